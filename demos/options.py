@@ -1,0 +1,33 @@
+"""The command line that the demos share."""
+
+import argparse
+from typing import Any
+
+import firedrake_dwr as dwr
+
+
+def parser(description: str | None, output: str, **defaults: Any) -> argparse.ArgumentParser:
+    """Only the options that have a default here are offered, besides the limits and the output."""
+    options = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    choices = {
+        "degree": (int, "p, the degree in space"),
+        "time_degree": (int, "r, the degree in time"),
+        "diffusion": (float, "ε"),
+        "supg": (float, "δ₀, the SUPG parameter"),
+        "tolerance": (float, "stop when the parts of the estimate sum to this"),
+        "max_loops": (int, "stop after so many loops"),
+        "max_dofs": (float, "stop after the loop that has so many unknowns"),
+    }
+    defaults = {"degree": 1, "time_degree": 1, "tolerance": None, "max_loops": 50, "max_dofs": 5e6} | defaults
+    for name, default in defaults.items():
+        kind, meaning = choices[name]
+        options.add_argument(f"--{name.replace('_', '-')}", type=kind, default=default, help=f"{meaning} ({default})")
+    options.add_argument("--output", default=f"results/{output}", help="the folder for results (%(default)s)")
+    options.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint, not afresh")
+    return options
+
+
+def settings(args: argparse.Namespace, title: str) -> dict[str, Any]:
+    """Arguments for `dwr.solve`."""
+    chosen = {name: getattr(args, name) for name in ("time_degree", "tolerance", "max_loops", "max_dofs")}
+    return chosen | {"output": dwr.Output(args.output, title=title, overwrite=not args.resume)}

@@ -1,0 +1,26 @@
+"""Time-dependent PDEs in Firedrake, solved to a tolerance in the quantity that you care about."""
+
+# Before petsc4py, so that PETSc starts with the command line's options, such as -log_view.
+import firedrake  # noqa: F401
+
+from .adaptivity.estimators import EnrichedDual
+from .adaptivity.marking import Greedy, Indicators, Marks, PaperMarking, Uniform
+from .adaptivity.paper_estimator import PaperEstimator
+from .adaptivity.solve import forward, solve
+from .errors import CheckpointError, SolveError, UnsupportedError
+from .forms.goals import Goal, L2Error, L2Norm, PointValue
+from .forms.problem import Problem
+from .forms.time import Dt, t
+from .models.flows import Darcy, NavierStokes, Stokes
+from .models.transport import Transport
+from .output.folder import Output, load
+from .output.result import Result
+from .version import __version__
+
+__all__ = [
+    "t", "Dt", "Problem", "Transport", "Stokes", "NavierStokes", "Darcy",
+    "Goal", "L2Error", "L2Norm", "PointValue",
+    "solve", "forward", "load", "Result", "Output",
+    "EnrichedDual", "PaperEstimator", "Greedy", "PaperMarking", "Uniform", "Indicators", "Marks",
+    "CheckpointError", "SolveError", "UnsupportedError", "__version__",
+]  # fmt: skip

@@ -1,0 +1,1 @@
+"""The adaptive loop, estimators and marking. Knows no particular PDE."""

@@ -1,0 +1,163 @@
+"""Markings: callables that take `Indicators` and return `Marks`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..meshes.forest import levels
+from ..meshes.grid import Grid
+from ..meshes.leaf_mesh import Cells
+
+TIE = 1e-6
+"""Indicators this close, relatively, count as equal, so that rounding cannot choose between them."""
+
+
+class Indicators:
+    """The parts of the estimate, the same on every rank.
+
+    For one goal they are signed. For several they are the sum of the absolute values over the goals that have not
+    converged, each divided by its tolerance. Where the depth limit forbids refinement they are zero.
+    """
+
+    def __init__(self, grid: Grid, time: np.ndarray, space: list[np.ndarray], flow: np.ndarray) -> None:
+        self._grid = grid
+        self.times, self.dim = grid.times.copy(), grid.forest.cell.dim
+        self.time = time
+        """[slab]"""
+        self.space = space
+        """for each slab, [cell]"""
+        self.flow = flow
+        """[cell of the flow's mesh]; empty if there is no flow"""
+
+    def centres(self, slab: int) -> np.ndarray:
+        """[cell, axis]"""
+        return Cells(self._grid.forest, self._grid.leaves[slab]).coordinates(self._grid.forest.cell.centre[None])[:, 0]
+
+    def levels(self, slab: int) -> np.ndarray:
+        """How often each cell's root has been refined."""
+        return levels(self._grid.leaves[slab])
+
+    def family_sums(self, slab: int, values: np.ndarray) -> np.ndarray:
+        """For each cell, the sum of the values over its siblings and itself; NaN unless those can be merged."""
+        return self._grid.forest.family_sums(self._grid.leaves[slab], values)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marks:
+    """Boolean arrays shaped like the indicators; None marks nothing. Cells merge only if all siblings are marked."""
+
+    bisect: np.ndarray | None = None
+    refine: Sequence[np.ndarray] | None = None
+    coarsen: Sequence[np.ndarray] | None = None
+    refine_flow: np.ndarray | None = None
+    smooth: bool = False
+    """Also refine cells that would have finer neighbours at most of their facets."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Directions:
+    space: bool = True
+    time: bool = True
+
+    def __post_init__(self) -> None:
+        if not (self.space or self.time):
+            raise ValueError("A marking must adapt space, time or both.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Greedy(_Directions):
+    """The default: slabs and cells in one list, by |η| per new cell, until `fraction` of Σ|η| is covered.
+
+    Families whose merging would cost less than `coarsen` times the last gain that is taken are merged.
+    """
+
+    fraction: float = 0.5
+    coarsen: float = 0.02
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_fractions(fraction=self.fraction, coarsen=self.coarsen)
+
+    def __call__(self, indicators: Indicators) -> Marks:
+        counts, growth = [len(cells) for cells in indicators.space], 2**indicators.dim - 1
+        cells = np.concatenate([*indicators.space, indicators.flow])
+        sizes = abs(np.concatenate([indicators.time * self.time, cells * self.space]))
+        gains = sizes / np.concatenate([counts, np.full(len(cells), growth)])
+        order, tier = ranking(gains)
+        last = np.searchsorted(np.cumsum(sizes[order]), self.fraction * sizes.sum() * (1 - TIE))
+        marked = np.zeros(len(sizes), dtype=bool)
+        marked[order] = (tier <= tier[last]) & (gains[order] > 0)
+        bisect, *refine, refine_flow = np.split(marked, np.cumsum([len(counts), *counts]))
+        least = self.coarsen * gains[order[last]] * growth * self.space * (1 - TIE)
+        coarsen = [indicators.family_sums(slab, abs(cells)) < least for slab, cells in enumerate(indicators.space)]
+        return Marks(bisect=bisect, refine=refine, coarsen=coarsen, refine_flow=refine_flow)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperMarking(_Directions):
+    """The paper's: θ_τ^top of the slabs, and on each slab θ_h^top and θ_h^bottom of the cells, with mesh smoothing.
+
+    A top fraction that is None is balanced by (5.3): half of that part's share of the estimate, and at most ½.
+    """
+
+    time_top: float | None = None
+    space_top: float | None = None
+    space_bottom: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_fractions(time_top=self.time_top, space_top=self.space_top, space_bottom=self.space_bottom)
+
+    def __call__(self, indicators: Indicators) -> Marks:
+        parts = np.array([indicators.time.sum(), sum(cells.sum() for cells in indicators.space), indicators.flow.sum()])
+        parts *= [self.time, self.space, self.space]
+        time, space, flow = abs(parts) / np.maximum(abs(parts.sum()), abs(parts)).clip(min=1e-300) / 2
+        time = time if self.time_top is None else self.time_top * self.time
+        space = space if self.space_top is None else self.space_top * self.space
+        return Marks(
+            bisect=_share(indicators.time, time),
+            refine=[_share(cells, space) for cells in indicators.space],
+            coarsen=[_share(cells, self.space_bottom * self.space, top=False) for cells in indicators.space],
+            refine_flow=_share(indicators.flow, flow),
+            smooth=self.space,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uniform(_Directions):
+    """Every slab and every cell, a flow's too."""
+
+    def __call__(self, indicators: Indicators) -> Marks:
+        return Marks(
+            bisect=np.full(len(indicators.time), self.time),
+            refine=[np.full(len(cells), self.space) for cells in indicators.space],
+            refine_flow=np.full(len(indicators.flow), self.space),
+        )
+
+
+def ranking(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order from large to small, equals by their index; and along it, a number that equals share."""
+    order = np.argsort(-sizes)
+    ordered = sizes[order]
+    # Where very many values crowd together, only exact symmetry should tie them.
+    closeness = min(TIE, 0.01 / len(sizes))
+    tier = np.cumsum(np.append(False, -np.diff(ordered) > closeness * ordered[1:] + 1e-11 * ordered[0]))
+    return order[np.lexsort((order, tier))], tier
+
+
+def _share(indicators: np.ndarray, fraction: float, top: bool = True) -> np.ndarray:
+    """Rounded down, but at least one from the top."""
+    marked = np.zeros(len(indicators), dtype=bool)
+    if fraction > TIE and len(indicators):
+        order = ranking(abs(indicators))[0]
+        marked[(order if top else order[::-1])[: max(int(fraction * len(order) + TIE), top)]] = True
+    return marked
+
+
+def _check_fractions(**fractions: float | None) -> None:
+    for name, fraction in fractions.items():
+        if fraction is not None and not 0 <= fraction <= 1:
+            raise ValueError(f"{name} must lie between 0 and 1, not {fraction}.")

@@ -1,0 +1,1 @@
+"""Time, problems, goals, their extrusion and the Lagrangian. Knows nothing of adaptivity."""

@@ -1,0 +1,102 @@
+"""Searching and rewriting UFL expressions, and forms as lists of terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import CoefficientDerivative, Condition, Expr, ExprList, ExprMapping, Zero
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..meshes.leaf_mesh import Label
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One integral of a spatial form."""
+
+    integrand: Expr
+    on_boundary: bool = False
+    label: Label | None = None
+    least_degree: int = 0
+    """of the quadrature rule"""
+
+
+def nodes(expression: Expr) -> Iterator[Expr]:
+    return unique_pre_traversal(expression)
+
+
+def contains(expression: Expr, *terminals: Expr) -> bool:
+    return not set(terminals).isdisjoint(node for node in nodes(expression) if not node.ufl_operands)
+
+
+def rewrite(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """Replace nodes from the top down; where the rule returns None, go on to the operands."""
+    done: dict[int, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if id(node) not in done:
+            new = rule(node)
+            if new is None:
+                operands = [visit(operand) for operand in node.ufl_operands]
+                unchanged = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
+                new = node if unchanged else node._ufl_expr_reconstruct_(*operands)
+            done[id(node)] = new
+        return done[id(node)]
+
+    return visit(expression)
+
+
+def substitute(expression: Expr, terminal: Expr, value: Expr) -> Expr:
+    return rewrite(expression, lambda node: value if node is terminal else None)
+
+
+def variation(expression: Expr, u: Expr, direction: Expr) -> Expr:
+    return CoefficientDerivative(expression, ExprList(u), ExprList(direction), ExprMapping())
+
+
+def expanded(terms: Iterable[Term], change: Callable[[Expr], Expr] = lambda integrand: integrand) -> list[Term]:
+    """The changed terms with their derivatives worked out, less those that vanish."""
+    changed = [replace(term, integrand=expand_derivatives(change(term.integrand))) for term in terms]
+    return [term for term in changed if not isinstance(term.integrand, Zero)]
+
+
+def coefficients_of(terms: list[Term], *unknowns: Expr) -> list[Expr] | None:
+    """What multiplies the unknowns, if the terms are affine in them; otherwise None."""
+    factors = []
+    for unknown in unknowns:
+        direction = ufl.Coefficient(unknown.ufl_function_space())
+        involved = [term.integrand for term in terms if contains(term.integrand, unknown)]
+        if any(isinstance(node, Condition) and contains(node, unknown) for e in involved for node in nodes(e)):
+            return None
+        factors += [expand_derivatives(variation(integrand, unknown, direction)) for integrand in involved]
+    return None if any(contains(factor, *unknowns) for factor in factors) else factors
+
+
+def as_expression(value: Any, shape: tuple[int, ...], what: str) -> Expr:
+    """Numbers, sequences or UFL as UFL of a given shape. A plain 0 fits any shape."""
+    try:
+        expression = _from_sequence(value, flat=len(shape) == 1)
+    except ValueError:
+        raise TypeError(f"{what} must be a number or a UFL expression, not {type(value).__name__}.") from None
+    if isinstance(expression, Zero) and not expression.ufl_shape:
+        return ufl.zero(*shape)
+    if not isinstance(expression, Expr) or expression.ufl_shape != shape:
+        raise ValueError(f"{what} must have the shape {shape}, not {getattr(expression, 'ufl_shape', 'that of a form')}.")
+    return expression
+
+
+def _from_sequence(value: Any, flat: bool) -> Expr:
+    """If `flat`, entries may be vectors themselves, like the fields of a mixed space."""
+    if not isinstance(value, list | tuple | np.ndarray):
+        return ufl.as_ufl(value)
+    parts = [_from_sequence(part, flat) for part in value]
+    return ufl.as_tensor([entry for part in parts for entry in components(part)] if flat else parts)
+
+
+def components(expression: Expr) -> list[Expr]:
+    return [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]

@@ -1,0 +1,156 @@
+"""Quantities of interest. Each is a function of one integral Q = ∫ running dt + final."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import BinaryCondition, Expr
+
+from .expressions import Term, as_expression, contains, expanded, nodes, rewrite
+from .problem import Problem
+from .time import clock, t
+
+
+class Goal:
+    """J(u) = ∫ running dt + final at the last time. Each is a UFL functional of the unknown, and may hold `t`.
+
+    `window=(a, b)` restricts the running part to those times. `name` labels tables and plots.
+    """
+
+    linearise_at_primal = False
+    """Whether J is the linear functional that touches Q at the computed solution."""
+
+    def __init__(
+        self,
+        running: ufl.Form | None = None,
+        final: ufl.Form | None = None,
+        *,
+        window: tuple[float, float] | None = None,
+        name: str = "J",
+    ) -> None:
+        self.running, self.final, self.window, self.name = running, final, window, name
+        if window is not None and not (len(window) == 2 and window[0] < window[1]):
+            raise ValueError(f"A window of time must be a pair (start, end) that increases, not {window}.")
+
+    def forms(self, problem: Problem) -> tuple[Any, Any]:
+        """The running and the final part of Q."""
+        return self.running, self.final
+
+    def value(self, integral: float) -> float:
+        return integral
+
+    def slope(self, integral: float, enriched: float) -> float:
+        """dJ/dQ between the integrals of the primal and of the enriched solution."""
+        return 1.0
+
+    def magnitude(self) -> Goal:
+        """The goal to whose value a relative tolerance refers."""
+        return self
+
+    def terms(self, problem: Problem) -> tuple[list[Term], list[Term]]:
+        running, final = (problem.functional_terms(form, "The goal") for form in self.forms(problem))
+        if not any(contains(term.integrand, problem.u) for term in running + final):
+            raise ValueError("The goal is not a functional of u: give a running or a final part that holds the unknown.")
+        if self.window is not None:
+            if not running:
+                raise ValueError("A window of time needs a goal with a running part.")
+            inside = ufl.And(t > self.window[0], t < self.window[1])
+            running = expanded(running, lambda integrand: ufl.conditional(inside, 1, 0) * integrand)
+        return running, final
+
+
+class L2Norm(Goal):
+    """‖u‖ in L²(0, T; L²). `of` takes a part of the unknown, or any expression in it."""
+
+    def __init__(self, *, of: Expr | None = None, name: str = "L2 norm") -> None:
+        super().__init__(name=name)
+        self.of = of
+
+    def _measured(self, problem: Problem) -> Expr:
+        return problem.u if self.of is None else self.of
+
+    def forms(self, problem: Problem) -> tuple[Any, Any]:
+        measured = self._measured(problem)
+        return ufl.inner(measured, measured) * ufl.dx(problem.mesh), None
+
+    def value(self, integral: float) -> float:
+        return math.sqrt(max(integral, 0.0))
+
+    def slope(self, integral: float, enriched: float) -> float:
+        total = self.value(integral) + self.value(enriched)
+        return 1 / total if total else 0.0
+
+
+class L2Error(L2Norm):
+    """‖e‖ = ‖exact − u‖ in L²(0, T; L²), through J(φ) = (φ, e) / ‖e‖. So `estimate / value` is the effectivity.
+
+    With no `exact`, the solution in the dual's degrees stands in for it.
+    """
+
+    linearise_at_primal = True
+
+    def __init__(self, exact: Any = None, *, of: Expr | None = None, name: str = "L2 error") -> None:
+        super().__init__(of=of, name=name)
+        self.exact = exact
+
+    def _measured(self, problem: Problem) -> Expr:
+        measured = super()._measured(problem)
+        if self.exact is not None:
+            return measured - as_expression(self.exact, measured.ufl_shape, "The exact solution")
+        return measured - rewrite(measured, lambda node: problem.symbols["reference"] if node is problem.u else None)
+
+    def slope(self, integral: float, enriched: float) -> float:
+        return -super().slope(integral, integral)
+
+    def magnitude(self) -> Goal:
+        return L2Norm(of=self.of)
+
+
+class PointValue(Goal):
+    """The mean of the unknown around a point, weighted by (1 − r²/radius²)⁴: at the last time, or integrated in time.
+
+    The weight is integrated on cells smaller than the radius, however coarse the slab's mesh is.
+    """
+
+    def __init__(
+        self,
+        point: Sequence[float],
+        radius: float,
+        *,
+        of: Expr | None = None,
+        running: bool = False,
+        window: tuple[float, float] | None = None,
+        name: str = "point value",
+    ) -> None:
+        super().__init__(window=window, name=name)
+        if not radius > 0:
+            raise ValueError(f"The radius must be positive, not {radius}.")
+        self.point, self.radius = np.atleast_1d(np.asarray(point, dtype=float)), float(radius)
+        self.of, self.over_time = of, running or window is not None
+
+    def weight(self, problem: Problem) -> Expr:
+        x = ufl.SpatialCoordinate(problem.mesh)
+        offset = (x - as_expression(self.point, x.ufl_shape, "The point")) / self.radius
+        return ufl.max_value(1 - ufl.inner(offset, offset), 0) ** 4
+
+    def forms(self, problem: Problem) -> tuple[Any, Any]:
+        value = as_expression(problem.u if self.of is None else self.of, (), "A point value (choose it with of=…)")
+        form = self.weight(problem) * value * ufl.dx(problem.mesh)
+        return (form, None) if self.over_time else (None, form)
+
+
+def switching_times(terms: list[Term]) -> list[float]:
+    """Where conditions that are linear in t change. Quadrature is right only if slabs end there."""
+    times = []
+    for node in (node for term in terms for node in nodes(term.integrand)):
+        if isinstance(node, BinaryCondition) and not isinstance(node.ufl_operands[0], ufl.classes.Condition):
+            gap = node.ufl_operands[0] - node.ufl_operands[1]
+            if contains(gap, clock) and not ufl.domain.extract_domains(gap):
+                if not contains(slope := expand_derivatives(ufl.diff(gap, t)), clock) and slope(()):
+                    times.append(float(clock) - gap(()) / slope(()))
+    return times

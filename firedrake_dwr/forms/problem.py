@@ -1,0 +1,204 @@
+"""The user's equation, checked and taken apart into the terms of a slab."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from .. import internals
+from ..meshes.leaf_mesh import BOUNDARY, Label
+from ..meshes.reading import read_roots
+from ..errors import UnsupportedError
+from .checks import check_boundary_label, check_expression, element_of, functional_terms, terms_of
+from .expressions import Term, as_expression, coefficients_of, contains, expanded, nodes, substitute, variation
+from .time import clock, has_rate, is_rate, replace_rates, t
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    block: int
+    components: range
+    """counted through all blocks"""
+    value: Expr
+    labels: tuple[Label, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """Data that must not be negative, or must be positive, anywhere."""
+
+    name: str
+    value: Expr
+    strict: bool
+
+    def check_if_constant(self) -> bool:
+        constant = not ufl.domain.extract_domains(self.value) and not contains(self.value, clock)
+        if constant:
+            self.check(float(self.value(())))
+        return constant
+
+    def check(self, least: float, where: str = "") -> None:
+        if not (least > 0 if self.strict else least >= 0):
+            rule = "be positive" if self.strict else "not be negative"
+            raise ValueError(f"The {self.name} must {rule}, but it is {least:g}{where}.")
+
+
+@dataclass
+class SlabTerms:
+    """A(u)(z) on one slab. With `Dt(b(u))·w(z)` in the form, the jump is `start + incoming`."""
+
+    volume: list[Term]
+    start: list[Term] = field(default_factory=list)
+    """b(u⁺)·w(z⁺)"""
+    incoming: list[Term] = field(default_factory=list)
+    """−b(u⁻)·w(z⁺)"""
+    initial: list[Term] = field(default_factory=list)
+    """`incoming`, for the first slab"""
+
+
+class Equation:
+    """F(u; v) = 0 for all v, with Dirichlet data: what steady and time-dependent problems share."""
+
+    terms: SlabTerms
+
+    def __init__(self, F: ufl.Form, u: firedrake.Function, bcs: Any, nullspace: Any) -> None:
+        if not isinstance(u, firedrake.Function):
+            raise TypeError(f"The unknown must be a Firedrake Function, not {type(u).__name__}.")
+        if not isinstance(F, ufl.Form):
+            raise TypeError("F must be a UFL form, the residual of F(u; v) = 0. For a == L, pass a − L written in u.")
+        self.F, self.u = F, u
+        space = u.function_space()
+        self.mesh = space.mesh().unique()
+        self._roots = read_roots(self.mesh)
+        if not self._roots.conforming:
+            raise UnsupportedError("Meshes with hanging nodes, as from result.at(), cannot be the mesh of a problem.")
+        self.element = element_of(space, self._roots.cell)
+        if len(F.arguments()) != 1 or F.arguments()[0].function_space() != space:
+            raise ValueError("F must be linear in one TestFunction of the unknown's space, and hold no TrialFunction.")
+        self.symbols = {"u": u, "z": F.arguments()[0]}
+        self.symbols |= {name: ufl.Coefficient(space) for name in ("rate", "previous", "reference")}
+        bcs = bcs if isinstance(bcs, Sequence) else [] if bcs is None else [bcs]
+        self.dirichlet = [self._checked(bc if isinstance(bc, Dirichlet) else self._from_firedrake(bc)) for bc in bcs]
+        if (floating := internals.constant_fields(nullspace)) is None:
+            raise UnsupportedError(
+                "A null space may hold only constants: VectorSpaceBasis(constant=True), alone or in a "
+                "MixedVectorSpaceBasis. Remove other modes with Dirichlet data."
+            )
+        self.floating = [component for block in floating for component in self.element.components[block]]
+        """The components that are determined only up to a constant."""
+        self.bounds: list[Bound] = []
+
+    def terms_of(self, form: ufl.Form, what: str) -> list[Term]:
+        return terms_of(form, self.mesh, self._roots, what)
+
+    def functional_terms(self, form: Any, what: str) -> list[Term]:
+        return [] if form is None else functional_terms(form, self.u, self._roots, what)
+
+    @property
+    def enclosed(self) -> bool:
+        """Whether Dirichlet data covers the whole boundary."""
+        labels = [label for bc in self.dirichlet for label in bc.labels]
+        if BOUNDARY in labels or not labels:
+            return bool(labels)
+        covered = np.concatenate([self._roots.facet_labels[int(label)] for label in labels])
+        return bool(np.isin(self._roots.boundary, covered).all())
+
+    def _from_firedrake(self, bc: Any) -> Dirichlet:
+        if not isinstance(bc, firedrake.DirichletBC):
+            raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
+        space, block, component, value = internals.dirichlet_data(bc)
+        if space != self.u.function_space():
+            raise ValueError("A DirichletBC is on another space than the unknown's or one of its sub-spaces.")
+        components, shape = self.element.components[block], self.element.blocks[block].shape
+        if component is not None:
+            components, shape = components[component : component + 1], ()
+        labels = tuple(bc.sub_domain) if isinstance(bc.sub_domain, list | tuple) else (bc.sub_domain,)
+        return Dirichlet(block, components, as_expression(value, shape, "Dirichlet data"), labels)
+
+    def _checked(self, bc: Dirichlet) -> Dirichlet:
+        for label in bc.labels:
+            check_boundary_label(label, self._roots, "A Dirichlet condition", interior=True)
+        check_expression(bc.value, self.mesh, "Dirichlet data")
+        if contains(bc.value, self.u):
+            raise UnsupportedError("Dirichlet data that depends on the unknown is not supported: write a Robin term.")
+        return bc
+
+    @cached_property
+    def _coefficients(self) -> list[Expr] | None:
+        unknowns = (self.symbols[name] for name in ("u", "rate", "previous"))
+        return coefficients_of(self.terms.volume + self.terms.start + self.terms.incoming, *unknowns)
+
+    @property
+    def linear(self) -> bool:
+        return self._coefficients is not None
+
+    @property
+    def separable(self) -> bool:
+        """Whether the operator is linear and does not depend on t."""
+        return self._coefficients is not None and not holds_time(self._coefficients)
+
+
+class Problem(Equation):
+    """Find u with F(u; v) = 0 for all v and all times, starting from `initial`.
+
+    `F` is a spatial weak form with `Dt` in it; it may be nonlinear in the Function `u`, whose space is continuous
+    Lagrange: scalar, vector or mixed. `bcs` are `DirichletBC`s, whose data may hold `t`. `initial` enters weakly and
+    defaults to the values that `u` has now. `nullspace` names fields that are determined only up to a constant, in
+    Firedrake's way; they come back with mean zero.
+    """
+
+    def __init__(
+        self, F: ufl.Form, u: firedrake.Function, bcs: Any = (), initial: Any = None, *, nullspace: Any = None
+    ) -> None:
+        super().__init__(F, u, bcs, nullspace)
+        self.initial = as_expression(u if initial is None else initial, u.ufl_shape, "The initial value")
+        if contains(self.initial, u):
+            self.initial = substitute(self.initial, u, u.copy(deepcopy=True))
+        check_expression(self.initial, self.mesh, "The initial value")
+        self.terms = self.slab_terms(F)
+        if not self.terms.start:
+            raise ValueError("The form has no time derivative of the unknown: write one as Dt(u).")
+        self.unstabilised = F
+        """The form without its stabilisation, which the paper's estimator treats apart."""
+
+    def slab_terms(self, form: ufl.Form) -> SlabTerms:
+        u, terms = self.u, self.terms_of(form, "The form")
+        for node in (node for term in terms for node in nodes(term.integrand)):
+            if is_rate(node, u) and has_rate(node.ufl_operands[0], u):
+                raise UnsupportedError(
+                    "Second time derivatives are not supported. Write a first-order system on a mixed space: "
+                    "Dt(u) = w and Dt(w) = …"
+                )
+            if is_rate(node, self.symbols["z"]):
+                raise UnsupportedError("Dt of the test function is not supported: keep v outside Dt.")
+
+        def chain_rule(b: Expr) -> Expr:
+            return ufl.diff(b, t) + variation(b, u, self.symbols["rate"])
+
+        dynamic = [term for term in terms if has_rate(term.integrand, u)]
+        return SlabTerms(
+            volume=expanded(terms, lambda integrand: replace_rates(integrand, u, chain_rule)),
+            start=self._jump(dynamic, lambda b: b),
+            incoming=self._jump(dynamic, lambda b: -substitute(b, u, self.symbols["previous"])),
+            initial=self._jump(dynamic, lambda b: -substitute(b, u, self.initial)),
+        )
+
+    def _jump(self, terms: list[Term], trace: Callable[[Expr], Expr]) -> list[Term]:
+        """The part of the terms that is proportional to the Dt(b), with `trace(b)` in their place."""
+        marker = firedrake.Constant(1.0)
+        scale = ufl.variable(marker)
+        jump = expanded(terms, lambda e: ufl.diff(replace_rates(e, self.u, lambda b: scale * trace(b)), scale))
+        if any(contains(term.integrand, marker) for term in jump):
+            raise UnsupportedError("The form is not linear in its time derivatives: write Dt(b(u)), not b(Dt(u)).")
+        return jump
+
+
+def holds_time(expressions: Sequence[Expr]) -> bool:
+    return any(contains(expression, clock) for expression in expressions)

@@ -1,0 +1,38 @@
+"""The time `t` and the derivative `Dt`, made of standard UFL nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import ufl
+from firedrake import Constant
+from ufl.classes import Expr, VariableDerivative
+
+from .expressions import contains, nodes, rewrite
+
+clock = Constant(0.0, name="t")
+t = ufl.variable(clock)
+
+
+def Dt(expression: Expr) -> Expr:
+    """The total time derivative of an expression in the unknown, x and t.
+
+    In a form, `Dt(b(u))` gives the slabs the jump term b(u⁺) − b(u⁻), which conserves b.
+    """
+    expression = ufl.as_ufl(expression)
+    # UFL would take the derivative of a bare Function to be zero.
+    return ufl.diff(expression if expression.ufl_operands else ufl.variable(expression), t)
+
+
+def is_rate(node: Expr, u: Expr) -> bool:
+    """Whether a node is `Dt` of something that depends on u."""
+    return isinstance(node, VariableDerivative) and contains(node.ufl_operands[1], clock) and contains(node, u)
+
+
+def has_rate(expression: Expr, u: Expr) -> bool:
+    return any(is_rate(node, u) for node in nodes(expression))
+
+
+def replace_rates(expression: Expr, u: Expr, rule: Callable[[Expr], Expr]) -> Expr:
+    """Put `rule(b)` for each `Dt(b)` that depends on u."""
+    return rewrite(expression, lambda node: rule(node.ufl_operands[0]) if is_rate(node, u) else None)

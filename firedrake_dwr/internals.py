@@ -1,0 +1,122 @@
+"""Every use of Firedrake's, TSFC's and PyOP2's private or unstable names. A new Firedrake breaks things here first."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import firedrake
+import loopy
+import numpy as np
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+from pyop2 import compilation
+from pyop2.caching import memory_and_disk_cache
+from tsfc import driver, ufl_utils
+
+FACET_LABELS, CELL_LABELS, BOUNDARY_LABEL = "Face Sets", "Cell Sets", "exterior_facets"
+COMPILER_VERSION = version("firedrake"), version("fenics-ufl"), version("firedrake-fiat")
+
+
+def dirichlet_data(bc: firedrake.DirichletBC) -> tuple[Any, int, int | None, Any]:
+    """The whole space, the field and the component that a condition is on, and its data as the user wrote it."""
+    space, field, component = bc.function_space(), 0, None
+    while True:
+        field = field if space.index is None else space.index
+        component = component if space.component is None else space.component
+        if space.parent is None:
+            return space, field, component, bc._original_arg
+        space = space.parent
+
+
+def constant_fields(nullspace: Any) -> list[int] | None:
+    """The fields whose constants a Firedrake null space holds; None if it holds anything else."""
+    if nullspace is None:
+        return []
+    if not isinstance(nullspace, firedrake.VectorSpaceBasis | firedrake.MixedVectorSpaceBasis):
+        return None
+    bases = nullspace._bases if isinstance(nullspace, firedrake.MixedVectorSpaceBasis) else [nullspace]
+    chosen = {field: basis for field, basis in enumerate(bases) if isinstance(basis, firedrake.VectorSpaceBasis)}
+    return list(chosen) if all(basis._constant and not basis._vecs for basis in chosen.values()) else None
+
+
+def cell_types(mesh: Any) -> int:
+    return len(mesh.topology.dm_cell_types)
+
+
+def plex_points(mesh: Any, facets: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each local cell, halo included: its point in the DMPlex, and those of its facets in FIAT's order."""
+    closure = mesh.cell_closure
+    return closure[:, -1], closure[:, -1 - facets : -1]
+
+
+def labelled_points(mesh: Any, name: str) -> dict[int, np.ndarray]:
+    plex = mesh.topology_dm
+    if not plex.hasLabel(name):
+        return {}
+    values = [int(value) for value in plex.getLabelIdIS(name).indices if plex.getStratumSize(name, value)]
+    return {value: plex.getStratumIS(name, value).indices for value in values}
+
+
+def relabelled(mesh: Any, labels: dict[str, dict[int, np.ndarray]]) -> Any:
+    """A mesh that takes over the topology of a new one, with the given points for each value of each label."""
+    plex, topology = mesh.topology_dm, mesh.topology
+    for name, strata in labels.items():
+        plex.createLabel(name)
+        for value, points in strata.items():
+            indices = PETSc.IS().createGeneral(np.unique(points).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+            plex.getLabel(name).setStratumIS(value, indices)
+        if name != CELL_LABELS:
+            plex.labelComplete(plex.getLabel(name))
+    # Making the coordinates has already listed the facets.
+    for cached in ("_exterior_facet_numbers_classes_set", "exterior_facets", "interior_facets"):
+        vars(topology).pop(cached, None)
+    topology._shared_data_cache.clear()
+    return firedrake.mesh.make_mesh_from_mesh_topology(topology, mesh.name)
+
+
+def mesh_from_cells(cells: np.ndarray, coordinates: np.ndarray, comm: MPI.Comm) -> Any:
+    plex = firedrake.mesh.plex_from_cell_list(coordinates.shape[1], cells, coordinates, comm)
+    return firedrake.Mesh(plex, comm=comm)
+
+
+def constants_of(form: ufl.Form) -> list[firedrake.Constant]:
+    return ufl_utils.extract_firedrake_constants(form)
+
+
+@memory_and_disk_cache(hashkey=lambda comm, key, generate: (key, COMPILER_VERSION))
+def cached_code(comm: MPI.Comm, key: str, generate: Callable[[], Any]) -> Any:
+    """Kept beside PyOP2's kernels."""
+    return generate()
+
+
+def generate_kernel(form: ufl.Form, parameters: dict) -> tuple[str, str, list[Any]] | None:
+    """The C code of TSFC's kernel for one integral in reference quantities, its name, and its inputs in order.
+
+    An input is a Coefficient, a Constant, or None for the number of the facet.
+    """
+    data = ufl_utils.compute_form_data(
+        form,
+        do_apply_function_pullbacks=False,
+        do_apply_integral_scaling=False,
+        do_apply_geometry_lowering=False,
+        do_cancel_jacobian_products=False,
+        do_estimate_degrees=False,
+    )
+    if not data.integral_data or not data.integral_data[0].integrals:
+        return None
+    kernel = driver.compile_integral(data.integral_data[0], data, "slab", parameters)
+    if kernel is None:
+        return None
+    terminals = {f"w_{number}": coefficient for number, coefficient in enumerate(data.reduced_coefficients)}
+    terminals |= {f"c_{number}": constant for number, constant in enumerate(data.constants)} | {"facet_0": None}
+    inputs = [terminals[argument.loopy_arg.name] for argument in kernel.arguments[1:]]
+    return loopy.generate_code_v2(kernel.ast).device_code(), kernel.name, inputs
+
+
+def load_library(code: str, comm: MPI.Comm) -> ctypes.CDLL:
+    """Compiled by PyOP2, with its flags and its cache."""
+    return compilation.load(code, "c", ldargs=("-lm",), comm=comm)

@@ -1,0 +1,1 @@
+"""The forest, leaf meshes, constraints, transfers and the slab grid. Knows nothing of PDEs."""

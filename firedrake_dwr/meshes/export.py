@@ -1,0 +1,73 @@
+"""A leaf mesh as a Firedrake mesh, and fields on it as Firedrake Functions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import finat.ufl
+import firedrake
+import numpy as np
+from scipy.spatial import KDTree
+
+from .. import internals
+from ..parallel import Exchange
+from .element import Block, Element
+from .field import Field
+from .leaf_mesh import BOUNDARY, LeafMesh
+from .names import number_by_first_use
+
+PLEX_VERTEX_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
+
+
+class ExportedMesh:
+    """A hanging face becomes a slit, which is not labelled as boundary. Functions are continuous across it."""
+
+    def __init__(self, leaves: LeafMesh) -> None:
+        self.leaves, self.cell, whole = leaves, leaves.forest.cell, leaves.whole
+        corners = whole.coordinates(self.cell.vertices)
+        numbers, first = number_by_first_use(leaves.vertex_names.ravel())
+        cells = numbers.reshape(len(whole), -1)[:, PLEX_VERTEX_ORDER.get(self.cell.name, slice(None))]
+        self.mesh = internals.mesh_from_cells(cells, corners.reshape(-1, self.cell.dim)[first], leaves.comm)
+        # Firedrake renumbers cells and their vertices; the coordinates tell how.
+        coordinates = self.mesh.coordinates
+        own = coordinates.dat.data_ro_with_halos[coordinates.function_space().cell_node_list]
+        self._leaf = KDTree(corners.mean(1)).query(own.mean(1))[1]
+        self._vertex = np.linalg.norm(own[:, :, None] - corners[self._leaf, None], axis=3).argmin(2)
+        self._exchange = Exchange(leaves.comm, leaves.starts, self._leaf)
+        self.mesh = internals.relabelled(self.mesh, self._labels())
+        geometry = leaves.forest.roots.basis
+        if geometry.degree > 1:
+            curved = firedrake.Function(firedrake.VectorFunctionSpace(self.mesh, geometry.ufl))
+            self._fill(curved, Block(geometry, (self.cell.dim,)), whole.coordinates(geometry.nodes)[self._leaf])
+            self.mesh = firedrake.Mesh(curved)
+
+    def _labels(self) -> dict[str, dict[int, np.ndarray]]:
+        whole, roots = self.leaves.whole, self.leaves.forest.roots
+        cells, facets = internals.plex_points(self.mesh, len(self.cell.facets))
+        place = self._leaf[:, None], self.cell.facets_under(self._vertex)
+        return {
+            internals.BOUNDARY_LABEL: {1: facets[whole.facets(BOUNDARY)[place]]},
+            internals.FACET_LABELS: {label: facets[whole.facets(label)[place]] for label in roots.facet_labels},
+            internals.CELL_LABELS: {label: cells[whole.region(label)[self._leaf]] for label in roots.regions},
+        }
+
+    def space(self, element: Element) -> Any:
+        fields = [_ufl_element(block) for block in element.blocks]
+        return firedrake.FunctionSpace(self.mesh, finat.ufl.MixedElement(fields) if len(fields) > 1 else fields[0])
+
+    def function(self, field: Field, name: str) -> firedrake.Function:
+        function, values = firedrake.Function(self.space(field.element), name=name), self._exchange.fetch(field.values)
+        for part, block, dofs in zip(function.subfunctions, field.element.blocks, field.element.slices, strict=True):
+            self._fill(part, block, values[:, dofs].reshape(-1, len(block.basis), block.components))
+        return function
+
+    def _fill(self, function: firedrake.Function, block: Block, values: np.ndarray) -> None:
+        nodes, data = function.function_space().cell_node_list, function.dat.data_with_halos
+        data[nodes] = block.basis.reordered(values, self._vertex).reshape(*nodes.shape, *data.shape[1:])
+
+
+def _ufl_element(block: Block) -> Any:
+    scalar = finat.ufl.FiniteElement(block.basis.ufl.family(), block.basis.cell.name, block.basis.degree)
+    if len(block.shape) == 1:
+        return finat.ufl.VectorElement(scalar, dim=block.shape[0])
+    return finat.ufl.TensorElement(scalar, shape=block.shape) if block.shape else scalar

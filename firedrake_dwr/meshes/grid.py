@@ -1,0 +1,72 @@
+"""The space-time grid: times, and leaves for each slab."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .element import lagrange
+from .forest import Forest
+from .reference import reference_cell
+
+
+@dataclass(frozen=True)
+class Grid:
+    forest: Forest
+    times: np.ndarray
+    leaves: list[np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.leaves)
+
+    def __iter__(self) -> Iterator[tuple[float, float, np.ndarray]]:
+        return zip(self.times[:-1], self.times[1:], self.leaves, strict=True)
+
+    def bisected(self, marked: np.ndarray) -> Grid:
+        midpoints = (self.times[:-1] + self.times[1:])[marked] / 2
+        leaves = [self.leaves[slab] for slab in np.repeat(np.arange(len(self)), 1 + marked)]
+        return Grid(self.forest, np.sort(np.concatenate([self.times, midpoints])), leaves)
+
+    def locate(self, time: float) -> tuple[int, float]:
+        """The slab (t₀, t₁] that holds a time, and the time's place in it, from 0 to 1."""
+        slack = 1e-13 * abs(self.times).max()
+        if not self.times[0] - slack <= time <= self.times[-1] + slack:
+            raise ValueError(f"The time {time} lies outside [{self.times[0]:g}, {self.times[-1]:g}].")
+        slab = int(np.searchsorted(self.times[1:-1], time - slack))
+        return slab, float(np.clip((time - self.times[slab]) / (self.times[slab + 1] - self.times[slab]), 0, 1))
+
+
+class TimeBasis:
+    """dG(r) on (0, 1): the Lagrange basis at the Gauss nodes."""
+
+    def __init__(self, degree: int) -> None:
+        self.degree, self.size = degree, degree + 1
+        self.basis = lagrange(reference_cell("interval"), degree, False)
+        self.nodes = self.basis.nodes[:, 0]
+        self.start, self.end = self.values(np.array([0.0, 1.0]))
+        self.weights = legendre.leggauss(self.size)[1][np.argsort(np.argsort(self.nodes))] / 2
+        """The diagonal of the mass matrix, which has nothing else."""
+        slopes = self.basis.gradients(self.basis.nodes)[..., 0]
+        self.derivative = self.weights[:, None] * slopes + np.outer(self.start, self.start)
+        """∫ φᵢ φⱼ' + φᵢ(0) φⱼ(0)"""
+
+    def values(self, places: np.ndarray | float) -> np.ndarray:
+        return self.basis.values(np.atleast_1d(places)[:, None]).reshape(*np.shape(places), self.size)
+
+    def interpolate(self, source: TimeBasis, values: np.ndarray) -> np.ndarray:
+        """Values whose last axis is in the source's basis, in this one."""
+        return values if source is self else values @ _interpolation(source, self)
+
+
+@cache
+def time_basis(degree: int) -> TimeBasis:
+    return TimeBasis(degree)
+
+
+@cache
+def _interpolation(source: TimeBasis, target: TimeBasis) -> np.ndarray:
+    return source.values(target.nodes).T

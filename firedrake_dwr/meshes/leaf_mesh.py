@@ -1,0 +1,106 @@
+"""The leaves of a forest as a mesh, spread evenly over the ranks."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..parallel import anywhere
+from .forest import Forest, levels
+
+BOUNDARY = "on_boundary"
+Label = int | str
+
+
+class Cells:
+    """Some cells of a forest, with the geometry and the labels that they inherit."""
+
+    def __init__(self, forest: Forest, keys: np.ndarray) -> None:
+        self.forest, self.keys = forest, keys
+        self.root = forest.root_of(keys)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        return self.forest.corners(self.keys)
+
+    def in_root(self, points: np.ndarray) -> np.ndarray:
+        """[cell, point, axis]: reference points in the reference coordinates of each cell's root."""
+        return self.forest.cell.vertex_weights(points) @ self.corners
+
+    def offsets(self, points: np.ndarray) -> np.ndarray:
+        """[cell, point, axis]: where reference points lie, from the origin of each cell's root."""
+        roots = self.forest.roots
+        return roots.basis.values(self.in_root(points)) @ roots.offsets[self.root]
+
+    def coordinates(self, points: np.ndarray) -> np.ndarray:
+        return self.forest.roots.origin[self.root, None] + self.offsets(points)
+
+    @cached_property
+    def node_offsets(self) -> np.ndarray:
+        return self.offsets(self.forest.roots.basis.nodes)
+
+    @cached_property
+    def vertex_offsets(self) -> np.ndarray:
+        return self.forest.roots.basis.values(self.forest.cell.vertices) @ self.node_offsets
+
+    @cached_property
+    def diameters(self) -> np.ndarray:
+        first, second = np.triu_indices(len(self.forest.cell.vertices), 1)
+        return np.linalg.norm(self.vertex_offsets[:, first] - self.vertex_offsets[:, second], axis=2).max(1)
+
+    @cached_property
+    def _root_facets(self) -> np.ndarray:
+        return self.forest.root_facets(self.keys)
+
+    def facets(self, label: Label) -> np.ndarray:
+        """[cell, facet]: whether it has the label."""
+        roots = self.forest.roots
+        return np.isin(self._root_facets, roots.boundary if label == BOUNDARY else roots.facet_labels[int(label)])
+
+    def region(self, label: Label) -> np.ndarray:
+        return np.isin(self.root, self.forest.roots.regions[int(label)])
+
+
+class LeafMesh:
+    """`whole` has all leaves, on every rank; `local` has the stretch of them that this rank computes on."""
+
+    def __init__(self, forest: Forest, leaves: np.ndarray) -> None:
+        self.forest, self.leaves, self.comm = forest, leaves, forest.comm
+        self.starts = partition(len(leaves), self.comm.size)
+        self.owned = slice(*self.starts[self.comm.rank : self.comm.rank + 2])
+        self.whole = Cells(forest, leaves)
+        self.local = self.whole if self.comm.size == 1 else Cells(forest, leaves[self.owned])
+
+    @cached_property
+    def vertex_names(self) -> np.ndarray:
+        return self.forest.vertex_names(self.leaves)
+
+    def locate(self, points: np.ndarray, complaint: str) -> tuple[np.ndarray, np.ndarray]:
+        """The leaf that holds each point, and its reference coordinates there. Collective."""
+        roots, reference = self.forest.roots.locate(points)
+        if anywhere(self.comm, (roots < 0).any()):
+            lost = np.concatenate(self.comm.allgather(points[roots < 0][:1]))[0]
+            raise ValueError(f"{complaint}: the point ({', '.join(f'{x:g}' for x in lost)}) lies outside its mesh.")
+        return self.descend(roots, reference)
+
+    def descend(self, roots: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Like `locate`, for points that are known within their roots."""
+        forest, cell = self.forest, self.forest.cell
+        keys, reference = forest.root_keys[roots], reference.copy()
+        inverse_axes = np.linalg.inv(cell.axes(cell.children))
+        active = np.arange(len(keys))
+        for level in range(levels(self.leaves).max()):
+            active = active[levels(self.leaves[np.searchsorted(self.leaves, keys[active])]) > level]
+            inside = np.einsum("cij,ncj->nci", inverse_axes, reference[active, None] - cell.children[:, 0])
+            child = cell.distance(inside).round(9).argmin(1)
+            keys[active], reference[active] = forest.child(keys[active], child), inside[np.arange(len(active)), child]
+        return np.searchsorted(self.leaves, keys), reference
+
+
+def partition(count: int, ranks: int) -> np.ndarray:
+    """Where each rank's stretch starts, and the end."""
+    return -(-count * np.arange(ranks + 1) // ranks)

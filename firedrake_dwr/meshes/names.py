@@ -1,0 +1,71 @@
+"""64-bit names for vertices, edges, faces and dofs.
+
+A name depends only on the names of the vertices around it, not on their order or on coordinates. So neighbours agree
+on it whatever their orientation, root or rank. Two of N names coincide by chance with probability N² / 2⁶⁵.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from .element import Element
+from .reference import ReferenceCell
+
+
+def scramble(numbers: np.ndarray) -> np.ndarray:
+    """The SplitMix64 bijection (Steele, Lea and Flood, 2014)."""
+    bits = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def child_vertex_names(cell: ReferenceCell, vertices: np.ndarray, child: np.ndarray) -> np.ndarray:
+    around = cell.child_weights > 0
+    sums = np.einsum("nvp,np->nv", around[child].astype(np.uint64), vertices)
+    return np.where((around.sum(2) == 1)[child], sums, scramble(sums))
+
+
+def contact_names(cell: ReferenceCell, vertices: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """[cell, contact]. The level tells apart the contacts of intervals, which are vertices."""
+    return vertices @ cell.contacts.T.astype(np.uint64) + levels.astype(np.uint64)[:, None]
+
+
+def dof_names(element: Element, vertices: np.ndarray) -> np.ndarray:
+    """[cell, dof]"""
+    factors, component = _dof_recipe(element)
+    return vertices @ factors + component
+
+
+@cache
+def _dof_recipe(element: Element) -> tuple[np.ndarray, np.ndarray]:
+    """A node is told by its vertex weights; each distinct weight stands for one odd random factor."""
+    weights = element.cell.vertex_weights(element.nodes).T
+    ordered = np.unique(np.append(weights, 0))
+    distinct = ordered[np.append(True, np.diff(ordered) > 1e-11)]
+    factors = scramble(np.searchsorted(distinct, weights, side="right") + 2**40) | np.uint64(1)
+    return np.where(abs(weights) < 1e-11, np.uint64(0), factors), scramble(element.component_of_dof + 2**41)
+
+
+def number_by_first_use(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each name, counted in order of first appearance, and where each number first appears."""
+    order = np.argsort(names)
+    ordered = names[order]
+    new = np.append(True, ordered[1:] != ordered[:-1])
+    first = np.minimum.reduceat(order, np.flatnonzero(new))
+    is_first = np.zeros(len(names), dtype=bool)
+    is_first[first] = True
+    numbers = np.empty(len(names), dtype=np.int64)
+    numbers[order] = (np.cumsum(is_first) - 1)[first][np.cumsum(new) - 1]
+    return numbers, np.flatnonzero(is_first)
+
+
+def positions(names: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each wanted name stands among `names`, or -1."""
+    if not len(names):
+        return np.full(wanted.shape, -1)
+    order = np.argsort(names)
+    found = order[np.searchsorted(names[order], wanted).clip(max=len(names) - 1)]
+    return np.where(names[found] == wanted, found, -1)

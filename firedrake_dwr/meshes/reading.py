@@ -1,0 +1,161 @@
+"""Firedrake meshes and Functions, read into roots and fields.
+
+Firedrake's order of cells, and of the vertices in a cell, depends on the number of ranks. Here both follow from the
+coordinates alone, so that everything built on the roots does not.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import finat.ufl
+import firedrake
+import numpy as np
+from mpi4py import MPI
+
+from .. import internals
+from ..errors import UnsupportedError
+from ..parallel import Exchange, concatenated
+from ..timing import timed
+from .element import Basis, Block, element, lagrange
+from .field import Field
+from .forest import Forest
+from .leaf_mesh import LeafMesh
+from .names import number_by_first_use
+from .reference import CELL_NAMES, ReferenceCell, reference_cell
+from .roots import Roots
+
+# The three ways to pair off a tetrahedron's edges; refinement cuts along the line between edges 02 and 13.
+DIAGONALS = np.array([[0, 1, 2, 3], [0, 1, 3, 2], [0, 2, 1, 3]])
+
+
+class CellOrder:
+    """The way from the owned cells of a Firedrake mesh to the roots."""
+
+    def __init__(self, mesh: Any) -> None:
+        self.mesh, self.cell, self.comm = mesh, _supported_cell(mesh), mesh.comm
+        self.count = mesh.cell_set.size
+        self.basis = lagrange(self.cell, degree_of(mesh.coordinates))
+        self.nodes = cell_values(mesh.coordinates, self.basis)[: self.count]
+        corners = self.basis.values(self.cell.vertices).round(12) @ self.nodes
+        low = np.min(self.comm.allgather(corners.min((0, 1), initial=np.inf)), axis=0)
+        extent = self.comm.allreduce((corners - low).max(initial=0), MPI.MAX)
+        self.vertex_order = _canonical_vertex_order(self.cell, (corners - low) / extent)
+        """[cell, root's vertex]: Firedrake's number for it within the cell"""
+        corners = np.take_along_axis(corners, self.vertex_order[..., None], 1)
+        self.order = _along_curve(concatenated(self.comm, ((corners - low) / extent).mean(1)))
+        """[root]: its place among the owned cells of all ranks"""
+
+    def gathered(self, rows: np.ndarray) -> np.ndarray:
+        return concatenated(self.comm, rows)[self.order]
+
+    def labels(self, name: str, points: np.ndarray) -> dict[int, np.ndarray]:
+        """For each value of a DMPlex label, where it stands in `points[root, ...]`, flattened."""
+        marked = internals.labelled_points(self.mesh, name)
+        values = sorted(set().union(*self.comm.allgather(set(marked))))
+        found = {value: np.flatnonzero(self.gathered(np.isin(points, marked.get(value, [])))) for value in values}
+        return {value: places for value, places in found.items() if len(places)}
+
+
+@timed("meshes")
+def read_roots(mesh: Any) -> Roots:
+    order = CellOrder(mesh)
+    cell, count = order.cell, order.count
+    linear = firedrake.FunctionSpace(mesh, lagrange(cell, 1).ufl)
+    vertices = linear.dof_dset.lgmap.indices[linear.cell_node_list[:count]]
+    vertices = order.gathered(np.take_along_axis(vertices, order.vertex_order, 1))
+    nodes = order.gathered(order.basis.reordered(order.nodes, order.vertex_order))
+    origin = nodes[:, order.basis.values(cell.vertices[:1]).argmax()]
+    cells, facets = (points[:count] for points in internals.plex_points(mesh, len(cell.facets)))
+    facets = np.take_along_axis(facets, cell.facets_under(order.vertex_order), 1)
+    return Roots(
+        comm=mesh.comm,
+        basis=order.basis,
+        vertices=number_by_first_use(vertices.ravel())[0].reshape(vertices.shape),
+        origin=origin,
+        offsets=nodes - origin[:, None],
+        boundary=order.labels(internals.BOUNDARY_LABEL, facets)[1],
+        facet_labels=order.labels(internals.FACET_LABELS, facets),
+        regions=order.labels(internals.CELL_LABELS, cells),
+    )
+
+
+@timed("meshes")
+def read_field(function: firedrake.Function, forest: Forest) -> Field:
+    order, roots = CellOrder(function.function_space().mesh().unique()), LeafMesh(forest, forest.root_keys)
+    block = Block(lagrange(forest.cell, degree_of(function), False), function.ufl_shape)
+    values = block.basis.reordered(cell_values(function, block.basis)[: order.count], order.vertex_order)
+    starts = np.cumsum([0, *forest.comm.allgather(order.count)])
+    values = Exchange(forest.comm, starts, order.order[roots.owned]).fetch(values)
+    return Field(roots, element(block), values.reshape(-1, element(block).size))
+
+
+def write_field(field: Field, function: firedrake.Function) -> None:
+    """Interpolate a field on the roots into a Lagrange Function on the mesh that they were read from."""
+    order = CellOrder(function.function_space().mesh().unique())
+    first = order.comm.exscan(order.count) or 0
+    exchange = Exchange(order.comm, field.mesh.starts, np.argsort(order.order)[first : first + order.count])
+    for part, chosen in zip(function.subfunctions, field.element.components, strict=True):
+        basis = lagrange(order.cell, degree_of(part), False)
+        values = basis.reordered(exchange.fetch(field.in_cells(basis.nodes)[..., chosen]), np.argsort(order.vertex_order))
+        broken = firedrake.Function(_space(order.mesh, basis, part.ufl_shape))
+        nodes = broken.function_space().cell_node_list[: order.count]
+        broken.dat.data[nodes] = values.reshape(*nodes.shape, *part.ufl_shape)
+        part.interpolate(broken)
+
+
+def _space(mesh: Any, basis: Basis, shape: tuple[int, ...]) -> Any:
+    return firedrake.FunctionSpace(mesh, finat.ufl.TensorElement(basis.ufl, shape=shape) if shape else basis.ufl)
+
+
+def degree_of(function: firedrake.Function) -> int:
+    return int(np.max(function.ufl_element().embedded_superdegree))
+
+
+def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
+    """[local cell, node, component] in a basis that can hold the function."""
+    shape = function.ufl_shape
+    own = function.ufl_element()
+    own = own.sub_elements[0] if isinstance(own, finat.ufl.VectorElement | finat.ufl.TensorElement) else own
+    plain = type(own) is finat.ufl.FiniteElement and own.variant() in (None, "spectral")
+    if not (plain and own.family() == basis.ufl.family() and function.function_space().block_size == np.prod(shape)):
+        space = _space(function.function_space().mesh().unique(), basis, shape)
+        function = firedrake.Function(space).interpolate(function)
+    values = function.dat.data_ro_with_halos[function.function_space().cell_node_list]
+    return values.reshape(len(values), len(basis), int(np.prod(shape)))
+
+
+def _supported_cell(mesh: Any) -> ReferenceCell:
+    if mesh.extruded:
+        raise UnsupportedError("Extruded meshes are not supported: use hexahedra or quadrilaterals directly.")
+    if internals.cell_types(mesh) > 1:
+        raise UnsupportedError("Mixed-cell meshes are not supported: use one type of cell.")
+    if mesh.ufl_cell().cellname not in CELL_NAMES:
+        raise UnsupportedError(f"Meshes of {mesh.ufl_cell().cellname} cells are not supported.")
+    if mesh.geometric_dimension != mesh.topological_dimension:
+        raise UnsupportedError("Manifold meshes, with more coordinates than dimensions, are not supported.")
+    if mesh.ufl_coordinate_element().family() not in ("Lagrange", "Q"):
+        raise UnsupportedError("Periodic meshes, and others with discontinuous coordinates, are not supported.")
+    return reference_cell(mesh.ufl_cell().cellname)
+
+
+def _canonical_vertex_order(cell: ReferenceCell, corners: np.ndarray) -> np.ndarray:
+    """As near to the lexicographic order of the coordinates as the cell's symmetries allow."""
+    rank = np.argsort(np.lexsort(corners.round(11).transpose(2, 0, 1)[::-1]), axis=1)
+    symmetries, count = cell.symmetries(), len(cell.vertices)
+    order = symmetries[(rank[:, symmetries] @ count ** np.arange(count)[::-1]).argmin(1)]
+    if cell.name != "tetrahedron":
+        return order
+    # The shortest diagonal gives the best-shaped children.
+    corners = np.take_along_axis(corners, order[..., None], 1)[:, DIAGONALS]
+    lengths = np.linalg.norm(np.einsum("cdvi,v->cdi", corners, [1, -1, 1, -1]), axis=2)
+    return np.take_along_axis(order, DIAGONALS[(lengths * [1, 1.001, 1.002]).argmin(1)], 1)
+
+
+def _along_curve(centres: np.ndarray) -> np.ndarray:
+    """The Morton order of points in the unit cube, so that a rank's stretch of cells is compact."""
+    dim, bits = centres.shape[1], 20
+    grid, code = (centres.round(11) * (2**bits - 1)).astype(np.int64), np.zeros(len(centres), dtype=np.int64)
+    for bit in range(bits):
+        code |= (((grid >> bit) & 1) << (dim * bit + np.arange(dim)[::-1])).sum(1)
+    return np.lexsort((*centres.T, code))

@@ -1,0 +1,105 @@
+"""The five reference cells and how each splits into 2^d children."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+from itertools import permutations, product
+
+import numpy as np
+from FIAT.reference_element import ufc_cell
+
+CELL_NAMES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+# "02" is the midpoint of vertices 0 and 2. In this order (J. Bey, Tetrahedral grid refinement, 1995)
+# all descendants of a tetrahedron fall into three similarity classes.
+SIMPLEX_CHILDREN = {
+    2: ["00 01 02", "01 11 12", "02 12 22", "01 02 12"],
+    3: ["00 01 02 03", "01 11 12 13", "02 12 22 23", "03 13 23 33",
+        "01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"],
+}  # fmt: skip
+
+
+class ReferenceCell:
+    """Vertices and facets are numbered as in FIAT. Sets of vertices are boolean rows."""
+
+    def __init__(self, name: str) -> None:
+        fiat = ufc_cell(name)
+        self.name = name
+        self.vertices = np.array(fiat.get_vertices(), dtype=float)
+        count, self.dim = self.vertices.shape
+        self.simplex = count == self.dim + 1
+        self.volume = float(fiat.volume())
+        self.centre = self.vertices.mean(0)
+        entities = [
+            np.array([np.isin(np.arange(count), vertices) for _, vertices in sorted(fiat.get_topology()[dim].items())])
+            for dim in range(self.dim + 1)
+        ]
+        self.edges, self.facets = entities[1], entities[-2]
+        self.contacts = np.concatenate(entities[1:-1] or [self.facets])
+        """The entities across which neighbours are kept in balance."""
+        self.child_weights = self.vertex_weights(self._children())
+        """[child, its vertex, parent's vertex]"""
+        self.children = self.child_weights @ self.vertices
+        self.touches = lies_on(self.child_weights, self.contacts).sum(1) >= min(2, self.dim)
+        """[child, contact]: whether the child has an edge on the parent's contact."""
+        inside = (lies_on(self.child_weights, self.facets)[:, None] | ~self.facets[None, :, :, None]).all(2)
+        self.parent_facet = np.where(inside.any(2), inside.argmax(2), -1)
+        """[child, facet]: the parent's facet that holds it, or -1."""
+
+    def _children(self) -> np.ndarray:
+        if self.dim not in SIMPLEX_CHILDREN or not self.simplex:
+            return (self.vertices[:, None] + self.vertices) / 2
+        pairs = [[[int(i) for i in pair] for pair in child.split()] for child in SIMPLEX_CHILDREN[self.dim]]
+        return self.vertices[np.array(pairs)].mean(2)
+
+    def vertex_weights(self, points: np.ndarray) -> np.ndarray:
+        """The (multi)linear basis at points: [..., vertex]."""
+        if self.simplex:
+            return np.concatenate([1 - points.sum(-1, keepdims=True), points], -1)
+        return np.where(self.vertices > 0, points[..., None, :], 1 - points[..., None, :]).prod(-1)
+
+    def distance(self, points: np.ndarray) -> np.ndarray:
+        """How far points lie outside the cell; negative inside."""
+        beyond = (points.sum(-1) if self.simplex else points.max(-1)) - 1
+        return np.maximum(beyond, -points.min(-1))
+
+    def axes(self, corners: np.ndarray) -> np.ndarray:
+        """The Jacobian [..., i, j] of the affine map that takes the vertices to `corners[..., vertex, i]`."""
+        ends = [np.flatnonzero((self.vertices == axis).all(1))[0] for axis in np.eye(self.dim)]
+        return (corners[..., ends, :] - corners[..., :1, :]).swapaxes(-1, -2)
+
+    def pull_back(self, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The reference coordinates of `points[n]` in the affine cell with `corners[n]`."""
+        return np.linalg.solve(self.axes(corners), (points - corners[..., 0, :])[..., None])[..., 0]
+
+    @cached_property
+    def scaled_normals(self) -> np.ndarray:
+        """Each facet's outer normal, as long as the facet is large relative to the reference facet."""
+        outward = self.facets @ self.vertices / self.facets.sum(1)[:, None] - self.centre
+        if not self.simplex:
+            return 2 * outward
+        opposite = self.facets.argmin(1)
+        return np.vstack([np.ones(self.dim), -np.eye(self.dim)])[opposite]
+
+    def facets_under(self, orders: np.ndarray) -> np.ndarray:
+        """[cell, facet]: the old number of each facet, once vertex i is the old vertex `orders[cell, i]`."""
+        bits = 2 ** np.arange(len(self.vertices))
+        return ((bits[orders] @ self.facets.T)[..., None] == self.facets @ bits).argmax(2)
+
+    def symmetries(self) -> np.ndarray:
+        """The renumberings of the vertices that are affine maps of the cell onto itself."""
+        if self.simplex:
+            return np.array(list(permutations(range(self.dim + 1))))
+        bits, place = self.vertices.astype(int), 2 ** np.arange(self.dim)[::-1]
+        flips = list(product((0, 1), repeat=self.dim))
+        return np.array([(bits[:, order] ^ flip) @ place for order in permutations(range(self.dim)) for flip in flips])
+
+
+def lies_on(weights: np.ndarray, entities: np.ndarray) -> np.ndarray:
+    """[..., entity]: whether points, given by their vertex weights, lie in the closure of each entity."""
+    return abs(weights) @ ~entities.T < 1e-10
+
+
+@cache
+def reference_cell(name: str) -> ReferenceCell:
+    return ReferenceCell(name)

@@ -1,0 +1,109 @@
+"""The user's mesh as the roots of a forest: plain arrays, the same on every rank and for any number of ranks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from rtree.index import Index, Property
+
+from .element import Basis
+from .names import scramble
+from .reference import ReferenceCell
+
+# Two meshes of one curved domain differ a little: a point this share of a cell outside still counts as covered.
+OVERHANG = 0.03
+
+
+@dataclass(eq=False)
+class Roots:
+    comm: MPI.Comm
+    basis: Basis
+    """of the geometry"""
+    vertices: np.ndarray
+    """[root, vertex]"""
+    origin: np.ndarray
+    """[root, axis]: the first vertex"""
+    offsets: np.ndarray
+    """[root, node, axis], from the origin, so that a mesh far from zero loses no digits when refined"""
+    boundary: np.ndarray
+    """Facets, as `root * facets + facet`."""
+    facet_labels: dict[int, np.ndarray]
+    regions: dict[int, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    @property
+    def cell(self) -> ReferenceCell:
+        return self.basis.cell
+
+    @cached_property
+    def affine(self) -> bool:
+        corners = self.basis.values(self.cell.vertices) @ self.offsets
+        flat = self.basis.nodes @ self.cell.axes(corners).swapaxes(1, 2)
+        return bool((abs(self.offsets - flat).max((1, 2)) <= 1e-12 * abs(self.offsets).max((1, 2))).all())
+
+    @property
+    def conforming(self) -> bool:
+        """Whether every facet is shared by two cells or lies on the boundary."""
+        _, uses = np.unique(scramble(self.vertices) @ self.cell.facets.T.astype(np.uint64), return_counts=True)
+        return bool((uses == 1).sum() == len(self.boundary))
+
+    def on_boundary(self, facets: np.ndarray) -> np.ndarray:
+        return np.isin(facets, self.boundary)
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The root of each point, or -1, and its reference coordinates there."""
+        roots, reference = np.full(len(points), -1), np.zeros_like(points)
+        if not len(points):
+            return roots, reference
+        padded = self._padded(points)
+        candidates, counts = self._boxes.intersection_v(padded, padded)
+        point = np.repeat(np.arange(len(points)), counts.astype(int))
+        inside, distance = self._inverse_map(candidates, points[point])
+        # Rounding lets the lowest root win on a shared facet.
+        order = np.lexsort((candidates, distance.clip(min=0).round(9), point))
+        best = order[np.diff(point[order], prepend=-1) > 0]
+        best = best[distance[best] <= OVERHANG]
+        roots[point[best]], reference[point[best]] = candidates[best], inside[best]
+        return roots, reference
+
+    def _inverse_map(self, roots: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        target = points - self.origin[roots]
+        if self.affine:
+            inside = np.einsum("nij,nj->ni", self._inverse_axes[roots], target)
+            return inside, self.cell.distance(inside)
+        offsets, inside = self.offsets[roots], np.tile(self.cell.centre, (len(roots), 1))
+        step, active = np.zeros_like(inside), np.arange(len(roots))
+        for _ in range(20):
+            here, nodes = inside[active], offsets[active]
+            misfit = target[active] - np.einsum("nk,nki->ni", self.basis.values(here), nodes)
+            jacobian = nodes.swapaxes(1, 2) @ self.basis.gradients(here)
+            singular = np.linalg.det(jacobian) == 0
+            jacobian[singular] = np.eye(self.cell.dim)
+            step[active] = np.linalg.solve(jacobian, misfit[..., None])[..., 0]
+            inside[active] = (here + step[active]).clip(-0.5, 1.5)
+            active = active[abs(inside[active] - here).max(1) > 1e-12]
+            if not len(active):
+                break
+        return inside, np.where(abs(step).max(1) < 1e-6, self.cell.distance(inside), np.inf)
+
+    @cached_property
+    def _inverse_axes(self) -> np.ndarray:
+        return np.linalg.inv(self.cell.axes(self.basis.values(self.cell.vertices) @ self.offsets))
+
+    @staticmethod
+    def _padded(points: np.ndarray) -> np.ndarray:
+        """An R-tree has at least two dimensions."""
+        return np.repeat(points, 2, 1) if points.shape[1] == 1 else np.ascontiguousarray(points)
+
+    @cached_property
+    def _boxes(self) -> Index:
+        low, high = self.origin + self.offsets.min(1), self.origin + self.offsets.max(1)
+        margin = (high - low) * (OVERHANG if self.basis.degree == 1 else 0.25)
+        bounds = self._padded(low - margin), self._padded(high + margin)
+        settings = Property(dimension=bounds[0].shape[1], leaf_capacity=8, index_capacity=8, near_minimum_overlap_factor=4)
+        return Index((np.arange(len(self)), *bounds), properties=settings)

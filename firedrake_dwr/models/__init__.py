@@ -1,0 +1,1 @@
+"""Ready-made equations, as UFL. Knows nothing of slabs or forests."""

@@ -1,0 +1,172 @@
+"""Steady flows, each on its own mesh, which a run refines where the goal needs it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import ufl
+from ufl.classes import Expr
+
+from ..forms.expressions import expanded
+from ..forms.flow import Flow
+from ..forms.problem import Dirichlet
+from ..solvers import options
+from ..solvers.flow import SolvedFlow, solve_alone
+from .data import boundary_measure, bounds, by_label, datum, scalar_or_tensor
+
+# Block triangular, with the pressure mass matrix over the viscosity in place of the Schur complement.
+SCHUR = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-12,
+    "ksp_gmres_restart": 150,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "pc_fieldsplit_schur_precondition": "a11",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_1_ksp_type": "preonly",
+}
+CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+FACTORED = {f"fieldsplit_{field}_{name}": value for field in (0, 1) for name, value in CHOLESKY.items()}
+MULTIGRID = {"fieldsplit_0_pc_type": "gamg", "fieldsplit_0_mg_levels_pc_type": "sor", "fieldsplit_1_pc_type": "sor"}
+FACTORED_LIMIT = {2: 2_000_000, 3: 200_000}
+
+
+class SteadyFlow(Flow):
+    """Using `velocity`, `pressure` or `iterations` solves the flow on the mesh as it was given."""
+
+    _user_parameters: dict[str, Any]
+
+    @cached_property
+    def _solved(self) -> SolvedFlow:
+        return solve_alone(self)
+
+    @property
+    def velocity(self) -> firedrake.Function:
+        """A Function that, in a problem's form, follows the flow as its mesh is refined."""
+        return self._solved.velocity
+
+    @property
+    def pressure(self) -> firedrake.Function:
+        return self._solved.solution.subfunctions[-1]
+
+    @property
+    def iterations(self) -> int:
+        """Of the Krylov method; zero for a nonlinear flow."""
+        return self._solved.iterations
+
+    def parameters(self, dofs: int) -> dict[str, Any]:
+        return self._user_parameters
+
+    def _float_pressure(self, net_outflow: list[tuple[Expr, ufl.Measure]], scale: list[tuple[Expr, ufl.Measure]]) -> None:
+        """With no boundary that sets the pressure, its mean is zero, and what flows in must flow out."""
+        self.floating = list(self.element.components[-1])
+        net, total = (sum(firedrake.assemble(f * dx(degree=8)) for f, dx in terms) for terms in (net_outflow, scale))
+        if abs(net) > 0.01 * total:
+            raise ValueError(
+                f"The flow is enclosed, but its data gives a net outflow of {net:.3g}. "
+                "Balance it, or leave a part of the boundary open."
+            )
+
+
+class Stokes(SteadyFlow):
+    """−∇·(ν∇v) + ∇p = f, ∇·v = 0, in Taylor–Hood elements of the given degrees, by a fieldsplit Krylov method.
+
+    `bcs` maps boundary labels to velocities. The rest of the boundary is a natural outflow: ν∂ₙv = pn.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        viscosity: Any = 1,
+        bcs: Mapping[Any, Any] | None = None,
+        degrees: tuple[int, int] = (2, 1),
+        *,
+        force: Any = 0,
+        solver_parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        dim, dx = mesh.geometric_dimension, ufl.dx(domain=mesh)
+        if dim == 1:
+            raise ValueError("A viscous flow needs a mesh in 2D or 3D.")
+        if len(degrees) != 2 or not degrees[0] > degrees[1] >= 1:
+            raise ValueError(f"The velocity's degree must exceed the pressure's, as in (2, 1) or (4, 2), not {degrees}.")
+        velocities = firedrake.VectorFunctionSpace(mesh, "CG", degrees[0])
+        space = velocities * firedrake.FunctionSpace(mesh, "CG", degrees[1])
+        unknown = firedrake.Function(space, name="flow")
+        (v, p), (w, q) = ufl.split(unknown), firedrake.TestFunctions(space)
+        viscosity, force = datum(viscosity, (), "viscosity"), datum(force, (dim,), "force")
+        signs = bounds("viscosity", viscosity, True)
+        walls = [
+            Dirichlet(0, range(dim), datum(value, (dim,), "boundary velocity"), labels)
+            for labels, value in by_label(bcs, "bcs")
+        ]
+        if not walls:
+            raise ValueError("A viscous flow needs a velocity on some part of the boundary: give bcs={label: velocity}.")
+        viscous = viscosity * ufl.inner(ufl.grad(v), ufl.grad(w))
+        F = (viscous + ufl.dot(self._inertia(v) - force, w) - p * ufl.div(w) - q * ufl.div(v)) * dx
+        super().__init__(F, unknown, walls, v, velocities)
+        self.bounds, self._user_parameters = signs, options.flat(solver_parameters)
+        if self.linear and self._user_parameters.get("pc_type", "fieldsplit") == "fieldsplit":
+            self.preconditioner = expanded(self.terms_of(-p * q / viscosity * dx, "The flow"))
+        if self.enclosed:
+            moving = [(bc.value, boundary_measure(mesh, bc.labels)) for bc in self._in_force(walls)]
+            normal = ufl.FacetNormal(mesh)
+            self._float_pressure(
+                [(ufl.dot(g, normal), ds) for g, ds in moving], [(ufl.sqrt(ufl.dot(g, g)), ds) for g, ds in moving]
+            )
+
+    @staticmethod
+    def _in_force(walls: list[Dirichlet]) -> list[Dirichlet]:
+        return [bc for bc in walls if not isinstance(bc.value, ufl.classes.Zero)]
+
+    def _inertia(self, v: Expr) -> Expr:
+        return ufl.zero(*v.ufl_shape)
+
+    def parameters(self, dofs: int) -> dict[str, Any]:
+        if not self.preconditioner:
+            return self._user_parameters
+        return SCHUR | (FACTORED if dofs <= FACTORED_LIMIT[self.element.cell.dim] else MULTIGRID) | self._user_parameters
+
+
+class NavierStokes(Stokes):
+    """`Stokes` with the inertia (v·∇)v, by Newton's method from rest and a direct solver."""
+
+    def _inertia(self, v: Expr) -> Expr:
+        return ufl.dot(ufl.grad(v), v)
+
+
+class Darcy(SteadyFlow):
+    """v = −(K/μ)∇p, ∇·v = q, with a continuous pressure of the given degree. K is a scalar or a tensor.
+
+    `bcs` maps boundary labels to pressures and `flux` to the outflow v·n. The rest of the boundary is impermeable.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        permeability: Any = 1,
+        bcs: Mapping[Any, Any] | None = None,
+        degree: int = 2,
+        *,
+        viscosity: Any = 1,
+        flux: Mapping[Any, Any] | None = None,
+        source: Any = 0,
+        solver_parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        space, dx = firedrake.FunctionSpace(mesh, "CG", degree), ufl.dx(domain=mesh)
+        p, q = firedrake.Function(space, name="pressure"), firedrake.TestFunction(space)
+        permeability = scalar_or_tensor(permeability, mesh.geometric_dimension, "permeability")
+        viscosity = datum(viscosity, (), "viscosity")
+        signs = bounds("permeability", permeability, True) + bounds("viscosity", viscosity, True)
+        v = -permeability * ufl.grad(p) / viscosity
+        outflows = [(datum(g, (), "flux"), boundary_measure(mesh, labels)) for labels, g in by_label(flux, "flux")]
+        outflows = [(g, m) for g, m in [*outflows, (-datum(source, (), "source"), dx)] if not isinstance(g, ufl.classes.Zero)]
+        F = sum((g * q * measure for g, measure in outflows), -ufl.dot(v, ufl.grad(q)) * dx)
+        given = [Dirichlet(0, range(1), datum(g, (), "pressure"), labels) for labels, g in by_label(bcs, "bcs")]
+        super().__init__(F, p, given, v, firedrake.VectorFunctionSpace(mesh, "DG", degree))
+        self.bounds, self._user_parameters = signs, options.flat(solver_parameters)
+        if not given:
+            self._float_pressure(outflows, [(abs(g), measure) for g, measure in outflows])

@@ -1,0 +1,1 @@
+"""The result, tables, ParaView files, plots and checkpoints. Knows nothing of solving."""

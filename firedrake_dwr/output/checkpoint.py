@@ -1,0 +1,182 @@
+"""A record as one HDF5 file that does not depend on the number of ranks. docs/parallel.md gives the format."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import CheckpointError
+from ..meshes.element import Block, Element, element, lagrange
+from ..meshes.field import Field
+from ..meshes.forest import Forest
+from ..meshes.grid import Grid, time_basis
+from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.reference import ReferenceCell, reference_cell
+from ..meshes.roots import Roots
+from ..parallel import everywhere, on_first_rank
+from ..storage import Budget, Store
+from . import history
+from .record import Contributions, Record, Solution
+
+FORMAT = 1
+PLAIN_FIELDS = ("goals", "errors", "magnitudes", "converged", "reason", "fingerprint")
+ROOT_ARRAYS = ("vertices", "origin", "offsets", "boundary")
+ROOT_LABELS = ("facet_labels", "regions")
+
+
+@contextmanager
+def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
+    """Rank 0 writes to the yielded path; the real one is then replaced in one step, or not at all."""
+    partial = path.with_name(f".{path.name}.partial")
+    yield partial
+
+    def commit() -> None:
+        with open(partial, "rb") as file:
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+
+    on_first_rank(comm, commit)
+
+
+def write(record: Record, path: Path) -> None:
+    comm = record.primal.grid.forest.comm
+    with replacing(path, comm) as partial:
+        file = everywhere(comm, lambda: h5py.File(partial, "w", libver="v108", locking=False) if comm.rank == 0 else None)
+        on_first_rank(comm, lambda: _write_shared(file, record))
+        for name, solution in ("primal", record.primal), ("dual", record.dual):
+            if solution is not None:
+                _write_distributed(file, name, solution.values, comm)
+        if record.velocity is not None:
+            _write_distributed(file, "flow/velocity", [record.velocity.values], comm)
+        on_first_rank(comm, lambda: file.close())
+
+
+def _put(group: Any, name: str, values: np.ndarray) -> None:
+    group.create_dataset(name, data=values, fletcher32=values.size > 0)
+
+
+def _write_shared(file: Any, record: Record) -> None:
+    grid, parts = record.primal.grid, record.contributions
+    file.attrs["firedrake_dwr_format"] = FORMAT
+    description = {name: getattr(record, name) for name in PLAIN_FIELDS} | {"history": history.as_json(record.history)}
+    for name, solution in ("primal", record.primal), ("dual", record.dual):
+        description[name] = solution and {"fields": _fields(solution.element), "time_degree": solution.time.degree}
+    description["velocity"] = record.velocity and _fields(record.velocity.element)
+    _put(file, "description", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8))
+    _write_roots(file.create_group("roots"), grid.forest.roots)
+    _put(file, "times", grid.times)
+    _put(file, "cell_counts", np.array([len(leaves) for leaves in grid.leaves]))
+    _put(file, "leaves", np.concatenate(grid.leaves))
+    if parts is not None:
+        for name, values in ("eta_time", parts.time), ("eta_space", np.hstack(parts.space)), ("eta_flow", parts.flow):
+            _put(file, name, values)
+    if record.velocity is not None:
+        _write_roots(file.create_group("flow/roots"), record.velocity.mesh.forest.roots)
+        _put(file, "flow/leaves", record.velocity.mesh.leaves)
+
+
+def _fields(element: Element) -> list[dict]:
+    return [{"degree": b.basis.degree, "continuous": b.basis.continuous, "shape": b.shape} for b in element.blocks]
+
+
+def _write_roots(group: Any, roots: Roots) -> None:
+    group.attrs["cell"], group.attrs["degree"] = np.bytes_(roots.cell.name), roots.basis.degree
+    for name in ROOT_ARRAYS:
+        _put(group, name, getattr(roots, name))
+    for name in ROOT_LABELS:
+        labels = group.create_group(name)
+        for label, places in getattr(roots, name).items():
+            _put(labels, str(label), places)
+
+
+def _write_distributed(file: Any, name: str, arrays: Any, comm: MPI.Comm) -> None:
+    """One array after another, each gathered only while it is written."""
+    starts = np.cumsum([0, *comm.allreduce(np.array([len(arrays[index]) for index in range(len(arrays))]))])
+
+    def create() -> None:
+        _put(file, f"{name}/starts", starts)
+        width = arrays[0].shape[1]
+        chunks = min(starts[-1], 1 + 2**14 // width), width
+        file.create_dataset(f"{name}/values", (starts[-1], width), dtype=float, chunks=chunks, fletcher32=True)
+
+    def fill(index: int, parts: Any) -> None:
+        file[f"{name}/values"][starts[index] : starts[index + 1]] = np.concatenate(parts)
+
+    on_first_rank(comm, create)
+    for index in range(len(arrays)):
+        parts = comm.gather(arrays[index])
+        on_first_rank(comm, lambda: fill(index, parts))  # noqa: B023
+
+
+def read(path: Path, comm: MPI.Comm, budget: Budget, forest: Forest | None = None) -> Record:
+    """`forest`, if given, must be that of the same mesh."""
+    return _reading(path, comm, lambda file, description: _read(file, description, comm, budget, forest))
+
+
+def read_fingerprint(path: Path, comm: MPI.Comm) -> dict:
+    return _reading(path, comm, lambda file, description: description["fingerprint"])
+
+
+def _reading(path: Path, comm: MPI.Comm, action: Any) -> Any:
+    def on_rank() -> Any:
+        if not path.is_file():
+            raise FileNotFoundError(f"There is no checkpoint {path}.")
+        try:
+            with h5py.File(path, "r", locking=False) as file:
+                if (version := file.attrs["firedrake_dwr_format"]) > FORMAT:
+                    raise CheckpointError(
+                        f"The checkpoint {path} has format {version}, which is newer than this release's "
+                        f"format {FORMAT}: upgrade firedrake_dwr."
+                    )
+                return action(file, json.loads(file["description"][()].tobytes()))
+        except PermissionError:
+            raise
+        except (OSError, KeyError, RuntimeError) as error:
+            raise CheckpointError(f"{path} is cut off, damaged or not a firedrake_dwr checkpoint: {error}") from None
+
+    return everywhere(comm, on_rank)
+
+
+def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: Forest | None) -> Record:
+    """Needs no communication, so that a failure on one rank cannot leave the others waiting."""
+    forest, ends = forest or _read_forest(file["roots"], comm), np.cumsum(file["cell_counts"][()])[:-1]
+    grid = Grid(forest, file["times"][()], np.split(file["leaves"][()], ends))
+
+    def solution(name: str) -> Solution:
+        about, starts = description[name], file[f"{name}/starts"][()]
+        found = Solution(grid, _element(forest.cell, about["fields"]), time_basis(about["time_degree"]), Store(budget))
+        for slab in range(len(grid)):
+            owned = found.space(slab).owned if comm.size > 1 else slice(None)
+            found.values.append(file[f"{name}/values"][starts[slab] : starts[slab + 1]][owned].copy())
+        return found
+
+    plain = {name: description[name] for name in PLAIN_FIELDS}
+    record = Record(history=history.from_json(description["history"]), primal=solution("primal"), **plain)
+    record.dual = solution("dual") if description["dual"] else None
+    if "eta_time" in file:
+        space = np.split(file["eta_space"][()], ends, axis=1)
+        record.contributions = Contributions(file["eta_time"][()], space, file["eta_flow"][()])
+    if description["velocity"]:
+        mesh = LeafMesh(_read_forest(file["flow/roots"], comm), file["flow/leaves"][()])
+        values = file["flow/velocity/values"][mesh.owned]
+        record.velocity = Field(mesh, _element(mesh.forest.cell, description["velocity"]), values)
+    return record
+
+
+def _element(cell: ReferenceCell, fields: list[dict]) -> Element:
+    return element(*(Block(lagrange(cell, f["degree"], f["continuous"]), tuple(f["shape"])) for f in fields))
+
+
+def _read_forest(group: Any, comm: MPI.Comm) -> Forest:
+    basis = lagrange(reference_cell(group.attrs["cell"].decode()), int(group.attrs["degree"]))
+    arrays: dict[str, Any] = {name: group[name][()] for name in ROOT_ARRAYS}
+    arrays |= {name: {int(label): places[()] for label, places in group[name].items()} for name in ROOT_LABELS}
+    return Forest(Roots(comm, basis, **arrays))

@@ -1,0 +1,16 @@
+"""Optional packages."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+EXTRAS = {"matplotlib": ("plot", "matplotlib", "Plotting"), "vtkmodules": ("vtk", "vtk", "Writing ParaView files")}
+
+
+def optional(module: str) -> Any:
+    extra, package, purpose = EXTRAS[module.split(".")[0]]
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(f"{purpose} needs the extra '{extra}' ({error}). Install it: pip install {package}") from error

@@ -1,0 +1,112 @@
+"""The folder of a run: what goes into it, and when it may be resumed or replaced."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import CheckpointError
+from ..forms.fingerprint import differences
+from ..meshes.grid import Grid
+from ..parallel import on_first_rank
+from ..storage import Budget
+from . import checkpoint, history, paraview, report
+from .extras import optional
+from .progress import Log
+from .record import Record
+from .result import Result
+
+CHECKPOINT, CSV, JSON, REPORT = "checkpoint.h5", "history.csv", "history.json", "report.html"
+FILES = (REPORT, paraview.SOLUTION, paraview.FLOW, CSV, JSON, CHECKPOINT)
+
+
+@dataclass(frozen=True)
+class Output:
+    """A folder for results, with options. A checkpoint of the same problem in it is resumed, unless `overwrite`.
+
+    ParaView files are written at `times`: by default at the end of every slab, and with `()` not at all.
+    """
+
+    folder: str | PathLike
+    _: KW_ONLY
+    times: Sequence[float] | None = None
+    title: str | None = None
+    overwrite: bool = False
+
+
+def load(folder: str | PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
+    """The result of the last whole loop of the run that wrote to a folder."""
+    return Result(checkpoint.read(Path(folder).expanduser() / CHECKPOINT, comm, Budget(comm)))
+
+
+class Folder:
+    """Making one checks that the run will be able to write, and changes nothing that is there."""
+
+    def __init__(self, output: Output | str | PathLike, grid: Grid, fingerprint: dict, log: Log) -> None:
+        self.options = output if isinstance(output, Output) else Output(output)
+        self.path, self._grid, self._log = Path(self.options.folder).expanduser(), grid, log
+        self._comm, self._fingerprint = grid.forest.comm, fingerprint
+        for time in () if self.options.times is None else self.options.times:
+            grid.locate(time)
+        self._found = on_first_rank(self._comm, self._prepare)
+        self._with_plots = self._has("matplotlib")
+        self._with_paraview = (self.options.times is None or len(self.options.times) > 0) and self._has("vtkmodules")
+
+    def _prepare(self) -> list[str]:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.path).close()
+        except OSError as error:
+            raise OSError(error.errno, f"The output folder {self.path} cannot be written: {error.strerror}") from None
+        return [name for name in FILES if (self.path / name).exists()]
+
+    def _has(self, module: str) -> bool:
+        try:
+            return bool(optional(module))
+        except ImportError as error:
+            self._log.warning(f"{error}. The run goes on without; run it again afterwards to get those files.")
+            return False
+
+    def resume(self, budget: Budget) -> Record | None:
+        if self.options.overwrite or not self._found:
+            return None
+        advice = "Choose another folder, or pass output=Output(folder, overwrite=True)."
+        if CHECKPOINT not in self._found:
+            raise FileExistsError(f"The folder {self.path} holds other results ({', '.join(self._found)}). {advice}")
+        path = self.path / CHECKPOINT
+        if changed := differences(checkpoint.read_fingerprint(path, self._comm), self._fingerprint):
+            raise CheckpointError(f"The checkpoint {path} is of another problem: it differs in {changed}. {advice}")
+        record = checkpoint.read(path, self._comm, budget, self._grid.forest)
+        self._log.info(f"Resuming after loop {len(record.history)} from {path}.")
+        return record
+
+    def keep(self, record: Record) -> None:
+        """After every loop. Files that show an earlier loop go, so that the folder never mixes two."""
+        record.fingerprint = self._fingerprint
+        checkpoint.write(record, self.path / CHECKPOINT)
+        on_first_rank(self._comm, self._remove_views)
+        self._write(CSV, history.as_csv(record.history, record.goals))
+        self._write(JSON, history.as_json(record.history))
+
+    def _remove_views(self) -> None:
+        paraview.remove_pieces(self.path)
+        for name in FILES[:3]:
+            (self.path / name).unlink(missing_ok=True)
+
+    def finish(self, record: Record) -> None:
+        if self._with_paraview:
+            times = record.primal.grid.times[1:] if self.options.times is None else np.unique(self.options.times)
+            paraview.write(record, self.path, times.tolist())
+        self._write(REPORT, report.page(record, self.options.title or self.path.resolve().name, self._with_plots))
+        series = f", {paraview.SOLUTION} for ParaView" * self._with_paraview
+        self._log.info(f"Results are in {self.path}: {REPORT}{series}, {CSV}, {CHECKPOINT}.")
+
+    def _write(self, name: str, text: str) -> None:
+        with checkpoint.replacing(self.path / name, self._comm) as partial:
+            on_first_rank(self._comm, lambda: partial.write_text(text, encoding="utf-8"))

@@ -1,0 +1,124 @@
+"""ParaView series: Lagrange cells of the full degree, one file for each time and rank."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from ..meshes.field import Field
+from ..meshes.forest import levels
+from ..meshes.reference import ReferenceCell
+from ..parallel import everywhere, on_first_rank
+from .extras import optional
+from .record import Record
+
+SOLUTION, FLOW, PIECES = "solution.pvd", "flow.pvd", "paraview"
+VTK_CELLS = {"interval": "Curve", "triangle": "Triangle", "quadrilateral": "Quadrilateral", "tetrahedron": "Tetra",
+             "hexahedron": "Hexahedron"}  # fmt: skip
+
+
+def write(record: Record, folder: Path, times: Sequence[float]) -> None:
+    """`solution.pvd` has u, z, the indicators and the level; `flow.pvd` the velocity, its indicator and level."""
+    grid, parts = record.primal.grid, record.contributions
+    comm = grid.forest.comm
+
+    def clear() -> None:
+        (folder / PIECES).mkdir(exist_ok=True)
+        remove_pieces(folder)
+
+    on_first_rank(comm, clear)
+    for number, time in enumerate(times):
+        slab = grid.locate(time)[0]
+        fields = {"u": record.primal.at(time)} | ({"z": record.dual.at(time)} if record.dual else {})
+        indicators = {}
+        if parts is not None:
+            in_time = parts.time[:, slab, None].repeat(len(grid.leaves[slab]), 1)
+            indicators = {"eta_space": parts.space[slab], "eta_time": in_time}
+        everywhere(comm, partial(_write_piece, folder / _piece(SOLUTION, number, comm.rank), fields, indicators))
+    on_first_rank(comm, lambda: _write_series(folder, SOLUTION, times, comm.size))
+    if record.velocity is not None:
+        fields, indicators = {"velocity": record.velocity}, {} if parts is None else {"eta_flow": parts.flow}
+        everywhere(comm, lambda: _write_piece(folder / _piece(FLOW, 0, comm.rank), fields, indicators))
+        on_first_rank(comm, lambda: _write_series(folder, FLOW, grid.times[:1].tolist(), comm.size))
+
+
+def remove_pieces(folder: Path) -> None:
+    for series in SOLUTION, FLOW:
+        for piece in folder.glob(f"{PIECES}/{Path(series).stem}_*_*.vtu"):
+            piece.unlink()
+
+
+def _piece(series: str, number: int, rank: int) -> str:
+    return f"{PIECES}/{Path(series).stem}_{number:04}_{rank}.vtu"
+
+
+def _write_series(folder: Path, series: str, times: Sequence[float], ranks: int) -> None:
+    entries = "".join(
+        f'<DataSet timestep="{float(time)!r}" part="{rank}" file="{_piece(series, number, rank)}"/>\n'
+        for number, time in enumerate(times)
+        for rank in range(ranks)
+    )
+    (folder / series).write_text(
+        f'<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n{entries}</Collection>\n</VTKFile>\n'
+    )
+
+
+@cache
+def _vtk_cell(cell: ReferenceCell, degree: int) -> tuple[int, np.ndarray]:
+    """VTK's type for the cell, and the reference coordinates of its nodes in VTK's order."""
+    model = getattr(optional("vtkmodules.vtkCommonDataModel"), f"vtkLagrange{VTK_CELLS[cell.name]}")()
+    lattice = np.indices((degree + 1,) * cell.dim).reshape(cell.dim, -1).T
+    if not cell.simplex:
+        nodes = np.empty(lattice.shape)
+        nodes[[model.PointIndexFromIJK(*node, [degree] * cell.dim) for node in lattice.tolist()]] = lattice / degree
+        return model.GetCellType(), nodes
+    count = int((lattice.sum(1) <= degree).sum())
+    if cell.dim == 1:
+        return model.GetCellType(), np.array([0, degree, *range(1, degree)])[:, None] / degree
+    indices = [[0] * (cell.dim + 1) for _ in range(count)]
+    for number, index in enumerate(indices):
+        model.BarycentricIndex(number, index, degree)
+    return model.GetCellType(), np.array(indices)[:, : cell.dim] / degree
+
+
+def _write_piece(file: Path, fields: dict[str, Field], indicators: dict[str, np.ndarray]) -> None:
+    model, arrays = optional("vtkmodules.vtkCommonDataModel"), optional("vtkmodules.util.numpy_support")
+    mesh = next(iter(fields.values())).mesh
+    cell, cells = mesh.forest.cell, mesh.local
+    kind, nodes = _vtk_cell(cell, max(mesh.forest.roots.basis.degree, *(f.element.degree for f in fields.values())))
+    grid, points, connectivity = model.vtkUnstructuredGrid(), optional("vtkmodules.vtkCommonCore").vtkPoints(), model.vtkCellArray()
+
+    def named(name: str, values: np.ndarray) -> object:
+        array = arrays.numpy_to_vtk(np.ascontiguousarray(values), deep=True)
+        array.SetName(name)
+        return array
+
+    def in_3d(vectors: np.ndarray) -> np.ndarray:
+        return np.pad(vectors, ((0, 0), (0, 3 - cell.dim)))
+
+    # VTK integrates with the sign of a cell's orientation; swapping two axes mirrors the negative ones.
+    mirrored = (np.linalg.det(cell.axes(cells.vertex_offsets)) < 0)[:, None, None]
+    mirror = nodes[:, [1, 0, *range(2, cell.dim)]] if cell.dim > 1 else nodes
+    coordinates = np.where(mirrored, cells.coordinates(mirror), cells.coordinates(nodes)).reshape(-1, cell.dim)
+    points.SetData(named("points", in_3d(coordinates)))
+    grid.SetPoints(points)
+    numbers = np.arange(len(coordinates) + 1)
+    connectivity.SetData(named("offsets", numbers[:: len(nodes)]), named("connectivity", numbers[:-1]))
+    grid.SetCells(kind, connectivity)
+    for name, field in fields.items():
+        values = np.where(mirrored, field.in_cells(mirror), field.in_cells(nodes))
+        for number, (block, chosen) in enumerate(zip(field.element.blocks, field.element.components, strict=True)):
+            part = values[..., chosen].reshape(-1, len(chosen))
+            label = f"{name}_{number}" if len(field.element.blocks) > 1 else name
+            grid.GetPointData().AddArray(named(label, in_3d(part) if block.shape == (cell.dim,) else part))
+    grid.GetCellData().AddArray(named("level", levels(cells.keys)))
+    for name, values in indicators.items():
+        grid.GetCellData().AddArray(named(name, values.T[mesh.owned]))
+    writer = optional("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridWriter()
+    writer.SetFileName(str(file))
+    writer.SetInputData(grid)
+    if not writer.Write():
+        raise OSError(f"Could not write {file}.")

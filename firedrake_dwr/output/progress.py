@@ -1,0 +1,66 @@
+"""Messages and progress, from rank 0 alone, through the logger "firedrake_dwr"."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from time import monotonic
+
+from mpi4py import MPI
+
+SECONDS_BETWEEN_LINES = 30
+SECONDS_BETWEEN_UPDATES = 0.2
+
+logger = logging.getLogger("firedrake_dwr")
+
+
+class Console(logging.Handler):
+    """Prints for programs that have not set up logging themselves."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if logger.handlers == [self] and not logging.getLogger().handlers:
+            print(record.getMessage(), file=sys.stderr if record.levelno > logging.INFO else sys.stdout, flush=True)
+
+
+logger.addHandler(Console())
+if logger.level == logging.NOTSET:
+    logger.setLevel(logging.INFO)
+
+
+class Log:
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._speaks, self._on_screen = comm.rank == 0, False
+        self._phase, self._began, self._shown = "", 0.0, 0.0
+        self.rows_shown = 0
+
+    def info(self, message: str) -> None:
+        self._log(logging.INFO, message)
+
+    def warning(self, message: str) -> None:
+        self._log(logging.WARNING, message)
+
+    def _log(self, level: int, message: str) -> None:
+        self.clear()
+        if self._speaks:
+            logger.log(level, "%s", message)
+
+    def progress(self, loop: int, phase: str, done: int, slabs: int) -> None:
+        """One line that is redrawn on a terminal; elsewhere a plain line now and then."""
+        now, phase, terminal = monotonic(), f"loop {loop}, {phase}", sys.stderr.isatty()
+        if phase != self._phase:
+            self._phase, self._began, self._shown = phase, now, now
+        pause = SECONDS_BETWEEN_UPDATES if terminal else SECONDS_BETWEEN_LINES
+        if not (self._speaks and done and now - self._shown >= pause and logger.isEnabledFor(logging.INFO)):
+            return
+        self._shown, left = now, (now - self._began) * (slabs - done) / done
+        message = f"{phase}: {done}/{slabs} slabs, {left:.0f} s left"
+        if terminal:
+            print(f"\r\033[K{message}", end="", file=sys.stderr, flush=True)
+            self._on_screen = True
+        else:
+            self.info(message)
+
+    def clear(self) -> None:
+        if self._on_screen:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)
+            self._on_screen = False

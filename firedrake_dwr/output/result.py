@@ -1,0 +1,138 @@
+"""What `solve`, `forward` and `load` return."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+
+from ..forms.checks import functional_terms
+from ..forms.extrusion import Batch
+from ..forms.functional import Functional
+from ..forms.inputs import Inputs
+from ..forms.kernels import Rule
+from ..meshes.export import ExportedMesh
+from ..meshes.field import Sampler
+from ..meshes.leaf_mesh import LeafMesh
+from . import plots, report
+from .history import Loop, line
+from .record import Record
+
+File = str | PathLike | None
+
+
+class Result:
+    """Under MPI, call its methods on all ranks. Plots come back on rank 0, and as None elsewhere."""
+
+    def __init__(self, record: Record, unknown: tuple[firedrake.Function, Inputs] | None = None) -> None:
+        self._record, self._given_unknown = record, unknown
+        self._exported: ExportedMesh | None = None
+
+    @property
+    def history(self) -> list[Loop]:
+        return list(self._record.history)
+
+    @property
+    def value(self) -> Any:
+        """J(u_h); a tuple for a list of goals."""
+        return self._record.history[-1].value
+
+    @property
+    def estimate(self) -> Any:
+        """Of J(u) − J(u_h), with its sign; a tuple for a list of goals."""
+        return self._record.history[-1].estimate
+
+    @property
+    def converged(self) -> bool:
+        return self._record.converged
+
+    @property
+    def reason(self) -> str:
+        """Why the run stopped."""
+        return self._record.reason
+
+    @property
+    def times(self) -> np.ndarray:
+        """The ends of the last loop's slabs."""
+        return self._record.primal.grid.times.copy()
+
+    def at(self, time: float) -> firedrake.Function:
+        """The solution, on the mesh of the slab (t₀, t₁] that holds the time."""
+        field = self._record.primal.at(time)
+        if self._exported is None or self._exported.leaves is not field.mesh:
+            self._exported = ExportedMesh(field.mesh)
+        return self._exported.function(field, "u")
+
+    @cached_property
+    def velocity(self) -> firedrake.Function | None:
+        """The flow's velocity on its last mesh, if the problem has a flow."""
+        field = self._record.velocity
+        return None if field is None else ExportedMesh(field.mesh).function(field, "velocity")
+
+    @cached_property
+    def _unknown(self) -> tuple[firedrake.Function, Inputs]:
+        if self._given_unknown is not None:
+            return self._given_unknown
+        forest, element = self._record.primal.grid.forest, self._record.primal.element
+        exported = ExportedMesh(LeafMesh(forest, forest.root_keys))
+        inputs = Inputs(exported.mesh, element.degree + 3, {exported.mesh: forest})
+        return firedrake.Function(exported.space(element), name="u"), inputs
+
+    @property
+    def u(self) -> firedrake.Function:
+        """The unknown, as a symbol in which to write forms for `series`."""
+        return self._unknown[0]
+
+    def probe(self, points: Any, times: Sequence[float] | None = None) -> np.ndarray:
+        """The solution at one point, [time, ...], or at a list of them, [time, point, ...]; by default at `times`."""
+        primal, points = self._record.primal, np.asarray(points, dtype=float)
+        forest = primal.grid.forest
+        single = points.ndim < (1 if forest.cell.dim == 1 else 2)
+        if forest.cell.dim > 1 and points.shape[-1:] != (forest.cell.dim,):
+            raise ValueError(f"A point needs {forest.cell.dim} coordinates; got an array of shape {points.shape}.")
+        roots = LeafMesh(forest, forest.root_keys)
+        located = roots.locate(points.reshape(-1, forest.cell.dim), "The solution cannot be probed")
+        values = []
+        for time in self.times if times is None else times:
+            field = primal.at(time)
+            values.append(Sampler(field.mesh, *field.mesh.descend(*located)).evaluate(field))
+        series = np.array(values)[..., 0] if primal.element.component_of_dof[-1] == 0 else np.array(values)
+        return series[:, 0] if single else series
+
+    def series(self, functional: ufl.Form, times: Sequence[float] | None = None) -> np.ndarray:
+        """A functional of the unknown, such as an outflow, at each time; by default at `times`."""
+        (u, inputs), primal = self._unknown, self._record.primal
+        terms = functional_terms(functional, u, inputs.forest.roots, "The functional")
+        form = Functional(terms, {"u": (u, primal.element)}, None, Rule(primal.element.degree + 3), inputs)
+        values = []
+        for time in self.times if times is None else times:
+            field = primal.at(time)
+            values.append(form.value(Batch(field.mesh.local, time, values={"u": field.values[..., None]})))
+        return np.array(values)
+
+    def plot_convergence(self, file: File = None) -> Any:
+        """The estimate and its parts against the dofs, as a Matplotlib figure."""
+        return plots.convergence(self._record, file)
+
+    def plot_steps(self, file: File = None) -> Any:
+        """The time step and the number of cells against time."""
+        return plots.steps(self._record, file)
+
+    def plot_solution(self, times: float | Sequence[float], file: File = None, *, component: int = 0) -> Any:
+        """The solution on its mesh, a panel for each time. In 3D, on the plane half way along the last axis."""
+        return plots.solution(self._record, np.atleast_1d(times), component, file)
+
+    def plot_animation(self, file: str | PathLike, *, frames: int = 40, component: int = 0) -> None:
+        """Write the solution on its meshes over time as a GIF."""
+        plots.animation(self._record, frames, component, file)
+
+    def __repr__(self) -> str:
+        return "\n".join([*map(line, self._record.table()), self._record.verdict()])
+
+    def _repr_html_(self) -> str:
+        return report.summary(self._record)

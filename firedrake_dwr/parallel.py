@@ -1,0 +1,66 @@
+"""Moving rows of distributed arrays between ranks, and failing on all ranks together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+T = TypeVar("T")
+
+
+def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    return comm.allreduce(bool(condition), MPI.LOR)
+
+
+def concatenated(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """Every rank's rows in rank order, on every rank."""
+    return np.concatenate(comm.allgather(rows))
+
+
+def everywhere(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run an action on each rank; an error on one of them is raised on all."""
+    try:
+        outcome, error = action(), None
+    except Exception as caught:
+        error = caught
+    for other in comm.allgather(error):
+        if other is not None:
+            raise error or other
+    return outcome
+
+
+def on_first_rank(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run an action on rank 0; its outcome or its error reaches all ranks."""
+    return comm.bcast(everywhere(comm, lambda: action() if comm.rank == 0 else None))
+
+
+class Exchange:
+    """Access to chosen rows of an array of which rank i owns the rows `starts[i]:starts[i + 1]`."""
+
+    def __init__(self, comm: MPI.Comm, starts: np.ndarray, wanted: np.ndarray) -> None:
+        owner = np.searchsorted(starts, wanted, side="right") - 1
+        self._owned = int(starts[comm.rank + 1] - starts[comm.rank])
+        self._wanted = len(wanted)
+        self._graph = PETSc.SF().create(comm)
+        self._graph.setGraph(self._owned, None, np.stack([owner, wanted - starts[owner]], 1).astype(PETSc.IntType))
+
+    def fetch(self, owned: np.ndarray) -> np.ndarray:
+        return self._move(self._graph.bcastBegin, self._graph.bcastEnd, owned, self._wanted, MPI.REPLACE)
+
+    def add_back(self, wanted: np.ndarray) -> np.ndarray:
+        """The transpose of `fetch`."""
+        return self._move(self._graph.reduceBegin, self._graph.reduceEnd, wanted, self._owned, MPI.SUM)
+
+    @staticmethod
+    def _move(begin: Callable, end: Callable, source: np.ndarray, rows: int, operation: MPI.Op) -> np.ndarray:
+        source = np.ascontiguousarray(source, dtype=float)
+        target = np.zeros((rows, *source.shape[1:]))
+        row = MPI.DOUBLE.Create_contiguous(int(np.prod(source.shape[1:]))).Commit()
+        begin(row, source, target, operation)
+        end(row, source, target, operation)
+        row.Free()
+        return target

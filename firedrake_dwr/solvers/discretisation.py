@@ -1,0 +1,88 @@
+"""Everything about a run that stays the same from grid to grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake
+import numpy as np
+from ufl.classes import Expr
+
+from ..errors import UnsupportedError
+from ..forms.expressions import coefficients_of, nodes
+from ..forms.flow import FlowVelocity
+from ..forms.goals import Goal
+from ..forms.inputs import Inputs
+from ..forms.kernels import Rule
+from ..forms.lagrangian import Extruder, Objective
+from ..forms.problem import Problem, SlabTerms
+from ..meshes.grid import time_basis
+from .bounds import check_bounds
+from .flow import FlowSolver
+from .objective import GoalForms
+from .system import Scheme
+
+
+class Discretisation:
+    """Degrees and quadrature are pairs: space, time."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        goals: Sequence[Goal],
+        times: np.ndarray,
+        time_degree: int,
+        dual_degrees: tuple[int, int],
+        quadrature: tuple[int, int],
+        parameters: dict[str, Any],
+    ) -> None:
+        self.problem, self._quadrature, self._parameters = problem, quadrature, parameters
+        self._last_time = times[-1]
+        self.inputs = Inputs(problem.mesh, quadrature[0])
+        self.forest, self.comm = self.inputs.forest, self.inputs.forest.comm
+        self.primal = self.scheme(problem.terms, problem.element.degree, time_degree)
+        self.enriched = self.scheme(problem.terms, *dual_degrees, prefix="dwr_dual_")
+        self.objectives = [Objective(goal, problem, self.inputs, self.enriched.extruder.rule) for goal in goals]
+        self.nonlinear_goals = [coefficients_of(o.running + o.final, problem.u) is None for o in self.objectives]
+        self.primal_goals, self.enriched_goals = self.goal_forms(self.primal), self.goal_forms(self.enriched)
+        self.flow = self._carry_functions()
+        check_bounds(problem, self.inputs, np.union1d(times, (times[1:] + times[:-1]) / 2))
+
+    def scheme(self, terms: SlabTerms, space_degree: int, time_degree: int, prefix: str = "dwr_") -> Scheme:
+        # With fewer points than nodes the matrices would be singular.
+        rule = Rule(max(self._quadrature[0], space_degree + 1), max(self._quadrature[1], time_degree + 1))
+        element = self.problem.element.with_degree(space_degree)
+        extruder = Extruder(self.problem, element, time_basis(time_degree), rule, self.inputs)
+        return Scheme(extruder, terms, lambda dofs: self._parameters, prefix)
+
+    def goal_forms(self, scheme: Scheme) -> list[GoalForms]:
+        return [GoalForms(objective, scheme.extruder, self._last_time) for objective in self.objectives]
+
+    def expressions(self) -> list[Expr]:
+        """All the UFL that the run reads."""
+        problem = self.problem
+        terms = problem.terms.volume + [term for o in self.objectives for term in o.running + o.final]
+        return [*(term.integrand for term in terms), problem.initial, *(bc.value for bc in problem.dirichlet)]
+
+    def _carry_functions(self) -> FlowSolver | None:
+        """Reading them now reports one that does not cover the domain before anything is solved."""
+        functions = _functions_in(self.expressions())
+        for function in functions:
+            if function is not self.problem.u and function.ufl_element().family() != "Real":
+                self.inputs.carried(function)
+        velocities = [function for function in functions if isinstance(function, FlowVelocity)]
+        if len(velocities) > 1:
+            raise UnsupportedError("A problem can hold only one flow. Pass a copy of the other's velocity Function.")
+        if any(isinstance(f, FlowVelocity) for f in _functions_in([bc.value for bc in self.problem.dirichlet])):
+            raise UnsupportedError("Dirichlet data cannot hold a flow's velocity. Pass a copy of that Function.")
+        return FlowSolver(velocities[0].flow, self.inputs.forests) if velocities else None
+
+    def solve_flow(self, leaves: np.ndarray | None) -> None:
+        if self.flow is not None and leaves is not None and self.flow.solve(leaves):
+            self.inputs.carried(self.flow.flow.symbol).assign(self.flow.velocity)
+
+
+def _functions_in(expressions: list[Expr]) -> list[firedrake.Function]:
+    found = {id(node): node for e in expressions for node in nodes(e) if isinstance(node, firedrake.Function)}
+    return sorted(found.values(), key=lambda function: function.count())

@@ -1,0 +1,64 @@
+"""Newton's method on one slab, by PETSc's SNES."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..timing import timed
+from . import options
+from .constraints import Constraints
+from ..errors import SolveError
+from .linear import choose_parameters, reason_name, set_splits
+
+
+class NewtonError(SolveError):
+    """A failure that a shorter time step may cure."""
+
+
+@timed("solves")
+def newton(
+    residual: Callable[[np.ndarray], np.ndarray],
+    jacobian: Callable[[np.ndarray], PETSc.Mat],
+    guess: np.ndarray,
+    constraints: Constraints,
+    parameters: Mapping[str, Any],
+    prefix: str,
+) -> np.ndarray:
+    """The guess holds the Dirichlet data."""
+    copies = guess.shape[1]
+    chosen, in_time = choose_parameters(constraints, copies, parameters)
+    matrix = constraints.constrained(jacobian(guess))
+    regular = constraints.pinned(matrix)
+    if constraints.floats:
+        matrix.setNullSpace(constraints.null_space(matrix))
+
+    def form_residual(snes: PETSc.SNES, state: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array_w[:] = constraints.admissible_load(residual(state.array_r.reshape(guess.shape))).ravel()
+
+    def form_jacobian(snes: PETSc.SNES, state: PETSc.Vec, *_: PETSc.Mat) -> None:
+        if snes.getIterationNumber():
+            constraints.constrained(jacobian(state.array_r.reshape(guess.shape))).copy(matrix, structure=True)
+            if regular is not matrix:
+                constraints.pinned(matrix).copy(regular, structure=True)
+
+    state, work = matrix.createVecs()
+    state.array_w[:] = guess.ravel()
+    snes = PETSc.SNES().create(matrix.comm)
+    snes.setOptionsPrefix(prefix)
+    snes.setFunction(form_residual, work)
+    snes.setJacobian(form_jacobian, matrix, regular)
+    with options.inserted(prefix, chosen):
+        snes.setFromOptions()
+        set_splits(snes.getKSP(), constraints, copies, chosen, in_time)
+        snes.solve(None, state)
+    reason = snes.getConvergedReason()
+    snes.destroy()
+    if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and in_time:
+        return newton(residual, jacobian, guess, constraints, options.DIRECT | dict(parameters), prefix)
+    if reason < 0:
+        raise NewtonError(f"Newton's method failed with {reason_name(PETSc.SNES.ConvergedReason, reason)}")
+    return constraints.normalised(state.array_r.reshape(guess.shape).copy())

@@ -1,0 +1,212 @@
+"""An equation in given degrees (a scheme), and its algebraic system on one mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from ufl.classes import Expr
+
+from ..forms.expressions import Term
+from ..forms.extrusion import Batch
+from ..forms.functional import Functional
+from ..forms.lagrangian import Extruder, Residual
+from ..forms.problem import SlabTerms
+from ..meshes.element import interpolation
+from ..meshes.grid import time_basis
+from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.overlay import Overlay
+from ..meshes.space import Space
+from .constraints import Constraints
+from .linear import Decoupled, Krylov, linear_solver, require_finite
+from .newton import newton
+from .operators import Assembled, Kronecker, Operator
+
+
+@dataclass
+class Slab:
+    mesh: LeafMesh
+    start: float = 0.0
+    end: float = 0.0
+    before: Overlay | None = None
+    """with the previous slab's mesh; None on the first slab"""
+
+    @property
+    def step(self) -> float:
+        return self.end - self.start
+
+
+@dataclass(frozen=True)
+class State:
+    """A function on a slab: its free values, and the previous slab's end value on that slab's own cells."""
+
+    values: np.ndarray
+    previous: np.ndarray | None = None
+
+
+class Scheme:
+    def __init__(
+        self,
+        extruder: Extruder,
+        terms: SlabTerms,
+        parameters: Callable[[int], dict[str, Any]],
+        prefix: str = "dwr_",
+        preconditioner: list[Term] | None = None,
+    ) -> None:
+        self.extruder, self.element, self.time = extruder, extruder.element, extruder.time or time_basis(0)
+        self.forms = Residual(extruder, terms)
+        self.linear = extruder.equation.linear
+        self.separable = extruder.equation.separable and extruder.time is not None
+        self.parameters, self.prefix = parameters, prefix
+        self.preconditioner = extruder.at_instant(preconditioner) if preconditioner else None
+        self._systems: list[System] = []
+
+    def on(self, mesh: LeafMesh) -> System:
+        """A sweep works on two neighbouring meshes at a time, so two systems are kept."""
+        known = next((system for system in self._systems if system.space.mesh is mesh), None)
+        system = known or System(self, mesh)
+        self._systems = [system, *(other for other in self._systems if other is not system)][:2]
+        return system
+
+    def embed(self, target: Scheme, cells: np.ndarray, in_time: bool = True) -> np.ndarray:
+        """Cell values, in the degrees of another scheme."""
+        cells = interpolation(self.element, target.element) @ cells
+        return target.time.interpolate(self.time, cells) if in_time else cells
+
+    def release(self, keep: System | None = None) -> None:
+        """Free the matrices and factors."""
+        for system in self._systems:
+            if system is not keep:
+                system.release()
+
+
+class System:
+    def __init__(self, scheme: Scheme, mesh: LeafMesh) -> None:
+        self.scheme, self.forms, self.time, self.comm = scheme, scheme.forms, scheme.time, mesh.comm
+        self.space = Space(mesh, scheme.element)
+        self.release()
+
+    def release(self) -> None:
+        self._spatial: tuple[PETSc.Mat, PETSc.Mat] | None = None
+        self._operator: tuple[Slab, Operator] | None = None
+        self._solver: tuple[Operator, Krylov | Decoupled] | None = None
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        return Constraints(self.forms, self.space)
+
+    @property
+    def iterations(self) -> int:
+        """Of the last linear solve."""
+        return self._solver[1].iterations if self._solver else 0
+
+    def interpolate(self, source: System, values: np.ndarray) -> np.ndarray:
+        """Free values in other degrees on the same mesh, in this system's."""
+        return self.time.interpolate(source.time, self.space.interpolate(source.space, values))
+
+    def end_value(self, values: np.ndarray) -> np.ndarray:
+        """[cell, dof, 1]"""
+        return self.space.to_cells(values @ self.time.end[:, None])
+
+    def boundary_values(self, slab: Slab, places: np.ndarray) -> np.ndarray:
+        return self.constraints.boundary_values(slab.start + slab.step * places)
+
+    def solve(self, slab: Slab, previous: np.ndarray | None, guess: Callable[[], np.ndarray]) -> np.ndarray:
+        lift = require_finite(self.comm, self.boundary_values(slab, self.time.nodes), "the Dirichlet data")
+        if self.scheme.linear:
+            state = State(lift, previous)
+            load = require_finite(self.comm, -self.residual(slab, state), "the residual of the form")
+            values = lift + self.solver(self.jacobian(slab, state)).solve(load)
+        else:
+            values = newton(
+                lambda values: self.residual(slab, State(values, previous)),
+                lambda values: self.jacobian(slab, State(values, previous)).matrix,
+                np.where(self.constraints.fixed[:, None], lift, guess()),
+                self.constraints,
+                self.scheme.parameters(self.space.size),
+                self.scheme.prefix,
+            )
+        return require_finite(self.comm, values, "the solution")
+
+    def solver(self, operator: Operator) -> Krylov | Decoupled:
+        if self._solver is None or self._solver[0] is not operator:
+            self._solver, scheme = None, self.scheme
+            scheme.release(keep=self)
+            extra = self._spatial_matrix(scheme.preconditioner) if scheme.preconditioner else None
+            parameters = scheme.parameters(self.space.size)
+            self._solver = operator, linear_solver(operator, self.constraints, parameters, scheme.prefix, extra)
+        return self._solver[1]
+
+    def residual(self, slab: Slab, state: State) -> np.ndarray:
+        """∂A/∂z at the free dofs"""
+        linear = self.scheme.linear
+        volume, start, (incoming, jump) = self._batches(slab, state, with_u=not linear)
+        cells = (self.forms.load if linear else self.forms.volume).derivative(volume, "z")
+        trace = self._to_own_cells(slab, incoming.derivative(jump, "z"))
+        if linear:
+            return self.space.assemble_vector(cells + trace * self.time.start) + self.jacobian(slab, state).apply(state.values)
+        return self.space.assemble_vector(cells + (trace + self.forms.start.derivative(start, "z")) * self.time.start)
+
+    def jacobian(self, slab: Slab, state: State) -> Operator:
+        """∂²A/∂z∂u. Where it cannot have changed, the same object comes back, and its solver is used again."""
+        if self._operator is not None and self.scheme.linear:
+            known, operator = self._operator
+            if known is slab or (self.scheme.separable and abs(known.step - slab.step) < 1e-12 * slab.step):
+                return operator
+        if self.scheme.separable:
+            self._spatial = self._spatial or tuple(map(self._spatial_matrix, (self.forms.start, self.forms.stiffness)))
+            operator = Kronecker(*self._spatial, self.time.derivative, slab.step * np.diag(self.time.weights))
+        else:
+            volume, start, (incoming, jump) = self._batches(slab, state)
+            cells = self.forms.volume.derivative(volume, "z", "u")
+            trace = self.forms.start.derivative(start, "z", "u")[:, :, 0, :, 0]
+            if incoming.depends_on("u"):
+                pieces = incoming.derivative(jump, "z", "u")[:, :, 0, :, 0]
+                trace += slab.before.push_matrices(self.space.element, pieces) if slab.before else pieces
+            cells += trace[:, :, None, :, None] * np.outer(self.time.start, self.time.start)[:, None]
+            operator = Assembled(self.space.assemble_matrix(cells))
+        self._operator = slab, operator
+        return operator
+
+    def coupling(self, slab: Slab, state: State, dual: np.ndarray) -> np.ndarray:
+        """∂L/∂u⁻: the load that the dual puts on the previous slab's cells, [cell, dof, time]."""
+        assert slab.before is not None
+        incoming, jump = self._jump(slab, state, {"u": state.values, "z": dual})
+        return -slab.before.push(self.space.element, incoming.derivative(jump, "previous"), other=True) * self.time.end
+
+    def sensitivity(self, slab: Slab, state: State, dual: np.ndarray, function: Expr) -> np.ndarray:
+        """∂A/∂f, for a Function f in the form, at its values on the slab's cells."""
+        volume, start, (incoming, jump) = self._batches(slab, state, dual=dual)
+        pieces = incoming.derivative(jump, function)
+        element = self.scheme.extruder.inputs.carried(function).element
+        own = self.forms.volume.derivative(volume, function) + self.forms.start.derivative(start, function)
+        return own + (slab.before.push(element, pieces) if slab.before else pieces)
+
+    def _spatial_matrix(self, form: Functional) -> PETSc.Mat:
+        return self.space.assemble_matrix(form.derivative(Batch(self.space.mesh.local), "z", "u"))
+
+    def _to_own_cells(self, slab: Slab, pieces: np.ndarray) -> np.ndarray:
+        return slab.before.push(self.space.element, pieces) if slab.before else pieces
+
+    def _batches(
+        self, slab: Slab, state: State, with_u: bool = True, dual: np.ndarray | None = None
+    ) -> tuple[Batch, Batch, tuple[Functional, Batch]]:
+        free = ({"u": state.values} if with_u else {}) | ({} if dual is None else {"z": dual})
+        cells = {name: self.space.to_cells(values) for name, values in free.items()}
+        traces = {name: values @ self.time.start[:, None] for name, values in cells.items()}
+        local = slab.mesh.local
+        return Batch(local, slab.start, slab.step, cells), Batch(local, slab.start, 0.0, traces), self._jump(slab, state, free)
+
+    def _jump(self, slab: Slab, state: State, free: dict[str, np.ndarray]) -> tuple[Functional, Batch]:
+        """The term that brings in the previous slab, or the initial value, and where to evaluate it."""
+        form = self.forms.initial if slab.before is None else self.forms.incoming
+        traces = {n: self.space.to_cells(v @ self.time.start[:, None]) for n, v in free.items() if form.depends_on(n)}
+        if slab.before is not None:
+            assert state.previous is not None
+            traces = {name: slab.before.pull(self.space.element, values) for name, values in traces.items()}
+            traces["previous"] = slab.before.pull(self.space.element, state.previous, other=True)
+        return form, Batch(slab.mesh.local, slab.start, 0.0, traces, slab.before)

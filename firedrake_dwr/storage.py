@@ -1,0 +1,60 @@
+"""Arrays kept between sweeps: in memory while a budget lasts, and after that in a temporary file."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import weakref
+from typing import IO, Any
+
+import numpy as np
+from mpi4py import MPI
+
+
+class Budget:
+    """The bytes that one rank's stores may still keep in memory; by default a quarter of the node's, shared out."""
+
+    def __init__(self, comm: MPI.Comm, limit: float | None = None) -> None:
+        if limit is None:
+            node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+            limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 4 / node.size
+            node.Free()
+        self.left = limit
+
+    def give_back(self, count: int) -> None:
+        self.left += count
+
+
+class Store:
+    """A list of float arrays that only grows."""
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._entries: list[Any] = []
+        self._file: IO[bytes] | None = None
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def append(self, values: np.ndarray) -> None:
+        if values.nbytes <= self._budget.left:
+            self._budget.left -= values.nbytes
+            weakref.finalize(self, self._budget.give_back, values.nbytes)
+            self._entries.append(values)
+            return
+        if self._file is None:
+            self._file = tempfile.TemporaryFile(prefix="firedrake_dwr")  # noqa: SIM115
+            weakref.finalize(self, self._file.close)
+        self._entries.append((self._file.seek(0, os.SEEK_END), values.shape))
+        self._file.write(np.ascontiguousarray(values, dtype=float).tobytes())
+
+    def reverse(self) -> None:
+        self._entries.reverse()
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        entry = self._entries[index]
+        if isinstance(entry, np.ndarray):
+            return entry
+        assert self._file is not None
+        self._file.seek(entry[0])
+        return np.frombuffer(self._file.read(8 * int(np.prod(entry[1])))).reshape(entry[1])
