@@ -3,11 +3,14 @@
 import argparse
 from typing import Any
 
+from firedrake import PETSc
+
 import firedrake_dwr as dwr
 
 
 def parser(description: str | None, output: str, **defaults: Any) -> argparse.ArgumentParser:
     """Only the options that have a default here are offered, besides the limits and the output."""
+    PETSc.Options()["options_left"] = False  # or PETSc would warn about these
     options = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     choices = {
         "degree": (int, "p, the degree in space"),

@@ -71,29 +71,44 @@ class _Directions:
 class Greedy(_Directions):
     """The default: slabs and cells in one list, by |η| per new cell, until `fraction` of Σ|η| is covered.
 
-    Families whose merging would cost less than `coarsen` times the last gain that is taken are merged.
+    Families whose merging would cost less than `coarsen` times the last gain that is taken are merged. The list is
+    cut earlier if the grid would grow by more than `growth` (7/3 of that in 3D) and by more than 1,000 cells: where
+    many indicators are alike, one loop would otherwise overshoot the tolerance by far.
     """
 
     fraction: float = 0.5
     coarsen: float = 0.02
+    growth: float = 0.3
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_fractions(fraction=self.fraction, coarsen=self.coarsen)
+        if not self.growth > 0:
+            raise ValueError(f"growth must be positive, not {self.growth}.")
 
     def __call__(self, indicators: Indicators) -> Marks:
-        counts, growth = [len(cells) for cells in indicators.space], 2**indicators.dim - 1
+        counts, added = [len(cells) for cells in indicators.space], 2**indicators.dim - 1
         cells = np.concatenate([*indicators.space, indicators.flow])
         sizes = abs(np.concatenate([indicators.time * self.time, cells * self.space]))
-        gains = sizes / np.concatenate([counts, np.full(len(cells), growth)])
+        costs = np.concatenate([counts, np.full(len(cells), added)])
+        gains = sizes / costs
         order, tier = ranking(gains)
-        last = np.searchsorted(np.cumsum(sizes[order]), self.fraction * sizes.sum() * (1 - TIE))
+        covering = np.searchsorted(np.cumsum(sizes[order]), self.fraction * sizes.sum() * (1 - TIE))
+        allowance = max(self.growth * max(1, added / 3) * len(cells), 1000)
+        last = min(covering, np.searchsorted(self._new_cells(order, costs, counts, added), allowance))
         marked = np.zeros(len(sizes), dtype=bool)
         marked[order] = (tier <= tier[last]) & (gains[order] > 0)
         bisect, *refine, refine_flow = np.split(marked, np.cumsum([len(counts), *counts]))
-        least = self.coarsen * gains[order[last]] * growth * self.space * (1 - TIE)
+        least = self.coarsen * gains[order[last]] * added * self.space * (1 - TIE)
         coarsen = [indicators.family_sums(slab, abs(cells)) < least for slab, cells in enumerate(indicators.space)]
         return Marks(bisect=bisect, refine=refine, coarsen=coarsen, refine_flow=refine_flow)
+
+    @staticmethod
+    def _new_cells(order: np.ndarray, costs: np.ndarray, counts: list[int], added: int) -> np.ndarray:
+        """Up to each place in the list. A cell that is refined on a slab that is bisected counts twice."""
+        place, slabs = np.argsort(order), len(counts)
+        both = np.maximum(place[slabs : slabs + sum(counts)], place[:slabs].repeat(counts))
+        return np.cumsum(costs[order] + added * np.bincount(both, minlength=len(order)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..forms.fingerprint import Fingerprinter, digest
-from ..forms.goals import Goal, switching_times
+from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..meshes.grid import Grid
 from ..output.folder import Folder, Output
@@ -110,7 +110,7 @@ def _budget(run: Discretisation, memory: float | None) -> Budget:
 
 def _start(loop: AdaptiveLoop, times: np.ndarray, limits: Limits, marking: Marking, depth: int, output: Any) -> Result:
     forest, patches = loop.run.forest, loop.estimator is not None and loop.estimator.needs_patches
-    for time in (time for objective in loop.run.objectives for time in switching_times(objective.running)):
+    for time in (time for objective in loop.run.objectives for time in objective.goal.breaks(objective.running)):
         if times[0] < time < times[-1] and abs(times - time).min() > 1e-10 * (times[-1] - times[0]):
             times = np.sort(np.append(times, time))
     grid = Grid(forest, times, [forest.children(forest.root_keys) if patches else forest.root_keys] * (len(times) - 1))

@@ -85,7 +85,7 @@ def check_expression(expression: Expr, mesh: Any, what: str) -> None:
                 raise UnsupportedError(f"{what} holds {name}, which is not supported: use CellDiameter for a length.")
             if ufl.domain.extract_unique_domain(node) is not mesh:
                 raise ValueError(f"{what} holds the {name} of another mesh than the unknown's.")
-        if isinstance(node, ufl.Coefficient | ufl.Constant) and not isinstance(node, firedrake.Function):
+        if isinstance(node, ufl.Constant) or type(node) is ufl.Coefficient:
             raise TypeError(f"{what} holds a UFL {name} with no values: use a Firedrake Function or Constant.")
 
 

@@ -26,6 +26,10 @@ class Term:
     """of the quadrature rule"""
 
 
+class Symbol(ufl.Coefficient):
+    """Stands for values that the library supplies."""
+
+
 def nodes(expression: Expr) -> Iterator[Expr]:
     return unique_pre_traversal(expression)
 

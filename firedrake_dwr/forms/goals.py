@@ -52,6 +52,10 @@ class Goal:
         """The goal to whose value a relative tolerance refers."""
         return self
 
+    def breaks(self, running: list[Term]) -> list[float]:
+        """The times at which slabs must end, since quadrature cannot integrate across the edge of a window."""
+        return _switching_times(running)
+
     def terms(self, problem: Problem) -> tuple[list[Term], list[Term]]:
         running, final = (problem.functional_terms(form, "The goal") for form in self.forms(problem))
         if not any(contains(term.integrand, problem.u) for term in running + final):
@@ -77,6 +81,9 @@ class L2Norm(Goal):
     def forms(self, problem: Problem) -> tuple[Any, Any]:
         measured = self._measured(problem)
         return ufl.inner(measured, measured) * ufl.dx(problem.mesh), None
+
+    def breaks(self, running: list[Term]) -> list[float]:
+        return []
 
     def value(self, integral: float) -> float:
         return math.sqrt(max(integral, 0.0))
@@ -144,8 +151,8 @@ class PointValue(Goal):
         return (form, None) if self.over_time else (None, form)
 
 
-def switching_times(terms: list[Term]) -> list[float]:
-    """Where conditions that are linear in t change. Quadrature is right only if slabs end there."""
+def _switching_times(terms: list[Term]) -> list[float]:
+    """Where conditions that are linear in t change."""
     times = []
     for node in (node for term in terms for node in nodes(term.integrand)):
         if isinstance(node, BinaryCondition) and not isinstance(node.ufl_operands[0], ufl.classes.Condition):

@@ -17,7 +17,7 @@ from ..meshes.leaf_mesh import BOUNDARY, Label
 from ..meshes.reading import read_roots
 from ..errors import UnsupportedError
 from .checks import check_boundary_label, check_expression, element_of, functional_terms, terms_of
-from .expressions import Term, as_expression, coefficients_of, contains, expanded, nodes, substitute, variation
+from .expressions import Symbol, Term, as_expression, coefficients_of, contains, expanded, nodes, substitute, variation
 from .time import clock, has_rate, is_rate, replace_rates, t
 
 
@@ -83,7 +83,7 @@ class Equation:
         if len(F.arguments()) != 1 or F.arguments()[0].function_space() != space:
             raise ValueError("F must be linear in one TestFunction of the unknown's space, and hold no TrialFunction.")
         self.symbols = {"u": u, "z": F.arguments()[0]}
-        self.symbols |= {name: ufl.Coefficient(space) for name in ("rate", "previous", "reference")}
+        self.symbols |= {name: Symbol(space) for name in ("rate", "previous", "reference")}
         bcs = bcs if isinstance(bcs, Sequence) else [] if bcs is None else [bcs]
         self.dirichlet = [self._checked(bc if isinstance(bc, Dirichlet) else self._from_firedrake(bc)) for bc in bcs]
         if (floating := internals.constant_fields(nullspace)) is None:

@@ -12,7 +12,7 @@ from finat.element_factory import create_element
 from numpy.polynomial import legendre
 from scipy.linalg import block_diag
 
-from .reference import ReferenceCell, lies_on
+from .reference import ReferenceCell, lies_on, reference_cell
 
 
 class Basis:
@@ -22,8 +22,12 @@ class Basis:
         self.cell, self.degree, self.continuous = cell, degree, continuous
         family = ("CG" if cell.simplex else "Q") if continuous else ("DG" if cell.simplex else "DQ")
         self.ufl = finat.ufl.FiniteElement(family, cell.name, degree, variant="spectral")
-        duals = create_element(self.ufl).fiat_equivalent.dual_basis()
-        self.nodes = np.array([next(iter(dual.get_point_dict())) for dual in duals], dtype=float)
+        if cell.simplex:
+            duals = create_element(self.ufl).fiat_equivalent.dual_basis()
+            self.nodes = np.array([next(iter(dual.get_point_dict())) for dual in duals], dtype=float)
+        else:
+            line = lagrange(reference_cell("interval"), degree, continuous).nodes[:, 0]
+            self.nodes = np.array(list(product(line, repeat=cell.dim)))
         powers = np.array(list(product(range(degree + 1), repeat=cell.dim)))
         self._powers = powers[powers.sum(1) <= degree] if cell.simplex else powers
         self._to_nodal = np.linalg.inv(self._modes(self.nodes))

@@ -30,7 +30,7 @@ class ExportedMesh:
         self.mesh = internals.mesh_from_cells(cells, corners.reshape(-1, self.cell.dim)[first], leaves.comm)
         # Firedrake renumbers cells and their vertices; the coordinates tell how.
         coordinates = self.mesh.coordinates
-        own = coordinates.dat.data_ro_with_halos[coordinates.function_space().cell_node_list]
+        own = coordinates.dat.data_ro_with_halos.reshape(-1, self.cell.dim)[coordinates.function_space().cell_node_list]
         self._leaf = KDTree(corners.mean(1)).query(own.mean(1))[1]
         self._vertex = np.linalg.norm(own[:, :, None] - corners[self._leaf, None], axis=3).argmin(2)
         self._exchange = Exchange(leaves.comm, leaves.starts, self._leaf)

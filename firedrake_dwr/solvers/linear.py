@@ -37,7 +37,8 @@ def choose_parameters(constraints: Constraints, copies: int, parameters: Mapping
     # Multigrid cannot be trusted with the saddle points that mixed problems may be.
     if large and len(space.element.blocks) == 1 and not options.chooses_solver(parameters):
         return options.NEWTON | options.time_blocks(copies) | dict(parameters), True
-    return options.with_defaults(parameters), False
+    tuning = options.mumps_tuning(space.element.cell.dim, space.size * copies, copies, len(space.element.blocks) > 1)
+    return options.with_defaults(parameters, tuning), False
 
 
 def set_splits(ksp: PETSc.KSP, constraints: Constraints, copies: int, parameters: Mapping, in_time: bool) -> None:
@@ -73,7 +74,6 @@ class Krylov:
     ) -> None:
         self._operator, self._constraints, self._prefix, self._extra = operator, constraints, prefix, preconditioner
         self._copies = operator.matrix.size[0] // constraints.space.size
-        self._user_parameters = parameters
         self._parameters, self._in_time = choose_parameters(constraints, self._copies, parameters)
         self._solvers: dict[bool, PETSc.KSP] = {}
         self.iterations = 0
@@ -111,7 +111,8 @@ class Krylov:
         self.iterations = ksp.getIterationNumber()
         if (reason := ksp.getConvergedReason()) < 0 and self._in_time:
             # The user did not ask for multigrid, so its failure is not theirs.
-            self._parameters, self._in_time, self._solvers = options.with_defaults(self._user_parameters), False, {}
+            self._parameters, self._in_time = choose_parameters(self._constraints, self._copies, options.DIRECT)
+            self._solvers = {}
             return self.solve(load, transpose)
         if reason < 0:
             raise SolveError(f"the linear solve failed with {reason_name(PETSc.KSP.ConvergedReason, reason)}")

@@ -12,12 +12,7 @@ from petsctools import flatten_parameters
 DIRECT_LIMIT = {1: float("inf"), 2: 2_000_000, 3: 50_000}
 """The unknowns of a slab, by dimension, past which a factorisation costs more than iterating."""
 
-DIRECT = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 200,
-}
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-11, "ksp_gmres_restart": 60, "ksp_max_it": 1000}
 NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-11, "snes_max_it": 25}
 
@@ -49,10 +44,17 @@ def chooses_solver(parameters: Mapping[str, Any]) -> bool:
     return any(name.startswith(("ksp_", "pc_", "mat_")) for name in parameters)
 
 
-def with_defaults(parameters: Mapping[str, Any]) -> dict[str, Any]:
+def mumps_tuning(dim: int, unknowns: int, copies: int, mixed: bool) -> dict[str, Any]:
+    # Room for the pivoting that saddle points need, and the nodes in time as blocks of the graph.
+    tuning = {"mat_mumps_icntl_14": 200 if mixed else 60} | ({} if mixed else {"mat_mumps_icntl_15": -copies})
+    # Nested dissection repays its own cost only on large graphs; below that, approximate minimum fill.
+    return tuning | ({"mat_mumps_icntl_7": 2} if unknowns < (5_000 if dim == 3 else 300_000) else {})
+
+
+def with_defaults(parameters: Mapping[str, Any], tuning: Mapping[str, Any]) -> dict[str, Any]:
     """As in Firedrake, LU unless the user names another preconditioner."""
     direct = parameters.get("pc_type", "lu") in ("lu", "cholesky")
-    return NEWTON | KRYLOV | (DIRECT if direct else {}) | dict(parameters)
+    return NEWTON | KRYLOV | (DIRECT | dict(tuning) if direct else {}) | dict(parameters)
 
 
 def time_blocks(count: int) -> dict[str, Any]:

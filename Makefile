@@ -1,0 +1,59 @@
+# Every target first does the set-up that is missing. NP=2 runs on two ranks; ARGS="--help" goes to the script.
+NP ?= 1
+ARGS ?=
+PYTHON := $(CURDIR)/.venv/bin/python
+RUN := $(if $(filter 1,$(NP)),,mpiexec -n $(NP)) "$(PYTHON)"
+SETUP := @scripts/python.sh >/dev/null
+
+export OMP_NUM_THREADS ?= 1
+export OPENBLAS_NUM_THREADS ?= 1
+# Open MPI 4 and 5: allow containers, where one is root, and more ranks than cores.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+
+.PHONY: help python demo test lint paper bench meshes
+
+help:
+	@echo "make demo         the paper's channel, in about three minutes"
+	@echo "make demo-NAME    one of: $(filter-out options,$(basename $(notdir $(wildcard demos/*.py))))"
+	@echo "make test         the tests;  make lint: ruff and mypy"
+	@echo "make paper        the paper's studies, beside its figures"
+	@echo "make bench        the benchmarks, beside Irksome"
+	@echo "make -s python    the path of an interpreter that has Firedrake and this checkout"
+
+python:
+	@scripts/python.sh plot vtk
+
+demo: demo-channel
+
+demo-%: demos/%.py
+	$(SETUP) plot vtk
+	@$(RUN) $< $(ARGS)
+
+test:
+	$(SETUP) plot vtk test bench
+	"$(PYTHON)" -m pytest $(ARGS)
+
+lint:
+	$(SETUP) lint
+	"$(PYTHON)" -m ruff check .
+	"$(PYTHON)" -m ruff format --check .
+	"$(PYTHON)" -m mypy
+
+paper:
+	$(SETUP) plot
+	@PYTHONPATH=demos $(RUN) -m benchmarks.paper $(ARGS)
+
+bench:
+	$(SETUP) bench
+	@PYTHONPATH=demos "$(PYTHON)" -m benchmarks.speed $(ARGS)
+
+# The meshes are committed; only changing a .geo file needs Gmsh.
+meshes:
+	for name in hemker cylinder; do gmsh -v 2 -2 demos/meshes/$$name.geo; done
+	cd tests/data && for format in msh22 msh41; do \
+	  gmsh -v 2 -2 plate.geo -format $$format -o plate_$${format}_text.msh; \
+	  gmsh -v 2 -2 plate.geo -format $$format -bin -string "Mesh.RecombineAll=1; Mesh.RecombinationAlgorithm=3;" \
+	    -o plate_$${format}_binary.msh; done

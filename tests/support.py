@@ -1,0 +1,63 @@
+"""Meshes, problems and markings that several tests share. Sharing forms keeps compilation short."""
+
+import numpy as np
+from firedrake import *
+
+import firedrake_dwr as dwr
+from firedrake_dwr import Dt, t
+
+CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+
+
+def unit_mesh(cell, n=2, comm=COMM_WORLD):
+    if cell == "interval":
+        return UnitIntervalMesh(n, comm=comm)
+    if cell in ("triangle", "quadrilateral"):
+        return UnitSquareMesh(n, n, quadrilateral=cell == "quadrilateral", comm=comm)
+    return UnitCubeMesh(n, n, n, hexahedral=cell == "hexahedron", comm=comm)
+
+
+def manufactured(mesh, exact, degree=1, diffusion=0.1, supg=0.2, velocity=None, carrier=None):
+    """Transport whose solution is `exact`: Dirichlet data on side 1 and fluxes elsewhere.
+
+    `carrier` is what the problem is given in place of the exact velocity.
+    """
+    dim = mesh.geometric_dimension
+    V = FunctionSpace(mesh, "CG", degree)
+    velocity, diffusion = Constant([1.0, 0.5, 0.25][:dim]) if velocity is None else velocity, Constant(diffusion)
+    return dwr.Transport(
+        V,
+        velocity=velocity if carrier is None else carrier,
+        diffusion=diffusion,
+        reaction=1,
+        supg=supg,
+        source=Dt(exact) - diffusion * div(grad(exact)) + dot(velocity, grad(exact)) + exact,
+        flux={"on_boundary": diffusion * dot(grad(exact), FacetNormal(mesh))},
+        bcs=[DirichletBC(V, exact, 1)],
+        initial=exact,
+    )
+
+
+def wave(mesh):
+    x = SpatialCoordinate(mesh)
+    return sin(Constant(2.0) * t + dot(Constant([2.0, 3.0, 1.0][: len(x)]), x)) * exp(-t)
+
+
+def scrambling(seed=0, share=0.25):
+    """A marking that refines and coarsens at random, differently on every slab."""
+    random = np.random.default_rng(seed)
+
+    def marking(indicators):
+        refine = [random.permutation(len(cells)) < share * len(cells) for cells in indicators.space]
+        coarsen = [random.random(len(cells)) < 0.9 for cells in indicators.space]
+        return dwr.Marks(bisect=np.arange(len(refine)) == 0, refine=refine, coarsen=coarsen)
+
+    return marking
+
+
+def mesh_at(result, time):
+    return result.at(time).function_space().mesh().unique()
+
+
+def steps(count, end=1.0):
+    return np.linspace(0, end, count + 1)
