@@ -17,7 +17,7 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
 help:
 	@echo "make demo         the paper's channel, in about three minutes"
-	@echo "make demo-NAME    one of: $(filter-out options,$(basename $(notdir $(wildcard demos/*.py))))"
+	@echo "make demo-NAME    one of: $(filter-out common,$(basename $(notdir $(wildcard demos/*.py))))"
 	@echo "make test         the tests;  make lint: ruff and mypy"
 	@echo "make paper        the paper's studies, beside its figures"
 	@echo "make bench        the benchmarks, beside Irksome"

@@ -5,7 +5,7 @@ Try next: --degree 2 --time-degree 2, or --supg 0.1.
 """
 
 import numpy as np
-import options
+import common
 from firedrake import *
 
 import firedrake_dwr as dwr
@@ -34,8 +34,7 @@ def times(slabs: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    args = options.parser(__doc__, "channel", diffusion=1e-4, supg=0.0, max_dofs=200_000).parse_args()
+    args = common.parser(__doc__, "channel", diffusion=1e-4, supg=0.0, max_dofs=200_000).parse_args()
     problem = channel(0.05, args.degree, args.diffusion, args.supg)
-    result = dwr.solve(problem, dwr.L2Norm(), times(25), **options.settings(args, "Transport in a channel"))
-    result.plot_solution([0.82, 1.32, 2.28], f"{args.output}/solution.png")
-    PETSc.Sys.Print(f"The solution on its meshes: {args.output}/solution.png")
+    result = dwr.solve(problem, dwr.L2Norm(), times(25), **common.settings(args, "Transport in a channel"))
+    common.picture(result, [0.82, 1.32, 2.28], args)

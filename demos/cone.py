@@ -4,7 +4,7 @@ The goal is the L2(L2) error itself, so each row shows the true error and the ef
 Try next: --diffusion 1 --supg 0, or --degree 2 --time-degree 2.
 """
 
-import options
+import common
 from firedrake import *
 from ufl.classes import Expr
 
@@ -34,8 +34,7 @@ def cone(cells: int, degree: int, diffusion: float, supg: float, height: float =
 
 
 if __name__ == "__main__":
-    args = options.parser(__doc__, "cone", diffusion=1e-6, supg=0.1, tolerance=5e-4).parse_args()
+    args = common.parser(__doc__, "cone", diffusion=1e-6, supg=0.1, tolerance=5e-4).parse_args()
     problem, error = cone(2, args.degree, args.diffusion, args.supg)
-    result = dwr.solve(problem, error, times=[0, 0.25, 0.5, 0.75, 1], **options.settings(args, "Rotating cone"))
-    result.plot_solution([0.1, 0.5, 0.85], f"{args.output}/solution.png")
-    PETSc.Sys.Print(f"The solution on its meshes: {args.output}/solution.png")
+    result = dwr.solve(problem, error, times=[0, 0.25, 0.5, 0.75, 1], **common.settings(args, "Rotating cone"))
+    common.picture(result, [0.1, 0.5, 0.85], args)

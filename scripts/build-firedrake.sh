@@ -22,6 +22,7 @@ step_system_packages() {
   $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends "${missing[@]}"
 }
 step_python_tools() {
+  python3 -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Firedrake needs python3 to be 3.11 or newer.")'
   python3 -m venv --clear "$venv"
   # PETSc's wheel needs patchelf, and says so only after the whole compile.
   install --upgrade pip setuptools wheel cython numpy pybind11 pkgconfig mpi4py patchelf
@@ -30,7 +31,7 @@ step_petsc() {
   local lib=/usr/lib/$(gcc -dumpmachine)
   # Library lists go in brackets: quotes do not survive. No hypre: PETSc 3.26 does not compile against Debian 12's.
   PETSC_CONFIGURE_OPTIONS="--with-fortran-bindings=0 --with-x=0 --with-strict-petscerrorcode
-    --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-make-np=$(nproc)
+    --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-make-np=$(env -u OMP_NUM_THREADS nproc)
     --with-hdf5-include=/usr/include/hdf5/openmpi
     --with-hdf5-lib=[$lib/hdf5/openmpi/libhdf5.so,$lib/hdf5/openmpi/libhdf5_hl.so]
     --with-metis --with-mumps --with-scalapack-lib=-lscalapack-openmpi --with-suitesparse --with-zlib

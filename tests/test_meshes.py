@@ -34,7 +34,8 @@ def test_neighbours_differ_by_at_most_one_level(cell):
         mesh = LeafMesh(forest, random_leaves(forest, seed))
         assert levels(mesh.leaves).max() > 2
         assert volumes(mesh.whole).sum() == pytest.approx(1, abs=1e-13)
-        facets = forest.cell.facets @ forest.cell.vertices / forest.cell.facets.sum(1)[:, None]
+        weights = forest.cell.facets * np.sqrt(2 + np.arange(len(forest.cell.vertices)) ** 3)
+        facets = weights @ forest.cell.vertices / weights.sum(1)[:, None]  # off centre, where finer cells meet
         points = mesh.whole.coordinates(facets + 1e-3 * (facets - forest.cell.centre)).reshape(-1, forest.cell.dim)
         inside = (abs(points - 0.5) < 0.5).all(1)
         neighbours = mesh.leaves[mesh.locate(points[inside], "")[0]]
@@ -59,7 +60,7 @@ def test_gmsh_labels_and_regions(name):
     V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0] - 50_000
     u, v = Function(V), TestFunction(V)
     exact = conditional(x < 2, 3 * x, 4 + x) * (1 + t)
-    conductivity = Function(FunctionSpace(mesh, "DG", 0)).assign(1).assign(3, subset=mesh.cell_subset(20))
+    conductivity = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(x < 2, 1, 3))
     F = (Dt(u - exact) * v + conductivity * inner(grad(u), grad(v))) * dx(10) + Dt(u - exact) * v * dx(20)
     F += 3 * inner(grad(u), grad(v)) * dx(20) - 3 * (1 + t) * v * ds(2) + (u - exact) * v * ds(3)
     problem = dwr.Problem(F, u, [DirichletBC(V, 0, 1), DirichletBC(V, exact, 4)], exact)
@@ -99,7 +100,7 @@ def check_functions_are_carried(other):
     home = mesh if other is None else unit_mesh(other, 3)
     V, (x, y), (X, Y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh), SpatialCoordinate(home)
     velocity = Function(VectorFunctionSpace(home, "CG", 2)).interpolate(as_vector([Y * Y, 1 - X]))
-    reaction, start = (Function(FunctionSpace(home, family, 1)).interpolate(X + 2 * Y) for family in ("DG", "CG"))
+    reaction, start = (Function(FunctionSpace(home, "CG", degree)).interpolate(X + 2 * Y) for degree in (1, 2))
     exact = x + 2 * y + t
     source = 1 + y * y + 2 * (1 - x) + (x + 2 * y) * exact
     problem = dwr.Transport(V, velocity, 1, reaction=reaction, source=source, supg=0.1, initial=start,

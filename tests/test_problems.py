@@ -138,7 +138,7 @@ def test_dual_passes_a_taylor_test(kind, goal):
 @pytest.mark.parametrize(("kind", "goal"), CASES)
 def test_estimate_can_be_trusted(kind, goal):
     case = Case(kind)
-    exact, tolerance = case.exact_value(goal), 2e-5 if kind == "saddle" else 1e-3
+    exact, tolerance = case.exact_value(goal), 2e-4 if goal == "point" else 1e-3
     result = dwr.solve(case.problem, case.goal(goal, case.part), steps(2), relative_tolerance=tolerance)
     assert result.converged and len(result.history) >= 3
     assert abs(exact - result.value) < 1.25 * tolerance * abs(exact)

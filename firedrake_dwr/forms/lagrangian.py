@@ -37,8 +37,8 @@ class Extruder:
     def over_slab(self, terms: list[Term], zero: tuple[str, ...] = ()) -> Functional:
         return Functional(terms, self._symbols(zero), self.time, self.rule, self.inputs)
 
-    def at_instant(self, terms: list[Term]) -> Functional:
-        return Functional(terms, self._symbols(), None, self.rule, self.inputs)
+    def at_instant(self, terms: list[Term], zero: tuple[str, ...] = ()) -> Functional:
+        return Functional(terms, self._symbols(zero), None, self.rule, self.inputs)
 
     def at_nodes(self, value: Expr, block: int, chosen: range) -> Functional:
         """Its derivative in z is the value at the nodes of a block, in the chosen components."""
@@ -54,6 +54,7 @@ class Residual:
         self.extruder, self.equation = extruder, extruder.equation
         self.volume = extruder.over_slab(terms.volume)
         self.load = extruder.over_slab(terms.volume, zero=("u", "rate"))
+        self.start_load = extruder.at_instant(terms.start, zero=("u",))
         self.stiffness = extruder.at_instant(terms.volume)
         self.start, self.incoming, self.initial = map(extruder.at_instant, (terms.start, terms.incoming, terms.initial))
         self.dirichlet = [extruder.at_nodes(bc.value, bc.block, bc.components) for bc in self.equation.dirichlet]

@@ -34,6 +34,7 @@ class Space:
         self._hanging = sparse.csr_matrix(
             (weights.data, renumbered[weights.indices], weights.indptr), shape=(len(hanging), self.size)
         )
+        self._hanging.sort_indices()
         # A dof belongs to the rank of the first cell that has it.
         first = first[free]
         self.owned = slice(*np.searchsorted(first, element.size * np.array([mesh.owned.start, mesh.owned.stop])))
@@ -41,14 +42,23 @@ class Space:
         self.owned_size = len(self.cell_of_dof)
         self._prolongations: dict[int, PETSc.Mat] = {}
 
+    def _rows(self, copies: int) -> sparse.csr_matrix:
+        """This rank's rows of P, for functions with `copies` nodes in time."""
+        numbers, hanging = self._numbers[self.mesh.owned].ravel(), self._hanging
+        # Each row is a stretch of one table: the unit rows of the free dofs, then the hanging rows.
+        starts = np.concatenate([np.arange(self.size), self.size + hanging.indptr])
+        columns = np.concatenate([np.arange(self.size), hanging.indices])
+        weights = np.concatenate([np.ones(self.size), hanging.data])
+        lengths = np.diff(starts)[numbers].repeat(copies)
+        ends = np.cumsum(lengths)
+        entries = np.arange(lengths.sum()) + (starts[numbers].repeat(copies) - ends + lengths).repeat(lengths)
+        columns = columns[entries] * copies + (np.arange(len(lengths)) % copies).repeat(lengths)
+        return sparse.csr_matrix((weights[entries], columns, np.append(0, ends)), (len(lengths), self.size * copies))
+
     def prolongation(self, copies: int) -> PETSc.Mat:
-        """P, for functions with `copies` nodes in time."""
         if copies not in self._prolongations:
             with timed("meshes"):
-                numbers = self._numbers[self.mesh.owned].ravel()
-                rows = sparse.vstack([sparse.identity(self.size, format="csr"), self._hanging], format="csr")[numbers]
-                rows.sort_indices()
-                self._prolongations[copies] = petsc_matrix(self.comm, _repeated(rows, copies), self.owned_size * copies)
+                self._prolongations[copies] = petsc_matrix(self.comm, self._rows(copies), self.owned_size * copies)
         return self._prolongations[copies]
 
     def to_cells(self, free: np.ndarray) -> np.ndarray:
@@ -59,20 +69,35 @@ class Space:
         copies = cells.shape[-1]
         return multiply(self.prolongation(copies), cells, transpose=True).reshape(-1, copies)
 
-    @timed("assembly")
     def assemble_matrix(self, cells: np.ndarray) -> PETSc.Mat:
-        """From `[cell, dof, time, dof, time]`. Zeros are kept, so the pattern depends on the space alone."""
-        count, size = len(cells), self.element.size * cells.shape[-1]
-        columns = np.arange(count * size, dtype=PETSc.IntType) + self.mesh.owned.start * size
-        pattern = np.arange(count * size + 1) * size, np.repeat(columns.reshape(count, size), size, 0).ravel()
-        csr = (*(part.astype(PETSc.IntType, copy=False) for part in pattern), cells.ravel())
-        blocks = PETSc.Mat().createAIJ([(count * size, None)] * 2, csr=csr, comm=self.comm)
-        product = blocks.ptap(self.prolongation(cells.shape[-1]))
-        # The product would keep the blocks alive.
-        matrix = product.duplicate(copy=True)
-        product.destroy()
-        blocks.destroy()
-        return matrix
+        """From `[cell, dof, time, dof, time]`. Zeros off the diagonal are dropped."""
+        return self._assemble(cells)[0]
+
+    def assemble_pair(self, first: np.ndarray, second: np.ndarray) -> list[PETSc.Mat]:
+        """Two matrices with one pattern."""
+        return self._assemble(first + 1j * second)
+
+    @timed("assembly")
+    def _assemble(self, cells: np.ndarray) -> list[PETSc.Mat]:
+        # Each rank multiplies its own cells: PETSc's PtAP takes ten times as long over dense blocks.
+        count, copies = len(cells), cells.shape[-1]
+        size, rows = self.element.size * copies, self._rows(copies)
+        columns = np.arange(count * size, dtype=np.int32).reshape(count, size).repeat(size, 0).ravel()
+        blocks = sparse.csr_matrix((cells.ravel(), columns, np.arange(count * size + 1) * size), (count * size,) * 2)
+        blocks.eliminate_zeros()
+        local = rows.T.tocsr() @ (blocks @ rows)
+        diagonal = np.arange(self.owned.start * copies, self.owned.stop * copies)
+        row = np.append(np.arange(local.shape[0]).repeat(np.diff(local.indptr)), diagonal).astype(PETSc.IntType)
+        column = np.append(local.indices, diagonal).astype(PETSc.IntType)
+        matrix = PETSc.Mat().create(self.comm)
+        matrix.setSizes([(len(diagonal), local.shape[0])] * 2)
+        matrix.setType(PETSc.Mat.Type.AIJ)
+        matrix.setPreallocationCOO(row, column)
+        matrices = []
+        for values in (local.data.real, local.data.imag) if np.iscomplexobj(cells) else (local.data,):
+            matrix.setValuesCOO(np.append(values, np.zeros(len(diagonal))))
+            matrices.append(matrix.copy())
+        return matrices
 
     def from_cells(self, cells: np.ndarray) -> np.ndarray:
         """The continuous function that takes the cells' values at the free nodes."""
@@ -129,15 +154,6 @@ def _constraints(
         weights = (weights @ sparse.diags(is_free.astype(float)) + weights[:, hanging] @ weights).tocsr()
         weights.eliminate_zeros()
     return hanging, weights
-
-
-def _repeated(rows: sparse.csr_matrix, copies: int) -> sparse.csr_matrix:
-    """rows ⊗ identity"""
-    if copies == 1:
-        return rows
-    tiled = rows[np.arange(rows.shape[0]).repeat(copies)]
-    columns = tiled.indices * copies + (np.arange(tiled.shape[0]) % copies).repeat(np.diff(tiled.indptr))
-    return sparse.csr_matrix((tiled.data, columns, tiled.indptr), shape=(tiled.shape[0], rows.shape[1] * copies))
 
 
 def petsc_matrix(comm: object, rows: sparse.csr_matrix, owned_columns: int) -> PETSc.Mat:

@@ -29,7 +29,7 @@ SCHUR = {
     "fieldsplit_0_ksp_type": "preonly",
     "fieldsplit_1_ksp_type": "preonly",
 }
-CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 FACTORED = {f"fieldsplit_{field}_{name}": value for field in (0, 1) for name, value in CHOLESKY.items()}
 MULTIGRID = {"fieldsplit_0_pc_type": "gamg", "fieldsplit_0_mg_levels_pc_type": "sor", "fieldsplit_1_pc_type": "sor"}
 FACTORED_LIMIT = {2: 2_000_000, 3: 200_000}

@@ -22,10 +22,10 @@ def _figure(record: Record, draw: Callable[[Any], None], file: Any) -> Any:
     def on_rank() -> Any:
         if comm.rank:
             return None
-        figure = optional("matplotlib.figure").Figure(figsize=(6, 4), dpi=130, layout="constrained")
+        figure = optional("matplotlib.figure").Figure(figsize=(6, 4), dpi=130, layout="compressed")
         draw(figure)
         if file is not None:
-            figure.savefig(file)
+            figure.savefig(file, bbox_inches="tight")
         return figure
 
     return everywhere(comm, on_rank)
@@ -77,7 +77,7 @@ def _limits(pictures: list[Picture]) -> tuple[float, float]:
 def _draw_panels(figure: Any, record: Record, times: Any, pictures: list[Picture], limits: tuple[float, float]) -> None:
     aspect, count, grid = min(max(pictures[0].aspect, 0.1), 3), len(pictures), record.primal.grid
     if aspect < 0.6:
-        figure.set_size_inches(9, count * (7.6 * aspect + 0.6))
+        figure.set_size_inches(9, count * (7 * aspect + 0.6))
     else:
         figure.set_size_inches(count * (3.6 / aspect + 0.5) + 1, 4.2)
     panels = figure.subplots(*((count, 1) if aspect < 0.6 else (1, count)), squeeze=False).ravel()

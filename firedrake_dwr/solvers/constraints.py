@@ -73,10 +73,14 @@ class Constraints:
         matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
         return matrix
 
-    def null_space(self, matrix: PETSc.Mat) -> PETSc.NullSpace:
+    def singular(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The matrix, told of its null space."""
+        if not self.floats:
+            return matrix
         vectors = []
         unit = self._constants / np.sqrt(self._sum(self._constants))
         for column in np.kron(unit, np.eye(matrix.size[0] // self.space.size)).T:
             vectors.append(matrix.createVecRight())
             vectors[-1].array_w[:] = column
-        return PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
+        matrix.setNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))
+        return matrix

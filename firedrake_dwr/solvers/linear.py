@@ -89,10 +89,8 @@ class Krylov:
             same = approximation is matrix
             matrix = matrix.transpose(PETSc.Mat())
             approximation = matrix if same else approximation.transpose(PETSc.Mat())
-        if constraints.floats:
-            matrix.setNullSpace(constraints.null_space(matrix))
         ksp.setOptionsPrefix(self._prefix)
-        ksp.setOperators(matrix, approximation)
+        ksp.setOperators(constraints.singular(matrix), approximation)
         ksp.setFromOptions()
         set_splits(ksp, constraints, self._copies, self._parameters, self._in_time)
         return ksp

@@ -31,26 +31,22 @@ def newton(
     """The guess holds the Dirichlet data."""
     copies = guess.shape[1]
     chosen, in_time = choose_parameters(constraints, copies, parameters)
-    matrix = constraints.constrained(jacobian(guess))
-    regular = constraints.pinned(matrix)
-    if constraints.floats:
-        matrix.setNullSpace(constraints.null_space(matrix))
 
     def form_residual(snes: PETSc.SNES, state: PETSc.Vec, out: PETSc.Vec) -> None:
         out.array_w[:] = constraints.admissible_load(residual(state.array_r.reshape(guess.shape))).ravel()
 
     def form_jacobian(snes: PETSc.SNES, state: PETSc.Vec, *_: PETSc.Mat) -> None:
-        if snes.getIterationNumber():
-            constraints.constrained(jacobian(state.array_r.reshape(guess.shape))).copy(matrix, structure=True)
-            if regular is not matrix:
-                constraints.pinned(matrix).copy(regular, structure=True)
+        # New matrices each time, since entries that were zero may no longer be.
+        matrix = constraints.singular(constraints.constrained(jacobian(state.array_r.reshape(guess.shape))))
+        snes.setJacobian(form_jacobian, matrix, constraints.pinned(matrix))
 
-    state, work = matrix.createVecs()
+    comm, sizes = constraints.space.comm, (guess.size, constraints.space.size * copies)
+    state, placeholder = PETSc.Vec().createMPI(sizes, comm=comm), PETSc.Mat().createConstantDiagonal((sizes,) * 2, 1, comm)
     state.array_w[:] = guess.ravel()
-    snes = PETSc.SNES().create(matrix.comm)
+    snes = PETSc.SNES().create(comm)
     snes.setOptionsPrefix(prefix)
-    snes.setFunction(form_residual, work)
-    snes.setJacobian(form_jacobian, matrix, regular)
+    snes.setFunction(form_residual, state.duplicate())
+    snes.setJacobian(form_jacobian, placeholder)
     with options.inserted(prefix, chosen):
         snes.setFromOptions()
         set_splits(snes.getKSP(), constraints, copies, chosen, in_time)

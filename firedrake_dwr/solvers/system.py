@@ -91,7 +91,7 @@ class System:
         self.release()
 
     def release(self) -> None:
-        self._spatial: tuple[PETSc.Mat, PETSc.Mat] | None = None
+        self._spatial: list[PETSc.Mat] | None = None
         self._operator: tuple[Slab, Operator] | None = None
         self._solver: tuple[Operator, Krylov | Decoupled] | None = None
 
@@ -136,7 +136,7 @@ class System:
         if self._solver is None or self._solver[0] is not operator:
             self._solver, scheme = None, self.scheme
             scheme.release(keep=self)
-            extra = self._spatial_matrix(scheme.preconditioner) if scheme.preconditioner else None
+            extra = scheme.preconditioner and self.space.assemble_matrix(self._cell_matrices(scheme.preconditioner))
             parameters = scheme.parameters(self.space.size)
             self._solver = operator, linear_solver(operator, self.constraints, parameters, scheme.prefix, extra)
         return self._solver[1]
@@ -145,11 +145,11 @@ class System:
         """∂A/∂z at the free dofs"""
         linear = self.scheme.linear
         volume, start, (incoming, jump) = self._batches(slab, state, with_u=not linear)
-        cells = (self.forms.load if linear else self.forms.volume).derivative(volume, "z")
-        trace = self._to_own_cells(slab, incoming.derivative(jump, "z"))
-        if linear:
-            return self.space.assemble_vector(cells + trace * self.time.start) + self.jacobian(slab, state).apply(state.values)
-        return self.space.assemble_vector(cells + (trace + self.forms.start.derivative(start, "z")) * self.time.start)
+        # A linear form is its value at zero plus its matrix, which is there anyway, times u.
+        inside, at_start = (self.forms.load, self.forms.start_load) if linear else (self.forms.volume, self.forms.start)
+        trace = at_start.derivative(start, "z") + self._to_own_cells(slab, incoming.derivative(jump, "z"))
+        residual = self.space.assemble_vector(inside.derivative(volume, "z") + trace * self.time.start)
+        return residual + self.jacobian(slab, state).apply(state.values) if linear else residual
 
     def jacobian(self, slab: Slab, state: State) -> Operator:
         """∂²A/∂z∂u. Where it cannot have changed, the same object comes back, and its solver is used again."""
@@ -158,8 +158,10 @@ class System:
             if known is slab or (self.scheme.separable and abs(known.step - slab.step) < 1e-12 * slab.step):
                 return operator
         if self.scheme.separable:
-            self._spatial = self._spatial or tuple(map(self._spatial_matrix, (self.forms.start, self.forms.stiffness)))
-            operator = Kronecker(*self._spatial, self.time.derivative, slab.step * np.diag(self.time.weights))
+            mass, stiffness = self._spatial = self._spatial or self.space.assemble_pair(
+                self._cell_matrices(self.forms.start), self._cell_matrices(self.forms.stiffness)
+            )
+            operator = Kronecker(mass, stiffness, self.time.derivative, slab.step * np.diag(self.time.weights))
         else:
             volume, start, (incoming, jump) = self._batches(slab, state)
             cells = self.forms.volume.derivative(volume, "z", "u")
@@ -186,8 +188,8 @@ class System:
         own = self.forms.volume.derivative(volume, function) + self.forms.start.derivative(start, function)
         return own + (slab.before.push(element, pieces) if slab.before else pieces)
 
-    def _spatial_matrix(self, form: Functional) -> PETSc.Mat:
-        return self.space.assemble_matrix(form.derivative(Batch(self.space.mesh.local), "z", "u"))
+    def _cell_matrices(self, form: Functional) -> np.ndarray:
+        return form.derivative(Batch(self.space.mesh.local), "z", "u")
 
     def _to_own_cells(self, slab: Slab, pieces: np.ndarray) -> np.ndarray:
         return slab.before.push(self.space.element, pieces) if slab.before else pieces

@@ -1,9 +1,10 @@
-"""The command line that the demos share."""
+"""What the demos share: the command line, the closing picture, and a mesh reader."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
-from firedrake import PETSc
+from firedrake import *
 
 import firedrake_dwr as dwr
 
@@ -34,3 +35,17 @@ def settings(args: argparse.Namespace, title: str) -> dict[str, Any]:
     """Arguments for `dwr.solve`."""
     chosen = {name: getattr(args, name) for name in ("time_degree", "tolerance", "max_loops", "max_dofs")}
     return chosen | {"output": dwr.Output(args.output, title=title, overwrite=not args.resume)}
+
+
+def picture(result: dwr.Result, times: list[float], args: argparse.Namespace, component: int = 0) -> None:
+    result.plot_solution(times, f"{args.output}/solution.png", component=component)
+    PETSc.Sys.Print(f"The solution on its meshes: {args.output}/solution.png")
+
+
+def mesh_with_circle(name: str, label: int, centre: tuple[float, float], radius: float) -> MeshGeometry:
+    """A Gmsh mesh with quadratic coordinates, whose nodes with the label lie on the circle."""
+    straight = Mesh(str(Path(__file__).parent / "meshes" / name))
+    space, x = VectorFunctionSpace(straight, "CG", 2), SpatialCoordinate(straight)
+    coordinates, arm = Function(space).interpolate(x), x - Constant(centre)
+    DirichletBC(space, Constant(centre) + radius * arm / sqrt(dot(arm, arm)), label).apply(coordinates)
+    return Mesh(coordinates)
