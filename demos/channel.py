@@ -17,7 +17,7 @@ INFLOW, WALLS = 1, (3, 4, 5)  # The outflow, 2, is natural. Submesh gives the fa
 def channel(cell_size: float, degree: int = 1, diffusion: float = 1e-4, supg: float = 0) -> dwr.Transport:
     box = RectangleMesh(round(3 / cell_size), round(1 / cell_size), 2, 0.5, -1, -0.5, quadrilateral=True)
     x, y = SpatialCoordinate(box)
-    inside = Function(FunctionSpace(box, "DG", 0)).interpolate(conditional(Or(abs(x - 0.5) > 0.5, abs(y) < 0.1), 1, 0))
+    inside = Function(FunctionSpace(box, "DQ", 0)).interpolate(conditional(Or(abs(x - 0.5) > 0.5, abs(y) < 0.1), 1, 0))
     mesh = Submesh(RelabeledMesh(box, [inside], [1]), 2, 1)
 
     x, y = SpatialCoordinate(mesh)

@@ -58,7 +58,7 @@ def weigh(dual: DualSlab) -> list[tuple[float, np.ndarray]]:
     parts = []
     for z, reaction in zip(dual.duals, dual.reactions, strict=True):
         smooth = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
-        coarse = enriched.interpolate(primal, primal.interpolate(enriched, z))
+        coarse = enriched.constraints.normalised(enriched.interpolate(primal, primal.interpolate(enriched, z)))
         reaction = reaction * enriched.constraints.fixed[:, None]
         in_time = residual * (z - smooth) + reaction * (data - smooth_data)
         in_space = residual * (smooth - coarse) + reaction * (smooth_data - dual.state.values)

@@ -73,7 +73,7 @@ class AdaptiveLoop:
 
         contributions, duals = None, Store(self.budget) if keep_dual and self.estimator else None
         try:
-            run.solve_flow(flow_leaves)
+            run.solve_flow(flow_leaves, enrich=self.estimator.estimates_flow if self.estimator else self._enrich)
             sweep = forward(run, grid, self._enrich, self.budget, progress)
             if self.estimator and self._weigher:
                 contributions = estimate(run, sweep, len(self.goals), self.estimator, self._weigher, duals, progress)

@@ -49,7 +49,7 @@ class PaperWeigher:
         self._stabilised = None
         if problem.unstabilised is not problem.F:
             same = degree == run.enriched.element.degree
-            self._stabilised = run.enriched if same else run.scheme(problem.terms, degree, run.enriched.time.degree)
+            self._stabilised = run.testing if same else run.scheme(problem.terms, degree, run.enriched.time.degree)
         self._goals = run.goal_forms(self._scheme)
         self._couplings: dict[tuple[int, str], np.ndarray] = {}
 

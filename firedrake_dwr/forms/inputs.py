@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import firedrake
@@ -69,6 +70,12 @@ class Inputs:
         if mesh not in self.forests:
             self.forests[mesh] = Forest(read_roots(mesh))
         return self.forests[mesh]
+
+    def without_velocities(self) -> Inputs:
+        """The same Functions, except that a flow's velocity can be given other values."""
+        other = copy.copy(self)
+        other._carried = {key: pair for key, pair in self._carried.items() if not isinstance(pair[0], FlowVelocity)}
+        return other
 
     def carried(self, function: firedrake.Function) -> Carried:
         """A flow's velocity gets its values later, by `assign`."""

@@ -166,7 +166,8 @@ class Darcy(SteadyFlow):
         outflows = [(g, m) for g, m in [*outflows, (-datum(source, (), "source"), dx)] if not isinstance(g, ufl.classes.Zero)]
         F = sum((g * q * measure for g, measure in outflows), -ufl.dot(v, ufl.grad(q)) * dx)
         given = [Dirichlet(0, range(1), datum(g, (), "pressure"), labels) for labels, g in by_label(bcs, "bcs")]
-        super().__init__(F, p, given, v, firedrake.VectorFunctionSpace(mesh, "DG", degree))
+        broken = firedrake.VectorFunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)
+        super().__init__(F, p, given, v, broken)
         self.bounds, self._user_parameters = signs, options.flat(solver_parameters)
         if not given:
             self._float_pressure(outflows, [(abs(g), measure) for g, measure in outflows])

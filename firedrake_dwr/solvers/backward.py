@@ -69,11 +69,12 @@ class Backward:
             for slope, goal, values, coupling in zip(self.slopes, run.enriched_goals, inputs, couplings, strict=False)
         ]
         duals, reactions = solve_duals(enriched, slab, middle, loads)
+        testing = run.testing.on(slab.mesh, enriched.space)
         for number, load in enumerate(self._flow_loads):
-            direct = self.slopes[number] * run.enriched_goals[number].derivative(slab, inputs[number], self._velocity)
-            load.add(slab.mesh, direct - enriched.sensitivity(slab, middle, duals[number], self._velocity))
+            direct = run.enriched_goals[number].derivative(slab, inputs[number], self._velocity)
+            load.add(slab.mesh, self.slopes[number] * direct - testing.sensitivity(slab, state, duals[number], self._velocity))
         couplings = [enriched.coupling(slab, middle, dual) for dual in duals] if earlier else []
-        return DualSlab(slab, primal, enriched, sweep.primal[index], end, state, duals, reactions), couplings
+        return DualSlab(slab, primal, testing, sweep.primal[index], end, state, duals, reactions), couplings
 
     def goal_inputs(self, number: int, index: int, slab: Slab, state: State, middle: State) -> dict[str, np.ndarray]:
         objective, space = self.run.objectives[number], self.run.enriched.on(slab.mesh).space

@@ -42,18 +42,25 @@ class Discretisation:
         self.inputs = Inputs(problem.mesh, quadrature[0])
         self.forest, self.comm = self.inputs.forest, self.inputs.forest.comm
         self.primal = self.scheme(problem.terms, problem.element.degree, time_degree)
-        self.enriched = self.scheme(problem.terms, *dual_degrees, prefix="dwr_dual_")
-        self.objectives = [Objective(goal, problem, self.inputs, self.enriched.extruder.rule) for goal in goals]
+        self.testing = self.enriched = self.scheme(problem.terms, *dual_degrees, prefix="dwr_dual_")
+        """`testing` weighs u_h with the enriched basis; `enriched` solves for z and u⁺."""
+        self.objectives = [Objective(goal, problem, self.inputs, self.testing.extruder.rule) for goal in goals]
         self.nonlinear_goals = [coefficients_of(o.running + o.final, problem.u) is None for o in self.objectives]
-        self.primal_goals, self.enriched_goals = self.goal_forms(self.primal), self.goal_forms(self.enriched)
         self.flow = self._carry_functions()
+        if self.flow is not None:
+            # With z and u⁺ in the enriched flow, no product of the flow's error with another error is left over.
+            self.enriched = self.scheme(problem.terms, *dual_degrees, "dwr_dual_", self.inputs.without_velocities())
+            self.testing.linear = False  # It has no matrix to take the residual from.
+        self.primal_goals, self.enriched_goals = self.goal_forms(self.primal), self.goal_forms(self.enriched)
         check_bounds(problem, self.inputs, np.union1d(times, (times[1:] + times[:-1]) / 2))
 
-    def scheme(self, terms: SlabTerms, space_degree: int, time_degree: int, prefix: str = "dwr_") -> Scheme:
+    def scheme(
+        self, terms: SlabTerms, space_degree: int, time_degree: int, prefix: str = "dwr_", inputs: Inputs | None = None
+    ) -> Scheme:
         # With fewer points than nodes the matrices would be singular.
         rule = Rule(max(self._quadrature[0], space_degree + 1), max(self._quadrature[1], time_degree + 1))
         element = self.problem.element.with_degree(space_degree)
-        extruder = Extruder(self.problem, element, time_basis(time_degree), rule, self.inputs)
+        extruder = Extruder(self.problem, element, time_basis(time_degree), rule, inputs or self.inputs)
         return Scheme(extruder, terms, lambda dofs: self._parameters, prefix)
 
     def goal_forms(self, scheme: Scheme) -> list[GoalForms]:
@@ -78,9 +85,10 @@ class Discretisation:
             raise UnsupportedError("Dirichlet data cannot hold a flow's velocity. Pass a copy of that Function.")
         return FlowSolver(velocities[0].flow, self.inputs.forests) if velocities else None
 
-    def solve_flow(self, leaves: np.ndarray | None) -> None:
-        if self.flow is not None and leaves is not None and self.flow.solve(leaves):
+    def solve_flow(self, leaves: np.ndarray | None, enrich: bool) -> None:
+        if self.flow is not None and leaves is not None and self.flow.solve(leaves, enrich):
             self.inputs.carried(self.flow.flow.symbol).assign(self.flow.velocity)
+            self.enriched.extruder.inputs.carried(self.flow.flow.symbol).assign(self.flow.enriched_velocity)
 
 
 def _functions_in(expressions: list[Expr]) -> list[firedrake.Function]:

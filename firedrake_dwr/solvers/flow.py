@@ -49,23 +49,30 @@ class FlowSolver:
         self._slab: Slab | None = None
 
     @timed("flow")
-    def solve(self, leaves: np.ndarray) -> bool:
-        """Whether the mesh has changed; only then is anything computed."""
+    def solve(self, leaves: np.ndarray, enrich: bool = False) -> bool:
+        """Whether the mesh has changed; only then is anything computed. `enrich` solves one degree higher too."""
         if self._slab is not None and np.array_equal(self._slab.mesh.leaves, leaves):
             return False
         self._slab = slab = Slab(LeafMesh(self.forest, leaves))
         self.enriched.release()
-        system = self.primal.on(slab.mesh)
         try:
+            system = self.primal.on(slab.mesh)
             self._values = system.solve(slab, None, lambda: np.zeros((system.space.owned_size, 1)))
+            self.iterations = system.iterations
+            self.solution = Field(slab.mesh, self.primal.element, system.space.to_cells(self._values)[..., 0])
+            self.primal.release()
+            cells = self.primal.embed(self.enriched, self.solution.values[..., None])
+            self.velocity = self.enriched_velocity = self._velocity(slab.mesh, cells)
+            if enrich:
+                enriched = self.enriched.on(slab.mesh)
+                self._enriched_values = enriched.solve(slab, None, lambda: enriched.space.from_cells(cells))
+                self.enriched_velocity = self._velocity(slab.mesh, enriched.space.to_cells(self._enriched_values))
         except SolveError as error:
             raise SolveError(f"the flow on {len(leaves)} cells: {error}") from None
-        self.iterations = system.iterations
-        self.solution = Field(slab.mesh, self.primal.element, system.space.to_cells(self._values)[..., 0])
-        self.primal.release()
-        batch = Batch(slab.mesh.local, values={"u": self.primal.embed(self.enriched, self.solution.values[..., None])})
-        self.velocity = Field(slab.mesh, self._sampled, self._sampling.derivative(batch, "weight")[..., 0])
         return True
+
+    def _velocity(self, mesh: LeafMesh, cells: np.ndarray) -> Field:
+        return Field(mesh, self._sampled, self._sampling.derivative(Batch(mesh.local, values={"u": cells}), "weight")[..., 0])
 
     @timed("flow")
     def dual(self, sensitivities: list[np.ndarray]) -> DualSlab:
@@ -74,12 +81,13 @@ class FlowSolver:
         slab = self._slab
         primal, enriched = self.primal.on(slab.mesh), self.enriched.on(slab.mesh)
         state = State(enriched.space.interpolate(primal.space, self._values))
+        middle = State((state.values + self._enriched_values) / 2)
         loads = [
             self._sampling.derivative(Batch(slab.mesh.local, values={"weight": weights[..., None]}), "u")
             for weights in sensitivities
         ]
         try:
-            return DualSlab(slab, primal, enriched, self._values, None, state, *solve_duals(enriched, slab, state, loads))
+            return DualSlab(slab, primal, enriched, self._values, None, state, *solve_duals(enriched, slab, middle, loads))
         except SolveError as error:
             raise SolveError(f"the dual flow on {len(slab.mesh.leaves)} cells: {error}") from None
 

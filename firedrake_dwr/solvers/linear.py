@@ -10,6 +10,7 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from ..errors import SolveError
+from ..meshes.grid import time_basis
 from ..parallel import anywhere
 from ..timing import timed
 from . import options
@@ -41,13 +42,15 @@ def choose_parameters(constraints: Constraints, copies: int, parameters: Mapping
     return options.with_defaults(parameters, tuning), False
 
 
-def set_splits(ksp: PETSc.KSP, constraints: Constraints, copies: int, parameters: Mapping, in_time: bool) -> None:
+def set_splits(
+    ksp: PETSc.KSP, constraints: Constraints, copies: int, parameters: Mapping, in_time: bool, backward: bool = False
+) -> None:
     space, pc = constraints.space, ksp.getPC()
     if pc.getType() != "fieldsplit":
         return
     block = space.element.block_of_dof[space.node_of_dof]
     if in_time:
-        splits = list(constraints.rows(block >= 0, copies).reshape(-1, copies).T)
+        splits = list(constraints.rows(block >= 0, copies).reshape(-1, copies).T)[:: -1 if backward else 1]
         sizes = [space.element.blocks[0].components] * copies
     else:
         count = len(space.element.blocks)
@@ -92,13 +95,18 @@ class Krylov:
         ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(constraints.singular(matrix), approximation)
         ksp.setFromOptions()
-        set_splits(ksp, constraints, self._copies, self._parameters, self._in_time)
+        set_splits(ksp, constraints, self._copies, self._parameters, self._in_time, transposed)
         return ksp
+
+    def _symmetric(self, shape: tuple[int, ...]) -> bool:
+        probe, comm = np.random.default_rng(0).standard_normal(shape), self._constraints.space.comm
+        forward, backward = self._operator.apply(probe), self._operator.apply(probe, transpose=True)
+        return comm.allreduce(np.sum((forward - backward) ** 2)) < 1e-26 * comm.allreduce(np.sum(forward**2))
 
     @timed("solves")
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
         direct = all(self._parameters[name] == options.DIRECT[name] for name in ("ksp_type", "pc_type"))
-        assembled_transposed = transpose and not direct
+        assembled_transposed = transpose and not direct and not self._symmetric(load.shape)
         with options.inserted(self._prefix, self._parameters):
             if assembled_transposed not in self._solvers:
                 self._solvers[assembled_transposed] = self._create(assembled_transposed)
@@ -142,11 +150,34 @@ def _real_eigenbasis(operator: Kronecker, step: float) -> tuple[np.ndarray, np.n
     return scipy.linalg.cdf2rdf(*np.linalg.eig(np.linalg.solve(operator.weights / step, operator.rate)))
 
 
+class Triangular:
+    """For iterating: with dG's time derivative factored as LU and U taken into the unknowns, the mass term is lower
+    triangular in time. Block Gauss-Seidel is then exact for short steps, and off by a nilpotent part for long ones."""
+
+    def __init__(self, operator: Operator, constraints: Constraints, parameters: Mapping, prefix: str, copies: int) -> None:
+        rate, self._basis = time_basis(copies - 1).derivative, np.eye(copies)
+        for node in range(1, copies):
+            self._basis[:node, node] = -np.linalg.solve(rate[:node, :node], rate[:node, node])
+        self._krylov = Krylov(operator.in_basis(self._basis), constraints, parameters, prefix)
+
+    @property
+    def iterations(self) -> int:
+        return self._krylov.iterations
+
+    def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
+        return self._krylov.solve(load @ self._basis, True) if transpose else self._krylov.solve(load) @ self._basis.T
+
+
+Solver = Krylov | Decoupled | Triangular
+
+
 def linear_solver(
-    operator: Operator, constraints: Constraints, parameters: Mapping[str, Any], prefix: str, extra: PETSc.Mat | None
-) -> Krylov | Decoupled:
-    if isinstance(operator, Kronecker) and 2 < len(operator.rate) <= MOST_DECOUPLED_NODES:
-        _, iterative = choose_parameters(constraints, 2, parameters)
-        if not (iterative or options.chooses_solver(parameters)):
+    operator: Operator, constraints: Constraints, copies: int, parameters: Mapping, prefix: str, extra: PETSc.Mat | None
+) -> Solver:
+    if copies > 1 and not options.chooses_solver(parameters):
+        decouples = isinstance(operator, Kronecker) and 2 < copies <= MOST_DECOUPLED_NODES
+        if choose_parameters(constraints, 2 if decouples else copies, parameters)[1]:
+            return Triangular(operator, constraints, parameters, prefix, copies)
+        if decouples and isinstance(operator, Kronecker):
             return Decoupled(operator, constraints, prefix)
     return Krylov(operator, constraints, parameters, prefix, extra)

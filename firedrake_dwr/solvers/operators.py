@@ -19,6 +19,12 @@ class Assembled:
     def apply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         return multiply(self.matrix, values, transpose).reshape(values.shape)
 
+    def in_basis(self, basis: np.ndarray) -> Assembled:
+        """For unknowns y with x = basis·y in time."""
+        (rows, _), first = self.matrix.local_size, self.matrix.owner_range[0]
+        own = sparse.eye(rows // len(basis), self.matrix.size[1] // len(basis), first // len(basis))
+        return Assembled(self.matrix @ petsc_matrix(self.matrix.comm, sparse.kron(own, basis, format="csr"), rows))
+
 
 class Kronecker:
     """mass ⊗ rate + stiffness ⊗ weights, for a linear operator that does not depend on t.
@@ -35,6 +41,9 @@ class Kronecker:
             columns = np.stack([multiply(spatial, column, transpose) for column in values.T], 1)
             result += columns @ (temporal if transpose else temporal.T)
         return result
+
+    def in_basis(self, basis: np.ndarray) -> Kronecker:
+        return Kronecker(self.mass, self.stiffness, self.rate @ basis, self.weights @ basis)
 
     @cached_property
     @timed("assembly")

@@ -22,7 +22,7 @@ from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.overlay import Overlay
 from ..meshes.space import Space
 from .constraints import Constraints
-from .linear import Decoupled, Krylov, linear_solver, require_finite
+from .linear import Solver, linear_solver, require_finite
 from .newton import newton
 from .operators import Assembled, Kronecker, Operator
 
@@ -65,10 +65,10 @@ class Scheme:
         self.preconditioner = extruder.at_instant(preconditioner) if preconditioner else None
         self._systems: list[System] = []
 
-    def on(self, mesh: LeafMesh) -> System:
+    def on(self, mesh: LeafMesh, space: Space | None = None) -> System:
         """A sweep works on two neighbouring meshes at a time, so two systems are kept."""
         known = next((system for system in self._systems if system.space.mesh is mesh), None)
-        system = known or System(self, mesh)
+        system = known or System(self, space or Space(mesh, self.element))
         self._systems = [system, *(other for other in self._systems if other is not system)][:2]
         return system
 
@@ -85,15 +85,15 @@ class Scheme:
 
 
 class System:
-    def __init__(self, scheme: Scheme, mesh: LeafMesh) -> None:
-        self.scheme, self.forms, self.time, self.comm = scheme, scheme.forms, scheme.time, mesh.comm
-        self.space = Space(mesh, scheme.element)
+    def __init__(self, scheme: Scheme, space: Space) -> None:
+        self.scheme, self.forms, self.time, self.comm = scheme, scheme.forms, scheme.time, space.comm
+        self.space = space
         self.release()
 
     def release(self) -> None:
         self._spatial: list[PETSc.Mat] | None = None
         self._operator: tuple[Slab, Operator] | None = None
-        self._solver: tuple[Operator, Krylov | Decoupled] | None = None
+        self._solver: tuple[Operator, Solver] | None = None
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -132,13 +132,13 @@ class System:
             )
         return require_finite(self.comm, values, "the solution")
 
-    def solver(self, operator: Operator) -> Krylov | Decoupled:
+    def solver(self, operator: Operator) -> Solver:
         if self._solver is None or self._solver[0] is not operator:
             self._solver, scheme = None, self.scheme
             scheme.release(keep=self)
             extra = scheme.preconditioner and self.space.assemble_matrix(self._cell_matrices(scheme.preconditioner))
             parameters = scheme.parameters(self.space.size)
-            self._solver = operator, linear_solver(operator, self.constraints, parameters, scheme.prefix, extra)
+            self._solver = operator, linear_solver(operator, self.constraints, self.time.size, parameters, scheme.prefix, extra)
         return self._solver[1]
 
     def residual(self, slab: Slab, state: State) -> np.ndarray:

@@ -1,0 +1,123 @@
+"""Real processes, on one to three ranks, that are killed and resumed."""
+
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import job
+import numpy as np
+import pytest
+from firedrake import *
+from support import steps
+
+import firedrake_dwr as dwr
+
+LOOPS = 9
+FORMAT_1 = Path(__file__).parent / "data" / "format_1"
+
+
+def start(folder, ranks=1, accident=None):
+    launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
+    command = [*launcher, sys.executable, job.__file__, str(folder), str(LOOPS), *filter(None, [accident])]
+    return subprocess.run(command, capture_output=True, text=True, timeout=600)
+
+
+def assert_same(result, expected):
+    for loop, other in zip(result.history, expected.history, strict=True):
+        for name in "slabs", "max_cells", "cells", "dofs", "flow_cells", "value", "eta_time", "eta_space", "eta_flow":
+            assert loop[name] == pytest.approx(other[name], rel=1e-8, abs=1e-13)
+    points = np.random.default_rng(0).random((20, 2))
+    assert np.allclose(result.probe(points), expected.probe(points), rtol=0, atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def uninterrupted():
+    return dwr.solve(*job.symmetric_problem(), steps(2), max_loops=LOOPS)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_any_number_of_ranks_gives_the_same_run(uninterrupted, folder, ranks):
+    done = start(folder, ranks)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("eta_time") == 1 and done.stdout.count("Not converged") == 1
+    assert uninterrupted.history[-1].flow_cells > 4
+    assert_same(dwr.load(folder), uninterrupted)
+
+
+def test_killed_while_writing_resumes_on_other_ranks(uninterrupted, folder):
+    assert start(folder, accident="killed_while_writing").returncode == -signal.SIGKILL
+    assert (folder / ".checkpoint.h5.partial").exists() and len(dwr.load(folder).history) == 3
+    assert "Resuming after loop 3" in start(folder, ranks=2).stdout
+    assert_same(dwr.load(folder), uninterrupted)
+
+
+@pytest.mark.parametrize(("accident", "ranks"), [("SIGINT", 1), ("SIGTERM", 1), ("SIGTERM", 2)])
+def test_signals_keep_the_loops_and_say_how_to_resume(uninterrupted, folder, accident, ranks):
+    stopped = start(folder, ranks, accident)
+    assert stopped.returncode != 0 and stopped.stderr.count("to resume, run the same program again") == 1
+    assert len(dwr.load(folder).history) == 3 and not dwr.load(folder).converged
+    assert_same(job.run(folder, LOOPS), uninterrupted)
+
+
+def test_a_finished_run_goes_on_to_a_tighter_tolerance(folder):
+    first = job.run(folder, 50, tolerance=3e-3)
+    again, tighter = job.run(folder, 50, tolerance=3e-3), job.run(folder, 50, tolerance=1e-3)
+    assert first.converged and tighter.converged and again.history == first.history
+    assert tighter.history[: len(first.history)] == first.history != tighter.history
+    assert_same(tighter, dwr.solve(*job.symmetric_problem(), steps(2), tolerance=1e-3))
+
+
+def test_other_results_are_not_overwritten(folder):
+    quiet = dwr.Output(folder, times=())
+    dwr.solve(*job.symmetric_problem(), steps(2), output=quiet)
+    before = (folder / "checkpoint.h5").read_bytes()
+    problem, goal = job.symmetric_problem()
+    for aspect, arguments in {
+        "form": (*job.symmetric_problem(diffusion=0.020001), steps(2)),
+        "values of a Function": (*job.symmetric_problem(strength=1.001), steps(2)),
+        "times": (problem, goal, steps(3)),
+        "goal": (problem, dwr.Goal(final=problem.u * dx), steps(2)),
+    }.items():
+        with pytest.raises(dwr.CheckpointError, match=f"another problem: it differs in the {aspect}\\."):
+            dwr.solve(*arguments, output=quiet)
+    assert (folder / "checkpoint.h5").read_bytes() == before
+    (folder / "checkpoint.h5").unlink()
+    with pytest.raises(FileExistsError, match="holds other results"):
+        dwr.solve(problem, goal, steps(2), output=quiet)
+    dwr.solve(problem, goal, steps(3), output=dwr.Output(folder, times=(), overwrite=True))
+    assert dwr.load(folder).history[0].slabs == 3
+
+
+def test_unwritable_folder_is_reported_before_the_first_solve(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(OSError, match="cannot be written"):
+        dwr.solve(*job.symmetric_problem(), steps(2), output=tmp_path / "file" / "run", solver_parameters={"pc_type": "no"})
+
+
+def test_format_1_opens_whole_and_resumes(folder):
+    shutil.copytree(FORMAT_1, folder)
+    stored, fresh = dwr.load(folder), dwr.solve(*job.symmetric_problem(), steps(2), max_loops=6)
+    assert_same(stored, fresh)
+    assert stored.series(stored.u * ds(2)) == pytest.approx(fresh.series(fresh.u * ds(2)))
+    assert assemble(stored.at(0.7) * dx) == pytest.approx(assemble(fresh.at(0.7) * dx))
+    assert norm(stored.velocity) == pytest.approx(norm(fresh.velocity))
+    assert job.run(folder, 7).history[:6] == stored.history
+
+
+def test_damaged_and_newer_checkpoints_are_named(folder):
+    shutil.copytree(FORMAT_1, folder)
+    path, whole = folder / "checkpoint.h5", (FORMAT_1 / "checkpoint.h5").read_bytes()
+    with h5py.File(path, "r+") as file:
+        file.attrs["firedrake_dwr_format"] = 99
+        place = file["primal/values"].id.get_chunk_info(0).byte_offset
+    with pytest.raises(dwr.CheckpointError, match="format 99, which is newer"):
+        dwr.load(folder)
+    for damaged in whole[: len(whole) // 2], b"", whole[:place] + b"12345678" + whole[place + 8 :]:
+        path.write_bytes(damaged)
+        with pytest.raises(dwr.CheckpointError, match="cut off, damaged"):
+            dwr.load(folder)
+    with pytest.raises(FileNotFoundError, match="no checkpoint"):
+        dwr.load(folder / "nothing")
