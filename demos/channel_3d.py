@@ -3,8 +3,8 @@
 The goal is the mass that has passed the neck by t = 1. Try next: --max-dofs 3e4 with `make demo-channel_3d NP=2`.
 """
 
-import numpy as np
 import common
+import numpy as np
 from firedrake import *
 
 import firedrake_dwr as dwr

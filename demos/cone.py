@@ -17,19 +17,24 @@ def bump(mesh: MeshGeometry, sharpness: float = 50) -> Expr:
     return 1 / (1 + sharpness * ((x - 0.5 - cos(2 * pi * t) / 4) ** 2 + (y - 0.5 - sin(2 * pi * t) / 4) ** 2))
 
 
-def cone(cells: int, degree: int, diffusion: float, supg: float, height: float = -1 / 3, interpolate: bool = False
-         ) -> tuple[dwr.Transport, dwr.L2Error]:  # fmt: skip
+def cone(
+    cells: int, degree: int, diffusion: float, supg: float, height: float = -1 / 3, interpolate: bool = False
+) -> tuple[dwr.Transport, dwr.L2Error]:
     mesh = UnitSquareMesh(cells, cells, quadrilateral=True)
     V = FunctionSpace(mesh, "CG", degree)
     swing = conditional(t < 0.5, -atan(5 * pi * (4 * t - 1)), atan(5 * pi * (4 * t - 3)))
     exact = Constant(height) * swing * bump(mesh)
     velocity, epsilon = Constant((2, 3)), Constant(diffusion)
     problem = dwr.Transport(
-        V, velocity=velocity, diffusion=epsilon, reaction=1, supg=supg,
+        V,
+        velocity=velocity,
+        diffusion=epsilon,
+        reaction=1,
+        supg=supg,
         source=Dt(exact) - epsilon * div(grad(exact)) + dot(velocity, grad(exact)) + exact,
         bcs=[DirichletBC(V, exact, "on_boundary")],
         initial=Function(V).interpolate(exact) if interpolate else exact,
-    )  # fmt: skip
+    )
     return problem, dwr.L2Error(exact)
 
 

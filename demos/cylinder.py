@@ -4,8 +4,8 @@ Prints the drag, lift and pressure difference, then carries a tracer in that flo
 The goal is the tracer's mean just behind the cylinder at t = 3. Try next: --degree 2.
 """
 
-import numpy as np
 import common
+import numpy as np
 from firedrake import *
 
 import firedrake_dwr as dwr
@@ -27,7 +27,9 @@ def coefficients(flow: dwr.NavierStokes) -> tuple[float, float, float]:
     for direction in (1, 0), (0, 1):
         w = Function(v.function_space())
         DirichletBC(v.function_space(), Constant(direction), CYLINDER).apply(w)
-        forces.append(-assemble((VISCOSITY * inner(grad(v), grad(w)) + dot(grad(v) * v, w) - p * div(w)) * dx(degree=6)))
+        forces.append(
+            -assemble((VISCOSITY * inner(grad(v), grad(w)) + dot(grad(v) * v, w) - p * div(w)) * dx(degree=6))
+        )
     front, back = PointEvaluator(flow.mesh, [(0.15, 0.2), (0.25, 0.2)]).evaluate(p)
     return forces[0] / 0.002, forces[1] / 0.002, front - back
 

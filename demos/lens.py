@@ -4,8 +4,8 @@ The goal is the mass that the well has pumped out by t = 1. The flow's mesh is r
 Try next: --diffusion 1e-4, or result.series(...) for the breakthrough curve.
 """
 
-import numpy as np
 import common
+import numpy as np
 from firedrake import *
 
 import firedrake_dwr as dwr

@@ -4,8 +4,8 @@ A saturated column is loaded at t = 0 and drains at the top. The goal is its set
 Try next: --tolerance 1e-6 --time-degree 2.
 """
 
-import numpy as np
 import common
+import numpy as np
 from firedrake import *
 
 import firedrake_dwr as dwr

@@ -18,8 +18,14 @@ def symmetric_problem(diffusion=0.02, strength=1.0):
     y = SpatialCoordinate(flow_mesh)[1]
     flow = dwr.Stokes(flow_mesh, 1, {1: (sin(pi * y) ** 2, 0), (3, 4): (0, 0)})
     V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
-    problem = dwr.Transport(V, flow, diffusion, supg=0.1, bcs=DirichletBC(V, t * sin(pi * y) ** 4, 1),
-                            initial=Function(V).interpolate(strength * x))  # fmt: skip
+    problem = dwr.Transport(
+        V,
+        flow,
+        diffusion,
+        supg=0.1,
+        bcs=DirichletBC(V, t * sin(pi * y) ** 4, 1),
+        initial=Function(V).interpolate(strength * x),
+    )
     return problem, dwr.L2Norm()
 
 

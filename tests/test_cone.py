@@ -47,6 +47,8 @@ def test_solve_takes_the_papers_coarse_rule():
 @pytest.mark.parametrize("case", ATTAINABLE, ids=str)
 def test_adaptive_runs(case):
     (diffusion, supg, p, r), (error, dofs) = case, ATTAINABLE[case]
-    history = dwr.solve(*cone(2, p, diffusion, supg), steps(4), time_degree=r, tolerance=0.9 * error, max_dofs=dofs).history
+    history = dwr.solve(
+        *cone(2, p, diffusion, supg), steps(4), time_degree=r, tolerance=0.9 * error, max_dofs=dofs
+    ).history
     assert min(loop.dofs for loop in history if loop.value <= error) <= 1.3 * dofs
     assert all(0.9 <= loop.estimate / loop.value <= 1.1 for loop in history if loop.dofs > 5000)

@@ -37,7 +37,9 @@ REFUSALS = {
     "diffusion must not be negative.*t = 0.75": lambda h: h.transport(diffusion=0.7 - t * h.x),
     "porosity must be positive": lambda h: h.transport(porosity=Constant(0)),
     "viscosity must be positive": lambda h: dwr.Stokes(h.mesh, 0, {1: (1, 0)}),
-    r"Dirichlet.*unknown boundary label 7; the mesh has \[1, 2, 3, 4\]": lambda h: h.problem(bcs=DirichletBC(h.V, 0, 7)),
+    r"Dirichlet.*unknown boundary label 7; the mesh has \[1, 2, 3, 4\]": lambda h: h.problem(
+        bcs=DirichletBC(h.V, 0, 7)
+    ),
     "form uses the unknown boundary label 9": lambda h: h.problem(h.v * ds(9)),
     "unknown boundary label 'inlet'": lambda h: dwr.Stokes(h.mesh, 1, {"inlet": (1, 0)}),
     "unknown cell region 3": lambda h: h.problem(h.v * dx(3)),
@@ -64,7 +66,9 @@ REFUSALS = {
     "Periodic": lambda h: Heat(PeriodicUnitSquareMesh(3, 3)).problem(),
     "Manifold": lambda h: Heat(UnitIcosahedralSphereMesh()).problem(),
     "Extruded": lambda h: Heat(ExtrudedMesh(UnitIntervalMesh(2), 2)).problem(),
-    "hanging nodes": lambda h: Heat(h.solve(max_loops=2, marking=dwr.PaperMarking(space_top=0.1)).at(1).function_space().mesh()).problem(),
+    "hanging nodes": lambda h: Heat(
+        h.solve(max_loops=2, marking=dwr.PaperMarking(space_top=0.1)).at(1).function_space().mesh()
+    ).problem(),
     "outside the domain": lambda h: h.solve(goal=dwr.PointValue((2, 2), 0.1)),
     "window.*outside": lambda h: h.solve(goal=dwr.Goal(h.u * dx, window=(2, 3))),
     "dual_degrees in space": lambda h: h.solve(dual_degrees=(1, 2)),

@@ -46,7 +46,9 @@ def test_papers_effectivity_approaches_one(cells, slabs, r, stabilised):
         problem = dwr.Problem(plain + extra, u, DirichletBC(u.function_space(), 0, "on_boundary"), problem.initial)
         problem.unstabilised = plain
     marking = dwr.Uniform(space=r > 0, time=r == 0)
-    result = dwr.solve(problem, goal, steps(slabs), time_degree=r, estimator=dwr.PaperEstimator(), marking=marking, max_loops=5)
+    result = dwr.solve(
+        problem, goal, steps(slabs), time_degree=r, estimator=dwr.PaperEstimator(), marking=marking, max_loops=5
+    )
     misfits = [abs(loop.estimate / (exact - loop.value) - 1) for loop in result.history]
     assert misfits[-1] < min(0.05, misfits[1])
 
@@ -74,7 +76,9 @@ def test_operators_in_space_reproduce_polynomials(cell, p):
 
     assert np.allclose(extrapolate_on_patches(mesh, polynomial(low, 2 * p), low, high), polynomial(high, 2 * p))
     coarse, rich = Space(mesh, low), Space(mesh, high)
-    assert np.allclose(coarse.to_cells(coarse.interpolate(rich, rich.from_cells(polynomial(high, p)))), polynomial(low, p))
+    assert np.allclose(
+        coarse.to_cells(coarse.interpolate(rich, rich.from_cells(polynomial(high, p)))), polynomial(low, p)
+    )
 
 
 def test_meshes_keep_their_patches_for_the_papers_estimator():
@@ -125,7 +129,9 @@ def test_a_users_marking_refines_and_coarsens_where_it_says():
 
     result = dwr.solve(*smooth_problem(4)[:2], steps(2), marking=marking, max_loops=4)
     assert [loop.max_cells for loop in result.history] == [16, 40, 16, 40]
-    assert assemble(SpatialCoordinate(m := mesh_at(result, 1))[0] / CellVolume(m) * dx) == pytest.approx(32 * 0.25 + 8 * 0.75)
+    assert assemble(SpatialCoordinate(m := mesh_at(result, 1))[0] / CellVolume(m) * dx) == pytest.approx(
+        32 * 0.25 + 8 * 0.75
+    )
 
 
 def test_smoothing_fills_a_hole():
@@ -149,7 +155,9 @@ def test_effectivity_for_a_moving_bump(cell):
     x = SpatialCoordinate(mesh)
     centre = as_vector([0.5 + cos(2 * pi * t) / 4, 0.5 + sin(2 * pi * t) / 4, 0.5][: len(x)])
     exact, V = 1 / (1 + 50 * dot(x - centre, x - centre)), FunctionSpace(mesh, "CG", 1)
-    problem = dwr.Transport(V, diffusion=1, source=Dt(exact) - div(grad(exact)), bcs=DirichletBC(V, exact, "on_boundary"), initial=exact)
+    problem = dwr.Transport(
+        V, diffusion=1, source=Dt(exact) - div(grad(exact)), bcs=DirichletBC(V, exact, "on_boundary"), initial=exact
+    )
     history = dwr.solve(problem, dwr.L2Error(exact), steps(4, 0.5), max_dofs=5000).history
     assert history[-1].value < history[0].value / 4
     assert all(0.85 <= loop.estimate / loop.value <= 1.15 for loop in history[-3:])

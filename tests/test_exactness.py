@@ -25,8 +25,14 @@ def small_mesh(cell):
 
 def check_reproduces(mesh, p, r):
     exact = polynomial(mesh, p, r)
-    result = dwr.solve(manufactured(mesh, exact, p), dwr.L2Error(exact), TIMES, time_degree=r, max_loops=4,
-                       marking=scrambling(share=0.1 if mesh.geometric_dimension == 3 else 0.25))  # fmt: skip
+    result = dwr.solve(
+        manufactured(mesh, exact, p),
+        dwr.L2Error(exact),
+        TIMES,
+        time_degree=r,
+        max_loops=4,
+        marking=scrambling(share=0.1 if mesh.geometric_dimension == 3 else 0.25),
+    )
     assert result.history[-1].max_cells > result.history[0].max_cells
     assert max(loop.value for loop in result.history) < 1e-10
 
@@ -47,8 +53,11 @@ def check_estimate_is_the_enriched_change(cell):
     for p, r in (1, 0), (2, 1):
         problem = manufactured(mesh, wave(mesh), p)
         goal = dwr.Goal(running=x * problem.u * dx + t * problem.u * ds(2), final=problem.u * dx)
-        values.append(dwr.solve(problem, goal, TIMES, time_degree=r, quadrature=(4, 4), max_loops=3,
-                                marking=scrambling(share=0.1)))  # fmt: skip
+        values.append(
+            dwr.solve(
+                problem, goal, TIMES, time_degree=r, quadrature=(4, 4), max_loops=3, marking=scrambling(share=0.1)
+            )
+        )
     for coarse, enriched in zip(values[0].history, values[1].history, strict=True):
         assert abs(coarse.estimate) > 1e-4
         assert coarse.estimate == pytest.approx(enriched.value - coarse.value, abs=1e-11)
@@ -105,8 +114,18 @@ def test_coefficients_may_vary_in_space_and_time():
     density, porosity, reaction, v = 1 + x * t, 2 - y + t, t * y, as_vector([y * t, 1 - x])
     diffusion = as_matrix([[1 + t, x / 4], [x / 4, 1 + y]])
     source = density * Dt(porosity * exact) - div(porosity * diffusion * grad(exact)) + dot(v, grad(exact))
-    problem = dwr.Transport(V, v, diffusion, reaction=reaction, density=density, porosity=porosity, supg=0.2,
-                            source=source + reaction * exact, bcs=DirichletBC(V, exact, "on_boundary"), initial=exact)  # fmt: skip
+    problem = dwr.Transport(
+        V,
+        v,
+        diffusion,
+        reaction=reaction,
+        density=density,
+        porosity=porosity,
+        supg=0.2,
+        source=source + reaction * exact,
+        bcs=DirichletBC(V, exact, "on_boundary"),
+        initial=exact,
+    )
     assert dwr.solve(problem, dwr.L2Error(exact), TIMES, max_loops=3, marking=scrambling()).value < 1e-10
 
 
@@ -117,4 +136,6 @@ def test_nonlinear_storage_is_conserved():
     stored = (1 + x) * (1 + u / 2) * u
     problem = dwr.Problem(Dt(stored) * v * dx + 0.1 * inner(grad(u), grad(v)) * dx, u, initial=x**2)
     result = dwr.solve(problem, dwr.Goal(final=u * dx), TIMES, max_loops=4, marking=scrambling())
-    assert np.allclose(result.series(stored * dx, result.times[1:]), 1 / 3 + 1 / 4 + 1 / 10 + 1 / 12, rtol=0, atol=1e-11)
+    assert np.allclose(
+        result.series(stored * dx, result.times[1:]), 1 / 3 + 1 / 4 + 1 / 10 + 1 / 12, rtol=0, atol=1e-11
+    )

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from channel import channel
+from channel import channel, channel_mesh
 from firedrake import *
 from support import manufactured, steps, unit_mesh
 
@@ -23,7 +23,9 @@ def manufactured_flow(kind, mesh, degrees=(2, 1)):
             return -(1 + x[0] * x[1]) * grad(pressure(x))
 
         outflow = {(3, 4): dot(velocity(x), FacetNormal(mesh))}
-        return dwr.Darcy(mesh, 1 + x[0] * x[1], {(1, 2): pressure(x)}, degrees[0], flux=outflow, source=div(velocity(x))), velocity
+        return dwr.Darcy(
+            mesh, 1 + x[0] * x[1], {(1, 2): pressure(x)}, degrees[0], flux=outflow, source=div(velocity(x))
+        ), velocity
 
     def velocity(x):
         return curl(sin(4 * x[0] + 1) * sin(3 * x[1] + 0.5)) / 2
@@ -47,7 +49,7 @@ def test_enclosed_stokes_flow_converges(degrees, order):
 
 @pytest.mark.parametrize("degrees", [(2, 1), (4, 2)])
 def test_iterations_do_not_grow_with_the_mesh(degrees):
-    mesh = channel(0.1).mesh
+    mesh = channel_mesh(0.1)
     y = SpatialCoordinate(mesh)[1]
     solver = FlowSolver(dwr.Stokes(mesh, 1, {1: (1 - 4 * y**2, 0), (3, 4, 5): (0, 0)}, degrees))
     leaves, iterations = solver.forest.root_keys, []
@@ -69,7 +71,9 @@ def carried_by(kind, scale=1, degrees=(2, 1), supg=0, p=2):
     return problem, dwr.Goal(running=x[1] * problem.u * dx), 1.5 * (1 / 4 + 1 / 3)
 
 
-@pytest.mark.parametrize(("kind", "scale"), [("Stokes", 1), ("Stokes", 2 - t), ("NavierStokes", 1)], ids=["Stokes", "in t", "NS"])
+@pytest.mark.parametrize(
+    ("kind", "scale"), [("Stokes", 1), ("Stokes", 2 - t), ("NavierStokes", 1)], ids=["Stokes", "in t", "NS"]
+)
 def test_flows_error_is_estimated_and_reduced(kind, scale):
     problem, goal, exact = carried_by(kind, scale)
     history = dwr.solve(problem, goal, steps(4), max_loops=5).history
@@ -87,7 +91,9 @@ def test_darcy_flows_error_is_estimated():
         assert 0.8 <= loop.estimate / (exact - loop.value) <= 1.25
 
 
-@pytest.mark.parametrize(("kind", "supg", "remainder"), [("Darcy", 0, 1e-3), ("Stokes", 0, 1e-4), ("Stokes", 0.1, 0.02)])
+@pytest.mark.parametrize(
+    ("kind", "supg", "remainder"), [("Darcy", 0, 1e-3), ("Stokes", 0, 1e-4), ("Stokes", 0.1, 0.02)]
+)
 def test_estimate_is_the_change_to_the_enriched_flow_and_transport(kind, supg, remainder):
     """On flow meshes with hanging nodes. Remainders come from SUPG, quadratic in v, and from interpolating K∇p."""
 
@@ -95,7 +101,14 @@ def test_estimate_is_the_change_to_the_enriched_flow_and_transport(kind, supg, r
         return dwr.Marks(refine_flow=np.arange(len(indicators.flow)) % 5 == 0)
 
     runs = [
-        dwr.solve(*carried_by(kind, 1, (p + 1, p), supg, p)[:2], steps(2), time_degree=p, quadrature=(5, 4), max_loops=3, marking=marking)
+        dwr.solve(
+            *carried_by(kind, 1, (p + 1, p), supg, p)[:2],
+            steps(2),
+            time_degree=p,
+            quadrature=(5, 4),
+            max_loops=3,
+            marking=marking,
+        )
         for p in (1, 2)
     ]
     for low, high in zip(runs[0].history, runs[1].history, strict=True):
@@ -131,7 +144,10 @@ def test_channels_flow_is_refined_at_the_corners():
     mesh = velocity.function_space().mesh()
     x, y = SpatialCoordinate(mesh)
     cells = FunctionSpace(mesh, "DQ", 0)
-    size, distance = (Function(cells).interpolate(e).dat.data_ro for e in (CellVolume(mesh), sqrt((abs(x - 0.5) - 0.5) ** 2 + (abs(y) - 0.1) ** 2)))
+    size, distance = (
+        Function(cells).interpolate(e).dat.data_ro
+        for e in (CellVolume(mesh), sqrt((abs(x - 0.5) - 0.5) ** 2 + (abs(y) - 0.1) ** 2))
+    )
     assert size.min() < size.max() / 10
     assert distance[size < 1.1 * size.min()].max() < 0.1
     assert assemble(velocity[0] * ds(2)) == pytest.approx(2 / 3, abs=1e-9)

@@ -103,8 +103,16 @@ def check_functions_are_carried(other):
     reaction, start = (Function(FunctionSpace(home, "CG", degree)).interpolate(X + 2 * Y) for degree in (1, 2))
     exact = x + 2 * y + t
     source = 1 + y * y + 2 * (1 - x) + (x + 2 * y) * exact
-    problem = dwr.Transport(V, velocity, 1, reaction=reaction, source=source, supg=0.1, initial=start,
-                            bcs=DirichletBC(V, exact, "on_boundary"))  # fmt: skip
+    problem = dwr.Transport(
+        V,
+        velocity,
+        1,
+        reaction=reaction,
+        source=source,
+        supg=0.1,
+        initial=start,
+        bcs=DirichletBC(V, exact, "on_boundary"),
+    )
     assert dwr.solve(problem, dwr.L2Error(exact), steps(2), max_loops=3, marking=scrambling()).value < 1e-12
 
 

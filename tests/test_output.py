@@ -6,6 +6,7 @@ import sys
 from logging import WARNING, getLogger
 from xml.etree import ElementTree
 
+import job
 import numpy as np
 import pytest
 from firedrake import *
@@ -16,7 +17,6 @@ from vtkmodules.vtkCommonCore import reference
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import firedrake_dwr as dwr
-import job
 from firedrake_dwr import t
 from firedrake_dwr.output import progress
 
@@ -35,7 +35,9 @@ def read_series(path):
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
     folder, (problem, _) = tmp_path_factory.mktemp("run"), job.symmetric_problem()
-    return folder, dwr.solve(problem, dwr.L2Norm(name=NAME), steps(2), max_loops=6, output=dwr.Output(folder, title=NAME))
+    return folder, dwr.solve(
+        problem, dwr.L2Norm(name=NAME), steps(2), max_loops=6, output=dwr.Output(folder, title=NAME)
+    )
 
 
 def test_history_as_csv_and_json(written):
@@ -71,7 +73,9 @@ def test_paraview_series_of_every_slab(written):
 def test_paraview_has_the_full_degree(cell, folder):
     mesh = unit_mesh(cell, 1)
     V, direction = FunctionSpace(mesh, "CG", 3), np.array([1, -0.5, 0.3])
-    problem = dwr.Transport(V, initial=dot(Constant(direction[: mesh.geometric_dimension]), SpatialCoordinate(mesh)) ** 3)
+    problem = dwr.Transport(
+        V, initial=dot(Constant(direction[: mesh.geometric_dimension]), SpatialCoordinate(mesh)) ** 3
+    )
     dwr.forward(problem, times=[0, 1], time_degree=0, output=dwr.Output(folder, times=[0.5]))
     grid = read_series(folder / "solution.pvd")[0.5]
     values = vtk_to_numpy(grid.GetPointData().GetArray("u"))

@@ -7,10 +7,10 @@ from support import steps, unit_mesh
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
+from firedrake_dwr.meshes.grid import Grid
 from firedrake_dwr.solvers.backward import Backward
 from firedrake_dwr.solvers.discretisation import Discretisation
 from firedrake_dwr.solvers.forward import forward
-from firedrake_dwr.meshes.grid import Grid
 from firedrake_dwr.storage import Budget
 
 
@@ -164,10 +164,12 @@ def test_several_goals_meet_their_own_tolerances():
 def test_fieldsplit_solves_a_saddle_point_system():
     case = Case("saddle")
     fieldsplit = {
-        "ksp_type": "fgmres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "schur",
+        "ksp_type": "fgmres",
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
         "fieldsplit_0": {"ksp_type": "preonly", "pc_type": "lu"},
         "fieldsplit_1": {"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 1e-6},
-    }  # fmt: skip
+    }
     direct, split_up = (
         dwr.solve(case.problem, case.goal("final", case.part), steps(2), max_loops=2, solver_parameters=parameters)
         for parameters in (None, fieldsplit)
@@ -191,5 +193,19 @@ def test_slab_is_bisected_where_newton_fails():
 
 
 def test_newton_gives_up_by_naming_the_slab():
-    with pytest.raises(dwr.SolveError, match=r"loop 1, primal problem, slab \d+ \(t = 0\.\d+ to 0\.\d+\).*Newton.*DIVERGED"):
+    with pytest.raises(
+        dwr.SolveError, match=r"loop 1, primal problem, slab \d+ \(t = 0\.\d+ to 0\.\d+\).*Newton.*DIVERGED"
+    ):
         dwr.solve(*explosive(), [0, 2], time_degree=0)
+
+
+def test_no_convergence_while_quadrature_misses_the_source():
+    """The mass is conserved exactly, so the estimate is zero; all error is that of integrating the source."""
+    mesh = unit_mesh("interval")
+    source = exp(-(((SpatialCoordinate(mesh)[0] - 0.3) / 0.02) ** 2)) / (0.02 * sqrt(pi))
+    problem = dwr.Transport(FunctionSpace(mesh, "CG", 1), diffusion=1, source=source)
+    arguments = {"goal": dwr.Goal(final=problem.u * dx), "times": [0, 1], "tolerance": 1e-3}
+    stopped = dwr.solve(problem, max_loops=1, **arguments)
+    assert abs(stopped.estimate) < 1e-12 and not stopped.converged and "does not resolve" in stopped.reason
+    result = dwr.solve(problem, **arguments)
+    assert result.converged and result.value == pytest.approx(1, abs=1.25e-3)

@@ -94,7 +94,9 @@ def test_other_results_are_not_overwritten(folder):
 def test_unwritable_folder_is_reported_before_the_first_solve(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match="cannot be written"):
-        dwr.solve(*job.symmetric_problem(), steps(2), output=tmp_path / "file" / "run", solver_parameters={"pc_type": "no"})
+        dwr.solve(
+            *job.symmetric_problem(), steps(2), output=tmp_path / "file" / "run", solver_parameters={"pc_type": "no"}
+        )
 
 
 def test_format_1_opens_whole_and_resumes(folder):

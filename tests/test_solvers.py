@@ -12,7 +12,7 @@ from firedrake_dwr.meshes.forest import Forest
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
 from firedrake_dwr.meshes.reading import read_roots
 from firedrake_dwr.meshes.roots import Roots
-from firedrake_dwr.solvers import linear, options
+from firedrake_dwr.solvers import linear, options, time_structure
 
 
 def numbers(diffusion=0.1, **more):
@@ -24,7 +24,12 @@ def numbers(diffusion=0.1, **more):
 
 @pytest.mark.parametrize(
     ("owner", "name", "value"),
-    [(Equation, "separable", False), (Equation, "linear", False), (Roots, "affine", False), (linear, "MOST_DECOUPLED_NODES", 0)],
+    [
+        (Equation, "separable", False),
+        (Equation, "linear", False),
+        (Roots, "affine", False),
+        (time_structure, "MOST_DECOUPLED_NODES", 0),
+    ],
     ids=["Kronecker", "linear", "affine", "decoupled"],
 )
 def test_fast_path_agrees_with_the_general_one(monkeypatch, owner, name, value):
@@ -48,7 +53,7 @@ def test_iterative_solver_agrees_with_the_direct_one(monkeypatch, diffusion, sep
     monkeypatch.setitem(options.DIRECT_LIMIT, 2, 0)
     monkeypatch.setattr(linear.Krylov, "solve", counting)
     assert np.allclose(numbers(diffusion), direct, rtol=0, atol=1e-10)
-    assert 1 < min(iterations) and max(iterations) < 60
+    assert min(iterations) > 1 and max(iterations) < 60
 
 
 def test_equal_slabs_share_a_factorisation(monkeypatch):
@@ -63,8 +68,13 @@ def test_kernels_do_not_multiply_with_loops(monkeypatch):
     loaded, load, counts, scramble = [], internals.load_library, [], scrambling()
     monkeypatch.setattr(internals, "load_library", lambda *args: loaded.append(None) or load(*args))
     mesh = unit_mesh("quadrilateral")
-    dwr.solve(manufactured(mesh, wave(mesh)), dwr.L2Norm(), steps(1), max_loops=6,
-              marking=lambda indicators: counts.append(len(loaded)) or scramble(indicators))  # fmt: skip
+    dwr.solve(
+        manufactured(mesh, wave(mesh)),
+        dwr.L2Norm(),
+        steps(1),
+        max_loops=6,
+        marking=lambda indicators: counts.append(len(loaded)) or scramble(indicators),
+    )
     assert 0 < counts[1] == len(loaded)
 
 

@@ -17,6 +17,7 @@ from ..solvers.forward import Progress, Sweep
 from ..solvers.linear import require_finite
 from ..storage import Store
 from ..timing import timed
+from .quadrature_check import QuadratureCheck
 
 Weigher = Callable[[Backward, int, DualSlab], list[tuple[float, np.ndarray]]]
 """For a slab and each goal: this rank's share of η_time, and η_space on the local cells. Slabs come last to first."""
@@ -49,8 +50,7 @@ class EnrichedDual:
 
 
 def weigh(dual: DualSlab) -> list[tuple[float, np.ndarray]]:
-    slab, primal, enriched = dual.slab, dual.primal, dual.enriched
-    residual = require_finite(enriched.comm, -enriched.residual(slab, dual.state), "the residual of the form")
+    slab, primal, enriched, residual = dual.slab, dual.primal, dual.enriched, dual.residual
     # The data in the enriched space, and in that space with the primal degree in time.
     data = enriched.boundary_values(slab, enriched.time.nodes)
     smooth_data = enriched.time.interpolate(primal.time, enriched.boundary_values(slab, primal.time.nodes))
@@ -66,26 +66,35 @@ def weigh(dual: DualSlab) -> list[tuple[float, np.ndarray]]:
     return parts
 
 
-@timed("dual")
-def estimate(
-    run: Discretisation, sweep: Sweep, goals: int, estimator: Estimator, weigher: Weigher, duals: Store | None,
-    progress: Progress,
-) -> Contributions:  # fmt: skip
-    """`duals`, if given, receives the first goal's dual solution."""
-    backward = Backward(run, sweep, goals, estimator.at_midpoint, estimator.estimates_flow)
-    time, space = np.zeros((goals, len(sweep.grid))), []
+class Estimation:
+    """An estimator at work on the first `goals` goals of a run."""
 
-    def visit(index: int, dual: DualSlab) -> None:
-        with timed("estimate"):
-            time[:, index], cells = zip(*weigher(backward, index, dual), strict=True)
-            space.append(concatenated(run.comm, np.transpose(cells)).T)
+    def __init__(self, run: Discretisation, goals: int, estimator: Estimator, check_quadrature: bool) -> None:
+        self.run, self.goals, self.estimator, self._weigher = run, goals, estimator, estimator.weigher(run)
+        self._check = QuadratureCheck(run) if check_quadrature else None
+
+    @timed("dual")
+    def __call__(self, sweep: Sweep, duals: Store | None, progress: Progress) -> Contributions:
+        """`duals`, if given, receives the first goal's dual solution."""
+        run, comm, estimator = self.run, self.run.comm, self.estimator
+        backward = Backward(run, sweep, self.goals, estimator.at_midpoint, estimator.estimates_flow)
+        time, space, checks = np.zeros((self.goals, len(sweep.grid))), [], []
+
+        def visit(index: int, dual: DualSlab) -> None:
+            with timed("estimate"):
+                time[:, index], cells = zip(*self._weigher(backward, index, dual), strict=True)
+                space.append(concatenated(comm, np.transpose(cells)).T)
+                if self._check:
+                    checks.append(self._check.on_slab(backward, index, dual))
+            if duals is not None:
+                duals.append(dual.duals[0])
+
+        backward.sweep_slabs(visit, progress)
         if duals is not None:
-            duals.append(dual.duals[0])
-
-    backward.sweep_slabs(visit, progress)
-    if duals is not None:
-        duals.reverse()
-    flow = np.zeros((goals, len(run.flow.velocity.mesh.leaves) if run.flow else 0))
-    if run.flow is not None and estimator.estimates_flow:
-        flow = concatenated(run.comm, np.transpose([cells for _, cells in weigh(run.flow.dual(backward.flow_loads()))])).T
-    return Contributions(run.comm.allreduce(time), space[::-1], flow)
+            duals.reverse()
+        flow = np.zeros((self.goals, len(run.flow.velocity.mesh.leaves) if run.flow else 0))
+        if run.flow is not None and estimator.estimates_flow:
+            parts = weigh(run.flow.dual(backward.flow_loads()))
+            flow = concatenated(comm, np.transpose([cells for _, cells in parts])).T
+        quadrature = QuadratureCheck.errors(backward, np.sum(checks, 0)) if checks else np.zeros(self.goals)
+        return Contributions(comm.allreduce(time), space[::-1], flow, quadrature)

@@ -20,7 +20,7 @@ from ..output.result import Result
 from ..solvers.discretisation import Discretisation
 from ..solvers.forward import Sweep, forward
 from ..storage import Budget, Store
-from .estimators import Estimator, estimate
+from .estimators import Estimation
 from .refinement import Refiner
 from .stopping import Limits, deferring_signals
 
@@ -29,11 +29,11 @@ class AdaptiveLoop:
     """`run` has the goals first, and after them those that give their magnitudes."""
 
     def __init__(
-        self, run: Discretisation, goals: list[Goal], several: bool, estimator: Estimator | None, budget: Budget
+        self, run: Discretisation, goals: list[Goal], several: bool, estimation: Estimation | None, budget: Budget
     ) -> None:
-        self.run, self.goals, self._several, self.estimator, self.budget = run, goals, several, estimator, budget
+        self.run, self.goals, self._several, self._estimation, self.budget = run, goals, several, estimation, budget
         self.log = Log(run.comm)
-        self._weigher = estimator and estimator.weigher(run)
+        self.estimator = estimator = estimation.estimator if estimation else None
         nonlinear = [n and not goal.linearise_at_primal for goal, n in zip(goals, run.nonlinear_goals, strict=False)]
         at_midpoint = estimator is not None and estimator.at_midpoint and (any(nonlinear) or not run.problem.linear)
         self._enrich = at_midpoint or any(objective.needs_reference for objective in run.objectives)
@@ -75,8 +75,8 @@ class AdaptiveLoop:
         try:
             run.solve_flow(flow_leaves, enrich=self.estimator.estimates_flow if self.estimator else self._enrich)
             sweep = forward(run, grid, self._enrich, self.budget, progress)
-            if self.estimator and self._weigher:
-                contributions = estimate(run, sweep, len(self.goals), self.estimator, self._weigher, duals, progress)
+            if self._estimation:
+                contributions = self._estimation(sweep, duals, progress)
         except SolveError as error:
             raise SolveError(f"In loop {number}, {error}.") from None
         values = [o.goal.value(float(q)) for o, q in zip(run.objectives, sweep.integrals[:, 0], strict=True)]
@@ -99,9 +99,23 @@ class AdaptiveLoop:
 
         counts, flow = [len(leaves) for leaves in sweep.grid.leaves], self.run.flow
         parts = None if contributions is None else contributions.totals()
-        estimate, *etas = [None] * 4 if parts is None else map(per_goal, np.vstack([parts.sum(0), parts]))
+        estimate, time, space, in_flow = (
+            [None] * 4 if parts is None else map(per_goal, np.vstack([parts.sum(0), parts]))
+        )
         flow_cells = len(flow.velocity.mesh.leaves) if flow else 0
-        return Loop(len(counts), max(counts), sum(counts), sweep.dofs, flow_cells, per_goal(values), estimate, *etas, seconds)
+        return Loop(
+            len(counts),
+            max(counts),
+            sum(counts),
+            sweep.dofs,
+            flow_cells,
+            per_goal(values),
+            estimate,
+            time,
+            space,
+            in_flow,
+            seconds,
+        )
 
     def _close_loop(self, record: Record, limits: Limits, folder: Folder | None) -> bool:
         """Judge, keep and show a finished loop. Whether it is the last."""

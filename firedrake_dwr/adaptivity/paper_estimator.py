@@ -17,7 +17,7 @@ from ..solvers.backward import Backward
 from ..solvers.discretisation import Discretisation
 from ..solvers.dual import DualSlab
 from ..solvers.forward import incoming_value
-from ..solvers.system import State
+from ..solvers.slab import State
 from .estimators import Weigher
 
 
@@ -64,7 +64,9 @@ class PaperWeigher:
         stabilisation = self._stabilised.on(slab.mesh).residual(slab, state) + residual if self._stabilised else 0.0
 
         in_time = extrapolate_in_time(dual.values, incoming_value(primal, slab, dual.previous), primal.time, time)
-        in_space = extrapolate_on_patches(slab.mesh, primal.space.to_cells(dual.values), primal.space.element, space.element)
+        in_space = extrapolate_on_patches(
+            slab.mesh, primal.space.to_cells(dual.values), primal.space.element, space.element
+        )
         extrapolations = {
             "time": space.interpolate(primal.space, in_time),
             "space": time.interpolate(primal.time, space.from_cells(in_space)),
@@ -98,14 +100,20 @@ def extrapolate_in_time(values: np.ndarray, incoming: np.ndarray, source: TimeBa
     The paper does not name the points. dG(r) is superconvergent at these, and at no others.
     """
     radau = legendre.Legendre([0] * source.degree + [1, -1], domain=[0, 1])
-    return target.interpolate(source, values) + (incoming - values @ source.start[:, None]) * radau(target.nodes) / radau(0)
+    return target.interpolate(source, values) + (incoming - values @ source.start[:, None]) * radau(
+        target.nodes
+    ) / radau(0)
 
 
 def extrapolate_on_patches(mesh: LeafMesh, cells: np.ndarray, source: Element, target: Element) -> np.ndarray:
     """E_2h: on each family of siblings, the polynomial of twice the degree through their nodes."""
     size, local = mesh.forest.family_size, np.arange(mesh.owned.start, mesh.owned.stop)
     siblings = (local - local % size)[:, None] + np.arange(size)
-    family = Exchange(mesh.comm, mesh.starts, siblings.ravel()).fetch(cells).reshape(len(local), size * source.size, cells.shape[2])
+    family = (
+        Exchange(mesh.comm, mesh.starts, siblings.ravel())
+        .fetch(cells)
+        .reshape(len(local), size * source.size, cells.shape[2])
+    )
     result = np.empty((len(local), target.size, cells.shape[2]))
     for child, matrix in enumerate(_patch_matrices(source, target)):
         result[local % size == child] = matrix @ family[local % size == child]

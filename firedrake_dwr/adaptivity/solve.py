@@ -18,7 +18,7 @@ from ..solvers import options
 from ..solvers.discretisation import Discretisation
 from ..storage import Budget
 from . import arguments
-from .estimators import EnrichedDual, Estimator
+from .estimators import EnrichedDual, Estimation
 from .loop import AdaptiveLoop
 from .marking import Greedy
 from .paper_estimator import PaperEstimator
@@ -64,10 +64,13 @@ def solve(
     if not isinstance(estimator, EnrichedDual | PaperEstimator):
         raise TypeError(f"estimator must be EnrichedDual() or PaperEstimator(), not {estimator!r}.")
     if not callable(marking) or isinstance(marking, type):
-        raise TypeError(f"marking must be an object such as Greedy(), or a function of the indicators, not {marking!r}.")
+        raise TypeError(
+            f"marking must be an object such as Greedy(), or a function of the indicators, not {marking!r}."
+        )
     magnitudes = [other for entry in goals if (other := entry.magnitude()) is not entry]
     run = _discretise(problem, goals + magnitudes, times, time_degree, dual_degrees, quadrature, solver_parameters)
-    loop = AdaptiveLoop(run, goals, isinstance(goal, Sequence), estimator, _budget(run, memory))
+    estimation = Estimation(run, len(goals), estimator, check_quadrature=limits.has_tolerance)
+    loop = AdaptiveLoop(run, goals, isinstance(goal, Sequence), estimation, _budget(run, memory))
     return _start(loop, times, limits, marking, arguments.whole_number(max_depth, 0, "max_depth"), output)
 
 

@@ -15,6 +15,8 @@ from mpi4py import MPI
 from ..output.record import Record
 
 MAX_LOOPS, MAX_DOFS, MAX_DEPTH = 50, 5_000_000, 20
+SLACK = 1.2
+"""The estimate with the quadrature's error, or an error that is known exactly, may exceed the tolerance so far."""
 ROUNDING = 1e-14
 """An estimate this small, relative to the goal, says nothing more."""
 
@@ -37,13 +39,16 @@ class Limits:
         return np.maximum(0 if self.absolute is None else self.absolute, relative)
 
     @staticmethod
-    def _bounds(record: Record) -> np.ndarray:
+    def _bounds(record: Record) -> tuple[np.ndarray, np.ndarray]:
+        """|η_time| + |η_space| + |η_flow|; and that, or more if something else shows the error to be larger."""
         assert record.contributions is not None
-        return abs(record.contributions.totals()).sum(0)
+        parts = abs(record.contributions.totals()).sum(0)
+        known = np.where(record.errors, record.history[-1].value, parts) + record.contributions.quadrature
+        return parts, np.maximum(parts, known / SLACK)
 
     def weights(self, record: Record) -> np.ndarray:
         """How much each goal's indicators count in the marking."""
-        tolerances, bounds = self._tolerances(record), self._bounds(record)
+        tolerances, bounds = self._tolerances(record), self._bounds(record)[1]
         scales = tolerances if tolerances.all() else bounds
         return np.divide(1, scales, out=np.zeros(len(scales)), where=bounds > tolerances)
 
@@ -51,11 +56,13 @@ class Limits:
         """Whether the run has converged, and why it should stop, if it should."""
         if record.contributions is None:
             return False, "no estimate was asked for"
-        bounds, tolerances, floor = self._bounds(record), self._tolerances(record), ROUNDING * np.abs(record.magnitudes)
-        worst = int(np.argmax(self.weights(record) * bounds))
-        state = f"the parts of the estimate sum to {bounds[worst]:.3g}"
+        (parts, bounds), tolerances = self._bounds(record), self._tolerances(record)
+        floor, worst = ROUNDING * np.abs(record.magnitudes), int(np.argmax(self.weights(record) * bounds))
+        state = f"the parts of the estimate sum to {parts[worst]:.3g}"
         state += f" for '{record.goals[worst]}'" * (len(bounds) > 1)
         state += f", and the tolerance is {tolerances[worst]:.3g}" if self.has_tolerance else "; no tolerance was set"
+        if parts[worst] <= tolerances[worst] < bounds[worst] and bounds[worst] > floor[worst]:
+            state += ", but the grid does not resolve the data well enough to trust that"
         if self.has_tolerance and (np.maximum(bounds, floor) <= tolerances).all():
             return True, state
         if len(record.history) >= self.loops:
@@ -73,7 +80,7 @@ class Terminated(SystemExit):
 
 @contextmanager
 def deferring_signals(comm: MPI.Comm) -> Iterator[Callable[[], None]]:
-    """Yields a collective check that raises on all ranks once any has had Ctrl-C or SIGTERM. A second one acts at once."""
+    """Yields a check that raises on all ranks once any has had Ctrl-C or SIGTERM. A second signal acts at once."""
     received = [0]
     # Only the main thread may set handlers, and a program's own handlers stay.
     usual: dict[int, Any] = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import Any
 
 import finat.ufl
@@ -68,7 +68,9 @@ def terms_of(form: ufl.Form, mesh: Any, roots: Roots, what: str) -> list[Term]:
 
 def functional_terms(form: Any, u: firedrake.Function, roots: Roots, what: str) -> list[Term]:
     if not isinstance(form, ufl.Form) or form.arguments():
-        raise ValueError(f"{what} is not a functional of u: it must be an integral such as u*dx, with no test function.")
+        raise ValueError(
+            f"{what} is not a functional of u: it must be an integral such as u*dx, with no test function."
+        )
     terms = terms_of(form, u.function_space().mesh().unique(), roots, what)
     if any(has_rate(term.integrand, u) for term in terms):
         raise UnsupportedError(f"{what} holds Dt of the unknown: integrate it by parts in time.")
@@ -97,6 +99,6 @@ def check_boundary_label(label: Label, roots: Roots, what: str, interior: bool) 
         raise UnsupportedError(f"{what} has ds({label}), but that label marks only interior facets.")
 
 
-def _check_label(label: Label, known: Iterable[int], kind: str, what: str) -> None:
+def _check_label(label: Label, known: Mapping[Any, Any], kind: str, what: str) -> None:
     if label not in known:
         raise ValueError(f"{what} uses the unknown {kind} {label!r}; the mesh has {sorted(known) or 'none'}.")

@@ -90,7 +90,9 @@ def as_expression(value: Any, shape: tuple[int, ...], what: str) -> Expr:
     if isinstance(expression, Zero) and not expression.ufl_shape:
         return ufl.zero(*shape)
     if not isinstance(expression, Expr) or expression.ufl_shape != shape:
-        raise ValueError(f"{what} must have the shape {shape}, not {getattr(expression, 'ufl_shape', 'that of a form')}.")
+        raise ValueError(
+            f"{what} must have the shape {shape}, not {getattr(expression, 'ufl_shape', 'that of a form')}."
+        )
     return expression
 
 

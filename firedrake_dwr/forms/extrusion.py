@@ -7,7 +7,7 @@ applied here: kernels invert d × d Jacobians, and evaluate functions of t once 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -56,7 +56,11 @@ class Extrusion:
     """
 
     def __init__(
-        self, terms: list[Term], symbols: dict[str, tuple[Expr, Element | None]], time: TimeBasis | None, inputs: Inputs
+        self,
+        terms: list[Term],
+        symbols: Mapping[str, tuple[Expr, Element | None]],
+        time: TimeBasis | None,
+        inputs: Inputs,
     ) -> None:
         self.inputs, self.time, self.roots = inputs, time, inputs.forest.roots
         self.dim = self.roots.cell.dim

@@ -13,7 +13,7 @@ from ufl.classes import Expr
 
 from ..meshes.names import scramble
 from .expressions import Term
-from .flow import FlowVelocity
+from .flow import flow_of
 from .inputs import Inputs
 from .problem import Equation
 from .time import clock
@@ -36,7 +36,9 @@ class Fingerprinter:
 
     def of_equation(self) -> dict[str, Any]:
         equation, roots = self._equation, self._inputs.forest.roots
-        labels = [part for kind in (roots.facet_labels, roots.regions) for item in sorted(kind.items()) for part in item]
+        labels = [
+            part for kind in (roots.facet_labels, roots.regions) for item in sorted(kind.items()) for part in item
+        ]
         # In single precision, because curved nodes may be computed with another rounding.
         geometry = (roots.offsets / abs(roots.offsets).max() + 2).astype(np.float32), roots.origin.astype(np.float32)
         return {
@@ -72,7 +74,7 @@ class Fingerprinter:
             return [int(index) if isinstance(index, ufl.classes.FixedIndex) else None for index in node]
         if isinstance(node, ufl.classes.ScalarValue):
             return float(node)
-        if isinstance(node, firedrake.Function | firedrake.Constant) and not isinstance(node, FlowVelocity):
+        if isinstance(node, firedrake.Function | firedrake.Constant) and not flow_of(node):
             if isinstance(node, firedrake.Constant) or node.ufl_element().family() == "Real":
                 return node.dat.data_ro.ravel().tolist()
             field = self._inputs.carried(node).field

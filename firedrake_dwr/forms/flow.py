@@ -13,10 +13,9 @@ from .expressions import Term, expanded
 from .problem import Equation, SlabTerms, holds_time
 
 
-class FlowVelocity(firedrake.Function):
-    """In a form, this stands for the velocity on whatever mesh the flow has been refined to."""
-
-    flow: Flow
+def flow_of(node: Expr) -> Flow | None:
+    """The flow whose velocity a node stands for, on whatever mesh that flow has been refined to."""
+    return vars(node).get("dwr_flow") if isinstance(node, firedrake.Function) else None
 
 
 class Flow(Equation):
@@ -26,10 +25,12 @@ class Flow(Equation):
         super().__init__(F, u, bcs, None)
         self.terms = SlabTerms(expanded(self.terms_of(F, "The flow")))
         if holds_time([term.integrand for term in self.terms.volume] + [bc.value for bc in self.dirichlet]):
-            raise UnsupportedError("A flow is steady, so its data cannot hold t. Scale it: velocity=g(t) * flow.velocity.")
+            raise UnsupportedError(
+                "A flow is steady, so its data cannot hold t. Scale it: velocity=g(t) * flow.velocity."
+            )
         self.velocity_expression = velocity
-        self.symbol = FlowVelocity(space, name="velocity")
-        self.symbol.flow = self
+        self.symbol = firedrake.Function(space, name="velocity")
+        self.symbol.dwr_flow = self
         self.preconditioner: list[Term] = []
         """Added to the form for the matrix from which PETSc builds its preconditioner."""
 

@@ -6,10 +6,11 @@ The symbolic work is done once for a form. After that any mesh costs only its ke
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
+from typing import TypeAlias
 
 import numpy as np
 import ufl
@@ -24,9 +25,9 @@ from .extrusion import Batch, Extrusion
 from .inputs import Inputs
 from .kernels import Kernel, Rule
 
-Variable = str | Expr
+Variable: TypeAlias = str | Expr
 """The name of a symbol, or one of the user's Functions."""
-Symbols = dict[str, tuple[Expr, Element | None]]
+Symbols = Mapping[str, tuple[Expr, Element | None]]
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Domain:
         pieces = batch.pieces
         if self.on_boundary:
             facets = pieces.facets(BOUNDARY)
-            return np.nonzero(facets if self.label is None else facets & pieces.facets(self.label))  # type: ignore
+            piece, facet = np.nonzero(facets if self.label is None else facets & pieces.facets(self.label))
+            return piece, facet
         return np.arange(len(pieces)) if self.label is None else np.flatnonzero(pieces.region(self.label)), None
 
 

@@ -59,7 +59,9 @@ class Goal:
     def terms(self, problem: Problem) -> tuple[list[Term], list[Term]]:
         running, final = (problem.functional_terms(form, "The goal") for form in self.forms(problem))
         if not any(contains(term.integrand, problem.u) for term in running + final):
-            raise ValueError("The goal is not a functional of u: give a running or a final part that holds the unknown.")
+            raise ValueError(
+                "The goal is not a functional of u: give a running or a final part that holds the unknown."
+            )
         if self.window is not None:
             if not running:
                 raise ValueError("A window of time needs a goal with a running part.")
@@ -155,9 +157,11 @@ def _switching_times(terms: list[Term]) -> list[float]:
     """Where conditions that are linear in t change."""
     times = []
     for node in (node for term in terms for node in nodes(term.integrand)):
-        if isinstance(node, BinaryCondition) and not isinstance(node.ufl_operands[0], ufl.classes.Condition):
-            gap = node.ufl_operands[0] - node.ufl_operands[1]
-            if contains(gap, clock) and not ufl.domain.extract_domains(gap):
-                if not contains(slope := expand_derivatives(ufl.diff(gap, t)), clock) and slope(()):
-                    times.append(float(clock) - gap(()) / slope(()))
+        if not isinstance(node, BinaryCondition) or isinstance(node.ufl_operands[0], ufl.classes.Condition):
+            continue
+        gap = node.ufl_operands[0] - node.ufl_operands[1]
+        if contains(gap, clock) and not ufl.domain.extract_domains(gap):
+            slope = expand_derivatives(ufl.diff(gap, t))
+            if not contains(slope, clock) and slope(()):
+                times.append(float(clock) - gap(()) / slope(()))
     return times

@@ -15,7 +15,7 @@ from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.names import positions
 from ..meshes.reading import degree_of, read_field, read_roots
 from ..timing import timed
-from .flow import FlowVelocity
+from .flow import flow_of
 
 
 class Carried:
@@ -74,14 +74,14 @@ class Inputs:
     def without_velocities(self) -> Inputs:
         """The same Functions, except that a flow's velocity can be given other values."""
         other = copy.copy(self)
-        other._carried = {key: pair for key, pair in self._carried.items() if not isinstance(pair[0], FlowVelocity)}
+        other._carried = {key: pair for key, pair in self._carried.items() if not flow_of(pair[0])}
         return other
 
     def carried(self, function: firedrake.Function) -> Carried:
         """A flow's velocity gets its values later, by `assign`."""
         if id(function) not in self._carried:
             source = self.forest_of(function.function_space().mesh().unique())
-            degree, is_flow = degree_of(function), isinstance(function, FlowVelocity)
+            degree, is_flow = degree_of(function), flow_of(function)
             if is_flow or source is not self.forest:
                 # On quadrilaterals and hexahedra the nodes are then the quadrature points.
                 degree = max(degree, self._points - 1)

@@ -110,4 +110,6 @@ def _generate(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, l
     used = [terminal for terminal in inputs if terminal is not None]
     position = {terminal: index for index, terminal in enumerate(terminals)}
     arguments = [f"DATA({number})" for number in range(1 + len(used))] + ["&facet"] * (len(inputs) - len(used))
-    return LOOP.format(kernel=code, name=name, arguments=", ".join(arguments)), [position[terminal] for terminal in used]
+    return LOOP.format(kernel=code, name=name, arguments=", ".join(arguments)), [
+        position[terminal] for terminal in used
+    ]

@@ -28,7 +28,9 @@ from .problem import Equation, Problem, SlabTerms
 class Extruder:
     """Makes functionals of an equation's symbols. A steady equation has no time basis."""
 
-    def __init__(self, equation: Equation, element: Element, time: TimeBasis | None, rule: Rule, inputs: Inputs):
+    def __init__(
+        self, equation: Equation, element: Element, time: TimeBasis | None, rule: Rule, inputs: Inputs
+    ) -> None:
         self.equation, self.element, self.time, self.rule, self.inputs = equation, element, time, rule, inputs
 
     def _symbols(self, zero: tuple[str, ...] = ()) -> Symbols:

@@ -13,9 +13,9 @@ import ufl
 from ufl.classes import Expr
 
 from .. import internals
+from ..errors import UnsupportedError
 from ..meshes.leaf_mesh import BOUNDARY, Label
 from ..meshes.reading import read_roots
-from ..errors import UnsupportedError
 from .checks import check_boundary_label, check_expression, element_of, functional_terms, terms_of
 from .expressions import Symbol, Term, as_expression, coefficients_of, contains, expanded, nodes, substitute, variation
 from .time import clock, has_rate, is_rate, replace_rates, t

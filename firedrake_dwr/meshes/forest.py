@@ -123,7 +123,9 @@ class Forest:
     def smoothed(self, leaves: np.ndarray, marked: np.ndarray) -> np.ndarray:
         """Also mark the leaves that would have finer neighbours at more than half of their facets."""
         keys = np.concatenate([leaves, self.parents(leaves[levels(leaves) > 0])])
-        facets = self.vertex_names(keys) @ self.cell.facets.T.astype(np.uint64) + levels(keys).astype(np.uint64)[:, None]
+        facets = (
+            self.vertex_names(keys) @ self.cell.facets.T.astype(np.uint64) + levels(keys).astype(np.uint64)[:, None]
+        )
         split = np.concatenate([facets[: len(leaves)][marked], facets[len(leaves) :]])
         return marked | ((positions(split.ravel(), facets[: len(leaves)]) >= 0).mean(1) > 0.5)
 

@@ -26,6 +26,10 @@ class Grid:
     def __iter__(self) -> Iterator[tuple[float, float, np.ndarray]]:
         return zip(self.times[:-1], self.times[1:], self.leaves, strict=True)
 
+    def spaced(self, count: int) -> np.ndarray:
+        """Equally spaced times from the first to the last."""
+        return np.linspace(self.times[0], self.times[-1], count)
+
     def bisected(self, marked: np.ndarray) -> Grid:
         midpoints = (self.times[:-1] + self.times[1:])[marked] / 2
         leaves = [self.leaves[slab] for slab in np.repeat(np.arange(len(self)), 1 + marked)]

@@ -97,7 +97,9 @@ def write_field(field: Field, function: firedrake.Function) -> None:
     exchange = Exchange(order.comm, field.mesh.starts, np.argsort(order.order)[first : first + order.count])
     for part, chosen in zip(function.subfunctions, field.element.components, strict=True):
         basis = lagrange(order.cell, degree_of(part), False)
-        values = basis.reordered(exchange.fetch(field.in_cells(basis.nodes)[..., chosen]), np.argsort(order.vertex_order))
+        values = basis.reordered(
+            exchange.fetch(field.in_cells(basis.nodes)[..., chosen]), np.argsort(order.vertex_order)
+        )
         broken = firedrake.Function(_space(order.mesh, basis, part.ufl_shape))
         nodes = broken.function_space().cell_node_list[: order.count]
         broken.dat.data[nodes] = values.reshape(*nodes.shape, *part.ufl_shape)

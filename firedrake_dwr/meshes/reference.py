@@ -28,7 +28,7 @@ class ReferenceCell:
         self.vertices = np.array(fiat.get_vertices(), dtype=float)
         count, self.dim = self.vertices.shape
         self.simplex = count == self.dim + 1
-        self.volume = float(fiat.volume())
+        self._axis_ends = (self.vertices[:, None] == np.eye(self.dim)).all(2).argmax(0)
         self.centre = self.vertices.mean(0)
         entities = [
             np.array([np.isin(np.arange(count), vertices) for _, vertices in sorted(fiat.get_topology()[dim].items())])
@@ -65,12 +65,7 @@ class ReferenceCell:
 
     def axes(self, corners: np.ndarray) -> np.ndarray:
         """The Jacobian [..., i, j] of the affine map that takes the vertices to `corners[..., vertex, i]`."""
-        ends = [np.flatnonzero((self.vertices == axis).all(1))[0] for axis in np.eye(self.dim)]
-        return (corners[..., ends, :] - corners[..., :1, :]).swapaxes(-1, -2)
-
-    def pull_back(self, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The reference coordinates of `points[n]` in the affine cell with `corners[n]`."""
-        return np.linalg.solve(self.axes(corners), (points - corners[..., 0, :])[..., None])[..., 0]
+        return (corners[..., self._axis_ends, :] - corners[..., :1, :]).swapaxes(-1, -2)
 
     @cached_property
     def scaled_normals(self) -> np.ndarray:

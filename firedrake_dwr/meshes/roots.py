@@ -105,5 +105,7 @@ class Roots:
         low, high = self.origin + self.offsets.min(1), self.origin + self.offsets.max(1)
         margin = (high - low) * (OVERHANG if self.basis.degree == 1 else 0.25)
         bounds = self._padded(low - margin), self._padded(high + margin)
-        settings = Property(dimension=bounds[0].shape[1], leaf_capacity=8, index_capacity=8, near_minimum_overlap_factor=4)
+        settings = Property(
+            dimension=bounds[0].shape[1], leaf_capacity=8, index_capacity=8, near_minimum_overlap_factor=4
+        )
         return Index((np.arange(len(self)), *bounds), properties=settings)

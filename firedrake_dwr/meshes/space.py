@@ -38,7 +38,9 @@ class Space:
         # A dof belongs to the rank of the first cell that has it.
         first = first[free]
         self.owned = slice(*np.searchsorted(first, element.size * np.array([mesh.owned.start, mesh.owned.stop])))
-        self.cell_of_dof, self.node_of_dof = np.divmod(first[self.owned] - element.size * mesh.owned.start, element.size)
+        self.cell_of_dof, self.node_of_dof = np.divmod(
+            first[self.owned] - element.size * mesh.owned.start, element.size
+        )
         self.owned_size = len(self.cell_of_dof)
         self._prolongations: dict[int, PETSc.Mat] = {}
 

@@ -25,7 +25,7 @@ def datum(value: Any, shape: tuple[int, ...], name: str) -> Expr:
 
 
 def scalar_or_tensor(value: Any, dim: int, name: str) -> Expr:
-    is_tensor = isinstance(value, tuple | list | np.ndarray) or getattr(value, "ufl_shape", ())
+    is_tensor = isinstance(value, tuple | list | np.ndarray) or (isinstance(value, Expr) and value.ufl_shape != ())
     return datum(value, (dim, dim) if is_tensor else (), name)
 
 

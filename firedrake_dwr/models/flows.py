@@ -61,7 +61,9 @@ class SteadyFlow(Flow):
     def parameters(self, dofs: int) -> dict[str, Any]:
         return self._user_parameters
 
-    def _float_pressure(self, net_outflow: list[tuple[Expr, ufl.Measure]], scale: list[tuple[Expr, ufl.Measure]]) -> None:
+    def _float_pressure(
+        self, net_outflow: list[tuple[Expr, ufl.Measure]], scale: list[tuple[Expr, ufl.Measure]]
+    ) -> None:
         """With no boundary that sets the pressure, its mean is zero, and what flows in must flow out."""
         self.floating = list(self.element.components[-1])
         net, total = (sum(firedrake.assemble(f * dx(degree=8)) for f, dx in terms) for terms in (net_outflow, scale))
@@ -92,7 +94,9 @@ class Stokes(SteadyFlow):
         if dim == 1:
             raise ValueError("A viscous flow needs a mesh in 2D or 3D.")
         if len(degrees) != 2 or not degrees[0] > degrees[1] >= 1:
-            raise ValueError(f"The velocity's degree must exceed the pressure's, as in (2, 1) or (4, 2), not {degrees}.")
+            raise ValueError(
+                f"The velocity's degree must exceed the pressure's, as in (2, 1) or (4, 2), not {degrees}."
+            )
         velocities = firedrake.VectorFunctionSpace(mesh, "CG", degrees[0])
         space = velocities * firedrake.FunctionSpace(mesh, "CG", degrees[1])
         unknown = firedrake.Function(space, name="flow")
@@ -104,7 +108,9 @@ class Stokes(SteadyFlow):
             for labels, value in by_label(bcs, "bcs")
         ]
         if not walls:
-            raise ValueError("A viscous flow needs a velocity on some part of the boundary: give bcs={label: velocity}.")
+            raise ValueError(
+                "A viscous flow needs a velocity on some part of the boundary: give bcs={label: velocity}."
+            )
         viscous = viscosity * ufl.inner(ufl.grad(v), ufl.grad(w))
         F = (viscous + ufl.dot(self._inertia(v) - force, w) - p * ufl.div(w) - q * ufl.div(v)) * dx
         super().__init__(F, unknown, walls, v, velocities)
@@ -128,7 +134,9 @@ class Stokes(SteadyFlow):
     def parameters(self, dofs: int) -> dict[str, Any]:
         if not self.preconditioner:
             return self._user_parameters
-        return SCHUR | (FACTORED if dofs <= FACTORED_LIMIT[self.element.cell.dim] else MULTIGRID) | self._user_parameters
+        return (
+            SCHUR | (FACTORED if dofs <= FACTORED_LIMIT[self.element.cell.dim] else MULTIGRID) | self._user_parameters
+        )
 
 
 class NavierStokes(Stokes):
@@ -163,7 +171,9 @@ class Darcy(SteadyFlow):
         signs = bounds("permeability", permeability, True) + bounds("viscosity", viscosity, True)
         v = -permeability * ufl.grad(p) / viscosity
         outflows = [(datum(g, (), "flux"), boundary_measure(mesh, labels)) for labels, g in by_label(flux, "flux")]
-        outflows = [(g, m) for g, m in [*outflows, (-datum(source, (), "source"), dx)] if not isinstance(g, ufl.classes.Zero)]
+        outflows = [
+            (g, m) for g, m in [*outflows, (-datum(source, (), "source"), dx)] if not isinstance(g, ufl.classes.Zero)
+        ]
         F = sum((g * q * measure for g, measure in outflows), -ufl.dot(v, ufl.grad(q)) * dx)
         given = [Dirichlet(0, range(1), datum(g, (), "pressure"), labels) for labels, g in by_label(bcs, "bcs")]
         broken = firedrake.VectorFunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)

@@ -49,7 +49,9 @@ def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
 def write(record: Record, path: Path) -> None:
     comm = record.primal.grid.forest.comm
     with replacing(path, comm) as partial:
-        file = everywhere(comm, lambda: h5py.File(partial, "w", libver="v108", locking=False) if comm.rank == 0 else None)
+        file = everywhere(
+            comm, lambda: h5py.File(partial, "w", libver="v108", locking=False) if comm.rank == 0 else None
+        )
         on_first_rank(comm, lambda: _write_shared(file, record))
         for name, solution in ("primal", record.primal), ("dual", record.dual):
             if solution is not None:
@@ -78,6 +80,7 @@ def _write_shared(file: Any, record: Record) -> None:
     if parts is not None:
         for name, values in ("eta_time", parts.time), ("eta_space", np.hstack(parts.space)), ("eta_flow", parts.flow):
             _put(file, name, values)
+        _put(file, "quadrature_error", parts.quadrature)
     if record.velocity is not None:
         _write_roots(file.create_group("flow/roots"), record.velocity.mesh.forest.roots)
         _put(file, "flow/leaves", record.velocity.mesh.leaves)
@@ -163,7 +166,9 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
     record.dual = solution("dual") if description["dual"] else None
     if "eta_time" in file:
         space = np.split(file["eta_space"][()], ends, axis=1)
-        record.contributions = Contributions(file["eta_time"][()], space, file["eta_flow"][()])
+        record.contributions = Contributions(
+            file["eta_time"][()], space, file["eta_flow"][()], file["quadrature_error"][()]
+        )
     if description["velocity"]:
         mesh = LeafMesh(_read_forest(file["flow/roots"], comm), file["flow/leaves"][()])
         values = file["flow/velocity/values"][mesh.owned]

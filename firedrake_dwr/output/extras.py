@@ -13,4 +13,6 @@ def optional(module: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        raise ImportError(f"{purpose} needs the extra '{extra}' ({error}). Install it: pip install {package}") from error
+        raise ImportError(
+            f"{purpose} needs the extra '{extra}' ({error}). Install it: pip install {package}"
+        ) from error

@@ -61,9 +61,8 @@ def _write_series(folder: Path, series: str, times: Sequence[float], ranks: int)
         for number, time in enumerate(times)
         for rank in range(ranks)
     )
-    (folder / series).write_text(
-        f'<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n{entries}</Collection>\n</VTKFile>\n'
-    )
+    head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n'
+    (folder / series).write_text(f"{head}<Collection>\n{entries}</Collection>\n</VTKFile>\n")
 
 
 @cache
@@ -89,7 +88,11 @@ def _write_piece(file: Path, fields: dict[str, Field], indicators: dict[str, np.
     mesh = next(iter(fields.values())).mesh
     cell, cells = mesh.forest.cell, mesh.local
     kind, nodes = _vtk_cell(cell, max(mesh.forest.roots.basis.degree, *(f.element.degree for f in fields.values())))
-    grid, points, connectivity = model.vtkUnstructuredGrid(), optional("vtkmodules.vtkCommonCore").vtkPoints(), model.vtkCellArray()
+    grid, points, connectivity = (
+        model.vtkUnstructuredGrid(),
+        optional("vtkmodules.vtkCommonCore").vtkPoints(),
+        model.vtkCellArray(),
+    )
 
     def named(name: str, values: np.ndarray) -> object:
         array = arrays.numpy_to_vtk(np.ascontiguousarray(values), deep=True)

@@ -71,7 +71,11 @@ def picture(field: Field, component: int) -> Picture | None:
     lattice = lattice[cell.distance(lattice) < 1e-9]
     corners = cell.vertices[OUTLINE.get(cell.name, [0, 1])]
     outline = np.linspace(corners[:-1], corners[1:], 2 * field.mesh.forest.roots.basis.degree, axis=1)
-    local = cells.coordinates(lattice), field.in_cells(lattice)[..., component], cells.coordinates(outline.reshape(-1, cell.dim))
+    local = (
+        cells.coordinates(lattice),
+        field.in_cells(lattice)[..., component],
+        cells.coordinates(outline.reshape(-1, cell.dim)),
+    )
     parts = comm.gather(local)
     if parts is None:
         return None

@@ -39,7 +39,9 @@ def convergence(record: Record, file: Any) -> Any:
         figure.set_figheight(1 + 3 * len(record.goals))
         dofs = [loop.dofs for loop in record.history]
         for number, axes in enumerate(figure.subplots(len(record.goals), squeeze=False)[:, 0]):
-            for name, (label, style) in (PARTS | ({"value": ("error", "rx:")} if record.errors[number] else {})).items():
+            for name, (label, style) in (
+                PARTS | ({"value": ("error", "rx:")} if record.errors[number] else {})
+            ).items():
                 sizes = np.abs(np.array([loop.for_goal(number)[name] for loop in record.history], dtype=float))
                 if sizes.any():
                     axes.loglog(dofs, np.where(sizes > 0, sizes, np.nan), style, label=label, markersize=4)
@@ -94,13 +96,17 @@ def solution(record: Record, times: np.ndarray, component: int, file: Any) -> An
 
 
 def animation(record: Record, frames: int, component: int, file: Any) -> None:
-    times = np.linspace(*record.primal.grid.times[[0, -1]], frames)
+    times = record.primal.grid.spaced(frames)
     pictures = _pictures(record, times, component)
 
     def draw(figure: Any) -> None:
         from PIL import Image  # comes with Matplotlib
 
-        canvas, images, limits = optional("matplotlib.backends.backend_agg").FigureCanvasAgg(figure), [], _limits(pictures)
+        canvas, images, limits = (
+            optional("matplotlib.backends.backend_agg").FigureCanvasAgg(figure),
+            [],
+            _limits(pictures),
+        )
         figure.set_dpi(90)
         for time, frame in zip(times, pictures, strict=True):
             figure.clear()

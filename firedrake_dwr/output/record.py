@@ -34,7 +34,9 @@ class Solution:
     def at(self, time: float) -> Field:
         slab, place = self.grid.locate(time)
         space = self.space(slab)
-        return Field(space.mesh, self.element, space.to_cells(self.values[slab] @ self.time.values(place)[:, None])[..., 0])
+        return Field(
+            space.mesh, self.element, space.to_cells(self.values[slab] @ self.time.values(place)[:, None])[..., 0]
+        )
 
 
 @dataclass
@@ -47,6 +49,8 @@ class Contributions:
     """for each slab, [goal, leaf]"""
     flow: np.ndarray
     """[goal, leaf of the flow]"""
+    quadrature: np.ndarray
+    """[goal]: no part of the estimate, but what a finer rule would change; zero if that was not checked"""
 
     def totals(self) -> np.ndarray:
         """[time, space or flow, goal]"""

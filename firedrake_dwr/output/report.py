@@ -7,8 +7,6 @@ from collections.abc import Callable
 from html import escape
 from io import BytesIO
 
-import numpy as np
-
 from . import plots
 from .record import Record
 
@@ -31,7 +29,7 @@ def page(record: Record, title: str, with_plots: bool) -> str:
     """Collective; whole on rank 0."""
     sections = [summary(record)]
     if with_plots:
-        times = np.linspace(*record.primal.grid.times[[0, -1]], 4)[1:]
+        times = record.primal.grid.spaced(4)[1:]
         if record.contributions is not None:
             sections.append(_image("Estimate against dofs", "png", lambda file: plots.convergence(record, file)))
         sections += [
@@ -53,4 +51,5 @@ def _row(tag: str, entries: list[str]) -> str:
 
 def _image(heading: str, kind: str, write: Callable[[BytesIO], object]) -> str:
     write(file := BytesIO())
-    return f'<h2>{heading}</h2>\n<img alt="{heading}" src="data:image/{kind};base64,{b64encode(file.getvalue()).decode()}">'
+    source = f"data:image/{kind};base64,{b64encode(file.getvalue()).decode()}"
+    return f'<h2>{heading}</h2>\n<img alt="{heading}" src="{source}">'

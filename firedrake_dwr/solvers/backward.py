@@ -13,7 +13,7 @@ from ..meshes.overlay import Overlay
 from .discretisation import Discretisation
 from .dual import DualSlab, solve_duals
 from .forward import Progress, Sweep, mesh_of, naming
-from .system import Slab, State
+from .slab import Slab, State
 
 
 class Backward:
@@ -31,23 +31,29 @@ class Backward:
             for objective, integrals in zip(run.objectives[:count], sweep.integrals, strict=False)
         ]
         self._velocity = run.flow.flow.symbol if run.flow is not None and with_flow else None
-        self._flow_loads = [] if self._velocity is None else [FlowLoad(run.inputs.carried(self._velocity)) for _ in self.slopes]
+        self._flow_loads = (
+            [] if self._velocity is None else [FlowLoad(run.inputs.carried(self._velocity)) for _ in self.slopes]
+        )
 
     def flow_loads(self) -> list[np.ndarray]:
         return [load.total() for load in self._flow_loads]
 
     def sweep_slabs(self, visit: Callable[[int, DualSlab], None], progress: Progress) -> None:
         run, grid = self.run, self.sweep.grid
-        mesh, couplings = LeafMesh(grid.forest, grid.leaves[-1]), [0.0] * self.count
+        mesh = run.enriched.known_mesh(grid.leaves[-1]) or LeafMesh(grid.forest, grid.leaves[-1])
+        couplings = [0.0] * self.count
         for index in reversed(range(len(grid))):
             progress("dual", len(grid) - 1 - index, len(grid))
-            earlier = mesh_of(grid.leaves[index - 1], mesh) if index else None
-            slab = Slab(mesh, *grid.times[index : index + 2], Overlay(mesh, earlier.leaves) if earlier else None)
+            leaves = grid.leaves[index - 1]
+            earlier = run.enriched.known_mesh(leaves) or mesh_of(leaves, mesh) if index else None
+            start, end = grid.times[index : index + 2]
+            slab = Slab(mesh, start, end, Overlay(mesh, earlier.leaves) if earlier else None)
             with naming("dual", index, slab):
                 dual, couplings = self._solve(index, slab, earlier, couplings)
                 visit(index, dual)
             mesh = earlier or mesh
             PETSc.garbage_cleanup(run.comm)
+        run.enriched.spare_memory = 0
         run.enriched.release()
 
     def _solve(self, index: int, slab: Slab, earlier: LeafMesh | None, couplings: list) -> tuple[DualSlab, list]:
@@ -72,7 +78,10 @@ class Backward:
         testing = run.testing.on(slab.mesh, enriched.space)
         for number, load in enumerate(self._flow_loads):
             direct = run.enriched_goals[number].derivative(slab, inputs[number], self._velocity)
-            load.add(slab.mesh, self.slopes[number] * direct - testing.sensitivity(slab, state, duals[number], self._velocity))
+            load.add(
+                slab.mesh,
+                self.slopes[number] * direct - testing.sensitivity(slab, state, duals[number], self._velocity),
+            )
         couplings = [enriched.coupling(slab, middle, dual) for dual in duals] if earlier else []
         return DualSlab(slab, primal, testing, sweep.primal[index], end, state, duals, reactions), couplings
 

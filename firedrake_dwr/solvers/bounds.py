@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..forms.expressions import Term, expanded, nodes
 from ..forms.extrusion import Batch
-from ..forms.flow import FlowVelocity
+from ..forms.flow import flow_of
 from ..forms.functional import Functional
 from ..forms.inputs import Inputs
 from ..forms.kernels import Rule
@@ -23,7 +23,7 @@ def check_bounds(equation: Equation, inputs: Inputs, times: np.ndarray) -> None:
     cells = LeafMesh(inputs.forest, inputs.forest.root_keys).local
     test = ufl.Coefficient(ufl.FunctionSpace(equation.mesh, basis.ufl))
     for bound in equation.bounds:
-        if bound.check_if_constant() or any(isinstance(node, FlowVelocity) for node in nodes(bound.value)):
+        if bound.check_if_constant() or any(flow_of(node) for node in nodes(bound.value)):
             continue
         symbols = {"z": (test, element(Block(basis)))}
         sampling = Functional(expanded([Term(bound.value * test)]), symbols, None, Rule(nodes=basis), inputs)

@@ -64,9 +64,9 @@ class Constraints:
         """A regular matrix that solves the same compatible systems: a spring holds one dof of each null vector."""
         if not self.floats:
             return matrix
-        copies, pins = matrix.size[0] // self.space.size, np.zeros(self.space.owned_size, dtype=bool)
-        before = self.space.comm.exscan(self._constants.sum(0))
-        pins[np.nonzero(self._constants * ((0 if before is None else before) + self._constants.cumsum(0)) == 1)[0]] = True
+        copies, comm = matrix.size[0] // self.space.size, self.space.comm
+        earlier = np.sum(comm.allgather(self._constants.sum(0))[: comm.rank], axis=0)
+        pins = (self._constants * (earlier + self._constants.cumsum(0)) == 1).any(1)
         springs = matrix.createVecLeft()
         springs.array_w[:] = -1.0 * pins.repeat(copies)
         matrix = matrix.copy()

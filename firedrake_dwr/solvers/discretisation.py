@@ -11,7 +11,7 @@ from ufl.classes import Expr
 
 from ..errors import UnsupportedError
 from ..forms.expressions import coefficients_of, nodes
-from ..forms.flow import FlowVelocity
+from ..forms.flow import flow_of
 from ..forms.goals import Goal
 from ..forms.inputs import Inputs
 from ..forms.kernels import Rule
@@ -21,7 +21,7 @@ from ..meshes.grid import time_basis
 from .bounds import check_bounds
 from .flow import FlowSolver
 from .objective import GoalForms
-from .system import Scheme
+from .scheme import Scheme
 
 
 class Discretisation:
@@ -55,10 +55,17 @@ class Discretisation:
         check_bounds(problem, self.inputs, np.union1d(times, (times[1:] + times[:-1]) / 2))
 
     def scheme(
-        self, terms: SlabTerms, space_degree: int, time_degree: int, prefix: str = "dwr_", inputs: Inputs | None = None
+        self,
+        terms: SlabTerms,
+        space_degree: int,
+        time_degree: int,
+        prefix: str = "dwr_",
+        inputs: Inputs | None = None,
+        more_points: int = 0,
     ) -> Scheme:
         # With fewer points than nodes the matrices would be singular.
-        rule = Rule(max(self._quadrature[0], space_degree + 1), max(self._quadrature[1], time_degree + 1))
+        space, time = max(self._quadrature[0], space_degree + 1), max(self._quadrature[1], time_degree + 1)
+        rule = Rule(space + more_points, time + more_points)
         element = self.problem.element.with_degree(space_degree)
         extruder = Extruder(self.problem, element, time_basis(time_degree), rule, inputs or self.inputs)
         return Scheme(extruder, terms, lambda dofs: self._parameters, prefix)
@@ -78,12 +85,12 @@ class Discretisation:
         for function in functions:
             if function is not self.problem.u and function.ufl_element().family() != "Real":
                 self.inputs.carried(function)
-        velocities = [function for function in functions if isinstance(function, FlowVelocity)]
-        if len(velocities) > 1:
+        flows = [flow for function in functions if (flow := flow_of(function))]
+        if len(flows) > 1:
             raise UnsupportedError("A problem can hold only one flow. Pass a copy of the other's velocity Function.")
-        if any(isinstance(f, FlowVelocity) for f in _functions_in([bc.value for bc in self.problem.dirichlet])):
+        if any(flow_of(f) for f in _functions_in([bc.value for bc in self.problem.dirichlet])):
             raise UnsupportedError("Dirichlet data cannot hold a flow's velocity. Pass a copy of that Function.")
-        return FlowSolver(velocities[0].flow, self.inputs.forests) if velocities else None
+        return FlowSolver(flows[0], self.inputs.forests) if flows else None
 
     def solve_flow(self, leaves: np.ndarray | None, enrich: bool) -> None:
         if self.flow is not None and leaves is not None and self.flow.solve(leaves, enrich):

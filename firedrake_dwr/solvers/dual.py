@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .linear import require_finite
-from .system import Slab, State, System
+from .slab import Slab, State
+from .system import System
 
 
 @dataclass
@@ -27,11 +29,22 @@ class DualSlab:
     reactions: list[np.ndarray]
     """The dual residual, which vanishes except at the Dirichlet dofs."""
 
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """ρ(u_h) on the enriched basis"""
+        return require_finite(
+            self.enriched.comm, -self.enriched.residual(self.slab, self.state), "the residual of the form"
+        )
+
 
 def solve_duals(
     system: System, slab: Slab, state: State, cell_loads: list[np.ndarray]
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     operator = system.jacobian(slab, state)
-    loads = [require_finite(system.comm, system.space.assemble_vector(load), "the goal's derivative") for load in cell_loads]
-    duals = [require_finite(system.comm, system.solver(operator).solve(load, True), "the dual solution") for load in loads]
+    loads = [
+        require_finite(system.comm, system.space.assemble_vector(load), "the goal's derivative") for load in cell_loads
+    ]
+    duals = [
+        require_finite(system.comm, system.solver(operator).solve(load, True), "the dual solution") for load in loads
+    ]
     return duals, [load - operator.apply(dual, transpose=True) for load, dual in zip(loads, duals, strict=True)]

@@ -9,6 +9,7 @@ import firedrake
 import numpy as np
 import ufl
 
+from ..errors import SolveError
 from ..forms.expressions import Term, expanded
 from ..forms.extrusion import Batch
 from ..forms.flow import Flow
@@ -24,8 +25,8 @@ from ..meshes.reading import degree_of, write_field
 from ..timing import timed
 from .bounds import check_bounds
 from .dual import DualSlab, solve_duals
-from ..errors import SolveError
-from .system import Scheme, Slab, State
+from .scheme import Scheme
+from .slab import Slab, State
 
 
 class FlowSolver:
@@ -35,7 +36,13 @@ class FlowSolver:
         self.flow, self.inputs = flow, Inputs(flow.mesh, rule.space, forests)
         self.forest = self.inputs.forest
         self.primal, self.enriched = (
-            Scheme(Extruder(flow, e, None, rule, self.inputs), flow.terms, flow.parameters, "dwr_flow_", flow.preconditioner)
+            Scheme(
+                Extruder(flow, e, None, rule, self.inputs),
+                flow.terms,
+                flow.parameters,
+                "dwr_flow_",
+                flow.preconditioner,
+            )
             for e in (flow.element, rich)
         )
         check_bounds(flow, self.inputs, np.zeros(1))
@@ -72,7 +79,9 @@ class FlowSolver:
         return True
 
     def _velocity(self, mesh: LeafMesh, cells: np.ndarray) -> Field:
-        return Field(mesh, self._sampled, self._sampling.derivative(Batch(mesh.local, values={"u": cells}), "weight")[..., 0])
+        return Field(
+            mesh, self._sampled, self._sampling.derivative(Batch(mesh.local, values={"u": cells}), "weight")[..., 0]
+        )
 
     @timed("flow")
     def dual(self, sensitivities: list[np.ndarray]) -> DualSlab:
@@ -87,7 +96,9 @@ class FlowSolver:
             for weights in sensitivities
         ]
         try:
-            return DualSlab(slab, primal, enriched, self._values, None, state, *solve_duals(enriched, slab, middle, loads))
+            return DualSlab(
+                slab, primal, enriched, self._values, None, state, *solve_duals(enriched, slab, middle, loads)
+            )
         except SolveError as error:
             raise SolveError(f"the dual flow on {len(slab.mesh.leaves)} cells: {error}") from None
 

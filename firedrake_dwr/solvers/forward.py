@@ -7,8 +7,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..errors import SolveError
 from ..meshes.field import Field, Sampler
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
@@ -16,13 +18,15 @@ from ..meshes.overlay import Overlay
 from ..storage import Budget, Store
 from ..timing import timed
 from .discretisation import Discretisation
-from ..errors import SolveError
 from .linear import require_finite
 from .newton import NewtonError
-from .system import Slab, System
+from .slab import Slab
+from .system import System
 
 MOST_BISECTIONS = 8
 """How often a slab on which Newton's method fails is halved."""
+
+MOST_SPARE_MEMORY = 2e9
 
 Progress = Callable[[str, int, int], None]
 """Told the phase, the slabs done and their number."""
@@ -79,6 +83,9 @@ def forward(run: Discretisation, grid: Grid, enrich: bool, budget: Budget, progr
     """With `enrich`, the problem is solved in the dual's degrees too. A slab on which Newton fails is bisected."""
     sweep = Sweep(grid, Store(budget), Store(budget) if enrich else None, np.zeros((len(run.objectives), 2)))
     ends: list[np.ndarray | None] = [None, None]
+    if enrich and run.problem.separable:
+        # The dual has the transposes of the same matrices, and starts where this sweep ends.
+        run.enriched.spare_memory = run.comm.allreduce(min(budget.left / 2, MOST_SPARE_MEMORY), MPI.MIN)
     for whole in slabs_of(grid):
         pending = [(whole, 0)]
         while pending:
@@ -111,7 +118,7 @@ def _advance(run: Discretisation, sweep: Sweep, slab: Slab, ends: list) -> list[
             sweep.enriched.append(better)
             reference, enriched_end = enriched.space.to_cells(better), enriched.end_value(better)
     for number, objective in enumerate(run.objectives):
-        if objective.needs_reference:
+        if objective.needs_reference and reference is not None:
             both = {"u": run.primal.embed(run.enriched, cells), "reference": reference}
             sweep.integrals[number, 0] += run.enriched_goals[number].integral(slab, both)
         else:

@@ -6,19 +6,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from petsc4py import PETSc
 
 from ..errors import SolveError
-from ..meshes.grid import time_basis
+from ..meshes.space import multiply
 from ..parallel import anywhere
 from ..timing import timed
 from . import options
 from .constraints import Constraints
-from .operators import Kronecker, Operator
+from .operators import Operator
 
-MOST_DECOUPLED_NODES = 6
-"""Past this the eigenvectors of dG's time derivative are too ill-conditioned."""
+SOLVES_THAT_SHOW_REUSE = 6
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -65,7 +63,10 @@ def set_splits(
 
 
 class Krylov:
-    """One PETSc KSP, with any options. A factorisation serves the transpose too."""
+    """One PETSc KSP. A factorisation serves the transpose too.
+
+    Unless the user has chosen, a quick method is tried where the size suits one, and MUMPS takes over if it fails.
+    """
 
     def __init__(
         self,
@@ -76,10 +77,24 @@ class Krylov:
         preconditioner: PETSc.Mat | None = None,
     ) -> None:
         self._operator, self._constraints, self._prefix, self._extra = operator, constraints, prefix, preconditioner
-        self._copies = operator.matrix.size[0] // constraints.space.size
-        self._parameters, self._in_time = choose_parameters(constraints, self._copies, parameters)
-        self._solvers: dict[bool, PETSc.KSP] = {}
+        space = constraints.space
+        self._copies = operator.matrix.size[0] // space.size
+        self._may_skip_pivoting = space.comm.size == len(space.element.blocks) == 1 and not options.chooses_solver(
+            parameters
+        )
+        self._use(*choose_parameters(constraints, self._copies, parameters))
+        self._skip_pivoting_below(options.UNPIVOTED_LIMIT)
         self.iterations = 0
+
+    def _use(self, parameters: dict[str, Any], in_time: bool = False) -> None:
+        self._parameters, self._in_time, self._solves = parameters, in_time, 0
+        self._solvers: dict[bool, PETSc.KSP] = {}
+
+    def _skip_pivoting_below(self, limits: Mapping[int, float]) -> None:
+        small = self._operator.matrix.size[0] < limits[self._constraints.space.element.cell.dim]
+        if self._may_skip_pivoting and small and not self._in_time:
+            self._use(options.UNPIVOTED)
+            self._may_skip_pivoting = False
 
     def _create(self, transposed: bool) -> PETSc.KSP:
         constraints, ksp = self._constraints, PETSc.KSP().create(self._operator.matrix.comm)
@@ -105,6 +120,8 @@ class Krylov:
 
     @timed("solves")
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
+        if self._solves == SOLVES_THAT_SHOW_REUSE:
+            self._skip_pivoting_below(options.REUSED_LIMIT)
         direct = all(self._parameters[name] == options.DIRECT[name] for name in ("ksp_type", "pc_type"))
         assembled_transposed = transpose and not direct and not self._symmetric(load.shape)
         with options.inserted(self._prefix, self._parameters):
@@ -114,70 +131,21 @@ class Krylov:
             solution, right = ksp.getOperators()[0].createVecs()
             right.array_w[:] = self._constraints.admissible_load(load).ravel()
             (ksp.solveTranspose if transpose and direct else ksp.solve)(right, solution)
-        self.iterations = ksp.getIterationNumber()
-        if (reason := ksp.getConvergedReason()) < 0 and self._in_time:
-            # The user did not ask for multigrid, so its failure is not theirs.
-            self._parameters, self._in_time = choose_parameters(self._constraints, self._copies, options.DIRECT)
-            self._solvers = {}
+        self.iterations, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
+        unpivoted = self._parameters is options.UNPIVOTED
+        if (self._in_time and reason < 0) or (
+            unpivoted and not self._solves and not _is_accurate(ksp, solution, right, transpose)
+        ):
+            self._use(*choose_parameters(self._constraints, self._copies, options.DIRECT))
             return self.solve(load, transpose)
         if reason < 0:
             raise SolveError(f"the linear solve failed with {reason_name(PETSc.KSP.ConvergedReason, reason)}")
+        self._solves += bool(right.norm())
         return self._constraints.normalised(solution.array_r.reshape(load.shape).copy())
 
 
-class Decoupled:
-    """A Kronecker operator in the real eigenbasis of the time derivative: systems of one or two nodes in time."""
-
-    iterations = 1
-
-    def __init__(self, operator: Kronecker, constraints: Constraints, prefix: str) -> None:
-        step = operator.weights.sum()
-        blocks, self._basis = _real_eigenbasis(operator, step)
-        self._dual_basis = np.linalg.inv(operator.weights / step @ self._basis)
-        self._parts, first = [], 0
-        while first < len(blocks):
-            nodes = slice(first, first := first + 1 + bool(blocks[first, first + 1 :].any()))
-            part = Kronecker(operator.mass, operator.stiffness, blocks[nodes, nodes], step * np.eye(first - nodes.start))
-            self._parts.append((nodes, Krylov(part, constraints, options.DIRECT, prefix)))
-
-    def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
-        into, back = (self._basis, self._dual_basis) if transpose else (self._dual_basis.T, self._basis.T)
-        load = load @ into
-        return np.hstack([solver.solve(load[:, nodes], transpose) for nodes, solver in self._parts]) @ back
-
-
-def _real_eigenbasis(operator: Kronecker, step: float) -> tuple[np.ndarray, np.ndarray]:
-    return scipy.linalg.cdf2rdf(*np.linalg.eig(np.linalg.solve(operator.weights / step, operator.rate)))
-
-
-class Triangular:
-    """For iterating: with dG's time derivative factored as LU and U taken into the unknowns, the mass term is lower
-    triangular in time. Block Gauss-Seidel is then exact for short steps, and off by a nilpotent part for long ones."""
-
-    def __init__(self, operator: Operator, constraints: Constraints, parameters: Mapping, prefix: str, copies: int) -> None:
-        rate, self._basis = time_basis(copies - 1).derivative, np.eye(copies)
-        for node in range(1, copies):
-            self._basis[:node, node] = -np.linalg.solve(rate[:node, :node], rate[:node, node])
-        self._krylov = Krylov(operator.in_basis(self._basis), constraints, parameters, prefix)
-
-    @property
-    def iterations(self) -> int:
-        return self._krylov.iterations
-
-    def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
-        return self._krylov.solve(load @ self._basis, True) if transpose else self._krylov.solve(load) @ self._basis.T
-
-
-Solver = Krylov | Decoupled | Triangular
-
-
-def linear_solver(
-    operator: Operator, constraints: Constraints, copies: int, parameters: Mapping, prefix: str, extra: PETSc.Mat | None
-) -> Solver:
-    if copies > 1 and not options.chooses_solver(parameters):
-        decouples = isinstance(operator, Kronecker) and 2 < copies <= MOST_DECOUPLED_NODES
-        if choose_parameters(constraints, 2 if decouples else copies, parameters)[1]:
-            return Triangular(operator, constraints, parameters, prefix, copies)
-        if decouples and isinstance(operator, Kronecker):
-            return Decoupled(operator, constraints, prefix)
-    return Krylov(operator, constraints, parameters, prefix, extra)
+def _is_accurate(ksp: PETSc.KSP, solution: PETSc.Vec, right: PETSc.Vec, transpose: bool) -> bool:
+    if ksp.getConvergedReason() < 0:
+        return False
+    residual = multiply(ksp.getOperators()[0], solution.array_r, transpose) - right.array_r
+    return bool(np.linalg.norm(residual) <= 1e-12 * right.norm())

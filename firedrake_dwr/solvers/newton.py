@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..errors import SolveError
 from ..timing import timed
 from . import options
 from .constraints import Constraints
-from ..errors import SolveError
 from .linear import choose_parameters, reason_name, set_splits
 
 
@@ -41,7 +41,10 @@ def newton(
         snes.setJacobian(form_jacobian, matrix, constraints.pinned(matrix))
 
     comm, sizes = constraints.space.comm, (guess.size, constraints.space.size * copies)
-    state, placeholder = PETSc.Vec().createMPI(sizes, comm=comm), PETSc.Mat().createConstantDiagonal((sizes,) * 2, 1, comm)
+    state, placeholder = (
+        PETSc.Vec().createMPI(sizes, comm=comm),
+        PETSc.Mat().createConstantDiagonal((sizes,) * 2, 1, comm),
+    )
     state.array_w[:] = guess.ravel()
     snes = PETSc.SNES().create(comm)
     snes.setOptionsPrefix(prefix)

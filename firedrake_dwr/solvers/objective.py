@@ -9,7 +9,7 @@ from ..forms.extrusion import Batch
 from ..forms.functional import Functional
 from ..forms.lagrangian import Extruder, Objective
 from ..meshes.overlay import Overlay
-from .system import Slab
+from .slab import Slab
 
 CellValues = dict[str, np.ndarray]
 

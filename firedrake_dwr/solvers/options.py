@@ -13,6 +13,11 @@ DIRECT_LIMIT = {1: float("inf"), 2: 2_000_000, 3: 50_000}
 """The unknowns of a slab, by dimension, past which a factorisation costs more than iterating."""
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+UNPIVOTED = DIRECT | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+"""PETSc's own LU starts sooner than MUMPS and substitutes three times as fast, but factors large matrices slowly."""
+UNPIVOTED_LIMIT = {1: float("inf"), 2: 6_000, 3: 1_000}
+REUSED_LIMIT = {1: float("inf"), 2: 100_000, 3: 5_000}
+"""For a factorisation that many slabs share."""
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-11, "ksp_gmres_restart": 60, "ksp_max_it": 1000}
 NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-11, "snes_max_it": 25}
 

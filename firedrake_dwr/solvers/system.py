@@ -1,87 +1,27 @@
-"""An equation in given degrees (a scheme), and its algebraic system on one mesh."""
+"""A scheme's algebraic system on one mesh: residual, Jacobian, solve, and what the dual needs."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
 from ufl.classes import Expr
 
-from ..forms.expressions import Term
 from ..forms.extrusion import Batch
 from ..forms.functional import Functional
-from ..forms.lagrangian import Extruder, Residual
-from ..forms.problem import SlabTerms
-from ..meshes.element import interpolation
-from ..meshes.grid import time_basis
-from ..meshes.leaf_mesh import LeafMesh
-from ..meshes.overlay import Overlay
 from ..meshes.space import Space
 from .constraints import Constraints
-from .linear import Solver, linear_solver, require_finite
+from .linear import require_finite
 from .newton import newton
 from .operators import Assembled, Kronecker, Operator
+from .slab import Slab, State
+from .time_structure import Solver, linear_solver
 
-
-@dataclass
-class Slab:
-    mesh: LeafMesh
-    start: float = 0.0
-    end: float = 0.0
-    before: Overlay | None = None
-    """with the previous slab's mesh; None on the first slab"""
-
-    @property
-    def step(self) -> float:
-        return self.end - self.start
-
-
-@dataclass(frozen=True)
-class State:
-    """A function on a slab: its free values, and the previous slab's end value on that slab's own cells."""
-
-    values: np.ndarray
-    previous: np.ndarray | None = None
-
-
-class Scheme:
-    def __init__(
-        self,
-        extruder: Extruder,
-        terms: SlabTerms,
-        parameters: Callable[[int], dict[str, Any]],
-        prefix: str = "dwr_",
-        preconditioner: list[Term] | None = None,
-    ) -> None:
-        self.extruder, self.element, self.time = extruder, extruder.element, extruder.time or time_basis(0)
-        self.forms = Residual(extruder, terms)
-        self.linear = extruder.equation.linear
-        self.separable = extruder.equation.separable and extruder.time is not None
-        self.parameters, self.prefix = parameters, prefix
-        self.preconditioner = extruder.at_instant(preconditioner) if preconditioner else None
-        self._systems: list[System] = []
-
-    def on(self, mesh: LeafMesh, space: Space | None = None) -> System:
-        """A sweep works on two neighbouring meshes at a time, so two systems are kept."""
-        known = next((system for system in self._systems if system.space.mesh is mesh), None)
-        system = known or System(self, space or Space(mesh, self.element))
-        self._systems = [system, *(other for other in self._systems if other is not system)][:2]
-        return system
-
-    def embed(self, target: Scheme, cells: np.ndarray, in_time: bool = True) -> np.ndarray:
-        """Cell values, in the degrees of another scheme."""
-        cells = interpolation(self.element, target.element) @ cells
-        return target.time.interpolate(self.time, cells) if in_time else cells
-
-    def release(self, keep: System | None = None) -> None:
-        """Free the matrices and factors."""
-        for system in self._systems:
-            if system is not keep:
-                system.release()
+if TYPE_CHECKING:
+    from .scheme import Scheme
 
 
 class System:
@@ -138,7 +78,10 @@ class System:
             scheme.release(keep=self)
             extra = scheme.preconditioner and self.space.assemble_matrix(self._cell_matrices(scheme.preconditioner))
             parameters = scheme.parameters(self.space.size)
-            self._solver = operator, linear_solver(operator, self.constraints, self.time.size, parameters, scheme.prefix, extra)
+            self._solver = (
+                operator,
+                linear_solver(operator, self.constraints, self.time.size, parameters, scheme.prefix, extra),
+            )
         return self._solver[1]
 
     def residual(self, slab: Slab, state: State) -> np.ndarray:
@@ -201,7 +144,11 @@ class System:
         cells = {name: self.space.to_cells(values) for name, values in free.items()}
         traces = {name: values @ self.time.start[:, None] for name, values in cells.items()}
         local = slab.mesh.local
-        return Batch(local, slab.start, slab.step, cells), Batch(local, slab.start, 0.0, traces), self._jump(slab, state, free)
+        return (
+            Batch(local, slab.start, slab.step, cells),
+            Batch(local, slab.start, 0.0, traces),
+            self._jump(slab, state, free),
+        )
 
     def _jump(self, slab: Slab, state: State, free: dict[str, np.ndarray]) -> tuple[Functional, Batch]:
         """The term that brings in the previous slab, or the initial value, and where to evaluate it."""

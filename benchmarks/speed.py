@@ -1,0 +1,154 @@
+"""The benchmarks of docs/performance.md: `make bench`, or some of them, as in `make bench ARGS="fixed dual"`."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from logging import WARNING, getLogger
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from channel import channel, times
+from firedrake import *
+
+import firedrake_dwr as dwr
+from firedrake_dwr import timing
+
+from .bump import NARROW, NARROW_TOLERANCE, bump_problem, irksome_run
+
+KINDS = ("meshes", "symbolic", "assembly", "solves", "estimate")
+BEST_UNIFORM = 40, (4, 2), 128
+"""Cells, degrees and steps, as found by best_uniform.py"""
+
+
+def steps(count: int) -> np.ndarray:
+    return np.linspace(0, 1, count + 1)
+
+
+def measured(action: Callable[[], Any], repeats: int = 2) -> tuple[float, Any]:
+    """The last of some runs, so that its kernels are cached."""
+    for _ in range(repeats):
+        timing.seconds.clear()
+        start, outcome = perf_counter(), action()
+    return perf_counter() - start, outcome
+
+
+def show(work: str, ours: float, other: float, against: str, target: str) -> None:
+    print(f"{work}: {ours:.2f} s, {against} {other:.2f} s, ratio {ours / other:.2f} (target {target})")
+    spent = dict.fromkeys(KINDS, 0.0)
+    for stack, seconds in timing.seconds.items():
+        if kind := "estimate" if "estimate" in stack else stack[-1] if stack[-1] in KINDS else None:
+            spent[kind] += seconds
+    rest = sum(timing.seconds.values()) - sum(spent.values())
+    print(
+        "    " + ", ".join(f"{kind} {seconds:.2f}" for kind, seconds in (spent | {"other": rest}).items()), flush=True
+    )
+
+
+def peer(
+    cells: int, degrees: tuple[int, int], count: int, quadrature: tuple[int, int], *more: float
+) -> tuple[float, float]:
+    irksome_run(cells, degrees, count, quadrature, *more, taken=2)
+    return irksome_run(cells, degrees, count, quadrature, *more)
+
+
+def fixed() -> None:
+    for p, count in (1, 128), (2, 160):
+        theirs, integral = peer(64, (p, p), count, (p + 1, p + 1))
+        problem = bump_problem(64, p, interpolate=True)[0]
+        ours, result = measured(
+            partial(dwr.forward, problem, times=steps(count), time_degree=p, quadrature=(p + 1, p + 1))
+        )
+        show(f"Bump, Q{p}-dG({p}), 64² cells, {count} steps", ours, theirs, "Irksome", "1, aim 0.5")
+        print(f"    ∫u at the end differs by {abs(assemble(result.at(1) * dx) - integral):.0e}")
+    ours, result = measured(lambda: dwr.solve(*bump_problem(2, 2), steps(4), time_degree=2, tolerance=1.7e-3))
+    show(f"Bump, adaptive Q2-dG(2), to the error {result.value:.2e}", ours, theirs, "Irksome's Q2-dG(2)", "1, aim 0.5")
+
+
+def narrow() -> None:
+    cells, (p, r), count = BEST_UNIFORM
+    error = dwr.forward(
+        *bump_problem(cells, p, NARROW), times=steps(count), time_degree=r, quadrature=(p + 2, r + 2)
+    ).value
+    theirs = peer(cells, (p, r), count, (p + 2, r + 2), NARROW)[0]
+    arguments = {"time_degree": 2, "tolerance": NARROW_TOLERANCE, "marking": dwr.Greedy(fraction=0.9, growth=3)}
+    ours, result = measured(lambda: dwr.solve(*bump_problem(8, 3, NARROW), steps(64), **arguments))
+    shares = [f"{e / NARROW_TOLERANCE:.2f}%" for e in (result.value, error)]
+    show(f"Narrow bump, adaptive, to {shares[0]}", ours, theirs, f"Irksome's Q{p}-dG({r}) to {shares[1]}", "0.33")
+
+
+def dual() -> None:
+    runs = {
+        "the paper's first grid": (lambda: dwr.solve(channel(0.025), dwr.L2Norm(), np.linspace(0, 2.5, 26)), 2),
+        "six adaptive loops": (lambda: dwr.solve(channel(0.05), dwr.L2Norm(), times(25), max_loops=6), 1),
+    }
+    for name, (run, repeats) in runs.items():
+        measured(run, repeats)
+        flow, backward, primal = (
+            sum(seconds for stack, seconds in timing.seconds.items() if chosen(stack))
+            for chosen in (
+                lambda s: "flow" in s,
+                lambda s: "dual" in s and "flow" not in s,
+                lambda s: s[0] == "primal" and "dual" not in s,
+            )
+        )
+        show(f"Channel, {name}: u⁺, dual and estimate", backward, primal, "primal", "8")
+        print(f"    the flow, its enriched solution and its dual: {flow:.2f} s")
+
+
+def scaling() -> None:
+    def run(cells: int, count: int) -> dwr.Result:
+        # Unequal steps, so that no factorisation is shared.
+        return dwr.solve(*bump_problem(cells, 1), np.linspace(1, 2, count + 1) ** 2 / 3 - 1 / 3)
+
+    base = measured(lambda: run(32, 16))[0]
+    show("Ten times the slabs", measured(lambda: run(32, 160), 1)[0], base, "32² cells and 16 slabs", "12")
+    show("Ten times the cells", measured(lambda: run(101, 16), 1)[0], base, "32² cells and 16 slabs", "20")
+
+
+def job(name: str, ranks: int = 1) -> str:
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", "benchmarks.large", name]
+    return subprocess.run(command, env=os.environ, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+
+def parallel() -> None:
+    print(job("many_slabs", 2))
+    for name, what in ("large_slab", "2D"), ("large_slab_3d", "3D"):
+        one, two = (float(job(name, ranks)) for ranks in (1, 2))
+        print(
+            f"A {what} slab of 500,000 unknowns: {one:.1f} s on 1 rank, {two:.1f} s on 2, "
+            f"speed-up {one / two:.2f} (target 1.5)"
+        )
+
+
+def large() -> None:
+    for name in "iterations", "million", "level_8":
+        print(job(name), flush=True)
+
+
+def cold() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        env = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {"FIREDRAKE_CACHE_DIR": cache}
+        command = [sys.executable, "demos/channel.py", "--max-loops", "4", "--output", f"{cache}/results"]
+        start, compiled = perf_counter(), []
+        with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as demo:
+            for line in demo.stdout:
+                if line.split()[0].isdigit():
+                    libraries = sum(name.endswith(".so") for _, _, names in os.walk(cache) for name in names)
+                    compiled.append((perf_counter() - start, libraries))
+    print(
+        f"First row of the demo, empty cache: {compiled[0][0]:.0f} s (target 60); "
+        f"kernels by loop {[n for _, n in compiled]}"
+    )
+
+
+if __name__ == "__main__":
+    getLogger("firedrake_dwr").setLevel(WARNING + 1)
+    benchmarks = {run.__name__: run for run in (fixed, narrow, dual, scaling, cold, parallel, large)}
+    if unknown := set(sys.argv[1:]) - set(benchmarks):
+        sys.exit(f"No benchmark {', '.join(unknown)}. There are: {', '.join(benchmarks)}.")
+    for name in sys.argv[1:] or benchmarks:
+        benchmarks[name]()
