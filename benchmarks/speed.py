@@ -74,8 +74,8 @@ def narrow() -> None:
         *bump_problem(cells, p, NARROW), times=steps(count), time_degree=r, quadrature=(p + 2, r + 2)
     ).value
     theirs = peer(cells, (p, r), count, (p + 2, r + 2), NARROW)[0]
-    arguments = {"time_degree": 2, "tolerance": NARROW_TOLERANCE, "marking": dwr.Greedy(fraction=0.9, growth=3)}
-    ours, result = measured(lambda: dwr.solve(*bump_problem(8, 3, NARROW), steps(64), **arguments))
+    arguments = {"time_degree": 3, "tolerance": NARROW_TOLERANCE, "marking": dwr.Greedy(fraction=0.97, growth=10)}
+    ours, result = measured(lambda: dwr.solve(*bump_problem(4, 3, NARROW), steps(32), **arguments))
     shares = [f"{e / NARROW_TOLERANCE:.2f}%" for e in (result.value, error)]
     show(f"Narrow bump, adaptive, to {shares[0]}", ours, theirs, f"Irksome's Q{p}-dG({r}) to {shares[1]}", "0.33")
 

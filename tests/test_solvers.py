@@ -6,6 +6,7 @@ from firedrake import *
 from support import manufactured, scrambling, steps, unit_mesh, wave
 
 import firedrake_dwr as dwr
+from benchmarks.bump import bump_problem, irksome_run
 from firedrake_dwr import internals, storage
 from firedrake_dwr.forms.problem import Equation
 from firedrake_dwr.meshes.forest import Forest
@@ -56,11 +57,24 @@ def test_iterative_solver_agrees_with_the_direct_one(monkeypatch, diffusion, sep
     assert min(iterations) > 1 and max(iterations) < 60
 
 
+def test_mumps_takes_over_where_multigrid_fails(monkeypatch):
+    direct = numbers()
+    monkeypatch.setitem(options.DIRECT_LIMIT, 2, 0)
+    monkeypatch.setitem(options.TIME_BLOCKS, "ksp_max_it", 1)
+    assert np.allclose(numbers(), direct, rtol=0, atol=1e-10)
+
+
+def test_steps_agree_with_irksome():
+    """An independent dG stepper, over enough equal steps for the factorisation to be shared and changed."""
+    result = dwr.forward(bump_problem(32, 2, interpolate=True)[0], times=steps(10), time_degree=2, quadrature=(3, 3))
+    assert assemble(result.at(1) * dx) == pytest.approx(irksome_run(32, (2, 2), 10, (3, 3))[1], abs=1e-10)
+
+
 def test_equal_slabs_share_a_factorisation(monkeypatch):
     made, create = [], linear.Krylov._create
     monkeypatch.setattr(linear.Krylov, "_create", lambda *args: made.append(None) or create(*args))
     mesh = unit_mesh("quadrilateral")
-    dwr.forward(manufactured(mesh, wave(mesh)), times=[*steps(10), 1.2, 1.4])
+    dwr.forward(manufactured(mesh, wave(mesh)), times=[*steps(5), 1.1, 1.2])
     assert len(made) == 2
 
 

@@ -68,9 +68,8 @@ class Refiner:
             return forest.adapted(leaves, refine, coarsen)
         size = forest.family_size
         patches = forest.parents(leaves[::size])
-        return forest.children(
-            forest.adapted(patches, refine.reshape(-1, size).any(1), coarsen.reshape(-1, size).all(1))
-        )
+        refine, coarsen = refine.reshape(-1, size).sum(1) > 0, coarsen.reshape(-1, size).sum(1) == size
+        return forest.children(forest.adapted(patches, refine, coarsen))
 
 
 def _mask(marked: Any, size: int, name: str) -> np.ndarray:

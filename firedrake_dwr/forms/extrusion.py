@@ -164,8 +164,8 @@ class Extrusion:
 
         return self._coefficient(carried.element.blocks[0], None, source)
 
-    def image_of(self, terminal: Expr) -> Expr | None:
-        return self._images.get(terminal)
+    def image_of(self, terminal: Expr) -> Expr:
+        return self._images[terminal]
 
     def _constant(self, shape: tuple[int, ...], source: Source, name: str = "") -> firedrake.Constant:
         """A placeholder for numbers that may differ from cell to cell."""

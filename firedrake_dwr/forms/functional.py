@@ -90,7 +90,9 @@ class Functional:
     @timed("symbolic")
     def _compile(self, variables: tuple[Variable, ...]) -> list[tuple[Domain, tuple[int, ...], Kernel]]:
         """One kernel for each domain of integration and each combination of fields."""
-        kernels = []
+        kernels: list[tuple[Domain, tuple[int, ...], Kernel]] = []
+        if not all(isinstance(variable, str) or self.depends_on(variable) for variable in variables):
+            return kernels
         for domain, integrand in self._integrands.items():
             extrusion = self._extrusion
             fields = [extrusion.fields[v] if isinstance(v, str) else [extrusion.image_of(v)] for v in variables]

@@ -115,7 +115,7 @@ class Forest:
             keys = np.concatenate([leaves, self.parents(split)])
             contacts = contact_names(self.cell, self.vertex_names(keys), levels(keys))
             forbidden = contacts[len(leaves) :][self.cell.touches[self.child_number(split)]]
-            too_coarse = (positions(forbidden, contacts[: len(leaves)]) >= 0).any(1)
+            too_coarse = positions(forbidden, contacts[: len(leaves)]).max(1) >= 0
             if not too_coarse.any():
                 return leaves
             leaves = self.refined(leaves, too_coarse)

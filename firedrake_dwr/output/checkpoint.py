@@ -49,7 +49,7 @@ def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
 def write(record: Record, path: Path) -> None:
     comm = record.primal.grid.forest.comm
     with replacing(path, comm) as partial:
-        file = everywhere(
+        file: Any = everywhere(
             comm, lambda: h5py.File(partial, "w", libver="v108", locking=False) if comm.rank == 0 else None
         )
         on_first_rank(comm, lambda: _write_shared(file, record))

@@ -80,4 +80,7 @@ def as_json(history: Sequence[Loop]) -> str:
 
 
 def from_json(text: str) -> list[Loop]:
-    return [Loop(**{k: tuple(v) if isinstance(v, list) else v for k, v in loop.items()}) for loop in json.loads(text)]
+    loops: list[dict[str, Any]] = json.loads(text)
+    for loop in loops:
+        loop.update({name: tuple(loop[name]) for name in PER_GOAL if isinstance(loop[name], list)})
+    return [Loop(**loop) for loop in loops]

@@ -21,6 +21,7 @@ from ..meshes.grid import time_basis
 from .bounds import check_bounds
 from .flow import FlowSolver
 from .objective import GoalForms
+from .options import Settings
 from .scheme import Scheme
 
 
@@ -68,7 +69,7 @@ class Discretisation:
         rule = Rule(space + more_points, time + more_points)
         element = self.problem.element.with_degree(space_degree)
         extruder = Extruder(self.problem, element, time_basis(time_degree), rule, inputs or self.inputs)
-        return Scheme(extruder, terms, lambda dofs: self._parameters, prefix)
+        return Scheme(extruder, terms, Settings(lambda dofs: self._parameters, prefix))
 
     def goal_forms(self, scheme: Scheme) -> list[GoalForms]:
         return [GoalForms(objective, scheme.extruder, self._last_time) for objective in self.objectives]

@@ -25,6 +25,7 @@ from ..meshes.reading import degree_of, write_field
 from ..timing import timed
 from .bounds import check_bounds
 from .dual import DualSlab, solve_duals
+from .options import Settings
 from .scheme import Scheme
 from .slab import Slab, State
 
@@ -39,8 +40,7 @@ class FlowSolver:
             Scheme(
                 Extruder(flow, e, None, rule, self.inputs),
                 flow.terms,
-                flow.parameters,
-                "dwr_flow_",
+                Settings(flow.parameters, "dwr_flow_"),
                 flow.preconditioner,
             )
             for e in (flow.element, rich)

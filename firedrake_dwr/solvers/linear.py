@@ -15,6 +15,7 @@ from ..timing import timed
 from . import options
 from .constraints import Constraints
 from .operators import Operator
+from .options import Settings
 
 SOLVES_THAT_SHOW_REUSE = 6
 
@@ -29,13 +30,18 @@ def require_finite(comm: Any, values: np.ndarray, what: str) -> np.ndarray:
     return values
 
 
-def choose_parameters(constraints: Constraints, copies: int, parameters: Mapping[str, Any]) -> tuple[dict, bool]:
+def choose_parameters(
+    constraints: Constraints, copies: int, settings: Settings, reused: bool = False
+) -> tuple[dict, bool]:
     """The PETSc options, and whether their fieldsplit runs over the nodes in time."""
-    space = constraints.space
-    large = space.size * copies > options.DIRECT_LIMIT[space.element.cell.dim]
+    space, parameters = constraints.space, settings.parameters(constraints.space.size)
+    limit = options.DIRECT_LIMIT[space.element.cell.dim]
+    if space.element.cell.dim == 2 and space.element.degree == 1 and not reused:
+        limit = min(limit, options.LINEAR_2D_LIMIT)
     # Multigrid cannot be trusted with the saddle points that mixed problems may be.
-    if large and len(space.element.blocks) == 1 and not options.chooses_solver(parameters):
-        return options.NEWTON | options.time_blocks(copies) | dict(parameters), True
+    suits_multigrid = space.size * copies > limit and len(space.element.blocks) == 1 and not settings.multigrid_failed
+    if suits_multigrid and not options.chooses_solver(parameters):
+        return options.NEWTON | options.time_blocks(copies) | parameters, True
     tuning = options.mumps_tuning(space.element.cell.dim, space.size * copies, copies, len(space.element.blocks) > 1)
     return options.with_defaults(parameters, tuning), False
 
@@ -72,17 +78,16 @@ class Krylov:
         self,
         operator: Operator,
         constraints: Constraints,
-        parameters: Mapping[str, Any],
-        prefix: str,
+        settings: Settings,
         preconditioner: PETSc.Mat | None = None,
     ) -> None:
-        self._operator, self._constraints, self._prefix, self._extra = operator, constraints, prefix, preconditioner
+        self._operator, self._constraints, self._settings, self._extra = operator, constraints, settings, preconditioner
         space = constraints.space
         self._copies = operator.matrix.size[0] // space.size
         self._may_skip_pivoting = space.comm.size == len(space.element.blocks) == 1 and not options.chooses_solver(
-            parameters
+            settings.parameters(space.size)
         )
-        self._use(*choose_parameters(constraints, self._copies, parameters))
+        self._use(*choose_parameters(constraints, self._copies, settings))
         self._skip_pivoting_below(options.UNPIVOTED_LIMIT)
         self.iterations = 0
 
@@ -107,7 +112,7 @@ class Krylov:
             same = approximation is matrix
             matrix = matrix.transpose(PETSc.Mat())
             approximation = matrix if same else approximation.transpose(PETSc.Mat())
-        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOptionsPrefix(self._settings.prefix)
         ksp.setOperators(constraints.singular(matrix), approximation)
         ksp.setFromOptions()
         set_splits(ksp, constraints, self._copies, self._parameters, self._in_time, transposed)
@@ -121,10 +126,13 @@ class Krylov:
     @timed("solves")
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
         if self._solves == SOLVES_THAT_SHOW_REUSE:
+            parameters, in_time = choose_parameters(self._constraints, self._copies, self._settings, reused=True)
+            if self._in_time and not in_time:
+                self._use(parameters)
             self._skip_pivoting_below(options.REUSED_LIMIT)
         direct = all(self._parameters[name] == options.DIRECT[name] for name in ("ksp_type", "pc_type"))
         assembled_transposed = transpose and not direct and not self._symmetric(load.shape)
-        with options.inserted(self._prefix, self._parameters):
+        with options.inserted(self._settings.prefix, self._parameters):
             if assembled_transposed not in self._solvers:
                 self._solvers[assembled_transposed] = self._create(assembled_transposed)
             ksp = self._solvers[assembled_transposed]
@@ -136,7 +144,8 @@ class Krylov:
         if (self._in_time and reason < 0) or (
             unpivoted and not self._solves and not _is_accurate(ksp, solution, right, transpose)
         ):
-            self._use(*choose_parameters(self._constraints, self._copies, options.DIRECT))
+            self._settings.multigrid_failed |= self._in_time
+            self._use(*choose_parameters(self._constraints, self._copies, self._settings))
             return self.solve(load, transpose)
         if reason < 0:
             raise SolveError(f"the linear solve failed with {reason_name(PETSc.KSP.ConvergedReason, reason)}")

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,6 +12,7 @@ from ..timing import timed
 from . import options
 from .constraints import Constraints
 from .linear import choose_parameters, reason_name, set_splits
+from .options import Settings
 
 
 class NewtonError(SolveError):
@@ -25,12 +25,11 @@ def newton(
     jacobian: Callable[[np.ndarray], PETSc.Mat],
     guess: np.ndarray,
     constraints: Constraints,
-    parameters: Mapping[str, Any],
-    prefix: str,
+    settings: Settings,
 ) -> np.ndarray:
     """The guess holds the Dirichlet data."""
     copies = guess.shape[1]
-    chosen, in_time = choose_parameters(constraints, copies, parameters)
+    chosen, in_time = choose_parameters(constraints, copies, settings)
 
     def form_residual(snes: PETSc.SNES, state: PETSc.Vec, out: PETSc.Vec) -> None:
         out.array_w[:] = constraints.admissible_load(residual(state.array_r.reshape(guess.shape))).ravel()
@@ -47,17 +46,18 @@ def newton(
     )
     state.array_w[:] = guess.ravel()
     snes = PETSc.SNES().create(comm)
-    snes.setOptionsPrefix(prefix)
+    snes.setOptionsPrefix(settings.prefix)
     snes.setFunction(form_residual, state.duplicate())
     snes.setJacobian(form_jacobian, placeholder)
-    with options.inserted(prefix, chosen):
+    with options.inserted(settings.prefix, chosen):
         snes.setFromOptions()
         set_splits(snes.getKSP(), constraints, copies, chosen, in_time)
         snes.solve(None, state)
     reason = snes.getConvergedReason()
     snes.destroy()
     if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and in_time:
-        return newton(residual, jacobian, guess, constraints, options.DIRECT | dict(parameters), prefix)
+        settings.multigrid_failed = True
+        return newton(residual, jacobian, guess, constraints, settings)
     if reason < 0:
         raise NewtonError(f"Newton's method failed with {reason_name(PETSc.SNES.ConvergedReason, reason)}")
     return constraints.normalised(state.array_r.reshape(guess.shape).copy())

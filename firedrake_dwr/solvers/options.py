@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from petsc4py import PETSc
@@ -11,6 +12,8 @@ from petsctools import flatten_parameters
 
 DIRECT_LIMIT = {1: float("inf"), 2: 2_000_000, 3: 50_000}
 """The unknowns of a slab, by dimension, past which a factorisation costs more than iterating."""
+LINEAR_2D_LIMIT = 400_000
+"""The same for elements of degree one, on which multigrid does better."""
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 UNPIVOTED = DIRECT | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
@@ -23,7 +26,7 @@ NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-11, "snes_max_it": 25}
 
 # Block Gauss-Seidel over the nodes in time, with one multigrid cycle for each node's spatial block.
 # Plain aggregation and ILU smoothing hold up under convection, where smoothed aggregation and Chebyshev do not.
-TIME_BLOCKS = KRYLOV | {"ksp_max_it": 300, "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
+TIME_BLOCKS = KRYLOV | {"ksp_max_it": 120, "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
 SPATIAL_BLOCK = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
@@ -33,6 +36,17 @@ SPATIAL_BLOCK = {
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "ilu",
 }
+
+
+@dataclass
+class Settings:
+    """What the solvers of one scheme share."""
+
+    parameters: Callable[[int], dict[str, Any]]
+    """The user's or the model's options, for a space with so many dofs"""
+    prefix: str
+    multigrid_failed: bool = False
+    """As it does on convection with no stabilisation. It is then not tried again."""
 
 
 def flat(parameters: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from ..forms.expressions import Term
@@ -14,6 +11,7 @@ from ..meshes.element import interpolation
 from ..meshes.grid import time_basis
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.space import Space
+from .options import Settings
 from .system import System
 
 MOST_KEPT_SYSTEMS = 64
@@ -26,15 +24,14 @@ class Scheme:
         self,
         extruder: Extruder,
         terms: SlabTerms,
-        parameters: Callable[[int], dict[str, Any]],
-        prefix: str = "dwr_",
+        settings: Settings,
         preconditioner: list[Term] | None = None,
     ) -> None:
         self.extruder, self.element, self.time = extruder, extruder.element, extruder.time or time_basis(0)
         self.forms = Residual(extruder, terms)
         self.linear = extruder.equation.linear
         self.separable = extruder.equation.separable and extruder.time is not None
-        self.parameters, self.prefix = parameters, prefix
+        self.settings = settings
         self.preconditioner = extruder.at_instant(preconditioner) if preconditioner else None
         self._systems: list[System] = []
         self.spare_memory = 0.0

@@ -67,8 +67,7 @@ class System:
                 lambda values: self.jacobian(slab, State(values, previous)).matrix,
                 np.where(self.constraints.fixed[:, None], lift, guess()),
                 self.constraints,
-                self.scheme.parameters(self.space.size),
-                self.scheme.prefix,
+                self.scheme.settings,
             )
         return require_finite(self.comm, values, "the solution")
 
@@ -77,10 +76,9 @@ class System:
             self._solver, scheme = None, self.scheme
             scheme.release(keep=self)
             extra = scheme.preconditioner and self.space.assemble_matrix(self._cell_matrices(scheme.preconditioner))
-            parameters = scheme.parameters(self.space.size)
             self._solver = (
                 operator,
-                linear_solver(operator, self.constraints, self.time.size, parameters, scheme.prefix, extra),
+                linear_solver(operator, self.constraints, self.time.size, scheme.settings, extra),
             )
         return self._solver[1]
 

@@ -1,0 +1,82 @@
+"""A number for every demo: from a series, a benchmark or a bound where there is one, and pinned otherwise."""
+
+import runpy
+import sys
+
+import numpy as np
+import pytest
+from firedrake import *
+
+
+@pytest.fixture
+def demo(monkeypatch, tmp_path):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, "--output", str(tmp_path), *arguments])
+        names = runpy.run_module(name, run_name="__main__", alter_sys=False)
+        assert (tmp_path / "solution.png").stat().st_size > 10_000 and (tmp_path / "solution.pvd").exists()
+        return names
+
+    return run
+
+
+def test_channel(demo):
+    result = demo("channel", "--max-loops", "2")["result"]
+    assert result.history[0].value == pytest.approx(0.0834323, abs=1e-7)
+    assert result.estimate == pytest.approx(0.08526 - result.value, rel=0.15)
+
+
+def test_cone(demo):
+    result = demo("cone", "--tolerance", "5e-3")["result"]
+    assert result.converged and result.estimate == pytest.approx(result.value, rel=0.05)
+
+
+def test_channel_3d(demo):
+    result = demo("channel_3d", "--max-loops", "2")["result"]
+    assert result.value == pytest.approx(0.0384, abs=1e-4)
+    # What enters is ∫ 16 y(1 − y) z(1 − z), and it must leave.
+    assert assemble(result.velocity[0] * ds(2)) == pytest.approx(4 / 9, abs=1e-8)
+
+
+def test_hemker(demo):
+    result = demo("hemker", "--max-dofs", "8000")["result"]
+    assert result.value + result.estimate == pytest.approx(8.027, abs=0.003)
+    assert result.probe([(4, 0), (4, 2)], [64])[0] == pytest.approx([1, 0], abs=0.02)
+
+
+def test_lens(demo):
+    result = demo("lens", "--max-loops", "9")["result"]
+    assert result.value + result.estimate == pytest.approx(0.0194, abs=1e-4)
+    inside, beside = PointEvaluator(result.velocity.function_space().mesh(), [(0.76, 0.51), (0.76, 0.2)]).evaluate(
+        result.velocity
+    )
+    assert inside[0] < 0.03 * beside[0]
+
+
+def test_cylinder(demo):
+    """M. Schäfer and S. Turek's benchmark 2D-1."""
+    names = demo("cylinder", "--max-loops", "1")
+    drag, lift, pressure_difference = names["coefficients"](names["flow"])
+    assert drag == pytest.approx(5.57953523384, rel=0.005)
+    assert lift == pytest.approx(0.010618948146, rel=0.05)
+    assert pressure_difference == pytest.approx(0.11752016697, rel=0.005)
+
+
+def test_burgers(demo):
+    result = demo("burgers", "--tolerance", "3e-4")["result"]
+    assert result.converged and abs(0.5 - result.value) < 1.25 * 3e-4
+    assert result.estimate == pytest.approx(0.5 - result.value, rel=0.2)
+
+
+def test_terzaghi(demo):
+    names = demo("terzaghi", "--tolerance", "1e-4")
+    result, (settlement, pressure) = names["result"], names["series"](0.5)
+    assert result.converged and result.estimate == pytest.approx(settlement - result.value, rel=0.05)
+    assert result.probe((0.2, 0.5), [0.1])[0, 2] == pytest.approx(pressure, rel=0.02)
+
+
+def test_unsteady_stokes(demo):
+    result = demo("unsteady_stokes", "--tolerance", "3e-3")["result"]
+    assert result.converged and result.estimate == pytest.approx(result.value, rel=0.05)
+    assert result.series(inner(*[split(result.u)[0]] * 2) * dx, [1]) == pytest.approx(
+        np.exp(-0.4 * np.pi**2) / 2, rel=0.05
+    )

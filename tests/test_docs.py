@@ -1,0 +1,51 @@
+"""The manual's programs run as printed, from an installed package."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def run_page(page, folder, packages):
+    (folder / "script.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)))
+    with open(folder / "script.py", "a") as script:
+        script.write(f"assert dwr.__file__.startswith({str(packages)!r})\n")
+    environment = os.environ | {"PYTHONPATH": str(packages)}
+    return subprocess.check_output([sys.executable, "script.py"], cwd=folder, env=environment, text=True, timeout=600)
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("package")
+    shutil.copytree(ROOT, folder / "source", ignore=shutil.ignore_patterns(".*", "results", "build", "__pycache__"))
+    pip, offline = [sys.executable, "-m", "pip", "-q"], ["--no-deps", "--no-build-isolation", "--no-index"]
+    subprocess.run([*pip, "wheel", *offline, "./source"], cwd=folder, check=True)
+    subprocess.run([*pip, "install", *offline, "--target", "site", *folder.glob("*.whl")], cwd=folder, check=True)
+    assert (folder / "site" / "firedrake_dwr" / "py.typed").exists()
+    return folder / "site"
+
+
+def test_readme(installed, tmp_path):
+    printed = re.search(r"estimated error (\S+) true error (\S+)", run_page("README.md", tmp_path, installed))
+    estimate, error = map(float, printed.groups())
+    assert abs(error) < 1e-3 and estimate == pytest.approx(error, rel=0.02)
+
+
+def test_tutorial(installed, tmp_path):
+    printed = re.search(r"^True (\S+) (\S+)$", run_page("docs/tutorial.md", tmp_path, installed), re.M)
+    value, estimate = map(float, printed.groups())
+    # The plume's mass is π/60; decay and the walls take a part of it.
+    assert 0.6 < value / (3.1416 / 60) < 1 and abs(estimate) < 0.01 * value
+    assert (tmp_path / "plume" / "solution.png").exists()
+
+
+def test_links_lead_somewhere():
+    for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
