@@ -95,7 +95,7 @@ def adaptive(table: int, full: bool, axes: object) -> str:
 def channel_study(folder: Path, full: bool) -> str:
     # The paper's estimator refines these cells once, into the paper's first mesh, but leaves the flow as it is.
     problem, pictures = channel(0.05, flow=stokes(channel_mesh(0.025))), ""
-    for loops in range(1, 10 if full else 6):
+    for loops in range(1, 8 if full else 6):
         output = dwr.Output(folder / "channel", times=(), overwrite=loops == 1)
         same = dwr.solve(problem, dwr.L2Norm(), np.linspace(0, 2.5, 26), max_loops=loops, output=output, **PAPERS_WAY)
         same.plot_solution(1.21, folder / f"channel_loop_{loops}.png")

@@ -114,6 +114,7 @@ def test_probes_and_series():
     result, times = dwr.solve(problem, dwr.L2Norm(), steps(2), max_loops=3, marking=scrambling()), np.array([0, 0.3, 1])
     assert result.probe([(0.2, 0.1), (1, 1)], times) == pytest.approx(np.outer(1 + times, [0.4, 3]))
     assert result.series(t * problem.u * ds(2), times) == pytest.approx(2 * times * (1 + times))
+    assert (result.probe((1, 1), 0.5), result.series(problem.u * ds(2), 0.5)) == pytest.approx((4.5, 3))
     with pytest.raises(ValueError, match=r"point \(2, 0\) lies outside"):
         result.probe((2, 0))
 

@@ -209,3 +209,11 @@ def test_no_convergence_while_quadrature_misses_the_source():
     assert abs(stopped.estimate) < 1e-12 and not stopped.converged and "does not resolve" in stopped.reason
     result = dwr.solve(problem, **arguments)
     assert result.converged and result.value == pytest.approx(1, abs=1.25e-3)
+
+
+def test_subfunctions_stand_for_parts_of_the_unknown():
+    problem = Case("system").problem
+    u = problem.u
+    goals = [dwr.Goal(final=(u.sub(0).sub(1) + u.subfunctions[1]) * dx), dwr.Goal(final=(u[1] + u[2]) * dx)]
+    by_view, by_index = dwr.forward(problem, goals, times=steps(1)).value
+    assert by_view == pytest.approx(by_index) and by_view > 1

@@ -15,7 +15,7 @@ from ..meshes.element import Block, Element, element, lagrange
 from ..meshes.leaf_mesh import BOUNDARY, Label
 from ..meshes.reference import ReferenceCell
 from ..meshes.roots import Roots
-from .expressions import Term, expanded, nodes
+from .expressions import Term, components, expanded, nodes, rewrite
 from .geometry import SUPPORTED_GEOMETRY
 from .time import has_rate
 
@@ -39,8 +39,8 @@ def element_of(space: Any, cell: ReferenceCell) -> Element:
     return element(*blocks)
 
 
-def terms_of(form: ufl.Form, mesh: Any, roots: Roots, what: str) -> list[Term]:
-    terms = []
+def terms_of(form: ufl.Form, u: firedrake.Function, roots: Roots, what: str) -> list[Term]:
+    terms, mesh = [], u.function_space().mesh().unique()
     for integral in form.integrals():
         kind, metadata = integral.integral_type(), integral.metadata()
         if kind.startswith("interior_facet"):
@@ -55,6 +55,7 @@ def terms_of(form: ufl.Form, mesh: Any, roots: Roots, what: str) -> list[Term]:
         if metadata.get("quadrature_rule", "default") != "default" or integral.subdomain_data() is not None:
             raise UnsupportedError(f"{what} has its own quadrature scheme or subdomain data: use solve(quadrature=…).")
         check_expression(integral.integrand(), mesh, what)
+        integrand = in_terms_of(integral.integrand(), u)
         labels = integral.subdomain_id()
         for label in labels if isinstance(labels, tuple) else (labels,):
             label = None if label in ("everywhere", "otherwise") else label
@@ -62,8 +63,23 @@ def terms_of(form: ufl.Form, mesh: Any, roots: Roots, what: str) -> list[Term]:
                 _check_label(label, roots.regions, "cell region", what)
             elif label is not None:
                 check_boundary_label(label, roots, what, interior=False)
-            terms.append(Term(integral.integrand(), kind != "cell", label, metadata.get("quadrature_degree", 0)))
+            terms.append(Term(integrand, kind != "cell", label, metadata.get("quadrature_degree", 0)))
     return terms
+
+
+def in_terms_of(expression: Expr, u: firedrake.Function) -> Expr:
+    """`u.sub(i)` is a Function of its own to UFL, and would pass for data. Put the part of u that it means."""
+    views = _views(u, u)
+    return rewrite(expression, lambda node: views.get(id(node)))
+
+
+def _views(function: firedrake.Function, expression: Expr) -> dict[int, Expr]:
+    mixed = len(function.function_space()) > 1
+    parts = ufl.split(expression) if mixed else components(expression) if expression.ufl_shape else []
+    views: dict[int, Expr] = {}
+    for index, part in enumerate(parts):
+        views |= {id(function.sub(index)): part} | _views(function.sub(index), part)
+    return views
 
 
 def functional_terms(form: Any, u: firedrake.Function, roots: Roots, what: str) -> list[Term]:
@@ -71,7 +87,7 @@ def functional_terms(form: Any, u: firedrake.Function, roots: Roots, what: str) 
         raise ValueError(
             f"{what} is not a functional of u: it must be an integral such as u*dx, with no test function."
         )
-    terms = terms_of(form, u.function_space().mesh().unique(), roots, what)
+    terms = terms_of(form, u, roots, what)
     if any(has_rate(term.integrand, u) for term in terms):
         raise UnsupportedError(f"{what} holds Dt of the unknown: integrate it by parts in time.")
     return expanded(terms)
@@ -81,7 +97,9 @@ def check_expression(expression: Expr, mesh: Any, what: str) -> None:
     for node in nodes(expression):
         name = type(node).__name__
         if isinstance(node, ufl.classes.BaseFormOperator):
-            raise UnsupportedError(f"{what} holds the operator {name}: assemble it into a Function first.")
+            raise UnsupportedError(
+                f"{what} holds the operator {name}, which is not supported: write its expression itself."
+            )
         if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate):
             if not isinstance(node, SUPPORTED_GEOMETRY):
                 raise UnsupportedError(f"{what} holds {name}, which is not supported: use CellDiameter for a length.")

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 import ufl
+from firedrake import Constant
 from ufl.algorithms import expand_derivatives
 from ufl.classes import BinaryCondition, Expr
 
-from .expressions import Term, as_expression, contains, expanded, nodes, rewrite
+from .checks import in_terms_of
+from .expressions import Term, as_expression, contains, expanded, nodes, substitute
 from .problem import Problem
 from .time import clock, t
 
@@ -78,7 +80,7 @@ class L2Norm(Goal):
         self.of = of
 
     def _measured(self, problem: Problem) -> Expr:
-        return problem.u if self.of is None else self.of
+        return _part(self.of, problem)
 
     def forms(self, problem: Problem) -> tuple[Any, Any]:
         measured = self._measured(problem)
@@ -111,7 +113,7 @@ class L2Error(L2Norm):
         measured = super()._measured(problem)
         if self.exact is not None:
             return measured - as_expression(self.exact, measured.ufl_shape, "The exact solution")
-        return measured - rewrite(measured, lambda node: problem.symbols["reference"] if node is problem.u else None)
+        return measured - substitute(measured, problem.u, problem.symbols["reference"])
 
     def slope(self, integral: float, enriched: float) -> float:
         return -super().slope(integral, integral)
@@ -148,9 +150,17 @@ class PointValue(Goal):
         return ufl.max_value(1 - ufl.inner(offset, offset), 0) ** 4
 
     def forms(self, problem: Problem) -> tuple[Any, Any]:
-        value = as_expression(problem.u if self.of is None else self.of, (), "A point value (choose it with of=…)")
+        value = as_expression(_part(self.of, problem), (), "A point value (choose it with of=…)")
         form = self.weight(problem) * value * ufl.dx(problem.mesh)
         return (form, None) if self.over_time else (None, form)
+
+
+def _part(of: Any, problem: Problem) -> Expr:
+    if of is None:
+        return problem.u
+    if not isinstance(of, Expr):
+        raise TypeError(f"of= takes an expression in the unknown, such as split(u)[0], not {of!r}.")
+    return in_terms_of(of, problem.u)
 
 
 def _switching_times(terms: list[Term]) -> list[float]:
@@ -163,5 +173,5 @@ def _switching_times(terms: list[Term]) -> list[float]:
         if contains(gap, clock) and not ufl.domain.extract_domains(gap):
             slope = expand_derivatives(ufl.diff(gap, t))
             if not contains(slope, clock) and slope(()):
-                times.append(float(clock) - gap(()) / slope(()))
+                times.append(-substitute(gap, clock, Constant(0.0))(()) / slope(()))
     return times

@@ -72,7 +72,10 @@ class Equation:
         if not isinstance(u, firedrake.Function):
             raise TypeError(f"The unknown must be a Firedrake Function, not {type(u).__name__}.")
         if not isinstance(F, ufl.Form):
-            raise TypeError("F must be a UFL form, the residual of F(u; v) = 0. For a == L, pass a − L written in u.")
+            raise TypeError(
+                f"F must be a UFL form with no assembled parts, the residual of F(u; v) = 0, not {type(F).__name__}. "
+                "For a == L, pass a − L written in u."
+            )
         self.F, self.u = F, u
         space = u.function_space()
         self.mesh = space.mesh().unique()
@@ -82,6 +85,10 @@ class Equation:
         self.element = element_of(space, self._roots.cell)
         if len(F.arguments()) != 1 or F.arguments()[0].function_space() != space:
             raise ValueError("F must be linear in one TestFunction of the unknown's space, and hold no TrialFunction.")
+        if not any(contains(term.integrand, u) for term in self.terms_of(F, "The form")):
+            raise ValueError(
+                "The form does not hold the Function that was passed as the unknown, so no Dt of it either."
+            )
         self.symbols = {"u": u, "z": F.arguments()[0]}
         self.symbols |= {name: Symbol(space) for name in ("rate", "previous", "reference")}
         bcs = bcs if isinstance(bcs, Sequence) else [] if bcs is None else [bcs]
@@ -96,7 +103,7 @@ class Equation:
         self.bounds: list[Bound] = []
 
     def terms_of(self, form: ufl.Form, what: str) -> list[Term]:
-        return terms_of(form, self.mesh, self._roots, what)
+        return terms_of(form, self.u, self._roots, what)
 
     def functional_terms(self, form: Any, what: str) -> list[Term]:
         return [] if form is None else functional_terms(form, self.u, self._roots, what)

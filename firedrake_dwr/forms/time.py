@@ -10,7 +10,17 @@ from ufl.classes import Expr, VariableDerivative
 
 from .expressions import contains, nodes, rewrite
 
-clock = Constant(0.0, name="t")
+
+class Clock(Constant):
+    """Zero where Firedrake interpolates or assembles it, as for an initial value. Kernels get the slab's time."""
+
+    def evaluate(self, *arguments: object) -> float:
+        raise ValueError(
+            "t is a symbol that the run sets, not a number: use UFL's functions of it, without Constant(…)."
+        )
+
+
+clock = Clock(0.0, name="t")
 t = ufl.variable(clock)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import firedrake
 import ufl
-from ufl.classes import Expr
+from ufl.classes import Expr, Zero
 
 from ..forms.expressions import expanded
 from ..forms.flow import Flow
@@ -118,15 +118,11 @@ class Stokes(SteadyFlow):
         if self.linear and self._user_parameters.get("pc_type", "fieldsplit") == "fieldsplit":
             self.preconditioner = expanded(self.terms_of(-p * q / viscosity * dx, "The flow"))
         if self.enclosed:
-            moving = [(bc.value, boundary_measure(mesh, bc.labels)) for bc in self._in_force(walls)]
+            moving = [(bc.value, boundary_measure(mesh, bc.labels)) for bc in walls if not isinstance(bc.value, Zero)]
             normal = ufl.FacetNormal(mesh)
             self._float_pressure(
                 [(ufl.dot(g, normal), ds) for g, ds in moving], [(ufl.sqrt(ufl.dot(g, g)), ds) for g, ds in moving]
             )
-
-    @staticmethod
-    def _in_force(walls: list[Dirichlet]) -> list[Dirichlet]:
-        return [bc for bc in walls if not isinstance(bc.value, ufl.classes.Zero)]
 
     def _inertia(self, v: Expr) -> Expr:
         return ufl.zero(*v.ufl_shape)
@@ -171,9 +167,7 @@ class Darcy(SteadyFlow):
         signs = bounds("permeability", permeability, True) + bounds("viscosity", viscosity, True)
         v = -permeability * ufl.grad(p) / viscosity
         outflows = [(datum(g, (), "flux"), boundary_measure(mesh, labels)) for labels, g in by_label(flux, "flux")]
-        outflows = [
-            (g, m) for g, m in [*outflows, (-datum(source, (), "source"), dx)] if not isinstance(g, ufl.classes.Zero)
-        ]
+        outflows = [(g, m) for g, m in [*outflows, (-datum(source, (), "source"), dx)] if not isinstance(g, Zero)]
         F = sum((g * q * measure for g, measure in outflows), -ufl.dot(v, ufl.grad(q)) * dx)
         given = [Dirichlet(0, range(1), datum(g, (), "pressure"), labels) for labels, g in by_label(bcs, "bcs")]
         broken = firedrake.VectorFunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)

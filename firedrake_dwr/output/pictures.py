@@ -34,11 +34,15 @@ class Picture:
 
     def draw(self, axes: Any, low: float, high: float) -> Any:
         """Returns what a colour bar describes, if there is anything."""
-        lines, colours = optional("matplotlib.collections").LineCollection, {"vmin": low, "vmax": high, "cmap": "turbo"}
+        lines, colours = (
+            optional("matplotlib.collections").LineCollection,
+            {"vmin": low, "vmax": high, "cmap": "viridis"},
+        )
         if self.points.shape[-1] == 1:
             axes.add_collection(lines(np.dstack([self.points[..., 0], self.values])))
             margin = 0.05 * (high - low)
-            axes.plot(self.points[:, 0, 0], np.full(len(self.points), low - margin), "k|", markeredgewidth=0.5)
+            vertices = self.points[:, [0, -1]].ravel()
+            axes.plot(vertices, np.full(len(vertices), low - margin), "k|", markeredgewidth=0.5)
             axes.set(ylim=(low - 2 * margin, high + margin), xlabel="x")
             return None
         axes.set_aspect("equal")
@@ -66,7 +70,8 @@ def picture(field: Field, component: int) -> Picture | None:
         raise ValueError(f"The solution has no component {component}.")
     if cell.dim == 3:
         return _cut(field, component)
-    steps = max(field.element.degree, field.mesh.forest.roots.basis.degree) * (3 if len(field.mesh.leaves) < 500 else 1)
+    # Shading blends colours, not values, so coarse cells need several pieces.
+    steps = max(field.element.degree, int(np.clip(np.sqrt(20_000 / len(field.mesh.leaves)), 2, 8)))
     lattice = np.array(list(product(np.linspace(0, 1, steps + 1), repeat=cell.dim)))
     lattice = lattice[cell.distance(lattice) < 1e-9]
     corners = cell.vertices[OUTLINE.get(cell.name, [0, 1])]

@@ -112,7 +112,8 @@ def animation(record: Record, frames: int, component: int, file: Any) -> None:
             figure.clear()
             _draw_panels(figure, record, [time], [frame], limits)
             canvas.draw()
-            images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+            image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+            images.append(image.quantize(method=Image.Quantize.MAXCOVERAGE))  # keeps the colour bar's rare colours
         images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=max(4000 // frames, 40), loop=0)
 
     _figure(record, draw, None)

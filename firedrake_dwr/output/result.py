@@ -85,10 +85,13 @@ class Result:
 
     @property
     def u(self) -> firedrake.Function:
-        """The unknown, as a symbol in which to write forms for `series`."""
+        """The unknown, as a symbol in which to write forms for `series`. It does not hold the solution."""
         return self._unknown[0]
 
-    def probe(self, points: Any, times: Sequence[float] | None = None) -> np.ndarray:
+    def _times(self, times: Any) -> np.ndarray:
+        return self.times if times is None else np.atleast_1d(np.asarray(times, dtype=float))
+
+    def probe(self, points: Any, times: Any = None) -> np.ndarray:
         """The solution at one point, [time, ...], or at a list of them, [time, point, ...]; by default at `times`."""
         primal, points = self._record.primal, np.asarray(points, dtype=float)
         forest = primal.grid.forest
@@ -98,22 +101,22 @@ class Result:
         roots = LeafMesh(forest, forest.root_keys)
         located = roots.locate(points.reshape(-1, forest.cell.dim), "The solution cannot be probed")
         values = []
-        for time in self.times if times is None else times:
+        for time in self._times(times):
             field = primal.at(time)
             values.append(Sampler(field.mesh, *field.mesh.descend(*located)).evaluate(field))
         series = np.array(values)[..., 0] if primal.element.component_of_dof[-1] == 0 else np.array(values)
-        return series[:, 0] if single else series
+        return _per_time(series[:, 0] if single else series, times)
 
-    def series(self, functional: ufl.Form, times: Sequence[float] | None = None) -> np.ndarray:
+    def series(self, functional: ufl.Form, times: Any = None) -> np.ndarray:
         """A functional of the unknown, such as an outflow, at each time; by default at `times`."""
         (u, inputs), primal = self._unknown, self._record.primal
         terms = functional_terms(functional, u, inputs.forest.roots, "The functional")
         form = Functional(terms, {"u": (u, primal.element)}, None, Rule(primal.element.degree + 3), inputs)
         values = []
-        for time in self.times if times is None else times:
+        for time in self._times(times):
             field = primal.at(time)
             values.append(form.value(Batch(field.mesh.local, time, values={"u": field.values[..., None]})))
-        return np.array(values)
+        return _per_time(np.array(values), times)
 
     def plot_convergence(self, file: File = None) -> Any:
         """The estimate and its parts against the dofs, as a Matplotlib figure."""
@@ -136,3 +139,8 @@ class Result:
 
     def _repr_html_(self) -> str:
         return report.summary(self._record)
+
+
+def _per_time(values: np.ndarray, times: Any) -> Any:
+    """A single time needs no axis."""
+    return values[0] if times is not None and np.ndim(times) == 0 else values

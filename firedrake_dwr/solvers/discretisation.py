@@ -39,6 +39,8 @@ class Discretisation:
         parameters: dict[str, Any],
     ) -> None:
         self.problem, self._quadrature, self._parameters = problem, quadrature, parameters
+        if parameters.get("snes_type") == "ksponly" and not problem.linear:
+            raise ValueError("The form is nonlinear, so snes_type='ksponly' would not solve it: leave that option out.")
         self._last_time = times[-1]
         self.inputs = Inputs(problem.mesh, quadrature[0])
         self.forest, self.comm = self.inputs.forest, self.inputs.forest.comm
