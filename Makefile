@@ -4,6 +4,7 @@ ARGS ?=
 PYTHON := $(CURDIR)/.venv/bin/python
 RUN := $(if $(filter 1,$(NP)),,mpiexec -n $(NP)) "$(PYTHON)"
 SETUP := @scripts/python.sh >/dev/null
+IF_SELECTED = $(if $(ARGS),|| [ $$? = 5 ])
 
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
@@ -32,9 +33,13 @@ demo-%: demos/%.py
 	$(SETUP) plot vtk
 	@$(RUN) $< $(ARGS)
 
+# mpiexec is called here because the command with which mpi-pytest would fork crashes Debian 13's Open MPI.
+# pytest's status 5, "nothing selected", is fine if ARGS selects.
 test:
 	$(SETUP) plot vtk test bench
-	"$(PYTHON)" -m pytest $(ARGS)
+	for ranks in 2 3; do \
+	  mpiexec -n $$ranks "$(PYTHON)" -m pytest -q -m "parallel[$$ranks]" $(ARGS) $(IF_SELECTED) || exit 1; done
+	"$(PYTHON)" -m pytest -m "not parallel" $(ARGS) $(IF_SELECTED)
 
 lint:
 	$(SETUP) lint

@@ -76,7 +76,7 @@ REFUSALS = {
     "tolerance must be a number that is not negative": lambda h: h.solve(tolerance=-1),
     "2 entries for 1 goal": lambda h: h.solve(tolerance=[1, 2]),
     "Marks.bisect needs 2 booleans": lambda h: h.solve(max_loops=2, marking=lambda _: dwr.Marks(bisect=[0, 1])),
-    "t is a symbol": lambda h: Constant(exp(t)),
+    "t is a symbol": lambda h: float(exp(t)),
     "nonlinear, so snes_type": lambda h: h.solve(h.u**3 * h.v * dx, solver_parameters={"snes_type": "ksponly"}),
     "does not hold the Function": lambda h: dwr.Problem(h.F, Function(h.V)),
     "of= takes an expression": lambda h: h.solve(goal=dwr.L2Norm(of=0)),

@@ -92,6 +92,7 @@ def test_estimate_is_the_change_to_the_enriched_solution(cell):
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.timeout(900)
 def test_identities_in_parallel():
     for cell in CELLS:
         check_reproduces(small_mesh(cell), 2 if cell in ("tetrahedron", "hexahedron") else 3, 1)

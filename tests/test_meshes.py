@@ -122,6 +122,7 @@ def test_functions_are_carried_to_every_slab(other):
 
 
 @pytest.mark.parallel(3)
+@pytest.mark.timeout(600)
 def test_functions_are_carried_in_parallel():
     check_functions_are_carried(None)
     check_functions_are_carried("triangle")
