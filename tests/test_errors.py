@@ -1,5 +1,7 @@
 """Bad input is refused by name, and failures say where they happened."""
 
+import math
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -76,7 +78,6 @@ REFUSALS = {
     "tolerance must be a number that is not negative": lambda h: h.solve(tolerance=-1),
     "2 entries for 1 goal": lambda h: h.solve(tolerance=[1, 2]),
     "Marks.bisect needs 2 booleans": lambda h: h.solve(max_loops=2, marking=lambda _: dwr.Marks(bisect=[0, 1])),
-    "t is a symbol": lambda h: float(exp(t)),
     "nonlinear, so snes_type": lambda h: h.solve(h.u**3 * h.v * dx, solver_parameters={"snes_type": "ksponly"}),
     "does not hold the Function": lambda h: dwr.Problem(h.F, Function(h.V)),
     "of= takes an expression": lambda h: h.solve(goal=dwr.L2Norm(of=0)),
@@ -88,6 +89,12 @@ REFUSALS = {
 def test_refusal(message):
     with pytest.raises((ValueError, TypeError), match=message):
         REFUSALS[message](Heat())
+
+
+@pytest.mark.parametrize("freeze", [float, math.exp, Constant])
+def test_t_cannot_be_frozen_into_a_number(freeze):
+    with pytest.raises((TypeError, ValueError)):
+        freeze(2 * t)
 
 
 def test_nan_names_the_loop_and_the_slab():
