@@ -1,8 +1,9 @@
 """Benchmarks that need a process of their own, for its memory or its ranks. speed.py starts them."""
 
-import resource
+import re
 import sys
 from logging import WARNING, getLogger
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -16,7 +17,8 @@ Print = PETSc.Sys.Print
 
 
 def peak_megabytes() -> float:
-    return COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1024
+    """Not from getrusage, whose peak includes that of the process which started this one."""
+    return COMM_WORLD.allreduce(int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])) / 1024
 
 
 def one_slab(dim: int, cells: int, diffusion: float = 1.0) -> dwr.Result:

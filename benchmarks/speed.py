@@ -117,7 +117,7 @@ def job(name: str, ranks: int = 1) -> str:
 def parallel() -> None:
     print(job("many_slabs", 2))
     for name, what in ("large_slab", "2D"), ("large_slab_3d", "3D"):
-        one, two = (float(job(name, ranks)) for ranks in (1, 2))
+        one, two = (min(float(job(name, ranks)) for _ in range(3)) for ranks in (1, 2))
         print(
             f"A {what} slab of 500,000 unknowns: {one:.1f} s on 1 rank, {two:.1f} s on 2, "
             f"speed-up {one / two:.2f} (target 1.5)"
