@@ -62,3 +62,4 @@ meshes:
 	  gmsh -v 2 -2 plate.geo -format $$format -o plate_$${format}_text.msh; \
 	  gmsh -v 2 -2 plate.geo -format $$format -bin -string "Mesh.RecombineAll=1; Mesh.RecombinationAlgorithm=3;" \
 	    -o plate_$${format}_binary.msh; done
+	gmsh -v 2 -2 tests/data/plate.geo -setnumber mixed 1 -o tests/data/plate_mixed.msh

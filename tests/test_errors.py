@@ -1,6 +1,7 @@
 """Bad input is refused by name, and failures say where they happened."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -65,6 +66,7 @@ REFUSALS = {
     "FacetArea": lambda h: h.problem(h.u / FacetArea(h.mesh) * h.v * ds),
     "another space": lambda h: h.problem(bcs=DirichletBC(FunctionSpace(h.mesh, "CG", 2), 0, 1)),
     "only constants": lambda h: h.problem(nullspace=VectorSpaceBasis([Function(h.V)])),
+    "Mixed-cell": lambda h: dwr.Darcy(Mesh(str(Path(__file__).parent / "data" / "plate_mixed.msh"))),
     "Periodic": lambda h: Heat(PeriodicUnitSquareMesh(3, 3)).problem(),
     "Manifold": lambda h: Heat(UnitIcosahedralSphereMesh()).problem(),
     "Extruded": lambda h: Heat(ExtrudedMesh(UnitIntervalMesh(2), 2)).problem(),

@@ -33,7 +33,7 @@ class CellOrder:
     """The way from the owned cells of a Firedrake mesh to the roots."""
 
     def __init__(self, mesh: Any) -> None:
-        self.mesh, self.cell, self.comm = mesh, _supported_cell(mesh), mesh.comm
+        self.mesh, self.cell, self.comm = mesh, supported_cell(mesh), mesh.comm
         self.count = mesh.cell_set.size
         self.basis = lagrange(self.cell, degree_of(mesh.coordinates))
         self.nodes = cell_values(mesh.coordinates, self.basis)[: self.count]
@@ -127,7 +127,7 @@ def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
     return values.reshape(len(values), len(basis), int(np.prod(shape)))
 
 
-def _supported_cell(mesh: Any) -> ReferenceCell:
+def supported_cell(mesh: Any) -> ReferenceCell:
     if mesh.extruded:
         raise UnsupportedError("Extruded meshes are not supported: use hexahedra or quadrilaterals directly.")
     if internals.cell_types(mesh) > 1:

@@ -13,6 +13,7 @@ from ufl.classes import Expr, Zero
 from ..forms.expressions import expanded
 from ..forms.flow import Flow
 from ..forms.problem import Dirichlet
+from ..meshes.reading import supported_cell
 from ..solvers import options
 from ..solvers.flow import SolvedFlow, solve_alone
 from .data import boundary_measure, bounds, by_label, datum, scalar_or_tensor
@@ -90,7 +91,7 @@ class Stokes(SteadyFlow):
         force: Any = 0,
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
-        dim, dx = mesh.geometric_dimension, ufl.dx(domain=mesh)
+        dim, dx = supported_cell(mesh).dim, ufl.dx(domain=mesh)
         if dim == 1:
             raise ValueError("A viscous flow needs a mesh in 2D or 3D.")
         if len(degrees) != 2 or not degrees[0] > degrees[1] >= 1:
@@ -160,9 +161,10 @@ class Darcy(SteadyFlow):
         source: Any = 0,
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
+        cell = supported_cell(mesh)
         space, dx = firedrake.FunctionSpace(mesh, "CG", degree), ufl.dx(domain=mesh)
         p, q = firedrake.Function(space, name="pressure"), firedrake.TestFunction(space)
-        permeability = scalar_or_tensor(permeability, mesh.geometric_dimension, "permeability")
+        permeability = scalar_or_tensor(permeability, cell.dim, "permeability")
         viscosity = datum(viscosity, (), "viscosity")
         signs = bounds("permeability", permeability, True) + bounds("viscosity", viscosity, True)
         v = -permeability * ufl.grad(p) / viscosity
@@ -170,7 +172,7 @@ class Darcy(SteadyFlow):
         outflows = [(g, m) for g, m in [*outflows, (-datum(source, (), "source"), dx)] if not isinstance(g, Zero)]
         F = sum((g * q * measure for g, measure in outflows), -ufl.dot(v, ufl.grad(q)) * dx)
         given = [Dirichlet(0, range(1), datum(g, (), "pressure"), labels) for labels, g in by_label(bcs, "bcs")]
-        broken = firedrake.VectorFunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)
+        broken = firedrake.VectorFunctionSpace(mesh, "DG" if cell.simplex else "DQ", degree)
         super().__init__(F, p, given, v, broken)
         self.bounds, self._user_parameters = signs, options.flat(solver_parameters)
         if not given:
