@@ -10,10 +10,12 @@ import h5py
 import job
 import numpy as np
 import pytest
+import stored
 from firedrake import *
-from support import steps
+from support import steps, wave
 
 import firedrake_dwr as dwr
+from firedrake_dwr import t
 
 LOOPS = 9
 FORMAT_1 = Path(__file__).parent / "data" / "format_1"
@@ -101,12 +103,32 @@ def test_unwritable_folder_is_reported_before_the_first_solve(tmp_path):
 
 def test_format_1_opens_whole_and_resumes(folder):
     shutil.copytree(FORMAT_1, folder)
-    stored, fresh = dwr.load(folder), dwr.solve(*job.symmetric_problem(), steps(2), max_loops=6)
-    assert_same(stored, fresh)
-    assert stored.series(stored.u * ds(2)) == pytest.approx(fresh.series(fresh.u * ds(2)))
-    assert assemble(stored.at(0.7) * dx) == pytest.approx(assemble(fresh.at(0.7) * dx))
-    assert norm(stored.velocity) == pytest.approx(norm(fresh.velocity))
-    assert job.run(folder, 7).history[:6] == stored.history
+    loaded, fresh = dwr.load(folder), dwr.solve(*job.symmetric_problem(), steps(2), max_loops=6)
+    assert_same(loaded, fresh)
+    assert loaded.series(loaded.u * ds(2)) == pytest.approx(fresh.series(fresh.u * ds(2)))
+    assert assemble(loaded.at(0.7) * dx) == pytest.approx(assemble(fresh.at(0.7) * dx))
+    assert norm(loaded.velocity) == pytest.approx(norm(fresh.velocity))
+    assert job.run(folder, 7).history[:6] == loaded.history
+
+
+@pytest.mark.parametrize("name", stored.PROBLEMS)
+def test_format_1_of_a_flow_a_mixed_space_and_3d(name, folder):
+    shutil.copytree(FORMAT_1 / name, folder)
+    loaded, (problem, _) = dwr.load(folder), stored.PROBLEMS[name]()
+    last, u = loaded.history[-1], loaded.at(1)
+    assert len(loaded.history) == stored.LOOPS and last.cells > loaded.history[0].cells
+    assert u.ufl_shape == problem.u.ufl_shape and (loaded.velocity is not None) == (name == "darcy")
+    # The goal, computed anew by Firedrake from the stored solution, is the stored one.
+    if name == "hexahedra":
+        exact = replace(wave(u.function_space().mesh()), {t: Constant(1)})
+        assert sqrt(assemble((u - exact) ** 2 * dx(degree=8))) < 2 * last.value
+    else:
+        integrand, value = (u, last.value[1]) if name == "darcy" else (u[0] + u[2], last.value)
+        assert assemble(integrand * dx) == pytest.approx(value, rel=1e-12)
+    resumed = stored.run(name, folder, stored.LOOPS + 2)
+    assert resumed.history[: stored.LOOPS] == loaded.history and resumed.history[-1].dofs > last.dofs
+    assert abs(np.array(resumed.estimate)).sum() < abs(np.array(loaded.estimate)).sum()
+    assert dwr.load(folder).history == resumed.history
 
 
 def test_damaged_and_newer_checkpoints_are_named(folder):
