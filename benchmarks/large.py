@@ -11,7 +11,7 @@ from cone import cone
 from firedrake import *
 
 import firedrake_dwr as dwr
-from firedrake_dwr.solvers import linear, options
+from firedrake_dwr.algebra import linear, options
 
 Print = PETSc.Sys.Print
 

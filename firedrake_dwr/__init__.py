@@ -3,10 +3,10 @@
 # Before petsc4py, so that PETSc starts with the command line's options, such as -log_view.
 import firedrake  # noqa: F401
 
+from . import internals
 from .adaptivity.estimators import EnrichedDual
 from .adaptivity.marking import Greedy, Indicators, Marks, PaperMarking, Uniform
 from .adaptivity.paper_estimator import PaperEstimator
-from .adaptivity.solve import forward, solve
 from .errors import CheckpointError, SolveError, UnsupportedError
 from .forms.goals import Goal, L2Error, L2Norm, PointValue
 from .forms.problem import Problem
@@ -15,7 +15,10 @@ from .models.flows import Darcy, NavierStokes, Stokes
 from .models.transport import Transport
 from .output.folder import Output, load
 from .output.result import Result
+from .runs.solve import forward, solve
 from .version import __version__
+
+internals.warn_of_untested_release()
 
 __all__ = [
     "t", "Dt", "Problem", "Transport", "Stokes", "NavierStokes", "Darcy",

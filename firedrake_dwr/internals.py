@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ctypes
+import warnings
 from collections.abc import Callable
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -13,12 +15,56 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
-from pyop2 import compilation
-from pyop2.caching import memory_and_disk_cache
-from tsfc import driver, ufl_utils
 
+TESTED_RELEASES = ("2026.10",)
 FACET_LABELS, CELL_LABELS, BOUNDARY_LABEL = "Face Sets", "Cell Sets", "exterior_facets"
 COMPILER_VERSION = version("firedrake"), version("fenics-ufl"), version("firedrake-fiat")
+
+
+def _gone(name: str) -> str:
+    return (
+        f"Firedrake {COMPILER_VERSION[0]} no longer has {name}, which firedrake_dwr needs. "
+        f"Use Firedrake {' or '.join(TESTED_RELEASES)}, or a newer firedrake_dwr."
+    )
+
+
+try:
+    from pyop2 import compilation
+    from pyop2.caching import memory_and_disk_cache
+    from tsfc import driver, ufl_utils
+except ImportError as error:
+    raise ImportError(_gone(f"a module ({error})")) from error
+
+
+def _private(owner: Any, name: str) -> Any:
+    """Not an AttributeError, which a property or `hasattr` further up could swallow."""
+    try:
+        return getattr(owner, name)
+    except AttributeError as error:
+        raise RuntimeError(_gone(f"{type(owner).__name__}.{name}")) from error
+
+
+@cache
+def warn_of_untested_release(release: str = COMPILER_VERSION[0]) -> None:
+    if ".".join(release.split(".")[:2]) not in TESTED_RELEASES and MPI.COMM_WORLD.rank == 0:
+        warnings.warn(
+            f"firedrake_dwr has not been tested with Firedrake {release}, only with {', '.join(TESTED_RELEASES)}.",
+            stacklevel=2,
+        )
+
+
+def owned_cell_count(mesh: Any) -> int:
+    return _private(mesh, "cell_set").size
+
+
+def cell_nodes(space: Any) -> np.ndarray:
+    """[local cell, node], halo included"""
+    return _private(space, "cell_node_list")
+
+
+def global_cell_nodes(space: Any) -> np.ndarray:
+    """`cell_nodes` of a scalar space, in the numbering that all ranks share."""
+    return _private(space, "dof_dset").lgmap.indices[cell_nodes(space)]
 
 
 def dirichlet_data(bc: firedrake.DirichletBC) -> tuple[Any, int, int | None, Any]:
@@ -28,7 +74,7 @@ def dirichlet_data(bc: firedrake.DirichletBC) -> tuple[Any, int, int | None, Any
         field = field if space.index is None else space.index
         component = component if space.component is None else space.component
         if space.parent is None:
-            return space, field, component, bc._original_arg
+            return space, field, component, _private(bc, "_original_arg")
         space = space.parent
 
 
@@ -38,18 +84,19 @@ def constant_fields(nullspace: Any) -> list[int] | None:
         return []
     if not isinstance(nullspace, firedrake.VectorSpaceBasis | firedrake.MixedVectorSpaceBasis):
         return None
-    bases = nullspace._bases if isinstance(nullspace, firedrake.MixedVectorSpaceBasis) else [nullspace]
+    bases = _private(nullspace, "_bases") if isinstance(nullspace, firedrake.MixedVectorSpaceBasis) else [nullspace]
     chosen = {field: basis for field, basis in enumerate(bases) if isinstance(basis, firedrake.VectorSpaceBasis)}
-    return list(chosen) if all(basis._constant and not basis._vecs for basis in chosen.values()) else None
+    only_constants = all(_private(basis, "_constant") and not _private(basis, "_vecs") for basis in chosen.values())
+    return list(chosen) if only_constants else None
 
 
 def cell_types(mesh: Any) -> int:
-    return len(mesh.topology.dm_cell_types)
+    return len(_private(mesh.topology, "dm_cell_types"))
 
 
 def plex_points(mesh: Any, facets: int) -> tuple[np.ndarray, np.ndarray]:
     """For each local cell, halo included: its point in the DMPlex, and those of its facets in FIAT's order."""
-    closure = mesh.cell_closure
+    closure = _private(mesh, "cell_closure")
     return closure[:, -1], closure[:, -1 - facets : -1]
 
 
@@ -73,14 +120,20 @@ def relabelled(mesh: Any, labels: dict[str, dict[int, np.ndarray]]) -> Any:
             plex.labelComplete(plex.getLabel(name))
     # Making the coordinates has already listed the facets.
     for cached in ("_exterior_facet_numbers_classes_set", "exterior_facets", "interior_facets"):
+        if not hasattr(type(topology), cached):  # Under a new name, the stale list would silently stay.
+            raise RuntimeError(_gone(f"{type(topology).__name__}.{cached}"))
         vars(topology).pop(cached, None)
-    topology._shared_data_cache.clear()
+    _private(topology, "_shared_data_cache").clear()
     return firedrake.mesh.make_mesh_from_mesh_topology(topology, mesh.name)
 
 
 def mesh_from_cells(cells: np.ndarray, coordinates: np.ndarray, comm: MPI.Comm) -> Any:
     plex = firedrake.mesh.plex_from_cell_list(coordinates.shape[1], cells, coordinates, comm)
     return firedrake.Mesh(plex, comm=comm)
+
+
+def with_operands(node: Any, operands: list[Any]) -> Any:
+    return node._ufl_expr_reconstruct_(*operands)
 
 
 def constants_of(form: ufl.Form) -> list[firedrake.Constant]:

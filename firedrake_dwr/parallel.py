@@ -9,11 +9,19 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from .errors import SolveError
+
 T = TypeVar("T")
 
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
     return comm.allreduce(bool(condition), MPI.LOR)
+
+
+def require_finite(comm: MPI.Comm, values: np.ndarray, what: str) -> np.ndarray:
+    if anywhere(comm, not np.isfinite(values).all()):
+        raise SolveError(f"{what} is NaN or infinite")
+    return values
 
 
 def concatenated(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

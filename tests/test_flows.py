@@ -8,7 +8,7 @@ from support import manufactured, steps, unit_mesh
 
 import firedrake_dwr as dwr
 from firedrake_dwr import t
-from firedrake_dwr.solvers.flow import FlowSolver
+from firedrake_dwr.sweeps.flow import FlowSolver
 
 
 def manufactured_flow(kind, mesh, degrees=(2, 1)):

@@ -9,7 +9,7 @@ from support import CELLS, manufactured, mesh_at, scrambling, steps, unit_mesh
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
-from firedrake_dwr.forms.geometry import CELL_SIZES
+from firedrake_dwr.meshes.cell_sizes import CELL_SIZES
 from firedrake_dwr.meshes.forest import Forest, levels
 from firedrake_dwr.meshes.leaf_mesh import Cells, LeafMesh
 from firedrake_dwr.meshes.reading import read_roots

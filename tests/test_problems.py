@@ -8,10 +8,10 @@ from support import steps, unit_mesh
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
 from firedrake_dwr.meshes.grid import Grid
-from firedrake_dwr.solvers.backward import Backward
-from firedrake_dwr.solvers.discretisation import Discretisation
-from firedrake_dwr.solvers.forward import forward
 from firedrake_dwr.storage import Budget
+from firedrake_dwr.sweeps.backward import Backward
+from firedrake_dwr.sweeps.discretisation import Discretisation
+from firedrake_dwr.sweeps.forward import sweep_forward as forward
 
 
 class Case:
@@ -116,7 +116,7 @@ def test_dual_passes_a_taylor_test(kind, goal):
     def solved(push):
         case.push.assign(push)
         sweep = forward(run, grid, False, Budget(run.comm), lambda *_: None)
-        return sweep, run.objectives[0].goal.value(sweep.integrals[0, 0])
+        return sweep, run.objectives[0].goal.value(sweep.integrals[0])
 
     (sweep, value), slopes = solved(0), []
 

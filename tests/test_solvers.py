@@ -8,12 +8,12 @@ from support import manufactured, scrambling, steps, unit_mesh, wave
 import firedrake_dwr as dwr
 from benchmarks.bump import bump_problem, irksome_run
 from firedrake_dwr import internals, storage
+from firedrake_dwr.algebra import choice, linear, options
 from firedrake_dwr.forms.problem import Equation
 from firedrake_dwr.meshes.forest import Forest
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
 from firedrake_dwr.meshes.reading import read_roots
 from firedrake_dwr.meshes.roots import Roots
-from firedrake_dwr.solvers import linear, options, time_structure
 
 
 def numbers(diffusion=0.1, **more):
@@ -29,7 +29,7 @@ def numbers(diffusion=0.1, **more):
         (Equation, "separable", False),
         (Equation, "linear", False),
         (Roots, "affine", False),
-        (time_structure, "MOST_DECOUPLED_NODES", 0),
+        (choice, "MOST_DECOUPLED_NODES", 0),
     ],
     ids=["Kronecker", "linear", "affine", "decoupled"],
 )

@@ -1,1 +1,1 @@
-"""The adaptive loop, estimators and marking. Knows no particular PDE."""
+"""The algorithm: estimate, judge, mark, refine. Knows no particular PDE, and nothing of files or signals."""

@@ -8,14 +8,13 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from ..output.record import Contributions
-from ..parallel import concatenated
-from ..solvers.backward import Backward
-from ..solvers.discretisation import Discretisation
-from ..solvers.dual import DualSlab
-from ..solvers.forward import Progress, Sweep
-from ..solvers.linear import require_finite
+from ..parallel import concatenated, require_finite
+from ..slabs.dual import DualSlab
 from ..storage import Store
+from ..sweeps.backward import Backward
+from ..sweeps.discretisation import Discretisation
+from ..sweeps.forward import Progress, Sweep
+from ..sweeps.record import Contributions
 from ..timing import timed
 from .quadrature_check import QuadratureCheck
 
@@ -28,7 +27,7 @@ class Estimator(Protocol):
     at_midpoint: ClassVar[bool]
     estimates_flow: ClassVar[bool]
 
-    def weigher(self, run: Discretisation) -> Weigher: ...
+    def weigher(self, discretisation: Discretisation) -> Weigher: ...
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class EnrichedDual:
     at_midpoint: ClassVar[bool] = True
     estimates_flow: ClassVar[bool] = True
 
-    def weigher(self, run: Discretisation) -> Weigher:
+    def weigher(self, discretisation: Discretisation) -> Weigher:
         return lambda backward, index, dual: weigh(dual)
 
 
@@ -59,7 +58,7 @@ def weigh(dual: DualSlab) -> list[tuple[float, np.ndarray]]:
     for z, reaction in zip(dual.duals, dual.reactions, strict=True):
         smooth = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
         coarse = enriched.constraints.normalised(enriched.interpolate(primal, primal.interpolate(enriched, z)))
-        reaction = reaction * enriched.constraints.fixed[:, None]
+        reaction = np.where(enriched.constraints.fixed[:, None], reaction, 0.0)
         in_time = residual * (z - smooth) + reaction * (data - smooth_data)
         in_space = residual * (smooth - coarse) + reaction * (smooth_data - dual.state.values)
         parts.append((in_time.sum(), enriched.space.share(in_space.sum(1))))
@@ -67,34 +66,37 @@ def weigh(dual: DualSlab) -> list[tuple[float, np.ndarray]]:
 
 
 class Estimation:
-    """An estimator at work on the first `goals` goals of a run."""
+    """An estimator at work on the first `goals` goals of a discretisation."""
 
-    def __init__(self, run: Discretisation, goals: int, estimator: Estimator, check_quadrature: bool) -> None:
-        self.run, self.goals, self.estimator, self._weigher = run, goals, estimator, estimator.weigher(run)
-        self._check = QuadratureCheck(run) if check_quadrature else None
+    def __init__(
+        self, discretisation: Discretisation, goals: int, estimator: Estimator, check_quadrature: bool
+    ) -> None:
+        self._discretisation, self._goals, self.estimator = discretisation, goals, estimator
+        self._weigher = estimator.weigher(discretisation)
+        self._check = QuadratureCheck(discretisation) if check_quadrature else None
 
     @timed("dual")
     def __call__(self, sweep: Sweep, duals: Store | None, progress: Progress) -> Contributions:
         """`duals`, if given, receives the first goal's dual solution."""
-        run, comm, estimator = self.run, self.run.comm, self.estimator
-        backward = Backward(run, sweep, self.goals, estimator.at_midpoint, estimator.estimates_flow)
-        time, space, checks = np.zeros((self.goals, len(sweep.grid))), [], []
+        flow, comm, estimator = self._discretisation.flow, self._discretisation.comm, self.estimator
+        backward = Backward(self._discretisation, sweep, self._goals, estimator.at_midpoint, estimator.estimates_flow)
+        time, space, checks = np.zeros((self._goals, len(sweep.grid))), [], []
 
         def visit(index: int, dual: DualSlab) -> None:
             with timed("estimate"):
                 time[:, index], cells = zip(*self._weigher(backward, index, dual), strict=True)
                 space.append(concatenated(comm, np.transpose(cells)).T)
                 if self._check:
-                    checks.append(self._check.on_slab(backward, index, dual))
+                    checks.append(self._check.on_slab(dual))
             if duals is not None:
                 duals.append(dual.duals[0])
 
         backward.sweep_slabs(visit, progress)
         if duals is not None:
             duals.reverse()
-        flow = np.zeros((self.goals, len(run.flow.velocity.mesh.leaves) if run.flow else 0))
-        if run.flow is not None and estimator.estimates_flow:
-            parts = weigh(run.flow.dual(backward.flow_loads()))
-            flow = concatenated(comm, np.transpose([cells for _, cells in parts])).T
-        quadrature = QuadratureCheck.errors(backward, np.sum(checks, 0)) if checks else np.zeros(self.goals)
-        return Contributions(comm.allreduce(time), space[::-1], flow, quadrature)
+        in_flow = np.zeros((self._goals, len(flow.velocity.mesh.leaves) if flow else 0))
+        if flow is not None and estimator.estimates_flow:
+            parts = weigh(flow.dual(backward.flow_loads()))
+            in_flow = concatenated(comm, np.transpose([cells for _, cells in parts])).T
+        quadrature = QuadratureCheck.errors(backward, checks) if checks else np.zeros(self._goals)
+        return Contributions(time=comm.allreduce(time), space=space[::-1], flow=in_flow, quadrature=quadrature)

@@ -89,7 +89,7 @@ class Greedy(_Directions):
     def __call__(self, indicators: Indicators) -> Marks:
         counts, added = [len(cells) for cells in indicators.space], 2**indicators.dim - 1
         cells = np.concatenate([*indicators.space, indicators.flow])
-        sizes = abs(np.concatenate([indicators.time * self.time, cells * self.space]))
+        sizes = abs(np.concatenate([_kept_if(self.time, indicators.time), _kept_if(self.space, cells)]))
         costs = np.concatenate([counts, np.full(len(cells), added)])
         gains = sizes / costs
         order, tier = ranking(gains)
@@ -99,7 +99,7 @@ class Greedy(_Directions):
         marked = np.zeros(len(sizes), dtype=bool)
         marked[order] = (tier <= tier[last]) & (gains[order] > 0)
         bisect, *refine, refine_flow = np.split(marked, np.cumsum([len(counts), *counts]))
-        least = self.coarsen * gains[order[last]] * added * self.space * (1 - TIE)
+        least = self.coarsen * gains[order[last]] * added * (1 - TIE) if self.space else 0.0
         coarsen = [indicators.family_sums(slab, abs(cells)) < least for slab, cells in enumerate(indicators.space)]
         return Marks(bisect=bisect, refine=refine, coarsen=coarsen, refine_flow=refine_flow)
 
@@ -127,15 +127,18 @@ class PaperMarking(_Directions):
         _check_fractions(time_top=self.time_top, space_top=self.space_top, space_bottom=self.space_bottom)
 
     def __call__(self, indicators: Indicators) -> Marks:
-        parts = np.array([indicators.time.sum(), sum(cells.sum() for cells in indicators.space), indicators.flow.sum()])
-        parts *= [self.time, self.space, self.space]
+        totals = [indicators.time.sum(), sum(cells.sum() for cells in indicators.space), indicators.flow.sum()]
+        parts = np.where([self.time, self.space, self.space], totals, 0.0)
         time, space, flow = abs(parts) / np.maximum(abs(parts.sum()), abs(parts)).clip(min=1e-300) / 2
-        time = time if self.time_top is None else self.time_top * self.time
-        space = space if self.space_top is None else self.space_top * self.space
+        if self.time and self.time_top is not None:
+            time = self.time_top
+        if self.space and self.space_top is not None:
+            space = self.space_top
+        bottom = self.space_bottom if self.space else 0.0
         return Marks(
             bisect=_share(indicators.time, time),
             refine=[_share(cells, space) for cells in indicators.space],
-            coarsen=[_share(cells, self.space_bottom * self.space, top=False) for cells in indicators.space],
+            coarsen=[_share(cells, bottom, top=False) for cells in indicators.space],
             refine_flow=_share(indicators.flow, flow),
             smooth=self.space,
         )
@@ -153,6 +156,10 @@ class Uniform(_Directions):
         )
 
 
+def _kept_if(adapts: bool, values: np.ndarray) -> np.ndarray:
+    return values if adapts else np.zeros_like(values)
+
+
 def ranking(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The order from large to small, equals by their index; and along it, a number that equals share."""
     order = np.argsort(-sizes)
@@ -167,8 +174,9 @@ def _share(indicators: np.ndarray, fraction: float, top: bool = True) -> np.ndar
     """Rounded down, but at least one from the top."""
     marked = np.zeros(len(indicators), dtype=bool)
     if fraction > TIE and len(indicators):
-        order = ranking(abs(indicators))[0]
-        marked[(order if top else order[::-1])[: max(int(fraction * len(order) + TIE), top)]] = True
+        order, _ = ranking(abs(indicators))
+        count = int(fraction * len(order) + TIE)
+        marked[order[: max(count, 1)] if top else order[::-1][:count]] = True
     return marked
 
 

@@ -13,11 +13,11 @@ from ..meshes.element import Element
 from ..meshes.grid import TimeBasis
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import Exchange
-from ..solvers.backward import Backward
-from ..solvers.discretisation import Discretisation
-from ..solvers.dual import DualSlab
-from ..solvers.forward import incoming_value
-from ..solvers.slab import State
+from ..slabs.dual import DualSlab
+from ..slabs.slab import State
+from ..sweeps.backward import Backward
+from ..sweeps.discretisation import Discretisation
+from ..sweeps.forward import incoming_value
 from .estimators import Weigher
 
 
@@ -36,28 +36,29 @@ class PaperEstimator:
     at_midpoint: ClassVar[bool] = False
     estimates_flow: ClassVar[bool] = False
 
-    def weigher(self, run: Discretisation) -> Weigher:
-        return PaperWeigher(run)
+    def weigher(self, discretisation: Discretisation) -> Weigher:
+        return PaperWeigher(discretisation)
 
 
 class PaperWeigher:
-    def __init__(self, run: Discretisation) -> None:
-        problem, self._run = run.problem, run
+    def __init__(self, discretisation: Discretisation) -> None:
+        problem, enriched = discretisation.problem, discretisation.enriched.scheme
         # The space that holds every weight.
-        degree = max(run.enriched.element.degree, 2 * run.primal.element.degree)
-        self._scheme = run.scheme(problem.slab_terms(problem.unstabilised), degree, run.enriched.time.degree)
-        self._stabilised = None
+        degrees = max(enriched.element.degree, 2 * problem.element.degree), enriched.time.degree
+        terms, self._stabilised = problem.terms, None
         if problem.unstabilised is not problem.F:
-            same = degree == run.enriched.element.degree
-            self._stabilised = run.testing if same else run.scheme(problem.terms, degree, run.enriched.time.degree)
-        self._goals = run.goal_forms(self._scheme)
+            terms = problem.slab_terms(problem.terms_of(problem.unstabilised, "The form"))
+            same = degrees == enriched.degrees
+            self._stabilised = discretisation.weighing if same else discretisation.systems(problem.terms, degrees)
+        self._plain = discretisation.systems(terms, degrees)
+        self._goals = discretisation.goal_forms(self._plain)
         self._couplings: dict[tuple[int, str], np.ndarray] = {}
 
     def __call__(self, backward: Backward, index: int, dual: DualSlab) -> list[tuple[float, np.ndarray]]:
-        run, slab, primal, enriched = self._run, dual.slab, dual.primal, dual.enriched
-        system = self._scheme.on(slab.mesh)
+        slab, primal, enriched = dual.slab, dual.primal, dual.enriched
+        system = self._plain.on(slab.mesh)
         space, time = system.space, system.time
-        previous = None if dual.previous is None else run.primal.embed(self._scheme, dual.previous, in_time=False)
+        previous = None if dual.previous is None else primal.scheme.embed(system.scheme, dual.previous, in_time=False)
         state = State(system.interpolate(primal, dual.values), previous)
         residual, operator = -system.residual(slab, state), system.jacobian(slab, state)
         # S(u) is what the stabilised form has over the plain one.
@@ -77,14 +78,16 @@ class PaperWeigher:
                 "time": enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z)),
                 "space": enriched.space.interpolate(primal.space, primal.space.interpolate(enriched.space, z)),
             }
-            inputs = backward.goal_inputs(goal, index, slab, dual.state, dual.state)
-            inputs = {name: run.enriched.embed(self._scheme, cells) for name, cells in inputs.items()}
+            inputs = {
+                name: enriched.scheme.embed(system.scheme, cells) for name, cells in dual.goal_inputs[goal].items()
+            }
             gradient = backward.slopes[goal] * self._goals[goal].derivative(slab, inputs) + np.zeros_like(inputs["u"])
             nodal = {}
             for part, restriction in restrictions.items():
                 restricted = system.interpolate(enriched, restriction)
                 load = space.assemble_vector(gradient + self._couplings.pop((goal, part), 0.0))
-                dual_residual = (load - operator.apply(restricted, transpose=True)) * ~system.constraints.fixed[:, None]
+                dual_residual = load - operator.apply(restricted, transpose=True)
+                dual_residual[system.constraints.fixed] = 0
                 weight = system.interpolate(enriched, z) - restricted
                 nodal[part] = (residual * weight + dual_residual * (extrapolations[part] - state.values)).sum(1) / 2
                 if slab.before is not None:

@@ -8,30 +8,27 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..solvers.backward import Backward
-from ..solvers.discretisation import Discretisation
-from ..solvers.dual import DualSlab
+from ..slabs.dual import DualSlab
+from ..sweeps.backward import Backward
+from ..sweeps.discretisation import Discretisation
 
 
 class QuadratureCheck:
     """How much the Lagrangian changes with one more point in each direction."""
 
-    def __init__(self, run: Discretisation) -> None:
-        degrees = run.enriched.element.degree, run.enriched.time.degree
-        self._scheme = run.scheme(run.problem.terms, *degrees, more_points=1)
-        self._scheme.linear = False  # It has no matrix to take the residual from.
-        self._goals, self._comm = run.goal_forms(self._scheme), run.comm
+    def __init__(self, discretisation: Discretisation) -> None:
+        terms, degrees = discretisation.problem.terms, discretisation.enriched.scheme.degrees
+        self._finer = discretisation.systems(terms, degrees, more_points=1, residual_from_matrix=False)
+        self._goals, self._comm = discretisation.goal_forms(self._finer), discretisation.comm
 
-    def on_slab(self, backward: Backward, index: int, dual: DualSlab) -> np.ndarray:
-        """[goal, 2]: the change in A(u_h)(z), and the goal's integral by the finer rule."""
-        change = self._scheme.on(dual.slab.mesh, dual.enriched.space).residual(dual.slab, dual.state) + dual.residual
+    def on_slab(self, dual: DualSlab) -> tuple[np.ndarray, list[float]]:
+        """For each goal: the change in A(u_h)(z), and its integral by the finer rule."""
+        change = self._finer.on(dual.slab.mesh, dual.enriched.space).residual(dual.slab, dual.state) + dual.residual
         changes = self._comm.allreduce(np.array([np.sum(change * z) for z in dual.duals]))
-        inputs = [backward.goal_inputs(goal, index, dual.slab, dual.state, dual.state) for goal in range(len(changes))]
-        return np.transpose(
-            [changes, [goal.integral(dual.slab, u) for goal, u in zip(self._goals, inputs, strict=False)]]
-        )
+        return changes, [goal.integral(dual.slab, u) for goal, u in zip(self._goals, dual.goal_inputs, strict=False)]
 
     @staticmethod
-    def errors(backward: Backward, sums: np.ndarray) -> np.ndarray:
-        """For each goal, from the sum of `on_slab`."""
-        return abs(sums[:, 0]) + abs(backward.slopes * (sums[:, 1] - backward.sweep.integrals[: len(sums), 0]))
+    def errors(backward: Backward, slabs: list[tuple[np.ndarray, list[float]]]) -> np.ndarray:
+        """For each goal, from `on_slab` of all slabs."""
+        changes, integrals = np.array(slabs).sum(0)
+        return abs(changes) + abs(backward.slopes * (integrals - backward.sweep.integrals[: backward.count]))

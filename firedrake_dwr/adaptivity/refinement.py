@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..meshes.forest import Forest, levels
-from ..meshes.grid import Grid
-from ..output.record import Record
+from ..meshes.grid import Grid, Grids
 from ..parallel import everywhere
+from ..sweeps.record import Record
 from ..timing import timed
 from .marking import Indicators, Marks
 
@@ -24,36 +24,50 @@ class Refiner:
         self._marking, self._patches, self._max_depth, self._first = marking, patches, max_depth, first
 
     @timed("meshes")
-    def __call__(self, record: Record, weights: np.ndarray) -> tuple[Grid, np.ndarray | None] | None:
-        """The new grid and the flow's new leaves; None if nothing changes."""
-        grid, parts, velocity = record.primal.grid, record.contributions, record.velocity
+    def mark(self, record: Record, weights: np.ndarray) -> Marks:
+        """`weights` tells how much each goal's indicators count."""
+        grid, parts = record.primal.grid, record.contributions
         assert parts is not None
 
         def combined(values: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-            return allowed * (values[0] if len(weights) == 1 else weights @ abs(values))
+            return np.where(allowed, values[0] if len(weights) == 1 else weights @ abs(values), 0.0)
 
-        may_bisect, may_refine = self._may_bisect(grid.times), [self._may_refine(grid.forest, k) for k in grid.leaves]
-        may_refine_flow = self._may_refine(velocity.mesh.forest, velocity.mesh.leaves) if velocity else np.ones(0, bool)
-        space = [combined(*pair) for pair in zip(parts.space, may_refine, strict=True)]
-        indicators = Indicators(grid, combined(parts.time, may_bisect), space, combined(parts.flow, may_refine_flow))
+        indicators = Indicators(
+            grid,
+            time=combined(parts.time, self._may_bisect(grid.times)),
+            space=[
+                combined(v, self._may_refine(grid.forest, k)) for v, k in zip(parts.space, grid.leaves, strict=True)
+            ],
+            flow=combined(parts.flow, self._may_refine_flow(record)),
+        )
         # Rank 0's marks count, in case a user's marking draws random numbers.
         marks = grid.forest.comm.bcast(everywhere(grid.forest.comm, lambda: self._marking(indicators)))
         if not isinstance(marks, Marks):
             raise TypeError(f"A marking must return Marks, not {type(marks).__name__}.")
+        return marks
 
-        leaves = []
+    @timed("meshes")
+    def refine(self, record: Record, marks: Marks) -> Grids | None:
+        """None if nothing changes."""
+        grid, velocity, leaves = record.primal.grid, record.velocity, []
         refines, coarsens = _for_slabs(marks.refine, grid, "refine"), _for_slabs(marks.coarsen, grid, "coarsen")
-        for old, refine, coarsen, allowed in zip(grid.leaves, refines, coarsens, may_refine, strict=True):
+        for old, refine, coarsen in zip(grid.leaves, refines, coarsens, strict=True):
+            allowed = self._may_refine(grid.forest, old)
             refine = (grid.forest.smoothed(old, refine) if marks.smooth else refine) & allowed
             # Cells at the depth limit show a zero indicator, which is no reason to merge them.
             leaves.append(self._adapted(grid.forest, old, refine, coarsen & allowed))
-        new = Grid(grid.forest, grid.times, leaves).bisected(_mask(marks.bisect, len(grid), "bisect") & may_bisect)
-        changed = len(new) > len(grid) or not all(map(np.array_equal, leaves, grid.leaves))
-        if velocity is None:
-            return (new, None) if changed else None
-        refine = _mask(marks.refine_flow, len(may_refine_flow), "refine_flow") & may_refine_flow
-        flow_leaves = velocity.mesh.forest.adapted(velocity.mesh.leaves, refine, np.zeros_like(refine))
-        return (new, flow_leaves) if changed or refine.any() else None
+        bisect = _mask(marks.bisect, len(grid), "bisect") & self._may_bisect(grid.times)
+        changed, flow_leaves = bisect.any() or not all(map(np.array_equal, leaves, grid.leaves)), None
+        if velocity is not None:
+            refine = _mask(marks.refine_flow, len(velocity.mesh.leaves), "refine_flow") & self._may_refine_flow(record)
+            flow_leaves = velocity.mesh.forest.adapted(velocity.mesh.leaves, refine, np.zeros_like(refine))
+            changed = changed or refine.any()
+        return Grids(Grid(grid.forest, grid.times, leaves).bisected(bisect), flow_leaves) if changed else None
+
+    def _may_refine_flow(self, record: Record) -> np.ndarray:
+        if record.velocity is None:
+            return np.ones(0, dtype=bool)
+        return self._may_refine(record.velocity.mesh.forest, record.velocity.mesh.leaves)
 
     def _may_refine(self, forest: Forest, leaves: np.ndarray) -> np.ndarray:
         return levels(leaves) < min(self._max_depth, forest.deepest)

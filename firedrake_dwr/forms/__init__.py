@@ -1,1 +1,1 @@
-"""Time, problems, goals, their extrusion and the Lagrangian. Knows nothing of adaptivity."""
+"""What users write, and its checks: time, problems, flows and goals. Knows nothing of kernels."""

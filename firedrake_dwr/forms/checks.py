@@ -11,12 +11,12 @@ import ufl
 from ufl.classes import Expr
 
 from ..errors import UnsupportedError
+from ..meshes.cell_sizes import SUPPORTED_GEOMETRY
 from ..meshes.element import Block, Element, element, lagrange
 from ..meshes.leaf_mesh import BOUNDARY, Label
 from ..meshes.reference import ReferenceCell
 from ..meshes.roots import Roots
 from .expressions import Term, components, expanded, nodes, rewrite
-from .geometry import SUPPORTED_GEOMETRY
 from .time import has_rate
 
 
@@ -40,7 +40,7 @@ def element_of(space: Any, cell: ReferenceCell) -> Element:
 
 
 def terms_of(form: ufl.Form, u: firedrake.Function, roots: Roots, what: str) -> list[Term]:
-    terms, mesh = [], u.function_space().mesh().unique()
+    terms, mesh, views = [], u.function_space().mesh().unique(), _views(u, u)
     for integral in form.integrals():
         kind, metadata = integral.integral_type(), integral.metadata()
         if kind.startswith("interior_facet"):
@@ -55,7 +55,7 @@ def terms_of(form: ufl.Form, u: firedrake.Function, roots: Roots, what: str) -> 
         if metadata.get("quadrature_rule", "default") != "default" or integral.subdomain_data() is not None:
             raise UnsupportedError(f"{what} has its own quadrature scheme or subdomain data: use solve(quadrature=…).")
         check_expression(integral.integrand(), mesh, what)
-        integrand = in_terms_of(integral.integrand(), u)
+        integrand = _without_views(integral.integrand(), views)
         labels = integral.subdomain_id()
         for label in labels if isinstance(labels, tuple) else (labels,):
             label = None if label in ("everywhere", "otherwise") else label
@@ -63,13 +63,17 @@ def terms_of(form: ufl.Form, u: firedrake.Function, roots: Roots, what: str) -> 
                 _check_label(label, roots.regions, "cell region", what)
             elif label is not None:
                 check_boundary_label(label, roots, what, interior=False)
-            terms.append(Term(integrand, kind != "cell", label, metadata.get("quadrature_degree", 0)))
+            degree = metadata.get("quadrature_degree", 0)
+            terms.append(Term(integrand, on_boundary=kind != "cell", label=label, least_degree=degree))
     return terms
 
 
 def in_terms_of(expression: Expr, u: firedrake.Function) -> Expr:
     """`u.sub(i)` is a Function of its own to UFL, and would pass for data. Put the part of u that it means."""
-    views = _views(u, u)
+    return _without_views(expression, _views(u, u))
+
+
+def _without_views(expression: Expr, views: dict[int, Expr]) -> Expr:
     return rewrite(expression, lambda node: views.get(id(node)))
 
 

@@ -12,6 +12,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import CoefficientDerivative, Condition, Expr, ExprList, ExprMapping, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .. import internals
 from ..meshes.leaf_mesh import Label
 
 
@@ -48,7 +49,7 @@ def rewrite(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
             if new is None:
                 operands = [visit(operand) for operand in node.ufl_operands]
                 unchanged = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-                new = node if unchanged else node._ufl_expr_reconstruct_(*operands)
+                new = node if unchanged else internals.with_operands(node, operands)
             done[id(node)] = new
         return done[id(node)]
 

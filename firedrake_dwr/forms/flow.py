@@ -23,7 +23,7 @@ class Flow(Equation):
 
     def __init__(self, F: ufl.Form, u: firedrake.Function, bcs: Any, velocity: Expr, space: Any) -> None:
         super().__init__(F, u, bcs, None)
-        self.terms = SlabTerms(expanded(self.terms_of(F, "The flow")))
+        self.terms = SlabTerms(expanded(self.written_terms))
         if holds_time([term.integrand for term in self.terms.volume] + [bc.value for bc in self.dirichlet]):
             raise UnsupportedError(
                 "A flow is steady, so its data cannot hold t. Scale it: velocity=g(t) * flow.velocity."

@@ -85,7 +85,9 @@ class Equation:
         self.element = element_of(space, self._roots.cell)
         if len(F.arguments()) != 1 or F.arguments()[0].function_space() != space:
             raise ValueError("F must be linear in one TestFunction of the unknown's space, and hold no TrialFunction.")
-        if not any(contains(term.integrand, u) for term in self.terms_of(F, "The form")):
+        self.written_terms = self.terms_of(F, "The form")
+        """F, checked, with its derivatives not yet worked out."""
+        if not any(contains(term.integrand, u) for term in self.written_terms):
             raise ValueError(
                 "The form does not hold the Function that was passed as the unknown, so no Dt of it either."
             )
@@ -169,14 +171,14 @@ class Problem(Equation):
         if contains(self.initial, u):
             self.initial = substitute(self.initial, u, u.copy(deepcopy=True))
         check_expression(self.initial, self.mesh, "The initial value")
-        self.terms = self.slab_terms(F)
+        self.terms = self.slab_terms(self.written_terms)
         if not self.terms.start:
             raise ValueError("The form has no time derivative of the unknown: write one as Dt(u).")
         self.unstabilised = F
         """The form without its stabilisation, which the paper's estimator treats apart."""
 
-    def slab_terms(self, form: ufl.Form) -> SlabTerms:
-        u, terms = self.u, self.terms_of(form, "The form")
+    def slab_terms(self, terms: list[Term]) -> SlabTerms:
+        u = self.u
         for node in (node for term in terms for node in nodes(term.integrand)):
             if is_rate(node, u) and has_rate(node.ufl_operands[0], u):
                 raise UnsupportedError(

@@ -30,7 +30,8 @@ class ExportedMesh:
         self.mesh = internals.mesh_from_cells(cells, corners.reshape(-1, self.cell.dim)[first], leaves.comm)
         # Firedrake renumbers cells and their vertices; the coordinates tell how.
         coordinates = self.mesh.coordinates
-        own = coordinates.dat.data_ro_with_halos.reshape(-1, self.cell.dim)[coordinates.function_space().cell_node_list]
+        nodes = internals.cell_nodes(coordinates.function_space())
+        own = coordinates.dat.data_ro_with_halos.reshape(-1, self.cell.dim)[nodes]
         self._leaf = KDTree(corners.mean(1)).query(own.mean(1))[1]
         self._vertex = np.linalg.norm(own[:, :, None] - corners[self._leaf, None], axis=3).argmin(2)
         self._exchange = Exchange(leaves.comm, leaves.starts, self._leaf)
@@ -62,7 +63,7 @@ class ExportedMesh:
         return function
 
     def _fill(self, function: firedrake.Function, block: Block, values: np.ndarray) -> None:
-        nodes, data = function.function_space().cell_node_list, function.dat.data_with_halos
+        nodes, data = internals.cell_nodes(function.function_space()), function.dat.data_with_halos
         data[nodes] = block.basis.reordered(values, self._vertex).reshape(*nodes.shape, *data.shape[1:])
 
 

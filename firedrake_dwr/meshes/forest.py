@@ -21,6 +21,8 @@ def levels(keys: np.ndarray) -> np.ndarray:
 
 
 class Forest:
+    """The arithmetic of keys. It holds no leaves: methods take them and return new ones."""
+
     def __init__(self, roots: Roots) -> None:
         self.roots, self.cell, self.comm = roots, roots.cell, roots.comm
         self.family_size = 2**self.cell.dim

@@ -32,7 +32,7 @@ class Grid:
 
     def bisected(self, marked: np.ndarray) -> Grid:
         midpoints = (self.times[:-1] + self.times[1:])[marked] / 2
-        leaves = [self.leaves[slab] for slab in np.repeat(np.arange(len(self)), 1 + marked)]
+        leaves = [self.leaves[slab] for slab in np.arange(len(self)).repeat(np.where(marked, 2, 1))]
         return Grid(self.forest, np.sort(np.concatenate([self.times, midpoints])), leaves)
 
     def locate(self, time: float) -> tuple[int, float]:
@@ -42,6 +42,14 @@ class Grid:
             raise ValueError(f"The time {time} lies outside [{self.times[0]:g}, {self.times[-1]:g}].")
         slab = int(np.searchsorted(self.times[1:-1], time - slack))
         return slab, float(np.clip((time - self.times[slab]) / (self.times[slab + 1] - self.times[slab]), 0, 1))
+
+
+@dataclass(frozen=True)
+class Grids:
+    """All that a loop is solved on."""
+
+    grid: Grid
+    flow_leaves: np.ndarray | None
 
 
 class TimeBasis:

@@ -34,7 +34,7 @@ class CellOrder:
 
     def __init__(self, mesh: Any) -> None:
         self.mesh, self.cell, self.comm = mesh, supported_cell(mesh), mesh.comm
-        self.count = mesh.cell_set.size
+        self.count = internals.owned_cell_count(mesh)
         self.basis = lagrange(self.cell, degree_of(mesh.coordinates))
         self.nodes = cell_values(mesh.coordinates, self.basis)[: self.count]
         corners = self.basis.values(self.cell.vertices).round(12) @ self.nodes
@@ -62,7 +62,7 @@ def read_roots(mesh: Any) -> Roots:
     order = CellOrder(mesh)
     cell, count = order.cell, order.count
     linear = firedrake.FunctionSpace(mesh, lagrange(cell, 1).ufl)
-    vertices = linear.dof_dset.lgmap.indices[linear.cell_node_list[:count]]
+    vertices = internals.global_cell_nodes(linear)[:count]
     vertices = order.gathered(np.take_along_axis(vertices, order.vertex_order, 1))
     nodes = order.gathered(order.basis.reordered(order.nodes, order.vertex_order))
     origin = nodes[:, order.basis.values(cell.vertices[:1]).argmax()]
@@ -101,7 +101,7 @@ def write_field(field: Field, function: firedrake.Function) -> None:
             exchange.fetch(field.in_cells(basis.nodes)[..., chosen]), np.argsort(order.vertex_order)
         )
         broken = firedrake.Function(_space(order.mesh, basis, part.ufl_shape))
-        nodes = broken.function_space().cell_node_list[: order.count]
+        nodes = internals.cell_nodes(broken.function_space())[: order.count]
         broken.dat.data[nodes] = values.reshape(*nodes.shape, *part.ufl_shape)
         part.interpolate(broken)
 
@@ -123,7 +123,7 @@ def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
     if not (plain and own.family() == basis.ufl.family() and function.function_space().block_size == np.prod(shape)):
         space = _space(function.function_space().mesh().unique(), basis, shape)
         function = firedrake.Function(space).interpolate(function)
-    values = function.dat.data_ro_with_halos[function.function_space().cell_node_list]
+    values = function.dat.data_ro_with_halos[internals.cell_nodes(function.function_space())]
     return values.reshape(len(values), len(basis), int(np.prod(shape)))
 
 

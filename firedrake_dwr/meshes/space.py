@@ -19,6 +19,8 @@ from .names import contact_names, dof_names, number_by_first_use, positions
 
 
 class Space:
+    """The functions Σ xᵢφᵢ over the free dofs i, whose cell values are P x."""
+
     @timed("meshes")
     def __init__(self, mesh: LeafMesh, element: Element) -> None:
         self.mesh, self.element, self.comm = mesh, element, mesh.comm
@@ -44,32 +46,36 @@ class Space:
         self.owned_size = len(self.cell_of_dof)
         self._prolongations: dict[int, PETSc.Mat] = {}
 
-    def _rows(self, copies: int) -> sparse.csr_matrix:
-        """This rank's rows of P, for functions with `copies` nodes in time."""
+    def _rows(self, time_nodes: int) -> sparse.csr_matrix:
+        """This rank's rows of P, for functions with `time_nodes` nodes in time."""
         numbers, hanging = self._numbers[self.mesh.owned].ravel(), self._hanging
         # Each row is a stretch of one table: the unit rows of the free dofs, then the hanging rows.
         starts = np.concatenate([np.arange(self.size), self.size + hanging.indptr])
         columns = np.concatenate([np.arange(self.size), hanging.indices])
         weights = np.concatenate([np.ones(self.size), hanging.data])
-        lengths = np.diff(starts)[numbers].repeat(copies)
+        lengths = np.diff(starts)[numbers].repeat(time_nodes)
         ends = np.cumsum(lengths)
-        entries = np.arange(lengths.sum()) + (starts[numbers].repeat(copies) - ends + lengths).repeat(lengths)
-        columns = columns[entries] * copies + (np.arange(len(lengths)) % copies).repeat(lengths)
-        return sparse.csr_matrix((weights[entries], columns, np.append(0, ends)), (len(lengths), self.size * copies))
+        entries = np.arange(lengths.sum()) + (starts[numbers].repeat(time_nodes) - ends + lengths).repeat(lengths)
+        columns = columns[entries] * time_nodes + (np.arange(len(lengths)) % time_nodes).repeat(lengths)
+        return sparse.csr_matrix(
+            (weights[entries], columns, np.append(0, ends)), (len(lengths), self.size * time_nodes)
+        )
 
-    def prolongation(self, copies: int) -> PETSc.Mat:
-        if copies not in self._prolongations:
+    def prolongation(self, time_nodes: int) -> PETSc.Mat:
+        if time_nodes not in self._prolongations:
             with timed("meshes"):
-                self._prolongations[copies] = petsc_matrix(self.comm, self._rows(copies), self.owned_size * copies)
-        return self._prolongations[copies]
+                self._prolongations[time_nodes] = petsc_matrix(
+                    self.comm, self._rows(time_nodes), self.owned_size * time_nodes
+                )
+        return self._prolongations[time_nodes]
 
     def to_cells(self, free: np.ndarray) -> np.ndarray:
-        copies = free.shape[-1]
-        return multiply(self.prolongation(copies), free).reshape(-1, self.element.size, copies)
+        time_nodes = free.shape[-1]
+        return multiply(self.prolongation(time_nodes), free).reshape(-1, self.element.size, time_nodes)
 
     def assemble_vector(self, cells: np.ndarray) -> np.ndarray:
-        copies = cells.shape[-1]
-        return multiply(self.prolongation(copies), cells, transpose=True).reshape(-1, copies)
+        time_nodes = cells.shape[-1]
+        return multiply(self.prolongation(time_nodes), cells, transpose=True).reshape(-1, time_nodes)
 
     def assemble_matrix(self, cells: np.ndarray) -> PETSc.Mat:
         """From `[cell, dof, time, dof, time]`. Zeros off the diagonal are dropped."""
@@ -82,13 +88,13 @@ class Space:
     @timed("assembly")
     def _assemble(self, cells: np.ndarray) -> list[PETSc.Mat]:
         # Each rank multiplies its own cells: PETSc's PtAP takes ten times as long over dense blocks.
-        count, copies = len(cells), cells.shape[-1]
-        size, rows = self.element.size * copies, self._rows(copies)
+        count, time_nodes = len(cells), cells.shape[-1]
+        size, rows = self.element.size * time_nodes, self._rows(time_nodes)
         columns = np.arange(count * size, dtype=np.int32).reshape(count, size).repeat(size, 0).ravel()
         blocks = sparse.csr_matrix((cells.ravel(), columns, np.arange(count * size + 1) * size), (count * size,) * 2)
         blocks.eliminate_zeros()
         local = rows.T.tocsr() @ (blocks @ rows)
-        diagonal = np.arange(self.owned.start * copies, self.owned.stop * copies)
+        diagonal = np.arange(self.owned.start * time_nodes, self.owned.stop * time_nodes)
         row = np.append(np.arange(local.shape[0]).repeat(np.diff(local.indptr)), diagonal).astype(PETSc.IntType)
         column = np.append(local.indices, diagonal).astype(PETSc.IntType)
         matrix = PETSc.Mat().create(self.comm)

@@ -10,12 +10,12 @@ import firedrake
 import ufl
 from ufl.classes import Expr, Zero
 
+from ..algebra import options
 from ..forms.expressions import expanded
 from ..forms.flow import Flow
 from ..forms.problem import Dirichlet
 from ..meshes.reading import supported_cell
-from ..solvers import options
-from ..solvers.flow import SolvedFlow, solve_alone
+from ..sweeps.flow import SolvedFlow, solve_alone
 from .data import boundary_measure, bounds, by_label, datum, scalar_or_tensor
 
 # Block triangular, with the pressure mass matrix over the viscosity in place of the Schur complement.

@@ -23,11 +23,11 @@ from ..meshes.reference import ReferenceCell, reference_cell
 from ..meshes.roots import Roots
 from ..parallel import everywhere, on_first_rank
 from ..storage import Budget, Store
+from ..sweeps.record import Contributions, Record, Solution, Verdict
 from . import history
-from .record import Contributions, Record, Solution
 
 FORMAT = 1
-PLAIN_FIELDS = ("goals", "errors", "magnitudes", "converged", "reason", "fingerprint")
+PLAIN_FIELDS = ("goals", "errors", "magnitudes")
 ROOT_ARRAYS = ("vertices", "origin", "offsets", "boundary")
 ROOT_LABELS = ("facet_labels", "regions")
 
@@ -46,13 +46,13 @@ def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     on_first_rank(comm, commit)
 
 
-def write(record: Record, path: Path) -> None:
+def write(record: Record, verdict: Verdict, fingerprint: dict, path: Path) -> None:
     comm = record.primal.grid.forest.comm
     with replacing(path, comm) as partial:
         file: Any = everywhere(
             comm, lambda: h5py.File(partial, "w", libver="v108", locking=False) if comm.rank == 0 else None
         )
-        on_first_rank(comm, lambda: _write_shared(file, record))
+        on_first_rank(comm, lambda: _write_shared(file, record, verdict, fingerprint))
         for name, solution in ("primal", record.primal), ("dual", record.dual):
             if solution is not None:
                 _write_distributed(file, name, solution.values, comm)
@@ -65,10 +65,11 @@ def _put(group: Any, name: str, values: np.ndarray) -> None:
     group.create_dataset(name, data=values, fletcher32=values.size > 0)
 
 
-def _write_shared(file: Any, record: Record) -> None:
+def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict) -> None:
     grid, parts = record.primal.grid, record.contributions
     file.attrs["firedrake_dwr_format"] = FORMAT
     description = {name: getattr(record, name) for name in PLAIN_FIELDS} | {"history": history.as_json(record.history)}
+    description |= {"converged": verdict.converged, "reason": verdict.reason, "fingerprint": fingerprint}
     for name, solution in ("primal", record.primal), ("dual", record.dual):
         description[name] = solution and {"fields": _fields(solution.element), "time_degree": solution.time.degree}
     description["velocity"] = record.velocity and _fields(record.velocity.element)
@@ -124,6 +125,10 @@ def read(path: Path, comm: MPI.Comm, budget: Budget, forest: Forest | None = Non
     return _reading(path, comm, lambda file, description: _read(file, description, comm, budget, forest))
 
 
+def read_verdict(path: Path, comm: MPI.Comm) -> Verdict:
+    return _reading(path, comm, lambda file, about: Verdict(converged=about["converged"], reason=about["reason"]))
+
+
 def read_fingerprint(path: Path, comm: MPI.Comm) -> dict:
     return _reading(path, comm, lambda file, description: description["fingerprint"])
 
@@ -161,19 +166,26 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
             found.values.append(file[f"{name}/values"][starts[slab] : starts[slab + 1]][owned].copy())
         return found
 
-    plain = {name: description[name] for name in PLAIN_FIELDS}
-    record = Record(history=history.from_json(description["history"]), primal=solution("primal"), **plain)
-    record.dual = solution("dual") if description["dual"] else None
+    contributions = velocity = None
     if "eta_time" in file:
-        space = np.split(file["eta_space"][()], ends, axis=1)
-        record.contributions = Contributions(
-            file["eta_time"][()], space, file["eta_flow"][()], file["quadrature_error"][()]
+        contributions = Contributions(
+            time=file["eta_time"][()],
+            space=np.split(file["eta_space"][()], ends, axis=1),
+            flow=file["eta_flow"][()],
+            quadrature=file["quadrature_error"][()],
         )
     if description["velocity"]:
         mesh = LeafMesh(_read_forest(file["flow/roots"], comm), file["flow/leaves"][()])
         values = file["flow/velocity/values"][mesh.owned]
-        record.velocity = Field(mesh, _element(mesh.forest.cell, description["velocity"]), values)
-    return record
+        velocity = Field(mesh, _element(mesh.forest.cell, description["velocity"]), values)
+    return Record(
+        **{name: tuple(description[name]) for name in PLAIN_FIELDS},
+        history=history.from_json(description["history"]),
+        primal=solution("primal"),
+        dual=solution("dual") if description["dual"] else None,
+        contributions=contributions,
+        velocity=velocity,
+    )
 
 
 def _element(cell: ReferenceCell, fields: list[dict]) -> Element:

@@ -12,18 +12,19 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import CheckpointError
-from ..forms.fingerprint import differences
 from ..meshes.grid import Grid
 from ..parallel import on_first_rank
 from ..storage import Budget
+from ..sweeps.record import Record, Verdict
 from . import checkpoint, history, paraview, report
 from .extras import optional
+from .fingerprint import differences
 from .progress import Log
-from .record import Record
 from .result import Result
 
 CHECKPOINT, CSV, JSON, REPORT = "checkpoint.h5", "history.csv", "history.json", "report.html"
-FILES = (REPORT, paraview.SOLUTION, paraview.FLOW, CSV, JSON, CHECKPOINT)
+VIEWS = (REPORT, paraview.SOLUTION, paraview.FLOW)
+FILES = (*VIEWS, CSV, JSON, CHECKPOINT)
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ class Output:
 
 def load(folder: str | PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """The result of the last whole loop of the run that wrote to a folder."""
-    return Result(checkpoint.read(Path(folder).expanduser() / CHECKPOINT, comm, Budget(comm)))
+    path = Path(folder).expanduser() / CHECKPOINT
+    return Result(checkpoint.read(path, comm, Budget(comm)), checkpoint.read_verdict(path, comm))
 
 
 class Folder:
@@ -86,25 +88,25 @@ class Folder:
         self._log.info(f"Resuming after loop {len(record.history)} from {path}.")
         return record
 
-    def keep(self, record: Record) -> None:
+    def keep(self, record: Record, verdict: Verdict) -> None:
         """After every loop. Files that show an earlier loop go, so that the folder never mixes two."""
-        record.fingerprint = self._fingerprint
-        checkpoint.write(record, self.path / CHECKPOINT)
+        checkpoint.write(record, verdict, self._fingerprint, self.path / CHECKPOINT)
         on_first_rank(self._comm, self._remove_views)
         self._write(CSV, history.as_csv(record.history, record.goals))
         self._write(JSON, history.as_json(record.history))
 
     def _remove_views(self) -> None:
         paraview.remove_pieces(self.path)
-        for name in FILES[:3]:
+        for name in VIEWS:
             (self.path / name).unlink(missing_ok=True)
 
-    def finish(self, record: Record) -> None:
+    def finish(self, record: Record, verdict: Verdict) -> None:
         if self._with_paraview:
             times = record.primal.grid.times[1:] if self.options.times is None else np.unique(self.options.times)
             paraview.write(record, self.path, times.tolist())
-        self._write(REPORT, report.page(record, self.options.title or self.path.resolve().name, self._with_plots))
-        series = f", {paraview.SOLUTION} for ParaView" * self._with_paraview
+        title = self.options.title or self.path.resolve().name
+        self._write(REPORT, report.page(record, verdict, title, self._with_plots))
+        series = f", {paraview.SOLUTION} for ParaView" if self._with_paraview else ""
         self._log.info(f"Results are in {self.path}: {REPORT}{series}, {CSV}, {CHECKPOINT}.")
 
     def _write(self, name: str, text: str) -> None:

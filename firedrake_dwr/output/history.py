@@ -1,4 +1,4 @@
-"""One record for each loop, and the table of them as text, CSV and JSON."""
+"""The table of the loops, as text, CSV and JSON."""
 
 from __future__ import annotations
 
@@ -6,57 +6,43 @@ import csv
 import io
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, fields
 from typing import Any
 
-PER_GOAL = ("value", "estimate", "eta_time", "eta_space", "eta_flow")
+from ..sweeps.record import PER_GOAL, Loop, Record, Verdict
+
 COUNTS = ("slabs", "max_cells", "cells", "dofs")
 WIDTHS = (4, 6, 9, 10, 10, 13, 11, 11, 11, 11, 8)
 
 
-@dataclass(frozen=True)
-class Loop:
-    """With a list of goals, `value`, `estimate` and its parts are tuples. What was not computed is None."""
-
-    slabs: int
-    max_cells: int
-    """on one slab"""
-    cells: int
-    """on all slabs together"""
-    dofs: int
-    """primal space-time unknowns: with the Dirichlet ones, without the hanging ones"""
-    flow_cells: int
-    value: Any
-    estimate: Any
-    """of J(u) − J(u_h): the sum of the three parts"""
-    eta_time: Any
-    eta_space: Any
-    eta_flow: Any
-    seconds: float
-
-    def __getitem__(self, name: str) -> Any:
-        return asdict(self)[name]
-
-    def for_goal(self, number: int) -> dict[str, float | None]:
-        values = {name: getattr(self, name) for name in PER_GOAL}
-        return {name: value[number] if isinstance(value, tuple) else value for name, value in values.items()}
+def table(record: Record) -> list[list[str]]:
+    """The header, then a row for each loop and goal."""
+    header = ["loop", *COUNTS, *PER_GOAL, "seconds"]
+    if any(record.errors):
+        header.append("effectivity")
+    if len(record.goals) > 1:
+        header.append("goal")
+    goals, loops = range(max(1, len(record.goals))), range(len(record.history))
+    return [header, *(_row(record, loop, goal) for loop in loops for goal in goals)]
 
 
-def header(goals: Sequence[str], effectivity: bool) -> list[str]:
-    return ["loop", *COUNTS, *PER_GOAL, "seconds", *["effectivity"] * effectivity, *["goal"] * (len(goals) > 1)]
+def _row(record: Record, index: int, goal: int) -> list[str]:
+    loop = record.history[index]
+    numbers = loop.for_goal(goal)
+    value, estimate = numbers.pop("value"), numbers["estimate"]
+    row = [str(index + 1), *(f"{loop[count]:,}" for count in COUNTS), "-" if value is None else f"{value:.6e}"]
+    row += ["-" if number is None else f"{number:.3e}" for number in numbers.values()] + [f"{loop.seconds:.1f}"]
+    if any(record.errors):
+        row.append(f"{estimate / value:.3f}" if record.errors[goal] and value and estimate is not None else "-")
+    if len(record.goals) > 1:
+        row.append(record.goals[goal])
+    return row
 
 
-def rows(number: int, loop: Loop, goals: Sequence[str], errors: Sequence[bool]) -> list[list[str]]:
-    """A row for each goal. `errors` tells the goals whose value is itself the error."""
-    table = []
-    for goal, name in enumerate(goals or [""]):
-        value, *parts = loop.for_goal(goal).values()
-        row = [str(number), *(f"{loop[count]:,}" for count in COUNTS), "-" if value is None else f"{value:.6e}"]
-        row += ["-" if part is None else f"{part:.3e}" for part in parts] + [f"{loop.seconds:.1f}"]
-        if any(errors):
-            row.append(f"{parts[0] / value:.3f}" if errors[goal] and value and parts[0] is not None else "-")
-        table.append(row + [name] * (len(goals) > 1))
-    return table
+def conclusion(record: Record, verdict: Verdict) -> str:
+    if record.contributions is None:
+        return "Solved on the given grid, with no estimate."
+    return f"{'Converged' if verdict.converged else 'Not converged'}: {verdict.reason}."
 
 
 def line(row: Sequence[str]) -> str:
@@ -79,8 +65,8 @@ def as_json(history: Sequence[Loop]) -> str:
     return json.dumps([asdict(loop) for loop in history], indent=1)
 
 
-def from_json(text: str) -> list[Loop]:
+def from_json(text: str) -> tuple[Loop, ...]:
     loops: list[dict[str, Any]] = json.loads(text)
     for loop in loops:
         loop.update({name: tuple(loop[name]) for name in PER_GOAL if isinstance(loop[name], list)})
-    return [Loop(**loop) for loop in loops]
+    return tuple(Loop(**loop) for loop in loops)

@@ -12,8 +12,8 @@ from ..meshes.field import Field
 from ..meshes.forest import levels
 from ..meshes.reference import ReferenceCell
 from ..parallel import everywhere, on_first_rank
+from ..sweeps.record import Record
 from .extras import optional
-from .record import Record
 
 SOLUTION, FLOW, PIECES = "solution.pvd", "flow.pvd", "paraview"
 VTK_CELLS = {"interval": "Curve", "triangle": "Triangle", "quadrilateral": "Quadrilateral", "tetrahedron": "Tetra",

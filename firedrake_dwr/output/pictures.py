@@ -92,7 +92,8 @@ def _cut(field: Field, component: int) -> Picture | None:
     mesh, roots = field.mesh, field.mesh.forest.roots
     nodes = (roots.origin[:, None] + roots.offsets).reshape(-1, 3)
     low, size = nodes.min(0), np.ptp(nodes, axis=0)
-    counts = np.ceil(PIXELS * size[:2] / size[:2].max()).astype(int) * (mesh.comm.rank == 0)
+    pixels = PIXELS if mesh.comm.rank == 0 else 0
+    counts = np.ceil(pixels * size[:2] / size[:2].max()).astype(int)
     axes = [low[axis] + size[axis] * (np.arange(count) + 0.5) / max(count, 1) for axis, count in enumerate(counts)]
     points = np.stack([*np.meshgrid(*axes), np.full(counts[::-1], low[2] + 0.5001 * size[2])], -1)
     root, reference = roots.locate(points.reshape(-1, 3))

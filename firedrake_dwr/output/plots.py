@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..parallel import everywhere
+from ..sweeps.record import Record
 from .extras import optional
 from .pictures import Picture, picture
-from .record import Record
 
 PARTS = {"estimate": ("|estimate|", "ko-"), "eta_time": ("|η time|", "^--"), "eta_space": ("|η space|", "s--"),
          "eta_flow": ("|η flow|", "d--")}  # fmt: skip

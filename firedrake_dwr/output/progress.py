@@ -31,7 +31,13 @@ class Log:
     def __init__(self, comm: MPI.Comm) -> None:
         self._speaks, self._on_screen = comm.rank == 0, False
         self._phase, self._began, self._shown = "", 0.0, 0.0
-        self.rows_shown = 0
+        self._rows_shown = 0
+
+    def table(self, rows: list[str]) -> None:
+        """The rows that have not been shown yet."""
+        for row in rows[self._rows_shown :]:
+            self.info(row)
+        self._rows_shown = len(rows)
 
     def info(self, message: str) -> None:
         self._log(logging.INFO, message)

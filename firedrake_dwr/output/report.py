@@ -7,8 +7,8 @@ from collections.abc import Callable
 from html import escape
 from io import BytesIO
 
-from . import plots
-from .record import Record
+from ..sweeps.record import Record, Verdict
+from . import history, plots
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 74rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
@@ -18,16 +18,17 @@ img { max-width: 100%; max-height: 48rem }
 """
 
 
-def summary(record: Record) -> str:
-    head, *body = record.table()
+def summary(record: Record, verdict: Verdict) -> str:
+    head, *body = history.table(record)
     lines = [_row("th", head), *(_row("td", row) for row in body)]
     goals = f"<p>Goal: {escape(', '.join(record.goals))}</p>" if record.goals else ""
-    return f"<p><strong>{escape(record.verdict())}</strong></p>{goals}\n<table>\n" + "\n".join(lines) + "\n</table>"
+    conclusion = f"<p><strong>{escape(history.conclusion(record, verdict))}</strong></p>"
+    return f"{conclusion}{goals}\n<table>\n" + "\n".join(lines) + "\n</table>"
 
 
-def page(record: Record, title: str, with_plots: bool) -> str:
+def page(record: Record, verdict: Verdict, title: str, with_plots: bool) -> str:
     """Collective; whole on rank 0."""
-    sections = [summary(record)]
+    sections = [summary(record, verdict)]
     if with_plots:
         times = record.primal.grid.spaced(4)[1:]
         if record.contributions is not None:

@@ -12,16 +12,15 @@ import numpy as np
 import ufl
 
 from ..forms.checks import functional_terms
-from ..forms.extrusion import Batch
-from ..forms.functional import Functional
-from ..forms.inputs import Inputs
-from ..forms.kernels import Rule
+from ..kernels.compiled import Rule
+from ..kernels.extrusion import Batch
+from ..kernels.functional import Functional
+from ..kernels.inputs import Inputs
 from ..meshes.export import ExportedMesh
 from ..meshes.field import Sampler
 from ..meshes.leaf_mesh import LeafMesh
-from . import plots, report
-from .history import Loop, line
-from .record import Record
+from ..sweeps.record import Loop, Record, Verdict
+from . import history, plots, report
 
 File = str | PathLike | None
 
@@ -29,8 +28,10 @@ File = str | PathLike | None
 class Result:
     """Under MPI, call its methods on all ranks. Plots come back on rank 0, and as None elsewhere."""
 
-    def __init__(self, record: Record, unknown: tuple[firedrake.Function, Inputs] | None = None) -> None:
-        self._record, self._given_unknown = record, unknown
+    def __init__(
+        self, record: Record, verdict: Verdict, unknown: tuple[firedrake.Function, Inputs] | None = None
+    ) -> None:
+        self._record, self._verdict, self._given_unknown = record, verdict, unknown
         self._exported: ExportedMesh | None = None
 
     @property
@@ -49,12 +50,12 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        return self._record.converged
+        return self._verdict.converged
 
     @property
     def reason(self) -> str:
         """Why the run stopped."""
-        return self._record.reason
+        return self._verdict.reason
 
     @property
     def times(self) -> np.ndarray:
@@ -86,7 +87,8 @@ class Result:
     @property
     def u(self) -> firedrake.Function:
         """The unknown, as a symbol in which to write forms for `series`. It does not hold the solution."""
-        return self._unknown[0]
+        u, _ = self._unknown
+        return u
 
     def _times(self, times: Any) -> np.ndarray:
         return self.times if times is None else np.atleast_1d(np.asarray(times, dtype=float))
@@ -135,10 +137,11 @@ class Result:
         plots.animation(self._record, frames, component, file)
 
     def __repr__(self) -> str:
-        return "\n".join([*map(line, self._record.table()), self._record.verdict()])
+        lines = [history.line(row) for row in history.table(self._record)]
+        return "\n".join([*lines, history.conclusion(self._record, self._verdict)])
 
     def _repr_html_(self) -> str:
-        return report.summary(self._record)
+        return report.summary(self._record, self._verdict)
 
 
 def _per_time(values: np.ndarray, times: Any) -> Any:

@@ -1,0 +1,125 @@
+"""The two passes of a loop over its grid: solving, and estimating the error of that solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ..errors import SolveError
+from ..forms.goals import Goal
+from ..meshes.grid import Grids
+from ..storage import Budget, Store
+from ..sweeps.discretisation import Discretisation
+from ..sweeps.forward import Sweep, sweep_forward
+from ..sweeps.record import Contributions, Loop, Record, Solution
+from .estimators import Estimation
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A loop between its two passes."""
+
+    sweep: Sweep
+    history: tuple[Loop, ...]
+    """of the loops before"""
+    began: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Passes:
+    """The discretisation has the goals first, and after them those that give their magnitudes."""
+
+    discretisation: Discretisation
+    goals: list[Goal]
+    goals_as_list: bool
+    estimation: Estimation | None
+    budget: Budget
+    keep_dual: bool
+    progress: Callable[[int, str, int, int], None]
+    """Told the loop, the phase, the slabs done and their number."""
+
+    @property
+    def _enrich(self) -> bool:
+        """Whether u⁺ is needed."""
+        problem, objectives = self.discretisation.problem, self.discretisation.objectives
+        if any(objective.needs_reference for objective in objectives):
+            return True
+        if self.estimation is None or not self.estimation.estimator.at_midpoint:
+            return False
+        return not problem.linear or any(objective.nonlinear for objective in objectives[: len(self.goals)])
+
+    def solve(self, grids: Grids, history: tuple[Loop, ...]) -> Solved:
+        began, number = perf_counter(), len(history) + 1
+        enrich_flow = self.estimation.estimator.estimates_flow if self.estimation else self._enrich
+        with _naming(number):
+            self.discretisation.solve_flow(grids.flow_leaves, enrich_flow)
+            progress = partial(self.progress, number)
+            sweep = sweep_forward(self.discretisation, grids.grid, self._enrich, self.budget, progress)
+        return Solved(sweep, history, began)
+
+    def estimate(self, solved: Solved) -> Record:
+        discretisation, sweep, number = self.discretisation, solved.sweep, len(solved.history) + 1
+        contributions = dual = None
+        if self.estimation is not None:
+            duals = Store(self.budget) if self.keep_dual else None
+            with _naming(number):
+                contributions = self.estimation(sweep, duals, partial(self.progress, number))
+            if duals is not None:
+                enriched = discretisation.enriched.scheme
+                dual = Solution(sweep.grid, enriched.element, enriched.time, duals)
+        objectives, primal = discretisation.objectives, discretisation.primal.scheme
+        values = [o.goal.value(float(integral)) for o, integral in zip(objectives, sweep.integrals, strict=True)]
+        return Record(
+            goals=tuple(goal.name for goal in self.goals),
+            errors=tuple(goal.linearise_at_primal for goal in self.goals),
+            magnitudes=self._magnitudes(values),
+            history=(*solved.history, self._row(solved, values, contributions)),
+            primal=Solution(sweep.grid, primal.element, primal.time, sweep.primal),
+            dual=dual,
+            contributions=contributions,
+            velocity=discretisation.flow.velocity if discretisation.flow else None,
+        )
+
+    def _magnitudes(self, values: list[float]) -> tuple[float, ...]:
+        others = iter(values[len(self.goals) :])
+        pairs = zip(self.goals, values, strict=False)
+        return tuple(value if goal.magnitude() is goal else next(others, value) for goal, value in pairs)
+
+    def _row(self, solved: Solved, values: list[float], contributions: Contributions | None) -> Loop:
+        counts, flow = [len(leaves) for leaves in solved.sweep.grid.leaves], self.discretisation.flow
+        time = space = in_flow = estimate = None
+        if contributions is not None:
+            time, space, in_flow = contributions.totals()
+            estimate = time + space + in_flow
+        return Loop(
+            slabs=len(counts),
+            max_cells=max(counts),
+            cells=sum(counts),
+            dofs=solved.sweep.dofs,
+            flow_cells=len(flow.velocity.mesh.leaves) if flow else 0,
+            value=self._per_goal(np.array(values)),
+            estimate=self._per_goal(estimate),
+            eta_time=self._per_goal(time),
+            eta_space=self._per_goal(space),
+            eta_flow=self._per_goal(in_flow),
+            seconds=self.discretisation.comm.bcast(perf_counter() - solved.began),
+        )
+
+    def _per_goal(self, numbers: np.ndarray | None) -> Any:
+        if numbers is None or not self.goals:
+            return None
+        return tuple(numbers[: len(self.goals)].tolist()) if self.goals_as_list else float(numbers[0])
+
+
+@contextmanager
+def _naming(loop: int) -> Iterator[None]:
+    try:
+        yield
+    except SolveError as error:
+        raise SolveError(f"In loop {loop}, {error}.") from None

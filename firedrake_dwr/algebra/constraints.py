@@ -1,0 +1,72 @@
+"""What a solution must satisfy besides its equations: fixed dofs and zero means."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..meshes.space import Space
+
+
+class Constraints:
+    """xᵢ = 0 at the `fixed` dofs, and Σ volumesᵢ xᵢ = 0 over each `floating` component, at every node in time.
+
+    `volumes` are the integrals of the basis functions, [dof, 1]; only floating components need them.
+    """
+
+    def __init__(self, space: Space, fixed: np.ndarray, floating: list[int], volumes: np.ndarray | None) -> None:
+        self.space, self.fixed, self.floats = space, fixed, bool(floating)
+        component = space.element.component_of_dof[space.node_of_dof]
+        self._constants = (component[:, None] == np.array(floating, dtype=int)).astype(float)
+        """[dof, null vector]"""
+        if volumes is not None:
+            if self._sum(self._constants[fixed]).any():
+                raise ValueError("A field that has Dirichlet data cannot be in the null space.")
+            self._means = self._constants * volumes / self._sum(self._constants * volumes)
+
+    def _sum(self, rows: np.ndarray) -> np.ndarray:
+        return self.space.comm.allreduce(rows.sum(0))
+
+    def admissible_load(self, load: np.ndarray) -> np.ndarray:
+        """Nothing at the fixed dofs, and, as a multiplier for the mean would have it, nothing on the null space."""
+        load = np.where(self.fixed[:, None], 0.0, load)
+        return load - self._means @ self.space.comm.allreduce(self._constants.T @ load) if self.floats else load
+
+    def normalised(self, values: np.ndarray) -> np.ndarray:
+        return values - self._constants @ self.space.comm.allreduce(self._means.T @ values) if self.floats else values
+
+    def rows(self, dofs: np.ndarray, time_nodes: int) -> np.ndarray:
+        """The global matrix rows of some owned dofs, at every node in time."""
+        first = (np.flatnonzero(dofs) + self.space.owned.start) * time_nodes
+        return (first[:, None] + np.arange(time_nodes)).ravel().astype(PETSc.IntType)
+
+    def constrained(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """A copy with unit rows and columns at the fixed dofs."""
+        matrix = matrix.copy()
+        matrix.zeroRowsColumns(self.rows(self.fixed, matrix.size[0] // self.space.size))
+        return matrix
+
+    def pinned(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """A regular matrix that solves the same compatible systems: a spring holds one dof of each null vector."""
+        if not self.floats:
+            return matrix
+        time_nodes, comm = matrix.size[0] // self.space.size, self.space.comm
+        earlier = np.sum(comm.allgather(self._constants.sum(0))[: comm.rank], axis=0)
+        pins = (self._constants * (earlier + self._constants.cumsum(0)) == 1).any(1)
+        springs = matrix.createVecLeft()
+        springs.array_w[:] = np.where(pins.repeat(time_nodes), -1.0, 0.0)
+        matrix = matrix.copy()
+        matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
+        return matrix
+
+    def singular(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The matrix, told of its null space."""
+        if not self.floats:
+            return matrix
+        vectors = []
+        unit = self._constants / np.sqrt(self._sum(self._constants))
+        for column in np.kron(unit, np.eye(matrix.size[0] // self.space.size)).T:
+            vectors.append(matrix.createVecRight())
+            vectors[-1].array_w[:] = column
+        matrix.setNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))
+        return matrix

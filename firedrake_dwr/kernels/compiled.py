@@ -1,0 +1,117 @@
+"""TSFC kernels on the reference slab, run over arrays of cells."""
+
+from __future__ import annotations
+
+import ctypes
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import ufl
+from finat.element_factory import as_fiat_cell
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_quadrature
+from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
+from ufl.classes import CellCoordinate, Expr, FormArgument, Grad, QuadratureWeight, ReferenceGrad, ReferenceValue
+
+from .. import internals
+from ..forms.expressions import rewrite
+from ..meshes.element import Basis
+
+FACET_NORMAL = "reference_normal"
+"""The name of the one input that has a row for each facet of the reference cell."""
+
+LOOP = """
+#include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
+{kernel}
+void run(int64_t count, int64_t const *cells, int64_t const *facets, int64_t const *table)
+{{
+#define DATA(k) ((double *)table[3 * k] + cells[i] * table[3 * k + 1] + facet * table[3 * k + 2])
+  for (int64_t i = 0; i < count; i++) {{
+    uint32_t const facet = facets ? facets[i] : 0;
+    {name}({arguments});
+  }}
+}}
+"""
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Gauss points for each direction in space, and in time. With `nodes`, those points with unit weights instead."""
+
+    space: int = 1
+    time: int = 1
+    nodes: Basis | None = None
+
+    def at_least(self, degree: int, over_time: bool) -> Rule:
+        return replace(self, space=max(self.space, degree // 2 + 1), time=self.time if over_time else 1)
+
+    def __str__(self) -> str:
+        return f"{self.space} {self.time} {self.nodes and self.nodes.ufl!r}"
+
+    def parameters(self, slab: ufl.Mesh) -> dict:
+        if self.nodes is None:
+            return {"quadrature_degree": (2 * self.space - 1, 2 * self.time - 1)}
+        cell = as_fiat_cell(slab.ufl_cell())
+        points = QuadratureRule(PointSet(self.nodes.nodes), np.ones(len(self.nodes)), ref_el=cell.cells[0])
+        rule = TensorProductQuadratureRule([points, make_quadrature(cell.cells[1], 1)], ref_el=cell)
+        return {"quadrature_degree": 0, "quadrature_rule": rule}
+
+
+class Kernel:
+    """For a form of one integral. False if that vanishes."""
+
+    def __init__(self, form: ufl.Form, rule: Rule, comm: MPI.Comm) -> None:
+        terminals = [*form.coefficients(), *internals.constants_of(form)]
+        key = f"{form.signature()} {rule} {LOOP}"
+        code, used = internals.cached_code(comm, key, partial(_generate, form, rule, terminals))
+        self.inputs: list[Expr] = [terminals[index] for index in used]
+        self._run = internals.load_library(code, comm).run if code else None
+        if self._run is not None:
+            self._run.argtypes, self._run.restype = [ctypes.c_int64, *[ctypes.c_void_p] * 3], None
+        self._by_facet = [False, *(getattr(terminal, "name", "") == FACET_NORMAL for terminal in self.inputs)]
+
+    def __bool__(self) -> bool:
+        return self._run is not None
+
+    def __call__(self, cells: np.ndarray, facets: np.ndarray | None, arrays: list[np.ndarray], out: np.ndarray) -> None:
+        """Add to `out[cells]`. An array of one row serves all cells."""
+        if self._run is None or not len(cells):
+            return
+        table = np.zeros((1 + len(arrays), 3), dtype=np.int64)
+        for row, array, by_facet in zip(table, [out, *arrays], self._by_facet, strict=True):
+            stride = array.size // len(array) if len(array) > 1 else 0
+            row[:] = (array.ctypes.data, 0, stride) if by_facet else (array.ctypes.data, stride, 0)
+        cells = np.ascontiguousarray(cells, dtype=np.int64)
+        facets = None if facets is None else np.ascontiguousarray(facets, dtype=np.int64)
+        self._run(len(cells), cells.ctypes.data, None if facets is None else facets.ctypes.data, table.ctypes.data)
+
+
+def _generate(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:
+    """The C code, and which of the terminals it reads."""
+    slab, integrals = form.ufl_domain(), expand_derivatives(form).integrals()
+
+    def on_reference_slab(node: Expr) -> Expr | None:
+        if isinstance(node, Grad):
+            return ReferenceGrad(rewrite(node.ufl_operands[0], on_reference_slab))
+        if isinstance(node, FormArgument):
+            return ReferenceValue(node)
+        return CellCoordinate(slab) if isinstance(node, ufl.SpatialCoordinate) else None
+
+    if not integrals:
+        return "", []
+    integrand = rewrite(integrals[0].integrand(), on_reference_slab) * QuadratureWeight(slab)
+    kernel = internals.generate_kernel(ufl.Form([integrals[0].reconstruct(integrand)]), rule.parameters(slab))
+    if kernel is None:
+        return "", []
+    code, name, inputs = kernel
+    used = [terminal for terminal in inputs if terminal is not None]
+    position = {terminal: index for index, terminal in enumerate(terminals)}
+    arguments = [f"DATA({number})" for number in range(1 + len(used))]
+    if len(used) < len(inputs):
+        arguments.append("&facet")
+    loop = LOOP.format(kernel=code, name=name, arguments=", ".join(arguments))
+    return loop, [position[terminal] for terminal in used]

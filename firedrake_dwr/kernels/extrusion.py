@@ -1,0 +1,192 @@
+"""Tensor-product extrusion: a spatial integrand becomes one on the reference slab, cell × (0, 1).
+
+Fields get the element `TensorProductElement(spatial, DG(r))`, gradients keep their first d components, and `Dt` is
+the derivative along the last. The map from the reference slab is a product too, x = X(ξ) and t = t₀ + τ·ξ_d, so it is
+applied here: kernels invert d × d Jacobians, and evaluate functions of t once for each point in time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import finat.ufl
+import firedrake
+import numpy as np
+import ufl
+from ufl.classes import Expr, Grad, Variable
+
+from ..forms.expressions import Term, components, nodes, rewrite
+from ..forms.time import clock
+from ..meshes.cell_sizes import CELL_SIZES
+from ..meshes.element import Block, Element, lagrange
+from ..meshes.grid import TimeBasis, time_basis
+from ..meshes.leaf_mesh import Cells
+from ..meshes.overlay import Overlay
+from ..meshes.reference import reference_cell
+from .compiled import FACET_NORMAL
+from .inputs import Inputs
+
+
+@dataclass
+class Batch:
+    """Where a kernel runs: on cells, or on the pieces into which an overlay cuts them, from t = start for one step."""
+
+    cells: Cells
+    start: float = 0.0
+    step: float = 0.0
+    values: dict[str, np.ndarray] = field(default_factory=dict)
+    """[cell or piece, dof, time] by the name of the symbol"""
+    overlay: Overlay | None = None
+
+    @property
+    def pieces(self) -> Cells:
+        return self.cells if self.overlay is None else self.overlay.pieces
+
+
+Source = Callable[[Batch], np.ndarray]
+"""Gives a kernel argument: one row for each piece, or a single row for all."""
+
+
+class Extrusion:
+    """`symbols` names the terminals that become fields of the given elements; other Functions are carried.
+
+    With no time basis the slab has no extent: the result is the spatial form at the instant t₀.
+    """
+
+    def __init__(
+        self,
+        terms: list[Term],
+        symbols: Mapping[str, tuple[Expr, Element | None]],
+        time: TimeBasis | None,
+        inputs: Inputs,
+    ) -> None:
+        self.inputs, self.time, self.roots = inputs, time, inputs.forest.roots
+        self.dim = self.roots.cell.dim
+        lines = lagrange(reference_cell("interval"), 1).ufl
+        coordinates = finat.ufl.TensorProductElement(lagrange(self.roots.cell, 1).ufl, lines)
+        # Fixed ids and counts keep the signature, and so the compiled kernel, the same from run to run.
+        self.slab = ufl.Mesh(finat.ufl.VectorElement(coordinates, dim=self.dim + 1), ufl_id=0)
+        self.sources: dict[Expr, Source] = {}
+        self.fields: dict[str, list[ufl.Coefficient]] = {}
+        self._start = self._constant((), lambda batch: np.array([batch.start], dtype=float))
+        self._step = self._constant((), lambda batch: np.array([batch.step], dtype=float))
+        self._map_geometry()
+        self._images = {clock: self._start + self._step * self._reference[self.dim] if time else self._start}
+        for name, (symbol, element) in symbols.items():
+            self._images[symbol] = self._symbol(name, symbol, element)
+        used = {node for term in terms for node in nodes(term.integrand) if not node.ufl_operands}
+        data = [node for node in used if isinstance(node, firedrake.Function | firedrake.Constant)]
+        for terminal in sorted(data, key=lambda node: (isinstance(node, firedrake.Constant), node.count())):
+            if terminal not in self._images:
+                self._images[terminal] = self._data(terminal)
+
+    def __call__(self, term: Term) -> Expr:
+        """The term's integrand, without the scaling of its measure."""
+        return rewrite(term.integrand, self._image)
+
+    def scaling(self, term: Term) -> Expr:
+        volume = abs(ufl.det(self._jacobian)) * (self._step if self.time else 1)
+        return volume * self._normal_length if term.on_boundary else volume
+
+    def _image(self, node: Expr) -> Expr | None:
+        if isinstance(node, Variable):
+            return rewrite(node.ufl_operands[0], self._image)
+        if isinstance(node, Grad):
+            operand = rewrite(node.ufl_operands[0], self._image)
+            if not ufl.domain.extract_domains(operand):
+                return ufl.zero(*node.ufl_shape)
+            return ufl.dot(self._reference_gradient(operand), self._inverse)
+        if isinstance(node, ufl.SpatialCoordinate):
+            return self._x
+        if isinstance(node, ufl.FacetNormal):
+            return self._scaled_normal / self._normal_length
+        if type(node) in CELL_SIZES and node not in self._images:
+            self._images[node] = self._constant((), lambda batch: _of_owner(batch, CELL_SIZES[type(node)](batch.cells)))
+        return None if node.ufl_operands else self._images.get(node)
+
+    def _reference_gradient(self, expression: Expr) -> Expr:
+        gradient, shape = ufl.grad(expression), (*expression.ufl_shape, self.dim)
+        entries = np.empty(shape, dtype=object)
+        for index in np.ndindex(shape):
+            entries[index] = gradient[index]
+        return ufl.as_tensor(entries.tolist())
+
+    def _map_geometry(self) -> None:
+        cell, dim = self.roots.cell, self.dim
+        self._reference = ufl.SpatialCoordinate(self.slab)
+        origin = self._constant((dim,), lambda batch: self.roots.origin[batch.pieces.root])
+        if self.roots.affine:
+            self._jacobian = self._constant((dim, dim), lambda batch: cell.axes(batch.pieces.vertex_offsets))
+            corner = self._constant((dim,), lambda batch: batch.pieces.vertex_offsets[:, 0])
+            offset = corner + self._jacobian * ufl.as_vector([self._reference[axis] for axis in range(dim)])
+        else:
+            offset = self._coefficient(Block(self.roots.basis, (dim,)), None, lambda batch: batch.pieces.node_offsets)
+            self._jacobian = self._reference_gradient(offset)
+        self._x, self._inverse = origin + offset, ufl.inv(self._jacobian)
+        self._reference_normal = self._constant((dim,), lambda batch: cell.scaled_normals, FACET_NORMAL)
+
+    @cached_property
+    def _scaled_normal(self) -> Expr:
+        """By Nanson's formula, its length times |det J| is the facet's measure."""
+        return ufl.dot(self._reference_normal, self._inverse)
+
+    @cached_property
+    def _normal_length(self) -> Expr:
+        return ufl.sqrt(ufl.dot(self._scaled_normal, self._scaled_normal))
+
+    def _symbol(self, name: str, symbol: Expr, element: Element | None) -> Expr:
+        if element is None or (name == "rate" and not (self.time and self.time.degree)):
+            return ufl.zero(*symbol.ufl_shape)
+        if name == "rate":
+            return self._joined(self.fields["u"], symbol).dx(self.dim) / self._step
+        self.fields[name] = [
+            self._coefficient(block, self.time, lambda batch, b=block, s=dofs: _by_node(batch.values[name][:, s], b))
+            for block, dofs in zip(element.blocks, element.slices, strict=True)
+        ]
+        return self._joined(self.fields[name], symbol)
+
+    @staticmethod
+    def _joined(fields: list[ufl.Coefficient], symbol: Expr) -> Expr:
+        if len(fields) == 1 and fields[0].ufl_shape == symbol.ufl_shape:
+            return fields[0]
+        return ufl.as_vector([entry for part in fields for entry in components(part)])
+
+    def _data(self, terminal: firedrake.Function | firedrake.Constant) -> Expr:
+        if isinstance(terminal, firedrake.Constant) or terminal.ufl_element().family() == "Real":
+            return self._constant(terminal.ufl_shape, lambda batch: terminal.dat.data_ro.reshape(1, -1))
+        carried = self.inputs.carried(terminal)
+
+        def source(batch: Batch) -> np.ndarray:
+            values = carried.on(batch.cells)
+            return values if batch.overlay is None else batch.overlay.pull(carried.element, values)
+
+        return self._coefficient(carried.element.blocks[0], None, source)
+
+    def image_of(self, terminal: Expr) -> Expr:
+        return self._images[terminal]
+
+    def _constant(self, shape: tuple[int, ...], source: Source, name: str = "") -> firedrake.Constant:
+        """A placeholder for numbers that may differ from cell to cell."""
+        count = len(self.sources) + 1
+        constant = firedrake.Constant(np.zeros(shape), name=name or f"c{count:04}", count=count)
+        self.sources[constant] = source
+        return constant
+
+    def _coefficient(self, block: Block, time: TimeBasis | None, source: Callable) -> ufl.Coefficient:
+        product = finat.ufl.TensorProductElement(block.basis.ufl, (time or time_basis(0)).basis.ufl)
+        if block.shape:
+            product = finat.ufl.TensorElement(product, shape=block.shape)
+        coefficient = ufl.Coefficient(ufl.FunctionSpace(self.slab, product), count=len(self.sources) + 1)
+        self.sources[coefficient] = source
+        return coefficient
+
+
+def _of_owner(batch: Batch, values: np.ndarray) -> np.ndarray:
+    return values if batch.overlay is None else values[batch.overlay.owner]
+
+
+def _by_node(values: np.ndarray, block: Block) -> np.ndarray:
+    """Kernels order a field by node, time and component."""
+    return values.reshape(len(values), len(block.basis), block.components, values.shape[-1]).swapaxes(2, 3)

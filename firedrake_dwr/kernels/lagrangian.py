@@ -1,0 +1,112 @@
+"""The two parts of the Lagrangian L(u, z) = J(u) − A(u)(z) on a slab, in given degrees.
+
+Both are plain functionals. Their derivatives in z give the primal problem, in u the dual, in the previous slab's
+end value the dual's coupling between slabs, and in a flow's velocity the load of the dual flow problem.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from ..forms.expressions import Term, coefficients_of, components, contains, expanded
+from ..forms.goals import Goal, PointValue
+from ..forms.problem import Equation, Problem, SlabTerms
+from ..meshes.element import Element
+from ..meshes.forest import levels
+from ..meshes.grid import TimeBasis
+from ..meshes.leaf_mesh import Cells, LeafMesh
+from .compiled import Rule
+from .extrusion import Batch
+from .functional import Functional, Symbols
+from .inputs import Inputs
+
+
+class FunctionalFactory:
+    """Makes functionals of an equation's symbols. A steady equation has no time basis."""
+
+    def __init__(
+        self, equation: Equation, element: Element, time: TimeBasis | None, rule: Rule, inputs: Inputs
+    ) -> None:
+        self.equation, self.element, self.time, self.rule, self.inputs = equation, element, time, rule, inputs
+
+    def _symbols(self, zero: tuple[str, ...] = ()) -> Symbols:
+        return {name: (s, None if name in zero else self.element) for name, s in self.equation.symbols.items()}
+
+    def over_slab(self, terms: list[Term], zero: tuple[str, ...] = ()) -> Functional:
+        return Functional(terms, self._symbols(zero), self.time, self.rule, self.inputs)
+
+    def at_instant(self, terms: list[Term], zero: tuple[str, ...] = ()) -> Functional:
+        return Functional(terms, self._symbols(zero), None, self.rule, self.inputs)
+
+    def at_nodes(self, value: Expr, block: int, chosen: range) -> Functional:
+        """Its derivative in z is the value at the nodes of a block, in the chosen components."""
+        test = components(self.equation.symbols["z"])
+        terms = expanded([Term(sum(entry * test[c] for entry, c in zip(components(value), chosen, strict=True)))])
+        return Functional(terms, self._symbols(), None, Rule(nodes=self.element.blocks[block].basis), self.inputs)
+
+
+class Residual:
+    """A(u)(z) = ∫ volume dt + start + incoming on a slab, where `initial` takes the place of `incoming` on the first.
+
+    `load` and `start_load` are the same at u = 0, and `stiffness` is `volume` at an instant, without its Dt terms.
+    """
+
+    def __init__(self, factory: FunctionalFactory, terms: SlabTerms) -> None:
+        self.factory, self.equation = factory, factory.equation
+        self.volume = factory.over_slab(terms.volume)
+        self.load = factory.over_slab(terms.volume, zero=("u", "rate"))
+        self.start_load = factory.at_instant(terms.start, zero=("u",))
+        self.stiffness = factory.at_instant(terms.volume)
+        self.start, self.incoming, self.initial = map(factory.at_instant, (terms.start, terms.incoming, terms.initial))
+        self.dirichlet = [factory.at_nodes(bc.value, bc.block, bc.components) for bc in self.equation.dirichlet]
+        self.integral = factory.at_instant([Term(sum(components(self.equation.symbols["z"])))])
+
+    @cached_property
+    def _initial_guess(self) -> list[Functional]:
+        assert isinstance(self.equation, Problem)
+        entries = components(self.equation.initial)
+        return [
+            self.factory.at_nodes(ufl.as_vector([entries[c] for c in chosen]), block, chosen)
+            for block, chosen in enumerate(self.factory.element.components)
+        ]
+
+    def interpolated_initial_value(self, cells: Cells, time: float) -> np.ndarray:
+        return np.sum([part.derivative(Batch(cells, time), "z") for part in self._initial_guess], axis=0)
+
+
+class Objective:
+    """J(u) = goal.value(Q), with Q = factor · (∫ running dt + final)."""
+
+    def __init__(self, goal: Goal, problem: Problem, inputs: Inputs, rule: Rule) -> None:
+        self.goal = goal
+        self.running, self.final = goal.terms(problem)
+        self.needs_reference = any(contains(t.integrand, problem.symbols["reference"]) for t in self.running)
+        self.nonlinear = coefficients_of(self.running + self.final, problem.u) is None and not goal.linearise_at_primal
+        self.support: np.ndarray | None = None
+        """Leaves that resolve the goal's weight."""
+        self.factor = 1.0
+        if isinstance(goal, PointValue):
+            self.support = _leaves_around(goal, inputs)
+            weight = Functional([Term(goal.weight(problem))], {}, None, rule, inputs)
+            mass = weight.value(Batch(LeafMesh(inputs.forest, self.support).local))
+            if not mass > 0:
+                raise ValueError(f"The goal's point {tuple(goal.point.tolist())} lies outside the domain.")
+            self.factor = 1 / mass
+
+
+def _leaves_around(goal: PointValue, inputs: Inputs) -> np.ndarray:
+    forest = inputs.forest
+    leaves = forest.root_keys
+    while True:
+        cells = Cells(forest, leaves)
+        distance = np.linalg.norm(cells.coordinates(forest.cell.centre[None])[:, 0] - goal.point, axis=1)
+        coarse = (distance < goal.radius + 0.75 * cells.diameters) & (cells.diameters > goal.radius / 2)
+        if not coarse.any():
+            return leaves
+        if levels(leaves[coarse]).max() == forest.deepest:
+            raise ValueError(f"The goal's radius {goal.radius:g} is smaller than the finest possible cell.")
+        leaves = forest.refined(leaves, coarse)

@@ -1,0 +1,173 @@
+"""The two ways to run a problem: `solve` to a tolerance, and `forward` on a given grid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ..adaptivity.estimators import EnrichedDual, Estimation
+from ..adaptivity.first_grid import first_grids
+from ..adaptivity.loop import adapt
+from ..adaptivity.marking import Greedy
+from ..adaptivity.paper_estimator import PaperEstimator
+from ..adaptivity.passes import Passes
+from ..adaptivity.refinement import Marking, Refiner
+from ..adaptivity.stopping import MAX_DEPTH, MAX_DOFS, MAX_LOOPS, Limits
+from ..algebra import options
+from ..forms.goals import Goal
+from ..forms.problem import Problem
+from ..output.fingerprint import fingerprint_of
+from ..output.folder import Folder, Output
+from ..output.progress import Log
+from ..output.result import Result
+from ..storage import Budget
+from ..sweeps.discretisation import Discretisation
+from . import arguments
+from .supervisor import Supervisor
+
+ONE_LOOP = Limits(absolute=None, relative=None, loops=1, dofs=MAX_DOFS)
+
+
+def solve(
+    problem: Problem,
+    goal: Goal | Sequence[Goal],
+    times: Sequence[float] | np.ndarray,
+    *,
+    time_degree: int = 1,
+    tolerance: float | Sequence[float] | None = None,
+    relative_tolerance: float | Sequence[float] | None = None,
+    max_loops: int | None = None,
+    max_dofs: float | None = None,
+    max_depth: int = MAX_DEPTH,
+    dual_degrees: tuple[int, int] | None = None,
+    quadrature: tuple[int, int] | None = None,
+    estimator: EnrichedDual | PaperEstimator | None = None,
+    marking: Marking | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    output: Output | str | PathLike | None = None,
+    memory: float | None = None,
+) -> Result:
+    """Solve with dG(`time_degree`), adapting the slabs and their meshes until the goal's error is within tolerance.
+
+    The run has converged when |η_time| + |η_space| + |η_flow| is at most `tolerance`, or `relative_tolerance` times
+    the goal. Otherwise it stops after the loop that reaches `max_loops` (50) or `max_dofs` (5,000,000). With no
+    tolerance and no limit it makes one loop. docs/reference.md describes every argument.
+    """
+    times, goals = arguments.checked_times(times), arguments.checked_goals(goal)
+    if max_loops is None:
+        max_loops = 1 if tolerance is None and relative_tolerance is None and max_dofs is None else MAX_LOOPS
+    limits = Limits(
+        absolute=arguments.tolerances(tolerance, len(goals), "tolerance"),
+        relative=arguments.tolerances(relative_tolerance, len(goals), "relative_tolerance"),
+        loops=arguments.whole_number(max_loops, 1, "max_loops"),
+        dofs=arguments.not_negative(MAX_DOFS if max_dofs is None else max_dofs, "max_dofs"),
+    )
+    estimator, marking = estimator or EnrichedDual(), marking or Greedy()
+    if not isinstance(estimator, EnrichedDual | PaperEstimator):
+        raise TypeError(f"estimator must be EnrichedDual() or PaperEstimator(), not {estimator!r}.")
+    if not callable(marking) or isinstance(marking, type):
+        raise TypeError(
+            f"marking must be an object such as Greedy(), or a function of the indicators, not {marking!r}."
+        )
+    magnitudes = [other for entry in goals if (other := entry.magnitude()) is not entry]
+    discretisation = _discretise(
+        problem,
+        goals + magnitudes,
+        times,
+        time_degree=time_degree,
+        dual_degrees=dual_degrees,
+        quadrature=quadrature,
+        parameters=solver_parameters,
+    )
+    return _run(
+        discretisation,
+        goal,
+        times,
+        estimation=Estimation(discretisation, len(goals), estimator, check_quadrature=limits.has_tolerance),
+        limits=limits,
+        marking=marking,
+        max_depth=arguments.whole_number(max_depth, 0, "max_depth"),
+        output=output,
+        memory=memory,
+    )
+
+
+def forward(
+    problem: Problem,
+    goal: Goal | Sequence[Goal] | None = None,
+    *,
+    times: Sequence[float] | np.ndarray,
+    time_degree: int = 1,
+    quadrature: tuple[int, int] | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    output: Output | str | PathLike | None = None,
+    memory: float | None = None,
+) -> Result:
+    """Step through the given times on the given mesh, with no dual problem and no estimate."""
+    times, goals = arguments.checked_times(times), [] if goal is None else arguments.checked_goals(goal)
+    discretisation = _discretise(
+        problem, goals, times, time_degree=time_degree, quadrature=quadrature, parameters=solver_parameters
+    )
+    return _run(discretisation, goal, times, output=output, memory=memory)
+
+
+def _discretise(
+    problem: Problem,
+    goals: list[Goal],
+    times: np.ndarray,
+    *,
+    time_degree: int,
+    dual_degrees: Any = None,
+    quadrature: Any,
+    parameters: Any,
+) -> Discretisation:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"The first argument must be a Problem, not {type(problem).__name__}.")
+    p, r = problem.element.degree, arguments.whole_number(time_degree, 0, "time_degree")
+    q, s = least = p + 1, r + 1
+    if dual_degrees is not None:
+        q, s = arguments.pair(dual_degrees, least, "dual_degrees", "above the primal degree")
+    points = q + 2, s + 3
+    if quadrature is not None:
+        points = arguments.pair(quadrature, least, "quadrature", "more points than the degree")
+    for start, end in (goal.window for goal in goals if goal.window is not None):
+        if end <= times[0] or start >= times[-1]:
+            raise ValueError(f"The goal's window {start, end} lies outside the times [{times[0]:g}, {times[-1]:g}].")
+    return Discretisation(problem, goals, times, r, (q, s), points, options.flat(parameters))
+
+
+def _run(
+    discretisation: Discretisation,
+    goal: Goal | Sequence[Goal] | None,
+    times: np.ndarray,
+    *,
+    estimation: Estimation | None = None,
+    limits: Limits = ONE_LOOP,
+    marking: Marking | None = None,
+    max_depth: int = 0,
+    output: Output | str | PathLike | None,
+    memory: float | None,
+) -> Result:
+    comm, estimator = discretisation.comm, estimation.estimator if estimation else None
+    log, budget = Log(comm), Budget(comm, None if memory is None else arguments.not_negative(memory, "memory"))
+    patches = estimator is not None and estimator.needs_patches
+    first = first_grids(discretisation, times, patches)
+    folder = None
+    if output is not None:
+        folder = Folder(output, first.grid, fingerprint_of(discretisation, first.grid.times, estimator), log)
+    supervisor = Supervisor(discretisation, log, folder)
+    passes = Passes(
+        discretisation=discretisation,
+        goals=[] if goal is None else arguments.checked_goals(goal),
+        goals_as_list=isinstance(goal, Sequence),
+        estimation=estimation,
+        budget=budget,
+        keep_dual=folder is not None,
+        progress=supervisor.progress,
+    )
+    refiner = Refiner(marking or Greedy(), patches, max_depth, first.grid)
+    loops = adapt(passes, limits, refiner, first, folder.resume(budget) if folder else None)
+    return supervisor.watch(loops, must_converge=limits.has_tolerance)

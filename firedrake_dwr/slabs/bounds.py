@@ -1,0 +1,32 @@
+"""Checks, before anything is solved, that data such as a diffusion has the right sign."""
+
+from __future__ import annotations
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from ..forms.expressions import Term, expanded, nodes
+from ..forms.flow import flow_of
+from ..forms.problem import Equation, holds_time
+from ..kernels.compiled import Rule
+from ..kernels.extrusion import Batch
+from ..kernels.functional import Functional
+from ..kernels.inputs import Inputs
+from ..meshes.element import Block, element, lagrange
+from ..meshes.leaf_mesh import LeafMesh
+
+
+def check_bounds(equation: Equation, inputs: Inputs, times: np.ndarray) -> None:
+    """At points inside every cell of the user's mesh, at the given times."""
+    basis = lagrange(inputs.forest.cell, 3, False)
+    cells = LeafMesh(inputs.forest, inputs.forest.root_keys).local
+    test = ufl.Coefficient(ufl.FunctionSpace(equation.mesh, basis.ufl))
+    for bound in equation.bounds:
+        if bound.check_if_constant() or any(flow_of(node) for node in nodes(bound.value)):
+            continue
+        symbols = {"z": (test, element(Block(basis)))}
+        sampling = Functional(expanded([Term(bound.value * test)]), symbols, None, Rule(nodes=basis), inputs)
+        for time in times if holds_time([bound.value]) else times[:1]:
+            least = sampling.derivative(Batch(cells, time), "z").min(initial=np.inf)
+            bound.check(inputs.forest.comm.allreduce(least, MPI.MIN), f" in some cell at t = {time:g}")

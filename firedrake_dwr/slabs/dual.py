@@ -1,0 +1,52 @@
+"""The dual problem on one slab: ∂L/∂u = 0 in the enriched space."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..parallel import require_finite
+from .slab import Slab, State
+from .system import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class DualSlab:
+    """What an estimator gets for one slab. The lists have an entry for each goal."""
+
+    slab: Slab
+    primal: System
+    enriched: System
+    values: np.ndarray
+    """u_h in the primal space"""
+    previous: np.ndarray | None
+    """u_h at the end of the previous slab, on its cells"""
+    state: State
+    """u_h in the enriched space"""
+    duals: list[np.ndarray]
+    reactions: list[np.ndarray]
+    """The dual residual, which vanishes except at the Dirichlet dofs."""
+    goal_inputs: list[dict[str, np.ndarray]]
+    """What each goal reads at u_h, on the enriched cells."""
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """ρ(u_h) on the enriched basis"""
+        return require_finite(
+            self.enriched.comm, -self.enriched.residual(self.slab, self.state), "the residual of the form"
+        )
+
+
+def solve_duals(
+    system: System, slab: Slab, state: State, cell_loads: list[np.ndarray]
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    operator = system.jacobian(slab, state)
+    loads = [
+        require_finite(system.comm, system.space.assemble_vector(load), "the goal's derivative") for load in cell_loads
+    ]
+    duals = [
+        require_finite(system.comm, system.solver(operator).solve(load, True), "the dual solution") for load in loads
+    ]
+    return duals, [load - operator.apply(dual, transpose=True) for load, dual in zip(loads, duals, strict=True)]

@@ -1,0 +1,50 @@
+"""A goal's integral and its derivatives, slab by slab."""
+
+from __future__ import annotations
+
+import numpy as np
+from ufl.classes import Expr
+
+from ..kernels.extrusion import Batch
+from ..kernels.functional import Functional
+from ..kernels.lagrangian import FunctionalFactory, Objective
+from ..meshes.overlay import Overlay
+from .slab import Slab
+
+CellValues = dict[str, np.ndarray]
+
+
+class GoalForms:
+    """An objective in the degrees of one scheme. The final part counts on the slab that ends at `last_time`."""
+
+    def __init__(self, objective: Objective, factory: FunctionalFactory, last_time: float) -> None:
+        self._objective, self._factory, self._last_time = objective, factory, last_time
+        self._running, self._final = factory.over_slab(objective.running), factory.at_instant(objective.final)
+
+    def _parts(self, slab: Slab, values: CellValues) -> list[tuple[Functional, Batch, np.ndarray | float]]:
+        """Each with the factor that takes its derivative to the slab's nodes in time."""
+        final = bool(self._final.terms) and slab.end == self._last_time
+        if not (final or self._running.terms):
+            return []
+        assert self._factory.time is not None
+        overlay, end, cells = None, self._factory.time.end, slab.mesh.local
+        if self._objective.support is not None:
+            overlay = Overlay(slab.mesh, self._objective.support)
+            values = {name: overlay.pull(self._factory.element, part) for name, part in values.items()}
+        parts: list = [(self._running, Batch(cells, slab.start, slab.step, values, overlay), 1.0)]
+        if final:
+            traces = {name: part @ end[:, None] for name, part in values.items()}
+            parts.append((self._final, Batch(cells, slab.end, 0.0, traces, overlay), end))
+        return parts
+
+    def integral(self, slab: Slab, values: CellValues) -> float:
+        return self._objective.factor * sum(form.value(batch) for form, batch, _ in self._parts(slab, values))
+
+    def derivative(self, slab: Slab, values: CellValues, function: Expr | None = None) -> np.ndarray | float:
+        """In u, or in a Function that the goal holds."""
+        element = self._factory.element if function is None else self._factory.inputs.carried(function).element
+        total: np.ndarray | float = 0.0
+        for form, batch, in_time in self._parts(slab, values):
+            pieces = form.derivative(batch, "u") * in_time if function is None else form.derivative(batch, function)
+            total = total + (batch.overlay.push(element, pieces) if batch.overlay else pieces)
+        return self._objective.factor * total

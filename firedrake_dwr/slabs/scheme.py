@@ -1,0 +1,42 @@
+"""An equation in given degrees."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..algebra.options import Settings
+from ..forms.expressions import Term
+from ..forms.problem import SlabTerms
+from ..kernels.lagrangian import FunctionalFactory, Residual
+from ..meshes.element import interpolation
+from ..meshes.grid import time_basis
+
+
+class Scheme:
+    """A(u)(z) for u and z in `element` ⊗ `time`, on any mesh.
+
+    With `residual_from_matrix`, a linear form is evaluated as its value at zero plus its matrix times u. That pays
+    only where the matrix is needed anyway.
+    """
+
+    def __init__(
+        self,
+        factory: FunctionalFactory,
+        terms: SlabTerms,
+        settings: Settings,
+        *,
+        residual_from_matrix: bool = True,
+        preconditioner: list[Term] | None = None,
+    ) -> None:
+        self.factory, self.element, self.time = factory, factory.element, factory.time or time_basis(0)
+        self.degrees = self.element.degree, self.time.degree
+        self.forms, self.settings = Residual(factory, terms), settings
+        self.linear = factory.equation.linear
+        self.separable = factory.equation.separable and factory.time is not None
+        self.residual_from_matrix = residual_from_matrix and self.linear
+        self.preconditioner = factory.at_instant(preconditioner) if preconditioner else None
+
+    def embed(self, target: Scheme, cells: np.ndarray, in_time: bool = True) -> np.ndarray:
+        """Cell values, in the degrees of another scheme."""
+        cells = interpolation(self.element, target.element) @ cells
+        return target.time.interpolate(self.time, cells) if in_time else cells

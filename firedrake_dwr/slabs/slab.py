@@ -1,0 +1,33 @@
+"""One slab, and a function on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.overlay import Overlay
+
+
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """mesh × (start, end]"""
+
+    mesh: LeafMesh
+    start: float = 0.0
+    end: float = 0.0
+    before: Overlay | None = None
+    """with the previous slab's mesh; None on the first slab"""
+
+    @property
+    def step(self) -> float:
+        return self.end - self.start
+
+
+@dataclass(frozen=True)
+class State:
+    """A function on a slab: its free values, and the previous slab's end value on that slab's own cells."""
+
+    values: np.ndarray
+    previous: np.ndarray | None = None

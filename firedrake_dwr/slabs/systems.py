@@ -1,0 +1,50 @@
+"""The systems that a scheme keeps for recent meshes, with their matrices and factors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.space import Space
+from .scheme import Scheme
+from .system import System
+
+MOST_KEPT_SYSTEMS = 64
+FACTOR_BYTES = {1: 500, 2: 2_500, 3: 15_000}
+"""About what the matrices and factors take for each unknown, by dimension."""
+
+
+class Systems:
+    """A sweep works on two neighbouring meshes at a time, so two systems are always kept."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme = scheme
+        self._kept: list[System] = []
+        self._spare_memory = 0.0
+
+    def on(self, mesh: LeafMesh, space: Space | None = None) -> System:
+        known = next((system for system in self._kept if system.space.mesh is mesh), None)
+        system = known or System(self.scheme, space or Space(mesh, self.scheme.element), self.release)
+        self._kept = [system, *(other for other in self._kept if other is not system)]
+        del self._kept[max(2, self._affordable()) :]
+        return system
+
+    def known_mesh(self, leaves: np.ndarray) -> LeafMesh | None:
+        return next((s.space.mesh for s in self._kept if s.space.mesh.leaves is leaves), None)
+
+    def keep_factors(self, memory: float) -> None:
+        """Allow so many bytes on each rank for further meshes, which a sweep in the other direction can use again."""
+        self._spare_memory = memory
+
+    def release(self, keep: System | None = None) -> None:
+        """Free the matrices and factors for which there is no spare memory."""
+        for system in self._kept[self._affordable() :]:
+            if system is not keep:
+                system.release()
+
+    def _affordable(self) -> int:
+        if not self._spare_memory:
+            return 0
+        unknowns = np.cumsum([system.space.size / system.comm.size for system in self._kept[:MOST_KEPT_SYSTEMS]])
+        sizes = unknowns * self.scheme.time.size * FACTOR_BYTES[self.scheme.element.cell.dim]
+        return int((sizes <= self._spare_memory).sum())

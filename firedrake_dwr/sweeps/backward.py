@@ -1,0 +1,140 @@
+"""The backward sweep: the dual problem of each goal, from the last slab to the first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..kernels.inputs import Carried
+from ..meshes.leaf_mesh import Cells, LeafMesh
+from ..meshes.overlay import Overlay
+from ..meshes.space import Space
+from ..slabs.dual import DualSlab, solve_duals
+from ..slabs.objective import CellValues
+from ..slabs.slab import Slab, State
+from .discretisation import Discretisation
+from .forward import Progress, Sweep, mesh_of, naming
+
+
+class Backward:
+    """∂L/∂u = 0 for the first `count` goals: A'(u)(φ, z) = J'(u)(φ) for all enriched φ.
+
+    With `at_midpoint`, problem and goals are linearised half way to the enriched solution, which leaves a remainder
+    of third order. Afterwards `flow_loads` has ∂L/∂v for each goal.
+    """
+
+    def __init__(
+        self, discretisation: Discretisation, sweep: Sweep, count: int, at_midpoint: bool, with_flow: bool
+    ) -> None:
+        self.discretisation, self.sweep, self.count = discretisation, sweep, count
+        self._at_midpoint = at_midpoint and sweep.enriched is not None
+        far_ends = sweep.enriched_integrals if self._at_midpoint else sweep.integrals
+        self.slopes = [
+            discretisation.objectives[goal].goal.slope(sweep.integrals[goal], far_ends[goal]) for goal in range(count)
+        ]
+        self._velocity = discretisation.flow.flow.symbol if discretisation.flow is not None and with_flow else None
+        self._flow_loads = []
+        if self._velocity is not None:
+            self._flow_loads = [FlowLoad(discretisation.inputs.carried(self._velocity)) for _ in range(count)]
+
+    def flow_loads(self) -> list[np.ndarray]:
+        return [load.total() for load in self._flow_loads]
+
+    def sweep_slabs(self, visit: Callable[[int, DualSlab], None], progress: Progress) -> None:
+        systems, grid = self.discretisation.enriched, self.sweep.grid
+        mesh = systems.known_mesh(grid.leaves[-1]) or LeafMesh(grid.forest, grid.leaves[-1])
+        couplings = [0.0] * self.count
+        for index in reversed(range(len(grid))):
+            progress("dual", len(grid) - 1 - index, len(grid))
+            leaves = grid.leaves[index - 1]
+            earlier = systems.known_mesh(leaves) or mesh_of(leaves, mesh) if index else None
+            start, end = grid.times[index : index + 2]
+            slab = Slab(mesh, start, end, Overlay(mesh, earlier.leaves) if earlier else None)
+            with naming("dual", index, slab):
+                dual, couplings = self._solve(index, slab, earlier, couplings)
+                visit(index, dual)
+            mesh = earlier or mesh
+            PETSc.garbage_cleanup(mesh.comm)
+        systems.keep_factors(0)
+        systems.release()
+
+    def _solve(self, index: int, slab: Slab, earlier: LeafMesh | None, couplings: list) -> tuple[DualSlab, list]:
+        discretisation, sweep = self.discretisation, self.sweep
+        primal, enriched = discretisation.primal.on(slab.mesh), discretisation.enriched.on(slab.mesh)
+        end = previous = None
+        if earlier is not None:
+            end = discretisation.primal.on(earlier).end_value(sweep.primal[index - 1])
+            previous = primal.scheme.embed(enriched.scheme, end, in_time=False)
+        state = middle = State(enriched.interpolate(primal, sweep.primal[index]), previous)
+        if self._at_midpoint and sweep.enriched is not None:
+            if earlier is not None:
+                previous = (previous + discretisation.enriched.on(earlier).end_value(sweep.enriched[index - 1])) / 2
+            middle = State((state.values + sweep.enriched[index]) / 2, previous)
+
+        at_primal, at_middle = self._goal_inputs(index, enriched.space, state, middle)
+        goals, loads = discretisation.enriched_goals, []
+        for number, slope in enumerate(self.slopes):
+            zero = np.zeros_like(at_primal[number]["u"])
+            loads.append(zero + slope * goals[number].derivative(slab, at_middle[number]) + couplings[number])
+        duals, reactions = solve_duals(enriched, slab, middle, loads)
+
+        weighing = discretisation.weighing.on(slab.mesh, enriched.space)
+        for number, load in enumerate(self._flow_loads):
+            direct = self.slopes[number] * goals[number].derivative(slab, at_middle[number], self._velocity)
+            load.add(slab.mesh, direct - weighing.sensitivity(slab, state, duals[number], self._velocity))
+        dual = DualSlab(
+            slab=slab,
+            primal=primal,
+            enriched=weighing,
+            values=sweep.primal[index],
+            previous=end,
+            state=state,
+            duals=duals,
+            reactions=reactions,
+            goal_inputs=at_primal,
+        )
+        return dual, [enriched.coupling(slab, middle, z) for z in duals] if earlier else []
+
+    def _goal_inputs(
+        self, index: int, space: Space, state: State, middle: State
+    ) -> tuple[list[CellValues], list[CellValues]]:
+        """What each goal reads at u_h, and where it is linearised."""
+        primal_cells = space.to_cells(state.values)
+        middle_cells = primal_cells if middle is state else space.to_cells(middle.values)
+        at_primal, at_middle = [], []
+        for objective in self.discretisation.objectives[: self.count]:
+            inputs = {"u": primal_cells}
+            if objective.needs_reference and self.sweep.enriched is not None:
+                inputs["reference"] = space.to_cells(self.sweep.enriched[index])
+            at_primal.append(inputs)
+            at_middle.append(inputs if objective.goal.linearise_at_primal else inputs | {"u": middle_cells})
+        return at_primal, at_middle
+
+
+class FlowLoad:
+    """Sums weights on the cells of many slabs before taking them to the flow's mesh, as most cells recur."""
+
+    MOST_PENDING_CELLS = 500_000
+
+    def __init__(self, velocity: Carried) -> None:
+        self._velocity, self._total = velocity, np.zeros_like(velocity.field.values)
+        self._pending: list[tuple[Cells, np.ndarray]] = []
+        self._count = 0
+
+    def add(self, mesh: LeafMesh, weights: np.ndarray) -> None:
+        self._pending.append((Cells(mesh.forest, mesh.local.keys), weights))
+        self._count += len(mesh.leaves)
+        if self._count > self.MOST_PENDING_CELLS:
+            self.total()
+
+    def total(self) -> np.ndarray:
+        if self._pending:
+            keys = np.unique(np.concatenate([cells.keys for cells, _ in self._pending]))
+            sums = np.zeros((len(keys), self._velocity.element.size, 1))
+            for cells, weights in self._pending:
+                sums[np.searchsorted(keys, cells.keys)] += weights
+            self._total += self._velocity.spread(Cells(cells.forest, keys), sums)
+            self._pending, self._count = [], 0
+        return self._total

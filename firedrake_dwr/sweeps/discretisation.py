@@ -1,0 +1,115 @@
+"""Everything about a run that stays the same from grid to grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake
+import numpy as np
+from ufl.classes import Expr
+
+from ..algebra.options import Settings
+from ..errors import UnsupportedError
+from ..forms.expressions import nodes
+from ..forms.flow import flow_of
+from ..forms.goals import Goal
+from ..forms.problem import Problem, SlabTerms
+from ..kernels.compiled import Rule
+from ..kernels.inputs import Inputs
+from ..kernels.lagrangian import FunctionalFactory, Objective
+from ..meshes.grid import time_basis
+from ..slabs.bounds import check_bounds
+from ..slabs.objective import GoalForms
+from ..slabs.scheme import Scheme
+from ..slabs.systems import Systems
+from .flow import FlowSolver
+
+
+class Discretisation:
+    """The problem and its goals in the primal and in the enriched degrees. Degrees and quadrature are (space, time).
+
+    `primal` solves for u_h, `enriched` for z and u⁺, and `weighing` tests u_h's own equation with the enriched basis.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        goals: Sequence[Goal],
+        times: np.ndarray,
+        time_degree: int,
+        dual_degrees: tuple[int, int],
+        quadrature: tuple[int, int],
+        parameters: dict[str, Any],
+    ) -> None:
+        self.problem, self._quadrature, self._parameters = problem, quadrature, parameters
+        if parameters.get("snes_type") == "ksponly" and not problem.linear:
+            raise ValueError("The form is nonlinear, so snes_type='ksponly' would not solve it: leave that option out.")
+        self._last_time = times[-1]
+        self.inputs = Inputs(problem.mesh, quadrature[0])
+        self.forest, self.comm = self.inputs.forest, self.inputs.forest.comm
+        self.objectives = [Objective(goal, problem, self.inputs, self._rule(dual_degrees)) for goal in goals]
+        self.flow = self._carry_functions()
+        self.primal = self.systems(problem.terms, (problem.element.degree, time_degree))
+        if self.flow is None:
+            self.weighing = self.enriched = self.systems(problem.terms, dual_degrees, prefix="dwr_dual_")
+        else:
+            # With z and u⁺ in the enriched flow, no product of the flow's error with another error is left over.
+            inputs = self.inputs.without_velocities()
+            self.enriched = self.systems(problem.terms, dual_degrees, prefix="dwr_dual_", inputs=inputs)
+            self.weighing = self.systems(problem.terms, dual_degrees, residual_from_matrix=False)
+        self.primal_goals, self.enriched_goals = self.goal_forms(self.primal), self.goal_forms(self.enriched)
+        check_bounds(problem, self.inputs, np.union1d(times, (times[1:] + times[:-1]) / 2))
+
+    def _rule(self, degrees: tuple[int, int], more_points: int = 0) -> Rule:
+        # With fewer points than nodes the matrices would be singular.
+        space, time = (max(points, degree + 1) for points, degree in zip(self._quadrature, degrees, strict=True))
+        return Rule(space + more_points, time + more_points)
+
+    def systems(
+        self,
+        terms: SlabTerms,
+        degrees: tuple[int, int],
+        *,
+        prefix: str = "dwr_",
+        inputs: Inputs | None = None,
+        more_points: int = 0,
+        residual_from_matrix: bool = True,
+    ) -> Systems:
+        space_degree, time_degree = degrees
+        element, rule = self.problem.element.with_degree(space_degree), self._rule(degrees, more_points)
+        factory = FunctionalFactory(self.problem, element, time_basis(time_degree), rule, inputs or self.inputs)
+        settings = Settings(lambda dofs: self._parameters, prefix)
+        return Systems(Scheme(factory, terms, settings, residual_from_matrix=residual_from_matrix))
+
+    def goal_forms(self, systems: Systems) -> list[GoalForms]:
+        return [GoalForms(objective, systems.scheme.factory, self._last_time) for objective in self.objectives]
+
+    def expressions(self) -> list[Expr]:
+        """All the UFL that the run reads."""
+        problem = self.problem
+        terms = problem.terms.volume + [term for o in self.objectives for term in o.running + o.final]
+        return [*(term.integrand for term in terms), problem.initial, *(bc.value for bc in problem.dirichlet)]
+
+    def _carry_functions(self) -> FlowSolver | None:
+        """Reading them now reports one that does not cover the domain before anything is solved."""
+        functions = _functions_in(self.expressions())
+        for function in functions:
+            if function is not self.problem.u and function.ufl_element().family() != "Real":
+                self.inputs.carried(function)
+        flows = [flow for function in functions if (flow := flow_of(function))]
+        if len(flows) > 1:
+            raise UnsupportedError("A problem can hold only one flow. Pass a copy of the other's velocity Function.")
+        if any(flow_of(f) for f in _functions_in([bc.value for bc in self.problem.dirichlet])):
+            raise UnsupportedError("Dirichlet data cannot hold a flow's velocity. Pass a copy of that Function.")
+        return FlowSolver(flows[0], self.inputs.forests) if flows else None
+
+    def solve_flow(self, leaves: np.ndarray | None, enrich: bool) -> None:
+        if self.flow is not None and leaves is not None and self.flow.solve(leaves, enrich):
+            self.inputs.carried(self.flow.flow.symbol).assign(self.flow.velocity)
+            self.enriched.scheme.factory.inputs.carried(self.flow.flow.symbol).assign(self.flow.enriched_velocity)
+
+
+def _functions_in(expressions: list[Expr]) -> list[firedrake.Function]:
+    found = {id(node): node for e in expressions for node in nodes(e) if isinstance(node, firedrake.Function)}
+    return sorted(found.values(), key=lambda function: function.count())

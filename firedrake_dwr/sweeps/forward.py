@@ -1,0 +1,161 @@
+"""The forward sweep: the primal problem, slab after slab, and the goals' integrals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..algebra.newton import NewtonError
+from ..errors import SolveError
+from ..meshes.field import Field, Sampler
+from ..meshes.grid import Grid
+from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.overlay import Overlay
+from ..parallel import require_finite
+from ..slabs.slab import Slab
+from ..slabs.system import System
+from ..storage import Budget, Store
+from ..timing import timed
+from .discretisation import Discretisation
+
+MOST_BISECTIONS = 8
+"""How often a slab on which Newton's method fails is halved."""
+
+MOST_SPARE_MEMORY = 2e9
+
+Progress = Callable[[str, int, int], None]
+"""Told the phase, the slabs done and their number."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep:
+    """u_h, and u⁺ where it was asked for, as the free values of each slab."""
+
+    grid: Grid
+    primal: Store
+    enriched: Store | None
+    integrals: np.ndarray
+    """[goal]: Q(u_h)"""
+    enriched_integrals: np.ndarray
+    """[goal]: Q(u⁺), for nonlinear goals"""
+    dofs: int
+
+
+@contextmanager
+def naming(phase: str, index: int, slab: Slab) -> Iterator[None]:
+    """Say where a solve failed."""
+    try:
+        yield
+    except SolveError as error:
+        raise SolveError(f"{phase} problem, slab {index + 1} (t = {slab.start:g} to {slab.end:g}): {error}") from None
+
+
+def mesh_of(leaves: np.ndarray, neighbour: LeafMesh) -> LeafMesh:
+    """Equal meshes are one object, so that they share spaces, matrices and factors."""
+    same = leaves is neighbour.leaves or np.array_equal(leaves, neighbour.leaves)
+    return neighbour if same else LeafMesh(neighbour.forest, leaves)
+
+
+def slabs_of(grid: Grid) -> Iterator[Slab]:
+    mesh, before = LeafMesh(grid.forest, grid.leaves[0]), None
+    for start, end, leaves in grid:
+        mesh = mesh_of(leaves, mesh)
+        yield Slab(mesh, start, end, None if before is None else Overlay(mesh, before))
+        before = leaves
+
+
+def incoming_value(system: System, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
+    """The previous slab's end value, or the initial value, interpolated in the system's space: [dof, 1]."""
+    space, element = system.space, system.space.element
+    if slab.before is None or previous is None:
+        return space.from_cells(system.forms.interpolated_initial_value(slab.mesh.local, slab.start))
+    mesh = mesh_of(slab.before.other_leaves, slab.mesh)
+    if mesh is not slab.mesh:
+        values = Sampler.at_nodes(mesh, slab.mesh.local, element.nodes).evaluate(Field(mesh, element, previous[..., 0]))
+        values = values.reshape(-1, element.size, values.shape[1])
+        previous = values[:, np.arange(element.size), element.component_of_dof, None]
+    return space.from_cells(previous)
+
+
+@timed("primal")
+def sweep_forward(
+    discretisation: Discretisation, grid: Grid, enrich: bool, budget: Budget, progress: Progress
+) -> Sweep:
+    """With `enrich`, the problem is solved in the dual's degrees too. A slab on which Newton fails is bisected."""
+    comm, march = discretisation.comm, _March(discretisation, enrich, budget)
+    if enrich and discretisation.problem.separable:
+        # The dual has the transposes of the same matrices, and starts where this sweep ends.
+        discretisation.enriched.keep_factors(comm.allreduce(min(budget.left / 2, MOST_SPARE_MEMORY), MPI.MIN))
+    for whole in slabs_of(grid):
+        pending = [(whole, 0)]
+        while pending:
+            (slab, depth), index = pending.pop(), len(march.primal)
+            progress("primal", index, len(grid))
+            with naming("primal", index, slab):
+                try:
+                    march.advance(slab)
+                except NewtonError as error:
+                    if depth == MOST_BISECTIONS:
+                        raise SolveError(f"{error}, even after {depth} bisections of the slab") from None
+                    grid = grid.bisected(np.arange(len(grid)) == index)
+                    middle, mesh = grid.times[index + 1], slab.mesh
+                    pending.append((Slab(mesh, middle, slab.end, Overlay(mesh, mesh.leaves)), depth + 1))
+                    pending.append((Slab(mesh, slab.start, middle, slab.before), depth + 1))
+            PETSc.garbage_cleanup(comm)
+    discretisation.primal.release()
+    discretisation.enriched.release()
+    return Sweep(
+        grid=grid,
+        primal=march.primal,
+        enriched=march.enriched,
+        integrals=march.integrals,
+        enriched_integrals=march.enriched_integrals,
+        dofs=march.dofs,
+    )
+
+
+class _March:
+    """A sweep under way. A slab that fails leaves it as it was."""
+
+    def __init__(self, discretisation: Discretisation, enrich: bool, budget: Budget) -> None:
+        self._discretisation = discretisation
+        self.primal, self.enriched = Store(budget), Store(budget) if enrich else None
+        self.integrals, self.enriched_integrals = np.zeros((2, len(discretisation.objectives)))
+        self.dofs = 0
+        self._primal_end: np.ndarray | None = None
+        self._enriched_end: np.ndarray | None = None
+
+    def advance(self, slab: Slab) -> None:
+        primal, previous = self._discretisation.primal.on(slab.mesh), self._primal_end
+        values = primal.solve(
+            slab, previous, lambda: incoming_value(primal, slab, previous).repeat(primal.time.size, 1)
+        )
+        cells, reference = primal.space.to_cells(values), None
+        if self.enriched is not None:
+            with timed("dual"):
+                enriched = self._discretisation.enriched.on(slab.mesh)
+                better = enriched.solve(slab, self._enriched_end, lambda: enriched.interpolate(primal, values))
+                self.enriched.append(better)
+                reference, self._enriched_end = enriched.space.to_cells(better), enriched.end_value(better)
+        self._integrate_goals(slab, cells, reference)
+        self.primal.append(values)
+        self.dofs += primal.space.size * primal.time.size
+        self._primal_end = cells @ primal.time.end[:, None]
+
+    def _integrate_goals(self, slab: Slab, cells: np.ndarray, reference: np.ndarray | None) -> None:
+        discretisation = self._discretisation
+        for number, objective in enumerate(discretisation.objectives):
+            primal_goal, enriched_goal = discretisation.primal_goals[number], discretisation.enriched_goals[number]
+            if objective.needs_reference and reference is not None:
+                embedded = discretisation.primal.scheme.embed(discretisation.enriched.scheme, cells)
+                self.integrals[number] += enriched_goal.integral(slab, {"u": embedded, "reference": reference})
+            else:
+                self.integrals[number] += primal_goal.integral(slab, {"u": cells})
+            if objective.nonlinear and reference is not None:
+                self.enriched_integrals[number] += enriched_goal.integral(slab, {"u": reference})
+        require_finite(discretisation.comm, np.append(self.integrals, self.enriched_integrals), "the goal")

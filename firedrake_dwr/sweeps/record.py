@@ -1,0 +1,111 @@
+"""What a finished loop leaves. None of it changes once it is made."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..meshes.element import Element
+from ..meshes.field import Field
+from ..meshes.grid import Grid, TimeBasis
+from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.space import Space
+from ..storage import Store
+
+PER_GOAL = ("value", "estimate", "eta_time", "eta_space", "eta_flow")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loop:
+    """With a list of goals, `value`, `estimate` and its parts are tuples. What was not computed is None."""
+
+    slabs: int
+    max_cells: int
+    """on one slab"""
+    cells: int
+    """on all slabs together"""
+    dofs: int
+    """primal space-time unknowns: with the Dirichlet ones, without the hanging ones"""
+    flow_cells: int
+    value: Any
+    estimate: Any
+    """of J(u) − J(u_h): the sum of the three parts"""
+    eta_time: Any
+    eta_space: Any
+    eta_flow: Any
+    seconds: float
+
+    def __getitem__(self, name: str) -> Any:
+        return asdict(self)[name]
+
+    def for_goal(self, number: int) -> dict[str, float | None]:
+        values = {name: getattr(self, name) for name in PER_GOAL}
+        return {name: value[number] if isinstance(value, tuple) else value for name, value in values.items()}
+
+
+class Solution:
+    """A function of space and time, as the free values of each slab."""
+
+    def __init__(self, grid: Grid, element: Element, time: TimeBasis, values: Store) -> None:
+        self.grid, self.element, self.time, self.values = grid, element, time, values
+        self._last_space: Space | None = None
+
+    def space(self, slab: int) -> Space:
+        leaves = self.grid.leaves[slab]
+        if self._last_space is None or not np.array_equal(self._last_space.mesh.leaves, leaves):
+            self._last_space = Space(LeafMesh(self.grid.forest, leaves), self.element)
+        return self._last_space
+
+    def at(self, time: float) -> Field:
+        slab, place = self.grid.locate(time)
+        space = self.space(slab)
+        return Field(
+            space.mesh, self.element, space.to_cells(self.values[slab] @ self.time.values(place)[:, None])[..., 0]
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contributions:
+    """The signed parts of the estimate, whole on every rank, as the leaves are."""
+
+    time: np.ndarray
+    """[goal, slab]"""
+    space: list[np.ndarray]
+    """for each slab, [goal, leaf]"""
+    flow: np.ndarray
+    """[goal, leaf of the flow]"""
+    quadrature: np.ndarray
+    """[goal]: no part of the estimate, but what a finer rule would change; zero if that was not checked"""
+
+    def totals(self) -> np.ndarray:
+        """[time, space or flow, goal]"""
+        return np.array([self.time.sum(1), np.sum([slab.sum(1) for slab in self.space], 0), self.flow.sum(1)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """The last loop whole, and a row for each loop so far."""
+
+    goals: tuple[str, ...]
+    errors: tuple[bool, ...]
+    """whether each goal's value is itself the error"""
+    magnitudes: tuple[float, ...]
+    """to which a relative tolerance refers"""
+    history: tuple[Loop, ...]
+    primal: Solution
+    dual: Solution | None
+    """of the first goal"""
+    contributions: Contributions | None
+    velocity: Field | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """What a run's tolerances and limits make of a record."""
+
+    converged: bool
+    reason: str
+    final: bool = True
+    """False while the run goes on."""
