@@ -14,12 +14,13 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
-.PHONY: help python demo test lint paper bench meshes
+.PHONY: help python demo test lint trust paper bench meshes
 
 help:
 	@echo "make demo         the paper's channel, in about three minutes"
 	@echo "make demo-NAME    one of: $(filter-out common,$(basename $(notdir $(wildcard demos/*.py))))"
 	@echo "make test         the tests;  make lint: ruff and mypy"
+	@echo "make trust        how often \"Converged\" is false, on problems with known answers"
 	@echo "make paper        the paper's studies, beside its figures"
 	@echo "make bench        the benchmarks, beside Irksome"
 	@echo "make -s python    the path of an interpreter that has Firedrake and this checkout"
@@ -46,6 +47,10 @@ lint:
 	"$(PYTHON)" -m ruff check .
 	"$(PYTHON)" -m ruff format --check .
 	"$(PYTHON)" -m mypy
+
+trust:
+	$(SETUP)
+	@"$(PYTHON)" -m benchmarks.trust $(ARGS)
 
 paper:
 	$(SETUP) plot

@@ -1,6 +1,6 @@
 """A tracer in a Stokes flow through a constriction: example 5.2 of Bause, Bruchhäuser and Köcher.
 
-The goal is the solution's L2(L2) norm, which converges to 0.08526. Slabs, their meshes and the flow's mesh adapt.
+The goal is the solution's L2(L2) norm, which converges to 0.085264. Slabs, their meshes and the flow's mesh adapt.
 Try next: --degree 2 --time-degree 2, or --supg 0.1.
 """
 
@@ -38,7 +38,7 @@ def channel(
 
 
 def times(slabs: int) -> np.ndarray:
-    """The injection's ramp ends at t = 0.001, where no estimator would look unless a slab ends there."""
+    """The injection's ramp ends at t = 0.001. `solve` finds that itself, but `forward` keeps to the given times."""
     return np.union1d(np.linspace(0, 2.5, slabs + 1), [0.001])
 
 

@@ -13,7 +13,7 @@ from firedrake_dwr import t
 INFLOW, WALLS = 1, (3, 4, 5, 6, 7)  # The outflow, 2, is natural. Submesh gives the facets that it cuts the label 7.
 
 
-def channel(degree: int = 1, diffusion: float = 1e-2, supg: float = 0.02) -> tuple[dwr.Transport, dwr.Goal]:
+def channel(degree: int = 1, diffusion: float = 1e-2, supg: float | str = "auto") -> tuple[dwr.Transport, dwr.Goal]:
     box = BoxMesh(6, 4, 4, 1.5, 1, 1, hexahedral=True)
     x, y, z = SpatialCoordinate(box)
     is_open = Or(abs(x - 0.75) > 0.25, max_value(abs(y - 0.5), abs(z - 0.5)) < 0.25)
@@ -30,7 +30,7 @@ def channel(degree: int = 1, diffusion: float = 1e-2, supg: float = 0.02) -> tup
 
 
 if __name__ == "__main__":
-    args = common.parser(__doc__, "channel_3d", diffusion=1e-2, supg=0.02, max_dofs=6000).parse_args()
+    args = common.parser(__doc__, "channel_3d", diffusion=1e-2, supg="auto", max_dofs=6000).parse_args()
     problem, goal = channel(args.degree, args.diffusion, args.supg)
     result = dwr.solve(problem, goal, np.linspace(0, 1, 5), **common.settings(args, "Transport in a 3D channel"))
     common.picture(result, [0.25, 0.6, 1], args)

@@ -9,6 +9,10 @@ from firedrake import *
 import firedrake_dwr as dwr
 
 
+def number_or_auto(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
 def parser(description: str | None, output: str, **defaults: Any) -> argparse.ArgumentParser:
     """Only the options that have a default here are offered, besides the limits and the output."""
     PETSc.Options()["options_left"] = False  # or PETSc would warn about these
@@ -17,8 +21,8 @@ def parser(description: str | None, output: str, **defaults: Any) -> argparse.Ar
         "degree": (int, "p, the degree in space"),
         "time_degree": (int, "r, the degree in time"),
         "diffusion": (float, "ε"),
-        "supg": (float, "δ₀, the SUPG parameter"),
-        "tolerance": (float, "stop when the parts of the estimate sum to this"),
+        "supg": (number_or_auto, "δ₀, the SUPG parameter, or auto"),
+        "tolerance": (float, "stop when the goal's uncertainty is within this"),
         "max_loops": (int, "stop after so many loops"),
         "max_dofs": (float, "stop after the loop that has so many unknowns"),
     }

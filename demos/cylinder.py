@@ -35,7 +35,7 @@ def coefficients(flow: dwr.NavierStokes) -> tuple[float, float, float]:
 
 
 if __name__ == "__main__":
-    args = common.parser(__doc__, "cylinder", diffusion=2e-4, supg=0.5, max_loops=5).parse_args()
+    args = common.parser(__doc__, "cylinder", diffusion=2e-4, supg="auto", max_loops=5).parse_args()
     flow = cylinder_flow()
     PETSc.Sys.Print("drag {:.5f} (5.57954), lift {:.5f} (0.01062), Δp {:.5f} (0.11752)".format(*coefficients(flow)))
     V, y = FunctionSpace(flow.mesh, "CG", args.degree), SpatialCoordinate(flow.mesh)[1]

@@ -13,19 +13,19 @@ INFLOW, CIRCLE = 1, 2
 TIMES = [0, 4, 8, 16, 32, 64]
 
 
-def hemker(degree: int = 1, diffusion: float = 1e-4, supg: float = 0.3) -> tuple[dwr.Transport, dwr.Goal]:
+def hemker(degree: int = 1, diffusion: float = 1e-4, supg: float | str = "auto") -> tuple[dwr.Transport, dwr.Goal]:
     mesh = common.mesh_with_circle("hemker.msh", CIRCLE, centre=(0, 0), radius=1)
     V = FunctionSpace(mesh, "CG", degree)
     bcs = [DirichletBC(V, 0, INFLOW), DirichletBC(V, 1, CIRCLE)]
     problem = dwr.Transport(V, velocity=(1, 0), diffusion=diffusion, supg=supg, bcs=bcs)
     x = SpatialCoordinate(mesh)[0]
-    # Smooth, with the integral 4, since the mesh does not follow the lines x = 2 and x = 6.
+    # A smooth weight with the integral 4.
     weight = 35 / 16 * max_value(1 - (x / 2 - 2) ** 2, 0) ** 3
     return problem, dwr.Goal(final=weight * problem.u * dx, name="heat in the wake")
 
 
 if __name__ == "__main__":
-    args = common.parser(__doc__, "hemker", diffusion=1e-4, supg=0.3, max_dofs=50_000).parse_args()
+    args = common.parser(__doc__, "hemker", diffusion=1e-4, supg="auto", max_dofs=50_000).parse_args()
     problem, goal = hemker(args.degree, args.diffusion, args.supg)
     result = dwr.solve(problem, goal, TIMES, **common.settings(args, "Hemker's problem"))
     common.picture(result, [4, 64], args)

@@ -14,7 +14,7 @@ from firedrake_dwr import t
 LEFT, RIGHT = 1, 2
 
 
-def lens(degree: int = 1, diffusion: float = 2e-3, supg: float = 0.1) -> tuple[dwr.Transport, dwr.Goal]:
+def lens(degree: int = 1, diffusion: float = 2e-3, supg: float | str = "auto") -> tuple[dwr.Transport, dwr.Goal]:
     mesh = RectangleMesh(16, 8, 2, 1, quadrilateral=True)
     x, y = SpatialCoordinate(mesh)
     permeability = conditional(And(abs(x - 0.75) < 0.25, abs(y - 0.5) < 0.125), 0.01, 1)
@@ -27,7 +27,7 @@ def lens(degree: int = 1, diffusion: float = 2e-3, supg: float = 0.1) -> tuple[d
 
 
 if __name__ == "__main__":
-    args = common.parser(__doc__, "lens", diffusion=2e-3, supg=0.1, tolerance=2e-5, max_dofs=100_000).parse_args()
+    args = common.parser(__doc__, "lens", diffusion=2e-3, supg="auto", tolerance=2e-5, max_dofs=100_000).parse_args()
     problem, goal = lens(args.degree, args.diffusion, args.supg)
     result = dwr.solve(problem, goal, np.linspace(0, 1, 9), **common.settings(args, "A tracer passes a lens"))
     common.picture(result, [0.25, 0.5, 0.75], args)

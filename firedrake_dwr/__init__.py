@@ -10,6 +10,7 @@ from .adaptivity.paper_estimator import PaperEstimator
 from .errors import CheckpointError, SolveError, UnsupportedError
 from .forms.goals import Goal, L2Error, L2Norm, PointValue
 from .forms.problem import Problem
+from .forms.table import Table
 from .forms.time import Dt, t
 from .models.flows import Darcy, NavierStokes, Stokes
 from .models.transport import Transport
@@ -21,7 +22,7 @@ from .version import __version__
 internals.warn_of_untested_release()
 
 __all__ = [
-    "t", "Dt", "Problem", "Transport", "Stokes", "NavierStokes", "Darcy",
+    "t", "Dt", "Table", "Problem", "Transport", "Stokes", "NavierStokes", "Darcy",
     "Goal", "L2Error", "L2Norm", "PointValue",
     "solve", "forward", "load", "Result", "Output",
     "EnrichedDual", "PaperEstimator", "Greedy", "PaperMarking", "Uniform", "Indicators", "Marks",

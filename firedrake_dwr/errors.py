@@ -1,5 +1,9 @@
 """The library's own exceptions. Other bad input raises ValueError or TypeError."""
 
+from __future__ import annotations
+
+from copy import copy
+
 
 class UnsupportedError(ValueError, NotImplementedError):
     """A mesh, space or form that is valid in Firedrake, but that this library cannot solve."""
@@ -7,6 +11,17 @@ class UnsupportedError(ValueError, NotImplementedError):
 
 class SolveError(RuntimeError):
     """A solve that failed, or numbers that are not finite."""
+
+    def reworded(self, message: str) -> SolveError:
+        error = copy(self)
+        error.args = (message,)
+        return error
+
+
+class BlowUpError(SolveError):
+    """A failure that a finer grid may cure. `time` is where it happened; None for a flow."""
+
+    time: float | None = None
 
 
 class CheckpointError(ValueError):

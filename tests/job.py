@@ -47,6 +47,7 @@ def signal_on_call(owner, name, call, number):
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts background jobs with it ignored.
     folder, loops, accident = [*sys.argv[1:], None][:3]
     if accident == "killed_while_writing":
         signal_on_call(checkpoint, "_write_distributed", 11, signal.SIGKILL)  # three calls a loop

@@ -64,7 +64,7 @@ def test_cylinder(demo):
 
 def test_burgers(demo):
     result = demo("burgers", "--tolerance", "3e-4")["result"]
-    assert result.converged and abs(0.5 - result.value) < 1.25 * 3e-4
+    assert result.converged and abs(0.5 - result.value) < 3e-4
     assert result.estimate == pytest.approx(0.5 - result.value, rel=0.2)
 
 

@@ -51,7 +51,7 @@ def check_estimate_is_the_enriched_change(cell):
     mesh = small_mesh(cell)
     x, values = SpatialCoordinate(mesh)[0], []
     for p, r in (1, 0), (2, 1):
-        problem = manufactured(mesh, wave(mesh), p)
+        problem = manufactured(mesh, wave(mesh), p, supg=0.2 if p == 1 else 0.2 / 4)
         goal = dwr.Goal(running=x * problem.u * dx + t * problem.u * ds(2), final=problem.u * dx)
         values.append(
             dwr.solve(
@@ -103,7 +103,7 @@ def test_identities_in_parallel():
 def test_dual_degrees_may_be_any_higher_ones():
     mesh, values = unit_mesh("interval"), []
     for p, r in (1, 0), (3, 3):
-        problem = manufactured(mesh, wave(mesh), p)
+        problem = manufactured(mesh, wave(mesh), p, supg=0.2 if p == 1 else 0.2 / 4)
         goal = dwr.Goal(running=problem.u * dx)
         values.append(dwr.solve(problem, goal, TIMES, time_degree=r, quadrature=(5, 5), dual_degrees=(p + 2, r + 3)))
     assert values[0].estimate == pytest.approx(values[1].value - values[0].value, abs=1e-12)

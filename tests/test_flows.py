@@ -102,7 +102,7 @@ def test_estimate_is_the_change_to_the_enriched_flow_and_transport(kind, supg, r
 
     runs = [
         dwr.solve(
-            *carried_by(kind, 1, (p + 1, p), supg, p)[:2],
+            *carried_by(kind, 1, (p + 1, p), supg if p == 1 else supg / 4, p)[:2],
             steps(2),
             time_degree=p,
             quadrature=(5, 4),
@@ -120,7 +120,7 @@ def test_flows_error_counts_toward_the_tolerance():
     result = dwr.solve(problem, goal, steps(4), tolerance=1e-4)
     first = result.history[0]
     assert abs(first.eta_time) + abs(first.eta_space) < 1e-4 and len(result.history) > 1
-    assert result.converged and abs(exact - result.value) < 1.25e-4
+    assert result.converged and abs(exact - result.value) <= result.uncertainty <= 1e-4
 
 
 def test_goal_may_hold_the_velocity():

@@ -46,7 +46,8 @@ def test_history_as_csv_and_json(written):
         tables = list(csv.DictReader(file)), json.loads((folder / "history.json").read_text())
     for rows in tables:
         for row, loop in zip(rows, result.history, strict=True):
-            assert all(float(row[name]) == loop[name] for name in ("slabs", "max_cells", "dofs", "value", "eta_flow"))
+            for name in "slabs", "max_cells", "dofs", "value", "uncertainty", "eta_flow":
+                assert float(row[name]) == loop[name]
     assert tables[0][0]["goal"] == "'" + NAME
 
 
@@ -97,8 +98,9 @@ def test_report_is_self_contained_and_names_stay_text(written):
 
 def test_plots_show_the_runs_numbers(written, tmp_path):
     _, result = written
-    estimate = result.plot_convergence().axes[0].lines[0]
+    estimate, *_, uncertainty = result.plot_convergence().axes[0].lines
     assert estimate.get_xydata().tolist() == [[loop.dofs, abs(loop.estimate)] for loop in result.history]
+    assert uncertainty.get_ydata().tolist() == [loop.uncertainty for loop in result.history]
     assert result.plot_steps().axes[0].patches[0].get_data().values == pytest.approx(np.diff(result.times))
     colours = result.plot_solution(1).axes[0].collections[0].get_array()
     assert colours.max() == pytest.approx(result.at(1).dat.data_ro.max())

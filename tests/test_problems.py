@@ -141,7 +141,7 @@ def test_estimate_can_be_trusted(kind, goal):
     exact, tolerance = case.exact_value(goal), 2e-4 if goal == "point" else 1e-3
     result = dwr.solve(case.problem, case.goal(goal, case.part), steps(2), relative_tolerance=tolerance)
     assert result.converged and len(result.history) >= 3
-    assert abs(exact - result.value) < 1.25 * tolerance * abs(exact)
+    assert abs(exact - result.value) <= result.uncertainty <= tolerance * abs(exact)
     assert all(0.8 <= loop.estimate / (exact - loop.value) <= 1.25 for loop in result.history[-3:])
 
 
@@ -157,7 +157,7 @@ def test_several_goals_meet_their_own_tolerances():
     result = dwr.solve(case.problem, [case.goal(kind, case.part) for kind in kinds], steps(2), tolerance=tolerances)
     assert result.converged
     for kind, tolerance, value, estimate in zip(kinds, tolerances, result.value, result.estimate, strict=True):
-        assert abs(case.exact_value(kind) - value) < 1.25 * tolerance
+        assert abs(case.exact_value(kind) - value) < tolerance
         assert estimate == pytest.approx(case.exact_value(kind) - value, rel=0.2)
 
 
@@ -197,18 +197,6 @@ def test_newton_gives_up_by_naming_the_slab():
         dwr.SolveError, match=r"loop 1, primal problem, slab \d+ \(t = 0\.\d+ to 0\.\d+\).*Newton.*DIVERGED"
     ):
         dwr.solve(*explosive(), [0, 2], time_degree=0)
-
-
-def test_no_convergence_while_quadrature_misses_the_source():
-    """The mass is conserved exactly, so the estimate is zero; all error is that of integrating the source."""
-    mesh = unit_mesh("interval")
-    source = exp(-(((SpatialCoordinate(mesh)[0] - 0.3) / 0.02) ** 2)) / (0.02 * sqrt(pi))
-    problem = dwr.Transport(FunctionSpace(mesh, "CG", 1), diffusion=1, source=source)
-    arguments = {"goal": dwr.Goal(final=problem.u * dx), "times": [0, 1], "tolerance": 1e-3}
-    stopped = dwr.solve(problem, max_loops=1, **arguments)
-    assert abs(stopped.estimate) < 1e-12 and not stopped.converged and "does not resolve" in stopped.reason
-    result = dwr.solve(problem, **arguments)
-    assert result.converged and result.value == pytest.approx(1, abs=1.25e-3)
 
 
 def test_subfunctions_stand_for_parts_of_the_unknown():

@@ -31,6 +31,7 @@ def assert_same(result, expected):
     for loop, other in zip(result.history, expected.history, strict=True):
         for name in "slabs", "max_cells", "cells", "dofs", "flow_cells", "value", "eta_time", "eta_space", "eta_flow":
             assert loop[name] == pytest.approx(other[name], rel=1e-8, abs=1e-13)
+    assert result.uncertainty == pytest.approx(expected.uncertainty, rel=1e-8)
     points = np.random.default_rng(0).random((20, 2))
     assert np.allclose(result.probe(points), expected.probe(points), rtol=0, atol=1e-9)
 
@@ -68,6 +69,7 @@ def test_a_finished_run_goes_on_to_a_tighter_tolerance(folder):
     first = job.run(folder, 50, tolerance=3e-3)
     again, tighter = job.run(folder, 50, tolerance=3e-3), job.run(folder, 50, tolerance=1e-3)
     assert first.converged and tighter.converged and again.history == first.history
+    assert dwr.load(folder).uncertainty == tighter.uncertainty <= 1e-3
     assert tighter.history[: len(first.history)] == first.history != tighter.history
     assert_same(tighter, dwr.solve(*job.symmetric_problem(), steps(2), tolerance=1e-3))
 
@@ -103,12 +105,24 @@ def test_unwritable_folder_is_reported_before_the_first_solve(tmp_path):
 
 def test_format_1_opens_whole_and_resumes(folder):
     shutil.copytree(FORMAT_1, folder)
-    loaded, fresh = dwr.load(folder), dwr.solve(*job.symmetric_problem(), steps(2), max_loops=6)
-    assert_same(loaded, fresh)
-    assert loaded.series(loaded.u * ds(2)) == pytest.approx(fresh.series(fresh.u * ds(2)))
-    assert assemble(loaded.at(0.7) * dx) == pytest.approx(assemble(fresh.at(0.7) * dx))
-    assert norm(loaded.velocity) == pytest.approx(norm(fresh.velocity))
+    loaded, fresh = dwr.load(folder), dwr.solve(*job.symmetric_problem(), steps(2))
+    assert len(loaded.history) == 6 and loaded.uncertainty is None
+    assert loaded.history[0].value == pytest.approx(fresh.value, rel=1e-8)
+    # The goal, computed anew from the stored solution, is the stored one; and so is the flow's mass.
+    times = (loaded.times[:-1] + np.diff(loaded.times) * (0.5 + np.array([[-1], [1]]) / 12**0.5)).ravel()
+    squares = loaded.series(loaded.u**2 * dx, times)
+    assert squares @ np.tile(np.diff(loaded.times), 2) / 2 == pytest.approx(loaded.value**2, rel=1e-12)
+    assert assemble(loaded.at(times[0]) ** 2 * dx) == pytest.approx(squares[0])
+    assert assemble(loaded.velocity[0] * ds(2)) == pytest.approx(0.5, rel=0.01)
     assert job.run(folder, 7).history[:6] == loaded.history
+
+
+@pytest.mark.parametrize(("loops", "rows"), [(6, 6), (50, 7)])
+def test_format_1_converges_only_once_its_last_grid_is_checked(folder, loops, rows):
+    shutil.copytree(FORMAT_1, folder)
+    stored_dofs, result = dwr.load(folder).history[-1].dofs, job.run(folder, loops, tolerance=0.1)
+    assert result.converged and 0 < result.uncertainty < 0.1
+    assert len(result.history) == rows and result.history[-1].dofs == stored_dofs
 
 
 @pytest.mark.parametrize("name", stored.PROBLEMS)
@@ -127,7 +141,7 @@ def test_format_1_of_a_flow_a_mixed_space_and_3d(name, folder):
         assert assemble(integrand * dx) == pytest.approx(value, rel=1e-12)
     resumed = stored.run(name, folder, stored.LOOPS + 2)
     assert resumed.history[: stored.LOOPS] == loaded.history and resumed.history[-1].dofs > last.dofs
-    assert abs(np.array(resumed.estimate)).sum() < abs(np.array(loaded.estimate)).sum()
+    assert (abs(np.subtract(resumed.value, loaded.value)) < 3 * np.array(resumed.uncertainty)).all()
     assert dwr.load(folder).history == resumed.history
 
 

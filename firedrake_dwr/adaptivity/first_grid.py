@@ -2,17 +2,94 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+from ufl.classes import Expr
 
+from ..features.search import Data
+from ..features.timeline import MOST_INTERVALS, distinct
 from ..meshes.grid import Grid, Grids
+from ..slabs.systems import Systems
 from ..sweeps.discretisation import Discretisation
+from .first_mesh import resolving_diffusion, seeing_dirichlet_data
+
+MOST_NEW_SLABS = 256
+"""for each kind of feature. Data that has more is still integrated accurately, and slabs are bisected as needed."""
+MOST_SAMPLED_TIMES = 32
 
 
-def first_grids(discretisation: Discretisation, times: np.ndarray, patches: bool) -> Grids:
-    """The user's meshes and times, with a slab's end wherever a goal switches."""
-    forest, flow = discretisation.forest, discretisation.flow
-    for time in (time for objective in discretisation.objectives for time in objective.goal.breaks(objective.running)):
+def with_goal_breaks(discretisation: Discretisation, times: np.ndarray) -> np.ndarray:
+    breaks = [time for objective in discretisation.objectives for time in objective.goal.breaks(objective.running)]
+    for time in breaks:
         if times[0] < time < times[-1] and abs(times - time).min() > 1e-10 * (times[-1] - times[0]):
             times = np.sort(np.append(times, time))
-    leaves = forest.children(forest.root_keys) if patches else forest.root_keys
-    return Grids(Grid(forest, times, [leaves] * (len(times) - 1)), flow.forest.root_keys if flow else None)
+    return times
+
+
+def given_grids(discretisation: Discretisation, times: np.ndarray) -> Grids:
+    forest, flow = discretisation.forest, discretisation.flow
+    return Grids(Grid(forest, times, [forest.root_keys] * (len(times) - 1)), flow.forest.root_keys if flow else None)
+
+
+def following_data(discretisation: Discretisation, times: np.ndarray, max_depth: int) -> tuple[Grids, bool]:
+    """The user's meshes and times, made to follow the data; and whether the meshes resolve every diffusion."""
+    forest, flow, times = discretisation.forest, discretisation.flow, _slab_ends(discretisation, times)
+    middles = (times[1:] + times[:-1]) / 2
+    middles = middles[:: -(-len(middles) // MOST_SAMPLED_TIMES)]
+
+    def first_mesh(systems: Systems, times: np.ndarray) -> tuple[np.ndarray, bool]:
+        equation, inputs = systems.scheme.factory.equation, systems.scheme.factory.inputs
+        resolving = resolving_diffusion(equation, inputs, times, max_depth)
+        leaves = inputs.forest.root_keys if resolving is None else resolving
+        return seeing_dirichlet_data(systems, leaves, times, max_depth), resolving is not None
+
+    leaves, resolved = first_mesh(discretisation.primal, middles)
+    flow_leaves, flow_resolved = first_mesh(flow.primal, np.zeros(1)) if flow else (None, True)
+    return Grids(Grid(forest, times, [leaves] * (len(times) - 1)), flow_leaves), resolved and flow_resolved
+
+
+def in_patches(grids: Grids) -> Grids:
+    grid = grids.grid
+    return replace(grids, grid=replace(grid, leaves=[grid.forest.children(grid.leaves[0])] * len(grid)))
+
+
+def data_in_time(discretisation: Discretisation) -> Data:
+    problem = discretisation.problem
+    terms = problem.terms.volume + [term for objective in discretisation.objectives for term in objective.running]
+    return _data(discretisation, [*(term.integrand for term in terms), *(bc.value for bc in problem.dirichlet)])
+
+
+def _data(discretisation: Discretisation, expressions: list[Expr]) -> Data:
+    return discretisation.inputs.data.of(expressions)
+
+
+def _slab_ends(discretisation: Discretisation, times: np.ndarray) -> np.ndarray:
+    """Slabs end where data jumps or bends, and are no longer than its swings."""
+    data = data_in_time(discretisation)
+    timeline, span = data.timeline, times[[0, -1]]
+    # Inside a slab, the jump of a coefficient under Dt would be lost. So those count however many they are.
+    stored = _data(discretisation, [term.integrand for term in discretisation.problem.terms.start]).timeline
+    if len(stored.switches(span, kinks=False)):
+        times = _with_ends(times, timeline.switches(span, kinks=False))
+    for held in (readings for readings in stored.readings if readings.steps):
+        # Those terms hold a copy of the table that is shifted by a rounding error.
+        for readings in (readings for readings in timeline.readings if readings.values is held.values):
+            times = _with_ends(times, readings.breaks)
+    for found in timeline.switches(times, kinks=False), timeline.switches(times), timeline.readings_within(*span):
+        if len(found) <= MOST_NEW_SLABS:
+            times = _with_ends(times, found)
+    if len(timeline.readings_within(*span)) > MOST_NEW_SLABS:
+        for part in data.measured:
+            times = _with_ends(times, part.resolved(times, 2, len(times) + MOST_NEW_SLABS // 4))
+    times = _with_ends(times, timeline.slab_cuts(times))
+    while (long := np.diff(times) * timeline.frequency > 2.02 * np.pi).any() and len(times) < MOST_INTERVALS:
+        times = np.union1d(times, (times[1:] + times[:-1])[long] / 2)
+    return times
+
+
+def _with_ends(times: np.ndarray, more: np.ndarray) -> np.ndarray:
+    gap = 1e-13 * abs(times).max()
+    more = distinct(more[(more > times[0]) & (more < times[-1])], gap)
+    after = np.searchsorted(times, more)
+    return np.union1d(times, more[np.minimum(times[after] - more, more - times[after - 1]) > gap])

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..meshes.grid import Grids
-from ..sweeps.record import Record, Verdict
+from ..sweeps.record import Loop, Record, Verdict
 from .passes import Passes
+from .recovery import solve_or_refine
 from .refinement import Refiner
 from .stopping import Limits
 
@@ -17,18 +18,27 @@ def adapt(
     passes: Passes, limits: Limits, refiner: Refiner, grids: Grids, record: Record | None
 ) -> Iterator[tuple[Record, Verdict]]:
     """Yields each finished loop with its verdict. It starts on `grids`, or goes on from an earlier run's record."""
+
+    def solve_and_estimate(grids: Grids, history: tuple[Loop, ...]) -> Record:
+        solution = solve_or_refine(passes, refiner, grids, history, limits.dofs)
+        return passes.estimate(solution)
+
     if record is None:
-        solution = passes.solve(grids, history=())
-        record = passes.estimate(solution)
+        record = solve_and_estimate(grids, ())
+    elif record.data_errors is None and limits.within_reach(record):
+        # A checkpoint of format 1 lacks the evidence on which to converge, so its last grid is solved again.
+        kept = record.history if len(record.history) < limits.loops else record.history[:-1]
+        record = solve_and_estimate(record.grids, kept)
     while True:
+        if limits.within_reach(record):
+            record = passes.check(record)
         verdict = limits.judge(record)
         yield record, verdict
         if verdict.final:
             return
-        marks = refiner.mark(record, limits.weights(record))
-        refined = refiner.refine(record, marks)
+        marks = refiner.mark(record, limits.weights(record), limits.remainders(record))
+        refined = refiner.refine(record.grids, marks)
         if refined is None:
             yield record, STALLED
             return
-        solution = passes.solve(refined, record.history)
-        record = passes.estimate(solution)
+        record = solve_and_estimate(refined, record.history)

@@ -35,6 +35,7 @@ class PaperEstimator:
     needs_patches: ClassVar[bool] = True
     at_midpoint: ClassVar[bool] = False
     estimates_flow: ClassVar[bool] = False
+    size_factor: ClassVar[float] = 1.0
 
     def weigher(self, discretisation: Discretisation) -> Weigher:
         return PaperWeigher(discretisation)

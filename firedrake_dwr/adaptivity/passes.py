@@ -1,11 +1,12 @@
-"""The two passes of a loop over its grid: solving, and estimating the error of that solution."""
+"""The passes of a loop over its grid: solving, estimating the error of that solution, and checking the estimate."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from math import factorial
 from time import perf_counter
 from typing import Any
 
@@ -13,17 +14,19 @@ import numpy as np
 
 from ..errors import SolveError
 from ..forms.goals import Goal
-from ..meshes.grid import Grids
+from ..meshes.grid import Grid, Grids
 from ..storage import Budget, Store
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.forward import Sweep, sweep_forward
 from ..sweeps.record import Contributions, Loop, Record, Solution
+from ..sweeps.verification import Verification
 from .estimators import Estimation
+from .uncertainty import best_values, looks_back, uncertainty
 
 
 @dataclass(frozen=True)
 class Solved:
-    """A loop between its two passes."""
+    """A loop between its first two passes."""
 
     sweep: Sweep
     history: tuple[Loop, ...]
@@ -43,6 +46,8 @@ class Passes:
     keep_dual: bool
     progress: Callable[[int, str, int, int], None]
     """Told the loop, the phase, the slabs done and their number."""
+    notify: Callable[[str], None]
+    resolves_diffusion: bool
 
     @property
     def _enrich(self) -> bool:
@@ -65,17 +70,19 @@ class Passes:
 
     def estimate(self, solved: Solved) -> Record:
         discretisation, sweep, number = self.discretisation, solved.sweep, len(solved.history) + 1
-        contributions = dual = None
+        contributions = data_errors = dual = None
         if self.estimation is not None:
             duals = Store(self.budget) if self.keep_dual else None
             with _naming(number):
-                contributions = self.estimation(sweep, duals, partial(self.progress, number))
+                contributions, data_errors = self.estimation(sweep, duals, partial(self.progress, number))
             if duals is not None:
                 enriched = discretisation.enriched.scheme
                 dual = Solution(sweep.grid, enriched.element, enriched.time, duals)
         objectives, primal = discretisation.objectives, discretisation.primal.scheme
         values = [o.goal.value(float(integral)) for o, integral in zip(objectives, sweep.integrals, strict=True)]
-        return Record(
+        # Where the exact solution is given, the value is the error, and nothing is left to check.
+        known = [o.goal.linearise_at_primal and not o.needs_reference for o in objectives[: len(self.goals)]]
+        record = Record(
             goals=tuple(goal.name for goal in self.goals),
             errors=tuple(goal.linearise_at_primal for goal in self.goals),
             magnitudes=self._magnitudes(values),
@@ -83,8 +90,45 @@ class Passes:
             primal=Solution(sweep.grid, primal.element, primal.time, sweep.primal),
             dual=dual,
             contributions=contributions,
+            data_errors=data_errors,
+            resolves_diffusion=self.resolves_diffusion,
+            remainders=tuple(np.where(known, 0.0, np.nan).tolist()),
             velocity=discretisation.flow.velocity if discretisation.flow else None,
         )
+        return record if contributions is None else self._with_uncertainty(record, 0.0)
+
+    def check(self, record: Record) -> Record:
+        """With the evidence of the extra solve, unless it has that already."""
+        unknown, began = np.isnan(record.remainders), perf_counter()
+        if not (unknown.any() and record.resolves_diffusion):
+            return record
+        found = np.full(len(unknown), np.inf)
+        if not (self._verification.is_heavy(record) and looks_back(record.history)):
+            try:
+                integrals = self._verification.integrals(record, partial(self.progress, len(record.history)))
+            except SolveError as error:
+                self.notify(f"In loop {len(record.history)}, {error}. The estimate stays unchecked.")
+            else:
+                values = [goal.value(float(integral)) for goal, integral in zip(self.goals, integrals, strict=True)]
+                found = np.where(np.isfinite(values), values - best_values(record.history[-1], record.errors), np.inf)
+        checked = replace(record, remainders=tuple(np.where(unknown, found, record.remainders).tolist()))
+        return self._with_uncertainty(checked, self.discretisation.comm.bcast(perf_counter() - began))
+
+    @cached_property
+    def _verification(self) -> Verification:
+        return Verification(self.discretisation)
+
+    def _with_uncertainty(self, record: Record, more_seconds: float) -> Record:
+        *earlier, last = record.history
+        last = replace(last, uncertainty=self._per_goal(uncertainty(record)), seconds=last.seconds + more_seconds)
+        return replace(record, history=(*earlier, last))
+
+    def rough_dofs(self, grid: Grid) -> float:
+        """Without building its spaces: each node is shared by the cells around it."""
+        scheme = self.discretisation.primal.scheme
+        cell, blocks = scheme.element.cell, scheme.element.blocks
+        in_cube = sum(block.components * block.basis.degree**cell.dim for block in blocks)
+        return sum(map(len, grid.leaves)) * scheme.time.size * in_cube / (factorial(cell.dim) if cell.simplex else 1)
 
     def _magnitudes(self, values: list[float]) -> tuple[float, ...]:
         others = iter(values[len(self.goals) :])
@@ -122,4 +166,4 @@ def _naming(loop: int) -> Iterator[None]:
     try:
         yield
     except SolveError as error:
-        raise SolveError(f"In loop {loop}, {error}.") from None
+        raise error.reworded(f"In loop {loop}, {error}.") from None

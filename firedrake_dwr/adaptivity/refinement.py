@@ -13,21 +13,24 @@ from ..parallel import everywhere
 from ..sweeps.record import Record
 from ..timing import timed
 from .marking import Indicators, Marks
+from .steering import steering
 
 Marking = Callable[[Indicators], Marks]
 
 
 class Refiner:
-    """`max_depth` limits how often a cell of the user's mesh, or a slab of the user's times, is halved."""
+    """`max_depth` limits how often a cell of the user's mesh, or a slab of the first grid, is halved."""
 
-    def __init__(self, marking: Marking, patches: bool, max_depth: int, first: Grid) -> None:
+    def __init__(
+        self, marking: Marking, patches: bool, max_depth: int, first: Grid, flow_forest: Forest | None
+    ) -> None:
         self._marking, self._patches, self._max_depth, self._first = marking, patches, max_depth, first
+        self._flow_forest = flow_forest
 
     @timed("meshes")
-    def mark(self, record: Record, weights: np.ndarray) -> Marks:
-        """`weights` tells how much each goal's indicators count."""
-        grid, parts = record.primal.grid, record.contributions
-        assert parts is not None
+    def mark(self, record: Record, weights: np.ndarray, remainders: np.ndarray) -> Marks:
+        """`weights` tells how much each goal's indicators count, and `remainders` what they have been seen to miss."""
+        grid, parts = record.primal.grid, steering(record, remainders)
 
         def combined(values: np.ndarray, allowed: np.ndarray) -> np.ndarray:
             return np.where(allowed, values[0] if len(weights) == 1 else weights @ abs(values), 0.0)
@@ -38,7 +41,7 @@ class Refiner:
             space=[
                 combined(v, self._may_refine(grid.forest, k)) for v, k in zip(parts.space, grid.leaves, strict=True)
             ],
-            flow=combined(parts.flow, self._may_refine_flow(record)),
+            flow=combined(parts.flow, self._may_refine_flow(record.grids.flow_leaves)),
         )
         # Rank 0's marks count, in case a user's marking draws random numbers.
         marks = grid.forest.comm.bcast(everywhere(grid.forest.comm, lambda: self._marking(indicators)))
@@ -47,27 +50,28 @@ class Refiner:
         return marks
 
     @timed("meshes")
-    def refine(self, record: Record, marks: Marks) -> Grids | None:
+    def refine(self, grids: Grids, marks: Marks) -> Grids | None:
         """None if nothing changes."""
-        grid, velocity, leaves = record.primal.grid, record.velocity, []
+        grid, flow_leaves, first, leaves = grids.grid, grids.flow_leaves, self._first.leaves[0], []
         refines, coarsens = _for_slabs(marks.refine, grid, "refine"), _for_slabs(marks.coarsen, grid, "coarsen")
         for old, refine, coarsen in zip(grid.leaves, refines, coarsens, strict=True):
             allowed = self._may_refine(grid.forest, old)
             refine = (grid.forest.smoothed(old, refine) if marks.smooth else refine) & allowed
             # Cells at the depth limit show a zero indicator, which is no reason to merge them.
-            leaves.append(self._adapted(grid.forest, old, refine, coarsen & allowed))
+            above_first = levels(old) > levels(first[grid.forest.holding(first, old)])
+            leaves.append(self._adapted(grid.forest, old, refine, coarsen & allowed & above_first))
         bisect = _mask(marks.bisect, len(grid), "bisect") & self._may_bisect(grid.times)
-        changed, flow_leaves = bisect.any() or not all(map(np.array_equal, leaves, grid.leaves)), None
-        if velocity is not None:
-            refine = _mask(marks.refine_flow, len(velocity.mesh.leaves), "refine_flow") & self._may_refine_flow(record)
-            flow_leaves = velocity.mesh.forest.adapted(velocity.mesh.leaves, refine, np.zeros_like(refine))
+        changed = bisect.any() or not all(map(np.array_equal, leaves, grid.leaves))
+        if flow_leaves is not None and self._flow_forest is not None:
+            refine = _mask(marks.refine_flow, len(flow_leaves), "refine_flow") & self._may_refine_flow(flow_leaves)
+            flow_leaves = self._flow_forest.adapted(flow_leaves, refine, np.zeros_like(refine))
             changed = changed or refine.any()
         return Grids(Grid(grid.forest, grid.times, leaves).bisected(bisect), flow_leaves) if changed else None
 
-    def _may_refine_flow(self, record: Record) -> np.ndarray:
-        if record.velocity is None:
+    def _may_refine_flow(self, leaves: np.ndarray | None) -> np.ndarray:
+        if leaves is None or self._flow_forest is None:
             return np.ones(0, dtype=bool)
-        return self._may_refine(record.velocity.mesh.forest, record.velocity.mesh.leaves)
+        return self._may_refine(self._flow_forest, leaves)
 
     def _may_refine(self, forest: Forest, leaves: np.ndarray) -> np.ndarray:
         return levels(leaves) < min(self._max_depth, forest.deepest)

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..sweeps.record import Record, Verdict
+from .uncertainty import ROUNDING, data_uncertainty, least_uncertainty, uncertainty
 
 MAX_LOOPS, MAX_DOFS, MAX_DEPTH = 50, 5_000_000, 20
-SLACK = 1.2
-"""The estimate with the quadrature's error, or an error that is known exactly, may exceed the tolerance so far."""
-ROUNDING = 1e-14
-"""An estimate this small, relative to the goal, says nothing more."""
+THIN_LAYERS = (
+    "a diffusion, permeability or viscosity has layers that are thinner than the cells, and refining cannot reach "
+    "them all within the limits. Give a mesh that follows them"
+)
 
 
 @dataclass(frozen=True)
@@ -29,40 +30,61 @@ class Limits:
         return self.absolute is not None or self.relative is not None
 
     def _tolerances(self, record: Record) -> np.ndarray:
-        relative = (0 if self.relative is None else self.relative) * np.abs(record.magnitudes)
-        return np.maximum(0 if self.absolute is None else self.absolute, relative)
+        # A relative tolerance refers to the true goal, which may be that much smaller than the computed one.
+        relative = 0 if self.relative is None else self.relative.clip(max=1e300)
+        share = relative / (1 + relative)
+        return np.maximum(0 if self.absolute is None else self.absolute, share * np.abs(record.magnitudes))
 
-    @staticmethod
-    def _bounds(record: Record) -> tuple[np.ndarray, np.ndarray]:
-        """|η_time| + |η_space| + |η_flow|; and that, or more if something else shows the error to be larger."""
-        assert record.contributions is not None
-        parts = abs(record.contributions.totals()).sum(0)
-        known = np.where(record.errors, record.history[-1].value, parts) + record.contributions.quadrature
-        return parts, np.maximum(parts, known / SLACK)
+    def within_reach(self, record: Record) -> bool:
+        """Whether the run converges if the extra solve finds nothing."""
+        if record.contributions is None or not self.has_tolerance:
+            return False
+        return bool((least_uncertainty(record) <= self._tolerances(record)).all())
+
+    def _bounds(self, record: Record) -> np.ndarray:
+        """Without a check that a looser tolerance asked for, so that a resumed run goes the way of a fresh one."""
+        return uncertainty(record) if self.within_reach(record) else least_uncertainty(record)
 
     def weights(self, record: Record) -> np.ndarray:
         """How much each goal's indicators count in the marking."""
-        tolerances, (_, bounds) = self._tolerances(record), self._bounds(record)
-        scales = tolerances if tolerances.all() else bounds
-        return np.divide(1, scales, out=np.zeros(len(scales)), where=bounds > tolerances)
+        tolerances, bounds = self._tolerances(record), self._bounds(record)
+        scales = tolerances if tolerances.all() else least_uncertainty(record)
+        return np.divide(1, scales, out=np.zeros(len(scales)), where=(bounds > tolerances) & (scales > 0))
+
+    def remainders(self, record: Record) -> np.ndarray:
+        """[goal]: the size of what the extra solve found, if this tolerance asks for one."""
+        found = np.nan_to_num(np.abs(record.remainders), posinf=0)
+        return found if self.within_reach(record) else np.zeros_like(found)
 
     def judge(self, record: Record) -> Verdict:
         if record.contributions is None:
             return Verdict(converged=False, reason="no estimate was asked for")
-        (parts, bounds), tolerances = self._bounds(record), self._tolerances(record)
-        floor, worst = ROUNDING * np.abs(record.magnitudes), int(np.argmax(self.weights(record) * bounds))
-        state = f"the parts of the estimate sum to {parts[worst]:.3g}"
-        if len(bounds) > 1:
-            state += f" for '{record.goals[worst]}'"
-        state += f", and the tolerance is {tolerances[worst]:.3g}" if self.has_tolerance else "; no tolerance was set"
-        if parts[worst] <= tolerances[worst] < bounds[worst] and bounds[worst] > floor[worst]:
-            state += ", but the grid does not resolve the data well enough to trust that"
-        if self.has_tolerance and (np.maximum(bounds, floor) <= tolerances).all():
+        bounds, tolerances, state = self._bounds(record), self._tolerances(record), self._state(record)
+        if self.within_reach(record) and (bounds <= tolerances).all():
             return Verdict(converged=True, reason=state)
+        if self.has_tolerance and not record.resolves_diffusion:
+            return Verdict(converged=False, reason=THIN_LAYERS)
         if len(record.history) >= self.loops:
             return Verdict(converged=False, reason=f"reached max_loops={self.loops}; {state}")
         if record.history[-1].dofs >= self.dofs:
             return Verdict(converged=False, reason=f"reached max_dofs={self.dofs:,.0f}; {state}")
-        if self.has_tolerance and (bounds <= np.maximum(floor, tolerances)).all():
+        noise = 10 * ROUNDING * np.abs(record.magnitudes)
+        if self.has_tolerance and (bounds <= np.maximum(noise, tolerances)).all():
             return Verdict(converged=False, reason=f"the tolerance is below rounding error; {state}")
         return Verdict(converged=False, reason=f"the run was cut short after loop {len(record.history)}", final=False)
+
+    def _state(self, record: Record) -> str:
+        bounds, tolerances = uncertainty(record), self._tolerances(record)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            worst = int(np.argmax(np.nan_to_num(bounds / tolerances) if self.has_tolerance else bounds))
+        state = f"the uncertainty is {bounds[worst]:.3g}"
+        if len(bounds) > 1:
+            state += f" for '{record.goals[worst]}'"
+        if not self.has_tolerance:
+            return f"{state}; no tolerance was set"
+        state += f", and the tolerance is {tolerances[worst]:.3g}"
+        if np.isinf(bounds[worst]) and record.resolves_diffusion:
+            return f"{state}; the solve in higher degrees that checks the estimate failed"
+        if bounds[worst] > tolerances[worst] and data_uncertainty(record)[worst] > bounds[worst] / 2:
+            return f"{state}; the grid does not resolve the data"
+        return state

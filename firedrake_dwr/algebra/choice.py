@@ -39,11 +39,11 @@ def linear_solver(
     return inner(operator)
 
 
-def general_method(space: Space, time_nodes: int, settings: Settings, reused: bool = False) -> Method:
+def _general_method(space: Space, time_nodes: int, settings: Settings, reused: bool = False) -> Method:
     """Multigrid, MUMPS, or what the user chose."""
     parameters = settings.parameters(space.size)
     if _suits_multigrid(space, time_nodes, settings, reused):
-        return Method(options.NEWTON | options.time_blocks(time_nodes) | parameters, split_in_time=True)
+        return Method(options.time_blocks(time_nodes) | parameters, split_in_time=True)
     mixed = len(space.element.blocks) > 1
     tuning = options.mumps_tuning(space.element.cell.dim, space.size * time_nodes, time_nodes, mixed)
     return Method(options.with_defaults(parameters, tuning))
@@ -82,7 +82,7 @@ class Switching:
 
     def _method(self, unpivoted_limits: Mapping[int, float], reused: bool) -> Method:
         space, time_nodes = self._space, self._operator.time_nodes
-        method = general_method(space, time_nodes, self._settings, reused)
+        method = _general_method(space, time_nodes, self._settings, reused)
         small = space.size * time_nodes < unpivoted_limits[space.element.cell.dim]
         if self._may_skip_pivoting and small and not method.split_in_time:
             return Method(options.UNPIVOTED, unpivoted=True)
@@ -104,5 +104,5 @@ class Switching:
             elif not self._krylov.method.unpivoted:
                 raise
         self._may_skip_pivoting = False
-        self._krylov = self._made(general_method(self._space, self._operator.time_nodes, self._settings))
+        self._krylov = self._made(_general_method(self._space, self._operator.time_nodes, self._settings))
         return self.solve(load, transpose)

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..meshes.space import Space
+from .scaling import Components
 
 
 class Constraints:
@@ -16,8 +17,8 @@ class Constraints:
 
     def __init__(self, space: Space, fixed: np.ndarray, floating: list[int], volumes: np.ndarray | None) -> None:
         self.space, self.fixed, self.floats = space, fixed, bool(floating)
-        component = space.element.component_of_dof[space.node_of_dof]
-        self._constants = (component[:, None] == np.array(floating, dtype=int)).astype(float)
+        self.components = Components(space)
+        self._constants = (self.components.of_dof[:, None] == np.array(floating, dtype=int)).astype(float)
         """[dof, null vector]"""
         if volumes is not None:
             if self._sum(self._constants[fixed]).any():
@@ -40,9 +41,8 @@ class Constraints:
         first = (np.flatnonzero(dofs) + self.space.owned.start) * time_nodes
         return (first[:, None] + np.arange(time_nodes)).ravel().astype(PETSc.IntType)
 
-    def constrained(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """A copy with unit rows and columns at the fixed dofs."""
-        matrix = matrix.copy()
+    def constrain(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Give it unit rows and columns at the fixed dofs."""
         matrix.zeroRowsColumns(self.rows(self.fixed, matrix.size[0] // self.space.size))
         return matrix
 

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolveError
-from ..meshes.space import multiply
 from ..timing import timed
 from . import options
 from .constraints import Constraints
 from .operators import Operator
+from .scaling import Scaling
+
+BACKWARD_ERROR, UNPIVOTED_ERROR = 1e-11, 1e-14
+MOST_CORRECTIONS = 4
 
 
 class LinearSolveError(SolveError):
@@ -36,7 +40,7 @@ class Method:
     split_in_time: bool = False
     """Whether a fieldsplit runs over the nodes in time, and not over the fields."""
     unpivoted: bool = False
-    """Such a factorisation may be wrong without saying so, so its first solve is checked."""
+    """Such a factorisation may be inaccurate without saying so."""
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -66,8 +70,9 @@ def set_splits(ksp: PETSc.KSP, constraints: Constraints, time_nodes: int, method
 
 
 class Krylov:
-    """Solves A x = b, or Aᵀx = b, by a given method. A factorisation serves both.
+    """Solves A x = b, or Aᵀx = b, by a given method on the scaled matrix. A factorisation serves both.
 
+    A solution counts only if the true residual of each component's equations is small beside the terms in them.
     `extra` is added to A for the matrix from which PETSc builds its preconditioner.
     """
 
@@ -75,19 +80,24 @@ class Krylov:
         self, operator: Operator, constraints: Constraints, method: Method, prefix: str, extra: PETSc.Mat | None
     ) -> None:
         self._operator, self._constraints, self._prefix, self._extra = operator, constraints, prefix, extra
-        self.method = method
+        self.method, self._components = method, constraints.components
         self._solvers: dict[bool, PETSc.KSP] = {}
+        self._proven = False
         self.iterations = 0
         self.solves = 0
         """with a load that is not zero"""
 
+    @cached_property
+    def _scaling(self) -> Scaling:
+        return Scaling(self._operator.matrix, self._components)
+
     def _create(self, transposed: bool) -> PETSc.KSP:
         constraints, ksp = self._constraints, PETSc.KSP().create(self._operator.matrix.comm)
-        matrix = constraints.constrained(self._operator.matrix)
+        matrix = constraints.constrain(self._scaling.applied(self._operator.matrix))
         if self._extra is None:
             approximation = constraints.pinned(matrix)
         else:
-            approximation = constraints.constrained(self._operator.matrix + self._extra)
+            approximation = constraints.constrain(self._scaling.applied(self._operator.matrix + self._extra))
         if transposed:
             same = approximation is matrix
             matrix = matrix.transpose(PETSc.Mat())
@@ -98,32 +108,65 @@ class Krylov:
         set_splits(ksp, constraints, self._operator.time_nodes, self.method, transposed)
         return ksp
 
-    def _symmetric(self, shape: tuple[int, ...]) -> bool:
-        probe, comm = np.random.default_rng(0).standard_normal(shape), self._constraints.space.comm
+    @cached_property
+    def _symmetric(self) -> bool:
+        scaling, components = self._scaling, self._components
+        factors, shape = components.spread(scaling.columns), (len(components.of_dof), self._operator.time_nodes)
+        probe = factors * np.random.default_rng(0).standard_normal(shape)
         forward, backward = self._operator.apply(probe), self._operator.apply(probe, transpose=True)
-        return comm.allreduce(np.sum((forward - backward) ** 2)) < 1e-26 * comm.allreduce(np.sum(forward**2))
+        same = (components.sums(forward - backward) <= 1e-13 * components.sums(forward)).all()
+        return bool(same and np.array_equal(scaling.rows, scaling.columns))
 
     @timed("solves")
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
+        load, components = self._constraints.admissible_load(load), self._components
+        solution, wanted, self.iterations = np.zeros_like(load), load, 0
+        loads = components.sums(load)
+        if not loads.any():
+            return solution
+        self.solves += 1
+        for corrections in range(MOST_CORRECTIONS + 1):
+            solution += self._apply(wanted, transpose)
+            if self._proven:
+                break
+            residual = self._constraints.admissible_load(load - self._operator.apply(solution, transpose))
+            blocks = self._scaling.blocks.T if transpose else self._scaling.blocks
+            errors, terms = components.sums(residual), loads + blocks @ components.maxima(solution)
+            failing = ~(errors <= (UNPIVOTED_ERROR if self.method.unpivoted else BACKWARD_ERROR) * terms)
+            if not failing.any():
+                self._proven = not corrections and components.count == 1 and self._is_factored
+                break
+            # A component that should be zero holds only noise, however often it is corrected.
+            factors = self._scaling.columns if transpose else self._scaling.rows
+            if corrections == MOST_CORRECTIONS and errors @ factors <= 1e-6 * BACKWARD_ERROR * (terms @ factors):
+                break
+            if self.method.unpivoted or corrections == MOST_CORRECTIONS or not np.isfinite(errors).all():
+                raise LinearSolveError(
+                    "the linear solve left a large residual: the matrix is singular, or the solver does not suit it"
+                )
+            wanted = np.where(components.spread(failing), residual, 0.0)
+        return self._constraints.normalised(solution)
+
+    @property
+    def _is_factored(self) -> bool:
+        return all(ksp.getType() == "preonly" and ksp.getPC().getType() == "lu" for ksp in self._solvers.values())
+
+    def _apply(self, load: np.ndarray, transpose: bool) -> np.ndarray:
         direct = all(self.method.parameters[name] == options.DIRECT[name] for name in ("ksp_type", "pc_type"))
-        assembled_transposed = transpose and not direct and not self._symmetric(load.shape)
+        assembled_transposed = transpose and not direct and not self._symmetric
+        into, back = self._scaling.rows, self._scaling.columns
+        if transpose:
+            into, back = back, into
         with options.inserted(self._prefix, self.method.parameters):
             if assembled_transposed not in self._solvers:
                 self._solvers[assembled_transposed] = self._create(assembled_transposed)
             ksp = self._solvers[assembled_transposed]
             solution, right = ksp.getOperators()[0].createVecs()
-            right.array_w[:] = self._constraints.admissible_load(load).ravel()
+            right.array_w[:] = (load * self._components.spread(into)).ravel()
+            size = np.exp2(np.frexp(right.norm(PETSc.NormType.INFINITY))[1].clip(-1000, 1000))
+            right.scale(1 / size)
             (ksp.solveTranspose if transpose and direct else ksp.solve)(right, solution)
-        self.iterations, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
-        if reason < 0:
+        self.iterations += ksp.getIterationNumber()
+        if (reason := ksp.getConvergedReason()) < 0:
             raise LinearSolveError(f"the linear solve failed with {reason_name(PETSc.KSP.ConvergedReason, reason)}")
-        if self.method.unpivoted and not self.solves and not _is_accurate(ksp, solution, right, transpose):
-            raise LinearSolveError("the linear solve left a large residual")
-        if right.norm():
-            self.solves += 1
-        return self._constraints.normalised(solution.array_r.reshape(load.shape).copy())
-
-
-def _is_accurate(ksp: PETSc.KSP, solution: PETSc.Vec, right: PETSc.Vec, transpose: bool) -> bool:
-    residual = multiply(ksp.getOperators()[0], solution.array_r, transpose) - right.array_r
-    return bool(np.linalg.norm(residual) <= 1e-12 * right.norm())
+        return solution.array_r.reshape(load.shape) * self._components.spread(size * back)

@@ -1,4 +1,4 @@
-"""Newton's method on one slab, by PETSc's SNES."""
+"""Newton's method on one slab, by PETSc's SNES on scaled unknowns, judged component by component."""
 
 from __future__ import annotations
 
@@ -7,58 +7,188 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import SolveError
+from ..errors import BlowUpError
+from ..parallel import anywhere
 from ..timing import timed
 from . import options
-from .choice import general_method
+from .choice import linear_solver
 from .constraints import Constraints
-from .linear import reason_name, set_splits
+from .linear import LinearSolveError, Solver, reason_name
+from .operators import Operator
 from .options import Settings
 
+Reason = PETSc.SNES.ConvergedReason
+ROUNDING = 1e-14
+STALLED_STEP = 1e-8
+"""A line search that fails on so small a step has met the residual's rounding error."""
+KEPT_CONTRACTION = 0.03
+"""The Jacobian and its factors are kept as long as each step reduces the residual by this factor."""
+MOST_RESTARTS = 10
+RESCALING_RATIO = 1e4
 
-class NewtonError(SolveError):
+
+class NewtonError(BlowUpError):
     """A failure that a shorter time step may cure."""
 
 
 @timed("solves")
 def newton(
     residual: Callable[[np.ndarray], np.ndarray],
-    jacobian: Callable[[np.ndarray], PETSc.Mat],
+    jacobian: Callable[[np.ndarray], Operator],
     guess: np.ndarray,
     constraints: Constraints,
     settings: Settings,
 ) -> np.ndarray:
     """The guess holds the Dirichlet data."""
-    time_nodes = guess.shape[1]
-    method = general_method(constraints.space, time_nodes, settings)
+    point = _Point(residual, jacobian, constraints, settings)
+    for _ in range(MOST_RESTARTS):
+        point.move(guess)
+        if anywhere(constraints.space.comm, not np.isfinite(point.residual).all()):
+            raise NewtonError("Newton's method failed, since the residual of the form is NaN or infinite")
+        if not constraints.components.sums(point.residual).any():
+            return constraints.normalised(guess)
+        iteration = _Iteration(point, constraints, settings)
+        guess = iteration.run()
+        if iteration.converged:
+            return constraints.normalised(guess)
+    raise NewtonError("Newton's method failed with DIVERGED_DTOL")
 
-    def form_residual(snes: PETSc.SNES, state: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array_w[:] = constraints.admissible_load(residual(state.array_r.reshape(guess.shape))).ravel()
 
-    def form_jacobian(snes: PETSc.SNES, state: PETSc.Vec, *_: PETSc.Mat) -> None:
-        # New matrices each time, since entries that were zero may no longer be.
-        matrix = constraints.singular(constraints.constrained(jacobian(state.array_r.reshape(guess.shape))))
-        snes.setJacobian(form_jacobian, matrix, constraints.pinned(matrix))
+class _Point:
+    """The residual at the latest values, and the Jacobian where it was last asked for. Neither is computed twice."""
 
-    comm, sizes = constraints.space.comm, (guess.size, constraints.space.size * time_nodes)
-    state, placeholder = (
-        PETSc.Vec().createMPI(sizes, comm=comm),
-        PETSc.Mat().createConstantDiagonal((sizes,) * 2, 1, comm),
-    )
-    state.array_w[:] = guess.ravel()
-    snes = PETSc.SNES().create(comm)
-    snes.setOptionsPrefix(settings.prefix)
-    snes.setFunction(form_residual, state.duplicate())
-    snes.setJacobian(form_jacobian, placeholder)
-    with options.inserted(settings.prefix, method.parameters):
-        snes.setFromOptions()
-        set_splits(snes.getKSP(), constraints, time_nodes, method, backward=False)
-        snes.solve(None, state)
-    reason = snes.getConvergedReason()
-    snes.destroy()
-    if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and method.split_in_time:
-        settings.multigrid_failed = True
-        return newton(residual, jacobian, guess, constraints, settings)
-    if reason < 0:
-        raise NewtonError(f"Newton's method failed with {reason_name(PETSc.SNES.ConvergedReason, reason)}")
-    return constraints.normalised(state.array_r.reshape(guess.shape).copy())
+    def __init__(self, residual: Callable, jacobian: Callable, constraints: Constraints, settings: Settings) -> None:
+        self._residual, self._jacobian, self._constraints, self._settings = residual, jacobian, constraints, settings
+        self.values: np.ndarray = np.zeros(0)
+        self._linearised_at: np.ndarray | None = None
+        self._solver: Solver | None = None
+
+    def move(self, values: np.ndarray) -> None:
+        if anywhere(self._constraints.space.comm, not np.array_equal(values, self.values)):
+            self.values, self.residual = values, self._constraints.admissible_load(self._residual(values))
+
+    def linearise(self) -> None:
+        if self._linearised_at is not self.values:
+            self._solver, self._linearised_at = None, self.values
+            self.operator = self._jacobian(self.values)
+            self._row_sums = self._constraints.components.row_sums(self.operator.matrix)
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        try:
+            self._solver = self._solver or linear_solver(self.operator, self._constraints, self._settings)
+            return self._solver.solve(load)
+        except LinearSolveError as error:
+            raise NewtonError(f"Newton's method failed with DIVERGED_LINEAR_SOLVE ({error})") from None
+
+    def terms(self, values: np.ndarray) -> np.ndarray:
+        """[dof, time]: how large the terms of each equation can be, for components as large as in `values`."""
+        return self._row_sums @ self._constraints.components.maxima(values)
+
+
+class _Iteration:
+    """SNES sees each unknown over its component's size, and each equation over the size of its terms.
+
+    It ends early, to be started again, once a component has left its size far behind or an old Jacobian fails.
+    `mult` and `apply` serve PETSc as the scaled matrix and its inverse.
+    """
+
+    def __init__(self, point: _Point, constraints: Constraints, settings: Settings) -> None:
+        self._point, self._constraints, self._settings = point, constraints, settings
+        self._components, self._start, self.converged = constraints.components, point.values, False
+        point.linearise()
+        self._step = point.solve(point.residual)
+        self._step_is_known = True
+        reach = np.maximum(abs(self._start), abs(self._step))
+        self._sizes, terms = self._components.maxima(reach), point.terms(reach)
+        self._units = self._components.spread(np.where(self._sizes > 0, self._sizes, 1.0))
+        self._weights = np.divide(1, terms, out=np.zeros_like(terms), where=terms > 0)
+        self._first_errors = self._components.maxima(point.residual * self._weights)
+        self._error: NewtonError | None = None
+        self._norm, self._keeps_jacobian = np.inf, False
+
+    def run(self) -> np.ndarray:
+        comm, start = self._constraints.space.comm, self._start
+        sizes = start.size, self._constraints.space.size * start.shape[1]
+        change, snes = PETSc.Vec().createMPI(sizes, comm=comm), PETSc.SNES().create(comm)
+        matrix = PETSc.Mat().createPython((sizes, sizes), self, comm)
+        matrix.setUp()
+        snes.setOptionsPrefix(self._settings.prefix)
+        snes.setFunction(self._form_residual, change.duplicate())
+        snes.setJacobian(self._form_jacobian, matrix)
+        ksp = snes.getKSP()
+        ksp.setOptionsPrefix(f"{self._settings.prefix}newton_")
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self)
+        chosen = {name: value for name, value in self._settings.parameters(sizes[1]).items() if "snes_" in name}
+        with options.inserted(self._settings.prefix, options.NEWTON | chosen):
+            snes.setFromOptions()
+        snes.setConvergenceTest(self._judge)
+        snes.solve(None, change)
+        reason, values = snes.getConvergedReason(), self._values(change)
+        snes.destroy()
+        matrix.destroy()
+        if self._error is not None:
+            raise self._error
+        if reason == Reason.DIVERGED_LINE_SEARCH or (reason > 0 and not self.converged):
+            self.converged = self._is_negligible(self._step, values, STALLED_STEP)
+        may_restart = reason == Reason.DIVERGED_LINE_SEARCH and self._keeps_jacobian
+        if reason < 0 and not (self.converged or may_restart):
+            raise NewtonError(f"Newton's method failed with {reason_name(Reason, reason)}")
+        return values
+
+    def _array(self, vector: PETSc.Vec) -> np.ndarray:
+        return vector.array_r.reshape(self._start.shape)
+
+    def _values(self, change: PETSc.Vec) -> np.ndarray:
+        return self._start + self._units * self._array(change)
+
+    def _form_residual(self, snes: PETSc.SNES, change: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._point.move(self._values(change))
+        out.array_w[:] = (self._weights * self._point.residual).ravel()
+
+    def _form_jacobian(self, snes: PETSc.SNES, change: PETSc.Vec, *_: PETSc.Mat) -> None:
+        if not self._keeps_jacobian:
+            self._point.move(self._values(change))
+            self._point.linearise()
+
+    def mult(self, matrix: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        product = self._constraints.admissible_load(self._point.operator.apply(self._units * self._array(vector)))
+        out.array_w[:] = (self._weights * product).ravel()
+
+    def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        if not self._step_is_known:
+            load = np.divide(
+                self._array(vector), self._weights, out=np.zeros_like(self._start), where=self._weights > 0
+            )
+            try:
+                self._step = self._point.solve(load)
+            except NewtonError as error:
+                # Raised here, it would leave PETSc's objects half way through a call.
+                self._error, self._step = error, np.zeros_like(load)
+        self._step_is_known = False
+        out.array_w[:] = (self._step / self._units).ravel()
+
+    def _is_negligible(self, step: np.ndarray, values: np.ndarray, tolerance: float) -> bool:
+        point, comm = self._point, self._constraints.space.comm
+        point.move(values)
+        unweighted = (self._weights == 0) & (point.residual != 0)
+        return not anywhere(comm, (unweighted | ~(point.terms(step) <= tolerance * point.terms(values))).any())
+
+    def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        if self._error is not None:
+            return Reason.DIVERGED_LINEAR_SOLVE
+        earlier, (_, _, self._norm) = self._norm, norms
+        if not iteration:
+            return Reason.ITERATING
+        self._keeps_jacobian = self._norm <= KEPT_CONTRACTION * earlier
+        point, components, (rtol, _, stol, _) = self._point, self._components, snes.getTolerances()
+        point.move(values := self._values(snes.getSolution()))
+        sizes, residual = components.maxima(values), abs(point.residual)
+        small = residual <= ROUNDING * point.terms(values)
+        small |= (residual * self._weights <= rtol * components.spread(self._first_errors)) & (self._weights > 0)
+        unweighted = anywhere(self._constraints.space.comm, (~small & (self._weights == 0)).any())
+        rescale = unweighted or (sizes > RESCALING_RATIO * self._sizes)[self._sizes > 0].any()
+        self.converged = not anywhere(self._constraints.space.comm, not small.all())
+        self.converged = self.converged or self._is_negligible(self._step, values, stol)
+        return Reason.CONVERGED_FNORM_RELATIVE if self.converged or rescale else Reason.ITERATING

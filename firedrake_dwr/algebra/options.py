@@ -73,7 +73,7 @@ def mumps_tuning(dim: int, unknowns: int, time_nodes: int, mixed: bool) -> dict[
 def with_defaults(parameters: Mapping[str, Any], tuning: Mapping[str, Any]) -> dict[str, Any]:
     """As in Firedrake, LU unless the user names another preconditioner."""
     direct = parameters.get("pc_type", "lu") in ("lu", "cholesky")
-    return NEWTON | KRYLOV | (DIRECT | dict(tuning) if direct else {}) | dict(parameters)
+    return KRYLOV | (DIRECT | dict(tuning) if direct else {}) | dict(parameters)
 
 
 def time_blocks(count: int) -> dict[str, Any]:

@@ -10,7 +10,8 @@ from ufl.classes import Expr
 
 from ..errors import UnsupportedError
 from .expressions import Term, expanded
-from .problem import Equation, SlabTerms, holds_time
+from .instants import holds_time
+from .problem import Equation, SlabTerms
 
 
 def flow_of(node: Expr) -> Flow | None:
@@ -33,6 +34,8 @@ class Flow(Equation):
         self.symbol.dwr_flow = self
         self.preconditioner: list[Term] = []
         """Added to the form for the matrix from which PETSc builds its preconditioner."""
+        self.gradient_only = False
+        """Whether the form and the velocity stay the same when a constant is added to u."""
 
     def parameters(self, dofs: int) -> dict[str, Any]:
         """PETSc options for a mesh with so many unknowns."""

@@ -15,6 +15,7 @@ from ufl.classes import BinaryCondition, Expr
 from .checks import in_terms_of
 from .expressions import Term, as_expression, contains, expanded, nodes, substitute
 from .problem import Problem
+from .table import holds_table
 from .time import clock, t
 
 
@@ -170,7 +171,7 @@ def _switching_times(terms: list[Term]) -> list[float]:
         if not isinstance(node, BinaryCondition) or isinstance(node.ufl_operands[0], ufl.classes.Condition):
             continue
         gap = node.ufl_operands[0] - node.ufl_operands[1]
-        if contains(gap, clock) and not ufl.domain.extract_domains(gap):
+        if contains(gap, clock) and not ufl.domain.extract_domains(gap) and not holds_table(gap):
             slope = expand_derivatives(ufl.diff(gap, t))
             if not contains(slope, clock) and slope(()):
                 times.append(-substitute(gap, clock, Constant(0.0))(()) / slope(()))

@@ -18,7 +18,8 @@ from ..meshes.leaf_mesh import BOUNDARY, Label
 from ..meshes.reading import read_roots
 from .checks import check_boundary_label, check_expression, element_of, functional_terms, terms_of
 from .expressions import Symbol, Term, as_expression, coefficients_of, contains, expanded, nodes, substitute, variation
-from .time import clock, has_rate, is_rate, replace_rates, t
+from .instants import holds_time, shifted
+from .time import has_rate, is_rate, replace_rates, t
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ class Bound:
     strict: bool
 
     def check_if_constant(self) -> bool:
-        constant = not ufl.domain.extract_domains(self.value) and not contains(self.value, clock)
+        constant = not ufl.domain.extract_domains(self.value) and not holds_time([self.value])
         if constant:
             self.check(float(self.value(())))
         return constant
@@ -195,19 +196,22 @@ class Problem(Equation):
         return SlabTerms(
             volume=expanded(terms, lambda integrand: replace_rates(integrand, u, chain_rule)),
             start=self._jump(dynamic, lambda b: b),
-            incoming=self._jump(dynamic, lambda b: -substitute(b, u, self.symbols["previous"])),
+            incoming=self._jump(dynamic, lambda b: -substitute(shifted(b, -2), u, self.symbols["previous"])),
             initial=self._jump(dynamic, lambda b: -substitute(b, u, self.initial)),
         )
 
     def _jump(self, terms: list[Term], trace: Callable[[Expr], Expr]) -> list[Term]:
-        """The part of the terms that is proportional to the Dt(b), with `trace(b)` in their place."""
+        """The part of the terms that is proportional to the Dt(b), with `trace(b)` in their place.
+
+        It is taken just after the slab's start, so that b is conserved where it switches there.
+        """
         marker = firedrake.Constant(1.0)
         scale = ufl.variable(marker)
-        jump = expanded(terms, lambda e: ufl.diff(replace_rates(e, self.u, lambda b: scale * trace(b)), scale))
+
+        def proportional(integrand: Expr) -> Expr:
+            return ufl.diff(replace_rates(shifted(integrand, 1), self.u, lambda b: scale * trace(b)), scale)
+
+        jump = expanded(terms, proportional)
         if any(contains(term.integrand, marker) for term in jump):
             raise UnsupportedError("The form is not linear in its time derivatives: write Dt(b(u)), not b(Dt(u)).")
         return jump
-
-
-def holds_time(expressions: Sequence[Expr]) -> bool:
-    return any(contains(expression, clock) for expression in expressions)

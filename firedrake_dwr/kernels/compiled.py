@@ -45,6 +45,8 @@ class Rule:
     space: int = 1
     time: int = 1
     nodes: Basis | None = None
+    effort: int = 0
+    """How far cells are subdivided where the points would miss data; with 0, not at all."""
 
     def at_least(self, degree: int, over_time: bool) -> Rule:
         return replace(self, space=max(self.space, degree // 2 + 1), time=self.time if over_time else 1)
@@ -57,7 +59,7 @@ class Rule:
             return {"quadrature_degree": (2 * self.space - 1, 2 * self.time - 1)}
         cell = as_fiat_cell(slab.ufl_cell())
         points = QuadratureRule(PointSet(self.nodes.nodes), np.ones(len(self.nodes)), ref_el=cell.cells[0])
-        rule = TensorProductQuadratureRule([points, make_quadrature(cell.cells[1], 1)], ref_el=cell)
+        rule = TensorProductQuadratureRule([points, make_quadrature(cell.cells[1], 2 * self.time - 1)], ref_el=cell)
         return {"quadrature_degree": 0, "quadrature_rule": rule}
 
 
@@ -66,7 +68,8 @@ class Kernel:
 
     def __init__(self, form: ufl.Form, rule: Rule, comm: MPI.Comm) -> None:
         terminals = [*form.coefficients(), *internals.constants_of(form)]
-        key = f"{form.signature()} {rule} {LOOP}"
+        # UFL's signature leaves out the shapes of Constants.
+        key = f"{form.signature()} {[terminal.ufl_shape for terminal in terminals]} {rule} {LOOP}"
         code, used = internals.cached_code(comm, key, partial(_generate, form, rule, terminals))
         self.inputs: list[Expr] = [terminals[index] for index in used]
         self._run = internals.load_library(code, comm).run if code else None

@@ -8,8 +8,7 @@ applied here: kernels invert d × d Jacobians, and evaluate functions of t once 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import finat.ufl
 import firedrake
@@ -17,33 +16,16 @@ import numpy as np
 import ufl
 from ufl.classes import Expr, Grad, Variable
 
+from ..features.measured import Measured, measured_parts
 from ..forms.expressions import Term, components, nodes, rewrite
 from ..forms.time import clock
-from ..meshes.cell_sizes import CELL_SIZES
-from ..meshes.element import Block, Element, lagrange
+from ..meshes.cell_sizes import CELL_SIZES, cell_sizes
+from ..meshes.element import Block, Element, element, lagrange
 from ..meshes.grid import TimeBasis, time_basis
-from ..meshes.leaf_mesh import Cells
-from ..meshes.overlay import Overlay
 from ..meshes.reference import reference_cell
+from .batch import Batch
 from .compiled import FACET_NORMAL
 from .inputs import Inputs
-
-
-@dataclass
-class Batch:
-    """Where a kernel runs: on cells, or on the pieces into which an overlay cuts them, from t = start for one step."""
-
-    cells: Cells
-    start: float = 0.0
-    step: float = 0.0
-    values: dict[str, np.ndarray] = field(default_factory=dict)
-    """[cell or piece, dof, time] by the name of the symbol"""
-    overlay: Overlay | None = None
-
-    @property
-    def pieces(self) -> Cells:
-        return self.cells if self.overlay is None else self.overlay.pieces
-
 
 Source = Callable[[Batch], np.ndarray]
 """Gives a kernel argument: one row for each piece, or a single row for all."""
@@ -60,6 +42,7 @@ class Extrusion:
         terms: list[Term],
         symbols: Mapping[str, tuple[Expr, Element | None]],
         time: TimeBasis | None,
+        time_points: int,
         inputs: Inputs,
     ) -> None:
         self.inputs, self.time, self.roots = inputs, time, inputs.forest.roots
@@ -70,17 +53,19 @@ class Extrusion:
         self.slab = ufl.Mesh(finat.ufl.VectorElement(coordinates, dim=self.dim + 1), ufl_id=0)
         self.sources: dict[Expr, Source] = {}
         self.fields: dict[str, list[ufl.Coefficient]] = {}
-        self._start = self._constant((), lambda batch: np.array([batch.start], dtype=float))
-        self._step = self._constant((), lambda batch: np.array([batch.step], dtype=float))
+        self._start = self._constant((), lambda batch: batch.starts)
+        self._step = self._constant((), lambda batch: batch.steps)
         self._map_geometry()
         self._images = {clock: self._start + self._step * self._reference[self.dim] if time else self._start}
-        for name, (symbol, element) in symbols.items():
-            self._images[symbol] = self._symbol(name, symbol, element)
+        for name, (symbol, its_element) in symbols.items():
+            self._images[symbol] = self._symbol(name, symbol, its_element)
         used = {node for term in terms for node in nodes(term.integrand) if not node.ufl_operands}
         data = [node for node in used if isinstance(node, firedrake.Function | firedrake.Constant)]
         for terminal in sorted(data, key=lambda node: (isinstance(node, firedrake.Constant), node.count())):
             if terminal not in self._images:
                 self._images[terminal] = self._data(terminal)
+        parts = dict.fromkeys(part for term in terms for part in measured_parts(term.integrand))
+        self._measured = {part: self._projection(inputs.data.measured(part), time_points) for part in parts}
 
     def __call__(self, term: Term) -> Expr:
         """The term's integrand, without the scaling of its measure."""
@@ -91,6 +76,8 @@ class Extrusion:
         return volume * self._normal_length if term.on_boundary else volume
 
     def _image(self, node: Expr) -> Expr | None:
+        if self._measured and node in self._measured:
+            return self._measured[node]
         if isinstance(node, Variable):
             return rewrite(node.ufl_operands[0], self._image)
         if isinstance(node, Grad):
@@ -103,7 +90,7 @@ class Extrusion:
         if isinstance(node, ufl.FacetNormal):
             return self._scaled_normal / self._normal_length
         if type(node) in CELL_SIZES and node not in self._images:
-            self._images[node] = self._constant((), lambda batch: _of_owner(batch, CELL_SIZES[type(node)](batch.cells)))
+            self._images[node] = self._constant(node.ufl_shape, partial(_cell_sizes, type(node)))
         return None if node.ufl_operands else self._images.get(node)
 
     def _reference_gradient(self, expression: Expr) -> Expr:
@@ -142,7 +129,7 @@ class Extrusion:
         if name == "rate":
             return self._joined(self.fields["u"], symbol).dx(self.dim) / self._step
         self.fields[name] = [
-            self._coefficient(block, self.time, lambda batch, b=block, s=dofs: _by_node(batch.values[name][:, s], b))
+            self._coefficient(block, self.time, partial(_field_values, name, block, dofs))
             for block, dofs in zip(element.blocks, element.slices, strict=True)
         ]
         return self._joined(self.fields[name], symbol)
@@ -157,12 +144,19 @@ class Extrusion:
         if isinstance(terminal, firedrake.Constant) or terminal.ufl_element().family() == "Real":
             return self._constant(terminal.ufl_shape, lambda batch: terminal.dat.data_ro.reshape(1, -1))
         carried = self.inputs.carried(terminal)
+        return self._coefficient(
+            carried.element.blocks[0], None, lambda batch: batch.from_cells(carried.element, carried.on(batch.cells))
+        )
+
+    def _projection(self, measured: Measured, points: int) -> Expr:
+        if self.time is None:
+            return self._constant((), lambda batch: measured.at(batch.starts))
 
         def source(batch: Batch) -> np.ndarray:
-            values = carried.on(batch.cells)
-            return values if batch.overlay is None else batch.overlay.pull(carried.element, values)
+            values, rest = measured.on_intervals(batch.starts, batch.steps, points)
+            return values + batch.table_shift * rest[:, None]
 
-        return self._coefficient(carried.element.blocks[0], None, source)
+        return self._coefficient(Block(lagrange(self.roots.cell, 0, False)), time_basis(points - 1), source)
 
     def image_of(self, terminal: Expr) -> Expr:
         return self._images[terminal]
@@ -183,10 +177,13 @@ class Extrusion:
         return coefficient
 
 
-def _of_owner(batch: Batch, values: np.ndarray) -> np.ndarray:
-    return values if batch.overlay is None else values[batch.overlay.owner]
+def _cell_sizes(kind: type, batch: Batch) -> np.ndarray:
+    return batch.of_owner(cell_sizes(kind, batch.cells, batch.size_factor))
 
 
-def _by_node(values: np.ndarray, block: Block) -> np.ndarray:
+def _field_values(name: str, block: Block, dofs: slice, batch: Batch) -> np.ndarray:
     """Kernels order a field by node, time and component."""
+    values = batch.values[name][:, dofs]
+    if batch.boxes is not None:
+        values = batch.boxes.pull(element(block), values)
     return values.reshape(len(values), len(block.basis), block.components, values.shape[-1]).swapaxes(2, 3)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 from typing import TypeAlias
@@ -16,18 +16,28 @@ import numpy as np
 import ufl
 from ufl.classes import Expr, Zero
 
-from ..forms.expressions import Term, contains
+from ..features.boxes import Boxes
+from ..features.search import Data
+from ..forms.expressions import Term, contains, nodes, variation
+from ..meshes.cell_sizes import CELL_SIZES
 from ..meshes.element import Element
 from ..meshes.grid import TimeBasis
 from ..meshes.leaf_mesh import BOUNDARY, Label
 from ..timing import timed
+from .batch import Batch
 from .compiled import Kernel, Rule
-from .extrusion import Batch, Extrusion
+from .extrusion import Extrusion
 from .inputs import Inputs
 
 Variable: TypeAlias = str | Expr
 """The name of a symbol, or one of the user's Functions."""
 Symbols = Mapping[str, tuple[Expr, Element | None]]
+Layouts = list[tuple[Element, int]]
+"""For each variable, its element and its nodes in time."""
+Kernels = list[tuple[tuple[int, ...], Kernel]]
+"""Each with the fields of the variables that it is for."""
+
+CHUNK_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -51,14 +61,22 @@ class Functional:
 
     def __init__(self, terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> None:
         self.terms, self._symbols, self._time, self._rule, self._inputs = terms, symbols, time, rule, inputs
-        self._kernels: dict[tuple, list[tuple[Domain, tuple[int, ...], Kernel]]] = {}
+        self._kernels: dict[tuple, dict[Domain, Kernels]] = {}
+        self._data: dict[tuple[Domain, bool], Data] = {}
 
     def value(self, batch: Batch) -> float:
         return self._inputs.forest.comm.allreduce(float(self._evaluate(batch, ()).sum())) if self.terms else 0.0
 
     def derivative(self, batch: Batch, *variables: Variable, only: np.ndarray | None = None) -> np.ndarray:
-        """[piece, dof, time] for one variable, [piece, dof, time, dof, time] for two; zero outside `only`."""
+        """[piece] for no variable, [piece, dof, time] for one, [piece, dof, time, dof, time] for two.
+
+        It is zero outside `only`. A batch that has boxes is taken as it is, with a row for each.
+        """
         return self._evaluate(batch, variables, only)
+
+    @cached_property
+    def holds_cell_sizes(self) -> bool:
+        return any(type(node) in CELL_SIZES for term in self.terms for node in nodes(term.integrand))
 
     def depends_on(self, variable: Variable) -> bool:
         symbol = self._symbols[variable][0] if isinstance(variable, str) else variable
@@ -66,18 +84,26 @@ class Functional:
 
     @cached_property
     def _extrusion(self) -> Extrusion:
-        return Extrusion(self.terms, self._symbols, self._time, self._inputs)
+        return Extrusion(self.terms, self._symbols, self._time, self._rule.time, self._inputs)
 
     @cached_property
-    def _integrands(self) -> dict[Domain, Expr]:
+    def data(self) -> Data:
+        return self._inputs.data.of([term.integrand for term in self.terms])
+
+    @cached_property
+    def _groups(self) -> dict[Domain, list[Term]]:
         groups: dict[Domain, list[Term]] = defaultdict(list)
         for term in self.terms:
             rule = self._rule.at_least(term.least_degree, self._time is not None)
             groups[Domain(term.on_boundary, term.label, rule)].append(term)
+        return groups
+
+    @cached_property
+    def _integrands(self) -> dict[Domain, Expr]:
         extrude = self._extrusion
         return {
             domain: sum(map(extrude, terms)) * (1 if domain.rule.nodes else extrude.scaling(terms[0]))
-            for domain, terms in groups.items()
+            for domain, terms in self._groups.items()
         }
 
     def _layout(self, variable: Variable) -> tuple[Element, int]:
@@ -88,9 +114,9 @@ class Functional:
         return element, self._time.size if self._time else 1
 
     @timed("symbolic")
-    def _compile(self, variables: tuple[Variable, ...]) -> list[tuple[Domain, tuple[int, ...], Kernel]]:
+    def _compile(self, variables: tuple[Variable, ...]) -> dict[Domain, Kernels]:
         """One kernel for each domain of integration and each combination of fields."""
-        kernels: list[tuple[Domain, tuple[int, ...], Kernel]] = []
+        kernels: dict[Domain, Kernels] = defaultdict(list)
         if not all(isinstance(variable, str) or self.depends_on(variable) for variable in variables):
             return kernels
         for domain, integrand in self._integrands.items():
@@ -104,7 +130,7 @@ class Functional:
                 for number, field in enumerate(chosen):
                     form = ufl.derivative(form, field, ufl.Argument(field.ufl_function_space(), number))
                 if kernel := Kernel(form, domain.rule, self._inputs.forest.comm):
-                    kernels.append((domain, blocks, kernel))
+                    kernels[domain].append((blocks, kernel))
         return kernels
 
     def _evaluate(self, batch: Batch, variables: tuple[Variable, ...], only: np.ndarray | None = None) -> np.ndarray:
@@ -112,20 +138,75 @@ class Functional:
         if key not in self._kernels:
             self._kernels[key] = self._compile(variables)
         with timed("assembly"):
-            layouts, count = [self._layout(variable) for variable in variables], len(batch.pieces)
-            tensor = np.zeros((count, *(n for element, times in layouts for n in (element.size, times))))
-            data: dict[Expr, np.ndarray] = {}
-            for domain, blocks, kernel in self._kernels[key]:
+            layouts = [self._layout(variable) for variable in variables]
+            shape = tuple(n for element, times in layouts for n in (element.size, times))
+            tensor, inputs = np.zeros((len(batch.pieces), *shape)), _Arrays(self._input, batch)
+            for domain, kernels in self._kernels[key].items():
                 cells, facets = domain.entities(batch) if only is None else (only, None)
-                for terminal in kernel.inputs:
-                    if terminal not in data:
-                        data[terminal] = np.ascontiguousarray(self._extrusion.sources[terminal](batch), dtype=float)
-                arrays = [data[terminal] for terminal in kernel.inputs]
-                _add_block(tensor, layouts, blocks, partial(kernel, cells, facets, arrays))
+                boxes = self._boxes(domain, batch, cells, is_matrix=len(variables) == 2)
+                if boxes is not None:
+                    whole = np.isin(cells, boxes.owners, invert=True)
+                    cells, facets = cells[whole], None if facets is None else facets[whole]
+                # This comes first even with no cells, since gathering the inputs is collective.
+                _run(kernels, inputs, cells, facets, layouts, tensor)
+                for chunk in [] if boxes is None else boxes.chunks(CHUNK_BYTES // (8 * int(np.prod(shape)) + 1000)):
+                    within, part = replace(batch, boxes=chunk), np.zeros((len(chunk), *shape))
+                    _run(kernels, _Arrays(self._input, within), *domain.entities(within), layouts, part)
+                    tensor[chunk.owners] += chunk.push([element for element, _ in layouts], part)
             return tensor
 
+    def _input(self, terminal: Expr, batch: Batch) -> np.ndarray:
+        return self._extrusion.sources[terminal](batch)
 
-def _add_block(tensor: np.ndarray, layouts: list[tuple[Element, int]], blocks: tuple[int, ...], fill: Callable) -> None:
+    def _boxes(self, domain: Domain, batch: Batch, cells: np.ndarray, is_matrix: bool) -> Boxes | None:
+        if not self._rule.effort or batch.boxes is not None:
+            return None
+        if (domain, is_matrix) not in self._data:
+            self._data[domain, is_matrix] = self._data_of(self._groups[domain], is_matrix)
+        with timed("features"):
+            return self._data[domain, is_matrix].boxes(
+                batch.pieces,
+                cells,
+                domain=(domain.on_boundary, domain.label),
+                start=batch.start,
+                step=batch.step if self._time else 0.0,
+                points=self._rule.time,
+                effort=self._rule.effort,
+                on_boundary=domain.on_boundary,
+            )
+
+    def _data_of(self, terms: list[Term], is_matrix: bool) -> Data:
+        """A matrix needs boxes only for the data that multiplies the unknown."""
+        integrands = [term.integrand for term in terms]
+        data = self._inputs.data.of(integrands)
+        if not is_matrix or not data.roots:
+            return data
+        unknowns = [self._symbols[name][0] for name in ("u", "rate")]
+        directions = [(u, ufl.Coefficient(u.ufl_function_space())) for u in unknowns]
+        return self._inputs.data.of([variation(e, *pair) for e in integrands for pair in directions])
+
+
+class _Arrays(dict):
+    """The kernels' inputs on one batch, each gathered once."""
+
+    def __init__(self, source: Callable[[Expr, Batch], np.ndarray], batch: Batch) -> None:
+        self._source, self._batch = source, batch
+
+    def __missing__(self, terminal: Expr) -> np.ndarray:
+        self[terminal] = np.ascontiguousarray(self._source(terminal, self._batch), dtype=float)
+        return self[terminal]
+
+
+def _run(
+    kernels: Kernels, inputs: _Arrays, cells: np.ndarray, facets: np.ndarray | None, layouts: Layouts, out: np.ndarray
+) -> None:
+    for blocks, kernel in kernels:
+        _add_block(
+            out, layouts, blocks, partial(kernel, cells, facets, [inputs[terminal] for terminal in kernel.inputs])
+        )
+
+
+def _add_block(tensor: np.ndarray, layouts: Layouts, blocks: tuple[int, ...], fill: Callable) -> None:
     """Kernels order each side by node, time and component; the tensor by node, component and time."""
     if all(element.component_of_dof[-1] == 0 for element, _ in layouts):
         fill(tensor)

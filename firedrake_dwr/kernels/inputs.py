@@ -8,6 +8,7 @@ from typing import Any
 import firedrake
 import numpy as np
 
+from ..features.search import DataCache
 from ..forms.flow import flow_of
 from ..meshes.element import Block, element, lagrange
 from ..meshes.field import Field, Sampler
@@ -63,7 +64,7 @@ class Inputs:
     def __init__(self, mesh: Any, points: int, forests: dict[Any, Forest] | None = None) -> None:
         self.forests = {} if forests is None else forests
         self.forest = self.forest_of(mesh)
-        self._points = points
+        self._points, self.data = points, DataCache()
         self._carried: dict[int, tuple[firedrake.Function, Carried]] = {}
 
     def forest_of(self, mesh: Any) -> Forest:

@@ -6,6 +6,7 @@ end value the dual's coupling between slabs, and in a flow's velocity the load o
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,19 +20,27 @@ from ..meshes.element import Element
 from ..meshes.forest import levels
 from ..meshes.grid import TimeBasis
 from ..meshes.leaf_mesh import Cells, LeafMesh
+from .batch import Batch
 from .compiled import Rule
-from .extrusion import Batch
 from .functional import Functional, Symbols
 from .inputs import Inputs
 
+ONCE_A_SWEEP = 16
+"""The initial value and a final goal are integrated on one slab only, and so with this much more effort."""
 
+
+@dataclass(frozen=True, eq=False)
 class FunctionalFactory:
     """Makes functionals of an equation's symbols. A steady equation has no time basis."""
 
-    def __init__(
-        self, equation: Equation, element: Element, time: TimeBasis | None, rule: Rule, inputs: Inputs
-    ) -> None:
-        self.equation, self.element, self.time, self.rule, self.inputs = equation, element, time, rule, inputs
+    equation: Equation
+    element: Element
+    time: TimeBasis | None
+    rule: Rule
+    inputs: Inputs
+
+    def with_effort(self, factor: int) -> FunctionalFactory:
+        return replace(self, rule=replace(self.rule, effort=factor * self.rule.effort))
 
     def _symbols(self, zero: tuple[str, ...] = ()) -> Symbols:
         return {name: (s, None if name in zero else self.element) for name, s in self.equation.symbols.items()}
@@ -42,11 +51,12 @@ class FunctionalFactory:
     def at_instant(self, terms: list[Term], zero: tuple[str, ...] = ()) -> Functional:
         return Functional(terms, self._symbols(zero), None, self.rule, self.inputs)
 
-    def at_nodes(self, value: Expr, block: int, chosen: range) -> Functional:
-        """Its derivative in z is the value at the nodes of a block, in the chosen components."""
+    def at_nodes(self, value: Expr, block: int, chosen: range, over_slab: bool = False) -> Functional:
+        """Its derivative in z is the value at the nodes of a block, in the chosen components; or its moments."""
         test = components(self.equation.symbols["z"])
         terms = expanded([Term(sum(entry * test[c] for entry, c in zip(components(value), chosen, strict=True)))])
-        return Functional(terms, self._symbols(), None, Rule(nodes=self.element.blocks[block].basis), self.inputs)
+        rule = Rule(time=self.rule.time if over_slab else 1, nodes=self.element.blocks[block].basis)
+        return Functional(terms, self._symbols(), self.time if over_slab else None, rule, self.inputs)
 
 
 class Residual:
@@ -61,8 +71,11 @@ class Residual:
         self.load = factory.over_slab(terms.volume, zero=("u", "rate"))
         self.start_load = factory.at_instant(terms.start, zero=("u",))
         self.stiffness = factory.at_instant(terms.volume)
-        self.start, self.incoming, self.initial = map(factory.at_instant, (terms.start, terms.incoming, terms.initial))
-        self.dirichlet = [factory.at_nodes(bc.value, bc.block, bc.components) for bc in self.equation.dirichlet]
+        self.start, self.incoming = factory.at_instant(terms.start), factory.at_instant(terms.incoming)
+        self.initial = factory.with_effort(ONCE_A_SWEEP).at_instant(terms.initial)
+        conditions = [(bc.value, bc.block, bc.components) for bc in self.equation.dirichlet]
+        self.dirichlet = [factory.at_nodes(*condition) for condition in conditions]
+        self.dirichlet_moments = [factory.at_nodes(*condition, over_slab=True) for condition in conditions]
         self.integral = factory.at_instant([Term(sum(components(self.equation.symbols["z"])))])
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Sizes of a slab's *spatial* cells, which kernels receive as one number for each cell."""
+"""Sizes of a slab's *spatial* cells, which kernels receive as constants on each cell."""
 
 from __future__ import annotations
 
@@ -10,6 +10,18 @@ from FIAT.quadrature_schemes import create_quadrature
 from FIAT.reference_element import ufc_cell
 
 from .leaf_mesh import Cells
+
+
+class InverseAxes(ufl.JacobianInverse):
+    """K, with which a cell's length along v is |v| / |K v|, however its vertices are numbered."""
+
+
+def _inverse_axes(cells: Cells) -> np.ndarray:
+    basis, cell = cells.forest.roots.basis, cells.forest.cell
+    jacobians = cells.node_offsets.swapaxes(1, 2) @ basis.gradients(cell.centre[None])[0]
+    # The axes of the simplex whose edges all have length one.
+    regular = np.linalg.cholesky((np.eye(cell.dim) + 1) / 2).T if cell.simplex else np.eye(cell.dim)
+    return regular @ np.linalg.inv(jacobians)
 
 
 def _edge_lengths(cells: Cells) -> np.ndarray:
@@ -37,5 +49,12 @@ CELL_SIZES: dict[type, Callable[[Cells], np.ndarray]] = {
     ufl.MaxCellEdgeLength: lambda cells: _edge_lengths(cells).max(1),
     ufl.CellVolume: _volumes,
     ufl.Circumradius: _circumradii,
+    InverseAxes: _inverse_axes,
 }
 SUPPORTED_GEOMETRY = (ufl.FacetNormal, *CELL_SIZES)
+
+
+def cell_sizes(kind: type, cells: Cells, factor: float) -> np.ndarray:
+    """As if the cells' lengths were multiplied by a factor."""
+    power = {ufl.CellVolume: cells.forest.cell.dim, InverseAxes: -1}.get(kind, 1)
+    return factor**power * CELL_SIZES[kind](cells)

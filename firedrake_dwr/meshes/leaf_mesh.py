@@ -16,16 +16,22 @@ Label = int | str
 class Cells:
     """Some cells of a forest, with the geometry and the labels that they inherit."""
 
-    def __init__(self, forest: Forest, keys: np.ndarray) -> None:
-        self.forest, self.keys = forest, keys
+    def __init__(self, forest: Forest, keys: np.ndarray, corners: np.ndarray | None = None) -> None:
+        self.forest, self.keys, self._corners = forest, keys, corners
         self.root = forest.root_of(keys)
 
     def __len__(self) -> int:
         return len(self.keys)
 
-    @cached_property
+    @property
     def corners(self) -> np.ndarray:
-        return self.forest.corners(self.keys)
+        """[cell, vertex, axis] in the reference coordinates of the root"""
+        if self._corners is None:
+            self._corners = self.forest.corners(self.keys)
+        return self._corners
+
+    def taken(self, rows: np.ndarray | slice) -> Cells:
+        return Cells(self.forest, self.keys[rows], self.corners[rows])
 
     def in_root(self, points: np.ndarray) -> np.ndarray:
         """[cell, point, axis]: reference points in the reference coordinates of each cell's root."""

@@ -39,6 +39,8 @@ class Space:
         self._hanging.sort_indices()
         # A dof belongs to the rank of the first cell that has it.
         first = first[free]
+        self.component = element.component_of_dof[first % element.size]
+        """of every free dof, owned or not"""
         self.owned = slice(*np.searchsorted(first, element.size * np.array([mesh.owned.start, mesh.owned.stop])))
         self.cell_of_dof, self.node_of_dof = np.divmod(
             first[self.owned] - element.size * mesh.owned.start, element.size

@@ -174,6 +174,6 @@ class Darcy(SteadyFlow):
         given = [Dirichlet(0, range(1), datum(g, (), "pressure"), labels) for labels, g in by_label(bcs, "bcs")]
         broken = firedrake.VectorFunctionSpace(mesh, "DG" if cell.simplex else "DQ", degree)
         super().__init__(F, p, given, v, broken)
-        self.bounds, self._user_parameters = signs, options.flat(solver_parameters)
+        self.bounds, self._user_parameters, self.gradient_only = signs, options.flat(solver_parameters), True
         if not given:
             self._float_pressure(outflows, [(abs(g), measure) for g, measure in outflows])

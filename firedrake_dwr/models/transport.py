@@ -7,10 +7,12 @@ from typing import Any
 
 import firedrake
 import ufl
+from ufl.classes import Expr
 
 from ..forms.flow import Flow
 from ..forms.problem import Problem
 from ..forms.time import Dt
+from ..meshes.cell_sizes import InverseAxes
 from .data import boundary_measure, bounds, by_label, datum, scalar_or_tensor
 
 
@@ -18,8 +20,8 @@ class Transport(Problem):
     """ρ ∂ₜ(φu) − ∇·(φε∇u) + v·∇u + αu = f, with density ρ, porosity φ and diffusion ε (a scalar or a tensor).
 
     All data may vary in space and time. `velocity` is a UFL vector, a Function on any mesh that covers the domain,
-    or a flow. `supg` is δ₀ in δ_K = δ₀·diam K. `flux` maps boundary labels to φε∇u·n, which is zero where nothing
-    is given. The unknown is `self.u`.
+    or a flow. `supg` is "auto", or δ₀ in δ_K = δ₀·diam K. `flux` maps boundary labels to φε∇u·n, which is zero where
+    nothing is given. The unknown is `self.u`.
     """
 
     def __init__(
@@ -44,8 +46,14 @@ class Transport(Problem):
         v = velocity.symbol if isinstance(velocity, Flow) else datum(velocity, (dim,), "velocity")
         diffusion, reaction = scalar_or_tensor(diffusion, dim, "diffusion"), datum(reaction, (), "reaction")
         density, porosity = datum(density, (), "density"), datum(porosity, (), "porosity")
-        source, supg = datum(source, (), "source"), datum(supg, (), "SUPG parameter")
-        signs = bounds("diffusion", diffusion, False) + bounds("SUPG parameter", supg, False)
+        source, signs = datum(source, (), "source"), bounds("diffusion", diffusion, False)
+        if isinstance(supg, str):
+            if supg != "auto":
+                raise ValueError(f'supg must be "auto", a number or an expression, not {supg!r}.')
+            delta = _automatic_delta(V, v, porosity * diffusion)
+        else:
+            supg = datum(supg, (), "SUPG parameter")
+            delta, signs = supg * ufl.CellDiameter(mesh), signs + bounds("SUPG parameter", supg, False)
         signs += bounds("density", density, True) + bounds("porosity", porosity, True)
 
         diffusive_flux = porosity * diffusion * ufl.grad(u)
@@ -53,10 +61,23 @@ class Transport(Problem):
         galerkin = (rest * test + ufl.dot(diffusive_flux, ufl.grad(test))) * dx
         for labels, value in by_label(flux, "flux"):
             galerkin -= datum(value, (), "flux") * test * boundary_measure(mesh, labels)
-        streamline = supg * ufl.CellDiameter(mesh) * ufl.dot(v, ufl.grad(test))
+        streamline = delta * ufl.dot(v, ufl.grad(test))
         F = galerkin
         if not isinstance(streamline, ufl.classes.Zero):
             strong = rest if isinstance(diffusive_flux, ufl.classes.Zero) else rest - ufl.div(diffusive_flux)
             F = galerkin + strong * streamline * dx
         super().__init__(F, u, bcs, initial)
         self.unstabilised, self.bounds = galerkin, signs
+
+
+def _automatic_delta(V: Any, velocity: Expr, diffusion: Expr) -> Expr:
+    """δ = [(2p|v|/h)² + (12p²ε/h²)²]^(−1/2), which has both limits of the usual coth formula.
+
+    h is the cell's length along the flow, and ε the diffusion in that direction.
+    """
+    mesh, p = V.mesh(), firedrake.Constant(V.ufl_element().embedded_subdegree)
+    v = velocity + 1e-100 * ufl.unit_vector(0, mesh.geometric_dimension)  # Fluid at rest has a direction too.
+    across = ufl.dot(InverseAxes(mesh), v)
+    speed_squared, rate_squared = ufl.dot(v, v), ufl.dot(across, across)
+    diffusive_rate = ufl.dot(v, diffusion * v) / speed_squared * (rate_squared / speed_squared)
+    return 1 / ufl.sqrt(4 * p**2 * rate_squared + (12 * p**2 * diffusive_rate) ** 2)

@@ -26,7 +26,7 @@ from ..storage import Budget, Store
 from ..sweeps.record import Contributions, Record, Solution, Verdict
 from . import history
 
-FORMAT = 1
+FORMAT = 2
 PLAIN_FIELDS = ("goals", "errors", "magnitudes")
 ROOT_ARRAYS = ("vertices", "origin", "offsets", "boundary")
 ROOT_LABELS = ("facet_labels", "regions")
@@ -66,22 +66,23 @@ def _put(group: Any, name: str, values: np.ndarray) -> None:
 
 
 def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict) -> None:
-    grid, parts = record.primal.grid, record.contributions
+    grid = record.primal.grid
     file.attrs["firedrake_dwr_format"] = FORMAT
     description = {name: getattr(record, name) for name in PLAIN_FIELDS} | {"history": history.as_json(record.history)}
     description |= {"converged": verdict.converged, "reason": verdict.reason, "fingerprint": fingerprint}
     for name, solution in ("primal", record.primal), ("dual", record.dual):
         description[name] = solution and {"fields": _fields(solution.element), "time_degree": solution.time.degree}
+    description |= {"remainders": record.remainders, "resolves_diffusion": record.resolves_diffusion}
     description["velocity"] = record.velocity and _fields(record.velocity.element)
     _put(file, "description", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8))
     _write_roots(file.create_group("roots"), grid.forest.roots)
     _put(file, "times", grid.times)
     _put(file, "cell_counts", np.array([len(leaves) for leaves in grid.leaves]))
     _put(file, "leaves", np.concatenate(grid.leaves))
-    if parts is not None:
-        for name, values in ("eta_time", parts.time), ("eta_space", np.hstack(parts.space)), ("eta_flow", parts.flow):
-            _put(file, name, values)
-        _put(file, "quadrature_error", parts.quadrature)
+    for prefix, parts in ("eta", record.contributions), ("data_error", record.data_errors):
+        if parts is not None:
+            for name, values in ("time", parts.time), ("space", np.hstack(parts.space)), ("flow", parts.flow):
+                _put(file, f"{prefix}_{name}", values)
     if record.velocity is not None:
         _write_roots(file.create_group("flow/roots"), record.velocity.mesh.forest.roots)
         _put(file, "flow/leaves", record.velocity.mesh.leaves)
@@ -166,14 +167,13 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
             found.values.append(file[f"{name}/values"][starts[slab] : starts[slab + 1]][owned].copy())
         return found
 
-    contributions = velocity = None
-    if "eta_time" in file:
-        contributions = Contributions(
-            time=file["eta_time"][()],
-            space=np.split(file["eta_space"][()], ends, axis=1),
-            flow=file["eta_flow"][()],
-            quadrature=file["quadrature_error"][()],
-        )
+    def contributions(prefix: str) -> Contributions | None:
+        if f"{prefix}_time" not in file:
+            return None
+        time, space, flow = (file[f"{prefix}_{name}"][()] for name in ("time", "space", "flow"))
+        return Contributions(time=time, space=np.split(space, ends, axis=1), flow=flow)
+
+    velocity = None
     if description["velocity"]:
         mesh = LeafMesh(_read_forest(file["flow/roots"], comm), file["flow/leaves"][()])
         values = file["flow/velocity/values"][mesh.owned]
@@ -183,7 +183,10 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
         history=history.from_json(description["history"]),
         primal=solution("primal"),
         dual=solution("dual") if description["dual"] else None,
-        contributions=contributions,
+        contributions=contributions("eta"),
+        data_errors=contributions("data_error"),
+        remainders=tuple(description.get("remainders", [np.nan] * len(description["goals"]))),
+        resolves_diffusion=description.get("resolves_diffusion", True),
         velocity=velocity,
     )
 

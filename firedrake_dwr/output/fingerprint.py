@@ -14,6 +14,7 @@ from ufl.classes import Expr
 from ..forms.expressions import Term
 from ..forms.flow import flow_of
 from ..forms.problem import Equation
+from ..forms.table import Reading
 from ..forms.time import clock
 from ..kernels.inputs import Inputs
 from ..meshes.names import scramble
@@ -73,6 +74,8 @@ class Fingerprinter:
             return self._names[node]
         if isinstance(node, ufl.classes.MultiIndex):
             return [int(index) if isinstance(index, ufl.classes.FixedIndex) else None for index in node]
+        if isinstance(node, Reading):
+            return digest(node.readings.times, node.readings.values, node.readings.steps)
         if isinstance(node, ufl.classes.ScalarValue):
             return float(node)
         if isinstance(node, firedrake.Function | firedrake.Constant) and not flow_of(node):

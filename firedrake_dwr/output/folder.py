@@ -93,7 +93,7 @@ class Folder:
         checkpoint.write(record, verdict, self._fingerprint, self.path / CHECKPOINT)
         on_first_rank(self._comm, self._remove_views)
         self._write(CSV, history.as_csv(record.history, record.goals))
-        self._write(JSON, history.as_json(record.history))
+        self._write(JSON, history.as_strict_json(record.history))
 
     def _remove_views(self) -> None:
         paraview.remove_pieces(self.path)

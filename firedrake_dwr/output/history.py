@@ -12,7 +12,7 @@ from typing import Any
 from ..sweeps.record import PER_GOAL, Loop, Record, Verdict
 
 COUNTS = ("slabs", "max_cells", "cells", "dofs")
-WIDTHS = (4, 6, 9, 10, 10, 13, 11, 11, 11, 11, 8)
+WIDTHS = (4, 6, 9, 10, 10, 13, 11, 11, 11, 11, 11, 8)
 
 
 def table(record: Record) -> list[list[str]]:
@@ -65,8 +65,13 @@ def as_json(history: Sequence[Loop]) -> str:
     return json.dumps([asdict(loop) for loop in history], indent=1)
 
 
+def as_strict_json(history: Sequence[Loop]) -> str:
+    """With null for an infinite uncertainty, which most readers of JSON refuse."""
+    return json.dumps(json.loads(as_json(history), parse_constant=lambda _: None), indent=1)
+
+
 def from_json(text: str) -> tuple[Loop, ...]:
     loops: list[dict[str, Any]] = json.loads(text)
     for loop in loops:
-        loop.update({name: tuple(loop[name]) for name in PER_GOAL if isinstance(loop[name], list)})
+        loop.update({name: tuple(loop[name]) for name in PER_GOAL if isinstance(loop.get(name), list)})
     return tuple(Loop(**loop) for loop in loops)

@@ -13,7 +13,7 @@ from .extras import optional
 from .pictures import Picture, picture
 
 PARTS = {"estimate": ("|estimate|", "ko-"), "eta_time": ("|η time|", "^--"), "eta_space": ("|η space|", "s--"),
-         "eta_flow": ("|η flow|", "d--")}  # fmt: skip
+         "eta_flow": ("|η flow|", "d--"), "uncertainty": ("uncertainty", "kv:")}  # fmt: skip
 
 
 def _figure(record: Record, draw: Callable[[Any], None], file: Any) -> Any:
@@ -43,8 +43,9 @@ def convergence(record: Record, file: Any) -> Any:
                 PARTS | ({"value": ("error", "rx:")} if record.errors[number] else {})
             ).items():
                 sizes = np.abs(np.array([loop.for_goal(number)[name] for loop in record.history], dtype=float))
-                if sizes.any():
-                    axes.loglog(dofs, np.where(sizes > 0, sizes, np.nan), style, label=label, markersize=4)
+                shown = (sizes > 0) & np.isfinite(sizes)
+                if shown.any():
+                    axes.loglog(dofs, np.where(shown, sizes, np.nan), style, label=label, markersize=4)
             axes.set_title(record.goals[number], parse_math=False)
             axes.set_xlabel("space-time dofs")
             axes.grid(alpha=0.3)

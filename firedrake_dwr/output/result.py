@@ -12,8 +12,8 @@ import numpy as np
 import ufl
 
 from ..forms.checks import functional_terms
+from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
-from ..kernels.extrusion import Batch
 from ..kernels.functional import Functional
 from ..kernels.inputs import Inputs
 from ..meshes.export import ExportedMesh
@@ -47,6 +47,11 @@ class Result:
     def estimate(self) -> Any:
         """Of J(u) − J(u_h), with its sign; a tuple for a list of goals."""
         return self._record.history[-1].estimate
+
+    @property
+    def uncertainty(self) -> Any:
+        """What the run stands behind: |J(u) − value| is within it. A tuple for a list of goals."""
+        return self._record.history[-1].uncertainty
 
     @property
     def converged(self) -> bool:
@@ -113,7 +118,7 @@ class Result:
         """A functional of the unknown, such as an outflow, at each time; by default at `times`."""
         (u, inputs), primal = self._unknown, self._record.primal
         terms = functional_terms(functional, u, inputs.forest.roots, "The functional")
-        form = Functional(terms, {"u": (u, primal.element)}, None, Rule(primal.element.degree + 3), inputs)
+        form = Functional(terms, {"u": (u, primal.element)}, None, Rule(primal.element.degree + 3, effort=1), inputs)
         values = []
         for time in self._times(times):
             field = primal.at(time)
@@ -121,7 +126,7 @@ class Result:
         return _per_time(np.array(values), times)
 
     def plot_convergence(self, file: File = None) -> Any:
-        """The estimate and its parts against the dofs, as a Matplotlib figure."""
+        """The uncertainty, the estimate and its parts against the dofs, as a Matplotlib figure."""
         return plots.convergence(self._record, file)
 
     def plot_steps(self, file: File = None) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..adaptivity.estimators import EnrichedDual, Estimation
-from ..adaptivity.first_grid import first_grids
+from ..adaptivity.first_grid import data_in_time, following_data, given_grids, in_patches, with_goal_breaks
 from ..adaptivity.loop import adapt
 from ..adaptivity.marking import Greedy
 from ..adaptivity.paper_estimator import PaperEstimator
@@ -52,8 +52,8 @@ def solve(
 ) -> Result:
     """Solve with dG(`time_degree`), adapting the slabs and their meshes until the goal's error is within tolerance.
 
-    The run has converged when |η_time| + |η_space| + |η_flow| is at most `tolerance`, or `relative_tolerance` times
-    the goal. Otherwise it stops after the loop that reaches `max_loops` (50) or `max_dofs` (5,000,000). With no
+    The run has converged when `result.uncertainty` is at most `tolerance`, or `relative_tolerance` times the goal.
+    Otherwise it stops after the loop that reaches `max_loops` (50) or `max_dofs` (5,000,000). With no
     tolerance and no limit it makes one loop. docs/reference.md describes every argument.
     """
     times, goals = arguments.checked_times(times), arguments.checked_goals(goal)
@@ -81,12 +81,13 @@ def solve(
         dual_degrees=dual_degrees,
         quadrature=quadrature,
         parameters=solver_parameters,
+        size_factor=estimator.size_factor,
     )
     return _run(
         discretisation,
         goal,
         times,
-        estimation=Estimation(discretisation, len(goals), estimator, check_quadrature=limits.has_tolerance),
+        estimation=Estimation(discretisation, len(goals), estimator),
         limits=limits,
         marking=marking,
         max_depth=arguments.whole_number(max_depth, 0, "max_depth"),
@@ -123,6 +124,7 @@ def _discretise(
     dual_degrees: Any = None,
     quadrature: Any,
     parameters: Any,
+    size_factor: float = 1.0,
 ) -> Discretisation:
     if not isinstance(problem, Problem):
         raise TypeError(f"The first argument must be a Problem, not {type(problem).__name__}.")
@@ -136,7 +138,10 @@ def _discretise(
     for start, end in (goal.window for goal in goals if goal.window is not None):
         if end <= times[0] or start >= times[-1]:
             raise ValueError(f"The goal's window {start, end} lies outside the times [{times[0]:g}, {times[-1]:g}].")
-    return Discretisation(problem, goals, times, r, (q, s), points, options.flat(parameters))
+    subdivide, parameters = quadrature is None, options.flat(parameters)
+    return Discretisation(
+        problem, goals, times, r, (q, s), points, parameters, subdivide=subdivide, size_factor=size_factor
+    )
 
 
 def _run(
@@ -154,10 +159,17 @@ def _run(
     comm, estimator = discretisation.comm, estimation.estimator if estimation else None
     log, budget = Log(comm), Budget(comm, None if memory is None else arguments.not_negative(memory, "memory"))
     patches = estimator is not None and estimator.needs_patches
-    first = first_grids(discretisation, times, patches)
+    times = with_goal_breaks(discretisation, times)
+    _warn_of_short_tables(discretisation, times, log)
+    # With no tolerance, a run with its own rule or the paper's estimator is a study of the given grid.
+    if limits.has_tolerance or (isinstance(estimator, EnrichedDual) and discretisation.subdivides):
+        first, resolved = following_data(discretisation, times, max_depth)
+    else:
+        first, resolved = given_grids(discretisation, times), True
+    first = in_patches(first) if patches else first
     folder = None
     if output is not None:
-        folder = Folder(output, first.grid, fingerprint_of(discretisation, first.grid.times, estimator), log)
+        folder = Folder(output, first.grid, fingerprint_of(discretisation, times, estimator), log)
     supervisor = Supervisor(discretisation, log, folder)
     passes = Passes(
         discretisation=discretisation,
@@ -167,7 +179,21 @@ def _run(
         budget=budget,
         keep_dual=folder is not None,
         progress=supervisor.progress,
+        notify=log.info,
+        resolves_diffusion=resolved,
     )
-    refiner = Refiner(marking or Greedy(), patches, max_depth, first.grid)
+    flow_forest = discretisation.flow.forest if discretisation.flow else None
+    refiner = Refiner(marking or Greedy(), patches, max_depth, first.grid, flow_forest)
     loops = adapt(passes, limits, refiner, first, folder.resume(budget) if folder else None)
     return supervisor.watch(loops, must_converge=limits.has_tolerance)
+
+
+def _warn_of_short_tables(discretisation: Discretisation, times: np.ndarray, log: Log) -> None:
+    slack = 1e-9 * (times[-1] - times[0])
+    for readings in data_in_time(discretisation).timeline.readings:
+        first, last = readings.times[[0, -1]]
+        if not readings.steps and (times[0] < first - slack or times[-1] > last + slack):
+            log.warning(
+                f"A Table has readings from t = {first:g} to {last:g}, but the run goes from {times[0]:g} to "
+                f"{times[-1]:g}. Outside its readings it keeps its first and last values."
+            )

@@ -8,9 +8,10 @@ from mpi4py import MPI
 
 from ..forms.expressions import Term, expanded, nodes
 from ..forms.flow import flow_of
-from ..forms.problem import Equation, holds_time
+from ..forms.instants import holds_time
+from ..forms.problem import Equation
+from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
-from ..kernels.extrusion import Batch
 from ..kernels.functional import Functional
 from ..kernels.inputs import Inputs
 from ..meshes.element import Block, element, lagrange

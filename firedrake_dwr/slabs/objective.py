@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from ufl.classes import Expr
 
-from ..kernels.extrusion import Batch
+from ..kernels.batch import Batch
 from ..kernels.functional import Functional
-from ..kernels.lagrangian import FunctionalFactory, Objective
+from ..kernels.lagrangian import ONCE_A_SWEEP, FunctionalFactory, Objective
 from ..meshes.overlay import Overlay
 from .slab import Slab
 
@@ -19,7 +21,10 @@ class GoalForms:
 
     def __init__(self, objective: Objective, factory: FunctionalFactory, last_time: float) -> None:
         self._objective, self._factory, self._last_time = objective, factory, last_time
-        self._running, self._final = factory.over_slab(objective.running), factory.at_instant(objective.final)
+        if objective.support is not None:
+            factory = factory.with_effort(0)  # The support's own cells resolve the weight.
+        self._running = factory.over_slab(objective.running)
+        self._final = factory.with_effort(ONCE_A_SWEEP).at_instant(objective.final)
 
     def _parts(self, slab: Slab, values: CellValues) -> list[tuple[Functional, Batch, np.ndarray | float]]:
         """Each with the factor that takes its derivative to the slab's nodes in time."""
@@ -39,6 +44,18 @@ class GoalForms:
 
     def integral(self, slab: Slab, values: CellValues) -> float:
         return self._objective.factor * sum(form.value(batch) for form, batch, _ in self._parts(slab, values))
+
+    def on_cells(self, slab: Slab, values: CellValues, table_shift: float = 0.0) -> np.ndarray:
+        """The integral over each local cell."""
+        total = np.zeros(len(slab.mesh.local))
+        for form, batch, _ in self._parts(slab, values):
+            owner = batch.overlay.owner if batch.overlay else np.arange(len(total))
+            total += np.bincount(owner, form.derivative(replace(batch, table_shift=table_shift)), len(total))
+        return self._objective.factor * total
+
+    @property
+    def affine_in_tables(self) -> bool:
+        return self._running.data.affine_in_tables
 
     def derivative(self, slab: Slab, values: CellValues, function: Expr | None = None) -> np.ndarray | float:
         """In u, or in a Function that the goal holds."""

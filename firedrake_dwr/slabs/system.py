@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +15,12 @@ from ..algebra.constraints import Constraints
 from ..algebra.linear import Solver
 from ..algebra.newton import newton
 from ..algebra.operators import Assembled, Kronecker, Operator
-from ..kernels.extrusion import Batch
+from ..errors import BlowUpError
+from ..kernels.batch import Batch
 from ..kernels.functional import Functional
+from ..meshes.overlay import Overlay
 from ..meshes.space import Space
-from ..parallel import require_finite
+from ..parallel import anywhere, require_finite
 from .dirichlet import BoundaryData
 from .scheme import Scheme
 from .slab import Slab, State
@@ -41,15 +44,15 @@ class System:
         self._solved_operator: Operator | None = None
 
     @cached_property
-    def _dirichlet(self) -> BoundaryData:
-        return BoundaryData(self.forms, self.space)
+    def dirichlet(self) -> BoundaryData:
+        return BoundaryData(self.forms, self.space, self.scheme.level)
 
     @cached_property
     def constraints(self) -> Constraints:
         floating, volumes = self.forms.equation.floating, None
         if floating:
             volumes = self.space.assemble_vector(self.forms.integral.derivative(Batch(self.space.mesh.local), "z"))
-        return Constraints(self.space, self._dirichlet.fixed, floating, volumes)
+        return Constraints(self.space, self.dirichlet.fixed, floating, volumes)
 
     @property
     def iterations(self) -> int:
@@ -64,11 +67,8 @@ class System:
         """[cell, dof, 1]"""
         return self.space.to_cells(values @ self.time.end[:, None])
 
-    def boundary_values(self, slab: Slab, places: np.ndarray) -> np.ndarray:
-        return self._dirichlet.at(slab.start + slab.step * places)
-
     def solve(self, slab: Slab, previous: np.ndarray | None, guess: Callable[[], np.ndarray]) -> np.ndarray:
-        lift = require_finite(self.comm, self.boundary_values(slab, self.time.nodes), "the Dirichlet data")
+        lift = require_finite(self.comm, self.dirichlet.on_slab(slab, self.time), "the Dirichlet data")
         if self.scheme.linear:
             state = State(lift, previous)
             load = require_finite(self.comm, -self.residual(slab, state), "the residual of the form")
@@ -76,12 +76,14 @@ class System:
         else:
             values = newton(
                 lambda values: self.residual(slab, State(values, previous)),
-                lambda values: self.jacobian(slab, State(values, previous)).matrix,
+                lambda values: self.jacobian(slab, State(values, previous)),
                 np.where(self.constraints.fixed[:, None], lift, guess()),
                 self.constraints,
                 self.scheme.settings,
             )
-        return require_finite(self.comm, values, "the solution")
+        if anywhere(self.comm, not np.isfinite(values).all()):
+            raise BlowUpError("the solution is NaN or infinite")
+        return values
 
     def solver(self, operator: Operator) -> Solver:
         if self._solver is None or self._solved_operator is not operator:
@@ -95,12 +97,20 @@ class System:
     def residual(self, slab: Slab, state: State) -> np.ndarray:
         """∂A/∂z at the free dofs"""
         from_matrix = self.scheme.residual_from_matrix
-        volume, start, (incoming, jump) = self._batches(slab, state, with_u=not from_matrix)
-        forms = self.forms
-        inside, at_start = (forms.load, forms.start_load) if from_matrix else (forms.volume, forms.start)
-        trace = at_start.derivative(start, "z") + self._to_own_cells(slab, incoming.derivative(jump, "z"))
-        residual = self.space.assemble_vector(inside.derivative(volume, "z") + trace * self.time.start)
+        residual = self.space.assemble_vector(self.cell_residual(slab, state, at_zero=from_matrix))
         return residual + self.jacobian(slab, state).apply(state.values) if from_matrix else residual
+
+    def cell_residual(
+        self, slab: Slab, state: State, *, at_zero: bool = False, size_factor: float | None = None
+    ) -> np.ndarray:
+        """∂A/∂z on each cell, [cell, dof, time]. With `at_zero`, u is zero on this slab."""
+        volume, start, (incoming, jump) = self._batches(slab, state, with_u=not at_zero)
+        if size_factor is not None:
+            volume, start, jump = (replace(batch, size_factor=size_factor) for batch in (volume, start, jump))
+        forms = self.forms
+        inside, at_start = (forms.load, forms.start_load) if at_zero else (forms.volume, forms.start)
+        trace = at_start.derivative(start, "z") + self._to_own_cells(slab, incoming.derivative(jump, "z"))
+        return inside.derivative(volume, "z") + trace * self.time.start
 
     def jacobian(self, slab: Slab, state: State) -> Operator:
         """∂²A/∂z∂u. Where it cannot have changed, the same object comes back, and its solver is used again."""
@@ -140,7 +150,12 @@ class System:
         return own + (slab.before.push(element, pieces) if slab.before else pieces)
 
     def _cell_matrices(self, form: Functional) -> np.ndarray:
-        return form.derivative(Batch(self.space.mesh.local), "z", "u")
+        return form.derivative(self.batch(), "z", "u")
+
+    def batch(
+        self, start: float = 0.0, step: float = 0.0, values: dict | None = None, overlay: Overlay | None = None
+    ) -> Batch:
+        return Batch(self.space.mesh.local, start, step, values or {}, overlay, size_factor=self.scheme.size_factor)
 
     def _to_own_cells(self, slab: Slab, pieces: np.ndarray) -> np.ndarray:
         return slab.before.push(self.space.element, pieces) if slab.before else pieces
@@ -151,12 +166,8 @@ class System:
         free = ({"u": state.values} if with_u else {}) | ({} if dual is None else {"z": dual})
         cells = {name: self.space.to_cells(values) for name, values in free.items()}
         traces = {name: values @ self.time.start[:, None] for name, values in cells.items()}
-        local = slab.mesh.local
-        return (
-            Batch(local, slab.start, slab.step, cells),
-            Batch(local, slab.start, 0.0, traces),
-            self._jump(slab, state, free),
-        )
+        volume, start = self.batch(slab.start, slab.step, cells), self.batch(slab.start, 0.0, traces)
+        return volume, start, self._jump(slab, state, free)
 
     def _jump(self, slab: Slab, state: State, free: dict[str, np.ndarray]) -> tuple[Functional, Batch]:
         """The term that brings in the previous slab, or the initial value, and where to evaluate it."""
@@ -166,4 +177,4 @@ class System:
             assert state.previous is not None
             traces = {name: slab.before.pull(self.space.element, values) for name, values in traces.items()}
             traces["previous"] = slab.before.pull(self.space.element, state.previous, other=True)
-        return form, Batch(slab.mesh.local, slab.start, 0.0, traces, slab.before)
+        return form, self.batch(slab.start, 0.0, traces, slab.before)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import firedrake
@@ -29,7 +30,9 @@ from .flow import FlowSolver
 class Discretisation:
     """The problem and its goals in the primal and in the enriched degrees. Degrees and quadrature are (space, time).
 
-    `primal` solves for u_h, `enriched` for z and u⁺, and `weighing` tests u_h's own equation with the enriched basis.
+    `primal` solves for u_h, `enriched` for z and u⁺, and `weighing` is `enriched` in the primal flow.
+    With `subdivide`, cells are cut into boxes wherever the rule would miss the data. The enriched forms see the cells'
+    lengths multiplied by `size_factor`: with the primal's stabilisation they would smear a layer just as much.
     """
 
     def __init__(
@@ -41,30 +44,41 @@ class Discretisation:
         dual_degrees: tuple[int, int],
         quadrature: tuple[int, int],
         parameters: dict[str, Any],
+        *,
+        subdivide: bool = False,
+        size_factor: float = 1.0,
     ) -> None:
         self.problem, self._quadrature, self._parameters = problem, quadrature, parameters
+        self.subdivides = subdivide
         if parameters.get("snes_type") == "ksponly" and not problem.linear:
             raise ValueError("The form is nonlinear, so snes_type='ksponly' would not solve it: leave that option out.")
         self._last_time = times[-1]
         self.inputs = Inputs(problem.mesh, quadrature[0])
         self.forest, self.comm = self.inputs.forest, self.inputs.forest.comm
+        self.finer_inputs = self.new_inputs()
         self.objectives = [Objective(goal, problem, self.inputs, self._rule(dual_degrees)) for goal in goals]
         self.flow = self._carry_functions()
+        enriched = partial(self.systems, problem.terms, dual_degrees, size_factor=size_factor)
         self.primal = self.systems(problem.terms, (problem.element.degree, time_degree))
         if self.flow is None:
-            self.weighing = self.enriched = self.systems(problem.terms, dual_degrees, prefix="dwr_dual_")
+            self.weighing = self.enriched = enriched(prefix="dwr_dual_")
         else:
             # With z and u⁺ in the enriched flow, no product of the flow's error with another error is left over.
-            inputs = self.inputs.without_velocities()
-            self.enriched = self.systems(problem.terms, dual_degrees, prefix="dwr_dual_", inputs=inputs)
-            self.weighing = self.systems(problem.terms, dual_degrees, residual_from_matrix=False)
+            self.enriched = enriched(prefix="dwr_dual_", inputs=self.inputs.without_velocities())
+            self.weighing = enriched(residual_from_matrix=False)
+        self.finer = enriched(inputs=self.finer_inputs, more_points=1, effort=2, residual_from_matrix=False)
+        """`weighing` by a finer rule"""
         self.primal_goals, self.enriched_goals = self.goal_forms(self.primal), self.goal_forms(self.enriched)
         check_bounds(problem, self.inputs, np.union1d(times, (times[1:] + times[:-1]) / 2))
 
-    def _rule(self, degrees: tuple[int, int], more_points: int = 0) -> Rule:
+    def new_inputs(self) -> Inputs:
+        """For a rule with one more point."""
+        return Inputs(self.problem.mesh, self._quadrature[0] + 1, self.inputs.forests)
+
+    def _rule(self, degrees: tuple[int, int], more_points: int = 0, effort: int = 0) -> Rule:
         # With fewer points than nodes the matrices would be singular.
         space, time = (max(points, degree + 1) for points, degree in zip(self._quadrature, degrees, strict=True))
-        return Rule(space + more_points, time + more_points)
+        return Rule(space + more_points, time + more_points, effort=max(effort, int(self.subdivides)))
 
     def systems(
         self,
@@ -74,13 +88,16 @@ class Discretisation:
         prefix: str = "dwr_",
         inputs: Inputs | None = None,
         more_points: int = 0,
+        effort: int = 0,
         residual_from_matrix: bool = True,
+        size_factor: float = 1.0,
     ) -> Systems:
         space_degree, time_degree = degrees
-        element, rule = self.problem.element.with_degree(space_degree), self._rule(degrees, more_points)
+        element, rule = self.problem.element.with_degree(space_degree), self._rule(degrees, more_points, effort)
         factory = FunctionalFactory(self.problem, element, time_basis(time_degree), rule, inputs or self.inputs)
         settings = Settings(lambda dofs: self._parameters, prefix)
-        return Systems(Scheme(factory, terms, settings, residual_from_matrix=residual_from_matrix))
+        scheme = Scheme(factory, terms, settings, residual_from_matrix=residual_from_matrix, size_factor=size_factor)
+        return Systems(scheme)
 
     def goal_forms(self, systems: Systems) -> list[GoalForms]:
         return [GoalForms(objective, systems.scheme.factory, self._last_time) for objective in self.objectives]
@@ -106,7 +123,8 @@ class Discretisation:
 
     def solve_flow(self, leaves: np.ndarray | None, enrich: bool) -> None:
         if self.flow is not None and leaves is not None and self.flow.solve(leaves, enrich):
-            self.inputs.carried(self.flow.flow.symbol).assign(self.flow.velocity)
+            for inputs in self.inputs, self.finer_inputs:
+                inputs.carried(self.flow.flow.symbol).assign(self.flow.velocity)
             self.enriched.scheme.factory.inputs.carried(self.flow.flow.symbol).assign(self.flow.enriched_velocity)
 
 

@@ -11,12 +11,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..algebra.newton import NewtonError
-from ..errors import SolveError
+from ..errors import BlowUpError, SolveError
 from ..meshes.field import Field, Sampler
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.overlay import Overlay
-from ..parallel import require_finite
 from ..slabs.slab import Slab
 from ..slabs.system import System
 from ..storage import Budget, Store
@@ -52,7 +51,10 @@ def naming(phase: str, index: int, slab: Slab) -> Iterator[None]:
     try:
         yield
     except SolveError as error:
-        raise SolveError(f"{phase} problem, slab {index + 1} (t = {slab.start:g} to {slab.end:g}): {error}") from None
+        if isinstance(error, BlowUpError):
+            error.time = slab.start
+        where = f"{phase} problem, slab {index + 1} (t = {slab.start:g} to {slab.end:g})"
+        raise error.reworded(f"{where}: {error}") from None
 
 
 def mesh_of(leaves: np.ndarray, neighbour: LeafMesh) -> LeafMesh:
@@ -101,7 +103,7 @@ def sweep_forward(
                     march.advance(slab)
                 except NewtonError as error:
                     if depth == MOST_BISECTIONS:
-                        raise SolveError(f"{error}, even after {depth} bisections of the slab") from None
+                        raise error.reworded(f"{error}, even after {depth} bisections of the slab") from None
                     grid = grid.bisected(np.arange(len(grid)) == index)
                     middle, mesh = grid.times[index + 1], slab.mesh
                     pending.append((Slab(mesh, middle, slab.end, Overlay(mesh, mesh.leaves)), depth + 1))
@@ -158,4 +160,5 @@ class _March:
                 self.integrals[number] += primal_goal.integral(slab, {"u": cells})
             if objective.nonlinear and reference is not None:
                 self.enriched_integrals[number] += enriched_goal.integral(slab, {"u": reference})
-        require_finite(discretisation.comm, np.append(self.integrals, self.enriched_integrals), "the goal")
+        if not np.isfinite([self.integrals, self.enriched_integrals]).all():
+            raise BlowUpError("the goal is NaN or infinite")

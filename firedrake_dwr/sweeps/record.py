@@ -9,17 +9,17 @@ import numpy as np
 
 from ..meshes.element import Element
 from ..meshes.field import Field
-from ..meshes.grid import Grid, TimeBasis
+from ..meshes.grid import Grid, Grids, TimeBasis
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.space import Space
 from ..storage import Store
 
-PER_GOAL = ("value", "estimate", "eta_time", "eta_space", "eta_flow")
+PER_GOAL = ("value", "estimate", "uncertainty", "eta_time", "eta_space", "eta_flow")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Loop:
-    """With a list of goals, `value`, `estimate` and its parts are tuples. What was not computed is None."""
+    """With a list of goals, the fields in PER_GOAL are tuples. What was not computed is None."""
 
     slabs: int
     max_cells: int
@@ -36,6 +36,8 @@ class Loop:
     eta_space: Any
     eta_flow: Any
     seconds: float
+    uncertainty: Any = None
+    """within which |J(u) − J(u_h)| lies"""
 
     def __getitem__(self, name: str) -> Any:
         return asdict(self)[name]
@@ -68,7 +70,7 @@ class Solution:
 
 @dataclass(frozen=True, kw_only=True)
 class Contributions:
-    """The signed parts of the estimate, whole on every rank, as the leaves are."""
+    """The parts of an error in the goals, whole on every rank, as the leaves are."""
 
     time: np.ndarray
     """[goal, slab]"""
@@ -76,12 +78,14 @@ class Contributions:
     """for each slab, [goal, leaf]"""
     flow: np.ndarray
     """[goal, leaf of the flow]"""
-    quadrature: np.ndarray
-    """[goal]: no part of the estimate, but what a finer rule would change; zero if that was not checked"""
 
     def totals(self) -> np.ndarray:
         """[time, space or flow, goal]"""
         return np.array([self.time.sum(1), np.sum([slab.sum(1) for slab in self.space], 0), self.flow.sum(1)])
+
+    def sizes(self) -> np.ndarray:
+        """[goal]: the sum of all absolute values."""
+        return abs(self.time).sum(1) + np.sum([abs(slab).sum(1) for slab in self.space], 0) + abs(self.flow).sum(1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +102,18 @@ class Record:
     dual: Solution | None
     """of the first goal"""
     contributions: Contributions | None
+    """of the estimate, with their signs"""
+    data_errors: Contributions | None
+    """The size of what the estimate cannot see: the error in integrating and interpolating the data."""
+    remainders: tuple[float, ...]
+    """What a solve in still higher degrees adds to value + estimate. NaN if there was none, infinite if it failed."""
+    resolves_diffusion: bool
+    """False if the diffusion has layers that are thinner than the cells, which no estimate can see."""
     velocity: Field | None
+
+    @property
+    def grids(self) -> Grids:
+        return Grids(self.primal.grid, self.velocity.mesh.leaves if self.velocity else None)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,1 @@
+"""Whether "Converged" can be believed: `make trust`."""

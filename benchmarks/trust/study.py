@@ -1,0 +1,112 @@
+"""Solve problems with known goals at tolerances from 30% to 0.01%, and count how often "Converged" is false."""
+
+import argparse
+import json
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from logging import ERROR, getLogger
+from multiprocessing import get_context
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+from firedrake import PETSc
+
+import firedrake_dwr as dwr
+
+from . import calibration, held_out
+
+TOLERANCES = (0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4)
+MAKERS = {maker.__name__: maker for module in (calibration, held_out) for maker in module.CASES}
+
+
+def study(name: str, degree: int, max_dofs: float | None) -> list[dict]:
+    """A fresh run for each tolerance. Once one has reached a limit, the tighter ones would too."""
+    getLogger("firedrake_dwr").setLevel(ERROR)
+    PETSc.Options()["options_left"] = False
+    case, runs = MAKERS[name](degree), []
+    for tolerance in TOLERANCES:
+        run = {"name": name, "degree": degree, "tolerance": tolerance, "smooth": case.smooth, "converged": False}
+        if not runs or runs[-1]["converged"]:
+            began = perf_counter()
+            try:
+                result = dwr.solve(
+                    case.problem,
+                    case.goal,
+                    case.times,
+                    time_degree=degree,
+                    relative_tolerance=tolerance,
+                    max_dofs=max_dofs,
+                )
+                run |= measures(result, case.true, tolerance) | {"seconds": perf_counter() - began}
+            except dwr.SolveError as error:
+                run["reason"] = str(error)
+        runs.append(run)
+    print(row(runs), file=sys.stderr, flush=True)
+    return runs
+
+
+def measures(result: dwr.Result, true: float, tolerance: float) -> dict:
+    def parts(loop: object) -> float:
+        return abs(loop.eta_time) + abs(loop.eta_space) + abs(loop.eta_flow)
+
+    last = result.history[-1]
+    credulous = next((loop for loop in result.history if parts(loop) <= tolerance * abs(loop.value)), last)
+    return {
+        "converged": result.converged,
+        "reason": result.reason,
+        "dofs": last.dofs,
+        "miss": abs(result.value / true - 1) / tolerance,
+        "covered": [bool(abs(true - loop.value) <= loop.uncertainty) for loop in result.history],
+        "credulous_dofs": credulous.dofs,
+        "credulous_miss": abs(credulous.value / true - 1) / tolerance,
+    }
+
+
+def row(runs: list[dict]) -> str:
+    entries = [f"{run['miss']:.2f}" if run["converged"] else "–" for run in runs]
+    seconds, dofs = sum(run.get("seconds", 0) for run in runs), max(run.get("dofs", 0) for run in runs)
+    return f"| {runs[0]['name']} | {runs[0]['degree']} | {' | '.join(entries)} | {dofs:,} | {seconds:.0f} |"
+
+
+def summary(title: str, runs: list[dict]) -> tuple[str, bool]:
+    """And whether the promise holds."""
+    converged = [run for run in runs if run["converged"]]
+    misses, credulous = (np.array([run[name] for run in converged]) for name in ("miss", "credulous_miss"))
+    covered = [flag for run in runs for flag in run.get("covered", [])[:-1]]
+    costs = [run["dofs"] / run["credulous_dofs"] for run in converged if run["smooth"]] or [1]
+    text = (
+        f"{title}: {len(converged)} of {len(runs)} runs converge, and {np.sum(misses > 1)} of those miss the "
+        f"tolerance; the largest error is {misses.max(initial=0):.2f} tolerances. Stopping by the estimate alone, "
+        f"{np.sum(credulous > 1)} would miss, by up to {credulous.max(initial=0):.3g}. On smooth problems the median "
+        f"run has {np.median(costs):.2f} times the dofs of that. The uncertainty covers the error in "
+        f"{np.sum(covered)} of {len(covered)} loops before the last."
+    )
+    trusted = np.sum(misses > 1) <= 0.01 * len(misses) and misses.max(initial=0) <= 1.5
+    return text, bool(trusted and len(converged) >= 0.95 * len(runs) and np.median(costs) <= 2)
+
+
+def main() -> None:
+    PETSc.Options()["options_left"] = False
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of: {', '.join(MAKERS)}")
+    parser.add_argument("--jobs", type=int, default=2, help="problems that run side by side (%(default)s)")
+    parser.add_argument("--max-dofs", type=float, help="a lower limit than solve's own")
+    parser.add_argument("--output", type=Path, default="results/trust.json", help="every run (%(default)s)")
+    args = parser.parse_args()
+    if unknown := set(args.names) - set(MAKERS):
+        parser.error(f"there is no problem {', '.join(sorted(unknown))}")
+    work = [(name, degree, args.max_dofs) for degree in (1, 2) for name in args.names or MAKERS]
+    with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
+        studies = list(pool.map(study, *zip(*work, strict=True)))
+    runs = [run for runs in studies for run in runs]
+    args.output.parent.mkdir(parents=True, exist_ok=True)
+    args.output.write_text(json.dumps(runs, indent=1))
+    print("The true error, in tolerances; a dash where the run did not converge.\n")
+    print(f"| Problem | p = r | {' | '.join(f'{100 * tolerance:g}%' for tolerance in TOLERANCES)} | Dofs | Seconds |")
+    print("|---|" + "---:|" * (len(TOLERANCES) + 3), *sorted(map(row, studies)), "", sep="\n")
+    for title, module in ("Calibration", calibration), ("Held out", held_out):
+        print(summary(title, [run for run in runs if MAKERS[run["name"]] in module.CASES])[0])
+    text, holds = summary("All", runs)
+    print(text)
+    sys.exit(0 if holds else 1)

@@ -1,0 +1,123 @@
+"""The error in the goal that comes from integrating and interpolating the data.
+
+The primal and the enriched problem share one rule, so the estimate is blind to it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from ..meshes.grid import TimeBasis
+from ..slabs.dual import DualSlab
+from ..slabs.misfit import BoundaryMisfit
+from ..slabs.objective import CellValues, GoalForms
+from ..slabs.slab import Slab
+from ..slabs.systems import Systems
+from ..sweeps.discretisation import Discretisation
+from .interfaces import InterfaceCheck
+from .storage_leak import LeakCheck
+
+SIGNIFICANT = 0.05
+"""Below this share of the indicators, a data error does not steer the marking."""
+
+
+@dataclass(frozen=True)
+class _Goal:
+    """One goal on one slab, as its value was computed."""
+
+    slope: float
+    forms: GoalForms
+    time: TimeBasis
+    values: CellValues
+
+
+class DataCheck:
+    """How much the Lagrangian changes on each cell with a finer rule, and with Dirichlet data that is not interpolated.
+
+    A flow has no `discretisation`, since no goal is integrated on its mesh.
+    """
+
+    def __init__(self, finer: Systems, discretisation: Discretisation | None = None) -> None:
+        self._finer, self._discretisation, self._misfit = finer, discretisation, BoundaryMisfit(finer.scheme)
+        self._interfaces, self._leak = InterfaceCheck(finer.scheme.factory), LeakCheck(finer.scheme)
+        self._finer_goals = discretisation.goal_forms(finer) if discretisation else []
+
+    def on_slab(
+        self, dual: DualSlab, slopes: Sequence[float] = (), indicators: Sequence[float] = ()
+    ) -> list[tuple[float, np.ndarray]]:
+        """For each goal: the size of the error that is due to the step, and of that due to each local cell.
+
+        `indicators` is the sum of each goal's |η| on this slab.
+        """
+        slab, space, comm = dual.slab, dual.enriched.space, dual.enriched.comm
+        change = self._finer.on(slab.mesh, space).residual(slab, dual.state) + dual.residual
+        unresolved = self._on_boundary(dual) + self._interfaces.on_slab(dual)
+        leaks, parts = self._leak.on_slab(dual), []
+        for number, z in enumerate(dual.duals):
+            errors, in_time = -space.share((change * z).sum(1)), 0.0
+            if self._discretisation is not None:
+                goal, finer = self._goal(dual, number, slopes[number]), self._finer_goals[number]
+                difference = finer.on_cells(slab, dual.goal_inputs[number]) - goal.forms.on_cells(slab, goal.values)
+                errors += goal.slope * difference
+                if comm.allreduce(abs(errors).sum()) > SIGNIFICANT * indicators[number]:
+                    errors, in_time = self._split(errors, _change_by_halving(dual, z, goal), comm)
+                in_time += abs(comm.allreduce(_left_out_of_tables(dual, z, goal)))
+            parts.append((in_time + leaks[number], abs(errors) + unresolved[number]))
+        return parts
+
+    @staticmethod
+    def _split(errors: np.ndarray, by_halving: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, float]:
+        """The step takes the blame for the share of the errors that halving it would change."""
+        total, in_time = comm.allreduce(np.array([abs(errors).sum(), abs(by_halving).sum()]))
+        share = min(in_time / total, 1.0)
+        return errors * (1 - share), total * share
+
+    def _goal(self, dual: DualSlab, number: int, slope: float) -> _Goal:
+        discretisation = self._discretisation
+        assert discretisation is not None
+        if discretisation.objectives[number].needs_reference:
+            return _Goal(slope, discretisation.enriched_goals[number], dual.enriched.time, dual.goal_inputs[number])
+        values = {"u": dual.primal.space.to_cells(dual.values)}
+        return _Goal(slope, discretisation.primal_goals[number], dual.primal.time, values)
+
+    def _on_boundary(self, dual: DualSlab) -> np.ndarray:
+        """[goal, local cell]: the misfit times the dual's flux, which `share` divides between about two cells."""
+        system, slab = dual.enriched, dual.slab
+        errors = np.zeros((len(dual.duals), len(slab.mesh.local)))
+        for number in self._misfit.rough:
+            fluxes = [abs(reaction) * system.dirichlet.dofs[number][:, None] for reaction in dual.reactions]
+            for node, place in enumerate(system.time.nodes):
+                misfits = self._misfit.means(system, number, slab.start + slab.step * place)
+                errors += [2 * misfits * system.space.share(flux[:, node]) for flux in fluxes]
+        return errors
+
+
+def _lagrangian(dual: DualSlab, z: np.ndarray, goal: _Goal, first: float, last: float, shift: float = 0) -> np.ndarray:
+    """[local cell]: its integrals over a part of the slab, from `first` to `last` in the slab's own time."""
+
+    def restricted(values: np.ndarray, time: TimeBasis) -> np.ndarray:
+        return values @ time.values(first + (last - first) * time.nodes).T
+
+    system, whole = dual.enriched, dual.slab
+    slab = Slab(whole.mesh, whole.start + first * whole.step, whole.end - (1 - last) * whole.step)
+    u, weights = (restricted(system.space.to_cells(values), system.time) for values in (dual.state.values, z))
+    batch = replace(system.batch(slab.start, slab.step, {"u": u}), table_shift=shift)
+    values = {name: restricted(cells, goal.time) for name, cells in goal.values.items()}
+    form = (system.forms.volume.derivative(batch, "z") * weights).sum((1, 2))
+    return goal.slope * goal.forms.on_cells(slab, values, shift) - form
+
+
+def _change_by_halving(dual: DualSlab, z: np.ndarray, goal: _Goal) -> np.ndarray:
+    return _lagrangian(dual, z, goal, 0, 0.5) + _lagrangian(dual, z, goal, 0.5, 1) - _lagrangian(dual, z, goal, 0, 1)
+
+
+def _left_out_of_tables(dual: DualSlab, z: np.ndarray, goal: _Goal) -> float:
+    """What a table has beyond its projection averages to zero, unless it enters nonlinearly."""
+    if dual.enriched.forms.volume.data.affine_in_tables and goal.forms.affine_in_tables:
+        return 0.0
+    above, below, plain = (_lagrangian(dual, z, goal, 0, 1, shift).sum() for shift in (1, -1, 0))
+    return float(np.nan_to_num((above + below) / 2 - plain))

@@ -1,0 +1,74 @@
+"""The sizes of a matrix, component by component, so that no solver depends on the units of a field or an equation."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..meshes.space import Space
+
+
+class Components:
+    """Sums and maxima of values [dof, time] over each component of a space. Collective."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self.of_dof = space, space.component[space.owned]
+        self.count = int(space.element.component_of_dof[-1]) + 1
+        self._dofs = [np.flatnonzero(self.of_dof == number) for number in range(self.count)]
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        sums = np.array([abs(values[dofs]).sum() for dofs in self._dofs])
+        return self._space.comm.allreduce(sums) if self._space.comm.size > 1 else sums
+
+    def maxima(self, values: np.ndarray) -> np.ndarray:
+        largest = np.array([abs(values[dofs]).max(initial=0) for dofs in self._dofs])
+        return np.max(self._space.comm.allgather(largest), axis=0) if self._space.comm.size > 1 else largest
+
+    def spread(self, numbers: np.ndarray) -> np.ndarray:
+        """[dof, 1], from a number for each component."""
+        return numbers[self.of_dof, None]
+
+    def row_sums(self, matrix: PETSc.Mat) -> np.ndarray:
+        """[dof, time, component]: Σ|Aᵢⱼ| over the columns j of each component."""
+        time_nodes, (starts, columns, entries) = matrix.size[0] // self._space.size, matrix.getValuesCSR()
+        sizes = sparse.csr_matrix((np.abs(entries, out=entries), columns, starts), (len(starts) - 1, matrix.size[1]))
+        sums = sizes @ np.eye(self.count)[self._space.component.repeat(time_nodes)]
+        return sums.reshape(-1, time_nodes, self.count)
+
+    def block_sums(self, matrix: PETSc.Mat) -> np.ndarray:
+        """[component, component]: Σ|Aᵢⱼ| over each block."""
+        rows = self.row_sums(matrix)
+        return np.stack([self.sums(rows[..., column]) for column in range(self.count)], 1)
+
+
+class Scaling:
+    """Powers of two, `rows` and `columns` for each component, with which every row and column of blocks has size one.
+
+    Least squares in the logarithms (A. R. Curtis and J. K. Reid, 1972) give a scaled matrix that is the same in any
+    units. D. Ruiz's iteration (2001) then undoes the pull of blocks that are truly small.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, components: Components) -> None:
+        self._components, self._time_nodes = components, matrix.local_size[0] // max(len(components.of_dof), 1)
+        self.blocks = components.block_sums(matrix)
+        present = np.isfinite(self.blocks) & (self.blocks > 0)
+        logs = np.log2(np.where(present, self.blocks, 1) / (matrix.size[0] / components.count))
+        unit, (row, column) = np.eye(components.count), np.nonzero(present)
+        rows, columns = np.split(np.linalg.lstsq(np.hstack([unit[row], unit[column]]), -logs[present])[0], 2)
+        for _ in range(12 if components.count > 1 else 0):
+            scaled = np.where(present, logs + rows[:, None] + columns, -np.inf)
+            rows = rows - np.where(present.any(1), scaled.max(1), 0) / 2
+            columns = columns - np.where(present.any(0), scaled.max(0), 0) / 2
+        if abs(rows - columns).max() < 1e-6:
+            columns = rows  # A symmetric matrix stays so.
+        self.rows, self.columns = np.exp2(rows.round()), np.exp2(columns.round())
+
+    def applied(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """A scaled copy."""
+        matrix = matrix.copy()
+        right, left = matrix.createVecs()
+        for vector, factors in (left, self.rows), (right, self.columns):
+            vector.array_w[:] = factors[self._components.of_dof].repeat(self._time_nodes)
+        matrix.diagonalScale(left, right)
+        return matrix

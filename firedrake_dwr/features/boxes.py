@@ -1,0 +1,101 @@
+"""A composite rule on a slab: boxes in space and time, each with the usual Gauss points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..meshes.descent import Descent
+from ..meshes.element import Element
+from ..meshes.grid import time_basis
+from ..meshes.leaf_mesh import Cells
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """Box i is `pieces[i]`, a part of `cells[owner[i]]`, from `start[i]` to `end[i]` in the slab's own time, 0 to 1."""
+
+    cells: Cells
+    owner: np.ndarray
+    pieces: Cells
+    start: np.ndarray
+    end: np.ndarray
+
+    @classmethod
+    def over(cls, cells: Cells, chosen: np.ndarray, edges: np.ndarray) -> Boxes:
+        """Each chosen cell, for each interval."""
+        owner = chosen.repeat(len(edges) - 1)
+        return cls(cells, owner, cells.taken(owner), np.tile(edges[:-1], len(chosen)), np.tile(edges[1:], len(chosen)))
+
+    @classmethod
+    def joined(cls, parts: list[Boxes]) -> Boxes:
+        owner, start, end = (np.concatenate([getattr(p, name) for p in parts]) for name in ("owner", "start", "end"))
+        keys, corners = (np.concatenate([getattr(p.pieces, name) for p in parts]) for name in ("keys", "corners"))
+        return cls(parts[0].cells, owner, Cells(parts[0].cells.forest, keys, corners), start, end)
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+    def taken(self, rows: np.ndarray | slice) -> Boxes:
+        return Boxes(self.cells, self.owner[rows], self.pieces.taken(rows), self.start[rows], self.end[rows])
+
+    def chunks(self, most: int) -> list[Boxes]:
+        if len(self) <= most:
+            return [self] if len(self) else []
+        return [self.taken(slice(first, first + most)) for first in range(0, len(self), most)]
+
+    def halved_in_space(self, marked: np.ndarray) -> Boxes:
+        forest, parents = self.cells.forest, self.taken(marked)
+        corners = (forest.cell.child_weights @ parents.pieces.corners[:, None]).reshape(-1, *forest.cell.vertices.shape)
+        pieces = Cells(forest, forest.children(parents.pieces.keys), corners)
+        owner, start, end = (a.repeat(forest.family_size) for a in (parents.owner, parents.start, parents.end))
+        return Boxes.joined([Boxes(self.cells, owner, pieces, start, end), self.taken(~marked)])
+
+    def halved_in_time(self, marked: np.ndarray) -> Boxes:
+        """The first halves stay in their places, and the second ones follow all others."""
+        middle, rows = (self.start + self.end) / 2, np.append(np.arange(len(self)), np.flatnonzero(marked))
+        start, end = (
+            np.append(self.start, middle[marked]),
+            np.append(np.where(marked, middle, self.end), self.end[marked]),
+        )
+        return Boxes(self.cells, self.owner[rows], self.pieces.taken(rows), start, end)
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        return np.unique(self.owner)
+
+    @cached_property
+    def split_in_time(self) -> np.ndarray:
+        return self.end - self.start < 1
+
+    @cached_property
+    def _descent(self) -> Descent:
+        return Descent(self.cells.forest, self.cells.keys[self.owners], self.pieces.keys)
+
+    def _restrictions(self, time_nodes: int) -> np.ndarray | None:
+        """[box, its node in time, the slab's node]; None where they all are the identity."""
+        if time_nodes == 1 or not self.split_in_time.any():
+            return None
+        basis = time_basis(time_nodes - 1)
+        places = self.start[:, None] + (self.end - self.start)[:, None] * basis.nodes
+        return basis.values(places.ravel()).reshape(len(self), time_nodes, time_nodes)
+
+    def pull(self, element: Element, values: np.ndarray) -> np.ndarray:
+        """[cell, dof, time] to [box, dof, time], exactly."""
+        values = self._descent.down(element, values[self.owners])
+        in_time = self._restrictions(values.shape[-1])
+        return values if in_time is None else values @ in_time.swapaxes(1, 2)
+
+    def push(self, elements: Sequence[Element], values: np.ndarray) -> np.ndarray:
+        """The transpose of `pull`, on each side of [box, dof, time, dof, time, …]: a row for each of the `owners`."""
+        for side in range(len(elements)):
+            axis = 2 + 2 * side
+            if (in_time := self._restrictions(values.shape[axis])) is not None:
+                last = np.moveaxis(values, axis, -1)
+                values = np.moveaxis(
+                    (last.reshape(len(self), -1, last.shape[-1]) @ in_time).reshape(last.shape), -1, axis
+                )
+        return self._descent.up(elements, values)

@@ -1,0 +1,186 @@
+"""The operations of which formulas are made: their values, and their ranges by interval arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+
+class Range(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def width(self) -> np.ndarray:
+        return np.where(self.high == self.low, 0.0, self.high - self.low)
+
+    @property
+    def least_size(self) -> np.ndarray:
+        return np.maximum(np.maximum(self.low, -self.high), 0)
+
+    @property
+    def greatest_size(self) -> np.ndarray:
+        return np.maximum(-self.low, self.high)
+
+
+class Feature(Enum):
+    """Why Gauss points may miss a function. Halving a box soon cures only the first."""
+
+    STEEP = 1
+    SINGULAR = 2
+    KINK = 3
+    JUMP = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """`excess` takes the range of the first operand over a box. Above one, Gauss points there may miss the feature."""
+
+    value: Callable[..., np.ndarray]
+    range: Callable[..., Range]
+    feature: Feature | None = None
+    excess: Callable[[Range], np.ndarray] | None = None
+    polynomial: bool = False
+    swings: bool = False
+
+
+def _hull(*values: np.ndarray) -> Range:
+    """NaN, as from 0 · ∞, is passed over."""
+    low = high = values[0]
+    for other in values[1:]:
+        low, high = np.fmin(low, other), np.fmax(high, other)
+    return Range(low, high)
+
+
+def _monotone(function: Callable, least: float = -np.inf, greatest: float = np.inf) -> Callable[[Range], Range]:
+    return lambda a: _hull(function(np.clip(a.low, least, greatest)), function(np.clip(a.high, least, greatest)))
+
+
+def _even(function: Callable) -> Callable[[Range], Range]:
+    return lambda a: _hull(function(a.least_size), function(a.greatest_size))
+
+
+def _product(a: Range, b: Range) -> Range:
+    return _hull(a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
+
+
+def _cosine(a: Range, shift: float = 0.0) -> Range:
+    first, last = (a.low - shift) / (2 * np.pi), (a.high - shift) / (2 * np.pi)
+    low, high = _hull(np.cos(a.low - shift), np.cos(a.high - shift))
+    has_crest, has_trough = np.floor(last) >= np.ceil(first), np.floor(last - 0.5) >= np.ceil(first - 0.5)
+    return Range(np.where(has_trough, -1.0, low), np.where(has_crest, 1.0, high))
+
+
+def _angle(y: Range, x: Range) -> Range:
+    low, high = _hull(*(np.arctan2(b, a) for b in y for a in x))
+    on_cut = (x.low <= 0) & (y.low < 0) & (y.high >= 0)
+    return Range(np.where(on_cut, -np.pi, low), np.where(on_cut, np.pi, high))
+
+
+def _choice(condition: Range, a: Range, b: Range) -> Range:
+    only_a, only_b = condition.low == 1, condition.high == 0
+    low, high = np.fmin(a.low, b.low), np.fmax(a.high, b.high)
+    return Range(
+        np.where(only_a, a.low, np.where(only_b, b.low, low)), np.where(only_a, a.high, np.where(only_b, b.high, high))
+    )
+
+
+def _changes_sign(a: Range) -> np.ndarray:
+    return np.where((a.low < 0) & (a.high > 0), np.inf, 0.0)
+
+
+def _decades(a: Range) -> np.ndarray:
+    return np.log10(a.greatest_size / a.least_size)
+
+
+def _exponential_excess(a: Range) -> np.ndarray:
+    """A tail matters less the lower it is."""
+    return np.where(a.high < -20, 0.0, a.width / (6 + 1.5 * np.maximum(-a.high, 0)))
+
+
+def _front_excess(a: Range) -> np.ndarray:
+    return np.where(a.least_size > 10, 0.0, a.width / (4 + 2 * a.least_size))
+
+
+def _periods(a: Range) -> np.ndarray:
+    return a.width / (2.02 * np.pi)
+
+
+def _chosen(condition: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.where(condition > 0, a, b)
+
+
+def _step(a: np.ndarray) -> np.ndarray:
+    return np.where(a > 0, 1.0, 0.0)
+
+
+ADD = Operation(np.add, lambda a, b: Range(a.low + b.low, a.high + b.high), polynomial=True)
+MULTIPLY = Operation(np.multiply, _product, polynomial=True)
+POSITIVE = Operation(_step, _monotone(_step), Feature.JUMP, lambda a: np.where((a.low <= 0) & (a.high > 0), np.inf, 0))
+CHOICE = Operation(_chosen, _choice)
+ABS = Operation(np.abs, _even(np.abs), Feature.KINK, _changes_sign)
+MAXIMUM = Operation(
+    lambda gap, a, b: np.maximum(a, b),
+    lambda gap, a, b: Range(np.maximum(a.low, b.low), np.maximum(a.high, b.high)),
+    Feature.KINK,
+    _changes_sign,
+)
+"""Of a − b, a and b."""
+ANGLE = Operation(np.arctan2, _angle)
+FUNCTIONS = {
+    "exp": Operation(np.exp, _monotone(np.exp), Feature.STEEP, _exponential_excess),
+    "ln": Operation(np.log, _monotone(np.log, 0), Feature.SINGULAR, _decades),
+    "cos": Operation(np.cos, _cosine, Feature.STEEP, _periods, swings=True),
+    "sin": Operation(np.sin, partial(_cosine, shift=np.pi / 2), Feature.STEEP, _periods, swings=True),
+    "cosh": Operation(np.cosh, _even(np.cosh), Feature.STEEP, lambda a: a.width / 6),
+    "sinh": Operation(np.sinh, _monotone(np.sinh), Feature.STEEP, lambda a: a.width / 6),
+    "tanh": Operation(np.tanh, _monotone(np.tanh), Feature.STEEP, _front_excess),
+    "erf": Operation(special.erf, _monotone(special.erf), Feature.STEEP, _front_excess),
+    "atan": Operation(np.arctan, _monotone(np.arctan), Feature.STEEP, lambda a: a.width / (4 + 4 * a.least_size)),
+    "asin": Operation(np.arcsin, _monotone(np.arcsin, -1, 1)),
+    "acos": Operation(np.arccos, _monotone(np.arccos, -1, 1)),
+}
+HIGHEST_PLAIN_POWER = 8
+
+
+@cache
+def power(exponent: float) -> Operation:
+    def value(a: np.ndarray) -> np.ndarray:
+        return np.power(a, exponent)
+
+    def with_pole(a: Range) -> Range:
+        (low, high), on_pole = _monotone(value)(a), (a.low <= 0) & (a.high >= 0)
+        return Range(np.where(on_pole & (a.low < 0), -np.inf, low), np.where(on_pole & (a.high > 0), np.inf, high))
+
+    if exponent % 1:
+        enclose = _monotone(value, 0)
+    elif exponent % 2 == 0:
+        enclose = _even(value)
+    else:
+        enclose = _monotone(value) if exponent > 0 else with_pole
+    if abs(exponent) > HIGHEST_PLAIN_POWER:
+        return Operation(value, enclose, Feature.STEEP, lambda a: abs(exponent) * _decades(a) / 3)
+    if exponent > 0 and exponent % 1 == 0:
+        return Operation(value, enclose, polynomial=True)
+    return Operation(value, enclose, Feature.SINGULAR, _decades)
+
+
+@cache
+def bessel(kind: str, order: float) -> Operation:
+    value = partial({"j": special.jv, "y": special.yv, "i": special.iv, "k": special.kv}[kind], order)
+
+    def oscillating(a: Range) -> Range:
+        # Between its ends such a function strays by no more than its slope, which is below one, allows.
+        (low, high), stray = _hull(value(a.low), value(a.high)), np.minimum(a.width / 2, 2)
+        return Range(low - stray, high + stray)
+
+    def growing(a: Range) -> Range:
+        return _hull(value(a.low), value(a.high), value(np.clip(0, a.low, a.high)))
+
+    return Operation(value, oscillating if kind in "jy" else growing, Feature.STEEP, _periods, swings=kind in "jy")

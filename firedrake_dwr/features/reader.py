@@ -1,0 +1,196 @@
+"""From UFL to formulas."""
+
+from __future__ import annotations
+
+from functools import reduce
+from itertools import product
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.classes import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+from ..forms.table import Reading
+from ..forms.time import Clock
+from . import operations
+from .formulas import AXES, Formula
+from .operations import ABS, ADD, ANGLE, CHOICE, FUNCTIONS, MAXIMUM, MULTIPLY, POSITIVE, Operation
+
+STRUCTURE = (
+    *(classes.Sum, classes.Product, classes.Division, classes.Power, classes.Abs, classes.Conj, classes.Real),
+    *(classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.ListTensor, classes.Variable),
+    *(classes.Conditional, classes.Condition, classes.MinValue, classes.MaxValue),
+    *(classes.MathFunction, classes.Atan2, classes.BesselFunction),
+    *(classes.ScalarValue, classes.Zero, classes.Identity, classes.MultiIndex, classes.Label),
+    *(classes.SpatialCoordinate, firedrake.Constant),
+)
+
+
+def data_parts(expression: Expr, with_space: bool = True) -> list[Expr]:
+    """The largest parts that hold nothing but numbers, t, tables and, if `with_space`, x."""
+    is_data: dict[Expr, bool] = {}
+    for node in unique_post_traversal(expression):
+        allowed = isinstance(node, STRUCTURE) and (with_space or not isinstance(node, ufl.SpatialCoordinate))
+        is_data[node] = allowed and all(is_data[operand] for operand in node.ufl_operands)
+    inner = [operand for node, data in is_data.items() if not data for operand in node.ufl_operands]
+    parts = [node for node in dict.fromkeys([expression, *inner]) if is_data[node]]
+    return [part for part in parts if not isinstance(part, classes.MultiIndex | classes.Label)]
+
+
+def _shape(node: Expr) -> tuple[int, ...]:
+    return () if isinstance(node, classes.Condition) else node.ufl_shape
+
+
+class Reader:
+    """Turns UFL data into formulas, with the values that its Constants have now. Equal formulas are one object."""
+
+    def __init__(self) -> None:
+        self._made: dict[tuple, Formula] = {}
+        self._read: dict[tuple, Formula] = {}
+
+    def entries(self, data: Expr) -> list[Formula]:
+        """One for each component, and for each value of the free indices."""
+        if isinstance(data, classes.Condition):
+            return [self._entry(data, (), {})]
+        bindings = product(*map(range, data.ufl_index_dimensions))
+        return [
+            self._entry(data, component, dict(zip(data.ufl_free_indices, binding, strict=True)))
+            for binding in bindings
+            for component in np.ndindex(data.ufl_shape)
+        ]
+
+    def _entry(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
+        free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
+        key = node, component, tuple(indices[index] for index in free)
+        if key not in self._read:
+            read = self._tensor if node.ufl_operands else self._terminal
+            self._read[key] = read(node, component, indices)
+        return self._read[key]
+
+    def _terminal(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
+        if isinstance(node, Clock):
+            return self._affine(rate=1.0)
+        if isinstance(node, Reading):
+            if not len(node.readings.breaks):
+                return self._affine(node.readings.values[0])
+            return self._made.setdefault((node.readings,), Formula(readings=node.readings, in_time=True))
+        if isinstance(node, ufl.SpatialCoordinate):
+            return self._affine(gradient=np.eye(AXES)[component[0]])
+        if isinstance(node, firedrake.Constant):
+            return self._affine(node.values().reshape(node.ufl_shape)[component])
+        if isinstance(node, classes.Identity):
+            return self._affine(np.eye(node.ufl_shape[0])[component])
+        return self._affine(0.0 if isinstance(node, classes.Zero) else float(node))
+
+    def _tensor(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
+        first, last = node.ufl_operands[0], node.ufl_operands[-1]
+        if isinstance(node, classes.Indexed):
+            chosen = tuple(int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in last)
+            return self._entry(first, chosen, indices)
+        if isinstance(node, classes.ComponentTensor):
+            return self._entry(first, (), indices | {i.count(): n for i, n in zip(last, component, strict=True)})
+        if isinstance(node, classes.IndexSum):
+            terms = [self._entry(first, component, indices | {last[0].count(): n}) for n in range(node.dimension())]
+            return reduce(self._sum, terms)
+        if isinstance(node, classes.ListTensor):
+            return self._entry(node.ufl_operands[component[0]], component[1:], indices)
+        if isinstance(node, classes.Variable | classes.Conj | classes.Real):
+            return self._entry(first, component, indices)
+        operands = [self._entry(o, component if _shape(o) else (), indices) for o in node.ufl_operands]
+        combine = self._condition if isinstance(node, classes.Condition) else self._scalar
+        return combine(node, *operands)
+
+    def _scalar(self, node: Expr, *operands: Formula) -> Formula:
+        a, b = operands[0], operands[-1]
+        match node:
+            case classes.Sum():
+                return self._sum(a, b)
+            case classes.Product():
+                return self._product(a, b)
+            case classes.Division():
+                return self._product(a, self._power(b, -1.0))
+            case classes.Power() if b.fixed:
+                return self._power(a, b.constant)
+            case classes.Power():
+                return self._apply(FUNCTIONS["exp"], self._product(b, self._apply(FUNCTIONS["ln"], a)))
+            case classes.Sqrt():
+                return self._power(a, 0.5)
+            case classes.Tan():
+                cosine = self._apply(FUNCTIONS["cos"], a)
+                return self._product(self._apply(FUNCTIONS["sin"], a), self._power(cosine, -1.0))
+            case classes.Abs():
+                return self._apply(ABS, a)
+            case classes.MaxValue():
+                return self._apply(MAXIMUM, self._difference(a, b), a, b)
+            case classes.MinValue():
+                return self._negative(self._apply(MAXIMUM, self._difference(b, a), *map(self._negative, operands)))
+            case classes.Conditional() if a.fixed:
+                return operands[1] if a.constant else b
+            case classes.Conditional():
+                return self._apply(CHOICE, *operands)
+            case classes.Atan2():
+                return self._apply(ANGLE, a, b)
+            case classes.BesselFunction():
+                return self._apply(operations.bessel(type(node).__name__[-1].lower(), a.constant), b)
+        return self._apply(FUNCTIONS[type(node).__name__.lower()], a)
+
+    def _condition(self, node: Expr, *operands: Formula) -> Formula:
+        """One where it holds, and zero elsewhere."""
+        a, b = operands[0], operands[-1]
+
+        def negated(condition: Formula) -> Formula:
+            return self._difference(self._affine(1.0), condition)
+
+        match node:
+            case classes.NotCondition():
+                return negated(a)
+            case classes.AndCondition():
+                return self._product(a, b)
+            case classes.OrCondition():
+                return negated(self._product(negated(a), negated(b)))
+        above, below = self._apply(POSITIVE, self._difference(a, b)), self._apply(POSITIVE, self._difference(b, a))
+        unequal = self._sum(above, below)
+        meanings = {"GT": above, "LT": below, "GE": negated(below), "LE": negated(above), "NE": unequal}
+        return meanings.get(type(node).__name__, negated(unequal))
+
+    def _affine(self, constant: float = 0.0, rate: float = 0.0, gradient: Any = (0.0,) * AXES) -> Formula:
+        constant, rate, gradient = float(constant), float(rate), tuple(map(float, gradient))
+        formula = Formula(constant=constant, rate=rate, gradient=gradient, in_space=any(gradient), in_time=bool(rate))
+        return self._made.setdefault((constant, rate, gradient), formula)
+
+    def _apply(self, operation: Operation, *operands: Formula) -> Formula:
+        if all(operand.fixed for operand in operands):
+            with np.errstate(all="ignore"):
+                return self._affine(float(operation.value(*(np.float64(operand.constant) for operand in operands))))
+        in_space, in_time = any(o.in_space for o in operands), any(o.in_time for o in operands)
+        formula = Formula(operation, operands, in_space=in_space, in_time=in_time)
+        return self._made.setdefault((operation, operands), formula)
+
+    def _sum(self, a: Formula, b: Formula) -> Formula:
+        if a.affine and b.affine:
+            return self._affine(a.constant + b.constant, a.rate + b.rate, np.add(a.gradient, b.gradient))
+        if a.fixed and not a.constant:
+            return b
+        return a if b.fixed and not b.constant else self._apply(ADD, a, b)
+
+    def _product(self, a: Formula, b: Formula) -> Formula:
+        if b.fixed:
+            a, b = b, a
+        if a.fixed and (b.affine or not a.constant):
+            return self._affine(a.constant * b.constant, a.constant * b.rate, np.multiply(a.constant, b.gradient))
+        # As a square, its range is known not to be negative.
+        return self._power(a, 2.0) if a is b else self._apply(MULTIPLY, a, b)
+
+    def _power(self, a: Formula, exponent: float) -> Formula:
+        if exponent in (0, 1):
+            return a if exponent else self._affine(1.0)
+        return self._apply(operations.power(exponent), a)
+
+    def _negative(self, a: Formula) -> Formula:
+        return self._product(self._affine(-1.0), a)
+
+    def _difference(self, a: Formula, b: Formula) -> Formula:
+        return self._sum(a, self._negative(b))

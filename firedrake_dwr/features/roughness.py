@@ -1,0 +1,94 @@
+"""Which parts of some formulas Gauss points may miss on given boxes, by interval arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .formulas import Formula, in_order, ranges, values
+from .operations import ADD, CHOICE, MAXIMUM, MULTIPLY, Feature, Range
+
+NEGLIGIBLE = 1e-9
+"""A term that varies less than this, relative to its own peak, is flat."""
+TIGHT = {Feature.STEEP: 0.25, Feature.SINGULAR: 0.6}
+"""A box that had to be split is split on to this excess, since refining its cell would not make it more accurate."""
+
+
+def feature_of(formula: Formula) -> Feature | None:
+    return formula.operation.feature if formula.operation else None
+
+
+def is_sharp(formula: Formula) -> bool:
+    return feature_of(formula) in (Feature.JUMP, Feature.KINK)
+
+
+class Roughness:
+    """One search for the `sources`, which are parts of the `roots` that have a feature.
+
+    `largest` takes this rank's numbers to their maxima over all ranks.
+    """
+
+    def __init__(self, roots: list[Formula], sources: list[Formula], largest: Callable = np.asarray) -> None:
+        self.sources, self._roots, self._largest = sources, roots, largest
+        self._operands, self._all = in_order(source.operands[0] for source in sources), in_order(roots)
+        self._terms = _linear_parts(roots)
+        self._peaks = np.zeros(len(self._terms))
+
+    def excess(self, hulls: np.ndarray | None, times: Range, split: np.ndarray) -> np.ndarray:
+        """[source, box]: above one where the box should be split. `split` tells the boxes that already have been."""
+        known = ranges(self._operands, hulls, times)
+        excess = np.zeros((len(self.sources), len(split)))
+        with np.errstate(all="ignore"):
+            for row, source in zip(excess, self.sources, strict=True):
+                assert source.operation and source.operation.excess and source.operation.feature
+                limit = np.where(split, TIGHT.get(source.operation.feature, 1.0), 1.0)
+                row[:] = source.operation.excess(known[source.operands[0]]) / limit
+            excess[np.isnan(excess)] = 0
+            if not self._largest([excess.max(initial=0)])[0] > 1:
+                return excess
+            matters = self._matters(ranges(self._all, hulls, times, known))
+        return np.where([matters[source] for source in self.sources], excess, 0.0)
+
+    def _matters(self, known: dict[Formula, Range]) -> dict[Formula, np.ndarray]:
+        """Where each part has a say in a root: not behind a factor of zero, in a branch not taken, or in a tail."""
+        least = [np.nan_to_num(known[term].least_size, posinf=0).max(initial=0) for term in self._terms]
+        self._peaks = np.maximum(self._peaks, self._largest(least))
+        floors = dict(zip(self._terms, NEGLIGIBLE * self._peaks, strict=True))
+        count = len(known[self._all[0]].low)
+        matters = {formula: np.full(count, formula in self._roots) for formula in self._all}
+        for formula in reversed(self._all):
+            matters[formula] &= ~(known[formula].width <= floors.get(formula, 0.0))
+            needed: list[Any] = [np.True_] * len(formula.operands)
+            if formula.operation is CHOICE:
+                condition = known[formula.operands[0]]
+                needed[1:] = condition.high > 0, condition.low < 1
+            elif formula.operation is MAXIMUM:
+                gap = known[formula.operands[0]]
+                needed[:] = np.False_, gap.high > 0, gap.low < 0
+            for operand, where in zip(formula.operands, needed, strict=True):
+                matters[operand] |= matters[formula] & where
+        return matters
+
+    def operand_widths(self, hulls: np.ndarray | None, times: Range) -> np.ndarray:
+        """[source, box]"""
+        known = ranges(self._operands, hulls, times)
+        with np.errstate(all="ignore"):
+            return np.array([known[source.operands[0]].width for source in self.sources])
+
+    def seen_at_corners(self, hulls: np.ndarray | None, times: Range) -> np.ndarray:
+        """[source, box]: whether the operand takes both signs at the box's corners."""
+        known = values(self._operands, None if hulls is None else hulls[:, None], np.array(times)[None])
+        positive = [known[source.operands[0]] > 0 for source in self.sources]
+        return np.array([signs.any((0, 1)) & ~signs.all((0, 1)) for signs in positive])
+
+
+def _linear_parts(roots: list[Formula]) -> list[Formula]:
+    """Those in which the roots are linear wherever they stand. Only of these does a small change stay small."""
+    ordered = in_order(roots)
+    inner: set[Formula] = set()
+    for formula in reversed(ordered):
+        if formula in inner or formula.operation not in (ADD, MULTIPLY, CHOICE):
+            inner.update(formula.operands)
+    return [formula for formula in ordered if formula not in inner]

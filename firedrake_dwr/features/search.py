@@ -1,0 +1,184 @@
+"""The boxes on which Gauss points integrate some data over the cells of a slab."""
+
+from __future__ import annotations
+
+import numpy as np
+from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr
+
+from ..meshes.forest import levels
+from ..meshes.leaf_mesh import BOUNDARY, Cells
+from .boxes import Boxes
+from .formulas import Formula, in_order
+from .measured import Measured, is_affine_in, measured_parts
+from .operations import Feature, Range
+from .reader import Reader, data_parts
+from .roughness import Roughness, feature_of, is_sharp
+from .timeline import Timeline
+
+DEEPEST = 24
+ALWAYS = 1e300
+EDGE_BOXES, EDGE_BOXES_PER_CELL = 128, 8
+"""A jump is followed until so many boxes lie on it; a kink or a singularity, a quarter of that."""
+MOST_ROUGH_BOXES = 4096
+"""Where the search ends for what is smooth, or has not been found yet."""
+MOST_ROWS_IN_TIME = {1: 200_000, 2: 50_000, 3: 10_000}
+KEPT_SEARCHES = 4
+
+
+class Data:
+    """The formulas in some integrands, and the searches for their features."""
+
+    def __init__(self, roots: list[Formula], measured: list[Measured], affine_in_tables: bool) -> None:
+        self.roots, self.measured, self.affine_in_tables = roots, measured, affine_in_tables
+        within_measured = in_order(part.formula for part in measured)
+        self.timeline = Timeline(roots, frozenset(part for part in within_measured if Timeline([part]).readings))
+        parts = in_order(roots)
+        self._sources = [part for part in parts if part.in_space and feature_of(part)]
+        self.in_space, self.moving = bool(self._sources), any(source.in_time for source in self._sources)
+        self.polynomial = all(part.affine or (part.operation and part.operation.polynomial) for part in parts)
+        self._kept: list[tuple[tuple, Boxes | None]] = []
+
+    def edges(self, start: float, step: float, cells: int, points: int, dim: int) -> np.ndarray:
+        """From 0 to 1: the intervals of a slab on which the parts in t alone are resolved."""
+        edges, most = np.array([start, start + step]), 2 + MOST_ROWS_IN_TIME[dim] // max(cells, 1)
+        if step and self.timeline:
+            edges = self.timeline.resolved(edges)
+            if len(edges) > most:
+                edges = edges[np.linspace(0, len(edges) - 1, most).round().astype(int)]
+        if step and not self.affine_in_tables:
+            for part in self.measured:
+                edges = part.resolved(edges, points, most)
+        return np.concatenate([[0], (edges[1:-1] - start) / step, [1]]) if len(edges) > 2 else np.array([0.0, 1.0])
+
+    def boxes(
+        self,
+        cells: Cells,
+        chosen: np.ndarray,
+        *,
+        domain: object,
+        start: float,
+        step: float,
+        points: int,
+        effort: int,
+        on_boundary: bool,
+    ) -> Boxes | None:
+        """For those of the `chosen` cells that one rule cannot integrate; None if there are none on any rank.
+
+        `domain` tells one choice of cells from another. `points` is the rule's in time. Collective.
+        """
+        in_time = bool(step and (self.timeline or not self.affine_in_tables))
+        if not (self.in_space or in_time):
+            return None
+        comm, edges = cells.forest.comm, np.array([0.0, 1.0])
+        if in_time:
+            edges = self.edges(start, step, comm.allreduce(len(chosen)), points, cells.forest.cell.dim)
+        if not self.in_space and len(edges) == 2:
+            return None
+        key = cells, domain, effort, edges.tobytes(), (start, step) if self.moving else None
+        for known, found in self._kept:
+            if known == key:
+                return found
+        found = Boxes.over(cells, np.unique(chosen), edges)
+        if self.in_space:
+            span = (start, step) if self.moving else (-ALWAYS, 2 * ALWAYS)
+            found = _Search(self.roots, self._sources, comm, effort, on_boundary).run(found, *span, self.moving)
+        self._kept = [(key, found), *self._kept[: KEPT_SEARCHES - 1]]
+        return found
+
+
+class DataCache:
+    """One `Data` for all forms that hold the same formulas, so that they share their searches."""
+
+    def __init__(self) -> None:
+        self._reader = Reader()
+        self._data: dict[tuple, Data] = {}
+        self._measured: dict[Formula, Measured] = {}
+
+    def measured(self, part: Expr) -> Measured:
+        (formula,) = self._reader.entries(part)
+        if formula not in self._measured:
+            self._measured[formula] = Measured(formula)
+        return self._measured[formula]
+
+    def of(self, integrands: list[Expr]) -> Data:
+        integrands = [expand_derivatives(integrand) for integrand in integrands]
+        entries = [entry for e in integrands for part in data_parts(e) for entry in self._reader.entries(part)]
+        roots = [entry for entry in dict.fromkeys(entries) if not entry.affine]
+        parts = list(dict.fromkeys(part for integrand in integrands for part in measured_parts(integrand)))
+        affine = not parts or all(is_affine_in(integrand, parts) for integrand in integrands)
+        key = frozenset(roots), affine
+        if key not in self._data:
+            self._data[key] = Data(roots, [self.measured(part) for part in parts], affine)
+        return self._data[key]
+
+
+class _Search:
+    """Halves boxes level by level. All ranks take the same decisions, from counts over all of them."""
+
+    def __init__(
+        self, roots: list[Formula], sources: list[Formula], comm: MPI.Comm, effort: int, boundary: bool
+    ) -> None:
+        self._comm, self._effort, self._on_boundary = comm, effort, boundary
+        self._roughness = Roughness(roots, sources, lambda numbers: np.max(comm.allgather(numbers), axis=0))
+        self._sharp = np.array([is_sharp(source) for source in sources])
+        self._jumps = np.array([feature_of(source) is Feature.JUMP for source in sources])
+        self._singular = np.array([feature_of(source) is Feature.SINGULAR for source in sources])
+        self._followed = np.ones(len(sources), dtype=bool)
+        self._first_counts: np.ndarray | None = None
+
+    def run(self, boxes: Boxes, start: float, step: float, moving: bool) -> Boxes | None:
+        done, forest = [], boxes.cells.forest
+        for depth in range(DEEPEST):
+            hulls = hulls_of(boxes.pieces)
+            # A little inside, so that a jump which the mesh follows is no feature.
+            first, last = (boxes.start, boxes.end) if moving else (np.zeros(len(boxes)), np.ones(len(boxes)))
+            margin = 1e-7 * (last - first)
+            times = Range(start + step * (first + margin), start + step * (last - margin))
+            rough = self._rough(hulls, times, np.full(len(boxes), depth > 0))
+            if rough is None:
+                break
+            in_space, in_time = rough.any(0), np.zeros(len(boxes), dtype=bool)
+            if moving and step:
+                in_space, in_time = self._directions(rough, hulls, times)
+            in_space &= levels(boxes.pieces.keys) < forest.deepest
+            active = in_space | in_time
+            done.append(boxes.taken(~active if depth else ~active & boxes.split_in_time))
+            in_space, in_time = in_space[active], in_time[active]
+            boxes = boxes.taken(active).halved_in_time(in_time).halved_in_space(np.append(in_space, in_space[in_time]))
+            if self._on_boundary:
+                boxes = boxes.taken(np.flatnonzero(boxes.pieces.facets(BOUNDARY).any(1)))
+        if not done and not self._comm.allreduce(int(boxes.split_in_time.sum())):
+            return None
+        return Boxes.joined([*done, boxes])
+
+    def _rough(self, hulls: np.ndarray, times: Range, split: np.ndarray) -> np.ndarray | None:
+        """[source, box]: where a source that is still followed asks for smaller boxes. None once none does."""
+        excess = self._roughness.excess(hulls, times, split)
+        rough = (excess > 1) & self._followed[:, None]
+        counts = self._comm.allreduce(rough.sum(1))
+        if self._first_counts is None:
+            self._first_counts = counts
+        enough = self._effort * np.maximum(EDGE_BOXES, EDGE_BOXES_PER_CELL * self._first_counts)
+        enough_here = np.where(self._jumps, enough, enough // 4)
+        if (self._sharp & (counts > enough_here)).any():
+            seen = self._comm.allreduce((rough & self._roughness.seen_at_corners(hulls, times)).sum(1))
+            self._followed &= ~(self._sharp & (counts > enough_here) & (seen > 0.3 * counts))
+        self._followed &= ~(self._singular & (self._comm.allreduce((rough & np.isinf(excess)).sum(1)) > enough_here))
+        self._followed &= counts <= np.maximum(MOST_ROUGH_BOXES * min(self._effort, 4), 2 * enough)
+        return rough & self._followed[:, None] if counts[self._followed].any() else None
+
+    def _directions(self, rough: np.ndarray, hulls: np.ndarray, times: Range) -> tuple[np.ndarray, np.ndarray]:
+        """Whether to halve each box in space, and in time: where that causes a fair share of the variation."""
+        middle = (times.low + times.high) / 2
+        whole, at_rest = (self._roughness.operand_widths(hulls, span) for span in (times, Range(middle, middle)))
+        unknown = ~np.isfinite(whole)
+        in_space, in_time = unknown | (at_rest >= 0.25 * whole), unknown | (at_rest <= 0.75 * whole)
+        return (rough & in_space).any(0), (rough & in_time).any(0)
+
+
+def hulls_of(cells: Cells) -> np.ndarray:
+    """[point, cell, axis]: the nodes of the geometry, drawn in a little."""
+    offsets = cells.node_offsets.swapaxes(0, 1)
+    return cells.forest.roots.origin[cells.root] + offsets + 1e-7 * (offsets.mean(0) - offsets)

@@ -1,0 +1,58 @@
+"""Where a kernel runs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..features.boxes import Boxes
+from ..meshes.element import Element
+from ..meshes.leaf_mesh import Cells
+from ..meshes.overlay import Overlay
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Cells, or the pieces into which an overlay cuts them, or boxes within those, from t = start for one step."""
+
+    cells: Cells
+    start: float = 0.0
+    step: float = 0.0
+    values: dict[str, np.ndarray] = field(default_factory=dict)
+    """[cell or the overlay's piece, dof, time] by the name of the symbol"""
+    overlay: Overlay | None = None
+    boxes: Boxes | None = None
+    size_factor: float = 1.0
+    """What the form sees of a cell's lengths."""
+    table_shift: float = 0.0
+    """Moves a table's projection by so many times the rms of what the projection leaves out."""
+
+    @property
+    def pieces(self) -> Cells:
+        if self.boxes is not None:
+            return self.boxes.pieces
+        return self.cells if self.overlay is None else self.overlay.pieces
+
+    @property
+    def starts(self) -> np.ndarray:
+        """One for each piece, or one for all."""
+        return np.array([self.start], dtype=float) if self.boxes is None else self.start + self.step * self.boxes.start
+
+    @property
+    def steps(self) -> np.ndarray:
+        return (
+            np.array([self.step], dtype=float)
+            if self.boxes is None
+            else self.step * (self.boxes.end - self.boxes.start)
+        )
+
+    def of_owner(self, numbers: np.ndarray) -> np.ndarray:
+        """A number for each cell, on the pieces."""
+        numbers = numbers if self.overlay is None else numbers[self.overlay.owner]
+        return numbers if self.boxes is None else numbers[self.boxes.owner]
+
+    def from_cells(self, element: Element, values: np.ndarray) -> np.ndarray:
+        """[cell, dof, time] on the pieces."""
+        values = values if self.overlay is None else self.overlay.pull(element, values)
+        return values if self.boxes is None else self.boxes.pull(element, values)

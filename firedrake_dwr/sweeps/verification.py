@@ -1,0 +1,69 @@
+"""The extra solve with which a run checks its estimate: the same grid, one degree above the dual's."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..timing import timed
+from .discretisation import Discretisation
+from .flow import FlowSolver
+from .forward import Progress, naming, slabs_of
+from .record import Record
+
+MOST_MATRIX_ENTRIES = 2e8
+
+
+class Verification:
+    """Q(u⁺⁺) for each goal, with u⁺⁺ in the degrees (q + 1, s + 1), and in a flow two degrees above its own."""
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        self._discretisation, self._inputs, flow = discretisation, discretisation.new_inputs(), discretisation.flow
+        enriched = discretisation.enriched.scheme
+        self._systems = discretisation.systems(
+            discretisation.problem.terms,
+            (enriched.element.degree + 1, enriched.time.degree + 1),
+            prefix="dwr_dual_",
+            inputs=self._inputs,
+            more_points=1,
+            effort=1,
+            size_factor=enriched.size_factor / 2,
+        )
+        self._goals = discretisation.goal_forms(self._systems)
+        self._flow = FlowSolver(flow.flow, self._inputs.forests, raised=2) if flow else None
+
+    def is_heavy(self, record: Record) -> bool:
+        """Whether a slab's matrix would take gigabytes."""
+        scheme = self._systems.scheme
+        size = scheme.element.size * (2 if scheme.separable else scheme.time.size)
+        return record.history[-1].max_cells * size**2 > MOST_MATRIX_ENTRIES
+
+    @timed("check")
+    def integrals(self, record: Record, progress: Progress) -> np.ndarray:
+        discretisation, solution, previous = self._discretisation, record.primal, None
+        self._solve_flow(record)
+        integrals = np.zeros(len(record.goals))
+        try:
+            for index, slab in enumerate(slabs_of(solution.grid)):
+                progress("check", index, len(solution.grid))
+                primal, system = discretisation.primal.on(slab.mesh), self._systems.on(slab.mesh)
+                embedded = system.interpolate(primal, solution.values[index])
+                with naming("checking", index, slab):
+                    values = system.solve(slab, previous, embedded.copy)
+                cells, previous = system.space.to_cells(values), system.end_value(values)
+                for number in range(len(integrals)):
+                    read = {"u": cells}
+                    if discretisation.objectives[number].needs_reference:
+                        read = {"u": system.space.to_cells(embedded), "reference": cells}
+                    integrals[number] += self._goals[number].integral(slab, read)
+                PETSc.garbage_cleanup(discretisation.comm)
+        finally:
+            self._systems.release()
+        return integrals
+
+    def _solve_flow(self, record: Record) -> None:
+        own, leaves = self._discretisation.flow, record.grids.flow_leaves
+        if self._flow is not None and own is not None and leaves is not None:
+            self._discretisation.solve_flow(leaves, enrich=True)
+            self._flow.solve(leaves, guess=own.solution)
+            self._inputs.carried(own.flow.symbol).assign(self._flow.velocity)

@@ -1,0 +1,234 @@
+"""Data that Gauss points would miss is found from its expression, and integrated accurately."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from scipy import integrate, special
+from support import scrambling, steps, unit_mesh
+from ufl.algorithms import expand_derivatives
+
+import firedrake_dwr as dwr
+from benchmarks.trust import pitfalls
+from firedrake_dwr import Dt, internals, t
+from firedrake_dwr.features import formulas
+from firedrake_dwr.features.operations import Range
+from firedrake_dwr.features.reader import Reader
+
+
+def tank(mesh, source=0, initial=0, storage=1, decay=0, bcs=None):
+    """Insulated, so that its mass is the integral of the data."""
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    F = ((Dt(storage * u) + decay * u - source) * v + inner(grad(u), grad(v))) * dx
+    return dwr.Problem(F, u, bcs and bcs(V), initial), dwr.Goal(final=u * dx)
+
+
+def assert_converges_to(true, problem, goal, times, tolerance, **more):
+    result = dwr.solve(problem, goal, times, relative_tolerance=tolerance, **more)
+    assert result.converged and abs(result.value - true) <= max(result.uncertainty, 1e-12 * abs(true)), result
+    return result
+
+
+def random_expression(random, terminals, depth):
+    if not depth:
+        return sum(random.normal() * terminal for terminal in terminals) + random.normal()
+    a, b, c = (random_expression(random, terminals, random.integers(depth)) for _ in range(3))
+    choices = [
+        *(lambda f=f: f(a) for f in (sin, cos, tanh, atan, erf, lambda a: abs(a - 1))),
+        *(lambda f=f: f(a, b) for f in (max_value, min_value, atan2)),
+        lambda: exp(-(a**2)) * b + c,
+        lambda: a**3 / (1 + b**2) - sqrt(1 + c**2),
+        lambda: ln(1 + a**2) * dot(as_vector([a, b]), as_vector([b, c])),
+        lambda: conditional(Or(a < b, Not(c >= 0)), a, c),
+    ]
+    return choices[random.integers(len(choices))]()
+
+
+def test_formulas_have_ufls_values_and_lie_within_their_ranges():
+    random, x = np.random.default_rng(0), SpatialCoordinate(unit_mesh("triangle"))
+    for _ in range(60):
+        expression = expand_derivatives(random_expression(random, [x[0], x[1], t], 3))
+        (formula,) = Reader().entries(expression)
+        parts = formulas.in_order([formula])
+        hulls, starts = random.random((1, 20, 2)) + 0.3 * random.random((3, 20, 2)), random.random(20)
+        points = np.einsum("sbp,pbi->sbi", random.dirichlet([1, 1, 1], (30, 20)), hulls)
+        times = starts + 0.2 * random.random((30, 20))
+        values = formulas.values(parts, points, times)[formula]
+        low, high = formulas.ranges(parts, hulls, Range(starts, starts + 0.2))[formula]
+        assert ((values >= low - 1e-12) & (values <= high + 1e-12)).all()
+        assert values[0, 0] == pytest.approx(replace(expression, {t: float(times[0, 0])})(tuple(points[0, 0])))
+
+
+def check_narrow_and_sharp_data():
+    mesh = unit_mesh("triangle")
+    x, y = SpatialCoordinate(mesh)
+    moving = exp(-((x - 0.2 - t / 2) ** 2 + (y - 0.37) ** 2) / 0.02**2) / (pi * 0.02**2)
+    assert dwr.forward(*tank(mesh, moving), times=[0, 1]).value == pytest.approx(1, rel=1e-4)
+    disc = conditional((x - 0.61) ** 2 + (y - 0.27) ** 2 < 0.01**2, 1, 0)
+    problem, goal = tank(mesh, initial=disc)
+    assert_converges_to(np.pi * 1e-4, problem, goal, [0, 1], 2e-3)
+    # On meshes with hanging nodes that change from slab to slab, too.
+    result = dwr.solve(problem, goal, steps(2), max_loops=3, marking=scrambling())
+    assert result.value == pytest.approx(np.pi * 1e-4, rel=2e-3)
+
+
+def test_narrow_and_sharp_data():
+    check_narrow_and_sharp_data()
+
+
+def check_narrow_inlet():
+    """No node of the first mesh lies on the inlet, and the goal's dual vanishes with the solution."""
+    mesh = unit_mesh("quadrilateral")
+    y = SpatialCoordinate(mesh)[1]
+    inlet = conditional(abs(y - 0.37) < 0.01, 1, 0)
+    problem, _ = tank(mesh, bcs=lambda V: DirichletBC(V, inlet, 1))
+    result = dwr.solve(problem, dwr.Goal(final=problem.u**2 * ds(2)), [0, 1e6], tolerance=4e-5)
+    assert result.converged and result.value == pytest.approx(0.02**2, abs=4e-5)
+
+
+def test_narrow_inlet():
+    check_narrow_inlet()
+
+
+@pytest.mark.parallel(3)
+@pytest.mark.timeout(600)
+def test_data_is_found_on_any_rank():
+    check_narrow_and_sharp_data()
+    check_narrow_inlet()
+    check_table_as_dirichlet_data()
+
+
+@pytest.mark.parametrize(
+    ("source", "mass", "ends"),
+    [
+        (conditional(And(t > 0.3, t**2 < 0.1), 1, 0), 0.1**0.5 - 0.3, [0.3, 0.1**0.5]),
+        (max_value(sin(3 * pi * t), 0), 4 / (3 * np.pi), [1 / 3, 2 / 3]),
+        (exp(-(((t - 0.41) / 1e-5) ** 2)), 1e-5 * np.pi**0.5, []),
+    ],
+    ids=["window", "kinks", "pulse"],
+)
+def test_slabs_end_at_switches(source, mass, ends):
+    problem, goal = tank(unit_mesh("interval"), source)
+    result = assert_converges_to(mass, problem, goal, [0, 1], 1e-4, max_loops=1)
+    assert all(abs(result.times - end).min() < 1e-14 for end in ends)
+    kept = dwr.forward(problem, goal, times=[0, 1])
+    assert len(kept.times) == 2 and kept.value == pytest.approx(mass, rel=1e-6)
+
+
+@pytest.mark.parametrize("storage", [conditional(t <= 0.3, 1, 4), dwr.Table([0, 0.3], [1, 4], steps=True)])
+def test_what_is_stored_is_conserved_across_a_switch(storage):
+    assert_converges_to(0.25, *tank(unit_mesh("interval"), initial=1, storage=storage), [0, 1], 1e-10)
+
+
+def test_storage_that_jumps_along_a_moving_edge_does_not_converge_falsely():
+    """Of the storage 1 + t, the chain rule sees no change at all."""
+    mesh = unit_mesh("interval")
+    problem, _ = tank(mesh, initial=1, storage=conditional(SpatialCoordinate(mesh)[0] < t, 2, 1))
+    result = dwr.solve(problem, dwr.Goal(final=2 * problem.u * dx), [0, 1], tolerance=0.1, max_loops=3)
+    assert abs(result.value - 1) <= result.uncertainty
+
+
+def test_goal_on_a_region_that_the_mesh_does_not_follow():
+    mesh = unit_mesh("triangle")
+    x, y = SpatialCoordinate(mesh)
+    problem, _ = tank(mesh, initial=1)
+    region = conditional(And(abs(x - 0.3) < 0.02, abs(y - 0.6 - t / 10) < 0.05), problem.u, 0)
+    assert_converges_to(0.004, problem, dwr.Goal(running=region * dx), [0, 1], 0.05)
+
+
+def test_lens_that_the_flows_mesh_does_not_follow():
+    mesh = unit_mesh("quadrilateral")
+    x = SpatialCoordinate(mesh)[0]
+    flow = dwr.Darcy(mesh, conditional(abs(x - 0.35) < 0.05, 0.1, 1), {1: 1, 2: 0})
+    problem = dwr.Transport(FunctionSpace(mesh, "CG", 1), flow, 1, initial=1)
+    assert_converges_to(1 / 1.9, problem, dwr.Goal(final=problem.u * flow.velocity[0] * ds(2)), [0, 1], 0.1)
+
+
+@pytest.mark.parametrize("kind", ["barrier", "skin", "layers"])
+def test_conductivity_with_features_that_are_thinner_than_the_cells(kind):
+    """Heat passes by the harmonic mean, but elements of any degree would take the arithmetic one."""
+    V = FunctionSpace(unit_mesh("interval"), "CG", 1)
+    (x,) = SpatialCoordinate(V.mesh())
+    conductivity, mean = {
+        "barrier": (conditional(abs(x - 0.35) < 1e-3, 1e-3, 1), 1 / 2.998),
+        "skin": (conditional(x < 1e-3, 1e-3, 1), 1 / 1.999),
+        "layers": (2 + sin(200 * pi * x), 3**0.5),
+    }[kind]
+    problem = dwr.Transport(V, diffusion=conductivity, flux={2: 1}, bcs=DirichletBC(V, 0, 1))
+    arguments = problem, dwr.Goal(final=problem.u * ds(2)), [0, 1e9]
+    assert_converges_to(1 / mean, *arguments, 2e-3)
+    held_back = dwr.solve(*arguments, relative_tolerance=0.03, max_depth=3)
+    assert not held_back.converged and "thinner than" in held_back.reason and held_back.uncertainty == np.inf
+
+
+def readings(count):
+    random = np.random.default_rng(count)
+    return np.linspace(0, 1, count) ** 1.5, 1 + random.random(count)
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_tables_of_any_length_are_integrated_exactly_by_the_same_kernels(monkeypatch, held):
+    codes, load = {10: set(), 100_000: set()}, internals.load_library
+    for count, seen in codes.items():
+        monkeypatch.setattr(internals, "load_library", lambda code, comm, seen=seen: seen.add(code) or load(code, comm))
+        times, values = readings(count)
+        mass = values[:-1] @ np.diff(times) if held else np.trapezoid(values, times)
+        problem, goal = tank(unit_mesh("interval"), dwr.Table(times, values, steps=held))
+        result = assert_converges_to(mass, problem, goal, [0, 1], 1e-9, max_loops=1)
+        assert np.isin(times, result.times).all() == (count == 10)
+    assert codes[10] == codes[100_000]
+
+
+def test_table_in_a_coefficient_under_dt_and_inside_a_nonlinear_term():
+    mesh, (times, values) = unit_mesh("interval"), readings(3000)
+    table = dwr.Table(times, values)
+    assert_converges_to(np.exp(-np.trapezoid(values, times)), *tank(mesh, initial=1, decay=table), [0, 1], 1e-4)
+    assert_converges_to(values[-1] - values[0], *tank(mesh, Dt(table)), [0, 1], 1e-8)
+    source = exp(-table * SpatialCoordinate(mesh)[0])
+    antiderivative = np.log(values) + special.exp1(values)
+    assert_converges_to(np.diff(antiderivative) / np.diff(values) @ np.diff(times), *tank(mesh, source), [0, 1], 1e-4)
+
+
+def check_table_as_dirichlet_data():
+    times, values = readings(3000)
+    true = pitfalls.heat_from_inlet(1 - times[:-1]) @ np.diff(values[:-1], prepend=0)
+    case = pitfalls.rod(1, 1, true, inlet=dwr.Table(times, values, steps=True))
+    assert_converges_to(true, case.problem, case.goal, case.times, 3e-3)
+
+
+def test_table_as_dirichlet_data():
+    check_table_as_dirichlet_data()
+
+
+def test_table_in_a_goal_a_series_and_a_checkpoint(folder, caplog):
+    problem, _ = tank(unit_mesh("interval"), source=1)
+    output = dwr.Output(folder, times=())
+
+    def run(last):
+        table = dwr.Table([0, 0.5], [0, last])
+        return table, dwr.solve(problem, dwr.Goal(running=table * problem.u * dx), [0, 1], output=output)
+
+    table, result = run(2)
+    assert result.value == pytest.approx(integrate.quad(lambda s: s * min(4 * s, 2), 0, 1, points=[0.5])[0])
+    assert result.series(table * problem.u * dx, [0.25, 1]) == pytest.approx([0.25, 2])
+    assert "readings from t = 0 to 0.5, but the run goes from 0 to 1" in caplog.text
+    with pytest.raises(dwr.CheckpointError, match="the goal"):
+        run(3)
+
+
+@pytest.mark.parametrize(
+    ("error", "message", "times", "values"),
+    [
+        (ValueError, r"increase strictly, but times\[1\] = 2 is followed by 1", [0, 2, 1], [1, 2, 3]),
+        (ValueError, "increase strictly", [0, 1, 1], [1, 2, 3]),
+        (ValueError, r"values\[1\] is NaN", [0, 1], [1, np.nan]),
+        (ValueError, r"times\[0\] is NaN", [np.nan, 1], [1, 2]),
+        (ValueError, r"values\[0\] is NaN, infinite or missing", [0, 1], np.ma.array([1, 2], mask=[True, False])),
+        (ValueError, "2 times, but values of the shape", [0, 1], [1, 2, 3]),
+        (ValueError, "at least one number", [], []),
+        (TypeError, "real numbers", np.array(["2020-01-01"], dtype="datetime64[D]"), [1]),
+    ],
+)
+def test_bad_tables_are_refused(error, message, times, values):
+    with pytest.raises(error, match=message):
+        dwr.Table(times, values)
