@@ -20,7 +20,7 @@ TOLERANCES = (0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4)
 MAKERS = {maker.__name__: maker for module in (calibration, held_out) for maker in module.CASES}
 
 
-def study(name: str, degree: int, max_dofs: float | None) -> list[dict]:
+def study(name: str, degree: int, max_dofs: float) -> list[dict]:
     """A fresh run for each tolerance. Once one has reached a limit, the tighter ones would too."""
     getLogger("firedrake_dwr").setLevel(ERROR)
     PETSc.Options()["options_left"] = False
@@ -91,7 +91,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of: {', '.join(MAKERS)}")
     parser.add_argument("--jobs", type=int, default=2, help="problems that run side by side (%(default)s)")
-    parser.add_argument("--max-dofs", type=float, help="a lower limit than solve's own")
+    parser.add_argument("--max-dofs", type=float, default=1e5, help="solve's own limit is 5e6 (%(default)g)")
     parser.add_argument("--output", type=Path, default="results/trust.json", help="every run (%(default)s)")
     args = parser.parse_args()
     if unknown := set(args.names) - set(MAKERS):

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
-from mpi4py import MPI
 
 from ..meshes.grid import TimeBasis
 from ..slabs.dual import DualSlab
@@ -47,38 +47,40 @@ class DataCheck:
         self._finer_goals = discretisation.goal_forms(finer) if discretisation else []
 
     def on_slab(
-        self, dual: DualSlab, slopes: Sequence[float] = (), indicators: Sequence[float] = ()
+        self, dual: DualSlab, indicators: np.ndarray, slopes: Sequence[float] = ()
     ) -> list[tuple[float, np.ndarray]]:
         """For each goal: the size of the error that is due to the step, and of that due to each local cell.
 
         `indicators` is the sum of each goal's |η| on this slab.
         """
         slab, space, comm = dual.slab, dual.enriched.space, dual.enriched.comm
-        change = self._finer.on(slab.mesh, space).residual(slab, dual.state) + dual.residual
+        finer = self._finer.on(slab.mesh, space).cell_residual(slab, dual.state)
+        at_nodes = space.assemble_vector(finer) + dual.residual
+        on_cells = cache(lambda: finer - dual.enriched.cell_residual(slab, dual.state))
         unresolved = self._on_boundary(dual) + self._interfaces.on_slab(dual)
         leaks, parts = self._leak.on_slab(dual), []
         for number, z in enumerate(dual.duals):
-            errors, in_time = -space.share((change * z).sum(1)), 0.0
-            if self._discretisation is not None:
-                goal, finer = self._goal(dual, number, slopes[number]), self._finer_goals[number]
-                difference = finer.on_cells(slab, dual.goal_inputs[number]) - goal.forms.on_cells(slab, goal.values)
-                errors += goal.slope * difference
-                if comm.allreduce(abs(errors).sum()) > SIGNIFICANT * indicators[number]:
-                    errors, in_time = self._split(errors, _change_by_halving(dual, z, goal), comm)
+            goal, in_goal, in_time = self._goal(dual, number, slopes), np.zeros(len(slab.mesh.local)), leaks[number]
+            if goal is not None:
+                by_finer_rule = self._finer_goals[number].on_cells(slab, dual.goal_inputs[number])
+                in_goal = goal.slope * (by_finer_rule - goal.forms.on_cells(slab, goal.values))
                 in_time += abs(comm.allreduce(_left_out_of_tables(dual, z, goal)))
-            parts.append((in_time + leaks[number], abs(errors) + unresolved[number]))
+            # Node by node it needs no further kernel, but overstates errors that cancel within a cell.
+            errors = abs(in_goal - space.share((at_nodes * z).sum(1)))
+            if comm.allreduce(errors.sum()) > SIGNIFICANT * indicators[number]:
+                errors = abs(in_goal - (on_cells() * space.to_cells(z)).sum((1, 2)))
+                total = comm.allreduce(errors.sum())
+                if goal is not None and total > SIGNIFICANT * indicators[number]:
+                    # The step takes the blame for the share that halving it would change.
+                    share = min(comm.allreduce(abs(_change_by_halving(dual, z, goal)).sum()) / total, 1.0)
+                    errors, in_time = errors * (1 - share), in_time + total * share
+            parts.append((in_time, errors + unresolved[number]))
         return parts
 
-    @staticmethod
-    def _split(errors: np.ndarray, by_halving: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, float]:
-        """The step takes the blame for the share of the errors that halving it would change."""
-        total, in_time = comm.allreduce(np.array([abs(errors).sum(), abs(by_halving).sum()]))
-        share = min(in_time / total, 1.0)
-        return errors * (1 - share), total * share
-
-    def _goal(self, dual: DualSlab, number: int, slope: float) -> _Goal:
-        discretisation = self._discretisation
-        assert discretisation is not None
+    def _goal(self, dual: DualSlab, number: int, slopes: Sequence[float]) -> _Goal | None:
+        if (discretisation := self._discretisation) is None:
+            return None
+        slope = slopes[number]
         if discretisation.objectives[number].needs_reference:
             return _Goal(slope, discretisation.enriched_goals[number], dual.enriched.time, dual.goal_inputs[number])
         values = {"u": dual.primal.space.to_cells(dual.values)}

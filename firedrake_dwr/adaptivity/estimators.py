@@ -108,7 +108,7 @@ class Estimation:
                 time[:, index] = comm.allreduce(shares)
                 space.append(cells)
                 sizes = abs(time[:, index]) + abs(cells).sum(1)
-                data_time[:, index], cells = on_all_ranks(self._check.on_slab(dual, backward.slopes, sizes))
+                data_time[:, index], cells = on_all_ranks(self._check.on_slab(dual, sizes, backward.slopes))
                 data_space.append(cells)
             if duals is not None:
                 duals.append(dual.duals[0])
@@ -119,6 +119,7 @@ class Estimation:
         in_flow = data_flow = np.zeros((self._goals, len(flow.velocity.mesh.leaves) if flow else 0))
         if flow is not None and self._flow_check is not None and estimator.estimates_flow:
             dual = flow.dual(backward.flow_loads())
-            (_, in_flow), (_, data_flow) = on_all_ranks(weigh(dual)), on_all_ranks(self._flow_check.on_slab(dual))
+            _, in_flow = on_all_ranks(weigh(dual))
+            _, data_flow = on_all_ranks(self._flow_check.on_slab(dual, abs(in_flow).sum(1)))
         estimate = Contributions(time=time, space=space[::-1], flow=in_flow)
         return estimate, Contributions(time=data_time, space=data_space[::-1], flow=data_flow)
