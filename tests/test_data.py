@@ -76,6 +76,34 @@ def test_narrow_and_sharp_data():
     check_narrow_and_sharp_data()
 
 
+@pytest.mark.parametrize("kind", ["strip", "ridge"])
+def test_data_that_is_thin_along_a_whole_line(kind):
+    mesh = unit_mesh("quadrilateral")
+    x = SpatialCoordinate(mesh)[0]
+    strip = conditional(And(x > 0.3, x < 0.3005), 2000, 0)
+    ridge = exp(-(((x - 0.3) / 2e-5) ** 2)) / (2e-5 * sqrt(pi))
+    assert_converges_to(1, *tank(mesh, {"strip": strip, "ridge": ridge}[kind]), [0, 1], 0.3)
+
+
+def test_a_sheet_that_is_too_thin_is_named():
+    mesh = unit_mesh("quadrilateral")
+    x = SpatialCoordinate(mesh)[0]
+    with pytest.raises(dwr.SolveError, match="too thin to integrate"):
+        dwr.forward(*tank(mesh, conditional(And(x > 0.3, x < 0.3 + Constant(1e-7)), 1, 0)), times=[0, 1])
+
+
+def test_a_nonlinear_goal_sees_ripples_that_every_degree_averages_away():
+    V = FunctionSpace(unit_mesh("interval"), "CG", 1)
+    problem = dwr.Transport(V, initial=1 + sin(400 * pi * SpatialCoordinate(V.mesh())[0]) / 2)
+    assert_converges_to(1.125, problem, dwr.Goal(final=problem.u**2 * dx), [0, 1], 0.01)
+
+
+def test_a_diffusion_that_vanishes_along_a_line_is_no_thin_layer():
+    V = FunctionSpace(unit_mesh("quadrilateral"), "CG", 1)
+    problem = dwr.Transport(V, diffusion=sqrt(abs(SpatialCoordinate(V.mesh())[0] - 0.3)), source=1)
+    assert assert_converges_to(1, problem, dwr.Goal(final=problem.u * dx), [0, 1], 1e-6).history[-1].cells < 50
+
+
 def check_narrow_inlet():
     """No node of the first mesh lies on the inlet, and the goal's dual vanishes with the solution."""
     mesh = unit_mesh("quadrilateral")

@@ -12,11 +12,10 @@ from ..features.timeline import MOST_INTERVALS, distinct
 from ..meshes.grid import Grid, Grids
 from ..slabs.systems import Systems
 from ..sweeps.discretisation import Discretisation
-from .first_mesh import resolving_diffusion, seeing_dirichlet_data
+from .first_mesh import resolving_diffusion, resolving_nonlinear_data, sampled_middles, seeing_dirichlet_data
 
 MOST_NEW_SLABS = 256
 """for each kind of feature. Data that has more is still integrated accurately, and slabs are bisected as needed."""
-MOST_SAMPLED_TIMES = 32
 
 
 def with_goal_breaks(discretisation: Discretisation, times: np.ndarray) -> np.ndarray:
@@ -32,11 +31,9 @@ def given_grids(discretisation: Discretisation, times: np.ndarray) -> Grids:
     return Grids(Grid(forest, times, [forest.root_keys] * (len(times) - 1)), flow.forest.root_keys if flow else None)
 
 
-def following_data(discretisation: Discretisation, times: np.ndarray, max_depth: int) -> tuple[Grids, bool]:
+def following_data(discretisation: Discretisation, goals: int, times: np.ndarray, max_depth: int) -> tuple[Grids, bool]:
     """The user's meshes and times, made to follow the data; and whether the meshes resolve every diffusion."""
     forest, flow, times = discretisation.forest, discretisation.flow, _slab_ends(discretisation, times)
-    middles = (times[1:] + times[:-1]) / 2
-    middles = middles[:: -(-len(middles) // MOST_SAMPLED_TIMES)]
 
     def first_mesh(systems: Systems, times: np.ndarray) -> tuple[np.ndarray, bool]:
         equation, inputs = systems.scheme.factory.equation, systems.scheme.factory.inputs
@@ -44,7 +41,10 @@ def following_data(discretisation: Discretisation, times: np.ndarray, max_depth:
         leaves = inputs.forest.root_keys if resolving is None else resolving
         return seeing_dirichlet_data(systems, leaves, times, max_depth), resolving is not None
 
-    leaves, resolved = first_mesh(discretisation.primal, middles)
+    leaves, resolved = first_mesh(discretisation.primal, sampled_middles(times))
+    problem = discretisation.problem
+    if not problem.linear or any(objective.nonlinear for objective in discretisation.objectives[:goals]):
+        leaves = resolving_nonlinear_data(problem, discretisation.inputs, leaves, times, max_depth)
     flow_leaves, flow_resolved = first_mesh(flow.primal, np.zeros(1)) if flow else (None, True)
     return Grids(Grid(forest, times, [leaves] * (len(times) - 1)), flow_leaves), resolved and flow_resolved
 

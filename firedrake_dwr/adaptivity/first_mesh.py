@@ -4,34 +4,64 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..features.search import Data
 from ..features.thinness import diffusive_terms, thin_features
 from ..forms.instants import holds_time
-from ..forms.problem import Equation
+from ..forms.problem import Equation, Problem
 from ..kernels.inputs import Inputs
-from ..meshes.forest import levels
+from ..meshes.forest import Forest, levels
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..parallel import concatenated
 from ..slabs.misfit import BoundaryMisfit
 from ..slabs.systems import Systems
 
-MOST_NEW_CELLS, MOST_MISSED_CELLS = 30_000, 256
+MOST_FOR_DIFFUSION, MOST_FOR_NONLINEARITY, MOST_MISSED_CELLS = 30_000, 4_000, 256
+"""new cells"""
 NEGLIGIBLE_DEPTH = 18
-"""What is still thin after so many halvings is taken for the tip of a cusp."""
+"""What is still thin after so many halvings is taken for the tip of a wedge."""
 
 
 def resolving_diffusion(equation: Equation, inputs: Inputs, times: np.ndarray, max_depth: int) -> np.ndarray | None:
     """Leaves on which no layer or inclusion in the diffusion is thinner than the cells; None if that takes too many."""
     forest, data = inputs.forest, inputs.data.of([term.integrand for term in diffusive_terms(equation)])
-    leaves, times = forest.root_keys, times if any(root.in_time for root in data.roots) else times[:1]
+    times = times if any(root.in_time for root in data.roots) else times[:1]
+    leaves, resolved = _resolving(data, forest, forest.root_keys, times, max_depth, MOST_FOR_DIFFUSION)
+    return leaves if resolved else None
+
+
+def resolving_nonlinear_data(
+    problem: Problem, inputs: Inputs, leaves: np.ndarray, times: np.ndarray, max_depth: int
+) -> np.ndarray:
+    """Likewise, as far as is cheap, for the initial value and for data that does not move."""
+    initial, volume = inputs.data.of([problem.initial]), inputs.data.of([t.integrand for t in problem.terms.volume])
+    leaves, _ = _resolving(initial, inputs.forest, leaves, times[:1], max_depth, MOST_FOR_NONLINEARITY)
+    if not volume.moving:
+        middles = sampled_middles(times) if any(root.in_time for root in volume.roots) else times[:1]
+        leaves, _ = _resolving(volume, inputs.forest, leaves, middles, max_depth, MOST_FOR_NONLINEARITY)
+    return leaves
+
+
+def _resolving(
+    data: Data, forest: Forest, leaves: np.ndarray, times: np.ndarray, max_depth: int, most: int
+) -> tuple[np.ndarray, bool]:
+    given = len(leaves)
     while data.in_space:
         thin = np.any([thin_features(data, Cells(forest, leaves), time) for time in times], axis=0)
         thin &= levels(leaves) < min(NEGLIGIBLE_DEPTH, forest.deepest - 1)
         if not thin.any():
             break
-        if levels(leaves[thin]).max() >= max_depth or len(leaves) - len(forest.root_keys) > MOST_NEW_CELLS:
-            return None
+        if (
+            levels(leaves[thin]).max() >= max_depth
+            or len(leaves) + (forest.family_size - 1) * thin.sum() > given + most
+        ):
+            return leaves, False
         leaves = forest.adapted(leaves, thin, np.zeros_like(thin))
-    return leaves
+    return leaves, True
+
+
+def sampled_middles(times: np.ndarray) -> np.ndarray:
+    """Of at most 32 slabs."""
+    return (times[1:] + times[:-1])[:: 1 + (len(times) - 2) // 32] / 2
 
 
 def seeing_dirichlet_data(systems: Systems, leaves: np.ndarray, times: np.ndarray, max_depth: int) -> np.ndarray:

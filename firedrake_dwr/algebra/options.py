@@ -22,6 +22,7 @@ UNPIVOTED_LIMIT = {1: float("inf"), 2: 6_000, 3: 1_000}
 REUSED_LIMIT = {1: float("inf"), 2: 100_000, 3: 5_000}
 """For a factorisation that many slabs share."""
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-11, "ksp_gmres_restart": 60, "ksp_max_it": 1000}
+KRYLOV |= {"ksp_orthogonalization_cgs_refinement_type": "refine_always"}  # Or it stalls before such a tolerance.
 NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-11, "snes_max_it": 25}
 
 # Block Gauss-Seidel over the nodes in time, with one multigrid cycle for each node's spatial block.

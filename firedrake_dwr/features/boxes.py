@@ -99,3 +99,9 @@ class Boxes:
                     (last.reshape(len(self), -1, last.shape[-1]) @ in_time).reshape(last.shape), -1, axis
                 )
         return self._descent.up(elements, values)
+
+
+def hulls_of(cells: Cells) -> np.ndarray:
+    """[point, cell, axis]: the nodes of the geometry, drawn in a little."""
+    offsets = cells.node_offsets.swapaxes(0, 1)
+    return cells.forest.roots.origin[cells.root] + offsets + 1e-7 * (offsets.mean(0) - offsets)

@@ -7,10 +7,12 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
+from ..errors import SolveError
 from ..meshes.forest import levels
 from ..meshes.leaf_mesh import BOUNDARY, Cells
-from .boxes import Boxes
+from .boxes import Boxes, hulls_of
 from .formulas import Formula, in_order
+from .hidden import hides_something
 from .measured import Measured, is_affine_in, measured_parts
 from .operations import Feature, Range
 from .reader import Reader, data_parts
@@ -23,6 +25,7 @@ EDGE_BOXES, EDGE_BOXES_PER_CELL = 128, 8
 """A jump is followed until so many boxes lie on it; a kink or a singularity, a quarter of that."""
 MOST_ROUGH_BOXES = 4096
 """Where the search ends for what is smooth, or has not been found yet."""
+MOST_HIDING_BOXES = 200_000
 MOST_ROWS_IN_TIME = {1: 200_000, 2: 50_000, 3: 10_000}
 KEPT_SEARCHES = 4
 
@@ -120,7 +123,7 @@ class _Search:
     def __init__(
         self, roots: list[Formula], sources: list[Formula], comm: MPI.Comm, effort: int, boundary: bool
     ) -> None:
-        self._comm, self._effort, self._on_boundary = comm, effort, boundary
+        self._roots, self._comm, self._effort, self._on_boundary = roots, comm, effort, boundary
         self._roughness = Roughness(roots, sources, lambda numbers: np.max(comm.allgather(numbers), axis=0))
         self._sharp = np.array([is_sharp(source) for source in sources])
         self._jumps = np.array([feature_of(source) is Feature.JUMP for source in sources])
@@ -136,7 +139,7 @@ class _Search:
             first, last = (boxes.start, boxes.end) if moving else (np.zeros(len(boxes)), np.ones(len(boxes)))
             margin = 1e-7 * (last - first)
             times = Range(start + step * (first + margin), start + step * (last - margin))
-            rough = self._rough(hulls, times, np.full(len(boxes), depth > 0))
+            rough = self._rough(boxes, hulls, times, np.full(len(boxes), depth > 0))
             if rough is None:
                 break
             in_space, in_time = rough.any(0), np.zeros(len(boxes), dtype=bool)
@@ -153,11 +156,11 @@ class _Search:
             return None
         return Boxes.joined([*done, boxes])
 
-    def _rough(self, hulls: np.ndarray, times: Range, split: np.ndarray) -> np.ndarray | None:
+    def _rough(self, boxes: Boxes, hulls: np.ndarray, times: Range, split: np.ndarray) -> np.ndarray | None:
         """[source, box]: where a source that is still followed asks for smaller boxes. None once none does."""
         excess = self._roughness.excess(hulls, times, split)
         rough = (excess > 1) & self._followed[:, None]
-        counts = self._comm.allreduce(rough.sum(1))
+        counts, before = self._comm.allreduce(rough.sum(1)), self._followed.copy()
         if self._first_counts is None:
             self._first_counts = counts
         enough = self._effort * np.maximum(EDGE_BOXES, EDGE_BOXES_PER_CELL * self._first_counts)
@@ -167,6 +170,17 @@ class _Search:
             self._followed &= ~(self._sharp & (counts > enough_here) & (seen > 0.3 * counts))
         self._followed &= ~(self._singular & (self._comm.allreduce((rough & np.isinf(excess)).sum(1)) > enough_here))
         self._followed &= counts <= np.maximum(MOST_ROUGH_BOXES * min(self._effort, 4), 2 * enough)
+        if (left := before & ~self._followed).any():
+            rows = np.flatnonzero(rough[left].any(0))
+            span, sources = Range(times.low[rows], times.high[rows]), self._roughness.sources
+            if hides_something(self._roots, sources, boxes.taken(rows), span, self._comm):
+                if counts[left].max() > MOST_HIDING_BOXES:
+                    raise SolveError(
+                        "the data has a strip or a sheet too thin to integrate: give a mesh that follows it"
+                    )
+                # Once it is found, a higher effort must still go deeper.
+                self._first_counts = np.where(left & self._sharp, counts // 4, self._first_counts)
+                self._followed = before
         return rough & self._followed[:, None] if counts[self._followed].any() else None
 
     def _directions(self, rough: np.ndarray, hulls: np.ndarray, times: Range) -> tuple[np.ndarray, np.ndarray]:
@@ -176,9 +190,3 @@ class _Search:
         unknown = ~np.isfinite(whole)
         in_space, in_time = unknown | (at_rest >= 0.25 * whole), unknown | (at_rest <= 0.75 * whole)
         return (rough & in_space).any(0), (rough & in_time).any(0)
-
-
-def hulls_of(cells: Cells) -> np.ndarray:
-    """[point, cell, axis]: the nodes of the geometry, drawn in a little."""
-    offsets = cells.node_offsets.swapaxes(0, 1)
-    return cells.forest.roots.origin[cells.root] + offsets + 1e-7 * (offsets.mean(0) - offsets)

@@ -1,7 +1,7 @@
-"""Layers and inclusions in a diffusion that are thinner than the cells.
+"""Layers, spots and ripples that are thinner than the cells.
 
-Exact integration does not help there. Elements of any degree take the arithmetic mean of the coefficient, where the
-solution follows the harmonic one, so the mesh itself has to resolve them.
+Exact integration gives elements of any degree only their mean. That is not enough in a diffusion, where the solution
+follows the harmonic mean, nor where a nonlinear term or goal acts on them. There the mesh itself has to resolve them.
 """
 
 from __future__ import annotations
@@ -16,13 +16,16 @@ from ufl.classes import Expr, Grad
 from ..forms.expressions import Term, expanded, rewrite, substitute, variation
 from ..forms.problem import Equation
 from ..meshes.leaf_mesh import Cells
-from .formulas import in_order, ranges
+from .boxes import hulls_of
+from .formulas import Formula, in_order, ranges
 from .operations import Range
 from .roughness import Roughness, feature_of
-from .search import Data, hulls_of
+from .search import Data
 
 SIGNIFICANT = 0.01
-"""The least variation in a cell, relative to the coefficient."""
+"""The least variation in a cell, relative to the data."""
+ABRUPT = 0.9
+"""At a mere kink or cusp, a cell holds less than this share of the variation around it."""
 
 
 def diffusive_terms(equation: Equation) -> list[Term]:
@@ -58,18 +61,22 @@ def thin_features(data: Data, cells: Cells, time: float) -> np.ndarray:
     cells = cells.taken(rough)
     hulls = hulls_of(cells)
 
-    def enclosures(hulls: np.ndarray) -> Range:
+    def enclosures(hulls: np.ndarray, of: list[Formula]) -> Range:
         known = ranges(parts, hulls, _instant(time, len(rough)))
-        return Range(*np.stack([known[root] for root in data.roots if root.in_space], 1))
+        return Range(*np.stack([known[part] for part in of], 1))
 
-    own, cell, roots = enclosures(hulls), cells.forest.cell, cells.forest.roots
+    cell, roots = cells.forest.cell, cells.forest.roots
+    varying = [part for part in parts if part.in_space and not part.affine]
+    whole, own = enclosures(hulls, [root for root in data.roots if root.in_space]), enclosures(hulls, varying)
     with np.errstate(invalid="ignore"):
-        middle, varies = (own.low + own.high) / 2, own.width > SIGNIFICANT * own.greatest_size
-    has_low, has_high = ~varies, ~varies
-    for offset in product(range(-2, 3), repeat=cell.dim) if varies.any() else ():
-        moved = hulls + cell.axes(cells.vertex_offsets) @ offset
-        root, reference = roots.locate(moved.mean(0))
-        inside, (low, high) = (root >= 0) & (cell.distance(reference) < 1e-9), enclosures(moved)
-        has_low, has_high = has_low | inside & (high <= middle), has_high | inside & (low >= middle)
-    thin[rough] = ~(has_low & has_high).all(0)
+        varies = (whole.width > SIGNIFICANT * whole.greatest_size).any(0) & np.isfinite(own.width) & (own.width > 0)
+        middle, around, has_low, has_high = (own.low + own.high) / 2, own, ~varies, ~varies
+        for offset in product(range(-2, 3), repeat=cell.dim) if varies.any() else ():
+            moved = hulls + cell.axes(cells.vertex_offsets) @ offset
+            root, reference = roots.locate(moved.mean(0))
+            inside = (root >= 0) & (cell.distance(reference) < 1e-9)
+            low, high = np.where(inside, enclosures(moved, varying), own)
+            has_low, has_high = has_low | (high <= middle), has_high | (low >= middle)
+            around = Range(np.fmin(around.low, low), np.fmax(around.high, high))
+        thin[rough] = (~(has_low & has_high) & (own.width >= ABRUPT * around.width)).any(0)
     return thin

@@ -158,12 +158,13 @@ def _run(
 ) -> Result:
     comm, estimator = discretisation.comm, estimation.estimator if estimation else None
     log, budget = Log(comm), Budget(comm, None if memory is None else arguments.not_negative(memory, "memory"))
+    goals = [] if goal is None else arguments.checked_goals(goal)
     patches = estimator is not None and estimator.needs_patches
     times = with_goal_breaks(discretisation, times)
     _warn_of_short_tables(discretisation, times, log)
     # With no tolerance, a run with its own rule or the paper's estimator is a study of the given grid.
     if limits.has_tolerance or (isinstance(estimator, EnrichedDual) and discretisation.subdivides):
-        first, resolved = following_data(discretisation, times, max_depth)
+        first, resolved = following_data(discretisation, len(goals), times, max_depth)
     else:
         first, resolved = given_grids(discretisation, times), True
     first = in_patches(first) if patches else first
@@ -173,7 +174,7 @@ def _run(
     supervisor = Supervisor(discretisation, log, folder)
     passes = Passes(
         discretisation=discretisation,
-        goals=[] if goal is None else arguments.checked_goals(goal),
+        goals=goals,
         goals_as_list=isinstance(goal, Sequence),
         estimation=estimation,
         budget=budget,

@@ -66,7 +66,7 @@ class Discretisation:
             # With z and u⁺ in the enriched flow, no product of the flow's error with another error is left over.
             self.enriched = enriched(prefix="dwr_dual_", inputs=self.inputs.without_velocities())
             self.weighing = enriched(residual_from_matrix=False)
-        self.finer = enriched(inputs=self.finer_inputs, more_points=1, effort=2, residual_from_matrix=False)
+        self.finer = enriched(inputs=self.finer_inputs, more_points=1, effort=4, residual_from_matrix=False)
         """`weighing` by a finer rule"""
         self.primal_goals, self.enriched_goals = self.goal_forms(self.primal), self.goal_forms(self.enriched)
         check_bounds(problem, self.inputs, np.union1d(times, (times[1:] + times[:-1]) / 2))

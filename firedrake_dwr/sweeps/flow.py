@@ -49,7 +49,7 @@ class FlowSolver:
         if flow.gradient_only and flow.dirichlet:
             self.level = _level(self._systems(own, rule).on(LeafMesh(self.forest, self.forest.root_keys)))
         self.primal, self.enriched = self._systems(own, rule), self._systems(rich, rule)
-        self.finer = self._systems(rich, Rule(rule.space + 1, effort=2), residual_from_matrix=False)
+        self.finer = self._systems(rich, Rule(rule.space + 1, effort=4), residual_from_matrix=False)
         """`enriched` by a finer rule"""
         check_bounds(flow, self.inputs, np.zeros(1))
         # Sampled in the enriched degree, the velocity is loaded exactly in the dual flow problem.

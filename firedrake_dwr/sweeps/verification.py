@@ -26,7 +26,7 @@ class Verification:
             prefix="dwr_dual_",
             inputs=self._inputs,
             more_points=1,
-            effort=1,
+            effort=8,
             size_factor=enriched.size_factor / 2,
         )
         self._goals = discretisation.goal_forms(self._systems)
