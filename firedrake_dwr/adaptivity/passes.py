@@ -103,7 +103,7 @@ class Passes:
         if not (unknown.any() and record.resolves_diffusion):
             return record
         found = np.full(len(unknown), np.inf)
-        if not (self._verification.is_heavy(record) and looks_back(record.history)):
+        if self._verification.is_affordable(record, needed=not looks_back(record.history)):
             try:
                 integrals = self._verification.integrals(record, partial(self.progress, len(record.history)))
             except SolveError as error:

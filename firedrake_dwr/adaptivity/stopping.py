@@ -84,7 +84,7 @@ class Limits:
             return f"{state}; no tolerance was set"
         state += f", and the tolerance is {tolerances[worst]:.3g}"
         if np.isinf(bounds[worst]) and record.resolves_diffusion:
-            return f"{state}; the solve in higher degrees that checks the estimate failed"
+            return f"{state}; the solve in higher degrees that checks the estimate failed or is too large"
         if bounds[worst] > tolerances[worst] and data_uncertainty(record)[worst] > bounds[worst] / 2:
             return f"{state}; the grid does not resolve the data"
         return state

@@ -106,7 +106,7 @@ class Record:
     data_errors: Contributions | None
     """The size of what the estimate cannot see: the error in integrating and interpolating the data."""
     remainders: tuple[float, ...]
-    """What a solve in still higher degrees adds to value + estimate. NaN if there was none, infinite if it failed."""
+    """What a solve in still higher degrees adds to value + estimate. NaN if not tried, infinite if not possible."""
     resolves_diffusion: bool
     """False if the diffusion has layers that are thinner than the cells, which no estimate can see."""
     velocity: Field | None

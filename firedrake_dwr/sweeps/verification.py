@@ -11,7 +11,8 @@ from .flow import FlowSolver
 from .forward import Progress, naming, slabs_of
 from .record import Record
 
-MOST_MATRIX_ENTRIES = 2e8
+HEAVY, TOO_HEAVY = 3e7, 1e8
+"""Entries of a slab's cell matrices. With the factors, each takes about 100 bytes."""
 
 
 class Verification:
@@ -32,11 +33,10 @@ class Verification:
         self._goals = discretisation.goal_forms(self._systems)
         self._flow = FlowSolver(flow.flow, self._inputs.forests, raised=2) if flow else None
 
-    def is_heavy(self, record: Record) -> bool:
-        """Whether a slab's matrix would take gigabytes."""
+    def is_affordable(self, record: Record, needed: bool) -> bool:
         scheme = self._systems.scheme
         size = scheme.element.size * (2 if scheme.separable else scheme.time.size)
-        return record.history[-1].max_cells * size**2 > MOST_MATRIX_ENTRIES
+        return record.history[-1].max_cells * size**2 <= (TOO_HEAVY if needed else HEAVY)
 
     @timed("check")
     def integrals(self, record: Record, progress: Progress) -> np.ndarray:
