@@ -32,7 +32,7 @@ def test_cone(demo):
 
 def test_channel_3d(demo):
     result = demo("channel_3d", "--max-loops", "2")["result"]
-    assert result.history[0].value == pytest.approx(0.0362077, abs=1e-7)
+    assert result.history[0].value == pytest.approx(0.0358320, abs=1e-7)
     assert result.value + result.estimate == pytest.approx(0.0445, abs=1e-3)  # where finer runs settle
     # What enters is ∫ 16 y(1 − y) z(1 − z), and it must leave.
     assert assemble(result.velocity[0] * ds(2)) == pytest.approx(4 / 9, abs=1e-8)

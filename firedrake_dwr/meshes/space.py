@@ -96,6 +96,10 @@ class Space:
         blocks = sparse.csr_matrix((cells.ravel(), columns, np.arange(count * size + 1) * size), (count * size,) * 2)
         blocks.eliminate_zeros()
         local = rows.T.tocsr() @ (blocks @ rows)
+        if self.comm.size == 1 and not np.iscomplexobj(cells) and local.diagonal().all():
+            # With nothing to send or to add, PETSc need not sort coordinates.
+            local.sort_indices()
+            return [petsc_matrix(self.comm, local, local.shape[1])]
         diagonal = np.arange(self.owned.start * time_nodes, self.owned.stop * time_nodes)
         row = np.append(np.arange(local.shape[0]).repeat(np.diff(local.indptr)), diagonal).astype(PETSc.IntType)
         column = np.append(local.indices, diagonal).astype(PETSc.IntType)

@@ -76,7 +76,7 @@ def _automatic_delta(V: Any, velocity: Expr, diffusion: Expr) -> Expr:
     h is the cell's length along the flow, and ε the diffusion in that direction.
     """
     mesh, p = V.mesh(), firedrake.Constant(V.ufl_element().embedded_subdegree)
-    v = velocity + 1e-100 * ufl.unit_vector(0, mesh.geometric_dimension)  # Fluid at rest has a direction too.
+    v = velocity + 1e-60 * ufl.unit_vector(0, mesh.geometric_dimension)  # Fluid at rest has a direction too.
     across = ufl.dot(InverseAxes(mesh), v)
     speed_squared, rate_squared = ufl.dot(v, v), ufl.dot(across, across)
     diffusive_rate = ufl.dot(v, diffusion * v) / speed_squared * (rate_squared / speed_squared)

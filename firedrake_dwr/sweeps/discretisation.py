@@ -89,13 +89,14 @@ class Discretisation:
         inputs: Inputs | None = None,
         more_points: int = 0,
         effort: int = 0,
+        defaults: dict[str, Any] | None = None,
         residual_from_matrix: bool = True,
         size_factor: float = 1.0,
     ) -> Systems:
         space_degree, time_degree = degrees
         element, rule = self.problem.element.with_degree(space_degree), self._rule(degrees, more_points, effort)
         factory = FunctionalFactory(self.problem, element, time_basis(time_degree), rule, inputs or self.inputs)
-        settings = Settings(lambda dofs: self._parameters, prefix)
+        settings = Settings(lambda dofs: (defaults or {}) | self._parameters, prefix)
         scheme = Scheme(factory, terms, settings, residual_from_matrix=residual_from_matrix, size_factor=size_factor)
         return Systems(scheme)
 

@@ -11,8 +11,12 @@ from .flow import FlowSolver
 from .forward import Progress, naming, slabs_of
 from .record import Record
 
-HEAVY, TOO_HEAVY = 3e7, 1e8
-"""Entries of a slab's cell matrices. With the factors, each takes about 100 bytes."""
+HEAVY, TOO_HEAVY = 5e9, 1e10
+"""bytes"""
+ENTRY_BYTES = {1: 50, 2: 50, 3: 150}
+"""About what each entry of the cell matrices takes once they are assembled and factored, by dimension."""
+NEWTON = {"snes_rtol": 1e-6}
+"""It starts at u_h, so that leaves a millionth of the estimate."""
 
 
 class Verification:
@@ -28,6 +32,7 @@ class Verification:
             inputs=self._inputs,
             more_points=1,
             effort=8,
+            defaults=NEWTON,
             size_factor=enriched.size_factor / 2,
         )
         self._goals = discretisation.goal_forms(self._systems)
@@ -36,7 +41,8 @@ class Verification:
     def is_affordable(self, record: Record, needed: bool) -> bool:
         scheme = self._systems.scheme
         size = scheme.element.size * (2 if scheme.separable else scheme.time.size)
-        return record.history[-1].max_cells * size**2 <= (TOO_HEAVY if needed else HEAVY)
+        memory = record.history[-1].max_cells * size**2 * ENTRY_BYTES[scheme.element.cell.dim]
+        return memory <= (TOO_HEAVY if needed else HEAVY)
 
     @timed("check")
     def integrals(self, record: Record, progress: Progress) -> np.ndarray:
