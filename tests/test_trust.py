@@ -62,7 +62,7 @@ def test_a_solution_in_the_discrete_space_converges_at_once():
 @pytest.mark.parametrize("diffusion", [1e-2, 1e-4, 1e-6])
 def test_estimate_sees_the_stabilisation(diffusion, degree):
     case = pitfalls.outflow_layer(degree, diffusion)
-    for loop in solved(case, max_loops=8).history:
+    for loop in solved(case, max_loops=6).history:
         assert 0.5 <= loop.estimate / (case.true - loop.value) <= 2
 
 

@@ -36,14 +36,14 @@ def seasons(degree: int = 1) -> Case:
 
 
 def gray_scott(degree: int = 1) -> Case:
-    """Spots whose indicators cancel. The value is a spectral code's."""
-    _, whole, (a, b), (p, q), x, y = pair(SquareMesh(10, 10, 2.5, quadrilateral=True), degree)
+    """Spots whose indicators cancel, on a quarter of their symmetric square. The value is a spectral code's."""
+    _, whole, (a, b), (p, q), x, y = pair(SquareMesh(5, 5, 1.25, quadrilateral=True), degree)
     F = ((Dt(a) + a * b**2 - 0.024 * (1 - a)) * p + 8e-5 * dot(grad(a), grad(p))) * dx
     F += ((Dt(b) - a * b**2 + 0.084 * b) * q + 4e-5 * dot(grad(b), grad(q))) * dx
     in_square = And(abs(x - 1.25) <= 0.25, abs(y - 1.25) <= 0.25)
     seed = conditional(in_square, (sin(4 * pi * x) * sin(4 * pi * y)) ** 2 / 4, 0)
     problem = dwr.Problem(F, whole, initial=(1 - 2 * seed, seed))
-    return Case(problem, dwr.Goal(final=a * b**2 * dx), np.linspace(0, 50, 6), 0.00525074)
+    return Case(problem, dwr.Goal(final=4 * a * b**2 * dx), np.linspace(0, 50, 6), 0.00525074)
 
 
 def fisher(degree: int = 1) -> Case:

@@ -169,7 +169,8 @@ class _Search:
             seen = self._comm.allreduce((rough & self._roughness.seen_at_corners(hulls, times)).sum(1))
             self._followed &= ~(self._sharp & (counts > enough_here) & (seen > 0.3 * counts))
         self._followed &= ~(self._singular & (self._comm.allreduce((rough & np.isinf(excess)).sum(1)) > enough_here))
-        self._followed &= counts <= np.maximum(MOST_ROUGH_BOXES * min(self._effort, 4), 2 * enough)
+        enough_smooth = np.where(self._sharp, 2 * enough, self._effort * self._first_counts)
+        self._followed &= counts <= np.maximum(MOST_ROUGH_BOXES * min(self._effort, 4), enough_smooth)
         if (left := before & ~self._followed).any():
             rows = np.flatnonzero(rough[left].any(0))
             span, sources = Range(times.low[rows], times.high[rows]), self._roughness.sources
