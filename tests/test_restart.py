@@ -105,7 +105,7 @@ def test_unwritable_folder_is_reported_before_the_first_solve(tmp_path):
 
 def test_format_1_opens_whole_and_resumes(folder):
     shutil.copytree(FORMAT_1, folder)
-    loaded, fresh = dwr.load(folder), dwr.solve(*job.symmetric_problem(), steps(2))
+    loaded, fresh = dwr.load(folder), dwr.forward(*job.symmetric_problem(), times=steps(2))
     assert len(loaded.history) == 6 and loaded.uncertainty is None
     assert loaded.history[0].value == pytest.approx(fresh.value, rel=1e-8)
     # The goal, computed anew from the stored solution, is the stored one; and so is the flow's mass.

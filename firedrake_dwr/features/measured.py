@@ -62,6 +62,8 @@ class Measured:
 
     def on_intervals(self, starts: np.ndarray, steps: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
         """`projected`, for intervals that may repeat and overlap."""
+        if not len(starts):
+            return np.zeros((0, points)), np.zeros(0)
         spans, span_of = np.unique(starts + 1j * steps, return_inverse=True)
         key = spans.tobytes(), points
         if self._last is None or self._last[0] != key:
