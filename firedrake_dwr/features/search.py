@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
@@ -10,6 +12,7 @@ from ufl.classes import Expr
 from ..errors import SolveError
 from ..meshes.forest import levels
 from ..meshes.leaf_mesh import BOUNDARY, Cells
+from ..parallel import anywhere
 from .boxes import Boxes, hulls_of
 from .formulas import Formula, in_order
 from .hidden import hides_something
@@ -27,7 +30,8 @@ MOST_ROUGH_BOXES = 4096
 """Where the search ends for what is smooth, or has not been found yet."""
 MOST_HIDING_BOXES = 200_000
 MOST_ROWS_IN_TIME = {1: 200_000, 2: 50_000, 3: 10_000}
-KEPT_SEARCHES = 4
+KEPT_BOXES, KEPT_EDGES = 100_000, 4096
+"""Searches are remembered, since the dual sweep and the next loop meet the same slabs."""
 
 
 class Data:
@@ -41,13 +45,15 @@ class Data:
         self._sources = [part for part in parts if part.in_space and feature_of(part)]
         self.in_space, self.moving = bool(self._sources), any(source.in_time for source in self._sources)
         self.polynomial = all(part.affine or (part.operation and part.operation.polynomial) for part in parts)
-        self._kept: list[tuple[tuple, Boxes | None]] = []
+        self._kept: dict[tuple, tuple[Boxes | None, int]] = {}
+        self._kept_size = 0
+        self._resolved = lru_cache(KEPT_EDGES)(lambda *ends: self.timeline.resolved(np.array(ends)))
 
     def edges(self, start: float, step: float, cells: int, points: int, dim: int) -> np.ndarray:
         """From 0 to 1: the intervals of a slab on which the parts in t alone are resolved."""
         edges, most = np.array([start, start + step]), 2 + MOST_ROWS_IN_TIME[dim] // max(cells, 1)
         if step and self.timeline:
-            edges = self.timeline.resolved(edges)
+            edges = self._resolved(start, start + step)
             if len(edges) > most:
                 edges = edges[np.linspace(0, len(edges) - 1, most).round().astype(int)]
         if step and not self.affine_in_tables:
@@ -79,16 +85,23 @@ class Data:
             edges = self.edges(start, step, comm.allreduce(len(chosen)), points, cells.forest.cell.dim)
         if not self.in_space and len(edges) == 2:
             return None
-        key = cells, domain, effort, edges.tobytes(), (start, step) if self.moving else None
-        for known, found in self._kept:
-            if known == key:
-                return found
-        found = Boxes.over(cells, np.unique(chosen), edges)
+        mesh = tuple(comm.allgather(hash(cells.keys.tobytes())))
+        key = mesh, domain, effort, edges.tobytes(), (start, step) if self.moving else None
+        if not anywhere(comm, key not in self._kept):
+            return self._kept[key][0]
+        whole = Boxes.over(cells, np.unique(chosen), edges)
+        found: Boxes | None = whole
         if self.in_space:
             span = (start, step) if self.moving else (-ALWAYS, 2 * ALWAYS)
-            found = _Search(self.roots, self._sources, comm, effort, on_boundary).run(found, *span, self.moving)
-        self._kept = [(key, found), *self._kept[: KEPT_SEARCHES - 1]]
+            found = _Search(self.roots, self._sources, comm, effort, on_boundary).run(whole, *span, self.moving)
+        self._keep(key, found, 20 + len(cells) + len(found or ()))
         return found
+
+    def _keep(self, key: tuple, found: Boxes | None, size: int) -> None:
+        self._kept_size += size - self._kept.pop(key, (None, 0))[1]
+        self._kept[key] = found, size
+        while len(self._kept) > 4 and self._kept_size > KEPT_BOXES:
+            self._kept_size -= self._kept.pop(next(iter(self._kept)))[1]
 
 
 class DataCache:

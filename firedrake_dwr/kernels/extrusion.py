@@ -19,7 +19,7 @@ from ufl.classes import Expr, Grad, Variable
 from ..features.measured import Measured, measured_parts
 from ..forms.expressions import Term, components, nodes, rewrite
 from ..forms.time import clock
-from ..meshes.cell_sizes import CELL_SIZES, cell_sizes
+from ..meshes.cell_sizes import CELL_MEASURES, cell_sizes
 from ..meshes.element import Block, Element, element, lagrange
 from ..meshes.grid import TimeBasis, time_basis
 from ..meshes.reference import reference_cell
@@ -89,7 +89,7 @@ class Extrusion:
             return self._x
         if isinstance(node, ufl.FacetNormal):
             return self._scaled_normal / self._normal_length
-        if type(node) in CELL_SIZES and node not in self._images:
+        if type(node) in CELL_MEASURES and node not in self._images:
             self._images[node] = self._constant(node.ufl_shape, partial(_cell_sizes, type(node)))
         return None if node.ufl_operands else self._images.get(node)
 

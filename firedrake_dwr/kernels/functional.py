@@ -19,7 +19,7 @@ from ufl.classes import Expr, Zero
 from ..features.boxes import Boxes
 from ..features.search import Data
 from ..forms.expressions import Term, contains, nodes, variation
-from ..meshes.cell_sizes import CELL_SIZES
+from ..meshes.cell_sizes import CELL_MEASURES
 from ..meshes.element import Element
 from ..meshes.grid import TimeBasis
 from ..meshes.leaf_mesh import BOUNDARY, Label
@@ -76,7 +76,7 @@ class Functional:
 
     @cached_property
     def holds_cell_sizes(self) -> bool:
-        return any(type(node) in CELL_SIZES for term in self.terms for node in nodes(term.integrand))
+        return any(type(node) in CELL_MEASURES for term in self.terms for node in nodes(term.integrand))
 
     def depends_on(self, variable: Variable) -> bool:
         symbol = self._symbols[variable][0] if isinstance(variable, str) else variable

@@ -49,12 +49,12 @@ CELL_SIZES: dict[type, Callable[[Cells], np.ndarray]] = {
     ufl.MaxCellEdgeLength: lambda cells: _edge_lengths(cells).max(1),
     ufl.CellVolume: _volumes,
     ufl.Circumradius: _circumradii,
-    InverseAxes: _inverse_axes,
 }
-SUPPORTED_GEOMETRY = (ufl.FacetNormal, *CELL_SIZES)
+CELL_MEASURES = CELL_SIZES | {InverseAxes: _inverse_axes}
+SUPPORTED_GEOMETRY = (ufl.FacetNormal, *CELL_MEASURES)
 
 
 def cell_sizes(kind: type, cells: Cells, factor: float) -> np.ndarray:
     """As if the cells' lengths were multiplied by a factor."""
     power = {ufl.CellVolume: cells.forest.cell.dim, InverseAxes: -1}.get(kind, 1)
-    return factor**power * CELL_SIZES[kind](cells)
+    return factor**power * CELL_MEASURES[kind](cells)
