@@ -14,12 +14,12 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
-.PHONY: help python demo test lint trust paper bench meshes
+.PHONY: help python demo test test-slow lint trust paper bench meshes
 
 help:
 	@echo "make demo         the paper's channel, in about three minutes"
 	@echo "make demo-NAME    one of: $(filter-out common,$(basename $(notdir $(wildcard demos/*.py))))"
-	@echo "make test         the tests;  make lint: ruff and mypy"
+	@echo "make test         the tests;  make test-slow: the long ones;  make lint: ruff and mypy"
 	@echo "make trust        how often \"Converged\" is false, on problems with known answers"
 	@echo "make paper        the paper's studies, beside its figures"
 	@echo "make bench        the benchmarks, beside Irksome"
@@ -40,7 +40,11 @@ test:
 	$(SETUP) plot vtk test bench
 	for ranks in 2 3; do \
 	  mpiexec -n $$ranks "$(PYTHON)" -m pytest -q -m "parallel[$$ranks]" $(ARGS) $(IF_SELECTED) || exit 1; done
-	"$(PYTHON)" -m pytest -m "not parallel" $(ARGS) $(IF_SELECTED)
+	"$(PYTHON)" -m pytest -m "not parallel and not slow" $(ARGS) $(IF_SELECTED)
+
+test-slow:
+	$(SETUP) plot vtk test bench
+	"$(PYTHON)" -m pytest -m slow $(ARGS)
 
 lint:
 	$(SETUP) lint

@@ -1,12 +1,17 @@
 """Meshes, problems and markings that several tests share. Sharing forms keeps compilation short."""
 
 import numpy as np
+import pytest
 from firedrake import *
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def unit_mesh(cell, n=2, comm=COMM_WORLD):

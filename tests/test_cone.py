@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from cone import cone
-from support import steps
+from support import slow, steps
 
 import firedrake_dwr as dwr
 
@@ -44,7 +44,7 @@ def test_solve_takes_the_papers_coarse_rule():
     assert np.isfinite(result.estimate)
 
 
-@pytest.mark.parametrize("case", ATTAINABLE, ids=str)
+@pytest.mark.parametrize("case", [case if case[2] == 2 else slow(case) for case in ATTAINABLE], ids=str)
 def test_adaptive_runs(case):
     (diffusion, supg, p, r), (error, dofs) = case, ATTAINABLE[case]
     history = dwr.solve(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from scipy import integrate, special
-from support import scrambling, steps, unit_mesh
+from support import scrambling, slow, steps, unit_mesh
 from ufl.algorithms import expand_derivatives
 
 import firedrake_dwr as dwr
@@ -76,7 +76,7 @@ def test_narrow_and_sharp_data():
     check_narrow_and_sharp_data()
 
 
-@pytest.mark.parametrize("kind", ["strip", "ridge"])
+@pytest.mark.parametrize("kind", ["strip", slow("ridge")])
 def test_data_that_is_thin_along_a_whole_line(kind):
     mesh = unit_mesh("quadrilateral")
     x = SpatialCoordinate(mesh)[0]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from support import manufactured, mesh_at, scrambling, steps, unit_mesh, wave
+from support import manufactured, mesh_at, scrambling, slow, steps, unit_mesh, wave
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
@@ -149,7 +149,7 @@ def test_rounding_cannot_reorder_equal_indicators():
         assert (ranking(sizes * (1 + 1e-10 * random.standard_normal(200)))[0] == ranking(sizes)[0]).all()
 
 
-@pytest.mark.parametrize("cell", ["triangle", "tetrahedron", "hexahedron"])
+@pytest.mark.parametrize("cell", ["triangle", slow("tetrahedron"), slow("hexahedron")])
 def test_effectivity_for_a_moving_bump(cell):
     mesh = unit_mesh(cell)
     x = SpatialCoordinate(mesh)

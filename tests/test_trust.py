@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from support import manufactured, steps, unit_mesh
+from support import manufactured, slow, steps, unit_mesh
 
 import firedrake_dwr as dwr
 from benchmarks.trust import calibration, pitfalls
@@ -36,7 +36,7 @@ def assert_trustworthy(case, tolerance, **more):
     return result
 
 
-@pytest.mark.parametrize("name", TOLERANCES)
+@pytest.mark.parametrize("name", [slow(name) if name == "gray_scott" else name for name in TOLERANCES])
 def test_pitfall(name):
     assert_trustworthy(getattr(pitfalls, name)(), TOLERANCES[name], max_dofs=100_000)
 
@@ -59,7 +59,7 @@ def test_a_solution_in_the_discrete_space_converges_at_once():
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.parametrize("diffusion", [1e-2, 1e-4, 1e-6])
+@pytest.mark.parametrize("diffusion", [1e-2, slow(1e-4), 1e-6])
 def test_estimate_sees_the_stabilisation(diffusion, degree):
     case = pitfalls.outflow_layer(degree, diffusion)
     for loop in solved(case, max_loops=6).history:
