@@ -46,7 +46,6 @@ class Operation:
     range: Callable[..., Range]
     feature: Feature | None = None
     excess: Callable[[Range], np.ndarray] | None = None
-    polynomial: bool = False
     swings: bool = False
 
 
@@ -120,8 +119,8 @@ def _step(a: np.ndarray) -> np.ndarray:
     return np.where(a > 0, 1.0, 0.0)
 
 
-ADD = Operation(np.add, lambda a, b: Range(a.low + b.low, a.high + b.high), polynomial=True)
-MULTIPLY = Operation(np.multiply, _product, polynomial=True)
+ADD = Operation(np.add, lambda a, b: Range(a.low + b.low, a.high + b.high))
+MULTIPLY = Operation(np.multiply, _product)
 POSITIVE = Operation(_step, _monotone(_step), Feature.JUMP, lambda a: np.where((a.low <= 0) & (a.high > 0), np.inf, 0))
 CHOICE = Operation(_chosen, _choice)
 ABS = Operation(np.abs, _even(np.abs), Feature.KINK, _changes_sign)
@@ -167,7 +166,7 @@ def power(exponent: float) -> Operation:
     if abs(exponent) > HIGHEST_PLAIN_POWER:
         return Operation(value, enclose, Feature.STEEP, lambda a: abs(exponent) * _decades(a) / 3)
     if exponent > 0 and exponent % 1 == 0:
-        return Operation(value, enclose, polynomial=True)
+        return Operation(value, enclose)
     return Operation(value, enclose, Feature.SINGULAR, _decades)
 
 

@@ -44,7 +44,6 @@ class Data:
         parts = in_order(roots)
         self._sources = [part for part in parts if part.in_space and feature_of(part)]
         self.in_space, self.moving = bool(self._sources), any(source.in_time for source in self._sources)
-        self.polynomial = all(part.affine or (part.operation and part.operation.polynomial) for part in parts)
         self._kept: dict[tuple, tuple[Boxes | None, int]] = {}
         self._kept_size = 0
         self._resolved = lru_cache(KEPT_EDGES)(lambda *ends: self.timeline.resolved(np.array(ends)))
