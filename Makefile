@@ -72,3 +72,9 @@ meshes:
 	  gmsh -v 2 -2 plate.geo -format $$format -bin -string "Mesh.RecombineAll=1; Mesh.RecombinationAlgorithm=3;" \
 	    -o plate_$${format}_binary.msh; done
 	gmsh -v 2 -2 tests/data/plate.geo -setnumber mixed 1 -o tests/data/plate_mixed.msh
+	cd tests/data && pipe() { name=$$1; shift; gmsh -v 2 -3 pipe.geo -o pipe_$$name.msh -order 2 "$$@"; } && \
+	  pipe triangle6 && pipe triangle15 -order 4 -format msh22 && pipe quad9 -setnumber boxes 1 -bin -save_all && \
+	  pipe quad8 -setnumber boxes 1 -string "Mesh.SecondOrderIncomplete=1;" -format msh22 -bin && \
+	  pipe quad16 -setnumber boxes 1 -order 3 -format msh40 && pipe tetra10 -setnumber dim 3 && \
+	  pipe hexahedron27 -setnumber dim 3 -setnumber boxes 1 && \
+	  pipe hexahedron20 -setnumber dim 3 -setnumber boxes 1 -string "Mesh.SecondOrderIncomplete=1;"

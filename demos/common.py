@@ -1,4 +1,4 @@
-"""What the demos share: the command line, the closing picture, and a mesh reader."""
+"""What the demos share: the command line, the closing picture, and the folder of meshes."""
 
 import argparse
 from pathlib import Path
@@ -7,6 +7,8 @@ from typing import Any
 from firedrake import *
 
 import firedrake_dwr as dwr
+
+MESHES = Path(__file__).parent / "meshes"
 
 
 def number_or_auto(text: str) -> float | str:
@@ -44,12 +46,3 @@ def settings(args: argparse.Namespace, title: str) -> dict[str, Any]:
 def picture(result: dwr.Result, times: list[float], args: argparse.Namespace, component: int = 0) -> None:
     result.plot_solution(times, f"{args.output}/solution.png", component=component)
     PETSc.Sys.Print(f"The solution on its meshes: {args.output}/solution.png")
-
-
-def mesh_with_circle(name: str, label: int, centre: tuple[float, float], radius: float) -> MeshGeometry:
-    """A Gmsh mesh with quadratic coordinates, whose nodes with the label lie on the circle."""
-    straight = Mesh(str(Path(__file__).parent / "meshes" / name))
-    space, x = VectorFunctionSpace(straight, "CG", 2), SpatialCoordinate(straight)
-    coordinates, arm = Function(space).interpolate(x), x - Constant(centre)
-    DirichletBC(space, Constant(centre) + radius * arm / sqrt(dot(arm, arm)), label).apply(coordinates)
-    return Mesh(coordinates)

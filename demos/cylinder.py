@@ -11,14 +11,15 @@ from firedrake import *
 import firedrake_dwr as dwr
 from firedrake_dwr import t
 
-INFLOW, WALLS, CYLINDER = 1, 3, 4
 VISCOSITY = 1e-3
 
 
 def cylinder_flow() -> dwr.NavierStokes:
-    mesh = common.mesh_with_circle("cylinder.msh", CYLINDER, centre=(0.2, 0.2), radius=0.05)
+    mesh = dwr.read_mesh(common.MESHES / "cylinder.msh")
     y = SpatialCoordinate(mesh)[1]
-    return dwr.NavierStokes(mesh, VISCOSITY, {INFLOW: (1.2 * y * (0.41 - y) / 0.41**2, 0), (WALLS, CYLINDER): (0, 0)})
+    return dwr.NavierStokes(
+        mesh, VISCOSITY, {"inflow": (1.2 * y * (0.41 - y) / 0.41**2, 0), ("walls", "cylinder"): (0, 0)}
+    )
 
 
 def coefficients(flow: dwr.NavierStokes) -> tuple[float, float, float]:
@@ -26,7 +27,7 @@ def coefficients(flow: dwr.NavierStokes) -> tuple[float, float, float]:
     v, p, forces = flow.velocity, flow.pressure, []
     for direction in (1, 0), (0, 1):
         w = Function(v.function_space())
-        DirichletBC(v.function_space(), Constant(direction), CYLINDER).apply(w)
+        DirichletBC(v.function_space(), Constant(direction), flow.mesh.labels["cylinder"]).apply(w)
         forces.append(
             -assemble((VISCOSITY * inner(grad(v), grad(w)) + dot(grad(v) * v, w) - p * div(w)) * dx(degree=6))
         )
@@ -39,7 +40,7 @@ if __name__ == "__main__":
     flow = cylinder_flow()
     PETSc.Sys.Print("drag {:.5f} (5.57954), lift {:.5f} (0.01062), Δp {:.5f} (0.11752)".format(*coefficients(flow)))
     V, y = FunctionSpace(flow.mesh, "CG", args.degree), SpatialCoordinate(flow.mesh)[1]
-    streak = DirichletBC(V, exp(-((y - 0.2) ** 2) / 0.003) * min_value(2 * t, 1), INFLOW)
+    streak = DirichletBC(V, exp(-((y - 0.2) ** 2) / 0.003) * min_value(2 * t, 1), flow.mesh.labels["inflow"])
     problem = dwr.Transport(V, min_value(2 * t, 1) * flow.velocity, args.diffusion, supg=args.supg, bcs=streak)
     goal = dwr.PointValue((0.4, 0.2), radius=0.05)
     result = dwr.solve(problem, goal, np.linspace(0, 3, 7), **common.settings(args, "Flow past a cylinder"))

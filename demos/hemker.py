@@ -9,14 +9,13 @@ from firedrake import *
 
 import firedrake_dwr as dwr
 
-INFLOW, CIRCLE = 1, 2
 TIMES = [0, 4, 8, 16, 32, 64]
 
 
 def hemker(degree: int = 1, diffusion: float = 1e-4, supg: float | str = "auto") -> tuple[dwr.Transport, dwr.Goal]:
-    mesh = common.mesh_with_circle("hemker.msh", CIRCLE, centre=(0, 0), radius=1)
+    mesh = dwr.read_mesh(common.MESHES / "hemker.msh")
     V = FunctionSpace(mesh, "CG", degree)
-    bcs = [DirichletBC(V, 0, INFLOW), DirichletBC(V, 1, CIRCLE)]
+    bcs = [DirichletBC(V, 0, mesh.labels["inflow"]), DirichletBC(V, 1, mesh.labels["circle"])]
     problem = dwr.Transport(V, velocity=(1, 0), diffusion=diffusion, supg=supg, bcs=bcs)
     x = SpatialCoordinate(mesh)[0]
     # A smooth weight with the integral 4.

@@ -12,6 +12,7 @@ from .forms.goals import Goal, L2Error, L2Norm, PointValue
 from .forms.problem import Problem
 from .forms.table import Table
 from .forms.time import Dt, t
+from .meshes.gmsh import read_mesh
 from .models.flows import Darcy, NavierStokes, Stokes
 from .models.transport import Transport
 from .output.folder import Output, load
@@ -24,7 +25,7 @@ internals.warn_of_untested_release()
 __all__ = [
     "t", "Dt", "Table", "Problem", "Transport", "Stokes", "NavierStokes", "Darcy",
     "Goal", "L2Error", "L2Norm", "PointValue",
-    "solve", "forward", "load", "Result", "Output",
+    "solve", "forward", "load", "read_mesh", "Result", "Output",
     "EnrichedDual", "PaperEstimator", "Greedy", "PaperMarking", "Uniform", "Indicators", "Marks",
     "CheckpointError", "SolveError", "UnsupportedError", "__version__",
 ]  # fmt: skip

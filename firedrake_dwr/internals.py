@@ -5,20 +5,27 @@ from __future__ import annotations
 import ctypes
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
+import finat.ufl
 import firedrake
 import loopy
 import numpy as np
 import ufl
+from finat.element_factory import as_fiat_cell
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
 from mpi4py import MPI
 from petsc4py import PETSc
 
 TESTED_RELEASES = ("2026.10",)
 FACET_LABELS, CELL_LABELS, BOUNDARY_LABEL = "Face Sets", "Cell Sets", "exterior_facets"
 COMPILER_VERSION = version("firedrake"), version("fenics-ufl"), version("firedrake-fiat")
+C_FLAGS = "-O2", "-fno-tree-vectorize", "-ftree-slp-vectorize"
+"""After PyOP2's own. GCC 12's loop vectoriser gives some sum-factorised kernels wrong entries."""
 
 
 def _gone(name: str) -> str:
@@ -67,15 +74,74 @@ def global_cell_nodes(space: Any) -> np.ndarray:
     return _private(space, "dof_dset").lgmap.indices[cell_nodes(space)]
 
 
-def dirichlet_data(bc: firedrake.DirichletBC) -> tuple[Any, int, int | None, Any]:
-    """The whole space, the field and the component that a condition is on, and its data as the user wrote it."""
+def entity_nodes(space: Any) -> list[list[int]]:
+    """For each entity of the reference cell, by dimension: the cell's nodes inside it."""
+    by_dimension = _private(space, "finat_element").entity_dofs()
+    return [nodes for _, entities in sorted(by_dimension.items()) for _, nodes in sorted(entities.items())]
+
+
+def macro_facets(space: Any) -> list[np.ndarray]:
+    """The corners of the facets at which a macro element splits its reference cell."""
+
+    def inner_facets(split: Any) -> list[np.ndarray]:
+        if not split.is_macrocell():
+            return []
+        dim = split.get_spatial_dimension()
+        if not (hasattr(split, "product") or hasattr(split, "cells")):
+            topology = split.get_topology()[dim - 1]
+            return [np.array(split.vertices)[list(topology[facet])] for facet in split.get_interior_facets(dim - 1)]
+        corners, facets, first = np.indices((2,) * dim).reshape(dim, -1).T, [], 0
+        for factor in getattr(split, "product", split).cells:
+            for facet in inner_facets(factor):
+                for axis in np.flatnonzero(np.ptp(facet, axis=0) == 0):
+                    facets.append(np.where(np.arange(dim) == first + axis, facet[0, axis], corners))
+            first += factor.get_spatial_dimension()
+        return facets
+
+    return inner_facets(_private(space, "finat_element").complex)
+
+
+def at_reference_points(vector: Any, mesh: Any, points: np.ndarray) -> np.ndarray:
+    """[local cell, point, entry]"""
+    rule = QuadratureRule(PointSet(points), np.ones(len(points)), ref_el=as_fiat_cell(mesh.ufl_cell()))
+    scalar = finat.ufl.FiniteElement("Quadrature", mesh.ufl_cell(), 0, quad_scheme=rule)
+    space = firedrake.VectorFunctionSpace(mesh, scalar, dim=len(vector))
+    return firedrake.Function(space).interpolate(vector).dat.data_ro_with_halos[cell_nodes(space)]
+
+
+def dirichlet_place(bc: firedrake.DirichletBC) -> tuple[Any, int, int | None]:
+    """The whole space, the field and the component that a condition is on."""
     space, field, component = bc.function_space(), 0, None
     while True:
         field = field if space.index is None else space.index
         component = component if space.component is None else space.component
         if space.parent is None:
-            return space, field, component, _private(bc, "_original_arg")
+            return space, field, component
         space = space.parent
+
+
+def dirichlet_value(bc: firedrake.DirichletBC) -> Any:
+    """The data that a condition has now, as the user wrote it."""
+    if type(bc).function_arg is not firedrake.DirichletBC.function_arg:
+        return bc.function_arg
+    if (update := vars(bc).get("_function_arg_update")) is None:
+        return _private(bc, "_function_arg")
+    if isinstance(update, partial):
+        return _private(_private(update.func, "__self__"), "operand")
+    return _private(_private(update, "__self__"), "source")
+
+
+def own_nodes(bc: firedrake.DirichletBC) -> np.ndarray | None:
+    """A condition's nodes, unless they are those of its labels. Collective."""
+    usual = firedrake.DirichletBC.nodes
+    if type(bc).nodes is usual and "nodes" not in vars(bc):
+        differs = False
+    else:
+        nodes, mesh = np.unique(bc.nodes), bc.function_space().mesh().unique()
+        known = set().union(*mesh.comm.allgather(set(labelled_points(mesh, FACET_LABELS)))) | {"on_boundary"}
+        differs = not bc.sub_domain or not known.issuperset(bc.sub_domain)
+        differs = mesh.comm.allreduce(differs or not np.array_equal(nodes, np.unique(usual.func(bc))), MPI.LOR)
+    return np.asarray(bc.nodes) if differs else None
 
 
 def constant_fields(nullspace: Any) -> list[int] | None:
@@ -88,6 +154,16 @@ def constant_fields(nullspace: Any) -> list[int] | None:
     chosen = {field: basis for field, basis in enumerate(bases) if isinstance(basis, firedrake.VectorSpaceBasis)}
     only_constants = all(_private(basis, "_constant") and not _private(basis, "_vecs") for basis in chosen.values())
     return list(chosen) if only_constants else None
+
+
+def needs_firedrake_solver(python_type: str) -> bool:
+    """Whether a Python preconditioner would look for Firedrake's context, and crash without it."""
+    module, _, name = python_type.rpartition(".")
+    try:
+        found = getattr(import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError):
+        return module.partition(".")[0] == "firedrake"
+    return isinstance(found, type) and issubclass(found, (firedrake.PCBase, firedrake.SNESBase))
 
 
 def cell_types(mesh: Any) -> int:
@@ -171,5 +247,5 @@ def generate_kernel(form: ufl.Form, parameters: dict) -> tuple[str, str, list[An
 
 
 def load_library(code: str, comm: MPI.Comm) -> ctypes.CDLL:
-    """Compiled by PyOP2, with its flags and its cache."""
-    return compilation.load(code, "c", ldargs=("-lm",), comm=comm)
+    """Compiled by PyOP2, with its cache."""
+    return compilation.load(code, "c", cppargs=C_FLAGS, ldargs=("-lm",), comm=comm)

@@ -10,16 +10,14 @@ from typing import IO, Any
 import numpy as np
 from mpi4py import MPI
 
+from .memory import rank_memory
+
 
 class Budget:
-    """The bytes that one rank's stores may still keep in memory; by default a quarter of the node's, shared out."""
+    """The bytes that one rank's stores may still keep in memory; by default a quarter of its share of the job's."""
 
     def __init__(self, comm: MPI.Comm, limit: float | None = None) -> None:
-        if limit is None:
-            node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-            limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 4 / node.size
-            node.Free()
-        self.left = limit
+        self.left = rank_memory(comm) / 4 if limit is None else limit
 
     def give_back(self, count: int) -> None:
         self.left += count

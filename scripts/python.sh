@@ -7,6 +7,8 @@
 set -euo pipefail
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 cache=${FIREDRAKE_DWR_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/firedrake_dwr}
+[[ $cache == "~"/* ]] && cache=$HOME${cache#"~"}
+[[ $cache == /* ]] || cache=$(realpath -m "$checkout/$cache") # The same build, from whatever folder it is called.
 build=$cache/firedrake-$(sed -n 's/^firedrake==//p' "$checkout/scripts/constraints.txt")
 thin=$checkout/.venv
 python=$thin/bin/python
@@ -38,7 +40,7 @@ PYTHON
   echo "$base" >"$thin/firedrake-python"
 fi
 
-for extra in "$@"; do
+for extra in mesh "$@"; do
   wanted=$("$python" -c 'import configparser, sys
 config = configparser.ConfigParser(); config.read(sys.argv[1]); print(config["options.extras_require"][sys.argv[2]].strip())
 ' "$checkout/setup.cfg" "$extra")

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 
+import numpy as np
 from firedrake import *
 from support import steps, unit_mesh
 
@@ -46,11 +47,20 @@ def signal_on_call(owner, name, call, number):
     setattr(owner, name, wrapper)
 
 
+def busy():
+    """As in a long factorisation, Python gets no turn."""
+    print("busy", flush=True)
+    np.linalg.eigvals(np.random.default_rng(0).random((3000, 3000)))
+
+
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts background jobs with it ignored.
     folder, loops, accident = [*sys.argv[1:], None][:3]
     if accident == "killed_while_writing":
         signal_on_call(checkpoint, "_write_distributed", 11, signal.SIGKILL)  # three calls a loop
+    elif accident == "busy":
+        call_original = dwr.Greedy.__call__
+        dwr.Greedy.__call__ = lambda *args: busy() or call_original(*args)
     elif accident:
         signal_on_call(dwr.Greedy, "__call__", 3, getattr(signal, accident))
     run(folder, int(loops))

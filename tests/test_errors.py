@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import irksome
 import numpy as np
 import pytest
 from firedrake import *
@@ -33,7 +34,19 @@ def half_velocity():
     return Function(VectorFunctionSpace(RectangleMesh(2, 2, 0.9, 1), "CG", 1))
 
 
-REFUSALS = {
+def on_two_meshes(heat):
+    part = Function(FunctionSpace(heat.mesh, "DG", 0)).interpolate(conditional(heat.x < 0.5, 1, 0))
+    whole = RelabeledMesh(heat.mesh, [part], [1])
+    u = Function(W := FunctionSpace(whole, "CG", 1) * FunctionSpace(Submesh(whole, 2, 1), "CG", 1))
+    dwr.Problem(Dt(split(u)[0]) * TestFunctions(W)[0] * dx(whole), u)
+
+
+def own_view_as_data(heat):
+    u = Function(W := heat.V * heat.V)
+    dwr.Problem(inner(Dt(u), TestFunction(W)) * dx, u, DirichletBC(W.sub(1), u.sub(1), 1))
+
+
+BAD_VALUES = {
     "times must increase": lambda h: h.solve(times=[0, 0.5, 0.5, 1]),
     "at least two finite": lambda h: h.solve(times=[0, np.nan]),
     "diffusion must not be negative, but it is -1": lambda h: dwr.Transport(h.V, diffusion=-1),
@@ -50,29 +63,12 @@ REFUSALS = {
     "not a functional of u: it must": lambda h: h.solve(goal=dwr.Goal(running=h.u * h.v * dx)),
     "not a functional of u: give": lambda h: h.solve(goal=dwr.Goal(final=Function(h.V) * dx)),
     "goal is not a functional": lambda h: h.solve(goal=dwr.Goal(running=h.u)),
-    "must be a functional of u, given as Goal": lambda h: h.solve(goal=h.u * dx),
     "velocity.*does not cover the domain": lambda h: h.transport(velocity=half_velocity()),
     "velocity.*not cover": lambda h: h.transport(velocity=dwr.Stokes(RectangleMesh(2, 2, 1, 0.5), 1, {1: (1, 0)})),
     "velocity must have the shape": lambda h: h.transport(velocity=(1, 0, 0)),
     "net outflow of -1": lambda h: dwr.Stokes(h.mesh, 1, {1: (1, 0), (2, 3, 4): (0, 0)}),
-    "flow is steady": lambda h: dwr.Stokes(h.mesh, 1, {1: (t, 0)}),
-    "interior-facet": lambda h: h.problem(jump(h.u) * jump(h.v) * dS),
-    "family 'Discontinuous Lagrange'": lambda h: Heat(family="DG").problem(),
-    "Second time derivatives.*first-order system": lambda h: h.problem(Dt(Dt(h.u)) * h.v * dx),
-    "not linear in its time derivatives": lambda h: h.problem(Dt(h.u) ** 2 * h.v * dx),
-    "Dt of the test function": lambda h: h.problem(h.u * Dt(h.v) * dx),
     "TrialFunction": lambda h: dwr.Problem(TrialFunction(h.V) * h.v * dx, h.u),
-    "own quadrature scheme": lambda h: h.problem(h.u * h.v * dx(scheme="KMV", degree=1)),
-    "FacetArea": lambda h: h.problem(h.u / FacetArea(h.mesh) * h.v * ds),
     "another space": lambda h: h.problem(bcs=DirichletBC(FunctionSpace(h.mesh, "CG", 2), 0, 1)),
-    "only constants": lambda h: h.problem(nullspace=VectorSpaceBasis([Function(h.V)])),
-    "Mixed-cell": lambda h: dwr.Darcy(Mesh(str(Path(__file__).parent / "data" / "plate_mixed.msh"))),
-    "Periodic": lambda h: Heat(PeriodicUnitSquareMesh(3, 3)).problem(),
-    "Manifold": lambda h: Heat(UnitIcosahedralSphereMesh()).problem(),
-    "Extruded": lambda h: Heat(ExtrudedMesh(UnitIntervalMesh(2), 2)).problem(),
-    "hanging nodes": lambda h: Heat(
-        h.solve(max_loops=2, marking=dwr.PaperMarking(space_top=0.1)).at(1).function_space().mesh()
-    ).problem(),
     "outside the domain": lambda h: h.solve(goal=dwr.PointValue((2, 2), 0.1)),
     "window.*outside": lambda h: h.solve(goal=dwr.Goal(h.u * dx, window=(2, 3))),
     "dual_degrees in space": lambda h: h.solve(dual_degrees=(1, 2)),
@@ -82,15 +78,70 @@ REFUSALS = {
     "Marks.bisect needs 2 booleans": lambda h: h.solve(max_loops=2, marking=lambda _: dwr.Marks(bisect=[0, 1])),
     "nonlinear, so snes_type": lambda h: h.solve(h.u**3 * h.v * dx, solver_parameters={"snes_type": "ksponly"}),
     "does not hold the Function": lambda h: dwr.Problem(h.F, Function(h.V)),
-    "of= takes an expression": lambda h: h.solve(goal=dwr.L2Norm(of=0)),
     "time 2 lies outside": lambda h: h.solve().at(2),
+    r"quadrature=\(3000, 3000\) is past the limits": lambda h: h.solve(quadrature=(3000, 3000)),
+    r"degrees \(60, 2\).*past the limits": lambda h: h.solve(dual_degrees=(60, 2)),
+    "first grid has 10,201,000,000 dofs": lambda h: Heat(unit_mesh("triangle", 100)).solve(
+        times=steps(500_000), max_dofs=1e5
+    ),
+    "the job's memory is": lambda h: Heat(unit_mesh("quadrilateral", 300)).solve(dual_degrees=(40, 2)),
+    "PETSc cannot use the solver options.*no": lambda h: h.solve(solver_parameters={"pc_type": "no"}),
+    r"point \(5000000.5, 5000001.25\)": lambda h: (
+        Heat(RectangleMesh(1, 1, 5e6 + 1, 5e6 + 1, 5e6, 5e6)).solve().probe((5e6 + 0.5, 5e6 + 1.25))
+    ),
+}
+BAD_TYPES = {
+    "must be a functional of u, given as Goal": lambda h: h.solve(goal=h.u * dx),
+    "of= takes an expression": lambda h: h.solve(goal=dwr.L2Norm(of=0)),
+}
+UNSUPPORTED = {
+    "flow is steady": lambda h: dwr.Stokes(h.mesh, 1, {1: (t, 0)}),
+    "interior-facet": lambda h: h.problem(jump(h.u) * jump(h.v) * dS),
+    "family 'Discontinuous Lagrange'": lambda h: Heat(family="DG").problem(),
+    "Second time derivatives.*first-order system": lambda h: h.problem(Dt(Dt(h.u)) * h.v * dx),
+    "not linear in its time derivatives": lambda h: h.problem(Dt(h.u) ** 2 * h.v * dx),
+    "Dt of the test function": lambda h: h.problem(h.u * Dt(h.v) * dx),
+    "own quadrature scheme": lambda h: h.problem(h.u * h.v * dx(scheme="KMV", degree=1)),
+    "FacetArea": lambda h: h.problem(h.u / FacetArea(h.mesh) * h.v * ds),
+    "only constants": lambda h: h.problem(nullspace=VectorSpaceBasis([Function(h.V)])),
+    "Mixed-cell": lambda h: dwr.Darcy(Mesh(str(Path(__file__).parent / "data" / "plate_mixed.msh"))),
+    "Periodic": lambda h: Heat(PeriodicUnitSquareMesh(3, 3)).problem(),
+    "Manifold": lambda h: Heat(UnitIcosahedralSphereMesh()).problem(),
+    "Extruded": lambda h: Heat(ExtrudedMesh(UnitIntervalMesh(2), 2)).problem(),
+    "hanging nodes": lambda h: Heat(
+        h.solve(max_loops=2, marking=dwr.PaperMarking(space_top=0.1)).at(1).function_space().mesh()
+    ).problem(),
+    "form holds FacetNormal where there is no facet": lambda h: h.problem(FacetNormal(h.mesh)[0] * h.v * dx),
+    "initial value holds FacetNormal": lambda h: h.problem(initial=FacetNormal(h.mesh)[0]),
+    "inside cell_avg, holds FacetNormal": lambda h: h.problem(cell_avg(FacetNormal(h.mesh)[0]) * h.v * ds),
+    "FacetAvg": lambda h: h.problem(facet_avg(h.u) * h.v * ds),
+    "BesselK.*cannot compile": lambda h: h.problem(bessel_K(0, 1 + h.x) * h.v * dx),
+    "fractional order": lambda h: h.problem(bessel_J(0.5, h.x) * h.v * dx),
+    "Irksome's Dt": lambda h: dwr.Problem((irksome.Dt(h.u) + h.u) * h.v * dx, h.u),
+    "Quadrature space": lambda h: h.problem(Function(FunctionSpace(h.mesh, "Quadrature", 2)) * h.v * dx),
+    "HDiv Trace space": lambda h: h.problem(Function(FunctionSpace(h.mesh, "HDiv Trace", 0)) * h.v * ds),
+    "EquationBC": lambda h: h.problem(bcs=EquationBC(h.u * h.v * ds(1) == 0, h.u, 1)),
+    "integral over another mesh": lambda h: h.problem(h.v * dx(domain=unit_mesh("triangle"))),
+    "fields live on different meshes": lambda h: on_two_meshes(h),
+    "data that depends on the unknown": lambda h: own_view_as_data(h),
+    "isolated points": lambda h: h.problem(bcs=DirichletBC(h.V, 0, ((1, 3),))),
+    "ASMStarPC": lambda h: h.solve(solver_parameters={"pc_type": "python", "pc_python_type": "firedrake.ASMStarPC"}),
+    "AssembledPC": lambda h: h.solve(solver_parameters={"fieldsplit_0": {"pc_python_type": "firedrake.AssembledPC"}}),
+    "another flow's velocity": lambda h: dwr.Stokes(h.mesh, 1, {1: 0}, force=dwr.Darcy(h.mesh, bcs={1: 0}).velocity),
+}
+REFUSALS = {
+    message: (kind, action)
+    for kind, group in ((ValueError, BAD_VALUES), (TypeError, BAD_TYPES), (dwr.UnsupportedError, UNSUPPORTED))
+    for message, action in group.items()
 }
 
 
 @pytest.mark.parametrize("message", REFUSALS)
 def test_refusal(message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        REFUSALS[message](Heat())
+    kind, action = REFUSALS[message]
+    with pytest.raises(kind, match=message) as caught:
+        action(Heat())
+    assert caught.type is kind
 
 
 @pytest.mark.parametrize("freeze", [float, math.exp, Constant])
@@ -106,7 +157,10 @@ def test_nan_names_the_loop_and_the_slab():
 
 
 def test_failed_linear_solve_names_the_loop_and_the_slab():
-    with pytest.raises(dwr.SolveError, match=r"loop 1, primal problem, slab 1 .*linear solve failed with DIVERGED_"):
+    with pytest.raises(
+        dwr.SolveError,
+        match=r"loop 1, primal problem, slab 1 .*linear solve failed with DIVERGED_.*leave out the solver options",
+    ):
         Heat().solve(solver_parameters={"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 1})
 
 

@@ -65,6 +65,34 @@ def test_signals_keep_the_loops_and_say_how_to_resume(uninterrupted, folder, acc
     assert_same(job.run(folder, LOOPS), uninterrupted)
 
 
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_to_mpiexec_says_how_to_resume(folder, number):
+    command = ["mpiexec", "-n", "2", sys.executable, job.__file__, str(folder), str(LOOPS), "busy"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as running:
+        assert any("busy" in line for line in running.stdout)
+        running.send_signal(number)
+        _, messages = running.communicate(timeout=120)
+    assert messages.count("1 finished loop(s). They are kept in") == 1 and "to resume, run the same program" in messages
+    assert len(dwr.load(folder).history) == 1
+
+
+def test_similar_problems_are_told_apart(folder):
+    mesh = UnitSquareMesh(1, 1)
+    V, n = VectorFunctionSpace(mesh, "CG", 1), FacetNormal(mesh)
+    u, v, (f, g) = Function(V), TestFunction(V), (Function(V.sub(0).collapse()).assign(value) for value in (1, 2))
+
+    def run(reaction=f, source=g, flux=lambda: dot(grad(u), n)):
+        problem = dwr.Problem(inner(dwr.Dt(u) + reaction * u, v) * dx - source * v[0] * dx, u)
+        output = dwr.Output(folder, times=())
+        return dwr.forward(problem, dwr.Goal(final=flux()[0] * ds(1)), times=[0, 1], output=output)
+
+    assert run().history == run().history
+    with pytest.raises(dwr.CheckpointError, match="differs in the form"):
+        run(reaction=g, source=f)
+    with pytest.raises(dwr.CheckpointError, match="differs in the goal"):
+        run(flux=lambda: dot(n, grad(u)))
+
+
 def test_a_finished_run_goes_on_to_a_tighter_tolerance(folder):
     first = job.run(folder, 50, tolerance=3e-3)
     again, tighter = job.run(folder, 50, tolerance=3e-3), job.run(folder, 50, tolerance=1e-3)

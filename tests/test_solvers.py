@@ -7,13 +7,14 @@ from support import manufactured, scrambling, steps, unit_mesh, wave
 
 import firedrake_dwr as dwr
 from benchmarks.bump import bump_problem, irksome_run
-from firedrake_dwr import internals, storage
+from firedrake_dwr import internals, memory, storage
 from firedrake_dwr.algebra import choice, linear, options
 from firedrake_dwr.forms.problem import Equation
 from firedrake_dwr.meshes.forest import Forest
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
 from firedrake_dwr.meshes.reading import read_roots
 from firedrake_dwr.meshes.roots import Roots
+from firedrake_dwr.models import flows
 
 
 def numbers(diffusion=0.1, **more):
@@ -111,3 +112,62 @@ def test_cells_are_spread_evenly_after_local_refinement():
     for _ in range(12):
         assert np.ptp(COMM_WORLD.allgather(len(LeafMesh(forest, leaves).local))) <= 1
         leaves = forest.adapted(leaves, np.arange(len(leaves)) == 0, np.zeros(len(leaves), dtype=bool))
+
+
+def test_mumps_takes_over_where_the_unpivoted_lu_fails(monkeypatch):
+    """Without a diagonal, the first pivot is zero."""
+    methods, create = [], linear.Krylov._create
+    monkeypatch.setattr(linear.Krylov, "_create", lambda self, *a: methods.append(self.method) or create(self, *a))
+    V = VectorFunctionSpace(unit_mesh("interval", 4), "CG", 1, dim=2)
+    u, v = Function(V), TestFunction(V)
+    problem = dwr.Problem((dwr.Dt(u[0]) * v[1] + dwr.Dt(u[1]) * v[0] - v[1]) * dx, u, initial=(0, 0))
+    assert dwr.forward(problem, dwr.Goal(final=u[0] * dx), times=[0, 2], time_degree=0).value == pytest.approx(2)
+    assert [method.unpivoted for method in methods] == [True, False]
+
+
+def test_stokes_by_multigrid_agrees_with_factored_blocks(monkeypatch):
+    def flow():
+        y = SpatialCoordinate(mesh := unit_mesh("quadrilateral", 12))[1]
+        stokes = dwr.Stokes(mesh, 1, {1: (sin(pi * y) ** 2, 0), (3, 4): (0, 0)})
+        return stokes.velocity.dat.data, stokes.iterations
+
+    factored, few = flow()
+    monkeypatch.setitem(flows.FACTORED_LIMIT, 2, 0)
+    iterated, more = flow()
+    assert np.allclose(iterated, factored, rtol=0, atol=1e-9) and few < more < 200
+
+
+@pytest.mark.parametrize(
+    ("parameters", "command_line"),
+    [
+        ({"pc_type": "cholesky"}, {}),
+        ({"ksp_type": "gmres", "pc_type": "gamg"}, {}),
+        ({"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 0.1}, {}),
+        ({"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}, {"dwr_pc_type": "jacobi"}),
+        ({}, {"dwr_pc_type": "gamg", "dwr_dual_pc_type": "cholesky"}),
+    ],
+)
+def test_solver_options_do_not_change_the_answer(parameters, command_line):
+    direct, database = numbers(), PETSc.Options()
+    try:
+        for name, value in command_line.items():
+            database[name] = value
+        assert np.allclose(numbers(solver_parameters=parameters), direct, rtol=0, atol=1e-9)
+        assert all(database.getString(name) == value for name, value in command_line.items())
+    finally:
+        for name in command_line:
+            database.delValue(name)
+
+
+def test_the_memory_is_the_jobs(monkeypatch, tmp_path):
+    monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "GROUPS", tmp_path)
+    for line, folder, name, unlimited in (
+        ("0::/job/step", "", "memory.max", "max"),
+        ("4:memory:/job/step", "memory", "memory.limit_in_bytes", str(2**63)),
+    ):
+        memory.MEMBERSHIP.write_text(f"1:cpu:/other\n{line}\n")
+        (tmp_path / folder / "job" / "step").mkdir(parents=True)
+        (tmp_path / folder / "job" / name).write_text("4000000\n")
+        (tmp_path / folder / "job" / "step" / name).write_text(unlimited)
+        assert storage.Budget(COMM_WORLD).left == 1e6

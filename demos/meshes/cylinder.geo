@@ -1,4 +1,4 @@
-// The benchmark of Schaefer and Turek. Labels: 1 inflow, 2 outflow, 3 walls, 4 cylinder.
+// The benchmark of Schaefer and Turek.
 far = 0.05; near = 0.008;
 Point(1) = {0, 0, 0, far / 1.5}; Point(2) = {2.2, 0, 0, 1.5 * far}; Point(3) = {2.2, 0.41, 0, 1.5 * far}; Point(4) = {0, 0.41, 0, far / 1.5};
 Point(5) = {0.2, 0.2, 0, near};
@@ -6,4 +6,6 @@ Point(6) = {0.25, 0.2, 0, near}; Point(7) = {0.2, 0.25, 0, near}; Point(8) = {0.
 Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
 Circle(5) = {6, 5, 7}; Circle(6) = {7, 5, 8}; Circle(7) = {8, 5, 9}; Circle(8) = {9, 5, 6};
 Curve Loop(1) = {1:4}; Curve Loop(2) = {5:8}; Plane Surface(1) = {1, 2};
-Physical Curve(1) = {4}; Physical Curve(2) = {2}; Physical Curve(3) = {1, 3}; Physical Curve(4) = {5:8}; Physical Surface(1) = {1};
+Physical Curve("inflow", 1) = {4}; Physical Curve("outflow", 2) = {2}; Physical Curve("walls", 3) = {1, 3};
+Physical Curve("cylinder", 4) = {5:8}; Physical Surface("fluid", 1) = {1};
+Mesh.ElementOrder = 2;

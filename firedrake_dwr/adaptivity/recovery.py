@@ -35,8 +35,9 @@ def solve_or_refine(
         else:
             failures.append(error.time - grids.grid.times[0])
             if _is_settled(failures, grids.grid):
+                near = f"{error.time:.{4 + int(np.log10(1 + abs(error.time)))}g}"
                 raise error.reworded(
-                    f"{error} It fails there on {len(failures)} ever finer grids: near t = {error.time:.4g} the "
+                    f"{error} It fails there on {len(failures)} ever finer grids: near t = {near} the "
                     "solution itself seems to blow up, or to leave the range in which the form is defined."
                 )
             finer = refiner.refine(grids, _coarse_half(grids.grid) if len(failures) == 1 else _whole(grids.grid))

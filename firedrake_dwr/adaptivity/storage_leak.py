@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from ufl.classes import Condition, Expr
 
-from ..forms.expressions import expanded, nodes, variation
+from ..forms.expressions import expanded, nodes, partial_derivative, variation
 from ..forms.instants import holds_time
 from ..forms.time import t
 from ..slabs.dual import DualSlab
@@ -20,7 +20,7 @@ class LeakCheck:
         equation, self._stored = scheme.factory.equation, scheme.forms.start
 
         def rate(stored: Expr) -> Expr:
-            return ufl.diff(stored, t) + variation(stored, equation.u, equation.symbols["rate"])
+            return partial_derivative(stored, t) + variation(stored, equation.u, equation.symbols["rate"])
 
         conditions = [n for term in equation.terms.start for n in nodes(term.integrand) if isinstance(n, Condition)]
         may_jump = any(

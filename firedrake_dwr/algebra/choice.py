@@ -29,6 +29,8 @@ def linear_solver(
         return Switching(part, constraints, settings, extra)
 
     space, time_nodes = constraints.space, operator.time_nodes
+    if _wants_multigrid(space, time_nodes, settings):
+        return Triangular(operator, inner)
     if time_nodes == 1 or _user_chose(space, settings):
         return inner(operator)
     pairs_are_factored = not _suits_multigrid(space, 2, settings)
@@ -44,13 +46,21 @@ def _general_method(space: Space, time_nodes: int, settings: Settings, reused: b
     parameters = settings.parameters(space.size)
     if _suits_multigrid(space, time_nodes, settings, reused):
         return Method(options.time_blocks(time_nodes) | parameters, split_in_time=True)
+    if _wants_multigrid(space, time_nodes, settings):
+        return Method(options.on_time_blocks(time_nodes, parameters), split_in_time=True, by_user=True)
     mixed = len(space.element.blocks) > 1
     tuning = options.mumps_tuning(space.element.cell.dim, space.size * time_nodes, time_nodes, mixed)
-    return Method(options.with_defaults(parameters, tuning))
+    return Method(options.with_defaults(parameters, tuning), by_user=_user_chose(space, settings))
 
 
 def _user_chose(space: Space, settings: Settings) -> bool:
     return options.chooses_solver(settings.parameters(space.size))
+
+
+def _wants_multigrid(space: Space, time_nodes: int, settings: Settings) -> bool:
+    """The user's multigrid is meant for a spatial matrix, and fails on that of a whole slab."""
+    chosen = settings.parameters(space.size).get("pc_type")
+    return chosen in options.MULTIGRIDS and time_nodes > 1 and len(space.element.blocks) == 1
 
 
 def _suits_multigrid(space: Space, time_nodes: int, settings: Settings, reused: bool = False) -> bool:
@@ -98,7 +108,9 @@ class Switching:
                 self._krylov = self._made(for_many)
         try:
             return self._krylov.solve(load, transpose)
-        except LinearSolveError:
+        except LinearSolveError as error:
+            if self._krylov.method.by_user:
+                raise error.reworded(f"{error}{_advice(self._krylov.method)}") from None
             if self._krylov.method.split_in_time:
                 self._settings.multigrid_failed = True
             elif not self._krylov.method.unpivoted:
@@ -106,3 +118,12 @@ class Switching:
         self._may_skip_pivoting = False
         self._krylov = self._made(_general_method(self._space, self._operator.time_nodes, self._settings))
         return self.solve(load, transpose)
+
+
+def _advice(method: Method) -> str:
+    chosen = method.parameters
+    preconditioner = chosen["fieldsplit_0_pc_type" if method.split_in_time else "pc_type"]
+    return (
+        f" (ksp_type {chosen['ksp_type']}, pc_type {preconditioner}). A slab's matrix couples its nodes in time and is "
+        "not symmetric: use gmres with a stronger preconditioner, or leave out the solver options for the default"
+    )

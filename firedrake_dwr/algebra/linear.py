@@ -17,7 +17,10 @@ from .operators import Operator
 from .scaling import Scaling
 
 BACKWARD_ERROR, UNPIVOTED_ERROR = 1e-11, 1e-14
-MOST_CORRECTIONS = 4
+FREE_CORRECTIONS, MOST_CORRECTIONS = 4, 60
+"""Past the first few, each must halve the residual."""
+LEFT_OF_LOAD = 0.01
+"""A singular matrix gives a solution so large that a residual as large as the load looks like rounding."""
 
 
 class LinearSolveError(SolveError):
@@ -41,6 +44,7 @@ class Method:
     """Whether a fieldsplit runs over the nodes in time, and not over the fields."""
     unpivoted: bool = False
     """Such a factorisation may be inaccurate without saying so."""
+    by_user: bool = False
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -125,39 +129,54 @@ class Krylov:
         if not loads.any():
             return solution
         self.solves += 1
+        factors, earlier = self._scaling.columns if transpose else self._scaling.rows, np.inf
         for corrections in range(MOST_CORRECTIONS + 1):
             solution += self._apply(wanted, transpose)
             if self._proven:
-                break
+                return self._constraints.normalised(solution)
             residual = self._constraints.admissible_load(load - self._operator.apply(solution, transpose))
             blocks = self._scaling.blocks.T if transpose else self._scaling.blocks
             errors, terms = components.sums(residual), loads + blocks @ components.maxima(solution)
             failing = ~(errors <= (UNPIVOTED_ERROR if self.method.unpivoted else BACKWARD_ERROR) * terms)
-            if not failing.any():
-                self._proven = not corrections and components.count == 1 and self._is_factored
-                break
             # A component that should be zero holds only noise, however often it is corrected.
-            factors = self._scaling.columns if transpose else self._scaling.rows
-            if corrections == MOST_CORRECTIONS and errors @ factors <= 1e-6 * BACKWARD_ERROR * (terms @ factors):
+            noise = corrections >= FREE_CORRECTIONS and errors @ factors <= 1e-6 * BACKWARD_ERROR * (terms @ factors)
+            if noise or not failing.any():
+                if errors @ factors > LEFT_OF_LOAD * (loads @ factors):
+                    break
+                self._proven = not corrections and components.count == 1 and self._is_factored
+                return self._constraints.normalised(solution)
+            stalled = corrections >= FREE_CORRECTIONS and errors @ factors > earlier / 2
+            if self.method.unpivoted or stalled or not np.isfinite(errors).all():
                 break
-            if self.method.unpivoted or corrections == MOST_CORRECTIONS or not np.isfinite(errors).all():
-                raise LinearSolveError(
-                    "the linear solve left a large residual: the matrix is singular, or the solver does not suit it"
-                )
-            wanted = np.where(components.spread(failing), residual, 0.0)
-        return self._constraints.normalised(solution)
+            wanted, earlier = np.where(components.spread(failing), residual, 0.0), errors @ factors
+        raise LinearSolveError(
+            "the linear solve left a large residual: the matrix is singular, or the solver does not suit it"
+        )
 
     @property
     def _is_factored(self) -> bool:
-        return all(ksp.getType() == "preonly" and ksp.getPC().getType() == "lu" for ksp in self._solvers.values())
+        """Then a small residual for one load shows it for all. A user's factorisation may be approximate."""
+        return not self.method.by_user and self._is_direct
+
+    @property
+    def _is_direct(self) -> bool:
+        return all(self._parameters[name] == options.DIRECT[name] for name in ("ksp_type", "pc_type"))
+
+    @cached_property
+    def _parameters(self) -> dict[str, Any]:
+        """Cholesky's method would read half of the matrix, and so solve another system."""
+        parameters = self.method.parameters
+        if parameters["pc_type"] == "cholesky" and not self._symmetric:
+            return parameters | options.DIRECT | {"ksp_type": parameters["ksp_type"]}
+        return parameters
 
     def _apply(self, load: np.ndarray, transpose: bool) -> np.ndarray:
-        direct = all(self.method.parameters[name] == options.DIRECT[name] for name in ("ksp_type", "pc_type"))
+        direct = self._is_direct
         assembled_transposed = transpose and not direct and not self._symmetric
         into, back = self._scaling.rows, self._scaling.columns
         if transpose:
             into, back = back, into
-        with options.inserted(self._prefix, self.method.parameters):
+        with options.inserted(self._prefix, self._parameters), options.blamed(self.method.by_user):
             if assembled_transposed not in self._solvers:
                 self._solvers[assembled_transposed] = self._create(assembled_transposed)
             ksp = self._solvers[assembled_transposed]

@@ -21,6 +21,8 @@ Reason = PETSc.SNES.ConvergedReason
 ROUNDING = 1e-14
 STALLED_STEP = 1e-8
 """A line search that fails on so small a step has met the residual's rounding error."""
+LOOSEST_RESIDUAL = 1e-6
+"""Whatever the options: the estimate takes the equations as solved."""
 KEPT_CONTRACTION = 0.03
 """The Jacobian and its factors are kept as long as each step reduces the residual by this factor."""
 MOST_RESTARTS = 10
@@ -183,6 +185,7 @@ class _Iteration:
             return Reason.ITERATING
         self._keeps_jacobian = self._norm <= KEPT_CONTRACTION * earlier
         point, components, (rtol, _, stol, _) = self._point, self._components, snes.getTolerances()
+        rtol, stol = min(rtol, LOOSEST_RESIDUAL), min(stol, STALLED_STEP)
         point.move(values := self._values(snes.getSolution()))
         sizes, residual = components.maxima(values), abs(point.residual)
         small = residual <= ROUNDING * point.terms(values)

@@ -10,6 +10,9 @@ from typing import Any
 from petsc4py import PETSc
 from petsctools import flatten_parameters
 
+from .. import internals
+from ..errors import UnsupportedError
+
 DIRECT_LIMIT = {1: float("inf"), 2: 2_000_000, 3: 50_000}
 """The unknowns of a slab, by dimension, past which a factorisation costs more than iterating."""
 LINEAR_2D_LIMIT = 400_000
@@ -39,24 +42,54 @@ SPATIAL_BLOCK = {
 }
 
 
+MULTIGRIDS = ("gamg", "hypre", "ml")
+
+
 @dataclass
 class Settings:
     """What the solvers of one scheme share."""
 
-    parameters: Callable[[int], dict[str, Any]]
+    given: Callable[[int], dict[str, Any]]
     """The user's or the model's options, for a space with so many dofs"""
     prefix: str
     multigrid_failed: bool = False
     """As it does on convection with no stabilisation. It is then not tried again."""
 
+    def __post_init__(self) -> None:
+        found = PETSc.Options(self.prefix).getAll()
+        watching = ("_monitor", "_view", "_converged_reason", "_converged_rate")
+        self._command_line = _usable(
+            {
+                name: value
+                for name, value in found.items()
+                if not name.startswith(("dual_", "flow_", "newton_")) and not any(word in name for word in watching)
+            }
+        )
+
+    def parameters(self, dofs: int) -> dict[str, Any]:
+        """The command line wins."""
+        return self.given(dofs) | self._command_line
+
 
 def flat(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
     if parameters is not None and not isinstance(parameters, Mapping):
         raise TypeError(f"solver_parameters must be a dictionary of PETSc options, not {type(parameters).__name__}.")
-    options = dict(flatten_parameters(parameters or {}))
+    return _usable(dict(flatten_parameters(parameters or {})))
+
+
+def _usable(options: dict[str, Any]) -> dict[str, Any]:
+    for name, value in options.items():
+        is_patch = name.endswith(("pc_type", "snes_type")) and value == "patch"
+        if is_patch or (name.endswith("_python_type") and internals.needs_firedrake_solver(str(value))):
+            raise UnsupportedError(
+                f"The preconditioner {value} ({name}) needs Firedrake's own solver and meshes, but a slab is a plain "
+                "AIJ matrix. Use one of PETSc's, such as asm, gamg or fieldsplit, or leave the options out."
+            )
     for name in ("mat_type", "pmat_type"):
         if options.pop(name, "aij") == "matfree":
-            raise ValueError("Slab matrices are always assembled: leave mat_type='matfree' out of solver_parameters.")
+            raise UnsupportedError(
+                "Slab matrices are always assembled: leave mat_type='matfree' out of solver_parameters."
+            )
     return options
 
 
@@ -77,19 +110,41 @@ def with_defaults(parameters: Mapping[str, Any], tuning: Mapping[str, Any]) -> d
     return KRYLOV | (DIRECT | dict(tuning) if direct else {}) | dict(parameters)
 
 
-def time_blocks(count: int) -> dict[str, Any]:
-    return TIME_BLOCKS | {f"fieldsplit_{n}_{key}": value for n in range(count) for key, value in SPATIAL_BLOCK.items()}
+def time_blocks(count: int, block: Mapping[str, Any] = SPATIAL_BLOCK) -> dict[str, Any]:
+    return TIME_BLOCKS | {f"fieldsplit_{n}_{key}": value for n in range(count) for key, value in block.items()}
+
+
+def on_time_blocks(count: int, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's Krylov method for the slab, and their preconditioner for each node in time."""
+    block = {name: value for name, value in parameters.items() if name.startswith(("pc_", "mg_"))}
+    outer = {name: value for name, value in parameters.items() if name not in block}
+    return time_blocks(count, {"ksp_type": "preonly"} | block) | {"ksp_max_it": KRYLOV["ksp_max_it"]} | outer
 
 
 @contextmanager
 def inserted(prefix: str, parameters: Mapping[str, Any]) -> Iterator[None]:
-    """Options on the command line, such as -dwr_ksp_monitor, win."""
+    """Other options on the command line, such as -dwr_ksp_monitor, stay in force."""
     database = PETSc.Options(prefix)
-    added = [name for name in parameters if not database.hasName(name)]
-    for name in added:
-        database.setValue(name, parameters[name])
+    hidden = {name: database.getString(name) for name in parameters if database.hasName(name)}
+    for name, value in parameters.items():
+        database.setValue(name, value)
     try:
         yield
     finally:
-        for name in added:
+        for name in parameters:
             database.delValue(name)
+        for name, value in hidden.items():
+            database.setValue(name, value or None)
+            database.hasName(name)  # Or PETSc would report it as unused.
+
+
+@contextmanager
+def blamed(by_user: bool) -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        if not by_user:
+            raise
+        lines = (line.partition("] ")[2] for line in str(error).splitlines()[1:])
+        reason = " ".join(line for line in lines if "() at " not in line)
+        raise ValueError(f"PETSc cannot use the solver options on a slab's AIJ matrix: {reason}") from error

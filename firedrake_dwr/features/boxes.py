@@ -85,7 +85,7 @@ class Boxes:
 
     def pull(self, element: Element, values: np.ndarray) -> np.ndarray:
         """[cell, dof, time] to [box, dof, time], exactly."""
-        values = self._descent.down(element, values[self.owners])
+        values = self._down(element, values)
         in_time = self._restrictions(values.shape[-1])
         return values if in_time is None else values @ in_time.swapaxes(1, 2)
 
@@ -98,6 +98,12 @@ class Boxes:
                 values = np.moveaxis(
                     (last.reshape(len(self), -1, last.shape[-1]) @ in_time).reshape(last.shape), -1, axis
                 )
+        return self._up(elements, values)
+
+    def _down(self, element: Element, values: np.ndarray) -> np.ndarray:
+        return self._descent.down(element, values[self.owners])
+
+    def _up(self, elements: Sequence[Element], values: np.ndarray) -> np.ndarray:
         return self._descent.up(elements, values)
 
 

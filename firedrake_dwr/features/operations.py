@@ -172,14 +172,11 @@ def power(exponent: float) -> Operation:
 
 @cache
 def bessel(kind: str, order: float) -> Operation:
-    value = partial({"j": special.jv, "y": special.yv, "i": special.iv, "k": special.kv}[kind], order)
+    value = partial({"j": special.jv, "y": special.yv}[kind], order)
 
     def oscillating(a: Range) -> Range:
         # Between its ends such a function strays by no more than its slope, which is below one, allows.
         (low, high), stray = _hull(value(a.low), value(a.high)), np.minimum(a.width / 2, 2)
         return Range(low - stray, high + stray)
 
-    def growing(a: Range) -> Range:
-        return _hull(value(a.low), value(a.high), value(np.clip(0, a.low, a.high)))
-
-    return Operation(value, oscillating if kind in "jy" else growing, Feature.STEEP, _periods, swings=kind in "jy")
+    return Operation(value, oscillating, Feature.STEEP, _periods, swings=True)

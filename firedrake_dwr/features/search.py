@@ -11,7 +11,8 @@ from ufl.classes import Expr
 
 from ..errors import SolveError
 from ..meshes.forest import levels
-from ..meshes.leaf_mesh import BOUNDARY, Cells
+from ..meshes.labels import BOUNDARY
+from ..meshes.leaf_mesh import Cells
 from ..parallel import anywhere
 from .boxes import Boxes, hulls_of
 from .formulas import Formula, in_order

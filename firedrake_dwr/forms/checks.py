@@ -8,16 +8,16 @@ from typing import Any
 import finat.ufl
 import firedrake
 import ufl
-from ufl.classes import Expr
+from ufl.classes import CellAvg, Expr, Restricted
 
 from ..errors import UnsupportedError
-from ..meshes.cell_sizes import SUPPORTED_GEOMETRY
 from ..meshes.element import Block, Element, element, lagrange
-from ..meshes.leaf_mesh import BOUNDARY, Label
+from ..meshes.labels import BOUNDARY, Entities, Label
 from ..meshes.reference import ReferenceCell
 from ..meshes.roots import Roots
-from .expressions import Term, components, expanded, nodes, rewrite
-from .time import has_rate
+from .accepted import check_expression, warn_of_frozen_rates
+from .expressions import Term, components, contains, expanded, nodes, partial_derivative, rewrite
+from .time import has_rate, is_time_derivative, t
 
 
 def element_of(space: Any, cell: ReferenceCell) -> Element:
@@ -40,7 +40,7 @@ def element_of(space: Any, cell: ReferenceCell) -> Element:
 
 
 def terms_of(form: ufl.Form, u: firedrake.Function, roots: Roots, what: str) -> list[Term]:
-    terms, mesh, views = [], u.function_space().mesh().unique(), _views(u, u)
+    terms, mesh = [], mesh_of(u)
     for integral in form.integrals():
         kind, metadata = integral.integral_type(), integral.metadata()
         if kind.startswith("interior_facet"):
@@ -50,12 +50,14 @@ def terms_of(form: ufl.Form, u: firedrake.Function, roots: Roots, what: str) -> 
             )
         if kind not in ("cell", "exterior_facet"):
             raise UnsupportedError(f"{what} has a {kind} integral; only dx and ds are supported.")
-        if integral.ufl_domain() is not mesh:
-            raise ValueError(f"{what} has an integral over another mesh than the unknown's.")
+        if integral.ufl_domain() is not mesh or integral.extra_domain_integral_type_map():
+            raise UnsupportedError(
+                f"{what} has an integral over another mesh than the unknown's. Integrate over the unknown's mesh, "
+                "as in dx(domain=mesh); Functions from other meshes may stand in that integral."
+            )
         if metadata.get("quadrature_rule", "default") != "default" or integral.subdomain_data() is not None:
             raise UnsupportedError(f"{what} has its own quadrature scheme or subdomain data: use solve(quadrature=…).")
-        check_expression(integral.integrand(), mesh, what)
-        integrand = _without_views(integral.integrand(), views)
+        integrand = checked(integral.integrand(), u, what, on_boundary=kind != "cell")
         labels = integral.subdomain_id()
         for label in labels if isinstance(labels, tuple) else (labels,):
             label = None if label in ("everywhere", "otherwise") else label
@@ -63,31 +65,34 @@ def terms_of(form: ufl.Form, u: firedrake.Function, roots: Roots, what: str) -> 
                 _check_label(label, roots.regions, "cell region", what)
             elif label is not None:
                 check_boundary_label(label, roots, what, interior=False)
-            degree = metadata.get("quadrature_degree", 0)
+            degree = metadata.get("quadrature_degree") or 0
             terms.append(Term(integrand, on_boundary=kind != "cell", label=label, least_degree=degree))
     return terms
 
 
 def in_terms_of(expression: Expr, u: firedrake.Function) -> Expr:
     """`u.sub(i)` is a Function of its own to UFL, and would pass for data. Put the part of u that it means."""
-    return _without_views(expression, _views(u, u))
-
-
-def _without_views(expression: Expr, views: dict[int, Expr]) -> Expr:
+    views = _views(u, u)
     return rewrite(expression, lambda node: views.get(id(node)))
 
 
 def _views(function: firedrake.Function, expression: Expr) -> dict[int, Expr]:
     mixed = len(function.function_space()) > 1
     parts = ufl.split(expression) if mixed else components(expression) if expression.ufl_shape else []
-    views: dict[int, Expr] = {}
+    views: dict[int, Expr] = {} if mixed else {id(function.subfunctions[0]): expression}
     for index, part in enumerate(parts):
         views |= {id(function.sub(index)): part} | _views(function.sub(index), part)
     return views
 
 
+def arguments_of(form: ufl.Form) -> list[ufl.Argument]:
+    """UFL's own list needs a form on one mesh."""
+    found = (node for integral in form.integrals() for node in nodes(integral.integrand()))
+    return list(dict.fromkeys(node for node in found if isinstance(node, ufl.Argument)))
+
+
 def functional_terms(form: Any, u: firedrake.Function, roots: Roots, what: str) -> list[Term]:
-    if not isinstance(form, ufl.Form) or form.arguments():
+    if not isinstance(form, ufl.Form) or arguments_of(form):
         raise ValueError(
             f"{what} is not a functional of u: it must be an integral such as u*dx, with no test function."
         )
@@ -97,27 +102,38 @@ def functional_terms(form: Any, u: firedrake.Function, roots: Roots, what: str) 
     return expanded(terms)
 
 
-def check_expression(expression: Expr, mesh: Any, what: str) -> None:
-    for node in nodes(expression):
-        name = type(node).__name__
-        if isinstance(node, ufl.classes.BaseFormOperator):
-            raise UnsupportedError(
-                f"{what} holds the operator {name}, which is not supported: write its expression itself."
-            )
-        if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate):
-            if not isinstance(node, SUPPORTED_GEOMETRY):
-                raise UnsupportedError(f"{what} holds {name}, which is not supported: use CellDiameter for a length.")
-            if ufl.domain.extract_unique_domain(node) is not mesh:
-                raise ValueError(f"{what} holds the {name} of another mesh than the unknown's.")
-        if isinstance(node, ufl.Constant) or type(node) is ufl.Coefficient:
-            raise TypeError(f"{what} holds a UFL {name} with no values: use a Firedrake Function or Constant.")
+def checked(expression: Expr, u: firedrake.Function, what: str, on_boundary: bool = False) -> Expr:
+    """In terms of u, if it holds only what the library reads."""
+    check_expression(expression, mesh_of(u), what, on_boundary)
+    expression = in_terms_of(expression, u)
+    warn_of_frozen_rates(expression, u, what)
+    return normalised(expression, u)
+
+
+def normalised(expression: Expr, u: firedrake.Function) -> Expr:
+    """Without sides, which only interior facets have, and with Dt of averaged data worked out."""
+
+    def rule(node: Expr) -> Expr | None:
+        if isinstance(node, Restricted) or (isinstance(node, CellAvg) and not ufl.domain.extract_domains(node)):
+            return rewrite(node.ufl_operands[0], rule)
+        if is_time_derivative(node) and not contains(node, u) and any(isinstance(n, CellAvg) for n in nodes(node)):
+            return partial_derivative(rewrite(node.ufl_operands[0], rule), t)
+        return None
+
+    return rewrite(expression, rule)
+
+
+def mesh_of(u: firedrake.Function) -> Any:
+    if len(meshes := set(u.function_space().mesh())) > 1:
+        raise UnsupportedError("An unknown whose fields live on different meshes is not supported: use one mesh.")
+    return meshes.pop()
 
 
 def check_boundary_label(label: Label, roots: Roots, what: str, interior: bool) -> None:
-    if label == BOUNDARY:
+    if label == BOUNDARY or isinstance(label, Entities):
         return
     _check_label(label, roots.facet_labels, "boundary label", what)
-    if not interior and not roots.on_boundary(roots.facet_labels[int(label)]).any():
+    if not interior and not roots.on_boundary(roots.facets(label)).any():
         raise UnsupportedError(f"{what} has ds({label}), but that label marks only interior facets.")
 
 

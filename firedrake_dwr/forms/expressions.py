@@ -6,14 +6,15 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import finat.ufl
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.classes import CoefficientDerivative, Condition, Expr, ExprList, ExprMapping, Zero
+from ufl.classes import CellAvg, CoefficientDerivative, Condition, Expr, ExprList, ExprMapping, Variable, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .. import internals
-from ..meshes.leaf_mesh import Label
+from ..meshes.labels import Label
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,20 @@ class Term:
 
 class Symbol(ufl.Coefficient):
     """Stands for values that the library supplies."""
+
+
+class PerPiece(Symbol):
+    """Stands for numbers that are given, to the last bit, for each piece on which a kernel runs."""
+
+
+class Sampled(Symbol):
+    """Stands for a field that is given at each quadrature point in time."""
+
+
+def constant_space(mesh: Any, shape: tuple[int, ...]) -> ufl.FunctionSpace:
+    """Only a place for symbols; it has no dofs."""
+    scalar = finat.ufl.FiniteElement("DG" if mesh.ufl_cell().is_simplex else "DQ", mesh.ufl_cell(), 0)
+    return ufl.FunctionSpace(mesh, finat.ufl.TensorElement(scalar, shape=shape) if shape else scalar)
 
 
 def nodes(expression: Expr) -> Iterator[Expr]:
@@ -62,6 +77,18 @@ def substitute(expression: Expr, terminal: Expr, value: Expr) -> Expr:
 
 def variation(expression: Expr, u: Expr, direction: Expr) -> Expr:
     return CoefficientDerivative(expression, ExprList(u), ExprList(direction), ExprMapping())
+
+
+def partial_derivative(expression: Expr, variable: Variable) -> Expr:
+    """In a variable that is a scalar Constant. UFL's `diff` would take a `cell_avg` to be independent of it."""
+    if not any(isinstance(node, CellAvg) for node in nodes(expression)):
+        return ufl.diff(expression, variable)
+    shift = Symbol(constant_space(ufl.domain.extract_domains(expression)[0], ()))
+    shifted = rewrite(
+        expand_derivatives(expression),
+        lambda node: node + shift if isinstance(node, Variable) and node == variable else None,
+    )
+    return substitute(expand_derivatives(variation(shifted, shift, ufl.as_ufl(1))), shift, Zero())
 
 
 def expanded(terms: Iterable[Term], change: Callable[[Expr], Expr] = lambda integrand: integrand) -> list[Term]:
@@ -107,3 +134,11 @@ def _from_sequence(value: Any, flat: bool) -> Expr:
 
 def components(expression: Expr) -> list[Expr]:
     return [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
+
+
+def shaped(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
+    """The inverse of `components`."""
+    if not shape:
+        return entries[0]
+    size = len(entries) // shape[0]
+    return ufl.as_tensor([shaped(entries[first : first + size], shape[1:]) for first in range(0, len(entries), size)])

@@ -9,7 +9,7 @@ import ufl
 from ufl.classes import Expr
 
 from ..errors import UnsupportedError
-from .expressions import Term, expanded
+from .expressions import Term, expanded, nodes
 from .instants import holds_time
 from .problem import Equation, SlabTerms
 
@@ -25,7 +25,10 @@ class Flow(Equation):
     def __init__(self, F: ufl.Form, u: firedrake.Function, bcs: Any, velocity: Expr, space: Any) -> None:
         super().__init__(F, u, bcs, None)
         self.terms = SlabTerms(expanded(self.written_terms))
-        if holds_time([term.integrand for term in self.terms.volume] + [bc.value for bc in self.dirichlet]):
+        expressions = [term.integrand for term in self.terms.volume] + [bc.value for bc in self.dirichlet]
+        if any(flow_of(node) for expression in expressions for node in nodes(expression)):
+            raise UnsupportedError("A flow's data cannot hold another flow's velocity. Pass a copy of that Function.")
+        if holds_time(expressions):
             raise UnsupportedError(
                 "A flow is steady, so its data cannot hold t. Scale it: velocity=g(t) * flow.velocity."
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,21 +15,24 @@ from ufl.classes import Expr
 
 from .. import internals
 from ..errors import UnsupportedError
-from ..meshes.leaf_mesh import BOUNDARY, Label
 from ..meshes.reading import read_roots
-from .checks import check_boundary_label, check_expression, element_of, functional_terms, terms_of
-from .expressions import Symbol, Term, as_expression, coefficients_of, contains, expanded, nodes, substitute, variation
+from .accepted import check_expression, warn_of_frozen_rates
+from .checks import arguments_of, element_of, functional_terms, mesh_of, normalised, terms_of
+from .conditions import Dirichlet, check_pins, read_condition
+from .expressions import (
+    Symbol,
+    Term,
+    as_expression,
+    coefficients_of,
+    contains,
+    expanded,
+    nodes,
+    partial_derivative,
+    substitute,
+    variation,
+)
 from .instants import holds_time, shifted
 from .time import has_rate, is_rate, replace_rates, t
-
-
-@dataclass(frozen=True, eq=False)
-class Dirichlet:
-    block: int
-    components: range
-    """counted through all blocks"""
-    value: Expr
-    labels: tuple[Label, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +83,13 @@ class Equation:
             )
         self.F, self.u = F, u
         space = u.function_space()
-        self.mesh = space.mesh().unique()
+        self.mesh = mesh_of(u)
         self._roots = read_roots(self.mesh)
         if not self._roots.conforming:
             raise UnsupportedError("Meshes with hanging nodes, as from result.at(), cannot be the mesh of a problem.")
         self.element = element_of(space, self._roots.cell)
-        if len(F.arguments()) != 1 or F.arguments()[0].function_space() != space:
+        arguments = arguments_of(F)
+        if len(arguments) != 1 or arguments[0].function_space() != space:
             raise ValueError("F must be linear in one TestFunction of the unknown's space, and hold no TrialFunction.")
         self.written_terms = self.terms_of(F, "The form")
         """F, checked, with its derivatives not yet worked out."""
@@ -92,10 +97,10 @@ class Equation:
             raise ValueError(
                 "The form does not hold the Function that was passed as the unknown, so no Dt of it either."
             )
-        self.symbols = {"u": u, "z": F.arguments()[0]}
+        self.symbols = {"u": u, "z": arguments[0]}
         self.symbols |= {name: Symbol(space) for name in ("rate", "previous", "reference")}
-        bcs = bcs if isinstance(bcs, Sequence) else [] if bcs is None else [bcs]
-        self.dirichlet = [self._checked(bc if isinstance(bc, Dirichlet) else self._from_firedrake(bc)) for bc in bcs]
+        self._bcs = list(bcs) if isinstance(bcs, Sequence) else [] if bcs is None else [bcs]
+        self.dirichlet = self._read_conditions()
         if (floating := internals.constant_fields(nullspace)) is None:
             raise UnsupportedError(
                 "A null space may hold only constants: VectorSpaceBasis(constant=True), alone or in a "
@@ -114,31 +119,11 @@ class Equation:
     @property
     def enclosed(self) -> bool:
         """Whether Dirichlet data covers the whole boundary."""
-        labels = [label for bc in self.dirichlet for label in bc.labels]
-        if BOUNDARY in labels or not labels:
-            return bool(labels)
-        covered = np.concatenate([self._roots.facet_labels[int(label)] for label in labels])
-        return bool(np.isin(self._roots.boundary, covered).all())
+        covered = [bc.facets(self._roots) for bc in self.dirichlet]
+        return bool(covered) and bool(np.isin(self._roots.boundary, np.concatenate(covered)).all())
 
-    def _from_firedrake(self, bc: Any) -> Dirichlet:
-        if not isinstance(bc, firedrake.DirichletBC):
-            raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
-        space, block, component, value = internals.dirichlet_data(bc)
-        if space != self.u.function_space():
-            raise ValueError("A DirichletBC is on another space than the unknown's or one of its sub-spaces.")
-        components, shape = self.element.components[block], self.element.blocks[block].shape
-        if component is not None:
-            components, shape = components[component : component + 1], ()
-        labels = tuple(bc.sub_domain) if isinstance(bc.sub_domain, list | tuple) else (bc.sub_domain,)
-        return Dirichlet(block, components, as_expression(value, shape, "Dirichlet data"), labels)
-
-    def _checked(self, bc: Dirichlet) -> Dirichlet:
-        for label in bc.labels:
-            check_boundary_label(label, self._roots, "A Dirichlet condition", interior=True)
-        check_expression(bc.value, self.mesh, "Dirichlet data")
-        if contains(bc.value, self.u):
-            raise UnsupportedError("Dirichlet data that depends on the unknown is not supported: write a Robin term.")
-        return bc
+    def _read_conditions(self) -> list[Dirichlet]:
+        return [read_condition(bc, self.u, self.element, self._roots) for bc in self._bcs]
 
     @cached_property
     def _coefficients(self) -> list[Expr] | None:
@@ -160,8 +145,8 @@ class Problem(Equation):
 
     `F` is a spatial weak form with `Dt` in it; it may be nonlinear in the Function `u`, whose space is continuous
     Lagrange: scalar, vector or mixed. `bcs` are `DirichletBC`s, whose data may hold `t`. `initial` enters weakly and
-    defaults to the values that `u` has now. `nullspace` names fields that are determined only up to a constant, in
-    Firedrake's way; they come back with mean zero.
+    defaults to the values that `u` has when the problem is solved. `nullspace` names fields that are determined only
+    up to a constant, in Firedrake's way; they come back with mean zero.
     """
 
     def __init__(
@@ -169,14 +154,27 @@ class Problem(Equation):
     ) -> None:
         super().__init__(F, u, bcs, nullspace)
         self.initial = as_expression(u if initial is None else initial, u.ufl_shape, "The initial value")
-        if contains(self.initial, u):
-            self.initial = substitute(self.initial, u, u.copy(deepcopy=True))
         check_expression(self.initial, self.mesh, "The initial value")
+        warn_of_frozen_rates(self.initial, u, "The initial value")
+        self.initial = normalised(self.initial, u)
+        self._values_of_u = u.copy(deepcopy=True) if contains(self.initial, u) else None
+        if self._values_of_u is not None:
+            self.initial = substitute(self.initial, u, self._values_of_u)
         self.terms = self.slab_terms(self.written_terms)
         if not self.terms.start:
             raise ValueError("The form has no time derivative of the unknown: write one as Dt(u).")
+        check_pins(self.dirichlet, self.terms.volume, self.symbols, self._roots)
         self.unstabilised = F
         """The form without its stabilisation, which the paper's estimator treats apart."""
+
+    def as_it_stands(self) -> Problem:
+        """For a run that starts now: with the data that its conditions have, and the values that u has."""
+        problem = copy(self)
+        problem.dirichlet = self._read_conditions()
+        check_pins(problem.dirichlet, self.terms.volume, self.symbols, self._roots)
+        if self._values_of_u is not None:
+            self._values_of_u.assign(self.u)
+        return problem
 
     def slab_terms(self, terms: list[Term]) -> SlabTerms:
         u = self.u
@@ -190,7 +188,7 @@ class Problem(Equation):
                 raise UnsupportedError("Dt of the test function is not supported: keep v outside Dt.")
 
         def chain_rule(b: Expr) -> Expr:
-            return ufl.diff(b, t) + variation(b, u, self.symbols["rate"])
+            return partial_derivative(b, t) + variation(b, u, self.symbols["rate"])
 
         dynamic = [term for term in terms if has_rate(term.integrand, u)]
         return SlabTerms(
@@ -209,7 +207,7 @@ class Problem(Equation):
         scale = ufl.variable(marker)
 
         def proportional(integrand: Expr) -> Expr:
-            return ufl.diff(replace_rates(shifted(integrand, 1), self.u, lambda b: scale * trace(b)), scale)
+            return partial_derivative(replace_rates(shifted(integrand, 1), self.u, lambda b: scale * trace(b)), scale)
 
         jump = expanded(terms, proportional)
         if any(contains(term.integrand, marker) for term in jump):

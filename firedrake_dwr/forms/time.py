@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import ufl
 from firedrake import Constant
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, VariableDerivative
 
 from .expressions import contains, nodes, rewrite
@@ -34,9 +35,14 @@ def Dt(expression: Expr) -> Expr:
     return ufl.diff(expression if expression.ufl_operands else ufl.variable(expression), t)
 
 
+def is_time_derivative(node: Expr) -> bool:
+    """Not one in another variable that merely holds t."""
+    return isinstance(node, VariableDerivative) and node.ufl_operands[1].ufl_operands[1:] == (t.label(),)
+
+
 def is_rate(node: Expr, u: Expr) -> bool:
     """Whether a node is `Dt` of something that depends on u."""
-    return isinstance(node, VariableDerivative) and contains(node.ufl_operands[1], clock) and contains(node, u)
+    return is_time_derivative(node) and contains(node, u)
 
 
 def has_rate(expression: Expr, u: Expr) -> bool:
@@ -45,4 +51,9 @@ def has_rate(expression: Expr, u: Expr) -> bool:
 
 def replace_rates(expression: Expr, u: Expr, rule: Callable[[Expr], Expr]) -> Expr:
     """Put `rule(b)` for each `Dt(b)` that depends on u."""
-    return rewrite(expression, lambda node: rule(node.ufl_operands[0]) if is_rate(node, u) else None)
+
+    def replaced(node: Expr) -> Expr | None:
+        # A rule may put an expression for u, in which nothing could be differentiated any more.
+        return rule(expand_derivatives(node.ufl_operands[0])) if is_rate(node, u) else None
+
+    return rewrite(expression, replaced)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+from ufl.classes import Expr
 
 from ..features.boxes import Boxes
 from ..meshes.element import Element
@@ -27,6 +28,8 @@ class Batch:
     """What the form sees of a cell's lengths."""
     table_shift: float = 0.0
     """Moves a table's projection by so many times the rms of what the projection leaves out."""
+    numbers: dict[Expr, np.ndarray] = field(default_factory=dict)
+    """For each `PerPiece` symbol: a row for each piece, or one for all."""
 
     @property
     def pieces(self) -> Cells:

@@ -52,7 +52,7 @@ class Rule:
         return replace(self, space=max(self.space, degree // 2 + 1), time=self.time if over_time else 1)
 
     def __str__(self) -> str:
-        return f"{self.space} {self.time} {self.nodes and self.nodes.ufl!r}"
+        return f"{1 if self.nodes else self.space} {self.time} {self.nodes and self.nodes.ufl!r}"
 
     def parameters(self, slab: ufl.Mesh) -> dict:
         if self.nodes is None:

@@ -17,7 +17,7 @@ import ufl
 from ufl.classes import Expr, Grad, Variable
 
 from ..features.measured import Measured, measured_parts
-from ..forms.expressions import Term, components, nodes, rewrite
+from ..forms.expressions import PerPiece, Sampled, Term, components, nodes, rewrite, shaped
 from ..forms.time import clock
 from ..meshes.cell_sizes import CELL_MEASURES, cell_sizes
 from ..meshes.element import Block, Element, element, lagrange
@@ -25,7 +25,7 @@ from ..meshes.grid import TimeBasis, time_basis
 from ..meshes.reference import reference_cell
 from .batch import Batch
 from .compiled import FACET_NORMAL
-from .inputs import Inputs
+from .inputs import Inputs, fields_of, is_uniform
 
 Source = Callable[[Batch], np.ndarray]
 """Gives a kernel argument: one row for each piece, or a single row for all."""
@@ -53,6 +53,9 @@ class Extrusion:
         self.slab = ufl.Mesh(finat.ufl.VectorElement(coordinates, dim=self.dim + 1), ufl_id=0)
         self.sources: dict[Expr, Source] = {}
         self.fields: dict[str, list[ufl.Coefficient]] = {}
+        self.heights: list[np.ndarray] = []
+        """Of the planes along which data in macro elements needs the cells to be cut."""
+        self._time_points = time_points
         self._start = self._constant((), lambda batch: batch.starts)
         self._step = self._constant((), lambda batch: batch.steps)
         self._map_geometry()
@@ -91,14 +94,13 @@ class Extrusion:
             return self._scaled_normal / self._normal_length
         if type(node) in CELL_MEASURES and node not in self._images:
             self._images[node] = self._constant(node.ufl_shape, partial(_cell_sizes, type(node)))
+        if isinstance(node, PerPiece) and node not in self._images:
+            self._images[node] = self._constant(node.ufl_shape, lambda batch: batch.numbers[node])
         return None if node.ufl_operands else self._images.get(node)
 
     def _reference_gradient(self, expression: Expr) -> Expr:
         gradient, shape = ufl.grad(expression), (*expression.ufl_shape, self.dim)
-        entries = np.empty(shape, dtype=object)
-        for index in np.ndindex(shape):
-            entries[index] = gradient[index]
-        return ufl.as_tensor(entries.tolist())
+        return shaped([gradient[index] for index in np.ndindex(shape)], shape)
 
     def _map_geometry(self) -> None:
         cell, dim = self.roots.cell, self.dim
@@ -123,13 +125,18 @@ class Extrusion:
     def _normal_length(self) -> Expr:
         return ufl.sqrt(ufl.dot(self._scaled_normal, self._scaled_normal))
 
+    def time_of(self, symbol: Expr) -> TimeBasis:
+        if self.time is not None and isinstance(symbol, Sampled):
+            return time_basis(self._time_points - 1)
+        return self.time or time_basis(0)
+
     def _symbol(self, name: str, symbol: Expr, element: Element | None) -> Expr:
         if element is None or (name == "rate" and not (self.time and self.time.degree)):
             return ufl.zero(*symbol.ufl_shape)
         if name == "rate":
             return self._joined(self.fields["u"], symbol).dx(self.dim) / self._step
         self.fields[name] = [
-            self._coefficient(block, self.time, partial(_field_values, name, block, dofs))
+            self._coefficient(block, self.time_of(symbol), partial(_field_values, name, block, dofs))
             for block, dofs in zip(element.blocks, element.slices, strict=True)
         ]
         return self._joined(self.fields[name], symbol)
@@ -141,12 +148,18 @@ class Extrusion:
         return ufl.as_vector([entry for part in fields for entry in components(part)])
 
     def _data(self, terminal: firedrake.Function | firedrake.Constant) -> Expr:
-        if isinstance(terminal, firedrake.Constant) or terminal.ufl_element().family() == "Real":
+        if is_uniform(terminal):
             return self._constant(terminal.ufl_shape, lambda batch: terminal.dat.data_ro.reshape(1, -1))
+        if len(fields := fields_of(terminal)) > 1:
+            return self._joined([self._data(part) for part in fields], terminal)
         carried = self.inputs.carried(terminal)
-        return self._coefficient(
-            carried.element.blocks[0], None, lambda batch: batch.from_cells(carried.element, carried.on(batch.cells))
-        )
+        image = self._coefficient(carried.block, None, carried.on_pieces)
+        if carried.heights is not None:
+            self.heights.append(carried.heights)
+        if image.ufl_shape == terminal.ufl_shape and not carried.rational:
+            return image
+        entries = components(image)
+        return shaped([e / entries[-1] for e in entries[:-1]] if carried.rational else entries, terminal.ufl_shape)
 
     def _projection(self, measured: Measured, points: int) -> Expr:
         if self.time is None:

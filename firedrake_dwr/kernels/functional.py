@@ -6,7 +6,7 @@ The symbolic work is done once for a form. After that any mesh costs only its ke
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
@@ -18,11 +18,12 @@ from ufl.classes import Expr, Zero
 
 from ..features.boxes import Boxes
 from ..features.search import Data
+from ..features.shards import Shards
 from ..forms.expressions import Term, contains, nodes, variation
 from ..meshes.cell_sizes import CELL_MEASURES
 from ..meshes.element import Element
 from ..meshes.grid import TimeBasis
-from ..meshes.leaf_mesh import BOUNDARY, Label
+from ..meshes.labels import BOUNDARY, Label
 from ..timing import timed
 from .batch import Batch
 from .compiled import Kernel, Rule
@@ -67,12 +68,17 @@ class Functional:
     def value(self, batch: Batch) -> float:
         return self._inputs.forest.comm.allreduce(float(self._evaluate(batch, ()).sum())) if self.terms else 0.0
 
-    def derivative(self, batch: Batch, *variables: Variable, only: np.ndarray | None = None) -> np.ndarray:
-        """[piece] for no variable, [piece, dof, time] for one, [piece, dof, time, dof, time] for two.
+    def derivative(self, batch: Batch, variable: Variable | None = None) -> np.ndarray:
+        """[piece, dof, time], or with no variable [piece]. A batch that has boxes gets a row for each."""
+        return self._evaluate(batch, () if variable is None else (variable,))
 
-        It is zero outside `only`. A batch that has boxes is taken as it is, with a row for each.
-        """
-        return self._evaluate(batch, variables, only)
+    def cell_matrices(self, batch: Batch, first: str = "z", second: str = "u") -> np.ndarray:
+        """[cell, dof, time, dof, time]: the second derivative, with a row for each cell even if an overlay cuts it."""
+        pieces = self._evaluate(batch, (first, second))
+        if batch.overlay is None:
+            return pieces
+        elements = [self._layout(variable)[0] for variable in (first, second)]
+        return batch.overlay.push_matrices(elements, pieces[:, :, 0, :, 0])[:, :, None, :, None]
 
     @cached_property
     def holds_cell_sizes(self) -> bool:
@@ -109,9 +115,9 @@ class Functional:
     def _layout(self, variable: Variable) -> tuple[Element, int]:
         if not isinstance(variable, str):
             return self._inputs.carried(variable).element, 1
-        element = self._symbols[variable][1]
+        symbol, element = self._symbols[variable]
         assert element is not None
-        return element, self._time.size if self._time else 1
+        return element, self._extrusion.time_of(symbol).size
 
     @timed("symbolic")
     def _compile(self, variables: tuple[Variable, ...]) -> dict[Domain, Kernels]:
@@ -133,7 +139,7 @@ class Functional:
                     kernels[domain].append((blocks, kernel))
         return kernels
 
-    def _evaluate(self, batch: Batch, variables: tuple[Variable, ...], only: np.ndarray | None = None) -> np.ndarray:
+    def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
         key = tuple(v if isinstance(v, str) else id(v) for v in variables)
         if key not in self._kernels:
             self._kernels[key] = self._compile(variables)
@@ -142,18 +148,29 @@ class Functional:
             shape = tuple(n for element, times in layouts for n in (element.size, times))
             tensor, inputs = np.zeros((len(batch.pieces), *shape)), _Arrays(self._input, batch)
             for domain, kernels in self._kernels[key].items():
-                cells, facets = domain.entities(batch) if only is None else (only, None)
-                boxes = self._boxes(domain, batch, cells, is_matrix=len(variables) == 2)
-                if boxes is not None:
-                    whole = np.isin(cells, boxes.owners, invert=True)
-                    cells, facets = cells[whole], None if facets is None else facets[whole]
+                cells, facets = domain.entities(batch)
+                whole, chunks = self._subdivided(domain, batch, cells, len(variables) == 2, int(np.prod(shape)))
+                cells, facets = cells[whole], None if facets is None else facets[whole]
                 # This comes first even with no cells, since gathering the inputs is collective.
                 _run(kernels, inputs, cells, facets, layouts, tensor)
-                for chunk in [] if boxes is None else boxes.chunks(CHUNK_BYTES // (8 * int(np.prod(shape)) + 1000)):
+                for chunk in chunks:
                     within, part = replace(batch, boxes=chunk), np.zeros((len(chunk), *shape))
                     _run(kernels, _Arrays(self._input, within), *domain.entities(within), layouts, part)
                     tensor[chunk.owners] += chunk.push([element for element, _ in layouts], part)
             return tensor
+
+    def _subdivided(
+        self, domain: Domain, batch: Batch, cells: np.ndarray, is_matrix: bool, size: int
+    ) -> tuple[np.ndarray | slice, Iterable[Boxes]]:
+        """Which of the cells one rule integrates, and the boxes that take the place of the others."""
+        boxes, most = self._boxes(domain, batch, cells, is_matrix), CHUNK_BYTES // (8 * size + 1000)
+        whole = slice(None) if boxes is None else np.isin(cells, boxes.owners, invert=True)
+        if not self._extrusion.heights or batch.boxes is not None:
+            return whole, [] if boxes is None else boxes.chunks(most + 1)
+        heights = np.concatenate(self._extrusion.heights, 2)
+        parts = [Boxes.over(batch.pieces, np.unique(cells[whole]), np.array([0.0, 1.0])), *([boxes] if boxes else [])]
+        chunks = (chunk for part in parts for chunk in part.chunks(1 + most // heights.shape[2] ** 2))
+        return slice(0), (Shards.of(chunk, heights) for chunk in chunks)
 
     def _input(self, terminal: Expr, batch: Batch) -> np.ndarray:
         return self._extrusion.sources[terminal](batch)

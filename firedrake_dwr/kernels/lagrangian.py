@@ -10,20 +10,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import ufl
 from ufl.classes import Expr
 
-from ..forms.expressions import Term, coefficients_of, components, contains, expanded
+from ..forms.expressions import Term, coefficients_of, components, contains
 from ..forms.goals import Goal, PointValue
 from ..forms.problem import Equation, Problem, SlabTerms
 from ..meshes.element import Element
 from ..meshes.forest import levels
 from ..meshes.grid import TimeBasis
 from ..meshes.leaf_mesh import Cells, LeafMesh
+from .averages import functional
 from .batch import Batch
 from .compiled import Rule
 from .functional import Functional, Symbols
 from .inputs import Inputs
+from .points import PointValues
 
 ONCE_A_SWEEP = 16
 """The initial value and a final goal are integrated on one slab only, and so with this much more effort."""
@@ -46,17 +47,13 @@ class FunctionalFactory:
         return {name: (s, None if name in zero else self.element) for name, s in self.equation.symbols.items()}
 
     def over_slab(self, terms: list[Term], zero: tuple[str, ...] = ()) -> Functional:
-        return Functional(terms, self._symbols(zero), self.time, self.rule, self.inputs)
+        return functional(terms, self._symbols(zero), self.time, self.rule, self.inputs)
 
     def at_instant(self, terms: list[Term], zero: tuple[str, ...] = ()) -> Functional:
-        return Functional(terms, self._symbols(zero), None, self.rule, self.inputs)
+        return functional(terms, self._symbols(zero), None, self.rule, self.inputs)
 
-    def at_nodes(self, value: Expr, block: int, chosen: range, over_slab: bool = False) -> Functional:
-        """Its derivative in z is the value at the nodes of a block, in the chosen components; or its moments."""
-        test = components(self.equation.symbols["z"])
-        terms = expanded([Term(sum(entry * test[c] for entry, c in zip(components(value), chosen, strict=True)))])
-        rule = Rule(time=self.rule.time if over_slab else 1, nodes=self.element.blocks[block].basis)
-        return Functional(terms, self._symbols(), self.time if over_slab else None, rule, self.inputs)
+    def at_points(self, value: Expr) -> PointValues:
+        return PointValues(value, self.rule, self.inputs)
 
 
 class Residual:
@@ -73,22 +70,13 @@ class Residual:
         self.stiffness = factory.at_instant(terms.volume)
         self.start, self.incoming = factory.at_instant(terms.start), factory.at_instant(terms.incoming)
         self.initial = factory.with_effort(ONCE_A_SWEEP).at_instant(terms.initial)
-        conditions = [(bc.value, bc.block, bc.components) for bc in self.equation.dirichlet]
-        self.dirichlet = [factory.at_nodes(*condition) for condition in conditions]
-        self.dirichlet_moments = [factory.at_nodes(*condition, over_slab=True) for condition in conditions]
+        self.dirichlet = [factory.at_points(bc.value) for bc in self.equation.dirichlet]
         self.integral = factory.at_instant([Term(sum(components(self.equation.symbols["z"])))])
 
     @cached_property
-    def _initial_guess(self) -> list[Functional]:
+    def initial_guess(self) -> PointValues:
         assert isinstance(self.equation, Problem)
-        entries = components(self.equation.initial)
-        return [
-            self.factory.at_nodes(ufl.as_vector([entries[c] for c in chosen]), block, chosen)
-            for block, chosen in enumerate(self.factory.element.components)
-        ]
-
-    def interpolated_initial_value(self, cells: Cells, time: float) -> np.ndarray:
-        return np.sum([part.derivative(Batch(cells, time), "z") for part in self._initial_guess], axis=0)
+        return self.factory.at_points(self.equation.initial)
 
 
 class Objective:

@@ -37,8 +37,6 @@ def _volumes(cells: Cells) -> np.ndarray:
 
 
 def _circumradii(cells: Cells) -> np.ndarray:
-    if not cells.forest.cell.simplex:
-        raise ValueError("Circumradius is defined only on simplices: use CellDiameter.")
     edges = cells.vertex_offsets[:, 1:] - cells.vertex_offsets[:, :1]
     return np.linalg.norm(np.linalg.solve(edges, (edges**2).sum(2, keepdims=True) / 2), axis=(1, 2))
 
@@ -51,7 +49,6 @@ CELL_SIZES: dict[type, Callable[[Cells], np.ndarray]] = {
     ufl.Circumradius: _circumradii,
 }
 CELL_MEASURES = CELL_SIZES | {InverseAxes: _inverse_axes}
-SUPPORTED_GEOMETRY = (ufl.FacetNormal, *CELL_MEASURES)
 
 
 def cell_sizes(kind: type, cells: Cells, factor: float) -> np.ndarray:

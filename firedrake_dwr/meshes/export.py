@@ -13,7 +13,8 @@ from .. import internals
 from ..parallel import Exchange
 from .element import Block, Element
 from .field import Field
-from .leaf_mesh import BOUNDARY, LeafMesh
+from .labels import BOUNDARY
+from .leaf_mesh import LeafMesh
 from .names import number_by_first_use
 
 PLEX_VERTEX_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
@@ -24,7 +25,7 @@ class ExportedMesh:
 
     def __init__(self, leaves: LeafMesh) -> None:
         self.leaves, self.cell, whole = leaves, leaves.forest.cell, leaves.whole
-        corners = whole.coordinates(self.cell.vertices)
+        corners = whole.exact_coordinates(self.cell.vertices)
         numbers, first = number_by_first_use(leaves.vertex_names.ravel())
         cells = numbers.reshape(len(whole), -1)[:, PLEX_VERTEX_ORDER.get(self.cell.name, slice(None))]
         self.mesh = internals.mesh_from_cells(cells, corners.reshape(-1, self.cell.dim)[first], leaves.comm)
@@ -39,7 +40,7 @@ class ExportedMesh:
         geometry = leaves.forest.roots.basis
         if geometry.degree > 1:
             curved = firedrake.Function(firedrake.VectorFunctionSpace(self.mesh, geometry.ufl))
-            self._fill(curved, Block(geometry, (self.cell.dim,)), whole.coordinates(geometry.nodes)[self._leaf])
+            self._fill(curved, Block(geometry, (self.cell.dim,)), whole.exact_coordinates(geometry.nodes)[self._leaf])
             self.mesh = firedrake.Mesh(curved)
 
     def _labels(self) -> dict[str, dict[int, np.ndarray]]:

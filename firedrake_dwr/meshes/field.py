@@ -34,7 +34,7 @@ class Sampler:
     def __init__(self, mesh: LeafMesh, leaves: np.ndarray, reference: np.ndarray) -> None:
         self._needed, self._leaf_of_point = np.unique(leaves, return_inverse=True)
         self._exchange = Exchange(mesh.comm, mesh.starts, self._needed)
-        self._reference = reference
+        self.leaves, self.reference = leaves, reference
 
     @classmethod
     def at_nodes(cls, mesh: LeafMesh, cells: Cells, nodes: np.ndarray, complaint: str = "") -> Sampler:
@@ -45,9 +45,9 @@ class Sampler:
         return cls(mesh, *mesh.locate(cells.coordinates(nodes).reshape(-1, dim), complaint))
 
     def _matrix(self, block: Block) -> sparse.csr_matrix:
-        count, size = len(self._reference), len(block.basis)
+        count, size = len(self.reference), len(block.basis)
         columns = self._leaf_of_point[:, None] * size + np.arange(size)
-        entries = block.basis.values(self._reference).ravel(), columns.ravel(), np.arange(count + 1) * size
+        entries = block.basis.values(self.reference).ravel(), columns.ravel(), np.arange(count + 1) * size
         return sparse.csr_matrix(entries, shape=(count, len(self._needed) * size))
 
     def evaluate(self, field: Field) -> np.ndarray:

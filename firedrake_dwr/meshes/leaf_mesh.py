@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..parallel import anywhere
 from .forest import Forest, levels
-
-BOUNDARY = "on_boundary"
-Label = int | str
+from .labels import Label
 
 
 class Cells:
@@ -45,6 +44,10 @@ class Cells:
     def coordinates(self, points: np.ndarray) -> np.ndarray:
         return self.forest.roots.origin[self.root, None] + self.offsets(points)
 
+    def exact_coordinates(self, points: np.ndarray) -> np.ndarray:
+        """Those on a wall y = c have y = c to the last bit. The reference points may differ from cell to cell."""
+        return self.forest.roots.exact_points(self.root, self.in_root(points))
+
     @cached_property
     def node_offsets(self) -> np.ndarray:
         return self.offsets(self.forest.roots.basis.nodes)
@@ -59,16 +62,15 @@ class Cells:
         return np.linalg.norm(self.vertex_offsets[:, first] - self.vertex_offsets[:, second], axis=2).max(1)
 
     @cached_property
-    def _root_facets(self) -> np.ndarray:
+    def root_facets(self) -> np.ndarray:
         return self.forest.root_facets(self.keys)
 
     def facets(self, label: Label) -> np.ndarray:
         """[cell, facet]: whether it has the label."""
-        roots = self.forest.roots
-        return np.isin(self._root_facets, roots.boundary if label == BOUNDARY else roots.facet_labels[int(label)])
+        return np.isin(self.root_facets, self.forest.roots.facets(label))
 
-    def region(self, label: Label) -> np.ndarray:
-        return np.isin(self.root, self.forest.roots.regions[int(label)])
+    def region(self, label: Any) -> np.ndarray:
+        return np.isin(self.root, self.forest.roots.regions[label])
 
 
 class LeafMesh:
@@ -90,7 +92,7 @@ class LeafMesh:
         roots, reference = self.forest.roots.locate(points)
         if anywhere(self.comm, (roots < 0).any()):
             lost = np.concatenate(self.comm.allgather(points[roots < 0][:1]))[0]
-            raise ValueError(f"{complaint}: the point ({', '.join(f'{x:g}' for x in lost)}) lies outside its mesh.")
+            raise ValueError(f"{complaint}: the point ({', '.join(f'{x:.12g}' for x in lost)}) lies outside its mesh.")
         return self.descend(roots, reference)
 
     def descend(self, roots: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -68,15 +68,15 @@ class Overlay:
         if self.trivial:
             return values
         values = self._ascend(element, values, self._other_steps if other else self._own_steps)
-        return self._exchange.add_back(values) if other else self._sum_over_owners(values)
+        return self._exchange.add_back(values) if other else self.sum_over_owners(values)
 
-    def push_matrices(self, element: Element, matrices: np.ndarray) -> np.ndarray:
+    def push_matrices(self, elements: list[Element], matrices: np.ndarray) -> np.ndarray:
         """`push` on both sides of `[piece, dof, dof]`."""
         if self.trivial:
             return matrices
-        for _ in range(2):
+        for element in elements:
             matrices = self._ascend(element, matrices, self._own_steps).swapaxes(1, 2)
-        return self._sum_over_owners(matrices)
+        return self.sum_over_owners(matrices)
 
     @staticmethod
     def _ascend(element: Element, values: np.ndarray, steps: list[tuple[int, np.ndarray]]) -> np.ndarray:
@@ -85,5 +85,5 @@ class Overlay:
             values[pieces] = element.to_children[child].T @ values[pieces]
         return values
 
-    def _sum_over_owners(self, values: np.ndarray) -> np.ndarray:
+    def sum_over_owners(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, np.flatnonzero(np.diff(self.owner, prepend=-1))) if len(values) else values

@@ -6,6 +6,7 @@ coordinates alone, so that everything built on the roots does not.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import finat.ufl
@@ -20,9 +21,10 @@ from ..timing import timed
 from .element import Basis, Block, element, lagrange
 from .field import Field
 from .forest import Forest
+from .labels import Entities
 from .leaf_mesh import LeafMesh
 from .names import number_by_first_use
-from .reference import CELL_NAMES, ReferenceCell, reference_cell
+from .reference import CELL_NAMES, ReferenceCell, lies_on, reference_cell
 from .roots import Roots
 
 # The three ways to pair off a tetrahedron's edges; refinement cuts along the line between edges 02 and 13.
@@ -48,6 +50,13 @@ class CellOrder:
 
     def gathered(self, rows: np.ndarray) -> np.ndarray:
         return concatenated(self.comm, rows)[self.order]
+
+    def field(self, forest: Forest, block: Block, values: np.ndarray) -> Field:
+        """On the roots, from `values[local cell, node, ...]` in Firedrake's order."""
+        roots, starts = LeafMesh(forest, forest.root_keys), np.cumsum([0, *self.comm.allgather(self.count)])
+        values = block.basis.reordered(values[: self.count], self.vertex_order)
+        values = Exchange(self.comm, starts, self.order[roots.owned]).fetch(values)
+        return Field(roots, element(block), values.reshape(-1, element(block).size))
 
     def labels(self, name: str, points: np.ndarray) -> dict[int, np.ndarray]:
         """For each value of a DMPlex label, where it stands in `points[root, ...]`, flattened."""
@@ -77,17 +86,35 @@ def read_roots(mesh: Any) -> Roots:
         boundary=order.labels(internals.BOUNDARY_LABEL, facets)[1],
         facet_labels=order.labels(internals.FACET_LABELS, facets),
         regions=order.labels(internals.CELL_LABELS, cells),
+        nodes=nodes,
     )
 
 
 @timed("meshes")
 def read_field(function: firedrake.Function, forest: Forest) -> Field:
-    order, roots = CellOrder(function.function_space().mesh().unique()), LeafMesh(forest, forest.root_keys)
+    """Interpolated inside each root, in the Function's own degree."""
+    order = CellOrder(function.function_space().mesh().unique())
     block = Block(lagrange(forest.cell, degree_of(function), False), function.ufl_shape)
-    values = block.basis.reordered(cell_values(function, block.basis)[: order.count], order.vertex_order)
-    starts = np.cumsum([0, *forest.comm.allgather(order.count)])
-    values = Exchange(forest.comm, starts, order.order[roots.owned]).fetch(values)
-    return Field(roots, element(block), values.reshape(-1, element(block).size))
+    return order.field(forest, block, cell_values(function, block.basis))
+
+
+def read_entities(space: Any, nodes: np.ndarray, roots: Roots) -> Entities | None:
+    """What some nodes of a Firedrake space fill. None if one of them stands alone inside an edge, a face or a cell."""
+    order = CellOrder(space.mesh().unique())
+    cell, marked = order.cell, np.isin(internals.cell_nodes(space)[: order.count], nodes)
+    own_nodes, renumbered = internals.entity_nodes(space), cell.entities_under(order.vertex_order, cell.entities)
+    names = roots.entity_names
+
+    def on_any_rank(test: Callable) -> np.ndarray:
+        found = np.stack([test(marked[:, own], axis=1) for own in own_nodes], 1)
+        return np.isin(names, names[order.gathered(np.take_along_axis(found, renumbered, 1))])
+
+    some, part_of = on_any_rank(np.any), lies_on(cell.entities, cell.entities)
+    whole = ~(~on_any_rank(np.all) @ part_of)
+    on_boundary = roots.closure(roots.boundary)
+    if on_boundary[some].all():
+        whole &= on_boundary  # An edge that cuts across a corner is not meant.
+    return None if (some & ~whole).any() else Entities(whole)
 
 
 def write_field(field: Field, function: firedrake.Function) -> None:

@@ -35,6 +35,8 @@ class ReferenceCell:
             for dim in range(self.dim + 1)
         ]
         self.edges, self.facets = entities[1], entities[-2]
+        self.entities = np.concatenate(entities)
+        """By dimension, from the vertices to the cell itself."""
         self.contacts = np.concatenate(entities[1:-1] or [self.facets])
         """The entities across which neighbours are kept in balance."""
         self.child_weights = self.vertex_weights(self._children())
@@ -78,8 +80,11 @@ class ReferenceCell:
 
     def facets_under(self, orders: np.ndarray) -> np.ndarray:
         """[cell, facet]: the old number of each facet, once vertex i is the old vertex `orders[cell, i]`."""
+        return self.entities_under(orders, self.facets)
+
+    def entities_under(self, orders: np.ndarray, entities: np.ndarray) -> np.ndarray:
         bits = 2 ** np.arange(len(self.vertices))
-        return ((bits[orders] @ self.facets.T)[..., None] == self.facets @ bits).argmax(2)
+        return ((bits[orders] @ entities.T)[..., None] == entities @ bits).argmax(2)
 
     def symmetries(self) -> np.ndarray:
         """The renumberings of the vertices that are affine maps of the cell onto itself."""

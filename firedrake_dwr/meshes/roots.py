@@ -10,8 +10,9 @@ from mpi4py import MPI
 from rtree.index import Index, Property
 
 from .element import Basis
+from .labels import BOUNDARY, Entities, Label
 from .names import scramble
-from .reference import ReferenceCell
+from .reference import ReferenceCell, lies_on
 
 # Two meshes of one curved domain differ a little: a point this share of a cell outside still counts as covered.
 OVERHANG = 0.03
@@ -32,6 +33,8 @@ class Roots:
     """Facets, as `root * facets + facet`."""
     facet_labels: dict[int, np.ndarray]
     regions: dict[int, np.ndarray]
+    nodes: np.ndarray | None = None
+    """`origin + offsets` without the rounding, unless the roots come from a checkpoint"""
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -51,6 +54,39 @@ class Roots:
         """Whether every facet is shared by two cells or lies on the boundary."""
         _, uses = np.unique(scramble(self.vertices) @ self.cell.facets.T.astype(np.uint64), return_counts=True)
         return bool((uses == 1).sum() == len(self.boundary))
+
+    def facets(self, label: Label) -> np.ndarray:
+        if isinstance(label, Entities):
+            return np.flatnonzero(label.chosen[:, -1 - len(self.cell.facets) : -1])
+        return self.boundary if label == BOUNDARY else self.facet_labels[int(label)]
+
+    @cached_property
+    def entity_names(self) -> np.ndarray:
+        """[root, entity], the same in all roots that share it"""
+        return scramble(self.vertices) @ self.cell.entities.T.astype(np.uint64)
+
+    def closure(self, facets: np.ndarray) -> np.ndarray:
+        """[root, entity]: whether it lies in one of the facets."""
+        root, facet = np.divmod(facets, len(self.cell.facets))
+        in_facet = lies_on(self.cell.entities, self.cell.facets).T
+        return np.isin(self.entity_names, self.entity_names[root][in_facet[facet]])
+
+    def beyond_facets(self, entities: Entities) -> bool:
+        """Whether some of them, other than cells, lie in none of their facets."""
+        return bool((entities.chosen & ~self.closure(self.facets(entities)))[:, :-1].any())
+
+    def exact_points(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """[cell, point, axis]. Rounding takes none beyond the nodes of the vertex, edge or face on which it lies."""
+        weights = self.basis.values(reference)
+        points = self.origin[roots, None] + weights @ self.offsets[roots]
+        if self.nodes is None:
+            return points
+        low, high = np.full_like(points, np.inf), np.full_like(points, -np.inf)
+        for node in range(len(self.basis)):
+            counts, place = abs(weights[..., node, None]) > 1e-13, self.nodes[roots, None, node]
+            low, high = np.where(counts, np.minimum(low, place), low), np.where(counts, np.maximum(high, place), high)
+        within = points.clip(low, high)
+        return np.where(abs(within - points) <= 1e-14 * abs(self.nodes[roots]).max(1, keepdims=True), within, points)
 
     def on_boundary(self, facets: np.ndarray) -> np.ndarray:
         return np.isin(facets, self.boundary)

@@ -14,8 +14,10 @@ from scipy import sparse
 from ..timing import timed
 from .element import Element, interpolation
 from .forest import levels
+from .labels import Entities
 from .leaf_mesh import LeafMesh
 from .names import contact_names, dof_names, number_by_first_use, positions
+from .reference import lies_on
 
 
 class Space:
@@ -138,6 +140,28 @@ class Space:
         if touched[self.size :].any():
             touched[self._hanging[touched[self.size :]].indices] = True
         return touched[self.owned]
+
+    def dofs_in(self, entities: Entities, components: range) -> np.ndarray:
+        """The same, for entities of the roots."""
+        cell, cells = self.element.cell, self.mesh.local.taken(self.cell_of_dof)
+        weights = cell.vertex_weights(cells.in_root(self.element.nodes[self.node_of_dof, None])[:, 0])
+        inside = (lies_on(weights, cell.entities) & entities.chosen[cells.root]).any(1)
+        return inside & np.isin(self.component[self.owned], components)
+
+    def normals(self, facets: np.ndarray) -> np.ndarray:
+        """[owned dof, axis]: the mean direction of the outer normals of those facets that meet at each dof."""
+        (leaf, facet), cell = np.nonzero(facets), self.element.cell
+        gradients = self.mesh.forest.roots.basis.gradients(self.element.nodes)
+        jacobians = np.einsum("cki,nkj->cnji", self.mesh.whole.taken(leaf).node_offsets, gradients)
+        normals = _unit(np.linalg.solve(jacobians, cell.scaled_normals[facet, None, :, None])[..., 0])
+        sums, on_facet = np.zeros((self.size + self._hanging.shape[0], cell.dim)), self.element.on_facet[facet]
+        np.add.at(sums, self._numbers[leaf][on_facet], normals[on_facet])
+        own, of_hanging = sums[: self.size], abs(self._hanging).T @ sums[self.size :]
+        return _unit(np.where(own.any(1, keepdims=True), own, of_hanging))[self.owned]
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(min=1e-300)
 
 
 def _constraints(

@@ -13,6 +13,7 @@ from ufl.classes import Expr
 
 from ..forms.expressions import as_expression
 from ..forms.problem import Bound
+from ..meshes.labels import BOUNDARY, numbered
 
 
 def datum(value: Any, shape: tuple[int, ...], name: str) -> Expr:
@@ -38,11 +39,18 @@ def bounds(name: str, value: Expr, strict: bool) -> list[Bound]:
     return found
 
 
-def by_label(data: Any, name: str) -> list[tuple[tuple[Any, ...], Any]]:
+def by_label(mesh: Any, data: Any, name: str) -> list[tuple[tuple[Any, ...], Any]]:
     if not isinstance(data, Mapping | None):
         raise TypeError(f"{name} must be a dictionary from boundary labels to values, not {type(data).__name__}.")
-    return [(labels if isinstance(labels, tuple) else (labels,), value) for labels, value in (data or {}).items()]
+    return [
+        (tuple(numbered(label, mesh) for label in (key if isinstance(key, tuple) else (key,))), value)
+        for key, value in (data or {}).items()
+    ]
 
 
 def boundary_measure(mesh: Any, labels: tuple[Any, ...]) -> ufl.Measure:
-    return ufl.ds(domain=mesh) if "on_boundary" in labels else ufl.ds(labels, domain=mesh)
+    if BOUNDARY in labels:
+        return ufl.ds(domain=mesh)
+    if names := [label for label in labels if isinstance(label, str)]:
+        raise ValueError(f"A flux uses the unknown boundary label {names[0]!r}; only read_mesh gives a mesh names.")
+    return ufl.ds(labels, domain=mesh)

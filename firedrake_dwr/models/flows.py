@@ -11,9 +11,9 @@ import ufl
 from ufl.classes import Expr, Zero
 
 from ..algebra import options
+from ..forms.conditions import Dirichlet
 from ..forms.expressions import expanded
 from ..forms.flow import Flow
-from ..forms.problem import Dirichlet
 from ..meshes.reading import supported_cell
 from ..sweeps.flow import SolvedFlow, solve_alone
 from .data import boundary_measure, bounds, by_label, datum, scalar_or_tensor
@@ -106,7 +106,7 @@ class Stokes(SteadyFlow):
         signs = bounds("viscosity", viscosity, True)
         walls = [
             Dirichlet(0, range(dim), datum(value, (dim,), "boundary velocity"), labels)
-            for labels, value in by_label(bcs, "bcs")
+            for labels, value in by_label(mesh, bcs, "bcs")
         ]
         if not walls:
             raise ValueError(
@@ -131,9 +131,8 @@ class Stokes(SteadyFlow):
     def parameters(self, dofs: int) -> dict[str, Any]:
         if not self.preconditioner:
             return self._user_parameters
-        return (
-            SCHUR | (FACTORED if dofs <= FACTORED_LIMIT[self.element.cell.dim] else MULTIGRID) | self._user_parameters
-        )
+        blocks = FACTORED if dofs <= FACTORED_LIMIT[self.element.cell.dim] else MULTIGRID
+        return SCHUR | blocks | self._user_parameters
 
 
 class NavierStokes(Stokes):
@@ -168,10 +167,12 @@ class Darcy(SteadyFlow):
         viscosity = datum(viscosity, (), "viscosity")
         signs = bounds("permeability", permeability, True) + bounds("viscosity", viscosity, True)
         v = -permeability * ufl.grad(p) / viscosity
-        outflows = [(datum(g, (), "flux"), boundary_measure(mesh, labels)) for labels, g in by_label(flux, "flux")]
+        outflows = [
+            (datum(g, (), "flux"), boundary_measure(mesh, labels)) for labels, g in by_label(mesh, flux, "flux")
+        ]
         outflows = [(g, m) for g, m in [*outflows, (-datum(source, (), "source"), dx)] if not isinstance(g, Zero)]
         F = sum((g * q * measure for g, measure in outflows), -ufl.dot(v, ufl.grad(q)) * dx)
-        given = [Dirichlet(0, range(1), datum(g, (), "pressure"), labels) for labels, g in by_label(bcs, "bcs")]
+        given = [Dirichlet(0, range(1), datum(g, (), "pressure"), labels) for labels, g in by_label(mesh, bcs, "bcs")]
         broken = firedrake.VectorFunctionSpace(mesh, "DG" if cell.simplex else "DQ", degree)
         super().__init__(F, p, given, v, broken)
         self.bounds, self._user_parameters, self.gradient_only = signs, options.flat(solver_parameters), True

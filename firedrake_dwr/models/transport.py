@@ -59,7 +59,7 @@ class Transport(Problem):
         diffusive_flux = porosity * diffusion * ufl.grad(u)
         rest = density * Dt(porosity * u) + ufl.dot(v, ufl.grad(u)) + reaction * u - source
         galerkin = (rest * test + ufl.dot(diffusive_flux, ufl.grad(test))) * dx
-        for labels, value in by_label(flux, "flux"):
+        for labels, value in by_label(mesh, flux, "flux"):
             galerkin -= datum(value, (), "flux") * test * boundary_measure(mesh, labels)
         streamline = delta * ufl.dot(v, ufl.grad(test))
         F = galerkin

@@ -1,26 +1,37 @@
-"""What tells one problem from another, the same in every process and on any number of ranks."""
+"""What tells one problem from another, the same in every process and on any number of ranks.
+
+A fingerprint has a coarse half, which is all that format 1 stored and must never change, and under the key `EXACT` the
+same aspects again: with the pattern of each expression's indices, and with the place in which each Function stands.
+"""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import firedrake
 import numpy as np
-import ufl
+from ufl import classes
 from ufl.classes import Expr
 
 from ..forms.expressions import Term
 from ..forms.flow import flow_of
-from ..forms.problem import Equation
+from ..forms.problem import Equation, Problem
 from ..forms.table import Reading
 from ..forms.time import clock
-from ..kernels.inputs import Inputs
+from ..kernels.inputs import Inputs, fields_of, is_uniform
+from ..meshes.field import Field
+from ..meshes.labels import Entities
 from ..meshes.names import scramble
+from ..meshes.piecewise import is_plain
+from ..meshes.reading import read_field
+from ..meshes.roots import Roots
 from ..sweeps.discretisation import Discretisation
 
-COMMUTATIVE = (ufl.classes.Sum, ufl.classes.Product, ufl.classes.Inner)
+COMMUTATIVE = (classes.Sum, classes.Product, classes.Inner)
+EXACT = "exact"
 
 
 def digest(*parts: Any) -> str:
@@ -34,26 +45,47 @@ class Fingerprinter:
     def __init__(self, equation: Equation, inputs: Inputs) -> None:
         self._equation, self._inputs = equation, inputs
         self._names = {symbol: name for name, symbol in equation.symbols.items()} | {clock: "t"}
-        self._functions: dict[firedrake.Function, list[float]] = {}
+        self._functions: set[firedrake.Function] = set()
 
-    def of_equation(self) -> dict[str, Any]:
+    def aspects(self, goals: Iterable[Any] = ()) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The coarse half and the exact one."""
         equation, roots = self._equation, self._inputs.forest.roots
         labels = [
             part for kind in (roots.facet_labels, roots.regions) for item in sorted(kind.items()) for part in item
         ]
         # In single precision, because curved nodes may be computed with another rounding.
         geometry = (roots.offsets / abs(roots.offsets).max() + 2).astype(np.float32), roots.origin.astype(np.float32)
-        return {
+        coarse: dict[str, Any] = {
             "mesh": digest(roots.vertices, *geometry, *labels),
             "space": digest([(b.basis.degree, b.shape) for b in equation.element.blocks], equation.floating),
-            "form": self.of_terms(equation.written_terms),
-            "Dirichlet data": digest([(bc.components, bc.labels, self.of(bc.value)) for bc in equation.dirichlet]),
         }
+        coarse |= self._expressions(self._coarse, goals)
+        functions = sorted(self._functions, key=lambda function: function.count())
+        coarse["values of a Function"] = [_sums(self._coarse_field(function)) for function in functions]
+        exact = self._expressions(partial(self._exact, {f: place for place, f in enumerate(functions)}), goals)
+        fields = [self._inputs.carried(part).field for f in functions for part in fields_of(f) if not is_uniform(part)]
+        exact["values of a Function"] = [_sums(field) for field in fields]
+        exact["mesh of a Function"] = [_position(field.mesh.forest.roots) for field in fields]
+        return coarse, exact | {"mesh": [_position(roots)]}
 
-    def of_terms(self, terms: Iterable[Term]) -> str:
-        return digest(sorted(digest(t.on_boundary, t.label, t.least_degree, self.of(t.integrand)) for t in terms))
+    def _expressions(self, of: Callable[[Expr], str], objectives: Iterable[Any]) -> dict[str, Any]:
+        def of_terms(terms: Iterable[Term]) -> str:
+            return digest(sorted(digest(t.on_boundary, t.label, t.least_degree, of(t.integrand)) for t in terms))
 
-    def of(self, expression: Expr) -> str:
+        def places(labels: tuple) -> tuple:
+            return tuple(digest(label.chosen) if isinstance(label, Entities) else label for label in labels)
+
+        equation = self._equation
+        found = {
+            "form": of_terms(equation.written_terms),
+            "Dirichlet data": digest([(bc.components, places(bc.labels), of(bc.value)) for bc in equation.dirichlet]),
+        }
+        if isinstance(equation, Problem):
+            goals = [(type(o.goal).__name__, of_terms(o.running), of_terms(o.final)) for o in objectives]
+            found |= {"initial value": of(equation.initial), "goal": digest(goals)}
+        return found
+
+    def _coarse(self, expression: Expr) -> str:
         known: dict[int, str] = {}
 
         def visit(node: Expr) -> str:
@@ -65,51 +97,90 @@ class Fingerprinter:
 
         return visit(expression)
 
-    def function_sums(self) -> list[list[float]]:
-        """Of the Functions met so far."""
-        return [self._functions[function] for function in sorted(self._functions, key=lambda f: f.count())]
+    def _coarse_field(self, function: firedrake.Function) -> Field:
+        if len(fields_of(function)) == 1 and is_plain(function):
+            return self._inputs.carried(function).field
+        return read_field(function, self._inputs.forest_of(function.function_space().mesh().unique()))
+
+    def _exact(self, places: dict[firedrake.Function, int], expression: Expr) -> str:
+        """An index, or a variable's label, is named by what binds it, since its count differs between processes."""
+        known: dict[tuple, str] = {}
+
+        def visit(node: Expr, indices: dict[int, int], labels: tuple[Expr, ...]) -> str:
+            if isinstance(node, classes.MultiIndex):
+                return digest([int(i) if isinstance(i, classes.FixedIndex) else -indices[i.count()] for i in node])
+            if not node.ufl_operands:
+                shape = () if isinstance(node, classes.Label) else node.ufl_shape
+                bound = labels.index(node) if isinstance(node, classes.Label) and node in labels else None
+                return digest(self._terminal(node), shape, bound, places.get(node), _uniform_parts(node))
+            if not isinstance(node, classes.Condition | classes.ExprList | classes.ExprMapping):
+                indices = {count: indices[count] for count in node.ufl_free_indices}
+            key = id(node), tuple(indices.items()), tuple(map(id, labels))
+            if key not in known:
+                if isinstance(node, classes.IndexSum | classes.ComponentTensor):
+                    first = 1 + max(indices.values(), default=0)
+                    indices = indices | {i.count(): name for name, i in enumerate(node.ufl_operands[1], first)}
+                elif isinstance(node, classes.VariableDerivative):
+                    labels = (*node.ufl_operands[1].ufl_operands[1:], *labels)
+                operands = [visit(operand, indices, labels) for operand in node.ufl_operands]
+                known[key] = digest(
+                    type(node).__name__, sorted(operands) if isinstance(node, COMMUTATIVE) else operands
+                )
+            return known[key]
+
+        return visit(expression, {}, ())
 
     def _terminal(self, node: Expr) -> Any:
         if node in self._names:
             return self._names[node]
-        if isinstance(node, ufl.classes.MultiIndex):
-            return [int(index) if isinstance(index, ufl.classes.FixedIndex) else None for index in node]
+        if isinstance(node, classes.MultiIndex):
+            return [int(index) if isinstance(index, classes.FixedIndex) else None for index in node]
         if isinstance(node, Reading):
             return digest(node.readings.times, node.readings.values, node.readings.steps)
-        if isinstance(node, ufl.classes.ScalarValue):
+        if isinstance(node, classes.ScalarValue):
             return float(node)
         if isinstance(node, firedrake.Function | firedrake.Constant) and not flow_of(node):
-            if isinstance(node, firedrake.Constant) or node.ufl_element().family() == "Real":
+            if is_uniform(node):
                 return node.dat.data_ro.ravel().tolist()
-            field = self._inputs.carried(node).field
-            weights = scramble(np.arange(field.values.size) + field.mesh.owned.start * field.element.size) / 2**64
-            sums = np.array([abs(field.values).sum(), field.values.ravel() @ weights])
-            self._functions[node] = field.mesh.comm.allreduce(sums).tolist()
+            self._functions.add(node)
         return type(node).__name__
+
+
+def _uniform_parts(node: Expr) -> list[list[float]]:
+    parts = fields_of(node) if isinstance(node, firedrake.Function) else ()
+    return [part.dat.data_ro.ravel().tolist() for part in parts if is_uniform(part)]
+
+
+def _weights(count: int, first: int = 0) -> np.ndarray:
+    return scramble(np.arange(count) + first) / 2**64
+
+
+def _sums(field: Field) -> list[float]:
+    weights = _weights(field.values.size, field.mesh.owned.start * field.element.size)
+    return field.mesh.comm.allreduce(np.array([abs(field.values).sum(), field.values.ravel() @ weights])).tolist()
+
+
+def _position(roots: Roots) -> list[float]:
+    """A mesh's extent, a weighted mean of its nodes, and its first point."""
+    nodes = ((roots.origin - roots.origin[0])[:, None] + roots.offsets).ravel()
+    return [float(np.ptp(nodes)), float(nodes @ _weights(len(nodes))) / len(nodes) ** 0.5, *roots.origin[0].tolist()]
 
 
 def fingerprint_of(discretisation: Discretisation, times: np.ndarray, estimator: object) -> dict[str, Any]:
     """Tolerances, limits, the marking and solver options are left out: a resumed run may change them."""
-    problem, flow = discretisation.problem, discretisation.flow
-    printer = Fingerprinter(problem, discretisation.inputs)
-    goals = [
-        (type(objective.goal).__name__, printer.of_terms(objective.running), printer.of_terms(objective.final))
-        for objective in discretisation.objectives
-    ]
+    coarse, exact = Fingerprinter(discretisation.problem, discretisation.inputs).aspects(discretisation.objectives)
     schemes = discretisation.primal.scheme, discretisation.enriched.scheme
-    fingerprint = printer.of_equation() | {
-        "initial value": printer.of(problem.initial),
-        "goal": digest(goals),
+    coarse |= {
         "times": digest(times),
         "degrees or quadrature": digest([(*scheme.degrees, str(scheme.factory.rule)) for scheme in schemes]),
         "estimator": type(estimator).__name__,
     }
-    fingerprint["values of a Function"] = printer.function_sums()
-    if flow is not None:
-        printer = Fingerprinter(flow.flow, flow.inputs)
-        fingerprint["flow"] = digest(printer.of_equation())
-        fingerprint["values of a Function in the flow"] = printer.function_sums()
-    return fingerprint
+    if (flow := discretisation.flow) is not None:
+        of_flow, exact_of_flow = Fingerprinter(flow.flow, flow.inputs).aspects()
+        coarse["values of a Function in the flow"] = of_flow.pop("values of a Function")
+        coarse["flow"] = digest(of_flow)
+        exact |= {f"{name} in the flow": value for name, value in exact_of_flow.items()}
+    return coarse | {EXACT: exact}
 
 
 def differences(stored: dict[str, Any], current: dict[str, Any]) -> str:
@@ -118,6 +189,11 @@ def differences(stored: dict[str, Any], current: dict[str, Any]) -> str:
     def same(first: Any, second: Any) -> bool:
         if not (isinstance(first, list) and isinstance(second, list) and len(first) == len(second)):
             return bool(first == second)
-        return all(np.allclose(a, b, rtol=0, atol=1e-8 * a[0]) for a, b in zip(first, second, strict=True))
+        pairs = zip(first, second, strict=True)
+        return all(len(a) == len(b) and np.allclose(a, b, rtol=0, atol=1e-8 * a[0]) for a, b in pairs)
 
-    return ", ".join(f"the {name}" for name in stored | current if not same(stored.get(name), current.get(name)))
+    changed = [name for name in stored | current if name != EXACT and not same(stored.get(name), current.get(name))]
+    changed = changed or [
+        name for name, old in stored.get(EXACT, {}).items() if not same(old, current[EXACT].get(name))
+    ]
+    return ", ".join(f"the {name}" for name in changed)

@@ -75,8 +75,12 @@ class Folder:
             self._log.warning(f"{error}. The run goes on without; run it again afterwards to get those files.")
             return False
 
+    @property
+    def resumed(self) -> bool:
+        return bool(self._found) and not self.options.overwrite
+
     def resume(self, budget: Budget) -> Record | None:
-        if self.options.overwrite or not self._found:
+        if not self.resumed:
             return None
         advice = "Choose another folder, or pass output=Output(folder, overwrite=True)."
         if CHECKPOINT not in self._found:

@@ -33,6 +33,10 @@ class Log:
         self._phase, self._began, self._shown = "", 0.0, 0.0
         self._rows_shown = 0
 
+    @property
+    def warns(self) -> bool:
+        return self._speaks and logger.isEnabledFor(logging.WARNING)
+
     def table(self, rows: list[str]) -> None:
         """The rows that have not been shown yet."""
         for row in rows[self._rows_shown :]:

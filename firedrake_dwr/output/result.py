@@ -12,9 +12,9 @@ import numpy as np
 import ufl
 
 from ..forms.checks import functional_terms
+from ..kernels import averages
 from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
-from ..kernels.functional import Functional
 from ..kernels.inputs import Inputs
 from ..meshes.export import ExportedMesh
 from ..meshes.field import Sampler
@@ -118,7 +118,8 @@ class Result:
         """A functional of the unknown, such as an outflow, at each time; by default at `times`."""
         (u, inputs), primal = self._unknown, self._record.primal
         terms = functional_terms(functional, u, inputs.forest.roots, "The functional")
-        form = Functional(terms, {"u": (u, primal.element)}, None, Rule(primal.element.degree + 3, effort=1), inputs)
+        rule = Rule(primal.element.degree + 3, effort=1)
+        form = averages.functional(terms, {"u": (u, primal.element)}, None, rule, inputs.afresh())
         values = []
         for time in self._times(times):
             field = primal.at(time)

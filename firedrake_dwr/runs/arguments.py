@@ -20,7 +20,9 @@ def checked_times(times: Any) -> np.ndarray:
         raise ValueError("times must hold at least two finite numbers that increase: the start and the end.")
     if (steps := np.diff(times)).min() <= 0:
         index = int(np.argmax(steps <= 0))
-        raise ValueError(f"The times must increase strictly, but {times[index]:g} is followed by {times[index + 1]:g}.")
+        raise ValueError(
+            f"The times must increase strictly, but {times[index]:.12g} is followed by {times[index + 1]:.12g}."
+        )
     return times
 
 

@@ -10,14 +10,19 @@ from typing import Any
 
 from mpi4py import MPI
 
+from .last_words import LastWords
+
 
 class Terminated(SystemExit):
     """SIGTERM, once the run has stopped in order."""
 
 
 @contextmanager
-def deferring_signals(comm: MPI.Comm) -> Iterator[Callable[[], None]]:
-    """Yields a check that raises on all ranks once any has had Ctrl-C or SIGTERM. A second signal acts at once."""
+def deferring_signals(comm: MPI.Comm, speaks: bool) -> Iterator[tuple[Callable[[], None], LastWords]]:
+    """Yields a check that raises on all ranks once any has had Ctrl-C or SIGTERM. A second signal acts at once.
+
+    Under MPI, the rank that `speaks` also gets last words.
+    """
     received = 0
     # Only the main thread may set handlers, and a program's own handlers stay.
     usual: dict[int, Any] = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
@@ -36,7 +41,7 @@ def deferring_signals(comm: MPI.Comm) -> Iterator[Callable[[], None]]:
     for number in usual:
         signal.signal(number, note)
     try:
-        yield check
+        yield check, LastWords(list(usual) if speaks and comm.size > 1 else [])
     finally:
         for number, handler in usual.items():
             signal.signal(number, handler)

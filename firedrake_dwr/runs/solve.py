@@ -25,7 +25,7 @@ from ..output.progress import Log
 from ..output.result import Result
 from ..storage import Budget
 from ..sweeps.discretisation import Discretisation
-from . import arguments
+from . import arguments, sizes
 from .supervisor import Supervisor
 
 ONE_LOOP = Limits(absolute=None, relative=None, loops=1, dofs=MAX_DOFS)
@@ -82,6 +82,7 @@ def solve(
         quadrature=quadrature,
         parameters=solver_parameters,
         size_factor=estimator.size_factor,
+        max_dofs=limits.dofs,
     )
     return _run(
         discretisation,
@@ -125,7 +126,9 @@ def _discretise(
     quadrature: Any,
     parameters: Any,
     size_factor: float = 1.0,
+    max_dofs: float | None = None,
 ) -> Discretisation:
+    """`max_dofs` is None if there is no dual."""
     if not isinstance(problem, Problem):
         raise TypeError(f"The first argument must be a Problem, not {type(problem).__name__}.")
     p, r = problem.element.degree, arguments.whole_number(time_degree, 0, "time_degree")
@@ -137,10 +140,23 @@ def _discretise(
         points = arguments.pair(quadrature, least, "quadrature", "more points than the degree")
     for start, end in (goal.window for goal in goals if goal.window is not None):
         if end <= times[0] or start >= times[-1]:
-            raise ValueError(f"The goal's window {start, end} lies outside the times [{times[0]:g}, {times[-1]:g}].")
+            raise ValueError(
+                f"The goal's window {start, end} lies outside the times [{times[0]:.12g}, {times[-1]:.12g}]."
+            )
+    highest = (p, r) if max_dofs is None else (q, s)
+    sizes.check_degrees(problem.element, highest, points)
+    sizes.check_first_grid(problem, len(times) - 1, r, highest, np.inf if max_dofs is None else max_dofs)
     subdivide, parameters = quadrature is None, options.flat(parameters)
     return Discretisation(
-        problem, goals, times, r, (q, s), points, parameters, subdivide=subdivide, size_factor=size_factor
+        problem.as_it_stands(),
+        goals,
+        times,
+        r,
+        (q, s),
+        points,
+        parameters,
+        subdivide=subdivide,
+        size_factor=size_factor,
     )
 
 
@@ -195,6 +211,6 @@ def _warn_of_short_tables(discretisation: Discretisation, times: np.ndarray, log
         first, last = readings.times[[0, -1]]
         if not readings.steps and (times[0] < first - slack or times[-1] > last + slack):
             log.warning(
-                f"A Table has readings from t = {first:g} to {last:g}, but the run goes from {times[0]:g} to "
-                f"{times[-1]:g}. Outside its readings it keeps its first and last values."
+                f"A Table has readings from t = {first:.12g} to {last:.12g}, but the run goes from {times[0]:.12g} to "
+                f"{times[-1]:.12g}. Outside its readings it keeps its first and last values."
             )

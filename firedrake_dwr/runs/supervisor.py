@@ -11,6 +11,7 @@ from ..output.progress import Log
 from ..output.result import Result
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.record import Record, Verdict
+from .last_words import LastWords
 from .signals import deferring_signals
 
 
@@ -25,14 +26,19 @@ class Supervisor:
         self._log.progress(loop, phase, done, slabs)
 
     def watch(self, loops: Iterator[tuple[Record, Verdict]], must_converge: bool) -> Result:
-        last = None
+        last, words = None, LastWords([])
         try:
-            with deferring_signals(self._discretisation.comm) as self._check_signals:
+            with deferring_signals(self._discretisation.comm, self._log.warns) as (self._check_signals, words):
+                words.prepare(self._stop_message(None, has_result=False))
                 for last in loops:
                     self._keep(*last)
+                    words.prepare(self._stop_message(last[0], has_result=False))
                     self._check_signals()
         except (KeyboardInterrupt, SystemExit, SolveError) as error:
-            self._report_stop(error, last)
+            if last is not None:
+                error.result = self._result(*last)  # type: ignore[union-attr]
+            if not words.said:
+                self._log.warning(self._stop_message(last[0] if last else None, has_result=True))
             raise
         assert last is not None
         record, verdict = last
@@ -47,16 +53,17 @@ class Supervisor:
             self._folder.keep(record, verdict)
         self._log.table([history.line(row) for row in history.table(record)])
 
-    def _report_stop(self, error: BaseException, last: tuple[Record, Verdict] | None) -> None:
-        if last is None:
-            self._log.warning("Stopped before the first loop had finished.")
-            return
-        error.result = result = self._result(*last)  # type: ignore[attr-defined]
+    def _stop_message(self, record: Record | None, has_result: bool) -> str:
+        resume = "to resume, run the same program again (without overwrite)."
+        if record is None:
+            if self._folder and self._folder.resumed:
+                return f"Stopped with no new loop. The earlier ones are kept in {self._folder.path}: {resume}"
+            return "Stopped before the first loop had finished."
+        stopped = f"Stopped after {len(record.history)} finished loop(s)."
         if self._folder:
-            kept = f"They are kept in {self._folder.path}: to resume, run the same program again (without overwrite)."
-        else:
-            kept = "They are in the exception's `.result`. To be able to resume, pass output=<folder> to solve."
-        self._log.warning(f"Stopped after {len(result.history)} finished loop(s). {kept}")
+            return f"{stopped} They are kept in {self._folder.path}: {resume}"
+        kept = " They are in the exception's `.result`." if has_result else ""
+        return f"{stopped}{kept} To be able to resume, pass output=<folder> to solve."
 
     def _result(self, record: Record, verdict: Verdict) -> Result:
         discretisation = self._discretisation

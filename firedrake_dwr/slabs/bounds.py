@@ -10,9 +10,9 @@ from ..forms.expressions import Term, expanded, nodes
 from ..forms.flow import flow_of
 from ..forms.instants import holds_time
 from ..forms.problem import Equation
+from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
-from ..kernels.functional import Functional
 from ..kernels.inputs import Inputs
 from ..meshes.element import Block, element, lagrange
 from ..meshes.leaf_mesh import LeafMesh
@@ -27,7 +27,7 @@ def check_bounds(equation: Equation, inputs: Inputs, times: np.ndarray) -> None:
         if bound.check_if_constant() or any(flow_of(node) for node in nodes(bound.value)):
             continue
         symbols = {"z": (test, element(Block(basis)))}
-        sampling = Functional(expanded([Term(bound.value * test)]), symbols, None, Rule(nodes=basis), inputs)
+        sampling = functional(expanded([Term(bound.value * test)]), symbols, None, Rule(4, nodes=basis), inputs)
         for time in times if holds_time([bound.value]) else times[:1]:
             least = sampling.derivative(Batch(cells, time), "z").min(initial=np.inf)
-            bound.check(inputs.forest.comm.allreduce(least, MPI.MIN), f" in some cell at t = {time:g}")
+            bound.check(inputs.forest.comm.allreduce(least, MPI.MIN), f" in some cell at t = {time:.12g}")

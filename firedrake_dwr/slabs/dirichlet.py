@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..features.boxes import Boxes
 from ..features.search import Data
-from ..kernels.batch import Batch
+from ..forms.conditions import Dirichlet
 from ..kernels.lagrangian import Residual
+from ..kernels.points import Points
 from ..meshes.grid import TimeBasis
+from ..meshes.labels import Entities
 from ..meshes.space import Space
 from .slab import Slab
 
@@ -18,14 +19,17 @@ class BoundaryData:
 
     def __init__(self, forms: Residual, space: Space, level: float) -> None:
         self._forms, self._space, self._level = forms, space, level
-        self._facets = [
-            np.any([space.mesh.whole.facets(label) for label in bc.labels], axis=0) for bc in forms.equation.dirichlet
-        ]
-        self.dofs = [
-            space.dofs_on(facets, bc.components)
-            for facets, bc in zip(self._facets, forms.equation.dirichlet, strict=True)
-        ]
+        self.dofs: list[np.ndarray] = []
         """for each condition"""
+        self._points, self._entries, self._facet_counts = [], [], []
+        for bc in forms.equation.dirichlet:
+            facets = np.isin(space.mesh.whole.root_facets, bc.facets(space.mesh.forest.roots))
+            dofs = _dofs(space, bc, facets)
+            normals = space.normals(facets)[dofs] if bc.holds_normal else None
+            self.dofs.append(dofs)
+            self._points.append(nodes_of(space, dofs, normals))
+            self._entries.append((np.arange(dofs.sum()), space.component[space.owned][dofs] - bc.components.start))
+            self._facet_counts.append(int(facets.sum()))
         self.fixed = np.any([np.zeros(space.owned_size, dtype=bool), *self.dofs], axis=0)
 
     def on_slab(self, slab: Slab, time: TimeBasis) -> np.ndarray:
@@ -36,32 +40,33 @@ class BoundaryData:
             if edges is None:
                 values[dofs] = self.at(number, slab.start + slab.step * time.nodes) - self._level
             else:
-                values[dofs] = self._projected(number, slab, edges, time) - self._level
+                data, points = self._forms.dirichlet[number], self._points[number]
+                projected = data.projected(points, slab.start, slab.step, edges, time)
+                values[dofs] = projected[self._entries[number]] - self._level
         return values
 
     def at(self, number: int, times: np.ndarray) -> np.ndarray:
         """[its dof, time]: one condition's g."""
-        space, dofs, data = self._space, self.dofs[number], self._forms.dirichlet[number]
-        cells, nodes = space.cell_of_dof[dofs], space.node_of_dof[dofs]
-        only, local = np.unique(cells), space.mesh.local
-        return np.stack([data.derivative(Batch(local, time), "z", only=only)[cells, nodes, 0] for time in times], 1)
+        data, points = self._forms.dirichlet[number], self._points[number]
+        return np.stack([data.at(points, time)[self._entries[number]] for time in times], 1)
 
     def _intervals(self, number: int, slab: Slab) -> np.ndarray | None:
-        data, factory = self._forms.dirichlet[number].data, self._forms.factory
-        if not (factory.rule.effort and slab.step and _escapes_nodes(data, slab)):
+        data, rule = self._forms.dirichlet[number].data, self._forms.factory.rule
+        if not (rule.effort and slab.step and _escapes_nodes(data, slab)):
             return None
-        facets, dim = int(self._facets[number].sum()), self._space.element.cell.dim
-        return data.edges(slab.start, slab.step, facets, factory.rule.time, dim)
+        return data.edges(slab.start, slab.step, self._facet_counts[number], rule.time, self._space.element.cell.dim)
 
-    def _projected(self, number: int, slab: Slab, edges: np.ndarray, time: TimeBasis) -> np.ndarray:
-        space, dofs, own = self._space, self.dofs[number], self._forms.factory.time
-        assert own is not None
-        owners, owner_of_dof = np.unique(space.cell_of_dof[dofs], return_inverse=True)
-        boxes = Boxes.over(space.mesh.local, owners, edges)
-        batch = Batch(space.mesh.local, slab.start, slab.step, boxes=boxes)
-        moments = self._forms.dirichlet_moments[number].derivative(batch, "z")
-        moments = boxes.push([space.element], moments * (boxes.end - boxes.start)[:, None, None])
-        return moments[owner_of_dof, space.node_of_dof[dofs]] @ time.values(own.nodes) / time.weights
+
+def nodes_of(space: Space, dofs: np.ndarray | slice, normals: np.ndarray | None = None) -> Points:
+    return Points(space.mesh.local, space.cell_of_dof[dofs], space.element.nodes, space.node_of_dof[dofs], normals)
+
+
+def _dofs(space: Space, bc: Dirichlet, facets: np.ndarray) -> np.ndarray:
+    dofs = space.dofs_on(facets, bc.components)
+    for label in bc.labels:
+        if isinstance(label, Entities):
+            dofs |= space.dofs_in(label, bc.components)
+    return dofs
 
 
 def _escapes_nodes(data: Data, slab: Slab) -> bool:

@@ -21,7 +21,7 @@ from ..kernels.functional import Functional
 from ..meshes.overlay import Overlay
 from ..meshes.space import Space
 from ..parallel import anywhere, require_finite
-from .dirichlet import BoundaryData
+from .dirichlet import BoundaryData, nodes_of
 from .scheme import Scheme
 from .slab import Slab, State
 
@@ -62,6 +62,12 @@ class System:
     def interpolate(self, source: System, values: np.ndarray) -> np.ndarray:
         """Free values in other degrees on the same mesh, in this system's."""
         return self.time.interpolate(source.time, self.space.interpolate(source.space, values))
+
+    def initial_value(self, time: float) -> np.ndarray:
+        """[dof, 1], interpolated"""
+        space = self.space
+        values = self.forms.initial_guess.at(nodes_of(space, slice(None)), time)
+        return np.take_along_axis(values, space.component[space.owned, None], 1)
 
     def end_value(self, values: np.ndarray) -> np.ndarray:
         """[cell, dof, 1]"""
@@ -125,12 +131,10 @@ class System:
             operator = Kronecker(mass, stiffness, self.time.derivative, slab.step * np.diag(self.time.weights))
         else:
             volume, start, (incoming, jump) = self._batches(slab, state)
-            cells = self.forms.volume.derivative(volume, "z", "u")
-            trace = self.forms.start.derivative(start, "z", "u")[:, :, 0, :, 0]
+            cells, trace = self.forms.volume.cell_matrices(volume), self.forms.start.cell_matrices(start)
             if incoming.depends_on("u"):
-                pieces = incoming.derivative(jump, "z", "u")[:, :, 0, :, 0]
-                trace += slab.before.push_matrices(self.space.element, pieces) if slab.before else pieces
-            cells += trace[:, :, None, :, None] * np.outer(self.time.start, self.time.start)[:, None]
+                trace += incoming.cell_matrices(jump)
+            cells += trace * np.outer(self.time.start, self.time.start)[:, None]
             operator = Assembled(self.space.assemble_matrix(cells), self.time.size)
         self._operator = slab, operator
         return operator
@@ -150,7 +154,7 @@ class System:
         return own + (slab.before.push(element, pieces) if slab.before else pieces)
 
     def _cell_matrices(self, form: Functional) -> np.ndarray:
-        return form.derivative(self.batch(), "z", "u")
+        return form.cell_matrices(self.batch())
 
     def batch(
         self, start: float = 0.0, step: float = 0.0, values: dict | None = None, overlay: Overlay | None = None

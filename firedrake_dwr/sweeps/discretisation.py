@@ -17,7 +17,7 @@ from ..forms.flow import flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem, SlabTerms
 from ..kernels.compiled import Rule
-from ..kernels.inputs import Inputs
+from ..kernels.inputs import Inputs, fields_of, is_uniform
 from ..kernels.lagrangian import FunctionalFactory, Objective
 from ..meshes.grid import time_basis
 from ..slabs.bounds import check_bounds
@@ -113,8 +113,9 @@ class Discretisation:
         """Reading them now reports one that does not cover the domain before anything is solved."""
         functions = _functions_in(self.expressions())
         for function in functions:
-            if function is not self.problem.u and function.ufl_element().family() != "Real":
-                self.inputs.carried(function)
+            for field in () if function is self.problem.u else fields_of(function):
+                if not is_uniform(field):
+                    self.inputs.carried(field)
         flows = [flow for function in functions if (flow := flow_of(function))]
         if len(flows) > 1:
             raise UnsupportedError("A problem can hold only one flow. Pass a copy of the other's velocity Function.")

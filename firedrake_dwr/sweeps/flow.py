@@ -13,9 +13,9 @@ from ..algebra.options import Settings
 from ..errors import SolveError
 from ..forms.expressions import Term, expanded
 from ..forms.flow import Flow
+from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
-from ..kernels.functional import Functional
 from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import FunctionalFactory
 from ..meshes.element import Block, Element, element, interpolation, lagrange
@@ -58,7 +58,7 @@ class FlowSolver:
         weight = ufl.Coefficient(flow.symbol.function_space())
         terms = expanded([Term(ufl.inner(flow.velocity_expression, weight))])
         symbols = {"u": (flow.u, rich), "weight": (weight, self._sampled)}
-        self._sampling = Functional(terms, symbols, None, Rule(nodes=nodes), self.inputs)
+        self._sampling = functional(terms, symbols, None, Rule(rule.space, nodes=nodes), self.inputs)
         self._slab: Slab | None = None
 
     def _systems(self, element: Element, rule: Rule, residual_from_matrix: bool = True) -> Systems:

@@ -53,7 +53,7 @@ def naming(phase: str, index: int, slab: Slab) -> Iterator[None]:
     except SolveError as error:
         if isinstance(error, BlowUpError):
             error.time = slab.start
-        where = f"{phase} problem, slab {index + 1} (t = {slab.start:g} to {slab.end:g})"
+        where = f"{phase} problem, slab {index + 1} (t = {slab.start:.12g} to {slab.end:.12g})"
         raise error.reworded(f"{where}: {error}") from None
 
 
@@ -75,7 +75,7 @@ def incoming_value(system: System, slab: Slab, previous: np.ndarray | None) -> n
     """The previous slab's end value, or the initial value, interpolated in the system's space: [dof, 1]."""
     space, element = system.space, system.space.element
     if slab.before is None or previous is None:
-        return space.from_cells(system.forms.interpolated_initial_value(slab.mesh.local, slab.start))
+        return system.initial_value(slab.start)
     mesh = mesh_of(slab.before.other_leaves, slab.mesh)
     if mesh is not slab.mesh:
         values = Sampler.at_nodes(mesh, slab.mesh.local, element.nodes).evaluate(Field(mesh, element, previous[..., 0]))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
+from ..memory import rank_memory
 from ..timing import timed
 from .discretisation import Discretisation
 from .flow import FlowSolver
@@ -35,6 +36,7 @@ class Verification:
             defaults=NEWTON,
             size_factor=enriched.size_factor / 2,
         )
+        self._memory = rank_memory(discretisation.comm) * discretisation.comm.size
         self._goals = discretisation.goal_forms(self._systems)
         self._flow = FlowSolver(flow.flow, self._inputs.forests, raised=2) if flow else None
 
@@ -42,7 +44,7 @@ class Verification:
         scheme = self._systems.scheme
         size = scheme.element.size * (2 if scheme.separable else scheme.time.size)
         memory = record.history[-1].max_cells * size**2 * ENTRY_BYTES[scheme.element.cell.dim]
-        return memory <= (TOO_HEAVY if needed else HEAVY)
+        return memory <= min(TOO_HEAVY if needed else HEAVY, self._memory)
 
     @timed("check")
     def integrals(self, record: Record, progress: Progress) -> np.ndarray:

@@ -1,0 +1,95 @@
+"""The UFL that the library reads. tests/test_random_forms.py compares each entry with Firedrake's assembly."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import firedrake
+import ufl
+from ufl import classes
+from ufl.classes import Expr
+
+from ..errors import UnsupportedError
+from ..meshes.cell_sizes import CELL_MEASURES
+from ..meshes.piecewise import require_values_in_cells
+from .expressions import contains, nodes
+from .table import holds_table
+from .time import clock, is_time_derivative
+
+OPERATORS = frozenset(
+    getattr(classes, name)
+    for names in (
+        "Sum Product Division Power Abs Conj Real MinValue MaxValue",
+        "Sqrt Exp Ln Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan Atan2 Erf BesselJ BesselY",
+        "Conditional EQ NE LT LE GT GE AndCondition OrCondition NotCondition",
+        "Indexed IndexSum ComponentTensor ListTensor",
+        "Dot Inner Outer Cross Perp Transposed Trace Determinant Inverse Cofactor Deviatoric Sym Skew",
+        "Grad NablaGrad Div NablaDiv Curl Variable VariableDerivative CoefficientDerivative ExprList ExprMapping",
+        "CellAvg PositiveRestricted NegativeRestricted",
+    )
+    for name in names.split()
+)
+LITERALS = frozenset(
+    getattr(classes, name)
+    for name in "Zero IntValue FloatValue Identity MultiIndex Label".split()  # noqa: SIM905
+)
+GEOMETRY = frozenset([ufl.SpatialCoordinate, ufl.FacetNormal, *CELL_MEASURES])
+SYMBOLS = firedrake.Function, firedrake.Constant, ufl.Argument
+
+ADVICE = {
+    "TimeDerivative": "that is Irksome's Dt. Import both Dt and t from firedrake_dwr",
+    "FacetAvg": "write its expression itself, or use cell_avg",
+    "BesselI": "Firedrake cannot compile it",
+    "BesselK": "Firedrake cannot compile it",
+    "Imag": "all numbers must be real",
+    "ComplexValue": "all numbers must be real",
+}
+
+
+def check_expression(expression: Expr, mesh: Any, what: str, on_boundary: bool = False) -> None:
+    for node in nodes(expression):
+        kind, name = type(node), type(node).__name__
+        if isinstance(node, ufl.Constant) or kind is ufl.Coefficient:
+            raise TypeError(f"{what} holds a UFL {name} with no values: use a Firedrake Function or Constant.")
+        if not (kind in OPERATORS or kind in LITERALS or kind in GEOMETRY or isinstance(node, SYMBOLS)):
+            raise UnsupportedError(f"{what} holds {name}, which is not supported: {_advice(node)}.")
+        if kind in GEOMETRY:
+            _check_geometry(node, mesh, what, on_boundary)
+        elif kind is classes.CellAvg:
+            check_expression(node.ufl_operands[0], mesh, f"{what}, inside cell_avg,")
+        elif isinstance(node, classes.BesselFunction) and float(node.ufl_operands[0]) % 1:
+            raise UnsupportedError(f"{what} holds {name} of a fractional order, which Firedrake would round.")
+        elif isinstance(node, firedrake.Function):
+            require_values_in_cells(node, what)
+
+
+def _advice(node: Expr) -> str:
+    if isinstance(node, classes.GeometricQuantity):
+        return "use CellDiameter for a length"
+    return ADVICE.get(type(node).__name__, "write its expression itself")
+
+
+def _check_geometry(node: Expr, mesh: Any, what: str, on_boundary: bool) -> None:
+    own = ufl.domain.extract_unique_domain(node)
+    is_point = isinstance(node, ufl.SpatialCoordinate) and own.geometric_dimension == mesh.geometric_dimension
+    if own is not mesh and not is_point:
+        raise ValueError(f"{what} holds the {type(node).__name__} of another mesh than the unknown's.")
+    if isinstance(node, ufl.FacetNormal) and not on_boundary:
+        raise UnsupportedError(
+            f"{what} holds FacetNormal where there is no facet: it may stand in ds and in Dirichlet data."
+        )
+    if isinstance(node, ufl.Circumradius) and not mesh.ufl_cell().is_simplex:
+        raise UnsupportedError(f"{what} holds Circumradius, which only simplices have: use CellDiameter.")
+
+
+def warn_of_frozen_rates(expression: Expr, u: firedrake.Function, what: str) -> None:
+    for node in filter(is_time_derivative, nodes(expression)):
+        operand = node.ufl_operands[0]
+        if not (contains(operand, u, clock) or holds_table(operand)) and u.comm.rank == 0:
+            warnings.warn(
+                f"{what} holds Dt of an expression with neither the unknown nor firedrake_dwr's t in it, so that Dt "
+                "is zero. A Constant that stands for the time, as in Irksome, is never advanced here: "
+                "write `from firedrake_dwr import t` in its place.",
+                stacklevel=1,
+            )

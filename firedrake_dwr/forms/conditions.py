@@ -1,0 +1,112 @@
+"""Dirichlet conditions, read from Firedrake's and checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from ufl.algorithms import expand_indices
+from ufl.classes import Expr, Grad
+
+from .. import internals
+from ..errors import UnsupportedError
+from ..meshes.element import Element
+from ..meshes.labels import Entities, Label, numbered
+from ..meshes.reading import read_entities
+from ..meshes.roots import Roots
+from .checks import check_boundary_label, checked, mesh_of
+from .expressions import Term, as_expression, contains, expanded, nodes, rewrite, variation
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    block: int
+    components: range
+    """counted through all blocks"""
+    value: Expr
+    labels: tuple[Label, ...]
+
+    @property
+    def holds_normal(self) -> bool:
+        return any(isinstance(node, ufl.FacetNormal) for node in nodes(self.value))
+
+    def facets(self, roots: Roots) -> np.ndarray:
+        return np.concatenate([np.zeros(0, dtype=int), *(roots.facets(label) for label in self.labels)])
+
+
+def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: Roots) -> Dirichlet:
+    bc = bc if isinstance(bc, Dirichlet) else _from_firedrake(bc, u, element, roots)
+    for label in bc.labels:
+        check_boundary_label(label, roots, "A Dirichlet condition", interior=True)
+    bc = replace(bc, value=checked(bc.value, u, "Dirichlet data", on_boundary=True))
+    if contains(bc.value, u):
+        raise UnsupportedError(
+            "Dirichlet data that depends on the unknown is not supported: write a Robin term. "
+            "To hold the values that it has now, pass a copy of it."
+        )
+    if bc.holds_normal and (_pins(bc, roots) or not roots.on_boundary(bc.facets(roots)).all()):
+        raise UnsupportedError("Dirichlet data holds FacetNormal, but lies off the boundary's facets.")
+    return bc
+
+
+def _from_firedrake(bc: Any, u: firedrake.Function, element: Element, roots: Roots) -> Dirichlet:
+    if isinstance(bc, firedrake.EquationBC):
+        raise UnsupportedError("EquationBC is not supported: write the condition as a ds term of the form.")
+    if not isinstance(bc, firedrake.DirichletBC):
+        raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
+    if type(bc).node_set is not firedrake.DirichletBC.node_set:
+        raise UnsupportedError(f"{type(bc).__name__} has its own node_set, which is not supported: give it `nodes`.")
+    space, block, component = internals.dirichlet_place(bc)
+    if space != u.function_space():
+        raise ValueError("A DirichletBC is on another space than the unknown's or one of its sub-spaces.")
+    components, shape = element.components[block], element.blocks[block].shape
+    if component is not None:
+        components, shape = components[component : component + 1], ()
+    value = as_expression(internals.dirichlet_value(bc), shape, "Dirichlet data")
+    # A tuple among the labels stands for their intersection.
+    own_nodes = bc.nodes if any(isinstance(part, tuple | list) for part in bc.sub_domain) else internals.own_nodes(bc)
+    if own_nodes is None:
+        return Dirichlet(block, components, value, tuple(numbered(label, mesh_of(u)) for label in bc.sub_domain))
+    if (entities := read_entities(bc.function_space(), own_nodes, roots)) is None:
+        raise UnsupportedError(
+            "A DirichletBC has its own nodes, and one of them stands alone inside an edge, a face or a cell, where "
+            "other degrees have none. Choose vertices, or all nodes of whole edges, facets or cells."
+        )
+    return Dirichlet(block, components, value, (entities,))
+
+
+def _pins(bc: Dirichlet, roots: Roots) -> bool:
+    """Whether it holds points, or edges in 3D, that lie in none of its facets."""
+    return any(isinstance(label, Entities) and roots.beyond_facets(label) for label in bc.labels)
+
+
+def check_pins(conditions: list[Dirichlet], terms: list[Term], symbols: dict[str, Expr], roots: Roots) -> None:
+    """A point can fix a constant that the equations leave open, but carries no flux: that would fade like 1/log h."""
+    on_facets = {component for bc in conditions if len(bc.facets(roots)) for component in bc.components}
+    for component in {component for bc in conditions if _pins(bc, roots) for component in bc.components}:
+        if component in on_facets or _feels_constants(terms, symbols, component):
+            raise UnsupportedError(
+                "A DirichletBC has its own nodes, and holds a field at isolated points or lines. That has no limit "
+                "on finer meshes, unless it only fixes a constant, as of a pressure. Choose whole facets."
+            )
+
+
+def _feels_constants(terms: list[Term], symbols: dict[str, Expr], component: int) -> bool:
+    """Whether a constant in one component, tested with a constant in the same, changes the residual."""
+    u, test = symbols["u"], symbols["z"]
+    direction, entries = ufl.Coefficient(u.ufl_function_space()), np.eye(u.function_space().value_size)[component]
+    unit = as_expression(entries.reshape(u.ufl_shape).tolist(), u.ufl_shape, "A unit vector")
+
+    def constant(node: Expr) -> Expr | None:
+        if isinstance(node, Grad) and contains(node, direction, test):
+            return ufl.zero(*node.ufl_shape)
+        return unit if node is direction or node is test else None
+
+    varied = [
+        t for name in ("u", "rate") for t in expanded(terms, partial(variation, u=symbols[name], direction=direction))
+    ]
+    return bool(expanded(varied, lambda integrand: expand_indices(rewrite(integrand, constant))))

@@ -1,0 +1,129 @@
+"""`cell_avg`, which no single kernel can hold: a cell may be integrated in pieces, and a slab has no one average."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import ufl
+from ufl.classes import CellAvg, Expr
+
+from ..forms.expressions import PerPiece, Sampled, Term, components, constant_space, nodes, rewrite, shaped
+from ..meshes.element import Block, element, lagrange
+from ..meshes.grid import TimeBasis, time_basis
+from .batch import Batch
+from .compiled import Rule
+from .functional import Functional, Symbols, Variable
+from .inputs import Inputs
+
+
+def functional(terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> Functional:
+    has_averages = any(isinstance(node, CellAvg) for term in terms for node in nodes(term.integrand))
+    return (Averaging if has_averages else Functional)(terms, symbols, time, rule, inputs)
+
+
+class Averaging(Functional):
+    """G(u, z, a) with a = cell_avg(g(u, z)), by the chain rule through H = ∫ λ·g, whose derivative in λ is |K| a.
+
+    An average tends to g as cells shrink. So a form that sees a share s of the cells' lengths has s·a + (1 − s)·g.
+    """
+
+    holds_cell_sizes = True
+
+    def __init__(self, terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> None:
+        super().__init__(terms, symbols, time, rule, inputs)
+        mesh = inputs.mesh
+        outermost: dict[Expr, Expr] = {}
+        for term in terms:
+            rewrite(
+                term.integrand, lambda node: outermost.setdefault(node, node) if isinstance(node, CellAvg) else None
+            )
+        operands = {average: average.ufl_operands[0] for average in outermost}
+        entries = [entry for operand in operands.values() for entry in _entries(operand)]
+        means, self._share = Sampled(constant_space(mesh, (len(entries),))), PerPiece(constant_space(mesh, ()))
+        self._element, self._name = element(Block(lagrange(inputs.forest.cell, 0, False), means.ufl_shape)), str(means)
+        unused, images = iter(components(means)), {}
+        for average, operand in operands.items():
+            mean = _like(operand, [next(unused) for _ in _entries(operand)])
+            images[average] = self._share * mean + (1 - self._share) * operand
+        symbols = {**symbols, self._name: (means, self._element)}
+        outer = [replace(term, integrand=rewrite(term.integrand, images.get)) for term in terms]
+        self._outer = functional(outer, symbols, time, rule, inputs)
+        rule = replace(rule, nodes=None, space=max(rule.space, *(term.least_degree // 2 + 1 for term in terms)))
+        self._inner = functional([Term(ufl.dot(means, ufl.as_vector(entries)))], symbols, time, rule, inputs)
+        self._volume = Functional([Term(ufl.as_ufl(1))], {}, None, rule, inputs)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return time_basis(self._rule.time - 1).weights if self._time else np.ones(1)
+
+    def _prepared(self, batch: Batch) -> tuple[Batch, Batch, np.ndarray]:
+        """The batches for G and for H, and [cell, 1, time]: the mass matrix of the averages."""
+        rows = len(batch.cells if batch.overlay is None else batch.overlay.pieces)
+        # A symbol has no values only if the form is linear in it.
+        zeros = {name: np.zeros((rows, *self._shape(name))) for name, (_, own) in self._symbols.items() if own}
+        numbers = batch.numbers | {self._share: np.array([batch.size_factor])}
+        inner = replace(batch, values=zeros | batch.values, boxes=None, numbers=numbers)
+        mass = self._volume.derivative(Batch(batch.cells))[:, None, None] * self._weights
+        mass *= batch.step if self._time else 1
+        means = _on_cells(batch, self._inner.derivative(inner, self._name)) / mass
+        return replace(self._with(inner, means), boxes=batch.boxes), inner, mass
+
+    def _shape(self, name: str) -> tuple[int, int]:
+        own, times = self._layout(name)
+        return own.size, times
+
+    def _with(self, batch: Batch, cells: np.ndarray) -> Batch:
+        pieces = cells if batch.overlay is None else cells[batch.overlay.owner]
+        return replace(batch, values=batch.values | {self._name: pieces})
+
+    def _multipliers(self, outer: Batch, inner: Batch, mass: np.ndarray) -> Batch:
+        return self._with(inner, _on_cells(outer, self._outer.derivative(outer, self._name)) / mass)
+
+    def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
+        outer, inner, mass = self._prepared(batch)
+        total = self._outer.derivative(outer, *variables)
+        if variables and self._inner.depends_on(variables[0]):
+            total += self._inner.derivative(self._multipliers(outer, inner, mass), *variables)
+        return total
+
+    def cell_matrices(self, batch: Batch, first: str = "z", second: str = "u") -> np.ndarray:
+        (outer, inner, mass), name = self._prepared(batch), self._name
+        divisor = mass.repeat(self._element.size, 1).reshape(len(mass), 1, self._element.size * mass.shape[2])
+
+        def mixed(form: Functional, batch: Batch, variable: str) -> np.ndarray:
+            """[cell, dof and time, average and time]"""
+            blocks = form.cell_matrices(batch, variable, name)
+            return blocks.reshape(len(mass), blocks.shape[1] * blocks.shape[2], divisor.shape[2])
+
+        a_first, a_second = (mixed(self._inner, inner, variable) / divisor for variable in (first, second))
+        g_first, g_second, g_a = (mixed(self._outer, outer, variable) for variable in (first, second, name))
+        chained = (g_first + a_first @ g_a) @ a_second.swapaxes(1, 2) + a_first @ g_second.swapaxes(1, 2)
+        direct = self._outer.cell_matrices(outer, first, second)
+        direct += self._inner.cell_matrices(self._multipliers(outer, inner, mass), first, second)
+        return direct + chained.reshape(direct.shape)
+
+
+def _on_cells(batch: Batch, pieces: np.ndarray) -> np.ndarray:
+    return pieces if batch.overlay is None else batch.overlay.sum_over_owners(pieces)
+
+
+def _free_indices(expression: Expr) -> tuple[ufl.Index, ...]:
+    return tuple(ufl.Index(count) for count in expression.ufl_free_indices)
+
+
+def _entries(expression: Expr) -> list[Expr]:
+    """For each component, and each value of the free indices."""
+    free = _free_indices(expression)
+    return [e for part in components(expression) for e in components(ufl.as_tensor(part, free) if free else part)]
+
+
+def _like(expression: Expr, entries: list[Expr]) -> Expr:
+    """The inverse of `_entries`."""
+    free, dimensions = _free_indices(expression), expression.ufl_index_dimensions
+    if not free:
+        return shaped(entries, expression.ufl_shape)
+    size = int(np.prod(dimensions))
+    parts = [shaped(entries[first : first + size], dimensions)[free] for first in range(0, len(entries), size)]
+    return shaped(parts, expression.ufl_shape)

@@ -1,0 +1,108 @@
+"""Data at single points, such as the nodes of a boundary. What it is at other points does not matter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import CellAvg, Expr
+
+from ..features.search import Data
+from ..features.shards import Shards
+from ..forms.expressions import PerPiece, Symbol, Term, components, constant_space, expanded, rewrite
+from ..meshes.element import Block, element, lagrange
+from ..meshes.grid import TimeBasis, time_basis
+from ..meshes.leaf_mesh import Cells
+from ..parallel import anywhere
+from .averages import functional
+from .batch import Batch
+from .compiled import Rule
+from .functional import Functional
+from .inputs import Inputs
+
+WHOLE = np.array([0.0, 1.0])
+NUDGES = 1e-15, 1e-13
+"""Relative to the coordinates."""
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Point i is `nodes[node[i]]` in the reference coordinates of `cells[owner[i]]`."""
+
+    cells: Cells
+    owner: np.ndarray
+    nodes: np.ndarray
+    node: np.ndarray
+    normals: np.ndarray | None = None
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        return self.cells.taken(self.owner).exact_coordinates(self.nodes[self.node, None])[:, 0]
+
+    @cached_property
+    def shards(self) -> Shards:
+        return self.over(WHOLE)
+
+    def over(self, edges: np.ndarray) -> Shards:
+        return Shards.around(self.cells, self.owner, self.nodes, self.node, edges)
+
+
+class PointValues:
+    """All methods are collective."""
+
+    def __init__(self, value: Expr, rule: Rule, inputs: Inputs) -> None:
+        self._value, self._rule, self._inputs = value, rule, inputs
+        self._x, self._normal = (PerPiece(constant_space(inputs.mesh, (inputs.forest.cell.dim,))) for _ in range(2))
+        self._forms: dict[TimeBasis | None, Functional] = {}
+
+    @cached_property
+    def data(self) -> Data:
+        return self._inputs.data.of(components(self._value))
+
+    def _form(self, time: TimeBasis | None) -> Functional:
+        def given(node: Expr) -> Expr | None:
+            if isinstance(node, CellAvg):
+                return node
+            return {ufl.SpatialCoordinate: self._x, ufl.FacetNormal: self._normal}.get(type(node))
+
+        if time not in self._forms:
+            entries = [rewrite(expand_derivatives(entry), given) for entry in components(self._value)]
+            test = Symbol(constant_space(self._inputs.mesh, (len(entries),)))
+            centre = lagrange(self._inputs.forest.cell, 0, False)
+            rule = Rule(self._rule.space, self._rule.time if time else 1, nodes=centre)
+            symbols = {"z": (test, element(Block(centre, test.ufl_shape)))}
+            terms = expanded([Term(ufl.dot(ufl.as_vector(entries), test))])
+            self._forms[time] = functional(terms, symbols, time, rule, self._inputs)
+        return self._forms[time]
+
+    def at(self, points: Points, time: float) -> np.ndarray:
+        """[point, component]"""
+        return self._evaluate(self._form(None), points, Batch(points.cells, time, boxes=points.shards), 1)[..., 0]
+
+    def projected(self, points: Points, start: float, step: float, edges: np.ndarray, time: TimeBasis) -> np.ndarray:
+        """[point, component, node in time], integrated on the intervals between the edges, which run from 0 to 1."""
+        own, lengths = time_basis(self._rule.time - 1), np.diff(edges)
+        batch = Batch(points.cells, start, step, boxes=points.over(edges))
+        moments = self._evaluate(self._form(own), points, batch, len(lengths))
+        moments = moments.reshape(len(points.owner), len(lengths), *moments.shape[1:])
+        tests = time.values((edges[:-1, None] + lengths[:, None] * own.nodes).ravel()).reshape(-1, own.size, time.size)
+        return np.einsum("pick,ikt->pct", moments, lengths[:, None, None] * tests / time.weights)
+
+    def _evaluate(self, form: Functional, points: Points, batch: Batch, repeats: int) -> np.ndarray:
+        def at(coordinates: np.ndarray) -> np.ndarray:
+            numbers = {self._x: coordinates, self._normal: coordinates if points.normals is None else points.normals}
+            numbers = {symbol: rows.repeat(repeats, 0) for symbol, rows in numbers.items()}
+            return form.derivative(replace(batch, numbers=numbers), "z")
+
+        values, x = at(points.coordinates), points.coordinates
+        # Rounding may put a point, or a term such as 1 − y², just outside the range in which the data is defined.
+        for nudge, direction in product(NUDGES, product((1, -1), repeat=x.shape[1])):
+            if not anywhere(self._inputs.forest.comm, np.isnan(values).any()):
+                break
+            size = abs(x) + points.cells.diameters[points.owner, None]
+            values = np.where(np.isnan(values), at(x + nudge * size * direction), values)
+        return values

@@ -1,0 +1,97 @@
+"""A Gmsh file as a Firedrake mesh, with its curved cells and the names of its groups."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import UnsupportedError
+from ..parallel import on_first_rank
+from .export import ExportedMesh
+from .forest import Forest
+from .gmsh_file import Elements, read_gmsh
+from .gmsh_nodes import geometry_of
+from .labels import give_names
+from .leaf_mesh import LeafMesh
+from .names import number_by_first_use, scramble
+from .roots import Roots
+
+
+def read_mesh(path: str | PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+    """The mesh in a Gmsh file, text or binary, in format 2 or 4. Curved cells arrive curved.
+
+    The names of its physical groups serve wherever this library takes a boundary label. `mesh.labels` maps them to the
+    numbers that `ds`, `dx` and `DirichletBC` need.
+    """
+    path = Path(path).expanduser()
+    file = on_first_rank(comm, lambda: read_gmsh(path))
+    dim = max((block.dim for block in file.blocks), default=0)
+    cells, facets = ([block for block in file.blocks if block.dim == own] for own in (dim, dim - 1))
+    if not dim:
+        raise ValueError(f"{path} has no cells.")
+    if len(kinds := sorted({block.kind for block in cells})) > 1:
+        raise UnsupportedError(f"Mixed-cell meshes are not supported, but {path} has {' and '.join(kinds)} cells.")
+    roots = _labelled(_roots(file.points, cells, path, comm), cells, facets)
+    forest = Forest(roots)
+    mesh = ExportedMesh(LeafMesh(forest, forest.root_keys)).mesh
+    give_names(mesh, facets=file.names[dim - 1], regions=file.names[dim])
+    return mesh
+
+
+def _roots(points: np.ndarray, cells: list[Elements], path: Path, comm: MPI.Comm) -> Roots:
+    numbers = np.concatenate([block.nodes for block in cells])
+    basis, to_own = geometry_of(cells[0].kind, numbers.shape[1])
+    cell, corner = basis.cell, basis.values(basis.cell.vertices).argmax(1)
+    # Format 2 repeats a cell for each of its groups.
+    numbers = numbers[number_by_first_use(_names(numbers[:, : len(cell.vertices)]))[1]]
+    given = points[numbers]
+    if numbers.min() < 0 or not np.isfinite(given).all():
+        raise ValueError(f"The Gmsh file {path} is damaged: a cell has a node that is missing or not finite.")
+    extent = np.ptp(given, axis=(0, 1))
+    if (extent[cell.dim :] > 1e-9 * extent.max()).any():
+        raise UnsupportedError(
+            f"The {cell.name} cells of {path} leave the first {cell.dim} axes, and manifold meshes are not supported. "
+            "If the domain has more dimensions, put it in a physical group too: Gmsh saves only what is in one."
+        )
+    given = given[..., : cell.dim]
+    nodes = np.where(
+        (to_own == 1).any(1)[:, None], given[:, to_own.argmax(1)], given[:, :1] + to_own @ (given - given[:, :1])
+    )
+    origin = nodes[:, corner[0]]
+    volumes = np.linalg.det(np.einsum("cki,nkj->cnij", nodes - origin[:, None], basis.gradients(basis.nodes)))
+    if (tangled := volumes.min(1) * volumes.max(1) < -1e-9 * abs(volumes).max(1) ** 2).any():
+        place = ", ".join(f"{x:.12g}" for x in origin[tangled][0])
+        raise ValueError(f"{path} has a cell that folds over itself, at ({place}). Try Mesh.HighOrderOptimize = 1.")
+    vertices = numbers[:, to_own[corner].argmax(1)]
+    _, facet, uses = np.unique(_facet_names(vertices, cell.facets), return_inverse=True, return_counts=True)
+    boundary = np.flatnonzero(uses[facet] == 1)
+    return Roots(comm, basis, vertices, origin, nodes - origin[:, None], boundary, {}, {}, nodes)
+
+
+def _labelled(roots: Roots, cells: list[Elements], facets: list[Elements]) -> Roots:
+    def places(blocks: list[Elements], corners: int, names: np.ndarray) -> dict[int, np.ndarray]:
+        members: dict[int, list[np.ndarray]] = {}
+        for block in blocks:
+            for group, inside in block.groups.items():
+                members.setdefault(group, []).append(_names(block.nodes[inside, :corners]))
+        return {group: np.flatnonzero(np.isin(names, np.concatenate(parts))) for group, parts in members.items()}
+
+    cell = roots.cell
+    return replace(
+        roots,
+        facet_labels=places(facets, cell.facets[0].sum(), _facet_names(roots.vertices, cell.facets)),
+        regions=places(cells, len(cell.vertices), _names(roots.vertices)),
+    )
+
+
+def _names(vertices: np.ndarray) -> np.ndarray:
+    return scramble(vertices).sum(1)
+
+
+def _facet_names(vertices: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    return (scramble(vertices) @ facets.T.astype(np.uint64)).ravel()

@@ -1,0 +1,36 @@
+"""Ways to name a part of the user's mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+BOUNDARY = "on_boundary"
+
+
+@dataclass(frozen=True, eq=False)
+class Entities:
+    """A closed set of vertices, edges, faces and cells of the roots."""
+
+    chosen: np.ndarray
+    """[root, entity of the reference cell]"""
+
+
+Label = int | str | Entities
+
+
+def give_names(mesh: Any, facets: dict[str, int], regions: dict[str, int]) -> None:
+    """The topology has them too, so that they outlive new coordinates."""
+    mesh.labels, mesh.topology.dwr_facet_names = regions | facets, facets
+
+
+def numbered(label: Any, mesh: Any) -> Any:
+    """A boundary label, with its number if it is one of the mesh's names."""
+    names = vars(mesh.topology).get("dwr_facet_names")
+    if not (names and isinstance(label, str)) or label == BOUNDARY:
+        return label
+    if label not in names:
+        raise ValueError(f"There is no boundary label {label!r}; the mesh has {sorted(names)}.")
+    return names[label]

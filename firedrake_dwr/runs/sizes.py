@@ -1,0 +1,73 @@
+"""Requests that no run could finish, refused before any work. docs/reference.md states the limits."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from math import comb
+
+from mpi4py import MPI
+
+from .. import internals
+from ..forms.problem import Problem
+from ..memory import rank_memory
+from ..meshes.element import Element
+
+HIGHEST_DEGREE, HIGHEST_TIME_DEGREE = {1: 500, 2: 50, 3: 16}, 200
+MOST_POINTS, MOST_POINTS_IN_CELL = 2000, 10**7
+LARGEST_TABLE = 2 * 10**6
+"""A simplex's kernels hold the value of each basis function at each point."""
+MOST_FIRST_DOFS = 10**9
+"""A smaller first grid gets its one loop, whatever `max_dofs` is."""
+
+
+def check_degrees(element: Element, degrees: tuple[int, int], points: tuple[int, int]) -> None:
+    """The highest in space and in time that a run is asked for, and its quadrature."""
+    (space, time), cell = degrees, element.cell
+    if space > HIGHEST_DEGREE[cell.dim] or time > HIGHEST_TIME_DEGREE:
+        raise ValueError(
+            f"The degrees {degrees} in space and time are past the limits {HIGHEST_DEGREE[cell.dim]} and "
+            f"{HIGHEST_TIME_DEGREE} in {cell.dim}D: lower dual_degrees, time_degree or the element's degree."
+        )
+    in_space = points[0] ** cell.dim
+    if max(points) > MOST_POINTS or in_space * points[1] > MOST_POINTS_IN_CELL:
+        raise ValueError(
+            f"quadrature={points} is past the limits of {MOST_POINTS:,} points in a direction and "
+            f"{MOST_POINTS_IN_CELL:,} on a cell. Leave it out: by default cells are subdivided where data is rough."
+        )
+    if cell.simplex and (table := in_space * comb(space + cell.dim, cell.dim)) > LARGEST_TABLE:
+        raise ValueError(
+            f"Degree {space} with {points[0]} points in a direction needs {table:,} values on a {cell.name}, past the "
+            f"limit of {LARGEST_TABLE:,}: lower quadrature, dual_degrees or the element's degree."
+        )
+
+
+def check_first_grid(problem: Problem, slabs: int, time_degree: int, degrees: tuple[int, int], max_dofs: float) -> None:
+    """Against the least that it needs, in the highest `degrees` that will be solved for. Collective."""
+    comm, dofs = problem.mesh.comm, problem.u.function_space().dim() * (time_degree + 1) * slabs
+    if dofs > max(max_dofs, MOST_FIRST_DOFS):
+        raise ValueError(
+            f"The first grid has {dofs:,} dofs, far past max_dofs={max_dofs:,.0f}. Start from a coarser mesh or fewer "
+            "times, since the run refines them itself; or raise max_dofs."
+        )
+    memory, cells = rank_memory(comm), comm.allreduce(internals.owned_cell_count(problem.mesh))
+    size = _cell_dofs(problem.element, degrees[0]) * (1 if problem.separable else degrees[1] + 1)
+    # The cell matrices alone: for the mass and the stiffness, or their entries and columns.
+    if (needed := 16 * size**2 * -(-cells // comm.size)) > memory:
+        raise ValueError(
+            f"A slab of {cells:,} cells in the degrees {degrees} needs more than {needed / 1e9:.3g} GB on each rank, "
+            f"but the job's memory is {memory / 1e9:.3g} GB for each. Use fewer cells, lower degrees or more memory."
+        )
+    room = memory + comm.allreduce(shutil.disk_usage(tempfile.gettempdir()).free, MPI.MIN)
+    if 8 * dofs / comm.size > room:
+        raise ValueError(
+            f"The solution on the first grid, of {dofs:,} dofs, takes {8 * dofs / comm.size / 1e9:.3g} GB on each "
+            f"rank, but the job's memory and TMPDIR hold {room / 1e9:.3g} GB. Use fewer cells or times."
+        )
+
+
+def _cell_dofs(element: Element, degree: int) -> int:
+    """Without making that element, which may be too large."""
+    dim, degrees = element.cell.dim, [block.basis.degree + degree - element.degree for block in element.blocks]
+    nodes = [comb(n + dim, dim) if element.cell.simplex else (n + 1) ** dim for n in degrees]
+    return sum(block.components * count for block, count in zip(element.blocks, nodes, strict=True))
