@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
+from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +17,7 @@ T = TypeVar("T")
 
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
-    return comm.allreduce(bool(condition), MPI.LOR)
+    return comm.allreduce(bool(condition), MPI.LOR) if comm.size > 1 else bool(condition)
 
 
 def require_finite(comm: MPI.Comm, values: np.ndarray, what: str) -> np.ndarray:
@@ -67,8 +69,20 @@ class Exchange:
     def _move(begin: Callable, end: Callable, source: np.ndarray, rows: int, operation: MPI.Op) -> np.ndarray:
         source = np.ascontiguousarray(source, dtype=float)
         target = np.zeros((rows, *source.shape[1:]))
-        row = MPI.DOUBLE.Create_contiguous(int(np.prod(source.shape[1:]))).Commit()
+        row = _row_type(prod(source.shape[1:]))
         begin(row, source, target, operation)
         end(row, source, target, operation)
-        row.Free()
         return target
+
+
+@cache
+def _row_type(length: int) -> MPI.Datatype:
+    """Kept, since PETSc prepares buffers for each type that it meets."""
+    return MPI.DOUBLE.Create_contiguous(length).Commit()
+
+
+def summed_over_ranks(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """In place."""
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values)
+    return values

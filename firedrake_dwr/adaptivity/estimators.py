@@ -77,7 +77,7 @@ def weigh(dual: DualSlab) -> list[tuple[float, np.ndarray]]:
 def _stabilisation(dual: DualSlab) -> np.ndarray | None:
     """[cell, dof, time]: what the primal form has over the enriched one, at u_h."""
     primal, factor, state = dual.primal, dual.enriched.scheme.size_factor, State(dual.values, dual.previous)
-    if factor == 1 or not primal.forms.volume.holds_cell_sizes:
+    if factor == primal.scheme.size_factor or not primal.forms.volume.holds_cell_sizes:
         return None
     return primal.cell_residual(dual.slab, state) - primal.cell_residual(dual.slab, state, size_factor=factor)
 

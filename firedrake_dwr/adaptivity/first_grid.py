@@ -28,7 +28,8 @@ def with_goal_breaks(discretisation: Discretisation, times: np.ndarray) -> np.nd
 
 def given_grids(discretisation: Discretisation, times: np.ndarray) -> Grids:
     forest, flow = discretisation.forest, discretisation.flow
-    return Grids(Grid(forest, times, [forest.root_keys] * (len(times) - 1)), flow.forest.root_keys if flow else None)
+    grid = Grid(forest, times, [forest.root_keys] * (len(times) - 1))
+    return Grids(grid, flow.forest.root_keys if flow else None, discretisation.primal.scheme.degrees)
 
 
 def following_data(discretisation: Discretisation, goals: int, times: np.ndarray, max_depth: int) -> tuple[Grids, bool]:
@@ -46,7 +47,8 @@ def following_data(discretisation: Discretisation, goals: int, times: np.ndarray
     if not problem.linear or any(objective.nonlinear for objective in discretisation.objectives[:goals]):
         leaves = resolving_nonlinear_data(problem, discretisation.inputs, leaves, times, max_depth)
     flow_leaves, flow_resolved = first_mesh(flow.primal, np.zeros(1)) if flow else (None, True)
-    return Grids(Grid(forest, times, [leaves] * (len(times) - 1)), flow_leaves), resolved and flow_resolved
+    grid = Grid(forest, times, [leaves] * (len(times) - 1))
+    return Grids(grid, flow_leaves, discretisation.primal.scheme.degrees), resolved and flow_resolved
 
 
 def in_patches(grids: Grids) -> Grids:

@@ -7,20 +7,20 @@ from collections.abc import Iterator
 from ..meshes.grid import Grids
 from ..sweeps.record import Loop, Record, Verdict
 from .passes import Passes
+from .planner import Planner
 from .recovery import solve_or_refine
-from .refinement import Refiner
 from .stopping import Limits
 
 STALLED = Verdict(converged=False, reason="the marking changes nothing more, or max_depth forbids it")
 
 
 def adapt(
-    passes: Passes, limits: Limits, refiner: Refiner, grids: Grids, record: Record | None
+    passes: Passes, limits: Limits, planner: Planner, grids: Grids, record: Record | None
 ) -> Iterator[tuple[Record, Verdict]]:
     """Yields each finished loop with its verdict. It starts on `grids`, or goes on from an earlier run's record."""
 
     def solve_and_estimate(grids: Grids, history: tuple[Loop, ...]) -> Record:
-        solution = solve_or_refine(passes, refiner, grids, history, limits.dofs)
+        solution = solve_or_refine(passes, planner.refiner, grids, history, limits.dofs)
         return passes.estimate(solution)
 
     if record is None:
@@ -36,8 +36,7 @@ def adapt(
         yield record, verdict
         if verdict.final:
             return
-        marks = refiner.mark(record, limits.weights(record), limits.remainders(record))
-        refined = refiner.refine(record.grids, marks)
+        refined = planner.next_grids(record)
         if refined is None:
             yield record, STALLED
             return

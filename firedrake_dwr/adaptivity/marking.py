@@ -69,7 +69,7 @@ class _Directions:
 
 @dataclass(frozen=True, kw_only=True)
 class Greedy(_Directions):
-    """The default: slabs and cells in one list, by |η| per new cell, until `fraction` of Σ|η| is covered.
+    """Slabs and cells in one list, by |η| per new cell, until `fraction` of Σ|η| is covered.
 
     Families whose merging would cost less than `coarsen` times the last gain that is taken are merged. The list is
     cut earlier if the grid would grow by more than `growth` (7/3 of that in 3D) and by more than 1,000 cells: where
@@ -95,7 +95,7 @@ class Greedy(_Directions):
         order, tier = ranking(gains)
         covering = np.searchsorted(np.cumsum(sizes[order]), self.fraction * sizes.sum() * (1 - TIE))
         allowance = max(self.growth * max(1, added / 3) * len(cells), 1000)
-        last = min(covering, np.searchsorted(self._new_cells(order, costs, counts, added), allowance))
+        last = min(covering, np.searchsorted(_new_cells(order, costs, counts, added), allowance))
         marked = np.zeros(len(sizes), dtype=bool)
         marked[order] = (tier <= tier[last]) & (gains[order] > 0)
         bisect, *refine, refine_flow = np.split(marked, np.cumsum([len(counts), *counts]))
@@ -103,12 +103,29 @@ class Greedy(_Directions):
         coarsen = [indicators.family_sums(slab, abs(cells)) < least for slab, cells in enumerate(indicators.space)]
         return Marks(bisect=bisect, refine=refine, coarsen=coarsen, refine_flow=refine_flow)
 
-    @staticmethod
-    def _new_cells(order: np.ndarray, costs: np.ndarray, counts: list[int], added: int) -> np.ndarray:
-        """Up to each place in the list. A cell that is refined on a slab that is bisected counts twice."""
-        place, slabs = np.argsort(order), len(counts)
-        both = np.maximum(place[slabs : slabs + sum(counts)], place[:slabs].repeat(counts))
-        return np.cumsum(costs[order] + added * np.bincount(both, minlength=len(order)))
+
+def _new_cells(order: np.ndarray, costs: np.ndarray, counts: list[int], added: int) -> np.ndarray:
+    """Up to each place in the list. A cell that is refined on a slab that is bisected counts twice."""
+    place, slabs = np.argsort(order), len(counts)
+    both = np.maximum(place[slabs : slabs + sum(counts)], place[:slabs].repeat(counts))
+    return np.cumsum(costs[order] + added * np.bincount(both, minlength=len(order)))
+
+
+@dataclass(frozen=True)
+class Within:
+    """The best gains per new cell that add at most so many cells, or the best cell alone."""
+
+    cells: float
+
+    def __call__(self, indicators: Indicators) -> Marks:
+        counts, added = [len(cells) for cells in indicators.space], 2**indicators.dim - 1
+        costs = np.concatenate([counts, np.full(sum(counts), added)])
+        gains = abs(np.concatenate([indicators.time, *indicators.space])) / costs * (costs <= max(self.cells, added))
+        order, _ = ranking(gains)
+        marked = np.zeros(len(gains), dtype=bool)
+        marked[order[: max(1, np.searchsorted(_new_cells(order, costs, counts, added), self.cells))]] = True
+        bisect, *refine = np.split(marked & (gains > 0), np.cumsum([len(counts), *counts])[:-1])
+        return Marks(bisect=bisect, refine=refine)
 
 
 @dataclass(frozen=True, kw_only=True)

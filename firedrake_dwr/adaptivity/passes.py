@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from math import factorial
 from time import perf_counter
@@ -14,13 +14,13 @@ import numpy as np
 
 from ..errors import SolveError
 from ..forms.goals import Goal
-from ..meshes.grid import Grid, Grids
+from ..meshes.grid import Grids
 from ..storage import Budget, Store
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.forward import Sweep, sweep_forward
 from ..sweeps.record import Contributions, Loop, Record, Solution
 from ..sweeps.verification import Verification
-from .estimators import Estimation
+from .estimators import Estimation, Estimator
 from .uncertainty import best_values, looks_back, uncertainty
 
 
@@ -29,25 +29,48 @@ class Solved:
     """A loop between its first two passes."""
 
     sweep: Sweep
+    degrees: tuple[int, int]
     history: tuple[Loop, ...]
     """of the loops before"""
     began: float
 
 
+class Stage:
+    """What the passes need in one pair of degrees."""
+
+    def __init__(self, discretisation: Discretisation, goals: int, estimator: Estimator | None) -> None:
+        self.discretisation = discretisation
+        self.estimation = Estimation(discretisation, goals, estimator) if estimator else None
+
+    @cached_property
+    def verification(self) -> Verification:
+        return Verification(self.discretisation)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Passes:
-    """The discretisation has the goals first, and after them those that give their magnitudes."""
+    """The discretisation is in the user's degrees. It has the goals first, then those that give their magnitudes."""
 
     discretisation: Discretisation
     goals: list[Goal]
     goals_as_list: bool
-    estimation: Estimation | None
+    estimator: Estimator | None
     budget: Budget
     keep_dual: bool
     progress: Callable[[int, str, int, int], None]
     """Told the loop, the phase, the slabs done and their number."""
     notify: Callable[[str], None]
     resolves_diffusion: bool
+    _stages: dict[tuple[int, int], Stage] = field(default_factory=dict)
+
+    def _stage(self, degrees: tuple[int, int]) -> Stage:
+        """Degrees never fall, so only the last is kept."""
+        if degrees not in self._stages:
+            given = self.discretisation
+            self._stages.clear()
+            discretisation = given if degrees == given.primal.scheme.degrees else given.in_degrees(degrees)
+            self._stages[degrees] = Stage(discretisation, len(self.goals), self.estimator)
+        return self._stages[degrees]
 
     @property
     def _enrich(self) -> bool:
@@ -55,26 +78,28 @@ class Passes:
         problem, objectives = self.discretisation.problem, self.discretisation.objectives
         if any(objective.needs_reference for objective in objectives):
             return True
-        if self.estimation is None or not self.estimation.estimator.at_midpoint:
+        if self.estimator is None or not self.estimator.at_midpoint:
             return False
         return not problem.linear or any(objective.nonlinear for objective in objectives[: len(self.goals)])
 
     def solve(self, grids: Grids, history: tuple[Loop, ...]) -> Solved:
         began, number = perf_counter(), len(history) + 1
-        enrich_flow = self.estimation.estimator.estimates_flow if self.estimation else self._enrich
+        enrich_flow = self.estimator.estimates_flow if self.estimator else self._enrich
+        discretisation = self._stage(grids.degrees).discretisation
         with _naming(number):
-            self.discretisation.solve_flow(grids.flow_leaves, enrich_flow)
+            discretisation.solve_flow(grids.flow_leaves, enrich_flow)
             progress = partial(self.progress, number)
-            sweep = sweep_forward(self.discretisation, grids.grid, self._enrich, self.budget, progress)
-        return Solved(sweep, history, began)
+            sweep = sweep_forward(discretisation, grids.grid, self._enrich, self.budget, progress)
+        return Solved(sweep, grids.degrees, history, began)
 
     def estimate(self, solved: Solved) -> Record:
-        discretisation, sweep, number = self.discretisation, solved.sweep, len(solved.history) + 1
+        stage, sweep, number = self._stage(solved.degrees), solved.sweep, len(solved.history) + 1
+        discretisation = stage.discretisation
         contributions = data_errors = dual = None
-        if self.estimation is not None:
+        if stage.estimation is not None:
             duals = Store(self.budget) if self.keep_dual else None
             with _naming(number):
-                contributions, data_errors = self.estimation(sweep, duals, partial(self.progress, number))
+                contributions, data_errors = stage.estimation(sweep, duals, partial(self.progress, number))
             if duals is not None:
                 enriched = discretisation.enriched.scheme
                 dual = Solution(sweep.grid, enriched.element, enriched.time, duals)
@@ -102,10 +127,10 @@ class Passes:
         unknown, began = np.isnan(record.remainders), perf_counter()
         if not (unknown.any() and record.resolves_diffusion):
             return record
-        found = np.full(len(unknown), np.inf)
-        if self._verification.is_affordable(record, needed=not looks_back(record.history)):
+        found, verification = np.full(len(unknown), np.inf), self._stage(record.grids.degrees).verification
+        if verification.is_affordable(record, needed=not looks_back(record.history)):
             try:
-                integrals = self._verification.integrals(record, partial(self.progress, len(record.history)))
+                integrals = verification.integrals(record, partial(self.progress, len(record.history)))
             except SolveError as error:
                 self.notify(f"In loop {len(record.history)}, {error}. The estimate stays unchecked.")
             else:
@@ -114,21 +139,17 @@ class Passes:
         checked = replace(record, remainders=tuple(np.where(unknown, found, record.remainders).tolist()))
         return self._with_uncertainty(checked, self.discretisation.comm.bcast(perf_counter() - began))
 
-    @cached_property
-    def _verification(self) -> Verification:
-        return Verification(self.discretisation)
-
     def _with_uncertainty(self, record: Record, more_seconds: float) -> Record:
         *earlier, last = record.history
         last = replace(last, uncertainty=self._per_goal(uncertainty(record)), seconds=last.seconds + more_seconds)
         return replace(record, history=(*earlier, last))
 
-    def rough_dofs(self, grid: Grid) -> float:
+    def rough_dofs(self, grids: Grids) -> float:
         """Without building its spaces: each node is shared by the cells around it."""
-        scheme = self.discretisation.primal.scheme
-        cell, blocks = scheme.element.cell, scheme.element.blocks
-        in_cube = sum(block.components * block.basis.degree**cell.dim for block in blocks)
-        return sum(map(len, grid.leaves)) * scheme.time.size * in_cube / (factorial(cell.dim) if cell.simplex else 1)
+        element = self.discretisation.problem.element.with_degree(grids.degrees[0])
+        cell, cells = element.cell, sum(map(len, grids.grid.leaves))
+        in_cube = sum(block.components * block.basis.degree**cell.dim for block in element.blocks)
+        return cells * (grids.degrees[1] + 1) * in_cube / (factorial(cell.dim) if cell.simplex else 1)
 
     def _magnitudes(self, values: list[float]) -> tuple[float, ...]:
         others = iter(values[len(self.goals) :])
@@ -146,6 +167,8 @@ class Passes:
             max_cells=max(counts),
             cells=sum(counts),
             dofs=solved.sweep.dofs,
+            degree=solved.degrees[0],
+            time_degree=solved.degrees[1],
             flow_cells=len(flow.velocity.mesh.leaves) if flow else 0,
             value=self._per_goal(np.array(values)),
             estimate=self._per_goal(estimate),

@@ -41,7 +41,7 @@ def solve_or_refine(
                     "solution itself seems to blow up, or to leave the range in which the form is defined."
                 )
             finer = refiner.refine(grids, _coarse_half(grids.grid) if len(failures) == 1 else _whole(grids.grid))
-        if finer is None or passes.rough_dofs(finer.grid) > max_dofs:
+        if finer is None or passes.rough_dofs(finer) > max_dofs:
             raise error
         passes.notify(f"{error} Starting that loop again on a finer grid.")
         grids = finer

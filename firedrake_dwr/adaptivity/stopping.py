@@ -10,6 +10,7 @@ from ..sweeps.record import Record, Verdict
 from .uncertainty import ROUNDING, data_uncertainty, least_uncertainty, uncertainty
 
 MAX_LOOPS, MAX_DOFS, MAX_DEPTH = 50, 5_000_000, 20
+FAR, FARTHEST = 100, 1e8
 THIN_LAYERS = (
     "a diffusion, permeability or viscosity has layers that are thinner than the cells, and refining cannot reach "
     "them all within the limits. Give a mesh that follows them"
@@ -50,6 +51,14 @@ class Limits:
         tolerances, bounds = self._tolerances(record), self._bounds(record)
         scales = tolerances if tolerances.all() else least_uncertainty(record)
         return np.divide(1, scales, out=np.zeros(len(scales)), where=(bounds > tolerances) & (scales > 0))
+
+    def aims(self, record: Record) -> tuple[np.ndarray, float]:
+        """Each goal's uncertainty over its tolerance, and the largest of those. With no tolerance, a far aim."""
+        tolerances, bounds = self._tolerances(record), self._bounds(record)
+        bounds = np.where(np.isfinite(bounds), bounds, 10 * np.maximum(tolerances, least_uncertainty(record)))
+        excess = np.divide(bounds, tolerances, out=np.full(len(bounds), np.inf), where=tolerances > 0)
+        excess = np.minimum(excess, FARTHEST if tolerances.all() else FAR)
+        return excess, float(excess.max())
 
     def remainders(self, record: Record) -> np.ndarray:
         """[goal]: the size of what the extra solve found, if this tolerance asks for one."""

@@ -11,23 +11,45 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..sweeps.record import Loop, Record
+from .coherence import coherent
 
 ROUNDING = 1e-14
 """of the goal"""
 LOOK_BACK = 3
 """Loops count back to the last that had this many times fewer dofs."""
 RECENT_LOOPS = 4
+RELEVANT = 3
+"""The drift since a loop whose estimate was more than so many times today's counts in proportion."""
 
 
 def least_uncertainty(record: Record) -> np.ndarray:
     """[goal]: what it is if the extra solve finds nothing."""
-    last, parts, cancelled = record.history[-1], _parts(record), _sizes(record) - _parts(record)
-    estimated = 1.25 * parts + 0.1 * cancelled if looks_back(record.history) else 1.5 * parts + 0.25 * cancelled
-    estimated += 0.5 * _drift(record, record.history[-1 - RECENT_LOOPS :])
+    last, parts, (of_parts, of_cancelled) = record.history[-1], _parts(record), factors(record)
+    estimated = of_parts * parts + of_cancelled * _cancelled(record)
+    estimated += 0.5 * _drift(record, record.history[-1 - RECENT_LOOPS :], RELEVANT * estimated)
     # Where u⁺ multiplies the goal, the true solution may do so again.
     estimated *= (_ratio(best_values(last, record.errors), _numbers(last, "value")) - 1).clip(1, 100)
     estimated = np.where(record.errors, _numbers(last, "value"), estimated)
     return estimated + data_uncertainty(record) + ROUNDING * np.abs(record.magnitudes)
+
+
+def factors(record: Record) -> tuple[float, float]:
+    """Of the parts, and of what cancels in them."""
+    return (1.25, 0.1) if looks_back(record.history) else (1.5, 0.25)
+
+
+def scatter(record: Record) -> np.ndarray:
+    """[goal]: how large a sum of the cells' indicators with random signs might be."""
+    parts = record.contributions
+    assert parts is not None
+    largest = np.max([abs(cells).max(1, initial=0) for cells in (*parts.space, parts.flow)], axis=0).clip(min=1e-300)
+    squares = [((cells / largest[:, None]) ** 2).sum(1) for cells in (*parts.space, parts.flow)]
+    return 2 * largest * np.sqrt(np.sum(squares, axis=0))
+
+
+def _cancelled(record: Record) -> np.ndarray:
+    """What neighbours cancel, all over a mesh, counts only as much as random signs would leave."""
+    return (np.minimum(_sizes(record), coherent(record).sizes() + scatter(record)) - _parts(record)).clip(min=0)
 
 
 def data_uncertainty(record: Record) -> np.ndarray:
@@ -75,12 +97,14 @@ def _ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
         return np.nan_to_num(abs(numerators / denominators))
 
 
-def _drift(record: Record, history: Sequence[Loop]) -> np.ndarray:
-    """The most that value + estimate has moved."""
+def _drift(record: Record, history: Sequence[Loop], relevant: np.ndarray | float = np.inf) -> np.ndarray:
+    """The most that value + estimate has moved, scaled down for loops whose parts were larger than `relevant`."""
     *earlier, last = history
     drift, best = np.zeros(len(record.goals)), best_values(last, record.errors)
     for loop in reversed(earlier):
-        drift = np.maximum(drift, abs(best_values(loop, record.errors) - best))
+        parts = sum(abs(_numbers(loop, name)) for name in ("eta_time", "eta_space", "eta_flow"))
+        share = np.divide(relevant, parts, out=np.ones(len(drift)), where=parts > relevant)
+        drift = np.maximum(drift, share * abs(best_values(loop, record.errors) - best))
         if LOOK_BACK * loop.dofs <= last.dofs:
             break
     return np.where(record.errors, 0.0, drift)

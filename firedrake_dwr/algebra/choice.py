@@ -2,28 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..meshes.space import Space
+from ..timing import timed
 from . import options
+from .checked import BACKWARD_ERROR, UNPIVOTED_ERROR, Checked, LinearSolveError, Solver
+from .condensed import Condensed
 from .constraints import Constraints
-from .linear import Krylov, LinearSolveError, Method, Solver
+from .linear import Krylov, Method
 from .operators import Kronecker, Operator
 from .options import Settings
 from .time_structure import Decoupled, Triangular
 
-MOST_DECOUPLED_NODES = 6
-"""Past this the eigenvectors of dG's time derivative are too ill-conditioned."""
+Extra = Callable[[], PETSc.Mat] | None
+
+MOST_DECOUPLED_NODES, MOST_CONDENSED_NODES = 6, 12
+"""Past this the eigenvectors of dG's time derivative are too ill-conditioned, without and with corrections."""
 SOLVES_THAT_SHOW_REUSE = 6
 
 
-def linear_solver(
-    operator: Operator, constraints: Constraints, settings: Settings, extra: PETSc.Mat | None = None
-) -> Solver:
-    """`extra` is added to the operator for the matrix from which PETSc builds its preconditioner."""
+def linear_solver(operator: Operator, constraints: Constraints, settings: Settings, extra: Extra = None) -> Solver:
+    """`extra` gives what is added to the operator for the matrix from which PETSc builds its preconditioner."""
+    if operator.has_cells and suits_condensing(
+        operator.space, operator.time_nodes, isinstance(operator, Kronecker), settings
+    ):
+        return WithFallback(operator, constraints, partial(_by_petsc, operator, constraints, settings, extra))
+    return _by_petsc(operator, constraints, settings, extra)
+
+
+def suits_condensing(space: Space, time_nodes: int, decouples: bool, settings: Settings) -> bool:
+    if _user_chose(space, settings) or (decouples and time_nodes > MOST_CONDENSED_NODES):
+        return False
+    unknowns, systems = (space.size, (time_nodes + 1) // 2) if decouples else (space.size * time_nodes, 1)
+    # One rank factors each system, while MUMPS would use them all.
+    limit = options.CONDENSED_LIMIT[space.element.cell.dim] / max(1, space.comm.size / (2 * systems))
+    return unknowns <= limit and not _suits_multigrid(space, 1 if decouples else time_nodes, settings, reused=True)
+
+
+def suits_anderson(space: Space, time_nodes: int, decouples: bool, settings: Settings) -> bool:
+    """In place of SNES, or of a matrix for the whole slab."""
+    has_options = any(name.startswith("snes_") for name in settings.parameters(space.size))
+    return not has_options and suits_condensing(space, time_nodes, decouples, settings)
+
+
+def _by_petsc(operator: Operator, constraints: Constraints, settings: Settings, make_extra: Extra) -> Solver:
+    extra = make_extra() if make_extra else None
 
     def inner(part: Operator) -> Solver:
         return Switching(part, constraints, settings, extra)
@@ -73,50 +101,67 @@ def _suits_multigrid(space: Space, time_nodes: int, settings: Settings, reused: 
     return space.size * time_nodes > limit
 
 
+class WithFallback:
+    """`Condensed`, until it fails."""
+
+    def __init__(self, operator: Operator, constraints: Constraints, fallback: Callable[[], Solver]) -> None:
+        self._fallback: Callable[[], Solver] | None = fallback
+        try:
+            with timed("solves"):
+                self._solver: Solver = Checked(
+                    operator, constraints, Condensed(operator, constraints), UNPIVOTED_ERROR, True
+                )
+        except LinearSolveError:
+            self._solver, self._fallback = fallback(), None
+
+    @property
+    def iterations(self) -> int:
+        return self._solver.iterations
+
+    def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
+        try:
+            return self._solver.solve(load, transpose)
+        except LinearSolveError:
+            if self._fallback is None:
+                raise
+        self._solver, self._fallback = self._fallback(), None
+        return self._solver.solve(load, transpose)
+
+
 class Switching:
     """Starts with the method that suits one solve, changes to the one that suits many once the operator proves to be
-    shared, and leaves a quick method that fails to MUMPS."""
+    shared, and leaves a multigrid that fails to MUMPS."""
 
     def __init__(
         self, operator: Operator, constraints: Constraints, settings: Settings, extra: PETSc.Mat | None
     ) -> None:
         self._operator, self._constraints, self._settings, self._extra = operator, constraints, settings, extra
-        self._space = space = constraints.space
-        serial_and_plain = space.comm.size == 1 and len(space.element.blocks) == 1
-        self._may_skip_pivoting = serial_and_plain and not _user_chose(space, settings)
-        self._krylov = self._made(self._method(options.UNPIVOTED_LIMIT, reused=False))
+        self._method: Method | None = None
+        self._solves = 0
 
     @property
     def iterations(self) -> int:
-        return self._krylov.iterations
-
-    def _method(self, unpivoted_limits: Mapping[int, float], reused: bool) -> Method:
-        space, time_nodes = self._space, self._operator.time_nodes
-        method = _general_method(space, time_nodes, self._settings, reused)
-        small = space.size * time_nodes < unpivoted_limits[space.element.cell.dim]
-        if self._may_skip_pivoting and small and not method.split_in_time:
-            return Method(options.UNPIVOTED, unpivoted=True)
-        return method
-
-    def _made(self, method: Method) -> Krylov:
-        return Krylov(self._operator, self._constraints, method, self._settings.prefix, self._extra)
+        return self._solver.iterations if self._method else 0
 
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
-        if self._krylov.solves == SOLVES_THAT_SHOW_REUSE:
-            for_many = self._method(options.REUSED_LIMIT, reused=True)
-            if for_many != self._krylov.method:
-                self._krylov = self._made(for_many)
+        operator, self._solves = self._operator, self._solves + 1
+        method = _general_method(
+            operator.space, operator.time_nodes, self._settings, self._solves > SOLVES_THAT_SHOW_REUSE
+        )
+        if method != self._method:
+            krylov = Krylov(operator, self._constraints, method, self._settings.prefix, self._extra)
+            self._method, self._solver = (
+                method,
+                Checked(operator, self._constraints, krylov, BACKWARD_ERROR, krylov.is_factored),
+            )
         try:
-            return self._krylov.solve(load, transpose)
+            return self._solver.solve(load, transpose)
         except LinearSolveError as error:
-            if self._krylov.method.by_user:
-                raise error.reworded(f"{error}{_advice(self._krylov.method)}") from None
-            if self._krylov.method.split_in_time:
-                self._settings.multigrid_failed = True
-            elif not self._krylov.method.unpivoted:
+            if method.by_user:
+                raise error.reworded(f"{error}{_advice(method)}") from None
+            if not method.split_in_time:
                 raise
-        self._may_skip_pivoting = False
-        self._krylov = self._made(_general_method(self._space, self._operator.time_nodes, self._settings))
+        self._settings.multigrid_failed = True
         return self.solve(load, transpose)
 
 

@@ -17,7 +17,7 @@ class Constraints:
 
     def __init__(self, space: Space, fixed: np.ndarray, floating: list[int], volumes: np.ndarray | None) -> None:
         self.space, self.fixed, self.floats = space, fixed, bool(floating)
-        self.components = Components(space)
+        self.components, self.floating, self._fixed_dofs = Components(space), floating, np.flatnonzero(fixed)
         self._constants = (self.components.of_dof[:, None] == np.array(floating, dtype=int)).astype(float)
         """[dof, null vector]"""
         if volumes is not None:
@@ -30,7 +30,8 @@ class Constraints:
 
     def admissible_load(self, load: np.ndarray) -> np.ndarray:
         """Nothing at the fixed dofs, and, as a multiplier for the mean would have it, nothing on the null space."""
-        load = np.where(self.fixed[:, None], 0.0, load)
+        load = load.copy()
+        load[self._fixed_dofs] = 0
         return load - self._means @ self.space.comm.allreduce(self._constants.T @ load) if self.floats else load
 
     def normalised(self, values: np.ndarray) -> np.ndarray:

@@ -4,35 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import SolveError
-from ..timing import timed
 from . import options
+from .checked import LinearSolveError
 from .constraints import Constraints
 from .operators import Operator
 from .scaling import Scaling
-
-BACKWARD_ERROR, UNPIVOTED_ERROR = 1e-11, 1e-14
-FREE_CORRECTIONS, MOST_CORRECTIONS = 4, 60
-"""Past the first few, each must halve the residual."""
-LEFT_OF_LOAD = 0.01
-"""A singular matrix gives a solution so large that a residual as large as the load looks like rounding."""
-
-
-class LinearSolveError(SolveError):
-    """A failure that another method may cure."""
-
-
-class Solver(Protocol):
-    @property
-    def iterations(self) -> int:
-        """Of the last solve."""
-
-    def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -42,8 +23,6 @@ class Method:
     parameters: dict[str, Any]
     split_in_time: bool = False
     """Whether a fieldsplit runs over the nodes in time, and not over the fields."""
-    unpivoted: bool = False
-    """Such a factorisation may be inaccurate without saying so."""
     by_user: bool = False
 
 
@@ -74,9 +53,8 @@ def set_splits(ksp: PETSc.KSP, constraints: Constraints, time_nodes: int, method
 
 
 class Krylov:
-    """Solves A x = b, or Aᵀx = b, by a given method on the scaled matrix. A factorisation serves both.
+    """A⁻¹ or its transpose, by a given method on the scaled matrix. A factorisation serves both.
 
-    A solution counts only if the true residual of each component's equations is small beside the terms in them.
     `extra` is added to A for the matrix from which PETSc builds its preconditioner.
     """
 
@@ -86,14 +64,11 @@ class Krylov:
         self._operator, self._constraints, self._prefix, self._extra = operator, constraints, prefix, extra
         self.method, self._components = method, constraints.components
         self._solvers: dict[bool, PETSc.KSP] = {}
-        self._proven = False
         self.iterations = 0
-        self.solves = 0
-        """with a load that is not zero"""
 
     @cached_property
     def _scaling(self) -> Scaling:
-        return Scaling(self._operator.matrix, self._components)
+        return Scaling(self._operator, self._components)
 
     def _create(self, transposed: bool) -> PETSc.KSP:
         constraints, ksp = self._constraints, PETSc.KSP().create(self._operator.matrix.comm)
@@ -121,41 +96,9 @@ class Krylov:
         same = (components.sums(forward - backward) <= 1e-13 * components.sums(forward)).all()
         return bool(same and np.array_equal(scaling.rows, scaling.columns))
 
-    @timed("solves")
-    def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
-        load, components = self._constraints.admissible_load(load), self._components
-        solution, wanted, self.iterations = np.zeros_like(load), load, 0
-        loads = components.sums(load)
-        if not loads.any():
-            return solution
-        self.solves += 1
-        factors, earlier = self._scaling.columns if transpose else self._scaling.rows, np.inf
-        for corrections in range(MOST_CORRECTIONS + 1):
-            solution += self._apply(wanted, transpose)
-            if self._proven:
-                return self._constraints.normalised(solution)
-            residual = self._constraints.admissible_load(load - self._operator.apply(solution, transpose))
-            blocks = self._scaling.blocks.T if transpose else self._scaling.blocks
-            errors, terms = components.sums(residual), loads + blocks @ components.maxima(solution)
-            failing = ~(errors <= (UNPIVOTED_ERROR if self.method.unpivoted else BACKWARD_ERROR) * terms)
-            # A component that should be zero holds only noise, however often it is corrected.
-            noise = corrections >= FREE_CORRECTIONS and errors @ factors <= 1e-6 * BACKWARD_ERROR * (terms @ factors)
-            if noise or not failing.any():
-                if errors @ factors > LEFT_OF_LOAD * (loads @ factors):
-                    break
-                self._proven = not corrections and components.count == 1 and self._is_factored
-                return self._constraints.normalised(solution)
-            stalled = corrections >= FREE_CORRECTIONS and errors @ factors > earlier / 2
-            if self.method.unpivoted or stalled or not np.isfinite(errors).all():
-                break
-            wanted, earlier = np.where(components.spread(failing), residual, 0.0), errors @ factors
-        raise LinearSolveError(
-            "the linear solve left a large residual: the matrix is singular, or the solver does not suit it"
-        )
-
     @property
-    def _is_factored(self) -> bool:
-        """Then a small residual for one load shows it for all. A user's factorisation may be approximate."""
+    def is_factored(self) -> bool:
+        """A user's factorisation may be approximate."""
         return not self.method.by_user and self._is_direct
 
     @property
@@ -170,7 +113,7 @@ class Krylov:
             return parameters | options.DIRECT | {"ksp_type": parameters["ksp_type"]}
         return parameters
 
-    def _apply(self, load: np.ndarray, transpose: bool) -> np.ndarray:
+    def apply(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
         direct = self._is_direct
         assembled_transposed = transpose and not direct and not self._symmetric
         into, back = self._scaling.rows, self._scaling.columns
@@ -185,7 +128,7 @@ class Krylov:
             size = np.exp2(np.frexp(right.norm(PETSc.NormType.INFINITY))[1].clip(-1000, 1000))
             right.scale(1 / size)
             (ksp.solveTranspose if transpose and direct else ksp.solve)(right, solution)
-        self.iterations += ksp.getIterationNumber()
+        self.iterations = ksp.getIterationNumber()
         if (reason := ksp.getConvergedReason()) < 0:
             raise LinearSolveError(f"the linear solve failed with {reason_name(PETSc.KSP.ConvergedReason, reason)}")
         return solution.array_r.reshape(load.shape) * self._components.spread(size * back)

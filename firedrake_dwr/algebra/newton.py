@@ -11,9 +11,10 @@ from ..errors import BlowUpError
 from ..parallel import anywhere
 from ..timing import timed
 from . import options
+from .checked import LinearSolveError, Solver
 from .choice import linear_solver
 from .constraints import Constraints
-from .linear import LinearSolveError, Solver, reason_name
+from .linear import reason_name
 from .operators import Operator
 from .options import Settings
 
@@ -73,7 +74,7 @@ class _Point:
         if self._linearised_at is not self.values:
             self._solver, self._linearised_at = None, self.values
             self.operator = self._jacobian(self.values)
-            self._row_sums = self._constraints.components.row_sums(self.operator.matrix)
+            self._row_sums = self.operator.row_sums
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         try:
@@ -185,7 +186,7 @@ class _Iteration:
             return Reason.ITERATING
         self._keeps_jacobian = self._norm <= KEPT_CONTRACTION * earlier
         point, components, (rtol, _, stol, _) = self._point, self._components, snes.getTolerances()
-        rtol, stol = min(rtol, LOOSEST_RESIDUAL), min(stol, STALLED_STEP)
+        rtol, stol = min(max(rtol, self._settings.reduction), LOOSEST_RESIDUAL), min(stol, STALLED_STEP)
         point.move(values := self._values(snes.getSolution()))
         sizes, residual = components.maxima(values), abs(point.residual)
         small = residual <= ROUNDING * point.terms(values)

@@ -19,11 +19,8 @@ LINEAR_2D_LIMIT = 400_000
 """The same for elements of degree one, on which multigrid does better."""
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-UNPIVOTED = DIRECT | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
-"""PETSc's own LU starts sooner than MUMPS and substitutes three times as fast, but factors large matrices slowly."""
-UNPIVOTED_LIMIT = {1: float("inf"), 2: 6_000, 3: 1_000}
-REUSED_LIMIT = {1: float("inf"), 2: 100_000, 3: 5_000}
-"""For a factorisation that many slabs share."""
+CONDENSED_LIMIT = {1: float("inf"), 2: 300_000, 3: 12_000}
+"""The unknowns of one spatial system, past which MUMPS is faster than SuperLU."""
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-11, "ksp_gmres_restart": 60, "ksp_max_it": 1000}
 KRYLOV |= {"ksp_orthogonalization_cgs_refinement_type": "refine_always"}  # Or it stalls before such a tolerance.
 NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-11, "snes_max_it": 25}
@@ -52,6 +49,8 @@ class Settings:
     given: Callable[[int], dict[str, Any]]
     """The user's or the model's options, for a space with so many dofs"""
     prefix: str
+    reduction: float = 0.0
+    """Newton's method may stop at this share of its first step."""
     multigrid_failed: bool = False
     """As it does on convection with no stabilisation. It is then not tried again."""
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from ..meshes.space import Space
+from ..parallel import summed_over_ranks
+from .operators import Operator
 
 
 class Components:
@@ -15,11 +16,11 @@ class Components:
     def __init__(self, space: Space) -> None:
         self._space, self.of_dof = space, space.component[space.owned]
         self.count = int(space.element.component_of_dof[-1]) + 1
-        self._dofs = [np.flatnonzero(self.of_dof == number) for number in range(self.count)]
+        self._dofs: list = [np.flatnonzero(self.of_dof == n) for n in range(self.count)] if self.count > 1 else [...]
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         sums = np.array([abs(values[dofs]).sum() for dofs in self._dofs])
-        return self._space.comm.allreduce(sums) if self._space.comm.size > 1 else sums
+        return summed_over_ranks(self._space.comm, sums)
 
     def maxima(self, values: np.ndarray) -> np.ndarray:
         largest = np.array([abs(values[dofs]).max(initial=0) for dofs in self._dofs])
@@ -27,19 +28,11 @@ class Components:
 
     def spread(self, numbers: np.ndarray) -> np.ndarray:
         """[dof, 1], from a number for each component."""
-        return numbers[self.of_dof, None]
+        return numbers[self.of_dof, None] if self.count > 1 else np.broadcast_to(numbers, (len(self.of_dof), 1))
 
-    def row_sums(self, matrix: PETSc.Mat) -> np.ndarray:
-        """[dof, time, component]: Σ|Aᵢⱼ| over the columns j of each component."""
-        time_nodes, (starts, columns, entries) = matrix.size[0] // self._space.size, matrix.getValuesCSR()
-        sizes = sparse.csr_matrix((np.abs(entries, out=entries), columns, starts), (len(starts) - 1, matrix.size[1]))
-        sums = sizes @ np.eye(self.count)[self._space.component.repeat(time_nodes)]
-        return sums.reshape(-1, time_nodes, self.count)
-
-    def block_sums(self, matrix: PETSc.Mat) -> np.ndarray:
+    def block_sums(self, row_sums: np.ndarray) -> np.ndarray:
         """[component, component]: Σ|Aᵢⱼ| over each block."""
-        rows = self.row_sums(matrix)
-        return np.stack([self.sums(rows[..., column]) for column in range(self.count)], 1)
+        return np.stack([self.sums(row_sums[..., column]) for column in range(self.count)], 1)
 
 
 class Scaling:
@@ -49,11 +42,13 @@ class Scaling:
     units. D. Ruiz's iteration (2001) then undoes the pull of blocks that are truly small.
     """
 
-    def __init__(self, matrix: PETSc.Mat, components: Components) -> None:
-        self._components, self._time_nodes = components, matrix.local_size[0] // max(len(components.of_dof), 1)
-        self.blocks = components.block_sums(matrix)
+    def __init__(self, operator: Operator, components: Components) -> None:
+        self._components, self._time_nodes = components, operator.time_nodes
+        self.blocks = components.block_sums(operator.row_sums)
         present = np.isfinite(self.blocks) & (self.blocks > 0)
-        logs = np.log2(np.where(present, self.blocks, 1) / (matrix.size[0] / components.count))
+        logs = np.log2(
+            np.where(present, self.blocks, 1) / (operator.space.size * operator.time_nodes / components.count)
+        )
         unit, (row, column) = np.eye(components.count), np.nonzero(present)
         rows, columns = np.split(np.linalg.lstsq(np.hstack([unit[row], unit[column]]), -logs[present])[0], 2)
         for _ in range(12 if components.count > 1 else 0):

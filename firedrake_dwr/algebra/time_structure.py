@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..meshes.grid import time_basis
-from .linear import Solver
+from .checked import Solver
 from .operators import Kronecker, Operator
 
 
@@ -27,7 +27,7 @@ class Decoupled:
             is_pair = blocks[first, first + 1 :].any()
             size = 2 if is_pair else 1
             nodes = slice(first, first + size)
-            part = Kronecker(operator.mass, operator.stiffness, blocks[nodes, nodes], step * np.eye(size))
+            part = Kronecker(operator.spatial, blocks[nodes, nodes], step * np.eye(size))
             self._parts.append((nodes, inner(part)))
             first += size
 

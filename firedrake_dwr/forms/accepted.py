@@ -13,7 +13,7 @@ from ufl.classes import Expr
 from ..errors import UnsupportedError
 from ..meshes.cell_sizes import CELL_MEASURES
 from ..meshes.piecewise import require_values_in_cells
-from .expressions import contains, nodes
+from .expressions import Symbol, contains, nodes
 from .table import holds_table
 from .time import clock, is_time_derivative
 
@@ -35,7 +35,7 @@ LITERALS = frozenset(
     for name in "Zero IntValue FloatValue Identity MultiIndex Label".split()  # noqa: SIM905
 )
 GEOMETRY = frozenset([ufl.SpatialCoordinate, ufl.FacetNormal, *CELL_MEASURES])
-SYMBOLS = firedrake.Function, firedrake.Constant, ufl.Argument
+SYMBOLS = firedrake.Function, firedrake.Constant, ufl.Argument, Symbol
 
 ADVICE = {
     "TimeDerivative": "that is Irksome's Dt. Import both Dt and t from firedrake_dwr",

@@ -40,6 +40,6 @@ class Flow(Equation):
         self.gradient_only = False
         """Whether the form and the velocity stay the same when a constant is added to u."""
 
-    def parameters(self, dofs: int) -> dict[str, Any]:
-        """PETSc options for a mesh with so many unknowns."""
+    def parameters(self, dofs: int, enriched: bool = False) -> dict[str, Any]:
+        """PETSc options for a mesh with so many unknowns, in the flow's own degrees or in higher ones."""
         return {}

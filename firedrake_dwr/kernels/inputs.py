@@ -102,12 +102,14 @@ class CarriedByPoint(Carried):
 
 
 class Inputs:
-    """What the forms on one mesh read. `forests` is shared by all that belong to one run."""
+    """What the forms on one mesh read. `forests` and `data` are shared by all that belong to one run."""
 
-    def __init__(self, mesh: Any, points: int, forests: dict[Any, Forest] | None = None) -> None:
+    def __init__(
+        self, mesh: Any, points: int, forests: dict[Any, Forest] | None = None, data: DataCache | None = None
+    ) -> None:
         self.forests = {} if forests is None else forests
         self.mesh, self.forest = mesh, self.forest_of(mesh)
-        self._points, self.data, self._adapts_flows = points, DataCache(), True
+        self._points, self.data, self._adapts_flows = points, data or DataCache(), True
         self._carried: dict[int, tuple[firedrake.Function, Carried]] = {}
 
     def forest_of(self, mesh: Any) -> Forest:

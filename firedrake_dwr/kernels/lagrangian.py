@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from ufl.classes import Expr
 
-from ..forms.expressions import Term, coefficients_of, components, contains
+from ..forms.expressions import Term, coefficients_of, components, contains, expanded, variation
 from ..forms.goals import Goal, PointValue
 from ..forms.problem import Equation, Problem, SlabTerms
 from ..meshes.element import Element
@@ -72,6 +72,19 @@ class Residual:
         self.initial = factory.with_effort(ONCE_A_SWEEP).at_instant(terms.initial)
         self.dirichlet = [factory.at_points(bc.value) for bc in self.equation.dirichlet]
         self.integral = factory.at_instant([Term(sum(components(self.equation.symbols["z"])))])
+
+    @cached_property
+    def action(self) -> Functional:
+        """A linear `volume` less its load."""
+        return self.factory.over_slab(self._homogeneous(self.volume.terms))
+
+    @cached_property
+    def start_action(self) -> Functional:
+        return self.factory.at_instant(self._homogeneous(self.start.terms))
+
+    def _homogeneous(self, terms: list[Term]) -> list[Term]:
+        u, rate = self.equation.symbols["u"], self.equation.symbols["rate"]
+        return expanded(terms, lambda integrand: variation(integrand, u, u) + variation(integrand, rate, rate))
 
     @cached_property
     def initial_guess(self) -> PointValues:

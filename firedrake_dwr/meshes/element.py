@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import product
+from math import comb
 
 import finat.ufl
 import numpy as np
@@ -99,6 +100,12 @@ class Element:
     def with_degree(self, degree: int) -> Element:
         """The element whose highest degree is `degree`; every field changes by the same step."""
         return self.with_degrees([block.basis.degree + degree - self.degree for block in self.blocks])
+
+    def size_in_degree(self, degree: int) -> int:
+        """That of `with_degree`, which may be too large to make."""
+        dim, degrees = self.cell.dim, [block.basis.degree + degree - self.degree for block in self.blocks]
+        nodes = [comb(n + dim, dim) if self.cell.simplex else (n + 1) ** dim for n in degrees]
+        return sum(block.components * count for block, count in zip(self.blocks, nodes, strict=True))
 
     def with_degrees(self, degrees: list[int]) -> Element:
         return element(*(Block(lagrange(self.cell, n), b.shape) for n, b in zip(degrees, self.blocks, strict=True)))

@@ -50,6 +50,8 @@ class Grids:
 
     grid: Grid
     flow_leaves: np.ndarray | None
+    degrees: tuple[int, int]
+    """in space and in time"""
 
 
 class TimeBasis:

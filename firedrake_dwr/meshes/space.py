@@ -1,16 +1,19 @@
 """A continuous space on a leaf mesh.
 
 A function has two forms, each with a last axis for the nodes in time. *Free* values `[owned dof, time]` leave out
-hanging nodes. *Cell* values `[local cell, dof, time]` are what kernels read. The PETSc matrix P takes the first to
+hanging nodes. *Cell* values `[local cell, dof, time]` are what kernels read. A sparse matrix P takes the first to
 the second, so a residual r and a matrix A, computed cell by cell, become Pᵀr and PᵀAP.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from ..parallel import Exchange
 from ..timing import timed
 from .element import Element, interpolation
 from .forest import levels
@@ -34,7 +37,8 @@ class Space:
         self.size = int(free.sum())
         renumbered = np.cumsum(free) - 1
         renumbered[hanging] = self.size + np.arange(len(hanging))
-        self._numbers = renumbered[numbers].reshape(-1, element.size)
+        self.numbers = renumbered[numbers].reshape(-1, element.size)
+        """[leaf, dof], for all leaves. The hanging dofs follow the free ones."""
         self._hanging = sparse.csr_matrix(
             (weights.data, renumbered[weights.indices], weights.indptr), shape=(len(hanging), self.size)
         )
@@ -43,43 +47,43 @@ class Space:
         first = first[free]
         self.component = element.component_of_dof[first % element.size]
         """of every free dof, owned or not"""
-        self.owned = slice(*np.searchsorted(first, element.size * np.array([mesh.owned.start, mesh.owned.stop])))
+        self._starts = np.searchsorted(first, element.size * mesh.starts)
+        self.owned = slice(*self._starts[self.comm.rank : self.comm.rank + 2])
         self.cell_of_dof, self.node_of_dof = np.divmod(
             first[self.owned] - element.size * mesh.owned.start, element.size
         )
         self.owned_size = len(self.cell_of_dof)
-        self._prolongations: dict[int, PETSc.Mat] = {}
 
-    def _rows(self, time_nodes: int) -> sparse.csr_matrix:
-        """This rank's rows of P, for functions with `time_nodes` nodes in time."""
-        numbers, hanging = self._numbers[self.mesh.owned].ravel(), self._hanging
-        # Each row is a stretch of one table: the unit rows of the free dofs, then the hanging rows.
-        starts = np.concatenate([np.arange(self.size), self.size + hanging.indptr])
-        columns = np.concatenate([np.arange(self.size), hanging.indices])
-        weights = np.concatenate([np.ones(self.size), hanging.data])
-        lengths = np.diff(starts)[numbers].repeat(time_nodes)
-        ends = np.cumsum(lengths)
-        entries = np.arange(lengths.sum()) + (starts[numbers].repeat(time_nodes) - ends + lengths).repeat(lengths)
-        columns = columns[entries] * time_nodes + (np.arange(len(lengths)) % time_nodes).repeat(lengths)
-        return sparse.csr_matrix(
-            (weights[entries], columns, np.append(0, ends)), (len(lengths), self.size * time_nodes)
-        )
+    def rows(self, numbers: np.ndarray) -> sparse.csr_matrix:
+        """Of P, for entries of `numbers`."""
+        if not self._hanging.shape[0]:
+            entries = np.ones(numbers.size), numbers.ravel(), np.arange(numbers.size + 1)
+            return sparse.csr_matrix(entries, (numbers.size, self.size))
+        return self._all_rows[numbers.ravel()]
 
-    def prolongation(self, time_nodes: int) -> PETSc.Mat:
-        if time_nodes not in self._prolongations:
-            with timed("meshes"):
-                self._prolongations[time_nodes] = petsc_matrix(
-                    self.comm, self._rows(time_nodes), self.owned_size * time_nodes
-                )
-        return self._prolongations[time_nodes]
+    @cached_property
+    def _all_rows(self) -> sparse.csr_matrix:
+        return sparse.vstack([sparse.identity(self.size, format="csr"), self._hanging], format="csr")
+
+    @cached_property
+    def _local(self) -> tuple[sparse.csr_matrix, sparse.csc_matrix, Exchange | None]:
+        """This rank's rows of P on the dofs that they need, the transpose, and the way to those dofs."""
+        rows, exchange = self.rows(self.numbers[self.mesh.owned]), None
+        if self.comm.size > 1:
+            is_needed = np.bincount(rows.indices, minlength=self.size) > 0
+            columns = (np.cumsum(is_needed) - 1)[rows.indices]
+            rows = sparse.csr_matrix((rows.data, columns, rows.indptr), (rows.shape[0], int(is_needed.sum())))
+            exchange = Exchange(self.comm, self._starts, np.flatnonzero(is_needed))
+        return rows, rows.T, exchange
 
     def to_cells(self, free: np.ndarray) -> np.ndarray:
-        time_nodes = free.shape[-1]
-        return multiply(self.prolongation(time_nodes), free).reshape(-1, self.element.size, time_nodes)
+        rows, _, exchange = self._local
+        return (rows @ (exchange.fetch(free) if exchange else free)).reshape(-1, self.element.size, free.shape[-1])
 
     def assemble_vector(self, cells: np.ndarray) -> np.ndarray:
-        time_nodes = cells.shape[-1]
-        return multiply(self.prolongation(time_nodes), cells, transpose=True).reshape(-1, time_nodes)
+        _, columns, exchange = self._local
+        sums = columns @ cells.reshape(-1, cells.shape[-1])
+        return exchange.add_back(sums) if exchange else sums
 
     def assemble_matrix(self, cells: np.ndarray) -> PETSc.Mat:
         """From `[cell, dof, time, dof, time]`. Zeros off the diagonal are dropped."""
@@ -93,11 +97,8 @@ class Space:
     def _assemble(self, cells: np.ndarray) -> list[PETSc.Mat]:
         # Each rank multiplies its own cells: PETSc's PtAP takes ten times as long over dense blocks.
         count, time_nodes = len(cells), cells.shape[-1]
-        size, rows = self.element.size * time_nodes, self._rows(time_nodes)
-        columns = np.arange(count * size, dtype=np.int32).reshape(count, size).repeat(size, 0).ravel()
-        blocks = sparse.csr_matrix((cells.ravel(), columns, np.arange(count * size + 1) * size), (count * size,) * 2)
-        blocks.eliminate_zeros()
-        local = rows.T.tocsr() @ (blocks @ rows)
+        size, rows = self.element.size * time_nodes, in_time(self.rows(self.numbers[self.mesh.owned]), time_nodes)
+        local = summed(cells.reshape(count, size, size), rows)
         if self.comm.size == 1 and not np.iscomplexobj(cells) and local.diagonal().all():
             # With nothing to send or to add, PETSc need not sort coordinates.
             local.sort_indices()
@@ -127,8 +128,8 @@ class Space:
 
     def share(self, nodal: np.ndarray) -> np.ndarray:
         """A number for each local cell, from numbers at the free dofs: each is shared among the cells there."""
-        users = np.bincount(self._numbers.ravel())[self.owned]
-        is_free = self._numbers[self.mesh.owned] < self.size
+        users = np.bincount(self.numbers.ravel())[self.owned]
+        is_free = self.numbers[self.mesh.owned] < self.size
         return (self.to_cells((nodal / users)[:, None])[..., 0] * is_free).sum(1)
 
     def dofs_on(self, facets: np.ndarray, components: range) -> np.ndarray:
@@ -136,7 +137,7 @@ class Space:
         leaf, facet = np.nonzero(facets)
         touched = np.zeros(self.size + self._hanging.shape[0], dtype=bool)
         wanted = self.element.on_facet & np.isin(self.element.component_of_dof, components)
-        touched[self._numbers[leaf][wanted[facet]]] = True
+        touched[self.numbers[leaf][wanted[facet]]] = True
         if touched[self.size :].any():
             touched[self._hanging[touched[self.size :]].indices] = True
         return touched[self.owned]
@@ -155,7 +156,7 @@ class Space:
         jacobians = np.einsum("cki,nkj->cnji", self.mesh.whole.taken(leaf).node_offsets, gradients)
         normals = _unit(np.linalg.solve(jacobians, cell.scaled_normals[facet, None, :, None])[..., 0])
         sums, on_facet = np.zeros((self.size + self._hanging.shape[0], cell.dim)), self.element.on_facet[facet]
-        np.add.at(sums, self._numbers[leaf][on_facet], normals[on_facet])
+        np.add.at(sums, self.numbers[leaf][on_facet], normals[on_facet])
         own, of_hanging = sums[: self.size], abs(self._hanging).T @ sums[self.size :]
         return _unit(np.where(own.any(1, keepdims=True), own, of_hanging))[self.owned]
 
@@ -192,6 +193,25 @@ def _constraints(
         weights = (weights @ sparse.diags(is_free.astype(float)) + weights[:, hanging] @ weights).tocsr()
         weights.eliminate_zeros()
     return hanging, weights
+
+
+def in_time(rows: sparse.csr_matrix, time_nodes: int) -> sparse.csr_matrix:
+    """rows ⊗ identity"""
+    if time_nodes == 1:
+        return rows
+    lengths = np.diff(rows.indptr).repeat(time_nodes)
+    ends = np.cumsum(lengths)
+    entries = np.arange(lengths.sum()) + (rows.indptr[:-1].repeat(time_nodes) - ends + lengths).repeat(lengths)
+    columns = rows.indices[entries] * time_nodes + (np.arange(len(lengths)) % time_nodes).repeat(lengths)
+    return sparse.csr_matrix((rows.data[entries], columns, np.append(0, ends)), np.multiply(rows.shape, time_nodes))
+
+
+def summed(cells: np.ndarray, rows: sparse.csr_matrix) -> sparse.csr_matrix:
+    """rowsᵀ · diag(cells[cell, i, j]) · rows, without zeros."""
+    count, size, _ = cells.shape
+    columns = np.arange(count * size, dtype=np.int32).reshape(count, size).repeat(size, 0).ravel()
+    blocks = sparse.csr_matrix((cells.ravel(), columns, np.arange(count * size + 1) * size), (count * size,) * 2)
+    return rows.T.tocsr() @ (blocks @ rows)
 
 
 def petsc_matrix(comm: object, rows: sparse.csr_matrix, owned_columns: int) -> PETSc.Mat:

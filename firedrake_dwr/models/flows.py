@@ -59,7 +59,7 @@ class SteadyFlow(Flow):
         """Of the Krylov method; zero for a nonlinear flow."""
         return self._solved.iterations
 
-    def parameters(self, dofs: int) -> dict[str, Any]:
+    def parameters(self, dofs: int, enriched: bool = False) -> dict[str, Any]:
         return self._user_parameters
 
     def _float_pressure(
@@ -128,8 +128,10 @@ class Stokes(SteadyFlow):
     def _inertia(self, v: Expr) -> Expr:
         return ufl.zero(*v.ufl_shape)
 
-    def parameters(self, dofs: int) -> dict[str, Any]:
-        if not self.preconditioner:
+    def parameters(self, dofs: int, enriched: bool = False) -> dict[str, Any]:
+        # Higher degrees have many dofs inside cells, which the direct solver eliminates first.
+        is_direct = enriched and not self._user_parameters and dofs <= options.CONDENSED_LIMIT[self.element.cell.dim]
+        if is_direct or not self.preconditioner:
             return self._user_parameters
         blocks = FACTORED if dofs <= FACTORED_LIMIT[self.element.cell.dim] else MULTIGRID
         return SCHUR | blocks | self._user_parameters

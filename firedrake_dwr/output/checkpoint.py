@@ -178,10 +178,11 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
         mesh = LeafMesh(_read_forest(file["flow/roots"], comm), file["flow/leaves"][()])
         values = file["flow/velocity/values"][mesh.owned]
         velocity = Field(mesh, _element(mesh.forest.cell, description["velocity"]), values)
+    primal = solution("primal")
     return Record(
         **{name: tuple(description[name]) for name in PLAIN_FIELDS},
-        history=history.from_json(description["history"]),
-        primal=solution("primal"),
+        history=history.from_json(description["history"], primal.element.degree, primal.time.degree),
+        primal=primal,
         dual=solution("dual") if description["dual"] else None,
         contributions=contributions("eta"),
         data_errors=contributions("data_error"),

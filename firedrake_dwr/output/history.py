@@ -20,6 +20,7 @@ def table(record: Record) -> list[list[str]]:
     header = ["loop", *COUNTS, *PER_GOAL, "seconds"]
     if any(record.errors):
         header.append("effectivity")
+    header += ["p", "r"]
     if len(record.goals) > 1:
         header.append("goal")
     goals, loops = range(max(1, len(record.goals))), range(len(record.history))
@@ -34,6 +35,7 @@ def _row(record: Record, index: int, goal: int) -> list[str]:
     row += ["-" if number is None else f"{number:.3e}" for number in numbers.values()] + [f"{loop.seconds:.1f}"]
     if any(record.errors):
         row.append(f"{estimate / value:.3f}" if record.errors[goal] and value and estimate is not None else "-")
+    row += [str(loop.degree), str(loop.time_degree)]
     if len(record.goals) > 1:
         row.append(record.goals[goal])
     return row
@@ -46,7 +48,8 @@ def conclusion(record: Record, verdict: Verdict) -> str:
 
 
 def line(row: Sequence[str]) -> str:
-    return " ".join(entry.rjust(width) for entry, width in zip(row, (*WIDTHS, 11, 11), strict=False))
+    widths = (*WIDTHS, *(11 if len(entry) > 2 or entry == "-" else 2 for entry in row[len(WIDTHS) :]))
+    return " ".join(entry.rjust(width) for entry, width in zip(row, widths, strict=False))
 
 
 def as_csv(history: Sequence[Loop], goals: Sequence[str]) -> str:
@@ -70,8 +73,9 @@ def as_strict_json(history: Sequence[Loop]) -> str:
     return json.dumps(json.loads(as_json(history), parse_constant=lambda _: None), indent=1)
 
 
-def from_json(text: str) -> tuple[Loop, ...]:
+def from_json(text: str, degree: int, time_degree: int) -> tuple[Loop, ...]:
+    """Rows that were stored without their degrees get the given ones."""
     loops: list[dict[str, Any]] = json.loads(text)
     for loop in loops:
         loop.update({name: tuple(loop[name]) for name in PER_GOAL if isinstance(loop.get(name), list)})
-    return tuple(Loop(**loop) for loop in loops)
+    return tuple(Loop(**{"degree": degree, "time_degree": time_degree} | loop) for loop in loops)

@@ -51,7 +51,7 @@ def check_first_grid(problem: Problem, slabs: int, time_degree: int, degrees: tu
             "times, since the run refines them itself; or raise max_dofs."
         )
     memory, cells = rank_memory(comm), comm.allreduce(internals.owned_cell_count(problem.mesh))
-    size = _cell_dofs(problem.element, degrees[0]) * (1 if problem.separable else degrees[1] + 1)
+    size = problem.element.size_in_degree(degrees[0]) * (1 if problem.separable else degrees[1] + 1)
     # The cell matrices alone: for the mass and the stiffness, or their entries and columns.
     if (needed := 16 * size**2 * -(-cells // comm.size)) > memory:
         raise ValueError(
@@ -64,10 +64,3 @@ def check_first_grid(problem: Problem, slabs: int, time_degree: int, degrees: tu
             f"The solution on the first grid, of {dofs:,} dofs, takes {8 * dofs / comm.size / 1e9:.3g} GB on each "
             f"rank, but the job's memory and TMPDIR hold {room / 1e9:.3g} GB. Use fewer cells or times."
         )
-
-
-def _cell_dofs(element: Element, degree: int) -> int:
-    """Without making that element, which may be too large."""
-    dim, degrees = element.cell.dim, [block.basis.degree + degree - element.degree for block in element.blocks]
-    nodes = [comb(n + dim, dim) if element.cell.simplex else (n + 1) ** dim for n in degrees]
-    return sum(block.components * count for block, count in zip(element.blocks, nodes, strict=True))

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..adaptivity.estimators import EnrichedDual, Estimation
+from ..adaptivity.estimators import EnrichedDual, Estimator
 from ..adaptivity.first_grid import data_in_time, following_data, given_grids, in_patches, with_goal_breaks
 from ..adaptivity.loop import adapt
 from ..adaptivity.marking import Greedy
 from ..adaptivity.paper_estimator import PaperEstimator
 from ..adaptivity.passes import Passes
+from ..adaptivity.planner import Planner
 from ..adaptivity.refinement import Marking, Refiner
 from ..adaptivity.stopping import MAX_DEPTH, MAX_DOFS, MAX_LOOPS, Limits
 from ..algebra import options
@@ -46,6 +47,7 @@ def solve(
     quadrature: tuple[int, int] | None = None,
     estimator: EnrichedDual | PaperEstimator | None = None,
     marking: Marking | None = None,
+    adapt_degrees: bool = False,
     solver_parameters: Mapping[str, Any] | None = None,
     output: Output | str | PathLike | None = None,
     memory: float | None = None,
@@ -54,7 +56,8 @@ def solve(
 
     The run has converged when `result.uncertainty` is at most `tolerance`, or `relative_tolerance` times the goal.
     Otherwise it stops after the loop that reaches `max_loops` (50) or `max_dofs` (5,000,000). With no
-    tolerance and no limit it makes one loop. docs/reference.md describes every argument.
+    tolerance and no limit it makes one loop. With `adapt_degrees` it raises the degrees in space and time where that
+    is cheaper than refining. docs/reference.md describes every argument.
     """
     times, goals = arguments.checked_times(times), arguments.checked_goals(goal)
     if max_loops is None:
@@ -65,13 +68,15 @@ def solve(
         loops=arguments.whole_number(max_loops, 1, "max_loops"),
         dofs=arguments.not_negative(MAX_DOFS if max_dofs is None else max_dofs, "max_dofs"),
     )
-    estimator, marking = estimator or EnrichedDual(), marking or Greedy()
+    estimator = estimator or EnrichedDual()
     if not isinstance(estimator, EnrichedDual | PaperEstimator):
         raise TypeError(f"estimator must be EnrichedDual() or PaperEstimator(), not {estimator!r}.")
-    if not callable(marking) or isinstance(marking, type):
+    if marking is not None and (not callable(marking) or isinstance(marking, type)):
         raise TypeError(
             f"marking must be an object such as Greedy(), or a function of the indicators, not {marking!r}."
         )
+    if not isinstance(adapt_degrees, bool | np.bool_):
+        raise TypeError(f"adapt_degrees must be True or False, not {adapt_degrees!r}.")
     magnitudes = [other for entry in goals if (other := entry.magnitude()) is not entry]
     discretisation = _discretise(
         problem,
@@ -88,9 +93,11 @@ def solve(
         discretisation,
         goal,
         times,
-        estimation=Estimation(discretisation, len(goals), estimator),
+        estimator=estimator,
         limits=limits,
-        marking=marking,
+        marking=marking or (Greedy() if estimator.needs_patches else None),
+        adapt_degrees=bool(adapt_degrees),
+        has_aim=limits.has_tolerance or max_dofs is not None,
         max_depth=arguments.whole_number(max_depth, 0, "max_depth"),
         output=output,
         memory=memory,
@@ -151,7 +158,7 @@ def _discretise(
         problem.as_it_stands(),
         goals,
         times,
-        r,
+        (p, r),
         (q, s),
         points,
         parameters,
@@ -165,14 +172,16 @@ def _run(
     goal: Goal | Sequence[Goal] | None,
     times: np.ndarray,
     *,
-    estimation: Estimation | None = None,
+    estimator: Estimator | None = None,
     limits: Limits = ONE_LOOP,
     marking: Marking | None = None,
+    adapt_degrees: bool = False,
+    has_aim: bool = False,
     max_depth: int = 0,
     output: Output | str | PathLike | None,
     memory: float | None,
 ) -> Result:
-    comm, estimator = discretisation.comm, estimation.estimator if estimation else None
+    comm = discretisation.comm
     log, budget = Log(comm), Budget(comm, None if memory is None else arguments.not_negative(memory, "memory"))
     goals = [] if goal is None else arguments.checked_goals(goal)
     patches = estimator is not None and estimator.needs_patches
@@ -192,7 +201,7 @@ def _run(
         discretisation=discretisation,
         goals=goals,
         goals_as_list=isinstance(goal, Sequence),
-        estimation=estimation,
+        estimator=estimator,
         budget=budget,
         keep_dual=folder is not None,
         progress=supervisor.progress,
@@ -200,8 +209,15 @@ def _run(
         resolves_diffusion=resolved,
     )
     flow_forest = discretisation.flow.forest if discretisation.flow else None
-    refiner = Refiner(marking or Greedy(), patches, max_depth, first.grid, flow_forest)
-    loops = adapt(passes, limits, refiner, first, folder.resume(budget) if folder else None)
+    planner = Planner(
+        discretisation=discretisation,
+        limits=limits,
+        refiner=Refiner(patches, max_depth, first.grid, flow_forest),
+        marking=marking,
+        adapts_degrees=adapt_degrees,
+        has_aim=has_aim,
+    )
+    loops = adapt(passes, limits, planner, first, folder.resume(budget) if folder else None)
     return supervisor.watch(loops, must_converge=limits.has_tolerance)
 
 

@@ -42,11 +42,8 @@ class DualSlab:
 def solve_duals(
     system: System, slab: Slab, state: State, cell_loads: list[np.ndarray]
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    operator = system.jacobian(slab, state)
     loads = [
         require_finite(system.comm, system.space.assemble_vector(load), "the goal's derivative") for load in cell_loads
     ]
-    duals = [
-        require_finite(system.comm, system.solver(operator).solve(load, True), "the dual solution") for load in loads
-    ]
-    return duals, [load - operator.apply(dual, transpose=True) for load, dual in zip(loads, duals, strict=True)]
+    found = system.solve_dual(slab, state, loads)
+    return [require_finite(system.comm, z, "the dual solution") for z, _ in found], [rest for _, rest in found]

@@ -9,7 +9,7 @@ from ..meshes.space import Space
 from .scheme import Scheme
 from .system import System
 
-MOST_KEPT_SYSTEMS = 64
+MOST_KEPT_SYSTEMS, MOST_KEPT_STEPS = 256, 8
 FACTOR_BYTES = {1: 500, 2: 2_500, 3: 15_000}
 """About what the matrices and factors take for each unknown, by dimension."""
 
@@ -25,6 +25,7 @@ class Systems:
     def on(self, mesh: LeafMesh, space: Space | None = None) -> System:
         known = next((system for system in self._kept if system.space.mesh is mesh), None)
         system = known or System(self.scheme, space or Space(mesh, self.scheme.element), self.release)
+        system.most_operators = MOST_KEPT_STEPS if self._affordable() else 1
         self._kept = [system, *(other for other in self._kept if other is not system)]
         del self._kept[max(2, self._affordable()) :]
         return system
@@ -45,6 +46,6 @@ class Systems:
     def _affordable(self) -> int:
         if not self._spare_memory:
             return 0
-        unknowns = np.cumsum([system.space.size / system.comm.size for system in self._kept[:MOST_KEPT_SYSTEMS]])
+        unknowns = np.cumsum([s.factorisations * s.space.size / s.comm.size for s in self._kept[:MOST_KEPT_SYSTEMS]])
         sizes = unknowns * self.scheme.time.size * FACTOR_BYTES[self.scheme.element.cell.dim]
         return int((sizes <= self._spare_memory).sum())

@@ -19,12 +19,16 @@ from ..forms.problem import Problem, SlabTerms
 from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs, fields_of, is_uniform
 from ..kernels.lagrangian import FunctionalFactory, Objective
+from ..meshes.field import Field
 from ..meshes.grid import time_basis
 from ..slabs.bounds import check_bounds
 from ..slabs.objective import GoalForms
 from ..slabs.scheme import Scheme
 from ..slabs.systems import Systems
 from .flow import FlowSolver
+
+REDUCTION = 1e-7
+"""For nonlinear problems, u⁺ − u_h and z need no more digits than the estimate."""
 
 
 class Discretisation:
@@ -40,26 +44,34 @@ class Discretisation:
         problem: Problem,
         goals: Sequence[Goal],
         times: np.ndarray,
-        time_degree: int,
+        degrees: tuple[int, int],
         dual_degrees: tuple[int, int],
         quadrature: tuple[int, int],
         parameters: dict[str, Any],
         *,
         subdivide: bool = False,
         size_factor: float = 1.0,
+        base: Discretisation | None = None,
     ) -> None:
         self.problem, self._quadrature, self._parameters = problem, quadrature, parameters
         self.subdivides = subdivide
         if parameters.get("snes_type") == "ksponly" and not problem.linear:
             raise ValueError("The form is nonlinear, so snes_type='ksponly' would not solve it: leave that option out.")
-        self._last_time = times[-1]
-        self.inputs = Inputs(problem.mesh, quadrature[0])
+        self._goals, self._times, self._size_factor = goals, times, size_factor
+        self._velocity: Field | None = None
+        self.inputs: Inputs = Inputs(
+            problem.mesh, quadrature[0], *((base.inputs.forests, base.inputs.data) if base else ())
+        )
         self.forest, self.comm = self.inputs.forest, self.inputs.forest.comm
         self.finer_inputs = self.new_inputs()
         self.objectives = [Objective(goal, problem, self.inputs, self._rule(dual_degrees)) for goal in goals]
-        self.flow = self._carry_functions()
-        enriched = partial(self.systems, problem.terms, dual_degrees, size_factor=size_factor)
-        self.primal = self.systems(problem.terms, (problem.element.degree, time_degree))
+        self.flow: FlowSolver | None = base.flow if base else self._carry_functions()
+        # Higher degrees resolve shorter lengths, and so need less stabilisation.
+        shrink = problem.element.degree / degrees[0]
+        enriched = partial(
+            self.systems, problem.terms, dual_degrees, size_factor=shrink * size_factor, reduction=REDUCTION
+        )
+        self.primal = self.systems(problem.terms, degrees, size_factor=shrink)
         if self.flow is None:
             self.weighing = self.enriched = enriched(prefix="dwr_dual_")
         else:
@@ -69,11 +81,29 @@ class Discretisation:
         self.finer = enriched(inputs=self.finer_inputs, more_points=1, effort=4, residual_from_matrix=False)
         """`weighing` by a finer rule"""
         self.primal_goals, self.enriched_goals = self.goal_forms(self.primal), self.goal_forms(self.enriched)
-        check_bounds(problem, self.inputs, np.union1d(times, (times[1:] + times[:-1]) / 2))
+        if base is None:
+            check_bounds(problem, self.inputs, np.union1d(times, (times[1:] + times[:-1]) / 2))
+
+    def in_degrees(self, degrees: tuple[int, int]) -> Discretisation:
+        """The dual's degrees and the quadrature rise by as much."""
+        (p, r), (q, s), (in_space, in_time) = self.primal.scheme.degrees, self.enriched.scheme.degrees, self._quadrature
+        more, longer = degrees[0] - p, degrees[1] - r
+        return Discretisation(
+            self.problem,
+            self._goals,
+            self._times,
+            degrees,
+            (q + more, s + longer),
+            (in_space + more, in_time + longer),
+            self._parameters,
+            subdivide=self.subdivides,
+            size_factor=self._size_factor,
+            base=self,
+        )
 
     def new_inputs(self) -> Inputs:
         """For a rule with one more point."""
-        return Inputs(self.problem.mesh, self._quadrature[0] + 1, self.inputs.forests)
+        return Inputs(self.problem.mesh, self._quadrature[0] + 1, self.inputs.forests, self.inputs.data)
 
     def _rule(self, degrees: tuple[int, int], more_points: int = 0, effort: int = 0) -> Rule:
         # With fewer points than nodes the matrices would be singular.
@@ -89,19 +119,19 @@ class Discretisation:
         inputs: Inputs | None = None,
         more_points: int = 0,
         effort: int = 0,
-        defaults: dict[str, Any] | None = None,
+        reduction: float = 0.0,
         residual_from_matrix: bool = True,
         size_factor: float = 1.0,
     ) -> Systems:
         space_degree, time_degree = degrees
         element, rule = self.problem.element.with_degree(space_degree), self._rule(degrees, more_points, effort)
         factory = FunctionalFactory(self.problem, element, time_basis(time_degree), rule, inputs or self.inputs)
-        settings = Settings(lambda dofs: (defaults or {}) | self._parameters, prefix)
+        settings = Settings(lambda dofs: self._parameters, prefix, reduction)
         scheme = Scheme(factory, terms, settings, residual_from_matrix=residual_from_matrix, size_factor=size_factor)
         return Systems(scheme)
 
     def goal_forms(self, systems: Systems) -> list[GoalForms]:
-        return [GoalForms(objective, systems.scheme.factory, self._last_time) for objective in self.objectives]
+        return [GoalForms(objective, systems.scheme.factory, self._times[-1]) for objective in self.objectives]
 
     def expressions(self) -> list[Expr]:
         """All the UFL that the run reads."""
@@ -124,7 +154,11 @@ class Discretisation:
         return FlowSolver(flows[0], self.inputs.forests) if flows else None
 
     def solve_flow(self, leaves: np.ndarray | None, enrich: bool) -> None:
-        if self.flow is not None and leaves is not None and self.flow.solve(leaves, enrich):
+        if self.flow is None or leaves is None:
+            return
+        self.flow.solve(leaves, enrich)
+        if self._velocity is not self.flow.velocity:
+            self._velocity = self.flow.velocity
             for inputs in self.inputs, self.finer_inputs:
                 inputs.carried(self.flow.flow.symbol).assign(self.flow.velocity)
             self.enriched.scheme.factory.inputs.carried(self.flow.flow.symbol).assign(self.flow.enriched_velocity)

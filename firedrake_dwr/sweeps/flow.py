@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import firedrake
@@ -64,7 +65,7 @@ class FlowSolver:
     def _systems(self, element: Element, rule: Rule, residual_from_matrix: bool = True) -> Systems:
         flow = self.flow
         factory = FunctionalFactory(flow, element, None, rule, self.inputs)
-        settings = Settings(flow.parameters, "dwr_flow_")
+        settings = Settings(partial(flow.parameters, enriched=element is not flow.element), "dwr_flow_")
         scheme = Scheme(
             factory,
             flow.terms,
@@ -76,10 +77,10 @@ class FlowSolver:
         return Systems(scheme)
 
     @timed("flow")
-    def solve(self, leaves: np.ndarray, enrich: bool = False, guess: Field | None = None) -> bool:
-        """Whether the mesh has changed; only then is anything computed. `enrich` solves one degree higher too."""
+    def solve(self, leaves: np.ndarray, enrich: bool = False, guess: Field | None = None) -> None:
+        """Only if the mesh has changed is anything computed. `enrich` solves one degree higher too."""
         if self._slab is not None and np.array_equal(self._slab.mesh.leaves, leaves):
-            return False
+            return
         self._slab, slab = None, Slab(LeafMesh(self.forest, leaves))
         self.enriched.release()
         try:
@@ -97,7 +98,6 @@ class FlowSolver:
         except SolveError as error:
             raise error.reworded(f"the flow on {len(leaves)} cells: {error}") from None
         self._slab = slab
-        return True
 
     def _velocity(self, mesh: LeafMesh, cells: np.ndarray) -> Field:
         return Field(

@@ -38,6 +38,9 @@ class Loop:
     seconds: float
     uncertainty: Any = None
     """within which |J(u) − J(u_h)| lies"""
+    degree: int
+    """the highest in space"""
+    time_degree: int
 
     def __getitem__(self, name: str) -> Any:
         return asdict(self)[name]
@@ -68,7 +71,7 @@ class Solution:
         )
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Contributions:
     """The parts of an error in the goals, whole on every rank, as the leaves are."""
 
@@ -113,7 +116,8 @@ class Record:
 
     @property
     def grids(self) -> Grids:
-        return Grids(self.primal.grid, self.velocity.mesh.leaves if self.velocity else None)
+        degrees = self.primal.element.degree, self.primal.time.degree
+        return Grids(self.primal.grid, self.velocity.mesh.leaves if self.velocity else None, degrees)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,7 @@ HEAVY, TOO_HEAVY = 5e9, 1e10
 """bytes"""
 ENTRY_BYTES = {1: 50, 2: 50, 3: 150}
 """About what each entry of the cell matrices takes once they are assembled and factored, by dimension."""
-NEWTON = {"snes_rtol": 1e-6}
+REDUCTION = 1e-6
 """It starts at u_h, so that leaves a millionth of the estimate."""
 
 
@@ -33,7 +33,7 @@ class Verification:
             inputs=self._inputs,
             more_points=1,
             effort=8,
-            defaults=NEWTON,
+            reduction=REDUCTION,
             size_factor=enriched.size_factor / 2,
         )
         self._memory = rank_memory(discretisation.comm) * discretisation.comm.size
