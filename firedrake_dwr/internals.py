@@ -37,7 +37,7 @@ def _gone(name: str) -> str:
 
 try:
     from pyop2 import compilation
-    from pyop2.caching import memory_and_disk_cache
+    from pyop2.caching import memory_and_disk_cache, memory_cache
     from tsfc import driver, ufl_utils
 except ImportError as error:
     raise ImportError(_gone(f"a module ({error})")) from error
@@ -220,6 +220,12 @@ def constants_of(form: ufl.Form) -> list[firedrake.Constant]:
 def cached_code(comm: MPI.Comm, key: str, generate: Callable[[], Any]) -> Any:
     """Kept beside PyOP2's kernels."""
     return generate()
+
+
+@memory_cache(hashkey=lambda comm, key, make: key)
+def cached_in_memory(comm: MPI.Comm, key: str, make: Callable[[], Any]) -> Any:
+    """For each communicator, so that its ranks agree on what they have."""
+    return make()
 
 
 def generate_kernel(form: ufl.Form, parameters: dict) -> tuple[str, str, list[Any]] | None:

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
-    return comm.allreduce(bool(condition), MPI.LOR) if comm.size > 1 else bool(condition)
+    return bool(summed_over_ranks(comm, np.array([bool(condition)], dtype=int))[0] if comm.size > 1 else condition)
 
 
 def require_finite(comm: MPI.Comm, values: np.ndarray, what: str) -> np.ndarray:
@@ -86,3 +86,13 @@ def summed_over_ranks(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, values)
     return values
+
+
+def largest_over_ranks(comm: MPI.Comm, numbers: Any) -> np.ndarray:
+    """NaN on any rank gives NaN."""
+    numbers = np.asarray(numbers, dtype=float)
+    if comm.size == 1:
+        return numbers
+    gathered = np.empty((comm.size, *numbers.shape))
+    comm.Allgather(numbers, gathered)
+    return gathered.max(0)

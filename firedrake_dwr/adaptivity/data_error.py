@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from ..meshes.grid import TimeBasis
+from ..meshes.grid import TimeBasis, time_basis
 from ..slabs.dual import DualSlab
 from ..slabs.misfit import BoundaryMisfit
 from ..slabs.objective import CellValues, GoalForms
@@ -54,9 +54,10 @@ class DataCheck:
         `indicators` is the sum of each goal's |η| on this slab.
         """
         slab, space, comm = dual.slab, dual.enriched.space, dual.enriched.comm
-        finer = self._finer.on(slab.mesh, space).cell_residual(slab, dual.state)
-        at_nodes = space.assemble_vector(finer) + dual.residual
-        on_cells = cache(lambda: finer - dual.enriched.cell_residual(slab, dual.state))
+        is_exact, finer = self._finer.scheme.has_exact_operator, self._finer.on(slab.mesh, space)
+        cells = finer.cell_residual(slab, dual.state, at_zero=is_exact)
+        on_cells = cache(lambda: cells - (dual.loads if is_exact else dual.enriched.cell_residual(slab, dual.state)))
+        at_nodes = space.assemble_vector(on_cells()) if is_exact else space.assemble_vector(cells) + dual.residual
         unresolved = self._on_boundary(dual) + self._interfaces.on_slab(dual)
         leaks, parts = self._leak.on_slab(dual), []
         for number, z in enumerate(dual.duals):
@@ -91,10 +92,10 @@ class DataCheck:
         system, slab = dual.enriched, dual.slab
         errors = np.zeros((len(dual.duals), len(slab.mesh.local)))
         for number in self._misfit.rough:
-            fluxes = [abs(reaction) * system.dirichlet.dofs[number][:, None] for reaction in dual.reactions]
-            for node, place in enumerate(system.time.nodes):
-                misfits = self._misfit.means(system, number, slab.start + slab.step * place)
-                errors += [2 * misfits * system.space.share(flux[:, node]) for flux in fluxes]
+            fluxes = [abs(reaction).sum(1) * system.dirichlet.dofs[number] for reaction in dual.reactions]
+            places = [0.5] if system.forms.dirichlet[number].is_steady else time_basis(1).nodes
+            misfits = np.mean([self._misfit.means(system, number, slab.start + slab.step * s) for s in places], axis=0)
+            errors += [2 * misfits * system.space.share(flux) for flux in fluxes]
         return errors
 
 

@@ -32,7 +32,7 @@ OVERSHOOT = 1.5
 """of max_dofs"""
 MOST_HALVINGS, FAR_HALVINGS, MOST_MERGES = 3, 10, 2
 HIGHEST_DEGREE, HIGHEST_TIME_DEGREE = {1: 7, 2: 5, 3: 3}, 5
-RAISES = (0, 0), (1, 1), (2, 2), (1, 0), (0, 1), (2, 0), (0, 2), (2, 1), (1, 2)
+MOST_RAISE = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +103,9 @@ class _Step:
         self._convergence = Convergence(p, in_space, factors), Convergence(r, in_time, factors, factors - 1)
         self._credit = self._credit_for_rates()
         self._groups = Groups(self._grid.forest, self._demands(), self._credit * self._convergence[0].rate())
+        self._work = max(self._model((0, 0), 0).costs.of_grid(self._grid, record.history[-1].flow_cells), SMALL_WORK)
+        self._rung = int(2 * np.log2(self._work))
+        self._far: dict[tuple[int, int], tuple[int, Plan]] = {}
         self._raise = self._best_raise() if planner.adapts_degrees else (0, 0)
         self.degrees = p + self._raise[0], r + self._raise[1]
 
@@ -160,14 +163,32 @@ class _Step:
     def _best_raise(self) -> tuple[int, int]:
         (p, r), last = self._record.grids.degrees, self._record.history[-1]
         highest = max(p, HIGHEST_DEGREE[self._grid.forest.cell.dim]), max(r, HIGHEST_TIME_DEGREE)
-        works = {}
-        for raised in (pair for pair in RAISES if p + pair[0] <= highest[0] and r + pair[1] <= highest[1]):
-            if raised == (0, 0) or last.dofs * self._dofs_ratio(raised) <= OVERSHOOT * self._planner.limits.dofs:
-                ladder = Ladder.of(self._model(raised, FAR_HALVINGS))
-                plan = ladder.plan(ladder.first(lambda plan: plan.error <= 1))
-                too_large = max(1, self._dofs(plan, raised) / self._planner.limits.dofs)
-                works[raised] = (plan.work + NEW_DEGREES * any(raised)) * max(1, plan.error) * too_large
-        return min(works, key=lambda raised: np.float32(works[raised]))
+        works: dict[tuple[int, int], np.floating] = {}
+
+        def cheapest(candidates: list[tuple[int, int]]) -> tuple[int, int]:
+            for raised in candidates:
+                allowed = 0 <= raised[0] <= min(MOST_RAISE, highest[0] - p) and 0 <= raised[1] <= min(
+                    MOST_RAISE, highest[1] - r
+                )
+                fits = not any(raised) or last.dofs * self._dofs_ratio(raised) <= OVERSHOOT * self._planner.limits.dofs
+                if raised not in works and allowed and fits:
+                    plan = self._far_plan(raised)
+                    too_large = max(1, self._dofs(plan, raised) / self._planner.limits.dofs)
+                    works[raised] = np.float32((plan.work + NEW_DEGREES * any(raised)) * max(1, plan.error) * too_large)
+            return min(works, key=lambda raised: works[raised])
+
+        more, longer = cheapest([(0, 0), (1, 1), (2, 2)])
+        if not more and works[0, 0] < 2 * NEW_DEGREES:
+            return 0, 0
+        return cheapest([(more, n) for n in range(MOST_RAISE + 1)] + [(n, longer) for n in range(MOST_RAISE + 1)])
+
+    def _far_plan(self, raised: tuple[int, int]) -> Plan:
+        """The one that meets the target, however far away it is."""
+        if raised not in self._far:
+            ladder = Ladder.of(self._model(raised, FAR_HALVINGS))
+            self._rung = ladder.first(lambda plan: plan.error <= 1, self._rung)
+            self._far[raised] = self._rung, ladder.plan(self._rung)
+        return self._far[raised][1]
 
     def _dofs_ratio(self, raised: tuple[int, int]) -> float:
         p, r = self._record.grids.degrees
@@ -179,16 +200,14 @@ class _Step:
 
     def planned(self) -> Grids | None:
         """None if no plan both changes something and fits."""
-        model, record = self._model(self._raise, MOST_HALVINGS), self._record
-        ladder, far = Ladder.of(model), Ladder.of(self._model(self._raise, FAR_HALVINGS))
-        now = max(self._model((0, 0), 0).costs.of_grid(self._grid, record.history[-1].flow_cells), SMALL_WORK)
-        rung = far.first(lambda plan: plan.error <= 1)
-        if (whole := far.plan(rung).work) > GROWTH * now:
+        model = self._model(self._raise, MOST_HALVINGS)
+        ladder, whole, rung = Ladder.of(model), self._far_plan(self._raise).work, self._far[self._raise][0]
+        if whole > GROWTH * self._work:
             # The step before the last is kept small beside it.
-            budget = np.clip(whole / 6, 2.5 * now, GROWTH * now)
-            rung = ladder.first(lambda plan: plan.work > budget, rung + 1) - 1
+            budget = np.clip(whole / 6, 2.5 * self._work, GROWTH * self._work)
+            rung = ladder.first(lambda plan: plan.work > budget, rung, rung + 1) - 1
         most = OVERSHOOT * self._planner.limits.dofs
-        rung = ladder.first(lambda plan: self._dofs(plan, self._raise) > 1.2 * most, rung + 1) - 1
+        rung = ladder.first(lambda plan: self._dofs(plan, self._raise) > 1.2 * most, rung, rung + 1) - 1
         for attempt in range(rung, LOWEST - 1, -1):
             grids = self._built(model, ladder.plan(attempt))
             if ladder.plan(attempt).error > 0.7 * self._reduction or self._is_unchanged(grids):

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..meshes.space import Space
-from ..parallel import summed_over_ranks
+from ..parallel import largest_over_ranks, summed_over_ranks
 from .operators import Operator
 
 
@@ -24,7 +24,7 @@ class Components:
 
     def maxima(self, values: np.ndarray) -> np.ndarray:
         largest = np.array([abs(values[dofs]).max(initial=0) for dofs in self._dofs])
-        return np.max(self._space.comm.allgather(largest), axis=0) if self._space.comm.size > 1 else largest
+        return largest_over_ranks(self._space.comm, largest)
 
     def spread(self, numbers: np.ndarray) -> np.ndarray:
         """[dof, 1], from a number for each component."""

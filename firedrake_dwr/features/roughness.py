@@ -53,8 +53,8 @@ class Roughness:
 
     def _matters(self, known: dict[Formula, Range]) -> dict[Formula, np.ndarray]:
         """Where each part has a say in a root: not behind a factor of zero, in a branch not taken, or in a tail."""
-        least = [np.nan_to_num(known[term].least_size, posinf=0).max(initial=0) for term in self._terms]
-        self._peaks = np.maximum(self._peaks, self._largest(least))
+        least = np.array([known[term].least_size for term in self._terms])
+        self._peaks = np.maximum(self._peaks, self._largest(np.where(np.isfinite(least), least, 0).max(1, initial=0)))
         floors = dict(zip(self._terms, NEGLIGIBLE * self._peaks, strict=True))
         count = len(known[self._all[0]].low)
         matters = {formula: np.full(count, formula in self._roots) for formula in self._all}

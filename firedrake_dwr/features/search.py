@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from ..errors import SolveError
+from ..forms.expressions import variation
 from ..meshes.forest import levels
 from ..meshes.labels import BOUNDARY
 from ..meshes.leaf_mesh import Cells
-from ..parallel import anywhere
+from ..parallel import anywhere, largest_over_ranks, summed_over_ranks
 from .boxes import Boxes, hulls_of
 from .formulas import Formula, in_order
 from .hidden import hides_something
@@ -31,7 +34,7 @@ MOST_ROUGH_BOXES = 4096
 """Where the search ends for what is smooth, or has not been found yet."""
 MOST_HIDING_BOXES = 200_000
 MOST_ROWS_IN_TIME = {1: 200_000, 2: 50_000, 3: 10_000}
-KEPT_BOXES, KEPT_EDGES = 100_000, 4096
+KEPT_BOXES, KEPT_EDGES = 400_000, 4096
 """Searches are remembered, since the dual sweep and the next loop meet the same slabs."""
 
 
@@ -86,14 +89,18 @@ class Data:
         if not self.in_space and len(edges) == 2:
             return None
         mesh = tuple(comm.allgather(hash(cells.keys.tobytes())))
-        key = mesh, domain, effort, edges.tobytes(), (start, step) if self.moving else None
-        if not anywhere(comm, key not in self._kept):
-            return self._kept[key][0]
+        # A search that no budget cut short is the same for any effort, and is kept under the effort 0.
+        place = mesh, domain, edges.tobytes(), (start, step) if self.moving else None
+        for key in (*place, 0), (*place, effort):
+            if not anywhere(comm, key not in self._kept):
+                return self._kept[key][0]
         whole = Boxes.over(cells, np.unique(chosen), edges)
         found: Boxes | None = whole
         if self.in_space:
             span = (start, step) if self.moving else (-ALWAYS, 2 * ALWAYS)
-            found = _Search(self.roots, self._sources, comm, effort, on_boundary).run(whole, *span, self.moving)
+            search = _Search(self.roots, self._sources, comm, effort, on_boundary)
+            found = search.run(whole, *span, self.moving)
+            key = key if search.was_cut_short or effort > 1 else (*place, 0)
         self._keep(key, found, 20 + len(cells) + len(found or ()))
         return found
 
@@ -110,6 +117,7 @@ class DataCache:
     def __init__(self) -> None:
         self._reader = Reader()
         self._data: dict[tuple, Data] = {}
+        self._by_identity: dict[tuple[int, ...], tuple[list[Expr], Data]] = {}
         self._measured: dict[Formula, Measured] = {}
 
     def measured(self, part: Expr) -> Measured:
@@ -119,6 +127,22 @@ class DataCache:
         return self._measured[formula]
 
     def of(self, integrands: list[Expr]) -> Data:
+        return self._remembered(integrands, lambda: integrands)
+
+    def multiplying(self, integrands: list[Expr], unknowns: list[Expr]) -> Data:
+        """Only that which multiplies the unknowns."""
+        pairs = [(u, ufl.Coefficient(u.ufl_function_space())) for u in unknowns]
+        return self._remembered(
+            [*integrands, *unknowns], lambda: [variation(e, *pair) for e in integrands for pair in pairs]
+        )
+
+    def _remembered(self, expressions: list[Expr], integrands: Callable[[], list[Expr]]) -> Data:
+        key = tuple(map(id, expressions))
+        if key not in self._by_identity:
+            self._by_identity[key] = expressions, self._read(integrands())
+        return self._by_identity[key][1]
+
+    def _read(self, integrands: list[Expr]) -> Data:
         integrands = [expand_derivatives(integrand) for integrand in integrands]
         entries = [entry for e in integrands for part in data_parts(e) for entry in self._reader.entries(part)]
         roots = [entry for entry in dict.fromkeys(entries) if not entry.affine]
@@ -137,12 +161,13 @@ class _Search:
         self, roots: list[Formula], sources: list[Formula], comm: MPI.Comm, effort: int, boundary: bool
     ) -> None:
         self._roots, self._comm, self._effort, self._on_boundary = roots, comm, effort, boundary
-        self._roughness = Roughness(roots, sources, lambda numbers: np.max(comm.allgather(numbers), axis=0))
+        self._roughness = Roughness(roots, sources, partial(largest_over_ranks, comm))
         self._sharp = np.array([is_sharp(source) for source in sources])
         self._jumps = np.array([feature_of(source) is Feature.JUMP for source in sources])
         self._singular = np.array([feature_of(source) is Feature.SINGULAR for source in sources])
         self._followed = np.ones(len(sources), dtype=bool)
         self._first_counts: np.ndarray | None = None
+        self.was_cut_short = False
 
     def run(self, boxes: Boxes, start: float, step: float, moving: bool) -> Boxes | None:
         done, forest = [], boxes.cells.forest
@@ -173,7 +198,7 @@ class _Search:
         """[source, box]: where a source that is still followed asks for smaller boxes. None once none does."""
         excess = self._roughness.excess(hulls, times, split)
         rough = (excess > 1) & self._followed[:, None]
-        counts, before = self._comm.allreduce(rough.sum(1)), self._followed.copy()
+        counts, before = summed_over_ranks(self._comm, rough.sum(1)), self._followed.copy()
         if self._first_counts is None:
             self._first_counts = counts
         enough = self._effort * np.maximum(EDGE_BOXES, EDGE_BOXES_PER_CELL * self._first_counts)
@@ -181,10 +206,13 @@ class _Search:
         if (self._sharp & (counts > enough_here)).any():
             seen = self._comm.allreduce((rough & self._roughness.seen_at_corners(hulls, times)).sum(1))
             self._followed &= ~(self._sharp & (counts > enough_here) & (seen > 0.3 * counts))
-        self._followed &= ~(self._singular & (self._comm.allreduce((rough & np.isinf(excess)).sum(1)) > enough_here))
+        self._followed &= ~(
+            self._singular & (summed_over_ranks(self._comm, (rough & np.isinf(excess)).sum(1)) > enough_here)
+        )
         enough_smooth = np.where(self._sharp, 2 * enough, self._effort * self._first_counts)
         self._followed &= counts <= np.maximum(MOST_ROUGH_BOXES * min(self._effort, 4), enough_smooth)
         if (left := before & ~self._followed).any():
+            self.was_cut_short = True
             rows = np.flatnonzero(rough[left].any(0))
             span, sources = Range(times.low[rows], times.high[rows]), self._roughness.sources
             if hides_something(self._roots, sources, boxes.taken(rows), span, self._comm):

@@ -2,16 +2,32 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import finat.ufl
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.classes import CellAvg, CoefficientDerivative, Condition, Expr, ExprList, ExprMapping, Variable, Zero
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.classes import (
+    CellAvg,
+    CoefficientDerivative,
+    Condition,
+    Expr,
+    ExprList,
+    ExprMapping,
+    FixedIndex,
+    Identity,
+    MultiIndex,
+    ScalarValue,
+    Variable,
+    Zero,
+)
+from ufl.classes import Label as UflLabel
+from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
 from .. import internals
 from ..meshes.labels import Label
@@ -26,6 +42,46 @@ class Term:
     label: Label | None = None
     least_degree: int = 0
     """of the quadrature rule"""
+
+    @cached_property
+    def outline(self) -> Outline:
+        return Outline(self.integrand)
+
+
+class Outline:
+    """An expanded expression, as a digest of its structure and a list of its terminals other than numbers."""
+
+    def __init__(self, expression: Expr) -> None:
+        self.terminals: list[Expr] = []
+        self.kinds: set[type] = set()
+        places: dict[Expr, int] = {}
+        indices: dict[int, int] = {}
+        lines: list[tuple[str, Any]] = []
+        for node in unique_post_traversal(expression):
+            entry: Any = [places[operand] for operand in node.ufl_operands]
+            if isinstance(node, MultiIndex):
+                entry = [
+                    str(i) if isinstance(i, FixedIndex) else indices.setdefault(i.count(), len(indices)) for i in node
+                ]
+            elif isinstance(node, Zero):
+                entry = (
+                    node.ufl_shape,
+                    [indices.setdefault(i, len(indices)) for i in node.ufl_free_indices],
+                    node.ufl_index_dimensions,
+                )
+            elif isinstance(node, ScalarValue | Identity):
+                entry = repr(node)
+            elif not (node.ufl_operands or isinstance(node, UflLabel)):
+                entry = node.ufl_shape
+                self.terminals.append(node)
+            places[node] = len(lines)
+            lines.append((type(node).__name__, entry))
+            self.kinds.add(type(node))
+        self.digest = hashlib.sha256(repr(lines).encode()).hexdigest()
+        self._held = set(self.terminals)
+
+    def holds(self, terminal: Expr) -> bool:
+        return terminal in self._held
 
 
 class Symbol(ufl.Coefficient):

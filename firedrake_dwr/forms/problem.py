@@ -66,6 +66,18 @@ class SlabTerms:
     """−b(u⁻)·w(z⁺)"""
     initial: list[Term] = field(default_factory=list)
     """`incoming`, for the first slab"""
+    _homogeneous: SlabTerms | None = field(default=None, init=False)
+
+    def homogeneous(self, symbols: dict[str, Expr]) -> SlabTerms:
+        """Linear terms, less their values at u = 0."""
+        u, rate = symbols["u"], symbols["rate"]
+        if self._homogeneous is None:
+            parts = (
+                expanded(terms, lambda e: variation(e, u, u) + variation(e, rate, rate))
+                for terms in (self.volume, self.start)
+            )
+            self._homogeneous = SlabTerms(*parts)
+        return self._homogeneous
 
 
 class Equation:
@@ -134,7 +146,15 @@ class Equation:
     def linear(self) -> bool:
         return self._coefficients is not None
 
-    @property
+    @cached_property
+    def has_constant_coefficients(self) -> bool:
+        """Whether the operator is linear, and holds nothing that varies within a cell or in time."""
+        if self._coefficients is None or not self.separable:
+            return False
+        varying = ufl.SpatialCoordinate, firedrake.Function
+        return not any(isinstance(node, varying) for factor in self._coefficients for node in nodes(factor))
+
+    @cached_property
     def separable(self) -> bool:
         """Whether the operator is linear and does not depend on t."""
         return self._coefficients is not None and not holds_time(self._coefficients)

@@ -9,17 +9,18 @@ import numpy as np
 import ufl
 from ufl.classes import CellAvg, Expr
 
-from ..forms.expressions import PerPiece, Sampled, Term, components, constant_space, nodes, rewrite, shaped
+from ..forms.expressions import PerPiece, Sampled, Term, components, constant_space, rewrite, shaped
 from ..meshes.element import Block, element, lagrange
 from ..meshes.grid import TimeBasis, time_basis
 from .batch import Batch
 from .compiled import Rule
-from .functional import Functional, Symbols, Variable
+from .functional import Functional, Variable
 from .inputs import Inputs
+from .slots import Symbols
 
 
 def functional(terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> Functional:
-    has_averages = any(isinstance(node, CellAvg) for term in terms for node in nodes(term.integrand))
+    has_averages = any(CellAvg in term.outline.kinds for term in terms)
     return (Averaging if has_averages else Functional)(terms, symbols, time, rule, inputs)
 
 
@@ -29,7 +30,7 @@ class Averaging(Functional):
     An average tends to g as cells shrink. So a form that sees a share s of the cells' lengths has s·a + (1 − s)·g.
     """
 
-    holds_cell_sizes = True
+    holds_cell_sizes, vanishes = True, False
 
     def __init__(self, terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> None:
         super().__init__(terms, symbols, time, rule, inputs)
@@ -42,7 +43,10 @@ class Averaging(Functional):
         operands = {average: average.ufl_operands[0] for average in outermost}
         entries = [entry for operand in operands.values() for entry in _entries(operand)]
         means, self._share = Sampled(constant_space(mesh, (len(entries),))), PerPiece(constant_space(mesh, ()))
-        self._element, self._name = element(Block(lagrange(inputs.forest.cell, 0, False), means.ufl_shape)), str(means)
+        self._element, self._name = (
+            element(Block(lagrange(inputs.forest.cell, 0, False), means.ufl_shape)),
+            f"mean {len(symbols)}",
+        )
         unused, images = iter(components(means)), {}
         for average, operand in operands.items():
             mean = _like(operand, [next(unused) for _ in _entries(operand)])

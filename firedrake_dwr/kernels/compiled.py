@@ -19,9 +19,6 @@ from .. import internals
 from ..forms.expressions import rewrite
 from ..meshes.element import Basis
 
-FACET_NORMAL = "reference_normal"
-"""The name of the one input that has a row for each facet of the reference cell."""
-
 LOOP = """
 #include <math.h>
 #include <stdbool.h>
@@ -64,37 +61,37 @@ class Rule:
 
 
 class Kernel:
-    """For a form of one integral. False if that vanishes."""
+    """One integral, which reads the numbered `inputs`. `by_facet` tells which have a row for each facet."""
 
-    def __init__(self, form: ufl.Form, rule: Rule, comm: MPI.Comm) -> None:
-        terminals = [*form.coefficients(), *internals.constants_of(form)]
-        # UFL's signature leaves out the shapes of Constants.
-        key = f"{form.signature()} {[terminal.ufl_shape for terminal in terminals]} {rule} {LOOP}"
-        code, used = internals.cached_code(comm, key, partial(_generate, form, rule, terminals))
-        self.inputs: list[Expr] = [terminals[index] for index in used]
-        self._run = internals.load_library(code, comm).run if code else None
-        if self._run is not None:
-            self._run.argtypes, self._run.restype = [ctypes.c_int64, *[ctypes.c_void_p] * 3], None
-        self._by_facet = [False, *(getattr(terminal, "name", "") == FACET_NORMAL for terminal in self.inputs)]
-
-    def __bool__(self) -> bool:
-        return self._run is not None
+    def __init__(self, code: str, inputs: list[int], by_facet: list[bool], comm: MPI.Comm) -> None:
+        self.inputs, self._by_facet, self._run = inputs, [False, *by_facet], internals.load_library(code, comm).run
+        self._run.argtypes, self._run.restype = [ctypes.c_int64, *[ctypes.c_void_p] * 3], None
 
     def __call__(self, cells: np.ndarray, facets: np.ndarray | None, arrays: list[np.ndarray], out: np.ndarray) -> None:
         """Add to `out[cells]`. An array of one row serves all cells."""
-        if self._run is None or not len(cells):
+        if not len(cells):
             return
-        table = np.zeros((1 + len(arrays), 3), dtype=np.int64)
-        for row, array, by_facet in zip(table, [out, *arrays], self._by_facet, strict=True):
-            stride = array.size // len(array) if len(array) > 1 else 0
-            row[:] = (array.ctypes.data, 0, stride) if by_facet else (array.ctypes.data, stride, 0)
+        rows = []
+        for array, by_facet in zip([out, *arrays], self._by_facet, strict=True):
+            stride, address = array.size // len(array) if len(array) > 1 else 0, array.__array_interface__["data"][0]
+            rows += [address, 0, stride] if by_facet else [address, stride, 0]
+        table = np.array(rows, dtype=np.int64)
         cells = np.ascontiguousarray(cells, dtype=np.int64)
         facets = None if facets is None else np.ascontiguousarray(facets, dtype=np.int64)
         self._run(len(cells), cells.ctypes.data, None if facets is None else facets.ctypes.data, table.ctypes.data)
 
 
+def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr], comm: MPI.Comm) -> tuple[str, list[int]]:
+    """For a form of one integral: the C code, empty if it vanishes, and which of the terminals it reads."""
+    own = [*form.coefficients(), *internals.constants_of(form)]
+    # UFL's signature leaves out the shapes of Constants.
+    key = f"{form.signature()} {[terminal.ufl_shape for terminal in own]} {rule} {LOOP}"
+    code, used = internals.cached_code(comm, key, partial(_generate, form, rule, own))
+    places = {terminal: place for place, terminal in enumerate(terminals)}
+    return code, [places[own[index]] for index in used]
+
+
 def _generate(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:
-    """The C code, and which of the terminals it reads."""
     slab, integrals = form.ufl_domain(), expand_derivatives(form).integrals()
 
     def on_reference_slab(node: Expr) -> Expr | None:

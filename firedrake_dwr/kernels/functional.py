@@ -5,40 +5,46 @@ The symbolic work is done once for a form. After that any mesh costs only its ke
 
 from __future__ import annotations
 
+import hashlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
+from math import prod
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 import ufl
 from ufl.classes import Expr, Zero
 
+from .. import internals
 from ..features.boxes import Boxes
 from ..features.search import Data
 from ..features.shards import Shards
-from ..forms.expressions import Term, contains, nodes, variation
+from ..forms.expressions import Term, contains
 from ..meshes.cell_sizes import CELL_MEASURES
 from ..meshes.element import Element
 from ..meshes.grid import TimeBasis
 from ..meshes.labels import BOUNDARY, Label
 from ..timing import timed
 from .batch import Batch
-from .compiled import Kernel, Rule
+from .compiled import Kernel, Rule, code_of
 from .extrusion import Extrusion
 from .inputs import Inputs
+from .slots import Slots, Symbols
 
 Variable: TypeAlias = str | Expr
 """The name of a symbol, or one of the user's Functions."""
-Symbols = Mapping[str, tuple[Expr, Element | None]]
 Layouts = list[tuple[Element, int]]
 """For each variable, its element and its nodes in time."""
 Kernels = list[tuple[tuple[int, ...], Kernel]]
 """Each with the fields of the variables that it is for."""
 
 CHUNK_BYTES = 2**26
+SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()
+"""Kernels are found by the terms that they come from, so another way of making them must not find the old ones."""
 
 
 @dataclass(frozen=True)
@@ -82,15 +88,26 @@ class Functional:
 
     @cached_property
     def holds_cell_sizes(self) -> bool:
-        return any(type(node) in CELL_MEASURES for term in self.terms for node in nodes(term.integrand))
+        return any(not term.outline.kinds.isdisjoint(CELL_MEASURES) for term in self.terms)
+
+    @cached_property
+    def vanishes(self) -> bool:
+        """Whether its derivative in z has no kernel."""
+        return not self._kernels_for(("z",))
+
+    def _kernels_for(self, variables: tuple[Variable, ...]) -> dict[Domain, Kernels]:
+        key = tuple(v if isinstance(v, str) else id(v) for v in variables)
+        if key not in self._kernels:
+            self._kernels[key] = self._compile(variables)
+        return self._kernels[key]
 
     def depends_on(self, variable: Variable) -> bool:
         symbol = self._symbols[variable][0] if isinstance(variable, str) else variable
-        return any(contains(term.integrand, symbol) for term in self.terms)
+        return any(term.outline.holds(symbol) for term in self.terms)
 
     @cached_property
-    def _extrusion(self) -> Extrusion:
-        return Extrusion(self.terms, self._symbols, self._time, self._rule.time, self._inputs)
+    def _slots(self) -> Slots:
+        return Slots(self.terms, self._symbols, self._time, self._rule.time, self._inputs)
 
     @cached_property
     def data(self) -> Data:
@@ -104,52 +121,60 @@ class Functional:
             groups[Domain(term.on_boundary, term.label, rule)].append(term)
         return groups
 
-    @cached_property
-    def _integrands(self) -> dict[Domain, Expr]:
-        extrude = self._extrusion
-        return {
-            domain: sum(map(extrude, terms)) * (1 if domain.rule.nodes else extrude.scaling(terms[0]))
-            for domain, terms in self._groups.items()
-        }
-
     def _layout(self, variable: Variable) -> tuple[Element, int]:
         if not isinstance(variable, str):
             return self._inputs.carried(variable).element, 1
         symbol, element = self._symbols[variable]
         assert element is not None
-        return element, self._extrusion.time_of(symbol).size
+        return element, self._slots.time_of(symbol).size
 
     @timed("symbolic")
     def _compile(self, variables: tuple[Variable, ...]) -> dict[Domain, Kernels]:
         """One kernel for each domain of integration and each combination of fields."""
+        if not self.terms or not all(isinstance(variable, str) or self.depends_on(variable) for variable in variables):
+            return {}
+        slots, comm, domains = self._slots, self._inputs.forest.comm, list(self._groups)
+        fields = [slots.fields[v] if isinstance(v, str) else slots.data[v] for v in variables]
+        grouping = [(str(domain.rule), list(map(self.terms.index, terms))) for domain, terms in self._groups.items()]
+        key = f"{slots.key} {fields} {grouping} {SOURCE_DIGEST}"
+
+        def loaded() -> list[tuple[int, tuple[int, ...], Kernel]]:
+            codes = internals.cached_code(comm, key, partial(self._codes, fields))
+            return [
+                (n, blocks, Kernel(code, used, [slots.all[k].by_facet for k in used], comm))
+                for n, blocks, code, used in codes
+            ]
+
         kernels: dict[Domain, Kernels] = defaultdict(list)
-        if not all(isinstance(variable, str) or self.depends_on(variable) for variable in variables):
-            return kernels
-        for domain, integrand in self._integrands.items():
-            extrusion = self._extrusion
-            fields = [extrusion.fields[v] if isinstance(v, str) else [extrusion.image_of(v)] for v in variables]
+        for number, blocks, kernel in internals.cached_in_memory(comm, key, loaded):
+            kernels[domains[number]].append((blocks, kernel))
+        return kernels
+
+    def _codes(self, fields: list[list[int]]) -> list[tuple[int, tuple[int, ...], str, list[int]]]:
+        extrusion, codes = Extrusion(self._slots), []
+        for place, (domain, terms) in enumerate(self._groups.items()):
+            integrand = sum(map(extrusion, terms)) * (1 if domain.rule.nodes else extrusion.scaling(terms[0]))
             for blocks in product(*(range(len(choices)) for choices in fields)):
-                chosen = [choices[block] for choices, block in zip(fields, blocks, strict=True)]
+                chosen = [extrusion.terminals[choices[block]] for choices, block in zip(fields, blocks, strict=True)]
                 if isinstance(integrand, Zero) or not all(contains(integrand, field) for field in chosen):
                     continue
                 form = integrand * (ufl.ds_v if domain.on_boundary else ufl.dx)(domain=extrusion.slab)
                 for number, field in enumerate(chosen):
                     form = ufl.derivative(form, field, ufl.Argument(field.ufl_function_space(), number))
-                if kernel := Kernel(form, domain.rule, self._inputs.forest.comm):
-                    kernels[domain].append((blocks, kernel))
-        return kernels
+                code, used = code_of(form, domain.rule, extrusion.terminals, self._inputs.forest.comm)
+                if code:
+                    codes.append((place, blocks, code, used))
+        return codes
 
     def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
-        key = tuple(v if isinstance(v, str) else id(v) for v in variables)
-        if key not in self._kernels:
-            self._kernels[key] = self._compile(variables)
+        by_domain = self._kernels_for(variables)
         with timed("assembly"):
             layouts = [self._layout(variable) for variable in variables]
             shape = tuple(n for element, times in layouts for n in (element.size, times))
             tensor, inputs = np.zeros((len(batch.pieces), *shape)), _Arrays(self._input, batch)
-            for domain, kernels in self._kernels[key].items():
+            for domain, kernels in by_domain.items():
                 cells, facets = domain.entities(batch)
-                whole, chunks = self._subdivided(domain, batch, cells, len(variables) == 2, int(np.prod(shape)))
+                whole, chunks = self._subdivided(domain, batch, cells, len(variables) == 2, prod(shape))
                 cells, facets = cells[whole], None if facets is None else facets[whole]
                 # This comes first even with no cells, since gathering the inputs is collective.
                 _run(kernels, inputs, cells, facets, layouts, tensor)
@@ -165,15 +190,15 @@ class Functional:
         """Which of the cells one rule integrates, and the boxes that take the place of the others."""
         boxes, most = self._boxes(domain, batch, cells, is_matrix), CHUNK_BYTES // (8 * size + 1000)
         whole = slice(None) if boxes is None else np.isin(cells, boxes.owners, invert=True)
-        if not self._extrusion.heights or batch.boxes is not None:
+        if not self._slots.heights or batch.boxes is not None:
             return whole, [] if boxes is None else boxes.chunks(most + 1)
-        heights = np.concatenate(self._extrusion.heights, 2)
+        heights = np.concatenate(self._slots.heights, 2)
         parts = [Boxes.over(batch.pieces, np.unique(cells[whole]), np.array([0.0, 1.0])), *([boxes] if boxes else [])]
         chunks = (chunk for part in parts for chunk in part.chunks(1 + most // heights.shape[2] ** 2))
         return slice(0), (Shards.of(chunk, heights) for chunk in chunks)
 
-    def _input(self, terminal: Expr, batch: Batch) -> np.ndarray:
-        return self._extrusion.sources[terminal](batch)
+    def _input(self, slot: int, batch: Batch) -> np.ndarray:
+        return self._slots.all[slot].source(batch)
 
     def _boxes(self, domain: Domain, batch: Batch, cells: np.ndarray, is_matrix: bool) -> Boxes | None:
         if not self._rule.effort or batch.boxes is not None:
@@ -198,29 +223,25 @@ class Functional:
         data = self._inputs.data.of(integrands)
         if not is_matrix or not data.roots:
             return data
-        unknowns = [self._symbols[name][0] for name in ("u", "rate")]
-        directions = [(u, ufl.Coefficient(u.ufl_function_space())) for u in unknowns]
-        return self._inputs.data.of([variation(e, *pair) for e in integrands for pair in directions])
+        return self._inputs.data.multiplying(integrands, [self._symbols[name][0] for name in ("u", "rate")])
 
 
 class _Arrays(dict):
     """The kernels' inputs on one batch, each gathered once."""
 
-    def __init__(self, source: Callable[[Expr, Batch], np.ndarray], batch: Batch) -> None:
+    def __init__(self, source: Callable[[int, Batch], np.ndarray], batch: Batch) -> None:
         self._source, self._batch = source, batch
 
-    def __missing__(self, terminal: Expr) -> np.ndarray:
-        self[terminal] = np.ascontiguousarray(self._source(terminal, self._batch), dtype=float)
-        return self[terminal]
+    def __missing__(self, slot: int) -> np.ndarray:
+        self[slot] = np.ascontiguousarray(self._source(slot, self._batch), dtype=float)
+        return self[slot]
 
 
 def _run(
     kernels: Kernels, inputs: _Arrays, cells: np.ndarray, facets: np.ndarray | None, layouts: Layouts, out: np.ndarray
 ) -> None:
     for blocks, kernel in kernels:
-        _add_block(
-            out, layouts, blocks, partial(kernel, cells, facets, [inputs[terminal] for terminal in kernel.inputs])
-        )
+        _add_block(out, layouts, blocks, partial(kernel, cells, facets, [inputs[slot] for slot in kernel.inputs]))
 
 
 def _add_block(tensor: np.ndarray, layouts: Layouts, blocks: tuple[int, ...], fill: Callable) -> None:

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from ufl.classes import Expr
 
-from ..forms.expressions import Term, coefficients_of, components, contains, expanded, variation
+from ..forms.expressions import Term, coefficients_of, components, contains
 from ..forms.goals import Goal, PointValue
 from ..forms.problem import Equation, Problem, SlabTerms
 from ..meshes.element import Element
@@ -22,9 +22,10 @@ from ..meshes.leaf_mesh import Cells, LeafMesh
 from .averages import functional
 from .batch import Batch
 from .compiled import Rule
-from .functional import Functional, Symbols
+from .functional import Functional
 from .inputs import Inputs
 from .points import PointValues
+from .slots import Symbols
 
 ONCE_A_SWEEP = 16
 """The initial value and a final goal are integrated on one slab only, and so with this much more effort."""
@@ -63,7 +64,7 @@ class Residual:
     """
 
     def __init__(self, factory: FunctionalFactory, terms: SlabTerms) -> None:
-        self.factory, self.equation = factory, factory.equation
+        self.factory, self.equation, self._terms = factory, factory.equation, terms
         self.volume = factory.over_slab(terms.volume)
         self.load = factory.over_slab(terms.volume, zero=("u", "rate"))
         self.start_load = factory.at_instant(terms.start, zero=("u",))
@@ -76,15 +77,14 @@ class Residual:
     @cached_property
     def action(self) -> Functional:
         """A linear `volume` less its load."""
-        return self.factory.over_slab(self._homogeneous(self.volume.terms))
+        factory = self.factory
+        if self.equation.separable and factory.time is not None:
+            factory = replace(factory, rule=replace(factory.rule, time=factory.time.size))
+        return factory.over_slab(self._terms.homogeneous(self.equation.symbols).volume)
 
     @cached_property
     def start_action(self) -> Functional:
-        return self.factory.at_instant(self._homogeneous(self.start.terms))
-
-    def _homogeneous(self, terms: list[Term]) -> list[Term]:
-        u, rate = self.equation.symbols["u"], self.equation.symbols["rate"]
-        return expanded(terms, lambda integrand: variation(integrand, u, u) + variation(integrand, rate, rate))
+        return self.factory.at_instant(self._terms.homogeneous(self.equation.symbols).start)
 
     @cached_property
     def initial_guess(self) -> PointValues:

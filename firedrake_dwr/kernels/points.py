@@ -14,6 +14,7 @@ from ufl.classes import CellAvg, Expr
 from ..features.search import Data
 from ..features.shards import Shards
 from ..forms.expressions import PerPiece, Symbol, Term, components, constant_space, expanded, rewrite
+from ..forms.instants import holds_time
 from ..meshes.element import Block, element, lagrange
 from ..meshes.grid import TimeBasis, time_basis
 from ..meshes.leaf_mesh import Cells
@@ -58,6 +59,7 @@ class PointValues:
         self._value, self._rule, self._inputs = value, rule, inputs
         self._x, self._normal = (PerPiece(constant_space(inputs.mesh, (inputs.forest.cell.dim,))) for _ in range(2))
         self._forms: dict[TimeBasis | None, Functional] = {}
+        self.is_steady = not holds_time([value])
 
     @cached_property
     def data(self) -> Data:

@@ -36,6 +36,11 @@ class Basis:
     def __len__(self) -> int:
         return len(self.nodes)
 
+    @cached_property
+    def vertex_nodes(self) -> np.ndarray:
+        """Of a continuous basis."""
+        return self.values(self.cell.vertices).argmax(1)
+
     def _modes(self, points: np.ndarray, direction: int | None = None) -> np.ndarray:
         modes = np.ones((*points.shape[:-1], len(self._powers)))
         for axis in range(self.cell.dim):

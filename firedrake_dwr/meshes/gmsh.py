@@ -46,7 +46,7 @@ def read_mesh(path: str | PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
 def _roots(points: np.ndarray, cells: list[Elements], path: Path, comm: MPI.Comm) -> Roots:
     numbers = np.concatenate([block.nodes for block in cells])
     basis, to_own = geometry_of(cells[0].kind, numbers.shape[1])
-    cell, corner = basis.cell, basis.values(basis.cell.vertices).argmax(1)
+    cell, corner = basis.cell, basis.vertex_nodes
     # Format 2 repeats a cell for each of its groups.
     numbers = numbers[number_by_first_use(_names(numbers[:, : len(cell.vertices)]))[1]]
     given = points[numbers]

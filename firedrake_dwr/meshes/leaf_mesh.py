@@ -18,6 +18,7 @@ class Cells:
     def __init__(self, forest: Forest, keys: np.ndarray, corners: np.ndarray | None = None) -> None:
         self.forest, self.keys, self._corners = forest, keys, corners
         self.root = forest.root_of(keys)
+        self._facets: dict[Label, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -39,6 +40,8 @@ class Cells:
     def offsets(self, points: np.ndarray) -> np.ndarray:
         """[cell, point, axis]: where reference points lie, from the origin of each cell's root."""
         roots = self.forest.roots
+        if roots.basis.degree == 1:  # The same, without tabulating a basis.
+            return self.forest.cell.vertex_weights(self.in_root(points)) @ roots.vertex_offsets[self.root]
         return roots.basis.values(self.in_root(points)) @ roots.offsets[self.root]
 
     def coordinates(self, points: np.ndarray) -> np.ndarray:
@@ -54,7 +57,20 @@ class Cells:
 
     @cached_property
     def vertex_offsets(self) -> np.ndarray:
-        return self.forest.roots.basis.values(self.forest.cell.vertices) @ self.node_offsets
+        return self.node_offsets[:, self.forest.roots.basis.vertex_nodes]
+
+    @cached_property
+    def origins(self) -> np.ndarray:
+        return self.forest.roots.origin[self.root]
+
+    @cached_property
+    def corner_offsets(self) -> np.ndarray:
+        return self.vertex_offsets[:, 0].copy()
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """The Jacobians, if the cells are affine."""
+        return np.ascontiguousarray(self.forest.cell.axes(self.vertex_offsets))
 
     @cached_property
     def diameters(self) -> np.ndarray:
@@ -67,7 +83,12 @@ class Cells:
 
     def facets(self, label: Label) -> np.ndarray:
         """[cell, facet]: whether it has the label."""
-        return np.isin(self.root_facets, self.forest.roots.facets(label))
+        if label not in self._facets:
+            roots = self.forest.roots
+            has_label = np.zeros(len(roots) * len(roots.cell.facets) + 1, dtype=bool)
+            has_label[roots.facets(label)] = True
+            self._facets[label] = has_label[self.root_facets]
+        return self._facets[label]
 
     def region(self, label: Any) -> np.ndarray:
         return np.isin(self.root, self.forest.roots.regions[label])

@@ -93,7 +93,7 @@ def _polynomials(function: firedrake.Function, forest: Forest) -> tuple[Any, int
     if "Piola" not in mapping or forest.roots.affine:
         return ufl.as_vector(entries), degree_of(function), False
     mesh, power = function.function_space().mesh().unique(), 2 if len(mapping.split()) > 2 else 1
-    volume = abs(np.linalg.det(cell.axes(forest.roots.basis.values(cell.vertices) @ forest.roots.offsets))).mean()
+    volume = abs(np.linalg.det(cell.axes(forest.roots.vertex_offsets))).mean()
     denominator = (abs(ufl.JacobianDeterminant(mesh)) / firedrake.Constant(volume)) ** power
     of_jacobian = power * (forest.roots.basis.degree - int(cell.simplex))
     degree = max(degree_of(function) + (cell.dim - 1) * of_jacobian, cell.dim * of_jacobian)

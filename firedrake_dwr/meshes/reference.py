@@ -58,7 +58,11 @@ class ReferenceCell:
         """The (multi)linear basis at points: [..., vertex]."""
         if self.simplex:
             return np.concatenate([1 - points.sum(-1, keepdims=True), points], -1)
-        return np.where(self.vertices > 0, points[..., None, :], 1 - points[..., None, :]).prod(-1)
+        weights = np.ones((*points.shape[:-1], 1))
+        for axis in range(self.dim):
+            along = points[..., axis, None]
+            weights = np.stack([weights * (1 - along), weights * along], -1).reshape(*along.shape[:-1], 2 ** (axis + 1))
+        return weights
 
     def distance(self, points: np.ndarray) -> np.ndarray:
         """How far points lie outside the cell; negative inside."""

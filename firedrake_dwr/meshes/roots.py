@@ -44,9 +44,12 @@ class Roots:
         return self.basis.cell
 
     @cached_property
+    def vertex_offsets(self) -> np.ndarray:
+        return self.offsets[:, self.basis.vertex_nodes]
+
+    @cached_property
     def affine(self) -> bool:
-        corners = self.basis.values(self.cell.vertices) @ self.offsets
-        flat = self.basis.nodes @ self.cell.axes(corners).swapaxes(1, 2)
+        flat = self.basis.nodes @ self.cell.axes(self.vertex_offsets).swapaxes(1, 2)
         return bool((abs(self.offsets - flat).max((1, 2)) <= 1e-12 * abs(self.offsets).max((1, 2))).all())
 
     @property
@@ -129,7 +132,7 @@ class Roots:
 
     @cached_property
     def _inverse_axes(self) -> np.ndarray:
-        return np.linalg.inv(self.cell.axes(self.basis.values(self.cell.vertices) @ self.offsets))
+        return np.linalg.inv(self.cell.axes(self.vertex_offsets))
 
     @staticmethod
     def _padded(points: np.ndarray) -> np.ndarray:

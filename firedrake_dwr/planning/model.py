@@ -92,7 +92,7 @@ class Model:
         steps, errors = self.steps[groups.slab], self.time_errors[groups.slab]
         bisections = np.zeros(len(steps))
         # Cells and slabs each set the other's price.
-        for last in False, False, True:
+        for last in False, True:
             after = steps * np.exp2(-bisections)
             is_new = np.append(True, differ(after[1:], after[:-1]))
             is_new[groups.starts] = True

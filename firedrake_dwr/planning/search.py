@@ -22,10 +22,13 @@ class Ladder:
     def of(cls, model: Model) -> Ladder:
         return cls(cache(lambda rung: model.plan(1.0371 * 2 ** (rung / 2))))
 
-    def first(self, test: Callable[[Plan], bool], high: int = HIGHEST) -> int:
-        """The lowest rung that passes; `high` if no lower one does."""
-        low = LOWEST
+    def first(self, test: Callable[[Plan], bool], near: int, high: int = HIGHEST) -> int:
+        """The lowest rung that passes; `high` if no lower one does. The search widens from `near`."""
+        low, probe, stride = LOWEST, min(near, high - 1), 1
         while low < high:
-            middle = (low + high) // 2
-            low, high = (low, middle) if test(self.plan(middle)) else (middle + 1, high)
+            if test(self.plan(probe)):
+                high, probe = probe, probe - stride
+            else:
+                low, probe = probe + 1, probe + stride
+            probe, stride = probe if low <= probe < high else (low + high) // 2, 2 * stride
         return low

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..meshes.element import Basis, lagrange
-from ..parallel import concatenated
+from ..parallel import concatenated, largest_over_ranks
 from ..sweeps.record import Solution
 
 UNKNOWN_DECAY = 0.25
@@ -71,7 +71,7 @@ def _in_units(solution: Solution, slab: int) -> np.ndarray:
     """[owned dof, time], each component over its largest size"""
     space, values = solution.space(slab), solution.values[slab]
     of_dof, count = space.component[space.owned], space.element.component_of_dof[-1] + 1
-    sizes = np.max(space.comm.allgather([abs(values[of_dof == n]).max(initial=0) for n in range(count)]), axis=0)
+    sizes = largest_over_ranks(space.comm, [abs(values[of_dof == n]).max(initial=0) for n in range(count)])
     for components in space.element.components:
         sizes[components] = sizes[components].max()
     return values / sizes.clip(min=1e-300)[of_dof, None]

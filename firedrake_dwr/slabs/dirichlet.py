@@ -21,6 +21,7 @@ class BoundaryData:
         self._forms, self._space, self._level = forms, space, level
         self.dofs: list[np.ndarray] = []
         """for each condition"""
+        self._steady: dict[int, np.ndarray] = {}
         self._points, self._entries, self._facet_counts = [], [], []
         for bc in forms.equation.dirichlet:
             facets = np.isin(space.mesh.whole.root_facets, bc.facets(space.mesh.forest.roots))
@@ -48,6 +49,10 @@ class BoundaryData:
     def at(self, number: int, times: np.ndarray) -> np.ndarray:
         """[its dof, time]: one condition's g."""
         data, points = self._forms.dirichlet[number], self._points[number]
+        if data.is_steady:
+            if number not in self._steady:
+                self._steady[number] = data.at(points, times[0])[self._entries[number]][:, None]
+            return self._steady[number].repeat(len(times), 1)
         return np.stack([data.at(points, time)[self._entries[number]] for time in times], 1)
 
     def _intervals(self, number: int, slab: Slab) -> np.ndarray | None:

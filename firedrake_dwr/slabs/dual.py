@@ -32,11 +32,16 @@ class DualSlab:
     """What each goal reads at u_h, on the enriched cells."""
 
     @cached_property
+    def loads(self) -> np.ndarray:
+        """A linear form at u = 0, on the enriched cells"""
+        return self.enriched.cell_residual(self.slab, self.state, at_zero=True)
+
+    @cached_property
     def residual(self) -> np.ndarray:
         """ρ(u_h) on the enriched basis"""
-        return require_finite(
-            self.enriched.comm, -self.enriched.residual(self.slab, self.state), "the residual of the form"
-        )
+        system = self.enriched
+        residual = system.residual(self.slab, self.state, self.loads if system.uses_matrix else None)
+        return require_finite(system.comm, -residual, "the residual of the form")
 
 
 def solve_duals(

@@ -38,6 +38,8 @@ class Scheme:
         self.linear = factory.equation.linear
         self.separable = factory.equation.separable and factory.time is not None
         self.residual_from_matrix = residual_from_matrix and self.linear
+        self.has_exact_operator = factory.equation.has_constant_coefficients and factory.inputs.forest.roots.affine
+        """Whether any rule with as many points as nodes integrates it."""
         self.preconditioner = factory.at_instant(preconditioner) if preconditioner else None
 
     def embed(self, target: Scheme, cells: np.ndarray, in_time: bool = True) -> np.ndarray:

@@ -168,11 +168,17 @@ class System:
             self._solvers[operator] = linear_solver(operator, self.constraints, scheme.settings, extra)
         return self._solvers[operator]
 
-    def residual(self, slab: Slab, state: State) -> np.ndarray:
-        """∂A/∂z at the free dofs"""
-        from_matrix = self.scheme.residual_from_matrix and not self._iterates
-        residual = self.space.assemble_vector(self.cell_residual(slab, state, at_zero=from_matrix))
-        return residual + self.jacobian(slab, state).apply(state.values) if from_matrix else residual
+    @property
+    def uses_matrix(self) -> bool:
+        """For its residual."""
+        return self.scheme.residual_from_matrix and not self._iterates
+
+    def residual(self, slab: Slab, state: State, loads: np.ndarray | None = None) -> np.ndarray:
+        """∂A/∂z at the free dofs. `loads` is that on the cells at u = 0, if it is known."""
+        if not self.uses_matrix:
+            return self.space.assemble_vector(self.cell_residual(slab, state))
+        loads = self.cell_residual(slab, state, at_zero=True) if loads is None else loads
+        return self.space.assemble_vector(loads) + self.jacobian(slab, state).apply(state.values)
 
     def _residual_function(self, slab: Slab, state: State) -> Callable[[np.ndarray], np.ndarray]:
         """Of this slab's values. What comes in from the last one is mostly the same for all."""
@@ -210,9 +216,16 @@ class System:
         if size_factor is not None:
             volume, start, jump = (replace(batch, size_factor=size_factor) for batch in (volume, start, jump))
         forms = self.forms
-        inside, at_start = (forms.load, forms.start_load) if at_zero else (forms.volume, forms.start)
+        at_start = forms.start_load if at_zero else forms.start
         trace = at_start.derivative(start, "z") + self._to_own_cells(slab, incoming.derivative(jump, "z"))
-        return inside.derivative(volume, "z") + trace * self.time.start
+        cells = trace * self.time.start
+        # Apart, the operator needs no more points in time than nodes, and no boxes for a source.
+        for inside in (
+            [forms.load] if at_zero else [forms.load, forms.action] if self.scheme.separable else [forms.volume]
+        ):
+            if not inside.vanishes:
+                cells += inside.derivative(volume, "z")
+        return cells
 
     def jacobian(self, slab: Slab, state: State) -> Operator:
         """∂²A/∂z∂u. Where it cannot have changed, the same object comes back, and its solver is used again."""

@@ -1,0 +1,142 @@
+"""The inputs of a functional's kernels, and where each gets its numbers. No UFL is made here, so this is quick."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from ..features.measured import Measured, measured_parts
+from ..forms.expressions import PerPiece, Sampled, Term
+from ..forms.table import Reading
+from ..forms.time import clock
+from ..meshes.cell_sizes import CELL_MEASURES, cell_sizes
+from ..meshes.element import Block, Element, element, lagrange
+from ..meshes.grid import TimeBasis, time_basis
+from .batch import Batch
+from .inputs import Inputs, fields_of, is_uniform
+
+Symbols = Mapping[str, tuple[Expr, Element | None]]
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """A field in `block` ⊗ `time`, or else numbers of the given shape."""
+
+    source: Callable[[Batch], np.ndarray]
+    """Gives one row for each piece, or a single row for all."""
+    shape: tuple[int, ...] = ()
+    block: Block | None = None
+    time: TimeBasis | None = None
+    rational: bool = False
+    by_facet: bool = False
+    """Whether it has a row for each facet of the reference cell instead."""
+
+    def __repr__(self) -> str:
+        basis = self.block and (self.block.basis.degree, self.block.basis.continuous, self.block.shape)
+        return repr((self.shape, basis, self.time and self.time.degree, self.rational, self.by_facet))
+
+
+class Slots:
+    """`symbols` names the terminals that become fields of the given elements; other Functions are carried.
+
+    Slots are numbered in an order that depends only on the terms' structure, so `key` tells all that their kernels
+    depend on. With no time basis the slab has no extent.
+    """
+
+    def __init__(
+        self, terms: list[Term], symbols: Symbols, time: TimeBasis | None, time_points: int, inputs: Inputs
+    ) -> None:
+        self.symbols, self.time, self._time_points, self._inputs = symbols, time, time_points, inputs
+        self.roots = roots = inputs.forest.roots
+        self.all: list[Slot] = []
+        self.heights: list[np.ndarray] = []
+        """Of the planes along which data in macro elements needs the cells to be cut."""
+        dim = roots.cell.dim
+        self.start, self.step = self._add(lambda batch: batch.starts), self._add(lambda batch: batch.steps)
+        self.origin = self._add(lambda batch: batch.pieces.origins, shape=(dim,))
+        self.normal = self._add(lambda batch: roots.cell.scaled_normals, shape=(dim,), by_facet=True)
+        if roots.affine:
+            self.corner = self._add(lambda batch: batch.pieces.corner_offsets, shape=(dim,))
+            self.axes = self._add(lambda batch: batch.pieces.axes, shape=(dim, dim))
+        else:
+            self.offset = self._add(lambda batch: batch.pieces.node_offsets, block=Block(roots.basis, (dim,)))
+        self.fields = {
+            name: [
+                self._add(partial(_field_values, name, block, dofs), block=block, time=self.time_of(symbol))
+                for block, dofs in zip(own.blocks, own.slices, strict=True)
+            ]
+            for name, (symbol, own) in symbols.items()
+            if own is not None and name != "rate"
+        }
+        self.data: dict[Expr, list[int]] = {}
+        """For terminals that are no symbols, and for the parts that hold a Table."""
+        names = {symbol: (name, own is None) for name, (symbol, own) in symbols.items()}
+        roles = [[names.get(node) or self._role(node) for node in term.outline.terminals] for term in terms]
+        for term in terms:
+            for part in measured_parts(term.integrand) if Reading in term.outline.kinds else ():
+                if part not in self.data:
+                    self.data[part] = [self._projection(inputs.data.measured(part))]
+        structure = [(t.outline.digest, t.on_boundary) for t in terms]
+        self.key = repr(
+            (structure, roles, self.all, self.fields, roots.cell.name, time and time.degree, len(self.data))
+        )
+
+    def time_of(self, symbol: Expr) -> TimeBasis:
+        if self.time is not None and isinstance(symbol, Sampled):
+            return time_basis(self._time_points - 1)
+        return self.time or time_basis(0)
+
+    def _add(self, source: Callable[[Batch], np.ndarray], **kind: Any) -> int:
+        self.all.append(Slot(source, **kind))
+        return len(self.all) - 1
+
+    def _role(self, node: Expr) -> Any:
+        if node is clock or isinstance(node, ufl.SpatialCoordinate | ufl.FacetNormal):
+            return node is clock
+        if node not in self.data:
+            if type(node) in CELL_MEASURES:
+                self.data[node] = [self._add(partial(_cell_sizes, type(node)), shape=node.ufl_shape)]
+            elif isinstance(node, PerPiece):
+                self.data[node] = [self._add(lambda batch: batch.numbers[node], shape=node.ufl_shape)]
+            else:
+                self.data[node] = [self._values(part) for part in ([node] if is_uniform(node) else fields_of(node))]
+        return self.data[node]
+
+    def _values(self, terminal: firedrake.Function | firedrake.Constant) -> int:
+        if is_uniform(terminal):
+            return self._add(lambda batch: terminal.dat.data_ro.reshape(1, -1), shape=terminal.ufl_shape)
+        carried = self._inputs.carried(terminal)
+        if carried.heights is not None:
+            self.heights.append(carried.heights)
+        return self._add(carried.on_pieces, block=carried.block, rational=carried.rational)
+
+    def _projection(self, measured: Measured) -> int:
+        if self.time is None:
+            return self._add(lambda batch: measured.at(batch.starts))
+
+        def source(batch: Batch) -> np.ndarray:
+            values, rest = measured.on_intervals(batch.starts, batch.steps, self._time_points)
+            return values + batch.table_shift * rest[:, None]
+
+        return self._add(
+            source, block=Block(lagrange(self.roots.cell, 0, False)), time=time_basis(self._time_points - 1)
+        )
+
+
+def _cell_sizes(kind: type, batch: Batch) -> np.ndarray:
+    return batch.of_owner(cell_sizes(kind, batch.cells, batch.size_factor))
+
+
+def _field_values(name: str, block: Block, dofs: slice, batch: Batch) -> np.ndarray:
+    """Kernels order a field by node, time and component."""
+    values = batch.values[name][:, dofs]
+    if batch.boxes is not None:
+        values = batch.boxes.pull(element(block), values)
+    return values.reshape(len(values), len(block.basis), block.components, values.shape[-1]).swapaxes(2, 3)
