@@ -14,6 +14,7 @@ import finat.ufl
 import firedrake
 import loopy
 import numpy as np
+import petsctools
 import ufl
 from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
@@ -252,6 +253,14 @@ def generate_kernel(form: ufl.Form, parameters: dict) -> tuple[str, str, list[An
     return loopy.generate_code_v2(kernel.ast).device_code(), kernel.name, inputs
 
 
+@cache
+def _compiler() -> Any:
+    """PyOP2's own `load` would start the compiler for every library, only to ask its version."""
+    kind = _private(compilation, "_compiler")
+    kind = kind or _private(compilation, "sniff_compiler")(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
+    return kind(C_FLAGS, ("-lm",), debug=False)
+
+
 def load_library(code: str, comm: MPI.Comm) -> ctypes.CDLL:
     """Compiled by PyOP2, with its cache."""
-    return compilation.load(code, "c", cppargs=C_FLAGS, ldargs=("-lm",), comm=comm)
+    return ctypes.CDLL(_private(compilation, "make_so")(_compiler(), code, "c", comm))

@@ -78,7 +78,7 @@ class Exchange:
 @cache
 def _row_type(length: int) -> MPI.Datatype:
     """Kept, since PETSc prepares buffers for each type that it meets."""
-    return MPI.DOUBLE.Create_contiguous(length).Commit()
+    return MPI.DOUBLE.Create_contiguous(length).Commit() if length > 1 else MPI.DOUBLE
 
 
 def summed_over_ranks(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:

@@ -17,16 +17,19 @@ import firedrake_dwr as dwr
 from . import calibration, held_out
 
 TOLERANCES = (0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4)
+STARTS = {"1": (1, False), "2": (2, False), "adapted": (1, True)}
+"""p = r, and whether the run may raise them"""
 MAKERS = {maker.__name__: maker for module in (calibration, held_out) for maker in module.CASES}
 
 
-def study(name: str, degree: int, max_dofs: float) -> list[dict]:
+def study(name: str, start: str, max_dofs: float) -> list[dict]:
     """A fresh run for each tolerance. Once one has reached a limit, the tighter ones would too."""
     getLogger("firedrake_dwr").setLevel(ERROR)
     PETSc.Options()["options_left"] = False
+    degree, adapt_degrees = STARTS[start]
     case, runs = MAKERS[name](degree), []
     for tolerance in TOLERANCES:
-        run = {"name": name, "degree": degree, "tolerance": tolerance, "smooth": case.smooth, "converged": False}
+        run = {"name": name, "start": start, "tolerance": tolerance, "smooth": case.smooth, "converged": False}
         if not runs or runs[-1]["converged"]:
             began = perf_counter()
             try:
@@ -37,6 +40,7 @@ def study(name: str, degree: int, max_dofs: float) -> list[dict]:
                     time_degree=degree,
                     relative_tolerance=tolerance,
                     max_dofs=max_dofs,
+                    adapt_degrees=adapt_degrees,
                 )
                 run |= measures(result, case.true, tolerance) | {"seconds": perf_counter() - began}
             except dwr.SolveError as error:
@@ -56,6 +60,8 @@ def measures(result: dwr.Result, true: float, tolerance: float) -> dict:
         "converged": result.converged,
         "reason": result.reason,
         "dofs": last.dofs,
+        "loops": len(result.history),
+        "over_last_loop": sum(loop.seconds for loop in result.history) / last.seconds,
         "miss": abs(result.value / true - 1) / tolerance,
         "covered": [bool(abs(true - loop.value) <= loop.uncertainty) for loop in result.history],
         "credulous_dofs": credulous.dofs,
@@ -66,7 +72,7 @@ def measures(result: dwr.Result, true: float, tolerance: float) -> dict:
 def row(runs: list[dict]) -> str:
     entries = [f"{run['miss']:.2f}" if run["converged"] else "–" for run in runs]
     seconds, dofs = sum(run.get("seconds", 0) for run in runs), max(run.get("dofs", 0) for run in runs)
-    return f"| {runs[0]['name']} | {runs[0]['degree']} | {' | '.join(entries)} | {dofs:,} | {seconds:.0f} |"
+    return f"| {runs[0]['name']} | {runs[0]['start']} | {' | '.join(entries)} | {dofs:,} | {seconds:.0f} |"
 
 
 def summary(title: str, runs: list[dict]) -> tuple[str, bool]:
@@ -90,13 +96,14 @@ def main() -> None:
     PETSc.Options()["options_left"] = False
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of: {', '.join(MAKERS)}")
+    parser.add_argument("--degrees", nargs="+", choices=STARTS, default=list(STARTS), help="by default all")
     parser.add_argument("--jobs", type=int, default=2, help="problems that run side by side (%(default)s)")
     parser.add_argument("--max-dofs", type=float, default=1e5, help="solve's own limit is 5e6 (%(default)g)")
     parser.add_argument("--output", type=Path, default="results/trust.json", help="every run (%(default)s)")
     args = parser.parse_args()
     if unknown := set(args.names) - set(MAKERS):
         parser.error(f"there is no problem {', '.join(sorted(unknown))}")
-    work = [(name, degree, args.max_dofs) for degree in (1, 2) for name in args.names or MAKERS]
+    work = [(name, start, args.max_dofs) for start in args.degrees for name in args.names or MAKERS]
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
         studies = list(pool.map(study, *zip(*work, strict=True)))
     runs = [run for runs in studies for run in runs]
@@ -105,8 +112,12 @@ def main() -> None:
     print("The true error, in tolerances; a dash where the run did not converge.\n")
     print(f"| Problem | p = r | {' | '.join(f'{100 * tolerance:g}%' for tolerance in TOLERANCES)} | Dofs | Seconds |")
     print("|---|" + "---:|" * (len(TOLERANCES) + 3), *sorted(map(row, studies)), "", sep="\n")
-    for title, module in ("Calibration", calibration), ("Held out", held_out):
-        print(summary(title, [run for run in runs if MAKERS[run["name"]] in module.CASES])[0])
-    text, holds = summary("All", runs)
-    print(text)
+    holds = True
+    for title, adapted in ("fixed degrees", False), ("adapted degrees", True):
+        if chosen := [run for run in runs if STARTS[run["start"]][1] == adapted]:
+            for half, module in ("Calibration", calibration), ("Held out", held_out):
+                print(summary(f"{half}, {title}", [run for run in chosen if MAKERS[run["name"]] in module.CASES])[0])
+            text, fulfilled = summary(f"All, {title}", chosen)
+            print(text)
+            holds &= fulfilled
     sys.exit(0 if holds else 1)

@@ -24,7 +24,7 @@ from .refinement import Marking, Refiner
 from .steering import shares
 from .stopping import Limits
 
-AIM, LEAST_REDUCTION = 0.5, 3
+AIM, LEAST_REDUCTION = 0.65, 2
 """The share of the tolerance at which a step aims, and the least factor by which it tries to reduce the error."""
 GROWTH, SMALL_WORK = 8, 1e5
 """A loop may cost so many times the last one, or this small work. Indicators say little about grids far away."""
@@ -93,14 +93,16 @@ class _Step:
             cells * refiner.may_refine(self._grid.forest, k) for cells, k in zip(space, self._grid.leaves, strict=True)
         ]
         flow = flow * refiner.may_refine_flow(record.grids.flow_leaves)
-        self._reduction = max(LEAST_REDUCTION, excess / AIM)
-        total = time.sum() + sum(map(np.sum, space)) + flow.sum()
-        scale = self._reduction / total if total > 0 else 0.0
-        self._time, self._space, self._in_flow = scale * time, [scale * cells for cells in space], scale * flow
-
-        (p, r), (in_space, in_time) = record.grids.degrees, decays(record.primal, self._space, self._time)
+        (p, r), (in_space, in_time) = record.grids.degrees, decays(record.primal, space, time)
         factors = 1 if any(record.errors) else 2
         self._convergence = Convergence(p, in_space, factors), Convergence(r, in_time, factors, factors - 1)
+        parts = np.array([sum(map(np.sum, space)) + flow.sum(), time.sum()])
+        if parts.any() and np.isnan(planner.limits.checked(record)).any():
+            # The extra solve will add some times what one more degree leaves over.
+            excess *= 1 + 2 * np.average([part.gain(1) for part in self._convergence], weights=parts)
+        self._reduction = max(LEAST_REDUCTION, excess / AIM)
+        scale = self._reduction / parts.sum() if parts.any() else 0.0
+        self._time, self._space, self._in_flow = scale * time, [scale * cells for cells in space], scale * flow
         self._credit = self._credit_for_rates()
         self._groups = Groups(self._grid.forest, self._demands(), self._credit * self._convergence[0].rate())
         self._work = max(self._model((0, 0), 0).costs.of_grid(self._grid, record.history[-1].flow_cells), SMALL_WORK)

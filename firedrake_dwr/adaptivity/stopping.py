@@ -60,6 +60,10 @@ class Limits:
         excess = np.minimum(excess, FARTHEST if tolerances.all() else FAR)
         return excess, float(excess.max())
 
+    def checked(self, record: Record) -> np.ndarray:
+        """[goal]: what the extra solve found; NaN if this tolerance has not asked for one yet."""
+        return np.where(self.within_reach(record) | (np.array(record.remainders) == 0), record.remainders, np.nan)
+
     def remainders(self, record: Record) -> np.ndarray:
         """[goal]: the size of what the extra solve found, if this tolerance asks for one."""
         found = np.nan_to_num(np.abs(record.remainders), posinf=0)

@@ -48,6 +48,7 @@ class Anderson:
         self.chord: Chord | None = None
 
     @timed("solves")
+    @np.errstate(all="ignore")
     def solve(
         self,
         residual: Callable[[np.ndarray], np.ndarray],
@@ -71,8 +72,10 @@ class Anderson:
             if converged:
                 return self._constraints.normalised(values)
             self.chord = None
-            if is_new and values is start:
-                break
+            if values is start:
+                if is_new:
+                    break
+                goal = None
         return None
 
     def _iterate(
@@ -101,7 +104,7 @@ class Anderson:
             sizes.append((lengths / units).max())
             best = values if sizes[-1] == min(sizes) else best
             contraction = (sizes[-1] / sizes[-4]) ** (1 / 3) if len(sizes) > 3 else 0.0
-            allowed = STALLED_STEP if contraction > HOPELESS and is_new else SMALL_STEP
+            allowed = STALLED_STEP if contraction > HOPELESS and (is_new or sizes[-1] < 1e-3 * sizes[0]) else SMALL_STEP
             if (lengths <= np.maximum(allowed * scales, goal)).all():
                 chord.count(len(sizes))
                 return values + step, goal, True

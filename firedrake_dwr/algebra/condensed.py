@@ -28,6 +28,7 @@ LEAST_PIVOT = 1e-8
 class Condensed:
     iterations = 1
 
+    @np.errstate(all="ignore")
     def __init__(self, operator: Operator, constraints: Constraints) -> None:
         self._comm, self._modes = operator.space.comm, None
         if isinstance(operator, Kronecker):

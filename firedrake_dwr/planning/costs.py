@@ -36,7 +36,7 @@ class Costs:
         return cls(
             slab=(effort * 8e3, effort * 1.3 * size * nodes * (1 + size / 200)),
             factors=(8e3, factoring * size * nodes * (1 + size / 100)),
-            mesh=(8e3, 15 + size),
+            mesh=(8e3, 15 + 0.25 * size**2),
             flow_cell=7 * factoring * flow.size_in_degree(flow.degree + 1) if flow else 1.0,
         )
 
