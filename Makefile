@@ -17,7 +17,7 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 .PHONY: help python demo test test-slow lint trust paper bench meshes
 
 help:
-	@echo "make demo         the paper's channel, in about three minutes"
+	@echo "make demo         the paper's channel, in about half a minute"
 	@echo "make demo-NAME    one of: $(filter-out common,$(basename $(notdir $(wildcard demos/*.py))))"
 	@echo "make test         the tests;  make test-slow: the long ones;  make lint: ruff and mypy"
 	@echo "make trust        how often \"Converged\" is false, on problems with known answers"

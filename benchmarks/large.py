@@ -60,14 +60,14 @@ def large_slab_3d() -> None:
 
 
 def count_iterations() -> list[int]:
-    counts, solve = [], linear.Krylov.solve
+    counts, solve = [], linear.Krylov.apply
 
     def counting(self: linear.Krylov, *args: object) -> np.ndarray:
         solution = solve(self, *args)
         counts.append(self.iterations)
         return solution
 
-    linear.Krylov.solve = counting
+    linear.Krylov.apply = counting
     return counts
 
 

@@ -72,7 +72,9 @@ def adaptive(table: int, full: bool, axes: object) -> str:
     # One cell, which the paper's estimator refines into its first patch.
     problem, error = cone(1, p, diffusion, supg)
     same = dwr.solve(problem, error, max_loops=len(rows), **arguments, **PAPERS_WAY).history
-    ours = dwr.solve(*cone(2, p, diffusion, supg), **arguments | {"max_dofs": min(rows[-1]["dofs"], 2e6)}).history
+    ours = dwr.solve(
+        *cone(2, p, diffusion, supg), **arguments | {"max_dofs": min(rows[-1]["dofs"], 2e6)}, marking=dwr.Greedy()
+    ).history
     columns = [[[row[name] for name in ("slabs", "max_cells", "dofs", "value", "effectivity")] for row in rows]]
     columns += [
         [[n.slabs, n.max_cells, n.dofs, n.value, round(n.estimate / n.value, 3)] for n in run] for run in (same, ours)
@@ -102,7 +104,7 @@ def channel_study(folder: Path, full: bool) -> str:
         pictures += f"Loop {loops} (the paper's Figure 7)\n\n![](channel_loop_{loops}.png)\n\n"
         if loops == 5:
             same.plot_solution([0.82, 1.32, 2.28], folder / "channel_times.png")
-    ours = dwr.solve(channel(0.05), dwr.L2Norm(), times(25), tolerance=7e-5)
+    ours = dwr.solve(channel(0.05), dwr.L2Norm(), times(25), tolerance=7e-5, adapt_degrees=True)
     ours.plot_solution([0.82, 1.32, 2.28], folder / "channel_default.png")
     columns = [[[row[name] for name in ("slabs", "cells", "value")] for row in printed(9)]]
     columns += [[[n.slabs, n.cells, n.value, n.estimate] for n in run.history] for run in (same, ours)]

@@ -4,11 +4,9 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
 from functools import partial
 from logging import WARNING, getLogger
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 from channel import channel, times
@@ -17,35 +15,17 @@ from firedrake import *
 import firedrake_dwr as dwr
 from firedrake_dwr import timing
 
+from .adaptive import corner, five, flagship, last_loop, two_ranks
 from .bump import NARROW, NARROW_TOLERANCE, bump_problem, irksome_run
+from .clock import measured, show
+from .nonlinear import burgers, first_row, one_loop
 
-KINDS = ("meshes", "symbolic", "assembly", "solves", "estimate")
 BEST_UNIFORM = 40, (4, 2), 128
 """Cells, degrees and steps, as found by best_uniform.py"""
 
 
 def steps(count: int) -> np.ndarray:
     return np.linspace(0, 1, count + 1)
-
-
-def measured(action: Callable[[], Any], repeats: int = 2) -> tuple[float, Any]:
-    """The last of some runs, so that its kernels are cached."""
-    for _ in range(repeats):
-        timing.seconds.clear()
-        start, outcome = perf_counter(), action()
-    return perf_counter() - start, outcome
-
-
-def show(work: str, ours: float, other: float, against: str, target: str) -> None:
-    print(f"{work}: {ours:.2f} s, {against} {other:.2f} s, ratio {ours / other:.2f} (target {target})")
-    spent = dict.fromkeys(KINDS, 0.0)
-    for stack, seconds in timing.seconds.items():
-        if kind := "estimate" if "estimate" in stack else stack[-1] if stack[-1] in KINDS else None:
-            spent[kind] += seconds
-    rest = sum(timing.seconds.values()) - sum(spent.values())
-    print(
-        "    " + ", ".join(f"{kind} {seconds:.2f}" for kind, seconds in (spent | {"other": rest}).items()), flush=True
-    )
 
 
 def peer(
@@ -74,8 +54,8 @@ def narrow() -> None:
         *bump_problem(cells, p, NARROW), times=steps(count), time_degree=r, quadrature=(p + 2, r + 2)
     ).value
     theirs = peer(cells, (p, r), count, (p + 2, r + 2), NARROW)[0]
-    arguments = {"time_degree": 3, "tolerance": NARROW_TOLERANCE, "marking": dwr.Greedy(fraction=0.97, growth=10)}
-    ours, result = measured(lambda: dwr.solve(*bump_problem(4, 3, NARROW), steps(32), **arguments))
+    arguments = {"tolerance": NARROW_TOLERANCE, "adapt_degrees": True}
+    ours, result = measured(lambda: dwr.solve(*bump_problem(4, 1, NARROW), steps(4), **arguments))
     shares = [f"{e / NARROW_TOLERANCE:.2f}%" for e in (result.value, error)]
     show(f"Narrow bump, adaptive, to {shares[0]}", ours, theirs, f"Irksome's Q{p}-dG({r}) to {shares[1]}", "0.33")
 
@@ -132,7 +112,7 @@ def large() -> None:
 def cold() -> None:
     with tempfile.TemporaryDirectory() as cache:
         env = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {"FIREDRAKE_CACHE_DIR": cache}
-        command = [sys.executable, "demos/channel.py", "--max-loops", "4", "--output", f"{cache}/results"]
+        command = [sys.executable, "demos/channel.py", "--max-loops", "2", "--output", f"{cache}/results"]
         start, compiled = perf_counter(), []
         with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as demo:
             for line in demo.stdout:
@@ -147,7 +127,9 @@ def cold() -> None:
 
 if __name__ == "__main__":
     getLogger("firedrake_dwr").setLevel(WARNING + 1)
-    benchmarks = {run.__name__: run for run in (fixed, narrow, dual, scaling, cold, parallel, large)}
+    to_tolerance = flagship, five, narrow, corner, last_loop, two_ranks
+    others = fixed, burgers, one_loop, first_row, dual, scaling, cold, parallel, large
+    benchmarks = {run.__name__: run for run in (*to_tolerance, *others)}
     if unknown := set(sys.argv[1:]) - set(benchmarks):
         sys.exit(f"No benchmark {', '.join(unknown)}. There are: {', '.join(benchmarks)}.")
     for name in sys.argv[1:] or benchmarks:

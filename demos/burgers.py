@@ -1,7 +1,7 @@
 """A nonlinear front with a known solution: the viscous Burgers equation in 1D.
 
 The goal is the smoothed value at the point that the front's middle reaches at the last time, so it is 1/2.
-Try next: --diffusion 1e-3, or --degree 2 --time-degree 2 --tolerance 1e-8.
+Try next: --diffusion 1e-3, or --tolerance 1e-8.
 """
 
 import common

@@ -1,7 +1,7 @@
 """A tracer in a Stokes flow through a constriction: example 5.2 of Bause, Bruchhäuser and Köcher.
 
-The goal is the solution's L2(L2) norm, which converges to 0.085264. Slabs, their meshes and the flow's mesh adapt.
-Try next: --degree 2 --time-degree 2, or --supg 0.1.
+The goal is the solution's L2(L2) norm, which converges to 0.085264. Slabs, meshes, degrees and the flow's mesh adapt.
+Try next: --supg auto, or --fixed-degrees --tolerance 1e-3.
 """
 
 import common
@@ -43,7 +43,7 @@ def times(slabs: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    args = common.parser(__doc__, "channel", diffusion=1e-4, supg=0.0, max_dofs=280_000).parse_args()
-    problem = channel(0.05, args.degree, args.diffusion, args.supg)
-    result = dwr.solve(problem, dwr.L2Norm(), times(25), **common.settings(args, "Transport in a channel"))
+    args = common.parser(__doc__, "channel", diffusion=1e-4, supg=0.0, tolerance=1e-4).parse_args()
+    problem = channel(0.1, args.degree, args.diffusion, args.supg)
+    result = dwr.solve(problem, dwr.L2Norm(), times(10), **common.settings(args, "Transport in a channel"))
     common.picture(result, [0.82, 1.32, 2.28], args)

@@ -20,18 +20,19 @@ def parser(description: str | None, output: str, **defaults: Any) -> argparse.Ar
     PETSc.Options()["options_left"] = False  # or PETSc would warn about these
     options = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     choices = {
-        "degree": (int, "p, the degree in space"),
-        "time_degree": (int, "r, the degree in time"),
+        "degree": (int, "p, the first degree in space"),
+        "time_degree": (int, "r, the first degree in time"),
         "diffusion": (float, "ε"),
         "supg": (number_or_auto, "δ₀, the SUPG parameter, or auto"),
         "tolerance": (float, "stop when the goal's uncertainty is within this"),
         "max_loops": (int, "stop after so many loops"),
         "max_dofs": (float, "stop after the loop that has so many unknowns"),
     }
-    defaults = {"degree": 1, "time_degree": 1, "tolerance": None, "max_loops": 50, "max_dofs": 5e6} | defaults
+    defaults = {"degree": 1, "time_degree": 1, "tolerance": None, "max_loops": None, "max_dofs": 5e6} | defaults
     for name, default in defaults.items():
         kind, meaning = choices[name]
         options.add_argument(f"--{name.replace('_', '-')}", type=kind, default=default, help=f"{meaning} ({default})")
+    options.add_argument("--fixed-degrees", action="store_true", help="never raise p and r")
     options.add_argument("--output", default=f"results/{output}", help="the folder for results (%(default)s)")
     options.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint, not afresh")
     return options
@@ -40,7 +41,10 @@ def parser(description: str | None, output: str, **defaults: Any) -> argparse.Ar
 def settings(args: argparse.Namespace, title: str) -> dict[str, Any]:
     """Arguments for `dwr.solve`."""
     chosen = {name: getattr(args, name) for name in ("time_degree", "tolerance", "max_loops", "max_dofs")}
-    return chosen | {"output": dwr.Output(args.output, title=title, overwrite=not args.resume)}
+    return chosen | {
+        "adapt_degrees": not args.fixed_degrees,
+        "output": dwr.Output(args.output, title=title, overwrite=not args.resume),
+    }
 
 
 def picture(result: dwr.Result, times: list[float], args: argparse.Namespace, component: int = 0) -> None:

@@ -1,7 +1,7 @@
 """A rotating cone with a known solution: example 5.1 of Bause, Bruchhäuser and Köcher.
 
 The goal is the L2(L2) error itself, so each row shows the true error and the effectivity of its estimate.
-Try next: --diffusion 1 --supg 0, or --degree 2 --time-degree 2.
+Try next: --diffusion 1 --supg 0, or --fixed-degrees.
 """
 
 import common

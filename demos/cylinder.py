@@ -1,7 +1,7 @@
 """A tracer in the steady Navier–Stokes flow past a cylinder: benchmark 2D-1 of Schäfer and Turek.
 
 Prints the drag, lift and pressure difference, then carries a tracer in that flow, switched on over time.
-The goal is the tracer's mean just behind the cylinder at t = 3. Try next: --degree 2.
+The goal is the tracer's mean just behind the cylinder at t = 3. Try next: --tolerance 1e-3.
 """
 
 import common
@@ -36,7 +36,7 @@ def coefficients(flow: dwr.NavierStokes) -> tuple[float, float, float]:
 
 
 if __name__ == "__main__":
-    args = common.parser(__doc__, "cylinder", diffusion=2e-4, supg="auto", max_loops=5).parse_args()
+    args = common.parser(__doc__, "cylinder", diffusion=2e-4, supg="auto", tolerance=5e-3).parse_args()
     flow = cylinder_flow()
     PETSc.Sys.Print("drag {:.5f} (5.57954), lift {:.5f} (0.01062), Δp {:.5f} (0.11752)".format(*coefficients(flow)))
     V, y = FunctionSpace(flow.mesh, "CG", args.degree), SpatialCoordinate(flow.mesh)[1]

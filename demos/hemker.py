@@ -1,7 +1,7 @@
 """Hemker's problem, run to its steady state: a hot cylinder in a uniform stream, on a Gmsh mesh of curved triangles.
 
 The goal is the heat in the wake, 2 < x < 6, at the last time. Without diffusion it would be 8.
-Try next: --degree 2, or --diffusion 1e-2.
+Try next: --max-dofs 5e5, or --diffusion 1e-2.
 """
 
 import common

@@ -34,6 +34,11 @@ def run(folder, loops, **more):
     return dwr.solve(*symmetric_problem(), steps(2), max_loops=loops, output=dwr.Output(folder, times=[1]), **more)
 
 
+def planned(folder, loops):
+    output = folder and dwr.Output(folder, times=())
+    return dwr.solve(*symmetric_problem(), steps(2), tolerance=3e-6, max_loops=loops, adapt_degrees=True, output=output)
+
+
 def signal_on_call(owner, name, call, number):
     """Send this process a real signal at a chosen moment."""
     original, calls = getattr(owner, name), []
@@ -61,6 +66,8 @@ if __name__ == "__main__":
     elif accident == "busy":
         call_original = dwr.Greedy.__call__
         dwr.Greedy.__call__ = lambda *args: busy() or call_original(*args)
+    elif accident == "planned":
+        run = planned
     elif accident:
         signal_on_call(dwr.Greedy, "__call__", 3, getattr(signal, accident))
     run(folder, int(loops))

@@ -44,11 +44,10 @@ def test_solve_takes_the_papers_coarse_rule():
     assert np.isfinite(result.estimate)
 
 
-@pytest.mark.parametrize("case", [case if case[2] == 2 else slow(case) for case in ATTAINABLE], ids=str)
+@pytest.mark.parametrize("case", [case if case == (1, 0, 2, 2) else slow(case) for case in ATTAINABLE], ids=str)
 def test_adaptive_runs(case):
     (diffusion, supg, p, r), (error, dofs) = case, ATTAINABLE[case]
-    history = dwr.solve(
-        *cone(2, p, diffusion, supg), steps(4), time_degree=r, tolerance=0.9 * error, max_dofs=dofs
-    ).history
+    limits = {"tolerance": 0.9 * error, "max_dofs": dofs}
+    history = dwr.solve(*cone(2, p, diffusion, supg), steps(4), time_degree=r, marking=dwr.Greedy(), **limits).history
     assert min(loop.dofs for loop in history if loop.value <= error) <= 1.3 * dofs
     assert all(0.9 <= loop.estimate / loop.value <= 1.1 for loop in history if loop.dofs > 5000)

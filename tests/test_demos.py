@@ -20,18 +20,19 @@ def demo(monkeypatch, tmp_path):
 
 
 def test_channel(demo):
-    result = demo("channel", "--max-loops", "2")["result"]
-    assert result.history[0].value == pytest.approx(0.0834323, abs=1e-7)
-    assert result.estimate == pytest.approx(0.08526 - result.value, rel=0.15)
+    result = demo("channel", "--tolerance", "2e-3")["result"]
+    assert result.history[0].value == pytest.approx(0.0797953, abs=1e-7)
+    assert result.converged and result.history[-1].degree > 1
+    assert abs(0.085264 - result.value) < result.uncertainty
 
 
 def test_cone(demo):
-    result = demo("cone", "--tolerance", "5e-3")["result"]
+    result = demo("cone", "--tolerance", "5e-3", "--fixed-degrees")["result"]
     assert result.converged and result.estimate == pytest.approx(result.value, rel=0.05)
 
 
 def test_channel_3d(demo):
-    result = demo("channel_3d", "--max-loops", "2")["result"]
+    result = demo("channel_3d", "--max-loops", "2", "--fixed-degrees")["result"]
     assert result.history[0].value == pytest.approx(0.0358320, abs=1e-7)
     assert result.value + result.estimate == pytest.approx(0.0445, abs=1e-3)  # where finer runs settle
     # What enters is ∫ 16 y(1 − y) z(1 − z), and it must leave.
@@ -39,13 +40,13 @@ def test_channel_3d(demo):
 
 
 def test_hemker(demo):
-    result = demo("hemker", "--max-dofs", "8000")["result"]
+    result = demo("hemker", "--max-dofs", "8000", "--max-loops", "50", "--fixed-degrees")["result"]
     assert result.value + result.estimate == pytest.approx(8.027, abs=0.003)
     assert result.probe([(4, 0), (4, 2)], [64])[0] == pytest.approx([1, 0], abs=0.02)
 
 
 def test_lens(demo):
-    result = demo("lens", "--max-loops", "9")["result"]
+    result = demo("lens", "--tolerance", "1e-4")["result"]
     assert result.value + result.estimate == pytest.approx(0.0194, abs=1e-4)
     inside, beside = PointEvaluator(result.velocity.function_space().mesh(), [(0.76, 0.51), (0.76, 0.2)]).evaluate(
         result.velocity

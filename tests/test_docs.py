@@ -34,7 +34,7 @@ def installed(tmp_path_factory):
 def test_readme(installed, tmp_path):
     printed = re.search(r"estimated error (\S+) true error (\S+)", run_page("README.md", tmp_path, installed))
     estimate, error = map(float, printed.groups())
-    assert abs(error) < 1e-3 and estimate == pytest.approx(error, rel=0.02)
+    assert abs(error) < 1e-5 and estimate == pytest.approx(error, rel=0.02)
 
 
 def test_tutorial(installed, tmp_path):

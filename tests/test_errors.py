@@ -92,6 +92,7 @@ BAD_VALUES = {
 }
 BAD_TYPES = {
     "must be a functional of u, given as Goal": lambda h: h.solve(goal=h.u * dx),
+    "adapt_degrees must be True or False": lambda h: h.solve(adapt_degrees="no"),
     "of= takes an expression": lambda h: h.solve(goal=dwr.L2Norm(of=0)),
 }
 UNSUPPORTED = {

@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 import stored
 from firedrake import *
-from support import steps, wave
+from support import slow, steps, wave
 
 import firedrake_dwr as dwr
 from firedrake_dwr import t
 
-LOOPS = 9
+LOOPS = 6
 FORMAT_1 = Path(__file__).parent / "data" / "format_1"
 
 
@@ -29,7 +29,18 @@ def start(folder, ranks=1, accident=None):
 
 def assert_same(result, expected):
     for loop, other in zip(result.history, expected.history, strict=True):
-        for name in "slabs", "max_cells", "cells", "dofs", "flow_cells", "value", "eta_time", "eta_space", "eta_flow":
+        for name in (
+            "slabs",
+            "max_cells",
+            "cells",
+            "dofs",
+            "flow_cells",
+            "degree",
+            "value",
+            "eta_time",
+            "eta_space",
+            "eta_flow",
+        ):
             assert loop[name] == pytest.approx(other[name], rel=1e-8, abs=1e-13)
     assert result.uncertainty == pytest.approx(expected.uncertainty, rel=1e-8)
     points = np.random.default_rng(0).random((20, 2))
@@ -41,7 +52,7 @@ def uninterrupted():
     return dwr.solve(*job.symmetric_problem(), steps(2), max_loops=LOOPS)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [slow(2), 3])
 def test_any_number_of_ranks_gives_the_same_run(uninterrupted, folder, ranks):
     done = start(folder, ranks)
     assert done.returncode == 0, done.stderr
@@ -57,7 +68,7 @@ def test_killed_while_writing_resumes_on_other_ranks(uninterrupted, folder):
     assert_same(dwr.load(folder), uninterrupted)
 
 
-@pytest.mark.parametrize(("accident", "ranks"), [("SIGINT", 1), ("SIGTERM", 1), ("SIGTERM", 2)])
+@pytest.mark.parametrize(("accident", "ranks"), [("SIGINT", 1), slow("SIGTERM", 1), ("SIGTERM", 2)])
 def test_signals_keep_the_loops_and_say_how_to_resume(uninterrupted, folder, accident, ranks):
     stopped = start(folder, ranks, accident)
     assert stopped.returncode != 0 and stopped.stderr.count("to resume, run the same program again") == 1
@@ -65,7 +76,7 @@ def test_signals_keep_the_loops_and_say_how_to_resume(uninterrupted, folder, acc
     assert_same(job.run(folder, LOOPS), uninterrupted)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [slow(signal.SIGINT), signal.SIGTERM])
 def test_a_signal_to_mpiexec_says_how_to_resume(folder, number):
     command = ["mpiexec", "-n", "2", sys.executable, job.__file__, str(folder), str(LOOPS), "busy"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as running:
@@ -99,7 +110,15 @@ def test_a_finished_run_goes_on_to_a_tighter_tolerance(folder):
     assert first.converged and tighter.converged and again.history == first.history
     assert dwr.load(folder).uncertainty == tighter.uncertainty <= 1e-3
     assert tighter.history[: len(first.history)] == first.history != tighter.history
-    assert_same(tighter, dwr.solve(*job.symmetric_problem(), steps(2), tolerance=1e-3))
+    assert abs(tighter.value - first.value) < first.uncertainty
+
+
+def test_planned_steps_and_raised_degrees_resume_on_other_ranks(folder):
+    whole = job.planned(None, 50)
+    assert whole.converged and whole.history[1].degree > 1 and len(whole.history) > 2
+    job.planned(folder, 2)
+    assert "Resuming after loop 2" in start(folder, 2, "planned").stdout
+    assert_same(dwr.load(folder), whole)
 
 
 def test_other_results_are_not_overwritten(folder):

@@ -3,18 +3,28 @@
 import numpy as np
 import pytest
 from firedrake import *
+from scipy.sparse import identity
+from scipy.sparse.linalg import splu
 from support import manufactured, scrambling, steps, unit_mesh, wave
 
 import firedrake_dwr as dwr
 from benchmarks.bump import bump_problem, irksome_run
+from benchmarks.systems import taylor_green
 from firedrake_dwr import internals, memory, storage
-from firedrake_dwr.algebra import choice, linear, options
+from firedrake_dwr.algebra import choice, condensed, linear, options
 from firedrake_dwr.forms.problem import Equation
 from firedrake_dwr.meshes.forest import Forest
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
 from firedrake_dwr.meshes.reading import read_roots
 from firedrake_dwr.meshes.roots import Roots
 from firedrake_dwr.models import flows
+from firedrake_dwr.slabs import system
+
+
+def factorisations(monkeypatch):
+    made, create = [], condensed.Condensed.__init__
+    monkeypatch.setattr(condensed.Condensed, "__init__", lambda *args: made.append(None) or create(*args))
+    return made
 
 
 def numbers(diffusion=0.1, **more):
@@ -30,9 +40,9 @@ def numbers(diffusion=0.1, **more):
         (Equation, "separable", False),
         (Equation, "linear", False),
         (Roots, "affine", False),
-        (choice, "MOST_DECOUPLED_NODES", 0),
+        (choice, "MOST_CONDENSED_NODES", 0),
     ],
-    ids=["Kronecker", "linear", "affine", "decoupled"],
+    ids=["Kronecker", "linear", "affine", "condensed"],
 )
 def test_fast_path_agrees_with_the_general_one(monkeypatch, owner, name, value):
     fast = numbers()
@@ -45,7 +55,7 @@ def test_fast_path_agrees_with_the_general_one(monkeypatch, owner, name, value):
 @pytest.mark.parametrize(("diffusion", "separable"), [(1, True), (1e-6, True), (1e-6, False)])
 def test_iterative_solver_agrees_with_the_direct_one(monkeypatch, diffusion, separable):
     monkeypatch.setattr(Equation, "separable", separable)
-    direct, iterations, solve = numbers(diffusion), [], linear.Krylov.solve
+    direct, iterations, solve = numbers(diffusion), [], linear.Krylov.apply
 
     def counting(self, *args):
         solution = solve(self, *args)
@@ -53,7 +63,7 @@ def test_iterative_solver_agrees_with_the_direct_one(monkeypatch, diffusion, sep
         return solution
 
     monkeypatch.setitem(options.DIRECT_LIMIT, 2, 0)
-    monkeypatch.setattr(linear.Krylov, "solve", counting)
+    monkeypatch.setattr(linear.Krylov, "apply", counting)
     assert np.allclose(numbers(diffusion), direct, rtol=0, atol=1e-10)
     assert min(iterations) > 1 and max(iterations) < 60
 
@@ -72,16 +82,15 @@ def test_steps_agree_with_irksome():
 
 
 def test_equal_slabs_share_a_factorisation(monkeypatch):
-    made, create = [], linear.Krylov._create
-    monkeypatch.setattr(linear.Krylov, "_create", lambda *args: made.append(None) or create(*args))
+    made = factorisations(monkeypatch)
     mesh = unit_mesh("quadrilateral")
     dwr.forward(manufactured(mesh, wave(mesh)), times=[*steps(5), 1.1, 1.2])
     assert len(made) == 2
 
 
 def test_kernels_do_not_multiply_with_loops(monkeypatch):
-    loaded, load, counts, scramble = [], internals.load_library, [], scrambling()
-    monkeypatch.setattr(internals, "load_library", lambda *args: loaded.append(None) or load(*args))
+    loaded, load, counts, scramble = [], internals.cached_in_memory, [], scrambling()
+    monkeypatch.setattr(internals, "cached_in_memory", lambda *args: loaded.append(None) or load(*args))
     mesh = unit_mesh("quadrilateral")
     dwr.solve(
         manufactured(mesh, wave(mesh)),
@@ -115,14 +124,33 @@ def test_cells_are_spread_evenly_after_local_refinement():
 
 
 def test_mumps_takes_over_where_the_unpivoted_lu_fails(monkeypatch):
-    """Without a diagonal, the first pivot is zero."""
+    """With factors that are wrong, and do not say so."""
     methods, create = [], linear.Krylov._create
     monkeypatch.setattr(linear.Krylov, "_create", lambda self, *a: methods.append(self.method) or create(self, *a))
     V = VectorFunctionSpace(unit_mesh("interval", 4), "CG", 1, dim=2)
     u, v = Function(V), TestFunction(V)
     problem = dwr.Problem((dwr.Dt(u[0]) * v[1] + dwr.Dt(u[1]) * v[0] - v[1]) * dx, u, initial=(0, 0))
+    monkeypatch.setattr(condensed, "splu", lambda matrix, *args, **more: splu(identity(matrix.shape[0], format="csc")))
     assert dwr.forward(problem, dwr.Goal(final=u[0] * dx), times=[0, 2], time_degree=0).value == pytest.approx(2)
-    assert [method.unpivoted for method in methods] == [True, False]
+    assert [method.parameters["pc_factor_mat_solver_type"] for method in methods] == ["mumps"]
+
+
+@pytest.mark.parallel([1, 2])
+def test_kept_factors_give_newtons_solution_and_dual(monkeypatch):
+    """Navier–Stokes with a null space. Any solver option asks for SNES, and for the matrices of whole slabs."""
+    problem, goal, times = taylor_green(3)
+
+    def run(**more):
+        result = dwr.solve(problem, goal, times, max_loops=2, marking=scrambling(), **more)
+        return np.array([(loop.value, loop.eta_time, loop.eta_space) for loop in result.history])
+
+    by_newton = run(solver_parameters={"pc_type": "lu"})
+    monkeypatch.setattr(system, "newton", None)
+    monkeypatch.setattr(linear.Krylov, "_create", None)
+    assert np.allclose(run(), by_newton, rtol=1e-5, atol=0)
+    made = factorisations(monkeypatch)
+    dwr.forward(problem, times=steps(12))
+    assert len(made) <= 2
 
 
 def test_stokes_by_multigrid_agrees_with_factored_blocks(monkeypatch):

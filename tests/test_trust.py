@@ -127,6 +127,7 @@ def test_a_blow_up_that_long_steps_cause_is_cured():
     assert result.converged and result.value == pytest.approx(5, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_true_blow_up_is_named():
     with pytest.raises(dwr.SolveError, match=r"near t = (0\.9\d*|1|1\.0\d*) the solution itself seems to blow up"):
         dwr.solve(*explosive(), [0, 2], time_degree=0, tolerance=0.1)

@@ -11,18 +11,18 @@ from . import pitfalls
 from .case import Case, integral, pair, scalar
 
 
-def heated_square(degree: int) -> Case:
+def heated_square(degree: int, cells: int = 4) -> Case:
     """The README's."""
-    V, u, v, x, y = scalar(UnitSquareMesh(4, 4, quadrilateral=True), degree)
+    V, u, v, x, y = scalar(UnitSquareMesh(cells, cells, quadrilateral=True), degree)
     mode = sin(pi * x) * sin(pi * y)
     F = (Dt(u) * v + inner(grad(u), grad(v)) - exp(t) * (1 + 2 * pi**2) * mode * v) * dx
     problem = dwr.Problem(F, u, DirichletBC(V, 0, "on_boundary"), mode)
     return Case(problem, dwr.Goal(running=u * dx), [0, 0.5, 1], 4 * (np.e - 1) / np.pi**2, smooth=True)
 
 
-def l_shape(degree: int) -> Case:
+def l_shape(degree: int, cells: int = 4) -> Case:
     """The torsion of an L-shaped bar, as a steady state. The value is the one that is widely quoted."""
-    square = RectangleMesh(4, 4, 1, 1, -1, -1, quadrilateral=True)
+    square = RectangleMesh(cells, cells, 1, 1, -1, -1, quadrilateral=True)
     x, y = SpatialCoordinate(square)
     kept = Function(FunctionSpace(square, "DQ", 0)).interpolate(conditional(Or(x < 0, y < 0), 1, 0))
     V, u, v, _, _ = scalar(Submesh(RelabeledMesh(square, [kept], [1]), 2, 1), degree)
@@ -41,18 +41,18 @@ def cooling_cube(degree: int) -> Case:
     return Case(problem, dwr.Goal(final=u * dx), [0, 1], true, smooth=True)
 
 
-def burgers_front(degree: int) -> Case:
+def burgers_front(degree: int, cells: int = 8) -> Case:
     """Taylor's viscous shock; the goal is the mean around the point that its middle reaches."""
-    V, u, v, x = scalar(UnitIntervalMesh(8), degree)
+    V, u, v, x = scalar(UnitIntervalMesh(cells), degree)
     front = (1 - tanh((x - 0.2 - t / 2) / 0.04)) / 2
     F = ((Dt(u) + u * u.dx(0)) * v + 0.01 * u.dx(0) * v.dx(0)) * dx
     problem = dwr.Problem(F, u, DirichletBC(V, front, "on_boundary"), front)
     return Case(problem, dwr.PointValue([0.7], 0.03), [0, 0.5, 1], 0.5)
 
 
-def plucked_string(degree: int) -> Case:
+def plucked_string(degree: int, cells: int = 8) -> Case:
     """D'Alembert's pulse, after it has split and one half has been reflected."""
-    W, whole, (u, rate), (a, b), x = pair(UnitIntervalMesh(8), degree)
+    W, whole, (u, rate), (a, b), x = pair(UnitIntervalMesh(cells), degree)
     F = ((Dt(u) - rate) * a + Dt(rate) * b + u.dx(0) * b.dx(0)) * dx
     problem = dwr.Problem(F, whole, initial=(exp(-(((x - 0.4) / 0.1) ** 2)), 0))
 
@@ -85,9 +85,9 @@ def breakthrough(degree: int) -> Case:
     return Case(problem, goal, [0, end / 2, end], integral(tracer, 6, 10))
 
 
-def drifting_hill(degree: int) -> Case:
+def drifting_hill(degree: int, cells: int = 4) -> Case:
     """A Gaussian that drifts and spreads, seen through a Gaussian weight."""
-    V, _, _, x, y = scalar(UnitSquareMesh(4, 4), degree)
+    V, _, _, x, y = scalar(UnitSquareMesh(cells, cells), degree)
     spread = 0.1 + 0.08 * t
     exact = 0.1 / spread * exp(-((x - 0.3 - 0.4 * t) ** 2 + (y - 0.4 - 0.2 * t) ** 2) / spread)
     problem = dwr.Transport(V, (0.4, 0.2), 0.02, bcs=DirichletBC(V, exact, "on_boundary"), initial=exact)

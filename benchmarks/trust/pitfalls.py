@@ -35,9 +35,9 @@ def seasons(degree: int = 1) -> Case:
     return Case(problem, dwr.Goal(running=(u - 283) ** 2 / (10 * year) * dx), [0, 5 * year, 10 * year], 25 * depth)
 
 
-def gray_scott(degree: int = 1) -> Case:
+def gray_scott(degree: int = 1, cells: int = 5) -> Case:
     """Spots whose indicators cancel, on a quarter of their symmetric square. The value is a spectral code's."""
-    _, whole, (a, b), (p, q), x, y = pair(SquareMesh(5, 5, 1.25, quadrilateral=True), degree)
+    _, whole, (a, b), (p, q), x, y = pair(SquareMesh(cells, cells, 1.25, quadrilateral=True), degree)
     F = ((Dt(a) + a * b**2 - 0.024 * (1 - a)) * p + 8e-5 * dot(grad(a), grad(p))) * dx
     F += ((Dt(b) - a * b**2 + 0.084 * b) * q + 4e-5 * dot(grad(b), grad(q))) * dx
     in_square = And(abs(x - 1.25) <= 0.25, abs(y - 1.25) <= 0.25)

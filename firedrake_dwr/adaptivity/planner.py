@@ -45,7 +45,7 @@ class Planner:
     marking: Marking | None
     adapts_degrees: bool
     has_aim: bool
-    """Without a tolerance or a size to reach, loops take Greedy's small steps."""
+    """A run that is given a number of loops, and no tolerance that it could meet, takes Greedy's small steps."""
 
     @timed("meshes")
     def next_grids(self, record: Record) -> Grids | None:

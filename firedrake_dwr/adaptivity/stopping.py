@@ -30,6 +30,11 @@ class Limits:
     def has_tolerance(self) -> bool:
         return self.absolute is not None or self.relative is not None
 
+    @property
+    def may_be_met(self) -> bool:
+        """Whether some tolerance is above zero."""
+        return any(given is not None and given.any() for given in (self.absolute, self.relative))
+
     def _tolerances(self, record: Record) -> np.ndarray:
         # A relative tolerance refers to the true goal, which may be that much smaller than the computed one.
         relative = 0 if self.relative is None else self.relative.clip(max=1e300)

@@ -60,6 +60,7 @@ def solve(
     is cheaper than refining. docs/reference.md describes every argument.
     """
     times, goals = arguments.checked_times(times), arguments.checked_goals(goal)
+    counts_loops = max_loops is not None
     if max_loops is None:
         max_loops = 1 if tolerance is None and relative_tolerance is None and max_dofs is None else MAX_LOOPS
     limits = Limits(
@@ -97,7 +98,7 @@ def solve(
         limits=limits,
         marking=marking or (Greedy() if estimator.needs_patches else None),
         adapt_degrees=bool(adapt_degrees),
-        has_aim=limits.has_tolerance or max_dofs is not None,
+        has_aim=limits.may_be_met or not counts_loops,
         max_depth=arguments.whole_number(max_depth, 0, "max_depth"),
         output=output,
         memory=memory,
