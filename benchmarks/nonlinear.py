@@ -60,10 +60,8 @@ def now_and_earlier(name: str, cells: int, cold: bool = False) -> None:
             loop, dofs = subprocess.check_output(command, env=env, text=True).split()
             seconds.append(perf_counter() - start if cold else float(loop))
     work, target = ("First row with an empty cache", 0.5) if cold else (f"One loop of {int(dofs):,} dofs", 0.25)
-    print(
-        f"{work}, {name}: {seconds[0]:.2f} s, {EARLIER} {seconds[1]:.2f} s, ratio {seconds[0] / seconds[1]:.2f} (target {target})",
-        flush=True,
-    )
+    ours, theirs = seconds
+    print(f"{work}, {name}: {ours:.2f} s, {EARLIER} {theirs:.2f} s, ratio {ours / theirs:.2f} (target {target})")
 
 
 def one_loop() -> None:

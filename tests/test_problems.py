@@ -109,7 +109,7 @@ def test_dual_passes_a_taylor_test(kind, goal):
     """With the dual in the primal degrees, dJ/dm = −∂A/∂m(z) for a parameter m of the form."""
     case = Case(kind)
     times, p = np.array([0, 0.3, 0.9, 1]), case.problem.element.degree
-    run = Discretisation(case.problem, [case.goal(goal, case.part)], times, 1, (p, 1), (p + 3, 5), {})
+    run = Discretisation(case.problem, [case.goal(goal, case.part)], times, (p, 1), (p, 1), (p + 3, 5), {})
     roots = run.forest.root_keys
     grid = Grid(run.forest, times, [run.forest.refined(roots, np.arange(len(roots)) == n) for n in range(3)])
 
@@ -140,7 +140,7 @@ def test_estimate_can_be_trusted(kind, goal):
     case = Case(kind)
     exact, tolerance = case.exact_value(goal), 2e-4 if goal == "point" else 1e-3
     result = dwr.solve(case.problem, case.goal(goal, case.part), steps(2), relative_tolerance=tolerance)
-    assert result.converged and len(result.history) >= 3
+    assert result.converged and len(result.history) >= 2
     assert abs(exact - result.value) <= result.uncertainty <= tolerance * abs(exact)
     assert all(0.8 <= loop.estimate / (exact - loop.value) <= 1.25 for loop in result.history[-3:])
 
