@@ -196,15 +196,15 @@ def readings(count):
 
 @pytest.mark.parametrize("held", [False, True])
 def test_tables_of_any_length_are_integrated_exactly_by_the_same_kernels(monkeypatch, held):
-    codes, load = {10: set(), 100_000: set()}, internals.load_library
+    codes, load = {10: set(), 100_000: set()}, internals.cached_in_memory
     for count, seen in codes.items():
-        monkeypatch.setattr(internals, "load_library", lambda code, comm, seen=seen: seen.add(code) or load(code, comm))
+        monkeypatch.setattr(internals, "cached_in_memory", lambda *call, seen=seen: seen.add(call[1]) or load(*call))
         times, values = readings(count)
         mass = values[:-1] @ np.diff(times) if held else np.trapezoid(values, times)
         problem, goal = tank(unit_mesh("interval"), dwr.Table(times, values, steps=held))
         result = assert_converges_to(mass, problem, goal, [0, 1], 1e-9, max_loops=1)
         assert np.isin(times, result.times).all() == (count == 10)
-    assert codes[10] == codes[100_000]
+    assert codes[10] and codes[10] == codes[100_000]
 
 
 def test_table_in_a_coefficient_under_dt_and_inside_a_nonlinear_term():

@@ -54,7 +54,10 @@ def test_iterations_do_not_grow_with_the_mesh(degrees):
     solver = FlowSolver(dwr.Stokes(mesh, 1, {1: (1 - 4 * y**2, 0), (3, 4, 5): (0, 0)}, degrees))
     leaves, iterations = solver.forest.root_keys, []
     for _ in range(3):
-        assert solver.solve(leaves) and not solver.solve(leaves.copy())
+        solver.solve(leaves)
+        velocity = solver.velocity
+        solver.solve(leaves.copy())
+        assert solver.velocity is velocity
         iterations.append(solver.iterations)
         leaves = solver.forest.children(leaves)
     assert 1 < max(iterations) < 1.2 * iterations[0]

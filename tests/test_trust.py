@@ -98,7 +98,7 @@ def test_resuming_never_skips_a_check(folder):
     assert abs(stored.estimate) < 1e-12 and 0.5 < abs(1 - stored.value) < stored.uncertainty
     stopped = dwr.solve(problem, tolerance=1e-3, max_loops=1, **arguments)
     assert not stopped.converged and "does not resolve" in stopped.reason
-    result = dwr.solve(problem, tolerance=1e-3, **arguments)
+    result = dwr.solve(problem, tolerance=1e-3, marking=dwr.Greedy(), **arguments)
     assert result.converged and result.value == pytest.approx(1, abs=1e-3)
     assert result.history[-1].max_cells < 20 and len(result.times) == 2  # The error steered the marking to its place.
 
