@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -218,9 +217,13 @@ def constants_of(form: ufl.Form) -> list[firedrake.Constant]:
 
 
 @memory_and_disk_cache(hashkey=lambda comm, key, generate: (key, COMPILER_VERSION))
-def cached_code(comm: MPI.Comm, key: str, generate: Callable[[], Any]) -> Any:
-    """Kept beside PyOP2's kernels."""
+def _cached_on_disk(comm: MPI.Comm, key: str, generate: Callable[[], Any]) -> Any:
     return generate()
+
+
+def cached_code(key: str, generate: Callable[[], Any]) -> Any:
+    """Kept beside PyOP2's kernels. For this rank alone: ranks that look at a disk may not all find the same."""
+    return _cached_on_disk(MPI.COMM_SELF, key, generate)
 
 
 @memory_cache(hashkey=lambda comm, key, make: key)
@@ -261,6 +264,6 @@ def _compiler() -> Any:
     return kind(C_FLAGS, ("-lm",), debug=False)
 
 
-def load_library(code: str, comm: MPI.Comm) -> ctypes.CDLL:
-    """Compiled by PyOP2, with its cache."""
-    return ctypes.CDLL(_private(compilation, "make_so")(_compiler(), code, "c", comm))
+def compiled_library(code: str) -> str:
+    """Its path. Compiled by PyOP2, with its cache, for this rank alone."""
+    return str(_private(compilation, "make_so")(_compiler(), code, "c", MPI.COMM_SELF))

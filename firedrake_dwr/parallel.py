@@ -48,6 +48,17 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], T]) -> T:
     return comm.bcast(everywhere(comm, lambda: action() if comm.rank == 0 else None))
 
 
+def once_a_node(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Like `on_first_rank`, for an outcome that names files which only the node's own ranks may see."""
+    if comm.size == 1:
+        return action()
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    try:
+        return node.bcast(everywhere(comm, lambda: action() if node.rank == 0 else None))
+    finally:
+        node.Free()
+
+
 class Exchange:
     """Access to chosen rows of an array of which rank i owns the rows `starts[i]:starts[i + 1]`."""
 

@@ -11,7 +11,6 @@ import ufl
 from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_quadrature
-from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.classes import CellCoordinate, Expr, FormArgument, Grad, QuadratureWeight, ReferenceGrad, ReferenceValue
 
@@ -63,8 +62,8 @@ class Rule:
 class Kernel:
     """One integral, which reads the numbered `inputs`. `by_facet` tells which have a row for each facet."""
 
-    def __init__(self, code: str, inputs: list[int], by_facet: list[bool], comm: MPI.Comm) -> None:
-        self.inputs, self._by_facet, self._run = inputs, [False, *by_facet], internals.load_library(code, comm).run
+    def __init__(self, library: str, inputs: list[int], by_facet: list[bool]) -> None:
+        self.inputs, self._by_facet, self._run = inputs, [False, *by_facet], ctypes.CDLL(library).run
         self._run.argtypes, self._run.restype = [ctypes.c_int64, *[ctypes.c_void_p] * 3], None
 
     def __call__(self, cells: np.ndarray, facets: np.ndarray | None, arrays: list[np.ndarray], out: np.ndarray) -> None:
@@ -81,12 +80,12 @@ class Kernel:
         self._run(len(cells), cells.ctypes.data, None if facets is None else facets.ctypes.data, table.ctypes.data)
 
 
-def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr], comm: MPI.Comm) -> tuple[str, list[int]]:
+def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:
     """For a form of one integral: the C code, empty if it vanishes, and which of the terminals it reads."""
     own = [*form.coefficients(), *internals.constants_of(form)]
     # UFL's signature leaves out the shapes of Constants.
     key = f"{form.signature()} {[terminal.ufl_shape for terminal in own]} {rule} {LOOP}"
-    code, used = internals.cached_code(comm, key, partial(_generate, form, rule, own))
+    code, used = internals.cached_code(key, partial(_generate, form, rule, own))
     places = {terminal: place for place, terminal in enumerate(terminals)}
     return code, [places[own[index]] for index in used]
 

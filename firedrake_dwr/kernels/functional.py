@@ -28,6 +28,7 @@ from ..meshes.cell_sizes import CELL_MEASURES
 from ..meshes.element import Element
 from ..meshes.grid import TimeBasis
 from ..meshes.labels import BOUNDARY, Label
+from ..parallel import once_a_node
 from ..timing import timed
 from .batch import Batch
 from .compiled import Kernel, Rule, code_of
@@ -138,11 +139,14 @@ class Functional:
         grouping = [(str(domain.rule), list(map(self.terms.index, terms))) for domain, terms in self._groups.items()]
         key = f"{slots.key} {fields} {grouping} {SOURCE_DIGEST}"
 
+        def libraries() -> list[tuple[int, tuple[int, ...], str, list[int]]]:
+            codes = internals.cached_code(key, partial(self._codes, fields))
+            return [(number, blocks, internals.compiled_library(code), used) for number, blocks, code, used in codes]
+
         def loaded() -> list[tuple[int, tuple[int, ...], Kernel]]:
-            codes = internals.cached_code(comm, key, partial(self._codes, fields))
             return [
-                (n, blocks, Kernel(code, used, [slots.all[k].by_facet for k in used], comm))
-                for n, blocks, code, used in codes
+                (number, blocks, Kernel(library, used, [slots.all[slot].by_facet for slot in used]))
+                for number, blocks, library, used in once_a_node(comm, libraries)
             ]
 
         kernels: dict[Domain, Kernels] = defaultdict(list)
@@ -161,7 +165,7 @@ class Functional:
                 form = integrand * (ufl.ds_v if domain.on_boundary else ufl.dx)(domain=extrusion.slab)
                 for number, field in enumerate(chosen):
                     form = ufl.derivative(form, field, ufl.Argument(field.ufl_function_space(), number))
-                code, used = code_of(form, domain.rule, extrusion.terminals, self._inputs.forest.comm)
+                code, used = code_of(form, domain.rule, extrusion.terminals)
                 if code:
                     codes.append((place, blocks, code, used))
         return codes

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import ctypes
 
-from mpi4py import MPI
-
 from .. import internals
 
 CODE = """
@@ -45,7 +43,7 @@ class LastWords:
     def __init__(self, signals: list[int]) -> None:
         self._library: ctypes.CDLL | None = None
         if signals:
-            self._library = internals.load_library(CODE, MPI.COMM_SELF)
+            self._library = ctypes.CDLL(internals.compiled_library(CODE))
             for number in signals:
                 self._library.listen_for(number)
 
