@@ -119,7 +119,7 @@ def corner() -> None:
 def last_loop() -> None:
     runs = {
         "drifting_hill, P2-dG(2), 1e-5": lambda: adaptive(calibration.drifting_hill(2), 1e-5, time_degree=2),
-        "heated_square, Q1-dG(1), 3e-4": lambda: adaptive(calibration.heated_square(1), 3e-4),
+        "heated_square, Q1-dG(1), 6e-4": lambda: adaptive(calibration.heated_square(1), 6e-4),
         "the cone, Q2-dG(2), 1e-4": lambda: measured(
             partial(dwr.solve, *cone(2, 2, 1, 0), np.linspace(0, 1, 5), time_degree=2, tolerance=1e-4)
         ),

@@ -22,17 +22,20 @@ EARLIER, ROOT = "04d6276", Path(__file__).parent.parent
 
 def burgers() -> None:
     mesh = UnitSquareMesh(32, 32)
-    V, x = VectorFunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)[0]
-    u, v, start = Function(V), TestFunction(V), Function(V).interpolate(as_vector([sin(pi * x), 0]))
+    # Two scalar fields, since Irksome's dG stepper cannot update a vector field.
+    V = MixedFunctionSpace(2 * [FunctionSpace(mesh, "CG", 2)])
+    u, v, start = Function(V), TestFunction(V), Function(V)
+    start.sub(0).interpolate(sin(pi * SpatialCoordinate(mesh)[0]))
 
     def form(rate: object) -> Form:
-        return (inner(rate + dot(grad(u), u), v) + 0.01 * inner(grad(u), grad(v))) * dx(degree=5)
+        rest = inner(dot(grad(u), u), v) + 0.01 * inner(grad(u), grad(v))
+        return inner(rate, v) * dx(degree=5) + rest * dx(degree=5)
 
     def theirs() -> float:
         time, options = Constant(0.0), {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         scheme = DiscontinuousGalerkinScheme(1, quadrature_degree=3)
         stepper = irksome.TimeStepper(
-            form(irksome.Dt(u)), scheme, time, Constant(0.05), u.assign(start), solver_parameters=options
+            form(irksome.Dt(u)), scheme, time, Constant(0.025), u.assign(start), solver_parameters=options
         )
         for _ in range(10):
             stepper.advance()
@@ -40,7 +43,7 @@ def burgers() -> None:
 
     seconds, integral = measured(theirs)
     problem, goal = dwr.Problem(form(dwr.Dt(u)), u, initial=start), dwr.Goal(final=u[0] * dx)
-    ours, result = measured(partial(dwr.forward, problem, goal, times=np.linspace(0, 0.5, 11), quadrature=(3, 2)))
+    ours, result = measured(partial(dwr.forward, problem, goal, times=np.linspace(0, 0.25, 11), quadrature=(3, 2)))
     show("Burgers, P2-dG(1), 32² squares, 10 steps", ours, seconds, "Irksome", "0.7")
     print(f"    ∫u at the end differs by {abs(result.value - integral):.0e}")
 

@@ -106,9 +106,9 @@ def test_similar_problems_are_told_apart(folder):
 
 def test_a_finished_run_goes_on_to_a_tighter_tolerance(folder):
     first = job.run(folder, 50, tolerance=3e-3)
-    again, tighter = job.run(folder, 50, tolerance=3e-3), job.run(folder, 50, tolerance=1e-3)
+    again, tighter = job.run(folder, 50, tolerance=3e-3), job.run(folder, 50, tolerance=3e-4)
     assert first.converged and tighter.converged and again.history == first.history
-    assert dwr.load(folder).uncertainty == tighter.uncertainty <= 1e-3
+    assert dwr.load(folder).uncertainty == tighter.uncertainty <= 3e-4
     assert tighter.history[: len(first.history)] == first.history != tighter.history
     assert abs(tighter.value - first.value) < first.uncertainty
 
