@@ -79,7 +79,7 @@ BAD_VALUES = {
     "nonlinear, so snes_type": lambda h: h.solve(h.u**3 * h.v * dx, solver_parameters={"snes_type": "ksponly"}),
     "does not hold the Function": lambda h: dwr.Problem(h.F, Function(h.V)),
     "time 2 lies outside": lambda h: h.solve().at(2),
-    r"quadrature=\(3000, 3000\) is past the limits": lambda h: h.solve(quadrature=(3000, 3000)),
+    r"quadrature=\(3000, 3000\).*past the limits": lambda h: h.solve(quadrature=(3000, 3000)),
     r"degrees \(60, 2\).*past the limits": lambda h: h.solve(dual_degrees=(60, 2)),
     "first grid has 10,201,000,000 dofs": lambda h: Heat(unit_mesh("triangle", 100)).solve(
         times=steps(500_000), max_dofs=1e5

@@ -192,6 +192,7 @@ def test_slab_is_bisected_where_newton_fails():
     assert result.converged and result.value == pytest.approx(2, abs=0.025)
 
 
+@pytest.mark.slow
 def test_newton_gives_up_by_naming_the_slab():
     with pytest.raises(
         dwr.SolveError, match=r"loop 1, primal problem, slab \d+ \(t = 0\.\d+ to 0\.\d+\).*Newton.*DIVERGED"

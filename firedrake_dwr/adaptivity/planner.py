@@ -4,35 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from ..meshes.forest import levels
-from ..meshes.grid import Grid, Grids
+from ..meshes.grid import Grids
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.space import Space
-from ..planning.building import mesh_for, times_for
-from ..planning.costs import NEW_DEGREES, Costs
-from ..planning.groups import Demand, Groups, Histogram
-from ..planning.model import Model, Plan, Rates
-from ..planning.search import LOWEST, Ladder
-from ..planning.smoothness import Convergence, decays
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.record import Record
 from ..timing import timed
 from .marking import Greedy, Within
 from .refinement import Marking, Refiner
-from .steering import shares
+from .step import OVERSHOOT, Step
 from .stopping import Limits
-
-AIM, LEAST_REDUCTION = 0.65, 2
-"""The share of the tolerance at which a step aims, and the least factor by which it tries to reduce the error."""
-GROWTH, SMALL_WORK = 8, 1e5
-"""A loop may cost so many times the last one, or this small work. Indicators say little about grids far away."""
-OVERSHOOT = 1.5
-"""of max_dofs"""
-MOST_HALVINGS, FAR_HALVINGS, MOST_MERGES = 3, 10, 2
-HIGHEST_DEGREE, HIGHEST_TIME_DEGREE = {1: 7, 2: 5, 3: 3}, 5
-MOST_RAISE = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,12 +32,15 @@ class Planner:
     def next_grids(self, record: Record) -> Grids | None:
         """None if nothing can change."""
         if self.marking is None and self.has_aim:
-            return _Step(self, record).planned() or self._within_dofs(record)
-        if self.adapts_degrees and (degrees := _Step(self, record).degrees) != record.grids.degrees:
+            return self._step(record).planned(self.fits) or self._within_dofs(record)
+        if self.adapts_degrees and (degrees := self._step(record).degrees) != record.grids.degrees:
             raised = replace(record.grids, degrees=degrees)
             if self.fits(raised):
                 return raised
         return self._marked(record, self.marking) if self.marking else self._within_dofs(record)
+
+    def _step(self, record: Record) -> Step:
+        return Step(record, self.discretisation, self.limits, self.refiner, self.adapts_degrees)
 
     def _marked(self, record: Record, marking: Marking) -> Grids | None:
         marks = self.refiner.mark(record, marking, self.limits.weights(record), self.limits.remainders(record))
@@ -77,167 +61,3 @@ class Planner:
         meshes = {id(leaves): leaves for leaves in grid.leaves}
         sizes = {key: Space(LeafMesh(grid.forest, leaves), element).size for key, leaves in meshes.items()}
         return sum(sizes[id(leaves)] for leaves in grid.leaves) * (time_degree + 1) <= most
-
-
-class _Step:
-    """One decision. Errors are scaled so that the target is one."""
-
-    def __init__(self, planner: Planner, record: Record) -> None:
-        self._planner, self._record, self._grid = planner, record, record.primal.grid
-        refiner, self._flow = planner.refiner, planner.discretisation.flow
-        weights, excess = planner.limits.aims(record)
-        time, space, flow = shares(record, weights, planner.limits.remainders(record))
-        self._room = refiner.bisections_left(self._grid.times)
-        time = time * (self._room > 0)
-        space = [
-            cells * refiner.may_refine(self._grid.forest, k) for cells, k in zip(space, self._grid.leaves, strict=True)
-        ]
-        flow = flow * refiner.may_refine_flow(record.grids.flow_leaves)
-        (p, r), (in_space, in_time) = record.grids.degrees, decays(record.primal, space, time)
-        factors = 1 if any(record.errors) else 2
-        self._convergence = Convergence(p, in_space, factors), Convergence(r, in_time, factors, factors - 1)
-        parts = np.array([sum(map(np.sum, space)) + flow.sum(), time.sum()])
-        if parts.any() and np.isnan(planner.limits.checked(record)).any():
-            # The extra solve will add some times what one more degree leaves over.
-            excess *= 1 + 2 * np.average([part.gain(1) for part in self._convergence], weights=parts)
-        self._reduction = max(LEAST_REDUCTION, excess / AIM)
-        scale = self._reduction / parts.sum() if parts.any() else 0.0
-        self._time, self._space, self._in_flow = scale * time, [scale * cells for cells in space], scale * flow
-        self._credit = self._credit_for_rates()
-        self._groups = Groups(self._grid.forest, self._demands(), self._credit * self._convergence[0].rate())
-        self._work = max(self._model((0, 0), 0).costs.of_grid(self._grid, record.history[-1].flow_cells), SMALL_WORK)
-        self._rung = int(2 * np.log2(self._work))
-        self._far: dict[tuple[int, int], tuple[int, Plan]] = {}
-        self._raise = self._best_raise() if planner.adapts_degrees else (0, 0)
-        self.degrees = p + self._raise[0], r + self._raise[1]
-
-    def _credit_for_rates(self) -> float:
-        """After a step that was free to reach the target and fell short: the share of the way that it made."""
-        *_, earlier, last = (None, *self._record.history)
-        if earlier is None or last.dofs > 3 * earlier.dofs or last.degree != earlier.degree:
-            return 1.0
-        before, now = (np.abs([loop.eta_time, loop.eta_space, loop.eta_flow]).sum() for loop in (earlier, last))
-        made = np.log(max(before / now, 1)) if now > 0 else np.inf
-        return float(np.round(8 * np.clip(1 - np.log(self._reduction) / (made + np.log(self._reduction)), 0.5, 1)) / 8)
-
-    def _demands(self) -> list[Demand]:
-        history, forest, first = self._record.history, self._grid.forest, self._planner.refiner.first_leaves
-        # A run that has stopped growing may be merging what it refined before.
-        merges = 0 if len(history) > 2 and history[-1].dofs < 1.5 * history[-3].dofs else MOST_MERGES
-        demands = []
-        for leaves, errors in zip(self._grid.leaves, self._space, strict=True):
-            allowed = merges * self._planner.refiner.may_refine(forest, leaves)
-            demands.append(
-                Demand(
-                    leaves, errors, np.maximum(levels(leaves) - allowed, levels(first[forest.holding(first, leaves)]))
-                )
-            )
-        return demands
-
-    @property
-    def _flow_demand(self) -> Demand | None:
-        leaves = self._record.grids.flow_leaves
-        return None if leaves is None else Demand(leaves, self._in_flow, levels(leaves))
-
-    def _model(self, raised: tuple[int, int], most: int) -> Model:
-        (space, time), problem, dim = (
-            self._convergence,
-            self._planner.discretisation.problem,
-            self._grid.forest.cell.dim,
-        )
-        flow, demand = self._flow.flow.element if self._flow else None, self._flow_demand
-        element = problem.element.with_degree(space.degree + raised[0])
-        return Model(
-            groups=self._groups,
-            steps=np.diff(self._grid.times),
-            time_errors=self._time,
-            most_bisections=self._room.clip(max=most),
-            most_halvings=most,
-            flow=Histogram.of([demand]) if demand else None,
-            costs=Costs.of(element, time.degree + raised[1], problem.separable, flow),
-            in_space=Rates(
-                dim, self._credit * space.rate(raised[0]), space.best_rate(raised[0]) + 1, space.gain(raised[0])
-            ),
-            in_time=Rates(1, self._credit * time.rate(raised[1]), gain=time.gain(raised[1])),
-            in_flow=Rates(dim, self._credit * 1.5 * flow.degree if flow else 1),
-        )
-
-    def _best_raise(self) -> tuple[int, int]:
-        (p, r), last = self._record.grids.degrees, self._record.history[-1]
-        highest = max(p, HIGHEST_DEGREE[self._grid.forest.cell.dim]), max(r, HIGHEST_TIME_DEGREE)
-        works: dict[tuple[int, int], np.floating] = {}
-
-        def cheapest(candidates: list[tuple[int, int]]) -> tuple[int, int]:
-            for raised in candidates:
-                allowed = 0 <= raised[0] <= min(MOST_RAISE, highest[0] - p) and 0 <= raised[1] <= min(
-                    MOST_RAISE, highest[1] - r
-                )
-                fits = not any(raised) or last.dofs * self._dofs_ratio(raised) <= OVERSHOOT * self._planner.limits.dofs
-                if raised not in works and allowed and fits:
-                    plan = self._far_plan(raised)
-                    too_large = max(1, self._dofs(plan, raised) / self._planner.limits.dofs)
-                    works[raised] = np.float32((plan.work + NEW_DEGREES * any(raised)) * max(1, plan.error) * too_large)
-            return min(works, key=lambda raised: works[raised])
-
-        more, longer = cheapest([(0, 0), (1, 1), (2, 2)])
-        if not more and works[0, 0] < 2 * NEW_DEGREES:
-            return 0, 0
-        return cheapest([(more, n) for n in range(MOST_RAISE + 1)] + [(n, longer) for n in range(MOST_RAISE + 1)])
-
-    def _far_plan(self, raised: tuple[int, int]) -> Plan:
-        """The one that meets the target, however far away it is."""
-        if raised not in self._far:
-            ladder = Ladder.of(self._model(raised, FAR_HALVINGS))
-            self._rung = ladder.first(lambda plan: plan.error <= 1, self._rung)
-            self._far[raised] = self._rung, ladder.plan(self._rung)
-        return self._far[raised][1]
-
-    def _dofs_ratio(self, raised: tuple[int, int]) -> float:
-        p, r = self._record.grids.degrees
-        return (1 + raised[0] / p) ** self._grid.forest.cell.dim * (1 + raised[1] / (r + 1))
-
-    def _dofs(self, plan: Plan, raised: tuple[int, int]) -> float:
-        last = self._record.history[-1]
-        return plan.cells * last.dofs / last.cells * self._dofs_ratio(raised)
-
-    def planned(self) -> Grids | None:
-        """None if no plan both changes something and fits."""
-        model = self._model(self._raise, MOST_HALVINGS)
-        ladder, whole, rung = Ladder.of(model), self._far_plan(self._raise).work, self._far[self._raise][0]
-        if whole > GROWTH * self._work:
-            # The step before the last is kept small beside it.
-            budget = np.clip(whole / 6, 2.5 * self._work, GROWTH * self._work)
-            rung = ladder.first(lambda plan: plan.work > budget, rung, rung + 1) - 1
-        most = OVERSHOOT * self._planner.limits.dofs
-        rung = ladder.first(lambda plan: self._dofs(plan, self._raise) > 1.2 * most, rung, rung + 1) - 1
-        for attempt in range(rung, LOWEST - 1, -1):
-            grids = self._built(model, ladder.plan(attempt))
-            if ladder.plan(attempt).error > 0.7 * self._reduction or self._is_unchanged(grids):
-                return None
-            if self._planner.fits(grids):
-                return grids
-        return None
-
-    def _built(self, model: Model, plan: Plan) -> Grids:
-        forest, refiner, groups = self._grid.forest, self._planner.refiner, self._groups
-        meshes: list[np.ndarray] = []
-        for group, price in zip(plan.groups, plan.cell_prices, strict=True):
-            leaves = mesh_for(
-                forest, groups.demands[group], model.in_space, price, MOST_HALVINGS, refiner.deepest(forest)
-            )
-            leaves = meshes[-1] if meshes and np.array_equal(leaves, meshes[-1]) else leaves
-            meshes += [leaves] * (groups.last[group] - groups.first[group])
-        worth = model.in_time.worth(self._time, plan.slab_prices)
-        times = times_for(self._grid.times, plan.bisections, self._time, worth, self._room)
-        slabs = np.searchsorted(self._grid.times, times[:-1], side="right") - 1
-        flow_leaves, demand = None, self._flow_demand
-        if self._flow is not None and demand is not None:
-            price, deepest = plan.price / model.costs.flow_cell, refiner.deepest(self._flow.forest)
-            flow_leaves = mesh_for(self._flow.forest, demand, model.in_flow, price, MOST_HALVINGS, deepest)
-        return Grids(Grid(forest, times, [meshes[slab] for slab in slabs]), flow_leaves, self.degrees)
-
-    def _is_unchanged(self, grids: Grids) -> bool:
-        old = self._record.grids
-        same = grids.degrees == old.degrees and len(grids.grid) == len(old.grid)
-        same = same and (grids.flow_leaves is None or len(grids.flow_leaves) == self._record.history[-1].flow_cells)
-        return same and all(map(np.array_equal, grids.grid.leaves, old.grid.leaves))

@@ -76,6 +76,8 @@ def _from_firedrake(bc: Any, u: firedrake.Function, element: Element, roots: Roo
             "A DirichletBC has its own nodes, and one of them stands alone inside an edge, a face or a cell, where "
             "other degrees have none. Choose vertices, or all nodes of whole edges, facets or cells."
         )
+    if not entities.chosen.any():
+        raise ValueError(f"A DirichletBC on {bc.sub_domain} has no nodes.")
     return Dirichlet(block, components, value, (entities,))
 
 

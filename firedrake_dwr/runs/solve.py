@@ -152,7 +152,8 @@ def _discretise(
                 f"The goal's window {start, end} lies outside the times [{times[0]:.12g}, {times[-1]:.12g}]."
             )
     highest = (p, r) if max_dofs is None else (q, s)
-    sizes.check_degrees(problem.element, highest, points)
+    asked = max(term.least_degree for term in problem.written_terms) // 2 + 1
+    sizes.check_degrees(problem.element, highest, (max(points[0], asked), points[1]))
     sizes.check_first_grid(problem, len(times) - 1, r, highest, np.inf if max_dofs is None else max_dofs)
     subdivide, parameters = quadrature is None, options.flat(parameters)
     return Discretisation(
