@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import version
@@ -232,6 +234,20 @@ def cached_in_memory(comm: MPI.Comm, key: str, make: Callable[[], Any]) -> Any:
     return make()
 
 
+@contextmanager
+def _undisturbed() -> Iterator[None]:
+    """Loopy's own cache and Python's collector would each take a good part of the time, for nothing."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        with loopy.CacheMode(False):
+            yield
+    finally:
+        if collects:
+            gc.enable()
+
+
+@_undisturbed()
 def generate_kernel(form: ufl.Form, parameters: dict) -> tuple[str, str, list[Any]] | None:
     """The C code of TSFC's kernel for one integral in reference quantities, its name, and its inputs in order.
 

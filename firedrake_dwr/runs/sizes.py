@@ -32,8 +32,9 @@ def check_degrees(element: Element, degrees: tuple[int, int], points: tuple[int,
     in_space = points[0] ** cell.dim
     if max(points) > MOST_POINTS or in_space * points[1] > MOST_POINTS_IN_CELL:
         raise ValueError(
-            f"quadrature={points}, or a dx(degree=…) that needs it, is past the limits of {MOST_POINTS:,} points in a direction and "
-            f"{MOST_POINTS_IN_CELL:,} on a cell. Leave it out: by default cells are subdivided where data is rough."
+            f"quadrature={points}, or a dx(degree=…) that needs it, is past the limits of {MOST_POINTS:,} "
+            f"points in a direction and {MOST_POINTS_IN_CELL:,} on a cell. "
+            "Leave it out: by default cells are subdivided where data is rough."
         )
     if cell.simplex and (table := in_space * comb(space + cell.dim, cell.dim)) > LARGEST_TABLE:
         raise ValueError(
