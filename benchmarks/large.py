@@ -44,8 +44,8 @@ def many_slabs() -> None:
         peaks.append(peak_megabytes())
     stored = 8 * (loop.dofs + 2 * loop.cells * COMM_WORLD.size) / 2**20
     Print(
-        f"2,000 slabs with different meshes on {COMM_WORLD.size} rank(s): {perf_counter() - start:.0f} s; peak memory {peaks[1]:.0f} MB, "
-        f"against {peaks[0]:.0f} MB for 200; the last loop stores {stored:.0f} MB"
+        f"2,000 slabs with different meshes on {COMM_WORLD.size} rank(s): {perf_counter() - start:.0f} s; peak memory "
+        f"{peaks[1]:.0f} MB, against {peaks[0]:.0f} MB for 200; the last loop stores {stored:.0f} MB"
     )
 
 
