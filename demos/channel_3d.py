@@ -30,7 +30,7 @@ def channel(degree: int = 1, diffusion: float = 1e-2, supg: float | str = "auto"
 
 
 if __name__ == "__main__":
-    args = common.parser(__doc__, "channel_3d", diffusion=1e-2, supg="auto", max_dofs=6000).parse_args()
+    args = common.parser(__doc__, "channel_3d", diffusion=1e-2, supg="auto", tolerance=4e-3).parse_args()
     problem, goal = channel(args.degree, args.diffusion, args.supg)
     result = dwr.solve(problem, goal, np.linspace(0, 1, 5), **common.settings(args, "Transport in a 3D channel"))
     common.picture(result, [0.25, 0.6, 1], args)

@@ -27,7 +27,7 @@ def lens(degree: int = 1, diffusion: float = 2e-3, supg: float | str = "auto") -
 
 
 if __name__ == "__main__":
-    args = common.parser(__doc__, "lens", diffusion=2e-3, supg="auto", tolerance=2e-5, max_dofs=100_000).parse_args()
+    args = common.parser(__doc__, "lens", diffusion=2e-3, supg="auto", tolerance=1e-4).parse_args()
     problem, goal = lens(args.degree, args.diffusion, args.supg)
     result = dwr.solve(problem, goal, np.linspace(0, 1, 9), **common.settings(args, "A tracer passes a lens"))
     common.picture(result, [0.25, 0.5, 0.75], args)

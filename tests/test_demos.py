@@ -32,7 +32,7 @@ def test_cone(demo):
 
 
 def test_channel_3d(demo):
-    result = demo("channel_3d", "--max-loops", "2", "--fixed-degrees")["result"]
+    result = demo("channel_3d", "--tolerance", "0", "--max-loops", "2", "--fixed-degrees")["result"]
     assert result.history[0].value == pytest.approx(0.0358320, abs=1e-7)
     assert result.value + result.estimate == pytest.approx(0.0445, abs=1e-3)  # where finer runs settle
     # What enters is ∫ 16 y(1 − y) z(1 − z), and it must leave.
@@ -46,7 +46,7 @@ def test_hemker(demo):
 
 
 def test_lens(demo):
-    result = demo("lens", "--tolerance", "1e-4")["result"]
+    result = demo("lens")["result"]
     assert result.value + result.estimate == pytest.approx(0.0194, abs=1e-4)
     inside, beside = PointEvaluator(result.velocity.function_space().mesh(), [(0.76, 0.51), (0.76, 0.2)]).evaluate(
         result.velocity
