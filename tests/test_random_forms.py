@@ -118,9 +118,10 @@ class Case:
         slopes += entry(curl(field), random) if len(x) > 1 else entry(diff(g * entry(g, random), g), random)
         F = rate(mixture(0) ** 2) * entry(v, random) * measures[0] + slopes * entry(grad(v), random) * measures[0]
         F += dot(n, field) * entry(v, random) * measures[1]
-        # Polynomials, since Firedrake has another rule for averages.
+        # Polynomials, since Firedrake has another rule for averages. On distorted hexahedra that is not exact for them.
         a, b = entry(u, random), entry(v, random)
-        F += (sin(cell_avg(t * a**2)) * cell_avg(a * b) + a * cell_avg(x[0] * a) * b) * measures[0]
+        if self.mesh.ufl_cell().cellname != "hexahedron":
+            F += (sin(cell_avg(t * a**2)) * cell_avg(a * b) + a * cell_avg(x[0] * a) * b) * measures[0]
         for number, operation in enumerate(self.operations):
             F += operation(mixture(2 * number), mixture(2 * number + 1)) * entry(v, random) * measures[0]
         return F
