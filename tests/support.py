@@ -6,6 +6,7 @@ from firedrake import *
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
+from firedrake_dwr.meshes import reading
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
@@ -48,16 +49,26 @@ def wave(mesh):
     return sin(Constant(2.0) * t + dot(Constant([2.0, 3.0, 1.0][: len(x)]), x)) * exp(-t)
 
 
-def scrambling(seed=0, share=0.25):
+def scrambling(seed=0, share=0.25, by_direction=False):
     """A marking that refines and coarsens at random, differently on every slab."""
     random = np.random.default_rng(seed)
 
     def marking(indicators):
-        refine = [random.permutation(len(cells)) < share * len(cells) for cells in indicators.space]
-        coarsen = [random.random(len(cells)) < 0.9 for cells in indicators.space]
+        shapes = [(len(cells), indicators.dim) if by_direction else len(cells) for cells in indicators.space]
+        refine = [random.permutation(np.prod(shape)).reshape(shape) < share * np.prod(shape) for shape in shapes]
+        coarsen = [random.random(shape) < 0.9 for shape in shapes]
         return dwr.Marks(bisect=np.arange(len(refine)) == 0, refine=refine, coarsen=coarsen)
 
     return marking
+
+
+def turn_cells(monkeypatch, turns):
+    """Number each cell's vertices by the symmetry `turns(centres)`, and not by their coordinates."""
+
+    def order(cell, corners):
+        return cell.symmetries()[turns(corners.mean(1)) % len(cell.symmetries())]
+
+    monkeypatch.setattr(reading, "_canonical_vertex_order", order)
 
 
 def mesh_at(result, time):

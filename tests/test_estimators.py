@@ -10,10 +10,9 @@ from firedrake_dwr import Dt, t
 from firedrake_dwr.adaptivity.marking import ranking
 from firedrake_dwr.adaptivity.paper_estimator import extrapolate_in_time, extrapolate_on_patches
 from firedrake_dwr.meshes.element import Block, element, lagrange
-from firedrake_dwr.meshes.forest import Forest
 from firedrake_dwr.meshes.grid import time_basis
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
-from firedrake_dwr.meshes.reading import read_roots
+from firedrake_dwr.meshes.reading import forest_on, read_roots
 from firedrake_dwr.meshes.space import Space
 
 
@@ -66,7 +65,7 @@ def test_operators_in_time_reproduce_polynomials(r):
 @pytest.mark.parametrize("p", [1, 2])
 @pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_operators_in_space_reproduce_polynomials(cell, p):
-    forest = Forest(read_roots(unit_mesh(cell)))
+    forest = forest_on(read_roots(unit_mesh(cell)))
     patches = forest.refined(forest.root_keys, np.arange(len(forest.root_keys)) == 0)
     mesh = LeafMesh(forest, forest.children(patches))
     low, high = (element(Block(lagrange(forest.cell, degree))) for degree in (p, 2 * p))

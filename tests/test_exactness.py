@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from support import CELLS, manufactured, mesh_at, scrambling, unit_mesh, wave
+from support import CELLS, manufactured, mesh_at, scrambling, turn_cells, unit_mesh, wave
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
@@ -23,7 +23,7 @@ def small_mesh(cell):
     return unit_mesh(cell, 1 if cell == "tetrahedron" else 2)
 
 
-def check_reproduces(mesh, p, r):
+def check_reproduces(mesh, p, r, **marks):
     exact = polynomial(mesh, p, r)
     result = dwr.solve(
         manufactured(mesh, exact, p),
@@ -31,33 +31,31 @@ def check_reproduces(mesh, p, r):
         TIMES,
         time_degree=r,
         max_loops=4,
-        marking=scrambling(share=0.1 if mesh.geometric_dimension == 3 else 0.25),
+        marking=scrambling(share=0.1 if mesh.geometric_dimension == 3 else 0.25, **marks),
     )
     assert result.history[-1].max_cells > result.history[0].max_cells
     assert max(loop.value for loop in result.history) < 1e-10
 
 
-def check_conserves_mass(cell):
+def check_conserves_mass(cell, **marks):
     mesh = small_mesh(cell)
     V = FunctionSpace(mesh, "CG", 1)
     x = SpatialCoordinate(mesh)[0]
     problem = dwr.Transport(V, diffusion=0.01, initial=5 * x**4)
-    result = dwr.solve(problem, dwr.Goal(final=problem.u * dx), TIMES, max_loops=4, marking=scrambling(share=0.15))
+    marking = scrambling(share=0.15, **marks)
+    result = dwr.solve(problem, dwr.Goal(final=problem.u * dx), TIMES, max_loops=4, marking=marking)
     assert len({mesh_at(result, time).comm.allreduce(mesh_at(result, time).cell_set.size) for time in TIMES}) > 1
     assert np.allclose([assemble(result.at(time) * dx) for time in result.times[1:]], 1, rtol=0, atol=1e-12)
 
 
-def check_estimate_is_the_enriched_change(cell):
+def check_estimate_is_the_enriched_change(cell, **marks):
     mesh = small_mesh(cell)
     x, values = SpatialCoordinate(mesh)[0], []
     for p, r in (1, 0), (2, 1):
         problem = manufactured(mesh, wave(mesh), p, supg=0.2 if p == 1 else 0.2 / 4)
         goal = dwr.Goal(running=x * problem.u * dx + t * problem.u * ds(2), final=problem.u * dx)
-        values.append(
-            dwr.solve(
-                problem, goal, TIMES, time_degree=r, quadrature=(4, 4), max_loops=3, marking=scrambling(share=0.1)
-            )
-        )
+        marking = scrambling(share=0.1, **marks)
+        values.append(dwr.solve(problem, goal, TIMES, time_degree=r, quadrature=(4, 4), max_loops=3, marking=marking))
     for coarse, enriched in zip(values[0].history, values[1].history, strict=True):
         assert abs(coarse.estimate) > 1e-4
         assert coarse.estimate == pytest.approx(enriched.value - coarse.value, abs=1e-11)
@@ -74,11 +72,12 @@ def test_discrete_solution_comes_back_on_all_cells(cell, p):
     check_reproduces(small_mesh(cell), p, 1)
 
 
-def test_discrete_solution_comes_back_on_distorted_quadrilaterals():
+@pytest.mark.parametrize("by_direction", [False, True])
+def test_discrete_solution_comes_back_on_distorted_quadrilaterals(by_direction):
     mesh = unit_mesh("quadrilateral")
     x, y = SpatialCoordinate(mesh)
     mesh.coordinates.interpolate(as_vector([x + 0.3 * x * y, y - 0.2 * x * y * y]))
-    check_reproduces(mesh, 2, 1)
+    check_reproduces(mesh, 2, 1, by_direction=by_direction)
 
 
 @pytest.mark.parametrize("cell", CELLS)
@@ -91,13 +90,25 @@ def test_estimate_is_the_change_to_the_enriched_solution(cell):
     check_estimate_is_the_enriched_change(cell)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("cell", ["quadrilateral", "hexahedron"])
+def test_identities_on_cells_that_are_turned_and_cut_at_random(monkeypatch, cell, seed):
+    factors = np.random.default_rng(seed).random(3) * 1e4
+    turn_cells(monkeypatch, lambda centres: (centres.round(6) @ factors[: centres.shape[1]]).astype(int))
+    check_reproduces(small_mesh(cell), 2 if cell == "hexahedron" else 3, 1, seed=seed, by_direction=True)
+    check_conserves_mass(cell, seed=seed, by_direction=True)
+    check_estimate_is_the_enriched_change(cell, seed=seed, by_direction=True)
+
+
 @pytest.mark.parallel(2)
 @pytest.mark.timeout(900)
-def test_identities_in_parallel():
+def test_identities_in_parallel(monkeypatch):
     for cell in CELLS:
         check_reproduces(small_mesh(cell), 2 if cell in ("tetrahedron", "hexahedron") else 3, 1)
         check_conserves_mass(cell)
         check_estimate_is_the_enriched_change(cell)
+    for cell in "quadrilateral", "hexahedron":
+        test_identities_on_cells_that_are_turned_and_cut_at_random(monkeypatch, cell, 3)
 
 
 def test_dual_degrees_may_be_any_higher_ones():

@@ -10,9 +10,8 @@ from support import CELLS, manufactured, mesh_at, scrambling, steps, unit_mesh
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
 from firedrake_dwr.meshes.cell_sizes import CELL_SIZES
-from firedrake_dwr.meshes.forest import Forest, levels
 from firedrake_dwr.meshes.leaf_mesh import Cells, LeafMesh
-from firedrake_dwr.meshes.reading import read_roots
+from firedrake_dwr.meshes.reading import forest_on, read_roots
 
 DATA = Path(__file__).parent / "data"
 volumes = CELL_SIZES[CellVolume]
@@ -22,30 +21,30 @@ def random_leaves(forest, seed, rounds=6):
     """Refined mostly where it is finest already."""
     random, leaves = np.random.default_rng(seed), forest.root_keys
     for _ in range(rounds):
-        chosen = np.argsort(levels(leaves) + 2 * random.random(len(leaves)))[-2:]
+        chosen = np.argsort(forest.levels(leaves) + 2 * random.random(len(leaves)))[-2:]
         leaves = forest.adapted(leaves, np.isin(np.arange(len(leaves)), chosen), random.random(len(leaves)) < 0.8)
     return leaves
 
 
 @pytest.mark.parametrize("cell", CELLS)
 def test_neighbours_differ_by_at_most_one_level(cell):
-    forest = Forest(read_roots(unit_mesh(cell)))
+    forest = forest_on(read_roots(unit_mesh(cell)))
     for seed in range(3):
         mesh = LeafMesh(forest, random_leaves(forest, seed))
-        assert levels(mesh.leaves).max() > 2
+        assert forest.levels(mesh.leaves).max() > 2
         assert volumes(mesh.whole).sum() == pytest.approx(1, abs=1e-13)
         weights = forest.cell.facets * np.sqrt(2 + np.arange(len(forest.cell.vertices)) ** 3)
         facets = weights @ forest.cell.vertices / weights.sum(1)[:, None]  # off centre, where finer cells meet
         points = mesh.whole.coordinates(facets + 1e-3 * (facets - forest.cell.centre)).reshape(-1, forest.cell.dim)
         inside = (abs(points - 0.5) < 0.5).all(1)
         neighbours = mesh.leaves[mesh.locate(points[inside], "")[0]]
-        assert abs(levels(neighbours) - levels(mesh.leaves).repeat(len(facets))[inside]).max() == 1
+        assert abs(forest.levels(neighbours) - forest.levels(mesh.leaves).repeat(len(facets))[inside]).max() == 1
 
 
 def test_tetrahedra_keep_their_shape():
     mesh = UnitTetrahedronMesh()
     mesh.coordinates.dat.data[:] += 0.2 * np.random.default_rng(0).random((4, 3))
-    forest, shapes = Forest(read_roots(mesh)), []
+    forest, shapes = forest_on(read_roots(mesh)), []
     leaves = forest.root_keys
     for _ in range(4):
         cells = Cells(forest, leaves := forest.children(leaves))

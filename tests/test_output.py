@@ -109,6 +109,21 @@ def test_plots_show_the_runs_numbers(written, tmp_path):
         assert image.n_frames == 3
 
 
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral", "hexahedron"])
+def test_a_zoom_fills_its_own_panel(cell):
+    mesh = unit_mesh(cell, 4)
+    problem = dwr.Transport(FunctionSpace(mesh, "CG", 1), initial=SpatialCoordinate(mesh)[0])
+    result, box = dwr.forward(problem, times=[0, 1]), [(0.8, 0.9), (0.1, 0.101)][: mesh.geometric_dimension]
+    closer = result.plot_solution(1, zoom=box).axes[1]
+    assert [closer.get_xlim(), closer.get_ylim()][: len(box)] == box
+    if cell != "interval":
+        colours = (closer.images or closer.collections)[0].get_array()
+        assert 0.75 - 1e-9 < colours.min() < 0.801 and colours.max() > 0.899
+    for wrong in (1, 0), "wall", [(0, 1), 2]:
+        with pytest.raises(ValueError, match="zoom must be"):
+            result.plot_solution(1, zoom=wrong)
+
+
 def test_probes_and_series():
     mesh = unit_mesh("quadrilateral")
     x, y = SpatialCoordinate(mesh)

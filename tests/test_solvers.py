@@ -13,9 +13,8 @@ from benchmarks.systems import taylor_green
 from firedrake_dwr import internals, memory, storage
 from firedrake_dwr.algebra import choice, condensed, linear, options
 from firedrake_dwr.forms.problem import Equation
-from firedrake_dwr.meshes.forest import Forest
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
-from firedrake_dwr.meshes.reading import read_roots
+from firedrake_dwr.meshes.reading import forest_on, read_roots
 from firedrake_dwr.meshes.roots import Roots
 from firedrake_dwr.models import flows
 from firedrake_dwr.slabs import system
@@ -116,7 +115,7 @@ def test_solutions_beyond_the_budget_go_to_disk():
 @pytest.mark.parallel(3)
 @pytest.mark.timeout(300)
 def test_cells_are_spread_evenly_after_local_refinement():
-    forest = Forest(read_roots(unit_mesh("triangle", 1)))
+    forest = forest_on(read_roots(unit_mesh("triangle", 1)))
     leaves = forest.root_keys
     for _ in range(12):
         assert np.ptp(COMM_WORLD.allgather(len(LeafMesh(forest, leaves).local))) <= 1

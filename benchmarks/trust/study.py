@@ -14,12 +14,13 @@ from firedrake import PETSc
 
 import firedrake_dwr as dwr
 
-from . import calibration, held_out
+from . import calibration, held_out, layers
 
 TOLERANCES = (0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4)
 STARTS = {"1": (1, False), "2": (2, False), "adapted": (1, True)}
 """p = r, and whether the run may raise them"""
-MAKERS = {maker.__name__: maker for module in (calibration, held_out) for maker in module.CASES}
+SETS = {"Calibration": calibration, "Held out": held_out, "Layers": layers}
+MAKERS = {maker.__name__: maker for module in SETS.values() for maker in module.CASES}
 
 
 def study(name: str, start: str, max_dofs: float) -> list[dict]:
@@ -115,8 +116,8 @@ def main() -> None:
     holds = True
     for title, adapted in ("fixed degrees", False), ("adapted degrees", True):
         if chosen := [run for run in runs if STARTS[run["start"]][1] == adapted]:
-            for half, module in ("Calibration", calibration), ("Held out", held_out):
-                print(summary(f"{half}, {title}", [run for run in chosen if MAKERS[run["name"]] in module.CASES])[0])
+            for name, module in SETS.items():
+                print(summary(f"{name}, {title}", [run for run in chosen if MAKERS[run["name"]] in module.CASES])[0])
             text, fulfilled = summary(f"All, {title}", chosen)
             print(text)
             holds &= fulfilled

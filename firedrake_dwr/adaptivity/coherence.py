@@ -17,16 +17,19 @@ _known: WeakKeyDictionary[Contributions, Contributions] = WeakKeyDictionary()
 
 
 def coherent(record: Record) -> Contributions:
-    parts, grid, velocity = record.contributions, record.primal.grid, record.velocity
+    """The directions are treated one by one, and so need not sum to the whole."""
+    parts = record.contributions
     assert parts is not None
     if parts not in _known:
-        space, averaging = [], None
-        for slab, (leaves, cells) in enumerate(zip(grid.leaves, parts.space, strict=True)):
-            if averaging is None or not np.array_equal(leaves, grid.leaves[slab - 1]):
-                averaging = _averaging(grid.forest, leaves)
-            space.append(_coherent(averaging, cells))
-        flow = _coherent(_averaging(velocity.mesh.forest, velocity.mesh.leaves), parts.flow) if velocity else parts.flow
-        _known[parts] = Contributions(time=abs(parts.time), space=space, flow=flow)
+        sizes, before, averaging = [], None, None
+        for (forest, leaves), cells in zip(record.meshes, parts.directions(), strict=False):
+            if before is None or forest is not before[0] or not np.array_equal(leaves, before[1]):
+                before, averaging = (forest, leaves), _averaging(forest, leaves)
+            sizes.append(_coherent(averaging, np.dstack([cells.sum(2), cells]) if cells.shape[2] > 1 else cells))
+        sizes += [] if record.velocity else [parts.flow[..., None]]
+        *space, flow = (cells[..., 0] for cells in sizes)
+        split = [cells[..., 1:] if cells.shape[2] > 1 else cells for cells in sizes]
+        _known[parts] = Contributions(time=abs(parts.time), space=space, flow=flow, by_direction=split)
     return _known[parts]
 
 
@@ -38,8 +41,10 @@ def _averaging(forest: Forest, leaves: np.ndarray) -> sparse.csr_matrix:
 
 
 def _coherent(incidence: sparse.csr_matrix, cells: np.ndarray) -> np.ndarray:
-    both, transposed = np.vstack([cells, abs(cells)]).T, incidence.T
+    """[goal, leaf, column]"""
+    columns = cells.swapaxes(0, 1).reshape(cells.shape[1], -1)
+    both, transposed = np.hstack([columns, abs(columns)]), incidence.T
     for _ in range(2):
         both = incidence @ (transposed @ both)
-    signed, sizes = np.split(both.T, 2)
+    signed, sizes = both.reshape(len(both), 2, len(cells), -1).transpose(1, 2, 0, 3)
     return abs(cells) * np.divide(abs(signed), sizes, out=np.zeros_like(sizes), where=sizes > 0)

@@ -7,10 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
+from ..features.search import Data
+from ..features.thinness import steepness
 from ..meshes.grid import TimeBasis, time_basis
 from ..slabs.dual import DualSlab
 from ..slabs.misfit import BoundaryMisfit
@@ -18,6 +20,8 @@ from ..slabs.objective import CellValues, GoalForms
 from ..slabs.slab import Slab
 from ..slabs.systems import Systems
 from ..sweeps.discretisation import Discretisation
+from .directions import fractions
+from .hidden_slopes import hidden_slopes
 from .interfaces import InterfaceCheck
 from .storage_leak import LeakCheck
 
@@ -47,9 +51,9 @@ class DataCheck:
         self._finer_goals = discretisation.goal_forms(finer) if discretisation else []
 
     def on_slab(
-        self, dual: DualSlab, indicators: np.ndarray, slopes: Sequence[float] = ()
+        self, dual: DualSlab, indicators: np.ndarray, by_direction: bool, slopes: Sequence[float] = ()
     ) -> list[tuple[float, np.ndarray]]:
-        """For each goal: the size of the error that is due to the step, and of that due to each local cell.
+        """For each goal: the size of the error that is due to the step, and [local cell, direction or 1] the rest.
 
         `indicators` is the sum of each goal's |η| on this slab.
         """
@@ -58,7 +62,7 @@ class DataCheck:
         cells = finer.cell_residual(slab, dual.state, at_zero=is_exact)
         on_cells = cache(lambda: cells - (dual.loads if is_exact else dual.enriched.cell_residual(slab, dual.state)))
         at_nodes = space.assemble_vector(on_cells()) if is_exact else space.assemble_vector(cells) + dual.residual
-        unresolved = self._on_boundary(dual) + self._interfaces.on_slab(dual)
+        misfits, interfaces = self._on_boundary(dual), self._interfaces.on_slab(dual)
         leaks, parts = self._leak.on_slab(dual), []
         for number, z in enumerate(dual.duals):
             goal, in_goal, in_time = self._goal(dual, number, slopes), np.zeros(len(slab.mesh.local)), leaks[number]
@@ -75,8 +79,35 @@ class DataCheck:
                     # The step takes the blame for the share that halving it would change.
                     share = min(comm.allreduce(abs(_change_by_halving(dual, z, goal)).sum()) / total, 1.0)
                     errors, in_time = errors * (1 - share), in_time + total * share
-            parts.append((in_time, errors + unresolved[number]))
-        return parts
+            parts.append((in_time, errors + interfaces[number]))
+        inside = along_walls = np.ones(1)
+        if by_direction:
+            sizes = comm.allreduce(np.array([cells.sum() for _, cells in parts]) + misfits.sum(1))
+            inside, along_walls = self._directions(slab, matter=(sizes > SIGNIFICANT * indicators).any())
+        hidden = [self._hidden(dual, number, slopes, by_direction) for number in range(len(parts))]
+        return [
+            (in_time, cells[:, None] * inside + misfit[:, None] * along_walls + in_layers)
+            for (in_time, cells), misfit, in_layers in zip(parts, misfits, hidden, strict=True)
+        ]
+
+    def _hidden(self, dual: DualSlab, number: int, slopes: Sequence[float], by_direction: bool) -> np.ndarray | float:
+        if self._discretisation is None or not self._discretisation.objectives[number].reads_slopes:
+            return 0.0
+        return abs(slopes[number]) * hidden_slopes(dual, self._discretisation.enriched_goals[number], by_direction)
+
+    def _directions(self, slab: Slab, matter: bool) -> tuple[np.ndarray, np.ndarray]:
+        """[local cell, direction]: shares by how fast the data varies, of errors inside and on Dirichlet facets."""
+        cells, dim = slab.mesh.local, slab.mesh.forest.directions
+        if not matter:
+            return np.full(dim, 1 / dim), np.full(dim, 1 / dim)
+        weights = steepness(self._data, cells, (slab.start + slab.end) / 2) ** 3 + 1e-12
+        normals = np.isin(cells.root_facets, self._finer.scheme.factory.equation.walls).reshape(-1, dim, 2).any(2)
+        return fractions(weights), fractions(weights * (normals.sum(1, keepdims=True) > normals))
+
+    @cached_property
+    def _data(self) -> Data:
+        factory = self._finer.scheme.factory
+        return factory.inputs.data.of((self._discretisation or factory.equation).expressions())
 
     def _goal(self, dual: DualSlab, number: int, slopes: Sequence[float]) -> _Goal | None:
         if (discretisation := self._discretisation) is None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -18,9 +19,13 @@ from ..sweeps.forward import Progress, Sweep
 from ..sweeps.record import Contributions
 from ..timing import timed
 from .data_error import DataCheck
+from .directions import fractions, interpolation_errors, summing_to
 
 Weigher = Callable[[Backward, int, DualSlab], list[tuple[float, np.ndarray]]]
-"""For a slab and each goal: this rank's share of η_time, and η_space on the local cells. Slabs come last to first."""
+"""For a slab and each goal: this rank's share of η_time, and η_space as [local cell, direction or 1].
+
+Slabs come last to first.
+"""
 
 
 class Estimator(Protocol):
@@ -50,16 +55,17 @@ class EnrichedDual:
     size_factor: ClassVar[float] = 0.25
 
     def weigher(self, discretisation: Discretisation) -> Weigher:
-        return lambda backward, index, dual: weigh(dual)
+        return lambda backward, index, dual: weigh(dual, discretisation.anisotropic)
 
 
-def weigh(dual: DualSlab) -> list[tuple[float, np.ndarray]]:
+def weigh(dual: DualSlab, anisotropic: bool) -> list[tuple[float, np.ndarray]]:
     slab, primal, enriched, residual = dual.slab, dual.primal, dual.enriched, dual.residual
     # The data in the enriched space, and in that space with the primal degree in time.
     data = enriched.dirichlet.on_slab(slab, enriched.time)
     smooth_data = enriched.time.interpolate(primal.time, enriched.dirichlet.on_slab(slab, primal.time))
     require_finite(enriched.comm, data, "the Dirichlet data")
-    parts, stabilisation = [], _stabilisation(dual)
+    by_direction = anisotropic and slab.mesh.forest.directions > 1
+    parts, stabilisation = [], _stabilisation(dual, by_direction)
     for z, reaction in zip(dual.duals, dual.reactions, strict=True):
         smooth = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
         restricted = primal.constraints.normalised(primal.interpolate(enriched, z))
@@ -67,19 +73,28 @@ def weigh(dual: DualSlab) -> list[tuple[float, np.ndarray]]:
         reaction = np.where(enriched.constraints.fixed[:, None], reaction, 0.0)
         in_time = residual * (z - smooth) + reaction * (data - smooth_data)
         in_space = residual * (smooth - coarse) + reaction * (smooth_data - dual.state.values)
-        cells = enriched.space.share(in_space.sum(1))
-        if stabilisation is not None:
-            cells += (stabilisation * primal.space.to_cells(restricted)).sum((1, 2))
+        cells = enriched.space.share(in_space.sum(1))[:, None]
+        if by_direction:
+            errors = partial(interpolation_errors, enriched.space, primal.space.element)
+            cells = summing_to(cells[:, 0], errors(residual, smooth) + errors(reaction, smooth_data))
+        if stabilisation:
+            weights = primal.space.to_cells(restricted)
+            whole, *by_axis = ((change * weights).sum((1, 2)) for change in stabilisation)
+            # It is a product, of a size of the cell and of a residual, and either may be made to shrink.
+            shares = (fractions(np.transpose(by_axis)) + fractions(cells)) / 2 if by_axis else 1
+            cells = cells + whole[:, None] * shares
         parts.append((in_time.sum(), cells))
     return parts
 
 
-def _stabilisation(dual: DualSlab) -> np.ndarray | None:
-    """[cell, dof, time]: what the primal form has over the enriched one, at u_h."""
+def _stabilisation(dual: DualSlab, by_direction: bool) -> list[np.ndarray]:
+    """[cell, dof, time] at u_h: what the primal form has over the enriched one, and over that of narrower cells."""
     primal, factor, state = dual.primal, dual.enriched.scheme.size_factor, State(dual.values, dual.previous)
     if factor == primal.scheme.size_factor or not primal.forms.volume.holds_cell_sizes:
-        return None
-    return primal.cell_residual(dual.slab, state) - primal.cell_residual(dual.slab, state, size_factor=factor)
+        return []
+    residual = partial(primal.cell_residual, dual.slab, state)
+    own, axes = residual(), range(primal.space.element.cell.dim if by_direction else 0)
+    return [own - residual(size_factor=factor), *(own - residual(halved_axis=axis) for axis in axes)]
 
 
 class Estimation:
@@ -100,15 +115,16 @@ class Estimation:
 
         def on_all_ranks(parts: list[tuple[float, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
             in_time, cells = zip(*parts, strict=True)
-            return np.array(in_time), concatenated(comm, np.transpose(cells)).T
+            return np.array(in_time), concatenated(comm, np.stack(cells, 1)).swapaxes(0, 1)
 
         def visit(index: int, dual: DualSlab) -> None:
             with timed("estimate"):
                 shares, cells = on_all_ranks(self._weigher(backward, index, dual))
                 time[:, index] = comm.allreduce(shares)
                 space.append(cells)
-                sizes = abs(time[:, index]) + abs(cells).sum(1)
-                data_time[:, index], cells = on_all_ranks(self._check.on_slab(dual, sizes, backward.slopes))
+                sizes = abs(time[:, index]) + abs(cells.sum(2)).sum(1)
+                found = self._check.on_slab(dual, sizes, cells.shape[2] > 1, backward.slopes)
+                data_time[:, index], cells = on_all_ranks(found)
                 data_space.append(cells)
             if duals is not None:
                 duals.append(dual.duals[0])
@@ -116,10 +132,12 @@ class Estimation:
         backward.sweep_slabs(visit, progress)
         if duals is not None:
             duals.reverse()
-        in_flow = data_flow = np.zeros((self._goals, len(flow.velocity.mesh.leaves) if flow else 0))
+        in_flow = data_flow = np.zeros((self._goals, len(flow.velocity.mesh.leaves) if flow else 0, 1))
         if flow is not None and self._flow_check is not None and estimator.estimates_flow:
             dual = flow.dual(backward.flow_loads())
-            _, in_flow = on_all_ranks(weigh(dual))
-            _, data_flow = on_all_ranks(self._flow_check.on_slab(dual, abs(in_flow).sum(1)))
-        estimate = Contributions(time=time, space=space[::-1], flow=in_flow)
-        return estimate, Contributions(time=data_time, space=data_space[::-1], flow=data_flow)
+            _, in_flow = on_all_ranks(weigh(dual, self._discretisation.anisotropic))
+            _, data_flow = on_all_ranks(
+                self._flow_check.on_slab(dual, abs(in_flow.sum(2)).sum(1), in_flow.shape[2] > 1)
+            )
+        estimate = Contributions.from_directions(time, [*space[::-1], in_flow])
+        return estimate, Contributions.from_directions(data_time, [*data_space[::-1], data_flow])

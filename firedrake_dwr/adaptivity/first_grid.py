@@ -9,6 +9,7 @@ from ufl.classes import Expr
 
 from ..features.search import Data
 from ..features.timeline import MOST_INTERVALS, distinct
+from ..meshes.cuts import Cuts
 from ..meshes.grid import Grid, Grids
 from ..slabs.systems import Systems
 from ..sweeps.discretisation import Discretisation
@@ -32,20 +33,20 @@ def given_grids(discretisation: Discretisation, times: np.ndarray) -> Grids:
     return Grids(grid, flow.forest.root_keys if flow else None, discretisation.primal.scheme.degrees)
 
 
-def following_data(discretisation: Discretisation, goals: int, times: np.ndarray, max_depth: int) -> tuple[Grids, bool]:
+def following_data(discretisation: Discretisation, goals: int, times: np.ndarray, cuts: Cuts) -> tuple[Grids, bool]:
     """The user's meshes and times, made to follow the data; and whether the meshes resolve every diffusion."""
     forest, flow, times = discretisation.forest, discretisation.flow, _slab_ends(discretisation, times)
 
     def first_mesh(systems: Systems, times: np.ndarray) -> tuple[np.ndarray, bool]:
         equation, inputs = systems.scheme.factory.equation, systems.scheme.factory.inputs
-        resolving = resolving_diffusion(equation, inputs, times, max_depth)
+        resolving = resolving_diffusion(equation, inputs, times, cuts)
         leaves = inputs.forest.root_keys if resolving is None else resolving
-        return seeing_dirichlet_data(systems, leaves, times, max_depth), resolving is not None
+        return seeing_dirichlet_data(systems, leaves, times, cuts), resolving is not None
 
     leaves, resolved = first_mesh(discretisation.primal, sampled_middles(times))
     problem = discretisation.problem
     if not problem.linear or any(objective.nonlinear for objective in discretisation.objectives[:goals]):
-        leaves = resolving_nonlinear_data(problem, discretisation.inputs, leaves, times, max_depth)
+        leaves = resolving_nonlinear_data(problem, discretisation.inputs, leaves, times, cuts)
     flow_leaves, flow_resolved = first_mesh(flow.primal, np.zeros(1)) if flow else (None, True)
     grid = Grid(forest, times, [leaves] * (len(times) - 1))
     return Grids(grid, flow_leaves, discretisation.primal.scheme.degrees), resolved and flow_resolved

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..meshes.forest import levels
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import Cells
 
@@ -22,8 +21,15 @@ class Indicators:
     converged, each divided by its tolerance. Where the depth limit forbids refinement they are zero.
     """
 
-    def __init__(self, grid: Grid, time: np.ndarray, space: list[np.ndarray], flow: np.ndarray) -> None:
-        self._grid = grid
+    def __init__(
+        self,
+        grid: Grid,
+        time: np.ndarray,
+        space: list[np.ndarray],
+        flow: np.ndarray,
+        by_direction: Callable[[int], np.ndarray] | None = None,
+    ) -> None:
+        self._grid, self._by_direction = grid, by_direction
         self.times, self.dim = grid.times.copy(), grid.forest.cell.dim
         self.time = time
         """[slab]"""
@@ -36,9 +42,18 @@ class Indicators:
         """[cell, axis]"""
         return Cells(self._grid.forest, self._grid.leaves[slab]).coordinates(self._grid.forest.cell.centre[None])[:, 0]
 
+    def by_direction(self, slab: int) -> np.ndarray:
+        """[cell, direction]: `space`, shared out by what each direction causes. One column if it was not split."""
+        return self._by_direction(slab) if self._by_direction else self.space[slab][:, None]
+
+    def edges(self, slab: int) -> np.ndarray:
+        """[cell, direction, axis]: the vectors from each cell's first vertex to its neighbours."""
+        forest = self._grid.forest
+        return forest.cell.axes(Cells(forest, self._grid.leaves[slab]).vertex_offsets).swapaxes(1, 2)
+
     def levels(self, slab: int) -> np.ndarray:
-        """How often each cell's root has been refined."""
-        return levels(self._grid.leaves[slab])
+        """How often each cell's root has been refined, in its finest direction."""
+        return self._grid.forest.levels(self._grid.leaves[slab])
 
     def family_sums(self, slab: int, values: np.ndarray) -> np.ndarray:
         """For each cell, the sum of the values over its siblings and itself; NaN unless those can be merged."""
@@ -47,7 +62,10 @@ class Indicators:
 
 @dataclass(frozen=True, kw_only=True)
 class Marks:
-    """Boolean arrays shaped like the indicators; None marks nothing. Cells merge only if all siblings are marked."""
+    """Boolean arrays shaped like the indicators; None marks nothing. Cells merge only if all siblings are marked.
+
+    For quadrilaterals and hexahedra an array may be `[cell, direction]`, to cut or merge in those directions alone.
+    """
 
     bisect: np.ndarray | None = None
     refine: Sequence[np.ndarray] | None = None

@@ -94,7 +94,7 @@ class PaperWeigher:
                 if slab.before is not None:
                     self._couplings[goal, part] = system.coupling(slab, state, restricted)
             nodal["space"] += (stabilisation * system.interpolate(enriched, restrictions["space"])).sum(1)
-            parts.append((nodal["time"].sum(), space.share(nodal["space"])))
+            parts.append((nodal["time"].sum(), space.share(nodal["space"])[:, None]))
         return parts
 
 

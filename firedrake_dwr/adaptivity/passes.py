@@ -76,7 +76,7 @@ class Passes:
     def _enrich(self) -> bool:
         """Whether u⁺ is needed."""
         problem, objectives = self.discretisation.problem, self.discretisation.objectives
-        if any(objective.needs_reference for objective in objectives):
+        if any(objective.needs_reference or objective.reads_slopes for objective in objectives):
             return True
         if self.estimator is None or not self.estimator.at_midpoint:
             return False

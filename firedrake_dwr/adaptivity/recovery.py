@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import BlowUpError
-from ..meshes.forest import levels
 from ..meshes.grid import Grid, Grids
 from ..sweeps.record import Loop
 from .marking import Marks
@@ -60,7 +59,7 @@ def _whole(grid: Grid) -> Marks:
 
 def _coarse_half(grid: Grid) -> Marks:
     """All of a uniform grid."""
-    depths, steps = [levels(leaves) for leaves in grid.leaves], np.diff(grid.times)
+    depths, steps = [grid.forest.levels(leaves) for leaves in grid.leaves], np.diff(grid.times)
     middle = (min(map(np.min, depths)) + max(map(np.max, depths))) / 2
     return Marks(bisect=steps > 0.9 * np.sqrt(steps.min() * steps.max()), refine=[depth <= middle for depth in depths])
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..meshes.forest import levels
+from ..meshes.cuts import Cuts
+from ..meshes.forest import Forest
 from ..sweeps.record import Contributions, Record
 from .coherence import coherent
 from .data_error import SIGNIFICANT
+from .directions import fractions
 from .uncertainty import factors, scatter
 
 BLIND = 2
@@ -19,31 +21,42 @@ def steering(record: Record, remainders: np.ndarray) -> Contributions:
     assert parts is not None
     if data is not None:
         parts = _enlarged(parts, data, np.where(data.sizes() > SIGNIFICANT * parts.sizes(), 1.0, 0.0))
-    blind = remainders > BLIND * parts.sizes()
-    return _enlarged(parts, _by_size(record), np.where(blind, remainders, 0.0)) if blind.any() else parts
+    blind = _blind(parts, remainders)
+    return _enlarged(parts, _by_size(record), blind) if blind.any() else parts
 
 
 def shares(
-    record: Record, weights: np.ndarray, remainders: np.ndarray
-) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-    """How much of the goals' weighted uncertainty each slab's step, each cell and each cell of the flow causes."""
+    record: Record, weights: np.ndarray, remainders: np.ndarray, cuts: Cuts
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """How much of the goals' weighted uncertainty each slab's step causes, and [leaf, direction] each of the meshes."""
     assert record.contributions is not None
     raw, parts, totals = record.contributions, coherent(record), abs(record.contributions.totals())
     of_parts, of_cancelled = factors(record)
     # The scatter is shared out by the cells' own sizes, which also keeps a wiggling cell from being merged.
-    wiggles = np.minimum(1, _over(scatter(record), raw.sizes()))
-    parts = _enlarged(parts, _absolute(raw), np.maximum(wiggles, 0.01))
-    scales = _over((of_parts - of_cancelled) * totals, parts.totals()) + of_cancelled
-    time, space, flow = scales[..., None]
-    parts = Contributions(
-        time=time * parts.time, space=[space * cells for cells in parts.space], flow=flow * parts.flow
-    )
+    wiggles = _over(scatter(record), raw.sizes()).clip(0.01, 1)
+    # A direction whose errors cancel gets a cell's share only if no other has any.
+    directions = [own + 0.01 * abs(whole) for own, whole in zip(parts.directions(), raw.directions(), strict=True)]
+    parts = _enlarged(parts, _absolute(raw), wiggles)
+    time, space, flow = (_over((of_parts - of_cancelled) * totals, parts.totals()) + of_cancelled)[..., None]
+    sizes = zip((*(space * cells for cells in parts.space), flow * parts.flow), directions, strict=True)
+    estimated = Contributions.from_directions(time * parts.time, [a[..., None] * fractions(b) for a, b in sizes])
+    sources = [(estimated, np.ones(len(weights)))]
     if record.data_errors is not None:
-        parts = _enlarged(parts, record.data_errors, np.full(len(weights), 1.5))
-    if (blind := remainders > BLIND * raw.sizes()).any():
-        parts = _enlarged(parts, _by_size(record), np.where(blind, remainders, 0.0))
-    weights = _over(weights, parts.sizes())
-    return weights @ parts.time, [weights @ cells for cells in parts.space], weights @ parts.flow
+        sources.append((record.data_errors, np.full(len(weights), 1.5)))
+    if (blind := _blind(raw, remainders)).any():
+        sources.append((_by_size(record), blind))
+    weights = _over(weights, np.sum([scales * source.sizes() for source, scales in sources], 0))
+    in_time, in_cells = np.zeros(raw.time.shape[1]), [np.zeros((len(k), cuts.directions(f))) for f, k in record.meshes]
+    for source, scales in sources:
+        in_time += (weights * scales * source.time.T).sum(1)
+        for total, cells in zip(in_cells, source.directions(), strict=False):
+            split = (weights * scales * cells.T).sum(2).T
+            total += split if split.shape == total.shape else split.sum(1, keepdims=True) / total.shape[1]
+    return in_time, in_cells
+
+
+def _blind(parts: Contributions, remainders: np.ndarray) -> np.ndarray:
+    return np.where(remainders > BLIND * parts.sizes(), remainders, 0.0)
 
 
 def _over(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
@@ -64,14 +77,14 @@ def _enlarged(parts: Contributions, more: Contributions, scales: np.ndarray) -> 
 
 def _by_size(record: Record) -> Contributions:
     """Space, time and the flow each share out one, most of it to the longest steps and the coarsest cells."""
-    grid, velocity = record.primal.grid, record.velocity
+    grid = record.primal.grid
     steps = np.diff(grid.times) / (grid.times[-1] - grid.times[0])
 
-    def coarseness(leaves: np.ndarray) -> np.ndarray:
-        return 0.5 ** ((grid.forest.cell.dim + 2) * levels(leaves))[None]
+    def coarseness(forest: Forest, leaves: np.ndarray) -> np.ndarray:
+        levels = forest.axis_levels(leaves)
+        return 0.5 ** (forest.cell.dim * levels.mean(1, keepdims=True) + 2 * levels)[None]
 
-    space = [step * coarseness(leaves) for step, leaves in zip(steps, grid.leaves, strict=True)]
-    total, flow = sum(map(np.sum, space)), coarseness(velocity.mesh.leaves) if velocity else np.zeros((1, 0))
-    return Contributions(
-        time=steps[None] ** 3 / np.sum(steps**3), space=[cells / total for cells in space], flow=flow / flow.sum()
-    )
+    cells = [coarseness(*mesh) for mesh in record.meshes]
+    space = [step * sizes for step, sizes in zip(steps, cells, strict=False)]
+    total, flow = sum(map(np.sum, space)), cells[-1] / cells[-1].sum() if record.velocity else np.zeros((1, 0, 1))
+    return Contributions.from_directions(steps[None] ** 3 / np.sum(steps**3), [*(s / total for s in space), flow])

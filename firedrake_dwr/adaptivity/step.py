@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from ..meshes.forest import levels
 from ..meshes.grid import Grid, Grids
 from ..planning.building import mesh_for, times_for
 from ..planning.costs import NEW_DEGREES, Costs
 from ..planning.groups import Demand, Groups, Histogram
+from ..planning.layers import into_layers
 from ..planning.model import Model, Plan, Rates
 from ..planning.search import LOWEST, Ladder
 from ..planning.smoothness import Convergence, decays
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.record import Record
+from .coherence import coherent
 from .refinement import Refiner
 from .steering import shares
 from .stopping import Limits
+from .uncertainty import LOOK_BACK
 
 AIM, LEAST_REDUCTION = 0.65, 2
 """The share of the tolerance at which a step aims, and the least factor by which it tries to reduce the error."""
@@ -29,6 +32,12 @@ OVERSHOOT = 1.5
 MOST_HALVINGS, FAR_HALVINGS, MOST_MERGES = 3, 10, 2
 HIGHEST_DEGREE, HIGHEST_TIME_DEGREE = {1: 7, 2: 5, 3: 3}, 5
 MOST_RAISE = 2
+FAR_FROM_TARGET, WIGGLING = 8, 10
+"""Layers get a step of their own if the error must fall so far, or neighbours cancel all but one part in so many."""
+UNSEEN = 1000
+"""A step from an uncertainty of so many times the estimate's parts was not about them."""
+USUAL_DRIFT, STALE_DRIFT = 1.5, 5
+"""As factors of the uncertainty."""
 
 
 class Step:
@@ -40,20 +49,21 @@ class Step:
         self._record, self._grid, self._limits, self._refiner = record, record.primal.grid, limits, refiner
         self._problem, self._flow = discretisation.problem, discretisation.flow
         weights, excess = limits.aims(record)
-        time, space, flow = shares(record, weights, limits.remainders(record))
+        time, cells = shares(record, weights, limits.remainders(record), refiner.cuts)
         self._room = refiner.bisections_left(self._grid.times)
         time = time * (self._room > 0)
-        space = [
-            cells * refiner.may_refine(self._grid.forest, k) for cells, k in zip(space, self._grid.leaves, strict=True)
-        ]
-        flow = flow * refiner.may_refine_flow(record.grids.flow_leaves)
-        (p, r), (in_space, in_time) = record.grids.degrees, decays(record.primal, space, time)
+        cells = [errors * refiner.cuts.allowed(*mesh) for errors, mesh in zip(cells, record.meshes, strict=True)]
+        space, flow = cells[: len(time)], cells[-1] if record.velocity else np.zeros((0, 1))
+        (p, r), (in_space, in_time) = record.grids.degrees, decays(record.primal, [e.sum(1) for e in space], time)
         factors = 1 if any(record.errors) else 2
         self._convergence = Convergence(p, in_space, factors), Convergence(r, in_time, factors, factors - 1)
         parts = np.array([sum(map(np.sum, space)) + flow.sum(), time.sum()])
         if parts.any() and np.isnan(limits.checked(record)).any():
             # The extra solve will add some times what one more degree leaves over.
             excess *= 1 + 2 * np.average([part.gain(1) for part in self._convergence], weights=parts)
+        # Drift since loops that were blind to something ends once the grid has outgrown them, however fine it is.
+        self._outgrows = (drift := limits.drift_factor(record)) > STALE_DRIFT
+        excess *= USUAL_DRIFT / drift if self._outgrows else 1
         self._reduction = max(LEAST_REDUCTION, excess / AIM)
         scale = self._reduction / parts.sum() if parts.any() else 0.0
         self._time, self._space, self._in_flow = scale * time, [scale * cells for cells in space], scale * flow
@@ -71,6 +81,8 @@ class Step:
         if earlier is None or last.dofs > 3 * earlier.dofs or last.degree != earlier.degree:
             return 1.0
         before, now = (np.abs([loop.eta_time, loop.eta_space, loop.eta_flow]).sum() for loop in (earlier, last))
+        if earlier.uncertainty is not None and np.sum(earlier.uncertainty) > UNSEEN * before:
+            return 1.0
         made = np.log(max(before / now, 1)) if now > 0 else np.inf
         return float(np.round(8 * np.clip(1 - np.log(self._reduction) / (made + np.log(self._reduction)), 0.5, 1)) / 8)
 
@@ -78,27 +90,22 @@ class Step:
         history, forest, first = self._record.history, self._grid.forest, self._refiner.first_leaves
         # A run that has stopped growing may be merging what it refined before.
         merges = 0 if len(history) > 2 and history[-1].dofs < 1.5 * history[-3].dofs else MOST_MERGES
-        demands = []
+        cuts, demands, of_mesh = self._refiner.cuts, [], {}
         for leaves, errors in zip(self._grid.leaves, self._space, strict=True):
-            allowed = merges * self._refiner.may_refine(forest, leaves)
-            demands.append(
-                Demand(
-                    leaves, errors, np.maximum(levels(leaves) - allowed, levels(first[forest.holding(first, leaves)]))
+            if id(leaves) not in of_mesh:
+                of_mesh[id(leaves)] = np.minimum(
+                    merges * cuts.allowed(forest, leaves), cuts.above(forest, leaves, first)
                 )
-            )
+            demands.append(Demand(leaves, errors, of_mesh[id(leaves)]))
         return demands
 
     @property
     def _flow_demand(self) -> Demand | None:
         leaves = self._record.grids.flow_leaves
-        return None if leaves is None else Demand(leaves, self._in_flow, levels(leaves))
+        return None if leaves is None else Demand(leaves, self._in_flow, np.zeros(self._in_flow.shape, dtype=int))
 
     def _model(self, raised: tuple[int, int], most: int) -> Model:
-        (space, time), problem, dim = (
-            self._convergence,
-            self._problem,
-            self._grid.forest.cell.dim,
-        )
+        (space, time), problem, dim = self._convergence, self._problem, self._grid.forest.cell.dim
         flow, demand = self._flow.flow.element if self._flow else None, self._flow_demand
         element = problem.element.with_degree(space.degree + raised[0])
         return Model(
@@ -123,9 +130,7 @@ class Step:
 
         def cheapest(candidates: list[tuple[int, int]]) -> tuple[int, int]:
             for raised in candidates:
-                allowed = 0 <= raised[0] <= min(MOST_RAISE, highest[0] - p) and 0 <= raised[1] <= min(
-                    MOST_RAISE, highest[1] - r
-                )
+                allowed = raised[0] <= min(MOST_RAISE, highest[0] - p) and raised[1] <= min(MOST_RAISE, highest[1] - r)
                 fits = not any(raised) or last.dofs * self._dofs_ratio(raised) <= OVERSHOOT * self._limits.dofs
                 if raised not in works and allowed and fits:
                     plan = self._far_plan(raised)
@@ -156,29 +161,42 @@ class Step:
 
     def planned(self, fits: Callable[[Grids], bool]) -> Grids | None:
         """None if no plan both changes something and fits."""
+        if (grids := self._into_layers()) is not None and fits(grids):
+            return grids
         model = self._model(self._raise, MOST_HALVINGS)
         ladder, whole, rung = Ladder.of(model), self._far_plan(self._raise).work, self._far[self._raise][0]
         if whole > GROWTH * self._work:
             # The step before the last is kept small beside it.
             budget = np.clip(whole / 6, 2.5 * self._work, GROWTH * self._work)
             rung = ladder.first(lambda plan: plan.work > budget, rung, rung + 1) - 1
+        if self._outgrows:
+            least = 1.15 * LOOK_BACK * self._record.history[-1].dofs
+            rung = max(rung, ladder.first(lambda plan: self._dofs(plan, self._raise) > least, rung, rung + 40))
         most = OVERSHOOT * self._limits.dofs
         rung = ladder.first(lambda plan: self._dofs(plan, self._raise) > 1.2 * most, rung, rung + 1) - 1
         for attempt in range(rung, LOWEST - 1, -1):
-            grids = self._built(model, ladder.plan(attempt))
-            if ladder.plan(attempt).error > 0.7 * self._reduction or self._is_unchanged(grids):
+            if (plan := ladder.plan(attempt)).error > 0.7 * self._reduction:
+                return None
+            if self._is_unchanged(grids := self._built(model, plan)):
                 return None
             if fits(grids):
                 return grids
         return None
 
+    def _into_layers(self) -> Grids | None:
+        record, walls, cuts = self._record, self._problem.walls, self._refiner.cuts
+        assert record.contributions is not None
+        wiggles = bool((record.contributions.sizes() > WIGGLING * coherent(record).sizes()).all())
+        if self._reduction < FAR_FROM_TARGET and not wiggles:
+            return None
+        grid = into_layers(record.primal, self._space, self._reduction, walls, cuts, wiggles)
+        return None if grid is None else replace(self._record.grids, grid=grid)
+
     def _built(self, model: Model, plan: Plan) -> Grids:
-        forest, refiner, groups = self._grid.forest, self._refiner, self._groups
+        forest, cuts, groups = self._grid.forest, self._refiner.cuts, self._groups
         meshes: list[np.ndarray] = []
         for group, price in zip(plan.groups, plan.cell_prices, strict=True):
-            leaves = mesh_for(
-                forest, groups.demands[group], model.in_space, price, MOST_HALVINGS, refiner.deepest(forest)
-            )
+            leaves = mesh_for(forest, groups.demands[group], model.in_space, price, MOST_HALVINGS, cuts)
             leaves = meshes[-1] if meshes and np.array_equal(leaves, meshes[-1]) else leaves
             meshes += [leaves] * (groups.last[group] - groups.first[group])
         worth = model.in_time.worth(self._time, plan.slab_prices)
@@ -186,8 +204,8 @@ class Step:
         slabs = np.searchsorted(self._grid.times, times[:-1], side="right") - 1
         flow_leaves, demand = None, self._flow_demand
         if self._flow is not None and demand is not None:
-            price, deepest = plan.price / model.costs.flow_cell, refiner.deepest(self._flow.forest)
-            flow_leaves = mesh_for(self._flow.forest, demand, model.in_flow, price, MOST_HALVINGS, deepest)
+            price = plan.price / model.costs.flow_cell
+            flow_leaves = mesh_for(self._flow.forest, demand, model.in_flow, price, MOST_HALVINGS, cuts)
         return Grids(Grid(forest, times, [meshes[slab] for slab in slabs]), flow_leaves, self.degrees)
 
     def _is_unchanged(self, grids: Grids) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from ..sweeps.record import Record, Verdict
 from .uncertainty import ROUNDING, data_uncertainty, least_uncertainty, uncertainty
 
-MAX_LOOPS, MAX_DOFS, MAX_DEPTH = 50, 5_000_000, 20
+MAX_LOOPS, MAX_DOFS, MAX_DEPTH = 50, 5_000_000, 25
 FAR, FARTHEST = 100, 1e8
 THIN_LAYERS = (
     "a diffusion, permeability or viscosity has layers that are thinner than the cells, and refining cannot reach "
@@ -65,6 +65,15 @@ class Limits:
         excess = np.minimum(excess, FARTHEST if tolerances.all() else FAR)
         return excess, float(excess.max())
 
+    def drift_factor(self, record: Record) -> float:
+        """By how much the drift since earlier loops multiplies the largest excess."""
+        if self.within_reach(record):
+            return 1.0
+        tolerances, own = self._tolerances(record), least_uncertainty(record, with_drift=False)
+        if not (tolerances.all() and own.any()):
+            return 1.0
+        return float((least_uncertainty(record) / tolerances).max() / (own / tolerances).max())
+
     def checked(self, record: Record) -> np.ndarray:
         """[goal]: what the extra solve found; NaN if this tolerance has not asked for one yet."""
         return np.where(self.within_reach(record) | (np.array(record.remainders) == 0), record.remainders, np.nan)
@@ -104,5 +113,5 @@ class Limits:
         if np.isinf(bounds[worst]) and record.resolves_diffusion:
             return f"{state}; the solve in higher degrees that checks the estimate failed or is too large"
         if bounds[worst] > tolerances[worst] and data_uncertainty(record)[worst] > bounds[worst] / 2:
-            return f"{state}; the grid does not resolve the data"
+            return f"{state}; the grid does not resolve the data, or a layer whose slope the goal reads"
         return state

@@ -17,16 +17,19 @@ ROUNDING = 1e-14
 """of the goal"""
 LOOK_BACK = 3
 """Loops count back to the last that had this many times fewer dofs."""
+SLOWEST = 0.25
+"""Errors are taken to fall at least like the dofs to this power."""
 RECENT_LOOPS = 4
 RELEVANT = 3
 """The drift since a loop whose estimate was more than so many times today's counts in proportion."""
 
 
-def least_uncertainty(record: Record) -> np.ndarray:
+def least_uncertainty(record: Record, with_drift: bool = True) -> np.ndarray:
     """[goal]: what it is if the extra solve finds nothing."""
     last, parts, (of_parts, of_cancelled) = record.history[-1], _parts(record), factors(record)
     estimated = of_parts * parts + of_cancelled * _cancelled(record)
-    estimated += 0.5 * _drift(record, record.history[-1 - RECENT_LOOPS :], RELEVANT * estimated)
+    if with_drift:
+        estimated += 0.5 * _drift(record, record.history[-1 - RECENT_LOOPS :], RELEVANT * estimated)
     # Where u⁺ multiplies the goal, the true solution may do so again.
     estimated *= (_ratio(best_values(last, record.errors), _numbers(last, "value")) - 1).clip(1, 100)
     estimated = np.where(record.errors, _numbers(last, "value"), estimated)
@@ -62,7 +65,10 @@ def uncertainty(record: Record) -> np.ndarray:
     if not record.resolves_diffusion:
         return np.full(len(remainders), np.inf)
     if looks_back(record.history):
-        unchecked = _sizes(record) + _drift(record, record.history)
+        # Indicators that wiggle never get small, and a run too large to check has only its history to go by.
+        drift, growth = _drift(record, record.history), _growth(record.history)
+        extrapolated = np.where(np.isinf(remainders), 2 * _parts(record) + drift / (growth**SLOWEST - 1), np.inf)
+        unchecked = np.minimum(_sizes(record), extrapolated) + drift
     else:
         unchecked = np.where(np.isinf(remainders), np.inf, 3 * _sizes(record) + _drift(record, record.history))
     # The closer a remainder comes to the estimate, the more slowly the degrees converge, and the more is left.
@@ -73,6 +79,11 @@ def uncertainty(record: Record) -> np.ndarray:
 def looks_back(history: Sequence[Loop]) -> bool:
     """Whether the run has grown enough for its history to count as evidence."""
     return any(LOOK_BACK * loop.dofs <= history[-1].dofs for loop in history)
+
+
+def _growth(history: Sequence[Loop]) -> float:
+    """Of the dofs, since the loop to which the run looks back."""
+    return next(ratio for loop in reversed(history) if (ratio := history[-1].dofs / loop.dofs) >= LOOK_BACK)
 
 
 def best_values(loop: Loop, errors: Sequence[bool]) -> np.ndarray:

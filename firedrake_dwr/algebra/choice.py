@@ -98,7 +98,8 @@ def _suits_multigrid(space: Space, time_nodes: int, settings: Settings, reused: 
     limit = options.DIRECT_LIMIT[space.element.cell.dim]
     if space.element.cell.dim == 2 and space.element.degree == 1 and not reused:
         limit = min(limit, options.LINEAR_2D_LIMIT)
-    return space.size * time_nodes > limit
+    unknowns = space.size * time_nodes
+    return unknowns > limit and (unknowns > options.SLIVERS_LIMIT or not space.mesh.has_slivers)
 
 
 class WithFallback:

@@ -17,6 +17,8 @@ DIRECT_LIMIT = {1: float("inf"), 2: 2_000_000, 3: 50_000}
 """The unknowns of a slab, by dimension, past which a factorisation costs more than iterating."""
 LINEAR_2D_LIMIT = 400_000
 """The same for elements of degree one, on which multigrid does better."""
+SLIVERS_LIMIT = 1_000_000
+"""The least on meshes with slivers. A stack of those factors nearly like a surface, and multigrid is slow on it."""
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 CONDENSED_LIMIT = {1: float("inf"), 2: 300_000, 3: 12_000}

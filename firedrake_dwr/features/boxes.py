@@ -10,6 +10,7 @@ import numpy as np
 
 from ..meshes.descent import Descent
 from ..meshes.element import Element
+from ..meshes.forest import as_columns
 from ..meshes.grid import time_basis
 from ..meshes.leaf_mesh import Cells
 
@@ -48,11 +49,10 @@ class Boxes:
         return [self.taken(slice(first, first + most)) for first in range(0, len(self), most)]
 
     def halved_in_space(self, marked: np.ndarray) -> Boxes:
-        forest, parents = self.cells.forest, self.taken(marked)
-        corners = (forest.cell.child_weights @ parents.pieces.corners[:, None]).reshape(-1, *forest.cell.vertices.shape)
-        pieces = Cells(forest, forest.children(parents.pieces.keys), corners)
-        owner, start, end = (a.repeat(forest.family_size) for a in (parents.owner, parents.start, parents.end))
-        return Boxes.joined([Boxes(self.cells, owner, pieces, start, end), self.taken(~marked)])
+        """In all directions, or in those that `marked[box, direction]` tells."""
+        rows, pieces = self.pieces.cut(marked)
+        halves = Boxes(self.cells, self.owner[rows], pieces, self.start[rows], self.end[rows])
+        return Boxes.joined([halves, self.taken(as_columns(marked).sum(1) == 0)])
 
     def halved_in_time(self, marked: np.ndarray) -> Boxes:
         """The first halves stay in their places, and the second ones follow all others."""
@@ -73,7 +73,8 @@ class Boxes:
 
     @cached_property
     def _descent(self) -> Descent:
-        return Descent(self.cells.forest, self.cells.keys[self.owners], self.pieces.keys)
+        holder = np.searchsorted(self.owners, self.owner)
+        return Descent(self.cells.forest, self.cells.keys[self.owners], holder, self.pieces.keys)
 
     def _restrictions(self, time_nodes: int) -> np.ndarray | None:
         """[box, its node in time, the slab's node]; None where they all are the identity."""

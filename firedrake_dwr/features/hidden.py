@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
-from ..meshes.forest import levels
 from .boxes import Boxes, hulls_of
 from .formulas import Formula, in_order, ranges, values
 from .operations import Range
@@ -47,7 +46,7 @@ def _deep_points(roughness: Roughness, boxes: Boxes, instants: np.ndarray) -> tu
     """The corners that are met on following a few rough boxes all the way down, and the time of each."""
     forest = boxes.cells.forest
     points, times = [np.zeros((0, forest.cell.dim))], [np.zeros(0)]
-    while len(kept := np.flatnonzero(levels(boxes.pieces.keys) < forest.deepest)):
+    while len(kept := np.flatnonzero(forest.levels(boxes.pieces.keys) < forest.deepest)):
         kept = kept[:: 1 + len(kept) // PROBES]
         boxes = boxes.taken(kept).halved_in_space(np.full(len(kept), True))
         instants, hulls = instants[kept].repeat(forest.family_size), hulls_of(boxes.pieces)

@@ -14,6 +14,8 @@ NEGLIGIBLE = 1e-9
 """A term that varies less than this, relative to its own peak, is flat."""
 TIGHT = {Feature.STEEP: 0.25, Feature.SINGULAR: 0.6}
 """A box that had to be split is split on to this excess, since refining its cell would not make it more accurate."""
+FAIR_SPREAD = 0.23
+"""A box is not halved along an axis on which the data varies less than this share of the most."""
 
 
 def feature_of(formula: Formula) -> Feature | None:
@@ -76,6 +78,27 @@ class Roughness:
         known = ranges(self._operands, hulls, times)
         with np.errstate(all="ignore"):
             return np.array([known[source.operands[0]].width for source in self.sources])
+
+    def spreads(self, hulls: np.ndarray, times: Range) -> np.ndarray:
+        """[source, box, axis]: how much the operand varies along each axis of a tensor-product cell, at most one."""
+        dim = hulls.shape[2]
+        lattice = hulls.reshape(*(round(len(hulls) ** (1 / dim)),) * dim, *hulls.shape[1:])
+        lines = np.concatenate([lattice.mean(tuple(set(range(dim)) - {axis})) for axis in range(dim)], 1)
+        middles = np.tile((times.low + times.high) / 2, dim)
+        widths = (
+            self.operand_widths(lines, Range(middles, middles))
+            .reshape(len(self.sources), dim, hulls.shape[1])
+            .swapaxes(1, 2)
+        )
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(widths / widths.max(2, keepdims=True), nan=1.0)
+
+    def directions(self, rough: np.ndarray, hulls: np.ndarray, times: Range) -> np.ndarray:
+        """[box, axis]: along which to halve boxes for the sources that are `rough[source, box]`."""
+        chosen, rows = np.zeros(hulls.shape[1:], dtype=bool), np.flatnonzero(rough.any(0))
+        spreads = self.spreads(hulls[:, rows], Range(times.low[rows], times.high[rows]))
+        chosen[rows] = (rough[:, rows, None] & (spreads > FAIR_SPREAD)).any(0)
+        return chosen
 
     def seen_at_corners(self, hulls: np.ndarray | None, times: Range) -> np.ndarray:
         """[source, box]: whether the operand takes both signs at the box's corners."""

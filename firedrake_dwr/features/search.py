@@ -13,7 +13,6 @@ from ufl.classes import Expr
 
 from ..errors import SolveError
 from ..forms.expressions import variation
-from ..meshes.forest import levels
 from ..meshes.labels import BOUNDARY
 from ..meshes.leaf_mesh import Cells
 from ..parallel import anywhere, largest_over_ranks, summed_over_ranks
@@ -180,14 +179,17 @@ class _Search:
             rough = self._rough(boxes, hulls, times, np.full(len(boxes), depth > 0))
             if rough is None:
                 break
-            in_space, in_time = rough.any(0), np.zeros(len(boxes), dtype=bool)
+            in_time = np.zeros(len(boxes), dtype=bool)
             if moving and step:
-                in_space, in_time = self._directions(rough, hulls, times)
-            in_space &= levels(boxes.pieces.keys) < forest.deepest
-            active = in_space | in_time
+                rough, in_time = self._in_space_or_time(rough, hulls, times)
+            in_space = self._roughness.directions(rough, hulls, times) if forest.directions > 1 else rough.max(0)[:, None]
+            in_space &= forest.axis_levels(boxes.pieces.keys) < forest.deepest
+            active = in_space.any(1) | in_time
             done.append(boxes.taken(~active if depth else ~active & boxes.split_in_time))
             in_space, in_time = in_space[active], in_time[active]
-            boxes = boxes.taken(active).halved_in_time(in_time).halved_in_space(np.append(in_space, in_space[in_time]))
+            boxes = (
+                boxes.taken(active).halved_in_time(in_time).halved_in_space(np.vstack([in_space, in_space[in_time]]))
+            )
             if self._on_boundary:
                 boxes = boxes.taken(np.flatnonzero(boxes.pieces.facets(BOUNDARY).any(1)))
         if not done and not self._comm.allreduce(int(boxes.split_in_time.sum())):
@@ -225,10 +227,10 @@ class _Search:
                 self._followed = before
         return rough & self._followed[:, None] if counts[self._followed].any() else None
 
-    def _directions(self, rough: np.ndarray, hulls: np.ndarray, times: Range) -> tuple[np.ndarray, np.ndarray]:
-        """Whether to halve each box in space, and in time: where that causes a fair share of the variation."""
+    def _in_space_or_time(self, rough: np.ndarray, hulls: np.ndarray, times: Range) -> tuple[np.ndarray, np.ndarray]:
+        """Where space, [source, box], and time, [box], cause a fair share of the variation, and so are halved."""
         middle = (times.low + times.high) / 2
         whole, at_rest = (self._roughness.operand_widths(hulls, span) for span in (times, Range(middle, middle)))
         unknown = ~np.isfinite(whole)
         in_space, in_time = unknown | (at_rest >= 0.25 * whole), unknown | (at_rest <= 0.75 * whole)
-        return (rough & in_space).any(0), (rough & in_time).any(0)
+        return rough & in_space, (rough & in_time).any(0)

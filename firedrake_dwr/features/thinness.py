@@ -46,13 +46,32 @@ def diffusive_terms(equation: Equation) -> list[Term]:
 
 def cut_cells(data: Data, cells: Cells, time: float) -> np.ndarray:
     """The indices of the cells in which the data jumps, or is too steep for one rule."""
+    return np.flatnonzero((_excess(data, cells, time)[1] > 1).any(0))
+
+
+def steepness(data: Data, cells: Cells, time: float) -> np.ndarray:
+    """[cell, axis] of quadrilaterals or hexahedra: how much the data varies, where one is what one rule integrates."""
+    if not (data.in_space and len(cells)):
+        return np.zeros((len(cells), cells.forest.directions))
+    roughness, excess = _excess(data, cells, time)
+    return (excess.clip(max=1)[..., None] * roughness.spreads(hulls_of(cells), _instant(time, len(cells)))).max(0)
+
+
+def _excess(data: Data, cells: Cells, time: float) -> tuple[Roughness, np.ndarray]:
     sources = [part for part in in_order(data.roots) if part.in_space and feature_of(part)]
     roughness, whole = Roughness(data.roots, sources), np.zeros(len(cells), dtype=bool)
-    return np.flatnonzero((roughness.excess(hulls_of(cells), _instant(time, len(cells)), whole) > 1).any(0))
+    return roughness, roughness.excess(hulls_of(cells), _instant(time, len(cells)), whole)
 
 
 def _instant(time: float, count: int) -> Range:
     return Range(np.full(count, time), np.full(count, time))
+
+
+def thin_directions(data: Data, cells: Cells, time: float) -> np.ndarray:
+    """[cell, axis] of quadrilaterals or hexahedra: across their thin features."""
+    roughness, excess = _excess(data, cells, time)
+    rough = (excess > 1) & thin_features(data, cells, time)
+    return roughness.directions(rough, hulls_of(cells), _instant(time, len(cells)))
 
 
 def thin_features(data: Data, cells: Cells, time: float) -> np.ndarray:

@@ -25,7 +25,7 @@ class Flow(Equation):
     def __init__(self, F: ufl.Form, u: firedrake.Function, bcs: Any, velocity: Expr, space: Any) -> None:
         super().__init__(F, u, bcs, None)
         self.terms = SlabTerms(expanded(self.written_terms))
-        expressions = [term.integrand for term in self.terms.volume] + [bc.value for bc in self.dirichlet]
+        expressions = self.expressions()
         if any(flow_of(node) for expression in expressions for node in nodes(expression)):
             raise UnsupportedError("A flow's data cannot hold another flow's velocity. Pass a copy of that Function.")
         if holds_time(expressions):

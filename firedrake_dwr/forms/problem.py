@@ -128,11 +128,19 @@ class Equation:
     def functional_terms(self, form: Any, what: str) -> list[Term]:
         return [] if form is None else functional_terms(form, self.u, self._roots, what)
 
+    def expressions(self) -> list[Expr]:
+        """The integrands and the Dirichlet data."""
+        return [term.integrand for term in self.terms.volume] + [bc.value for bc in self.dirichlet]
+
+    @property
+    def walls(self) -> np.ndarray:
+        """The facets of the roots that have Dirichlet data."""
+        return np.concatenate([np.zeros(0, dtype=int), *(bc.facets(self._roots) for bc in self.dirichlet)])
+
     @property
     def enclosed(self) -> bool:
         """Whether Dirichlet data covers the whole boundary."""
-        covered = [bc.facets(self._roots) for bc in self.dirichlet]
-        return bool(covered) and bool(np.isin(self._roots.boundary, np.concatenate(covered)).all())
+        return bool(np.isin(self._roots.boundary, self.walls).all())
 
     def _read_conditions(self) -> list[Dirichlet]:
         return [read_condition(bc, self.u, self.element, self._roots) for bc in self._bcs]

@@ -26,6 +26,8 @@ class Batch:
     boxes: Boxes | None = None
     size_factor: float = 1.0
     """What the form sees of a cell's lengths."""
+    halved_axis: int | None = None
+    """A reference axis along which it sees half of that."""
     table_shift: float = 0.0
     """Moves a table's projection by so many times the rms of what the projection leaves out."""
     numbers: dict[Expr, np.ndarray] = field(default_factory=dict)

@@ -85,7 +85,7 @@ class Functional:
         if batch.overlay is None:
             return pieces
         elements = [self._layout(variable)[0] for variable in (first, second)]
-        return batch.overlay.push_matrices(elements, pieces[:, :, 0, :, 0])[:, :, None, :, None]
+        return batch.overlay.push_matrices(elements, pieces)
 
     @cached_property
     def holds_cell_sizes(self) -> bool:

@@ -16,7 +16,7 @@ from ..meshes.forest import Forest
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.names import positions
 from ..meshes.piecewise import Piecewise, is_plain, read_piecewise
-from ..meshes.reading import degree_of, read_field, read_roots
+from ..meshes.reading import degree_of, forest_on, read_field, read_roots
 from ..timing import timed
 from .batch import Batch
 
@@ -114,7 +114,7 @@ class Inputs:
 
     def forest_of(self, mesh: Any) -> Forest:
         if mesh not in self.forests:
-            self.forests[mesh] = Forest(read_roots(mesh))
+            self.forests[mesh] = forest_on(read_roots(mesh))
         return self.forests[mesh]
 
     def without_velocities(self) -> Inputs:

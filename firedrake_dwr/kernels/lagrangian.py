@@ -10,13 +10,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from ufl.classes import Expr
+from ufl.classes import Expr, Grad
 
-from ..forms.expressions import Term, coefficients_of, components, contains
+from ..forms.expressions import Term, coefficients_of, components, contains, nodes
 from ..forms.goals import Goal, PointValue
 from ..forms.problem import Equation, Problem, SlabTerms
 from ..meshes.element import Element
-from ..meshes.forest import levels
 from ..meshes.grid import TimeBasis
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from .averages import functional
@@ -100,6 +99,9 @@ class Objective:
         self.running, self.final = goal.terms(problem)
         self.needs_reference = any(contains(t.integrand, problem.symbols["reference"]) for t in self.running)
         self.nonlinear = coefficients_of(self.running + self.final, problem.u) is None and not goal.linearise_at_primal
+        sloped = [term for term in self.running + self.final if _holds_slope(term, problem.u)]
+        self.reads_slopes = not goal.linearise_at_primal and any(self.nonlinear or t.on_boundary for t in sloped)
+        """Whether it holds derivatives of u that a layer can make large, however thin that is."""
         self.support: np.ndarray | None = None
         """Leaves that resolve the goal's weight."""
         self.factor = 1.0
@@ -112,6 +114,10 @@ class Objective:
             self.factor = 1 / mass
 
 
+def _holds_slope(term: Term, u: Expr) -> bool:
+    return any(isinstance(node, Grad) and contains(node, u) for node in nodes(term.integrand))
+
+
 def _leaves_around(goal: PointValue, inputs: Inputs) -> np.ndarray:
     forest = inputs.forest
     leaves = forest.root_keys
@@ -121,6 +127,6 @@ def _leaves_around(goal: PointValue, inputs: Inputs) -> np.ndarray:
         coarse = (distance < goal.radius + 0.75 * cells.diameters) & (cells.diameters > goal.radius / 2)
         if not coarse.any():
             return leaves
-        if levels(leaves[coarse]).max() == forest.deepest:
+        if forest.levels(leaves[coarse]).max() == forest.deepest:
             raise ValueError(f"The goal's radius {goal.radius:g} is smaller than the finest possible cell.")
         leaves = forest.refined(leaves, coarse)

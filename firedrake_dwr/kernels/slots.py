@@ -131,7 +131,8 @@ class Slots:
 
 
 def _cell_sizes(kind: type, batch: Batch) -> np.ndarray:
-    return batch.of_owner(cell_sizes(kind, batch.cells, batch.size_factor))
+    cells = batch.cells if batch.halved_axis is None else batch.cells.narrowed(batch.halved_axis)
+    return batch.of_owner(cell_sizes(kind, cells, batch.size_factor))
 
 
 def _field_values(name: str, block: Block, dofs: slice, batch: Batch) -> np.ndarray:

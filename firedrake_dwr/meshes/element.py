@@ -88,6 +88,7 @@ class Element:
 
     def __init__(self, blocks: tuple[Block, ...]) -> None:
         self.blocks = blocks
+        self._to_parts: dict[int, np.ndarray] = {}
         self.cell = blocks[0].basis.cell
         self.degree = max(block.basis.degree for block in blocks)
         sizes = [len(block.basis) * block.components for block in blocks]
@@ -126,10 +127,11 @@ class Element:
         )
         return np.where(abs(matrix) < 1e-12, 0.0, matrix)
 
-    @cached_property
-    def to_children(self) -> np.ndarray:
-        """[child, child's dof, parent's dof]"""
-        return np.array([self.interpolation(self, corners) for corners in self.cell.children])
+    def to_part(self, part: int) -> np.ndarray:
+        """[the part's dof, own dof]"""
+        if part not in self._to_parts:
+            self._to_parts[part] = self.interpolation(self, self.cell.part_weights[part] @ self.cell.vertices)
+        return self._to_parts[part]
 
     @cached_property
     def on_facet(self) -> np.ndarray:
@@ -138,9 +140,10 @@ class Element:
 
     @cached_property
     def may_hang(self) -> np.ndarray:
-        """[child, contact, child's dof]: on that contact of the parent, and not at one of the parent's vertices."""
-        weights = self.cell.vertex_weights(self.nodes) @ self.cell.child_weights
-        return (lies_on(weights, self.cell.contacts) & (weights.max(-1, keepdims=True) < 1 - 1e-10)).swapaxes(1, 2)
+        """[part, contact, the part's dof]: on that contact of the cell, and on no entity that the two share."""
+        cell, own = self.cell, self.cell.vertex_weights(self.nodes)
+        is_new = (cell.part_weights.max(2) < 1) @ abs(own).T > 1e-10
+        return (lies_on(own @ cell.part_weights, cell.contacts) & is_new[..., None]).swapaxes(1, 2)
 
 
 @cache

@@ -1,142 +1,177 @@
-"""A forest of regularly refined roots. A mesh is a sorted array of integer keys: its leaves.
-
-A key packs, from the high bits down, the root, the path of children (padded with zeros) and the level. So keys sort
-along a space-filling curve, and a cell sorts just before its descendants.
-"""
+"""A forest of refined roots. A mesh is an array of keys, its leaves, in the order of a space-filling curve."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
-from .names import child_vertex_names, contact_names, positions, scramble
+from .names import positions
 from .roots import Roots
 
-LEVEL_BITS = 5
+Axis = int | None
+"""One of a cell's reference axes, or None for all at once."""
+SLIVER = 4
+"""A cell is one if it has been halved so many times more in one direction than in another."""
 
 
-def levels(keys: np.ndarray) -> np.ndarray:
-    return keys & (2**LEVEL_BITS - 1)
+class Forest(ABC):
+    """The arithmetic of keys. It holds no leaves: methods take them and return new ones.
 
+    Marks are `[cell]` or `[cell, 1]` for all directions at once, or `[cell, direction]`.
+    """
 
-class Forest:
-    """The arithmetic of keys. It holds no leaves: methods take them and return new ones."""
+    root_keys: np.ndarray
+    deepest: int
+    directions: int
+    """in which a cell can be cut alone; 1 if only in all at once"""
 
     def __init__(self, roots: Roots) -> None:
         self.roots, self.cell, self.comm = roots, roots.cell, roots.comm
         self.family_size = 2**self.cell.dim
-        self.deepest = min(2**LEVEL_BITS - 1, (63 - LEVEL_BITS - len(roots).bit_length()) // self.cell.dim)
-        self._root_shift = self._shift(0)
-        self.root_keys = np.arange(len(roots), dtype=np.int64) << self._root_shift
-        self._root_names = scramble(roots.vertices)
 
-    def _shift(self, level: np.ndarray | int) -> np.ndarray | int:
-        return LEVEL_BITS + self.cell.dim * (self.deepest - level)
+    @abstractmethod
+    def root_of(self, keys: np.ndarray) -> np.ndarray: ...
 
-    def root_of(self, keys: np.ndarray) -> np.ndarray:
-        return keys >> self._root_shift
+    @abstractmethod
+    def axis_levels(self, keys: np.ndarray) -> np.ndarray:
+        """[cell, direction]: how often its root has been halved."""
 
-    def child_number(self, keys: np.ndarray, level: np.ndarray | int | None = None) -> np.ndarray:
-        """Which child of its parent each cell is, or its ancestor at the given level."""
-        return (keys >> self._shift(levels(keys) if level is None else level)) & (self.family_size - 1)
+    @abstractmethod
+    def child_number(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray: ...
 
-    def parents(self, keys: np.ndarray) -> np.ndarray:
-        return keys - (self.child_number(keys) << self._shift(levels(keys))) - 1
+    @abstractmethod
+    def parents(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray: ...
 
-    def child(self, keys: np.ndarray, number: np.ndarray) -> np.ndarray:
-        return keys + (number << self._shift(levels(keys) + 1)) + 1
+    @abstractmethod
+    def child(self, keys: np.ndarray, number: np.ndarray, axis: Axis = None) -> np.ndarray: ...
 
-    def children(self, keys: np.ndarray) -> np.ndarray:
-        return self.child(keys[:, None], np.arange(self.family_size)).ravel()
+    @abstractmethod
+    def cut(self, keys: np.ndarray, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The children of the marked cells: the index of their parent, which of `cell.parts` they are, their keys."""
 
-    def inherit(
-        self, keys: np.ndarray, of_roots: Callable[[np.ndarray], np.ndarray], of_children: Callable[..., np.ndarray]
-    ) -> np.ndarray:
-        """Hand a property down the trees: `of_children(parents' property, child numbers)` at each generation."""
-        values = of_roots(self.root_of(keys))
-        deep = levels(keys) > 0
-        if deep.any():
-            parents, parent_of = np.unique(self.parents(keys[deep]), return_inverse=True)
-            inherited = self.inherit(parents, of_roots, of_children)[parent_of]
-            values[deep] = of_children(inherited, self.child_number(keys[deep]))
-        return values
+    @abstractmethod
+    def order(self, leaves: np.ndarray) -> np.ndarray:
+        """The permutation that puts them along the curve."""
 
-    def vertex_names(self, keys: np.ndarray) -> np.ndarray:
-        return self.inherit(
-            keys, lambda root: self._root_names[root], lambda names, child: child_vertex_names(self.cell, names, child)
-        )
+    @abstractmethod
+    def vertex_names(self, keys: np.ndarray) -> np.ndarray: ...
 
+    @abstractmethod
     def corners(self, keys: np.ndarray) -> np.ndarray:
         """[cell, vertex, axis] in the reference coordinates of the root"""
-        return self.inherit(
-            keys,
-            lambda root: np.tile(self.cell.vertices, (len(root), 1, 1)),
-            lambda corners, child: self.cell.child_weights[child] @ corners,
-        )
 
+    @abstractmethod
     def root_facets(self, keys: np.ndarray) -> np.ndarray:
         """[cell, facet]: the facet of the roots that holds it, as `root * facets + facet`, or -1."""
-        count = len(self.cell.facets)
 
-        def of_children(facets: np.ndarray, child: np.ndarray) -> np.ndarray:
-            parent_facet = self.cell.parent_facet[child]
-            return np.where(parent_facet < 0, -1, np.take_along_axis(facets, parent_facet, 1))
+    @abstractmethod
+    def common_refinement(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pieces, in the order of the first leaves, and the leaf of each mesh that holds them."""
 
-        return self.inherit(keys, lambda root: root[:, None] * count + np.arange(count), of_children)
+    @abstractmethod
+    def holding(self, leaves: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        """The index of the leaf that is, or is an ancestor of, each key."""
+
+    @abstractmethod
+    def overlapping(self, leaves: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a leaf's and a key's index, among them all in which the leaf is the coarser in some direction."""
+
+    @abstractmethod
+    def descend(self, leaves: np.ndarray, roots: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For points within roots: the index of their leaf, and their reference coordinates there."""
+
+    @abstractmethod
+    def way_down(self, holders: np.ndarray, keys: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """From each holder to its key, by generations: the rows that have not arrived, and the part that they take."""
+
+    @abstractmethod
+    def larger_cells(self, leaves: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Cells on whose edges or faces leaves might hang: those leaves' rows, the part that they are, the keys."""
+
+    @abstractmethod
+    def too_coarse(self, leaves: np.ndarray) -> np.ndarray:
+        """[leaf, direction]: cuts that the balance needs."""
+
+    def levels(self, keys: np.ndarray) -> np.ndarray:
+        """In the finest direction."""
+        return self.axis_levels(keys).max(1)
+
+    def is_isotropic(self, keys: np.ndarray) -> bool:
+        levels = self.axis_levels(keys)
+        return bool((levels == levels[:, :1]).all())
+
+    def has_slivers(self, keys: np.ndarray) -> bool:
+        return bool((np.ptp(self.axis_levels(keys), axis=1) >= SLIVER).any())
+
+    def has_parent(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray:
+        return along(self.axis_levels(keys), axis).min(1) > 0
+
+    def children(self, keys: np.ndarray) -> np.ndarray:
+        return self.child(keys.repeat(self.family_size), np.tile(np.arange(self.family_size), len(keys)))
+
+    def entity_names(self, keys: np.ndarray, entities: np.ndarray, vertices: np.ndarray | None = None) -> np.ndarray:
+        """[cell, entity]. The level tells apart the contacts of intervals, which are vertices."""
+        names = (self.vertex_names(keys) if vertices is None else vertices) @ entities.T.astype(np.uint64)
+        return names + self.axis_levels(keys).astype(np.uint64) if self.cell.dim == 1 else names
 
     def refined(self, leaves: np.ndarray, marked: np.ndarray) -> np.ndarray:
-        return np.sort(np.concatenate([leaves[~marked], self.children(leaves[marked])]))
+        finer = np.concatenate([leaves[~as_columns(marked).any(1)], self.cut(leaves, marked)[2]])
+        return finer[self.order(finer)]
+
+    def families(self, leaves: np.ndarray, chosen: np.ndarray, axis: Axis = None) -> np.ndarray:
+        """[family, sibling]: the rows of those families whose members are all chosen leaves."""
+        rows, size = np.flatnonzero(chosen & self.has_parent(leaves, axis)), self.family_size if axis is None else 2
+        parents = self.parents(leaves[rows], axis)
+        order = np.argsort(parents, kind="stable")
+        firsts = np.flatnonzero(parents[order[: max(len(rows) + 1 - size, 0)]] == parents[order[size - 1 :]])
+        return rows[order[firsts[:, None] + np.arange(size)]]
 
     def family_sums(self, leaves: np.ndarray, values: np.ndarray) -> np.ndarray:
         """For each leaf, the sum of the values over its siblings; NaN unless these are all leaves."""
-        sums = np.full(len(leaves), np.nan)
-        deep = levels(leaves) > 0
-        _, family, size = np.unique(self.parents(leaves[deep]), return_inverse=True, return_counts=True)
-        sums[deep] = np.where(size == self.family_size, np.bincount(family, values[deep]), np.nan)[family]
+        sums, families = np.full(len(leaves), np.nan), self.families(leaves, np.full(len(leaves), True))
+        sums[families] = values[families].sum(1, keepdims=True)
         return sums
 
     def adapted(self, leaves: np.ndarray, refine: np.ndarray, coarsen: np.ndarray) -> np.ndarray:
-        """Refine marked leaves, merge families that are marked whole, and restore the balance."""
-        merged = self.family_sums(leaves, coarsen & ~refine) == self.family_size
-        if not (refine.any() or merged.any()):
+        """Cut marked leaves, merge families that are marked whole, and restore the balance."""
+        refine, coarsen = as_columns(refine), as_columns(coarsen)
+        kept, parts = refine.sum(1) == 0, [self.cut(leaves, refine)[2]]
+        for axis, marked in zip(axes_of(coarsen), coarsen.T, strict=True):
+            families = self.families(leaves, marked & kept, axis)
+            parts.append(self.parents(leaves[families[:, 0]], axis))
+            kept[families] = False
+        if kept.all():
             return leaves
-        parts = [leaves[~refine & ~merged], self.children(leaves[refine]), self.parents(leaves[merged])]
-        return self.balanced(np.unique(np.concatenate(parts)))
+        return self.balanced(np.concatenate([leaves[kept], *parts]), by_direction=refine.shape[1] > 1)
 
-    def balanced(self, leaves: np.ndarray) -> np.ndarray:
-        """The coarsest refinement in which neighbours across an edge or a face differ by at most one level."""
-        while True:
-            inner, generation = [], leaves
-            while len(generation := np.unique(self.parents(generation[levels(generation) > 1]))):
-                inner.append(generation)
-            if not inner:
-                return leaves
-            # A refined cell needs neighbours of its own level, so no leaf may share what it touches of its parent.
-            split = np.unique(np.concatenate(inner))
-            keys = np.concatenate([leaves, self.parents(split)])
-            contacts = contact_names(self.cell, self.vertex_names(keys), levels(keys))
-            forbidden = contacts[len(leaves) :][self.cell.touches[self.child_number(split)]]
-            too_coarse = positions(forbidden, contacts[: len(leaves)]).max(1) >= 0
-            if not too_coarse.any():
-                return leaves
-            leaves = self.refined(leaves, too_coarse)
+    def balanced(self, leaves: np.ndarray, by_direction: bool = False) -> np.ndarray:
+        """A refinement in which edges that overlap differ by at most one level, and faces that overlap are nested."""
+        # Cutting stretched cells in all directions might never end.
+        by_direction = by_direction or not self.is_isotropic(leaves)
+        while (cuts := self.too_coarse(leaves)).any():
+            kept = cuts.sum(1) == 0
+            leaves = np.concatenate([leaves[kept], self.cut(leaves, cuts if by_direction else ~kept)[2]])
+        return leaves[self.order(leaves)]
 
     def smoothed(self, leaves: np.ndarray, marked: np.ndarray) -> np.ndarray:
         """Also mark the leaves that would have finer neighbours at more than half of their facets."""
-        keys = np.concatenate([leaves, self.parents(leaves[levels(leaves) > 0])])
-        facets = (
-            self.vertex_names(keys) @ self.cell.facets.T.astype(np.uint64) + levels(keys).astype(np.uint64)[:, None]
-        )
+        keys = np.concatenate([leaves, self.parents(leaves[self.has_parent(leaves)])])
+        facets = self.entity_names(keys, self.cell.facets)
         split = np.concatenate([facets[: len(leaves)][marked], facets[len(leaves) :]])
         return marked | ((positions(split.ravel(), facets[: len(leaves)]) >= 0).mean(1) > 0.5)
 
-    def common_refinement(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        keys = np.union1d(first, second)
-        shift = self._shift(levels(keys[:-1]))
-        return keys[np.append(keys[:-1] >> shift != keys[1:] >> shift, True)]
 
-    @staticmethod
-    def holding(leaves: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        """The index of the leaf that is, or is an ancestor of, each key."""
-        return np.searchsorted(leaves, keys, side="right") - 1
+def as_columns(marked: np.ndarray) -> np.ndarray:
+    return marked if marked.ndim == 2 else marked[:, None]
+
+
+def axes_of(values: np.ndarray) -> list[Axis]:
+    """What the columns of `[cell, 1 or direction]` stand for."""
+    return [None] if values.shape[1] == 1 else list(range(values.shape[1]))
+
+
+def along(values: np.ndarray, axis: Axis) -> np.ndarray:
+    """The columns of `[cell, direction]` that an axis means."""
+    return values if axis is None else values[:, axis : axis + 1]

@@ -13,12 +13,12 @@ from mpi4py import MPI
 from ..errors import UnsupportedError
 from ..parallel import on_first_rank
 from .export import ExportedMesh
-from .forest import Forest
 from .gmsh_file import Elements, read_gmsh
 from .gmsh_nodes import geometry_of
 from .labels import give_names
 from .leaf_mesh import LeafMesh
 from .names import number_by_first_use, scramble
+from .reading import forest_on
 from .roots import Roots
 
 
@@ -37,7 +37,7 @@ def read_mesh(path: str | PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
     if len(kinds := sorted({block.kind for block in cells})) > 1:
         raise UnsupportedError(f"Mixed-cell meshes are not supported, but {path} has {' and '.join(kinds)} cells.")
     roots = _labelled(_roots(file.points, cells, path, comm), cells, facets)
-    forest = Forest(roots)
+    forest = forest_on(roots)
     mesh = ExportedMesh(LeafMesh(forest, forest.root_keys)).mesh
     give_names(mesh, facets=file.names[dim - 1], regions=file.names[dim])
     return mesh

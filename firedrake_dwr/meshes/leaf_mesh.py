@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..parallel import anywhere
-from .forest import Forest, levels
+from .forest import Forest
 from .labels import Label
 
 
@@ -32,6 +32,17 @@ class Cells:
 
     def taken(self, rows: np.ndarray | slice) -> Cells:
         return Cells(self.forest, self.keys[rows], self.corners[rows])
+
+    def cut(self, marked: np.ndarray) -> tuple[np.ndarray, Cells]:
+        """The children of the marked cells, after the index of their parents."""
+        rows, parts, keys = self.forest.cut(self.keys, marked)
+        return rows, Cells(self.forest, keys, self.forest.cell.part_weights[parts] @ self.corners[rows])
+
+    def narrowed(self, axis: int) -> Cells:
+        """To half their width along a reference axis, about their centres."""
+        cell = self.forest.cell
+        shifts = (cell.centre - cell.vertices) * (np.arange(cell.dim) == axis) / 2
+        return Cells(self.forest, self.keys, self.in_root(cell.vertices + shifts))
 
     def in_root(self, points: np.ndarray) -> np.ndarray:
         """[cell, point, axis]: reference points in the reference coordinates of each cell's root."""
@@ -69,8 +80,9 @@ class Cells:
 
     @cached_property
     def axes(self) -> np.ndarray:
-        """The Jacobians, if the cells are affine."""
-        return np.ascontiguousarray(self.forest.cell.axes(self.vertex_offsets))
+        """The Jacobians, if the cells are affine. Differences of vertices would lose the digits of a thin cell."""
+        cell = self.forest.cell
+        return cell.axes(self.forest.roots.vertex_offsets[self.root]) @ cell.axes(self.corners)
 
     @cached_property
     def diameters(self) -> np.ndarray:
@@ -108,6 +120,10 @@ class LeafMesh:
     def vertex_names(self) -> np.ndarray:
         return self.forest.vertex_names(self.leaves)
 
+    @cached_property
+    def has_slivers(self) -> bool:
+        return self.forest.has_slivers(self.leaves)
+
     def locate(self, points: np.ndarray, complaint: str) -> tuple[np.ndarray, np.ndarray]:
         """The leaf that holds each point, and its reference coordinates there. Collective."""
         roots, reference = self.forest.roots.locate(points)
@@ -118,16 +134,7 @@ class LeafMesh:
 
     def descend(self, roots: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Like `locate`, for points that are known within their roots."""
-        forest, cell = self.forest, self.forest.cell
-        keys, reference = forest.root_keys[roots], reference.copy()
-        inverse_axes = np.linalg.inv(cell.axes(cell.children))
-        active = np.arange(len(keys))
-        for level in range(levels(self.leaves).max()):
-            active = active[levels(self.leaves[np.searchsorted(self.leaves, keys[active])]) > level]
-            inside = np.einsum("cij,ncj->nci", inverse_axes, reference[active, None] - cell.children[:, 0])
-            child = cell.distance(inside).round(9).argmin(1)
-            keys[active], reference[active] = forest.child(keys[active], child), inside[np.arange(len(active)), child]
-        return np.searchsorted(self.leaves, keys), reference
+        return self.forest.descend(self.leaves, roots, reference)
 
 
 def partition(count: int, ranks: int) -> np.ndarray:

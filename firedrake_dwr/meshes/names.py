@@ -28,11 +28,6 @@ def child_vertex_names(cell: ReferenceCell, vertices: np.ndarray, child: np.ndar
     return np.where((around.sum(2) == 1)[child], sums, scramble(sums))
 
 
-def contact_names(cell: ReferenceCell, vertices: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """[cell, contact]. The level tells apart the contacts of intervals, which are vertices."""
-    return vertices @ cell.contacts.T.astype(np.uint64) + levels.astype(np.uint64)[:, None]
-
-
 def dof_names(element: Element, vertices: np.ndarray) -> np.ndarray:
     """[cell, dof]"""
     factors, component = _dof_recipe(element)

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..parallel import Exchange
 from ..timing import timed
+from .descent import Descent
 from .element import Element
-from .forest import levels
 from .leaf_mesh import Cells, LeafMesh, partition
 
 
@@ -27,63 +27,40 @@ class Overlay:
         if self.trivial:
             self.pieces, self.owner = mesh.local, np.arange(len(mesh.local))
             return
-        forest = mesh.forest
-        keys = forest.common_refinement(mesh.leaves, other_leaves)
-        owner = forest.holding(mesh.leaves, keys) - mesh.owned.start
-        local = (owner >= 0) & (owner < len(mesh.local))
-        self.pieces, self.owner = Cells(forest, keys[local]), owner[local]
-        self._other = forest.holding(other_leaves, self.pieces.keys)
+        keys, owner, other = mesh.forest.common_refinement(mesh.leaves, other_leaves)
+        local = slice(*np.searchsorted(owner, [mesh.owned.start, mesh.owned.stop]))
+        self.pieces, self.owner = Cells(mesh.forest, keys[local]), owner[local] - mesh.owned.start
+        self._others, self._other = np.unique(other[local], return_inverse=True)
 
     @cached_property
     def _exchange(self) -> Exchange:
-        return Exchange(self.mesh.comm, partition(len(self.other_leaves), self.mesh.comm.size), self._other)
-
-    def _steps(self, holders: np.ndarray) -> list[tuple[int, np.ndarray]]:
-        """The way down from the holders: a child number and the pieces that take it, generation by generation."""
-        steps, keys = [], self.pieces.keys
-        active, level = np.arange(len(keys)), levels(holders)
-        while len(active := active[levels(keys[active]) > level[active]]):
-            level[active] += 1
-            child = self.mesh.forest.child_number(keys[active], level[active])
-            steps += [(int(number), active[child == number]) for number in np.unique(child)]
-        return steps
+        return Exchange(self.mesh.comm, partition(len(self.other_leaves), self.mesh.comm.size), self._others)
 
     @cached_property
-    def _own_steps(self) -> list[tuple[int, np.ndarray]]:
-        return self._steps(self.mesh.local.keys[self.owner])
+    def _from_own(self) -> Descent:
+        return Descent(self.mesh.forest, self.mesh.local.keys, self.owner, self.pieces.keys)
 
     @cached_property
-    def _other_steps(self) -> list[tuple[int, np.ndarray]]:
-        return self._steps(self.other_leaves[self._other])
+    def _from_other(self) -> Descent:
+        return Descent(self.mesh.forest, self.other_leaves[self._others], self._other, self.pieces.keys)
 
     def pull(self, element: Element, values: np.ndarray, other: bool = False) -> np.ndarray:
         if self.trivial:
             return values
-        values = self._exchange.fetch(values) if other else values[self.owner]
-        for child, pieces in self._other_steps if other else self._own_steps:
-            values[pieces] = element.to_children[child] @ values[pieces]
-        return values
+        if other:
+            return self._from_other.down(element, self._exchange.fetch(values))
+        return self._from_own.down(element, values)
 
     def push(self, element: Element, values: np.ndarray, other: bool = False) -> np.ndarray:
         if self.trivial:
             return values
-        values = self._ascend(element, values, self._other_steps if other else self._own_steps)
-        return self._exchange.add_back(values) if other else self.sum_over_owners(values)
+        if other:
+            return self._exchange.add_back(self._from_other.up([element], values))
+        return self._from_own.up([element], values)
 
     def push_matrices(self, elements: list[Element], matrices: np.ndarray) -> np.ndarray:
-        """`push` on both sides of `[piece, dof, dof]`."""
-        if self.trivial:
-            return matrices
-        for element in elements:
-            matrices = self._ascend(element, matrices, self._own_steps).swapaxes(1, 2)
-        return self.sum_over_owners(matrices)
-
-    @staticmethod
-    def _ascend(element: Element, values: np.ndarray, steps: list[tuple[int, np.ndarray]]) -> np.ndarray:
-        values = values.copy()
-        for child, pieces in reversed(steps):
-            values[pieces] = element.to_children[child].T @ values[pieces]
-        return values
+        """`push` on both sides of `[piece, dof, time, dof, time]`."""
+        return matrices if self.trivial else self._from_own.up(elements, matrices)
 
     def sum_over_owners(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, np.flatnonzero(np.diff(self.owner, prepend=-1))) if len(values) else values

@@ -18,6 +18,7 @@ from .. import internals
 from ..errors import UnsupportedError
 from ..parallel import Exchange, concatenated
 from ..timing import timed
+from .box_forest import BoxForest
 from .element import Basis, Block, element, lagrange
 from .field import Field
 from .forest import Forest
@@ -26,6 +27,7 @@ from .leaf_mesh import LeafMesh
 from .names import number_by_first_use
 from .reference import CELL_NAMES, ReferenceCell, lies_on, reference_cell
 from .roots import Roots
+from .tree_forest import TreeForest
 
 # The three ways to pair off a tetrahedron's edges; refinement cuts along the line between edges 02 and 13.
 DIAGONALS = np.array([[0, 1, 2, 3], [0, 1, 3, 2], [0, 2, 1, 3]])
@@ -88,6 +90,10 @@ def read_roots(mesh: Any) -> Roots:
         regions=order.labels(internals.CELL_LABELS, cells),
         nodes=nodes,
     )
+
+
+def forest_on(roots: Roots) -> Forest:
+    return TreeForest(roots) if roots.cell.simplex else BoxForest(roots)
 
 
 @timed("meshes")

@@ -1,4 +1,4 @@
-"""The five reference cells and how each splits into 2^d children."""
+"""The five reference cells and how each splits."""
 
 from __future__ import annotations
 
@@ -42,6 +42,8 @@ class ReferenceCell:
         self.child_weights = self.vertex_weights(self._children())
         """[child, its vertex, parent's vertex]"""
         self.children = self.child_weights @ self.vertices
+        self.part_weights = self.child_weights if self.simplex else self.vertex_weights(self._parts_of_box())
+        """Likewise for all that one cut can leave of the cell."""
         self.touches = lies_on(self.child_weights, self.contacts).sum(1) >= min(2, self.dim)
         """[child, contact]: whether the child has an edge on the parent's contact."""
         inside = (lies_on(self.child_weights, self.facets)[:, None] | ~self.facets[None, :, :, None]).all(2)
@@ -53,6 +55,13 @@ class ReferenceCell:
             return (self.vertices[:, None] + self.vertices) / 2
         pairs = [[[int(i) for i in pair] for pair in child.split()] for child in SIMPLEX_CHILDREN[self.dim]]
         return self.vertices[np.array(pairs)].mean(2)
+
+    def _parts_of_box(self) -> np.ndarray:
+        """Along each axis the whole, the lower half or the upper half."""
+        start, end = np.array(list(product([(0, 1), (0, 0.5), (0.5, 1)], repeat=self.dim))).transpose(2, 0, 1)[
+            :, :, None
+        ]
+        return start + (end - start) * self.vertices
 
     def vertex_weights(self, points: np.ndarray) -> np.ndarray:
         """The (multi)linear basis at points: [..., vertex]."""

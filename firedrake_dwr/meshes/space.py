@@ -16,10 +16,9 @@ from scipy import sparse
 from ..parallel import Exchange
 from ..timing import timed
 from .element import Element, interpolation
-from .forest import levels
 from .labels import Entities
 from .leaf_mesh import LeafMesh
-from .names import contact_names, dof_names, number_by_first_use, positions
+from .names import dof_names, number_by_first_use, positions
 from .reference import lies_on
 
 
@@ -128,9 +127,16 @@ class Space:
 
     def share(self, nodal: np.ndarray) -> np.ndarray:
         """A number for each local cell, from numbers at the free dofs: each is shared among the cells there."""
-        users = np.bincount(self.numbers.ravel())[self.owned]
-        is_free = self.numbers[self.mesh.owned] < self.size
-        return (self.to_cells((nodal / users)[:, None])[..., 0] * is_free).sum(1)
+        return self.shared_out(nodal[:, None]).sum((1, 2))
+
+    def shared_out(self, nodal: np.ndarray) -> np.ndarray:
+        """The same, from [dof, time] to [local cell, dof, time]."""
+        users, is_free = self._sharing
+        return self.to_cells(nodal / users) * is_free
+
+    @cached_property
+    def _sharing(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.bincount(self.numbers.ravel())[self.owned, None], self.numbers[self.mesh.owned, :, None] < self.size
 
     def dofs_on(self, facets: np.ndarray, components: range) -> np.ndarray:
         """Which owned dofs determine the given components on the facets `[leaf, facet]`."""
@@ -170,21 +176,23 @@ def _constraints(
 ) -> tuple[np.ndarray, sparse.csr_matrix]:
     """The hanging dofs, and their values in terms of the others.
 
-    A dof hangs if it lies on an edge or face of its cell's parent that a leaf still has whole.
+    A dof hangs if it lies on an edge or face of a larger cell around its own that a leaf still has whole.
     """
-    forest, level = mesh.forest, levels(mesh.leaves)
-    fine = np.flatnonzero(level > level.min())
-    if not len(fine):
-        return fine, sparse.csr_matrix((0, len(names)))
-    parents = forest.vertex_names(forest.parents(mesh.leaves[fine]))
-    child = forest.child_number(mesh.leaves[fine])
-    coarse = level < level.max()
-    contacts = contact_names(forest.cell, mesh.vertex_names[coarse], level[coarse]).ravel()
-    cell, contact = np.nonzero(positions(contacts, contact_names(forest.cell, parents, level[fine] - 1)) >= 0)
-    pair, dof = np.nonzero(element.may_hang[child[cell], contact])
+    forest, larger = mesh.forest, list(mesh.forest.larger_cells(mesh.leaves))
+    if not larger:
+        return np.zeros(0, dtype=int), sparse.csr_matrix((0, len(names)))
+    fine, part, keys = map(np.concatenate, zip(*larger, strict=True))
+    parents, contacts = forest.vertex_names(keys), forest.cell.contacts
+    cell, contact = np.nonzero(element.may_hang.sum(2)[part])
+    wanted = forest.entity_names(keys, contacts, parents)[cell, contact]
+    is_whole = positions(forest.entity_names(mesh.leaves, contacts, mesh.vertex_names).ravel(), wanted) >= 0
+    cell, contact = cell[is_whole], contact[is_whole]
+    pair, dof = np.nonzero(element.may_hang[part[cell], contact])
     hanging, once = np.unique(numbers[fine[cell[pair]], dof], return_index=True)
     cell, dof = cell[pair][once], dof[once]
-    values = element.to_children[child[cell], dof]
+    values = np.empty((len(cell), element.size))
+    for number in np.unique(part[cell]).tolist():
+        values[part[cell] == number] = element.to_part(number)[dof[part[cell] == number]]
     row, master = np.nonzero(values)
     column = positions(names, dof_names(element, parents[cell])[row, master])
     weights = sparse.csr_matrix((values[row, master], (row, column)), shape=(len(hanging), len(names)))

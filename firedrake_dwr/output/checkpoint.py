@@ -14,13 +14,16 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import CheckpointError
+from ..meshes.box_forest import KEY, BoxForest, as_numbers, from_numbers
 from ..meshes.element import Block, Element, element, lagrange
 from ..meshes.field import Field
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid, time_basis
 from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.reading import forest_on
 from ..meshes.reference import ReferenceCell, reference_cell
 from ..meshes.roots import Roots
+from ..meshes.tree_forest import TreeForest
 from ..parallel import everywhere, on_first_rank
 from ..storage import Budget, Store
 from ..sweeps.record import Contributions, Record, Solution, Verdict
@@ -78,14 +81,31 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
     _write_roots(file.create_group("roots"), grid.forest.roots)
     _put(file, "times", grid.times)
     _put(file, "cell_counts", np.array([len(leaves) for leaves in grid.leaves]))
-    _put(file, "leaves", np.concatenate(grid.leaves))
+    _put(file, "leaves", _stored(np.concatenate(grid.leaves)))
     for prefix, parts in ("eta", record.contributions), ("data_error", record.data_errors):
         if parts is not None:
             for name, values in ("time", parts.time), ("space", np.hstack(parts.space)), ("flow", parts.flow):
                 _put(file, f"{prefix}_{name}", values)
+            if parts.by_direction is not None:
+                _put(file, f"{prefix}_space_by_direction", np.hstack(parts.by_direction[:-1]))
+                _put(file, f"{prefix}_flow_by_direction", parts.by_direction[-1])
     if record.velocity is not None:
         _write_roots(file.create_group("flow/roots"), record.velocity.mesh.forest.roots)
-        _put(file, "flow/leaves", record.velocity.mesh.leaves)
+        _put(file, "flow/leaves", _stored(record.velocity.mesh.leaves))
+
+
+def _stored(leaves: np.ndarray) -> np.ndarray:
+    return as_numbers(leaves) if leaves.dtype == KEY else leaves
+
+
+def _leaves(stored: np.ndarray, forest: Forest) -> np.ndarray:
+    if not isinstance(forest, BoxForest):
+        return stored
+    if stored.ndim == 2:
+        return from_numbers(stored)
+    # Format 1 has paths through a tree, for all cells.
+    tree = TreeForest(forest.roots)
+    return forest.with_corners(tree.root_of(stored), tree.corners(stored))
 
 
 def _fields(element: Element) -> list[dict]:
@@ -157,7 +177,7 @@ def _reading(path: Path, comm: MPI.Comm, action: Any) -> Any:
 def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: Forest | None) -> Record:
     """Needs no communication, so that a failure on one rank cannot leave the others waiting."""
     forest, ends = forest or _read_forest(file["roots"], comm), np.cumsum(file["cell_counts"][()])[:-1]
-    grid = Grid(forest, file["times"][()], np.split(file["leaves"][()], ends))
+    grid = Grid(forest, file["times"][()], np.split(_leaves(file["leaves"][()], forest), ends))
 
     def solution(name: str) -> Solution:
         about, starts = description[name], file[f"{name}/starts"][()]
@@ -171,11 +191,16 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
         if f"{prefix}_time" not in file:
             return None
         time, space, flow = (file[f"{prefix}_{name}"][()] for name in ("time", "space", "flow"))
-        return Contributions(time=time, space=np.split(space, ends, axis=1), flow=flow)
+        split = None
+        if f"{prefix}_space_by_direction" in file:
+            in_space, in_flow = (file[f"{prefix}_{name}_by_direction"][()] for name in ("space", "flow"))
+            split = [*np.split(in_space, ends, axis=1), in_flow]
+        return Contributions(time=time, space=np.split(space, ends, axis=1), flow=flow, by_direction=split)
 
     velocity = None
     if description["velocity"]:
-        mesh = LeafMesh(_read_forest(file["flow/roots"], comm), file["flow/leaves"][()])
+        flow_forest = _read_forest(file["flow/roots"], comm)
+        mesh = LeafMesh(flow_forest, _leaves(file["flow/leaves"][()], flow_forest))
         values = file["flow/velocity/values"][mesh.owned]
         velocity = Field(mesh, _element(mesh.forest.cell, description["velocity"]), values)
     primal = solution("primal")
@@ -200,4 +225,4 @@ def _read_forest(group: Any, comm: MPI.Comm) -> Forest:
     basis = lagrange(reference_cell(group.attrs["cell"].decode()), int(group.attrs["degree"]))
     arrays: dict[str, Any] = {name: group[name][()] for name in ROOT_ARRAYS}
     arrays |= {name: {int(label): places[()] for label, places in group[name].items()} for name in ROOT_LABELS}
-    return Forest(Roots(comm, basis, **arrays))
+    return forest_on(Roots(comm, basis, **arrays))

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from ..meshes.field import Field
-from ..meshes.forest import levels
 from ..meshes.reference import ReferenceCell
 from ..parallel import everywhere, on_first_rank
 from ..sweeps.record import Record
@@ -37,6 +36,8 @@ def write(record: Record, folder: Path, times: Sequence[float]) -> None:
         if parts is not None:
             in_time = parts.time[:, slab, None].repeat(len(grid.leaves[slab]), 1)
             indicators = {"eta_space": parts.space[slab], "eta_time": in_time}
+            if parts.by_direction is not None and parts.by_direction[slab].shape[2] > 1:
+                indicators |= {f"eta_direction_{n}": part.T for n, part in enumerate(parts.by_direction[slab].T)}
         everywhere(comm, partial(_write_piece, folder / _piece(SOLUTION, number, comm.rank), fields, indicators))
     on_first_rank(comm, lambda: _write_series(folder, SOLUTION, times, comm.size))
     if record.velocity is not None:
@@ -117,7 +118,9 @@ def _write_piece(file: Path, fields: dict[str, Field], indicators: dict[str, np.
             part = values[..., chosen].reshape(-1, len(chosen))
             label = f"{name}_{number}" if len(field.element.blocks) > 1 else name
             grid.GetPointData().AddArray(named(label, in_3d(part) if block.shape == (cell.dim,) else part))
-    grid.GetCellData().AddArray(named("level", levels(cells.keys)))
+    grid.GetCellData().AddArray(named("level", mesh.forest.levels(cells.keys)))
+    if mesh.forest.directions > 1:
+        grid.GetCellData().AddArray(named("levels", mesh.forest.axis_levels(cells.keys)))
     for name, values in indicators.items():
         grid.GetCellData().AddArray(named(name, values.T[mesh.owned]))
     writer = optional("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridWriter()

@@ -14,6 +14,8 @@ from .extras import optional
 
 OUTLINE = {"triangle": [0, 1, 2, 0], "quadrilateral": [0, 1, 3, 2, 0]}
 PIXELS = 500
+Box = np.ndarray | None
+"""[axis, low or high] of what is shown; None for the whole domain."""
 
 
 @dataclass
@@ -25,6 +27,7 @@ class Picture:
     """of one cell's points, in 2D"""
     outlines: np.ndarray | None = None
     """[cell, point, axis]; in 3D, the leaf at each point"""
+    box: Box = None
 
     @property
     def aspect(self) -> float:
@@ -34,6 +37,19 @@ class Picture:
 
     def draw(self, axes: Any, low: float, high: float) -> Any:
         """Returns what a colour bar describes, if there is anything."""
+        image = self._draw_cells(axes, low, high)
+        if self.box is not None:
+            axes.set(aspect="auto", **dict(zip(("xlim", "ylim"), self.box, strict=False)))
+            axes.locator_params(nbins=4)
+        return image
+
+    def outline_box(self, axes: Any) -> None:
+        """In the picture of the whole."""
+        assert self.box is not None
+        x, y = self.box if len(self.box) == 2 else (self.box[0], np.array(axes.get_ylim()))
+        axes.plot(x[[0, 1, 1, 0, 0]], y[[0, 0, 1, 1, 0]], color="red", linewidth=0.8, scalex=False, scaley=False)
+
+    def _draw_cells(self, axes: Any, low: float, high: float) -> Any:
         lines, colours = (
             optional("matplotlib.collections").LineCollection,
             {"vmin": low, "vmax": high, "cmap": "viridis"},
@@ -57,47 +73,61 @@ class Picture:
         triangles = (self.triangles + x.shape[1] * np.arange(len(x))[:, None, None]).reshape(-1, 3)
         image = axes.tripcolor(x.ravel(), y.ravel(), triangles, self.values.ravel(), shading="gouraud", **colours)
         # Thin lines for small cells, so that the mesh does not hide the layer that it resolves.
-        widths = (15 * np.ptp(self.outlines, axis=1).max(1) / max(np.ptp(x), np.ptp(y))).clip(0.02, 0.4)
+        shown = self.outlines / (max(np.ptp(x), np.ptp(y)) if self.box is None else np.ptp(self.box, axis=1))
+        widths = (20 * _thicknesses(shown)).clip(0.02, 0.4)
         axes.add_collection(lines(self.outlines, colors="white", linewidths=widths, alpha=0.6))
         axes.margins(0)
         return image
 
 
-def picture(field: Field, component: int) -> Picture | None:
+def _thicknesses(outlines: np.ndarray) -> np.ndarray:
+    """Each cell's area over its length."""
+    (x, y), (dx, dy) = (outlines - outlines[:, :1])[:, :-1].T, np.diff(outlines, axis=1).T
+    return abs(x * dy - y * dx).sum(0) / 2 / np.ptp(outlines, axis=1).max(1)
+
+
+def picture(field: Field, component: int, box: Box = None) -> Picture | None:
     """Collective; None except on rank 0."""
     cell, cells, comm = field.mesh.forest.cell, field.mesh.local, field.mesh.comm
     if not 0 <= component <= field.element.component_of_dof[-1]:
         raise ValueError(f"The solution has no component {component}.")
     if cell.dim == 3:
-        return _cut(field, component)
-    # Shading blends colours, not values, so coarse cells need several pieces.
-    steps = max(field.element.degree, int(np.clip(np.sqrt(20_000 / len(field.mesh.leaves)), 2, 8)))
-    lattice = np.array(list(product(np.linspace(0, 1, steps + 1), repeat=cell.dim)))
-    lattice = lattice[cell.distance(lattice) < 1e-9]
+        return _cut(field, component, box)
     corners = cell.vertices[OUTLINE.get(cell.name, [0, 1])]
     outline = np.linspace(corners[:-1], corners[1:], 2 * field.mesh.forest.roots.basis.degree, axis=1)
-    local = (
-        cells.coordinates(lattice),
-        field.in_cells(lattice)[..., component],
-        cells.coordinates(outline.reshape(-1, cell.dim)),
-    )
-    parts = comm.gather(local)
+    outlines = cells.coordinates(outline.reshape(-1, cell.dim))
+    shown = np.full(len(cells), True)
+    if box is not None:
+        margins = 0.1 * np.ptp(outlines, axis=1)  # A curved edge bulges between its points.
+        shown = ((outlines.max(1) + margins > box[:, 0]) & (outlines.min(1) - margins < box[:, 1])).all(1)
+    if not (count := comm.allreduce(int(shown.sum()))):
+        raise ValueError(f"The zoom {np.asarray(box).tolist()} lies outside the mesh.")
+    # Shading blends colours, not values, so coarse cells need several pieces.
+    steps = max(field.element.degree, int(np.clip(np.sqrt(20_000 / count), 2, 8)))
+    lattice = np.array(list(product(np.linspace(0, 1, steps + 1), repeat=cell.dim)))
+    lattice = lattice[cell.distance(lattice) < 1e-9]
+    local = cells.coordinates(lattice), field.in_cells(lattice)[..., component], outlines
+    parts = comm.gather([part[shown] for part in local])
     if parts is None:
         return None
     points, values, outlines = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return Picture(points, values, Delaunay(lattice).simplices if cell.dim == 2 else None, outlines)
+    return Picture(points, values, Delaunay(lattice).simplices if cell.dim == 2 else None, outlines, box)
 
 
-def _cut(field: Field, component: int) -> Picture | None:
+def _cut(field: Field, component: int, box: Box) -> Picture | None:
     mesh, roots = field.mesh, field.mesh.forest.roots
     nodes = (roots.origin[:, None] + roots.offsets).reshape(-1, 3)
     low, size = nodes.min(0), np.ptp(nodes, axis=0)
-    pixels = PIXELS if mesh.comm.rank == 0 else 0
-    counts = np.ceil(pixels * size[:2] / size[:2].max()).astype(int)
+    shape = size[:2] / size[:2].max()
+    if box is not None:
+        low[:2], size[:2], shape = box[:, 0], np.ptp(box, axis=1), np.ones(2)
+    counts = np.ceil((PIXELS if mesh.comm.rank == 0 else 0) * shape).astype(int)
     axes = [low[axis] + size[axis] * (np.arange(count) + 0.5) / max(count, 1) for axis, count in enumerate(counts)]
     points = np.stack([*np.meshgrid(*axes), np.full(counts[::-1], low[2] + 0.5001 * size[2])], -1)
     root, reference = roots.locate(points.reshape(-1, 3))
     leaves, values = np.full(len(root), -1), np.full(len(root), np.nan)
     leaves[root >= 0], reference = mesh.descend(root[root >= 0], reference[root >= 0])
     values[root >= 0] = Sampler(mesh, leaves[root >= 0], reference).evaluate(field)[:, component]
-    return None if mesh.comm.rank else Picture(points, values.reshape(counts[::-1]), None, leaves.reshape(counts[::-1]))
+    if mesh.comm.rank:
+        return None
+    return Picture(points, values.reshape(counts[::-1]), None, leaves.reshape(counts[::-1]), box)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ..parallel import everywhere
 from ..sweeps.record import Record
 from .extras import optional
-from .pictures import Picture, picture
+from .pictures import Box, Picture, picture
 
 PARTS = {"estimate": ("|estimate|", "ko-"), "eta_time": ("|η time|", "^--"), "eta_space": ("|η space|", "s--"),
          "eta_flow": ("|η flow|", "d--"), "uncertainty": ("uncertainty", "kv:")}  # fmt: skip
@@ -67,9 +67,24 @@ def steps(record: Record, file: Any) -> Any:
     return _figure(record, draw, file)
 
 
-def _pictures(record: Record, times: np.ndarray, component: int) -> list[Any]:
+def _pictures(record: Record, times: np.ndarray, component: int, box: Box = None) -> list[Any]:
     optional("matplotlib")
-    return [picture(record.primal.at(time), component) for time in times]
+    return [picture(record.primal.at(time), component, box) for time in times]
+
+
+def _boxes(zoom: Any, dim: int) -> np.ndarray:
+    """[box, axis, low or high]"""
+    shape = min(dim, 2), 2
+    try:
+        boxes = np.array(zoom, dtype=float)
+    except (TypeError, ValueError):
+        boxes = np.zeros(1)
+    if dim == 1 and boxes.shape[-1:] == (2,):
+        boxes = boxes[..., None, :]
+    if boxes.size and not (boxes.shape[-2:] == shape and np.isfinite(boxes).all() and (np.diff(boxes) > 0).all()):
+        example = "(x0, x1)" if dim == 1 else "((x0, x1), (y0, y1))"
+        raise ValueError(f"zoom must be {example} with increasing limits, or a list of those, not {zoom!r}.")
+    return boxes.reshape(-1, *shape)
 
 
 def _limits(pictures: list[Picture]) -> tuple[float, float]:
@@ -77,23 +92,37 @@ def _limits(pictures: list[Picture]) -> tuple[float, float]:
     return (low, high) if high - low > 1e-12 * abs(high) else (low - 0.5, high + 0.5)
 
 
-def _draw_panels(figure: Any, record: Record, times: Any, pictures: list[Picture], limits: tuple[float, float]) -> None:
+def _draw_panels(
+    figure: Any, record: Record, times: Any, pictures: list[Picture], limits: tuple[float, float], zooms: Sequence = ()
+) -> None:
+    """`zooms[box][time]` stand below, a row for each time."""
     aspect, count, grid = min(max(pictures[0].aspect, 0.1), 3), len(pictures), record.primal.grid
     if aspect < 0.6:
-        figure.set_size_inches(9, count * (7 * aspect + 0.6))
+        width, height, shape = 9.0, count * (7 * aspect + 0.6), (count, 1)
     else:
-        figure.set_size_inches(count * (3.6 / aspect + 0.5) + 1, 4.2)
-    panels = figure.subplots(*((count, 1) if aspect < 0.6 else (1, count)), squeeze=False).ravel()
+        width, height, shape = count * (3.6 / aspect + 0.5) + 1, 4.2, (1, count)
+    heights = [height, 3 * count] if zooms else [height]
+    figure.set_size_inches(max(width, 3 * len(zooms)), sum(heights))
+    rows = figure.add_gridspec(len(heights), height_ratios=heights)
+    panels = rows[0].subgridspec(*shape).subplots(squeeze=False).ravel()
     for axes, time, panel in zip(panels, times, pictures, strict=True):
         image = panel.draw(axes, *limits)
         axes.set_title(f"t = {time:.4g}, {len(grid.leaves[grid.locate(time)[0]]):,} cells")
+    if zooms:
+        figure.set_layout_engine("constrained")
+        below = rows[1].subgridspec(count, len(zooms)).subplots(squeeze=False)
+        for column, closer in zip(below.T, zooms, strict=True):
+            for axes, whole, panel in zip(column, panels, closer, strict=True):
+                panel.draw(axes, *limits)
+                panel.outline_box(whole)
     if image is not None:
         figure.colorbar(image, ax=panels, shrink=0.85, fraction=0.04)
 
 
-def solution(record: Record, times: np.ndarray, component: int, file: Any) -> Any:
-    pictures = _pictures(record, times, component)
-    return _figure(record, lambda figure: _draw_panels(figure, record, times, pictures, _limits(pictures)), file)
+def solution(record: Record, times: np.ndarray, component: int, file: Any, zoom: Any = ()) -> Any:
+    boxes = _boxes(zoom, record.primal.element.cell.dim)
+    pictures, *zooms = (_pictures(record, times, component, box) for box in (None, *boxes))
+    return _figure(record, lambda figure: _draw_panels(figure, record, times, pictures, _limits(pictures), zooms), file)
 
 
 def animation(record: Record, frames: int, component: int, file: Any) -> None:

@@ -134,9 +134,14 @@ class Result:
         """The time step and the number of cells against time."""
         return plots.steps(self._record, file)
 
-    def plot_solution(self, times: float | Sequence[float], file: File = None, *, component: int = 0) -> Any:
-        """The solution on its mesh, a panel for each time. In 3D, on the plane half way along the last axis."""
-        return plots.solution(self._record, np.atleast_1d(times), component, file)
+    def plot_solution(
+        self, times: float | Sequence[float], file: File = None, *, component: int = 0, zoom: Any = ()
+    ) -> Any:
+        """The solution on its mesh, a panel for each time. In 3D, on the plane half way along the last axis.
+
+        `zoom=((x0, x1), (y0, y1))`, or a list of such boxes, adds panels that each box fills.
+        """
+        return plots.solution(self._record, np.atleast_1d(times), component, file, zoom)
 
     def plot_animation(self, file: str | PathLike, *, frames: int = 40, component: int = 0) -> None:
         """Write the solution on its meshes over time as a GIF."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..meshes.forest import Forest, levels
+from ..meshes.cuts import Cuts
+from ..meshes.forest import Axis, Forest, along, axes_of
 from .groups import Demand
 from .model import Rates
 
@@ -13,44 +14,78 @@ DOMINANT = 4
 SINGULAR_RATE, MOST_GRADED_LEVELS = 1.5, 6
 
 
-def mesh_for(forest: Forest, demand: Demand, rates: Rates, price: float, most: int, deepest: int) -> np.ndarray:
-    leaves, level = demand.leaves, levels(demand.leaves)
-    wanted = np.minimum(
-        level + rates.halvings(demand.errors, price, demand.merges, most).astype(int), np.maximum(level, deepest)
-    )
-    graded = _graded(forest, demand, rates.worth(demand.errors, price), deepest)
-    while (merged := forest.family_sums(leaves, wanted < levels(leaves)) == forest.family_size).any():
-        families = np.flatnonzero(merged).reshape(-1, forest.family_size)
-        leaves, wanted, kept = leaves.copy(), wanted.copy(), ~merged
-        leaves[families[:, 0]], wanted[families[:, 0]] = forest.parents(leaves[families[:, 0]]), wanted[families].max(1)
-        kept[families[:, 0]] = True
-        leaves, wanted = leaves[kept], wanted[kept]
-    while (coarse := _too_coarse(forest, leaves, wanted, graded)).any():
-        finer = forest.refined(leaves, coarse)
-        leaves, wanted = finer, wanted[forest.holding(leaves, finer)]
-    return forest.balanced(leaves)
+def mesh_for(forest: Forest, demand: Demand, rates: Rates, price: float, most: int, cuts: Cuts) -> np.ndarray:
+    leaves, levels, errors = demand.leaves, cuts.levels(forest, demand.leaves), demand.evened()
+    halvings = rates.cuts(errors, price, demand.merges, most).astype(int)
+    wanted = np.minimum(levels + halvings, np.maximum(levels, cuts.deepest(forest)))
+    graded = _graded(forest, demand, rates.worth(errors.shape[1] * errors, price) * (halvings > 0), cuts)
+    leaves, wanted = _merged(forest, leaves, wanted, cuts)
+    while (coarse := wanted > cuts.levels(forest, leaves)).any():
+        (rows, _, children), kept = forest.cut(leaves, coarse), ~coarse.any(1)
+        leaves, wanted = np.concatenate([leaves[kept], children]), np.concatenate([wanted[kept], wanted[rows]])
+    return forest.balanced(refined_towards(forest, leaves[forest.order(leaves)], graded, cuts), cuts.by_direction)
 
 
-def _too_coarse(forest: Forest, leaves: np.ndarray, wanted: np.ndarray, graded: np.ndarray) -> np.ndarray:
-    coarse, holders = wanted > levels(leaves), forest.holding(leaves, graded)
-    coarse[holders[levels(leaves[holders]) < levels(graded)]] = True
-    return coarse
+def _merged(forest: Forest, leaves: np.ndarray, wanted: np.ndarray, cuts: Cuts) -> tuple[np.ndarray, np.ndarray]:
+    """Whole families first, so that cells keep their shape where they can."""
+    while (too_fine := wanted < cuts.levels(forest, leaves)).any():
+        for axis in dict.fromkeys([None, *axes_of(wanted)]):
+            if len(families := forest.families(leaves, along(too_fine, axis).min(1), axis)):
+                break
+        else:
+            break
+        kept = np.isin(np.arange(len(leaves)), families, invert=True)
+        leaves = np.concatenate([leaves[kept], forest.parents(leaves[families[:, 0]], axis)])
+        wanted = np.concatenate([wanted[kept], wanted[families].max(1)])
+    return leaves, wanted
 
 
-def _graded(forest: Forest, demand: Demand, worth: np.ndarray, deepest: int) -> np.ndarray:
-    """Small cells to refine towards. At a singular vertex the error falls slowly, but all of it is in one child."""
-    leaves, errors = demand.leaves, demand.errors
-    chosen = (worth > 0) & (levels(leaves) > 1) & (errors > 0.01 * errors.sum())
-    if chosen.any():
-        others = (forest.family_sums(leaves, errors) - errors) / (forest.family_size - 1)
-        corner = forest.child_number(leaves)
-        chosen &= (errors > DOMINANT * others) & (corner < len(forest.cell.vertices))
-        chosen &= corner == forest.child_number(leaves, (levels(leaves) - 1).clip(min=1))
-    keys = leaves[chosen]
-    more = np.minimum(np.ceil(worth[chosen] / SINGULAR_RATE).clip(max=MOST_GRADED_LEVELS), deepest - levels(keys))
-    for level in range(int(more.max(initial=0))):
-        keys[more > level] = forest.child(keys[more > level], forest.child_number(keys[more > level]))
-    return keys
+def refined_towards(forest: Forest, leaves: np.ndarray, small: np.ndarray, cuts: Cuts) -> np.ndarray:
+    """Until no leaf is coarser than a small cell that it overlaps."""
+    while len(small):
+        (leaf, other), coarse = (
+            forest.overlapping(leaves, small),
+            np.zeros((len(leaves), cuts.directions(forest)), bool),
+        )
+        np.logical_or.at(coarse, leaf, cuts.levels(forest, leaves[leaf]) < cuts.levels(forest, small[other]))
+        if not coarse.any():
+            break
+        leaves = forest.refined(leaves, coarse)
+    return leaves
+
+
+def _graded(forest: Forest, demand: Demand, worth: np.ndarray, cuts: Cuts) -> np.ndarray:
+    """Small cells to refine towards. At a singularity the error falls slowly, but all of it is in one child."""
+    small, levels, more = demand.leaves.copy(), forest.axis_levels(demand.leaves), np.zeros(worth.shape, dtype=int)
+    room = (cuts.deepest(forest) - cuts.levels(forest, small)).clip(0, MOST_GRADED_LEVELS)
+    for axis, errors, column in zip(axes_of(worth), demand.errors.T, more.T, strict=True):
+        share = 0.01 * (errors.sum() if axis is None else demand.errors.max())
+        rows = np.flatnonzero((along(worth, axis)[:, 0] > 0) & (errors > share) & (along(levels, axis).min(1) > 1))
+        rows = rows[_stay_in_a_corner(forest, demand.leaves[rows], axis)]
+        rows = rows[_dominates(forest, demand.leaves, errors, rows, axis)]
+        column[rows] = np.minimum(np.ceil(along(worth, axis) / SINGULAR_RATE), along(room, axis))[rows, 0]
+        for level in range(column.max()):
+            keys = small[column > level]
+            small[column > level] = forest.child(keys, forest.child_number(keys, axis), axis)
+    return small[more.any(1)]
+
+
+def _stay_in_a_corner(forest: Forest, keys: np.ndarray, axis: Axis) -> np.ndarray:
+    corner = forest.child_number(keys, axis)
+    return (corner == forest.child_number(forest.parents(keys, axis), axis)) & (corner < len(forest.cell.vertices))
+
+
+def _dominates(forest: Forest, leaves: np.ndarray, errors: np.ndarray, rows: np.ndarray, axis: Axis) -> np.ndarray:
+    """Whether these leaves have far more error than their siblings."""
+    if not len(rows):
+        return np.zeros(0, dtype=bool)
+    if axis is None:
+        return errors[rows] > DOMINANT * (forest.family_sums(leaves, errors) - errors)[rows] / (forest.family_size - 1)
+    # The other half may be cut differently, so errors are compared for equal volumes.
+    keys = leaves[rows]
+    beside = forest.holding(leaves, forest.child(forest.parents(keys, axis), 1 - forest.child_number(keys, axis), axis))
+    volumes = 2.0 ** (forest.axis_levels(leaves[beside]) - forest.axis_levels(keys)).sum(1)
+    return errors[rows] > DOMINANT * errors[beside] * volumes
 
 
 def times_for(

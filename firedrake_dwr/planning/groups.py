@@ -6,57 +6,70 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..meshes.forest import Forest, levels
+from ..meshes.forest import Forest
 
 MOST_MERGES = 6
+ALIKE, MOST_LAG = 4.1, 7
+"""Directions whose errors differ by less than this factor count as equal: stretched cells make more hanging nodes."""
 
 
 @dataclass(frozen=True)
 class Demand:
-    """The error that a mesh would leave on some slabs."""
+    """The error that a mesh would leave on some slabs. Arrays are [leaf, direction or 1]."""
 
     leaves: np.ndarray
     errors: np.ndarray
-    lowest: np.ndarray
-    """The level below which each leaf may not be merged."""
+    merges: np.ndarray
+    """How often each leaf may be merged."""
 
     def joined(self, other: Demand, forest: Forest, rate: float) -> Demand:
         """For the slabs of both, on the common refinement."""
         if np.array_equal(self.leaves, other.leaves):
-            return Demand(self.leaves, self.errors + other.errors, np.minimum(self.lowest, other.lowest))
-        leaves, errors, lowest = forest.common_refinement(self.leaves, other.leaves), [], []
-        for part in self, other:
-            holder = forest.holding(part.leaves, leaves)
-            errors.append(
-                part.errors[holder] * 0.5 ** ((forest.cell.dim + rate) * (levels(leaves) - levels(part.leaves)[holder]))
-            )
-            lowest.append(part.lowest[holder])
-        return Demand(leaves, errors[0] + errors[1], np.minimum(*lowest))
+            return Demand(self.leaves, self.errors + other.errors, np.maximum(self.merges, other.merges))
+        (leaves, *holders), errors, merges = forest.common_refinement(self.leaves, other.leaves), [], []
+        levels = forest.axis_levels(leaves)
+        for part, holder in zip((self, other), holders, strict=True):
+            halvings = levels - forest.axis_levels(part.leaves)[holder]
+            volumes = 0.5 ** (forest.cell.dim * halvings.mean(1, keepdims=True))
+            halvings = halvings if part.errors.shape[1] > 1 else halvings.min(1, keepdims=True)
+            errors.append(part.errors[holder] * volumes * 0.5 ** (rate * halvings))
+            merges.append(part.merges[holder] + halvings)
+        return Demand(leaves, errors[0] + errors[1], np.maximum(*merges).clip(max=MOST_MERGES))
 
-    @property
-    def merges(self) -> np.ndarray:
-        return (levels(self.leaves) - self.lowest).clip(0, MOST_MERGES)
+    def evened(self) -> np.ndarray:
+        """The errors, with those of a cell's leading directions replaced by their mean."""
+        if self.errors.shape[1] == 1:
+            return self.errors
+        leading = ALIKE * self.errors >= self.errors.max(1, keepdims=True)
+        return np.where(leading, self.errors.mean(1, keepdims=True, where=leading), self.errors)
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """The cells of some demands, in classes of about the same error."""
+    """The cells of some demands, in classes of about the same errors."""
 
     demand: np.ndarray
     count: np.ndarray
-    error: np.ndarray
-    """of each cell"""
+    errors: np.ndarray
+    """[class, direction], of each cell"""
     merges: np.ndarray
 
     @classmethod
     def of(cls, demands: list[Demand]) -> Histogram:
         parts = []
         for number, demand in enumerate(demands):
-            half_octaves = (2 * np.log2(demand.errors.clip(2.0**-80, 2.0**80)) + 160.37).astype(int)
-            classes, merges = half_octaves * (MOST_MERGES + 1) + demand.merges, MOST_MERGES + 1
-            counts, sums = np.bincount(classes), np.bincount(classes, demand.errors)
-            used = np.flatnonzero(counts)
-            parts.append((np.full(len(used), number), counts[used], sums[used] / counts[used], used % merges))
+            errors = demand.evened()
+            # Which direction leads makes no difference to the cost.
+            order = np.argsort(-errors, axis=1, kind="stable")
+            errors, merges = np.take_along_axis(errors, order, 1), np.take_along_axis(demand.merges, order, 1)
+            octaves = np.log2(errors.clip(2.0**-80, 2.0**80))
+            lags = ((octaves[:, :1] - octaves) / 2).astype(int).clip(max=MOST_LAG)
+            classes = (2 * octaves[:, 0] + 160.37).astype(int)
+            for digits in (lags * (MOST_MERGES + 1) + merges).T:
+                classes = classes * (MOST_LAG + 1) * (MOST_MERGES + 1) + digits
+            _, first, member, counts = np.unique(classes, return_index=True, return_inverse=True, return_counts=True)
+            means = np.transpose([np.bincount(member, column) / counts for column in errors.T])
+            parts.append((np.full(len(counts), number), counts, means, merges[first]))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,16 @@ class Rates:
         worth = self.worth(errors, price)
         return np.ceil(worth / (self.dim + np.where(worth > 0, self.halving, self.merging))).clip(-merges, most)
 
+    def cuts(self, errors: np.ndarray, price: np.ndarray | float, merges: np.ndarray, most: int) -> np.ndarray:
+        """`halvings` for errors [cell, direction]. Each cut makes those in the other directions twice as dear."""
+        if (directions := errors.shape[1]) == 1:
+            return self.halvings(errors, price, merges, most)
+        worth = self.worth(directions * errors, price)
+        # With the n leading directions cut until their errors are equal, the cells double so many times.
+        doublings = np.cumsum(-np.sort(-worth), 1) / (self.halving + np.arange(1, directions + 1))
+        worth -= doublings.max(1, keepdims=True, initial=0)
+        return np.ceil(worth / np.where(worth > 0, self.halving, self.dim + self.merging)).clip(-merges, most)
+
     def left(self, errors: np.ndarray, halvings: np.ndarray) -> np.ndarray:
         return self.gain * errors * np.exp2(-halvings * np.where(halvings > 0, self.halving, self.merging))
 
@@ -50,6 +61,17 @@ class Plan:
     """[slab]"""
 
 
+class _Priced(NamedTuple):
+    """As in a plan, for each group; `bisections` for each of its slabs."""
+
+    work: np.ndarray
+    error: np.ndarray
+    cells: np.ndarray
+    cell_prices: np.ndarray
+    slab_prices: np.ndarray
+    bisections: np.ndarray
+
+
 @dataclass(frozen=True, kw_only=True)
 class Model:
     groups: Groups
@@ -66,14 +88,14 @@ class Model:
     def plan(self, price: float) -> Plan:
         groups = self.groups
         own, shared = (self._priced(price, one_step) for one_step in (False, True))
-        shares = shared[0] + price * shared[1] < (own[0] + price * own[1]) * (1 - 1e-6)
+        shares = shared.work + price * shared.error < (own.work + price * own.error) * (1 - 1e-6)
         work, error, cells, cell_prices, slab_prices = (
-            np.where(shares, b, a) for a, b in zip(own[:5], shared[:5], strict=True)
+            np.where(shares, getattr(shared, name), getattr(own, name)) for name in _Priced._fields[:-1]
         )
         chosen = groups.cheapest(work + price * error)
         sizes = (groups.last - groups.first)[chosen]
         rows = (groups.starts - groups.first)[chosen].repeat(sizes) + np.arange(len(self.steps))
-        bisections = np.where(shares[groups.group[rows]], shared[5][rows], own[5][rows]).astype(int)
+        bisections = np.where(shares[groups.group[rows]], shared.bisections[rows], own.bisections[rows]).astype(int)
         flow_cells, flow_error = self._flow(price)
         return Plan(
             price=price,
@@ -86,8 +108,7 @@ class Model:
             bisections=bisections,
         )
 
-    def _priced(self, price: float, one_step: bool) -> tuple[np.ndarray, ...]:
-        """For each group its work, error, cells and two prices; and the bisections of each of its slabs."""
+    def _priced(self, price: float, one_step: bool) -> _Priced:
         groups, costs = self.groups, self.costs
         steps, errors = self.steps[groups.slab], self.time_errors[groups.slab]
         bisections = np.zeros(len(steps))
@@ -108,14 +129,8 @@ class Model:
                 )
                 bisections = bisections.clip(0, self.most_bisections[groups.slab])
         error += np.add.reduceat(self.in_time.left(errors, bisections), groups.starts)
-        return (
-            costs.fixed(slabs, runs) + per_cell * cells,
-            error,
-            cells * slabs,
-            price / per_cell,
-            slab_prices,
-            bisections,
-        )
+        work = costs.fixed(slabs, runs) + per_cell * cells
+        return _Priced(work, error, cells * slabs, price / per_cell, slab_prices, bisections)
 
     def _common(self, steps: np.ndarray, errors: np.ndarray, prices: np.ndarray) -> np.ndarray:
         """The bisections that take each group's slabs to one step."""
@@ -135,6 +150,6 @@ class Model:
 
 def _refined(cells: Histogram, rates: Rates, prices: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """The cells and the error of each demand."""
-    halvings = rates.halvings(cells.error, prices[cells.demand], cells.merges, most)
-    counts, errors = cells.count * np.exp2(rates.dim * halvings), cells.count * rates.left(cells.error, halvings)
-    return np.bincount(cells.demand, counts), np.bincount(cells.demand, errors)
+    halvings = rates.cuts(cells.errors, prices[cells.demand, None], cells.merges, most)
+    counts, errors = np.exp2(rates.dim * halvings.mean(1)), rates.left(cells.errors, halvings).sum(1)
+    return np.bincount(cells.demand, cells.count * counts), np.bincount(cells.demand, cells.count * errors)

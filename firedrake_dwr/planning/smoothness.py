@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..meshes.element import Basis, lagrange
+from ..meshes.reference import reference_cell
 from ..parallel import concatenated, largest_over_ranks
 from ..sweeps.record import Solution
 
@@ -87,6 +88,22 @@ def _in_space(solution: Solution, slab: int) -> np.ndarray:
             values = cells[:, dofs].reshape(len(cells), len(block.basis), block.components * cells.shape[2])
             squares += ((_surpluses(block.basis) @ values[:, None]) ** 2).sum((2, 3))
     return concatenated(space.comm, _log_ratio(*squares.T))
+
+
+def decays_by_direction(solution: Solution, slab: int) -> np.ndarray:
+    """[leaf, axis] of quadrilaterals or hexahedra"""
+    space, dim = solution.space(slab), solution.element.cell.dim
+    cells = space.to_cells(_in_units(solution, slab))
+    squares = np.zeros((2, len(cells), dim))
+    for block, dofs in zip(space.element.blocks, space.element.slices, strict=True):
+        if (degree := block.basis.degree) > 1:
+            line = lagrange(reference_cell("interval"), degree, block.basis.continuous).nodes[:, 0]
+            modes = np.linalg.inv(legendre.legvander(2 * line - 1, degree)) / np.sqrt(2 * np.c_[: degree + 1] + 1)
+            values = cells[:, dofs].reshape(len(cells), *(degree + 1,) * dim, block.components * cells.shape[2])
+            for axis in range(dim):
+                highest = np.tensordot(modes[:-3:-1], values, (1, 1 + axis))
+                squares[..., axis] += (highest**2).sum(tuple(range(2, highest.ndim)))
+    return concatenated(space.comm, np.exp(_log_ratio(*squares)))
 
 
 @cache

@@ -20,6 +20,7 @@ from ..adaptivity.stopping import MAX_DEPTH, MAX_DOFS, MAX_LOOPS, Limits
 from ..algebra import options
 from ..forms.goals import Goal
 from ..forms.problem import Problem
+from ..meshes.cuts import Cuts
 from ..output.fingerprint import fingerprint_of
 from ..output.folder import Folder, Output
 from ..output.progress import Log
@@ -48,6 +49,7 @@ def solve(
     estimator: EnrichedDual | PaperEstimator | None = None,
     marking: Marking | None = None,
     adapt_degrees: bool = False,
+    anisotropic: bool = True,
     solver_parameters: Mapping[str, Any] | None = None,
     output: Output | str | PathLike | None = None,
     memory: float | None = None,
@@ -57,7 +59,8 @@ def solve(
     The run has converged when `result.uncertainty` is at most `tolerance`, or `relative_tolerance` times the goal.
     Otherwise it stops after the loop that reaches `max_loops` (50) or `max_dofs` (5,000,000). With no
     tolerance and no limit it makes one loop. With `adapt_degrees` it raises the degrees in space and time where that
-    is cheaper than refining. docs/reference.md describes every argument.
+    is cheaper than refining. Quadrilaterals and hexahedra are cut in single directions where that pays, unless
+    `anisotropic` is False. docs/reference.md describes every argument.
     """
     times, goals = arguments.checked_times(times), arguments.checked_goals(goal)
     counts_loops = max_loops is not None
@@ -76,8 +79,10 @@ def solve(
         raise TypeError(
             f"marking must be an object such as Greedy(), or a function of the indicators, not {marking!r}."
         )
-    if not isinstance(adapt_degrees, bool | np.bool_):
-        raise TypeError(f"adapt_degrees must be True or False, not {adapt_degrees!r}.")
+    adapt_degrees, anisotropic = (
+        arguments.flag(adapt_degrees, "adapt_degrees"),
+        arguments.flag(anisotropic, "anisotropic"),
+    )
     magnitudes = [other for entry in goals if (other := entry.magnitude()) is not entry]
     discretisation = _discretise(
         problem,
@@ -88,6 +93,7 @@ def solve(
         quadrature=quadrature,
         parameters=solver_parameters,
         size_factor=estimator.size_factor,
+        anisotropic=anisotropic,
         max_dofs=limits.dofs,
     )
     return _run(
@@ -97,7 +103,7 @@ def solve(
         estimator=estimator,
         limits=limits,
         marking=marking or (Greedy() if estimator.needs_patches else None),
-        adapt_degrees=bool(adapt_degrees),
+        adapt_degrees=adapt_degrees,
         has_aim=limits.may_be_met or not counts_loops,
         max_depth=arguments.whole_number(max_depth, 0, "max_depth"),
         output=output,
@@ -134,6 +140,7 @@ def _discretise(
     quadrature: Any,
     parameters: Any,
     size_factor: float = 1.0,
+    anisotropic: bool = False,
     max_dofs: float | None = None,
 ) -> Discretisation:
     """`max_dofs` is None if there is no dual."""
@@ -166,6 +173,7 @@ def _discretise(
         parameters,
         subdivide=subdivide,
         size_factor=size_factor,
+        anisotropic=anisotropic,
     )
 
 
@@ -187,11 +195,12 @@ def _run(
     log, budget = Log(comm), Budget(comm, None if memory is None else arguments.not_negative(memory, "memory"))
     goals = [] if goal is None else arguments.checked_goals(goal)
     patches = estimator is not None and estimator.needs_patches
+    cuts = Cuts(max_depth, by_direction=discretisation.anisotropic and marking is None and has_aim)
     times = with_goal_breaks(discretisation, times)
     _warn_of_short_tables(discretisation, times, log)
     # With no tolerance, a run with its own rule or the paper's estimator is a study of the given grid.
     if limits.has_tolerance or (isinstance(estimator, EnrichedDual) and discretisation.subdivides):
-        first, resolved = following_data(discretisation, len(goals), times, max_depth)
+        first, resolved = following_data(discretisation, len(goals), times, cuts)
     else:
         first, resolved = given_grids(discretisation, times), True
     first = in_patches(first) if patches else first
@@ -214,7 +223,7 @@ def _run(
     planner = Planner(
         discretisation=discretisation,
         limits=limits,
-        refiner=Refiner(patches, max_depth, first.grid, flow_forest),
+        refiner=Refiner(patches, cuts, first.grid, flow_forest),
         marking=marking,
         adapts_degrees=adapt_degrees,
         has_aim=has_aim,

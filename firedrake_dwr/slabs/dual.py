@@ -25,6 +25,8 @@ class DualSlab:
     """u_h at the end of the previous slab, on its cells"""
     state: State
     """u_h in the enriched space"""
+    better: np.ndarray | None = None
+    """u⁺, if it was computed"""
     duals: list[np.ndarray]
     reactions: list[np.ndarray]
     """The dual residual, which vanishes except at the Dirichlet dofs."""

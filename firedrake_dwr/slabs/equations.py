@@ -53,13 +53,11 @@ class Equations:
         """[cell, dof, 1]"""
         return self.space.to_cells(values @ self.time.end[:, None])
 
-    def cell_residual(
-        self, slab: Slab, state: State, *, at_zero: bool = False, size_factor: float | None = None
-    ) -> np.ndarray:
-        """∂A/∂z on each cell, [cell, dof, time]. With `at_zero`, u is zero on this slab."""
+    def cell_residual(self, slab: Slab, state: State, *, at_zero: bool = False, **sizes: Any) -> np.ndarray:
+        """∂A/∂z on each cell, [cell, dof, time]. With `at_zero`, u is zero on this slab. `sizes` change the batches."""
         volume, start, (incoming, jump) = self._batches(slab, state, with_u=not at_zero)
-        if size_factor is not None:
-            volume, start, jump = (replace(batch, size_factor=size_factor) for batch in (volume, start, jump))
+        if sizes:
+            volume, start, jump = (replace(batch, **sizes) for batch in (volume, start, jump))
         forms = self.forms
         at_start = forms.start_load if at_zero else forms.start
         trace = at_start.derivative(start, "z") + self._to_own_cells(slab, incoming.derivative(jump, "z"))

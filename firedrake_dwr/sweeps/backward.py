@@ -91,6 +91,7 @@ class Backward:
             values=sweep.primal[index],
             previous=end,
             state=state,
+            better=None if sweep.enriched is None else sweep.enriched[index],
             duals=duals,
             reactions=reactions,
             goal_inputs=at_primal,

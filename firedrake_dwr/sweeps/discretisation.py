@@ -37,6 +37,7 @@ class Discretisation:
     `primal` solves for u_h, `enriched` for z and u⁺, and `weighing` is `enriched` in the primal flow.
     With `subdivide`, cells are cut into boxes wherever the rule would miss the data. The enriched forms see the cells'
     lengths multiplied by `size_factor`: with the primal's stabilisation they would smear a layer just as much.
+    If it is `anisotropic`, errors are split by direction.
     """
 
     def __init__(
@@ -51,10 +52,11 @@ class Discretisation:
         *,
         subdivide: bool = False,
         size_factor: float = 1.0,
+        anisotropic: bool = False,
         base: Discretisation | None = None,
     ) -> None:
         self.problem, self._quadrature, self._parameters = problem, quadrature, parameters
-        self.subdivides = subdivide
+        self.subdivides, self.anisotropic = subdivide, anisotropic
         if parameters.get("snes_type") == "ksponly" and not problem.linear:
             raise ValueError("The form is nonlinear, so snes_type='ksponly' would not solve it: leave that option out.")
         self._goals, self._times, self._size_factor = goals, times, size_factor
@@ -98,6 +100,7 @@ class Discretisation:
             self._parameters,
             subdivide=self.subdivides,
             size_factor=self._size_factor,
+            anisotropic=self.anisotropic,
             base=self,
         )
 
@@ -135,9 +138,8 @@ class Discretisation:
 
     def expressions(self) -> list[Expr]:
         """All the UFL that the run reads."""
-        problem = self.problem
-        terms = problem.terms.volume + [term for o in self.objectives for term in o.running + o.final]
-        return [*(term.integrand for term in terms), problem.initial, *(bc.value for bc in problem.dirichlet)]
+        goals = [term.integrand for objective in self.objectives for term in objective.running + objective.final]
+        return [*self.problem.expressions(), *goals, self.problem.initial]
 
     def _carry_functions(self) -> FlowSolver | None:
         """Reading them now reports one that does not cover the domain before anything is solved."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..meshes.element import Element
 from ..meshes.field import Field
+from ..meshes.forest import Forest
 from ..meshes.grid import Grid, Grids, TimeBasis
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.space import Space
@@ -81,6 +82,18 @@ class Contributions:
     """for each slab, [goal, leaf]"""
     flow: np.ndarray
     """[goal, leaf of the flow]"""
+    by_direction: list[np.ndarray] | None = None
+    """For each slab and then for the flow, [goal, leaf, direction]: the parts of `space` and `flow`."""
+
+    @classmethod
+    def from_directions(cls, time: np.ndarray, cells: list[np.ndarray]) -> Contributions:
+        *space, flow = (parts.sum(2) for parts in cells)
+        is_split = any(parts.shape[2] > 1 for parts in cells)
+        return cls(time=time, space=space, flow=flow, by_direction=cells if is_split else None)
+
+    def directions(self) -> list[np.ndarray]:
+        """`by_direction`; cells that were not split have one direction."""
+        return self.by_direction or [cells[..., None] for cells in (*self.space, self.flow)]
 
     def totals(self) -> np.ndarray:
         """[time, space or flow, goal]"""
@@ -113,6 +126,12 @@ class Record:
     resolves_diffusion: bool
     """False if the diffusion has layers that are thinner than the cells, which no estimate can see."""
     velocity: Field | None
+
+    @property
+    def meshes(self) -> list[tuple[Forest, np.ndarray]]:
+        """The forest and the leaves of each slab, and then of the flow if there is one."""
+        grid, flows = self.primal.grid, [self.velocity.mesh] if self.velocity else []
+        return [(grid.forest, leaves) for leaves in grid.leaves] + [(mesh.forest, mesh.leaves) for mesh in flows]
 
     @property
     def grids(self) -> Grids:
