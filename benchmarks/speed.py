@@ -18,6 +18,7 @@ from firedrake_dwr import timing
 from .adaptive import corner, five, flagship, last_loop, two_ranks
 from .bump import NARROW, NARROW_TOLERANCE, bump_problem, irksome_run
 from .clock import measured, show
+from .directions import directions
 from .nonlinear import burgers, first_row, one_loop
 
 BEST_UNIFORM = 40, (4, 2), 128
@@ -127,7 +128,7 @@ def cold() -> None:
 
 if __name__ == "__main__":
     getLogger("firedrake_dwr").setLevel(WARNING + 1)
-    to_tolerance = flagship, five, narrow, corner, last_loop, two_ranks
+    to_tolerance = flagship, five, narrow, corner, last_loop, two_ranks, directions
     others = fixed, burgers, one_loop, first_row, dual, scaling, cold, parallel, large
     benchmarks = {run.__name__: run for run in (*to_tolerance, *others)}
     if unknown := set(sys.argv[1:]) - set(benchmarks):

@@ -34,7 +34,7 @@ def layer(result: dwr.Result) -> tuple[float, float, float]:
 
 
 if __name__ == "__main__":
-    args = common.parser(__doc__, "hemker", diffusion=1e-4, supg="auto", tolerance=2e-4).parse_args()
+    args = common.parser(__doc__, "hemker", diffusion=1e-4, supg="auto", tolerance=1e-5).parse_args()
     problem, goal = hemker(args.degree, args.diffusion, args.supg)
     result = dwr.solve(problem, goal, TIMES, **common.settings(args, "Hemker's problem"))
     width, over, under = layer(result)

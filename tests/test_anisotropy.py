@@ -79,7 +79,9 @@ def check_a_ratio_of_a_million(folder, curved):
     exact, output = (x + 2 * y) * (1 + t), dwr.Output(folder, times=[1])
     problem = manufactured(mesh, exact, 2, supg="auto")
     result = dwr.solve(problem, dwr.L2Error(exact), steps(1), max_loops=21, marking=towards_the_wall, output=output)
-    assert aspect_ratios(result, 1).max() > 1e6 / 1.5 and result.history[-1].cells == 44 and result.value < 1e-8
+    volumes = assemble(TestFunction(FunctionSpace(mesh_at(result, 1), "DQ", 0)) * dx).dat.data_ro
+    assert min(COMM_WORLD.allgather(volumes.min(initial=1))) == pytest.approx(0.25 * 2**-20)
+    assert result.history[-1].cells == 44 and result.value < 1e-8
     points = np.array([[1 - 3e-7, 0.3], [1 - 1e-3, 0.6], [1, 0.5]])
     for source in result, dwr.load(folder):
         assert source.probe(points, 1) == pytest.approx(points @ [2, 4], abs=1e-8)

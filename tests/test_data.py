@@ -87,9 +87,14 @@ def test_data_that_is_thin_along_a_whole_line(kind):
 
 def test_a_sheet_that_is_too_thin_is_named():
     mesh = unit_mesh("quadrilateral")
-    x = SpatialCoordinate(mesh)[0]
+
+    def sheet(direction):
+        s = dot(Constant(direction), SpatialCoordinate(mesh))
+        return tank(mesh, conditional(And(s > 0.3, s < 0.3 + Constant(1e-7)), 1e7, 0))
+
+    assert_converges_to(1, *sheet((1, 0)), [0, 1], 0.3)  # Along the mesh it takes few boxes.
     with pytest.raises(dwr.SolveError, match="too thin to integrate"):
-        dwr.forward(*tank(mesh, conditional(And(x > 0.3, x < 0.3 + Constant(1e-7)), 1, 0)), times=[0, 1])
+        dwr.forward(*sheet((1, 0.1)), times=[0, 1])
 
 
 def test_a_nonlinear_goal_sees_ripples_that_every_degree_averages_away():

@@ -40,9 +40,10 @@ def test_channel_3d(demo):
 
 
 def test_hemker(demo):
-    result = demo("hemker", "--max-dofs", "8000", "--max-loops", "50", "--fixed-degrees")["result"]
-    assert result.value + result.estimate == pytest.approx(8.027, abs=0.003)
-    assert result.probe([(4, 0), (4, 2)], [64])[0] == pytest.approx([1, 0], abs=0.02)
+    """M. Augustin et al. (2011) give the width."""
+    names = demo("hemker")
+    width, overshoot, undershoot = names["layer"](names["result"])
+    assert names["result"].converged and width == pytest.approx(0.0723, rel=0.02) and max(overshoot, undershoot) < 0.01
 
 
 def test_lens(demo):

@@ -9,9 +9,11 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from ..meshes.cell_sizes import CELL_SIZES
 from ..parallel import concatenated, require_finite
 from ..slabs.dual import DualSlab
 from ..slabs.slab import State
+from ..slabs.system import System
 from ..storage import Store
 from ..sweeps.backward import Backward
 from ..sweeps.discretisation import Discretisation
@@ -80,11 +82,17 @@ def weigh(dual: DualSlab, anisotropic: bool) -> list[tuple[float, np.ndarray]]:
         if stabilisation:
             weights = primal.space.to_cells(restricted)
             whole, *by_axis = ((change * weights).sum((1, 2)) for change in stabilisation)
-            # It is a product, of a size of the cell and of a residual, and either may be made to shrink.
-            shares = (fractions(np.transpose(by_axis)) + fractions(cells)) / 2 if by_axis else 1
+            shares = fractions(np.transpose(by_axis)) if by_axis else np.ones(1)
+            if by_axis and not _holds_plain_sizes(primal):
+                # It is a product of δ and a residual, and with a δ that follows the flow either may be made to shrink.
+                shares = (shares + fractions(cells)) / 2
             cells = cells + whole[:, None] * shares
         parts.append((in_time.sum(), cells))
     return parts
+
+
+def _holds_plain_sizes(system: System) -> bool:
+    return any(not term.outline.kinds.isdisjoint(CELL_SIZES) for term in system.forms.volume.terms)
 
 
 def _stabilisation(dual: DualSlab, by_direction: bool) -> list[np.ndarray]:

@@ -182,7 +182,9 @@ class _Search:
             in_time = np.zeros(len(boxes), dtype=bool)
             if moving and step:
                 rough, in_time = self._in_space_or_time(rough, hulls, times)
-            in_space = self._roughness.directions(rough, hulls, times) if forest.directions > 1 else rough.max(0)[:, None]
+            in_space = (
+                self._roughness.directions(rough, hulls, times) if forest.directions > 1 else rough.max(0)[:, None]
+            )
             in_space &= forest.axis_levels(boxes.pieces.keys) < forest.deepest
             active = in_space.any(1) | in_time
             done.append(boxes.taken(~active if depth else ~active & boxes.split_in_time))

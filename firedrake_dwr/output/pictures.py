@@ -103,7 +103,7 @@ def picture(field: Field, component: int, box: Box = None) -> Picture | None:
     if not (count := comm.allreduce(int(shown.sum()))):
         raise ValueError(f"The zoom {np.asarray(box).tolist()} lies outside the mesh.")
     # Shading blends colours, not values, so coarse cells need several pieces.
-    steps = max(field.element.degree, int(np.clip(np.sqrt(20_000 / count), 2, 8)))
+    steps = max(field.element.degree, int(np.clip(np.sqrt(20_000 / count), 2, max(8, 4 * field.element.degree))))
     lattice = np.array(list(product(np.linspace(0, 1, steps + 1), repeat=cell.dim)))
     lattice = lattice[cell.distance(lattice) < 1e-9]
     local = cells.coordinates(lattice), field.in_cells(lattice)[..., component], outlines
