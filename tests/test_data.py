@@ -85,7 +85,7 @@ def test_data_that_is_thin_along_a_whole_line(kind):
     assert_converges_to(1, *tank(mesh, {"strip": strip, "ridge": ridge}[kind]), [0, 1], 0.3)
 
 
-def test_a_sheet_that_is_too_thin_is_named():
+def test_a_very_thin_sheet_is_found_or_named():
     mesh = unit_mesh("quadrilateral")
 
     def sheet(direction):
@@ -93,8 +93,9 @@ def test_a_sheet_that_is_too_thin_is_named():
         return tank(mesh, conditional(And(s > 0.3, s < 0.3 + Constant(1e-7)), 1e7, 0))
 
     assert_converges_to(1, *sheet((1, 0)), [0, 1], 0.3)  # Along the mesh it takes few boxes.
+    assert dwr.forward(*sheet((1, 0.1)), times=[0, 1]).value > 0.5  # The corner (1/4, 1/2) lies in this one.
     with pytest.raises(dwr.SolveError, match="too thin to integrate"):
-        dwr.forward(*sheet((1, 0.1)), times=[0, 1])
+        dwr.forward(*sheet((1, 1)), times=[0, 1])
 
 
 def test_a_nonlinear_goal_sees_ripples_that_every_degree_averages_away():

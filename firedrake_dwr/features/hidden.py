@@ -12,6 +12,7 @@ from .roughness import Roughness
 
 FAR = 10
 PROBES = 64
+INWARD = 0.0577
 
 
 def hides_something(roots: list[Formula], sources: list[Formula], boxes: Boxes, times: Range, comm: MPI.Comm) -> bool:
@@ -34,7 +35,9 @@ def hides_something(roots: list[Formula], sources: list[Formula], boxes: Boxes, 
 
     hulls = hulls_of(boxes.pieces)
     known = ranges(parts, hulls, Range(instants, instants))
-    enclosed, seen = widths([known[part] for part in varying]), sampled(hulls, instants)
+    # Corners are round numbers, as the edges of data are: one that lies in a sheet by chance must not hide all of it.
+    inside = hulls + INWARD * (hulls.mean(1, keepdims=True) - hulls)
+    enclosed, seen = widths([known[part] for part in varying]), sampled(inside, instants)
     suspect = np.isfinite(enclosed) & (enclosed > FAR * seen)
     if not suspect.any():
         return False

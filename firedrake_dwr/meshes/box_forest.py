@@ -194,7 +194,7 @@ class BoxForest(Forest):
             hangs = np.isin(middles, vertices)[edge].reshape(*levels.shape, *(2,) * (self.cell.dim - 1))
             for axis, thin in permutations(range(self.cell.dim), 2):
                 on_sides = np.moveaxis(hangs[:, axis], 1 + thin - (thin > axis), 1).reshape(len(leaves), 2, -1)
-                cuts[:, axis] |= on_sides.all(2).any(1) & (levels[:, thin] - levels[:, axis] >= SLIVER)
+                cuts[:, axis] |= on_sides.min(2).max(1) & (levels[:, thin] - levels[:, axis] >= SLIVER)
         return cuts
 
     def _edge_ends(self, boxes: Extents, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
