@@ -14,7 +14,7 @@ import firedrake_dwr as dwr
 class Case:
     problem: dwr.Problem
     goal: dwr.Goal
-    times: Sequence[float]
+    times: Sequence[float] | None
     true: float
     smooth: bool = False
 

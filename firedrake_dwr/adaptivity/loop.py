@@ -20,7 +20,9 @@ def adapt(
     """Yields each finished loop with its verdict. It starts on `grids`, or goes on from an earlier run's record."""
 
     def solve_and_estimate(grids: Grids, history: tuple[Loop, ...]) -> Record:
-        solution = solve_or_refine(passes, planner.refiner, grids, history, limits.dofs)
+        # Starting from the last solution also keeps a steady problem on its branch.
+        guess = record.primal.at(1) if record and record.steady else None
+        solution = solve_or_refine(passes, planner.refiner, grids, history, guess, limits.dofs)
         return passes.estimate(solution)
 
     if record is None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..errors import SolveError
 from ..forms.goals import Goal
+from ..meshes.field import Field
 from ..meshes.grid import Grids
 from ..storage import Budget, Store
 from ..sweeps.discretisation import Discretisation
@@ -82,14 +83,14 @@ class Passes:
             return False
         return not problem.linear or any(objective.nonlinear for objective in objectives[: len(self.goals)])
 
-    def solve(self, grids: Grids, history: tuple[Loop, ...]) -> Solved:
+    def solve(self, grids: Grids, history: tuple[Loop, ...], guess: Field | None) -> Solved:
         began, number = perf_counter(), len(history) + 1
         enrich_flow = self.estimator.estimates_flow if self.estimator else self._enrich
         discretisation = self._stage(grids.degrees).discretisation
         with _naming(number):
             discretisation.solve_flow(grids.flow_leaves, enrich_flow)
             progress = partial(self.progress, number)
-            sweep = sweep_forward(discretisation, grids.grid, self._enrich, self.budget, progress)
+            sweep = sweep_forward(discretisation, grids.grid, self._enrich, self.budget, progress, guess)
         return Solved(sweep, grids.degrees, history, began)
 
     def estimate(self, solved: Solved) -> Record:
@@ -118,6 +119,7 @@ class Passes:
             data_errors=data_errors,
             resolves_diffusion=self.resolves_diffusion,
             remainders=tuple(np.where(known, 0.0, np.nan).tolist()),
+            steady=discretisation.problem.steady,
             velocity=discretisation.flow.velocity if discretisation.flow else None,
         )
         return record if contributions is None else self._with_uncertainty(record, 0.0)

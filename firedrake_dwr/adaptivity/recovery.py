@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import BlowUpError
+from ..meshes.field import Field
 from ..meshes.grid import Grid, Grids
 from ..sweeps.record import Loop
 from .marking import Marks
@@ -15,25 +16,29 @@ SETTLED = 0.03
 """A failure that twice moves by less than this share of the time that has passed is the solution's own."""
 SMALL_GRID = 2_000
 """On fewer cells than this, that proves nothing."""
-MOST_FLOW_REFINEMENTS = 3
+MOST_STEADY_REFINEMENTS = 3
+"""Of a flow, or of a steady problem."""
 
 
 def solve_or_refine(
-    passes: Passes, refiner: Refiner, grids: Grids, history: tuple[Loop, ...], max_dofs: float
+    passes: Passes, refiner: Refiner, grids: Grids, history: tuple[Loop, ...], guess: Field | None, max_dofs: float
 ) -> Solved:
     failures: list[float] = []
     flow_failures = 0
     while True:
         try:
-            return passes.solve(grids, history)
+            return passes.solve(grids, history, guess)
         except BlowUpError as caught:
             error = caught
         if error.time is None:
             flow_failures += 1
-            finer = _with_finer_flow(refiner, grids) if flow_failures <= MOST_FLOW_REFINEMENTS else None
+            finer = _with_finer_flow(refiner, grids) if flow_failures <= MOST_STEADY_REFINEMENTS else None
         else:
             failures.append(error.time - grids.grid.times[0])
-            if _is_settled(failures, grids.grid):
+            if passes.discretisation.problem.steady:
+                if len(failures) > MOST_STEADY_REFINEMENTS:
+                    raise error.reworded(f"{error} It fails on finer meshes too: give a better guess as `initial`.")
+            elif _is_settled(failures, grids.grid):
                 near = f"{error.time:.{4 + int(np.log10(1 + abs(error.time)))}g}"
                 raise error.reworded(
                     f"{error} It fails there on {len(failures)} ever finer grids: near t = {near} the "

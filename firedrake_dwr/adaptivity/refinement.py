@@ -24,7 +24,8 @@ Marking = Callable[[Indicators], Marks]
 class Refiner:
     """`cuts.max_depth` limits how often a cell of the user's mesh, or a slab of the first grid, is halved."""
 
-    def __init__(self, patches: bool, cuts: Cuts, first: Grid, flow_forest: Forest | None) -> None:
+    def __init__(self, patches: bool, cuts: Cuts, first: Grid, flow_forest: Forest | None, steady: bool) -> None:
+        self._most_bisections = 0 if steady else cuts.max_depth
         self._patches, self.cuts, self._flow_forest = patches, cuts, flow_forest
         self._first_times, self.first_leaves = first.times, first.leaves[0]
 
@@ -76,7 +77,7 @@ class Refiner:
     def bisections_left(self, times: np.ndarray) -> np.ndarray:
         steps, first = np.diff(times), self._first_times
         original = np.diff(first)[np.searchsorted(first, times[:-1], side="right") - 1]
-        shortest = np.maximum(1.5 * original * 0.5**self.cuts.max_depth, 1e-11 * abs(times).max())
+        shortest = np.maximum(1.5 * original * 0.5**self._most_bisections, 1e-11 * abs(times).max())
         return np.ceil(np.log2(steps / shortest)).clip(min=0).astype(int)
 
     def _adapted(

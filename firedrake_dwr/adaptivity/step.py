@@ -125,7 +125,8 @@ class Step:
 
     def _best_raise(self) -> tuple[int, int]:
         (p, r), last = self._record.grids.degrees, self._record.history[-1]
-        highest = max(p, HIGHEST_DEGREE[self._grid.forest.cell.dim]), max(r, HIGHEST_TIME_DEGREE)
+        in_time = 0 if self._problem.steady else 1
+        highest = max(p, HIGHEST_DEGREE[self._grid.forest.cell.dim]), max(r, HIGHEST_TIME_DEGREE * in_time)
         works: dict[tuple[int, int], np.floating] = {}
 
         def cheapest(candidates: list[tuple[int, int]]) -> tuple[int, int]:
@@ -138,7 +139,7 @@ class Step:
                     works[raised] = np.float32((plan.work + NEW_DEGREES * any(raised)) * max(1, plan.error) * too_large)
             return min(works, key=lambda raised: works[raised])
 
-        more, longer = cheapest([(0, 0), (1, 1), (2, 2)])
+        more, longer = cheapest([(n, n * in_time) for n in range(MOST_RAISE + 1)])
         if not more and works[0, 0] < 2 * NEW_DEGREES:
             return 0, 0
         return cheapest([(more, n) for n in range(MOST_RAISE + 1)] + [(n, longer) for n in range(MOST_RAISE + 1)])

@@ -15,7 +15,9 @@ PROBES = 64
 INWARD = 0.0577
 
 
-def hides_something(roots: list[Formula], sources: list[Formula], boxes: Boxes, times: Range, comm: MPI.Comm) -> bool:
+def hides_something(
+    roots: list[Formula], sources: list[Formula], boxes: Boxes, times: Range, comm: MPI.Comm, at_jumps: bool
+) -> bool:
     """An enclosure far wider than the samples is suspect, and a deep look into a few boxes must confirm it."""
     parts, instants = in_order(roots), (times.low + times.high) / 2
     varying = [part for part in parts if part.in_space]
@@ -36,7 +38,7 @@ def hides_something(roots: list[Formula], sources: list[Formula], boxes: Boxes, 
     hulls = hulls_of(boxes.pieces)
     known = ranges(parts, hulls, Range(instants, instants))
     # Corners are round numbers, as the edges of data are: one that lies in a sheet by chance must not hide all of it.
-    inside = hulls + INWARD * (hulls.mean(1, keepdims=True) - hulls)
+    inside = hulls + (INWARD if at_jumps else 0) * (hulls.mean(0) - hulls)
     enclosed, seen = widths([known[part] for part in varying]), sampled(inside, instants)
     suspect = np.isfinite(enclosed) & (enclosed > FAR * seen)
     if not suspect.any():

@@ -219,7 +219,9 @@ class _Search:
             self.was_cut_short = True
             rows = np.flatnonzero(rough[left].any(0))
             span, sources = Range(times.low[rows], times.high[rows]), self._roughness.sources
-            if hides_something(self._roots, sources, boxes.taken(rows), span, self._comm):
+            if hides_something(
+                self._roots, sources, boxes.taken(rows), span, self._comm, bool(self._jumps[left].all())
+            ):
                 if counts[left].max() > MOST_HIDING_BOXES:
                     raise SolveError(
                         "the data has a strip or a sheet too thin to integrate: give a mesh that follows it"

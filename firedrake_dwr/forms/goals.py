@@ -14,6 +14,7 @@ from ufl.classes import BinaryCondition, Expr
 
 from .checks import in_terms_of
 from .expressions import Term, as_expression, contains, expanded, nodes, substitute
+from .instants import holds_time
 from .problem import Problem
 from .table import holds_table
 from .time import clock, t
@@ -22,7 +23,8 @@ from .time import clock, t
 class Goal:
     """J(u) = ∫ running dt + final at the last time. Each is a UFL functional of the unknown, and may hold `t`.
 
-    `window=(a, b)` restricts the running part to those times. `name` labels tables and plots.
+    `window=(a, b)` restricts the running part to those times. `name` labels tables and plots. In a steady problem
+    J is the sum of the two parts.
     """
 
     linearise_at_primal = False
@@ -65,6 +67,8 @@ class Goal:
             raise ValueError(
                 "The goal is not a functional of u: give a running or a final part that holds the unknown."
             )
+        if problem.steady and (self.window or holds_time([term.integrand for term in running + final])):
+            raise ValueError("A run with no times is steady, so its goal can hold neither t nor a window.")
         if self.window is not None:
             if not running:
                 raise ValueError("A window of time needs a goal with a running part.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -175,7 +175,12 @@ class Problem(Equation):
     Lagrange: scalar, vector or mixed. `bcs` are `DirichletBC`s, whose data may hold `t`. `initial` enters weakly and
     defaults to the values that `u` has when the problem is solved. `nullspace` names fields that are determined only
     up to a constant, in Firedrake's way; they come back with mean zero.
+
+    With no `Dt` the problem is steady. It is solved with no `times`, and `initial` is Newton's first guess.
     """
+
+    settles = False
+    """Whether having no `times` asks for its steady state."""
 
     def __init__(
         self, F: ufl.Form, u: firedrake.Function, bcs: Any = (), initial: Any = None, *, nullspace: Any = None
@@ -189,19 +194,40 @@ class Problem(Equation):
         if self._values_of_u is not None:
             self.initial = substitute(self.initial, u, self._values_of_u)
         self.terms = self.slab_terms(self.written_terms)
-        if not self.terms.start:
-            raise ValueError("The form has no time derivative of the unknown: write one as Dt(u).")
+        if self.steady and holds_time([term.integrand for term in self.written_terms]):
+            raise ValueError("The form holds t, but no time derivative of the unknown: write one as Dt(u).")
         check_pins(self.dirichlet, self.terms.volume, self.symbols, self._roots)
         self.unstabilised = F
         """The form without its stabilisation, which the paper's estimator treats apart."""
 
-    def as_it_stands(self) -> Problem:
+    @property
+    def steady(self) -> bool:
+        return not self.terms.start
+
+    def as_it_stands(self, steady: bool) -> Problem:
         """For a run that starts now: with the data that its conditions have, and the values that u has."""
-        problem = copy(self)
+        if self.steady and not steady:
+            raise ValueError("The form has no time derivative of the unknown: write one as Dt(u), or leave out times.")
+        if steady and not (self.steady or self.settles):
+            raise TypeError("The form holds Dt of the unknown, so the run needs times, such as times=[0, 0.5, 1].")
+        problem = self._at_rest() if steady and not self.steady else copy(self)
         problem.dirichlet = self._read_conditions()
-        check_pins(problem.dirichlet, self.terms.volume, self.symbols, self._roots)
+        check_pins(problem.dirichlet, problem.terms.volume, self.symbols, self._roots)
+        if steady and holds_time(problem.expressions()):
+            raise ValueError("A run with no times is steady, so its data cannot hold t.")
         if self._values_of_u is not None:
             self._values_of_u.assign(self.u)
+        return problem
+
+    def _at_rest(self) -> Problem:
+        def frozen(integrand: Expr) -> Expr:
+            return replace_rates(integrand, self.u, lambda b: ufl.zero(*b.ufl_shape))
+
+        problem = copy(self)
+        problem.written_terms = [replace(term, integrand=frozen(term.integrand)) for term in self.written_terms]
+        problem.terms = problem.slab_terms(problem.written_terms)
+        for cached in "_coefficients", "has_constant_coefficients", "separable":
+            vars(problem).pop(cached, None)
         return problem
 
     def slab_terms(self, terms: list[Term]) -> SlabTerms:

@@ -95,7 +95,7 @@ class Objective:
     """J(u) = goal.value(Q), with Q = factor · (∫ running dt + final)."""
 
     def __init__(self, goal: Goal, problem: Problem, inputs: Inputs, rule: Rule) -> None:
-        self.goal = goal
+        self.goal, self.steady = goal, problem.steady
         self.running, self.final = goal.terms(problem)
         self.needs_reference = any(contains(t.integrand, problem.symbols["reference"]) for t in self.running)
         self.nonlinear = coefficients_of(self.running + self.final, problem.u) is None and not goal.linearise_at_primal

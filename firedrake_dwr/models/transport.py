@@ -21,8 +21,10 @@ class Transport(Problem):
 
     All data may vary in space and time. `velocity` is a UFL vector, a Function on any mesh that covers the domain,
     or a flow. `supg` is "auto", or δ₀ in δ_K = δ₀·diam K. `flux` maps boundary labels to φε∇u·n, which is zero where
-    nothing is given. The unknown is `self.u`.
+    nothing is given. The unknown is `self.u`. With no `times`, a run solves for the steady state.
     """
+
+    settles = True
 
     def __init__(
         self,

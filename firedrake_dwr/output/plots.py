@@ -47,7 +47,7 @@ def convergence(record: Record, file: Any) -> Any:
                 if shown.any():
                     axes.loglog(dofs, np.where(shown, sizes, np.nan), style, label=label, markersize=4)
             axes.set_title(record.goals[number], parse_math=False)
-            axes.set_xlabel("space-time dofs")
+            axes.set_xlabel("dofs" if record.steady else "space-time dofs")
             axes.grid(alpha=0.3)
             if axes.lines:
                 axes.legend()
@@ -107,7 +107,8 @@ def _draw_panels(
     panels = rows[0].subgridspec(*shape).subplots(squeeze=False).ravel()
     for axes, time, panel in zip(panels, times, pictures, strict=True):
         image = panel.draw(axes, *limits)
-        axes.set_title(f"t = {time:.4g}, {len(grid.leaves[grid.locate(time)[0]]):,} cells")
+        when = "" if record.steady else f"t = {time:.4g}, "
+        axes.set_title(f"{when}{len(grid.leaves[grid.locate(time)[0]]):,} cells")
     if zooms:
         figure.set_layout_engine("constrained")
         below = rows[1].subgridspec(count, len(zooms)).subplots(squeeze=False)

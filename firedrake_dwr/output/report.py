@@ -30,14 +30,13 @@ def page(record: Record, verdict: Verdict, title: str, with_plots: bool) -> str:
     """Collective; whole on rank 0."""
     sections = [summary(record, verdict)]
     if with_plots:
-        times = record.primal.grid.spaced(4)[1:]
+        times = record.primal.grid.spaced(2 if record.steady else 4)[1:]
         if record.contributions is not None:
             sections.append(_image("Estimate against dofs", "png", lambda file: plots.convergence(record, file)))
-        sections += [
-            _image("Time steps and cells", "png", lambda file: plots.steps(record, file)),
-            _image("Solution on its meshes", "png", lambda file: plots.solution(record, times, 0, file)),
-            _image("Over time", "gif", lambda file: plots.animation(record, 12, 0, file)),
-        ]
+        sections.append(_image("Solution on its meshes", "png", lambda file: plots.solution(record, times, 0, file)))
+        if not record.steady:
+            sections.append(_image("Time steps and cells", "png", lambda file: plots.steps(record, file)))
+            sections.append(_image("Over time", "gif", lambda file: plots.animation(record, 12, 0, file)))
     return (
         f'<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">\n<title>{escape(title)}</title>\n'
         f'<meta name="viewport" content="width=device-width">\n<style>{STYLE}</style>\n<h1>{escape(title)}</h1>\n'

@@ -67,9 +67,9 @@ class Result:
         """The ends of the last loop's slabs."""
         return self._record.primal.grid.times.copy()
 
-    def at(self, time: float) -> firedrake.Function:
-        """The solution, on the mesh of the slab (t₀, t₁] that holds the time."""
-        field = self._record.primal.at(time)
+    def at(self, time: float | None = None) -> firedrake.Function:
+        """The solution, on the mesh of the slab (t₀, t₁] that holds the time; by default the last."""
+        field = self._record.primal.at(self.times[-1] if time is None else time)
         if self._exported is None or self._exported.leaves is not field.mesh:
             self._exported = ExportedMesh(field.mesh)
         return self._exported.function(field, "u")
@@ -96,7 +96,10 @@ class Result:
         return u
 
     def _times(self, times: Any) -> np.ndarray:
-        return self.times if times is None else np.atleast_1d(np.asarray(times, dtype=float))
+        """An array with no axis for a single time, and for a steady problem."""
+        if times is None:
+            times = self.times[-1] if self._record.steady else self.times
+        return np.asarray(times, dtype=float)
 
     def probe(self, points: Any, times: Any = None) -> np.ndarray:
         """The solution at one point, [time, ...], or at a list of them, [time, point, ...]; by default at `times`."""
@@ -107,8 +110,8 @@ class Result:
             raise ValueError(f"A point needs {forest.cell.dim} coordinates; got an array of shape {points.shape}.")
         roots = LeafMesh(forest, forest.root_keys)
         located = roots.locate(points.reshape(-1, forest.cell.dim), "The solution cannot be probed")
-        values = []
-        for time in self._times(times):
+        values, times = [], self._times(times)
+        for time in times.flat:
             field = primal.at(time)
             values.append(Sampler(field.mesh, *field.mesh.descend(*located)).evaluate(field))
         series = np.array(values)[..., 0] if primal.element.component_of_dof[-1] == 0 else np.array(values)
@@ -120,8 +123,8 @@ class Result:
         terms = functional_terms(functional, u, inputs.forest.roots, "The functional")
         rule = Rule(primal.element.degree + 3, effort=1)
         form = averages.functional(terms, {"u": (u, primal.element)}, None, rule, inputs.afresh())
-        values = []
-        for time in self._times(times):
+        values, times = [], self._times(times)
+        for time in times.flat:
             field = primal.at(time)
             values.append(form.value(Batch(field.mesh.local, time, values={"u": field.values[..., None]})))
         return _per_time(np.array(values), times)
@@ -135,13 +138,15 @@ class Result:
         return plots.steps(self._record, file)
 
     def plot_solution(
-        self, times: float | Sequence[float], file: File = None, *, component: int = 0, zoom: Any = ()
+        self, times: float | Sequence[float] | None = None, file: File = None, *, component: int = 0, zoom: Any = ()
     ) -> Any:
         """The solution on its mesh, a panel for each time. In 3D, on the plane half way along the last axis.
 
         `zoom=((x0, x1), (y0, y1))`, or a list of such boxes, adds panels that each box fills.
         """
-        return plots.solution(self._record, np.atleast_1d(times), component, file, zoom)
+        return plots.solution(
+            self._record, np.atleast_1d(self.times[-1] if times is None else times), component, file, zoom
+        )
 
     def plot_animation(self, file: str | PathLike, *, frames: int = 40, component: int = 0) -> None:
         """Write the solution on its meshes over time as a GIF."""
@@ -155,6 +160,6 @@ class Result:
         return report.summary(self._record, self._verdict)
 
 
-def _per_time(values: np.ndarray, times: Any) -> Any:
+def _per_time(values: np.ndarray, times: np.ndarray) -> Any:
     """A single time needs no axis."""
-    return values[0] if times is not None and np.ndim(times) == 0 else values
+    return values if times.ndim else values[0]

@@ -12,6 +12,9 @@ from ..forms.goals import Goal
 
 
 def checked_times(times: Any) -> np.ndarray:
+    """A steady problem has one slab of length one, so that the two parts of a goal count alike."""
+    if times is None:
+        return np.array([0.0, 1.0])
     try:
         times = np.array(list(times), dtype=float)
     except (TypeError, ValueError):

@@ -18,6 +18,7 @@ from ..adaptivity.planner import Planner
 from ..adaptivity.refinement import Marking, Refiner
 from ..adaptivity.stopping import MAX_DEPTH, MAX_DOFS, MAX_LOOPS, Limits
 from ..algebra import options
+from ..errors import UnsupportedError
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..meshes.cuts import Cuts
@@ -36,7 +37,7 @@ ONE_LOOP = Limits(absolute=None, relative=None, loops=1, dofs=MAX_DOFS)
 def solve(
     problem: Problem,
     goal: Goal | Sequence[Goal],
-    times: Sequence[float] | np.ndarray,
+    times: Sequence[float] | np.ndarray | None = None,
     *,
     time_degree: int = 1,
     tolerance: float | Sequence[float] | None = None,
@@ -60,9 +61,9 @@ def solve(
     Otherwise it stops after the loop that reaches `max_loops` (50) or `max_dofs` (5,000,000). With no
     tolerance and no limit it makes one loop. With `adapt_degrees` it raises the degrees in space and time where that
     is cheaper than refining. Quadrilaterals and hexahedra are cut in single directions where that pays, unless
-    `anisotropic` is False. docs/reference.md describes every argument.
+    `anisotropic` is False. With no `times` the problem is steady. docs/reference.md describes every argument.
     """
-    times, goals = arguments.checked_times(times), arguments.checked_goals(goal)
+    problem, times, goals = _posed(problem, times), arguments.checked_times(times), arguments.checked_goals(goal)
     counts_loops = max_loops is not None
     if max_loops is None:
         max_loops = 1 if tolerance is None and relative_tolerance is None and max_dofs is None else MAX_LOOPS
@@ -75,6 +76,8 @@ def solve(
     estimator = estimator or EnrichedDual()
     if not isinstance(estimator, EnrichedDual | PaperEstimator):
         raise TypeError(f"estimator must be EnrichedDual() or PaperEstimator(), not {estimator!r}.")
+    if problem.steady and isinstance(estimator, PaperEstimator):
+        raise UnsupportedError("PaperEstimator reconstructs in time, and so cannot estimate a steady problem.")
     if marking is not None and (not callable(marking) or isinstance(marking, type)):
         raise TypeError(
             f"marking must be an object such as Greedy(), or a function of the indicators, not {marking!r}."
@@ -115,7 +118,7 @@ def forward(
     problem: Problem,
     goal: Goal | Sequence[Goal] | None = None,
     *,
-    times: Sequence[float] | np.ndarray,
+    times: Sequence[float] | np.ndarray | None = None,
     time_degree: int = 1,
     quadrature: tuple[int, int] | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
@@ -123,11 +126,18 @@ def forward(
     memory: float | None = None,
 ) -> Result:
     """Step through the given times on the given mesh, with no dual problem and no estimate."""
-    times, goals = arguments.checked_times(times), [] if goal is None else arguments.checked_goals(goal)
+    problem, times = _posed(problem, times), arguments.checked_times(times)
+    goals = [] if goal is None else arguments.checked_goals(goal)
     discretisation = _discretise(
         problem, goals, times, time_degree=time_degree, quadrature=quadrature, parameters=solver_parameters
     )
     return _run(discretisation, goal, times, output=output, memory=memory)
+
+
+def _posed(problem: Problem, times: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"The first argument must be a Problem, not {type(problem).__name__}.")
+    return problem.as_it_stands(steady=times is None)
 
 
 def _discretise(
@@ -144,15 +154,15 @@ def _discretise(
     max_dofs: float | None = None,
 ) -> Discretisation:
     """`max_dofs` is None if there is no dual."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"The first argument must be a Problem, not {type(problem).__name__}.")
-    p, r = problem.element.degree, arguments.whole_number(time_degree, 0, "time_degree")
-    q, s = least = p + 1, r + 1
+    p, r = problem.element.degree, 0 if problem.steady else arguments.whole_number(time_degree, 0, "time_degree")
+    q, s = least = p + 1, 0 if problem.steady else r + 1
     if dual_degrees is not None:
         q, s = arguments.pair(dual_degrees, least, "dual_degrees", "above the primal degree")
     points = q + 2, s + 3
     if quadrature is not None:
         points = arguments.pair(quadrature, least, "quadrature", "more points than the degree")
+    if problem.steady:
+        s, points = 0, (points[0], 1)
     for start, end in (goal.window for goal in goals if goal.window is not None):
         if end <= times[0] or start >= times[-1]:
             raise ValueError(
@@ -164,7 +174,7 @@ def _discretise(
     sizes.check_first_grid(problem, len(times) - 1, r, highest, np.inf if max_dofs is None else max_dofs)
     subdivide, parameters = quadrature is None, options.flat(parameters)
     return Discretisation(
-        problem.as_it_stands(),
+        problem,
         goals,
         times,
         (p, r),
@@ -223,7 +233,7 @@ def _run(
     planner = Planner(
         discretisation=discretisation,
         limits=limits,
-        refiner=Refiner(patches, cuts, first.grid, flow_forest),
+        refiner=Refiner(patches, cuts, first.grid, flow_forest, discretisation.problem.steady),
         marking=marking,
         adapts_degrees=adapt_degrees,
         has_aim=has_aim,

@@ -23,7 +23,7 @@ class GoalForms:
         self._objective, self._factory, self._last_time = objective, factory, last_time
         if objective.support is not None:
             factory = factory.with_effort(0)  # The support's own cells resolve the weight.
-        self._running = factory.over_slab(objective.running)
+        self._running = factory.with_effort(ONCE_A_SWEEP if objective.steady else 1).over_slab(objective.running)
         self._final = factory.with_effort(ONCE_A_SWEEP).at_instant(objective.final)
 
     def _parts(self, slab: Slab, values: CellValues) -> list[tuple[Functional, Batch, np.ndarray | float]]:

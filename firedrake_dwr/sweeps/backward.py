@@ -52,7 +52,7 @@ class Backward:
             earlier = systems.known_mesh(leaves) or mesh_of(leaves, mesh) if index else None
             start, end = grid.times[index : index + 2]
             slab = Slab(mesh, start, end, Overlay(mesh, earlier.leaves) if earlier else None)
-            with naming("dual", index, slab):
+            with naming("dual", index, slab, self.discretisation):
                 dual, couplings = self._solve(index, slab, earlier, couplings)
                 visit(index, dual)
             mesh = earlier or mesh

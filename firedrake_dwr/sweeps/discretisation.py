@@ -111,7 +111,8 @@ class Discretisation:
     def _rule(self, degrees: tuple[int, int], more_points: int = 0, effort: int = 0) -> Rule:
         # With fewer points than nodes the matrices would be singular.
         space, time = (max(points, degree + 1) for points, degree in zip(self._quadrature, degrees, strict=True))
-        return Rule(space + more_points, time + more_points, effort=max(effort, int(self.subdivides)))
+        time += 0 if self.problem.steady else more_points
+        return Rule(space + more_points, time, effort=max(effort, int(self.subdivides)))
 
     def systems(
         self,

@@ -16,6 +16,7 @@ from ..meshes.field import Field, Sampler
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.overlay import Overlay
+from ..meshes.space import Space
 from ..slabs.slab import Slab
 from ..slabs.system import System
 from ..storage import Budget, Store
@@ -46,15 +47,15 @@ class Sweep:
 
 
 @contextmanager
-def naming(phase: str, index: int, slab: Slab) -> Iterator[None]:
+def naming(phase: str, index: int, slab: Slab, discretisation: Discretisation) -> Iterator[None]:
     """Say where a solve failed."""
     try:
         yield
     except SolveError as error:
         if isinstance(error, BlowUpError):
             error.time = slab.start
-        where = f"{phase} problem, slab {index + 1} (t = {slab.start:.12g} to {slab.end:.12g})"
-        raise error.reworded(f"{where}: {error}") from None
+        when = "" if discretisation.problem.steady else f", slab {index + 1} (t = {slab.start:.12g} to {slab.end:.12g})"
+        raise error.reworded(f"{phase} problem{when}: {error}") from None
 
 
 def mesh_of(leaves: np.ndarray, neighbour: LeafMesh) -> LeafMesh:
@@ -77,19 +78,26 @@ def incoming_value(system: System, slab: Slab, previous: np.ndarray | None) -> n
     if slab.before is None or previous is None:
         return system.initial_value(slab.start)
     mesh = mesh_of(slab.before.other_leaves, slab.mesh)
-    if mesh is not slab.mesh:
-        values = Sampler.at_nodes(mesh, slab.mesh.local, element.nodes).evaluate(Field(mesh, element, previous[..., 0]))
-        values = values.reshape(-1, element.size, values.shape[1])
-        previous = values[:, np.arange(element.size), element.component_of_dof, None]
-    return space.from_cells(previous)
+    return space.from_cells(previous) if mesh is slab.mesh else _sampled(Field(mesh, element, previous[..., 0]), space)
+
+
+def _sampled(field: Field, space: Space) -> np.ndarray:
+    """[dof, 1], from any degree on any mesh of the same forest."""
+    element = space.element
+    values = Sampler.at_nodes(field.mesh, space.mesh.local, element.nodes).evaluate(field)
+    values = values.reshape(-1, element.size, values.shape[1])
+    return space.from_cells(values[:, np.arange(element.size), element.component_of_dof, None])
 
 
 @timed("primal")
 def sweep_forward(
-    discretisation: Discretisation, grid: Grid, enrich: bool, budget: Budget, progress: Progress
+    discretisation: Discretisation, grid: Grid, enrich: bool, budget: Budget, progress: Progress, guess: Field | None
 ) -> Sweep:
-    """With `enrich`, the problem is solved in the dual's degrees too. A slab on which Newton fails is bisected."""
-    comm, march = discretisation.comm, _March(discretisation, enrich, budget)
+    """With `enrich`, the problem is solved in the dual's degrees too. A slab on which Newton fails is bisected.
+
+    `guess` takes the place of a steady problem's own.
+    """
+    comm, march = discretisation.comm, _March(discretisation, enrich, budget, guess)
     if enrich and discretisation.problem.separable:
         # The dual has the transposes of the same matrices, and starts where this sweep ends.
         discretisation.enriched.keep_factors(comm.allreduce(min(budget.left / 2, MOST_SPARE_MEMORY), MPI.MIN))
@@ -98,10 +106,12 @@ def sweep_forward(
         while pending:
             (slab, depth), index = pending.pop(), len(march.primal)
             progress("primal", index, len(grid))
-            with naming("primal", index, slab):
+            with naming("primal", index, slab, discretisation):
                 try:
                     march.advance(slab)
                 except NewtonError as error:
+                    if discretisation.problem.steady:
+                        raise
                     if depth == MOST_BISECTIONS:
                         raise error.reworded(f"{error}, even after {depth} bisections of the slab") from None
                     grid = grid.bisected(np.arange(len(grid)) == index)
@@ -124,8 +134,8 @@ def sweep_forward(
 class _March:
     """A sweep under way. A slab that fails leaves it as it was."""
 
-    def __init__(self, discretisation: Discretisation, enrich: bool, budget: Budget) -> None:
-        self._discretisation = discretisation
+    def __init__(self, discretisation: Discretisation, enrich: bool, budget: Budget, guess: Field | None) -> None:
+        self._discretisation, self._guess = discretisation, guess
         self.primal, self.enriched = Store(budget), Store(budget) if enrich else None
         self.integrals, self.enriched_integrals = np.zeros((2, len(discretisation.objectives)))
         self.dofs = 0
@@ -134,9 +144,13 @@ class _March:
 
     def advance(self, slab: Slab) -> None:
         primal, previous = self._discretisation.primal.on(slab.mesh), self._primal_end
-        values = primal.solve(
-            slab, previous, lambda: incoming_value(primal, slab, previous).repeat(primal.time.size, 1)
-        )
+
+        def guess() -> np.ndarray:
+            if self._guess is not None:
+                return _sampled(self._guess, primal.space)
+            return incoming_value(primal, slab, previous).repeat(primal.time.size, 1)
+
+        values = primal.solve(slab, previous, guess)
         cells, reference = primal.space.to_cells(values), None
         if self.enriched is not None:
             with timed("dual"):

@@ -125,6 +125,8 @@ class Record:
     """What a solve in still higher degrees adds to value + estimate. NaN if not tried, infinite if not possible."""
     resolves_diffusion: bool
     """False if the diffusion has layers that are thinner than the cells, which no estimate can see."""
+    steady: bool
+    """Then there is one slab, from 0 to 1, in degree zero."""
     velocity: Field | None
 
     @property

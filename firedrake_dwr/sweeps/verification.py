@@ -28,7 +28,7 @@ class Verification:
         enriched = discretisation.enriched.scheme
         self._systems = discretisation.systems(
             discretisation.problem.terms,
-            (enriched.element.degree + 1, enriched.time.degree + 1),
+            (enriched.element.degree + 1, 0 if discretisation.problem.steady else enriched.time.degree + 1),
             prefix="dwr_dual_",
             inputs=self._inputs,
             more_points=1,
@@ -42,7 +42,7 @@ class Verification:
 
     def is_affordable(self, record: Record, needed: bool) -> bool:
         scheme = self._systems.scheme
-        size = scheme.element.size * (2 if scheme.separable else scheme.time.size)
+        size = scheme.element.size * (min(2, scheme.time.size) if scheme.separable else scheme.time.size)
         memory = record.history[-1].max_cells * size**2 * ENTRY_BYTES[scheme.element.cell.dim]
         return memory <= min(TOO_HEAVY if needed else HEAVY, self._memory)
 
@@ -56,7 +56,7 @@ class Verification:
                 progress("check", index, len(solution.grid))
                 primal, system = discretisation.primal.on(slab.mesh), self._systems.on(slab.mesh)
                 embedded = system.interpolate(primal, solution.values[index])
-                with naming("checking", index, slab):
+                with naming("checking", index, slab, discretisation):
                     values = system.solve(slab, previous, embedded.copy)
                 cells, previous = system.space.to_cells(values), system.end_value(values)
                 for number in range(len(integrals)):
