@@ -6,7 +6,7 @@ from firedrake import *
 from support import steps, unit_mesh
 
 import firedrake_dwr as dwr
-from benchmarks.trust import calibration, held_out
+from benchmarks.trust import calibration, held_out, layers
 from firedrake_dwr import Dt, t
 
 
@@ -76,3 +76,8 @@ def test_max_depth_holds_for_steps_of_several_levels():
     case = held_out.square_duct(1)
     result = solved(case, 1e-6, max_depth=2)
     assert "max_depth" in result.reason and result.history[-1].max_cells <= 4 * 16 and len(result.times) <= 5
+
+
+def test_a_run_ends_once_max_depth_keeps_the_error_above_the_tolerance():
+    result = solved(layers.wall_flux(2), 1e-4, max_depth=20)
+    assert "max_depth" in result.reason and len(result.history) < 10 and result.history[-1].dofs < 10_000

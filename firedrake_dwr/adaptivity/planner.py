@@ -32,7 +32,12 @@ class Planner:
     def next_grids(self, record: Record) -> Grids | None:
         """None if nothing can change."""
         if self.marking is None and self.has_aim:
-            return self._step(record).planned(self.fits) or self._within_dofs(record)
+            step = self._step(record)
+            return (
+                None
+                if step.is_futile and self.limits.may_be_met
+                else step.planned(self.fits) or self._within_dofs(record)
+            )
         if self.adapts_degrees and (degrees := self._step(record).degrees) != record.grids.degrees:
             raised = replace(record.grids, degrees=degrees)
             if self.fits(raised):

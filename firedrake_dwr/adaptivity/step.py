@@ -34,6 +34,7 @@ HIGHEST_DEGREE, HIGHEST_TIME_DEGREE = {1: 7, 2: 5, 3: 3}, 5
 MOST_RAISE = 2
 FAR_FROM_TARGET, WIGGLING = 8, 10
 """Layers get a step of their own if the error must fall so far, or neighbours cancel all but one part in so many."""
+FUTILE = 4
 UNSEEN = 1000
 """A step from an uncertainty of so many times the estimate's parts was not about them."""
 USUAL_DRIFT, STALE_DRIFT = 1.5, 5
@@ -50,6 +51,7 @@ class Step:
         self._problem, self._flow = discretisation.problem, discretisation.flow
         weights, excess = limits.aims(record)
         time, cells = shares(record, weights, limits.remainders(record), refiner.cuts)
+        whole = time.sum() + sum(map(np.sum, cells))
         self._room = refiner.bisections_left(self._grid.times)
         time = time * (self._room > 0)
         cells = [errors * refiner.cuts.allowed(*mesh) for errors, mesh in zip(cells, record.meshes, strict=True)]
@@ -74,6 +76,8 @@ class Step:
         self._far: dict[tuple[int, int], tuple[int, Plan]] = {}
         self._raise = self._best_raise() if adapts_degrees else (0, 0)
         self.degrees = p + self._raise[0], r + self._raise[1]
+        self.is_futile = not any(self._raise) and whole - parts.sum() > max(len(weights) * drift, FUTILE * parts.sum())
+        """Whether what the depth limit keeps is past the tolerance, and far more than the rest."""
 
     def _credit_for_rates(self) -> float:
         """After a step that was free to reach the target and fell short: the share of the way that it made."""
