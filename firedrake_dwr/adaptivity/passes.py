@@ -119,6 +119,7 @@ class Passes:
             data_errors=data_errors,
             resolves_diffusion=self.resolves_diffusion,
             remainders=tuple(np.where(known, 0.0, np.nan).tolist()),
+            fields=len(discretisation.problem.as_written.element.blocks),
             steady=discretisation.problem.steady,
             velocity=discretisation.flow.velocity if discretisation.flow else None,
         )

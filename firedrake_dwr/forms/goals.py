@@ -62,7 +62,7 @@ class Goal:
         return _switching_times(running)
 
     def terms(self, problem: Problem) -> tuple[list[Term], list[Term]]:
-        running, final = (problem.functional_terms(form, "The goal") for form in self.forms(problem))
+        running, final = (problem.functional_terms(form, "The goal") for form in self.forms(problem.as_written))
         if not any(contains(term.integrand, problem.u) for term in running + final):
             raise ValueError(
                 "The goal is not a functional of u: give a running or a final part that holds the unknown."

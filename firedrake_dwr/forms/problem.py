@@ -32,7 +32,8 @@ from .expressions import (
     variation,
 )
 from .instants import holds_time, shifted
-from .time import has_rate, is_rate, replace_rates, t
+from .second_order import FirstOrder, inner_rates
+from .time import has_rate, replace_rates, t
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +126,6 @@ class Equation:
     def terms_of(self, form: ufl.Form, what: str) -> list[Term]:
         return terms_of(form, self.u, self._roots, what)
 
-    def functional_terms(self, form: Any, what: str) -> list[Term]:
-        return [] if form is None else functional_terms(form, self.u, self._roots, what)
-
     def expressions(self) -> list[Expr]:
         """The integrands and the Dirichlet data."""
         return [term.integrand for term in self.terms.volume] + [bc.value for bc in self.dirichlet]
@@ -174,7 +172,8 @@ class Problem(Equation):
     `F` is a spatial weak form with `Dt` in it; it may be nonlinear in the Function `u`, whose space is continuous
     Lagrange: scalar, vector or mixed. `bcs` are `DirichletBC`s, whose data may hold `t`. `initial` enters weakly and
     defaults to the values that `u` has when the problem is solved. `nullspace` names fields that are determined only
-    up to a constant, in Firedrake's way; they come back with mean zero.
+    up to a constant, in Firedrake's way; they come back with mean zero. With `Dt(u, 2)` in the form, `initial_rate` is
+    ∂ₜu at the start, and defaults to zero.
 
     With no `Dt` the problem is steady. It is solved with no `times`, and `initial` is Newton's first guess.
     """
@@ -183,22 +182,60 @@ class Problem(Equation):
     """Whether having no `times` asks for its steady state."""
 
     def __init__(
-        self, F: ufl.Form, u: firedrake.Function, bcs: Any = (), initial: Any = None, *, nullspace: Any = None
+        self,
+        F: ufl.Form,
+        u: firedrake.Function,
+        bcs: Any = (),
+        initial: Any = None,
+        *,
+        initial_rate: Any = None,
+        nullspace: Any = None,
     ) -> None:
         super().__init__(F, u, bcs, nullspace)
-        self.initial = as_expression(u if initial is None else initial, u.ufl_shape, "The initial value")
-        check_expression(self.initial, self.mesh, "The initial value")
-        warn_of_frozen_rates(self.initial, u, "The initial value")
-        self.initial = normalised(self.initial, u)
-        self._values_of_u = u.copy(deepcopy=True) if contains(self.initial, u) else None
-        if self._values_of_u is not None:
+        self.initial = self._at_start(u if initial is None else initial, "The initial value")
+        self._initial_rate = self._at_start(0 if initial_rate is None else initial_rate, "The initial rate")
+        self._values_of_u = None
+        if contains(self.initial, u) or contains(self._initial_rate, u):
+            self._values_of_u = u.copy(deepcopy=True)
             self.initial = substitute(self.initial, u, self._values_of_u)
-        self.terms = self.slab_terms(self.written_terms)
+            self._initial_rate = substitute(self._initial_rate, u, self._values_of_u)
+        self._inner_rates = inner_rates(self.written_terms, u)
+        if initial_rate is not None and not self._inner_rates:
+            raise ValueError("initial_rate is given, but the form has no second time derivative, such as Dt(u, 2).")
+        self._origin: tuple[Problem, FirstOrder] | None = None
+        self.terms = self._in_first_order().terms if self._inner_rates else self.slab_terms(self.written_terms)
         if self.steady and holds_time([term.integrand for term in self.written_terms]):
             raise ValueError("The form holds t, but no time derivative of the unknown: write one as Dt(u).")
-        check_pins(self.dirichlet, self.terms.volume, self.symbols, self._roots)
+        if not self._inner_rates:
+            check_pins(self.dirichlet, self.terms.volume, self.symbols, self._roots)
         self.unstabilised = F
         """The form without its stabilisation, which the paper's estimator treats apart."""
+
+    def _at_start(self, value: Any, what: str) -> Expr:
+        expression = as_expression(value, self.u.ufl_shape, what)
+        check_expression(expression, self.mesh, what)
+        warn_of_frozen_rates(expression, self.u, what)
+        return normalised(expression, self.u)
+
+    def _in_first_order(self) -> Problem:
+        system = FirstOrder(self.symbols, self.element, self._inner_rates)
+        conditions, initial = (
+            system.conditions(self._read_conditions()),
+            system.initial(self.initial, self._initial_rate),
+        )
+        problem = Problem(system.form(self.F), system.u, conditions, initial)
+        problem.floating, problem._origin = self.floating, (self, system)
+        return problem
+
+    @property
+    def as_written(self) -> Problem:
+        """The user's, in whose unknown goals and results are. Its fields are the first of this one's."""
+        return self._origin[0] if self._origin else self
+
+    def functional_terms(self, form: Any, what: str) -> list[Term]:
+        if self._origin and isinstance(form, ufl.Form):
+            form = self._origin[1].lifted(form, self.symbols["reference"])
+        return [] if form is None else functional_terms(form, self.u, self._roots, what)
 
     @property
     def steady(self) -> bool:
@@ -210,13 +247,15 @@ class Problem(Equation):
             raise ValueError("The form has no time derivative of the unknown: write one as Dt(u), or leave out times.")
         if steady and not (self.steady or self.settles):
             raise TypeError("The form holds Dt of the unknown, so the run needs times, such as times=[0, 0.5, 1].")
+        if self._values_of_u is not None:
+            self._values_of_u.assign(self.u)
+        if self._inner_rates:
+            return self._in_first_order()
         problem = self._at_rest() if steady and not self.steady else copy(self)
         problem.dirichlet = self._read_conditions()
         check_pins(problem.dirichlet, problem.terms.volume, self.symbols, self._roots)
         if steady and holds_time(problem.expressions()):
             raise ValueError("A run with no times is steady, so its data cannot hold t.")
-        if self._values_of_u is not None:
-            self._values_of_u.assign(self.u)
         return problem
 
     def _at_rest(self) -> Problem:
@@ -232,14 +271,8 @@ class Problem(Equation):
 
     def slab_terms(self, terms: list[Term]) -> SlabTerms:
         u = self.u
-        for node in (node for term in terms for node in nodes(term.integrand)):
-            if is_rate(node, u) and has_rate(node.ufl_operands[0], u):
-                raise UnsupportedError(
-                    "Second time derivatives are not supported. Write a first-order system on a mixed space: "
-                    "Dt(u) = w and Dt(w) = …"
-                )
-            if is_rate(node, self.symbols["z"]):
-                raise UnsupportedError("Dt of the test function is not supported: keep v outside Dt.")
+        if any(has_rate(term.integrand, self.symbols["z"]) for term in terms):
+            raise UnsupportedError("Dt of the test function is not supported: keep v outside Dt.")
 
         def chain_rule(b: Expr) -> Expr:
             return partial_derivative(b, t) + variation(b, u, self.symbols["rate"])

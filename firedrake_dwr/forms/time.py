@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Integral
 
 import ufl
 from firedrake import Constant
@@ -25,12 +26,14 @@ clock = Clock(0.0, name="t")
 t = ufl.variable(clock)
 
 
-def Dt(expression: Expr) -> Expr:
-    """The total time derivative of an expression in the unknown, x and t.
+def Dt(expression: Expr, order: int = 1) -> Expr:
+    """The total time derivative of an expression in the unknown, x and t. `Dt(u, 2)` is `Dt(Dt(u))`.
 
     In a form, `Dt(b(u))` gives the slabs the jump term b(u⁺) − b(u⁻), which conserves b.
     """
-    expression = ufl.as_ufl(expression)
+    if not isinstance(order, Integral) or order < 1:
+        raise ValueError(f"The order of Dt must be a whole number of at least 1, not {order!r}.")
+    expression = ufl.as_ufl(expression) if order == 1 else Dt(expression, order - 1)
     # UFL would take the derivative of a bare Function to be zero.
     return ufl.diff(expression if expression.ufl_operands else ufl.variable(expression), t)
 

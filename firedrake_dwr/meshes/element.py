@@ -107,6 +107,9 @@ class Element:
         """The element whose highest degree is `degree`; every field changes by the same step."""
         return self.with_degrees([block.basis.degree + degree - self.degree for block in self.blocks])
 
+    def leading(self, fields: int) -> Element:
+        return element(*self.blocks[:fields])
+
     def size_in_degree(self, degree: int) -> int:
         """That of `with_degree`, which may be too large to make."""
         dim, degrees = self.cell.dim, [block.basis.degree + degree - self.degree for block in self.blocks]

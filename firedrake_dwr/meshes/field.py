@@ -19,6 +19,10 @@ class Field:
     values: np.ndarray
     """[local cell, dof]"""
 
+    def leading(self, fields: int) -> Field:
+        element = self.element.leading(fields)
+        return Field(self.mesh, element, np.ascontiguousarray(self.values[:, : element.size]))
+
     def in_cells(self, points: np.ndarray) -> np.ndarray:
         """[local cell, point, component] at the same reference points in each cell"""
         parts = [

@@ -76,7 +76,7 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
     for name, solution in ("primal", record.primal), ("dual", record.dual):
         description[name] = solution and {"fields": _fields(solution.element), "time_degree": solution.time.degree}
     description |= {"remainders": record.remainders, "resolves_diffusion": record.resolves_diffusion}
-    description["steady"] = record.steady
+    description |= {"steady": record.steady, "fields": record.fields}
     description["velocity"] = record.velocity and _fields(record.velocity.element)
     _put(file, "description", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8))
     _write_roots(file.create_group("roots"), grid.forest.roots)
@@ -214,6 +214,7 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
         data_errors=contributions("data_error"),
         remainders=tuple(description.get("remainders", [np.nan] * len(description["goals"]))),
         resolves_diffusion=description.get("resolves_diffusion", True),
+        fields=description.get("fields", len(primal.element.blocks)),
         steady=description.get("steady", False),
         velocity=velocity,
     )

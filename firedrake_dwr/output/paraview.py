@@ -31,7 +31,7 @@ def write(record: Record, folder: Path, times: Sequence[float]) -> None:
     on_first_rank(comm, clear)
     for number, time in enumerate(times):
         slab = grid.locate(time)[0]
-        fields = {"u": record.primal.at(time)} | ({"z": record.dual.at(time)} if record.dual else {})
+        fields = {"u": record.at(time)} | ({"z": record.dual.at(time).leading(record.fields)} if record.dual else {})
         indicators = {}
         if parts is not None:
             in_time = parts.time[:, slab, None].repeat(len(grid.leaves[slab]), 1)

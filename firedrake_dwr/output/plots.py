@@ -69,7 +69,7 @@ def steps(record: Record, file: Any) -> Any:
 
 def _pictures(record: Record, times: np.ndarray, component: int, box: Box = None) -> list[Any]:
     optional("matplotlib")
-    return [picture(record.primal.at(time), component, box) for time in times]
+    return [picture(record.at(time), component, box) for time in times]
 
 
 def _boxes(zoom: Any, dim: int) -> np.ndarray:

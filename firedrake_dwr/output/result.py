@@ -69,7 +69,7 @@ class Result:
 
     def at(self, time: float | None = None) -> firedrake.Function:
         """The solution, on the mesh of the slab (t₀, t₁] that holds the time; by default the last."""
-        field = self._record.primal.at(self.times[-1] if time is None else time)
+        field = self._record.at(self.times[-1] if time is None else time)
         if self._exported is None or self._exported.leaves is not field.mesh:
             self._exported = ExportedMesh(field.mesh)
         return self._exported.function(field, "u")
@@ -84,7 +84,7 @@ class Result:
     def _unknown(self) -> tuple[firedrake.Function, Inputs]:
         if self._given_unknown is not None:
             return self._given_unknown
-        forest, element = self._record.primal.grid.forest, self._record.primal.element
+        forest, element = self._record.primal.grid.forest, self._record.element
         exported = ExportedMesh(LeafMesh(forest, forest.root_keys))
         inputs = Inputs(exported.mesh, element.degree + 3, {exported.mesh: forest})
         return firedrake.Function(exported.space(element), name="u"), inputs
@@ -103,8 +103,7 @@ class Result:
 
     def probe(self, points: Any, times: Any = None) -> np.ndarray:
         """The solution at one point, [time, ...], or at a list of them, [time, point, ...]; by default at `times`."""
-        primal, points = self._record.primal, np.asarray(points, dtype=float)
-        forest = primal.grid.forest
+        forest, points = self._record.primal.grid.forest, np.asarray(points, dtype=float)
         single = points.ndim < (1 if forest.cell.dim == 1 else 2)
         if forest.cell.dim > 1 and points.shape[-1:] != (forest.cell.dim,):
             raise ValueError(f"A point needs {forest.cell.dim} coordinates; got an array of shape {points.shape}.")
@@ -112,20 +111,20 @@ class Result:
         located = roots.locate(points.reshape(-1, forest.cell.dim), "The solution cannot be probed")
         values, times = [], self._times(times)
         for time in times.flat:
-            field = primal.at(time)
+            field = self._record.at(time)
             values.append(Sampler(field.mesh, *field.mesh.descend(*located)).evaluate(field))
-        series = np.array(values)[..., 0] if primal.element.component_of_dof[-1] == 0 else np.array(values)
+        series = np.array(values)[..., 0] if self._record.element.component_of_dof[-1] == 0 else np.array(values)
         return _per_time(series[:, 0] if single else series, times)
 
     def series(self, functional: ufl.Form, times: Any = None) -> np.ndarray:
         """A functional of the unknown, such as an outflow, at each time; by default at `times`."""
-        (u, inputs), primal = self._unknown, self._record.primal
+        (u, inputs), element = self._unknown, self._record.element
         terms = functional_terms(functional, u, inputs.forest.roots, "The functional")
-        rule = Rule(primal.element.degree + 3, effort=1)
-        form = averages.functional(terms, {"u": (u, primal.element)}, None, rule, inputs.afresh())
+        rule = Rule(element.degree + 3, effort=1)
+        form = averages.functional(terms, {"u": (u, element)}, None, rule, inputs.afresh())
         values, times = [], self._times(times)
         for time in times.flat:
-            field = primal.at(time)
+            field = self._record.at(time)
             values.append(form.value(Batch(field.mesh.local, time, values={"u": field.values[..., None]})))
         return _per_time(np.array(values), times)
 

@@ -69,4 +69,4 @@ class Supervisor:
         discretisation = self._discretisation
         if discretisation.flow and record.velocity:
             discretisation.inputs.carried(discretisation.flow.flow.symbol).assign(record.velocity)
-        return Result(record, verdict, (discretisation.problem.u, discretisation.inputs))
+        return Result(record, verdict, (discretisation.problem.as_written.u, discretisation.inputs))

@@ -125,9 +125,20 @@ class Record:
     """What a solve in still higher degrees adds to value + estimate. NaN if not tried, infinite if not possible."""
     resolves_diffusion: bool
     """False if the diffusion has layers that are thinner than the cells, which no estimate can see."""
+    fields: int
+    """The user's. The rates of those that have second time derivatives follow them in `primal` and `dual`."""
     steady: bool
     """Then there is one slab, from 0 to 1, in degree zero."""
     velocity: Field | None
+
+    @property
+    def element(self) -> Element:
+        """The user's."""
+        return self.primal.element.leading(self.fields)
+
+    def at(self, time: float) -> Field:
+        """The user's fields."""
+        return self.primal.at(time).leading(self.fields)
 
     @property
     def meshes(self) -> list[tuple[Forest, np.ndarray]]:

@@ -1,0 +1,73 @@
+"""Forms with Dt(u, 2)."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from support import scrambling, slow, steps, unit_mesh
+
+import firedrake_dwr as dwr
+from benchmarks.trust import waves
+from firedrake_dwr import Dt, t
+
+
+@pytest.mark.parametrize("maker", [waves.struck_membrane, waves.damped_string, slow(waves.seismic_waves)])
+def test_waves_meet_their_tolerance(maker):
+    case = maker(2)
+    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=1e-3)
+    assert result.converged and abs(result.value - case.true) <= result.uncertainty
+    parts = abs(result.history[-1].eta_time) + abs(result.history[-1].eta_space)
+    assert result.estimate == pytest.approx(case.true - result.value, abs=0.05 * parts)
+
+
+def test_it_is_the_system_that_one_would_write():
+    case = waves.damped_string(2)
+    V = case.problem.u.function_space()
+    whole, x = Function(V * V), SpatialCoordinate(V.mesh())[0]
+    (u, w), (a, b) = split(whole), TestFunctions(V * V)
+    F = ((Dt(u) - w) * a + (Dt(w) + w) * b + u.dx(0) * b.dx(0)) * dx
+    bcs = [DirichletBC(whole.function_space().sub(n), 0, "on_boundary") for n in (0, 1)]
+    by_hand = dwr.forward(dwr.Problem(F, whole, bcs, (sin(pi * x), 0)), times=steps(3))
+    assert dwr.forward(case.problem, times=steps(3)).probe(0.3) == pytest.approx(by_hand.probe(0.3)[:, 0], abs=1e-12)
+
+
+def check_a_system_comes_back(folder):
+    """A vector with nonlinear damping and inertia that changes, beside a scalar that has only a first derivative."""
+    mesh = unit_mesh("interval", 3)
+    W, (x,) = VectorFunctionSpace(mesh, "CG", 2, dim=2) * FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    whole, exact = Function(W), as_vector([x**2 * t**2, 1 + x * t, x - t])
+    v, q = TestFunctions(W)
+
+    def strong(u, p):
+        return Dt((1 + t) * Dt(u)) + Dt(u[0]) * Dt(u) + p * u, Dt(p + u[1])
+
+    (u, p), exact_u = split(whole), as_vector([exact[0], exact[1]])
+    (momentum, heat), (force, source) = strong(u, p), strong(exact_u, exact[2])
+    F = (inner(momentum - force, v) + inner(grad(u - exact_u), grad(v)) + (heat - source) * q) * dx
+    problem = dwr.Problem(F, whole, DirichletBC(W.sub(0).sub(1), exact[1], 2), exact, initial_rate=Dt(exact))
+    goals = [dwr.L2Error(exact), dwr.Goal(final=Dt(u[0]) * dx)]
+    result = dwr.solve(problem, goals, steps(2), time_degree=2, max_loops=3, marking=scrambling(), output=folder)
+    assert result.value == pytest.approx((0, 2 / 3), abs=1e-9)
+    for source in result, dwr.load(folder):
+        assert [part.ufl_shape for part in source.at(1).subfunctions] == [(2,), ()]
+        assert source.probe(0.5, 1) == pytest.approx([0.25, 1.5, -0.5])
+        assert source.series(source.u[1] * dx, 1) == pytest.approx(1.5)
+
+
+def test_a_discrete_solution_comes_back_in_the_users_space(folder):
+    check_a_system_comes_back(folder)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.timeout(600)
+def test_second_derivatives_in_parallel(folder):
+    check_a_system_comes_back(folder)
+
+
+def test_an_end_that_a_table_moves_sends_a_wave():
+    V = FunctionSpace(unit_mesh("interval", 40), "CG", 2)
+    u, v = Function(V), TestFunction(V)
+    end = DirichletBC(V, dwr.Table([0, 0.5, 1], [0, 1, 1]), 1)
+    problem = dwr.Problem((Dt(u, 2) * v + u.dx(0) * v.dx(0)) * dx, u, end)
+    result = dwr.forward(problem, times=steps(40, 0.8), time_degree=2)
+    assert result.probe([0.1, 0.55, 0.95], 0.8) == pytest.approx([1, 0.5, 0], abs=2e-3)
+    assert result.at().ufl_element() == V.ufl_element() and np.ndim(result.probe(0.5)) == 1
