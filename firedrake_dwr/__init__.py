@@ -8,6 +8,7 @@ from .adaptivity.estimators import EnrichedDual
 from .adaptivity.marking import Greedy, Indicators, Marks, PaperMarking, Uniform
 from .adaptivity.paper_estimator import PaperEstimator
 from .errors import CheckpointError, SolveError, UnsupportedError
+from .forms.flux import BoundaryFlux
 from .forms.goals import Goal, L2Error, L2Norm, PointValue
 from .forms.problem import Problem
 from .forms.table import Table
@@ -24,7 +25,7 @@ internals.warn_of_untested_release()
 
 __all__ = [
     "t", "Dt", "Table", "Problem", "Transport", "Stokes", "NavierStokes", "Darcy",
-    "Goal", "L2Error", "L2Norm", "PointValue",
+    "Goal", "L2Error", "L2Norm", "PointValue", "BoundaryFlux",
     "solve", "forward", "load", "read_mesh", "Result", "Output",
     "EnrichedDual", "PaperEstimator", "Greedy", "PaperMarking", "Uniform", "Indicators", "Marks",
     "CheckpointError", "SolveError", "UnsupportedError", "__version__",

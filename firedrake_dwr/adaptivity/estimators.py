@@ -61,16 +61,21 @@ class EnrichedDual:
 
 
 def weigh(dual: DualSlab, anisotropic: bool) -> list[tuple[float, np.ndarray]]:
-    slab, primal, enriched, residual = dual.slab, dual.primal, dual.enriched, dual.residual
+    slab, primal, enriched = dual.slab, dual.primal, dual.enriched
     # The data in the enriched space, and in that space with the primal degree in time.
     data = enriched.dirichlet.on_slab(slab, enriched.time)
     smooth_data = enriched.time.interpolate(primal.time, enriched.dirichlet.on_slab(slab, primal.time))
     require_finite(enriched.comm, data, "the Dirichlet data")
     by_direction = anisotropic and slab.mesh.forest.directions > 1
     parts, stabilisation = [], _stabilisation(dual, by_direction)
-    for z, reaction in zip(dual.duals, dual.reactions, strict=True):
+    for number, (z, reaction) in enumerate(zip(dual.duals, dual.reactions, strict=True)):
         smooth = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
         restricted = primal.constraints.normalised(primal.interpolate(enriched, z))
+        residual = dual.residual
+        if (flux := dual.fluxes.get(number)) is not None:
+            smooth = np.where(enriched.constraints.fixed[:, None], flux.smooth, smooth)
+            restricted = np.where(primal.constraints.fixed[:, None], flux.primal, restricted)
+            residual = residual + flux.elsewhere
         coarse = enriched.interpolate(primal, restricted)
         reaction = np.where(enriched.constraints.fixed[:, None], reaction, 0.0)
         in_time = residual * (z - smooth) + reaction * (data - smooth_data)

@@ -97,10 +97,10 @@ class Equation:
         self.F, self.u = F, u
         space = u.function_space()
         self.mesh = mesh_of(u)
-        self._roots = read_roots(self.mesh)
-        if not self._roots.conforming:
+        self.roots = read_roots(self.mesh)
+        if not self.roots.conforming:
             raise UnsupportedError("Meshes with hanging nodes, as from result.at(), cannot be the mesh of a problem.")
-        self.element = element_of(space, self._roots.cell)
+        self.element = element_of(space, self.roots.cell)
         arguments = arguments_of(F)
         if len(arguments) != 1 or arguments[0].function_space() != space:
             raise ValueError("F must be linear in one TestFunction of the unknown's space, and hold no TrialFunction.")
@@ -124,7 +124,7 @@ class Equation:
         self.bounds: list[Bound] = []
 
     def terms_of(self, form: ufl.Form, what: str) -> list[Term]:
-        return terms_of(form, self.u, self._roots, what)
+        return terms_of(form, self.u, self.roots, what)
 
     def expressions(self) -> list[Expr]:
         """The integrands and the Dirichlet data."""
@@ -133,15 +133,15 @@ class Equation:
     @property
     def walls(self) -> np.ndarray:
         """The facets of the roots that have Dirichlet data."""
-        return np.concatenate([np.zeros(0, dtype=int), *(bc.facets(self._roots) for bc in self.dirichlet)])
+        return np.concatenate([np.zeros(0, dtype=int), *(bc.facets(self.roots) for bc in self.dirichlet)])
 
     @property
     def enclosed(self) -> bool:
         """Whether Dirichlet data covers the whole boundary."""
-        return bool(np.isin(self._roots.boundary, self.walls).all())
+        return bool(np.isin(self.roots.boundary, self.walls).all())
 
     def _read_conditions(self) -> list[Dirichlet]:
-        return [read_condition(bc, self.u, self.element, self._roots) for bc in self._bcs]
+        return [read_condition(bc, self.u, self.element, self.roots) for bc in self._bcs]
 
     @cached_property
     def _coefficients(self) -> list[Expr] | None:
@@ -207,7 +207,7 @@ class Problem(Equation):
         if self.steady and holds_time([term.integrand for term in self.written_terms]):
             raise ValueError("The form holds t, but no time derivative of the unknown: write one as Dt(u).")
         if not self._inner_rates:
-            check_pins(self.dirichlet, self.terms.volume, self.symbols, self._roots)
+            check_pins(self.dirichlet, self.terms.volume, self.symbols, self.roots)
         self.unstabilised = F
         """The form without its stabilisation, which the paper's estimator treats apart."""
 
@@ -232,10 +232,14 @@ class Problem(Equation):
         """The user's, in whose unknown goals and results are. Its fields are the first of this one's."""
         return self._origin[0] if self._origin else self
 
+    def tested_in(self, component: int) -> int:
+        """The component of the test function that stands for one of the user's."""
+        return self._origin[1].tested_in(component) if self._origin else component
+
     def functional_terms(self, form: Any, what: str) -> list[Term]:
         if self._origin and isinstance(form, ufl.Form):
             form = self._origin[1].lifted(form, self.symbols["reference"])
-        return [] if form is None else functional_terms(form, self.u, self._roots, what)
+        return [] if form is None else functional_terms(form, self.u, self.roots, what)
 
     @property
     def steady(self) -> bool:
@@ -253,7 +257,7 @@ class Problem(Equation):
             return self._in_first_order()
         problem = self._at_rest() if steady and not self.steady else copy(self)
         problem.dirichlet = self._read_conditions()
-        check_pins(problem.dirichlet, problem.terms.volume, self.symbols, self._roots)
+        check_pins(problem.dirichlet, problem.terms.volume, self.symbols, self.roots)
         if steady and holds_time(problem.expressions()):
             raise ValueError("A run with no times is steady, so its data cannot hold t.")
         return problem

@@ -54,6 +54,9 @@ class FirstOrder:
         expression = expand_derivatives(rewrite(expression, lambda node: whole if node is u else None))
         return {number for number, field in enumerate(apart) if contains(expression, field)}
 
+    def tested_in(self, component: int) -> int:
+        return self._place.get(component, component)
+
     def form(self, F: ufl.Form) -> ufl.Form:
         u, test = self.u, self._test
         kinematic = sum((Dt(u[own]) - u[rate]) * test[own] for own, rate in self._place.items())
@@ -64,7 +67,7 @@ class FirstOrder:
         symbols, u, own = self._symbols, self._symbols["u"], range(self._element.components[-1].stop)
         new = {
             u: self._like_u(components(self.u)),
-            symbols["z"]: self._like_u([self._test[self._place.get(n, n)] for n in own]),
+            symbols["z"]: self._like_u([self._test[self.tested_in(n)] for n in own]),
             symbols["rate"]: self._like_u([self.u[self._place[n]] if n in self._place else ufl.zero() for n in own]),
         }
         if reference is not None:

@@ -13,6 +13,7 @@ import numpy as np
 from ufl.classes import Expr, Grad
 
 from ..forms.expressions import Term, coefficients_of, components, contains, nodes
+from ..forms.flux import BoundaryFlux, Flux
 from ..forms.goals import Goal, PointValue
 from ..forms.problem import Equation, Problem, SlabTerms
 from ..meshes.element import Element
@@ -97,6 +98,7 @@ class Objective:
     def __init__(self, goal: Goal, problem: Problem, inputs: Inputs, rule: Rule) -> None:
         self.goal, self.steady = goal, problem.steady
         self.running, self.final = goal.terms(problem)
+        self.flux = Flux.of(goal, problem) if isinstance(goal, BoundaryFlux) else None
         self.needs_reference = any(contains(t.integrand, problem.symbols["reference"]) for t in self.running)
         self.nonlinear = coefficients_of(self.running + self.final, problem.u) is None and not goal.linearise_at_primal
         sloped = [term for term in self.running + self.final if _holds_slope(term, problem.u)]

@@ -16,6 +16,7 @@ import numpy as np
 from ufl import classes
 from ufl.classes import Expr
 
+from ..forms.conditions import Dirichlet
 from ..forms.expressions import Term
 from ..forms.flow import flow_of
 from ..forms.problem import Equation, Problem
@@ -75,14 +76,20 @@ class Fingerprinter:
         def places(labels: tuple) -> tuple:
             return tuple(digest(label.chosen) if isinstance(label, Entities) else label for label in labels)
 
+        def of_conditions(conditions: list[Dirichlet]) -> str:
+            return digest([(bc.components, places(bc.labels), of(bc.value)) for bc in conditions])
+
+        def of_goal(objective: Any) -> tuple:
+            flux = (of_conditions(objective.flux.weights), objective.flux.over_time) if objective.flux else ()
+            return type(objective.goal).__name__, of_terms(objective.running), of_terms(objective.final), *flux
+
         equation = self._equation
         found = {
             "form": of_terms(equation.written_terms),
-            "Dirichlet data": digest([(bc.components, places(bc.labels), of(bc.value)) for bc in equation.dirichlet]),
+            "Dirichlet data": of_conditions(equation.dirichlet),
         }
         if isinstance(equation, Problem):
-            goals = [(type(o.goal).__name__, of_terms(o.running), of_terms(o.final)) for o in objectives]
-            found |= {"initial value": of(equation.initial), "goal": digest(goals)}
+            found |= {"initial value": of(equation.initial), "goal": digest(list(map(of_goal, objectives)))}
         return found
 
     def _coarse(self, expression: Expr) -> str:

@@ -33,8 +33,8 @@ def checked_goals(goal: Any) -> list[Goal]:
     goals = list(goal) if isinstance(goal, Sequence) else [goal]
     if not goals or not all(isinstance(entry, Goal) for entry in goals):
         raise TypeError(
-            "The goal must be a functional of u, given as Goal(running=…, final=…), L2Norm(), L2Error() or "
-            f"PointValue(…), or a list of these; not {type(goal).__name__}."
+            "The goal must be a functional of u, given as Goal(running=…, final=…), L2Norm(), L2Error(), "
+            f"PointValue(…) or BoundaryFlux(…), or a list of these; not {type(goal).__name__}."
         )
     return goals
 

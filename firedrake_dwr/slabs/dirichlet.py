@@ -6,8 +6,8 @@ import numpy as np
 
 from ..features.search import Data
 from ..forms.conditions import Dirichlet
-from ..kernels.lagrangian import Residual
-from ..kernels.points import Points
+from ..kernels.compiled import Rule
+from ..kernels.points import Points, PointValues
 from ..meshes.grid import TimeBasis
 from ..meshes.labels import Entities
 from ..meshes.space import Space
@@ -17,13 +17,15 @@ from .slab import Slab
 class BoundaryData:
     """g(xᵢ, t) − level at the nodes xᵢ of the `fixed` dofs. A later condition overrides an earlier one."""
 
-    def __init__(self, forms: Residual, space: Space, level: float) -> None:
-        self._forms, self._space, self._level = forms, space, level
+    def __init__(
+        self, conditions: list[Dirichlet], values: list[PointValues], rule: Rule, space: Space, level: float = 0.0
+    ) -> None:
+        self._values, self._rule, self._space, self._level = values, rule, space, level
         self.dofs: list[np.ndarray] = []
         """for each condition"""
         self._steady: dict[int, np.ndarray] = {}
         self._points, self._entries, self._facet_counts = [], [], []
-        for bc in forms.equation.dirichlet:
+        for bc in conditions:
             facets = np.isin(space.mesh.whole.root_facets, bc.facets(space.mesh.forest.roots))
             dofs = _dofs(space, bc, facets)
             normals = space.normals(facets)[dofs] if bc.holds_normal else None
@@ -41,14 +43,14 @@ class BoundaryData:
             if edges is None:
                 values[dofs] = self.at(number, slab.start + slab.step * time.nodes) - self._level
             else:
-                data, points = self._forms.dirichlet[number], self._points[number]
+                data, points = self._values[number], self._points[number]
                 projected = data.projected(points, slab.start, slab.step, edges, time)
                 values[dofs] = projected[self._entries[number]] - self._level
         return values
 
     def at(self, number: int, times: np.ndarray) -> np.ndarray:
         """[its dof, time]: one condition's g."""
-        data, points = self._forms.dirichlet[number], self._points[number]
+        data, points = self._values[number], self._points[number]
         if data.is_steady:
             if number not in self._steady:
                 self._steady[number] = data.at(points, times[0])[self._entries[number]][:, None]
@@ -56,7 +58,7 @@ class BoundaryData:
         return np.stack([data.at(points, time)[self._entries[number]] for time in times], 1)
 
     def _intervals(self, number: int, slab: Slab) -> np.ndarray | None:
-        data, rule = self._forms.dirichlet[number].data, self._forms.factory.rule
+        data, rule = self._values[number].data, self._rule
         if not (rule.effort and slab.step and _escapes_nodes(data, slab)):
             return None
         return data.edges(slab.start, slab.step, self._facet_counts[number], rule.time, self._space.element.cell.dim)

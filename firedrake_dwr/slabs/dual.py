@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from ..parallel import require_finite
+from .flux import FluxWeights
 from .slab import Slab, State
 from .system import System
 
@@ -32,6 +33,8 @@ class DualSlab:
     """The dual residual, which vanishes except at the Dirichlet dofs."""
     goal_inputs: list[dict[str, np.ndarray]]
     """What each goal reads at u_h, on the enriched cells."""
+    fluxes: dict[int, FluxWeights] = field(default_factory=dict)
+    """For the goals whose duals have Dirichlet data on this slab."""
 
     @cached_property
     def loads(self) -> np.ndarray:
@@ -47,10 +50,14 @@ class DualSlab:
 
 
 def solve_duals(
-    system: System, slab: Slab, state: State, cell_loads: list[np.ndarray]
+    system: System, slab: Slab, state: State, cell_loads: list[np.ndarray], data: dict[int, np.ndarray]
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The duals and their reactions. `data` has the Dirichlet values of those for which they are not zero."""
     loads = [
         require_finite(system.comm, system.space.assemble_vector(load), "the goal's derivative") for load in cell_loads
     ]
+    for number, values in data.items():
+        loads[number] = loads[number] - system.apply_transpose(slab, state, values)
     found = system.solve_dual(slab, state, loads)
-    return [require_finite(system.comm, z, "the dual solution") for z, _ in found], [rest for _, rest in found]
+    duals = [require_finite(system.comm, z + data.get(n, 0.0), "the dual solution") for n, (z, _) in enumerate(found)]
+    return duals, [rest for _, rest in found]

@@ -30,7 +30,10 @@ class Equations:
 
     @cached_property
     def dirichlet(self) -> BoundaryData:
-        return BoundaryData(self.forms, self.space, self.scheme.level)
+        forms = self.forms
+        return BoundaryData(
+            forms.equation.dirichlet, forms.dirichlet, forms.factory.rule, self.space, self.scheme.level
+        )
 
     @cached_property
     def constraints(self) -> Constraints:

@@ -11,6 +11,7 @@ from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.lagrangian import ONCE_A_SWEEP, FunctionalFactory, Objective
 from ..meshes.overlay import Overlay
+from .flux import FluxForms
 from .slab import Slab
 
 CellValues = dict[str, np.ndarray]
@@ -21,6 +22,7 @@ class GoalForms:
 
     def __init__(self, objective: Objective, factory: FunctionalFactory, last_time: float) -> None:
         self._objective, self._factory, self._last_time = objective, factory, last_time
+        self.flux = FluxForms(objective.flux, factory, last_time) if objective.flux else None
         if objective.support is not None:
             factory = factory.with_effort(0)  # The support's own cells resolve the weight.
         self._running = factory.with_effort(ONCE_A_SWEEP if objective.steady else 1).over_slab(objective.running)

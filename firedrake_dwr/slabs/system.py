@@ -96,6 +96,11 @@ class System(Equations):
             found.append((dual, load - operator.apply(dual, transpose=True)))
         return found
 
+    def apply_transpose(self, slab: Slab, state: State, values: np.ndarray) -> np.ndarray:
+        if self.scheme.separable:
+            return self.jacobian(slab, state).apply(values, transpose=True)
+        return self._transposed_action(slab, state)(values)
+
     @property
     def _is_exact(self) -> bool:
         """Whether the Jacobian itself is about as cheap to factor as a Kronecker operator near it."""

@@ -12,6 +12,7 @@ from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.overlay import Overlay
 from ..meshes.space import Space
 from ..slabs.dual import DualSlab, solve_duals
+from ..slabs.flux import FluxWeights
 from ..slabs.objective import CellValues
 from ..slabs.slab import Slab, State
 from .discretisation import Discretisation
@@ -78,7 +79,17 @@ class Backward:
         for number, slope in enumerate(self.slopes):
             zero = np.zeros_like(at_primal[number]["u"])
             loads.append(zero + slope * goals[number].derivative(slab, at_middle[number]) + couplings[number])
-        duals, reactions = solve_duals(enriched, slab, middle, loads)
+        data, fluxes = {}, {}
+        for number, flux in enumerate(goal.flux for goal in goals[: self.count]):
+            if flux is not None and flux.counts_on(slab):
+                data[number] = flux.weights(enriched, slab)
+                loads[number] += flux.elsewhere(enriched, slab, "u", u=middle.values, z=data[number])
+                fluxes[number] = FluxWeights(
+                    smooth=flux.weights(enriched, slab, primal.time),
+                    primal=flux.weights(primal, slab),
+                    elsewhere=enriched.space.assemble_vector(flux.elsewhere(enriched, slab, "z", u=state.values)),
+                )
+        duals, reactions = solve_duals(enriched, slab, middle, loads, data)
 
         weighing = discretisation.weighing.on(slab.mesh, enriched.space)
         for number, load in enumerate(self._flow_loads):
@@ -95,6 +106,7 @@ class Backward:
             duals=duals,
             reactions=reactions,
             goal_inputs=at_primal,
+            fluxes=fluxes,
         )
         return dual, [enriched.coupling(slab, middle, z) for z in duals] if earlier else []
 

@@ -140,6 +140,7 @@ class Discretisation:
     def expressions(self) -> list[Expr]:
         """All the UFL that the run reads."""
         goals = [term.integrand for objective in self.objectives for term in objective.running + objective.final]
+        goals += [w.value for objective in self.objectives if objective.flux for w in objective.flux.weights]
         return [*self.problem.expressions(), *goals, self.problem.initial]
 
     def _carry_functions(self) -> FlowSolver | None:

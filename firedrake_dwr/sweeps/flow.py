@@ -117,7 +117,7 @@ class FlowSolver:
             for weights in sensitivities
         ]
         try:
-            duals, reactions = solve_duals(enriched, slab, middle, loads)
+            duals, reactions = solve_duals(enriched, slab, middle, loads, {})
         except SolveError as error:
             raise SolveError(f"the dual flow on {len(slab.mesh.leaves)} cells: {error}") from None
         return DualSlab(

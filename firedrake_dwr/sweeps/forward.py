@@ -17,7 +17,7 @@ from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.overlay import Overlay
 from ..meshes.space import Space
-from ..slabs.slab import Slab
+from ..slabs.slab import Slab, State
 from ..slabs.system import System
 from ..storage import Budget, Store
 from ..timing import timed
@@ -158,6 +158,9 @@ class _March:
                 better = enriched.solve(slab, self._enriched_end, lambda: enriched.interpolate(primal, values))
                 self.enriched.append(better)
                 reference, self._enriched_end = enriched.space.to_cells(better), enriched.end_value(better)
+        for number, goal in enumerate(self._discretisation.primal_goals):
+            if goal.flux is not None:
+                self.integrals[number] += goal.flux.integral(primal, slab, State(values, previous))
         self._integrate_goals(slab, cells, reference)
         self.primal.append(values)
         self.dofs += primal.space.size * primal.time.size

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..memory import rank_memory
+from ..slabs.slab import State
 from ..timing import timed
 from .discretisation import Discretisation
 from .flow import FlowSolver
@@ -58,8 +59,14 @@ class Verification:
                 embedded = system.interpolate(primal, solution.values[index])
                 with naming("checking", index, slab, discretisation):
                     values = system.solve(slab, previous, embedded.copy)
-                cells, previous = system.space.to_cells(values), system.end_value(values)
+                cells, state, previous = (
+                    system.space.to_cells(values),
+                    State(values, previous),
+                    system.end_value(values),
+                )
                 for number in range(len(integrals)):
+                    if (flux := self._goals[number].flux) is not None:
+                        integrals[number] += flux.integral(system, slab, state)
                     read = {"u": cells}
                     if discretisation.objectives[number].needs_reference:
                         read = {"u": system.space.to_cells(embedded), "reference": cells}

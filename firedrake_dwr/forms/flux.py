@@ -1,0 +1,115 @@
+"""What leaves through a Dirichlet boundary, as a residual."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.classes import CellAvg, Expr, Grad, Zero
+
+from ..meshes.labels import Entities, Label, numbered
+from .checks import check_boundary_label
+from .conditions import Dirichlet, read_condition
+from .expressions import Term, as_expression, components, contains, expanded, rewrite, shaped
+from .goals import Goal
+from .instants import holds_time
+from .problem import Problem
+from .time import t
+
+
+class BoundaryFlux(Goal):
+    """−F(u; w), where w is `weight` on the boundary parts `labels`: the heat or mass that leaves there, or a force.
+
+    Those parts must have Dirichlet data. For a mixed space `weight` has an entry for each field. The flux is that at
+    the last time, or with `running` or a `window` its integral in time.
+    """
+
+    def __init__(
+        self,
+        labels: Any,
+        weight: Any = 1,
+        running: bool = False,
+        window: tuple[float, float] | None = None,
+        *,
+        name: str = "boundary flux",
+    ) -> None:
+        super().__init__(window=window, name=name)
+        if not isinstance(running, bool | np.bool_):
+            raise TypeError(f"running must be True or False, not {running!r}.")
+        self.labels = tuple(labels) if isinstance(labels, tuple | list) else (labels,)
+        self.weight, self.over_time = weight, bool(running) or window is not None
+
+    def terms(self, problem: Problem) -> tuple[list[Term], list[Term]]:
+        return [], []
+
+    def breaks(self, running: list[Term]) -> list[float]:
+        return list(self.window or ())
+
+
+@dataclass(frozen=True)
+class Flux:
+    """J = −A(u)(w) + C(u)(w), where w has the `weights` at the nodes of the boundary part, and is zero at all others.
+
+    Where that part meets another Dirichlet boundary, w reaches one cell along it. C gives back what passes there.
+    """
+
+    weights: list[Dirichlet]
+    over_time: bool
+    elsewhere: dict[Label | None, list[Term]]
+    """The terms of C, by the region of the form's terms that they come from."""
+
+    @classmethod
+    def of(cls, goal: BoundaryFlux, problem: Problem) -> Flux:
+        roots, labels = problem.roots, tuple(numbered(label, problem.mesh) for label in goal.labels)
+        for label in labels:
+            check_boundary_label(label, roots, "BoundaryFlux", interior=True)
+        weights, others = [], defaultdict(list)
+        for component, value in _weights(goal, problem).items():
+            block = next(n for n, own in enumerate(problem.element.components) if component in own)
+            weight = Dirichlet(block, range(component, component + 1), value, labels)
+            held = [bc.facets(roots) for bc in problem.dirichlet if component in bc.components]
+            own, held_facets = weight.facets(roots), np.concatenate([np.zeros(0, dtype=int), *held])
+            if not (len(own) and np.isin(own, held_facets).all()):
+                raise ValueError(
+                    f"BoundaryFlux needs Dirichlet data on all of {goal.labels} wherever its weight is not zero. "
+                    "Elsewhere the form gives the flux itself: write that as a Goal."
+                )
+            weights.append(read_condition(weight, problem.u, problem.element, roots))
+            others[tuple(np.setdiff1d(held_facets, own).tolist())].append(component)
+        elsewhere: dict[Label | None, list[Term]] = defaultdict(list)
+        for facets, chosen in others.items():
+            beside = Entities(roots.closure(np.array(facets, dtype=int)))
+            if roots.closure(weights[0].facets(roots))[beside.chosen].any():
+                for term in (term for term in problem.terms.volume if not term.on_boundary):
+                    elsewhere[term.label] += expanded([Term(_conormal(term.integrand, problem, chosen), True, beside)])
+        return cls(weights, goal.over_time, dict(elsewhere))
+
+
+def _weights(goal: BoundaryFlux, problem: Problem) -> dict[int, Expr]:
+    """By the component of the test function."""
+    weight = as_expression(goal.weight, problem.as_written.u.ufl_shape, "The weight, with an entry for each field,")
+    if problem.steady and (goal.window or holds_time([weight])):
+        raise ValueError("A run with no times is steady, so its goal can hold neither t nor a window.")
+    inside = 1 if goal.window is None else ufl.conditional(ufl.And(t > goal.window[0], t < goal.window[1]), 1, 0)
+    entries = {problem.tested_in(n): inside * w for n, w in enumerate(components(weight)) if not isinstance(w, Zero)}
+    if not entries:
+        raise ValueError("The weight of BoundaryFlux is zero.")
+    return entries
+
+
+def _conormal(integrand: Expr, problem: Problem, chosen: list[int]) -> Expr:
+    """σ·n z for some components of z, from σ·∇z + f z."""
+    test, normal = problem.symbols["z"], ufl.FacetNormal(problem.mesh)
+    entries = [entry if number in chosen else Zero() for number, entry in enumerate(components(test))]
+
+    def rule(node: Expr) -> Expr | None:
+        if isinstance(node, Grad) and isinstance(node.ufl_operands[0], ufl.Argument):
+            return shaped([entry * n for entry in entries for n in normal], node.ufl_shape)
+        if isinstance(node, ufl.Argument) or (isinstance(node, Grad | CellAvg) and contains(node, test)):
+            return Zero(node.ufl_shape)
+        return None
+
+    return rewrite(integrand, rule)

@@ -1,0 +1,63 @@
+"""A boundary flux on one slab. Its dual solution has the flux's weight as Dirichlet data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..forms.flux import Flux
+from ..kernels.batch import Batch
+from ..kernels.lagrangian import FunctionalFactory
+from ..meshes.grid import TimeBasis
+from .dirichlet import BoundaryData
+from .slab import Slab, State
+from .system import System
+
+
+@dataclass(frozen=True)
+class FluxWeights:
+    """What the estimate needs beside the dual: w in the degrees to which that is restricted, and C(u_h)."""
+
+    smooth: np.ndarray
+    """in the enriched space, but of the primal degree in time"""
+    primal: np.ndarray
+    elsewhere: np.ndarray
+
+
+class FluxForms:
+    """`Flux` in the degrees of one scheme."""
+
+    def __init__(self, flux: Flux, factory: FunctionalFactory, last_time: float) -> None:
+        self._flux, self._rule, self._last_time = flux, factory.rule, last_time
+        self._values = [factory.at_points(weight.value) for weight in flux.weights]
+        self._elsewhere = {region: factory.over_slab(terms) for region, terms in flux.elsewhere.items()}
+
+    def counts_on(self, slab: Slab) -> bool:
+        return self._flux.over_time or slab.end == self._last_time
+
+    def weights(self, system: System, slab: Slab, time: TimeBasis | None = None) -> np.ndarray:
+        """w as free values, in the system's degree in time or a lower one."""
+        data, time = BoundaryData(self._flux.weights, self._values, self._rule, system.space), time or system.time
+        if self._flux.over_time:
+            return system.time.interpolate(time, data.on_slab(slab, time))
+        values = np.zeros((system.space.owned_size, 1))
+        for number, dofs in enumerate(data.dofs):
+            values[dofs] = data.at(number, np.array([slab.end]))
+        # Integrating against this polynomial evaluates any other at the slab's end.
+        return system.time.interpolate(time, values * time.end / (slab.step * time.weights))
+
+    def elsewhere(self, system: System, slab: Slab, variable: str, **free: np.ndarray) -> np.ndarray:
+        """[local cell, dof, time]: a derivative of C."""
+        cells, values = slab.mesh.local, {name: system.space.to_cells(part) for name, part in free.items()}
+        total = np.zeros_like(values["u"])
+        for region, form in self._elsewhere.items():
+            rows = slice(None) if region is None else cells.region(region)
+            total[rows] += form.derivative(Batch(cells, slab.start, slab.step, values), variable)[rows]
+        return total
+
+    def integral(self, system: System, slab: Slab, state: State) -> float:
+        if not self.counts_on(slab):
+            return 0.0
+        given_back = system.space.assemble_vector(self.elsewhere(system, slab, "z", u=state.values))
+        return system.comm.allreduce(np.sum((given_back - system.residual(slab, state)) * self.weights(system, slab)))
