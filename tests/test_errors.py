@@ -108,7 +108,7 @@ UNSUPPORTED = {
     "FacetArea": lambda h: h.problem(h.u / FacetArea(h.mesh) * h.v * ds),
     "only constants": lambda h: h.problem(nullspace=VectorSpaceBasis([Function(h.V)])),
     "Mixed-cell": lambda h: dwr.Darcy(Mesh(str(Path(__file__).parent / "data" / "plate_mixed.msh"))),
-    "Periodic": lambda h: Heat(PeriodicUnitSquareMesh(3, 3)).problem(),
+    "at least three cells": lambda h: Heat(PeriodicUnitIntervalMesh(2)).problem(),
     "Manifold": lambda h: Heat(UnitIcosahedralSphereMesh()).problem(),
     "Extruded": lambda h: Heat(ExtrudedMesh(UnitIntervalMesh(2), 2)).problem(),
     "hanging nodes": lambda h: Heat(

@@ -35,15 +35,19 @@ def seasons(degree: int = 1) -> Case:
     return Case(problem, dwr.Goal(running=(u - 283) ** 2 / (10 * year) * dx), [0, 5 * year, 10 * year], 25 * depth)
 
 
-def gray_scott(degree: int = 1, cells: int = 5) -> Case:
-    """Spots whose indicators cancel, on a quarter of their symmetric square. The value is a spectral code's."""
-    _, whole, (a, b), (p, q), x, y = pair(SquareMesh(cells, cells, 1.25, quadrilateral=True), degree)
+def gray_scott(degree: int = 1, cells: int = 5, torus: bool = False) -> Case:
+    """Spots whose indicators cancel, on a torus or a quarter of it. The value is a spectral code's."""
+    make, quarters = (PeriodicSquareMesh, 2) if torus else (SquareMesh, 1)
+    mesh = make(quarters * cells, quarters * cells, quarters * 1.25, quadrilateral=True)
+    _, whole, (a, b), (p, q), x, y = pair(mesh, degree)
+    if torus:  # The spots lie around the corner where the seams meet.
+        x, y = abs(x - 1.25), abs(y - 1.25)
     F = ((Dt(a) + a * b**2 - 0.024 * (1 - a)) * p + 8e-5 * dot(grad(a), grad(p))) * dx
     F += ((Dt(b) - a * b**2 + 0.084 * b) * q + 4e-5 * dot(grad(b), grad(q))) * dx
     in_square = And(abs(x - 1.25) <= 0.25, abs(y - 1.25) <= 0.25)
     seed = conditional(in_square, (sin(4 * pi * x) * sin(4 * pi * y)) ** 2 / 4, 0)
     problem = dwr.Problem(F, whole, initial=(1 - 2 * seed, seed))
-    return Case(problem, dwr.Goal(final=4 * a * b**2 * dx), np.linspace(0, 50, 6), 0.00525074)
+    return Case(problem, dwr.Goal(final=4 / quarters**2 * a * b**2 * dx), np.linspace(0, 50, 6), 0.00525074)
 
 
 def fisher(degree: int = 1) -> Case:

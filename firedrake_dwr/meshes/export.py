@@ -16,17 +16,19 @@ from .field import Field
 from .labels import BOUNDARY
 from .leaf_mesh import LeafMesh
 from .names import number_by_first_use
+from .reading import forest_on
 
 PLEX_VERTEX_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
 
 
 class ExportedMesh:
-    """A hanging face becomes a slit, which is not labelled as boundary. Functions are continuous across it."""
+    """A hanging face, or a periodic mesh's seam, becomes a slit, which is not labelled as boundary."""
 
     def __init__(self, leaves: LeafMesh) -> None:
         self.leaves, self.cell, whole = leaves, leaves.forest.cell, leaves.whole
         corners = whole.exact_coordinates(self.cell.vertices)
-        numbers, first = number_by_first_use(leaves.vertex_names.ravel())
+        names = forest_on(leaves.forest.roots.unwrapped()).vertex_names(leaves.leaves)
+        numbers, first = number_by_first_use(names.ravel())
         cells = numbers.reshape(len(whole), -1)[:, PLEX_VERTEX_ORDER.get(self.cell.name, slice(None))]
         self.mesh = internals.mesh_from_cells(cells, corners.reshape(-1, self.cell.dim)[first], leaves.comm)
         # Firedrake renumbers cells and their vertices; the coordinates tell how.

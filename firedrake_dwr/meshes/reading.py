@@ -40,7 +40,7 @@ class CellOrder:
         self.mesh, self.cell, self.comm = mesh, supported_cell(mesh), mesh.comm
         self.count = internals.owned_cell_count(mesh)
         self.basis = lagrange(self.cell, degree_of(mesh.coordinates))
-        self.nodes = cell_values(mesh.coordinates, self.basis)[: self.count]
+        self.nodes = _geometry(mesh.coordinates, self.basis)[: self.count]
         corners = self.basis.values(self.cell.vertices).round(12) @ self.nodes
         low = np.min(self.comm.allgather(corners.min((0, 1), initial=np.inf)), axis=0)
         extent = self.comm.allreduce((corners - low).max(initial=0), MPI.MAX)
@@ -79,17 +79,37 @@ def read_roots(mesh: Any) -> Roots:
     origin = nodes[:, order.basis.values(cell.vertices[:1]).argmax()]
     cells, facets = (points[:count] for points in internals.plex_points(mesh, len(cell.facets)))
     facets = np.take_along_axis(facets, cell.facets_under(order.vertex_order), 1)
-    return Roots(
+    roots = Roots(
         comm=mesh.comm,
         basis=order.basis,
         vertices=number_by_first_use(vertices.ravel())[0].reshape(vertices.shape),
         origin=origin,
         offsets=nodes - origin[:, None],
-        boundary=order.labels(internals.BOUNDARY_LABEL, facets)[1],
+        boundary=order.labels(internals.BOUNDARY_LABEL, facets).get(1, np.zeros(0, dtype=int)),
         facet_labels=order.labels(internals.FACET_LABELS, facets),
         regions=order.labels(internals.CELL_LABELS, cells),
         nodes=nodes,
     )
+    if roots.is_ambiguous:
+        raise UnsupportedError(
+            "A periodic mesh needs at least three cells along each direction in which it is periodic."
+        )
+    return roots
+
+
+def _geometry(coordinates: firedrake.Function, basis: Basis) -> np.ndarray:
+    """[local cell, node, axis]. On a periodic mesh they jump across the seam."""
+    if coordinates.ufl_element().family() in ("Lagrange", "Q"):
+        return cell_values(coordinates, basis)
+    broken = lagrange(basis.cell, basis.degree, False)
+    nodes = broken.values(basis.nodes) @ cell_values(coordinates, broken)
+    # The mesh's own numbers, where it has them, so that cells on one wall agree to the last bit.
+    given = coordinates.dat.data_ro_with_halos.reshape(-1, basis.cell.dim)[
+        internals.cell_nodes(coordinates.function_space())
+    ]
+    nearest = np.linalg.norm(nodes[:, :, None] - given[:, None], axis=3).argmin(2)
+    given = np.take_along_axis(given, nearest[..., None], 1)
+    return np.where(abs(given - nodes) <= 1e-13 * abs(given).max((1, 2), keepdims=True), given, nodes)
 
 
 def forest_on(roots: Roots) -> Forest:
@@ -169,8 +189,8 @@ def supported_cell(mesh: Any) -> ReferenceCell:
         raise UnsupportedError(f"Meshes of {mesh.ufl_cell().cellname} cells are not supported.")
     if mesh.geometric_dimension != mesh.topological_dimension:
         raise UnsupportedError("Manifold meshes, with more coordinates than dimensions, are not supported.")
-    if mesh.ufl_coordinate_element().family() not in ("Lagrange", "Q"):
-        raise UnsupportedError("Periodic meshes, and others with discontinuous coordinates, are not supported.")
+    if (family := mesh.ufl_coordinate_element().family()) not in ("Lagrange", "Q", "Discontinuous Lagrange", "DQ"):
+        raise UnsupportedError(f"Coordinates in the family '{family}' are not supported: use Lagrange elements.")
     return reference_cell(mesh.ufl_cell().cellname)
 
 

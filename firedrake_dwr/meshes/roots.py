@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -57,6 +57,21 @@ class Roots:
         """Whether every facet is shared by two cells or lies on the boundary."""
         _, uses = np.unique(scramble(self.vertices) @ self.cell.facets.T.astype(np.uint64), return_counts=True)
         return bool((uses == 1).sum() == len(self.boundary))
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether two cells or facets have the same vertices, as on a periodic mesh that is too short."""
+        cells, facets = self.entity_names[:, -1], self.entity_names[:, -1 - len(self.cell.facets) : -1]
+        repeated = (np.diff(np.sort(self.vertices)) == 0).any() or len(np.unique(cells)) < len(cells)
+        return bool(repeated or np.unique(facets, return_counts=True)[1].max() > 2)
+
+    def unwrapped(self) -> Roots:
+        """Cut open along the seams of a periodic mesh."""
+        points = (self.origin[:, None] + self.vertex_offsets).reshape(self.vertices.size, -1)
+        _, first, vertex = np.unique(self.vertices.ravel(), return_index=True, return_inverse=True)
+        periods = np.rint(8 * (points - points[first[vertex]]) / np.ptp(points, axis=0))
+        numbers = np.unique(np.column_stack([vertex, periods]), axis=0, return_inverse=True)[1]
+        return replace(self, vertices=numbers.reshape(self.vertices.shape))
 
     def facets(self, label: Label) -> np.ndarray:
         if isinstance(label, Entities):
