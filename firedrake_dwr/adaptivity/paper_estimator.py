@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..errors import UnsupportedError
 from ..meshes.element import Element
 from ..meshes.grid import TimeBasis
 from ..meshes.leaf_mesh import LeafMesh
@@ -38,6 +39,14 @@ class PaperEstimator:
     size_factor: ClassVar[float] = 1.0
 
     def weigher(self, discretisation: Discretisation) -> Weigher:
+        problem = discretisation.problem
+        for what, is_there in {
+            "a steady problem": problem.steady,
+            "BoundaryFlux": any(objective.flux for objective in discretisation.objectives),
+            "Real fields": problem.element.is_real.any(),
+        }.items():
+            if is_there:
+                raise UnsupportedError(f"PaperEstimator does not serve {what}: use the default estimator.")
         return PaperWeigher(discretisation)
 
 

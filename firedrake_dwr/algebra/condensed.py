@@ -79,7 +79,10 @@ class _Skeleton:
 
     def __init__(self, constraints: Constraints, has_diagonal: np.ndarray, time_nodes: int) -> None:
         space, self.comm = constraints.space, constraints.space.comm
-        fixed, inside = concatenated(self.comm, constraints.fixed), ~space.element.on_facet.any(0)
+        fixed, inside = (
+            concatenated(self.comm, constraints.fixed),
+            ~space.element.on_facet.any(0) & ~space.element.is_real,
+        )
         is_weak = summed_over_ranks(self.comm, (~has_diagonal).astype(int)) > 0
         inside &= ~is_weak
         if fixed[space.numbers[:, inside]].any():

@@ -28,14 +28,19 @@ def element_of(space: Any, cell: ReferenceCell) -> Element:
             if scalar.reference_value_size != field.value_size:
                 raise UnsupportedError("Symmetric tensor spaces are not supported: leave out symmetry=True.")
             scalar = scalar.sub_elements[0]
+        if scalar.family() == "Real":
+            blocks.append(Block(lagrange(cell, 0, False), tuple(field.value_shape), real=True))
+            continue
         if type(scalar) is not finat.ufl.FiniteElement or scalar.family() not in ("Lagrange", "Q"):
             raise UnsupportedError(
                 f"The element family '{scalar.family()}' ({scalar}) is not supported for the unknown: "
-                "use continuous Lagrange elements ('CG'), which may be vector-valued or mixed."
+                "use continuous Lagrange elements ('CG'), which may be vector-valued or mixed, also with 'Real'."
             )
         if scalar.variant() not in (None, "spectral", "equispaced"):
             raise UnsupportedError(f"The element variant '{scalar.variant()}' is not supported: use plain 'CG'.")
         blocks.append(Block(lagrange(cell, scalar.degree()), tuple(field.value_shape)))
+    if all(block.real for block in blocks):
+        raise UnsupportedError("An unknown of Real fields alone is not supported: it needs a Lagrange field too.")
     return element(*blocks)
 
 

@@ -77,6 +77,11 @@ class Block:
 
     basis: Basis
     shape: tuple[int, ...] = ()
+    real: bool = False
+    """Whether it is one constant for the whole mesh, in every degree."""
+
+    def in_degree(self, degree: int) -> Block:
+        return self if self.real else Block(lagrange(self.basis.cell, degree), self.shape)
 
     @property
     def components(self) -> int:
@@ -96,6 +101,7 @@ class Element:
         self.slices = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
         self.nodes = np.concatenate([block.basis.nodes.repeat(block.components, 0) for block in blocks])
         self.block_of_dof = np.repeat(np.arange(len(blocks)), sizes)
+        self.is_real = np.repeat([block.real for block in blocks], sizes)
         firsts = np.cumsum([0] + [block.components for block in blocks])
         self.components = [range(first, last) for first, last in zip(firsts, firsts[1:], strict=False)]
         """The components of each block, counted through all blocks."""
@@ -104,7 +110,7 @@ class Element:
         )
 
     def with_degree(self, degree: int) -> Element:
-        """The element whose highest degree is `degree`; every field changes by the same step."""
+        """The element whose highest degree is `degree`; every Lagrange field changes by the same step."""
         return self.with_degrees([block.basis.degree + degree - self.degree for block in self.blocks])
 
     def leading(self, fields: int) -> Element:
@@ -112,12 +118,12 @@ class Element:
 
     def size_in_degree(self, degree: int) -> int:
         """That of `with_degree`, which may be too large to make."""
-        dim, degrees = self.cell.dim, [block.basis.degree + degree - self.degree for block in self.blocks]
+        dim, degrees = self.cell.dim, [0 if b.real else b.basis.degree + degree - self.degree for b in self.blocks]
         nodes = [comb(n + dim, dim) if self.cell.simplex else (n + 1) ** dim for n in degrees]
         return sum(block.components * count for block, count in zip(self.blocks, nodes, strict=True))
 
     def with_degrees(self, degrees: list[int]) -> Element:
-        return element(*(Block(lagrange(self.cell, n), b.shape) for n, b in zip(degrees, self.blocks, strict=True)))
+        return element(*(block.in_degree(n) for n, block in zip(degrees, self.blocks, strict=True)))
 
     def interpolation(self, target: Element, corners: np.ndarray | None = None) -> np.ndarray:
         """[target's dof, own dof], the target lying on this cell or on the part of it with the given corners."""

@@ -62,7 +62,10 @@ class ExportedMesh:
     def function(self, field: Field, name: str) -> firedrake.Function:
         function, values = firedrake.Function(self.space(field.element), name=name), self._exchange.fetch(field.values)
         for part, block, dofs in zip(function.subfunctions, field.element.blocks, field.element.slices, strict=True):
-            self._fill(part, block, values[:, dofs].reshape(-1, len(block.basis), block.components))
+            if block.real:
+                part.dat.data[:] = self.leaves.comm.bcast(field.values[:1, dofs]).reshape(part.dat.data.shape)
+            else:
+                self._fill(part, block, values[:, dofs].reshape(-1, len(block.basis), block.components))
         return function
 
     def _fill(self, function: firedrake.Function, block: Block, values: np.ndarray) -> None:
@@ -71,7 +74,8 @@ class ExportedMesh:
 
 
 def _ufl_element(block: Block) -> Any:
-    scalar = finat.ufl.FiniteElement(block.basis.ufl.family(), block.basis.cell.name, block.basis.degree)
+    family = "Real" if block.real else block.basis.ufl.family()
+    scalar = finat.ufl.FiniteElement(family, block.basis.cell.name, block.basis.degree)
     if len(block.shape) == 1:
         return finat.ufl.VectorElement(scalar, dim=block.shape[0])
     return finat.ufl.TensorElement(scalar, shape=block.shape) if block.shape else scalar

@@ -36,8 +36,11 @@ def dof_names(element: Element, vertices: np.ndarray) -> np.ndarray:
 
 @cache
 def _dof_recipe(element: Element) -> tuple[np.ndarray, np.ndarray]:
-    """A node is told by its vertex weights; each distinct weight stands for one odd random factor."""
-    weights = element.cell.vertex_weights(element.nodes).T
+    """A node is told by its vertex weights; each distinct weight stands for one odd random factor.
+
+    A real field depends on no vertex.
+    """
+    weights = np.where(element.is_real, 0, element.cell.vertex_weights(element.nodes).T)
     ordered = np.unique(np.append(weights, 0))
     distinct = ordered[np.append(True, np.diff(ordered) > 1e-11)]
     factors = scramble(np.searchsorted(distinct, weights, side="right") + 2**40) | np.uint64(1)

@@ -110,7 +110,10 @@ def _leaves(stored: np.ndarray, forest: Forest) -> np.ndarray:
 
 
 def _fields(element: Element) -> list[dict]:
-    return [{"degree": b.basis.degree, "continuous": b.basis.continuous, "shape": b.shape} for b in element.blocks]
+    return [
+        {"degree": b.basis.degree, "continuous": b.basis.continuous, "shape": b.shape, "real": b.real}
+        for b in element.blocks
+    ]
 
 
 def _write_roots(group: Any, roots: Roots) -> None:
@@ -221,7 +224,9 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
 
 
 def _element(cell: ReferenceCell, fields: list[dict]) -> Element:
-    return element(*(Block(lagrange(cell, f["degree"], f["continuous"]), tuple(f["shape"])) for f in fields))
+    return element(
+        *(Block(lagrange(cell, f["degree"], f["continuous"]), tuple(f["shape"]), f.get("real", False)) for f in fields)
+    )
 
 
 def _read_forest(group: Any, comm: MPI.Comm) -> Forest:

@@ -18,8 +18,6 @@ from ..adaptivity.planner import Planner
 from ..adaptivity.refinement import Marking, Refiner
 from ..adaptivity.stopping import MAX_DEPTH, MAX_DOFS, MAX_LOOPS, Limits
 from ..algebra import options
-from ..errors import UnsupportedError
-from ..forms.flux import BoundaryFlux
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..meshes.cuts import Cuts
@@ -77,8 +75,6 @@ def solve(
     estimator = estimator or EnrichedDual()
     if not isinstance(estimator, EnrichedDual | PaperEstimator):
         raise TypeError(f"estimator must be EnrichedDual() or PaperEstimator(), not {estimator!r}.")
-    if isinstance(estimator, PaperEstimator) and (problem.steady or any(isinstance(g, BoundaryFlux) for g in goals)):
-        raise UnsupportedError("PaperEstimator serves neither a steady problem nor BoundaryFlux: use the default.")
     if marking is not None and (not callable(marking) or isinstance(marking, type)):
         raise TypeError(
             f"marking must be an object such as Greedy(), or a function of the indicators, not {marking!r}."
