@@ -38,6 +38,14 @@ def test_it_leaves_out_what_passes_a_neighbouring_wall():
     assert_meets(fluxes.one_of_four_walls(2), 1e-5)
 
 
+def test_a_weight_that_lies_between_the_nodes_is_not_missed():
+    mesh = unit_mesh("quadrilateral")
+    V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    problem = dwr.Transport(V, diffusion=1, bcs=DirichletBC(V, x, (1, 2)))
+    result = dwr.solve(problem, dwr.BoundaryFlux(1, conditional(abs(y - 0.3) < 0.01, 50, 0)), tolerance=0.01)
+    assert result.history[0].value == 0 and result.converged and abs(result.value - 1) <= result.uncertainty
+
+
 def test_what_enters_is_what_is_stored():
     case = fluxes.heat_in_a_window(1)
     goals = [dwr.BoundaryFlux(1, running=True), dwr.Goal(final=case.problem.u * dx)]

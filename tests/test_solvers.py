@@ -12,7 +12,7 @@ from benchmarks.bump import bump_problem, irksome_run
 from benchmarks.systems import taylor_green
 from firedrake_dwr import internals, memory, storage
 from firedrake_dwr.algebra import choice, condensed, linear, options
-from firedrake_dwr.forms.problem import Equation
+from firedrake_dwr.forms.equation import Equation
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
 from firedrake_dwr.meshes.reading import forest_on, read_roots
 from firedrake_dwr.meshes.roots import Roots

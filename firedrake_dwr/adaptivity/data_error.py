@@ -13,7 +13,7 @@ import numpy as np
 
 from ..features.search import Data
 from ..features.thinness import steepness
-from ..meshes.grid import TimeBasis, time_basis
+from ..meshes.grid import TimeBasis
 from ..slabs.dual import DualSlab
 from ..slabs.misfit import BoundaryMisfit
 from ..slabs.objective import CellValues, GoalForms
@@ -46,7 +46,8 @@ class DataCheck:
     """
 
     def __init__(self, finer: Systems, discretisation: Discretisation | None = None) -> None:
-        self._finer, self._discretisation, self._misfit = finer, discretisation, BoundaryMisfit(finer.scheme)
+        self._finer, self._discretisation = finer, discretisation
+        self._misfit = BoundaryMisfit(finer.scheme.factory, finer.scheme.factory.equation.dirichlet)
         self._interfaces, self._leak = InterfaceCheck(finer.scheme.factory), LeakCheck(finer.scheme)
         self._finer_goals = discretisation.goal_forms(finer) if discretisation else []
 
@@ -119,14 +120,12 @@ class DataCheck:
         return _Goal(slope, discretisation.primal_goals[number], dual.primal.time, values)
 
     def _on_boundary(self, dual: DualSlab) -> np.ndarray:
-        """[goal, local cell]: the misfit times the dual's flux, which `share` divides between about two cells."""
+        """[goal, local cell]: of the Dirichlet data, and of the weights of fluxes."""
         system, slab = dual.enriched, dual.slab
-        errors = np.zeros((len(dual.duals), len(slab.mesh.local)))
-        for number in self._misfit.rough:
-            fluxes = [abs(reaction).sum(1) * system.dirichlet.dofs[number] for reaction in dual.reactions]
-            places = [0.5] if system.forms.dirichlet[number].is_steady else time_basis(1).nodes
-            misfits = np.mean([self._misfit.means(system, number, slab.start + slab.step * s) for s in places], axis=0)
-            errors += [2 * misfits * system.space.share(flux) for flux in fluxes]
+        errors = self._misfit.weighted(system.dirichlet, slab.start, slab.step, dual.reactions)
+        for number, goal in enumerate(self._finer_goals):
+            if goal.flux is not None and number in dual.fluxes:
+                errors[number] += goal.flux.misfit(system, slab, dual.residual)
         return errors
 
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..features.search import Data
 from ..features.thinness import diffusive_terms, thin_directions, thin_features
+from ..forms.equation import Equation
 from ..forms.instants import holds_time
-from ..forms.problem import Equation, Problem
+from ..forms.problem import Problem
 from ..kernels.inputs import Inputs
 from ..meshes.cuts import Cuts
 from ..meshes.forest import Forest, as_columns
@@ -67,14 +68,14 @@ def sampled_middles(times: np.ndarray) -> np.ndarray:
 
 def seeing_dirichlet_data(systems: Systems, leaves: np.ndarray, times: np.ndarray, cuts: Cuts) -> np.ndarray:
     """Leaves on which no condition has a feature that its nodes miss altogether. The dual may vanish with it."""
-    factory, misfit = systems.scheme.factory, BoundaryMisfit(systems.scheme)
-    forest = factory.inputs.forest
+    factory = systems.scheme.factory
+    forest, misfit = factory.inputs.forest, BoundaryMisfit(factory, factory.equation.dirichlet)
     while misfit.rough:
         system, missed = systems.on(LeafMesh(forest, leaves)), np.zeros(len(leaves), dtype=bool)
         for number in misfit.rough:
             for time in times if holds_time([factory.equation.dirichlet[number].value]) else times[:1]:
                 nodal = concatenated(forest.comm, system.dirichlet.at(number, np.array([time])))
-                means = concatenated(forest.comm, misfit.means(system, number, time))
+                means = concatenated(forest.comm, misfit.means(system.dirichlet, number, time))
                 missed |= means > max(4 * np.ptp(nodal) + 1e-9 * abs(nodal).max(), 0.01 * means.max())
         missed &= forest.levels(leaves) < min(cuts.max_depth, forest.deepest - 1)
         if not 0 < missed.sum() <= MOST_MISSED_CELLS:

@@ -13,8 +13,8 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Grad
 
+from ..forms.equation import Equation
 from ..forms.expressions import Term, expanded, rewrite, substitute, variation
-from ..forms.problem import Equation
 from ..meshes.leaf_mesh import Cells
 from .boxes import hulls_of
 from .formulas import Formula, in_order, ranges

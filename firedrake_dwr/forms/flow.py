@@ -9,9 +9,9 @@ import ufl
 from ufl.classes import Expr
 
 from ..errors import UnsupportedError
+from .equation import Equation, SlabTerms
 from .expressions import Term, expanded, nodes
 from .instants import holds_time
-from .problem import Equation, SlabTerms
 
 
 def flow_of(node: Expr) -> Flow | None:

@@ -2,31 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import firedrake
-import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from .. import internals
 from ..errors import UnsupportedError
-from ..meshes.reading import read_roots
 from .accepted import check_expression, warn_of_frozen_rates
-from .checks import arguments_of, element_of, functional_terms, mesh_of, normalised, terms_of
-from .conditions import Dirichlet, check_pins, read_condition
+from .checks import functional_terms, normalised
+from .conditions import check_pins
+from .equation import Equation, SlabTerms
 from .expressions import (
-    Symbol,
     Term,
     as_expression,
-    coefficients_of,
     contains,
     expanded,
-    nodes,
     partial_derivative,
     substitute,
     variation,
@@ -34,136 +28,6 @@ from .expressions import (
 from .instants import holds_time, shifted
 from .second_order import FirstOrder, inner_rates
 from .time import has_rate, replace_rates, t
-
-
-@dataclass(frozen=True, eq=False)
-class Bound:
-    """Data that must not be negative, or must be positive, anywhere."""
-
-    name: str
-    value: Expr
-    strict: bool
-
-    def check_if_constant(self) -> bool:
-        constant = not ufl.domain.extract_domains(self.value) and not holds_time([self.value])
-        if constant:
-            self.check(float(self.value(())))
-        return constant
-
-    def check(self, least: float, where: str = "") -> None:
-        if not (least > 0 if self.strict else least >= 0):
-            rule = "be positive" if self.strict else "not be negative"
-            raise ValueError(f"The {self.name} must {rule}, but it is {least:g}{where}.")
-
-
-@dataclass
-class SlabTerms:
-    """A(u)(z) on one slab. With `Dt(b(u))·w(z)` in the form, the jump is `start + incoming`."""
-
-    volume: list[Term]
-    start: list[Term] = field(default_factory=list)
-    """b(u⁺)·w(z⁺)"""
-    incoming: list[Term] = field(default_factory=list)
-    """−b(u⁻)·w(z⁺)"""
-    initial: list[Term] = field(default_factory=list)
-    """`incoming`, for the first slab"""
-    _homogeneous: SlabTerms | None = field(default=None, init=False)
-
-    def homogeneous(self, symbols: dict[str, Expr]) -> SlabTerms:
-        """Linear terms, less their values at u = 0."""
-        u, rate = symbols["u"], symbols["rate"]
-        if self._homogeneous is None:
-            parts = (
-                expanded(terms, lambda e: variation(e, u, u) + variation(e, rate, rate))
-                for terms in (self.volume, self.start)
-            )
-            self._homogeneous = SlabTerms(*parts)
-        return self._homogeneous
-
-
-class Equation:
-    """F(u; v) = 0 for all v, with Dirichlet data: what steady and time-dependent problems share."""
-
-    terms: SlabTerms
-
-    def __init__(self, F: ufl.Form, u: firedrake.Function, bcs: Any, nullspace: Any) -> None:
-        if not isinstance(u, firedrake.Function):
-            raise TypeError(f"The unknown must be a Firedrake Function, not {type(u).__name__}.")
-        if not isinstance(F, ufl.Form):
-            raise TypeError(
-                f"F must be a UFL form with no assembled parts, the residual of F(u; v) = 0, not {type(F).__name__}. "
-                "For a == L, pass a − L written in u."
-            )
-        self.F, self.u = F, u
-        space = u.function_space()
-        self.mesh = mesh_of(u)
-        self.roots = read_roots(self.mesh)
-        if not self.roots.conforming:
-            raise UnsupportedError("Meshes with hanging nodes, as from result.at(), cannot be the mesh of a problem.")
-        self.element = element_of(space, self.roots.cell)
-        arguments = arguments_of(F)
-        if len(arguments) != 1 or arguments[0].function_space() != space:
-            raise ValueError("F must be linear in one TestFunction of the unknown's space, and hold no TrialFunction.")
-        self.written_terms = self.terms_of(F, "The form")
-        """F, checked, with its derivatives not yet worked out."""
-        if not any(contains(term.integrand, u) for term in self.written_terms):
-            raise ValueError(
-                "The form does not hold the Function that was passed as the unknown, so no Dt of it either."
-            )
-        self.symbols = {"u": u, "z": arguments[0]}
-        self.symbols |= {name: Symbol(space) for name in ("rate", "previous", "reference")}
-        self._bcs = list(bcs) if isinstance(bcs, Sequence) else [] if bcs is None else [bcs]
-        self.dirichlet = self._read_conditions()
-        if (floating := internals.constant_fields(nullspace)) is None:
-            raise UnsupportedError(
-                "A null space may hold only constants: VectorSpaceBasis(constant=True), alone or in a "
-                "MixedVectorSpaceBasis. Remove other modes with Dirichlet data."
-            )
-        self.floating = [component for block in floating for component in self.element.components[block]]
-        """The components that are determined only up to a constant."""
-        self.bounds: list[Bound] = []
-
-    def terms_of(self, form: ufl.Form, what: str) -> list[Term]:
-        return terms_of(form, self.u, self.roots, what)
-
-    def expressions(self) -> list[Expr]:
-        """The integrands and the Dirichlet data."""
-        return [term.integrand for term in self.terms.volume] + [bc.value for bc in self.dirichlet]
-
-    @property
-    def walls(self) -> np.ndarray:
-        """The facets of the roots that have Dirichlet data."""
-        return np.concatenate([np.zeros(0, dtype=int), *(bc.facets(self.roots) for bc in self.dirichlet)])
-
-    @property
-    def enclosed(self) -> bool:
-        """Whether Dirichlet data covers the whole boundary."""
-        return bool(np.isin(self.roots.boundary, self.walls).all())
-
-    def _read_conditions(self) -> list[Dirichlet]:
-        return [read_condition(bc, self.u, self.element, self.roots) for bc in self._bcs]
-
-    @cached_property
-    def _coefficients(self) -> list[Expr] | None:
-        unknowns = (self.symbols[name] for name in ("u", "rate", "previous"))
-        return coefficients_of(self.terms.volume + self.terms.start + self.terms.incoming, *unknowns)
-
-    @property
-    def linear(self) -> bool:
-        return self._coefficients is not None
-
-    @cached_property
-    def has_constant_coefficients(self) -> bool:
-        """Whether the operator is linear, and holds nothing that varies within a cell or in time."""
-        if self._coefficients is None or not self.separable:
-            return False
-        varying = ufl.SpatialCoordinate, firedrake.Function
-        return not any(isinstance(node, varying) for factor in self._coefficients for node in nodes(factor))
-
-    @cached_property
-    def separable(self) -> bool:
-        """Whether the operator is linear and does not depend on t."""
-        return self._coefficients is not None and not holds_time(self._coefficients)
 
 
 class Problem(Equation):
@@ -219,11 +83,8 @@ class Problem(Equation):
 
     def _in_first_order(self) -> Problem:
         system = FirstOrder(self.symbols, self.element, self._inner_rates)
-        conditions, initial = (
-            system.conditions(self._read_conditions()),
-            system.initial(self.initial, self._initial_rate),
-        )
-        problem = Problem(system.form(self.F), system.u, conditions, initial)
+        initial = system.initial(self.initial, self._initial_rate)
+        problem = Problem(system.form(self.F), system.u, system.conditions(self._read_conditions()), initial)
         problem.floating, problem._origin = self.floating, (self, system)
         return problem
 

@@ -12,10 +12,11 @@ from functools import cached_property
 import numpy as np
 from ufl.classes import Expr, Grad
 
+from ..forms.equation import Equation, SlabTerms
 from ..forms.expressions import Term, coefficients_of, components, contains, nodes
 from ..forms.flux import BoundaryFlux, Flux
 from ..forms.goals import Goal, PointValue
-from ..forms.problem import Equation, Problem, SlabTerms
+from ..forms.problem import Problem
 from ..meshes.element import Element
 from ..meshes.grid import TimeBasis
 from ..meshes.leaf_mesh import Cells, LeafMesh

@@ -104,9 +104,8 @@ def _geometry(coordinates: firedrake.Function, basis: Basis) -> np.ndarray:
     broken = lagrange(basis.cell, basis.degree, False)
     nodes = broken.values(basis.nodes) @ cell_values(coordinates, broken)
     # The mesh's own numbers, where it has them, so that cells on one wall agree to the last bit.
-    given = coordinates.dat.data_ro_with_halos.reshape(-1, basis.cell.dim)[
-        internals.cell_nodes(coordinates.function_space())
-    ]
+    numbers = internals.cell_nodes(coordinates.function_space())
+    given = coordinates.dat.data_ro_with_halos.reshape(-1, basis.cell.dim)[numbers]
     nearest = np.linalg.norm(nodes[:, :, None] - given[:, None], axis=3).argmin(2)
     given = np.take_along_axis(given, nearest[..., None], 1)
     return np.where(abs(given - nodes) <= 1e-13 * abs(given).max((1, 2), keepdims=True), given, nodes)

@@ -58,9 +58,8 @@ class ReferenceCell:
 
     def _parts_of_box(self) -> np.ndarray:
         """Along each axis the whole, the lower half or the upper half."""
-        start, end = np.array(list(product([(0, 1), (0, 0.5), (0.5, 1)], repeat=self.dim))).transpose(2, 0, 1)[
-            :, :, None
-        ]
+        extents = np.array(list(product([(0, 1), (0, 0.5), (0.5, 1)], repeat=self.dim)))
+        start, end = extents.transpose(2, 0, 1)[:, :, None]
         return start + (end - start) * self.vertices
 
     def vertex_weights(self, points: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
+from ..forms.equation import Bound
 from ..forms.expressions import as_expression
-from ..forms.problem import Bound
 from ..meshes.labels import BOUNDARY, numbered
 
 

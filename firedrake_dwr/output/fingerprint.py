@@ -17,9 +17,10 @@ from ufl import classes
 from ufl.classes import Expr
 
 from ..forms.conditions import Dirichlet
+from ..forms.equation import Equation
 from ..forms.expressions import Term
 from ..forms.flow import flow_of
-from ..forms.problem import Equation, Problem
+from ..forms.problem import Problem
 from ..forms.table import Reading
 from ..forms.time import clock
 from ..kernels.inputs import Inputs, fields_of, is_uniform

@@ -43,10 +43,8 @@ def _merged(forest: Forest, leaves: np.ndarray, wanted: np.ndarray, cuts: Cuts) 
 def refined_towards(forest: Forest, leaves: np.ndarray, small: np.ndarray, cuts: Cuts) -> np.ndarray:
     """Until no leaf is coarser than a small cell that it overlaps."""
     while len(small):
-        (leaf, other), coarse = (
-            forest.overlapping(leaves, small),
-            np.zeros((len(leaves), cuts.directions(forest)), bool),
-        )
+        leaf, other = forest.overlapping(leaves, small)
+        coarse = np.zeros((len(leaves), cuts.directions(forest)), dtype=bool)
         np.logical_or.at(coarse, leaf, cuts.levels(forest, leaves[leaf]) < cuts.levels(forest, small[other]))
         if not coarse.any():
             break

@@ -34,26 +34,34 @@ def into_layers(
         return None
     sides = {id(leaves): leaves for leaves in grid.leaves}
     sides = {key: _wall_sides(forest, leaves, walls) for key, leaves in sides.items()}
-    across = [
+    at_walls = [
         (sides[id(leaves)] >= 0) & (own > ALIKE * np.sort(own)[:, -2:-1])
         for leaves, own in zip(grid.leaves, errors, strict=True)
     ]
-
-    def matter() -> bool:
-        return sum(own[chosen].sum() for own, chosen in zip(errors, across, strict=True)) > LEAST_SHARE * total
-
-    at_walls = across
-    if matter():
-        across = [chosen & _unresolved(solution, slab, errors[slab], chosen) for slab, chosen in enumerate(across)]
-    if not matter():
+    across = _in_layers(solution, errors, at_walls, LEAST_SHARE * total)
+    if not across and wiggles:
         across = [chosen & (own > own.sum(1).mean()) for own, chosen in zip(errors, at_walls, strict=True)]
-        if not (wiggles and any(map(np.any, across))):
-            return None
+    if not any(map(np.any, across)):
+        return None
     # All slabs get the layers of all: they stay where they are, and slabs that share a mesh go on sharing it.
     thin = [_thinned(forest, k, np.where(c, sides[id(k)], -1), cuts) for k, c in zip(grid.leaves, across, strict=True)]
     small, meshes = np.unique(np.concatenate(thin)), {id(leaves): leaves for leaves in grid.leaves}
     meshes = {key: forest.balanced(refined_towards(forest, k, small, cuts), True) for key, k in meshes.items()}
     return Grid(forest, grid.times, [meshes[id(leaves)] for leaves in grid.leaves])
+
+
+def _in_layers(
+    solution: Solution, errors: list[np.ndarray], at_walls: list[np.ndarray], least: float
+) -> list[np.ndarray]:
+    """Those of the cells that do not resolve the solution; nothing unless they have more than the least error."""
+
+    def matter(masks: list[np.ndarray]) -> bool:
+        return sum(own[chosen].sum() for own, chosen in zip(errors, masks, strict=True)) > least
+
+    if not matter(at_walls):
+        return []
+    found = [chosen & _unresolved(solution, slab, errors[slab], chosen) for slab, chosen in enumerate(at_walls)]
+    return found if matter(found) else []
 
 
 def _wall_sides(forest: Forest, leaves: np.ndarray, walls: np.ndarray) -> np.ndarray:

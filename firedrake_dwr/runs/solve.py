@@ -79,10 +79,7 @@ def solve(
         raise TypeError(
             f"marking must be an object such as Greedy(), or a function of the indicators, not {marking!r}."
         )
-    adapt_degrees, anisotropic = (
-        arguments.flag(adapt_degrees, "adapt_degrees"),
-        arguments.flag(anisotropic, "anisotropic"),
-    )
+    adapt_degrees = arguments.flag(adapt_degrees, "adapt_degrees")
     magnitudes = [other for entry in goals if (other := entry.magnitude()) is not entry]
     discretisation = _discretise(
         problem,
@@ -93,7 +90,7 @@ def solve(
         quadrature=quadrature,
         parameters=solver_parameters,
         size_factor=estimator.size_factor,
-        anisotropic=anisotropic,
+        anisotropic=arguments.flag(anisotropic, "anisotropic"),
         max_dofs=limits.dofs,
     )
     return _run(

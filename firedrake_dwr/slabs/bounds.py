@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from ..forms.equation import Equation
 from ..forms.expressions import Term, expanded, nodes
 from ..forms.flow import flow_of
 from ..forms.instants import holds_time
-from ..forms.problem import Equation
 from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.compiled import Rule

@@ -20,7 +20,7 @@ class BoundaryData:
     def __init__(
         self, conditions: list[Dirichlet], values: list[PointValues], rule: Rule, space: Space, level: float = 0.0
     ) -> None:
-        self._values, self._rule, self._space, self._level = values, rule, space, level
+        self._values, self._rule, self.space, self._level = values, rule, space, level
         self.dofs: list[np.ndarray] = []
         """for each condition"""
         self._steady: dict[int, np.ndarray] = {}
@@ -37,7 +37,7 @@ class BoundaryData:
 
     def on_slab(self, slab: Slab, time: TimeBasis) -> np.ndarray:
         """[dof, time], zero but at the fixed dofs: interpolated in time, or projected where the nodes would miss it."""
-        values = np.zeros((self._space.owned_size, time.size))
+        values = np.zeros((self.space.owned_size, time.size))
         for number, dofs in enumerate(self.dofs):
             edges = self._intervals(number, slab)
             if edges is None:
@@ -61,7 +61,7 @@ class BoundaryData:
         data, rule = self._values[number].data, self._rule
         if not (rule.effort and slab.step and _escapes_nodes(data, slab)):
             return None
-        return data.edges(slab.start, slab.step, self._facet_counts[number], rule.time, self._space.element.cell.dim)
+        return data.edges(slab.start, slab.step, self._facet_counts[number], rule.time, self.space.element.cell.dim)
 
 
 def nodes_of(space: Space, dofs: np.ndarray | slice, normals: np.ndarray | None = None) -> Points:

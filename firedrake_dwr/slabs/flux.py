@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..kernels.batch import Batch
 from ..kernels.lagrangian import FunctionalFactory
 from ..meshes.grid import TimeBasis
 from .dirichlet import BoundaryData
+from .misfit import BoundaryMisfit
 from .slab import Slab, State
 from .system import System
 
@@ -29,16 +31,29 @@ class FluxForms:
     """`Flux` in the degrees of one scheme."""
 
     def __init__(self, flux: Flux, factory: FunctionalFactory, last_time: float) -> None:
-        self._flux, self._rule, self._last_time = flux, factory.rule, last_time
+        self._flux, self._factory, self._last_time = flux, factory, last_time
         self._values = [factory.at_points(weight.value) for weight in flux.weights]
         self._elsewhere = {region: factory.over_slab(terms) for region, terms in flux.elsewhere.items()}
 
     def counts_on(self, slab: Slab) -> bool:
         return self._flux.over_time or slab.end == self._last_time
 
+    def _on(self, system: System) -> BoundaryData:
+        return BoundaryData(self._flux.weights, self._values, self._factory.rule, system.space)
+
+    @cached_property
+    def _misfit(self) -> BoundaryMisfit:
+        return BoundaryMisfit(self._factory, self._flux.weights)
+
+    def misfit(self, system: System, slab: Slab, residual: np.ndarray) -> np.ndarray:
+        """[local cell]: the error from a weight that the nodes miss, which may be the same in every degree."""
+        if self._flux.over_time:
+            return self._misfit.weighted(self._on(system), slab.start, slab.step, [residual])[0]
+        return self._misfit.weighted(self._on(system), slab.end, 0.0, [residual / slab.step])[0]
+
     def weights(self, system: System, slab: Slab, time: TimeBasis | None = None) -> np.ndarray:
         """w as free values, in the system's degree in time or a lower one."""
-        data, time = BoundaryData(self._flux.weights, self._values, self._rule, system.space), time or system.time
+        data, time = self._on(system), time or system.time
         if self._flux.over_time:
             return system.time.interpolate(time, data.on_slab(slab, time))
         values = np.zeros((system.space.owned_size, 1))

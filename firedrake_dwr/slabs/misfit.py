@@ -7,20 +7,24 @@ from dataclasses import replace
 import numpy as np
 import ufl
 
+from ..forms.conditions import Dirichlet
 from ..forms.expressions import Term, components, expanded
+from ..forms.instants import holds_time
 from ..kernels.batch import Batch
-from .scheme import Scheme
-from .system import System
+from ..kernels.lagrangian import FunctionalFactory
+from ..meshes.grid import time_basis
+from .dirichlet import BoundaryData
 
 
 class BoundaryMisfit:
     """The mean of |g − I g| over each cell's facets with a condition, for the conditions in `rough`."""
 
-    def __init__(self, scheme: Scheme) -> None:
-        factory = replace(scheme.factory, rule=replace(scheme.factory.rule, effort=1))
+    def __init__(self, factory: FunctionalFactory, conditions: list[Dirichlet]) -> None:
+        factory = replace(factory, rule=replace(factory.rule, effort=1))
         self.rough, self._forms, u = [], {}, components(factory.equation.u)
-        for number, bc in enumerate(factory.equation.dirichlet):
-            if scheme.element.cell.dim > 1 and scheme.forms.dirichlet[number].data.in_space:
+        self._places = [time_basis(int(holds_time([bc.value]))).nodes for bc in conditions]
+        for number, bc in enumerate(conditions):
+            if factory.element.cell.dim > 1 and factory.at_points(bc.value).data.in_space:
                 misfit = sum(abs(g - u[c]) for g, c in zip(components(bc.value), bc.components, strict=True))
                 self.rough.append(number)
                 self._forms[number] = [
@@ -28,10 +32,18 @@ class BoundaryMisfit:
                     for integrand in (misfit, ufl.as_ufl(1))
                 ]
 
-    def means(self, system: System, number: int, time: float) -> np.ndarray:
+    def means(self, data: BoundaryData, number: int, time: float) -> np.ndarray:
         """[local cell]"""
-        space, values = system.space, np.zeros((system.space.owned_size, 1))
-        values[system.dirichlet.dofs[number]] = system.dirichlet.at(number, np.array([time]))
+        space, values = data.space, np.zeros((data.space.owned_size, 1))
+        values[data.dofs[number]] = data.at(number, np.array([time]))
         batch = Batch(space.mesh.local, time, values={"u": space.to_cells(values)})
         misfits, areas = (form.derivative(batch) for form in self._forms[number])
         return np.divide(misfits, areas, out=np.zeros_like(areas), where=areas > 0)
+
+    def weighted(self, data: BoundaryData, start: float, step: float, reactions: list[np.ndarray]) -> np.ndarray:
+        """[reaction, local cell]: the misfit times that flux, which `share` divides between about two cells."""
+        errors = np.zeros((len(reactions), len(data.space.mesh.local)))
+        for number in self.rough:
+            misfits = np.mean([self.means(data, number, start + step * s) for s in self._places[number]], axis=0)
+            errors += [2 * misfits * data.space.share(abs(flux).sum(1) * data.dofs[number]) for flux in reactions]
+        return errors

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra.options import Settings
+from ..forms.equation import SlabTerms
 from ..forms.expressions import Term
-from ..forms.problem import SlabTerms
 from ..kernels.lagrangian import FunctionalFactory, Residual
 from ..meshes.element import interpolation
 from ..meshes.grid import time_basis

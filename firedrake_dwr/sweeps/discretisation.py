@@ -12,10 +12,11 @@ from ufl.classes import Expr
 
 from ..algebra.options import Settings
 from ..errors import UnsupportedError
+from ..forms.equation import SlabTerms
 from ..forms.expressions import nodes
 from ..forms.flow import flow_of
 from ..forms.goals import Goal
-from ..forms.problem import Problem, SlabTerms
+from ..forms.problem import Problem
 from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs, fields_of, is_uniform
 from ..kernels.lagrangian import FunctionalFactory, Objective
