@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
+from ..algebra.options import CONDENSED_LIMIT
 from ..memory import rank_memory
 from ..slabs.slab import State
 from ..timing import timed
@@ -42,10 +43,13 @@ class Verification:
         self._flow = FlowSolver(flow.flow, self._inputs.forests, raised=2) if flow else None
 
     def is_affordable(self, record: Record, needed: bool) -> bool:
-        scheme = self._systems.scheme
-        size = scheme.element.size * (min(2, scheme.time.size) if scheme.separable else scheme.time.size)
-        memory = record.history[-1].max_cells * size**2 * ENTRY_BYTES[scheme.element.cell.dim]
-        return memory <= min(TOO_HEAVY if needed else HEAVY, self._memory)
+        scheme, cells = self._systems.scheme, record.history[-1].max_cells
+        size, dim = scheme.element.size, scheme.element.cell.dim
+        nodes = min(2, scheme.time.size), scheme.time.size
+        pair, whole = (cells * (size * count) ** 2 * ENTRY_BYTES[dim] for count in nodes)
+        # Anderson's method factors pairs of nodes in time too, but the whole slab must fit in case it fails.
+        iterates = cells * size <= CONDENSED_LIMIT[dim] and whole <= self._memory
+        return (pair if scheme.separable or iterates else whole) <= min(TOO_HEAVY if needed else HEAVY, self._memory)
 
     @timed("check")
     def integrals(self, record: Record, progress: Progress) -> np.ndarray:
