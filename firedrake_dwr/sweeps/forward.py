@@ -91,7 +91,12 @@ def _sampled(field: Field, space: Space) -> np.ndarray:
 
 @timed("primal")
 def sweep_forward(
-    discretisation: Discretisation, grid: Grid, enrich: bool, budget: Budget, progress: Progress, guess: Field | None
+    discretisation: Discretisation,
+    grid: Grid,
+    enrich: bool,
+    budget: Budget,
+    progress: Progress,
+    guess: Field | None = None,
 ) -> Sweep:
     """With `enrich`, the problem is solved in the dual's degrees too. A slab on which Newton fails is bisected.
 
