@@ -18,7 +18,7 @@ from .smoothness import decays_by_direction
 
 UNRESOLVED = 0.37
 """The ratio of the highest mode across a cell to the one below. A parabola whose vertex is at the wall has 0.26."""
-LEAST_SHARE, LEVELS = 0.05, 6
+LEAST_SHARE, LEVELS = 0.3, 6
 """Of the whole error, for the cells in layers; and how much thinner those become in one step."""
 
 
