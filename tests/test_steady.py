@@ -24,7 +24,7 @@ def helmholtz(mesh, degree):
 
 
 def test_step_14_takes_fewer_dofs_than_in_deal_ii():
-    assert solved(steady.square_with_a_hole(1), tolerance=3e-6).history[-1].dofs < 21_799
+    assert solved(steady.square_with_a_hole(1), tolerance=3e-6, adapt_degrees=True).history[-1].dofs < 21_799
 
 
 def test_point_discharge():
