@@ -14,7 +14,8 @@ from .forms.problem import Problem
 from .forms.table import Table
 from .forms.time import Dt, t
 from .meshes.gmsh import read_mesh
-from .models.flows import Darcy, NavierStokes, Stokes
+from .models.darcy import Darcy
+from .models.flows import NavierStokes, Stokes
 from .models.transport import Transport
 from .output.folder import Output, load
 from .output.result import Result

@@ -62,6 +62,16 @@ def test_periodic_meshes_in_parallel(folder):
     test_identities_across_the_seam("torus", folder)
 
 
+def test_a_point_value_reaches_across_the_seam():
+    V = FunctionSpace(mesh := PeriodicUnitIntervalMesh(40), "CG", 3)
+    problem = dwr.Transport(V, initial=sin(2 * pi * SpatialCoordinate(mesh)[0]))
+    goals = [dwr.PointValue(place, 0.1) for place in (0.02, 0.52)]
+    near_seam, opposite = dwr.forward(problem, goals, times=[0, 1]).value
+    assert near_seam == pytest.approx(-opposite, rel=1e-8) and near_seam == pytest.approx(
+        np.sin(0.04 * np.pi), rel=0.03
+    )
+
+
 def test_a_soliton_crosses_the_seam_and_is_refined_on_both_sides():
     case = periodic.soliton_on_a_ring(1)
     result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=1e-3, marking=dwr.Greedy())

@@ -19,6 +19,7 @@ from firedrake_dwr.kernels.inputs import Inputs
 from firedrake_dwr.kernels.lagrangian import FunctionalFactory
 from firedrake_dwr.meshes.cell_sizes import InverseAxes
 from firedrake_dwr.meshes.element import interpolation
+from firedrake_dwr.meshes.faces import faces_of
 from firedrake_dwr.meshes.grid import time_basis
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
 from firedrake_dwr.meshes.reading import read_field
@@ -102,6 +103,7 @@ class Case:
             Circumradius,
         ] * mesh.ufl_cell().is_simplex
         self.data += [SpatialCoordinate(mesh), *(size(mesh) for size in sizes)]
+        self.area = FacetArea(mesh) if mesh.ufl_cell().is_simplex else 1
         self.operations = np.random.default_rng(seed // 4).permutation(OPERATIONS)[seed % 4 :: 4]
 
     def form(self, u, v, rate, measures):
@@ -118,6 +120,9 @@ class Case:
         slopes += entry(curl(field), random) if len(x) > 1 else entry(diff(g * entry(g, random), g), random)
         F = rate(mixture(0) ** 2) * entry(v, random) * measures[0] + slopes * entry(grad(v), random) * measures[0]
         F += dot(n, field) * entry(v, random) * measures[1]
+        # The same from either side, since Firedrake's '+' is not ours.
+        own, tested = mixture(1) + entry(grad(u), random) * n[0], entry(v, random)
+        F += (jump(own) * jump(tested * pool[0]) + avg(own**2) * avg(tested)) * self.area * measures[2]
         # Polynomials, since Firedrake has another rule for averages. On distorted hexahedra that is not exact for them.
         a, b = entry(u, random), entry(v, random)
         if self.mesh.ufl_cell().cellname != "hexahedron":
@@ -131,7 +136,7 @@ class Case:
 def problem_of(cell, seed):
     case = Case(cell, seed)
     u, v = Function(case.V), TestFunction(case.V)
-    return case, dwr.Problem(case.form(u, v, Dt, (dx, ds(1))) + derivative(inner(u, u) ** 2 * dx, u, v), u)
+    return case, dwr.Problem(case.form(u, v, Dt, (dx, ds(1), dS)) + derivative(inner(u, u) ** 2 * dx, u, v), u)
 
 
 @pytest.mark.parametrize(
@@ -143,14 +148,17 @@ def test_residual_and_jacobian_are_those_of_firedrake(cell, seed):
     functions = {name: [filled(case.V, case.random) for _ in range(2)] for name in "uzw"}
     values = {name: np.stack([on_cells(f, problem, inputs) for f in pair], 2) for name, pair in functions.items()}
     volume = FunctionalFactory(problem, problem.element, time, Rule(3, 2), inputs).over_slab(problem.terms.volume)
-    batch = Batch(LeafMesh(inputs.forest, inputs.forest.root_keys).local, start, step, {"u": values["u"]})
+    roots = LeafMesh(inputs.forest, inputs.forest.root_keys)
+    batch = Batch(roots.local, start, step, {"u": values["u"]}, mesh=roots)
     residual = np.sum(volume.derivative(batch, "z") * values["z"])
-    action = np.einsum("cis,cisjt,cjt", values["z"], volume.cell_matrices(batch), values["w"])
+    (own, across), sides = volume.matrices(batch), faces_of(roots).leaves
+    action = np.einsum("cis,cisjt,cjt", values["z"], own, values["w"])
+    action += np.einsum("fais,faisjt,fajt", values["z"][sides], across, values["w"][sides[:, ::-1]])
 
     # The same Gauss points in time, and a symmetric rule in space, so that the order of the vertices does not matter.
     now, scale, (first, second) = Constant(0), Function(FunctionSpace(case.mesh, "CG", 1)), start + step * time.nodes
     u, z, w = (a + (b - a) * (t - first) / (second - first) for a, b in functions.values())
-    u, measures = u + scale * w, (dx(degree=5), ds(1, degree=5))
+    u, measures = u + scale * w, (dx(degree=5), ds(1, degree=5), dS(degree=5))
     F = case.form(u, z, lambda b: diff(b, t), measures) + 4 * inner(u, u) * inner(u, z) * measures[0]
     forms = [
         ufl.replace(form, {clock: now})

@@ -1,5 +1,6 @@
 """Forms with Dt(u, 2)."""
 
+import irksome
 import numpy as np
 import pytest
 from firedrake import *
@@ -28,6 +29,23 @@ def test_it_is_the_system_that_one_would_write():
     bcs = [DirichletBC(whole.function_space().sub(n), 0, "on_boundary") for n in (0, 1)]
     by_hand = dwr.forward(dwr.Problem(F, whole, bcs, (sin(pi * x), 0)), times=steps(3))
     assert dwr.forward(case.problem, times=steps(3)).probe(0.3) == pytest.approx(by_hand.probe(0.3)[:, 0], abs=1e-12)
+
+
+def test_waves_are_irksomes():
+    case = waves.damped_string(2)
+    V = case.problem.u.function_space()
+    u, v, x = Function(V), TestFunction(V), SpatialCoordinate(V.mesh())[0]
+    wall = DirichletBC(V, 0, "on_boundary")
+    u.project(sin(pi * x), bcs=wall, form_compiler_parameters={"quadrature_degree": 12})
+    F = ((irksome.Dt(u, 2) + irksome.Dt(u)) * v + u.dx(0) * v.dx(0)) * dx
+    # At the ends of the steps, this method is dG(1).
+    stepper = irksome.StageDerivativeNystromTimeStepper(
+        F, irksome.RadauIIA(2), Constant(0), Constant(0.25), u, Function(V), bcs=wall
+    )
+    for _ in range(4):
+        stepper.advance()
+    ours = dwr.forward(case.problem, dwr.Goal(final=case.problem.u * dx), times=steps(4))
+    assert ours.value == pytest.approx(assemble(u * dx), rel=1e-8)
 
 
 def check_a_system_comes_back(folder):

@@ -21,7 +21,7 @@ from ..slabs.slab import Slab
 from ..slabs.systems import Systems
 from ..sweeps.discretisation import Discretisation
 from .directions import fractions
-from .hidden_slopes import hidden_slopes
+from .hidden_slopes import WeakWalls, hidden_slopes
 from .interfaces import InterfaceCheck
 from .storage_leak import LeakCheck
 
@@ -49,7 +49,8 @@ class DataCheck:
         self._finer, self._discretisation = finer, discretisation
         self._misfit = BoundaryMisfit(finer.scheme.factory, finer.scheme.factory.equation.dirichlet)
         self._interfaces, self._leak = InterfaceCheck(finer.scheme.factory), LeakCheck(finer.scheme)
-        self._finer_goals = discretisation.goal_forms(finer) if discretisation else []
+        self._weak_walls = WeakWalls((discretisation.enriched if discretisation else finer).scheme.factory)
+        self._finer_goals = discretisation.goal_forms(finer, discretisation.primal) if discretisation else []
 
     def on_slab(
         self, dual: DualSlab, indicators: np.ndarray, by_direction: bool, slopes: Sequence[float] = ()
@@ -74,7 +75,9 @@ class DataCheck:
             # Node by node it needs no further kernel, but overstates errors that cancel within a cell.
             errors = abs(in_goal - space.share((at_nodes * z).sum(1)))
             if comm.allreduce(errors.sum()) > SIGNIFICANT * indicators[number]:
-                errors = abs(in_goal - (on_cells() * space.to_cells(z)).sum((1, 2)))
+                at = slab, dual.state, (weights := space.to_cells(z)), is_exact
+                on_faces = finer.imbalance(*at) - dual.enriched.imbalance(*at)
+                errors = abs(in_goal - (on_cells() * weights).sum((1, 2)) - on_faces)
                 total = comm.allreduce(errors.sum())
                 if goal is not None and total > SIGNIFICANT * indicators[number]:
                     # The step takes the blame for the share that halving it would change.
@@ -94,7 +97,8 @@ class DataCheck:
     def _hidden(self, dual: DualSlab, number: int, slopes: Sequence[float], by_direction: bool) -> np.ndarray | float:
         if self._discretisation is None or not self._discretisation.objectives[number].reads_slopes:
             return 0.0
-        return abs(slopes[number]) * hidden_slopes(dual, self._discretisation.enriched_goals[number], by_direction)
+        goal = self._discretisation.enriched_goals[number].of_slopes
+        return abs(slopes[number]) * hidden_slopes(dual, goal, self._weak_walls, by_direction)
 
     def _directions(self, slab: Slab, matter: bool) -> tuple[np.ndarray, np.ndarray]:
         """[local cell, direction]: shares by how fast the data varies, of errors inside and on Dirichlet facets."""
@@ -141,7 +145,8 @@ def _lagrangian(dual: DualSlab, z: np.ndarray, goal: _Goal, first: float, last: 
     batch = replace(system.batch(slab.start, slab.step, {"u": u}), table_shift=shift)
     values = {name: restricted(cells, goal.time) for name, cells in goal.values.items()}
     form = (system.forms.volume.derivative(batch, "z") * weights).sum((1, 2))
-    return goal.slope * goal.forms.on_cells(slab, values, shift) - form
+    form += system.forms.volume.imbalance(batch, weights)
+    return goal.slope * goal.forms.on_cells(slab, values, table_shift=shift) - form
 
 
 def _change_by_halving(dual: DualSlab, z: np.ndarray, goal: _Goal) -> np.ndarray:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..meshes.element import Element, lagrange
+from ..meshes.element import Block, Element, lagrange, projection
 from ..meshes.reference import reference_cell
 from ..meshes.space import Space
 
@@ -15,22 +15,37 @@ from ..meshes.space import Space
 def interpolation_errors(space: Space, primal: Element, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """[local cell, direction]: ρ(w − R_a w), where R_a interpolates onto the primal degree along the axis a alone."""
     shares, cells = space.shared_out(residual), space.to_cells(weight)
-    return np.stack([(shares * (surplus @ cells)).sum((1, 2)) for surplus in surpluses(space.element, primal)], 1)
+    parts = (space.local_values(surplus @ cells) for surplus in surpluses(space.element, primal))
+    return np.stack([(shares * part).sum((1, 2)) for part in parts], 1)
 
 
 @cache
 def surpluses(enriched: Element, primal: Element) -> np.ndarray:
     """[axis, dof, dof]: I − R_a"""
-    interval, dim, matrices = reference_cell("interval"), enriched.cell.dim, []
+    dim, matrices = enriched.cell.dim, []
     for axis in range(dim):
         blocks = []
         for rich, own in zip(enriched.blocks, primal.blocks, strict=True):
-            high, low = (lagrange(interval, block.basis.degree, block.basis.continuous) for block in (rich, own))
-            line = np.eye(len(high)) - low.values(high.nodes) @ high.values(low.nodes)
-            before, after = np.eye(len(high) ** axis), np.eye(len(high) ** (dim - 1 - axis) * rich.components)
-            blocks.append(np.kron(np.kron(before, line), after))
+            size, parts = rich.basis.degree + 1, []
+            for component, unit in enumerate(np.eye(rich.components)):
+                line = np.eye(size) - _restriction(rich, own, is_along=component == axis)
+                parts.append(
+                    reduce(np.kron, [np.eye(size**axis), line, np.eye(size ** (dim - 1 - axis)), np.diag(unit)])
+                )
+            blocks.append(sum(parts))
         matrices.append(block_diag(*blocks))
     return np.array(matrices)
+
+
+def _restriction(rich: Block, own: Block, is_along: bool) -> np.ndarray:
+    """[node, node] on a line: to the primal degree and back."""
+    interval, across = reference_cell("interval"), own.is_flux and not is_along
+    high = lagrange(interval, rich.basis.degree, rich.basis.continuous)
+    if own.kind == "broken" or across:
+        low = lagrange(interval, own.basis.degree - across, False)
+        return low.values(high.nodes) @ projection(high, low)
+    low = lagrange(interval, own.basis.degree, own.basis.continuous)
+    return low.values(high.nodes) @ high.values(low.nodes)
 
 
 def fractions(parts: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ from ..sweeps.record import Contributions
 from ..timing import timed
 from .data_error import DataCheck
 from .directions import fractions, interpolation_errors, summing_to
+from .penalty import PenaltyCheck, check_enrichment
 
 Weigher = Callable[[Backward, int, DualSlab], list[tuple[float, np.ndarray]]]
 """For a slab and each goal: this rank's share of η_time, and η_space as [local cell, direction or 1].
@@ -57,7 +58,22 @@ class EnrichedDual:
     size_factor: ClassVar[float] = 0.25
 
     def weigher(self, discretisation: Discretisation) -> Weigher:
-        return lambda backward, index, dual: weigh(dual, discretisation.anisotropic)
+        check_enrichment(discretisation.problem)
+
+        def weigher(backward: Backward, index: int, dual: DualSlab) -> list[tuple[float, np.ndarray]]:
+            parts = weigh(dual, discretisation.anisotropic)
+            for number, (_, cells) in enumerate(parts):
+                if discretisation.objectives[number].is_penalised:
+                    cells += backward.slopes[number] * _by_penalty(discretisation, number, dual) * fractions(cells)
+            return parts
+
+        return weigher
+
+
+def _by_penalty(discretisation: Discretisation, number: int, dual: DualSlab) -> np.ndarray:
+    """[cell, 1] at u_h: what a goal that holds a penalty gains by the enriched form's."""
+    on_cells = partial(discretisation.enriched_goals[number].on_cells, dual.slab, dual.goal_inputs[number])
+    return (on_cells() - on_cells(facet_factor=dual.primal.scheme.facet_factor))[:, None]
 
 
 def weigh(dual: DualSlab, anisotropic: bool) -> list[tuple[float, np.ndarray]]:
@@ -67,7 +83,7 @@ def weigh(dual: DualSlab, anisotropic: bool) -> list[tuple[float, np.ndarray]]:
     smooth_data = enriched.time.interpolate(primal.time, enriched.dirichlet.on_slab(slab, primal.time))
     require_finite(enriched.comm, data, "the Dirichlet data")
     by_direction = anisotropic and slab.mesh.forest.directions > 1
-    parts, stabilisation = [], _stabilisation(dual, by_direction)
+    parts, stabilisation = [], _Stabilisation(dual, by_direction)
     for number, (z, reaction) in enumerate(zip(dual.duals, dual.reactions, strict=True)):
         smooth = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
         restricted = primal.constraints.normalised(primal.interpolate(enriched, z))
@@ -84,9 +100,8 @@ def weigh(dual: DualSlab, anisotropic: bool) -> list[tuple[float, np.ndarray]]:
         if by_direction:
             errors = partial(interpolation_errors, enriched.space, primal.space.element)
             cells = summing_to(cells[:, 0], errors(residual, smooth) + errors(reaction, smooth_data))
-        if stabilisation:
-            weights = primal.space.to_cells(restricted)
-            whole, *by_axis = ((change * weights).sum((1, 2)) for change in stabilisation)
+        if stabilisation.changes:
+            whole, *by_axis = stabilisation.weighted(primal.space.to_cells(restricted))
             shares = fractions(np.transpose(by_axis)) if by_axis else np.ones(1)
             if by_axis and not _holds_plain_sizes(primal):
                 # It is a product of δ and a residual, and with a δ that follows the flow either may be made to shrink.
@@ -100,14 +115,23 @@ def _holds_plain_sizes(system: System) -> bool:
     return any(not term.outline.kinds.isdisjoint(CELL_SIZES) for term in system.forms.volume.terms)
 
 
-def _stabilisation(dual: DualSlab, by_direction: bool) -> list[np.ndarray]:
-    """[cell, dof, time] at u_h: what the primal form has over the enriched one, and over that of narrower cells."""
-    primal, factor, state = dual.primal, dual.enriched.scheme.size_factor, State(dual.values, dual.previous)
-    if factor == primal.scheme.size_factor or not primal.forms.volume.holds_cell_sizes:
-        return []
-    residual = partial(primal.cell_residual, dual.slab, state)
-    own, axes = residual(), range(primal.space.element.cell.dim if by_direction else 0)
-    return [own - residual(size_factor=factor), *(own - residual(halved_axis=axis) for axis in axes)]
+class _Stabilisation:
+    """What the primal form has at u_h over the enriched one, and over that of cells narrower along each axis."""
+
+    def __init__(self, dual: DualSlab, by_direction: bool) -> None:
+        primal, enriched, self.changes = dual.primal, dual.enriched.scheme, []
+        self._primal, self._at = primal, (dual.slab, State(dual.values, dual.previous))
+        if enriched.size_factor != primal.scheme.size_factor and primal.forms.volume.holds_cell_sizes:
+            self._sizes: list[dict] = [{"size_factor": enriched.size_factor, "facet_factor": enriched.facet_factor}]
+            self._sizes += [{"halved_axis": axis} for axis in range(primal.space.element.cell.dim * by_direction)]
+            own = primal.cell_residual(*self._at)
+            self.changes = [own - primal.cell_residual(*self._at, **sizes) for sizes in self._sizes]
+
+    def weighted(self, weights: np.ndarray) -> list[np.ndarray]:
+        """[cell] for each"""
+        imbalance = partial(self._primal.imbalance, *self._at, weights)
+        own, pairs = imbalance(), zip(self.changes, self._sizes, strict=True)
+        return [(change * weights).sum((1, 2)) + own - imbalance(**sizes) for change, sizes in pairs]
 
 
 class Estimation:
@@ -116,6 +140,7 @@ class Estimation:
     def __init__(self, discretisation: Discretisation, goals: int, estimator: Estimator) -> None:
         self._discretisation, self._goals, self.estimator = discretisation, goals, estimator
         self._weigher, self._check = estimator.weigher(discretisation), DataCheck(discretisation.finer, discretisation)
+        self.penalty = PenaltyCheck(discretisation)
         self._flow_check = DataCheck(discretisation.flow.finer) if discretisation.flow else None
 
     @timed("dual")

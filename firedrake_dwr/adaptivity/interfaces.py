@@ -18,12 +18,16 @@ class InterfaceCheck:
 
     That drop shows in a whole neighbour N as a steeper gradient. The error of the cell K, half of which is on the
     worse side, is then ½ |κ∇u·∇z|_N |K| (1 − |∇u|_K / |∇u|_N). It vanishes where the flux runs along the interface.
+    In a mixed method the cell conducts like its worse side, and the same holds with the flux in place of the gradient.
     """
 
     def __init__(self, factory: FunctionalFactory) -> None:
         factory, symbols = factory.with_effort(0), factory.equation.symbols
-        pairs = list(zip(components(symbols["u"]), components(symbols["z"]), strict=True))
-        slopes = sum(ufl.inner(ufl.grad(u), ufl.grad(u)) * z for u, z in pairs)
+        pairs = enumerate(zip(components(symbols["u"]), components(symbols["z"]), strict=True))
+        slopes = sum(
+            u * z if factory.element.block_of(n).is_flux else ufl.inner(ufl.grad(u), ufl.grad(u)) * z
+            for n, (u, z) in pairs
+        )
         self._diffusion = factory.over_slab(diffusive_terms(factory.equation))
         self._slopes = factory.over_slab(expanded([Term(slopes)]))
         self._volumes = factory.at_instant([Term(ufl.as_ufl(1))])
@@ -37,16 +41,16 @@ class InterfaceCheck:
         if len(cut):
             batch = system.batch(slab.start, slab.step, {"u": system.space.to_cells(dual.state.values)})
             volumes = concatenated(mesh.comm, self._volumes.derivative(batch))
-            in_component = element.component_of_dof[:, None] == np.unique(element.component_of_dof)
+            of_dof, squares = element.component_of_dof.copy(), self._slopes.derivative(batch, "z")
+            for dofs in element.fluxes:
+                of_dof[dofs], squares[:, dofs] = of_dof[dofs.start], squares[:, dofs] * batch.values["u"][:, dofs]
+            in_component = of_dof[:, None] == np.unique(of_dof)
 
             def densities(values: np.ndarray) -> np.ndarray:
                 return abs(concatenated(mesh.comm, values.sum(2) @ in_component)) / volumes[:, None]
 
             own, other = _whole_neighbours(mesh.vertex_names, np.asarray(cut))
-            slopes, fluxes = (
-                np.sqrt(densities(self._slopes.derivative(batch, "z"))),
-                self._diffusion.derivative(batch, "z"),
-            )
+            slopes, fluxes = np.sqrt(densities(squares)), self._diffusion.derivative(batch, "z")
             missing = (slopes[other] - slopes[own]).clip(min=0) / np.where(slopes[other] > 0, slopes[other], 1)
             for row, z in zip(errors, dual.duals, strict=True):
                 products = densities(fluxes * system.space.to_cells(z))

@@ -43,7 +43,8 @@ class PaperEstimator:
         for what, is_there in {
             "a steady problem": problem.steady,
             "BoundaryFlux": any(objective.flux for objective in discretisation.objectives),
-            "Real fields": problem.element.is_real.any(),
+            "Real fields": "real" in problem.element.kinds,
+            "DG or H(div) fields": not problem.element.kinds <= {"nodal", "real"},
         }.items():
             if is_there:
                 raise UnsupportedError(f"PaperEstimator does not serve {what}: use the default estimator.")

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from math import factorial
 from time import perf_counter
 from typing import Any
 
@@ -86,9 +85,12 @@ class Passes:
     def solve(self, grids: Grids, history: tuple[Loop, ...], guess: Field | None) -> Solved:
         began, number = perf_counter(), len(history) + 1
         enrich_flow = self.estimator.estimates_flow if self.estimator else self._enrich
-        discretisation = self._stage(grids.degrees).discretisation
+        stage = self._stage(grids.degrees)
+        discretisation = stage.discretisation
         with _naming(number):
             discretisation.solve_flow(grids.flow_leaves, enrich_flow)
+            if stage.estimation is not None:
+                stage.estimation.penalty.check(grids.grid)
             progress = partial(self.progress, number)
             sweep = sweep_forward(discretisation, grids.grid, self._enrich, self.budget, progress, guess)
         return Solved(sweep, grids.degrees, history, began)
@@ -149,10 +151,8 @@ class Passes:
 
     def rough_dofs(self, grids: Grids) -> float:
         """Without building its spaces: each node is shared by the cells around it."""
-        element = self.discretisation.problem.element.with_degree(grids.degrees[0])
-        cell, cells = element.cell, sum(map(len, grids.grid.leaves))
-        in_cube = sum(block.components * block.basis.degree**cell.dim for block in element.blocks)
-        return cells * (grids.degrees[1] + 1) * in_cube / (factorial(cell.dim) if cell.simplex else 1)
+        in_cell = self.discretisation.problem.element.dofs_per_cell(grids.degrees[0])
+        return sum(map(len, grids.grid.leaves)) * (grids.degrees[1] + 1) * in_cell
 
     def _magnitudes(self, values: list[float]) -> tuple[float, ...]:
         others = iter(values[len(self.goals) :])

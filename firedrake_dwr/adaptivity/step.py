@@ -158,7 +158,8 @@ class Step:
 
     def _dofs_ratio(self, raised: tuple[int, int]) -> float:
         p, r = self._record.grids.degrees
-        return (1 + raised[0] / p) ** self._grid.forest.cell.dim * (1 + raised[1] / (r + 1))
+        in_cell = self._problem.element.dofs_per_cell
+        return in_cell(p + raised[0]) / in_cell(p) * (1 + raised[1] / (r + 1))
 
     def _dofs(self, plan: Plan, raised: tuple[int, int]) -> float:
         last = self._record.history[-1]

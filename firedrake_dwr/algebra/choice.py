@@ -92,8 +92,13 @@ def _wants_multigrid(space: Space, time_nodes: int, settings: Settings) -> bool:
 
 
 def _suits_multigrid(space: Space, time_nodes: int, settings: Settings, reused: bool = False) -> bool:
-    # Multigrid cannot be trusted with the saddle points that mixed problems may be.
-    if len(space.element.blocks) > 1 or settings.multigrid_failed or _user_chose(space, settings):
+    # Multigrid cannot be trusted with the saddle points that mixed problems may be, nor with H(div).
+    if (
+        len(space.element.blocks) > 1
+        or space.element.fluxes
+        or settings.multigrid_failed
+        or _user_chose(space, settings)
+    ):
         return False
     limit = options.DIRECT_LIMIT[space.element.cell.dim]
     if space.element.cell.dim == 2 and space.element.degree == 1 and not reused:

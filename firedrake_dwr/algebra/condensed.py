@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ..meshes.faces import faces_of
 from ..meshes.grid import time_basis
 from ..meshes.space import in_time, summed
 from ..parallel import anywhere, concatenated, summed_over_ranks
@@ -37,14 +38,17 @@ class Condensed:
             self._modes, time_nodes = _modes(operator.time_nodes), 1
             matrices = (shift * mass + step * stiffness for shift in self._modes[0])
             diagonals = abs(np.einsum("cii->ci", mass)) + abs(np.einsum("cii->ci", stiffness))
+            across = None if operator.spatial.across is None else step * operator.spatial.across
         else:
             assert operator.cells is not None
-            time_nodes, size = operator.time_nodes, operator.space.element.size * operator.time_nodes
-            matrices = (cells for cells in [operator.cells.reshape(-1, size, size)])
-            diagonals = abs(np.einsum("citit->cit", operator.cells)).sum(2)
-        self._skeleton = _Skeleton(constraints, (diagonals > 0).all(0), time_nodes)
-        self._parts = [_Part(self._skeleton, cells, n % self._comm.size) for n, cells in enumerate(matrices)]
-        if anywhere(self._comm, not all(part.factor() for part in self._parts)):
+            time_nodes, across, matrices = operator.time_nodes, operator.across, (own for own in [operator.cells])
+            diagonals = (
+                abs(np.einsum("cii->ci", operator.cells)).reshape(-1, operator.space.dofs.size, time_nodes).sum(2)
+            )
+        self._skeleton = skeleton = _Skeleton(constraints, (diagonals > 0).all(0), across, time_nodes)
+        self._parts = [_Part(skeleton, cells, n % self._comm.size) for n, cells in enumerate(matrices)]
+        couplings = None if across is None else skeleton.couplings(across)
+        if anywhere(self._comm, not all(part.factor(couplings) for part in self._parts)):
             raise LinearSolveError("a pivot is zero")
 
     def apply(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -77,12 +81,15 @@ def _modes(time_nodes: int) -> tuple[list[complex], np.ndarray, np.ndarray]:
 class _Skeleton:
     """The unknowns that are left: free dofs on the cells' boundaries, less the fixed ones and one for each constant."""
 
-    def __init__(self, constraints: Constraints, has_diagonal: np.ndarray, time_nodes: int) -> None:
+    def __init__(
+        self, constraints: Constraints, has_diagonal: np.ndarray, across: np.ndarray | None, time_nodes: int
+    ) -> None:
         space, self.comm = constraints.space, constraints.space.comm
-        fixed, inside = (
-            concatenated(self.comm, constraints.fixed),
-            ~space.element.on_facet.any(0) & ~space.element.is_real,
-        )
+        fixed, inside = concatenated(self.comm, constraints.fixed), ~space.dofs.on_facet.any(0) & ~space.dofs.is_real
+        if across is not None:
+            used = across.any((0, 1))
+            used = (used | used.T).reshape(space.dofs.size, -1).any(1)
+            inside &= summed_over_ranks(self.comm, used.astype(int)) == 0
         is_weak = summed_over_ranks(self.comm, (~has_diagonal).astype(int)) > 0
         inside &= ~is_weak
         if fixed[space.numbers[:, inside]].any():
@@ -93,7 +100,7 @@ class _Skeleton:
             is_left[np.argmax(is_left & (space.component == component))] = False
         rows = space.rows(space.numbers[:, ~inside])[:, is_left]
         cells, count = space.mesh.owned, int((~inside).sum())
-        self.weak = np.isin(space.component[is_left], space.element.component_of_dof[is_weak]).repeat(time_nodes)
+        self.weak = np.isin(space.component[is_left], space.dofs.component_of_dof[is_weak]).repeat(time_nodes)
         self.rows = in_time(rows, time_nodes)
         self.local = self.rows
         if self.comm.size > 1:
@@ -111,7 +118,16 @@ class _Skeleton:
         self.outer_entries = entries(np.flatnonzero(is_left[space.owned]))
         """Among this rank's values."""
         first = int(is_left[: space.owned.start].sum()) * time_nodes
-        self.owned = slice(first, first + len(self.outer_entries))
+        self.owned, self._mesh = slice(first, first + len(self.outer_entries)), space.mesh
+
+    def couplings(self, across: np.ndarray) -> sparse.csr_matrix:
+        """The transposed matrix of the blocks between neighbours, on every rank."""
+        leaves, size = faces_of(self._mesh).all_leaves, len(self.outer)
+        blocks = concatenated(self.comm, across.take(self.outer, 2).take(self.outer, 3))
+        rows, columns = (
+            self.rows[(own[..., None] * size + np.arange(size)).ravel()] for own in (leaves, leaves[:, ::-1])
+        )
+        return summed(blocks.reshape(2 * len(leaves), size, size), rows, columns).T.tocsr()
 
 
 class _Part:
@@ -131,14 +147,14 @@ class _Part:
             cells = outer_rows.take(outer, 2) - self._left @ right
         self._complements: Any = [cells] if skeleton.comm.size == 1 else skeleton.comm.gather(cells, owner)
 
-    def factor(self) -> bool:
+    def factor(self, couplings: sparse.csr_matrix | None) -> bool:
         """Whether that worked. It needs no communication, so that the ranks work side by side."""
         complements, self._complements, self._factors = self._complements, [], None
         if not (self._is_owner and self._skeleton.rows.shape[1]):
             return True
         # The transpose of a CSR matrix is the CSC that SuperLU wants.
         matrix = summed(np.concatenate(complements).swapaxes(1, 2), self._skeleton.rows)
-        matrix = _with_pivots(matrix, self._skeleton.weak).T
+        matrix = _with_pivots(matrix if couplings is None else matrix + couplings, self._skeleton.weak).T
         if not np.isfinite(matrix.data).all():
             return False
         try:
@@ -168,7 +184,7 @@ class _Part:
         skeleton, values, outer = self._skeleton, np.zeros_like(load), outer if self.is_complex else outer.real
         values[skeleton.outer_entries] = outer[skeleton.owned]
         if len(skeleton.inner):
-            around = (skeleton.local @ outer).reshape(-1, len(skeleton.outer))
+            around = (skeleton.local @ outer).reshape(len(self._inverse), len(skeleton.outer))
             inner = _times(self._inverse, load[skeleton.inner_entries], transpose)
             values[skeleton.inner_entries] = inner - _times(self._left if transpose else self._right, around, transpose)
         return values

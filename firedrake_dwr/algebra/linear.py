@@ -34,18 +34,19 @@ def set_splits(ksp: PETSc.KSP, constraints: Constraints, time_nodes: int, method
     space, pc = constraints.space, ksp.getPC()
     if pc.getType() != "fieldsplit":
         return
-    blocks, block = space.element.blocks, space.element.block_of_dof[space.node_of_dof]
+    blocks, block = space.element.blocks, space.dofs.block_of_dof[space.node_of_dof]
+    at_node = [1 if own.is_flux else own.components for own in blocks]
     if method.split_in_time:
         splits = list(constraints.rows(block >= 0, time_nodes).reshape(-1, time_nodes).T)
         if backward:
             splits.reverse()
-        sizes = [blocks[0].components] * time_nodes
+        sizes = [at_node[0]] * time_nodes
     else:
         named = [method.parameters.get(f"pc_fieldsplit_{n}_fields") for n in range(len(blocks))]
         groups = [[int(b) for b in str(n).split(",")] for n in named if n is not None]
         groups = groups or [[b] for b in range(len(blocks))]
         splits = [constraints.rows(np.isin(block, group), time_nodes) for group in groups]
-        sizes = [blocks[group[0]].components * time_nodes if len(group) == 1 else 1 for group in groups]
+        sizes = [at_node[group[0]] * time_nodes if len(group) == 1 else 1 for group in groups]
     for number, (rows, size) in enumerate(zip(splits, sizes, strict=True)):
         index_set = PETSc.IS().createGeneral(rows.copy(), comm=space.comm)
         index_set.setBlockSize(size)

@@ -1,6 +1,7 @@
 """A slab's Jacobian on the free dofs, before Dirichlet conditions.
 
-It starts as cell matrices. Once PETSc has been given it, those are dropped, since large slabs have no room for both.
+It starts as local matrices: one for each cell and, with `dS`, `across[face, side]` with the rows of that side and the
+columns of the other. Once PETSc has been given it, those are dropped, since large slabs have no room for both.
 """
 
 from __future__ import annotations
@@ -12,17 +13,19 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from ..meshes.faces import faces_of
 from ..meshes.space import Space, multiply, petsc_matrix
 from ..timing import timed
 
 
 class Assembled:
-    """From `cells[cell, dof, time, dof, time]`. The matrix's rows run over dofs and then over the nodes in time."""
+    """From the kernels' `cells[cell, dof, time, dof, time]`. Its rows run over dofs and then over the nodes in time."""
 
-    def __init__(self, space: Space, cells: np.ndarray) -> None:
+    def __init__(self, space: Space, cells: np.ndarray, across: np.ndarray | None = None) -> None:
         self.space, self.time_nodes = space, cells.shape[-1]
-        self.cells: np.ndarray | None = cells
-        self.row_sums = _row_sums(space, cells)
+        own, self.across = _local(space, cells, across)
+        self.cells: np.ndarray | None = own
+        self.row_sums = _row_sums(space, own, self.across)
         """[dof, time, component]: about Σ|Aᵢⱼ| over the columns j of each component."""
 
     @property
@@ -31,16 +34,16 @@ class Assembled:
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        cells, self.cells = self.cells, None
+        cells, across, self.cells, self.across = self.cells, self.across, None, None
         assert cells is not None
-        return self.space.assemble_matrix(cells)
+        return self.space.assemble_matrices(cells, across, self.time_nodes)[0]
 
     def apply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         if self.cells is None:
             return multiply(self.matrix, values, transpose).reshape(values.shape)
-        size, local = self.space.element.size * self.time_nodes, self.space.to_cells(values)
-        products = _products(self.cells.reshape(-1, size, size), local.reshape(-1, size, 1), transpose)
-        return self.space.assemble_vector(products.reshape(local.shape))
+        local = self.space.gather(values)
+        flat = local.reshape(-1, self.cells.shape[1], 1)
+        return self.space.scatter(_products(self.space, self.cells, self.across, flat, transpose).reshape(local.shape))
 
     def in_basis(self, basis: np.ndarray) -> Assembled:
         """For unknowns y with x = basis·y in time."""
@@ -52,18 +55,19 @@ class Assembled:
 
 
 class Spatial:
-    """A mass and a stiffness matrix, from `[cell, dof, 1, dof, 1]`."""
+    """A mass and a stiffness matrix, from `[cell, dof, 1, dof, 1]`. Only the second couples neighbours."""
 
-    def __init__(self, space: Space, mass: np.ndarray, stiffness: np.ndarray) -> None:
-        self.space, self.row_sums = space, [_row_sums(space, cells) for cells in (mass, stiffness)]
-        self.cells: list[np.ndarray] | None = [cells[:, :, 0, :, 0] for cells in (mass, stiffness)]
+    def __init__(self, space: Space, mass: np.ndarray, stiffness: np.ndarray, across: np.ndarray | None) -> None:
+        (mass, _), (stiffness, self.across) = _local(space, mass, None), _local(space, stiffness, across)
+        self.space, self.row_sums = space, [_row_sums(space, mass, None), _row_sums(space, stiffness, self.across)]
+        self.cells: list[np.ndarray] | None = [mass, stiffness]
 
     @cached_property
     def matrices(self) -> list[PETSc.Mat]:
         """With one pattern."""
-        cells, self.cells = self.cells, None
+        cells, across, self.cells, self.across = self.cells, self.across, None, None
         assert cells is not None
-        return self.space.assemble_pair(*(part[:, :, None, :, None] for part in cells))
+        return self.space.assemble_matrices(cells[0] + 1j * cells[1], None if across is None else 1j * across, 1)
 
 
 class Kronecker:
@@ -91,8 +95,9 @@ class Kronecker:
             pairs = zip(self.spatial.matrices, (rate, weights), strict=True)
             return np.sum([[multiply(matrix, column, transpose) for column in x.T] for matrix, x in pairs], axis=0).T
         (mass, stiffness), space = self.spatial.cells, self.space
-        products = _products(mass, space.to_cells(rate), transpose)
-        return space.assemble_vector(products + _products(stiffness, space.to_cells(weights), transpose))
+        products = _products(space, mass, None, space.gather(rate), transpose)
+        products += _products(space, stiffness, self.spatial.across, space.gather(weights), transpose)
+        return space.scatter(products)
 
     def in_basis(self, basis: np.ndarray) -> Kronecker:
         return Kronecker(self.spatial, self.rate @ basis, self.weights @ basis)
@@ -109,18 +114,33 @@ class Kronecker:
 Operator = Assembled | Kronecker
 
 
-def _products(matrices: np.ndarray, values: np.ndarray, transpose: bool) -> np.ndarray:
-    """Only on the cells that have values, if those are few, as with Dirichlet data."""
+def _local(space: Space, cells: np.ndarray, across: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """[cell, i, j] and [face, side, i, j]"""
+    size = space.dofs.size * cells.shape[-1]
+    cells = space.local_matrices(cells).reshape(-1, size, size)
+    return cells, None if across is None else space.local_couplings(across).reshape(-1, 2, size, size)
+
+
+def _products(
+    space: Space, matrices: np.ndarray, across: np.ndarray | None, values: np.ndarray, transpose: bool
+) -> np.ndarray:
     matrices = matrices.swapaxes(1, 2) if transpose else matrices
     if 8 * np.count_nonzero(values) > values.size:
-        return matrices @ values
-    used, products = np.flatnonzero(values.any((1, 2))), np.zeros_like(values)
-    products[used] = matrices[used] @ values[used]
+        products = matrices @ values
+    else:  # Few cells have values, as with Dirichlet data.
+        used, products = np.flatnonzero(values.any((1, 2))), np.zeros_like(values)
+        products[used] = matrices[used] @ values[used]
+    if across is not None:
+        faces, blocks = faces_of(space.mesh), across[:, ::-1].swapaxes(2, 3) if transpose else across
+        products += faces.summed(blocks @ faces.on_sides(values)[:, ::-1])
     return products
 
 
-def _row_sums(space: Space, cells: np.ndarray) -> np.ndarray:
-    time_nodes, of_dof = cells.shape[-1], space.element.component_of_dof
-    count = of_dof[-1] + 1
-    sums = abs(cells).reshape(-1, len(of_dof) * time_nodes) @ np.eye(count)[of_dof.repeat(time_nodes)]
-    return abs(space.assemble_vector(sums.reshape(-1, len(of_dof), time_nodes * count))).reshape(-1, time_nodes, count)
+def _row_sums(space: Space, cells: np.ndarray, across: np.ndarray | None) -> np.ndarray:
+    of_dof, count = space.dofs.component_of_dof, space.element.components[-1].stop
+    time_nodes = cells.shape[1] // len(of_dof)
+    columns = np.eye(count)[of_dof.repeat(time_nodes)]
+    sums = abs(cells).reshape(-1, len(columns)) @ columns
+    if across is not None:
+        sums += faces_of(space.mesh).summed(abs(across) @ columns).reshape(sums.shape)
+    return abs(space.scatter(sums.reshape(-1, len(of_dof), time_nodes * count))).reshape(-1, time_nodes, count)

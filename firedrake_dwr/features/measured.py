@@ -41,7 +41,7 @@ def is_affine_in(expression: Expr, parts: list[Expr]) -> bool:
             degree[node] = 1
         elif isinstance(node, classes.Product):
             degree[node] = sum(of_operands)
-        elif isinstance(node, LINEAR + (classes.Conditional,)):
+        elif isinstance(node, LINEAR + (classes.Conditional, classes.Restricted)):
             degree[node] = max(of_operands)
         elif isinstance(node, classes.Division) and not of_operands[1]:
             degree[node] = of_operands[0]

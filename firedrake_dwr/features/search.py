@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import ufl
@@ -13,7 +14,6 @@ from ufl.classes import Expr
 
 from ..errors import SolveError
 from ..forms.expressions import variation
-from ..meshes.labels import BOUNDARY
 from ..meshes.leaf_mesh import Cells
 from ..parallel import anywhere, largest_over_ranks, summed_over_ranks
 from .boxes import Boxes, hulls_of
@@ -35,6 +35,9 @@ MOST_HIDING_BOXES = 200_000
 MOST_ROWS_IN_TIME = {1: 200_000, 2: 50_000, 3: 10_000}
 KEPT_BOXES, KEPT_EDGES = 400_000, 4096
 """Searches are remembered, since the dual sweep and the next loop meet the same slabs."""
+
+Touching = Callable[[Boxes], Any] | None
+"""For an integral over facets: which boxes have a part of those."""
 
 
 class Data:
@@ -73,7 +76,7 @@ class Data:
         step: float,
         points: int,
         effort: int,
-        on_boundary: bool,
+        touching: Touching,
     ) -> Boxes | None:
         """For those of the `chosen` cells that one rule cannot integrate; None if there are none on any rank.
 
@@ -97,7 +100,7 @@ class Data:
         found: Boxes | None = whole
         if self.in_space:
             span = (start, step) if self.moving else (-ALWAYS, 2 * ALWAYS)
-            search = _Search(self.roots, self._sources, comm, effort, on_boundary)
+            search = _Search(self.roots, self._sources, comm, effort, touching)
             found = search.run(whole, *span, self.moving)
             key = key if search.was_cut_short or effort > 1 else (*place, 0)
         self._keep(key, found, 20 + len(cells) + len(found or ()))
@@ -157,9 +160,9 @@ class _Search:
     """Halves boxes level by level. All ranks take the same decisions, from counts over all of them."""
 
     def __init__(
-        self, roots: list[Formula], sources: list[Formula], comm: MPI.Comm, effort: int, boundary: bool
+        self, roots: list[Formula], sources: list[Formula], comm: MPI.Comm, effort: int, touching: Touching
     ) -> None:
-        self._roots, self._comm, self._effort, self._on_boundary = roots, comm, effort, boundary
+        self._roots, self._comm, self._effort, self._touching = roots, comm, effort, touching
         self._roughness = Roughness(roots, sources, partial(largest_over_ranks, comm))
         self._sharp = np.array([is_sharp(source) for source in sources])
         self._jumps = np.array([feature_of(source) is Feature.JUMP for source in sources])
@@ -192,8 +195,8 @@ class _Search:
             boxes = (
                 boxes.taken(active).halved_in_time(in_time).halved_in_space(np.vstack([in_space, in_space[in_time]]))
             )
-            if self._on_boundary:
-                boxes = boxes.taken(np.flatnonzero(boxes.pieces.facets(BOUNDARY).any(1)))
+            if self._touching:
+                boxes = boxes.taken(np.flatnonzero(self._touching(boxes)))
         if not done and not self._comm.allreduce(int(boxes.split_in_time.sum())):
             return None
         return Boxes.joined([*done, boxes])

@@ -11,10 +11,10 @@ from itertools import product
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Expr, Grad
+from ufl.classes import Expr, Grad, Zero
 
 from ..forms.equation import Equation
-from ..forms.expressions import Term, expanded, rewrite, substitute, variation
+from ..forms.expressions import Term, components, expanded, rewrite, shaped, substitute, variation
 from ..meshes.leaf_mesh import Cells
 from .boxes import hulls_of
 from .formulas import Formula, in_order, ranges
@@ -29,19 +29,22 @@ ABRUPT = 0.9
 
 
 def diffusive_terms(equation: Equation) -> list[Term]:
-    """κ∇u·∇z, where κ is the form's second derivative in those two gradients."""
-    u, test = equation.u, equation.symbols["z"]
+    """κ∇u·∇z, where κ is the form's second derivative in those two gradients. A flux stands for a gradient."""
+    u, test, element = equation.u, equation.symbols["z"], equation.element
     direction = ufl.Coefficient(u.ufl_function_space())
 
     def gradients_only(node: Expr) -> Expr | None:
         if isinstance(node, Grad):
             return node
-        return ufl.zero(*node.ufl_shape) if node is direction or node is test else None
+        if node is not direction and node is not test:
+            return None
+        fluxes = [entry if element.block_of(n).is_flux else Zero() for n, entry in enumerate(components(node))]
+        return shaped(fluxes, node.ufl_shape)
 
     def diffusive(integrand: Expr) -> Expr:
         return substitute(rewrite(expand_derivatives(variation(integrand, u, direction)), gradients_only), direction, u)
 
-    return expanded((term for term in equation.terms.volume if not term.on_boundary), diffusive)
+    return expanded((term for term in equation.terms.volume if term.in_cells), diffusive)
 
 
 def cut_cells(data: Data, cells: Cells, time: float) -> np.ndarray:

@@ -8,12 +8,14 @@ from typing import Any
 import firedrake
 import ufl
 from ufl import classes
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
+from .. import internals
 from ..errors import UnsupportedError
-from ..meshes.cell_sizes import CELL_MEASURES
+from ..meshes.cell_sizes import CELL_MEASURES, MEASURES
 from ..meshes.piecewise import require_values_in_cells
-from .expressions import Symbol, contains, nodes
+from .expressions import Symbol, contains, nodes, rewrite
 from .table import holds_table
 from .time import clock, is_time_derivative
 
@@ -34,7 +36,7 @@ LITERALS = frozenset(
     getattr(classes, name)
     for name in "Zero IntValue FloatValue Identity MultiIndex Label".split()  # noqa: SIM905
 )
-GEOMETRY = frozenset([ufl.SpatialCoordinate, ufl.FacetNormal, *CELL_MEASURES])
+GEOMETRY = frozenset([ufl.SpatialCoordinate, ufl.FacetNormal, *MEASURES])
 SYMBOLS = firedrake.Function, firedrake.Constant, ufl.Argument, Symbol
 
 ADVICE = {
@@ -64,6 +66,29 @@ def check_expression(expression: Expr, mesh: Any, what: str, on_boundary: bool =
             require_values_in_cells(node, what)
 
 
+def check_sides(integrand: Expr, what: str) -> None:
+    """Of a dS integral."""
+
+    def without_side(node: Expr) -> Expr | None:
+        is_field = isinstance(node, classes.FormArgument)
+        is_slope = isinstance(node, classes.Grad) and any(isinstance(n, classes.FormArgument) for n in nodes(node))
+        if (
+            is_slope
+            or type(node) in (ufl.FacetNormal, *CELL_MEASURES)
+            or (is_field and node.ufl_element() not in ufl.H1)
+        ):
+            name = "a discontinuous function" if is_field else type(node).__name__
+            raise ValueError(f"{what} holds {name} in dS with no side: restrict it, as with ('+'), jump or avg.")
+        return node if isinstance(node, classes.Restricted) else None
+
+    for node in nodes(integrand):
+        if isinstance(node, classes.CellAvg):
+            raise UnsupportedError(f"{what} holds cell_avg in dS, which is not supported: write the expression itself.")
+        if isinstance(node, firedrake.Function) and any(map(internals.macro_facets, node.function_space())):
+            raise UnsupportedError(f"{what} holds a Function in a macro element in dS: project it into a DG space.")
+    rewrite(expand_derivatives(integrand), without_side)
+
+
 def _advice(node: Expr) -> str:
     if isinstance(node, classes.GeometricQuantity):
         return "use CellDiameter for a length"
@@ -77,8 +102,10 @@ def _check_geometry(node: Expr, mesh: Any, what: str, on_boundary: bool) -> None
         raise ValueError(f"{what} holds the {type(node).__name__} of another mesh than the unknown's.")
     if isinstance(node, ufl.FacetNormal) and not on_boundary:
         raise UnsupportedError(
-            f"{what} holds FacetNormal where there is no facet: it may stand in ds and in Dirichlet data."
+            f"{what} holds FacetNormal where there is no facet: it may stand in ds, dS and Dirichlet data."
         )
+    if isinstance(node, ufl.FacetArea) and not on_boundary:
+        raise UnsupportedError(f"{what} holds FacetArea where there is no facet: it may stand in ds and dS.")
     if isinstance(node, ufl.Circumradius) and not mesh.ufl_cell().is_simplex:
         raise UnsupportedError(f"{what} holds Circumradius, which only simplices have: use CellDiameter.")
 

@@ -11,50 +11,61 @@ import ufl
 from ufl.classes import CellAvg, Expr, Restricted
 
 from ..errors import UnsupportedError
-from ..meshes.element import Block, Element, element, lagrange
+from ..meshes.element import Block, Element, Kind, element, lagrange
 from ..meshes.labels import BOUNDARY, Entities, Label
 from ..meshes.reference import ReferenceCell
 from ..meshes.roots import Roots
-from .accepted import check_expression, warn_of_frozen_rates
+from .accepted import check_expression, check_sides, warn_of_frozen_rates
 from .expressions import Term, components, contains, expanded, nodes, partial_derivative, rewrite
 from .time import has_rate, is_time_derivative, t
 
+KINDS: dict[str, Kind] = {
+    "Lagrange": "nodal",
+    "Q": "nodal",
+    "Real": "real",
+    "Discontinuous Lagrange": "broken",
+    "DQ": "broken",
+    "Raviart-Thomas": "RT",
+    "RTCF": "RT",
+    "NCF": "RT",
+    "Brezzi-Douglas-Marini": "BDM",
+}
+VARIANTS = None, "spectral", "equispaced", "integral", "point"
+"""They only choose a basis."""
+
 
 def element_of(space: Any, cell: ReferenceCell) -> Element:
-    blocks = []
-    for field in space:
-        scalar = field.ufl_element()
-        if isinstance(scalar, finat.ufl.VectorElement | finat.ufl.TensorElement):
-            if scalar.reference_value_size != field.value_size:
-                raise UnsupportedError("Symmetric tensor spaces are not supported: leave out symmetry=True.")
-            scalar = scalar.sub_elements[0]
-        if scalar.family() == "Real":
-            blocks.append(Block(lagrange(cell, 0, False), tuple(field.value_shape), real=True))
-            continue
-        if type(scalar) is not finat.ufl.FiniteElement or scalar.family() not in ("Lagrange", "Q"):
-            raise UnsupportedError(
-                f"The element family '{scalar.family()}' ({scalar}) is not supported for the unknown: "
-                "use continuous Lagrange elements ('CG'), which may be vector-valued or mixed, also with 'Real'."
-            )
-        if scalar.variant() not in (None, "spectral", "equispaced"):
-            raise UnsupportedError(f"The element variant '{scalar.variant()}' is not supported: use plain 'CG'.")
-        blocks.append(Block(lagrange(cell, scalar.degree()), tuple(field.value_shape)))
+    blocks = [_block_of(field, cell) for field in space]
     if all(block.real for block in blocks):
         raise UnsupportedError("An unknown of Real fields alone is not supported: it needs a Lagrange field too.")
     return element(*blocks)
+
+
+def _block_of(field: Any, cell: ReferenceCell) -> Block:
+    own = scalar = field.ufl_element()
+    if isinstance(own, finat.ufl.VectorElement | finat.ufl.TensorElement):
+        if own.reference_value_size != field.value_size:
+            raise UnsupportedError("Symmetric tensor spaces are not supported: leave out symmetry=True.")
+        scalar = own.sub_elements[0]
+    if scalar.family() not in KINDS or not (type(scalar) is finat.ufl.FiniteElement or scalar.family() == "Real"):
+        raise UnsupportedError(
+            f"The element family '{scalar.family()}' ({scalar}) is not supported for the unknown: "
+            "use CG, DG, RT, BDM, RTCF, NCF or Real, which may be mixed."
+        )
+    if (scalar.variant() and scalar.variant().partition("(")[0]) not in VARIANTS:
+        raise UnsupportedError(f"The element variant '{scalar.variant()}' is not supported: leave it out.")
+    block = Block(lagrange(cell, 0, False), tuple(field.value_shape), KINDS[scalar.family()])
+    if block.is_flux and scalar is not own:
+        raise UnsupportedError(f"A vector of {scalar.family()} elements is not supported: mix one space for each row.")
+    return block.in_degree(scalar.degree())
 
 
 def terms_of(form: ufl.Form, u: firedrake.Function, roots: Roots, what: str) -> list[Term]:
     terms, mesh = [], mesh_of(u)
     for integral in form.integrals():
         kind, metadata = integral.integral_type(), integral.metadata()
-        if kind.startswith("interior_facet"):
-            raise UnsupportedError(
-                f"{what} has an interior-facet integral (dS), which is not supported. "
-                "Stabilise inside the cells, as SUPG does, and write a flux through a surface as a cell integral."
-            )
-        if kind not in ("cell", "exterior_facet"):
-            raise UnsupportedError(f"{what} has a {kind} integral; only dx and ds are supported.")
+        if kind not in ("cell", "exterior_facet", "interior_facet"):
+            raise UnsupportedError(f"{what} has a {kind} integral; only dx, ds and dS are supported.")
         if integral.ufl_domain() is not mesh or integral.extra_domain_integral_type_map():
             raise UnsupportedError(
                 f"{what} has an integral over another mesh than the unknown's. Integrate over the unknown's mesh, "
@@ -62,16 +73,19 @@ def terms_of(form: ufl.Form, u: firedrake.Function, roots: Roots, what: str) -> 
             )
         if metadata.get("quadrature_rule", "default") != "default" or integral.subdomain_data() is not None:
             raise UnsupportedError(f"{what} has its own quadrature scheme or subdomain data: use solve(quadrature=…).")
-        integrand = checked(integral.integrand(), u, what, on_boundary=kind != "cell")
+        on_faces = kind == "interior_facet"
+        integrand = checked(integral.integrand(), u, what, on_boundary=kind != "cell", on_faces=on_faces)
         labels = integral.subdomain_id()
         for label in labels if isinstance(labels, tuple) else (labels,):
             label = None if label in ("everywhere", "otherwise") else label
             if label is not None and kind == "cell":
                 _check_label(label, roots.regions, "cell region", what)
+            elif label is not None and on_faces:
+                _check_inner_label(label, roots, what)
             elif label is not None:
                 check_boundary_label(label, roots, what, interior=False)
             degree = metadata.get("quadrature_degree") or 0
-            terms.append(Term(integrand, on_boundary=kind != "cell", label=label, least_degree=degree))
+            terms.append(Term(integrand, kind == "exterior_facet", label, degree, on_faces))
     return terms
 
 
@@ -83,7 +97,8 @@ def in_terms_of(expression: Expr, u: firedrake.Function) -> Expr:
 
 def _views(function: firedrake.Function, expression: Expr) -> dict[int, Expr]:
     mixed = len(function.function_space()) > 1
-    parts = ufl.split(expression) if mixed else components(expression) if expression.ufl_shape else []
+    has_parts = expression.ufl_shape and function.ufl_element().num_sub_elements
+    parts = ufl.split(expression) if mixed else components(expression) if has_parts else []
     views: dict[int, Expr] = {} if mixed else {id(function.subfunctions[0]): expression}
     for index, part in enumerate(parts):
         views |= {id(function.sub(index)): part} | _views(function.sub(index), part)
@@ -107,11 +122,16 @@ def functional_terms(form: Any, u: firedrake.Function, roots: Roots, what: str) 
     return expanded(terms)
 
 
-def checked(expression: Expr, u: firedrake.Function, what: str, on_boundary: bool = False) -> Expr:
+def checked(
+    expression: Expr, u: firedrake.Function, what: str, on_boundary: bool = False, on_faces: bool = False
+) -> Expr:
     """In terms of u, if it holds only what the library reads."""
     check_expression(expression, mesh_of(u), what, on_boundary)
     expression = in_terms_of(expression, u)
     warn_of_frozen_rates(expression, u, what)
+    if on_faces:
+        check_sides(expression, what)
+        return expression
     return normalised(expression, u)
 
 
@@ -140,6 +160,12 @@ def check_boundary_label(label: Label, roots: Roots, what: str, interior: bool) 
     _check_label(label, roots.facet_labels, "boundary label", what)
     if not interior and not roots.on_boundary(roots.facets(label)).any():
         raise UnsupportedError(f"{what} has ds({label}), but that label marks only interior facets.")
+
+
+def _check_inner_label(label: Label, roots: Roots, what: str) -> None:
+    _check_label(label, roots.facet_labels, "facet label", what)
+    if roots.on_boundary(roots.facets(label)).all():
+        raise ValueError(f"{what} has dS({label}), but that label marks only the boundary: use ds({label}).")
 
 
 def _check_label(label: Label, known: Mapping[Any, Any], kind: str, what: str) -> None:

@@ -43,6 +43,8 @@ def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: Root
     for label in bc.labels:
         check_boundary_label(label, roots, "A Dirichlet condition", interior=True)
     bc = replace(bc, value=checked(bc.value, u, "Dirichlet data", on_boundary=True))
+    if any(isinstance(node, ufl.FacetArea) for node in nodes(bc.value)):
+        raise UnsupportedError("Dirichlet data holds FacetArea, which may stand only in ds and dS.")
     if contains(bc.value, u):
         raise UnsupportedError(
             "Dirichlet data that depends on the unknown is not supported: write a Robin term. "
@@ -63,6 +65,11 @@ def _from_firedrake(bc: Any, u: firedrake.Function, element: Element, roots: Roo
     space, block, component = internals.dirichlet_place(bc)
     if space != u.function_space():
         raise ValueError("A DirichletBC is on another space than the unknown's or one of its sub-spaces.")
+    if element.blocks[block].kind == "broken":
+        raise UnsupportedError(
+            "A DirichletBC on a discontinuous field has no nodes to hold, and Firedrake would ignore it. "
+            "Write the condition as ds terms, such as an inflow's or Nitsche's."
+        )
     components, shape = element.components[block], element.blocks[block].shape
     if component is not None:
         components, shape = components[component : component + 1], ()

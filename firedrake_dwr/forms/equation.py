@@ -124,6 +124,10 @@ class Equation:
         return [term.integrand for term in self.terms.volume] + [bc.value for bc in self.dirichlet]
 
     @property
+    def has_faces(self) -> bool:
+        return any(term.on_faces for term in self.terms.volume)
+
+    @property
     def walls(self) -> np.ndarray:
         """The facets of the roots that have Dirichlet data."""
         return np.concatenate([np.zeros(0, dtype=int), *(bc.facets(self.roots) for bc in self.dirichlet)])

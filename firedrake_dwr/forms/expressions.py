@@ -30,6 +30,7 @@ from ufl.classes import Label as UflLabel
 from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
 from .. import internals
+from ..meshes.cell_sizes import MEASURES
 from ..meshes.labels import Label
 
 
@@ -42,6 +43,17 @@ class Term:
     label: Label | None = None
     least_degree: int = 0
     """of the quadrature rule"""
+    on_faces: bool = False
+    """Whether it is over the facets between cells."""
+
+    @property
+    def in_cells(self) -> bool:
+        return not (self.on_boundary or self.on_faces)
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether it is over facets, and holds the size of a cell or a facet."""
+        return not (self.in_cells or self.outline.kinds.isdisjoint(MEASURES))
 
     @cached_property
     def outline(self) -> Outline:
@@ -198,3 +210,11 @@ def shaped(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
         return entries[0]
     size = len(entries) // shape[0]
     return ufl.as_tensor([shaped(entries[first : first + size], shape[1:]) for first in range(0, len(entries), size)])
+
+
+def fields_in(expression: Expr, u: Any) -> set[int]:
+    """Those of a mixed Function that an expression depends on."""
+    apart = [Symbol(field) for field in u.function_space()]
+    whole = shaped([entry for field in apart for entry in components(field)], u.ufl_shape)
+    expression = expand_derivatives(substitute(expression, u, whole))
+    return {number for number, field in enumerate(apart) if contains(expression, field)}

@@ -39,6 +39,8 @@ class Flow(Equation):
         """Added to the form for the matrix from which PETSc builds its preconditioner."""
         self.gradient_only = False
         """Whether the form and the velocity stay the same when a constant is added to u."""
+        self.pressure_level = 0.0
+        """What the form has taken off its last field."""
 
     def parameters(self, dofs: int, enriched: bool = False) -> dict[str, Any]:
         """PETSc options for a mesh with so many unknowns, in the flow's own degrees or in higher ones."""

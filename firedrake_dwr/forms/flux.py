@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl.classes import CellAvg, Expr, Grad, Zero
 
-from ..meshes.labels import Entities, Label, numbered
-from .checks import check_boundary_label
+from ..arguments import flag
+from ..errors import UnsupportedError
+from ..meshes.labels import BOUNDARY, Label, numbered
+from .checks import check_boundary_label, checked
 from .conditions import Dirichlet, read_condition
 from .expressions import Term, as_expression, components, contains, expanded, rewrite, shaped
 from .goals import Goal
@@ -23,8 +25,8 @@ from .time import t
 class BoundaryFlux(Goal):
     """−F(u; w), where w is `weight` on the boundary parts `labels`: the heat or mass that leaves there, or a force.
 
-    Those parts must have Dirichlet data. For a mixed space `weight` has an entry for each field. The flux is that at
-    the last time, or with `running` or a `window` its integral in time.
+    Those parts must have Dirichlet data, which a DG field has as `ds` terms. For a mixed space `weight` has an entry
+    for each field. The flux is that at the last time, or with `running` or a `window` its integral in time.
     """
 
     def __init__(
@@ -37,13 +39,14 @@ class BoundaryFlux(Goal):
         name: str = "boundary flux",
     ) -> None:
         super().__init__(window=window, name=name)
-        if not isinstance(running, bool | np.bool_):
-            raise TypeError(f"running must be True or False, not {running!r}.")
         self.labels = tuple(labels) if isinstance(labels, tuple | list) else (labels,)
-        self.weight, self.over_time = weight, bool(running) or window is not None
+        self.weight, self.over_time = weight, flag(running, "running") or window is not None
 
     def terms(self, problem: Problem) -> tuple[list[Term], list[Term]]:
-        return [], []
+        """Of the DG fields: the form's own `ds` terms, tested with the weight."""
+        weights = {n: w for n, w in _weights(self, problem).items() if problem.element.block_of(n).kind == "broken"}
+        terms = _numerical_flux(problem, _labels(self, problem), weights) if weights else []
+        return (terms, []) if self.over_time else ([], terms)
 
     def breaks(self, running: list[Term]) -> list[float]:
         return list(self.window or ())
@@ -62,13 +65,18 @@ class Flux:
     """The terms of C, by the region of the form's terms that they come from."""
 
     @classmethod
-    def of(cls, goal: BoundaryFlux, problem: Problem) -> Flux:
-        roots, labels = problem.roots, tuple(numbered(label, problem.mesh) for label in goal.labels)
-        for label in labels:
-            check_boundary_label(label, roots, "BoundaryFlux", interior=True)
+    def of(cls, goal: BoundaryFlux, problem: Problem) -> Flux | None:
+        """Of the continuous fields, if it has any."""
+        roots, labels = problem.roots, _labels(goal, problem)
         weights, others = [], defaultdict(list)
         for component, value in _weights(goal, problem).items():
             block = next(n for n, own in enumerate(problem.element.components) if component in own)
+            if problem.element.blocks[block].is_flux:
+                raise UnsupportedError(
+                    "BoundaryFlux of an H(div) field is not supported: write dot(q, n)*ds as a Goal."
+                )
+            if problem.element.blocks[block].kind == "broken":
+                continue
             weight = Dirichlet(block, range(component, component + 1), value, labels)
             held = [bc.facets(roots) for bc in problem.dirichlet if component in bc.components]
             own, held_facets = weight.facets(roots), np.concatenate([np.zeros(0, dtype=int), *held])
@@ -81,11 +89,44 @@ class Flux:
             others[tuple(np.setdiff1d(held_facets, own).tolist())].append(component)
         elsewhere: dict[Label | None, list[Term]] = defaultdict(list)
         for facets, chosen in others.items():
-            beside = Entities(roots.closure(np.array(facets, dtype=int)))
+            beside = roots.entities(np.array(facets, dtype=int))
             if roots.closure(weights[0].facets(roots))[beside.chosen].any():
-                for term in (term for term in problem.terms.volume if not term.on_boundary):
+                for term in (term for term in problem.terms.volume if term.in_cells):
                     elsewhere[term.label] += expanded([Term(_conormal(term.integrand, problem, chosen), True, beside)])
-        return cls(weights, goal.over_time, dict(elsewhere))
+        return cls(weights, goal.over_time, dict(elsewhere)) if weights else None
+
+
+def _labels(goal: BoundaryFlux, problem: Problem) -> tuple[Label, ...]:
+    labels = tuple(numbered(label, problem.mesh) for label in goal.labels)
+    for label in labels:
+        check_boundary_label(label, problem.roots, "BoundaryFlux", interior=True)
+    return labels
+
+
+def _numerical_flux(problem: Problem, labels: tuple[Label, ...], weights: dict[int, Expr]) -> list[Term]:
+    roots, test, terms = problem.roots, problem.symbols["z"], []
+    entries = [weights.get(number, Zero()) for number in range(len(components(test)))]
+    weight = checked(shaped(entries, test.ufl_shape), problem.u, "The weight", on_boundary=True)
+
+    def rule(node: Expr) -> Expr | None:
+        if isinstance(node, Grad) and contains(node, test):
+            return Zero(node.ufl_shape)
+        return weight if isinstance(node, ufl.Argument) else None
+
+    for term in (term for term in problem.terms.volume if term.on_boundary):
+        facets = np.intersect1d(
+            roots.facets(BOUNDARY if term.label is None else term.label), np.concatenate([*map(roots.facets, labels)])
+        )
+        if len(facets):
+            terms += expanded([replace(term, integrand=rewrite(term.integrand, rule), label=roots.entities(facets))])
+    if any(contains(term.integrand, problem.symbols["rate"]) for term in terms):
+        raise UnsupportedError("BoundaryFlux of a DG field is not supported where its ds terms hold Dt.")
+    if not any(contains(term.integrand, problem.u) for term in terms):
+        raise ValueError(
+            f"BoundaryFlux of a DG field is made of the form's ds terms, but those on {labels} do not hold the "
+            "unknown. Write the flux as a Goal, such as dot(q, n)*ds in a mixed method."
+        )
+    return terms
 
 
 def _weights(goal: BoundaryFlux, problem: Problem) -> dict[int, Expr]:

@@ -151,7 +151,13 @@ class PointValue(Goal):
 
     def weight(self, problem: Problem) -> Expr:
         x = ufl.SpatialCoordinate(problem.mesh)
-        offset = (x - as_expression(self.point, x.ufl_shape, "The point")) / self.radius
+        offset = x - as_expression(self.point, x.ufl_shape, "The point")
+        if (periods := problem.roots.periods).any():
+            pairs = zip(offset, periods.tolist(), strict=True)
+            offset = ufl.as_vector(
+                [ufl.min_value(abs(gap), period - abs(gap)) if period else gap for gap, period in pairs]
+            )
+        offset = offset / self.radius
         return ufl.max_value(1 - ufl.inner(offset, offset), 0) ** 4
 
     def forms(self, problem: Problem) -> tuple[Any, Any]:

@@ -33,8 +33,8 @@ from .time import has_rate, replace_rates, t
 class Problem(Equation):
     """Find u with F(u; v) = 0 for all v and all times, starting from `initial`.
 
-    `F` is a spatial weak form with `Dt` in it; it may be nonlinear in the Function `u`, whose space is continuous
-    Lagrange: scalar, vector or mixed. `bcs` are `DirichletBC`s, whose data may hold `t`. `initial` enters weakly and
+    `F` is a spatial weak form with `Dt` in it; it may be nonlinear in the Function `u`, whose space is CG, DG,
+    H(div) or mixed of those. `bcs` are `DirichletBC`s, whose data may hold `t`. `initial` enters weakly and
     defaults to the values that `u` has when the problem is solved. `nullspace` names fields that are determined only
     up to a constant, in Firedrake's way; they come back with mean zero. With `Dt(u, 2)` in the form, `initial_rate` is
     ∂ₜu at the start, and defaults to zero.
@@ -143,6 +143,11 @@ class Problem(Equation):
             return partial_derivative(b, t) + variation(b, u, self.symbols["rate"])
 
         dynamic = [term for term in terms if has_rate(term.integrand, u)]
+        if any(term.on_faces for term in dynamic):
+            raise UnsupportedError(
+                "Dt of the unknown in dS is not supported, since each slab has other faces: "
+                "give the rate a field of its own in a mixed space."
+            )
         return SlabTerms(
             volume=expanded(terms, lambda integrand: replace_rates(integrand, u, chain_rule)),
             start=self._jump(dynamic, lambda b: b),

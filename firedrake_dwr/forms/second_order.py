@@ -14,7 +14,7 @@ from ..errors import UnsupportedError
 from ..meshes.element import Element
 from .checks import in_terms_of, mesh_of
 from .conditions import Dirichlet
-from .expressions import Symbol, Term, components, contains, nodes, partial_derivative, rewrite, shaped, variation
+from .expressions import Term, components, fields_in, nodes, partial_derivative, rewrite, shaped, variation
 from .instants import holds_time
 from .time import Dt, has_rate, is_rate, t
 
@@ -36,7 +36,7 @@ class FirstOrder:
 
     def __init__(self, symbols: dict[str, Expr], element: Element, inner: list[Expr]) -> None:
         self._symbols, self._element, self._space = symbols, element, symbols["u"].function_space()
-        self._fields = sorted({field for rate in inner for field in self._fields_in(rate.ufl_operands[0])})
+        self._fields = sorted({field for rate in inner for field in fields_in(rate.ufl_operands[0], symbols["u"])})
         self._doubled = [component for field in self._fields for component in element.components[field]]
         count = element.components[-1].stop
         self._place = {component: count + number for number, component in enumerate(self._doubled)}
@@ -47,12 +47,6 @@ class FirstOrder:
 
     def _like_u(self, entries: list[Expr]) -> Expr:
         return shaped(entries[: self._element.components[-1].stop], self._symbols["u"].ufl_shape)
-
-    def _fields_in(self, expression: Expr) -> set[int]:
-        u, apart = self._symbols["u"], [Symbol(field) for field in self._space]
-        whole = self._like_u([entry for field in apart for entry in components(field)])
-        expression = expand_derivatives(rewrite(expression, lambda node: whole if node is u else None))
-        return {number for number, field in enumerate(apart) if contains(expression, field)}
 
     def tested_in(self, component: int) -> int:
         return self._place.get(component, component)
@@ -76,7 +70,7 @@ class FirstOrder:
         def chain_rule(node: Expr) -> Expr | None:
             if not is_rate(node, u) or has_rate(b := node.ufl_operands[0], u):
                 return None
-            if not self._fields_in(b) <= set(self._fields):
+            if not fields_in(b, u) <= set(self._fields):
                 return node
             # As a variable, or UFL would take the outer derivative of a bare symbol to be zero.
             return ufl.variable(expand_derivatives(partial_derivative(b, t) + variation(b, u, symbols["rate"])))

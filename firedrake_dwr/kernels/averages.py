@@ -14,12 +14,16 @@ from ..meshes.element import Block, element, lagrange
 from ..meshes.grid import TimeBasis, time_basis
 from .batch import Batch
 from .compiled import Rule
+from .faces import OnFaces, WithFaces
 from .functional import Functional, Variable
 from .inputs import Inputs
 from .slots import Symbols
 
 
 def functional(terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> Functional:
+    if faces := [term for term in terms if term.on_faces]:
+        cells = functional([term for term in terms if not term.on_faces], symbols, time, rule, inputs)
+        return WithFaces(terms, cells, OnFaces(faces, symbols, time, rule, inputs))
     has_averages = any(CellAvg in term.outline.kinds for term in terms)
     return (Averaging if has_averages else Functional)(terms, symbols, time, rule, inputs)
 

@@ -8,8 +8,10 @@ import numpy as np
 from ufl.classes import Expr
 
 from ..features.boxes import Boxes
+from ..meshes.cell_sizes import cell_sizes, facet_sizes, levels_across
 from ..meshes.element import Element
-from ..meshes.leaf_mesh import Cells
+from ..meshes.labels import BOUNDARY
+from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.overlay import Overlay
 
 
@@ -26,12 +28,16 @@ class Batch:
     boxes: Boxes | None = None
     size_factor: float = 1.0
     """What the form sees of a cell's lengths."""
+    facet_factor: float | None = None
+    """The same in integrals over facets, where cells also seem not to be stretched. None for the true sizes."""
     halved_axis: int | None = None
     """A reference axis along which it sees half of that."""
     table_shift: float = 0.0
     """Moves a table's projection by so many times the rms of what the projection leaves out."""
     numbers: dict[Expr, np.ndarray] = field(default_factory=dict)
     """For each `PerPiece` symbol: a row for each piece, or one for all."""
+    mesh: LeafMesh | None = None
+    """Whose local cells these are; integrals over faces need it."""
 
     @property
     def pieces(self) -> Cells:
@@ -61,3 +67,19 @@ class Batch:
         """[cell, dof, time] on the pieces."""
         values = values if self.overlay is None else self.overlay.pull(element, values)
         return values if self.boxes is None else self.boxes.pull(element, values)
+
+    def cell_sizes(self, kind: type) -> np.ndarray:
+        """[piece]"""
+        cells = self.cells if self.halved_axis is None else self.cells.narrowed(self.halved_axis)
+        return self.of_owner(cell_sizes(kind, cells, self.size_factor))
+
+    def facet_sizes(self, kind: type) -> np.ndarray:
+        """[piece, facet], on the boundary"""
+        rows, facets = np.nonzero(self.cells.facets(BOUNDARY))
+        cells = self.cells.taken(rows)
+        found = facet_sizes(kind, cells, facets, levels_across(cells, facets, self.halved_axis), self.facet_factor)
+        sizes = np.ones((*self.cells.root_facets.shape, *found.shape[1:]))
+        sizes[rows, facets] = found
+        # The parts of a simplex number their facets in their own ways.
+        holder = (self.pieces.root_facets[..., None] == self.of_owner(self.cells.root_facets)[:, None]).argmax(2)
+        return self.of_owner(sizes)[np.arange(len(holder))[:, None], holder]

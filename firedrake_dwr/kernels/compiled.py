@@ -60,7 +60,7 @@ class Rule:
 
 
 class Kernel:
-    """One integral, which reads the numbered `inputs`. `by_facet` tells which have a row for each facet."""
+    """One integral, which reads the numbered `inputs`. `by_facet` tells which are [cell, facet, …]."""
 
     def __init__(self, library: str, inputs: list[int], by_facet: list[bool]) -> None:
         self.inputs, self._by_facet, self._run = inputs, [False, *by_facet], ctypes.CDLL(library).run
@@ -73,7 +73,7 @@ class Kernel:
         rows = []
         for array, by_facet in zip([out, *arrays], self._by_facet, strict=True):
             stride, address = array.size // len(array) if len(array) > 1 else 0, array.__array_interface__["data"][0]
-            rows += [address, 0, stride] if by_facet else [address, stride, 0]
+            rows += [address, stride, array[0, 0].size if by_facet else 0]
         table = np.array(rows, dtype=np.int64)
         cells = np.ascontiguousarray(cells, dtype=np.int64)
         facets = None if facets is None else np.ascontiguousarray(facets, dtype=np.int64)

@@ -7,53 +7,117 @@ applied here: kernels invert d × d Jacobians, and evaluate functions of t once 
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import finat.ufl
 import firedrake
 import numpy as np
 import ufl
-from ufl.classes import Expr, Grad, Variable
+from ufl.classes import Condition, Expr, Grad, Restricted, Variable
 
-from ..forms.expressions import Term, components, rewrite, shaped
+from ..forms.expressions import Term, components, nodes, rewrite, shaped
 from ..forms.time import clock
 from ..meshes.element import Element, lagrange
 from ..meshes.grid import time_basis
 from ..meshes.reference import reference_cell
 from .slots import Slot, Slots
 
+NUDGE = 1e-14
+"""Relative to the coordinates: how far inside its cell a side of a face reads conditions."""
+
 
 class Extrusion:
-    """`terminals` has a placeholder for each slot. With no time basis the result is the spatial form at t₀."""
+    """`terminals` has a placeholder for each slot. With no time basis the result is the spatial form at t₀.
 
-    def __init__(self, slots: Slots) -> None:
-        self._slots, self.time, self.dim = slots, slots.time, slots.roots.cell.dim
+    On faces each placeholder has a first axis for the two sides.
+    """
+
+    def __init__(self, slots: Slots, on_faces: bool) -> None:
         lines = lagrange(reference_cell("interval"), 1).ufl
         coordinates = finat.ufl.TensorProductElement(lagrange(slots.roots.cell, 1).ufl, lines)
-        self.slab = ufl.Mesh(finat.ufl.VectorElement(coordinates, dim=self.dim + 1), ufl_id=0)
-        self.terminals = [self._placeholder(slot, count) for count, slot in enumerate(slots.all, 1)]
-        start, self._step = self.terminals[slots.start], self.terminals[slots.step]
+        self.slab = ufl.Mesh(finat.ufl.VectorElement(coordinates, dim=slots.roots.cell.dim + 1), ufl_id=0)
+        sides = (2,) if on_faces else ()
+        self.terminals = [self._placeholder(slot, count, sides) for count, slot in enumerate(slots.all, 1)]
+        parts = [[_half(terminal, side) for terminal in self.terminals] for side in (0, 1)] if on_faces else []
+        self._cells = [_OnCell(slots, self.slab, terminals) for terminals in parts or [self.terminals]]
+
+    def __call__(self, term: Term) -> Expr:
+        """The term's integrand, without the scaling of its measure. What has no side is taken from '+'."""
+
+        def on_side(side: int, is_restricted: bool, node: Expr) -> Expr | None:
+            if isinstance(node, Restricted):
+                return rewrite(node.ufl_operands[0], partial(on_side, "+-".index(node.side()), True))
+            if isinstance(node, Variable):
+                return rewrite(node.ufl_operands[0], partial(on_side, side, is_restricted))
+            cell = self._cells[side]
+            if (
+                is_restricted
+                and isinstance(node, Condition)
+                and not any(isinstance(n, Restricted) for n in nodes(node))
+            ):
+                return rewrite(node, cell.image_inside)
+            return cell.image_on_facet(node)
+
+        if term.on_faces:
+            return rewrite(term.integrand, partial(on_side, 0, False))
+        return rewrite(term.integrand, self._cells[0].image if term.in_cells else self._cells[0].image_on_facet)
+
+    def scaling(self, term: Term) -> Expr:
+        return self._cells[0].scaling(term)
+
+    def _placeholder(self, slot: Slot, count: int, sides: tuple[int, ...]) -> Expr:
+        """Fixed counts keep the code the same from run to run."""
+        if slot.block is None:
+            return firedrake.Constant(np.zeros(sides + slot.shape), name=f"c{count:04}", count=count)
+        product = finat.ufl.TensorProductElement(slot.block.basis.ufl, (slot.time or time_basis(0)).basis.ufl)
+        if sides + slot.block.shape:
+            product = finat.ufl.TensorElement(product, shape=sides + slot.block.shape)
+        return ufl.Coefficient(ufl.FunctionSpace(self.slab, product), count=count)
+
+
+def _half(terminal: Expr, side: int) -> Expr:
+    entries = components(terminal)
+    return shaped(entries[side * len(entries) // 2 :][: len(entries) // 2], terminal.ufl_shape[1:])
+
+
+class _OnCell:
+    """The images of a form's terminals on one cell."""
+
+    def __init__(self, slots: Slots, slab: ufl.Mesh, terminals: list[Expr]) -> None:
+        self._slots, self.time, self.dim = slots, slots.time, slots.roots.cell.dim
+        self.slab, self.terminals = slab, terminals
+        start, self._step = terminals[slots.start], terminals[slots.step]
         self._map_geometry()
         self._images = {clock: start + self._step * self._reference[self.dim] if self.time else start}
         self._images |= {symbol: self._symbol(name, symbol, own) for name, (symbol, own) in slots.symbols.items()}
         self._images |= {node: self._joined(numbers, node) for node, numbers in slots.data.items()}
         self._has_parts = any(node.ufl_operands for node in slots.data)
 
-    def __call__(self, term: Term) -> Expr:
-        """The term's integrand, without the scaling of its measure."""
-        return rewrite(term.integrand, self._image)
-
     def scaling(self, term: Term) -> Expr:
         volume = abs(ufl.det(self._jacobian)) * (self._step if self.time else 1)
-        return volume * self._normal_length if term.on_boundary else volume
+        return volume if term.in_cells else volume * self._normal_length
 
-    def _image(self, node: Expr) -> Expr | None:
+    def image_on_facet(self, node: Expr) -> Expr | None:
+        if not node.ufl_operands and node in self._slots.on_facets:
+            return self._joined(self._slots.on_facets[node], node)
+        if isinstance(node, Variable) and node not in self._slots.data:
+            return rewrite(node.ufl_operands[0], self.image_on_facet)
+        return self.image(node)
+
+    def image_inside(self, node: Expr) -> Expr | None:
+        """So that data which jumps at a face has its own value on each side."""
+        if isinstance(node, ufl.SpatialCoordinate):
+            size = sum(abs(entry) for point in (self._x, self.terminals[self._slots.origin]) for entry in point)
+            return self._x - NUDGE * (size + 1 / self._normal_length) / self._normal_length * self._scaled_normal
+        return self.image_on_facet(node)
+
+    def image(self, node: Expr) -> Expr | None:
         if self._has_parts and node in self._slots.data:
             return self._images[node]
         if isinstance(node, Variable):
-            return rewrite(node.ufl_operands[0], self._image)
+            return rewrite(node.ufl_operands[0], self.image)
         if isinstance(node, Grad):
-            operand = rewrite(node.ufl_operands[0], self._image)
+            operand = rewrite(node.ufl_operands[0], self.image)
             if not ufl.domain.extract_domains(operand):
                 return ufl.zero(*node.ufl_shape)
             return ufl.dot(self._reference_gradient(operand), self._inverse)
@@ -93,21 +157,18 @@ class Extrusion:
             return self._joined(self._slots.fields["u"], symbol).dx(self.dim) / self._step
         return self._joined(self._slots.fields[name], symbol)
 
+    def _mapped(self, number: int) -> Expr:
+        block, terminal = self._slots.all[number].block, self.terminals[number]
+        if block is None or not block.is_flux:
+            return terminal
+        return self._jacobian * self.terminals[self._slots.from_root] / abs(ufl.det(self._jacobian)) * terminal
+
     def _joined(self, numbers: list[int], symbol: Expr) -> Expr:
         """Some slots side by side, in the shape of a symbol."""
-        first, entries = self.terminals[numbers[0]], []
+        first, entries = self._mapped(numbers[0]), []
         if len(numbers) == 1 and first.ufl_shape == symbol.ufl_shape and not self._slots.all[numbers[0]].rational:
             return first
         for number in numbers:
-            own = components(self.terminals[number])
+            own = components(self._mapped(number))
             entries += [entry / own[-1] for entry in own[:-1]] if self._slots.all[number].rational else own
         return shaped(entries, symbol.ufl_shape)
-
-    def _placeholder(self, slot: Slot, count: int) -> Expr:
-        """Fixed counts keep the code the same from run to run."""
-        if slot.block is None:
-            return firedrake.Constant(np.zeros(slot.shape), name=f"c{count:04}", count=count)
-        product = finat.ufl.TensorProductElement(slot.block.basis.ufl, (slot.time or time_basis(0)).basis.ufl)
-        if slot.block.shape:
-            product = finat.ufl.TensorElement(product, shape=slot.block.shape)
-        return ufl.Coefficient(ufl.FunctionSpace(self.slab, product), count=count)

@@ -21,10 +21,10 @@ from ufl.classes import Expr, Zero
 
 from .. import internals
 from ..features.boxes import Boxes
-from ..features.search import Data
+from ..features.search import Data, Touching
 from ..features.shards import Shards
 from ..forms.expressions import Term, contains
-from ..meshes.cell_sizes import CELL_MEASURES
+from ..meshes.cell_sizes import MEASURES
 from ..meshes.element import Element
 from ..meshes.grid import TimeBasis
 from ..meshes.labels import BOUNDARY, Label
@@ -54,18 +54,11 @@ class Domain:
     label: Label | None
     rule: Rule
 
-    def entities(self, batch: Batch) -> tuple[np.ndarray, np.ndarray | None]:
-        """The pieces to visit, and on the boundary the facet of each."""
-        pieces = batch.pieces
-        if self.on_boundary:
-            facets = pieces.facets(BOUNDARY)
-            piece, facet = np.nonzero(facets if self.label is None else facets & pieces.facets(self.label))
-            return piece, facet
-        return np.arange(len(pieces)) if self.label is None else np.flatnonzero(pieces.region(self.label)), None
-
 
 class Functional:
     """A symbol whose element is None is zero. All methods are collective."""
+
+    on_faces = False
 
     def __init__(self, terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> None:
         self.terms, self._symbols, self._time, self._rule, self._inputs = terms, symbols, time, rule, inputs
@@ -87,9 +80,17 @@ class Functional:
         elements = [self._layout(variable)[0] for variable in (first, second)]
         return batch.overlay.push_matrices(elements, pieces)
 
+    def matrices(self, batch: Batch, second: str = "u") -> tuple[np.ndarray, np.ndarray | None]:
+        """`cell_matrices`, and if there are integrals over faces, the blocks [face, side, …] between neighbours."""
+        return self.cell_matrices(batch, "z", second), None
+
+    def imbalance(self, batch: Batch, weights: np.ndarray) -> np.ndarray | float:
+        """[cell]: added to each cell's product of the derivative in z and `weights`, it shares each face evenly."""
+        return 0.0
+
     @cached_property
     def holds_cell_sizes(self) -> bool:
-        return any(not term.outline.kinds.isdisjoint(CELL_MEASURES) for term in self.terms)
+        return any(not term.outline.kinds.isdisjoint(MEASURES) for term in self.terms)
 
     @cached_property
     def vanishes(self) -> bool:
@@ -155,14 +156,14 @@ class Functional:
         return kernels
 
     def _codes(self, fields: list[list[int]]) -> list[tuple[int, tuple[int, ...], str, list[int]]]:
-        extrusion, codes = Extrusion(self._slots), []
+        extrusion, codes = Extrusion(self._slots, self.on_faces), []
         for place, (domain, terms) in enumerate(self._groups.items()):
             integrand = sum(map(extrusion, terms)) * (1 if domain.rule.nodes else extrusion.scaling(terms[0]))
             for blocks in product(*(range(len(choices)) for choices in fields)):
                 chosen = [extrusion.terminals[choices[block]] for choices, block in zip(fields, blocks, strict=True)]
                 if isinstance(integrand, Zero) or not all(contains(integrand, field) for field in chosen):
                     continue
-                form = integrand * (ufl.ds_v if domain.on_boundary else ufl.dx)(domain=extrusion.slab)
+                form = integrand * (ufl.dx if terms[0].in_cells else ufl.ds_v)(domain=extrusion.slab)
                 for number, field in enumerate(chosen):
                     form = ufl.derivative(form, field, ufl.Argument(field.ufl_function_space(), number))
                 code, used = code_of(form, domain.rule, extrusion.terminals)
@@ -173,18 +174,18 @@ class Functional:
     def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
         by_domain = self._kernels_for(variables)
         with timed("assembly"):
-            layouts = [self._layout(variable) for variable in variables]
+            layouts = self._layouts(variables)
             shape = tuple(n for element, times in layouts for n in (element.size, times))
-            tensor, inputs = np.zeros((len(batch.pieces), *shape)), _Arrays(self._input, batch)
+            tensor, inputs = np.zeros((len(batch.pieces), *shape)), self._arrays(batch)
             for domain, kernels in by_domain.items():
-                cells, facets = domain.entities(batch)
+                cells, facets = self._entities(domain, batch)
                 whole, chunks = self._subdivided(domain, batch, cells, len(variables) == 2, prod(shape))
                 cells, facets = cells[whole], None if facets is None else facets[whole]
                 # This comes first even with no cells, since gathering the inputs is collective.
                 _run(kernels, inputs, cells, facets, layouts, tensor)
                 for chunk in chunks:
                     within, part = replace(batch, boxes=chunk), np.zeros((len(chunk), *shape))
-                    _run(kernels, _Arrays(self._input, within), *domain.entities(within), layouts, part)
+                    _run(kernels, self._arrays(within), *self._entities(domain, within), layouts, part)
                     tensor[chunk.owners] += chunk.push([element for element, _ in layouts], part)
             return tensor
 
@@ -201,8 +202,24 @@ class Functional:
         chunks = (chunk for part in parts for chunk in part.chunks(1 + most // heights.shape[2] ** 2))
         return slice(0), (Shards.of(chunk, heights) for chunk in chunks)
 
-    def _input(self, slot: int, batch: Batch) -> np.ndarray:
-        return self._slots.all[slot].source(batch)
+    def _layouts(self, variables: tuple[Variable, ...]) -> Layouts:
+        return [self._layout(variable) for variable in variables]
+
+    def _arrays(self, batch: Batch) -> Arrays:
+        return Arrays(lambda slot: self._slots.all[slot].source(batch))
+
+    def _entities(self, domain: Domain, batch: Batch) -> tuple[np.ndarray, np.ndarray | None]:
+        """The pieces to visit, and on facets the facet of each."""
+        pieces, label = batch.pieces, domain.label
+        if domain.on_boundary:
+            facets = pieces.facets(BOUNDARY)
+            piece, facet = np.nonzero(facets if label is None else facets & pieces.facets(label))
+            return piece, facet
+        return np.arange(len(pieces)) if label is None else np.flatnonzero(pieces.region(label)), None
+
+    def _touching(self, domain: Domain, batch: Batch) -> Touching:
+        """Tells the boxes that have a part of the domain, unless all do."""
+        return (lambda boxes: boxes.pieces.facets(BOUNDARY).any(1)) if domain.on_boundary else None
 
     def _boxes(self, domain: Domain, batch: Batch, cells: np.ndarray, is_matrix: bool) -> Boxes | None:
         if not self._rule.effort or batch.boxes is not None:
@@ -213,13 +230,17 @@ class Functional:
             return self._data[domain, is_matrix].boxes(
                 batch.pieces,
                 cells,
-                domain=(domain.on_boundary, domain.label),
+                domain=(domain.on_boundary, domain.label, self._place(batch)),
                 start=batch.start,
                 step=batch.step if self._time else 0.0,
                 points=self._rule.time,
                 effort=self._rule.effort,
-                on_boundary=domain.on_boundary,
+                touching=self._touching(domain, batch),
             )
+
+    def _place(self, batch: Batch) -> object:
+        """What tells one domain from another on the same pieces."""
+        return None
 
     def _data_of(self, terms: list[Term], is_matrix: bool) -> Data:
         """A matrix needs boxes only for the data that multiplies the unknown."""
@@ -230,19 +251,19 @@ class Functional:
         return self._inputs.data.multiplying(integrands, [self._symbols[name][0] for name in ("u", "rate")])
 
 
-class _Arrays(dict):
+class Arrays(dict):
     """The kernels' inputs on one batch, each gathered once."""
 
-    def __init__(self, source: Callable[[int, Batch], np.ndarray], batch: Batch) -> None:
-        self._source, self._batch = source, batch
+    def __init__(self, source: Callable[[int], np.ndarray]) -> None:
+        self._source = source
 
     def __missing__(self, slot: int) -> np.ndarray:
-        self[slot] = np.ascontiguousarray(self._source(slot, self._batch), dtype=float)
+        self[slot] = np.ascontiguousarray(self._source(slot), dtype=float)
         return self[slot]
 
 
 def _run(
-    kernels: Kernels, inputs: _Arrays, cells: np.ndarray, facets: np.ndarray | None, layouts: Layouts, out: np.ndarray
+    kernels: Kernels, inputs: Arrays, cells: np.ndarray, facets: np.ndarray | None, layouts: Layouts, out: np.ndarray
 ) -> None:
     for blocks, kernel in kernels:
         _add_block(out, layouts, blocks, partial(kernel, cells, facets, [inputs[slot] for slot in kernel.inputs]))

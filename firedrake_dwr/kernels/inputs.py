@@ -45,20 +45,22 @@ class Carried:
 
     def assign(self, field: Field) -> None:
         self.field = field
-        self._cells: Cells | None = None
-        self._values = np.zeros((0, self.element.size, 1))
+        self._kept: list[tuple[Cells, np.ndarray]] = []
 
     def on(self, cells: Cells) -> np.ndarray:
-        """[cell, dof, 1]. Collective. Neighbouring slabs share most cells, so the last answer is kept."""
-        if cells is not self._cells:
-            with timed("meshes"):
-                known = positions(cells.keys[:0] if self._cells is None else self._cells.keys, cells.keys)
-                values = np.empty((len(cells), self.element.size, 1))
-                values[known >= 0] = self._values[known[known >= 0]]
-                sampled = self._sample(self._sampler(Cells(cells.forest, cells.keys[known < 0])))
-                values[known < 0] = sampled.reshape(-1, self.element.size, 1)
-                self._cells, self._values = cells, values
-        return self._values
+        """[cell, dof, 1]. Collective. The last two answers are kept: for a mesh's cells, and for its faces' halo."""
+        for known, values in self._kept:
+            if known is cells:
+                return values
+        with timed("meshes"):
+            values, missing = np.empty((len(cells), self.element.size, 1)), np.arange(len(cells))
+            for known, old in self._kept:  # Neighbouring slabs share most cells.
+                rows = positions(known.keys, cells.keys[missing])
+                values[missing[rows >= 0]], missing = old[rows[rows >= 0]], missing[rows < 0]
+            sampled = self._sample(self._sampler(Cells(cells.forest, cells.keys[missing])))
+            values[missing] = sampled.reshape(-1, self.element.size, 1)
+        self._kept = [(cells, values), *self._kept[:1]]
+        return values
 
     def spread(self, cells: Cells, weights: np.ndarray) -> np.ndarray:
         """The transpose of `on`: weights for the values of the field itself."""
@@ -144,7 +146,7 @@ class Inputs:
             # On quadrilaterals and hexahedra the nodes are then the quadrature points.
             degree = max(degree, self._points - 1)
         basis = lagrange(self.forest.cell, degree, False)
-        if not is_plain(function):
+        if not (adapted or is_plain(function)):
             data = read_piecewise(function, source)
             if source is self.forest:
                 return CarriedByRegion(function, data)

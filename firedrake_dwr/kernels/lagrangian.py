@@ -6,14 +6,15 @@ end value the dual's coupling between slabs, and in a flow's velocity the load o
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from ufl.classes import Expr, Grad
+from ufl.classes import Expr, Grad, Zero
 
 from ..forms.equation import Equation, SlabTerms
-from ..forms.expressions import Term, coefficients_of, components, contains, nodes
+from ..forms.expressions import Term, coefficients_of, components, contains, expanded, fields_in, nodes, rewrite, shaped
 from ..forms.flux import BoundaryFlux, Flux
 from ..forms.goals import Goal, PointValue
 from ..forms.problem import Problem
@@ -102,9 +103,13 @@ class Objective:
         self.flux = Flux.of(goal, problem) if isinstance(goal, BoundaryFlux) else None
         self.needs_reference = any(contains(t.integrand, problem.symbols["reference"]) for t in self.running)
         self.nonlinear = coefficients_of(self.running + self.final, problem.u) is None and not goal.linearise_at_primal
-        sloped = [term for term in self.running + self.final if _holds_slope(term, problem.u)]
-        self.reads_slopes = not goal.linearise_at_primal and any(self.nonlinear or t.on_boundary for t in sloped)
+        self._sloped = [_slope_parts(terms, problem) for terms in (self.running, self.final)]
+        sloped = [term for terms in self._sloped for term in terms]
+        self.reads_slopes = not goal.linearise_at_primal and any(self.nonlinear or not t.in_cells for t in sloped)
         """Whether it holds derivatives of u that a layer can make large, however thin that is."""
+        self.is_penalised = all(
+            any(t.is_penalised for t in ts) for ts in (self.running + self.final, problem.terms.volume)
+        )
         self.support: np.ndarray | None = None
         """Leaves that resolve the goal's weight."""
         self.factor = 1.0
@@ -116,9 +121,35 @@ class Objective:
                 raise ValueError(f"The goal's point {tuple(goal.point.tolist())} lies outside the domain.")
             self.factor = 1 / mass
 
+    def of_slopes(self) -> Objective:
+        """What it has beyond its value for a u with no slopes."""
+        part = copy(self)
+        part.running, part.final = self._sloped
+        return part
 
-def _holds_slope(term: Term, u: Expr) -> bool:
-    return any(isinstance(node, Grad) and contains(node, u) for node in nodes(term.integrand))
+
+def _slope_parts(terms: list[Term], problem: Problem) -> list[Term]:
+    """A flux stands for a slope."""
+    u, element = problem.u, problem.element
+    fluxes = {number for number, block in enumerate(element.blocks) if block.is_flux}
+    others = shaped([Zero() if element.block_of(n).is_flux else e for n, e in enumerate(components(u))], u.ufl_shape)
+
+    def flattened(node: Expr) -> Expr | None:
+        if isinstance(node, Grad) and contains(node, u):
+            return Zero(node.ufl_shape)
+        return others if node is u and fluxes else None
+
+    def holds_slope(term: Term) -> bool:
+        has_flux = fluxes and fluxes & fields_in(term.integrand, u)
+        return bool(has_flux) or any(isinstance(node, Grad) and contains(node, u) for node in nodes(term.integrand))
+
+    def sloped(integrand: Expr) -> Expr:
+        try:
+            return integrand - rewrite(integrand, flattened)
+        except ValueError:  # It divides by a slope.
+            return integrand
+
+    return expanded(filter(holds_slope, terms), sloped)
 
 
 def _leaves_around(goal: PointValue, inputs: Inputs) -> np.ndarray:
@@ -126,7 +157,8 @@ def _leaves_around(goal: PointValue, inputs: Inputs) -> np.ndarray:
     leaves = forest.root_keys
     while True:
         cells = Cells(forest, leaves)
-        distance = np.linalg.norm(cells.coordinates(forest.cell.centre[None])[:, 0] - goal.point, axis=1)
+        gaps = abs(cells.coordinates(forest.cell.centre[None])[:, 0] - goal.point)
+        distance = np.linalg.norm(np.minimum(gaps, abs(forest.roots.periods - gaps)), axis=1)
         coarse = (distance < goal.radius + 0.75 * cells.diameters) & (cells.diameters > goal.radius / 2)
         if not coarse.any():
             return leaves

@@ -16,7 +16,7 @@ from ..features.measured import Measured, measured_parts
 from ..forms.expressions import PerPiece, Sampled, Term
 from ..forms.table import Reading
 from ..forms.time import clock
-from ..meshes.cell_sizes import CELL_MEASURES, cell_sizes
+from ..meshes.cell_sizes import MEASURES
 from ..meshes.element import Block, Element, element, lagrange
 from ..meshes.grid import TimeBasis, time_basis
 from .batch import Batch
@@ -36,10 +36,11 @@ class Slot:
     time: TimeBasis | None = None
     rational: bool = False
     by_facet: bool = False
-    """Whether it has a row for each facet of the reference cell instead."""
+    """Whether each row has an entry for each facet of the reference cell."""
 
     def __repr__(self) -> str:
-        basis = self.block and (self.block.basis.degree, self.block.basis.continuous, self.block.shape)
+        block = self.block
+        basis = block and (block.basis.degree, block.basis.continuous, block.shape, block.is_flux)
         return repr((self.shape, basis, self.time and self.time.degree, self.rational, self.by_facet))
 
 
@@ -61,12 +62,14 @@ class Slots:
         dim = roots.cell.dim
         self.start, self.step = self._add(lambda batch: batch.starts), self._add(lambda batch: batch.steps)
         self.origin = self._add(lambda batch: batch.pieces.origins, shape=(dim,))
-        self.normal = self._add(lambda batch: roots.cell.scaled_normals, shape=(dim,), by_facet=True)
+        self.normal = self._add(lambda batch: roots.cell.scaled_normals[None], shape=(dim,), by_facet=True)
         if roots.affine:
             self.corner = self._add(lambda batch: batch.pieces.corner_offsets, shape=(dim,))
             self.axes = self._add(lambda batch: batch.pieces.axes, shape=(dim, dim))
         else:
             self.offset = self._add(lambda batch: batch.pieces.node_offsets, block=Block(roots.basis, (dim,)))
+        if any(own is not None and own.fluxes for _, own in symbols.values()):
+            self.from_root = self._add(_from_root, shape=(dim, dim))
         self.fields = {
             name: [
                 self._add(partial(_field_values, name, block, dofs), block=block, time=self.time_of(symbol))
@@ -77,13 +80,15 @@ class Slots:
         }
         self.data: dict[Expr, list[int]] = {}
         """For terminals that are no symbols, and for the parts that hold a Table."""
+        self.on_facets: dict[Expr, list[int]] = {}
+        """For the sizes in integrals over facets."""
         names = {symbol: (name, own is None) for name, (symbol, own) in symbols.items()}
-        roles = [[names.get(node) or self._role(node) for node in term.outline.terminals] for term in terms]
+        roles = [[names.get(node) or self._role(node, term) for node in term.outline.terminals] for term in terms]
         for term in terms:
             for part in measured_parts(term.integrand) if Reading in term.outline.kinds else ():
                 if part not in self.data:
                     self.data[part] = [self._projection(inputs.data.measured(part))]
-        structure = [(t.outline.digest, t.on_boundary) for t in terms]
+        structure = [(t.outline.digest, t.on_boundary, t.on_faces) for t in terms]
         self.key = repr(
             (structure, roles, self.all, self.fields, roots.cell.name, time and time.degree, len(self.data))
         )
@@ -97,12 +102,17 @@ class Slots:
         self.all.append(Slot(source, **kind))
         return len(self.all) - 1
 
-    def _role(self, node: Expr) -> Any:
+    def _role(self, node: Expr, term: Term) -> Any:
         if node is clock or isinstance(node, ufl.SpatialCoordinate | ufl.FacetNormal):
             return node is clock
+        if type(node) in MEASURES and not term.in_cells:
+            if node not in self.on_facets:
+                slot = self._add(lambda batch: batch.facet_sizes(type(node)), shape=node.ufl_shape, by_facet=True)
+                self.on_facets[node] = [slot]
+            return self.on_facets[node]
         if node not in self.data:
-            if type(node) in CELL_MEASURES:
-                self.data[node] = [self._add(partial(_cell_sizes, type(node)), shape=node.ufl_shape)]
+            if type(node) in MEASURES:
+                self.data[node] = [self._add(lambda batch: batch.cell_sizes(type(node)), shape=node.ufl_shape)]
             elif isinstance(node, PerPiece):
                 self.data[node] = [self._add(lambda batch: batch.numbers[node], shape=node.ufl_shape)]
             else:
@@ -130,9 +140,10 @@ class Slots:
         )
 
 
-def _cell_sizes(kind: type, batch: Batch) -> np.ndarray:
-    cells = batch.cells if batch.halved_axis is None else batch.cells.narrowed(batch.halved_axis)
-    return batch.of_owner(cell_sizes(kind, cells, batch.size_factor))
+def _from_root(batch: Batch) -> np.ndarray:
+    """The Piola map from each root's reference cell to the piece's."""
+    axes = batch.cells.forest.cell.axes(batch.pieces.corners)
+    return np.linalg.inv(axes) * abs(np.linalg.det(axes))[:, None, None]
 
 
 def _field_values(name: str, block: Block, dofs: slice, batch: Batch) -> np.ndarray:

@@ -6,8 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 import ufl
-from FIAT.quadrature_schemes import create_quadrature
-from FIAT.reference_element import ufc_cell
 
 from .leaf_mesh import Cells
 
@@ -31,9 +29,8 @@ def _edge_lengths(cells: Cells) -> np.ndarray:
 
 def _volumes(cells: Cells) -> np.ndarray:
     basis = cells.forest.roots.basis
-    rule = create_quadrature(ufc_cell(basis.cell.name), basis.cell.dim * basis.degree)
-    jacobians = np.einsum("cki,qkj->cqij", cells.node_offsets, basis.gradients(np.array(rule.get_points())))
-    return abs(np.linalg.det(jacobians)) @ rule.get_weights()
+    points, weights = basis.cell.quadrature(basis.cell.dim * basis.degree)
+    return abs(np.linalg.det(np.einsum("cki,qkj->cqij", cells.node_offsets, basis.gradients(points)))) @ weights
 
 
 def _circumradii(cells: Cells) -> np.ndarray:
@@ -49,9 +46,32 @@ CELL_SIZES: dict[type, Callable[[Cells], np.ndarray]] = {
     ufl.Circumradius: _circumradii,
 }
 CELL_MEASURES = CELL_SIZES | {InverseAxes: _inverse_axes}
+MEASURES = frozenset([*CELL_MEASURES, ufl.FacetArea])
 
 
 def cell_sizes(kind: type, cells: Cells, factor: float) -> np.ndarray:
     """As if the cells' lengths were multiplied by a factor."""
     power = {ufl.CellVolume: cells.forest.cell.dim, InverseAxes: -1}.get(kind, 1)
     return factor**power * CELL_MEASURES[kind](cells)
+
+
+def levels_across(cells: Cells, facets: np.ndarray, halved_axis: int | None) -> np.ndarray:
+    """How often each cell has been halved across one of its facets."""
+    if cells.forest.directions == 1:
+        return cells.forest.levels(cells.keys)
+    return cells.forest.axis_levels(cells.keys)[np.arange(len(cells)), facets // 2] + (facets // 2 == halved_axis)
+
+
+def facet_sizes(kind: type, cells: Cells, facets: np.ndarray, levels: np.ndarray, factor: float | None) -> np.ndarray:
+    """At one facet of each cell. With a factor they are those that a penalty needs: of a cell that is not stretched,
+    and has the given level, with its lengths multiplied."""
+    cell, roots = cells.forest.cell, cells.forest.roots
+    if factor is not None and not cell.simplex:
+        cells = cells.evened(levels)
+    if kind is not ufl.FacetArea:
+        return cell_sizes(kind, cells, factor or 1.0)
+    if cell.dim == 1:
+        return np.ones(len(cells))
+    points, weights = cell.facet_cell.quadrature(0 if roots.affine else 2 * cell.dim * roots.basis.degree)
+    areas = np.linalg.norm(cells.areas(facets, cell.on_facets(points)[facets]), axis=2) @ weights
+    return (factor or 1.0) ** (cell.dim - 1) * areas

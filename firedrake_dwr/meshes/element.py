@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import product
-from math import comb
+from math import comb, factorial
+from typing import Literal
 
 import finat.ufl
 import numpy as np
@@ -13,7 +14,10 @@ from finat.element_factory import create_element
 from numpy.polynomial import legendre
 from scipy.linalg import block_diag
 
-from .reference import ReferenceCell, lies_on, reference_cell
+from .reference import ReferenceCell, reference_cell
+
+Kind = Literal["nodal", "real", "broken", "RT", "BDM"]
+"""Cells share the nodes between them, or one constant, or nothing, or the normal flux. RT on boxes is RTCF or NCF."""
 
 
 class Basis:
@@ -71,17 +75,36 @@ def lagrange(cell: ReferenceCell, degree: int, continuous: bool = True) -> Basis
     return Basis(cell, degree, continuous)
 
 
+def projection(source: Basis, target: Basis) -> np.ndarray:
+    """[target's node, source's node], in L² on the reference cell."""
+    points, weights = target.cell.quadrature(target.degree + max(source.degree, target.degree))
+    tests = weights * target.values(points).T
+    return np.linalg.solve(tests @ target.values(points), tests @ source.values(points))
+
+
 @dataclass(frozen=True)
 class Block:
-    """One field of an element: a basis for each entry of a tensor."""
+    """One field of an element: a basis for each entry of a tensor.
+
+    The entries of a flux are those of its Piola image û on the *root*, u = J û / |det J|. So it is restricted to the
+    parts of a cell, and raised in degree, like any other vector.
+    """
 
     basis: Basis
     shape: tuple[int, ...] = ()
-    real: bool = False
-    """Whether it is one constant for the whole mesh, in every degree."""
+    kind: Kind = "nodal"
 
     def in_degree(self, degree: int) -> Block:
-        return self if self.real else Block(lagrange(self.basis.cell, degree), self.shape)
+        # A broken field has its nodes on the facets too, since few of them then couple to the neighbours'.
+        return self if self.real else Block(lagrange(self.basis.cell, degree, degree > 0), self.shape, self.kind)
+
+    @property
+    def real(self) -> bool:
+        return self.kind == "real"
+
+    @property
+    def is_flux(self) -> bool:
+        return self.kind in ("RT", "BDM")
 
     @property
     def components(self) -> int:
@@ -100,8 +123,8 @@ class Element:
         self.size = sum(sizes)
         self.slices = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
         self.nodes = np.concatenate([block.basis.nodes.repeat(block.components, 0) for block in blocks])
-        self.block_of_dof = np.repeat(np.arange(len(blocks)), sizes)
-        self.is_real = np.repeat([block.real for block in blocks], sizes)
+        self.kinds = {block.kind for block in blocks}
+        self.fluxes = [dofs for block, dofs in zip(blocks, self.slices, strict=True) if block.is_flux]
         firsts = np.cumsum([0] + [block.components for block in blocks])
         self.components = [range(first, last) for first, last in zip(firsts, firsts[1:], strict=False)]
         """The components of each block, counted through all blocks."""
@@ -113,6 +136,9 @@ class Element:
         """The element whose highest degree is `degree`; every Lagrange field changes by the same step."""
         return self.with_degrees([block.basis.degree + degree - self.degree for block in self.blocks])
 
+    def block_of(self, component: int) -> Block:
+        return next(block for block, own in zip(self.blocks, self.components, strict=True) if component in own)
+
     def leading(self, fields: int) -> Element:
         return element(*self.blocks[:fields])
 
@@ -121,6 +147,17 @@ class Element:
         dim, degrees = self.cell.dim, [0 if b.real else b.basis.degree + degree - self.degree for b in self.blocks]
         nodes = [comb(n + dim, dim) if self.cell.simplex else (n + 1) ** dim for n in degrees]
         return sum(block.components * count for block, count in zip(self.blocks, nodes, strict=True))
+
+    def dofs_per_cell(self, degree: int) -> float:
+        """Of `with_degree` on a large mesh, roughly."""
+        dim, count = self.cell.dim, 0.0
+        for block in (block for block in self.blocks if not block.real):
+            n = block.basis.degree + degree - self.degree
+            if block.kind == "broken":
+                count += block.components * (comb(n + dim, dim) if self.cell.simplex else (n + 1) ** dim)
+            else:
+                count += block.components * n**dim / (factorial(dim) if self.cell.simplex and not block.is_flux else 1)
+        return count
 
     def with_degrees(self, degrees: list[int]) -> Element:
         return element(*(block.in_degree(n) for n, block in zip(degrees, self.blocks, strict=True)))
@@ -141,18 +178,6 @@ class Element:
         if part not in self._to_parts:
             self._to_parts[part] = self.interpolation(self, self.cell.part_weights[part] @ self.cell.vertices)
         return self._to_parts[part]
-
-    @cached_property
-    def on_facet(self) -> np.ndarray:
-        """[facet, dof]"""
-        return lies_on(self.cell.vertex_weights(self.nodes), self.cell.facets).T
-
-    @cached_property
-    def may_hang(self) -> np.ndarray:
-        """[part, contact, the part's dof]: on that contact of the cell, and on no entity that the two share."""
-        cell, own = self.cell, self.cell.vertex_weights(self.nodes)
-        is_new = (cell.part_weights.max(2) < 1) @ abs(own).T > 1e-10
-        return (lies_on(own @ cell.part_weights, cell.contacts) & is_new[..., None]).swapaxes(1, 2)
 
 
 @cache

@@ -11,12 +11,12 @@ from scipy.spatial import KDTree
 
 from .. import internals
 from ..parallel import Exchange
-from .element import Block, Element
+from .element import Block, Element, lagrange
 from .field import Field
 from .labels import BOUNDARY
 from .leaf_mesh import LeafMesh
 from .names import number_by_first_use
-from .reading import forest_on
+from .reading import forest_on, write_flux
 
 PLEX_VERTEX_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
 
@@ -60,13 +60,26 @@ class ExportedMesh:
         return firedrake.FunctionSpace(self.mesh, finat.ufl.MixedElement(fields) if len(fields) > 1 else fields[0])
 
     def function(self, field: Field, name: str) -> firedrake.Function:
+        if field.element.fluxes and self.cell.name == "hexahedron":
+            field = field.as_vectors()  # Firedrake has no H(div) space there.
         function, values = firedrake.Function(self.space(field.element), name=name), self._exchange.fetch(field.values)
         for part, block, dofs in zip(function.subfunctions, field.element.blocks, field.element.slices, strict=True):
             if block.real:
                 part.dat.data[:] = self.leaves.comm.bcast(field.values[:1, dofs]).reshape(part.dat.data.shape)
             else:
-                self._fill(part, block, values[:, dofs].reshape(-1, len(block.basis), block.components))
+                self._write(part, block, values[:, dofs].reshape(-1, len(block.basis), block.components))
         return function
+
+    def _write(self, function: firedrake.Function, block: Block, values: np.ndarray) -> None:
+        if block.kind == "nodal":
+            self._fill(function, block, values)
+            return
+        basis = lagrange(self.cell, block.basis.degree, False)
+        values = block.basis.values(basis.nodes) @ values
+        if block.is_flux:
+            write_flux(function, basis, values, self.leaves.whole.taken(self._leaf).corners, self._vertex)
+        else:
+            self._fill(function, Block(basis, block.shape), values)
 
     def _fill(self, function: firedrake.Function, block: Block, values: np.ndarray) -> None:
         nodes, data = internals.cell_nodes(function.function_space()), function.dat.data_with_halos
@@ -74,8 +87,11 @@ class ExportedMesh:
 
 
 def _ufl_element(block: Block) -> Any:
-    family = "Real" if block.real else block.basis.ufl.family()
-    scalar = finat.ufl.FiniteElement(family, block.basis.cell.name, block.basis.degree)
+    cell, degree = block.basis.cell, block.basis.degree
+    if block.is_flux:
+        return finat.ufl.FiniteElement(block.kind if cell.simplex else "RTCF", cell.name, degree)
+    basis = block.basis if block.kind == "nodal" else lagrange(cell, degree, False)
+    scalar = finat.ufl.FiniteElement("Real" if block.real else basis.ufl.family(), cell.name, degree)
     if len(block.shape) == 1:
         return finat.ufl.VectorElement(scalar, dim=block.shape[0])
     return finat.ufl.TensorElement(scalar, shape=block.shape) if block.shape else scalar

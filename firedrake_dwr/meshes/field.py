@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..parallel import Exchange
-from .element import Block, Element
+from .element import Block, Element, element, lagrange
 from .leaf_mesh import Cells, LeafMesh
 
 
@@ -20,8 +20,14 @@ class Field:
     """[local cell, dof]"""
 
     def leading(self, fields: int) -> Field:
-        element = self.element.leading(fields)
-        return Field(self.mesh, element, np.ascontiguousarray(self.values[:, : element.size]))
+        own = self.element.leading(fields)
+        return Field(self.mesh, own, np.ascontiguousarray(self.values[:, : own.size]))
+
+    def as_vectors(self) -> Field:
+        """A single flux, interpolated inside the cells."""
+        (block,) = self.element.blocks
+        plain = element(Block(lagrange(block.basis.cell, block.basis.degree, False), block.shape))
+        return Field(self.mesh, plain, self.in_cells(plain.blocks[0].basis.nodes).reshape(-1, plain.size))
 
     def in_cells(self, points: np.ndarray) -> np.ndarray:
         """[local cell, point, component] at the same reference points in each cell"""
@@ -29,7 +35,16 @@ class Field:
             block.basis.values(points) @ self.values[:, dofs].reshape(-1, len(block.basis), block.components)
             for block, dofs in zip(self.element.blocks, self.element.slices, strict=True)
         ]
-        return np.concatenate(parts, 2)
+        values = np.concatenate(parts, 2)
+        return through(self.element, self.mesh.local.piola(points), values) if self.element.fluxes else values
+
+
+def through(element: Element, matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """In place: `values[..., component]` with each flux multiplied by `matrices[..., i, j]`."""
+    for block, components in zip(element.blocks, element.components, strict=True):
+        if block.is_flux:
+            values[..., components] = (matrices @ values[..., components, None])[..., 0]
+    return values
 
 
 class Sampler:
@@ -38,7 +53,7 @@ class Sampler:
     def __init__(self, mesh: LeafMesh, leaves: np.ndarray, reference: np.ndarray) -> None:
         self._needed, self._leaf_of_point = np.unique(leaves, return_inverse=True)
         self._exchange = Exchange(mesh.comm, mesh.starts, self._needed)
-        self.leaves, self.reference = leaves, reference
+        self._mesh, self.leaves, self.reference = mesh, leaves, reference
 
     @classmethod
     def at_nodes(cls, mesh: LeafMesh, cells: Cells, nodes: np.ndarray, complaint: str = "") -> Sampler:
@@ -54,8 +69,16 @@ class Sampler:
         entries = block.basis.values(self.reference).ravel(), columns.ravel(), np.arange(count + 1) * size
         return sparse.csr_matrix(entries, shape=(count, len(self._needed) * size))
 
+    def _piola(self) -> np.ndarray:
+        return self._mesh.whole.taken(self.leaves).piola(self.reference[:, None])[:, 0]
+
     def evaluate(self, field: Field) -> np.ndarray:
         """[point, component]"""
+        values = self.on_roots(field)
+        return through(field.element, self._piola(), values) if field.element.fluxes else values
+
+    def on_roots(self, field: Field) -> np.ndarray:
+        """Likewise, but with fluxes as cell values have them."""
         values, element = self._exchange.fetch(field.values), field.element
         return np.hstack(
             [
@@ -67,4 +90,6 @@ class Sampler:
     def spread(self, element: Element, weights: np.ndarray) -> np.ndarray:
         """The transpose of `evaluate`, for an element of one block."""
         (block,) = element.blocks
+        if block.is_flux:
+            weights = through(element, self._piola().swapaxes(1, 2), weights.copy())
         return self._exchange.add_back((self._matrix(block).T @ weights).reshape(-1, element.size))

@@ -44,6 +44,24 @@ class Cells:
         shifts = (cell.centre - cell.vertices) * (np.arange(cell.dim) == axis) / 2
         return Cells(self.forest, self.keys, self.in_root(cell.vertices + shifts))
 
+    def evened(self, levels: np.ndarray) -> Cells:
+        """The boxes at their centres that have the given level in all directions."""
+        scales = np.exp2(levels)[:, None, None]
+        lowest = np.floor(scales * self.corners.mean(1, keepdims=True))
+        return Cells(self.forest, self.keys, (lowest + self.forest.cell.vertices) / scales)
+
+    def piola(self, points: np.ndarray) -> np.ndarray:
+        """[cell, point, i, j]: J / |det J| of the roots, at reference points."""
+        jacobians = self.forest.roots.jacobians(self.root, self.in_root(points))
+        return jacobians / abs(np.linalg.det(jacobians))[..., None, None]
+
+    def areas(self, facets: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """[cell, point, axis]: the outer normal of one facet each, as long as the facet is large there."""
+        cell = self.forest.cell
+        jacobians = self.forest.roots.jacobians(self.root, self.in_root(points)) @ cell.axes(self.corners)[:, None]
+        normals = np.linalg.solve(jacobians.swapaxes(2, 3), cell.scaled_normals[facets, None, :, None])[..., 0]
+        return normals * abs(np.linalg.det(jacobians))[..., None]
+
     def in_root(self, points: np.ndarray) -> np.ndarray:
         """[cell, point, axis]: reference points in the reference coordinates of each cell's root."""
         return self.forest.cell.vertex_weights(points) @ self.corners

@@ -6,11 +6,8 @@ on it whatever their orientation, root or rank. Two of N names coincide by chanc
 
 from __future__ import annotations
 
-from functools import cache
-
 import numpy as np
 
-from .element import Element
 from .reference import ReferenceCell
 
 
@@ -26,25 +23,6 @@ def child_vertex_names(cell: ReferenceCell, vertices: np.ndarray, child: np.ndar
     around = cell.child_weights > 0
     sums = np.einsum("nvp,np->nv", around[child].astype(np.uint64), vertices)
     return np.where((around.sum(2) == 1)[child], sums, scramble(sums))
-
-
-def dof_names(element: Element, vertices: np.ndarray) -> np.ndarray:
-    """[cell, dof]"""
-    factors, component = _dof_recipe(element)
-    return vertices @ factors + component
-
-
-@cache
-def _dof_recipe(element: Element) -> tuple[np.ndarray, np.ndarray]:
-    """A node is told by its vertex weights; each distinct weight stands for one odd random factor.
-
-    A real field depends on no vertex.
-    """
-    weights = np.where(element.is_real, 0, element.cell.vertex_weights(element.nodes).T)
-    ordered = np.unique(np.append(weights, 0))
-    distinct = ordered[np.append(True, np.diff(ordered) > 1e-11)]
-    factors = scramble(np.searchsorted(distinct, weights, side="right") + 2**40) | np.uint64(1)
-    return np.where(abs(weights) < 1e-11, np.uint64(0), factors), scramble(element.component_of_dof + 2**41)
 
 
 def number_by_first_use(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

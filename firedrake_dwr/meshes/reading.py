@@ -12,6 +12,7 @@ from typing import Any
 import finat.ufl
 import firedrake
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 from .. import internals
@@ -143,19 +144,46 @@ def read_entities(space: Any, nodes: np.ndarray, roots: Roots) -> Entities | Non
 
 
 def write_field(field: Field, function: firedrake.Function) -> None:
-    """Interpolate a field on the roots into a Lagrange Function on the mesh that they were read from."""
+    """Interpolate a field on the roots into a Function on the mesh that they were read from."""
     order = CellOrder(function.function_space().mesh().unique())
     first = order.comm.exscan(order.count) or 0
     exchange = Exchange(order.comm, field.mesh.starts, np.argsort(order.order)[first : first + order.count])
-    for part, chosen in zip(function.subfunctions, field.element.components, strict=True):
-        basis = lagrange(order.cell, degree_of(part), False)
-        values = basis.reordered(
-            exchange.fetch(field.in_cells(basis.nodes)[..., chosen]), np.argsort(order.vertex_order)
-        )
-        broken = firedrake.Function(_space(order.mesh, basis, part.ufl_shape))
-        nodes = internals.cell_nodes(broken.function_space())[: order.count]
-        broken.dat.data[nodes] = values.reshape(*nodes.shape, *part.ufl_shape)
-        part.interpolate(broken)
+    element, vertices = field.element, np.argsort(order.vertex_order)
+    for number, part in enumerate(function.subfunctions):
+        basis, block = lagrange(order.cell, degree_of(part), False), element.blocks[number]
+        if "Piola" in part.ufl_element().mapping():
+            values = field.values[:, element.slices[number]].reshape(-1, len(block.basis), block.components)
+            corners = np.tile(order.cell.vertices, (order.count, 1, 1))
+            write_flux(part, basis, exchange.fetch(block.basis.values(basis.nodes) @ values), corners, vertices)
+        else:
+            values = exchange.fetch(field.in_cells(basis.nodes)[..., element.components[number]])
+            part.interpolate(_broken(order.mesh, basis, part.ufl_shape, basis.reordered(values, vertices)))
+
+
+def write_flux(
+    function: firedrake.Function, basis: Basis, values: np.ndarray, corners: np.ndarray, vertices: np.ndarray
+) -> None:
+    """From a flux's `values[cell, node, axis]` on cells with the given corners in their roots.
+
+    Firedrake's vertex i of a cell is our vertex `vertices[cell, i]`.
+    """
+    mesh, axes = (
+        function.function_space().mesh().unique(),
+        basis.cell.axes(np.take_along_axis(corners, vertices[..., None], 1)),
+    )
+    values = (
+        basis.reordered(values, vertices) @ np.linalg.inv(axes).swapaxes(1, 2) * abs(np.linalg.det(axes))[:, None, None]
+    )
+    reference = _broken(mesh, basis, function.ufl_shape, values)
+    function.interpolate(ufl.Jacobian(mesh) * reference / abs(ufl.JacobianDeterminant(mesh)))
+
+
+def _broken(mesh: Any, basis: Basis, shape: tuple[int, ...], values: np.ndarray) -> firedrake.Function:
+    """From `values[local cell, node, component]`, of which the halo's may be left out."""
+    function, count = firedrake.Function(_space(mesh, basis, shape)), internals.owned_cell_count(mesh)
+    nodes = internals.cell_nodes(function.function_space())[:count]
+    function.dat.data[nodes] = values[:count].reshape(*nodes.shape, *shape)
+    return function
 
 
 def _space(mesh: Any, basis: Basis, shape: tuple[int, ...]) -> Any:

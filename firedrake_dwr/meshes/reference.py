@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from itertools import permutations, product
 
 import numpy as np
+from FIAT.quadrature_schemes import create_quadrature
 from FIAT.reference_element import ufc_cell
 
 CELL_NAMES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -46,7 +47,7 @@ class ReferenceCell:
         """Likewise for all that one cut can leave of the cell."""
         self.touches = lies_on(self.child_weights, self.contacts).sum(1) >= min(2, self.dim)
         """[child, contact]: whether the child has an edge on the parent's contact."""
-        inside = (lies_on(self.child_weights, self.facets)[:, None] | ~self.facets[None, :, :, None]).all(2)
+        inside = self.holding_facets(self.child_weights)
         self.parent_facet = np.where(inside.any(2), inside.argmax(2), -1)
         """[child, facet]: the parent's facet that holds it, or -1."""
 
@@ -89,6 +90,24 @@ class ReferenceCell:
             return 2 * outward
         opposite = self.facets.argmin(1)
         return np.vstack([np.ones(self.dim), -np.eye(self.dim)])[opposite]
+
+    def quadrature(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points and weights."""
+        rule = create_quadrature(ufc_cell(self.name), degree)
+        return np.array(rule.get_points()), np.array(rule.get_weights())
+
+    @property
+    def facet_cell(self) -> ReferenceCell:
+        return reference_cell("interval" if self.dim == 2 else "triangle" if self.simplex else "quadrilateral")
+
+    def on_facets(self, points: np.ndarray) -> np.ndarray:
+        """[facet, point, axis], from points in `facet_cell`."""
+        corners = self.vertices[np.nonzero(self.facets)[1]].reshape(len(self.facets), -1, self.dim)
+        return self.facet_cell.vertex_weights(points) @ corners
+
+    def holding_facets(self, weights: np.ndarray) -> np.ndarray:
+        """[part, its facet, own facet]: whether the one lies in the other, for parts given as by `part_weights`."""
+        return (lies_on(weights, self.facets)[:, None] | ~self.facets[None, :, :, None]).all(2)
 
     def facets_under(self, orders: np.ndarray) -> np.ndarray:
         """[cell, facet]: the old number of each facet, once vertex i is the old vertex `orders[cell, i]`."""

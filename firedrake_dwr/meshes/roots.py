@@ -67,11 +67,25 @@ class Roots:
 
     def unwrapped(self) -> Roots:
         """Cut open along the seams of a periodic mesh."""
+        if not self.periods.any():
+            return self
+        numbers = np.unique(
+            np.column_stack([self.vertices.ravel(), np.sign(self._shifts)]), axis=0, return_inverse=True
+        )[1]
+        return replace(self, vertices=numbers.reshape(self.vertices.shape))
+
+    @cached_property
+    def _shifts(self) -> np.ndarray:
+        """[root and vertex, axis]: from where the vertex first appears; zero but across a seam."""
         points = (self.origin[:, None] + self.vertex_offsets).reshape(self.vertices.size, -1)
         _, first, vertex = np.unique(self.vertices.ravel(), return_index=True, return_inverse=True)
-        periods = np.rint(8 * (points - points[first[vertex]]) / np.ptp(points, axis=0))
-        numbers = np.unique(np.column_stack([vertex, periods]), axis=0, return_inverse=True)[1]
-        return replace(self, vertices=numbers.reshape(self.vertices.shape))
+        shifts = points - points[first[vertex]]
+        return np.where(abs(shifts) > np.ptp(points, axis=0) / 16, shifts, 0.0)
+
+    @property
+    def periods(self) -> np.ndarray:
+        """[axis]; zero along those that have none."""
+        return abs(self._shifts).max(0)
 
     def facets(self, label: Label) -> np.ndarray:
         if isinstance(label, Entities):
@@ -89,6 +103,9 @@ class Roots:
         in_facet = lies_on(self.cell.entities, self.cell.facets).T
         return np.isin(self.entity_names, self.entity_names[root][in_facet[facet]])
 
+    def entities(self, facets: np.ndarray) -> Entities:
+        return Entities(self.closure(facets))
+
     def beyond_facets(self, entities: Entities) -> bool:
         """Whether some of them, other than cells, lie in none of their facets."""
         return bool((entities.chosen & ~self.closure(self.facets(entities)))[:, :-1].any())
@@ -105,6 +122,12 @@ class Roots:
             low, high = np.where(counts, np.minimum(low, place), low), np.where(counts, np.maximum(high, place), high)
         within = points.clip(low, high)
         return np.where(abs(within - points) <= 1e-14 * abs(self.nodes[roots]).max(1, keepdims=True), within, points)
+
+    def jacobians(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """[cell, point, i, j] at `reference[cell, point]`"""
+        if self.affine:
+            return self.cell.axes(self.vertex_offsets[roots])[:, None].repeat(reference.shape[1], 1)
+        return self.offsets[roots, None].swapaxes(2, 3) @ self.basis.gradients(reference)
 
     def on_boundary(self, facets: np.ndarray) -> np.ndarray:
         return np.isin(facets, self.boundary)

@@ -54,3 +54,8 @@ def boundary_measure(mesh: Any, labels: tuple[Any, ...]) -> ufl.Measure:
     if names := [label for label in labels if isinstance(label, str)]:
         raise ValueError(f"A flux uses the unknown boundary label {names[0]!r}; only read_mesh gives a mesh names.")
     return ufl.ds(labels, domain=mesh)
+
+
+def discontinuous(mesh: Any) -> str:
+    """The family of Lagrange elements."""
+    return "DG" if mesh.ufl_cell().is_simplex else "DQ"

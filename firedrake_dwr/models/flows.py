@@ -16,7 +16,7 @@ from ..forms.expressions import expanded
 from ..forms.flow import Flow
 from ..meshes.reading import supported_cell
 from ..sweeps.flow import SolvedFlow, solve_alone
-from .data import boundary_measure, bounds, by_label, datum, scalar_or_tensor
+from .data import boundary_measure, bounds, by_label, datum
 
 # Block triangular, with the pressure mass matrix over the viscosity in place of the Schur complement.
 SCHUR = {
@@ -142,41 +142,3 @@ class NavierStokes(Stokes):
 
     def _inertia(self, v: Expr) -> Expr:
         return ufl.dot(ufl.grad(v), v)
-
-
-class Darcy(SteadyFlow):
-    """v = −(K/μ)∇p, ∇·v = q, with a continuous pressure of the given degree. K is a scalar or a tensor.
-
-    `bcs` maps boundary labels to pressures and `flux` to the outflow v·n. The rest of the boundary is impermeable.
-    """
-
-    def __init__(
-        self,
-        mesh: Any,
-        permeability: Any = 1,
-        bcs: Mapping[Any, Any] | None = None,
-        degree: int = 2,
-        *,
-        viscosity: Any = 1,
-        flux: Mapping[Any, Any] | None = None,
-        source: Any = 0,
-        solver_parameters: Mapping[str, Any] | None = None,
-    ) -> None:
-        cell = supported_cell(mesh)
-        space, dx = firedrake.FunctionSpace(mesh, "CG", degree), ufl.dx(domain=mesh)
-        p, q = firedrake.Function(space, name="pressure"), firedrake.TestFunction(space)
-        permeability = scalar_or_tensor(permeability, cell.dim, "permeability")
-        viscosity = datum(viscosity, (), "viscosity")
-        signs = bounds("permeability", permeability, True) + bounds("viscosity", viscosity, True)
-        v = -permeability * ufl.grad(p) / viscosity
-        outflows = [
-            (datum(g, (), "flux"), boundary_measure(mesh, labels)) for labels, g in by_label(mesh, flux, "flux")
-        ]
-        outflows = [(g, m) for g, m in [*outflows, (-datum(source, (), "source"), dx)] if not isinstance(g, Zero)]
-        F = sum((g * q * measure for g, measure in outflows), -ufl.dot(v, ufl.grad(q)) * dx)
-        given = [Dirichlet(0, range(1), datum(g, (), "pressure"), labels) for labels, g in by_label(mesh, bcs, "bcs")]
-        broken = firedrake.VectorFunctionSpace(mesh, "DG" if cell.simplex else "DQ", degree)
-        super().__init__(F, p, given, v, broken)
-        self.bounds, self._user_parameters, self.gradient_only = signs, options.flat(solver_parameters), True
-        if not given:
-            self._float_pressure(outflows, [(abs(g), measure) for g, measure in outflows])

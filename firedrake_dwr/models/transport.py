@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
+from functools import partial
 from typing import Any
 
 import firedrake
@@ -13,7 +15,8 @@ from ..forms.flow import Flow
 from ..forms.problem import Problem
 from ..forms.time import Dt
 from ..meshes.cell_sizes import InverseAxes
-from .data import boundary_measure, bounds, by_label, datum, scalar_or_tensor
+from .data import bounds, by_label, datum, scalar_or_tensor
+from .upwind import facet_terms, outside, walls_of
 
 
 class Transport(Problem):
@@ -22,6 +25,8 @@ class Transport(Problem):
     All data may vary in space and time. `velocity` is a UFL vector, a Function on any mesh that covers the domain,
     or a flow. `supg` is "auto", or δ₀ in δ_K = δ₀·diam K. `flux` maps boundary labels to φε∇u·n, which is zero where
     nothing is given. The unknown is `self.u`. With no `times`, a run solves for the steady state.
+
+    On a DG space it has upwind fluxes and an interior penalty, and `bcs` hold weakly.
     """
 
     settles = True
@@ -49,6 +54,9 @@ class Transport(Problem):
         diffusion, reaction = scalar_or_tensor(diffusion, dim, "diffusion"), datum(reaction, (), "reaction")
         density, porosity = datum(density, (), "density"), datum(porosity, (), "porosity")
         source, signs = datum(source, (), "source"), bounds("diffusion", diffusion, False)
+        is_broken = V.ufl_element().family() in ("Discontinuous Lagrange", "DQ")
+        if V.ufl_element().degree() == 0 and (isinstance(supg, str) or supg != 0):
+            raise ValueError("SUPG needs degree 1 or more; a DG space is stable without it.")
         if isinstance(supg, str):
             if supg != "auto":
                 raise ValueError(f'supg must be "auto", a number or an expression, not {supg!r}.')
@@ -61,15 +69,31 @@ class Transport(Problem):
         diffusive_flux = porosity * diffusion * ufl.grad(u)
         rest = density * Dt(porosity * u) + ufl.dot(v, ufl.grad(u)) + reaction * u - source
         galerkin = (rest * test + ufl.dot(diffusive_flux, ufl.grad(test))) * dx
-        for labels, value in by_label(mesh, flux, "flux"):
-            galerkin -= datum(value, (), "flux") * test * boundary_measure(mesh, labels)
-        streamline = delta * ufl.dot(v, ufl.grad(test))
-        F = galerkin
+        fluxes = [(labels, datum(value, (), "flux")) for labels, value in by_label(mesh, flux, "flux")]
+        streamline, stabilisation = delta * ufl.dot(v, ufl.grad(test)), None
         if not isinstance(streamline, ufl.classes.Zero):
             strong = rest if isinstance(diffusive_flux, ufl.classes.Zero) else rest - ufl.div(diffusive_flux)
-            F = galerkin + strong * streamline * dx
-        super().__init__(F, u, bcs, initial)
-        self.unstabilised, self.bounds = galerkin, signs
+            stabilisation = strong * streamline * dx
+
+        def pose(problem: Transport, initial: Any) -> None:
+            walls, plain = walls_of(bcs, V) if is_broken else [], galerkin
+            for labels, value in fluxes:
+                plain += outside(-value * test, mesh, labels, walls)
+            if is_broken:
+                plain += facet_terms(u, test, v, porosity * diffusion, walls)
+            F = plain if stabilisation is None else plain + stabilisation
+            Problem.__init__(problem, F, u, () if is_broken else bcs, initial)
+            problem.unstabilised, problem.bounds = plain, signs
+
+        pose(self, initial)
+        self._pose_again = partial(pose, initial=initial) if is_broken else None
+
+    def as_it_stands(self, steady: bool) -> Problem:
+        if self._pose_again is None:
+            return super().as_it_stands(steady)
+        problem = copy(self)
+        self._pose_again(problem)  # The conditions are a part of the form, and may have new values.
+        return Problem.as_it_stands(problem, steady)
 
 
 def _automatic_delta(V: Any, velocity: Expr, diffusion: Expr) -> Expr:

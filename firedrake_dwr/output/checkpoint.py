@@ -111,7 +111,7 @@ def _leaves(stored: np.ndarray, forest: Forest) -> np.ndarray:
 
 def _fields(element: Element) -> list[dict]:
     return [
-        {"degree": b.basis.degree, "continuous": b.basis.continuous, "shape": b.shape, "real": b.real}
+        {"degree": b.basis.degree, "continuous": b.basis.continuous, "shape": b.shape, "kind": b.kind}
         for b in element.blocks
     ]
 
@@ -225,7 +225,10 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
 
 def _element(cell: ReferenceCell, fields: list[dict]) -> Element:
     return element(
-        *(Block(lagrange(cell, f["degree"], f["continuous"]), tuple(f["shape"]), f.get("real", False)) for f in fields)
+        *(
+            Block(lagrange(cell, f["degree"], f["continuous"]), tuple(f["shape"]), f.get("kind", "nodal"))
+            for f in fields
+        )
     )
 
 

@@ -68,11 +68,14 @@ class Fingerprinter:
         fields = [self._inputs.carried(part).field for f in functions for part in fields_of(f) if not is_uniform(part)]
         exact["values of a Function"] = [_sums(field) for field in fields]
         exact["mesh of a Function"] = [_position(field.mesh.forest.roots) for field in fields]
-        return coarse, exact | {"mesh": [_position(roots)]}
+        return coarse, exact | {"mesh": [_position(roots)], "space": digest([b.kind for b in equation.element.blocks])}
 
     def _expressions(self, of: Callable[[Expr], str], objectives: Iterable[Any]) -> dict[str, Any]:
         def of_terms(terms: Iterable[Term]) -> str:
-            return digest(sorted(digest(t.on_boundary, t.label, t.least_degree, of(t.integrand)) for t in terms))
+            return digest(sorted(digest(where(t), *places((t.label,)), t.least_degree, of(t.integrand)) for t in terms))
+
+        def where(term: Term) -> bool | str:
+            return "dS" if term.on_faces else term.on_boundary
 
         def places(labels: tuple) -> tuple:
             return tuple(digest(label.chosen) if isinstance(label, Entities) else label for label in labels)

@@ -125,7 +125,9 @@ class Result:
         values, times = [], self._times(times)
         for time in times.flat:
             field = self._record.at(time)
-            values.append(form.value(Batch(field.mesh.local, time, values={"u": field.values[..., None]})))
+            values.append(
+                form.value(Batch(field.mesh.local, time, values={"u": field.values[..., None]}, mesh=field.mesh))
+            )
         return _per_time(np.array(values), times)
 
     def plot_convergence(self, file: File = None) -> Any:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from ..arguments import whole_number
 from ..forms.goals import Goal
 
 
@@ -37,18 +38,6 @@ def checked_goals(goal: Any) -> list[Goal]:
             f"PointValue(…) or BoundaryFlux(…), or a list of these; not {type(goal).__name__}."
         )
     return goals
-
-
-def flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def whole_number(value: Any, least: int, name: str) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def pair(value: Any, least: tuple[int, int], name: str, why: str) -> tuple[int, int]:

@@ -18,6 +18,7 @@ from ..adaptivity.planner import Planner
 from ..adaptivity.refinement import Marking, Refiner
 from ..adaptivity.stopping import MAX_DEPTH, MAX_DOFS, MAX_LOOPS, Limits
 from ..algebra import options
+from ..arguments import flag, whole_number
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..meshes.cuts import Cuts
@@ -69,7 +70,7 @@ def solve(
     limits = Limits(
         absolute=arguments.tolerances(tolerance, len(goals), "tolerance"),
         relative=arguments.tolerances(relative_tolerance, len(goals), "relative_tolerance"),
-        loops=arguments.whole_number(max_loops, 1, "max_loops"),
+        loops=whole_number(max_loops, 1, "max_loops"),
         dofs=arguments.not_negative(MAX_DOFS if max_dofs is None else max_dofs, "max_dofs"),
     )
     estimator = estimator or EnrichedDual()
@@ -79,7 +80,7 @@ def solve(
         raise TypeError(
             f"marking must be an object such as Greedy(), or a function of the indicators, not {marking!r}."
         )
-    adapt_degrees = arguments.flag(adapt_degrees, "adapt_degrees")
+    adapt_degrees = flag(adapt_degrees, "adapt_degrees")
     magnitudes = [other for entry in goals if (other := entry.magnitude()) is not entry]
     discretisation = _discretise(
         problem,
@@ -90,7 +91,7 @@ def solve(
         quadrature=quadrature,
         parameters=solver_parameters,
         size_factor=estimator.size_factor,
-        anisotropic=arguments.flag(anisotropic, "anisotropic"),
+        anisotropic=flag(anisotropic, "anisotropic"),
         max_dofs=limits.dofs,
     )
     return _run(
@@ -102,7 +103,7 @@ def solve(
         marking=marking or (Greedy() if estimator.needs_patches else None),
         adapt_degrees=adapt_degrees,
         has_aim=limits.may_be_met or not counts_loops,
-        max_depth=arguments.whole_number(max_depth, 0, "max_depth"),
+        max_depth=whole_number(max_depth, 0, "max_depth"),
         output=output,
         memory=memory,
     )
@@ -148,7 +149,7 @@ def _discretise(
     max_dofs: float | None = None,
 ) -> Discretisation:
     """`max_dofs` is None if there is no dual."""
-    p, r = problem.element.degree, 0 if problem.steady else arguments.whole_number(time_degree, 0, "time_degree")
+    p, r = problem.element.degree, 0 if problem.steady else whole_number(time_degree, 0, "time_degree")
     q, s = least = p + 1, 0 if problem.steady else r + 1
     if dual_degrees is not None:
         q, s = arguments.pair(dual_degrees, least, "dual_degrees", "above the primal degree")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..features.search import Data
@@ -15,7 +17,10 @@ from .slab import Slab
 
 
 class BoundaryData:
-    """g(xᵢ, t) − level at the nodes xᵢ of the `fixed` dofs. A later condition overrides an earlier one."""
+    """g(xᵢ, t) − level at the nodes xᵢ of the `fixed` dofs. A later condition overrides an earlier one.
+
+    For a flux, g stands for the data's normal part, and the dof is that times the facet's size there.
+    """
 
     def __init__(
         self, conditions: list[Dirichlet], values: list[PointValues], rule: Rule, space: Space, level: float = 0.0
@@ -25,10 +30,18 @@ class BoundaryData:
         """for each condition"""
         self._steady: dict[int, np.ndarray] = {}
         self._points, self._entries, self._facet_counts = [], [], []
-        for bc in conditions:
+        self._normals: dict[int, Any] = {}
+        self.sizes = np.ones((space.owned_size, 1))
+        """of each dof, for g = 1"""
+        for number, bc in enumerate(conditions):
             facets = np.isin(space.mesh.whole.root_facets, bc.facets(space.mesh.forest.roots))
             dofs = _dofs(space, bc, facets)
-            normals = space.normals(facets)[dofs] if bc.holds_normal else None
+            if space.element.blocks[bc.block].is_flux:
+                areas = space.areas(dofs)
+                self.sizes[dofs, 0] = np.linalg.norm(areas, axis=1)
+                normals = self._normals[number] = areas / self.sizes[dofs]
+            else:
+                normals = space.normals(facets)[dofs] if bc.holds_normal else None
             self.dofs.append(dofs)
             self._points.append(nodes_of(space, dofs, normals))
             self._entries.append((np.arange(dofs.sum()), space.component[space.owned][dofs] - bc.components.start))
@@ -45,17 +58,23 @@ class BoundaryData:
             else:
                 data, points = self._values[number], self._points[number]
                 projected = data.projected(points, slab.start, slab.step, edges, time)
-                values[dofs] = projected[self._entries[number]] - self._level
-        return values
+                values[dofs] = self._of_dofs(number, projected) - self._level
+        return values * self.sizes
+
+    def _of_dofs(self, number: int, values: np.ndarray) -> np.ndarray:
+        """From [point, component, …]."""
+        if number in self._normals:
+            return np.einsum("pc,pc...->p...", self._normals[number], values)
+        return values[self._entries[number]]
 
     def at(self, number: int, times: np.ndarray) -> np.ndarray:
         """[its dof, time]: one condition's g."""
         data, points = self._values[number], self._points[number]
         if data.is_steady:
             if number not in self._steady:
-                self._steady[number] = data.at(points, times[0])[self._entries[number]][:, None]
+                self._steady[number] = self._of_dofs(number, data.at(points, times[0]))[:, None]
             return self._steady[number].repeat(len(times), 1)
-        return np.stack([data.at(points, time)[self._entries[number]] for time in times], 1)
+        return np.stack([self._of_dofs(number, data.at(points, time)) for time in times], 1)
 
     def _intervals(self, number: int, slab: Slab) -> np.ndarray | None:
         data, rule = self._values[number].data, self._rule
@@ -65,7 +84,7 @@ class BoundaryData:
 
 
 def nodes_of(space: Space, dofs: np.ndarray | slice, normals: np.ndarray | None = None) -> Points:
-    return Points(space.mesh.local, space.cell_of_dof[dofs], space.element.nodes, space.node_of_dof[dofs], normals)
+    return Points(space.mesh.local, space.cell_of_dof[dofs], space.dofs.nodes, space.node_of_dof[dofs], normals)
 
 
 def _dofs(space: Space, bc: Dirichlet, facets: np.ndarray) -> np.ndarray:

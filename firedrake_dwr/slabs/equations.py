@@ -14,6 +14,8 @@ from ..algebra.constraints import Constraints
 from ..algebra.operators import Kronecker, Spatial
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
+from ..kernels.points import Points
+from ..meshes.field import through
 from ..meshes.overlay import Overlay
 from ..meshes.space import Space
 from .dirichlet import BoundaryData, nodes_of
@@ -48,9 +50,14 @@ class Equations:
 
     def initial_value(self, time: float) -> np.ndarray:
         """[dof, 1], interpolated"""
-        space = self.space
-        values = self.forms.initial_guess.at(nodes_of(space, slice(None)), time)
-        return np.take_along_axis(values, space.component[space.owned, None], 1)
+        space, element, cells = self.space, self.space.element, self.space.mesh.local
+        if not element.fluxes:
+            values = self.forms.initial_guess.at(nodes_of(space, slice(None)), time)
+            return np.take_along_axis(values, space.component[space.owned, None], 1)
+        owner, node = np.divmod(np.arange(len(cells) * element.size), element.size)
+        values = self.forms.initial_guess.at(Points(cells, owner, element.nodes, node), time)
+        inverses = np.linalg.inv(cells.piola(element.nodes)).reshape(len(values), *(element.cell.dim,) * 2)
+        return space.from_nodes(through(element, inverses, values))
 
     def end_value(self, values: np.ndarray) -> np.ndarray:
         """[cell, dof, 1]"""
@@ -65,13 +72,25 @@ class Equations:
         at_start = forms.start_load if at_zero else forms.start
         trace = at_start.derivative(start, "z") + self._to_own_cells(slab, incoming.derivative(jump, "z"))
         cells = trace * self.time.start
-        # Apart, the operator needs no more points in time than nodes, and no boxes for a source.
-        for inside in (
-            [forms.load] if at_zero else [forms.load, forms.action] if self.scheme.separable else [forms.volume]
-        ):
-            if not inside.vanishes:
-                cells += inside.derivative(volume, "z")
+        for inside in self._volume_forms(at_zero):
+            cells += inside.derivative(volume, "z")
         return cells
+
+    def _volume_forms(self, at_zero: bool) -> list[Functional]:
+        # Apart, the operator needs no more points in time than nodes, and no boxes for a source.
+        forms = self.forms
+        parts = [forms.load] if at_zero else [forms.load, forms.action] if self.scheme.separable else [forms.volume]
+        return [part for part in parts if not part.vanishes]
+
+    def imbalance(self, slab: Slab, state: State, weights: np.ndarray, at_zero: bool = False, **sizes: Any) -> Any:
+        """[cell]: what to add to the product of `cell_residual` and cell values, so that faces are shared evenly.
+
+        A flux takes from one side what it gives to the other, and only the sum says anything of either cell.
+        """
+        if not self.forms.equation.has_faces:
+            return 0.0
+        batch = replace(self.batch(slab.start, slab.step, {"u": self.space.to_cells(state.values)}), **sizes)
+        return sum(form.imbalance(batch, weights) for form in self._volume_forms(at_zero))
 
     def _residual_function(self, slab: Slab, state: State) -> Callable[[np.ndarray], np.ndarray]:
         """Of this slab's values. What comes in from the last one is mostly the same for all."""
@@ -101,14 +120,14 @@ class Equations:
         trace = at_start.derivative(start, variable) + brought
         return self.space.assemble_vector(inside.derivative(volume, variable) + trace * self.time.start)
 
-    def _own_matrices(self, slab: Slab, values: np.ndarray) -> np.ndarray:
+    def _own_matrices(self, slab: Slab, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         volume, start = self._own_batches(slab, {"u": values})
-        cells = self.forms.volume.cell_matrices(volume)
+        cells, across = self.forms.volume.matrices(volume)
         cells += self.forms.start.cell_matrices(start) * np.outer(self.time.start, self.time.start)[:, None]
-        return cells
+        return cells, across
 
     def _spatial_matrices(self, batch: Batch) -> Spatial:
-        return Spatial(self.space, self.forms.start.cell_matrices(batch), self.forms.stiffness.cell_matrices(batch))
+        return Spatial(self.space, self.forms.start.cell_matrices(batch), *self.forms.stiffness.matrices(batch))
 
     def _kronecker(self, spatial: Spatial, slab: Slab) -> Kronecker:
         return Kronecker(spatial, self.time.derivative, slab.step * np.diag(self.time.weights))
@@ -130,7 +149,8 @@ class Equations:
     def batch(
         self, start: float = 0.0, step: float = 0.0, values: dict | None = None, overlay: Overlay | None = None
     ) -> Batch:
-        return Batch(self.space.mesh.local, start, step, values or {}, overlay, size_factor=self.scheme.size_factor)
+        mesh, factors = self.space.mesh, (self.scheme.size_factor, self.scheme.facet_factor)
+        return Batch(mesh.local, start, step, values or {}, overlay, None, *factors, mesh=mesh)
 
     def _to_own_cells(self, slab: Slab, pieces: np.ndarray) -> np.ndarray:
         return slab.before.push(self.space.element, pieces) if slab.before else pieces

@@ -25,7 +25,10 @@ class BoundaryMisfit:
         self._places = [time_basis(int(holds_time([bc.value]))).nodes for bc in conditions]
         for number, bc in enumerate(conditions):
             if factory.element.cell.dim > 1 and factory.at_points(bc.value).data.in_space:
-                misfit = sum(abs(g - u[c]) for g, c in zip(components(bc.value), bc.components, strict=True))
+                gaps = [g - u[c] for g, c in zip(components(bc.value), bc.components, strict=True)]
+                if factory.element.blocks[bc.block].is_flux:
+                    gaps = [ufl.dot(ufl.as_vector(gaps), ufl.FacetNormal(factory.equation.mesh))]
+                misfit = sum(map(abs, gaps))
                 self.rough.append(number)
                 self._forms[number] = [
                     factory.at_instant(expanded(Term(integrand, True, label) for label in bc.labels))
@@ -36,7 +39,7 @@ class BoundaryMisfit:
         """[local cell]"""
         space, values = data.space, np.zeros((data.space.owned_size, 1))
         values[data.dofs[number]] = data.at(number, np.array([time]))
-        batch = Batch(space.mesh.local, time, values={"u": space.to_cells(values)})
+        batch = Batch(space.mesh.local, time, values={"u": space.to_cells(values * data.sizes)})
         misfits, areas = (form.derivative(batch) for form in self._forms[number])
         return np.divide(misfits, areas, out=np.zeros_like(areas), where=areas > 0)
 
@@ -45,5 +48,6 @@ class BoundaryMisfit:
         errors = np.zeros((len(reactions), len(data.space.mesh.local)))
         for number in self.rough:
             misfits = np.mean([self.means(data, number, start + step * s) for s in self._places[number]], axis=0)
-            errors += [2 * misfits * data.space.share(abs(flux).sum(1) * data.dofs[number]) for flux in reactions]
+            sizes = data.sizes[:, 0] * data.dofs[number]
+            errors += [2 * misfits * data.space.share(abs(flux).sum(1) * sizes) for flux in reactions]
         return errors

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from ufl.classes import Expr
@@ -18,15 +20,23 @@ CellValues = dict[str, np.ndarray]
 
 
 class GoalForms:
-    """An objective in the degrees of one scheme. The final part counts on the slab that ends at `last_time`."""
+    """An objective in the degrees of one scheme. The final part counts on the slab that ends at `last_time`.
 
-    def __init__(self, objective: Objective, factory: FunctionalFactory, last_time: float) -> None:
+    Beside a form with a penalty, the goal's facets see the form's lengths: a numerical flux holds that penalty too.
+    """
+
+    def __init__(self, objective: Objective, factory: FunctionalFactory, last_time: float, facet_factor: float) -> None:
         self._objective, self._factory, self._last_time = objective, factory, last_time
+        self._facet_factor = facet_factor if objective.is_penalised else None
         self.flux = FluxForms(objective.flux, factory, last_time) if objective.flux else None
         if objective.support is not None:
             factory = factory.with_effort(0)  # The support's own cells resolve the weight.
         self._running = factory.with_effort(ONCE_A_SWEEP if objective.steady else 1).over_slab(objective.running)
         self._final = factory.with_effort(ONCE_A_SWEEP).at_instant(objective.final)
+
+    @cached_property
+    def of_slopes(self) -> GoalForms:
+        return GoalForms(self._objective.of_slopes(), self._factory, self._last_time, self._facet_factor or 1.0)
 
     def _parts(self, slab: Slab, values: CellValues) -> list[tuple[Functional, Batch, np.ndarray | float]]:
         """Each with the factor that takes its derivative to the slab's nodes in time."""
@@ -34,25 +44,26 @@ class GoalForms:
         if not (final or self._running.terms):
             return []
         assert self._factory.time is not None
-        overlay, end, cells = None, self._factory.time.end, slab.mesh.local
+        overlay, end = None, self._factory.time.end
         if self._objective.support is not None:
             overlay = Overlay(slab.mesh, self._objective.support)
             values = {name: overlay.pull(self._factory.element, part) for name, part in values.items()}
-        parts: list = [(self._running, Batch(cells, slab.start, slab.step, values, overlay), 1.0)]
+        batch = partial(Batch, slab.mesh.local, overlay=overlay, facet_factor=self._facet_factor, mesh=slab.mesh)
+        parts: list = [(self._running, batch(slab.start, slab.step, values), 1.0)]
         if final:
             traces = {name: part @ end[:, None] for name, part in values.items()}
-            parts.append((self._final, Batch(cells, slab.end, 0.0, traces, overlay), end))
+            parts.append((self._final, batch(slab.end, 0.0, traces), end))
         return parts
 
     def integral(self, slab: Slab, values: CellValues) -> float:
         return self._objective.factor * sum(form.value(batch) for form, batch, _ in self._parts(slab, values))
 
-    def on_cells(self, slab: Slab, values: CellValues, table_shift: float = 0.0) -> np.ndarray:
-        """The integral over each local cell."""
+    def on_cells(self, slab: Slab, values: CellValues, **changes: Any) -> np.ndarray:
+        """The integral over each local cell. `changes` are to the batches."""
         total = np.zeros(len(slab.mesh.local))
         for form, batch, _ in self._parts(slab, values):
             owner = batch.overlay.owner if batch.overlay else np.arange(len(total))
-            total += np.bincount(owner, form.derivative(replace(batch, table_shift=table_shift)), len(total))
+            total += np.bincount(owner, form.derivative(replace(batch, **changes)), len(total))
         return self._objective.factor * total
 
     @property

@@ -16,8 +16,8 @@ class Scheme:
     """A(u)(z) for u and z in `element` ⊗ `time`, on any mesh.
 
     With `residual_from_matrix`, a linear form is evaluated as its value at zero plus its matrix times u. That pays
-    only where the matrix is needed anyway. The form sees the cells' lengths multiplied by `size_factor`, and the
-    unknown is u − `level`.
+    only where the matrix is needed anyway. The form sees the cells' lengths multiplied by `size_factor`, or on facets
+    by `facet_factor`. The unknown is u − `level`.
     """
 
     def __init__(
@@ -29,12 +29,13 @@ class Scheme:
         residual_from_matrix: bool = True,
         preconditioner: list[Term] | None = None,
         size_factor: float = 1.0,
+        facet_factor: float = 1.0,
         level: float = 0.0,
     ) -> None:
         self.factory, self.element, self.time = factory, factory.element, factory.time or time_basis(0)
         self.degrees = self.element.degree, self.time.degree
         self.forms, self.settings = Residual(factory, terms), settings
-        self.size_factor, self.level = size_factor, level
+        self.size_factor, self.facet_factor, self.level = size_factor, facet_factor, level
         self.linear = factory.equation.linear
         self.separable = factory.equation.separable and factory.time is not None
         self.residual_from_matrix = residual_from_matrix and self.linear

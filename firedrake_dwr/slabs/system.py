@@ -120,7 +120,7 @@ class System(Equations):
             self._make_room(self)
             values = values if dual_at is None else dual_at.values
             if self._is_exact:
-                return Assembled(self.space, self._own_matrices(slab, values))
+                return Assembled(self.space, *self._own_matrices(slab, values))
             mean = {"u": self.space.to_cells(values @ self.time.weights[:, None])}
             return self._kronecker(self._spatial_matrices(self.batch(slab.start + slab.step / 2, 0.0, mean)), slab)
 
@@ -136,7 +136,7 @@ class System(Equations):
             self._solvers = {known: solver for known, solver in self._solvers.items() if known in kept}
             self._make_room(self)
             form = scheme.preconditioner
-            extra = (lambda: self.space.assemble_matrix(form.cell_matrices(self.batch()))) if form else None
+            extra = (lambda: Assembled(self.space, *form.matrices(self.batch())).matrix) if form else None
             self._solvers[operator] = linear_solver(operator, self.constraints, scheme.settings, extra)
         return self._solvers[operator]
 
@@ -162,12 +162,10 @@ class System(Equations):
             self._spatial = self._spatial or self._spatial_matrices(self.batch())
             operator = self._kronecker(self._spatial, slab)
         else:
-            cells, (incoming, jump) = (
-                self._own_matrices(slab, state.values),
-                self._jump(slab, state, {"u": state.values}),
-            )
+            cells, across = self._own_matrices(slab, state.values)
+            incoming, jump = self._jump(slab, state, {"u": state.values})
             if incoming.depends_on("u"):
                 cells += incoming.cell_matrices(jump) * np.outer(self.time.start, self.time.start)[:, None]
-            operator = Assembled(self.space, cells)
+            operator = Assembled(self.space, cells, across)
         self._operators.append((slab, operator))
         return operator

@@ -70,7 +70,7 @@ class Discretisation:
         self.objectives = [Objective(goal, problem, self.inputs, self._rule(dual_degrees)) for goal in goals]
         self.flow: FlowSolver | None = base.flow if base else self._carry_functions()
         # Higher degrees resolve shorter lengths, and so need less stabilisation.
-        shrink = problem.element.degree / degrees[0]
+        shrink = max(problem.element.degree, 1) / max(degrees[0], 1)
         enriched = partial(
             self.systems, problem.terms, dual_degrees, size_factor=shrink * size_factor, reduction=REDUCTION
         )
@@ -132,11 +132,21 @@ class Discretisation:
         element, rule = self.problem.element.with_degree(space_degree), self._rule(degrees, more_points, effort)
         factory = FunctionalFactory(self.problem, element, time_basis(time_degree), rule, inputs or self.inputs)
         settings = Settings(lambda dofs: self._parameters, prefix, reduction)
-        scheme = Scheme(factory, terms, settings, residual_from_matrix=residual_from_matrix, size_factor=size_factor)
+        # A penalty must grow like the square of the degree.
+        for_penalty = (max(self.problem.element.degree, 1) / max(space_degree, 1)) ** 2
+        scheme = Scheme(
+            factory,
+            terms,
+            settings,
+            residual_from_matrix=residual_from_matrix,
+            size_factor=size_factor,
+            facet_factor=min(size_factor, for_penalty) if size_factor < 1 else 1.0,
+        )
         return Systems(scheme)
 
-    def goal_forms(self, systems: Systems) -> list[GoalForms]:
-        return [GoalForms(objective, systems.scheme.factory, self._times[-1]) for objective in self.objectives]
+    def goal_forms(self, systems: Systems, lengths_of: Systems | None = None) -> list[GoalForms]:
+        factory, factor = systems.scheme.factory, (lengths_of or systems).scheme.facet_factor
+        return [GoalForms(objective, factory, self._times[-1], factor) for objective in self.objectives]
 
     def expressions(self) -> list[Expr]:
         """All the UFL that the run reads."""

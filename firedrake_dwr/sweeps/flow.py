@@ -19,7 +19,7 @@ from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import FunctionalFactory
-from ..meshes.element import Block, Element, element, interpolation, lagrange
+from ..meshes.element import Block, Element, element, lagrange
 from ..meshes.field import Field
 from ..meshes.forest import Forest
 from ..meshes.leaf_mesh import LeafMesh
@@ -100,9 +100,17 @@ class FlowSolver:
         self._slab = slab
 
     def _velocity(self, mesh: LeafMesh, cells: np.ndarray) -> Field:
+        if (rich := self.enriched.scheme.element).fluxes:
+            return Field(mesh, rich, cells[..., 0]).leading(1)
         return Field(
             mesh, self._sampled, self._sampling.derivative(Batch(mesh.local, values={"u": cells}), "weight")[..., 0]
         )
+
+    def _load(self, mesh: LeafMesh, weights: np.ndarray) -> np.ndarray:
+        """The transpose of `_velocity`."""
+        if (rich := self.enriched.scheme.element).fluxes:
+            return np.pad(weights, ((0, 0), (0, rich.size - weights.shape[1]), (0, 0)))
+        return self._sampling.derivative(Batch(mesh.local, values={"weight": weights}), "u")
 
     @timed("flow")
     def dual(self, sensitivities: list[np.ndarray]) -> DualSlab:
@@ -112,10 +120,7 @@ class FlowSolver:
         primal, enriched = self.primal.on(slab.mesh), self.enriched.on(slab.mesh)
         state = State(enriched.space.interpolate(primal.space, self._values))
         middle = State((state.values + self._enriched_values) / 2)
-        loads = [
-            self._sampling.derivative(Batch(slab.mesh.local, values={"weight": weights[..., None]}), "u")
-            for weights in sensitivities
-        ]
+        loads = [self._load(slab.mesh, weights[..., None]) for weights in sensitivities]
         try:
             duals, reactions = solve_duals(enriched, slab, middle, loads, {})
         except SolveError as error:
@@ -141,7 +146,7 @@ def _level(system: System) -> float:
 def _interpolated(field: Field | None, space: Space) -> np.ndarray:
     if field is None:
         return np.zeros((space.owned_size, 1))
-    return space.from_cells(interpolation(field.element, space.element) @ field.values[..., None])
+    return space.from_cells(field.values[..., None], field.element)
 
 
 @dataclass
@@ -156,6 +161,8 @@ def solve_alone(flow: Flow) -> SolvedFlow:
     solver = FlowSolver(flow)
     solver.solve(solver.forest.root_keys)
     solution = firedrake.Function(flow.u.function_space())
-    write_field(replace(solver.solution, values=solver.solution.values + solver.level), solution)
+    values = solver.solution.values + solver.level
+    values[:, flow.element.slices[-1]] += flow.pressure_level
+    write_field(replace(solver.solution, values=values), solution)
     write_field(solver.velocity, flow.symbol)
     return SolvedFlow(solution, flow.symbol, solver.iterations)

@@ -83,10 +83,7 @@ def incoming_value(system: System, slab: Slab, previous: np.ndarray | None) -> n
 
 def _sampled(field: Field, space: Space) -> np.ndarray:
     """[dof, 1], from any degree on any mesh of the same forest."""
-    element = space.element
-    values = Sampler.at_nodes(field.mesh, space.mesh.local, element.nodes).evaluate(field)
-    values = values.reshape(-1, element.size, values.shape[1])
-    return space.from_cells(values[:, np.arange(element.size), element.component_of_dof, None])
+    return space.from_nodes(Sampler.at_nodes(field.mesh, space.mesh.local, space.element.nodes).on_roots(field))
 
 
 @timed("primal")

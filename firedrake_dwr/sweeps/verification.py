@@ -45,8 +45,9 @@ class Verification:
     def is_affordable(self, record: Record, needed: bool) -> bool:
         scheme, cells = self._systems.scheme, record.history[-1].max_cells
         size, dim = scheme.element.size, scheme.element.cell.dim
+        blocks = 1 + len(scheme.element.cell.facets) * self._discretisation.problem.has_faces
         nodes = min(2, scheme.time.size), scheme.time.size
-        pair, whole = (cells * (size * count) ** 2 * ENTRY_BYTES[dim] for count in nodes)
+        pair, whole = (cells * (size * count) ** 2 * blocks * ENTRY_BYTES[dim] for count in nodes)
         # Anderson's method factors pairs of nodes in time too, but the whole slab must fit in case it fails.
         iterates = cells * size <= CONDENSED_LIMIT[dim] and whole <= self._memory
         return (pair if scheme.separable or iterates else whole) <= min(TOO_HEAVY if needed else HEAVY, self._memory)

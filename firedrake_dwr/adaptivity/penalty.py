@@ -1,0 +1,126 @@
+"""Whether a form with `dS` is a sound method in the degrees, and on the meshes, that a run will use."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+import ufl
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, Grad, Zero
+
+from ..algebra.operators import Assembled
+from ..errors import SolveError, UnsupportedError
+from ..forms.equation import Equation
+from ..forms.expressions import Term, contains, expanded, nodes, rewrite, variation
+from ..kernels.functional import Functional
+from ..meshes.grid import Grid
+from ..meshes.leaf_mesh import LeafMesh
+from ..parallel import anywhere
+from ..slabs.system import System
+from ..sweeps.discretisation import Discretisation
+
+WINDOW = 1500
+"""The dofs that are factored together."""
+
+
+class PenaltyError(SolveError, ValueError):
+    """A fault of the form, which may show only in a later loop."""
+
+
+def check_enrichment(equation: Equation) -> None:
+    """The estimate solves the form in higher degrees, where it needs the terms that vanish for constants."""
+    terms, test = equation.terms.volume, equation.symbols["z"]
+    if equation.element.degree or not equation.has_faces:
+        return
+    slopes = [node for term in terms if term.in_cells for node in nodes(term.integrand) if isinstance(node, Grad)]
+    if any(term.on_faces and term.is_penalised for term in terms) or not any(contains(node, test) for node in slopes):
+        raise UnsupportedError(
+            "In degree 0 UFL drops grad(u), but the estimate solves the form in degree 1 and needs its cell terms. "
+            "Write convection with the gradient on the test function, as -u*div(v*b)*dx. "
+            "Diffusion with a penalty needs degree 1, or a mixed method."
+        )
+
+
+class PenaltyCheck:
+    """Looks for a function to which the diffusion, with its terms on facets, gives a negative energy."""
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        self._equation, self._systems = discretisation.problem, (discretisation.primal, discretisation.enriched)
+        self._forms: dict[tuple[object, bool], Functional] = {}
+
+    @cached_property
+    def _diffuses(self) -> bool:
+        return self._equation.has_faces and any(term.in_cells for term in _energy(self._equation, False))
+
+    def check(self, grid: Grid) -> None:
+        """On the deepest mesh. Collective."""
+        if not self._diffuses:
+            return
+        slab = max(range(len(grid)), key=lambda n: (grid.forest.levels(grid.leaves[n]).max(), len(grid.leaves[n])))
+        mesh, time = LeafMesh(grid.forest, grid.leaves[slab]), grid.times[slab : slab + 2].mean()
+        for systems in self._systems:
+            indefinite = partial(self._is_indefinite, systems.on(mesh), grid.times[0], time)
+            # A form may be indefinite for reasons of its own.
+            if indefinite(with_fluxes=True) and not indefinite(with_fluxes=False):
+                raise PenaltyError(
+                    f"the interior penalty is too small for degree {systems.scheme.element.degree} on a mesh of "
+                    f"{len(mesh.leaves):,} cells, so the method is unstable. On dS and on ds, write it as "
+                    "C*FacetArea(mesh)/CellVolume(mesh) or C/CellDiameter(mesh) with a larger C, such as 10*p**2 "
+                    "times the diffusion: the run then fits it to every degree and mesh, as it cannot a plain number"
+                )
+
+    def _is_indefinite(self, system: System, start: float, time: float, with_fluxes: bool) -> bool:
+        space, key = system.space, (system.scheme, with_fluxes)
+        if key not in self._forms:
+            factory = system.scheme.factory.with_effort(0)
+            self._forms[key] = factory.at_instant(_energy(self._equation, with_fluxes))
+        values = {} if self._equation.linear else {"u": space.to_cells(system.initial_value(start))}
+        operator = Assembled(space, *self._forms[key].matrices(system.batch(time, 0.0, values), "reference"))
+        starts, columns, entries = operator.matrix.getValuesCSR()
+        matrix = sparse.csr_matrix((entries, columns, starts), (space.owned_size, space.size))[:, space.owned]
+        kept = np.flatnonzero(~system.constraints.fixed & (matrix.diagonal() != 0))
+        windows = (kept[first : first + WINDOW] for first in range(0, len(kept), WINDOW))
+        return anywhere(space.comm, any(_has_negative_direction(matrix[rows][:, rows]) for rows in windows))
+
+
+def _has_negative_direction(matrix: sparse.csr_matrix) -> bool:
+    """By the signs of the pivots of its symmetric part."""
+    if not np.isfinite(matrix.data).all():
+        return False
+    scales = sparse.diags(abs(matrix.diagonal()) ** -0.5)
+    shifted = scales @ (matrix + matrix.T) @ scales + 1e-7 * sparse.identity(matrix.shape[0])
+    factors = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return bool((factors.U.diagonal() < 0).any())
+
+
+def _energy(equation: Equation, with_fluxes: bool) -> list[Term]:
+    """The linearised form in w = `reference` and z: ∇w·∇z in the cells, and on facets the penalty and the fluxes."""
+    w, test = equation.symbols["reference"], equation.symbols["z"]
+
+    def is_field(node: Expr) -> bool:
+        return node is w or isinstance(node, ufl.Argument)
+
+    def slopes(node: Expr) -> Expr | None:
+        return node if isinstance(node, Grad) else Zero(node.ufl_shape) if is_field(node) else None
+
+    def values(node: Expr) -> Expr | None:
+        return Zero(node.ufl_shape) if isinstance(node, Grad) and contains(node, w, test) else None
+
+    def jumps(sign: int, node: Expr) -> Expr | None:
+        # A convective flux has a part in the mean, which only its cell term would balance.
+        if isinstance(node, ufl.classes.Restricted):
+            return rewrite(node.ufl_operands[0], partial(jumps, 1 if node.side() == "+" else -1))(node.side())
+        return node if isinstance(node, Grad) else sign * (node("+") - node("-")) / 2 if is_field(node) else None
+
+    def energy(term: Term, integrand: Expr) -> Expr:
+        linear = expand_derivatives(variation(integrand, equation.u, w))
+        if term.in_cells:
+            return rewrite(linear, slopes)
+        plain = rewrite(linear, values)
+        penalty = rewrite(plain, partial(jumps, 0)) if term.on_faces else plain
+        return penalty + linear - plain if with_fluxes and plain is not linear else penalty
+
+    return [found for term in equation.terms.volume for found in expanded([term], partial(energy, term))]

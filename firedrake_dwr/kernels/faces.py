@@ -1,0 +1,185 @@
+"""Integrals over the faces between cells.
+
+Both sides are given in the reference coordinates of the finer one, so a face is a facet of a single reference slab on
+which every input has two values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..features.search import Touching
+from ..forms.expressions import Term
+from ..meshes.cell_sizes import facet_sizes, levels_across
+from ..meshes.element import Block, Element, element
+from ..meshes.faces import Faces, Side, faces_of
+from ..meshes.leaf_mesh import Cells
+from ..timing import timed
+from .batch import Batch
+from .functional import Arrays, Domain, Functional, Layouts, Variable
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Beside(Batch):
+    """One side of the faces, or of boxes on them. `cells` are the halo, and `values` have a row for each face."""
+
+    faces: Faces
+    number: int
+
+    @property
+    def side(self) -> Side:
+        return self.faces.sides[self.number]
+
+    @cached_property
+    def pieces(self) -> Cells:
+        if self.boxes is None:
+            return self.side.pieces
+        whole = self.side.pieces.taken(self.boxes.owner)
+        return Cells(whole.forest, whole.keys, whole.in_root(self.faces.within(self.boxes.owner, self.boxes.pieces)))
+
+    def from_cells(self, element: Element, values: np.ndarray) -> np.ndarray:
+        return super().from_cells(element, self.side.pull(element, values))
+
+    def facet_sizes(self, kind: type) -> np.ndarray:
+        faces, key = self.faces, (kind, self.number, self.halved_axis, self.facet_factor)
+        if key not in faces.sizes:
+            pairs = zip(faces.sides, faces.facets.T, strict=True)
+            levels = np.array([levels_across(side.leaves, facets, self.halved_axis) for side, facets in pairs])
+            # A neighbour may be far thinner.
+            seen = self.side.leaves, faces.facets[:, self.number], np.maximum(levels[self.number], levels.max(0) - 1)
+            seen = (faces.near, faces.facet, levels.max(0)) if kind is ufl.FacetArea else seen
+            faces.sizes[key] = facet_sizes(kind, *seen, self.facet_factor)
+        return self.of_owner(faces.sizes[key])[:, None].repeat(len(faces.near.forest.cell.facets), 1)
+
+
+@dataclass(frozen=True)
+class _Between(Batch):
+    """`cells` are the near leaves, one for each face."""
+
+    sides: list[_Beside] = field(default_factory=list)
+
+
+def _faces(batch: Batch) -> Faces:
+    assert batch.mesh is not None and batch.overlay is None
+    return faces_of(batch.mesh)
+
+
+class OnFaces(Functional):
+    """Terms that are all `dS` integrals. Each face gives half of its value to each of its cells."""
+
+    on_faces = True
+
+    def derivative(self, batch: Batch, variable: Variable | None = None) -> np.ndarray:
+        if variable is None:
+            return _faces(batch).summed(self._on_faces(batch, ())[:, None].repeat(2, 1) / 2)
+        return _faces(batch).summed(self._vectors(batch, variable))
+
+    def matrices(self, batch: Batch, second: str = "u") -> tuple[np.ndarray, np.ndarray]:
+        faces, (own, _), both = _faces(batch), self._layout("z"), self._on_faces(batch, ("z", second))
+        blocks, dofs = np.empty((2, len(faces), 2, *(own.size, both.shape[2]) * 2)), _dofs_by_side(own)
+        with timed("assembly"):
+            for row, column in np.ndindex(2, 2):
+                block = blocks[row ^ column, :, row]
+                block[:] = both.take(dofs[row], 1).take(dofs[column], 3)
+                faces.sides[row].push(own, block, 1)
+                faces.sides[column].push(own, block, 3)
+            return faces.summed(blocks[0]), blocks[1].copy()
+
+    def imbalance(self, batch: Batch, weights: np.ndarray) -> np.ndarray:
+        products = (self._vectors(batch, "z") * _faces(batch).on_sides(weights)).sum((2, 3))
+        return _faces(batch).summed((products[:, ::-1] - products) / 2)
+
+    def _vectors(self, batch: Batch, variable: Variable) -> np.ndarray:
+        """[face, side, dof, time]"""
+        own, _ = self._layout(variable)
+        vectors = self._on_faces(batch, (variable,))[:, _dofs_by_side(own)]
+        for number, side in enumerate(_faces(batch).sides):
+            side.push(own, vectors[:, number], 1)
+        return vectors
+
+    def _on_faces(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
+        faces, sides = _faces(batch), []
+        values = {name: faces.fetch(cells) for name, cells in batch.values.items() if self._reads(name)}
+        for number, side in enumerate(faces.sides):
+            pulled = {name: side.pull(self._layout(name)[0], cells) for name, cells in values.items()}
+            shared: dict[str, Any] = vars(batch) | {"cells": faces.halo, "values": pulled}
+            sides.append(_Beside(**shared, faces=faces, number=number))
+        return self._evaluate(_Between(faces.near, batch.start, batch.step, mesh=batch.mesh, sides=sides), variables)
+
+    def _reads(self, name: str) -> bool:
+        return name in self._slots.fields and self.depends_on(name)
+
+    def _layouts(self, variables: tuple[Variable, ...]) -> Layouts:
+        return [(_paired(own), times) for own, times in super()._layouts(variables)]
+
+    def _arrays(self, batch: Batch) -> Arrays:
+        assert isinstance(batch, _Between)
+        sides = [replace(side, boxes=batch.boxes) for side in batch.sides]
+
+        def both(number: int) -> np.ndarray:
+            slot = self._slots.all[number]
+            size, halves = prod(slot.block.shape if slot.block else slot.shape), [slot.source(side) for side in sides]
+            return np.stack([half.reshape(len(half), prod(half.shape[1:]) // size, size) for half in halves], 2)
+
+        return Arrays(both)
+
+    def _entities(self, domain: Domain, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        faces = _faces(batch)
+        if batch.boxes is not None:
+            piece, facet = np.nonzero(faces.facets_on(batch.boxes.owner, batch.boxes.pieces))
+            return piece, facet
+        rows = np.arange(len(faces))
+        rows = rows if domain.label is None else rows[faces.near.facets(domain.label)[rows, faces.facet]]
+        return rows, faces.facet[rows]
+
+    def _touching(self, domain: Domain, batch: Batch) -> Touching:
+        return lambda boxes: _faces(batch).facets_on(boxes.owner, boxes.pieces).any(1)
+
+    def _place(self, batch: Batch) -> object:
+        return hash(_faces(batch).facet.tobytes())
+
+
+@cache
+def _paired(own: Element) -> Element:
+    return element(*(Block(block.basis, (2, *block.shape)) for block in own.blocks))
+
+
+@cache
+def _dofs_by_side(own: Element) -> np.ndarray:
+    """[side, dof], among those of `_paired`"""
+    sides = np.concatenate([np.tile(np.arange(2).repeat(block.components), len(block.basis)) for block in own.blocks])
+    return np.argsort(sides, kind="stable").reshape(2, -1)
+
+
+class WithFaces(Functional):
+    """The sum of integrals over cells and over faces."""
+
+    def __init__(self, terms: list[Term], cells: Functional, faces: OnFaces) -> None:
+        super().__init__(terms, cells._symbols, cells._time, cells._rule, cells._inputs)
+        self._cells, self._faces = cells, faces
+
+    @cached_property
+    def holds_cell_sizes(self) -> bool:
+        return self._cells.holds_cell_sizes or self._faces.holds_cell_sizes
+
+    @cached_property
+    def vanishes(self) -> bool:
+        return self._cells.vanishes and self._faces.vanishes
+
+    def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
+        total = self._cells.derivative(batch, *variables)
+        return total + self._faces.derivative(batch, *variables) if self._faces._kernels_for(variables) else total
+
+    def matrices(self, batch: Batch, second: str = "u") -> tuple[np.ndarray, np.ndarray]:
+        own, across = self._faces.matrices(batch, second)
+        own += self._cells.cell_matrices(batch, "z", second)
+        return own, across
+
+    def imbalance(self, batch: Batch, weights: np.ndarray) -> np.ndarray | float:
+        return 0.0 if self._faces.vanishes else self._faces.imbalance(batch, weights)

@@ -1,0 +1,181 @@
+"""The faces between the leaves of a mesh. Where a face hangs, each of its finer parts is a face."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from ..parallel import Exchange, concatenated
+from ..timing import timed
+from .element import Element
+from .leaf_mesh import Cells, LeafMesh
+from .names import positions
+from .reference import ReferenceCell
+
+UPWARD = np.array([1, 0.9137, 0.8291])
+"""n('+') has a positive part along this, which no usual mesh has a face parallel to."""
+
+
+class Side:
+    """The cells on one side of the faces, cut and turned so that their facet `Faces.facet` is the face.
+
+    The two sides' reference coordinates agree on it. `shapes[shape[face]]` are a piece's corners in its leaf's.
+    """
+
+    def __init__(self, halo: Cells, owner: np.ndarray, shapes: np.ndarray, shape: np.ndarray) -> None:
+        self.owner, self.leaves = owner, halo.taken(owner)
+        self.pieces = Cells(halo.forest, self.leaves.keys, self.leaves.in_root(shapes[shape]))
+        self._groups = [(np.flatnonzero(shape == n), shapes[n].tobytes()) for n in np.unique(shape).tolist() if n]
+
+    def pull(self, element: Element, values: np.ndarray) -> np.ndarray:
+        """[cell of the halo, dof, time] to [face, dof, time]"""
+        values = values[self.owner]
+        for rows, corners in self._groups:
+            values[rows] = _to_shape(element, corners) @ values[rows]
+        return values
+
+    def push(self, element: Element, values: np.ndarray, axis: int) -> None:
+        """In place: the transpose of `pull` along one axis of [face, …], without summing over the faces."""
+        last = np.moveaxis(values, axis, -1)
+        for rows, corners in self._groups:
+            chosen = last[rows]
+            last[rows] = (chosen.reshape(-1, element.size) @ _to_shape(element, corners)).reshape(chosen.shape)
+
+
+@cache
+def _to_shape(element: Element, corners: bytes) -> np.ndarray:
+    return element.interpolation(element, np.frombuffer(corners).reshape(-1, element.cell.dim))
+
+
+class Faces:
+    """Each is a whole facet of its *near* leaf, and belongs to that leaf's rank. The sides are '+' and '-'."""
+
+    @timed("meshes")
+    def __init__(self, mesh: LeafMesh) -> None:
+        cell, self._comm, count = mesh.forest.cell, mesh.comm, len(mesh.forest.cell.facets)
+        near, far, weights, parents = _pairs(mesh)
+        self.signs = np.ones((len(mesh.leaves), count))
+        """[leaf, facet], for all leaves: -1 on the near side."""
+        self.signs.flat[near] = -1
+        own = slice(*np.searchsorted(near, count * np.array([mesh.owned.start, mesh.owned.stop])))
+        (near, self.facet), (far, far_facet) = np.divmod(near[own], count), np.divmod(far[own], count)
+        shared = parents[own, :, None] == mesh.vertex_names[far, None]
+        corners = _completed(cell, _parts(cell)[weights[own]] @ (shared @ cell.vertices), self.facet, far_facet)
+        codes = (2 * corners).astype(int).reshape(-1, cell.vertices.size) @ 3 ** np.arange(cell.vertices.size)
+        _, first, shape = np.unique(codes, return_index=True, return_inverse=True)
+        self.near, shapes = mesh.whole.taken(near), np.concatenate([cell.vertices[None], corners[first]])
+        is_near = _is_plus(self.near, self.facet, mesh.whole.root[far])[:, None] == [True, False]
+        self.leaves = np.where(is_near, near[:, None], far[:, None])
+        """[face, side]"""
+        self.facets = np.where(is_near, self.facet[:, None], far_facet[:, None])
+        """[face, side], in each leaf's own numbering"""
+        self.halo, owners, self._exchange = mesh.local, self.leaves, None
+        """The cells that this rank's faces need."""
+        if mesh.comm.size > 1:
+            wanted = np.unique(self.leaves)
+            self.halo, owners = mesh.whole.taken(wanted), np.searchsorted(wanted, self.leaves)
+            self._exchange = Exchange(mesh.comm, mesh.starts, wanted)
+        self.sides = [Side(self.halo, owners[:, s], shapes, np.where(is_near[:, s], 0, shape + 1)) for s in (0, 1)]
+        self._owners = owners
+        self.sizes: dict[tuple, np.ndarray] = {}
+        """Kept for the kernels, which ask for the same on every slab."""
+        entries = np.ones(owners.size), owners.ravel(), np.arange(owners.size + 1)
+        self._summing = sparse.csc_matrix(entries, shape=(len(self.halo), owners.size))
+
+    def __len__(self) -> int:
+        return len(self.facet)
+
+    @cached_property
+    def all_leaves(self) -> np.ndarray:
+        """`leaves` of all ranks. Collective."""
+        return concatenated(self._comm, self.leaves)
+
+    def fetch(self, cells: np.ndarray) -> np.ndarray:
+        """[local cell, …] to [cell of the halo, …]. Collective."""
+        return self._exchange.fetch(cells) if self._exchange else cells
+
+    def on_sides(self, cells: np.ndarray) -> np.ndarray:
+        """[local cell, …] to [face, side, …]. Collective."""
+        return self.fetch(cells)[self._owners]
+
+    def summed(self, sides: np.ndarray) -> np.ndarray:
+        """The transpose of `on_sides`."""
+        shape = sides.shape[2:]
+        sums = (self._summing @ sides.reshape(-1, int(np.prod(shape)))).reshape(-1, *shape)
+        return self._exchange.add_back(sums) if self._exchange else sums
+
+    def within(self, owner: np.ndarray, pieces: Cells) -> np.ndarray:
+        """[piece, vertex, axis]: the corners of parts of the near leaves, in those leaves' reference coordinates."""
+        whole = self.near.corners[owner]
+        return (pieces.corners - whole[:, :1]) @ np.linalg.inv(pieces.forest.cell.axes(whole)).swapaxes(1, 2)
+
+    def facets_on(self, owner: np.ndarray, pieces: Cells) -> np.ndarray:
+        """[piece, facet]: whether it lies in the face."""
+        cell = pieces.forest.cell
+        holding = cell.holding_facets(cell.vertex_weights(self.within(owner, pieces)))
+        return holding[np.arange(len(owner)), :, self.facet[owner]]
+
+
+_known: WeakKeyDictionary[LeafMesh, Faces] = WeakKeyDictionary()
+
+
+def faces_of(mesh: LeafMesh) -> Faces:
+    """Collective."""
+    if mesh not in _known:
+        _known[mesh] = Faces(mesh)
+    return _known[mesh]
+
+
+@cache
+def _parts(cell: ReferenceCell) -> np.ndarray:
+    """`part_weights`, and last the whole cell."""
+    return np.concatenate([cell.part_weights, np.eye(len(cell.vertices))[None]])
+
+
+def _pairs(mesh: LeafMesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The near and the far facets, as `leaf * facets + facet`; which part the near leaf is of a cell that has the far
+    facet; and the names of that cell's vertices."""
+    forest, cell, count = mesh.forest, mesh.forest.cell, len(mesh.forest.cell.facets)
+    in_facet = cell.facets.T.astype(np.uint64)
+    names = (mesh.vertex_names @ in_facet).ravel()
+    order = np.argsort(names, kind="stable")
+    twins = np.flatnonzero(names[order[1:]] == names[order[:-1]])
+    near = order[twins + 1]
+    found = [(near, order[twins], np.full(len(near), -1), mesh.vertex_names[near // count])]
+    is_smaller = (cell.part_weights.max(2) < 1) @ cell.facets.T
+    holding = cell.holding_facets(cell.part_weights) & is_smaller[..., None]
+    for rows, parts, keys in forest.larger_cells(mesh.leaves):
+        parents, (row, facet, holder) = forest.vertex_names(keys), np.nonzero(holding[parts])
+        far = positions(names, (parents @ in_facet)[row, holder])
+        row, facet = row[far >= 0], facet[far >= 0]
+        found.append((rows[row] * count + facet, far[far >= 0], parts[row], parents[row]))
+    near, far, parts, parents = map(np.concatenate, zip(*found, strict=True))
+    near, once = np.unique(near, return_index=True)
+    return near, far[once], parts[once], parents[once]
+
+
+def _completed(cell: ReferenceCell, corners: np.ndarray, facet: np.ndarray, far_facet: np.ndarray) -> np.ndarray:
+    """Corners in the far leaf, of which only those on the face are known, with the others at that leaf's other end."""
+    if cell.simplex:
+        others = cell.vertices[cell.facets.argmin(1)[far_facet], None]
+    else:
+        opposite = np.arange(len(cell.vertices)) ^ (1 << (cell.dim - 1 - facet // 2))[:, None]
+        others = np.take_along_axis(corners, opposite[..., None], 1) - cell.scaled_normals[far_facet, None]
+    return np.where(cell.facets[facet, :, None], corners, others)
+
+
+def _is_plus(near: Cells, facet: np.ndarray, far_roots: np.ndarray) -> np.ndarray:
+    """Whether the near side is '+'. All parts of a root's facet agree, and so do all meshes and ranks."""
+    cell, roots, rows = near.forest.cell, near.forest.roots, np.arange(len(near))
+    centres, of_root = cell.facets @ cell.vertices / cell.facets.sum(1)[:, None], near.root_facets[rows, facet]
+    points = np.where(of_root[:, None] < 0, near.in_root(centres[facet, None])[:, 0], centres[of_root % len(centres)])
+    axes = roots.jacobians(near.root, points[:, None])[:, 0] @ cell.axes(near.corners)
+    upward = (np.linalg.solve(axes, UPWARD[: cell.dim, None])[..., 0] * cell.scaled_normals[facet]).sum(1)
+    region = np.full(len(roots), np.inf)
+    for label in sorted(roots.regions, reverse=True):
+        region[roots.regions[label]] = label
+    own, other = region[near.root], region[far_roots]
+    return np.where(own == other, upward > 0, own < other)

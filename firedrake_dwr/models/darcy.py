@@ -1,0 +1,112 @@
+"""Flow through a porous medium."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from ufl.classes import Expr, Zero
+
+from ..algebra import options
+from ..arguments import flag, whole_number
+from ..forms.checks import check_boundary_label
+from ..forms.conditions import Dirichlet
+from ..meshes.element import element
+from ..meshes.labels import BOUNDARY
+from ..meshes.reading import supported_cell
+from .data import boundary_measure, bounds, by_label, datum, discontinuous, scalar_or_tensor
+from .flows import SteadyFlow
+from .upwind import Walls, outside
+
+
+class Darcy(SteadyFlow):
+    """v = −(K/μ)∇p, ∇·v = q, with a continuous pressure of the given degree. K is a scalar or a tensor.
+
+    `bcs` maps boundary labels to pressures and `flux` to the outflow v·n. The rest of the boundary is impermeable.
+    If it is `mixed`, v is a Raviart–Thomas field of that degree, which balances every cell, and p is discontinuous.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        permeability: Any = 1,
+        bcs: Mapping[Any, Any] | None = None,
+        degree: int = 2,
+        *,
+        viscosity: Any = 1,
+        flux: Mapping[Any, Any] | None = None,
+        source: Any = 0,
+        mixed: bool = False,
+        solver_parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        permeability = scalar_or_tensor(permeability, supported_cell(mesh).dim, "permeability")
+        viscosity, source = datum(viscosity, (), "viscosity"), datum(source, (), "source")
+        signs = bounds("permeability", permeability, True) + bounds("viscosity", viscosity, True)
+        pressures = [(labels, datum(g, (), "pressure")) for labels, g in by_label(mesh, bcs, "bcs")]
+        fluxes = [(labels, datum(g, (), "flux")) for labels, g in by_label(mesh, flux, "flux")]
+        outflows = [(g, boundary_measure(mesh, labels)) for labels, g in fluxes] + [(-source, ufl.dx(domain=mesh))]
+        outflows = [(g, measure) for g, measure in outflows if not isinstance(g, Zero)]
+        if flag(mixed, "mixed"):
+            resistance = viscosity * (ufl.inv(permeability) if permeability.ufl_shape else 1 / permeability)
+            self._pose_mixed(mesh, whole_number(degree, 1, "degree"), resistance, source, pressures, fluxes)
+        else:
+            space = firedrake.FunctionSpace(mesh, "CG", degree)
+            p, q = firedrake.Function(space, name="pressure"), firedrake.TestFunction(space)
+            v = -permeability * ufl.grad(p) / viscosity
+            F = sum((g * q * measure for g, measure in outflows), -ufl.dot(v, ufl.grad(q)) * ufl.dx(domain=mesh))
+            given = [Dirichlet(0, range(1), g, labels) for labels, g in pressures]
+            super().__init__(F, p, given, v, firedrake.VectorFunctionSpace(mesh, discontinuous(mesh), degree))
+            self.gradient_only = True
+        self.bounds, self._user_parameters = signs, options.flat(solver_parameters)
+        if not pressures:
+            self._float_pressure(outflows, [(abs(g), measure) for g, measure in outflows])
+
+    def _pose_mixed(
+        self, mesh: Any, degree: int, resistance: Expr, source: Expr, pressures: Walls, fluxes: Walls
+    ) -> None:
+        cell, n = supported_cell(mesh), ufl.FacetNormal(mesh)
+        # Firedrake has no H(div) space on the others, so a vector space stands for it in the form.
+        family = {"triangle": "RT", "tetrahedron": "RT", "quadrilateral": "RTCF"}.get(cell.name)
+        if family:
+            velocities = firedrake.FunctionSpace(mesh, family, degree)
+        else:
+            velocities = firedrake.VectorFunctionSpace(mesh, "CG" if cell.dim == 1 else "DQ", degree)
+        unknown = firedrake.Function(
+            velocities * firedrake.FunctionSpace(mesh, discontinuous(mesh), degree - 1), name="flow"
+        )
+        (v, p), (w, q) = ufl.split(unknown), firedrake.TestFunctions(unknown.function_space())
+        F = (ufl.dot(resistance * v, w) - p * ufl.div(w) + (source - ufl.div(v)) * q) * ufl.dx(domain=mesh)
+        level = _level(mesh, pressures)
+        for number, (labels, g) in enumerate(pressures):
+            F += outside((g - firedrake.Constant(level)) * ufl.dot(w, n), mesh, labels, pressures[number + 1 :])
+        super().__init__(F, unknown, (), v, velocities)
+        self.pressure_level, (flux, pressure) = level, self.element.blocks
+        self.element = element(replace(flux, kind="RT") if cell.dim > 1 else flux, pressure)
+        closed, given = self.roots.boundary, []
+        for labels, _ in pressures:
+            closed = np.setdiff1d(closed, self._facets(labels))
+        for labels, g in [((BOUNDARY,), Zero()), *fluxes]:
+            if len(facets := np.intersect1d(closed, self._facets(labels))):
+                given.append(Dirichlet(0, range(cell.dim), g * n, (self.roots.entities(facets),)))
+        self._bcs = given
+        self.dirichlet = self._read_conditions()
+
+    def _facets(self, labels: tuple[Any, ...]) -> np.ndarray:
+        for label in labels:
+            check_boundary_label(label, self.roots, "The flow", interior=False)
+        return np.concatenate([self.roots.facets(label) for label in labels])
+
+
+def _level(mesh: Any, pressures: Walls) -> float:
+    """A mean of the data, which would otherwise round a small difference away. It is the same on any ranks."""
+    if not pressures:
+        return 0.0
+    labels, value = pressures[0]
+    measure = boundary_measure(mesh, labels)(degree=2)
+    if not (area := firedrake.assemble(1 * measure)) or isinstance(value, Zero):
+        return 0.0
+    return float(np.float32(firedrake.assemble(value * measure) / area).round(12))

@@ -1,0 +1,70 @@
+"""What a discontinuous space adds to `Transport`: upwind fluxes, a symmetric interior penalty, and Nitsche's terms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake
+import ufl
+from ufl.classes import Expr, Zero
+
+from .. import internals
+from ..errors import UnsupportedError
+from ..forms.expressions import as_expression
+from ..meshes.labels import BOUNDARY, numbered
+from .data import boundary_measure
+
+Walls = list[tuple[tuple[Any, ...], Expr]]
+"""Labels, and the value there."""
+
+
+def walls_of(bcs: Any, space: Any) -> Walls:
+    walls = []
+    for bc in bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]:
+        if not isinstance(bc, firedrake.DirichletBC) or bc.function_space() != space:
+            raise TypeError("bcs must hold DirichletBC objects on the unknown's space.")
+        if any(isinstance(label, tuple | list) for label in bc.sub_domain) or internals.own_nodes(bc) is not None:
+            raise UnsupportedError("On a DG space a DirichletBC holds on whole boundary labels, not on its own nodes.")
+        labels = tuple(numbered(label, space.mesh()) for label in bc.sub_domain)
+        walls.append((labels, as_expression(internals.dirichlet_value(bc), (), "Dirichlet data")))
+    return walls
+
+
+def outside(integrand: Expr, mesh: Any, labels: tuple[Any, ...], walls: Walls) -> ufl.Form | int:
+    """The integral over some labels, less the walls."""
+    taken = tuple(dict.fromkeys(label for own, _ in walls for label in own))
+    if BOUNDARY in taken or not (labels := tuple(label for label in labels if label not in taken)):
+        return 0
+    form = integrand * boundary_measure(mesh, labels)
+    return form - integrand * boundary_measure(mesh, taken) if BOUNDARY in labels and taken else form
+
+
+def facet_terms(u: firedrake.Function, test: Expr, velocity: Expr, diffusion: Expr, walls: Walls) -> ufl.Form | int:
+    mesh, degree = u.function_space().mesh(), u.ufl_element().degree()
+    n, dS, form = ufl.FacetNormal(mesh), ufl.dS(domain=mesh), 0
+    jump, avg, moves, diffuses = ufl.jump, ufl.avg, not isinstance(velocity, Zero), not isinstance(diffusion, Zero)
+    if diffuses and not degree:
+        raise UnsupportedError("Transport with diffusion needs degree 1 or more in a DG space.")
+    penalty = (
+        firedrake.Constant(2 * (degree + 1) ** 2)
+        * ufl.dot(n, diffusion * n)
+        * ufl.FacetArea(mesh)
+        / ufl.CellVolume(mesh)
+    )
+    if moves:
+        speed = ufl.dot(avg(velocity), n("+"))
+        form += jump(u) * (abs(speed) / 2 * jump(test) - speed * avg(test)) * dS
+    if moves and not degree:
+        # UFL drops v·∇u, which the estimate's higher degrees need; so it is integrated by parts.
+        outflow = ufl.dot(velocity, n) * u * test
+        form += 2 * avg(outflow) * dS + outflow * ufl.ds(domain=mesh) - u * ufl.div(velocity * test) * ufl.dx
+    if diffuses:
+        own, tested = diffusion * ufl.grad(u), diffusion * ufl.grad(test)
+        fluxes = ufl.dot(avg(own), jump(test, n)) + ufl.dot(avg(tested), jump(u, n))
+        form += (ufl.max_value(penalty("+"), penalty("-")) * jump(u) * jump(test) - fluxes) * dS
+    for number, (labels, value) in enumerate(walls if moves or diffuses else []):
+        integrand = -ufl.min_value(ufl.dot(velocity, n), 0) * (u - value) * test if moves else 0
+        if diffuses:
+            integrand += (u - value) * (2 * penalty * test - ufl.dot(tested, n)) - ufl.dot(own, n) * test
+        form += outside(integrand, mesh, labels, walls[number + 1 :])
+    return form
