@@ -10,6 +10,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 import firedrake_dwr as dwr
 from benchmarks.trust import layers
 from firedrake_dwr import t
+from firedrake_dwr.meshes.grid import Grid
 from firedrake_dwr.sweeps.flow import FlowSolver
 
 
@@ -128,7 +129,7 @@ def test_stokes_iterations_do_not_grow_with_the_aspect_ratio():
     solver = FlowSolver(dwr.Stokes(mesh, 1, {1: (sin(pi * y) ** 2, 0), (3, 4): (0, 0)}))
     forest, leaves, iterations = solver.forest, solver.forest.root_keys, []
     for _ in range(4):
-        solver.solve(leaves)
+        solver.solve(Grid(forest, np.array([0, 1]), [leaves]))
         iterations.append(solver.iterations)
         for _ in range(6):
             at_wall = np.isin(forest.root_facets(leaves), forest.roots.facets(3)).reshape(-1, 2, 2).any(2)

@@ -34,6 +34,10 @@ def half_velocity():
     return Function(VectorFunctionSpace(RectangleMesh(2, 2, 0.9, 1), "CG", 1))
 
 
+def moving_flow(heat, walls=3):
+    return dwr.Stokes(heat.mesh, 1, {1: (sin(pi * t), 0), walls: (0, 0)}, initial=0)
+
+
 def on_two_meshes(heat):
     part = Function(FunctionSpace(heat.mesh, "DG", 0)).interpolate(conditional(heat.x < 0.5, 1, 0))
     whole = RelabeledMesh(heat.mesh, [part], [1])
@@ -71,6 +75,9 @@ BAD_VALUES = {
     "velocity.*not cover": lambda h: h.transport(velocity=dwr.Stokes(RectangleMesh(2, 2, 1, 0.5), 1, {1: (1, 0)})),
     "velocity must have the shape": lambda h: h.transport(velocity=(1, 0, 0)),
     "net outflow of -1": lambda h: dwr.Stokes(h.mesh, 1, {1: (1, 0), (2, 3, 4): (0, 0)}),
+    "net outflow of -1 at t = 0.5": lambda h: h.transport(velocity=moving_flow(h, (2, 3, 4))),
+    "solved only in a run": lambda h: moving_flow(h).pressure,
+    "steady, so its data cannot hold t": lambda h: dwr.forward(dwr.Transport(h.V, moving_flow(h), 1)),
     "TrialFunction": lambda h: dwr.Problem(TrialFunction(h.V) * h.v * dx, h.u),
     "another space": lambda h: h.problem(bcs=DirichletBC(FunctionSpace(h.mesh, "CG", 2), 0, 1)),
     "outside the domain": lambda h: h.solve(goal=dwr.PointValue((2, 2), 0.1)),
@@ -100,7 +107,7 @@ BAD_TYPES = {
     "of= takes an expression": lambda h: h.solve(goal=dwr.L2Norm(of=0)),
 }
 UNSUPPORTED = {
-    "flow is steady": lambda h: dwr.Stokes(h.mesh, 1, {1: (t, 0)}),
+    "Dt of a flow's velocity": lambda h: h.problem(Dt(moving_flow(h).velocity[0] * h.u) * h.v * dx),
     "Dt of the unknown in dS": lambda h: h.problem(Dt(avg(h.u)) * avg(h.v) * dS),
     "cell_avg in dS": lambda h: h.problem(jump(cell_avg(h.u)) * avg(h.v) * dS),
     "macro element in dS": lambda h: h.problem(Function(FunctionSpace(h.mesh, "CG", 1, variant="iso")) * avg(h.v) * dS),

@@ -8,6 +8,7 @@ from support import manufactured, steps, unit_mesh
 
 import firedrake_dwr as dwr
 from firedrake_dwr import t
+from firedrake_dwr.meshes.grid import Grid
 from firedrake_dwr.sweeps.flow import FlowSolver
 
 
@@ -54,9 +55,9 @@ def test_iterations_do_not_grow_with_the_mesh(degrees):
     solver = FlowSolver(dwr.Stokes(mesh, 1, {1: (1 - 4 * y**2, 0), (3, 4, 5): (0, 0)}, degrees))
     leaves, iterations = solver.forest.root_keys, []
     for _ in range(3):
-        solver.solve(leaves)
+        solver.solve(Grid(solver.forest, steps(1), [leaves]))
         velocity = solver.velocity
-        solver.solve(leaves.copy())
+        solver.solve(Grid(solver.forest, steps(1), [leaves.copy()]))
         assert solver.velocity is velocity
         iterations.append(solver.iterations)
         leaves = solver.forest.children(leaves)

@@ -14,7 +14,19 @@ from firedrake import PETSc
 
 import firedrake_dwr as dwr
 
-from . import calibration, discontinuous, fluxes, held_out, layers, mixed, periodic, real_fields, steady, waves
+from . import (
+    calibration,
+    discontinuous,
+    fluxes,
+    held_out,
+    layers,
+    mixed,
+    moving_flows,
+    periodic,
+    real_fields,
+    steady,
+    waves,
+)
 
 TOLERANCES = (0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4)
 STARTS = {"1": (1, False), "2": (2, False), "adapted": (1, True)}
@@ -30,6 +42,7 @@ SETS = {
     "Real fields": real_fields,
     "Discontinuous": discontinuous,
     "Mixed": mixed,
+    "Moving flows": moving_flows,
 }
 MAKERS = {maker.__name__: maker for module in SETS.values() for maker in module.CASES}
 

@@ -26,10 +26,8 @@ def coherent(record: Record) -> Contributions:
             if before is None or forest is not before[0] or not np.array_equal(leaves, before[1]):
                 before, averaging = (forest, leaves), _averaging(forest, leaves)
             sizes.append(_coherent(averaging, np.dstack([cells.sum(2), cells]) if cells.shape[2] > 1 else cells))
-        sizes += [] if record.velocity else [parts.flow[..., None]]
-        *space, flow = (cells[..., 0] for cells in sizes)
-        split = [cells[..., 1:] if cells.shape[2] > 1 else cells for cells in sizes]
-        _known[parts] = Contributions(time=abs(parts.time), space=space, flow=flow, by_direction=split)
+        whole, split = [cells[..., 0] for cells in sizes], [c[..., 1:] if c.shape[2] > 1 else c for c in sizes]
+        _known[parts] = Contributions(slabs=parts.slabs, steps=abs(parts.steps), cells=whole, by_direction=split)
     return _known[parts]
 
 

@@ -71,7 +71,7 @@ class DataCheck:
             if goal is not None:
                 by_finer_rule = self._finer_goals[number].on_cells(slab, dual.goal_inputs[number])
                 in_goal = goal.slope * (by_finer_rule - goal.forms.on_cells(slab, goal.values))
-                in_time += abs(comm.allreduce(_left_out_of_tables(dual, z, goal)))
+            in_time += abs(comm.allreduce(_left_out_of_tables(dual, z, goal)))
             # Node by node it needs no further kernel, but overstates errors that cancel within a cell.
             errors = abs(in_goal - space.share((at_nodes * z).sum(1)))
             if comm.allreduce(errors.sum()) > SIGNIFICANT * indicators[number]:
@@ -79,7 +79,7 @@ class DataCheck:
                 on_faces = finer.imbalance(*at) - dual.enriched.imbalance(*at)
                 errors = abs(in_goal - (on_cells() * weights).sum((1, 2)) - on_faces)
                 total = comm.allreduce(errors.sum())
-                if goal is not None and total > SIGNIFICANT * indicators[number]:
+                if self._finer.scheme.factory.time and total > SIGNIFICANT * indicators[number]:
                     # The step takes the blame for the share that halving it would change.
                     share = min(comm.allreduce(abs(_change_by_halving(dual, z, goal)).sum()) / total, 1.0)
                     errors, in_time = errors * (1 - share), in_time + total * share
@@ -133,7 +133,9 @@ class DataCheck:
         return errors
 
 
-def _lagrangian(dual: DualSlab, z: np.ndarray, goal: _Goal, first: float, last: float, shift: float = 0) -> np.ndarray:
+def _lagrangian(
+    dual: DualSlab, z: np.ndarray, goal: _Goal | None, first: float, last: float, shift: float = 0
+) -> np.ndarray:
     """[local cell]: its integrals over a part of the slab, from `first` to `last` in the slab's own time."""
 
     def restricted(values: np.ndarray, time: TimeBasis) -> np.ndarray:
@@ -143,19 +145,21 @@ def _lagrangian(dual: DualSlab, z: np.ndarray, goal: _Goal, first: float, last: 
     slab = Slab(whole.mesh, whole.start + first * whole.step, whole.end - (1 - last) * whole.step)
     u, weights = (restricted(system.space.to_cells(values), system.time) for values in (dual.state.values, z))
     batch = replace(system.batch(slab.start, slab.step, {"u": u}), table_shift=shift)
-    values = {name: restricted(cells, goal.time) for name, cells in goal.values.items()}
     form = (system.forms.volume.derivative(batch, "z") * weights).sum((1, 2))
     form += system.forms.volume.imbalance(batch, weights)
+    if goal is None:
+        return -form
+    values = {name: restricted(cells, goal.time) for name, cells in goal.values.items()}
     return goal.slope * goal.forms.on_cells(slab, values, table_shift=shift) - form
 
 
-def _change_by_halving(dual: DualSlab, z: np.ndarray, goal: _Goal) -> np.ndarray:
+def _change_by_halving(dual: DualSlab, z: np.ndarray, goal: _Goal | None) -> np.ndarray:
     return _lagrangian(dual, z, goal, 0, 0.5) + _lagrangian(dual, z, goal, 0.5, 1) - _lagrangian(dual, z, goal, 0, 1)
 
 
-def _left_out_of_tables(dual: DualSlab, z: np.ndarray, goal: _Goal) -> float:
+def _left_out_of_tables(dual: DualSlab, z: np.ndarray, goal: _Goal | None) -> float:
     """What a table has beyond its projection averages to zero, unless it enters nonlinearly."""
-    if dual.enriched.forms.volume.data.affine_in_tables and goal.forms.affine_in_tables:
+    if dual.enriched.forms.volume.data.affine_in_tables and (goal is None or goal.forms.affine_in_tables):
         return 0.0
     above, below, plain = (_lagrangian(dual, z, goal, 0, 1, shift).sum() for shift in (1, -1, 0))
     return float(np.nan_to_num((above + below) / 2 - plain))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Protocol
@@ -17,7 +17,8 @@ from ..slabs.system import System
 from ..storage import Store
 from ..sweeps.backward import Backward
 from ..sweeps.discretisation import Discretisation
-from ..sweeps.forward import Progress, Sweep
+from ..sweeps.forward import Sweep
+from ..sweeps.marching import Progress
 from ..sweeps.record import Contributions
 from ..timing import timed
 from .data_error import DataCheck
@@ -146,36 +147,50 @@ class Estimation:
     @timed("dual")
     def __call__(self, sweep: Sweep, duals: Store | None, progress: Progress) -> tuple[Contributions, Contributions]:
         """The parts of the estimate, and the data's errors. `duals`, if given, receives the first goal's dual."""
-        flow, comm, estimator = self._discretisation.flow, self._discretisation.comm, self.estimator
-        backward = Backward(self._discretisation, sweep, self._goals, estimator.at_midpoint, estimator.estimates_flow)
-        time, data_time = np.zeros((2, self._goals, len(sweep.grid)))
-        space, data_space = [], []
-
-        def on_all_ranks(parts: list[tuple[float, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-            in_time, cells = zip(*parts, strict=True)
-            return np.array(in_time), concatenated(comm, np.stack(cells, 1)).swapaxes(0, 1)
+        discretisation, estimator, flow = self._discretisation, self.estimator, self._discretisation.flow
+        backward = Backward(discretisation, sweep, self._goals, estimator.at_midpoint, estimator.estimates_flow)
+        found: list[tuple[_Parts, _Parts]] = []
+        of_flow: list[tuple[_Parts, _Parts]] = []
 
         def visit(index: int, dual: DualSlab) -> None:
             with timed("estimate"):
-                shares, cells = on_all_ranks(self._weigher(backward, index, dual))
-                time[:, index] = comm.allreduce(shares)
-                space.append(cells)
-                sizes = abs(time[:, index]) + abs(cells.sum(2)).sum(1)
-                found = self._check.on_slab(dual, sizes, cells.shape[2] > 1, backward.slopes)
-                data_time[:, index], cells = on_all_ranks(found)
-                data_space.append(cells)
+                found.append(_with_data(self._weigher(backward, index, dual), self._check, dual, backward.slopes))
             if duals is not None:
                 duals.append(dual.duals[0])
+
+        def visit_flow(dual: DualSlab) -> None:
+            assert self._flow_check is not None
+            of_flow.append(_with_data(weigh(dual, discretisation.anisotropic), self._flow_check, dual))
 
         backward.sweep_slabs(visit, progress)
         if duals is not None:
             duals.reverse()
-        in_flow = data_flow = np.zeros((self._goals, len(flow.velocity.mesh.leaves) if flow else 0, 1))
-        if flow is not None and self._flow_check is not None and estimator.estimates_flow:
-            dual = flow.dual(backward.flow_loads())
-            _, in_flow = on_all_ranks(weigh(dual, self._discretisation.anisotropic))
-            _, data_flow = on_all_ranks(
-                self._flow_check.on_slab(dual, abs(in_flow.sum(2)).sum(1), in_flow.shape[2] > 1)
-            )
-        estimate = Contributions.from_directions(time, [*space[::-1], in_flow])
-        return estimate, Contributions.from_directions(data_time, [*data_space[::-1], data_flow])
+        if flow is not None and estimator.estimates_flow:
+            flow.sweep_back(backward.flow_loads(), visit_flow, progress)
+        elif flow is not None:
+            nothing = [(np.zeros(self._goals), np.zeros((self._goals, len(k), 1))) for k in flow.velocity.grid.leaves]
+            of_flow += [(parts, parts) for parts in nothing[::-1]]
+        estimate, data = (
+            Contributions.from_directions(len(found), np.transpose([steps for steps, _ in own]), [c for _, c in own])
+            for own in zip(*found[::-1], *of_flow[::-1], strict=True)
+        )
+        return estimate, data
+
+
+_Parts = tuple[np.ndarray, np.ndarray]
+"""Of one slab, on every rank: [goal] for its step, and [goal, leaf, direction]."""
+
+
+def _with_data(
+    parts: list[tuple[float, np.ndarray]], check: DataCheck, dual: DualSlab, slopes: Sequence[float] = ()
+) -> tuple[_Parts, _Parts]:
+    comm = dual.enriched.comm
+
+    def on_all_ranks(parts: list[tuple[float, np.ndarray]]) -> _Parts:
+        in_time, cells = zip(*parts, strict=True)
+        return np.array(in_time), concatenated(comm, np.stack(cells, 1)).swapaxes(0, 1)
+
+    shares, cells = on_all_ranks(parts)
+    steps = comm.allreduce(shares)
+    sizes = abs(steps) + abs(cells.sum(2)).sum(1)
+    return (steps, cells), on_all_ranks(check.on_slab(dual, sizes, cells.shape[2] > 1, slopes))

@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from ufl.classes import Expr
 
 from ..features.search import Data
 from ..features.timeline import MOST_INTERVALS, distinct
 from ..meshes.cuts import Cuts
+from ..meshes.forest import Forest
 from ..meshes.grid import Grid, Grids
 from ..slabs.systems import Systems
 from ..sweeps.discretisation import Discretisation
+from ..sweeps.flow import FlowSolver
 from .first_mesh import resolving_diffusion, resolving_nonlinear_data, sampled_middles, seeing_dirichlet_data
 
 MOST_NEW_SLABS = 256
@@ -28,14 +29,26 @@ def with_goal_breaks(discretisation: Discretisation, times: np.ndarray) -> np.nd
 
 
 def given_grids(discretisation: Discretisation, times: np.ndarray) -> Grids:
-    forest, flow = discretisation.forest, discretisation.flow
-    grid = Grid(forest, times, [forest.root_keys] * (len(times) - 1))
-    return Grids(grid, flow.forest.root_keys if flow else None, discretisation.primal.scheme.degrees)
+    flow = discretisation.flow
+    of_flow = _flow_grid(flow, times, flow.forest.root_keys) if flow else None
+    return Grids(
+        _grid(discretisation.forest, times, discretisation.forest.root_keys),
+        of_flow,
+        discretisation.primal.scheme.degrees,
+    )
+
+
+def _grid(forest: Forest, times: np.ndarray, leaves: np.ndarray) -> Grid:
+    return Grid(forest, times, [leaves] * (len(times) - 1))
+
+
+def _flow_grid(flow: FlowSolver, times: np.ndarray, leaves: np.ndarray) -> Grid:
+    return _grid(flow.forest, times if flow.flow.in_time else times[[0, -1]], leaves)
 
 
 def following_data(discretisation: Discretisation, goals: int, times: np.ndarray, cuts: Cuts) -> tuple[Grids, bool]:
     """The user's meshes and times, made to follow the data; and whether the meshes resolve every diffusion."""
-    forest, flow, times = discretisation.forest, discretisation.flow, _slab_ends(discretisation, times)
+    problem, flow, of_flow, flow_resolved = discretisation.problem, discretisation.flow, None, True
 
     def first_mesh(systems: Systems, times: np.ndarray) -> tuple[np.ndarray, bool]:
         equation, inputs = systems.scheme.factory.equation, systems.scheme.factory.inputs
@@ -43,13 +56,18 @@ def following_data(discretisation: Discretisation, goals: int, times: np.ndarray
         leaves = inputs.forest.root_keys if resolving is None else resolving
         return seeing_dirichlet_data(systems, leaves, times, cuts), resolving is not None
 
+    if flow is not None:
+        if flow.flow.in_time:
+            times = _slab_ends(flow.inputs.data.of(flow.flow.expressions()), flow.inputs.data.of([]), times)
+        leaves, flow_resolved = first_mesh(flow.primal, sampled_middles(times) if flow.flow.in_time else np.zeros(1))
+        of_flow = _flow_grid(flow, times, leaves)
+    stored = discretisation.inputs.data.of([term.integrand for term in problem.terms.start])
+    times = _slab_ends(data_in_time(discretisation), stored, times)
     leaves, resolved = first_mesh(discretisation.primal, sampled_middles(times))
-    problem = discretisation.problem
     if not problem.linear or any(objective.nonlinear for objective in discretisation.objectives[:goals]):
         leaves = resolving_nonlinear_data(problem, discretisation.inputs, leaves, times, cuts)
-    flow_leaves, flow_resolved = first_mesh(flow.primal, np.zeros(1)) if flow else (None, True)
-    grid = Grid(forest, times, [leaves] * (len(times) - 1))
-    return Grids(grid, flow_leaves, discretisation.primal.scheme.degrees), resolved and flow_resolved
+    grids = Grids(_grid(discretisation.forest, times, leaves), of_flow, discretisation.primal.scheme.degrees)
+    return grids, resolved and flow_resolved
 
 
 def in_patches(grids: Grids) -> Grids:
@@ -60,19 +78,14 @@ def in_patches(grids: Grids) -> Grids:
 def data_in_time(discretisation: Discretisation) -> Data:
     problem = discretisation.problem
     terms = problem.terms.volume + [term for objective in discretisation.objectives for term in objective.running]
-    return _data(discretisation, [*(term.integrand for term in terms), *(bc.value for bc in problem.dirichlet)])
+    return discretisation.inputs.data.of([*(term.integrand for term in terms), *(bc.value for bc in problem.dirichlet)])
 
 
-def _data(discretisation: Discretisation, expressions: list[Expr]) -> Data:
-    return discretisation.inputs.data.of(expressions)
-
-
-def _slab_ends(discretisation: Discretisation, times: np.ndarray) -> np.ndarray:
+def _slab_ends(data: Data, under_rates: Data, times: np.ndarray) -> np.ndarray:
     """Slabs end where data jumps or bends, and are no longer than its swings."""
-    data = data_in_time(discretisation)
     timeline, span = data.timeline, times[[0, -1]]
     # Inside a slab, the jump of a coefficient under Dt would be lost. So those count however many they are.
-    stored = _data(discretisation, [term.integrand for term in discretisation.problem.terms.start]).timeline
+    stored = under_rates.timeline
     if len(stored.switches(span, kinks=False)):
         times = _with_ends(times, timeline.switches(span, kinks=False))
     for held in (readings for readings in stored.readings if readings.steps):

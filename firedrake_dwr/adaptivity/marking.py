@@ -28,6 +28,7 @@ class Indicators:
         space: list[np.ndarray],
         flow: np.ndarray,
         by_direction: Callable[[int], np.ndarray] | None = None,
+        flow_slabs: tuple[np.ndarray, Sequence[int]] = (np.zeros(0), ()),
     ) -> None:
         self._grid, self._by_direction = grid, by_direction
         self.times, self.dim = grid.times.copy(), grid.forest.cell.dim
@@ -36,7 +37,9 @@ class Indicators:
         self.space = space
         """for each slab, [cell]"""
         self.flow = flow
-        """[cell of the flow's mesh]; empty if there is no flow"""
+        """[cell of the flow's meshes, slab after slab]; empty if there is no flow"""
+        self.flow_time, self.flow_counts = flow_slabs
+        """[slab of the flow], and their numbers of cells; empty unless the flow changes in time"""
 
     def centres(self, slab: int) -> np.ndarray:
         """[cell, axis]"""
@@ -71,6 +74,7 @@ class Marks:
     refine: Sequence[np.ndarray] | None = None
     coarsen: Sequence[np.ndarray] | None = None
     refine_flow: np.ndarray | None = None
+    bisect_flow: np.ndarray | None = None
     smooth: bool = False
     """Also refine cells that would have finer neighbours at most of their facets."""
 
@@ -106,8 +110,12 @@ class Greedy(_Directions):
 
     def __call__(self, indicators: Indicators) -> Marks:
         counts, added = [len(cells) for cells in indicators.space], 2**indicators.dim - 1
-        cells = np.concatenate([*indicators.space, indicators.flow])
-        sizes = abs(np.concatenate([_kept_if(self.time, indicators.time), _kept_if(self.space, cells)]))
+        slabs, counts = len(counts), [*counts, *indicators.flow_counts]
+        steps, cells = (
+            np.append(indicators.time, indicators.flow_time),
+            np.concatenate([*indicators.space, indicators.flow]),
+        )
+        sizes = abs(np.concatenate([_kept_if(self.time, steps), _kept_if(self.space, cells)]))
         costs = np.concatenate([counts, np.full(len(cells), added)])
         gains = sizes / costs
         order, tier = ranking(gains)
@@ -116,10 +124,12 @@ class Greedy(_Directions):
         last = min(covering, np.searchsorted(_new_cells(order, costs, counts, added), allowance))
         marked = np.zeros(len(sizes), dtype=bool)
         marked[order] = (tier <= tier[last]) & (gains[order] > 0)
-        bisect, *refine, refine_flow = np.split(marked, np.cumsum([len(counts), *counts]))
+        bisect, bisect_flow, *refine, refine_flow = np.split(
+            marked, np.cumsum([slabs, len(counts) - slabs, *counts[:slabs]])
+        )
         least = self.coarsen * gains[order[last]] * added * (1 - TIE) if self.space else 0.0
         coarsen = [indicators.family_sums(slab, abs(cells)) < least for slab, cells in enumerate(indicators.space)]
-        return Marks(bisect=bisect, refine=refine, coarsen=coarsen, refine_flow=refine_flow)
+        return Marks(bisect=bisect, refine=refine, coarsen=coarsen, refine_flow=refine_flow, bisect_flow=bisect_flow)
 
 
 def _new_cells(order: np.ndarray, costs: np.ndarray, counts: list[int], added: int) -> np.ndarray:
@@ -175,6 +185,7 @@ class PaperMarking(_Directions):
             refine=[_share(cells, space) for cells in indicators.space],
             coarsen=[_share(cells, bottom, top=False) for cells in indicators.space],
             refine_flow=_share(indicators.flow, flow),
+            bisect_flow=_share(indicators.flow_time, time * bool(indicators.flow_time.any())),
             smooth=self.space,
         )
 
@@ -188,6 +199,7 @@ class Uniform(_Directions):
             bisect=np.full(len(indicators.time), self.time),
             refine=[np.full(len(cells), self.space) for cells in indicators.space],
             refine_flow=np.full(len(indicators.flow), self.space),
+            bisect_flow=np.full(len(indicators.flow_time), self.time),
         )
 
 

@@ -18,7 +18,7 @@ from ..slabs.dual import DualSlab
 from ..slabs.slab import State
 from ..sweeps.backward import Backward
 from ..sweeps.discretisation import Discretisation
-from ..sweeps.forward import incoming_value
+from ..sweeps.marching import incoming_value
 from .estimators import Weigher
 
 

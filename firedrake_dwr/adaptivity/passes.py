@@ -18,10 +18,14 @@ from ..meshes.grid import Grids
 from ..storage import Budget, Store
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.forward import Sweep, sweep_forward
+from ..sweeps.impulses import Impulses
 from ..sweeps.record import Contributions, Loop, Record, Solution
 from ..sweeps.verification import Verification
 from .estimators import Estimation, Estimator
 from .uncertainty import best_values, looks_back, uncertainty
+
+MOST_FLOW_ENDS = 3
+"""Inside one slab. A longer one would see only the mean of a swing, in every degree."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Stage:
     def __init__(self, discretisation: Discretisation, goals: int, estimator: Estimator | None) -> None:
         self.discretisation = discretisation
         self.estimation = Estimation(discretisation, goals, estimator) if estimator else None
+        self.impulses = Impulses(discretisation.primal)
 
     @cached_property
     def verification(self) -> Verification:
@@ -88,11 +93,13 @@ class Passes:
         stage = self._stage(grids.degrees)
         discretisation = stage.discretisation
         with _naming(number):
-            discretisation.solve_flow(grids.flow_leaves, enrich_flow)
+            grid, progress = grids.grid, partial(self.progress, number)
+            discretisation.solve_flow(grids.flow, enrich_flow, self.budget, progress)
+            if discretisation.flow is not None:
+                grid = grid.following(discretisation.flow.velocity.grid.times, MOST_FLOW_ENDS)
             if stage.estimation is not None:
-                stage.estimation.penalty.check(grids.grid)
-            progress = partial(self.progress, number)
-            sweep = sweep_forward(discretisation, grids.grid, self._enrich, self.budget, progress, guess)
+                stage.estimation.penalty.check(grid)
+            sweep = sweep_forward(discretisation, grid, self._enrich, self.budget, progress, guess)
         return Solved(sweep, grids.degrees, history, began)
 
     def estimate(self, solved: Solved) -> Record:
@@ -106,6 +113,7 @@ class Passes:
             if duals is not None:
                 enriched = discretisation.enriched.scheme
                 dual = Solution(sweep.grid, enriched.element, enriched.time, duals)
+        values_to_keep = stage.impulses.removed(sweep.grid, sweep.primal, self.budget)
         objectives, primal = discretisation.objectives, discretisation.primal.scheme
         values = [o.goal.value(float(integral)) for o, integral in zip(objectives, sweep.integrals, strict=True)]
         # Where the exact solution is given, the value is the error, and nothing is left to check.
@@ -115,7 +123,7 @@ class Passes:
             errors=tuple(goal.linearise_at_primal for goal in self.goals),
             magnitudes=self._magnitudes(values),
             history=(*solved.history, self._row(solved, values, contributions)),
-            primal=Solution(sweep.grid, primal.element, primal.time, sweep.primal),
+            primal=Solution(sweep.grid, primal.element, primal.time, values_to_keep),
             dual=dual,
             contributions=contributions,
             data_errors=data_errors,
@@ -135,7 +143,7 @@ class Passes:
         found, verification = np.full(len(unknown), np.inf), self._stage(record.grids.degrees).verification
         if verification.is_affordable(record, needed=not looks_back(record.history)):
             try:
-                integrals = verification.integrals(record, partial(self.progress, len(record.history)))
+                integrals = verification.integrals(record, self.budget, partial(self.progress, len(record.history)))
             except SolveError as error:
                 self.notify(f"In loop {len(record.history)}, {error}. The estimate stays unchecked.")
             else:
@@ -152,7 +160,7 @@ class Passes:
     def rough_dofs(self, grids: Grids) -> float:
         """Without building its spaces: each node is shared by the cells around it."""
         in_cell = self.discretisation.problem.element.dofs_per_cell(grids.degrees[0])
-        return sum(map(len, grids.grid.leaves)) * (grids.degrees[1] + 1) * in_cell
+        return grids.grid.cells * (grids.degrees[1] + 1) * in_cell
 
     def _magnitudes(self, values: list[float]) -> tuple[float, ...]:
         others = iter(values[len(self.goals) :])
@@ -160,10 +168,11 @@ class Passes:
         return tuple(value if goal.magnitude() is goal else next(others, value) for goal, value in pairs)
 
     def _row(self, solved: Solved, values: list[float], contributions: Contributions | None) -> Loop:
-        counts, flow = [len(leaves) for leaves in solved.sweep.grid.leaves], self.discretisation.flow
+        counts, flow = list(map(len, solved.sweep.grid.leaves)), self._stage(solved.degrees).discretisation.flow
         time = space = in_flow = estimate = None
         if contributions is not None:
-            time, space, in_flow = contributions.totals()
+            (time, space), (flow_time, flow_space) = contributions.totals()
+            in_flow = flow_time + flow_space
             estimate = time + space + in_flow
         return Loop(
             slabs=len(counts),
@@ -172,7 +181,8 @@ class Passes:
             dofs=solved.sweep.dofs,
             degree=solved.degrees[0],
             time_degree=solved.degrees[1],
-            flow_cells=len(flow.velocity.mesh.leaves) if flow else 0,
+            flow_cells=flow.velocity.grid.cells if flow else 0,
+            flow_slabs=len(flow.velocity.grid) if flow else 0,
             value=self._per_goal(np.array(values)),
             estimate=self._per_goal(estimate),
             eta_time=self._per_goal(time),

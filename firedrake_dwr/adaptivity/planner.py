@@ -33,11 +33,9 @@ class Planner:
         """None if nothing can change."""
         if self.marking is None and self.has_aim:
             step = self._step(record)
-            return (
-                None
-                if step.is_futile and self.limits.may_be_met
-                else step.planned(self.fits) or self._within_dofs(record)
-            )
+            if step.is_futile and self.limits.may_be_met:
+                return None
+            return step.planned(self.fits) or self._within_dofs(record)
         if self.adapts_degrees and (degrees := self._step(record).degrees) != record.grids.degrees:
             raised = replace(record.grids, degrees=degrees)
             if self.fits(raised):
@@ -61,7 +59,7 @@ class Planner:
     def fits(self, grids: Grids) -> bool:
         (degree, time_degree), grid = grids.degrees, grids.grid
         element, most = self.discretisation.problem.element.with_degree(degree), OVERSHOOT * self.limits.dofs
-        if sum(map(len, grid.leaves)) * element.size * (time_degree + 1) <= most:
+        if grid.cells * element.size * (time_degree + 1) <= most:
             return True
         meshes = {id(leaves): leaves for leaves in grid.leaves}
         sizes = {key: Space(LeafMesh(grid.forest, leaves), element).size for key, leaves in meshes.items()}

@@ -52,7 +52,7 @@ def solve_or_refine(
 
 
 def _is_settled(failures: list[float], grid: Grid) -> bool:
-    if len(failures) < 3 or sum(map(len, grid.leaves)) < SMALL_GRID:
+    if len(failures) < 3 or grid.cells < SMALL_GRID:
         return False
     passed = max(failures[-1], SETTLED * (grid.times[-1] - grid.times[0]))
     return bool((abs(np.diff(failures[-3:])) <= SETTLED * passed).all())
@@ -70,5 +70,6 @@ def _coarse_half(grid: Grid) -> Marks:
 
 
 def _with_finer_flow(refiner: Refiner, grids: Grids) -> Grids | None:
-    assert grids.flow_leaves is not None
-    return refiner.refine(grids, Marks(refine_flow=np.full(len(grids.flow_leaves), True)))
+    assert grids.flow is not None
+    marks = Marks(refine_flow=np.full(grids.flow.cells, True), bisect_flow=np.full(len(grids.flow), True))
+    return refiner.refine(grids, marks)

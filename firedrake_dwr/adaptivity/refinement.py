@@ -24,10 +24,9 @@ Marking = Callable[[Indicators], Marks]
 class Refiner:
     """`cuts.max_depth` limits how often a cell of the user's mesh, or a slab of the first grid, is halved."""
 
-    def __init__(self, patches: bool, cuts: Cuts, first: Grid, flow_forest: Forest | None, steady: bool) -> None:
-        self._most_bisections = 0 if steady else cuts.max_depth
-        self._patches, self.cuts, self._flow_forest = patches, cuts, flow_forest
-        self._first_times, self.first_leaves = first.times, first.leaves[0]
+    def __init__(self, patches: bool, cuts: Cuts, first: Grids, steady: bool, steady_flow: bool) -> None:
+        self._patches, self.cuts, self.first = patches, cuts, first
+        self._most_bisections = [0 if is_steady else cuts.max_depth for is_steady in (steady, steady_flow)]
 
     @timed("meshes")
     def mark(self, record: Record, marking: Marking, weights: np.ndarray, remainders: np.ndarray) -> Marks:
@@ -39,14 +38,18 @@ class Refiner:
         def combined(values: np.ndarray, allowed: Any) -> np.ndarray:
             return np.where(allowed, values[0] if len(weights) == 1 else np.tensordot(weights, abs(values), 1), 0.0)
 
-        allowed = [cuts.allowed(*mesh)[:, 0] for mesh in record.meshes]
-        *space, flow = map(combined, (*parts.space, parts.flow), (*allowed, np.ones(0, dtype=bool)))
+        slabs, moving = len(grid), record.moving_flow
+        cells = [combined(own, cuts.allowed(*mesh)[:, 0]) for own, mesh in zip(parts.cells, record.meshes, strict=True)]
+        steps = combined(parts.steps, self.bisections_left(record.grids) > 0)
         indicators = Indicators(
             grid,
-            time=combined(parts.time, self.bisections_left(grid.times) > 0),
-            space=space,
-            flow=flow,
-            by_direction=lambda slab: combined(parts.space[slab][..., None] * fractions(split[slab]), True),
+            time=steps[:slabs],
+            space=cells[:slabs],
+            flow=np.concatenate([np.zeros(0), *cells[slabs:]]),
+            by_direction=lambda slab: combined(
+                parts.cells[:slabs][slab][..., None] * fractions(split[slab % slabs]), True
+            ),
+            flow_slabs=(steps[slabs:], list(map(len, moving.grid.leaves))) if moving else (steps[:0], ()),
         )
         # Rank 0's marks count, in case a user's marking draws random numbers.
         marks = grid.forest.comm.bcast(everywhere(grid.forest.comm, lambda: marking(indicators)))
@@ -57,28 +60,39 @@ class Refiner:
     @timed("meshes")
     def refine(self, grids: Grids, marks: Marks) -> Grids | None:
         """None if nothing changes."""
-        grid, flow_leaves = grids.grid, grids.flow_leaves
+        grid, flow, room = grids.grid, grids.flow, self.bisections_left(grids) > 0
         refines, coarsens = _for_slabs(marks.refine, grid, "refine"), _for_slabs(marks.coarsen, grid, "coarsen")
         slabs = zip(grid.leaves, refines, coarsens, strict=True)
         leaves = [self._adapted(grid.forest, *slab, smooth=marks.smooth) for slab in slabs]
-        bisect = _mask(marks.bisect, len(grid), "bisect")[:, 0] & (self.bisections_left(grid.times) > 0)
-        changed = bisect.any() or not all(map(np.array_equal, leaves, grid.leaves))
-        if flow_leaves is not None and self._flow_forest is not None:
-            refine = _mask(marks.refine_flow, len(flow_leaves), "refine_flow", self._flow_forest.directions)
-            refine &= self._cuts_like(refine).allowed(self._flow_forest, flow_leaves)
-            flow_leaves = self._flow_forest.adapted(flow_leaves, refine, np.zeros_like(refine))
-            changed = changed or refine.any()
-        grid = Grid(grid.forest, grid.times, leaves).bisected(bisect)
-        return Grids(grid, flow_leaves, grids.degrees) if changed else None
+        bisect = _mask(marks.bisect, len(grid), "bisect")[:, 0] & room[: len(grid)]
+        finer = Grid(grid.forest, grid.times, leaves).bisected(bisect)
+        finer_flow = None if flow is None else self._refined_flow(flow, marks, room[len(grid) :])
+        refined = Grids(finer, finer_flow, grids.degrees)
+        return None if refined.equals(grids) else refined
+
+    def _refined_flow(self, flow: Grid, marks: Marks, room: np.ndarray) -> Grid:
+        forest, leaves = flow.forest, []
+        marked = _mask(marks.refine_flow, flow.cells, "refine_flow", forest.directions)
+        for own, refine in zip(flow.leaves, np.split(marked, np.cumsum(list(map(len, flow.leaves)))), strict=False):
+            refine = refine & self._cuts_like(refine).allowed(forest, own)
+            leaves.append(forest.adapted(own, refine, np.zeros_like(refine)))
+        bisect = room & _mask(marks.bisect_flow, len(flow), "bisect_flow")[:, 0] if room.any() else room
+        return Grid(forest, flow.times, leaves).bisected(bisect)
 
     def _cuts_like(self, marked: np.ndarray) -> Cuts:
         return Cuts(self.cuts.max_depth, by_direction=marked.shape[1] > 1)
 
-    def bisections_left(self, times: np.ndarray) -> np.ndarray:
-        steps, first = np.diff(times), self._first_times
-        original = np.diff(first)[np.searchsorted(first, times[:-1], side="right") - 1]
-        shortest = np.maximum(1.5 * original * 0.5**self._most_bisections, 1e-11 * abs(times).max())
-        return np.ceil(np.log2(steps / shortest)).clip(min=0).astype(int)
+    def bisections_left(self, grids: Grids) -> np.ndarray:
+        """For each slab, and then for each of the flow's."""
+        left = []
+        for grid, first, most in zip(
+            (grids.grid, grids.flow), (self.first.grid, self.first.flow), self._most_bisections, strict=True
+        ):
+            if grid is not None and first is not None:
+                original = np.diff(first.times)[np.searchsorted(first.times, grid.times[:-1], side="right") - 1]
+                shortest = np.maximum(1.5 * original * 0.5**most, 1e-11 * abs(grid.times).max())
+                left.append(np.ceil(np.log2(np.diff(grid.times) / shortest)).clip(min=0).astype(int))
+        return np.concatenate(left)
 
     def _adapted(
         self, forest: Forest, leaves: np.ndarray, refine: np.ndarray, coarsen: np.ndarray, smooth: bool
@@ -89,7 +103,8 @@ class Refiner:
         refine, merges = refine & self._cuts_like(refine).allowed(forest, leaves), self._cuts_like(coarsen)
         if coarsen.any():
             # Cells at the depth limit show a zero indicator, which is no reason to merge them.
-            coarsen = coarsen & merges.allowed(forest, leaves) & (merges.above(forest, leaves, self.first_leaves) > 0)
+            above = merges.above(forest, leaves, self.first.grid.leaves[0])
+            coarsen = coarsen & merges.allowed(forest, leaves) & (above > 0)
         if not self._patches:
             return forest.adapted(leaves, refine, coarsen)
         size = forest.family_size

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..meshes.cuts import Cuts
-from ..meshes.forest import Forest
 from ..sweeps.record import Contributions, Record
 from .coherence import coherent
 from .data_error import SIGNIFICANT
@@ -37,18 +36,20 @@ def shares(
     # A direction whose errors cancel gets a cell's share only if no other has any.
     directions = [own + 0.01 * abs(whole) for own, whole in zip(parts.directions(), raw.directions(), strict=True)]
     parts = _enlarged(parts, _absolute(raw), wiggles)
-    time, space, flow = (_over((of_parts - of_cancelled) * totals, parts.totals()) + of_cancelled)[..., None]
-    sizes = zip((*(space * cells for cells in parts.space), flow * parts.flow), directions, strict=True)
-    estimated = Contributions.from_directions(time * parts.time, [a[..., None] * fractions(b) for a, b in sizes])
+    scales = _over((of_parts - of_cancelled) * totals, parts.totals()) + of_cancelled
+    of_steps, of_cells = scales[1 * (np.arange(len(parts.cells)) >= parts.slabs)].swapaxes(0, 1)
+    sizes = zip(of_cells, parts.cells, directions, strict=True)
+    split = [(scale[:, None] * cells)[..., None] * fractions(own) for scale, cells, own in sizes]
+    estimated = Contributions.from_directions(parts.slabs, of_steps.T * parts.steps, split)
     sources = [(estimated, np.ones(len(weights)))]
     if record.data_errors is not None:
         sources.append((record.data_errors, np.full(len(weights), 1.5)))
     if (blind := _blind(raw, remainders)).any():
         sources.append((_by_size(record), blind))
     weights = _over(weights, np.sum([scales * source.sizes() for source, scales in sources], 0))
-    in_time, in_cells = np.zeros(raw.time.shape[1]), [np.zeros((len(k), cuts.directions(f))) for f, k in record.meshes]
+    in_time, in_cells = np.zeros(len(raw.cells)), [np.zeros((len(k), cuts.directions(f))) for f, k in record.meshes]
     for source, scales in sources:
-        in_time += (weights * scales * source.time.T).sum(1)
+        in_time += (weights * scales * source.steps.T).sum(1)
         for total, cells in zip(in_cells, source.directions(), strict=False):
             split = (weights * scales * cells.T).sum(2).T
             total += split if split.shape == total.shape else split.sum(1, keepdims=True) / total.shape[1]
@@ -64,27 +65,26 @@ def _over(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
 
 
 def _absolute(parts: Contributions) -> Contributions:
-    return Contributions(time=abs(parts.time), space=[abs(cells) for cells in parts.space], flow=abs(parts.flow))
+    return Contributions(slabs=parts.slabs, steps=abs(parts.steps), cells=[abs(cells) for cells in parts.cells])
 
 
 def _enlarged(parts: Contributions, more: Contributions, scales: np.ndarray) -> Contributions:
     def plus(own: np.ndarray, extra: np.ndarray) -> np.ndarray:
         return own + np.copysign(scales[:, None] * extra, own)
 
-    space = [plus(*pair) for pair in zip(parts.space, more.space, strict=True)]
-    return Contributions(time=plus(parts.time, more.time), space=space, flow=plus(parts.flow, more.flow))
+    cells = [plus(*pair) for pair in zip(parts.cells, more.cells, strict=True)]
+    return Contributions(slabs=parts.slabs, steps=plus(parts.steps, more.steps), cells=cells)
 
 
 def _by_size(record: Record) -> Contributions:
-    """Space, time and the flow each share out one, most of it to the longest steps and the coarsest cells."""
-    grid = record.primal.grid
-    steps = np.diff(grid.times) / (grid.times[-1] - grid.times[0])
-
-    def coarseness(forest: Forest, leaves: np.ndarray) -> np.ndarray:
-        levels = forest.axis_levels(leaves)
-        return 0.5 ** (forest.cell.dim * levels.mean(1, keepdims=True) + 2 * levels)[None]
-
-    cells = [coarseness(*mesh) for mesh in record.meshes]
-    space = [step * sizes for step, sizes in zip(steps, cells, strict=False)]
-    total, flow = sum(map(np.sum, space)), cells[-1] / cells[-1].sum() if record.velocity else np.zeros((1, 0, 1))
-    return Contributions.from_directions(steps[None] ** 3 / np.sum(steps**3), [*(s / total for s in space), flow])
+    """Space and time each share out one, most of it to the longest steps and the coarsest cells. So do the flow's."""
+    in_time, in_space = [], []
+    for grid, moves in (record.grids.grid, True), (record.grids.flow, record.moving_flow is not None):
+        if grid is not None:
+            steps, levels = np.diff(grid.times) / np.ptp(grid.times), map(grid.forest.axis_levels, grid.leaves)
+            dim, pairs = grid.forest.cell.dim, zip(steps, levels, strict=True)
+            cells = [step * 0.5 ** (dim * own.mean(1, keepdims=True) + 2 * own)[None] for step, own in pairs]
+            total = sum(map(np.sum, cells))
+            in_time.append(moves * steps**3 / np.sum(steps**3))
+            in_space += [sizes / total for sizes in cells]
+    return Contributions.from_directions(len(record.primal.grid), np.concatenate(in_time)[None], in_space)

@@ -8,9 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..meshes.grid import Grid, Grids
-from ..planning.building import mesh_for, times_for
 from ..planning.costs import NEW_DEGREES, Costs
-from ..planning.groups import Demand, Groups, Histogram
+from ..planning.errors import GridErrors
 from ..planning.layers import into_layers
 from ..planning.model import Model, Plan, Rates
 from ..planning.search import LOWEST, Ladder
@@ -21,7 +20,7 @@ from .coherence import coherent
 from .refinement import Refiner
 from .steering import shares
 from .stopping import Limits
-from .uncertainty import LOOK_BACK
+from .uncertainty import LOOK_BACK, data_uncertainty
 
 AIM, LEAST_REDUCTION = 0.65, 2
 """The share of the tolerance at which a step aims, and the least factor by which it tries to reduce the error."""
@@ -35,6 +34,8 @@ MOST_RAISE = 2
 FAR_FROM_TARGET, WIGGLING = 8, 10
 """Layers get a step of their own if the error must fall so far, or neighbours cancel all but one part in so many."""
 FUTILE = 4
+FLOW_RATE = 1.5
+"""Times its degree: the order at which the error of a flow falls."""
 UNSEEN = 1000
 """A step from an uncertainty of so many times the estimate's parts was not about them."""
 USUAL_DRIFT, STALE_DRIFT = 1.5, 5
@@ -48,36 +49,34 @@ class Step:
         self, record: Record, discretisation: Discretisation, limits: Limits, refiner: Refiner, adapts_degrees: bool
     ) -> None:
         self._record, self._grid, self._limits, self._refiner = record, record.primal.grid, limits, refiner
-        self._problem, self._flow = discretisation.problem, discretisation.flow
-        weights, excess = limits.aims(record)
-        time, cells = shares(record, weights, limits.remainders(record), refiner.cuts)
-        whole = time.sum() + sum(map(np.sum, cells))
-        self._room = refiner.bisections_left(self._grid.times)
-        time = time * (self._room > 0)
+        self._problem, self._flow = discretisation.problem, discretisation.flow.flow if discretisation.flow else None
+        (weights, excess), slabs = limits.aims(record), len(self._grid)
+        steps, cells = shares(record, weights, limits.remainders(record), refiner.cuts)
+        whole, room = steps.sum() + sum(map(np.sum, cells)), refiner.bisections_left(record.grids)
+        steps = steps * (room > 0)
         cells = [errors * refiner.cuts.allowed(*mesh) for errors, mesh in zip(cells, record.meshes, strict=True)]
-        space, flow = cells[: len(time)], cells[-1] if record.velocity else np.zeros((0, 1))
-        (p, r), (in_space, in_time) = record.grids.degrees, decays(record.primal, [e.sum(1) for e in space], time)
+        (p, r), parts = record.grids.degrees, np.array([sum(map(np.sum, cells)), steps.sum()])
+        in_space, in_time = decays(record.primal, [errors.sum(1) for errors in cells[:slabs]], steps[:slabs])
         factors = 1 if any(record.errors) else 2
         self._convergence = Convergence(p, in_space, factors), Convergence(r, in_time, factors, factors - 1)
-        parts = np.array([sum(map(np.sum, space)) + flow.sum(), time.sum()])
-        if parts.any() and np.isnan(limits.checked(record)).any():
-            # The extra solve will add some times what one more degree leaves over.
-            excess *= 1 + 2 * np.average([part.gain(1) for part in self._convergence], weights=parts)
         # Drift since loops that were blind to something ends once the grid has outgrown them, however fine it is.
         self._outgrows = (drift := limits.drift_factor(record)) > STALE_DRIFT
-        excess *= USUAL_DRIFT / drift if self._outgrows else 1
-        self._reduction = max(LEAST_REDUCTION, excess / AIM)
-        scale = self._reduction / parts.sum() if parts.any() else 0.0
-        self._time, self._space, self._in_flow = scale * time, [scale * cells for cells in space], scale * flow
-        self._credit = self._credit_for_rates()
-        self._groups = Groups(self._grid.forest, self._demands(), self._credit * self._convergence[0].rate())
-        self._work = max(self._model((0, 0), 0).costs.of_grid(self._grid, record.history[-1].flow_cells), SMALL_WORK)
+        self._reduction = self._needed_reduction(excess * (USUAL_DRIFT / drift if self._outgrows else 1), parts)
+        self._credit, scale = self._credit_for_rates(), self._reduction / parts.sum() if parts.any() else 0.0
+        self._errors, self._of_flow = self._by_grid(scale * steps, [scale * errors for errors in cells], room)
+        self._work = max(self._present_work(), SMALL_WORK)
         self._rung = int(2 * np.log2(self._work))
         self._far: dict[tuple[int, int], tuple[int, Plan]] = {}
         self._raise = self._best_raise() if adapts_degrees else (0, 0)
         self.degrees = p + self._raise[0], r + self._raise[1]
         self.is_futile = not any(self._raise) and whole - parts.sum() > max(len(weights) * drift, FUTILE * parts.sum())
         """Whether what the depth limit keeps is past the tolerance, and far more than the rest."""
+
+    def _needed_reduction(self, excess: float, parts: np.ndarray) -> float:
+        if parts.any() and np.isnan(self._limits.checked(self._record)).any():
+            # The extra solve will add some times what one more degree leaves over.
+            excess *= 1 + 2 * np.average([part.gain(1) for part in self._convergence], weights=parts)
+        return max(LEAST_REDUCTION, excess / AIM)
 
     def _credit_for_rates(self) -> float:
         """After a step that was free to reach the target and fell short: the share of the way that it made."""
@@ -90,42 +89,40 @@ class Step:
         made = np.log(max(before / now, 1)) if now > 0 else np.inf
         return float(np.round(8 * np.clip(1 - np.log(self._reduction) / (made + np.log(self._reduction)), 0.5, 1)) / 8)
 
-    def _demands(self) -> list[Demand]:
-        history, forest, first = self._record.history, self._grid.forest, self._refiner.first_leaves
+    def _by_grid(
+        self, steps: np.ndarray, cells: list[np.ndarray], room: np.ndarray
+    ) -> tuple[GridErrors, GridErrors | None]:
+        record, first, slabs = self._record, self._refiner.first, len(self._grid)
         # A run that has stopped growing may be merging what it refined before.
-        merges = 0 if len(history) > 2 and history[-1].dofs < 1.5 * history[-3].dofs else MOST_MERGES
-        cuts, demands, of_mesh = self._refiner.cuts, [], {}
-        for leaves, errors in zip(self._grid.leaves, self._space, strict=True):
-            if id(leaves) not in of_mesh:
-                of_mesh[id(leaves)] = np.minimum(
-                    merges * cuts.allowed(forest, leaves), cuts.above(forest, leaves, first)
-                )
-            demands.append(Demand(leaves, errors, of_mesh[id(leaves)]))
-        return demands
+        is_stuck = len(record.history) > 2 and record.history[-1].dofs < 1.5 * record.history[-3].dofs
 
-    @property
-    def _flow_demand(self) -> Demand | None:
-        leaves = self._record.grids.flow_leaves
-        return None if leaves is None else Demand(leaves, self._in_flow, np.zeros(self._in_flow.shape, dtype=int))
+        def errors(grid: Grid, part: slice, first: Grid, merges: bool, rate: float) -> GridErrors:
+            limits: dict = {"cuts": self._refiner.cuts, "coarsest": first.leaves[0], "merges": MOST_MERGES * merges}
+            return GridErrors(grid, steps[part], cells[part], room[part], rate=self._credit * rate, **limits)
+
+        own = errors(self._grid, slice(slabs), first.grid, not is_stuck, self._convergence[0].rate())
+        if self._flow is None or record.grids.flow is None or first.flow is None:
+            return own, None
+        merges, rate = self._flow.in_time and not is_stuck, FLOW_RATE * self._flow.element.degree
+        return own, errors(record.grids.flow, slice(slabs, None), first.flow, merges, rate)
+
+    def _present_work(self) -> float:
+        model = self._model((0, 0), 0)
+        of_flow = model.flow.costs.of_grid(self._of_flow.grid) if model.flow and self._of_flow else 0
+        return model.costs.of_grid(self._grid) + of_flow
 
     def _model(self, raised: tuple[int, int], most: int) -> Model:
         (space, time), problem, dim = self._convergence, self._problem, self._grid.forest.cell.dim
-        flow, demand = self._flow.flow.element if self._flow else None, self._flow_demand
-        element = problem.element.with_degree(space.degree + raised[0])
-        return Model(
-            groups=self._groups,
-            steps=np.diff(self._grid.times),
-            time_errors=self._time,
-            most_bisections=self._room.clip(max=most),
-            most_halvings=most,
-            flow=Histogram.of([demand]) if demand else None,
-            costs=Costs.of(element, time.degree + raised[1], problem.separable, flow),
-            in_space=Rates(
-                dim, self._credit * space.rate(raised[0]), space.best_rate(raised[0]) + 1, space.gain(raised[0])
-            ),
-            in_time=Rates(1, self._credit * time.rate(raised[1]), gain=time.gain(raised[1])),
-            in_flow=Rates(dim, self._credit * 1.5 * flow.degree if flow else 1),
+        in_time, of_flow = Rates(1, self._credit * time.rate(raised[1]), gain=time.gain(raised[1])), None
+        if (flow := self._flow) is not None and self._of_flow is not None:
+            own, moving = flow.element, Costs.of(flow.element, time.degree + raised[1], flow.separable)
+            rates = Rates(dim, self._credit * FLOW_RATE * own.degree, 2 * own.degree + 1)
+            of_flow = self._of_flow.model(moving if flow.in_time else Costs.of_steady_flow(own), rates, in_time, most)
+        costs = Costs.of(
+            problem.element.with_degree(space.degree + raised[0]), time.degree + raised[1], problem.separable
         )
+        rates = Rates(dim, self._credit * space.rate(raised[0]), space.best_rate(raised[0]) + 1, space.gain(raised[0]))
+        return self._errors.model(costs, rates, in_time, most, of_flow)
 
     def _best_raise(self) -> tuple[int, int]:
         (p, r), last = self._record.grids.degrees, self._record.history[-1]
@@ -183,39 +180,23 @@ class Step:
         for attempt in range(rung, LOWEST - 1, -1):
             if (plan := ladder.plan(attempt)).error > 0.7 * self._reduction:
                 return None
-            if self._is_unchanged(grids := self._built(model, plan)):
+            if (grids := self._built(model, plan)).equals(self._record.grids):
                 return None
             if fits(grids):
                 return grids
         return None
 
     def _into_layers(self) -> Grids | None:
-        record, walls, cuts = self._record, self._problem.walls, self._refiner.cuts
-        assert record.contributions is not None
-        wiggles = bool((record.contributions.sizes() > WIGGLING * coherent(record).sizes()).all())
+        record, parts, weak = self._record, self._record.contributions, self._problem.weak_walls
+        assert parts is not None
+        wiggles = bool((parts.sizes() > WIGGLING * coherent(record).sizes()).all())
         if self._reduction < FAR_FROM_TARGET and not wiggles:
             return None
-        grid = into_layers(record.primal, self._space, self._reduction, walls, cuts, wiggles)
+        is_ignored = len(weak) > 0 and bool((data_uncertainty(record) > UNSEEN * parts.sizes()).any())
+        walls, cuts = np.union1d(self._problem.walls, weak), self._refiner.cuts
+        grid = into_layers(record.primal, self._errors.space, self._reduction, walls, cuts, wiggles or is_ignored)
         return None if grid is None else replace(self._record.grids, grid=grid)
 
     def _built(self, model: Model, plan: Plan) -> Grids:
-        forest, cuts, groups = self._grid.forest, self._refiner.cuts, self._groups
-        meshes: list[np.ndarray] = []
-        for group, price in zip(plan.groups, plan.cell_prices, strict=True):
-            leaves = mesh_for(forest, groups.demands[group], model.in_space, price, MOST_HALVINGS, cuts)
-            leaves = meshes[-1] if meshes and np.array_equal(leaves, meshes[-1]) else leaves
-            meshes += [leaves] * (groups.last[group] - groups.first[group])
-        worth = model.in_time.worth(self._time, plan.slab_prices)
-        times = times_for(self._grid.times, plan.bisections, self._time, worth, self._room)
-        slabs = np.searchsorted(self._grid.times, times[:-1], side="right") - 1
-        flow_leaves, demand = None, self._flow_demand
-        if self._flow is not None and demand is not None:
-            price = plan.price / model.costs.flow_cell
-            flow_leaves = mesh_for(self._flow.forest, demand, model.in_flow, price, MOST_HALVINGS, cuts)
-        return Grids(Grid(forest, times, [meshes[slab] for slab in slabs]), flow_leaves, self.degrees)
-
-    def _is_unchanged(self, grids: Grids) -> bool:
-        old = self._record.grids
-        same = grids.degrees == old.degrees and len(grids.grid) == len(old.grid)
-        same = same and (grids.flow_leaves is None or len(grids.flow_leaves) == self._record.history[-1].flow_cells)
-        return same and all(map(np.array_equal, grids.grid.leaves, old.grid.leaves))
+        flow = self._of_flow.built(model.flow, plan.flow) if self._of_flow and model.flow and plan.flow else None
+        return Grids(self._errors.built(model, plan), flow, self.degrees)

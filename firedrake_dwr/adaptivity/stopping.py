@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..meshes.velocity import Velocity
 from ..sweeps.record import Record, Verdict
 from .uncertainty import ROUNDING, data_uncertainty, least_uncertainty, uncertainty
 
@@ -95,6 +96,8 @@ class Limits:
             return Verdict(converged=False, reason=f"reached max_loops={self.loops}; {state}")
         if record.history[-1].dofs >= self.dofs:
             return Verdict(converged=False, reason=f"reached max_dofs={self.dofs:,.0f}; {state}")
+        if (flow := record.moving_flow) is not None and _dofs(flow) >= self.dofs:
+            return Verdict(converged=False, reason=f"the flow reached max_dofs={self.dofs:,.0f}; {state}")
         noise = 10 * ROUNDING * np.abs(record.magnitudes)
         if self.has_tolerance and (bounds <= np.maximum(noise, tolerances)).all():
             return Verdict(converged=False, reason=f"the tolerance is below rounding error; {state}")
@@ -115,3 +118,9 @@ class Limits:
         if bounds[worst] > tolerances[worst] and data_uncertainty(record)[worst] > bounds[worst] / 2:
             return f"{state}; the grid does not resolve the data, or a layer whose slope the goal reads"
         return state
+
+
+def _dofs(velocity: Velocity) -> float:
+    """About those of the primal velocity, which is stored one degree higher."""
+    assert velocity.time is not None
+    return velocity.grid.cells * velocity.time.degree * velocity.element.dofs_per_cell(velocity.element.degree - 1)

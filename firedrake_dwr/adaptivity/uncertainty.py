@@ -45,8 +45,8 @@ def scatter(record: Record) -> np.ndarray:
     """[goal]: how large a sum of the cells' indicators with random signs might be."""
     parts = record.contributions
     assert parts is not None
-    largest = np.max([abs(cells).max(1, initial=0) for cells in (*parts.space, parts.flow)], axis=0).clip(min=1e-300)
-    squares = [((cells / largest[:, None]) ** 2).sum(1) for cells in (*parts.space, parts.flow)]
+    largest = np.max([abs(cells).max(1, initial=0) for cells in parts.cells], axis=0).clip(min=1e-300)
+    squares = [((cells / largest[:, None]) ** 2).sum(1) for cells in parts.cells]
     return 2 * largest * np.sqrt(np.sum(squares, axis=0))
 
 
@@ -92,9 +92,9 @@ def best_values(loop: Loop, errors: Sequence[bool]) -> np.ndarray:
 
 
 def _parts(record: Record) -> np.ndarray:
-    """|η_time| + |η_space| + |η_flow|"""
+    """|η_time| + |η_space| + |η_flow|, the last in its two parts"""
     assert record.contributions is not None
-    return abs(record.contributions.totals()).sum(0)
+    return abs(record.contributions.totals()).sum((0, 1))
 
 
 def _sizes(record: Record) -> np.ndarray:

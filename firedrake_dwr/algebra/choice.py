@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..meshes.space import Space
 from ..timing import timed
@@ -17,9 +16,10 @@ from .constraints import Constraints
 from .linear import Krylov, Method
 from .operators import Kronecker, Operator
 from .options import Settings
+from .schur import SchurParts
 from .time_structure import Decoupled, Triangular
 
-Extra = Callable[[], PETSc.Mat] | None
+Extra = Callable[[], SchurParts] | None
 
 MOST_DECOUPLED_NODES, MOST_CONDENSED_NODES = 6, 12
 """Past this the eigenvectors of dG's time derivative are too ill-conditioned, without and with corrections."""
@@ -27,7 +27,7 @@ SOLVES_THAT_SHOW_REUSE = 6
 
 
 def linear_solver(operator: Operator, constraints: Constraints, settings: Settings, extra: Extra = None) -> Solver:
-    """`extra` gives what is added to the operator for the matrix from which PETSc builds its preconditioner."""
+    """`extra` gives what a Schur fieldsplit needs beside the operator."""
     if operator.has_cells and suits_condensing(
         operator.space, operator.time_nodes, isinstance(operator, Kronecker), settings
     ):
@@ -54,12 +54,12 @@ def _by_petsc(operator: Operator, constraints: Constraints, settings: Settings, 
     extra = make_extra() if make_extra else None
 
     def inner(part: Operator) -> Solver:
-        return Switching(part, constraints, settings, extra)
+        return Switching(part, constraints, settings, extra and extra.of(part))
 
     space, time_nodes = constraints.space, operator.time_nodes
     if _wants_multigrid(space, time_nodes, settings):
         return Triangular(operator, inner)
-    if time_nodes == 1 or _user_chose(space, settings):
+    if time_nodes == 1 or (_user_chose(space, settings) and extra is None):
         return inner(operator)
     pairs_are_factored = not _suits_multigrid(space, 2, settings)
     if isinstance(operator, Kronecker) and 2 < time_nodes <= MOST_DECOUPLED_NODES and pairs_are_factored:
@@ -139,7 +139,7 @@ class Switching:
     shared, and leaves a multigrid that fails to MUMPS."""
 
     def __init__(
-        self, operator: Operator, constraints: Constraints, settings: Settings, extra: PETSc.Mat | None
+        self, operator: Operator, constraints: Constraints, settings: Settings, extra: SchurParts | None
     ) -> None:
         self._operator, self._constraints, self._settings, self._extra = operator, constraints, settings, extra
         self._method: Method | None = None

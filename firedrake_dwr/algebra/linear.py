@@ -14,6 +14,7 @@ from .checked import LinearSolveError
 from .constraints import Constraints
 from .operators import Operator
 from .scaling import Scaling
+from .schur import WITH_INERTIA, CahouetChabard, SchurParts
 
 
 @dataclass(frozen=True)
@@ -56,11 +57,11 @@ def set_splits(ksp: PETSc.KSP, constraints: Constraints, time_nodes: int, method
 class Krylov:
     """A⁻¹ or its transpose, by a given method on the scaled matrix. A factorisation serves both.
 
-    `extra` is added to A for the matrix from which PETSc builds its preconditioner.
+    With `extra`, PETSc builds its preconditioner from A plus the pressure's mass matrix.
     """
 
     def __init__(
-        self, operator: Operator, constraints: Constraints, method: Method, prefix: str, extra: PETSc.Mat | None
+        self, operator: Operator, constraints: Constraints, method: Method, prefix: str, extra: SchurParts | None
     ) -> None:
         self._operator, self._constraints, self._prefix, self._extra = operator, constraints, prefix, extra
         self.method, self._components = method, constraints.components
@@ -77,7 +78,9 @@ class Krylov:
         if self._extra is None:
             approximation = constraints.pinned(matrix)
         else:
-            approximation = constraints.constrain(self._scaling.applied(self._operator.matrix + self._extra))
+            approximation = constraints.constrain(
+                self._scaling.applied(self._operator.matrix + self._extra.pressure_mass)
+            )
         if transposed:
             same = approximation is matrix
             matrix = matrix.transpose(PETSc.Mat())
@@ -86,6 +89,10 @@ class Krylov:
         ksp.setOperators(constraints.singular(matrix), approximation)
         ksp.setFromOptions()
         set_splits(ksp, constraints, self._operator.time_nodes, self.method, transposed)
+        if self._extra is not None and WITH_INERTIA.items() <= self._parameters.items():
+            ksp.setUp()
+            context = CahouetChabard(approximation, self._extra, constraints, self._scaling, transposed)
+            ksp.getPC().getFieldSplitSubKSP()[1].getPC().setPythonContext(context)
         return ksp
 
     @cached_property

@@ -15,8 +15,6 @@ from .operators import Kronecker, Operator
 class Decoupled:
     """A Kronecker operator in the real eigenbasis of the time derivative: systems of one or two nodes in time."""
 
-    iterations = 1
-
     def __init__(self, operator: Kronecker, inner: Callable[[Operator], Solver]) -> None:
         step = operator.weights.sum()
         weights = operator.weights / step
@@ -30,6 +28,10 @@ class Decoupled:
             part = Kronecker(operator.spatial, blocks[nodes, nodes], step * np.eye(size))
             self._parts.append((nodes, inner(part)))
             first += size
+
+    @property
+    def iterations(self) -> int:
+        return max(solver.iterations for _, solver in self._parts)
 
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
         into, back = (self._basis, self._dual_basis) if transpose else (self._dual_basis.T, self._basis.T)

@@ -16,6 +16,7 @@ from ..errors import UnsupportedError
 from ..meshes.cell_sizes import CELL_MEASURES, MEASURES
 from ..meshes.piecewise import require_values_in_cells
 from .expressions import Symbol, contains, nodes, rewrite
+from .instants import holds_moving_flow
 from .table import holds_table
 from .time import clock, is_time_derivative
 
@@ -58,6 +59,8 @@ def check_expression(expression: Expr, mesh: Any, what: str, on_boundary: bool =
             raise UnsupportedError(f"{what} holds {name}, which is not supported: {_advice(node)}.")
         if kind in GEOMETRY:
             _check_geometry(node, mesh, what, on_boundary)
+        elif is_time_derivative(node) and holds_moving_flow(node):
+            raise UnsupportedError(f"{what} holds Dt of a flow's velocity, which is not supported: keep it outside Dt.")
         elif kind is classes.CellAvg:
             check_expression(node.ufl_operands[0], mesh, f"{what}, inside cell_avg,")
         elif isinstance(node, classes.BesselFunction) and float(node.ufl_operands[0]) % 1:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,23 +10,33 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from .. import internals
 from ..errors import UnsupportedError
+from ..meshes.labels import BOUNDARY
 from ..meshes.reading import read_roots
-from .checks import arguments_of, element_of, mesh_of, terms_of
+from .accepted import check_expression, warn_of_frozen_rates
+from .checks import arguments_of, element_of, mesh_of, normalised, terms_of
 from .conditions import Dirichlet, read_condition
 from .expressions import (
     Symbol,
     Term,
+    as_expression,
     coefficients_of,
+    components,
     contains,
     expanded,
     nodes,
+    partial_derivative,
+    rewrite,
+    shaped,
+    substitute,
     variation,
 )
-from .instants import holds_time
+from .instants import holds_time, shifted
+from .time import has_rate, replace_rates, t
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +88,7 @@ class Equation:
     """F(u; v) = 0 for all v, with Dirichlet data: what steady and time-dependent problems share."""
 
     terms: SlabTerms
+    initial: Expr
 
     def __init__(self, F: ufl.Form, u: firedrake.Function, bcs: Any, nullspace: Any) -> None:
         if not isinstance(u, firedrake.Function):
@@ -119,6 +130,55 @@ class Equation:
     def terms_of(self, form: ufl.Form, what: str) -> list[Term]:
         return terms_of(form, self.u, self.roots, what)
 
+    def _at_start(self, value: Any, what: str) -> Expr:
+        expression = as_expression(value, self.u.ufl_shape, what)
+        check_expression(expression, self.mesh, what)
+        warn_of_frozen_rates(expression, self.u, what)
+        return normalised(expression, self.u)
+
+    def slab_terms(self, terms: list[Term]) -> SlabTerms:
+        u = self.u
+        if any(has_rate(term.integrand, self.symbols["z"]) for term in terms):
+            raise UnsupportedError("Dt of the test function is not supported: keep v outside Dt.")
+
+        def chain_rule(b: Expr) -> Expr:
+            return partial_derivative(b, t) + variation(b, u, self.symbols["rate"])
+
+        dynamic = [term for term in terms if has_rate(term.integrand, u)]
+        if any(term.on_faces for term in dynamic):
+            raise UnsupportedError(
+                "Dt of the unknown in dS is not supported, since each slab has other faces: "
+                "give the rate a field of its own in a mixed space."
+            )
+        return SlabTerms(
+            volume=expanded(terms, lambda integrand: replace_rates(integrand, u, chain_rule)),
+            start=self._jump(dynamic, lambda b: b),
+            incoming=self._jump(dynamic, lambda b: -substitute(shifted(b, -2), u, self.symbols["previous"])),
+            initial=self._jump(dynamic, lambda b: -substitute(b, u, self.initial)),
+        )
+
+    def _jump(self, terms: list[Term], trace: Callable[[Expr], Expr]) -> list[Term]:
+        """The part of the terms that is proportional to the Dt(b), with `trace(b)` in their place.
+
+        It is taken just after the slab's start, so that b is conserved where it switches there.
+        """
+        marker = firedrake.Constant(1.0)
+        scale = ufl.variable(marker)
+
+        def proportional(integrand: Expr) -> Expr:
+            return partial_derivative(replace_rates(shifted(integrand, 1), self.u, lambda b: scale * trace(b)), scale)
+
+        jump = expanded(terms, proportional)
+        if any(contains(term.integrand, marker) for term in jump):
+            raise UnsupportedError("The form is not linear in its time derivatives: write Dt(b(u)), not b(Dt(u)).")
+        return jump
+
+    def tested_with(self, field: int, integrand: Expr) -> Expr:
+        """With the test functions of all other fields at zero."""
+        test, own = self.symbols["z"], self.element.components[field]
+        part = shaped([entry if n in own else ufl.zero() for n, entry in enumerate(components(test))], test.ufl_shape)
+        return expand_derivatives(rewrite(integrand, lambda node: part if isinstance(node, ufl.Argument) else None))
+
     def expressions(self) -> list[Expr]:
         """The integrands and the Dirichlet data."""
         return [term.integrand for term in self.terms.volume] + [bc.value for bc in self.dirichlet]
@@ -131,6 +191,14 @@ class Equation:
     def walls(self) -> np.ndarray:
         """The facets of the roots that have Dirichlet data."""
         return np.concatenate([np.zeros(0, dtype=int), *(bc.facets(self.roots) for bc in self.dirichlet)])
+
+    @property
+    def weak_walls(self) -> np.ndarray:
+        """Those that have a penalty in its place."""
+        labels = {
+            BOUNDARY if t.label is None else t.label for t in self.terms.volume if t.on_boundary and t.is_penalised
+        }
+        return np.concatenate([np.zeros(0, dtype=int), *map(self.roots.facets, labels)])
 
     @property
     def enclosed(self) -> bool:

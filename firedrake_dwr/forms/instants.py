@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ufl.classes import Condition, Expr
+from ufl.classes import Coefficient, Condition, Expr
 
-from .expressions import contains, rewrite, substitute
+from .expressions import contains, nodes, rewrite, substitute
 from .table import Reading, delayed, holds_table
 from .time import clock
 
@@ -15,7 +15,12 @@ MARGIN = 1e-12
 
 
 def holds_time(expressions: Sequence[Expr]) -> bool:
-    return any(contains(expression, clock) or holds_table(expression) for expression in expressions)
+    return any(contains(e, clock) or holds_table(e) or holds_moving_flow(e) for e in expressions)
+
+
+def holds_moving_flow(expression: Expr) -> bool:
+    """The velocity of one that changes in time."""
+    return any(isinstance(node, Coefficient) and getattr(node, "dwr_in_time", False) for node in nodes(expression))
 
 
 def shifted(expression: Expr, margins: int) -> Expr:

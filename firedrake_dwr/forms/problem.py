@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -11,23 +10,17 @@ import firedrake
 import ufl
 from ufl.classes import Expr
 
-from ..errors import UnsupportedError
-from .accepted import check_expression, warn_of_frozen_rates
-from .checks import functional_terms, normalised
+from .checks import functional_terms
 from .conditions import check_pins
-from .equation import Equation, SlabTerms
+from .equation import Equation
 from .expressions import (
     Term,
-    as_expression,
     contains,
-    expanded,
-    partial_derivative,
     substitute,
-    variation,
 )
-from .instants import holds_time, shifted
+from .instants import holds_time
 from .second_order import FirstOrder, inner_rates
-from .time import has_rate, replace_rates, t
+from .time import replace_rates
 
 
 class Problem(Equation):
@@ -74,12 +67,6 @@ class Problem(Equation):
             check_pins(self.dirichlet, self.terms.volume, self.symbols, self.roots)
         self.unstabilised = F
         """The form without its stabilisation, which the paper's estimator treats apart."""
-
-    def _at_start(self, value: Any, what: str) -> Expr:
-        expression = as_expression(value, self.u.ufl_shape, what)
-        check_expression(expression, self.mesh, what)
-        warn_of_frozen_rates(expression, self.u, what)
-        return normalised(expression, self.u)
 
     def _in_first_order(self) -> Problem:
         system = FirstOrder(self.symbols, self.element, self._inner_rates)
@@ -133,40 +120,3 @@ class Problem(Equation):
         for cached in "_coefficients", "has_constant_coefficients", "separable":
             vars(problem).pop(cached, None)
         return problem
-
-    def slab_terms(self, terms: list[Term]) -> SlabTerms:
-        u = self.u
-        if any(has_rate(term.integrand, self.symbols["z"]) for term in terms):
-            raise UnsupportedError("Dt of the test function is not supported: keep v outside Dt.")
-
-        def chain_rule(b: Expr) -> Expr:
-            return partial_derivative(b, t) + variation(b, u, self.symbols["rate"])
-
-        dynamic = [term for term in terms if has_rate(term.integrand, u)]
-        if any(term.on_faces for term in dynamic):
-            raise UnsupportedError(
-                "Dt of the unknown in dS is not supported, since each slab has other faces: "
-                "give the rate a field of its own in a mixed space."
-            )
-        return SlabTerms(
-            volume=expanded(terms, lambda integrand: replace_rates(integrand, u, chain_rule)),
-            start=self._jump(dynamic, lambda b: b),
-            incoming=self._jump(dynamic, lambda b: -substitute(shifted(b, -2), u, self.symbols["previous"])),
-            initial=self._jump(dynamic, lambda b: -substitute(b, u, self.initial)),
-        )
-
-    def _jump(self, terms: list[Term], trace: Callable[[Expr], Expr]) -> list[Term]:
-        """The part of the terms that is proportional to the Dt(b), with `trace(b)` in their place.
-
-        It is taken just after the slab's start, so that b is conserved where it switches there.
-        """
-        marker = firedrake.Constant(1.0)
-        scale = ufl.variable(marker)
-
-        def proportional(integrand: Expr) -> Expr:
-            return partial_derivative(replace_rates(shifted(integrand, 1), self.u, lambda b: scale * trace(b)), scale)
-
-        jump = expanded(terms, proportional)
-        if any(contains(term.integrand, marker) for term in jump):
-            raise UnsupportedError("The form is not linear in its time derivatives: write Dt(b(u)), not b(Dt(u)).")
-        return jump

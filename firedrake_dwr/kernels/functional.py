@@ -125,7 +125,8 @@ class Functional:
 
     def _layout(self, variable: Variable) -> tuple[Element, int]:
         if not isinstance(variable, str):
-            return self._inputs.carried(variable).element, 1
+            carried = self._inputs.carried(variable)
+            return carried.element, carried.time.size if carried.time and self._time else 1
         symbol, element = self._symbols[variable]
         assert element is not None
         return element, self._slots.time_of(symbol).size

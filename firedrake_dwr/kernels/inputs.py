@@ -6,112 +6,33 @@ import copy
 from typing import Any
 
 import firedrake
-import numpy as np
 
 from ..features.search import DataCache
 from ..forms.flow import flow_of
-from ..meshes.element import Basis, Block, element, lagrange
-from ..meshes.field import Field, Sampler
+from ..forms.instants import holds_time
+from ..meshes.element import Block, lagrange
 from ..meshes.forest import Forest
-from ..meshes.leaf_mesh import Cells, LeafMesh
-from ..meshes.names import positions
-from ..meshes.piecewise import Piecewise, is_plain, read_piecewise
+from ..meshes.grid import time_basis
+from ..meshes.piecewise import is_plain, read_piecewise
 from ..meshes.reading import degree_of, forest_on, read_field, read_roots
-from ..timing import timed
-from .batch import Batch
-
-
-class Carried:
-    """A field, interpolated at nodes inside each cell that asks for it."""
-
-    rational = False
-    """Whether the last entry of `block` is a denominator for the others."""
-    heights: np.ndarray | None = None
-    """[root, vertex, plane], of the planes along which cells must be cut."""
-
-    def __init__(self, function: firedrake.Function, source: Forest, target: Forest, block: Block) -> None:
-        self.element, self.block, self._nodes = element(block), block, block.basis.nodes
-        kind = "velocity (or other vector Function)" if function.ufl_shape == (target.cell.dim,) else "Function"
-        self._complaint = f"The {kind} '{function.name()}' does not cover the domain"
-        if source.cell.dim != target.cell.dim:
-            raise ValueError(f"{self._complaint}: its mesh has dimension {source.cell.dim}.")
-        if source is not target:
-            cells, nodes = LeafMesh(target, target.root_keys).local, np.vstack([target.cell.vertices, self._nodes])
-            Sampler.at_nodes(LeafMesh(source, source.root_keys), cells, nodes, self._complaint)
-
-    def on_pieces(self, batch: Batch) -> np.ndarray:
-        """[piece, dof of `block`, 1]"""
-        return batch.from_cells(self.element, self.on(batch.cells))
-
-    def assign(self, field: Field) -> None:
-        self.field = field
-        self._kept: list[tuple[Cells, np.ndarray]] = []
-
-    def on(self, cells: Cells) -> np.ndarray:
-        """[cell, dof, 1]. Collective. The last two answers are kept: for a mesh's cells, and for its faces' halo."""
-        for known, values in self._kept:
-            if known is cells:
-                return values
-        with timed("meshes"):
-            values, missing = np.empty((len(cells), self.element.size, 1)), np.arange(len(cells))
-            for known, old in self._kept:  # Neighbouring slabs share most cells.
-                rows = positions(known.keys, cells.keys[missing])
-                values[missing[rows >= 0]], missing = old[rows[rows >= 0]], missing[rows < 0]
-            sampled = self._sample(self._sampler(Cells(cells.forest, cells.keys[missing])))
-            values[missing] = sampled.reshape(-1, self.element.size, 1)
-        self._kept = [(cells, values), *self._kept[:1]]
-        return values
-
-    def spread(self, cells: Cells, weights: np.ndarray) -> np.ndarray:
-        """The transpose of `on`: weights for the values of the field itself."""
-        return self._sampler(cells).spread(self.field.element, weights.reshape(-1, self.element.blocks[0].components))
-
-    def _sampler(self, cells: Cells) -> Sampler:
-        return Sampler.at_nodes(self.field.mesh, cells, self._nodes, self._complaint)
-
-    def _sample(self, sampler: Sampler) -> np.ndarray:
-        return sampler.evaluate(self.field)
-
-
-class CarriedByRegion(Carried):
-    """Exactly, on its own forest: the polynomials of all regions are carried, and each piece takes its own."""
-
-    def __init__(self, function: firedrake.Function, data: Piecewise) -> None:
-        forest, (block,) = data.field.mesh.forest, data.field.element.blocks
-        super().__init__(function, forest, forest, block)
-        self.assign(data.field)
-        self.block, self.rational, self._data = Block(block.basis, block.shape[1:]), data.rational, data
-        self.heights = data.heights if data.heights.size else None
-
-    def on_pieces(self, batch: Batch) -> np.ndarray:
-        pieces, (block,) = batch.pieces, self.element.blocks
-        values = super().on_pieces(batch).reshape(len(pieces), len(block.basis), *block.shape)
-        return values[np.arange(len(pieces)), :, self._data.region_of(pieces.root, pieces.corners.mean(1))]
-
-
-class CarriedByPoint(Carried):
-    """The same kind of Function, from another forest."""
-
-    def __init__(self, function: firedrake.Function, data: Piecewise, target: Forest, basis: Basis) -> None:
-        super().__init__(function, data.field.mesh.forest, target, Block(basis, function.ufl_shape))
-        self.assign(data.field)
-        self._data = data
-
-    def _sample(self, sampler: Sampler) -> np.ndarray:
-        values = sampler.evaluate(self.field).reshape(-1, *self.field.element.blocks[0].shape)
-        values = values[np.arange(len(values)), self._data.region_of(sampler.leaves, sampler.reference)]
-        return values[:, :-1] / values[:, -1:] if self._data.rational else values
+from .carried import Carried, CarriedByPoint, CarriedByRegion, CarriedInTime
 
 
 class Inputs:
     """What the forms on one mesh read. `forests` and `data` are shared by all that belong to one run."""
 
     def __init__(
-        self, mesh: Any, points: int, forests: dict[Any, Forest] | None = None, data: DataCache | None = None
+        self,
+        mesh: Any,
+        points: int,
+        forests: dict[Any, Forest] | None = None,
+        data: DataCache | None = None,
+        time_points: int = 1,
     ) -> None:
         self.forests = {} if forests is None else forests
         self.mesh, self.forest = mesh, self.forest_of(mesh)
         self._points, self.data, self._adapts_flows = points, data or DataCache(), True
+        self._time_points = time_points
         self._carried: dict[int, tuple[firedrake.Function, Carried]] = {}
 
     def forest_of(self, mesh: Any) -> Forest:
@@ -134,7 +55,7 @@ class Inputs:
         return other
 
     def carried(self, function: firedrake.Function) -> Carried:
-        """Of one field. A flow's velocity gets its values later, by `assign`."""
+        """Of one field. A flow's velocity gets its values later, by `follow`."""
         if id(function) not in self._carried:
             self._carried[id(function)] = function, self._carry(function)
         return self._carried[id(function)][1]
@@ -146,6 +67,11 @@ class Inputs:
             # On quadrilaterals and hexahedra the nodes are then the quadrature points.
             degree = max(degree, self._points - 1)
         basis = lagrange(self.forest.cell, degree, False)
+        if holds_time([function]):
+            if not adapted:
+                raise ValueError("The velocity of a flow that changes in time is known only in the run that holds it.")
+            time = time_basis(self._time_points - 1)
+            return CarriedInTime(function, source, self.forest, Block(basis, function.ufl_shape), time)
         if not (adapted or is_plain(function)):
             data = read_piecewise(function, source)
             if source is self.forest:

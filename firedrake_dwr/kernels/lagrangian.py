@@ -90,7 +90,6 @@ class Residual:
 
     @cached_property
     def initial_guess(self) -> PointValues:
-        assert isinstance(self.equation, Problem)
         return self.factory.at_points(self.equation.initial)
 
 

@@ -125,7 +125,9 @@ class Slots:
         carried = self._inputs.carried(terminal)
         if carried.heights is not None:
             self.heights.append(carried.heights)
-        return self._add(carried.on_pieces, block=carried.block, rational=carried.rational)
+        return self._add(
+            carried.on_pieces, block=carried.block, time=self.time and carried.time, rational=carried.rational
+        )
 
     def _projection(self, measured: Measured) -> int:
         if self.time is None:

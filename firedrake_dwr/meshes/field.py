@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from math import prod
 
 import numpy as np
 from scipy import sparse
 
 from ..parallel import Exchange
-from .element import Block, Element, element, lagrange
+from .element import Basis, Block, Element, element, lagrange
 from .leaf_mesh import Cells, LeafMesh
 
 
@@ -54,6 +56,7 @@ class Sampler:
         self._needed, self._leaf_of_point = np.unique(leaves, return_inverse=True)
         self._exchange = Exchange(mesh.comm, mesh.starts, self._needed)
         self._mesh, self.leaves, self.reference = mesh, leaves, reference
+        self._matrices: dict[Basis, sparse.csr_matrix] = {}
 
     @classmethod
     def at_nodes(cls, mesh: LeafMesh, cells: Cells, nodes: np.ndarray, complaint: str = "") -> Sampler:
@@ -64,32 +67,36 @@ class Sampler:
         return cls(mesh, *mesh.locate(cells.coordinates(nodes).reshape(-1, dim), complaint))
 
     def _matrix(self, block: Block) -> sparse.csr_matrix:
-        count, size = len(self.reference), len(block.basis)
-        columns = self._leaf_of_point[:, None] * size + np.arange(size)
-        entries = block.basis.values(self.reference).ravel(), columns.ravel(), np.arange(count + 1) * size
-        return sparse.csr_matrix(entries, shape=(count, len(self._needed) * size))
+        if block.basis not in self._matrices:
+            count, size = len(self.reference), len(block.basis)
+            columns = self._leaf_of_point[:, None] * size + np.arange(size)
+            entries = block.basis.values(self.reference).ravel(), columns.ravel(), np.arange(count + 1) * size
+            self._matrices[block.basis] = sparse.csr_matrix(entries, shape=(count, len(self._needed) * size))
+        return self._matrices[block.basis]
 
+    @cached_property
     def _piola(self) -> np.ndarray:
         return self._mesh.whole.taken(self.leaves).piola(self.reference[:, None])[:, 0]
 
     def evaluate(self, field: Field) -> np.ndarray:
         """[point, component]"""
         values = self.on_roots(field)
-        return through(field.element, self._piola(), values) if field.element.fluxes else values
+        return through(field.element, self._piola, values) if field.element.fluxes else values
 
     def on_roots(self, field: Field) -> np.ndarray:
         """Likewise, but with fluxes as cell values have them."""
-        values, element = self._exchange.fetch(field.values), field.element
-        return np.hstack(
-            [
-                self._matrix(block) @ values[:, dofs].reshape(-1, block.components)
-                for block, dofs in zip(element.blocks, element.slices, strict=True)
-            ]
-        )
+        values, own = self._exchange.fetch(field.values), field.element
+        pairs = zip(own.blocks, own.slices, strict=True)
+        return np.hstack([self._matrix(block) @ values[:, dofs].reshape(-1, block.components) for block, dofs in pairs])
 
-    def spread(self, element: Element, weights: np.ndarray) -> np.ndarray:
-        """The transpose of `evaluate`, for an element of one block."""
-        (block,) = element.blocks
-        if block.is_flux:
-            weights = through(element, self._piola().swapaxes(1, 2), weights.copy())
-        return self._exchange.add_back((self._matrix(block).T @ weights).reshape(-1, element.size))
+    def in_time(self, block: Block, cells: np.ndarray) -> np.ndarray:
+        """[local cell, dof, time] of one field, to [point, component, time]"""
+        shape = block.components, cells.shape[2]
+        values = (self._matrix(block) @ self._exchange.fetch(cells).reshape(-1, prod(shape))).reshape(-1, *shape)
+        return self._piola @ values if block.is_flux else values
+
+    def spread(self, block: Block, weights: np.ndarray) -> np.ndarray:
+        """The transpose of `in_time`."""
+        weights, times = self._piola.swapaxes(1, 2) @ weights if block.is_flux else weights, weights.shape[2]
+        cells = self._matrix(block).T @ weights.reshape(-1, block.components * times)
+        return self._exchange.add_back(cells.reshape(-1, len(block.basis) * block.components, times))

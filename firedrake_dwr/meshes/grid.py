@@ -35,6 +35,22 @@ class Grid:
         leaves = [self.leaves[slab] for slab in np.arange(len(self)).repeat(np.where(marked, 2, 1))]
         return Grid(self.forest, np.sort(np.concatenate([self.times, midpoints])), leaves)
 
+    def following(self, times: np.ndarray, most: int) -> Grid:
+        """Bisected until no slab has more than so many of some other times inside it."""
+        grid = self
+        while True:
+            inside = np.searchsorted(times, grid.times[1:]) - np.searchsorted(times, grid.times[:-1], side="right")
+            if inside.max() <= most:
+                return grid
+            grid = grid.bisected(inside > most)
+
+    def equals(self, other: Grid) -> bool:
+        return np.array_equal(self.times, other.times) and all(map(np.array_equal, self.leaves, other.leaves))
+
+    @property
+    def cells(self) -> int:
+        return sum(map(len, self.leaves))
+
     def locate(self, time: float) -> tuple[int, float]:
         """The slab (t₀, t₁] that holds a time, and the time's place in it, from 0 to 1."""
         slack = 1e-13 * abs(self.times).max()
@@ -49,9 +65,14 @@ class Grids:
     """All that a loop is solved on."""
 
     grid: Grid
-    flow_leaves: np.ndarray | None
+    flow: Grid | None
+    """A steady flow has one slab."""
     degrees: tuple[int, int]
     """in space and in time"""
+
+    def equals(self, other: Grids) -> bool:
+        same_flow = self.flow is None or other.flow is None or self.flow.equals(other.flow)
+        return self.degrees == other.degrees and self.grid.equals(other.grid) and same_flow
 
 
 class TimeBasis:

@@ -158,3 +158,9 @@ class LeafMesh:
 def partition(count: int, ranks: int) -> np.ndarray:
     """Where each rank's stretch starts, and the end."""
     return -(-count * np.arange(ranks + 1) // ranks)
+
+
+def mesh_of(leaves: np.ndarray, neighbour: LeafMesh) -> LeafMesh:
+    """Equal meshes are one object, so that they share spaces, matrices and factors."""
+    same = leaves is neighbour.leaves or np.array_equal(leaves, neighbour.leaves)
+    return neighbour if same else LeafMesh(neighbour.forest, leaves)

@@ -19,14 +19,15 @@ from ..meshes.element import element
 from ..meshes.labels import BOUNDARY
 from ..meshes.reading import supported_cell
 from .data import boundary_measure, bounds, by_label, datum, discontinuous, scalar_or_tensor
-from .flows import SteadyFlow
+from .flows import SolvableFlow
 from .upwind import Walls, outside
 
 
-class Darcy(SteadyFlow):
+class Darcy(SolvableFlow):
     """v = −(K/μ)∇p, ∇·v = q, with a continuous pressure of the given degree. K is a scalar or a tensor.
 
     `bcs` maps boundary labels to pressures and `flux` to the outflow v·n. The rest of the boundary is impermeable.
+    All data may hold `t`.
     If it is `mixed`, v is a Raviart–Thomas field of that degree, which balances every cell, and p is discontinuous.
     """
 
@@ -94,6 +95,7 @@ class Darcy(SteadyFlow):
                 given.append(Dirichlet(0, range(cell.dim), g * n, (self.roots.entities(facets),)))
         self._bcs = given
         self.dirichlet = self._read_conditions()
+        self._read_dependence()
 
     def _facets(self, labels: tuple[Any, ...]) -> np.ndarray:
         for label in labels:

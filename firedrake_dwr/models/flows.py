@@ -1,4 +1,4 @@
-"""Steady flows, each on its own mesh, which a run refines where the goal needs it."""
+"""Viscous flows, each on its own mesh, which a run refines where the goal needs it."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ import firedrake
 import ufl
 from ufl.classes import Expr, Zero
 
-from ..algebra import options
+from ..algebra import options, schur
 from ..forms.conditions import Dirichlet
 from ..forms.expressions import expanded
 from ..forms.flow import Flow
+from ..forms.time import Dt
 from ..meshes.reading import supported_cell
 from ..sweeps.flow import SolvedFlow, solve_alone
 from .data import boundary_measure, bounds, by_label, datum
@@ -36,19 +37,23 @@ MULTIGRID = {"fieldsplit_0_pc_type": "gamg", "fieldsplit_0_mg_levels_pc_type": "
 FACTORED_LIMIT = {2: 2_000_000, 3: 200_000}
 
 
-class SteadyFlow(Flow):
-    """Using `velocity`, `pressure` or `iterations` solves the flow on the mesh as it was given."""
+class SolvableFlow(Flow):
+    """Using `velocity`, `pressure` or `iterations` solves the flow on the mesh as it was given, with t = 0."""
 
     _user_parameters: dict[str, Any]
 
     @cached_property
     def _solved(self) -> SolvedFlow:
+        if self.terms.start:
+            raise ValueError(
+                "A flow with an initial velocity is solved only in a run. For its pressure, write it as a Problem."
+            )
         return solve_alone(self)
 
     @property
     def velocity(self) -> firedrake.Function:
-        """A Function that, in a problem's form, follows the flow as its mesh is refined."""
-        return self._solved.velocity
+        """A Function that, in a problem's form, follows the flow in time and as its mesh is refined."""
+        return self.symbol if self.terms.start else self._solved.velocity
 
     @property
     def pressure(self) -> firedrake.Function:
@@ -67,18 +72,20 @@ class SteadyFlow(Flow):
     ) -> None:
         """With no boundary that sets the pressure, its mean is zero, and what flows in must flow out."""
         self.floating = list(self.element.components[-1])
-        net, total = (sum(firedrake.assemble(f * dx(degree=8)) for f, dx in terms) for terms in (net_outflow, scale))
-        if abs(net) > 0.01 * total:
-            raise ValueError(
-                f"The flow is enclosed, but its data gives a net outflow of {net:.3g}. "
-                "Balance it, or leave a part of the boundary open."
-            )
+        if not self.in_time:
+            net, total = (sum(firedrake.assemble(f * dx(degree=8)) for f, dx in own) for own in (net_outflow, scale))
+            self.check_balance(net, total)
+        self.balance, self.balance_sizes = (
+            expanded(term for f, dx in own for term in self.terms_of(f * dx, "The flow"))
+            for own in (net_outflow, scale)
+        )
 
 
-class Stokes(SteadyFlow):
+class Stokes(SolvableFlow):
     """−∇·(ν∇v) + ∇p = f, ∇·v = 0, in Taylor–Hood elements of the given degrees, by a fieldsplit Krylov method.
 
     `bcs` maps boundary labels to velocities. The rest of the boundary is a natural outflow: ν∂ₙv = pn.
+    All data may hold `t`. With an `initial` velocity the first equation has ∂ₜv too; without, the flow is quasi-steady.
     """
 
     def __init__(
@@ -89,6 +96,7 @@ class Stokes(SteadyFlow):
         degrees: tuple[int, int] = (2, 1),
         *,
         force: Any = 0,
+        initial: Any = None,
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
         dim, dx = supported_cell(mesh).dim, ufl.dx(domain=mesh)
@@ -113,8 +121,12 @@ class Stokes(SteadyFlow):
                 "A viscous flow needs a velocity on some part of the boundary: give bcs={label: velocity}."
             )
         viscous = viscosity * ufl.inner(ufl.grad(v), ufl.grad(w))
-        F = (viscous + ufl.dot(self._inertia(v) - force, w) - p * ufl.div(w) - q * ufl.div(v)) * dx
-        super().__init__(F, unknown, walls, v, velocities)
+        inertia, start = self._inertia(v), datum(0 if initial is None else initial, (dim,), "initial velocity")
+        inertia = inertia if initial is None else inertia + Dt(v)
+        F = (viscous + ufl.dot(inertia - force, w) - p * ufl.div(w) - q * ufl.div(v)) * dx
+        super().__init__(F, unknown, walls, v, velocities, (start, 0))
+        if not isinstance(start, Zero) and set(ufl.domain.extract_domains(start)) <= {mesh}:
+            self.symbol.interpolate(start)
         self.bounds, self._user_parameters = signs, options.flat(solver_parameters)
         if self.linear and self._user_parameters.get("pc_type", "fieldsplit") == "fieldsplit":
             self.preconditioner = expanded(self.terms_of(-p * q / viscosity * dx, "The flow"))
@@ -134,11 +146,15 @@ class Stokes(SteadyFlow):
         if is_direct or not self.preconditioner:
             return self._user_parameters
         blocks = FACTORED if dofs <= FACTORED_LIMIT[self.element.cell.dim] else MULTIGRID
+        if self.in_time:  # The nodes in time couple, so no block is symmetric.
+            blocks = {name: "lu" if value == "cholesky" else value for name, value in blocks.items()}
+        if self.terms.start:
+            blocks = {name: value for name, value in blocks.items() if "_1_" not in name} | schur.WITH_INERTIA
         return SCHUR | blocks | self._user_parameters
 
 
 class NavierStokes(Stokes):
-    """`Stokes` with the inertia (v·∇)v, by Newton's method from rest and a direct solver."""
+    """`Stokes` with the inertia (v·∇)v, by Newton's method and a direct solver."""
 
     def _inertia(self, v: Expr) -> Expr:
         return ufl.dot(ufl.grad(v), v)

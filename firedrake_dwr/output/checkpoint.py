@@ -6,6 +6,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,13 @@ from mpi4py import MPI
 from ..errors import CheckpointError
 from ..meshes.box_forest import KEY, BoxForest, as_numbers, from_numbers
 from ..meshes.element import Block, Element, element, lagrange
-from ..meshes.field import Field
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid, time_basis
-from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.reading import forest_on
 from ..meshes.reference import ReferenceCell, reference_cell
 from ..meshes.roots import Roots
 from ..meshes.tree_forest import TreeForest
+from ..meshes.velocity import Velocity
 from ..parallel import everywhere, on_first_rank
 from ..storage import Budget, Store
 from ..sweeps.record import Contributions, Record, Solution, Verdict
@@ -31,6 +31,7 @@ from . import history
 
 FORMAT = 2
 PLAIN_FIELDS = ("goals", "errors", "magnitudes")
+PARTS = ("time", "space"), ("flow_time", "flow")
 ROOT_ARRAYS = ("vertices", "origin", "offsets", "boundary")
 ROOT_LABELS = ("facet_labels", "regions")
 
@@ -60,7 +61,7 @@ def write(record: Record, verdict: Verdict, fingerprint: dict, path: Path) -> No
             if solution is not None:
                 _write_distributed(file, name, solution.values, comm)
         if record.velocity is not None:
-            _write_distributed(file, "flow/velocity", [record.velocity.values], comm)
+            _write_distributed(file, "flow/velocity", record.velocity.values, comm)
         on_first_rank(comm, lambda: file.close())
 
 
@@ -69,7 +70,6 @@ def _put(group: Any, name: str, values: np.ndarray) -> None:
 
 
 def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict) -> None:
-    grid = record.primal.grid
     file.attrs["firedrake_dwr_format"] = FORMAT
     description = {name: getattr(record, name) for name in PLAIN_FIELDS} | {"history": history.as_json(record.history)}
     description |= {"converged": verdict.converged, "reason": verdict.reason, "fingerprint": fingerprint}
@@ -78,21 +78,26 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
     description |= {"remainders": record.remainders, "resolves_diffusion": record.resolves_diffusion}
     description |= {"steady": record.steady, "fields": record.fields}
     description["velocity"] = record.velocity and _fields(record.velocity.element)
+    description["velocity_time_degree"] = record.velocity and record.velocity.time and record.velocity.time.degree
     _put(file, "description", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8))
-    _write_roots(file.create_group("roots"), grid.forest.roots)
-    _put(file, "times", grid.times)
-    _put(file, "cell_counts", np.array([len(leaves) for leaves in grid.leaves]))
-    _put(file, "leaves", _stored(np.concatenate(grid.leaves)))
+    _write_grid(file, record.primal.grid)
     for prefix, parts in ("eta", record.contributions), ("data_error", record.data_errors):
         if parts is not None:
-            for name, values in ("time", parts.time), ("space", np.hstack(parts.space)), ("flow", parts.flow):
-                _put(file, f"{prefix}_{name}", values)
-            if parts.by_direction is not None:
-                _put(file, f"{prefix}_space_by_direction", np.hstack(parts.by_direction[:-1]))
-                _put(file, f"{prefix}_flow_by_direction", parts.by_direction[-1])
+            for (steps, cells), own in zip(PARTS, (slice(parts.slabs), slice(parts.slabs, None)), strict=True):
+                if parts.cells[own]:
+                    _put(file, f"{prefix}_{steps}", parts.steps[:, own])
+                    _put(file, f"{prefix}_{cells}", np.hstack(parts.cells[own]))
+                    if parts.by_direction is not None:
+                        _put(file, f"{prefix}_{cells}_by_direction", np.hstack(parts.by_direction[own]))
     if record.velocity is not None:
-        _write_roots(file.create_group("flow/roots"), record.velocity.mesh.forest.roots)
-        _put(file, "flow/leaves", _stored(record.velocity.mesh.leaves))
+        _write_grid(file.create_group("flow"), record.velocity.grid)
+
+
+def _write_grid(group: Any, grid: Grid) -> None:
+    _write_roots(group.create_group("roots"), grid.forest.roots)
+    _put(group, "times", grid.times)
+    _put(group, "cell_counts", np.array([len(leaves) for leaves in grid.leaves]))
+    _put(group, "leaves", _stored(np.concatenate(grid.leaves)))
 
 
 def _stored(leaves: np.ndarray) -> np.ndarray:
@@ -130,14 +135,15 @@ def _write_distributed(file: Any, name: str, arrays: Any, comm: MPI.Comm) -> Non
     """One array after another, each gathered only while it is written."""
     starts = np.cumsum([0, *comm.allreduce(np.array([len(arrays[index]) for index in range(len(arrays))]))])
 
+    width = prod(arrays[0].shape[1:])
+
     def create() -> None:
         _put(file, f"{name}/starts", starts)
-        width = arrays[0].shape[1]
         chunks = min(starts[-1], 1 + 2**14 // width), width
         file.create_dataset(f"{name}/values", (starts[-1], width), dtype=float, chunks=chunks, fletcher32=True)
 
     def fill(index: int, parts: Any) -> None:
-        file[f"{name}/values"][starts[index] : starts[index + 1]] = np.concatenate(parts)
+        file[f"{name}/values"][starts[index] : starts[index + 1]] = np.concatenate(parts).reshape(-1, width)
 
     on_first_rank(comm, create)
     for index in range(len(arrays)):
@@ -180,8 +186,9 @@ def _reading(path: Path, comm: MPI.Comm, action: Any) -> Any:
 
 def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: Forest | None) -> Record:
     """Needs no communication, so that a failure on one rank cannot leave the others waiting."""
-    forest, ends = forest or _read_forest(file["roots"], comm), np.cumsum(file["cell_counts"][()])[:-1]
-    grid = Grid(forest, file["times"][()], np.split(_leaves(file["leaves"][()], forest), ends))
+    grid = _read_grid(file, forest or _read_forest(file["roots"], comm))
+    forest = grid.forest
+    velocity = _read_velocity(file["flow"], description, grid, budget) if description["velocity"] else None
 
     def solution(name: str) -> Solution:
         about, starts = description[name], file[f"{name}/starts"][()]
@@ -194,19 +201,15 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
     def contributions(prefix: str) -> Contributions | None:
         if f"{prefix}_time" not in file:
             return None
-        time, space, flow = (file[f"{prefix}_{name}"][()] for name in ("time", "space", "flow"))
-        split = None
-        if f"{prefix}_space_by_direction" in file:
-            in_space, in_flow = (file[f"{prefix}_{name}_by_direction"][()] for name in ("space", "flow"))
-            split = [*np.split(in_space, ends, axis=1), in_flow]
-        return Contributions(time=time, space=np.split(space, ends, axis=1), flow=flow, by_direction=split)
+        steps, cells, split = [], [], []
+        for (of_steps, of_cells), own in zip(PARTS, [grid, velocity.grid] if velocity else [grid], strict=False):
+            ends, whole = np.cumsum(list(map(len, own.leaves)))[:-1], file[f"{prefix}_{of_cells}"][()]
+            steps.append(file.get(f"{prefix}_{of_steps}", np.zeros((len(whole), 1)))[()])
+            cells += np.split(whole, ends, axis=1)
+            if (name := f"{prefix}_{of_cells}_by_direction") in file:
+                split += np.split(file[name][()], ends, axis=1)
+        return Contributions(slabs=len(grid), steps=np.hstack(steps), cells=cells, by_direction=split or None)
 
-    velocity = None
-    if description["velocity"]:
-        flow_forest = _read_forest(file["flow/roots"], comm)
-        mesh = LeafMesh(flow_forest, _leaves(file["flow/leaves"][()], flow_forest))
-        values = file["flow/velocity/values"][mesh.owned]
-        velocity = Field(mesh, _element(mesh.forest.cell, description["velocity"]), values)
     primal = solution("primal")
     return Record(
         **{name: tuple(description[name]) for name in PLAIN_FIELDS},
@@ -221,6 +224,29 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
         steady=description.get("steady", False),
         velocity=velocity,
     )
+
+
+def _read_grid(group: Any, forest: Forest) -> Grid:
+    ends = np.cumsum(group["cell_counts"][()])[:-1]
+    return Grid(forest, group["times"][()], np.split(_leaves(group["leaves"][()], forest), ends))
+
+
+def _read_velocity(group: Any, description: dict, of_problem: Grid, budget: Budget) -> Velocity:
+    forest = _read_forest(group["roots"], of_problem.forest.comm)
+    if "times" in group:
+        grid = _read_grid(group, forest)
+    else:  # Format 1 has only steady flows.
+        grid = Grid(forest, of_problem.times[[0, -1]], [_leaves(group["leaves"][()], forest)])
+    degree, own, starts = (
+        description.get("velocity_time_degree"),
+        _element(forest.cell, description["velocity"]),
+        group["velocity/starts"][()],
+    )
+    velocity = Velocity(grid, own, None if degree is None else time_basis(degree), Store(budget))
+    for first, mesh in zip(starts, velocity.meshes, strict=False):
+        values = group["velocity/values"][first + mesh.owned.start : first + mesh.owned.stop]
+        velocity.values.append(values.reshape(-1, own.size, (degree or 0) + 1))
+    return velocity
 
 
 def _element(cell: ReferenceCell, fields: list[dict]) -> Element:

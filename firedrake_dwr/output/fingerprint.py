@@ -94,6 +94,8 @@ class Fingerprinter:
         }
         if isinstance(equation, Problem):
             found |= {"initial value": of(equation.initial), "goal": digest(list(map(of_goal, objectives)))}
+        elif equation.terms.start:
+            found["initial value"] = of(equation.initial)
         return found
 
     def _coarse(self, expression: Expr) -> str:

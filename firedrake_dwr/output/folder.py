@@ -106,8 +106,8 @@ class Folder:
 
     def finish(self, record: Record, verdict: Verdict) -> None:
         if self._with_paraview:
-            times = record.primal.grid.times[1:] if self.options.times is None else np.unique(self.options.times)
-            paraview.write(record, self.path, times.tolist())
+            times = self.options.times
+            paraview.write(record, self.path, None if times is None else np.unique(times).tolist())
         title = self.options.title or self.path.resolve().name
         self._write(REPORT, report.page(record, verdict, title, self._with_plots))
         series = f", {paraview.SOLUTION} for ParaView" if self._with_paraview else ""

@@ -21,6 +21,8 @@ def table(record: Record) -> list[list[str]]:
     if any(record.errors):
         header.append("effectivity")
     header += ["p", "r"]
+    if record.moving_flow:
+        header.append("flow_slabs")
     if len(record.goals) > 1:
         header.append("goal")
     goals, loops = range(max(1, len(record.goals))), range(len(record.history))
@@ -36,6 +38,8 @@ def _row(record: Record, index: int, goal: int) -> list[str]:
     if any(record.errors):
         row.append(f"{estimate / value:.3f}" if record.errors[goal] and value and estimate is not None else "-")
     row += [str(loop.degree), str(loop.time_degree)]
+    if record.moving_flow:
+        row.append(f"{loop.flow_slabs:3,}")
     if len(record.goals) > 1:
         row.append(record.goals[goal])
     return row
@@ -78,4 +82,5 @@ def from_json(text: str, degree: int, time_degree: int) -> tuple[Loop, ...]:
     loops: list[dict[str, Any]] = json.loads(text)
     for loop in loops:
         loop.update({name: tuple(loop[name]) for name in PER_GOAL if isinstance(loop.get(name), list)})
+        loop.setdefault("flow_slabs", int(loop["flow_cells"] > 0))
     return tuple(Loop(**{"degree": degree, "time_degree": time_degree} | loop) for loop in loops)

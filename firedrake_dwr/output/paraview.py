@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import numpy as np
 from ..meshes.field import Field
 from ..meshes.reference import ReferenceCell
 from ..parallel import everywhere, on_first_rank
-from ..sweeps.record import Record
+from ..sweeps.record import Contributions, Record
 from .extras import optional
 
 SOLUTION, FLOW, PIECES = "solution.pvd", "flow.pvd", "paraview"
@@ -19,31 +19,51 @@ VTK_CELLS = {"interval": "Curve", "triangle": "Triangle", "quadrilateral": "Quad
              "hexahedron": "Hexahedron"}  # fmt: skip
 
 
-def write(record: Record, folder: Path, times: Sequence[float]) -> None:
-    """`solution.pvd` has u, z, the indicators and the level; `flow.pvd` the velocity, its indicator and level."""
-    grid, parts = record.primal.grid, record.contributions
-    comm = grid.forest.comm
+def write(record: Record, folder: Path, times: Sequence[float] | None) -> None:
+    """`solution.pvd` has u, z, the indicators and the level, and `flow.pvd` likewise the velocity.
+
+    With no times, each has the ends of its own slabs.
+    """
+    grid, comm = record.primal.grid, record.primal.grid.forest.comm
 
     def clear() -> None:
         (folder / PIECES).mkdir(exist_ok=True)
         remove_pieces(folder)
 
+    def series(name: str, times: Sequence[float], content: Callable[[Record, float], tuple[dict, dict]]) -> None:
+        for number, time in enumerate(times):
+            everywhere(comm, partial(_write_piece, folder / _piece(name, number, comm.rank), *content(record, time)))
+        on_first_rank(comm, lambda: _write_series(folder, name, times, comm.size))
+
     on_first_rank(comm, clear)
-    for number, time in enumerate(times):
-        slab = grid.locate(time)[0]
-        fields = {"u": record.at(time)} | ({"z": record.dual.at(time).leading(record.fields)} if record.dual else {})
-        indicators = {}
-        if parts is not None:
-            in_time = parts.time[:, slab, None].repeat(len(grid.leaves[slab]), 1)
-            indicators = {"eta_space": parts.space[slab], "eta_time": in_time}
-            if parts.by_direction is not None and parts.by_direction[slab].shape[2] > 1:
-                indicators |= {f"eta_direction_{n}": part.T for n, part in enumerate(parts.by_direction[slab].T)}
-        everywhere(comm, partial(_write_piece, folder / _piece(SOLUTION, number, comm.rank), fields, indicators))
-    on_first_rank(comm, lambda: _write_series(folder, SOLUTION, times, comm.size))
-    if record.velocity is not None:
-        fields, indicators = {"velocity": record.velocity}, {} if parts is None else {"eta_flow": parts.flow}
-        everywhere(comm, lambda: _write_piece(folder / _piece(FLOW, 0, comm.rank), fields, indicators))
-        on_first_rank(comm, lambda: _write_series(folder, FLOW, grid.times[:1].tolist(), comm.size))
+    series(SOLUTION, times or grid.times[1:].tolist(), _solution)
+    if record.moving_flow is not None:
+        series(FLOW, times or record.moving_flow.grid.times[1:].tolist(), _flow)
+    elif record.velocity is not None:
+        series(FLOW, grid.times[:1].tolist(), _flow)
+
+
+def _solution(record: Record, time: float) -> tuple[dict[str, Field], dict[str, np.ndarray]]:
+    slab, parts, indicators = record.primal.grid.locate(time)[0], record.contributions, {}
+    fields = {"u": record.at(time)} | ({"z": record.dual.at(time).leading(record.fields)} if record.dual else {})
+    if parts is not None:
+        indicators = {"eta_space": parts.cells[slab], "eta_time": _of_step(parts, slab)}
+        if parts.by_direction is not None and parts.by_direction[slab].shape[2] > 1:
+            indicators |= {f"eta_direction_{n}": part.T for n, part in enumerate(parts.by_direction[slab].T)}
+    return fields, indicators
+
+
+def _flow(record: Record, time: float) -> tuple[dict[str, Field], dict[str, np.ndarray]]:
+    velocity, parts, indicators = record.velocity, record.contributions, {}
+    assert velocity is not None
+    if parts is not None:
+        slab = parts.slabs + velocity.grid.locate(time)[0]
+        indicators = {"eta_flow": parts.cells[slab]} | ({"eta_time": _of_step(parts, slab)} if velocity.time else {})
+    return {"velocity": velocity.at(time)}, indicators
+
+
+def _of_step(parts: Contributions, slab: int) -> np.ndarray:
+    return parts.steps[:, slab, None].repeat(parts.cells[slab].shape[1], 1)
 
 
 def remove_pieces(folder: Path) -> None:

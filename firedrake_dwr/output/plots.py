@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..meshes.grid import Grid
 from ..parallel import everywhere
 from ..sweeps.record import Record
 from .extras import optional
@@ -57,12 +58,18 @@ def convergence(record: Record, file: Any) -> Any:
 
 def steps(record: Record, file: Any) -> Any:
     def draw(figure: Any) -> None:
-        grid, (upper, lower) = record.primal.grid, figure.subplots(2, sharex=True)
-        # Rounded, or equal steps would fill a logarithmic axis with their noise.
-        upper.stairs(np.diff(grid.times).astype(np.float32), grid.times, baseline=None)
+        upper, lower = figure.subplots(2, sharex=True)
+        grids = {"problem": record.primal.grid} | ({"flow": record.moving_flow.grid} if record.moving_flow else {})
+        for name, grid in grids.items():
+            # Rounded, or equal steps would fill a logarithmic axis with their noise.
+            upper.stairs(
+                np.diff(grid.times).astype(np.float32), grid.times, baseline=None, label=f"{name}: {len(grid):,} slabs"
+            )
+            lower.stairs([len(leaves) for leaves in grid.leaves], grid.times, baseline=None)
         upper.set(yscale="log", ylabel="time step τ")
-        lower.stairs([len(leaves) for leaves in grid.leaves], grid.times, baseline=None)
         lower.set(xlabel="t", ylabel="cells", ylim=(0, None))
+        if record.moving_flow:
+            upper.legend()
 
     return _figure(record, draw, file)
 
@@ -93,10 +100,16 @@ def _limits(pictures: list[Picture]) -> tuple[float, float]:
 
 
 def _draw_panels(
-    figure: Any, record: Record, times: Any, pictures: list[Picture], limits: tuple[float, float], zooms: Sequence = ()
+    figure: Any,
+    record: Record,
+    times: Any,
+    pictures: list[Picture],
+    limits: tuple[float, float],
+    zooms: Sequence = (),
+    grid: Grid | None = None,
 ) -> None:
     """`zooms[box][time]` stand below, a row for each time."""
-    aspect, count, grid = min(max(pictures[0].aspect, 0.1), 3), len(pictures), record.primal.grid
+    aspect, count, grid = min(max(pictures[0].aspect, 0.1), 3), len(pictures), grid or record.primal.grid
     if aspect < 0.6:
         width, height, shape = 9.0, count * (7 * aspect + 0.6), (count, 1)
     else:
@@ -124,6 +137,18 @@ def solution(record: Record, times: np.ndarray, component: int, file: Any, zoom:
     boxes = _boxes(zoom, record.primal.element.cell.dim)
     pictures, *zooms = (_pictures(record, times, component, box) for box in (None, *boxes))
     return _figure(record, lambda figure: _draw_panels(figure, record, times, pictures, _limits(pictures), zooms), file)
+
+
+def flow(record: Record, times: np.ndarray, file: Any) -> Any:
+    """The velocity's first component."""
+    velocity = record.velocity
+    assert velocity is not None
+    pictures: list[Any] = [picture(velocity.at(time), 0) for time in times]
+    return _figure(
+        record,
+        lambda figure: _draw_panels(figure, record, times, pictures, _limits(pictures), grid=velocity.grid),
+        file,
+    )
 
 
 def animation(record: Record, frames: int, component: int, file: Any) -> None:

@@ -34,6 +34,10 @@ def page(record: Record, verdict: Verdict, title: str, with_plots: bool) -> str:
         if record.contributions is not None:
             sections.append(_image("Estimate against dofs", "png", lambda file: plots.convergence(record, file)))
         sections.append(_image("Solution on its meshes", "png", lambda file: plots.solution(record, times, 0, file)))
+        if record.moving_flow:
+            sections.append(
+                _image("Velocity along x, on the flow's meshes", "png", lambda file: plots.flow(record, times, file))
+            )
         if not record.steady:
             sections.append(_image("Time steps and cells", "png", lambda file: plots.steps(record, file)))
             sections.append(_image("Over time", "gif", lambda file: plots.animation(record, 12, 0, file)))

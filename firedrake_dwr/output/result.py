@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 
 from ..forms.checks import functional_terms
+from ..forms.flux import BoundaryFlux
 from ..kernels import averages
 from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
@@ -29,8 +30,13 @@ class Result:
     """Under MPI, call its methods on all ranks. Plots come back on rank 0, and as None elsewhere."""
 
     def __init__(
-        self, record: Record, verdict: Verdict, unknown: tuple[firedrake.Function, Inputs] | None = None
+        self,
+        record: Record,
+        verdict: Verdict,
+        unknown: tuple[firedrake.Function, Inputs] | None = None,
+        flux_curve: Callable[[BoundaryFlux, np.ndarray], np.ndarray] | None = None,
     ) -> None:
+        self._flux_curve = flux_curve
         self._record, self._verdict, self._given_unknown = record, verdict, unknown
         self._exported: ExportedMesh | None = None
 
@@ -76,9 +82,20 @@ class Result:
 
     @cached_property
     def velocity(self) -> firedrake.Function | None:
-        """The flow's velocity on its last mesh, if the problem has a flow."""
-        field = self._record.velocity
-        return None if field is None else ExportedMesh(field.mesh).function(field, "velocity")
+        """The flow's velocity at the last time, if the problem has a flow."""
+        return None if self._record.velocity is None else self.velocity_at(self.times[-1])
+
+    def velocity_at(self, time: float) -> firedrake.Function:
+        """On the flow's mesh of that time."""
+        if self._record.velocity is None:
+            raise ValueError("This result has no velocity, since its problem holds no flow.")
+        field = self._record.velocity.at(time)
+        return ExportedMesh(field.mesh).function(field, "velocity")
+
+    @property
+    def flow_times(self) -> np.ndarray | None:
+        """The ends of the flow's slabs, if the problem has a flow. A steady flow has one slab."""
+        return None if self._record.velocity is None else self._record.velocity.grid.times.copy()
 
     @cached_property
     def _unknown(self) -> tuple[firedrake.Function, Inputs]:
@@ -116,8 +133,13 @@ class Result:
         series = np.array(values)[..., 0] if self._record.element.component_of_dof[-1] == 0 else np.array(values)
         return _per_time(series[:, 0] if single else series, times)
 
-    def series(self, functional: ufl.Form, times: Any = None) -> np.ndarray:
-        """A functional of the unknown, such as an outflow, at each time; by default at `times`."""
+    def series(self, functional: ufl.Form | BoundaryFlux, times: Any = None) -> np.ndarray:
+        """A functional of the unknown, or a `BoundaryFlux`, at each time; by default at `times`."""
+        if isinstance(functional, BoundaryFlux):
+            if self._flux_curve is None:
+                raise ValueError("A BoundaryFlux needs the problem's form: run the program again, which resumes.")
+            times = self._times(times)
+            return _per_time(self._flux_curve(functional, times.ravel()), times)
         (u, inputs), element = self._unknown, self._record.element
         terms = functional_terms(functional, u, inputs.forest.roots, "The functional")
         rule = Rule(element.degree + 3, effort=1)
@@ -135,7 +157,7 @@ class Result:
         return plots.convergence(self._record, file)
 
     def plot_steps(self, file: File = None) -> Any:
-        """The time step and the number of cells against time."""
+        """The time step and the number of cells against time, also of a flow that has its own."""
         return plots.steps(self._record, file)
 
     def plot_solution(

@@ -26,10 +26,9 @@ class Costs:
     factors: tuple[float, float]
     """for each run of equal steps on one mesh"""
     mesh: tuple[float, float]
-    flow_cell: float
 
     @classmethod
-    def of(cls, element: Element, time_degree: int, separable: bool, flow: Element | None) -> Costs:
+    def of(cls, element: Element, time_degree: int, separable: bool) -> Costs:
         """The dual's degrees, one higher, set the pace."""
         size, nodes = element.size_in_degree(element.degree + 1), time_degree + 2
         effort, factoring = 1 if separable else ITERATING, FACTORING[element.cell.dim]
@@ -37,8 +36,12 @@ class Costs:
             slab=(effort * 8e3, effort * 1.3 * size * nodes * (1 + size / 200)),
             factors=(8e3, factoring * size * nodes * (1 + size / 100)),
             mesh=(8e3, 15 + 0.25 * size**2),
-            flow_cell=7 * factoring * flow.size_in_degree(flow.degree + 1) if flow else 1.0,
         )
+
+    @classmethod
+    def of_steady_flow(cls, element: Element) -> Costs:
+        each = 7 * FACTORING[element.cell.dim] * element.size_in_degree(element.degree + 1)
+        return cls(slab=(1.0, each), factors=(0.0, 0.0), mesh=(0.0, 0.0))
 
     def fixed(self, slabs: np.ndarray, runs: np.ndarray) -> np.ndarray:
         """Of one mesh, with so many slabs in so many runs of equal steps."""
@@ -47,15 +50,12 @@ class Costs:
     def per_cell(self, slabs: np.ndarray, runs: np.ndarray) -> np.ndarray:
         return slabs * self.slab[1] + runs * self.factors[1] + self.mesh[1]
 
-    def of_grid(self, grid: Grid, flow_cells: int) -> float:
+    def of_grid(self, grid: Grid) -> float:
         cells, steps = np.array([len(leaves) for leaves in grid.leaves]), np.diff(grid.times)
         new_mesh = np.append(True, ~np.array(list(map(np.array_equal, grid.leaves, grid.leaves[1:])), dtype=bool))
         new_run = new_mesh | np.append(True, differ(steps[1:], steps[:-1]))
         parts = zip((self.slab, self.factors, self.mesh), (True, new_run, new_mesh), strict=True)
-        return (
-            sum(float(np.sum((fixed + each * cells) * new)) for (fixed, each), new in parts)
-            + self.flow_cell * flow_cells
-        )
+        return sum(float(np.sum((fixed + each * cells) * new)) for (fixed, each), new in parts)
 
 
 def differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -23,11 +23,11 @@ LEAST_SHARE, LEVELS = 0.3, 6
 
 
 def into_layers(
-    solution: Solution, errors: list[np.ndarray], total: float, walls: np.ndarray, cuts: Cuts, wiggles: bool
+    solution: Solution, errors: list[np.ndarray], total: float, walls: np.ndarray, cuts: Cuts, is_unseen: bool
 ) -> Grid | None:
     """From `errors[slab][leaf, direction]`, and facets of the roots. None if no such layer matters.
 
-    Without stabilisation the dual's layer, which the solution does not show, makes the indicators wiggle everywhere.
+    A layer `is_unseen` in the solution if it is the dual's, or if a weak wall lets the solution ignore it.
     """
     grid, forest = solution.grid, solution.grid.forest
     if cuts.directions(forest) == 1 or not len(walls):
@@ -39,7 +39,7 @@ def into_layers(
         for leaves, own in zip(grid.leaves, errors, strict=True)
     ]
     across = _in_layers(solution, errors, at_walls, LEAST_SHARE * total)
-    if not across and wiggles:
+    if not across and is_unseen:
         across = [chosen & (own > own.sum(1).mean()) for own, chosen in zip(errors, at_walls, strict=True)]
     if not any(map(np.any, across)):
         return None

@@ -59,6 +59,8 @@ class Plan:
     """[slab]: likewise, in slabs"""
     bisections: np.ndarray
     """[slab]"""
+    flow: Plan | None
+    """Its work and its error are included above."""
 
 
 class _Priced(NamedTuple):
@@ -79,11 +81,10 @@ class Model:
     time_errors: np.ndarray
     most_bisections: np.ndarray
     most_halvings: int
-    flow: Histogram | None
     costs: Costs
     in_space: Rates
     in_time: Rates
-    in_flow: Rates
+    flow: Model | None = None
 
     def plan(self, price: float) -> Plan:
         groups = self.groups
@@ -96,16 +97,17 @@ class Model:
         sizes = (groups.last - groups.first)[chosen]
         rows = (groups.starts - groups.first)[chosen].repeat(sizes) + np.arange(len(self.steps))
         bisections = np.where(shares[groups.group[rows]], shared.bisections[rows], own.bisections[rows]).astype(int)
-        flow_cells, flow_error = self._flow(price)
+        flow = self.flow.plan(price) if self.flow else None
         return Plan(
             price=price,
-            work=work[chosen].sum() + self.costs.flow_cell * flow_cells,
-            error=error[chosen].sum() + flow_error,
+            work=work[chosen].sum() + (flow.work if flow else 0),
+            error=error[chosen].sum() + (flow.error if flow else 0),
             cells=cells[chosen].sum(),
             groups=chosen,
             cell_prices=cell_prices[chosen],
             slab_prices=slab_prices[chosen].repeat(sizes),
             bisections=bisections,
+            flow=flow,
         )
 
     def _priced(self, price: float, one_step: bool) -> _Priced:
@@ -140,12 +142,6 @@ class Model:
         as_longest = np.add.reduceat(np.where(shares > 0.1, errors * shares.clip(min=0.1) ** -rate, 0), starts)
         halvings = self.in_time.halvings(as_longest / np.add.reduceat(shares, starts), prices, 0, 30)
         return np.ceil(np.log2(shares) + halvings[group] - 0.3)
-
-    def _flow(self, price: float) -> tuple[float, float]:
-        if self.flow is None:
-            return 0.0, 0.0
-        cells, error = _refined(self.flow, self.in_flow, np.array([price / self.costs.flow_cell]), self.most_halvings)
-        return cells[0], error[0]
 
 
 def _refined(cells: Histogram, rates: Rates, prices: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

@@ -224,11 +224,11 @@ def _run(
         notify=log.info,
         resolves_diffusion=resolved,
     )
-    flow_forest = discretisation.flow.forest if discretisation.flow else None
+    steady_flow = not (discretisation.flow and discretisation.flow.flow.in_time)
     planner = Planner(
         discretisation=discretisation,
         limits=limits,
-        refiner=Refiner(patches, cuts, first.grid, flow_forest, discretisation.problem.steady),
+        refiner=Refiner(patches, cuts, first, discretisation.problem.steady, steady_flow),
         marking=marking,
         adapts_degrees=adapt_degrees,
         has_aim=has_aim,
@@ -239,7 +239,9 @@ def _run(
 
 def _warn_of_short_tables(discretisation: Discretisation, times: np.ndarray, log: Log) -> None:
     slack = 1e-9 * (times[-1] - times[0])
-    for readings in data_in_time(discretisation).timeline.readings:
+    flow = discretisation.flow
+    of_flow = flow.inputs.data.of(flow.flow.expressions()).timeline.readings if flow else []
+    for readings in data_in_time(discretisation).timeline.readings + of_flow:
         first, last = readings.times[[0, -1]]
         if not readings.steps and (times[0] < first - slack or times[-1] > last + slack):
             log.warning(

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 from ..errors import SolveError
 from ..output import history
 from ..output.folder import Folder
 from ..output.progress import Log
 from ..output.result import Result
+from ..sweeps.curves import flux_curve
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.record import Record, Verdict
 from .last_words import LastWords
@@ -68,5 +70,6 @@ class Supervisor:
     def _result(self, record: Record, verdict: Verdict) -> Result:
         discretisation = self._discretisation
         if discretisation.flow and record.velocity:
-            discretisation.inputs.carried(discretisation.flow.flow.symbol).assign(record.velocity)
-        return Result(record, verdict, (discretisation.problem.as_written.u, discretisation.inputs))
+            discretisation.follow(record.velocity)
+        unknown = discretisation.problem.as_written.u, discretisation.inputs
+        return Result(record, verdict, unknown, partial(flux_curve, discretisation, record))

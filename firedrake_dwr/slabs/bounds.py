@@ -1,4 +1,4 @@
-"""Checks, before anything is solved, that data such as a diffusion has the right sign."""
+"""Checks, before anything is solved, that data such as a diffusion has the right sign, and that a flow can balance."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..forms.equation import Equation
 from ..forms.expressions import Term, expanded, nodes
-from ..forms.flow import flow_of
+from ..forms.flow import Flow, flow_of
 from ..forms.instants import holds_time
 from ..kernels.averages import functional
 from ..kernels.batch import Batch
@@ -31,3 +31,12 @@ def check_bounds(equation: Equation, inputs: Inputs, times: np.ndarray) -> None:
         for time in times if holds_time([bound.value]) else times[:1]:
             least = sampling.derivative(Batch(cells, time), "z").min(initial=np.inf)
             bound.check(inputs.forest.comm.allreduce(least, MPI.MIN), f" in some cell at t = {time:.12g}")
+
+
+def check_balance(flow: Flow, inputs: Inputs, times: np.ndarray) -> None:
+    """What flows into an enclosed domain must flow out, at all of the times."""
+    cells, rule = LeafMesh(inputs.forest, inputs.forest.root_keys).local, Rule(5, effort=1)
+    forms = [functional(terms, {}, None, rule, inputs) for terms in (flow.balance, flow.balance_sizes)]
+    nets, scales = ([form.value(Batch(cells, time)) for time in times] for form in forms)
+    worst = int(np.argmax(np.abs(nets)))
+    flow.check_balance(nets[worst], max(scales), f" at t = {times[worst]:.12g}")

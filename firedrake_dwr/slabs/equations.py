@@ -20,7 +20,7 @@ from ..meshes.overlay import Overlay
 from ..meshes.space import Space
 from .dirichlet import BoundaryData, nodes_of
 from .scheme import Scheme
-from .slab import Slab, State
+from .slab import Sensitivity, Slab, State
 
 
 class Equations:
@@ -138,13 +138,17 @@ class Equations:
         incoming, jump = self._jump(slab, state, {"u": state.values, "z": dual})
         return -slab.before.push(self.space.element, incoming.derivative(jump, "previous"), other=True) * self.time.end
 
-    def sensitivity(self, slab: Slab, state: State, dual: np.ndarray, function: Expr) -> np.ndarray:
-        """∂A/∂f, for a Function f in the form, at its values on the slab's cells."""
+    def sensitivity(self, slab: Slab, state: State, dual: np.ndarray, function: Expr) -> list[Sensitivity]:
+        """∂A/∂f, for a Function f in the form."""
         volume, start, (incoming, jump) = self._batches(slab, state, dual=dual)
-        pieces = incoming.derivative(jump, function)
-        element = self.scheme.factory.inputs.carried(function).element
-        own = self.forms.volume.derivative(volume, function) + self.forms.start.derivative(start, function)
-        return own + (slab.before.push(element, pieces) if slab.before else pieces)
+        found = [Sensitivity(slab.start, slab.step, self.forms.volume.derivative(volume, function))]
+        if self.forms.start.depends_on(function):
+            pieces, element = incoming.derivative(jump, function), self.scheme.factory.inputs.carried(function).element
+            brought = slab.before.push(element, pieces) if slab.before else pieces
+            found.append(Sensitivity(slab.start, 0.0, self.forms.start.derivative(start, function) + brought))
+        elif incoming.depends_on(function):  # By the initial value.
+            found.append(Sensitivity(slab.start, 0.0, incoming.derivative(jump, function)))
+        return found
 
     def batch(
         self, start: float = 0.0, step: float = 0.0, values: dict | None = None, overlay: Overlay | None = None

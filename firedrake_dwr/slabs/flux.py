@@ -34,12 +34,15 @@ class FluxForms:
         self._flux, self._factory, self._last_time = flux, factory, last_time
         self._values = [factory.at_points(weight.value) for weight in flux.weights]
         self._elsewhere = {region: factory.over_slab(terms) for region, terms in flux.elsewhere.items()}
+        self._last: BoundaryData | None = None
 
     def counts_on(self, slab: Slab) -> bool:
         return self._flux.over_time or slab.end == self._last_time
 
     def _on(self, system: System) -> BoundaryData:
-        return BoundaryData(self._flux.weights, self._values, self._factory.rule, system.space)
+        if self._last is None or self._last.space is not system.space:
+            self._last = BoundaryData(self._flux.weights, self._values, self._factory.rule, system.space)
+        return self._last
 
     @cached_property
     def _misfit(self) -> BoundaryMisfit:
@@ -56,11 +59,16 @@ class FluxForms:
         data, time = self._on(system), time or system.time
         if self._flux.over_time:
             return system.time.interpolate(time, data.on_slab(slab, time))
-        values = np.zeros((system.space.owned_size, 1))
-        for number, dofs in enumerate(data.dofs):
-            values[dofs] = data.at(number, np.array([slab.end]))
+        values = self.weights_at(system, slab.end)
         # Integrating against this polynomial evaluates any other at the slab's end.
         return system.time.interpolate(time, values * time.end / (slab.step * time.weights))
+
+    def weights_at(self, system: System, time: float) -> np.ndarray:
+        """[dof, 1]"""
+        data, values = self._on(system), np.zeros((system.space.owned_size, 1))
+        for number, dofs in enumerate(data.dofs):
+            values[dofs] = data.at(number, np.array([time]))
+        return values
 
     def elsewhere(self, system: System, slab: Slab, variable: str, **free: np.ndarray) -> np.ndarray:
         """[local cell, dof, time]: a derivative of C."""
@@ -71,8 +79,12 @@ class FluxForms:
             total[rows] += form.derivative(Batch(cells, slab.start, slab.step, values), variable)[rows]
         return total
 
+    def reactions(self, system: System, slab: Slab, state: State) -> np.ndarray:
+        """[dof, time]: the flux for each basis function as the weight."""
+        given_back = system.space.assemble_vector(self.elsewhere(system, slab, "z", u=state.values))
+        return given_back - system.residual(slab, state)
+
     def integral(self, system: System, slab: Slab, state: State) -> float:
         if not self.counts_on(slab):
             return 0.0
-        given_back = system.space.assemble_vector(self.elsewhere(system, slab, "z", u=state.values))
-        return system.comm.allreduce(np.sum((given_back - system.residual(slab, state)) * self.weights(system, slab)))
+        return system.comm.allreduce(np.sum(self.reactions(system, slab, state) * self.weights(system, slab)))

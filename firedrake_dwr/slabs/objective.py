@@ -12,9 +12,10 @@ from ufl.classes import Expr
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.lagrangian import ONCE_A_SWEEP, FunctionalFactory, Objective
+from ..meshes.element import Element
 from ..meshes.overlay import Overlay
 from .flux import FluxForms
-from .slab import Slab
+from .slab import Sensitivity, Slab
 
 CellValues = dict[str, np.ndarray]
 
@@ -70,11 +71,21 @@ class GoalForms:
     def affine_in_tables(self) -> bool:
         return self._running.data.affine_in_tables
 
-    def derivative(self, slab: Slab, values: CellValues, function: Expr | None = None) -> np.ndarray | float:
-        """In u, or in a Function that the goal holds."""
-        element = self._factory.element if function is None else self._factory.inputs.carried(function).element
+    def derivative(self, slab: Slab, values: CellValues) -> np.ndarray | float:
+        """In u."""
         total: np.ndarray | float = 0.0
         for form, batch, in_time in self._parts(slab, values):
-            pieces = form.derivative(batch, "u") * in_time if function is None else form.derivative(batch, function)
-            total = total + (batch.overlay.push(element, pieces) if batch.overlay else pieces)
-        return self._objective.factor * total
+            total = total + self._on_cells(batch, self._factory.element, form.derivative(batch, "u") * in_time)
+        return total
+
+    def sensitivity(self, slab: Slab, values: CellValues, function: Expr) -> list[Sensitivity]:
+        """The derivative in a Function that the goal may hold."""
+        element = self._factory.inputs.carried(function).element
+        return [
+            Sensitivity(batch.start, batch.step, self._on_cells(batch, element, form.derivative(batch, function)))
+            for form, batch, _ in self._parts(slab, values)
+            if form.depends_on(function)
+        ]
+
+    def _on_cells(self, batch: Batch, element: Element, pieces: np.ndarray) -> np.ndarray:
+        return self._objective.factor * (batch.overlay.push(element, pieces) if batch.overlay else pieces)

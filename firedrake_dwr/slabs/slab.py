@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,3 +32,12 @@ class State:
 
     values: np.ndarray
     previous: np.ndarray | None = None
+
+
+class Sensitivity(NamedTuple):
+    """A derivative in a Function's values on a slab's cells: over a step, or with none at an instant."""
+
+    start: float
+    step: float
+    weights: np.ndarray
+    """[local cell, dof, time]"""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..algebra.checked import Solver
 from ..algebra.choice import linear_solver, suits_anderson
 from ..algebra.newton import newton
 from ..algebra.operators import Assembled, Operator, Spatial
+from ..algebra.schur import SchurParts
 from ..errors import BlowUpError
 from ..meshes.space import Space
 from ..parallel import anywhere, require_finite
@@ -63,7 +65,7 @@ class System(Equations):
             if values is not None:
                 return values
         load = require_finite(self.comm, -self.residual(slab, lifted), "the residual of the form")
-        solver = self.solver(self.jacobian(slab, lifted))
+        solver = self.solver(slab, self.jacobian(slab, lifted))
         values, self.iterations = lifted.values + solver.solve(load), solver.iterations
         return values
 
@@ -92,7 +94,7 @@ class System(Equations):
                     found.append((dual, load - action(dual)))
                     continue
             operator = operator or self.jacobian(slab, state)
-            dual = self.solver(operator).solve(load, True)
+            dual = self.solver(slab, operator).solve(load, True)
             found.append((dual, load - operator.apply(dual, transpose=True)))
         return found
 
@@ -130,15 +132,21 @@ class System(Equations):
         self._anderson_failures = self._anderson_failures + 1 if values is None else 0
         return values
 
-    def solver(self, operator: Operator) -> Solver:
+    def solver(self, slab: Slab, operator: Operator) -> Solver:
         if operator not in self._solvers:
             kept, scheme = [known for _, known in self._operators], self.scheme
             self._solvers = {known: solver for known, solver in self._solvers.items() if known in kept}
             self._make_room(self)
-            form = scheme.preconditioner
-            extra = (lambda: Assembled(self.space, *form.matrices(self.batch())).matrix) if form else None
+            extra = partial(self._schur_parts, slab) if scheme.preconditioner else None
             self._solvers[operator] = linear_solver(operator, self.constraints, scheme.settings, extra)
         return self._solvers[operator]
+
+    def _schur_parts(self, slab: Slab) -> SchurParts:
+        batch, form = self.batch(slab.start + slab.step / 2), self.scheme.preconditioner
+        assert form is not None
+        spatial = Spatial(self.space, self.forms.start.cell_matrices(batch), *form.matrices(batch))
+        step = slab.step if self.scheme.factory.time else 1
+        return SchurParts(spatial, self.time.derivative, step * np.diag(self.time.weights))
 
     @property
     def uses_matrix(self) -> bool:

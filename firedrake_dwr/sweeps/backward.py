@@ -7,8 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ..kernels.inputs import Carried
-from ..meshes.leaf_mesh import Cells, LeafMesh
+from ..meshes.leaf_mesh import LeafMesh, mesh_of
 from ..meshes.overlay import Overlay
 from ..meshes.space import Space
 from ..slabs.dual import DualSlab, solve_duals
@@ -16,7 +15,9 @@ from ..slabs.flux import FluxWeights
 from ..slabs.objective import CellValues
 from ..slabs.slab import Slab, State
 from .discretisation import Discretisation
-from .forward import Progress, Sweep, mesh_of, naming
+from .flow_load import flow_load
+from .forward import Sweep
+from .marching import Progress, naming
 
 
 class Backward:
@@ -38,9 +39,9 @@ class Backward:
         self._velocity = discretisation.flow.flow.symbol if discretisation.flow is not None and with_flow else None
         self._flow_loads = []
         if self._velocity is not None:
-            self._flow_loads = [FlowLoad(discretisation.inputs.carried(self._velocity)) for _ in range(count)]
+            self._flow_loads = [flow_load(discretisation.inputs.carried(self._velocity)) for _ in range(count)]
 
-    def flow_loads(self) -> list[np.ndarray]:
+    def flow_loads(self) -> list[list[np.ndarray]]:
         return [load.total() for load in self._flow_loads]
 
     def sweep_slabs(self, visit: Callable[[int, DualSlab], None], progress: Progress) -> None:
@@ -53,7 +54,7 @@ class Backward:
             earlier = systems.known_mesh(leaves) or mesh_of(leaves, mesh) if index else None
             start, end = grid.times[index : index + 2]
             slab = Slab(mesh, start, end, Overlay(mesh, earlier.leaves) if earlier else None)
-            with naming("dual", index, slab, self.discretisation):
+            with naming("dual", index, slab, self.discretisation.problem.steady):
                 dual, couplings = self._solve(index, slab, earlier, couplings)
                 visit(index, dual)
             mesh = earlier or mesh
@@ -93,8 +94,10 @@ class Backward:
 
         weighing = discretisation.weighing.on(slab.mesh, enriched.space)
         for number, load in enumerate(self._flow_loads):
-            direct = self.slopes[number] * goals[number].derivative(slab, at_middle[number], self._velocity)
-            load.add(slab.mesh, direct - weighing.sensitivity(slab, state, duals[number], self._velocity))
+            parts = weighing.sensitivity(slab, state, -duals[number], self._velocity)
+            for direct in goals[number].sensitivity(slab, at_middle[number], self._velocity):
+                parts.append(direct._replace(weights=self.slopes[number] * direct.weights))
+            load.add(slab.mesh, parts)
         dual = DualSlab(
             slab=slab,
             primal=primal,
@@ -124,30 +127,3 @@ class Backward:
             at_primal.append(inputs)
             at_middle.append(inputs if objective.goal.linearise_at_primal else inputs | {"u": middle_cells})
         return at_primal, at_middle
-
-
-class FlowLoad:
-    """Sums weights on the cells of many slabs before taking them to the flow's mesh, as most cells recur."""
-
-    MOST_PENDING_CELLS = 500_000
-
-    def __init__(self, velocity: Carried) -> None:
-        self._velocity, self._total = velocity, np.zeros_like(velocity.field.values)
-        self._pending: list[tuple[Cells, np.ndarray]] = []
-        self._count = 0
-
-    def add(self, mesh: LeafMesh, weights: np.ndarray) -> None:
-        self._pending.append((Cells(mesh.forest, mesh.local.keys), weights))
-        self._count += len(mesh.leaves)
-        if self._count > self.MOST_PENDING_CELLS:
-            self.total()
-
-    def total(self) -> np.ndarray:
-        if self._pending:
-            keys = np.unique(np.concatenate([cells.keys for cells, _ in self._pending]))
-            sums = np.zeros((len(keys), self._velocity.element.size, 1))
-            for cells, weights in self._pending:
-                sums[np.searchsorted(keys, cells.keys)] += weights
-            self._total += self._velocity.spread(Cells(cells.forest, keys), sums)
-            self._pending, self._count = [], 0
-        return self._total

@@ -14,19 +14,21 @@ from ..algebra.options import Settings
 from ..errors import UnsupportedError
 from ..forms.equation import SlabTerms
 from ..forms.expressions import nodes
-from ..forms.flow import flow_of
+from ..forms.flow import Flow, flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs, fields_of, is_uniform
 from ..kernels.lagrangian import FunctionalFactory, Objective
-from ..meshes.field import Field
-from ..meshes.grid import time_basis
+from ..meshes.grid import Grid, time_basis
+from ..meshes.velocity import Velocity
 from ..slabs.bounds import check_bounds
 from ..slabs.objective import GoalForms
 from ..slabs.scheme import Scheme
 from ..slabs.systems import Systems
+from ..storage import Budget
 from .flow import FlowSolver
+from .marching import Progress
 
 REDUCTION = 1e-7
 """For nonlinear problems, u⁺ − u_h and z need no more digits than the estimate."""
@@ -61,14 +63,13 @@ class Discretisation:
         if parameters.get("snes_type") == "ksponly" and not problem.linear:
             raise ValueError("The form is nonlinear, so snes_type='ksponly' would not solve it: leave that option out.")
         self._goals, self._times, self._size_factor = goals, times, size_factor
-        self._velocity: Field | None = None
-        self.inputs: Inputs = Inputs(
-            problem.mesh, quadrature[0], *((base.inputs.forests, base.inputs.data) if base else ())
-        )
+        self._velocity: Velocity | None = None
+        forests, data = (base.inputs.forests, base.inputs.data) if base else (None, None)
+        self.inputs: Inputs = Inputs(problem.mesh, quadrature[0], forests, data, quadrature[1])
         self.forest, self.comm = self.inputs.forest, self.inputs.forest.comm
         self.finer_inputs = self.new_inputs()
         self.objectives = [Objective(goal, problem, self.inputs, self._rule(dual_degrees)) for goal in goals]
-        self.flow: FlowSolver | None = base.flow if base else self._carry_functions()
+        self.flow: FlowSolver | None = self._flow_solver(base, degrees[1])
         # Higher degrees resolve shorter lengths, and so need less stabilisation.
         shrink = max(problem.element.degree, 1) / max(degrees[0], 1)
         enriched = partial(
@@ -85,7 +86,10 @@ class Discretisation:
         """`weighing` by a finer rule"""
         self.primal_goals, self.enriched_goals = self.goal_forms(self.primal), self.goal_forms(self.enriched)
         if base is None:
-            check_bounds(problem, self.inputs, np.union1d(times, (times[1:] + times[:-1]) / 2))
+            instants = np.union1d(times, (times[1:] + times[:-1]) / 2)
+            check_bounds(problem, self.inputs, instants)
+            if self.flow is not None:
+                self.flow.check_data(np.union1d(instants, times[0] + np.ptp(times) * time_basis(6).nodes))
 
     def in_degrees(self, degrees: tuple[int, int]) -> Discretisation:
         """The dual's degrees and the quadrature rise by as much."""
@@ -107,7 +111,8 @@ class Discretisation:
 
     def new_inputs(self) -> Inputs:
         """For a rule with one more point."""
-        return Inputs(self.problem.mesh, self._quadrature[0] + 1, self.inputs.forests, self.inputs.data)
+        in_space, in_time = self._quadrature
+        return Inputs(self.problem.mesh, in_space + 1, self.inputs.forests, self.inputs.data, in_time + 1)
 
     def _rule(self, degrees: tuple[int, int], more_points: int = 0, effort: int = 0) -> Rule:
         # With fewer points than nodes the matrices would be singular.
@@ -154,7 +159,7 @@ class Discretisation:
         goals += [w.value for objective in self.objectives if objective.flux for w in objective.flux.weights]
         return [*self.problem.expressions(), *goals, self.problem.initial]
 
-    def _carry_functions(self) -> FlowSolver | None:
+    def _carry_functions(self) -> Flow | None:
         """Reading them now reports one that does not cover the domain before anything is solved."""
         functions = _functions_in(self.expressions())
         for function in functions:
@@ -166,17 +171,28 @@ class Discretisation:
             raise UnsupportedError("A problem can hold only one flow. Pass a copy of the other's velocity Function.")
         if any(flow_of(f) for f in _functions_in([bc.value for bc in self.problem.dirichlet])):
             raise UnsupportedError("Dirichlet data cannot hold a flow's velocity. Pass a copy of that Function.")
-        return FlowSolver(flows[0], self.inputs.forests) if flows else None
+        return flows[0] if flows else None
 
-    def solve_flow(self, leaves: np.ndarray | None, enrich: bool) -> None:
-        if self.flow is None or leaves is None:
-            return
-        self.flow.solve(leaves, enrich)
-        if self._velocity is not self.flow.velocity:
-            self._velocity = self.flow.velocity
-            for inputs in self.inputs, self.finer_inputs:
-                inputs.carried(self.flow.flow.symbol).assign(self.flow.velocity)
-            self.enriched.scheme.factory.inputs.carried(self.flow.flow.symbol).assign(self.flow.enriched_velocity)
+    def _flow_solver(self, base: Discretisation | None, time_degree: int) -> FlowSolver | None:
+        """A flow keeps its degrees in space, and has the problem's in time."""
+        flow = self._carry_functions() if base is None else base.flow.flow if base.flow else None
+        if flow is None or (base and not flow.in_time):
+            return base.flow if base else None
+        return FlowSolver(flow, self.inputs.forests, time_degree=time_degree if flow.in_time else None)
+
+    def solve_flow(self, grid: Grid | None, enrich: bool, budget: Budget, progress: Progress) -> None:
+        if self.flow is not None and grid is not None:
+            self.flow.solve(grid, enrich, budget=budget, progress=progress)
+            if self._velocity is not self.flow.velocity:
+                self.follow(self.flow.velocity)
+                self.enriched.scheme.factory.inputs.carried(self.flow.flow.symbol).follow(self.flow.enriched_velocity)
+
+    def follow(self, velocity: Velocity) -> None:
+        """In the primal forms."""
+        assert self.flow is not None
+        self._velocity = velocity
+        for inputs in self.inputs, self.finer_inputs:
+            inputs.carried(self.flow.flow.symbol).follow(velocity)
 
 
 def _functions_in(expressions: list[Expr]) -> list[firedrake.Function]:

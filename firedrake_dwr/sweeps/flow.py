@@ -1,7 +1,8 @@
-"""A flow on its own forest: its solution, and the dual flow problem that the transport's dual loads."""
+"""A flow on its own forest and slabs: its solution, and the dual flow problem that the transport's dual loads."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import ufl
 
 from ..algebra.options import Settings
-from ..errors import SolveError
+from ..errors import BlowUpError
 from ..forms.expressions import Term, expanded
 from ..forms.flow import Flow
 from ..kernels.averages import functional
@@ -22,50 +23,54 @@ from ..kernels.lagrangian import FunctionalFactory
 from ..meshes.element import Block, Element, element, lagrange
 from ..meshes.field import Field
 from ..meshes.forest import Forest
+from ..meshes.grid import Grid, TimeBasis, time_basis
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.reading import degree_of, write_field
-from ..meshes.space import Space
+from ..meshes.velocity import Velocity
 from ..parallel import concatenated
-from ..slabs.bounds import check_bounds
+from ..slabs.bounds import check_balance, check_bounds
 from ..slabs.dual import DualSlab, solve_duals
 from ..slabs.scheme import Scheme
 from ..slabs.slab import Slab, State
 from ..slabs.system import System
 from ..slabs.systems import Systems
+from ..storage import Budget, Store
 from ..timing import timed
+from .marching import Progress, incoming_value, march, naming
+
+
+def _silently(*_: object) -> None:
+    pass
 
 
 class FlowSolver:
-    """A steady equation on any leaves of its own forest, in its own degrees plus `raised`, and in one more.
+    """A flow on any grid of its own forest, in its own degrees plus `raised`, and in one more.
 
-    Where only the gradient of u counts, the unknown is u less the level of its Dirichlet data: a small difference on
-    top of a high pressure would be lost to rounding.
+    With no `time_degree` it is solved at the start of its one slab. Where only the gradient of u counts, the unknown
+    is u less the level of its Dirichlet data: a small difference on top of a high pressure would be lost to rounding.
     """
 
-    def __init__(self, flow: Flow, forests: dict[Any, Forest] | None = None, raised: int = 0) -> None:
+    def __init__(
+        self, flow: Flow, forests: dict[Any, Forest] | None = None, raised: int = 0, time_degree: int | None = None
+    ) -> None:
         own, rich = (flow.element.with_degree(flow.element.degree + raised + more) for more in (0, 1))
-        rule = Rule(rich.degree + 2, effort=1)
+        time, longer = (None if time_degree is None else time_basis(time_degree + raised + more) for more in (0, 1))
+        rule = Rule(rich.degree + 2, longer.degree + 3 if longer else 1, effort=1)
         self.flow, self.inputs, self.level = flow, Inputs(flow.mesh, rule.space, forests), 0.0
-        self.forest = self.inputs.forest
+        self.forest, self.time_degree = self.inputs.forest, time_degree
         if flow.gradient_only and flow.dirichlet:
-            self.level = _level(self._systems(own, rule).on(LeafMesh(self.forest, self.forest.root_keys)))
-        self.primal, self.enriched = self._systems(own, rule), self._systems(rich, rule)
-        self.finer = self._systems(rich, Rule(rule.space + 1, effort=4), residual_from_matrix=False)
+            self.level = _level(self._systems(own, time, rule).on(LeafMesh(self.forest, self.forest.root_keys)))
+        self.primal, self.enriched = self._systems(own, time, rule), self._systems(rich, longer, rule)
+        finer = Rule(rule.space + 1, rule.time + bool(time), effort=4)
+        self.finer = self._systems(rich, longer, finer, residual_from_matrix=False)
         """`enriched` by a finer rule"""
-        check_bounds(flow, self.inputs, np.zeros(1))
-        # Sampled in the enriched degree, the velocity is loaded exactly in the dual flow problem.
-        nodes = lagrange(self.forest.cell, degree_of(flow.symbol) + raised + 1, False)
-        self._sampled = element(Block(nodes, flow.symbol.ufl_shape))
-        weight = ufl.Coefficient(flow.symbol.function_space())
-        terms = expanded([Term(ufl.inner(flow.velocity_expression, weight))])
-        symbols = {"u": (flow.u, rich), "weight": (weight, self._sampled)}
-        self._sampling = functional(terms, symbols, None, Rule(rule.space, nodes=nodes), self.inputs)
-        self._slab: Slab | None = None
+        self._sampling = _Sampling(self.enriched.scheme, degree_of(flow.symbol) + raised + 1)
+        self._grid: Grid | None = None
 
-    def _systems(self, element: Element, rule: Rule, residual_from_matrix: bool = True) -> Systems:
+    def _systems(self, own: Element, time: TimeBasis | None, rule: Rule, residual_from_matrix: bool = True) -> Systems:
         flow = self.flow
-        factory = FunctionalFactory(flow, element, None, rule, self.inputs)
-        settings = Settings(partial(flow.parameters, enriched=element is not flow.element), "dwr_flow_")
+        factory = FunctionalFactory(flow, own, time, rule, self.inputs)
+        settings = Settings(partial(flow.parameters, enriched=own is not flow.element), "dwr_flow_")
         scheme = Scheme(
             factory,
             flow.terms,
@@ -76,77 +81,134 @@ class FlowSolver:
         )
         return Systems(scheme)
 
+    def check_data(self, times: np.ndarray) -> None:
+        check_bounds(self.flow, self.inputs, times)
+        if self.flow.in_time and self.flow.balance:
+            check_balance(self.flow, self.inputs, times)
+
     @timed("flow")
-    def solve(self, leaves: np.ndarray, enrich: bool = False, guess: Field | None = None) -> None:
-        """Only if the mesh has changed is anything computed. `enrich` solves one degree higher too."""
-        if self._slab is not None and np.array_equal(self._slab.mesh.leaves, leaves):
+    def solve(
+        self,
+        grid: Grid,
+        enrich: bool = False,
+        guess: Field | None = None,
+        budget: Budget | None = None,
+        progress: Progress = _silently,
+    ) -> None:
+        """Only if the grid has changed is anything computed. `enrich` solves one degree higher too."""
+        if self._grid is not None and self._grid.equals(grid):
             return
-        self._slab, slab = None, Slab(LeafMesh(self.forest, leaves))
+        budget, self._grid, self.iterations = budget or Budget(self.forest.comm), None, 0
+        """The most on any slab."""
+        self._slabs: list[Slab] = []
+        self._values, self._enriched_values, velocities, enriched_velocities = (Store(budget) for _ in range(4))
         self.enriched.release()
-        try:
-            system = self.primal.on(slab.mesh)
-            self._values = system.solve(slab, None, lambda: _interpolated(guess, system.space))
-            self.iterations = system.iterations
-            self.solution = Field(slab.mesh, system.space.element, system.space.to_cells(self._values)[..., 0])
-            self.primal.release()
-            cells = system.scheme.embed(self.enriched.scheme, self.solution.values[..., None])
-            self.velocity = self.enriched_velocity = self._velocity(slab.mesh, cells)
+
+        def advance(slab: Slab) -> None:
+            primal, (previous, enriched_previous) = self.primal.on(slab.mesh), self._ends(len(self._slabs) - 1, enrich)
+            values = primal.solve(slab, previous, partial(_first_guess, primal, slab, previous, guess))
+            cells, self.iterations = primal.space.to_cells(values), max(self.iterations, primal.iterations)
+            self.solution = Field(slab.mesh, primal.space.element, cells @ primal.time.end)
             if enrich:
                 enriched = self.enriched.on(slab.mesh)
-                self._enriched_values = enriched.solve(slab, None, lambda: enriched.space.from_cells(cells))
-                self.enriched_velocity = self._velocity(slab.mesh, enriched.space.to_cells(self._enriched_values))
-        except SolveError as error:
-            raise error.reworded(f"the flow on {len(leaves)} cells: {error}") from None
-        self._slab = slab
+                better = enriched.solve(slab, enriched_previous, lambda: enriched.interpolate(primal, values))
+                self._enriched_values.append(better)
+                enriched_velocities.append(self._sampling(slab, enriched.space.to_cells(better)))
+            self._values.append(values)
+            velocities.append(self._sampling(slab, primal.scheme.embed(self.enriched.scheme, cells)))
+            self._slabs.append(slab)
 
-    def _velocity(self, mesh: LeafMesh, cells: np.ndarray) -> Field:
-        if (rich := self.enriched.scheme.element).fluxes:
-            return Field(mesh, rich, cells[..., 0]).leading(1)
-        return Field(
-            mesh, self._sampled, self._sampling.derivative(Batch(mesh.local, values={"u": cells}), "weight")[..., 0]
-        )
+        try:
+            self._grid = march(grid, advance, "flow", self.time_degree is None, progress)
+        except BlowUpError as error:
+            error.time = None
+            raise
+        self.primal.release()
+        stored = partial(Velocity, self._grid, self._sampling.element, self.enriched.scheme.factory.time)
+        self.velocity = stored(velocities)
+        self.enriched_velocity = stored(enriched_velocities) if enrich else self.velocity
 
-    def _load(self, mesh: LeafMesh, weights: np.ndarray) -> np.ndarray:
-        """The transpose of `_velocity`."""
-        if (rich := self.enriched.scheme.element).fluxes:
-            return np.pad(weights, ((0, 0), (0, rich.size - weights.shape[1]), (0, 0)))
-        return self._sampling.derivative(Batch(mesh.local, values={"weight": weights}), "u")
+    def _ends(self, index: int, enrich: bool) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Of a slab, on its cells, in both degrees."""
+        if index < 0:
+            return None, None
+        mesh = self._slabs[index].mesh
+        better = self.enriched.on(mesh).end_value(self._enriched_values[index]) if enrich else None
+        return self.primal.on(mesh).end_value(self._values[index]), better
 
     @timed("flow")
-    def dual(self, sensitivities: list[np.ndarray]) -> DualSlab:
-        """For each goal's ∂L/∂v, given at the values of `velocity`."""
-        assert self._slab is not None
-        slab = self._slab
-        primal, enriched = self.primal.on(slab.mesh), self.enriched.on(slab.mesh)
-        state = State(enriched.space.interpolate(primal.space, self._values))
-        middle = State((state.values + self._enriched_values) / 2)
-        loads = [self._load(slab.mesh, weights[..., None]) for weights in sensitivities]
-        try:
-            duals, reactions = solve_duals(enriched, slab, middle, loads, {})
-        except SolveError as error:
-            raise SolveError(f"the dual flow on {len(slab.mesh.leaves)} cells: {error}") from None
-        return DualSlab(
-            slab=slab,
-            primal=primal,
-            enriched=enriched,
-            values=self._values,
-            previous=None,
-            state=state,
-            duals=duals,
-            reactions=reactions,
-            goal_inputs=[],
+    def sweep_back(
+        self, sensitivities: list[list[np.ndarray]], visit: Callable[[DualSlab], None], progress: Progress
+    ) -> None:
+        """For ∂L/∂v of each goal and slab, given at the values of `velocity`."""
+        couplings: list = [0.0] * len(sensitivities)
+        for index, slab in reversed(list(enumerate(self._slabs))):
+            progress("dual flow", len(self._slabs) - 1 - index, len(self._slabs))
+            primal, enriched = self.primal.on(slab.mesh), self.enriched.on(slab.mesh)
+            end, better = self._ends(index - 1, enrich=True)
+            previous = None if end is None else primal.scheme.embed(enriched.scheme, end, in_time=False)
+            state = State(enriched.interpolate(primal, self._values[index]), previous)
+            halfway = None if previous is None or better is None else (previous + better) / 2
+            middle = State((state.values + self._enriched_values[index]) / 2, halfway)
+            pairs = zip(sensitivities, couplings, strict=True)
+            loads = [self._sampling.transposed(slab, weights[index]) + later for weights, later in pairs]
+            with naming("dual flow", index, slab, self.time_degree is None):
+                duals, reactions = solve_duals(enriched, slab, middle, loads, {})
+                dual = DualSlab(
+                    slab=slab,
+                    primal=primal,
+                    enriched=enriched,
+                    values=self._values[index],
+                    previous=end,
+                    state=state,
+                    duals=duals,
+                    reactions=reactions,
+                    goal_inputs=[],
+                )
+                visit(dual)
+            couplings = [enriched.coupling(slab, middle, z) for z in duals] if index else []
+
+
+class _Sampling:
+    """The velocity of a solution in the enriched degrees, in which it loads the dual flow problem exactly."""
+
+    def __init__(self, scheme: Scheme, degree: int) -> None:
+        flow, factory, self._rich = scheme.factory.equation, scheme.factory, scheme.element
+        assert isinstance(flow, Flow)
+        nodes, weight = lagrange(self._rich.cell, degree, False), ufl.Coefficient(flow.symbol.function_space())
+        self.element = self._rich.leading(1) if self._rich.fluxes else element(Block(nodes, flow.symbol.ufl_shape))
+        terms = expanded([Term(ufl.inner(flow.velocity_expression, weight))])
+        symbols = {"u": (flow.u, self._rich), "weight": (weight, self.element)}
+        rule, self._masses = replace(factory.rule, nodes=nodes, effort=0), scheme.time.weights
+        self._form = functional(terms, symbols, factory.time, rule, factory.inputs)
+
+    def __call__(self, slab: Slab, cells: np.ndarray) -> np.ndarray:
+        if self._rich.fluxes:
+            return cells[:, : self.element.size].copy()
+        return (
+            self._form.derivative(Batch(slab.mesh.local, slab.start, slab.step, {"u": cells}), "weight") / self._masses
+        )
+
+    def transposed(self, slab: Slab, weights: np.ndarray) -> np.ndarray:
+        if self._rich.fluxes:
+            return np.pad(weights, ((0, 0), (0, self._rich.size - self.element.size), (0, 0)))
+        return self._form.derivative(
+            Batch(slab.mesh.local, slab.start, slab.step, {"weight": weights / self._masses}), "u"
         )
 
 
 def _level(system: System) -> float:
     values = concatenated(system.comm, system.dirichlet.at(0, np.zeros(1)))
-    return float(values.min() + values.max()) / 2 if len(values) else 0.0
+    level = float(values.min() + values.max()) / 2 if len(values) else 0.0
+    return level if np.isfinite(level) else 0.0
 
 
-def _interpolated(field: Field | None, space: Space) -> np.ndarray:
-    if field is None:
-        return np.zeros((space.owned_size, 1))
-    return space.from_cells(field.values[..., None], field.element)
+def _first_guess(system: System, slab: Slab, previous: np.ndarray | None, guess: Field | None) -> np.ndarray:
+    if guess is not None:
+        return system.space.from_cells(guess.values[..., None], guess.element)
+    if not system.scheme.factory.time:
+        return np.zeros((system.space.owned_size, 1))
+    return incoming_value(system, slab, previous).repeat(system.time.size, 1)
 
 
 @dataclass
@@ -157,12 +219,12 @@ class SolvedFlow:
 
 
 def solve_alone(flow: Flow) -> SolvedFlow:
-    """On the flow's own Firedrake mesh."""
+    """On the flow's own Firedrake mesh, at t = 0."""
     solver = FlowSolver(flow)
-    solver.solve(solver.forest.root_keys)
-    solution = firedrake.Function(flow.u.function_space())
-    values = solver.solution.values + solver.level
+    solver.check_data(np.zeros(1))
+    solver.solve(Grid(solver.forest, np.zeros(2), [solver.forest.root_keys]))
+    solution, values = firedrake.Function(flow.u.function_space()), solver.solution.values + solver.level
     values[:, flow.element.slices[-1]] += flow.pressure_level
     write_field(replace(solver.solution, values=values), solution)
-    write_field(solver.velocity, flow.symbol)
+    write_field(solver.velocity.at(), flow.symbol)
     return SolvedFlow(solution, flow.symbol, solver.iterations)

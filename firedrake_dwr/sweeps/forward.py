@@ -2,34 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from ..algebra.newton import NewtonError
-from ..errors import BlowUpError, SolveError
-from ..meshes.field import Field, Sampler
+from ..errors import BlowUpError
+from ..meshes.field import Field
 from ..meshes.grid import Grid
-from ..meshes.leaf_mesh import LeafMesh
-from ..meshes.overlay import Overlay
-from ..meshes.space import Space
 from ..slabs.slab import Slab, State
-from ..slabs.system import System
 from ..storage import Budget, Store
 from ..timing import timed
 from .discretisation import Discretisation
-
-MOST_BISECTIONS = 8
-"""How often a slab on which Newton's method fails is halved."""
+from .marching import Progress, incoming_value, march, sampled
 
 MOST_SPARE_MEMORY = 2e9
-
-Progress = Callable[[str, int, int], None]
-"""Told the phase, the slabs done and their number."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,46 +33,6 @@ class Sweep:
     dofs: int
 
 
-@contextmanager
-def naming(phase: str, index: int, slab: Slab, discretisation: Discretisation) -> Iterator[None]:
-    """Say where a solve failed."""
-    try:
-        yield
-    except SolveError as error:
-        if isinstance(error, BlowUpError):
-            error.time = slab.start
-        when = "" if discretisation.problem.steady else f", slab {index + 1} (t = {slab.start:.12g} to {slab.end:.12g})"
-        raise error.reworded(f"{phase} problem{when}: {error}") from None
-
-
-def mesh_of(leaves: np.ndarray, neighbour: LeafMesh) -> LeafMesh:
-    """Equal meshes are one object, so that they share spaces, matrices and factors."""
-    same = leaves is neighbour.leaves or np.array_equal(leaves, neighbour.leaves)
-    return neighbour if same else LeafMesh(neighbour.forest, leaves)
-
-
-def slabs_of(grid: Grid) -> Iterator[Slab]:
-    mesh, before = LeafMesh(grid.forest, grid.leaves[0]), None
-    for start, end, leaves in grid:
-        mesh = mesh_of(leaves, mesh)
-        yield Slab(mesh, start, end, None if before is None else Overlay(mesh, before))
-        before = leaves
-
-
-def incoming_value(system: System, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
-    """The previous slab's end value, or the initial value, interpolated in the system's space: [dof, 1]."""
-    space, element = system.space, system.space.element
-    if slab.before is None or previous is None:
-        return system.initial_value(slab.start)
-    mesh = mesh_of(slab.before.other_leaves, slab.mesh)
-    return space.from_cells(previous) if mesh is slab.mesh else _sampled(Field(mesh, element, previous[..., 0]), space)
-
-
-def _sampled(field: Field, space: Space) -> np.ndarray:
-    """[dof, 1], from any degree on any mesh of the same forest."""
-    return space.from_nodes(Sampler.at_nodes(field.mesh, space.mesh.local, space.element.nodes).on_roots(field))
-
-
 @timed("primal")
 def sweep_forward(
     discretisation: Discretisation,
@@ -99,37 +46,20 @@ def sweep_forward(
 
     `guess` takes the place of a steady problem's own.
     """
-    comm, march = discretisation.comm, _March(discretisation, enrich, budget, guess)
+    comm, state = discretisation.comm, _March(discretisation, enrich, budget, guess)
     if enrich and discretisation.problem.separable:
         # The dual has the transposes of the same matrices, and starts where this sweep ends.
         discretisation.enriched.keep_factors(comm.allreduce(min(budget.left / 2, MOST_SPARE_MEMORY), MPI.MIN))
-    for whole in slabs_of(grid):
-        pending = [(whole, 0)]
-        while pending:
-            (slab, depth), index = pending.pop(), len(march.primal)
-            progress("primal", index, len(grid))
-            with naming("primal", index, slab, discretisation):
-                try:
-                    march.advance(slab)
-                except NewtonError as error:
-                    if discretisation.problem.steady:
-                        raise
-                    if depth == MOST_BISECTIONS:
-                        raise error.reworded(f"{error}, even after {depth} bisections of the slab") from None
-                    grid = grid.bisected(np.arange(len(grid)) == index)
-                    middle, mesh = grid.times[index + 1], slab.mesh
-                    pending.append((Slab(mesh, middle, slab.end, Overlay(mesh, mesh.leaves)), depth + 1))
-                    pending.append((Slab(mesh, slab.start, middle, slab.before), depth + 1))
-            PETSc.garbage_cleanup(comm)
+    grid = march(grid, state.advance, "primal", discretisation.problem.steady, progress)
     discretisation.primal.release()
     discretisation.enriched.release()
     return Sweep(
         grid=grid,
-        primal=march.primal,
-        enriched=march.enriched,
-        integrals=march.integrals,
-        enriched_integrals=march.enriched_integrals,
-        dofs=march.dofs,
+        primal=state.primal,
+        enriched=state.enriched,
+        integrals=state.integrals,
+        enriched_integrals=state.enriched_integrals,
+        dofs=state.dofs,
     )
 
 
@@ -149,7 +79,7 @@ class _March:
 
         def guess() -> np.ndarray:
             if self._guess is not None:
-                return _sampled(self._guess, primal.space)
+                return sampled(self._guess, primal.space)
             return incoming_value(primal, slab, previous).repeat(primal.time.size, 1)
 
         values = primal.solve(slab, previous, guess)

@@ -13,6 +13,7 @@ from ..meshes.forest import Forest
 from ..meshes.grid import Grid, Grids, TimeBasis
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.space import Space
+from ..meshes.velocity import Velocity
 from ..storage import Store
 
 PER_GOAL = ("value", "estimate", "uncertainty", "eta_time", "eta_space", "eta_flow")
@@ -30,6 +31,7 @@ class Loop:
     dofs: int
     """primal space-time unknowns: with the Dirichlet ones, without the hanging ones"""
     flow_cells: int
+    """on all its slabs together"""
     value: Any
     estimate: Any
     """of J(u) − J(u_h): the sum of the three parts"""
@@ -42,6 +44,7 @@ class Loop:
     degree: int
     """the highest in space"""
     time_degree: int
+    flow_slabs: int
 
     def __getitem__(self, name: str) -> Any:
         return asdict(self)[name]
@@ -76,32 +79,32 @@ class Solution:
 class Contributions:
     """The parts of an error in the goals, whole on every rank, as the leaves are."""
 
-    time: np.ndarray
+    slabs: int
+    """The problem's. The flow's follow them."""
+    steps: np.ndarray
     """[goal, slab]"""
-    space: list[np.ndarray]
+    cells: list[np.ndarray]
     """for each slab, [goal, leaf]"""
-    flow: np.ndarray
-    """[goal, leaf of the flow]"""
     by_direction: list[np.ndarray] | None = None
-    """For each slab and then for the flow, [goal, leaf, direction]: the parts of `space` and `flow`."""
+    """For each slab, [goal, leaf, direction]: the parts of `cells`."""
 
     @classmethod
-    def from_directions(cls, time: np.ndarray, cells: list[np.ndarray]) -> Contributions:
-        *space, flow = (parts.sum(2) for parts in cells)
-        is_split = any(parts.shape[2] > 1 for parts in cells)
-        return cls(time=time, space=space, flow=flow, by_direction=cells if is_split else None)
+    def from_directions(cls, slabs: int, steps: np.ndarray, cells: list[np.ndarray]) -> Contributions:
+        split = cells if any(parts.shape[2] > 1 for parts in cells) else None
+        return cls(slabs=slabs, steps=steps, cells=[parts.sum(2) for parts in cells], by_direction=split)
 
     def directions(self) -> list[np.ndarray]:
         """`by_direction`; cells that were not split have one direction."""
-        return self.by_direction or [cells[..., None] for cells in (*self.space, self.flow)]
+        return self.by_direction or [cells[..., None] for cells in self.cells]
 
     def totals(self) -> np.ndarray:
-        """[time, space or flow, goal]"""
-        return np.array([self.time.sum(1), np.sum([slab.sum(1) for slab in self.space], 0), self.flow.sum(1)])
+        """[problem or flow, time or space, goal]"""
+        both = np.array([self.steps, np.transpose([cells.sum(1) for cells in self.cells])])
+        return np.array([both[..., : self.slabs].sum(2), both[..., self.slabs :].sum(2)])
 
     def sizes(self) -> np.ndarray:
         """[goal]: the sum of all absolute values."""
-        return abs(self.time).sum(1) + np.sum([abs(slab).sum(1) for slab in self.space], 0) + abs(self.flow).sum(1)
+        return abs(self.steps).sum(1) + np.sum([abs(cells).sum(1) for cells in self.cells], 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,7 +132,7 @@ class Record:
     """The user's. The rates of those that have second time derivatives follow them in `primal` and `dual`."""
     steady: bool
     """Then there is one slab, from 0 to 1, in degree zero."""
-    velocity: Field | None
+    velocity: Velocity | None
 
     @property
     def element(self) -> Element:
@@ -142,14 +145,19 @@ class Record:
 
     @property
     def meshes(self) -> list[tuple[Forest, np.ndarray]]:
-        """The forest and the leaves of each slab, and then of the flow if there is one."""
-        grid, flows = self.primal.grid, [self.velocity.mesh] if self.velocity else []
-        return [(grid.forest, leaves) for leaves in grid.leaves] + [(mesh.forest, mesh.leaves) for mesh in flows]
+        """The forest and the leaves of each slab, and then of each of the flow's."""
+        grids = [self.primal.grid, self.velocity.grid] if self.velocity else [self.primal.grid]
+        return [(grid.forest, leaves) for grid in grids for leaves in grid.leaves]
 
     @property
     def grids(self) -> Grids:
         degrees = self.primal.element.degree, self.primal.time.degree
-        return Grids(self.primal.grid, self.velocity.mesh.leaves if self.velocity else None, degrees)
+        return Grids(self.primal.grid, self.velocity.grid if self.velocity else None, degrees)
+
+    @property
+    def moving_flow(self) -> Velocity | None:
+        """`velocity`, if it changes in time."""
+        return self.velocity if self.velocity and self.velocity.time else None
 
 
 @dataclass(frozen=True, kw_only=True)

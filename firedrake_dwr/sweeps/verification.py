@@ -8,10 +8,11 @@ from petsc4py import PETSc
 from ..algebra.options import CONDENSED_LIMIT
 from ..memory import rank_memory
 from ..slabs.slab import State
+from ..storage import Budget
 from ..timing import timed
 from .discretisation import Discretisation
 from .flow import FlowSolver
-from .forward import Progress, naming, slabs_of
+from .marching import Progress, naming, slabs_of
 from .record import Record
 
 HEAVY, TOO_HEAVY = 5e9, 1e10
@@ -40,7 +41,7 @@ class Verification:
         )
         self._memory = rank_memory(discretisation.comm) * discretisation.comm.size
         self._goals = discretisation.goal_forms(self._systems)
-        self._flow = FlowSolver(flow.flow, self._inputs.forests, raised=2) if flow else None
+        self._flow = FlowSolver(flow.flow, self._inputs.forests, 2, flow.time_degree) if flow else None
 
     def is_affordable(self, record: Record, needed: bool) -> bool:
         scheme, cells = self._systems.scheme, record.history[-1].max_cells
@@ -53,16 +54,16 @@ class Verification:
         return (pair if scheme.separable or iterates else whole) <= min(TOO_HEAVY if needed else HEAVY, self._memory)
 
     @timed("check")
-    def integrals(self, record: Record, progress: Progress) -> np.ndarray:
+    def integrals(self, record: Record, budget: Budget, progress: Progress) -> np.ndarray:
         discretisation, solution, previous = self._discretisation, record.primal, None
-        self._solve_flow(record)
+        self._solve_flow(record, budget, progress)
         integrals = np.zeros(len(record.goals))
         try:
             for index, slab in enumerate(slabs_of(solution.grid)):
                 progress("check", index, len(solution.grid))
                 primal, system = discretisation.primal.on(slab.mesh), self._systems.on(slab.mesh)
                 embedded = system.interpolate(primal, solution.values[index])
-                with naming("checking", index, slab, discretisation):
+                with naming("checking", index, slab, discretisation.problem.steady):
                     values = system.solve(slab, previous, embedded.copy)
                 cells, state, previous = (
                     system.space.to_cells(values),
@@ -81,9 +82,11 @@ class Verification:
             self._systems.release()
         return integrals
 
-    def _solve_flow(self, record: Record) -> None:
-        own, leaves = self._discretisation.flow, record.grids.flow_leaves
-        if self._flow is not None and own is not None and leaves is not None:
-            self._discretisation.solve_flow(leaves, enrich=True)
-            self._flow.solve(leaves, guess=own.solution)
-            self._inputs.carried(own.flow.symbol).assign(self._flow.velocity)
+    def _solve_flow(self, record: Record, budget: Budget, progress: Progress) -> None:
+        own, grid, guess = self._discretisation.flow, record.grids.flow, None
+        if self._flow is not None and own is not None and grid is not None:
+            if not own.flow.in_time:
+                self._discretisation.solve_flow(grid, True, budget, progress)
+                guess = own.solution
+            self._flow.solve(grid, guess=guess, budget=budget, progress=progress)
+            self._inputs.carried(own.flow.symbol).follow(self._flow.velocity)
