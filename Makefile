@@ -67,6 +67,7 @@ bench:
 # The meshes are committed; only changing a .geo file needs Gmsh.
 meshes:
 	for name in hemker cylinder; do gmsh -v 2 -2 demos/meshes/$$name.geo; done
+	gmsh -v 2 -2 demos/meshes/cylinder.geo -clscale 2.5 -o demos/meshes/coarse_cylinder.msh
 	cd tests/data && for format in msh22 msh41; do \
 	  gmsh -v 2 -2 plate.geo -format $$format -o plate_$${format}_text.msh; \
 	  gmsh -v 2 -2 plate.geo -format $$format -bin -string "Mesh.RecombineAll=1; Mesh.RecombinationAlgorithm=3;" \

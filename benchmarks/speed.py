@@ -19,6 +19,7 @@ from .adaptive import corner, five, flagship, last_loop, two_ranks
 from .bump import NARROW, NARROW_TOLERANCE, bump_problem, irksome_run
 from .clock import measured, show
 from .directions import directions
+from .multirate import multirate
 from .nonlinear import burgers, first_row, one_loop
 
 BEST_UNIFORM = 40, (4, 2), 128
@@ -128,7 +129,7 @@ def cold() -> None:
 
 if __name__ == "__main__":
     getLogger("firedrake_dwr").setLevel(WARNING + 1)
-    to_tolerance = flagship, five, narrow, corner, last_loop, two_ranks, directions
+    to_tolerance = flagship, five, narrow, corner, last_loop, two_ranks, directions, multirate
     others = fixed, burgers, one_loop, first_row, dual, scaling, cold, parallel, large
     benchmarks = {run.__name__: run for run in (*to_tolerance, *others)}
     if unknown := set(sys.argv[1:]) - set(benchmarks):

@@ -1,7 +1,8 @@
 """The mean drag on a cylinder in a flow that swells and dies down: benchmark 2D-3 of Schäfer and Turek.
 
 The flow is a plain Problem, and the goal a BoundaryFlux. The mean drag coefficient is about 1.603, and the largest
-2.951 at t = 3.94. Try next: --stokes --tolerance 4e-5, whose mean is 0.40271654.
+2.951 at t = 3.94. Two loops come within 0.5% of it. Their uncertainty is far larger, since the onset of shedding
+amplifies every cell's error, and those nearly cancel. Try next: --stokes --tolerance 4e-5, whose mean is 0.40271654.
 """
 
 import common
@@ -16,7 +17,7 @@ VISCOSITY, END = 1e-3, 8
 
 
 def swelling_flow(degree: int = 1, stokes: bool = False) -> dwr.Problem:
-    mesh = dwr.read_mesh(common.MESHES / "cylinder.msh")
+    mesh = dwr.read_mesh(common.MESHES / "coarse_cylinder.msh")
     W, y = VectorFunctionSpace(mesh, "CG", degree + 1) * FunctionSpace(mesh, "CG", degree), SpatialCoordinate(mesh)[1]
     state = Function(W)
     (v, p), (w, q) = split(state), TestFunctions(W)
@@ -33,10 +34,11 @@ def drag(scale: float = 1, running: bool = False) -> dwr.BoundaryFlux:
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, "drag", tolerance=8e-3)
+    options = common.parser(__doc__, "drag", degree=2, time_degree=2)
     options.add_argument("--stokes", action="store_true", help="leave out (v·∇)v")
     args = options.parse_args()
-    problem, times = swelling_flow(args.degree, args.stokes), np.linspace(0, END, 17)
+    args.max_loops = args.max_loops or (None if args.tolerance else 2)
+    problem, times = swelling_flow(args.degree, args.stokes), np.linspace(0, END, 5 if args.stokes else 65)
     result = dwr.solve(problem, drag(1 / END, running=True), times, **common.settings(args, "Drag on a cylinder"))
     instants = np.linspace(0, END, 801)[1:]
     curve = result.series(drag(), instants)

@@ -5,7 +5,7 @@ The goal is the solution's L2(L2) norm. Try next: --supg auto.
 """
 
 import common
-from channel import INFLOW, WALLS, channel, channel_mesh, times
+from channel import INFLOW, WALLS, channel, channel_mesh
 from firedrake import *
 
 import firedrake_dwr as dwr
@@ -20,8 +20,8 @@ def pulsing_channel(degree: int = 1, diffusion: float = 1e-4, supg: float = 0) -
 
 
 if __name__ == "__main__":
-    args = common.parser(__doc__, "pulsing_channel", diffusion=1e-3, supg=0.0, tolerance=1e-4).parse_args()
+    args = common.parser(__doc__, "pulsing_channel", diffusion=1e-3, supg=0.0, tolerance=5e-4).parse_args()
     problem = pulsing_channel(args.degree, args.diffusion, args.supg)
-    result = dwr.solve(problem, dwr.L2Norm(), times(4), **common.settings(args, "A pulsing channel"))
+    result = dwr.solve(problem, dwr.L2Norm(), [0, 1.25, 2.5], **common.settings(args, "A pulsing channel"))
     PETSc.Sys.Print(f"The tracer has {len(result.times) - 1} slabs, and the flow {len(result.flow_times) - 1}.")
     common.picture(result, [0.9, 1.3, 2.0], args)

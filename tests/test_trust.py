@@ -6,7 +6,7 @@ from firedrake import *
 from support import manufactured, slow, steps, unit_mesh
 
 import firedrake_dwr as dwr
-from benchmarks.trust import calibration, pitfalls
+from benchmarks.trust import calibration, instabilities, pitfalls
 from firedrake_dwr import Dt, t
 from firedrake_dwr.sweeps.verification import Verification
 
@@ -137,3 +137,11 @@ def test_forward_keeps_its_mesh_where_the_solution_blows_up():
     case = pitfalls.fisher()
     with pytest.raises(dwr.SolveError, match="Newton"):
         dwr.forward(case.problem, times=case.times)
+
+
+@pytest.mark.parametrize("maker", [instabilities.seeded_invasion, slow(instabilities.hopf_bifurcation)])
+def test_an_instability_that_long_steps_damp_is_found(maker):
+    case = maker(1)
+    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=0.03)
+    assert abs(result.history[0].estimate) < 1e-3 and abs(result.history[0].value - case.true) > 0.5
+    assert result.converged and abs(result.value - case.true) <= result.uncertainty

@@ -19,6 +19,7 @@ from . import (
     discontinuous,
     fluxes,
     held_out,
+    instabilities,
     layers,
     mixed,
     moving_flows,
@@ -42,6 +43,7 @@ SETS = {
     "Real fields": real_fields,
     "Discontinuous": discontinuous,
     "Mixed": mixed,
+    "Instabilities": instabilities,
     "Moving flows": moving_flows,
 }
 MAKERS = {maker.__name__: maker for module in SETS.values() for maker in module.CASES}

@@ -32,8 +32,9 @@ def adapt(
         kept = record.history if len(record.history) < limits.loops else record.history[:-1]
         record = solve_and_estimate(record.grids, kept)
     while True:
-        if limits.within_reach(record):
-            record = passes.check(record)
+        for check in passes.check_steps, passes.check:
+            if limits.within_reach(record):
+                record = check(record)
         verdict = limits.judge(record)
         yield record, verdict
         if verdict.final:

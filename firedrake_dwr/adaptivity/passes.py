@@ -16,16 +16,14 @@ from ..forms.goals import Goal
 from ..meshes.field import Field
 from ..meshes.grid import Grids
 from ..storage import Budget, Store
-from ..sweeps.discretisation import Discretisation
+from ..sweeps.discretisation import MOST_FLOW_ENDS, Discretisation
 from ..sweeps.forward import Sweep, sweep_forward
 from ..sweeps.impulses import Impulses
 from ..sweeps.record import Contributions, Loop, Record, Solution
 from ..sweeps.verification import Verification
 from .estimators import Estimation, Estimator
+from .instability import with_short_steps
 from .uncertainty import best_values, looks_back, uncertainty
-
-MOST_FLOW_ENDS = 3
-"""Inside one slab. A longer one would see only the mean of a swing, in every degree."""
 
 
 @dataclass(frozen=True)
@@ -134,6 +132,24 @@ class Passes:
             velocity=discretisation.flow.velocity if discretisation.flow else None,
         )
         return record if contributions is None else self._with_uncertainty(record, 0.0)
+
+    def check_steps(self, record: Record) -> Record:
+        """With the evidence of far shorter steps, unless it has been checked already."""
+        if not (np.isnan(record.remainders).any() and record.resolves_diffusion):
+            return record
+        discretisation, began, number = (
+            self._stage(record.grids.degrees).discretisation,
+            perf_counter(),
+            len(record.history),
+        )
+        try:
+            checked = with_short_steps(record, discretisation, self.budget, partial(self.progress, number))
+        except SolveError as error:
+            self.notify(f"In loop {number}, with shorter steps, {error}. The estimate stays unchecked.")
+            checked = replace(record, remainders=tuple(np.nan_to_num(record.remainders, nan=np.inf).tolist()))
+        if checked is record:
+            return record
+        return self._with_uncertainty(checked, discretisation.comm.bcast(perf_counter() - began))
 
     def check(self, record: Record) -> Record:
         """With the evidence of the extra solve, unless it has that already."""

@@ -116,7 +116,7 @@ class Limits:
         if np.isinf(bounds[worst]) and record.resolves_diffusion:
             return f"{state}; the solve in higher degrees that checks the estimate failed or is too large"
         if bounds[worst] > tolerances[worst] and data_uncertainty(record)[worst] > bounds[worst] / 2:
-            return f"{state}; the grid does not resolve the data, or a layer whose slope the goal reads"
+            return f"{state}; the grid does not resolve the data, an instability, or a layer whose slope the goal reads"
         return state
 
 

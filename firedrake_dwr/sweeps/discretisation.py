@@ -30,6 +30,8 @@ from ..storage import Budget
 from .flow import FlowSolver
 from .marching import Progress
 
+MOST_FLOW_ENDS = 3
+"""Inside one slab. A longer one would see only the mean of a swing, in every degree."""
 REDUCTION = 1e-7
 """For nonlinear problems, u⁺ − u_h and z need no more digits than the estimate."""
 

@@ -66,6 +66,7 @@ class FlowSolver:
         """`enriched` by a finer rule"""
         self._sampling = _Sampling(self.enriched.scheme, degree_of(flow.symbol) + raised + 1)
         self._grid: Grid | None = None
+        self._enriched_values: Store
 
     def _systems(self, own: Element, time: TimeBasis | None, rule: Rule, residual_from_matrix: bool = True) -> Systems:
         flow = self.flow
@@ -96,7 +97,7 @@ class FlowSolver:
         progress: Progress = _silently,
     ) -> None:
         """Only if the grid has changed is anything computed. `enrich` solves one degree higher too."""
-        if self._grid is not None and self._grid.equals(grid):
+        if self._grid is not None and self._grid.equals(grid) and (len(self._enriched_values) or not enrich):
             return
         budget, self._grid, self.iterations = budget or Budget(self.forest.comm), None, 0
         """The most on any slab."""

@@ -1,0 +1,30 @@
+"""The pulsing channel with the flow on its own slabs, and on the tracer's."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+from pulsing_channel import pulsing_channel
+
+import firedrake_dwr as dwr
+from firedrake_dwr.adaptivity import passes
+from firedrake_dwr.meshes.grid import Grids
+
+from .clock import measured, show
+
+
+def multirate() -> None:
+    run = partial(dwr.solve, pulsing_channel(1, 1e-3), dwr.L2Norm(), [0, 1.25, 2.5], tolerance=5e-4, adapt_degrees=True)
+    run()
+    ours, result = measured(run, 1)
+    solve = passes.Passes.solve
+
+    def on_equal_steps(self: passes.Passes, grids: Grids, *rest: Any) -> passes.Solved:
+        grid, flow = grids.grid.following(grids.flow.times, 0), grids.flow.following(grids.grid.times, 0)
+        return solve(self, replace(grids, grid=grid, flow=flow), *rest)
+
+    with patch.object(passes.Passes, "solve", on_equal_steps):
+        theirs, equal = measured(run, 1)
+    counts = [f"{len(own.flow_times) - 1} slabs of the flow for {len(own.times) - 1}" for own in (result, equal)]
+    show(f"The pulsing channel, {counts[0]}", ours, theirs, f"with {counts[1]}", "below 1")
