@@ -6,9 +6,13 @@ The goal is the mean around its centre, where the slot must stay open. Try next:
 import common
 import numpy as np
 from firedrake import *
+from scipy.special import betainc
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt
+
+TRUE = 1 - betainc(0.5, 5.5, 0.25**2)
+"""The share of the goal's weight that lies beside the slot."""
 
 
 def slotted_cylinder(degree: int = 1) -> tuple[dwr.Problem, dwr.Goal]:
@@ -26,4 +30,5 @@ if __name__ == "__main__":
     args = common.parser(__doc__, "slotted_cylinder", tolerance=1e-2).parse_args()
     times = np.linspace(0, 2 * np.pi, 9)
     result = dwr.solve(*slotted_cylinder(args.degree), times, **common.settings(args, "A slotted cylinder"))
+    PETSc.Sys.Print(f"The true error is {TRUE - result.value:.3e}")
     common.picture(result, [0.01, np.pi, 2 * np.pi], args)

@@ -55,6 +55,34 @@ def test_lens(demo):
     assert inside[0] < 0.03 * beside[0]
 
 
+@pytest.mark.slow
+def test_lens_in_a_mixed_flow(demo):
+    result = demo("lens", "--mixed")["result"]
+    assert result.converged and result.value + result.estimate == pytest.approx(0.0194, abs=1e-4)
+
+
+def test_slotted_cylinder(demo):
+    names = demo("slotted_cylinder", "--tolerance", "0.3", "--fixed-degrees")
+    result = names["result"]
+    assert result.converged and abs(names["TRUE"] - result.value) < result.uncertainty
+    assert result.estimate == pytest.approx(names["TRUE"] - result.value, rel=0.3)
+
+
+@pytest.mark.slow
+def test_pulsing_channel(demo):
+    result = demo("pulsing_channel")["result"]
+    assert result.converged and abs(0.078240 - result.value) < result.uncertainty  # where finer runs settle
+    assert len(result.times) > 3 * len(result.flow_times)
+
+
+@pytest.mark.slow
+def test_drag(demo):
+    """M. Schäfer and S. Turek's benchmark 2D-3; the largest drag is V. John's (2004)."""
+    names = demo("drag")
+    assert names["result"].value == pytest.approx(1.603, rel=0.005)
+    assert names["curve"].max() == pytest.approx(2.95092, rel=0.01) and abs(np.diff(names["curve"], 2)).max() < 0.01
+
+
 def test_cylinder(demo):
     """M. Schäfer and S. Turek's benchmark 2D-1."""
     names = demo("cylinder", "--max-loops", "1")

@@ -211,6 +211,18 @@ def test_a_penalty_that_is_too_small_is_named(penalty, message):
         dwr.solve(*poisson(penalty)[:2], tolerance=1e-9)
 
 
+@pytest.mark.slow
+def test_waves_with_a_penalty():
+    def solved(penalty):
+        u, v, _, x = broken(mesh := unit_mesh("interval", 4), 1)
+        F = Dt(u, 2) * v * dx + interior_penalty(u, v, 1, Constant(penalty) / CellDiameter(mesh), 0)
+        return dwr.solve(dwr.Problem(F, u, initial=sin(pi * x)), dwr.Goal(final=u * dx), steps(2, 0.8), tolerance=1e-3)
+
+    assert solved(3).value == pytest.approx(2 / np.pi * np.cos(0.8 * np.pi), abs=1e-3)
+    with pytest.raises(dwr.SolveError, match="penalty is too small"):
+        solved(0.7)
+
+
 def test_finite_volumes_run_but_have_no_estimate():
     u, v, _, x = broken(mesh := unit_mesh("interval", 50), 0)
     problem = dwr.Problem(Dt(u) * v * dx + jump(u) * jump(v) / avg(CellDiameter(mesh)) * dS, u, initial=cos(pi * x))

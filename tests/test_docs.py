@@ -38,10 +38,11 @@ def test_readme(installed, tmp_path):
 
 
 def test_tutorial(installed, tmp_path):
-    printed = re.search(r"^True (\S+) (\S+)$", run_page("docs/tutorial.md", tmp_path, installed), re.M)
-    value, estimate = map(float, printed.groups())
-    # The plume's mass is π/60; decay and the walls take a part of it.
-    assert 0.6 < value / (3.1416 / 60) < 1 and abs(estimate) < 0.01 * value
+    printed = run_page("docs/tutorial.md", tmp_path, installed)
+    uncertainty = float(re.search(r"^converged True: \S+ ± (\S+)$", printed, re.M)[1])
+    estimate, error = map(float, re.search(r"estimated error (\S+) true error (\S+)", printed).groups())
+    assert abs(error) < uncertainty < 5e-4 and abs(estimate - error) < uncertainty / 4
+    assert "False reached max_dofs" in printed
     assert (tmp_path / "plume" / "solution.png").exists()
 
 

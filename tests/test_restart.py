@@ -1,5 +1,6 @@
 """Real processes, on one to three ranks, that are killed and resumed."""
 
+import json
 import shutil
 import signal
 import subprocess
@@ -190,6 +191,15 @@ def test_format_1_of_a_flow_a_mixed_space_and_3d(name, folder):
     assert resumed.history[: stored.LOOPS] == loaded.history and resumed.history[-1].dofs > last.dofs
     assert (abs(np.subtract(resumed.value, loaded.value)) < 3 * np.array(resumed.uncertainty)).all()
     assert dwr.load(folder).history == resumed.history
+
+
+@pytest.mark.parametrize("name", stored.FORMAT_2)
+def test_format_2_opens_whole_and_resumes(name, folder):
+    shutil.copytree(FORMAT_1.with_name("format_2") / name, folder)
+    loaded, expected = dwr.load(folder), json.loads((folder / "samples.json").read_text())
+    assert len(loaded.history) > 1 and stored.samples(loaded) == pytest.approx(expected, rel=1e-10, abs=1e-13)
+    resumed = stored.in_format_2(name, folder, growth=3)
+    assert resumed.history[: len(loaded.history)] == loaded.history and len(resumed.history) > len(loaded.history)
 
 
 def test_damaged_and_newer_checkpoints_are_named(folder):

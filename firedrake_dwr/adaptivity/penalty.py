@@ -14,7 +14,8 @@ from ufl.classes import Expr, Grad, Zero
 from ..algebra.operators import Assembled
 from ..errors import SolveError, UnsupportedError
 from ..forms.equation import Equation
-from ..forms.expressions import Term, contains, expanded, nodes, rewrite, variation
+from ..forms.expressions import Term, components, contains, expanded, nodes, rewrite, shaped, variation
+from ..forms.problem import Problem
 from ..kernels.functional import Functional
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
@@ -96,9 +97,12 @@ def _has_negative_direction(matrix: sparse.csr_matrix) -> bool:
     return bool((factors.U.diagonal() < 0).any())
 
 
-def _energy(equation: Equation, with_fluxes: bool) -> list[Term]:
+def _energy(equation: Problem, with_fluxes: bool) -> list[Term]:
     """The linearised form in w = `reference` and z: ∇w·∇z in the cells, and on facets the penalty and the fluxes."""
     w, test = equation.symbols["reference"], equation.symbols["z"]
+    # A form of the second order in time tests its equation in the rate's place.
+    own = {equation.tested_in(n): components(test)[n] for n in range(len(components(equation.as_written.u)))}
+    in_place = shaped([own.get(n, Zero()) for n in range(len(components(test)))], test.ufl_shape)
 
     def is_field(node: Expr) -> bool:
         return node is w or isinstance(node, ufl.Argument)
@@ -116,6 +120,7 @@ def _energy(equation: Equation, with_fluxes: bool) -> list[Term]:
         return node if isinstance(node, Grad) else sign * (node("+") - node("-")) / 2 if is_field(node) else None
 
     def energy(term: Term, integrand: Expr) -> Expr:
+        integrand = rewrite(integrand, lambda node: in_place if isinstance(node, ufl.Argument) else None)
         linear = expand_derivatives(variation(integrand, equation.u, w))
         if term.in_cells:
             return rewrite(linear, slopes)

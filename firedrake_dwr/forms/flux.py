@@ -17,9 +17,7 @@ from .checks import check_boundary_label, checked
 from .conditions import Dirichlet, read_condition
 from .expressions import Term, as_expression, components, contains, expanded, rewrite, shaped
 from .goals import Goal
-from .instants import holds_time
 from .problem import Problem
-from .time import t
 
 
 class BoundaryFlux(Goal):
@@ -132,9 +130,7 @@ def _numerical_flux(problem: Problem, labels: tuple[Label, ...], weights: dict[i
 def _weights(goal: BoundaryFlux, problem: Problem) -> dict[int, Expr]:
     """By the component of the test function."""
     weight = as_expression(goal.weight, problem.as_written.u.ufl_shape, "The weight, with an entry for each field,")
-    if problem.steady and (goal.window or holds_time([weight])):
-        raise ValueError("A run with no times is steady, so its goal can hold neither t nor a window.")
-    inside = 1 if goal.window is None else ufl.conditional(ufl.And(t > goal.window[0], t < goal.window[1]), 1, 0)
+    inside = goal.switch(problem, [weight])
     entries = {problem.tested_in(n): inside * w for n, w in enumerate(components(weight)) if not isinstance(w, Zero)}
     if not entries:
         raise ValueError("The weight of BoundaryFlux is zero.")

@@ -61,19 +61,23 @@ class Goal:
         """The times at which slabs must end, since quadrature cannot integrate across the edge of a window."""
         return _switching_times(running)
 
+    def switch(self, problem: Problem, parts: list[Expr]) -> Expr | int:
+        """One within the window, and zero outside."""
+        if problem.steady and (self.window or holds_time(parts)):
+            raise ValueError("A run with no times is steady, so its goal can hold neither t nor a window.")
+        return 1 if self.window is None else ufl.conditional(ufl.And(t > self.window[0], t < self.window[1]), 1, 0)
+
     def terms(self, problem: Problem) -> tuple[list[Term], list[Term]]:
         running, final = (problem.functional_terms(form, "The goal") for form in self.forms(problem.as_written))
         if not any(contains(term.integrand, problem.u) for term in running + final):
             raise ValueError(
                 "The goal is not a functional of u: give a running or a final part that holds the unknown."
             )
-        if problem.steady and (self.window or holds_time([term.integrand for term in running + final])):
-            raise ValueError("A run with no times is steady, so its goal can hold neither t nor a window.")
+        if self.window is not None and not running and not problem.steady:
+            raise ValueError("A window of time needs a goal with a running part.")
+        inside = self.switch(problem, [term.integrand for term in running + final])
         if self.window is not None:
-            if not running:
-                raise ValueError("A window of time needs a goal with a running part.")
-            inside = ufl.And(t > self.window[0], t < self.window[1])
-            running = expanded(running, lambda integrand: ufl.conditional(inside, 1, 0) * integrand)
+            running = expanded(running, lambda integrand: inside * integrand)
         return running, final
 
 

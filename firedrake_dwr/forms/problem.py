@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import firedrake
@@ -117,6 +118,7 @@ class Problem(Equation):
         problem = copy(self)
         problem.written_terms = [replace(term, integrand=frozen(term.integrand)) for term in self.written_terms]
         problem.terms = problem.slab_terms(problem.written_terms)
-        for cached in "_coefficients", "has_constant_coefficients", "separable":
-            vars(problem).pop(cached, None)
+        for name, member in vars(Equation).items():
+            if isinstance(member, cached_property):
+                vars(problem).pop(name, None)
         return problem

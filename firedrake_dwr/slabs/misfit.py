@@ -24,7 +24,7 @@ class BoundaryMisfit:
         self.rough, self._forms, u = [], {}, components(factory.equation.u)
         self._places = [time_basis(int(holds_time([bc.value]))).nodes for bc in conditions]
         for number, bc in enumerate(conditions):
-            if factory.element.cell.dim > 1 and factory.at_points(bc.value).data.in_space:
+            if factory.element.cell.dim > 1 and factory.inputs.data.of(components(bc.value)).in_space:
                 gaps = [g - u[c] for g, c in zip(components(bc.value), bc.components, strict=True)]
                 if factory.element.blocks[bc.block].is_flux:
                     gaps = [ufl.dot(ufl.as_vector(gaps), ufl.FacetNormal(factory.equation.mesh))]

@@ -15,7 +15,8 @@ from ..kernels.lagrangian import ONCE_A_SWEEP, FunctionalFactory, Objective
 from ..meshes.element import Element
 from ..meshes.overlay import Overlay
 from .flux import FluxForms
-from .slab import Sensitivity, Slab
+from .slab import Sensitivity, Slab, State
+from .system import System
 
 CellValues = dict[str, np.ndarray]
 
@@ -58,6 +59,10 @@ class GoalForms:
 
     def integral(self, slab: Slab, values: CellValues) -> float:
         return self._objective.factor * sum(form.value(batch) for form, batch, _ in self._parts(slab, values))
+
+    def of_solution(self, system: System, slab: Slab, state: State, values: CellValues) -> float:
+        """`integral`, with the flux that only the residual gives."""
+        return self.integral(slab, values) + (self.flux.integral(system, slab, state) if self.flux else 0.0)
 
     def on_cells(self, slab: Slab, values: CellValues, **changes: Any) -> np.ndarray:
         """The integral over each local cell. `changes` are to the batches."""

@@ -11,6 +11,7 @@ from ..errors import BlowUpError
 from ..meshes.field import Field
 from ..meshes.grid import Grid
 from ..slabs.slab import Slab, State
+from ..slabs.system import System
 from ..storage import Budget, Store
 from ..timing import timed
 from .discretisation import Discretisation
@@ -90,15 +91,14 @@ class _March:
                 better = enriched.solve(slab, self._enriched_end, lambda: enriched.interpolate(primal, values))
                 self.enriched.append(better)
                 reference, self._enriched_end = enriched.space.to_cells(better), enriched.end_value(better)
-        for number, goal in enumerate(self._discretisation.primal_goals):
-            if goal.flux is not None:
-                self.integrals[number] += goal.flux.integral(primal, slab, State(values, previous))
-        self._integrate_goals(slab, cells, reference)
+        self._integrate_goals(primal, slab, State(values, previous), cells, reference)
         self.primal.append(values)
         self.dofs += primal.space.size * primal.time.size
         self._primal_end = cells @ primal.time.end[:, None]
 
-    def _integrate_goals(self, slab: Slab, cells: np.ndarray, reference: np.ndarray | None) -> None:
+    def _integrate_goals(
+        self, system: System, slab: Slab, state: State, cells: np.ndarray, reference: np.ndarray | None
+    ) -> None:
         discretisation = self._discretisation
         for number, objective in enumerate(discretisation.objectives):
             primal_goal, enriched_goal = discretisation.primal_goals[number], discretisation.enriched_goals[number]
@@ -106,7 +106,7 @@ class _March:
                 embedded = discretisation.primal.scheme.embed(discretisation.enriched.scheme, cells)
                 self.integrals[number] += enriched_goal.integral(slab, {"u": embedded, "reference": reference})
             else:
-                self.integrals[number] += primal_goal.integral(slab, {"u": cells})
+                self.integrals[number] += primal_goal.of_solution(system, slab, state, {"u": cells})
             if objective.nonlinear and reference is not None:
                 self.enriched_integrals[number] += enriched_goal.integral(slab, {"u": reference})
         if not np.isfinite([self.integrals, self.enriched_integrals]).all():

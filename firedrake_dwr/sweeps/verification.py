@@ -65,18 +65,13 @@ class Verification:
                 embedded = system.interpolate(primal, solution.values[index])
                 with naming("checking", index, slab, discretisation.problem.steady):
                     values = system.solve(slab, previous, embedded.copy)
-                cells, state, previous = (
-                    system.space.to_cells(values),
-                    State(values, previous),
-                    system.end_value(values),
-                )
+                cells, state = system.space.to_cells(values), State(values, previous)
+                previous = system.end_value(values)
                 for number in range(len(integrals)):
-                    if (flux := self._goals[number].flux) is not None:
-                        integrals[number] += flux.integral(system, slab, state)
                     read = {"u": cells}
                     if discretisation.objectives[number].needs_reference:
                         read = {"u": system.space.to_cells(embedded), "reference": cells}
-                    integrals[number] += self._goals[number].integral(slab, read)
+                    integrals[number] += self._goals[number].of_solution(system, slab, state, read)
                 PETSc.garbage_cleanup(discretisation.comm)
         finally:
             self._systems.release()
