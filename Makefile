@@ -40,7 +40,7 @@ test:
 	$(SETUP) plot vtk test bench
 	for ranks in 2 3; do \
 	  mpiexec -n $$ranks "$(PYTHON)" -m pytest -q -m "parallel[$$ranks]" $(ARGS) $(IF_SELECTED) || exit 1; done
-	"$(PYTHON)" -m pytest -m "not parallel and not slow" $(ARGS) $(IF_SELECTED)
+	"$(PYTHON)" -m pytest -n 2 --dist worksteal -m "not parallel and not slow" $(ARGS) $(IF_SELECTED)
 
 test-slow:
 	$(SETUP) plot vtk test bench

@@ -204,6 +204,14 @@ def test_a_run_that_stops_at_a_limit_says_so(limits, reason):
     assert all(loop.dofs < limits.get("max_dofs", np.inf) for loop in result.history[:-1])
 
 
+def test_a_start_from_nodal_values_is_pointed_out(caplog):
+    heat = Heat()
+    for start, warnings in (1, 0), (heat.x**2, 1):
+        heat.u.interpolate(start)
+        dwr.solve(dwr.Problem(heat.F, heat.u), dwr.Goal(running=heat.u * dx), [0, 1], tolerance=0, max_loops=1)
+        assert caplog.text.count("takes them as exact") == warnings
+
+
 def test_a_tolerance_below_rounding_ends():
     result = Heat().solve(tolerance=1e-20)  # The goal is conserved, so its error is rounding alone.
     assert not result.converged and "rounding" in result.reason and len(result.history) == 1

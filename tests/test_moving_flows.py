@@ -131,3 +131,13 @@ def test_stokes_drag_of_2d_3():
         swelling_flow(stokes=True), drag(1 / 8, True), steps(4, 8), relative_tolerance=5e-5, adapt_degrees=True
     )
     assert result.converged and result.value == pytest.approx(0.40271654, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_drags_curve_is_smooth_where_the_mesh_changes():
+    from drag import drag, swelling_flow
+
+    problem, times, instants = swelling_flow(stokes=True), steps(16, 0.016), np.linspace(0.002, 0.016, 99)
+    result = dwr.solve(problem, drag(running=True), times, max_loops=2, marking=scrambling(share=0.05))
+    fixed = dwr.forward(problem, times=times).series(drag(), instants)
+    assert abs(result.series(drag(), instants) / fixed - 1).max() < 0.02

@@ -8,9 +8,11 @@ from functools import cached_property
 from typing import Any
 
 import firedrake
+import numpy as np
 import ufl
 from ufl.classes import Expr
 
+from ..parallel import anywhere
 from .checks import functional_terms
 from .conditions import check_pins
 from .equation import Equation
@@ -57,6 +59,7 @@ class Problem(Equation):
             self._values_of_u = u.copy(deepcopy=True)
             self.initial = substitute(self.initial, u, self._values_of_u)
             self._initial_rate = substitute(self._initial_rate, u, self._values_of_u)
+        self._has_own_start = initial is not None
         self._inner_rates = inner_rates(self.written_terms, u)
         if initial_rate is not None and not self._inner_rates:
             raise ValueError("initial_rate is given, but the form has no second time derivative, such as Dt(u, 2).")
@@ -89,6 +92,13 @@ class Problem(Equation):
         if self._origin and isinstance(form, ufl.Form):
             form = self._origin[1].lifted(form, self.symbols["reference"])
         return [] if form is None else functional_terms(form, self.u, self.roots, what)
+
+    def starts_from_nodal_values(self) -> bool:
+        """Whether `initial` was left out, and u is not constant. Collective."""
+        if self._has_own_start:
+            return False
+        parts = [part.dat.data_ro for part in self.u.subfunctions]
+        return anywhere(self.mesh.comm, any(len(part) and np.ptp(part, axis=0).any() for part in parts))
 
     @property
     def steady(self) -> bool:

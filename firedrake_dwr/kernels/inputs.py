@@ -69,7 +69,10 @@ class Inputs:
         basis = lagrange(self.forest.cell, degree, False)
         if holds_time([function]):
             if not adapted:
-                raise ValueError("The velocity of a flow that changes in time is known only in the run that holds it.")
+                raise ValueError(
+                    "The velocity of a flow that changes in time is known only to a run that holds it, not to a loaded "
+                    "result. Run the program again, which resumes, and use that result."
+                )
             time = time_basis(self._time_points - 1)
             return CarriedInTime(function, source, self.forest, Block(basis, function.ufl_shape), time)
         if not (adapted or is_plain(function)):

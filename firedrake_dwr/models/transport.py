@@ -78,7 +78,7 @@ class Transport(Problem):
         def pose(problem: Transport, initial: Any) -> None:
             walls, plain = walls_of(bcs, V) if is_broken else [], galerkin
             for labels, value in fluxes:
-                plain += outside(-value * test, mesh, labels, walls)
+                plain -= outside(value * test, mesh, labels, walls)
             if is_broken:
                 plain += facet_terms(u, test, v, porosity * diffusion, walls)
             F = plain if stabilisation is None else plain + stabilisation

@@ -203,6 +203,15 @@ def _run(
     cuts = Cuts(max_depth, by_direction=discretisation.anisotropic and marking is None and has_aim)
     times = with_goal_breaks(discretisation, times)
     _warn_of_short_tables(discretisation, times, log)
+    if (
+        limits.has_tolerance
+        and not discretisation.problem.steady
+        and discretisation.problem.as_written.starts_from_nodal_values()
+    ):
+        log.warning(
+            "The run starts from the values that u has on the given mesh, and takes them as exact. "
+            "If they only sample an expression, pass that as initial=, so that finer meshes resolve it."
+        )
     # With no tolerance, a run with its own rule or the paper's estimator is a study of the given grid.
     if limits.has_tolerance or (isinstance(estimator, EnrichedDual) and discretisation.subdivides):
         first, resolved = following_data(discretisation, len(goals), times, cuts)
