@@ -12,7 +12,7 @@ from firedrake_dwr.meshes.grid import Grid
 from firedrake_dwr.sweeps.flow import FlowSolver
 
 
-def carried(error, kind="Stokes", degree=1, initial=True):
+def carried(error, kind="Stokes", degree=1, initial=True, **options):
     """The tracer lies in its discrete space, and the flow does so but in time, or but in space."""
     mesh, flow_mesh = unit_mesh("quadrilateral", 4), unit_mesh("quadrilateral", 3)
     waves, swings = Constant(error == "space"), Constant(error == "time")
@@ -24,7 +24,7 @@ def carried(error, kind="Stokes", degree=1, initial=True):
     x = SpatialCoordinate(flow_mesh)
     v = velocity(x)
     force = initial * Dt(v) - div(grad(v)) + (grad(v) * v if kind == "NavierStokes" else zero(2))
-    arguments = {"force": force, "initial": v if initial else None}
+    arguments = {"force": force, "initial": v if initial else None} | options
     flow = getattr(dwr, kind)(flow_mesh, 1, {"on_boundary": v}, (degree + 1, degree), **arguments)
     x = SpatialCoordinate(mesh)
     problem = manufactured(mesh, (x[0] + 2 * x[0] * x[1]) * (1 + t), degree, 0.02, 0, velocity(x), flow)
@@ -97,6 +97,27 @@ def test_iterations_hold_steady_as_cells_and_steps_shrink(walls, time_degree):
             iterations.append(solver.iterations)
         leaves = solver.forest.children(leaves)
     assert min(iterations) > 1 and max(iterations) <= 1.3 * iterations[0]
+
+
+def test_the_dual_flow_by_fieldsplit_is_the_direct_one():
+    """With options of the user's, the enriched flow and its transpose are iterated too."""
+    direct, split = (
+        dwr.solve(*carried("space", solver_parameters=options)[:2], steps(2, 1e-2)).history[0].eta_flow
+        for options in (None, {"ksp_max_it": 40})
+    )
+    assert split == pytest.approx(direct, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_viscosity_that_changes_in_time():
+    """The velocity is t times a parabola."""
+    mesh = unit_mesh("quadrilateral")
+    x, y = SpatialCoordinate(mesh)
+    profile = y * (1 - y)
+    flow = dwr.Stokes(mesh, 1 + t, {(3, 4): 0}, force=(profile + 2 * t * (1 + t), 0), initial=0)
+    problem = dwr.Transport(FunctionSpace(mesh, "CG", 2), flow, initial=x)
+    result = dwr.solve(problem, dwr.Goal(final=problem.u * dx), steps(2), time_degree=2)
+    assert result.value == pytest.approx(1 / 2 - 1 / 12, abs=1e-9) and abs(result.estimate) < 1e-9
 
 
 @pytest.mark.parametrize("maker", [moving_flows.tide_in_an_aquifer, slow(moving_flows.startup_of_a_pipe)])
