@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from common import MESHES
+from drag import drag, swelling_flow
 from firedrake import *
 from support import manufactured, scrambling, slow, steps, unit_mesh
 
@@ -143,21 +145,54 @@ def test_pressure_and_force_do_not_jump_where_the_mesh_changes():
     assert (np.max(errors, 2) < 0.01).all()
 
 
+def stokes_drag_by_firedrake(count=100):
+    """BDF2 gives the last velocity. The equation's integral over time is then a steady one, which gives the mean."""
+    mesh, step = dwr.read_mesh(MESHES / "cylinder.msh"), 8 / count
+    W, y = VectorFunctionSpace(mesh, "CG", 3) * FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)[1]
+    (state, last, earlier, weight), height, rule = (Function(W) for _ in range(4)), Constant(0), dx(degree=8)
+    bcs = [
+        DirichletBC(W.sub(0), as_vector([6 * height * y * (0.41 - y) / 0.41**2, 0]), 1),
+        DirichletBC(W.sub(0), 0, (3, 4)),
+    ]
+
+    def residual(rate, test):
+        (v, p), (w, q) = split(state), split(test)
+        return (dot(split(rate)[0], w) + 1e-3 * inner(grad(v), grad(w)) - p * div(w) - q * div(v)) * rule
+
+    test, options = (
+        TestFunction(W),
+        {"snes_type": "ksponly", "snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True},
+    )
+    F = (
+        sum(
+            factor / step * dot(split(own)[0], split(test)[0])
+            for factor, own in ((1.5, state), (-2, last), (0.5, earlier))
+        )
+        * rule
+    )
+    stepper = NonlinearVariationalSolver(
+        NonlinearVariationalProblem(F + residual(weight, test), state, bcs), solver_parameters=options
+    )
+    for number in range(1, count + 1):
+        height.assign(np.sin(np.pi * number / count))
+        stepper.solve()
+        earlier.assign(last), last.assign(state)
+    height.assign(16 / np.pi)
+    solve(residual(last, test) == 0, state, bcs)
+    DirichletBC(W.sub(0), Constant((1, 0)), 4).apply(weight)
+    return -20 / 8 * assemble(residual(last, weight))
+
+
 @pytest.mark.slow
 def test_stokes_drag_of_2d_3():
-    """M. Schäfer and S. Turek's benchmark; the value is that of the code dwr-instatfluid."""
-    from drag import drag, swelling_flow
-
-    result = dwr.solve(
-        swelling_flow(stokes=True), drag(1 / 8, True), steps(4, 8), relative_tolerance=5e-5, adapt_degrees=True
-    )
-    assert result.converged and result.value == pytest.approx(0.40271654, rel=1e-4)
+    """M. Schäfer and S. Turek's benchmark. The code dwr-instatfluid has 0.402717, which is 3.6e-4 below both."""
+    problem, goal = swelling_flow(stokes=True), drag(1 / 8, True)
+    result = dwr.solve(problem, goal, steps(4, 8), relative_tolerance=5e-5, adapt_degrees=True)
+    assert result.converged and result.value == pytest.approx(stokes_drag_by_firedrake(), rel=1e-4)
 
 
 @pytest.mark.slow
 def test_the_drags_curve_is_smooth_where_the_mesh_changes():
-    from drag import drag, swelling_flow
-
     problem, times, instants = swelling_flow(stokes=True), steps(16, 0.016), np.linspace(0.002, 0.016, 99)
     result = dwr.solve(problem, drag(running=True), times, max_loops=2, marking=scrambling(share=0.05))
     fixed = dwr.forward(problem, times=times).series(drag(), instants)
