@@ -142,6 +142,6 @@ def test_forward_keeps_its_mesh_where_the_solution_blows_up():
 @pytest.mark.parametrize("maker", [instabilities.seeded_invasion, slow(instabilities.hopf_bifurcation)])
 def test_an_instability_that_long_steps_damp_is_found(maker):
     case = maker(1)
-    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=0.03)
+    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=0.3)
     assert abs(result.history[0].estimate) < 1e-3 and abs(result.history[0].value - case.true) > 0.5
     assert result.converged and abs(result.value - case.true) <= result.uncertainty

@@ -10,14 +10,17 @@ from .case import Case, integral
 
 
 def startup_of_a_pipe(degree: int) -> Case:
-    """A force starts the flow between two plates, and shears a linear profile. The goal is how far it has moved."""
-    mesh = UnitSquareMesh(2, 2, quadrilateral=True)
-    flow = dwr.Stokes(mesh, 0.2, {(3, 4): 0}, force=(1, 0), initial=0)
-    V, (x, _) = FunctionSpace(mesh, "CG", degree), SpatialCoordinate(mesh)
-    problem, odd = dwr.Transport(V, flow, initial=x), np.pi * np.arange(1, 999, 2)
+    """A force starts the flow between two plates, which shears a periodic pattern. The goal is what is left of that."""
+    mesh = PeriodicUnitSquareMesh(3, 2, direction="x", quadrilateral=True)
+    flow, (x, _) = dwr.Stokes(mesh, 0.2, {"on_boundary": 0}, force=(0.5, 0), initial=0), SpatialCoordinate(mesh)
+    problem, odd = (
+        dwr.Transport(FunctionSpace(mesh, "CG", degree), flow, initial=sin(2 * pi * x)),
+        np.pi * np.arange(1, 999, 2),
+    )
     rates = 0.2 * odd**2
-    true = 0.5 - np.sum(8 / (odd**2 * rates) * (1 - (1 - np.exp(-rates)) / rates))
-    return Case(problem, dwr.Goal(final=problem.u * dx), [0, 1], true)
+    shifts = 2 / (odd * rates) * (1 - (1 - np.exp(-rates)) / rates)
+    true = integral(lambda y: np.cos(2 * np.pi * shifts @ np.sin(odd * y)) / 2, 0, 1)
+    return Case(problem, dwr.Goal(final=sin(2 * pi * x) * problem.u * dx), [0, 1], true)
 
 
 def tide_in_an_aquifer(degree: int) -> Case:

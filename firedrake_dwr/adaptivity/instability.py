@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..forms.expressions import components
-from ..meshes.grid import Grid
+from ..meshes.grid import Grid, Grids
 from ..storage import Budget
 from ..sweeps.discretisation import MOST_FLOW_ENDS, Discretisation
 from ..sweeps.forward import sweep_forward
@@ -19,9 +19,11 @@ from ..sweeps.marching import Progress
 from ..sweeps.record import Record
 from ..timing import timed
 
-LEAST_STEPS = 128
-HALVINGS, MOST_STEPS = 3, 2048
-"""Of every step of a system, whose modes may swing as they grow, as long as that makes no more steps."""
+LEAST_STEPS, MOST_STEPS = 128, 2048
+HALVINGS = 3
+"""Of every step of a system, whose modes may swing as they grow."""
+GROWTH, NOISE = 4, 1e-9
+"""A change of so many times the last one, and of this share of the goal, may be only the start of a growth."""
 
 
 @timed("check")
@@ -31,32 +33,38 @@ def with_short_steps(record: Record, discretisation: Discretisation, budget: Bud
     in_flow = solver is not None and bool(solver.flow.terms.start) and not solver.flow.linear
     if record.steady or (problem.linear and not in_flow) or parts is None or data is None:
         return record
-    grid, flow = record.grids.grid, record.grids.flow
-    grid = _shorter(grid, HALVINGS if len(components(problem.u)) > 1 and not problem.linear else 0)
-    if in_flow and flow is not None:
-        flow = _shorter(flow, HALVINGS)
-        grid = grid.following(flow.times, MOST_FLOW_ENDS)
-    if not in_flow and grid.equals(record.grids.grid):
-        return record
-    discretisation.solve_flow(flow, not in_flow, budget, progress)
-    enrich = any(objective.needs_reference for objective in discretisation.objectives)
-    integrals = sweep_forward(
-        discretisation, grid, enrich, budget, lambda _, *done: progress("short steps", *done)
-    ).integrals
-    goals = [objective.goal for objective in discretisation.objectives[: len(record.goals)]]
-    changes = (
-        np.array([goal.value(float(q)) for goal, q in zip(goals, integrals, strict=False)]) - record.history[-1].value
-    )
+    is_system = len(components(problem.u)) > 1 and not problem.linear
+    grids = _shorter(record.grids, HALVINGS * is_system, HALVINGS if in_flow else None)
     shortened = np.arange(len(parts.cells)) < (len(parts.cells) if in_flow else parts.slabs)
-    # For a norm of the error the estimate has the other sign, and only its growth says anything.
-    changes = np.where(record.errors, changes.clip(min=0), abs(changes - parts.steps @ shortened))
-    surprises = (changes - parts.sizes() - data.sizes()).clip(min=0)
-    grids = [record.grids.grid, *filter(None, [record.grids.flow])]
-    weights = np.concatenate([np.diff(own.times) for own in grids]) ** 2 * shortened
-    return replace(record, data_errors=replace(data, steps=data.steps + np.outer(surprises, weights / weights.sum())))
+    known, earlier = parts.sizes() + data.sizes(), record.grids
+    found = known
+    while not grids.equals(earlier):
+        changes = _values(discretisation, grids, budget, progress)[: len(record.goals)] - record.history[-1].value
+        # For a norm of the error the estimate has the other sign, and only its growth says anything.
+        changes = np.where(record.errors, changes.clip(min=0), abs(changes - parts.steps @ shortened))
+        grows, found = changes > GROWTH * found + NOISE * np.abs(record.magnitudes), np.maximum(found, changes)
+        grids, earlier = _shorter(grids, 1, 1 if in_flow else None) if grows.any() else grids, grids
+    steps = np.concatenate([np.diff(own.times) for own in (record.grids.grid, record.grids.flow) if own is not None])
+    shares = shortened * steps**2 / np.sum(shortened * steps**2)
+    return replace(record, data_errors=replace(data, steps=data.steps + np.outer(found - known, shares)))
 
 
-def _shorter(grid: Grid, halvings: int) -> Grid:
+def _values(discretisation: Discretisation, grids: Grids, budget: Budget, progress: Progress) -> np.ndarray:
+    enrich = any(objective.needs_reference for objective in discretisation.objectives)
+    discretisation.solve_flow(grids.flow, enrich, budget, progress)
+    sweep = sweep_forward(discretisation, grids.grid, enrich, budget, lambda _, *done: progress("short steps", *done))
+    return np.array([o.goal.value(float(q)) for o, q in zip(discretisation.objectives, sweep.integrals, strict=True)])
+
+
+def _shorter(grids: Grids, halvings: int, of_flow: int | None) -> Grids:
+    grid = _halved(grids.grid, halvings)
+    if of_flow is None or grids.flow is None:
+        return replace(grids, grid=grid)
+    flow = _halved(grids.flow, of_flow)
+    return Grids(grid.following(flow.times, MOST_FLOW_ENDS), flow, grids.degrees)
+
+
+def _halved(grid: Grid, halvings: int) -> Grid:
     for _ in range(min(halvings, int(np.log2(MOST_STEPS / len(grid))))):
         grid = grid.bisected(np.diff(grid.times) > 1e-10 * abs(grid.times).max())
     while (long := np.diff(grid.times) > 1.01 * np.ptp(grid.times) / LEAST_STEPS).any():

@@ -74,7 +74,8 @@ class Checked:
             errors, terms = components.sums(residual), loads + blocks @ components.maxima(solution)
             failing = ~(errors <= self._accuracy * terms)
             # A component that should be zero holds only noise, however often it is corrected.
-            noise = corrections >= FREE_CORRECTIONS and errors @ factors <= 1e-6 * BACKWARD_ERROR * (terms @ factors)
+            left = (errors * failing) @ factors
+            noise = corrections >= FREE_CORRECTIONS and left <= 1e-6 * BACKWARD_ERROR * (terms @ factors)
             if noise or not failing.any():
                 if errors @ factors > LEFT_OF_LOAD * (loads @ factors):
                     break

@@ -182,7 +182,7 @@ def _broken(mesh: Any, basis: Basis, shape: tuple[int, ...], values: np.ndarray)
     """From `values[local cell, node, component]`, of which the halo's may be left out."""
     function, count = firedrake.Function(_space(mesh, basis, shape)), internals.owned_cell_count(mesh)
     nodes = internals.cell_nodes(function.function_space())[:count]
-    function.dat.data[nodes] = values[:count].reshape(*nodes.shape, *shape)
+    function.dat.data[nodes] = values[:count].reshape(*nodes.shape, *function.dat.data_ro.shape[1:])
     return function
 
 
