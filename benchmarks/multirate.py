@@ -5,23 +5,28 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 from pulsing_channel import pulsing_channel
 
 import firedrake_dwr as dwr
 from firedrake_dwr.adaptivity import passes
-from firedrake_dwr.meshes.grid import Grids
+from firedrake_dwr.meshes.grid import Grid, Grids
 
 from .clock import measured, show
 
 
 def multirate() -> None:
     run = partial(dwr.solve, pulsing_channel(1, 1e-3), dwr.L2Norm(), [0, 1.25, 2.5], tolerance=5e-4, adapt_degrees=True)
-    run()
+    run(max_loops=2)  # Compiles most kernels.
     ours, result = measured(run, 1)
     solve = passes.Passes.solve
 
     def on_equal_steps(self: passes.Passes, grids: Grids, *rest: Any) -> passes.Solved:
-        grid, flow = grids.grid.following(grids.flow.times, 0), grids.flow.following(grids.grid.times, 0)
+        times = np.union1d(grids.grid.times, grids.flow.times)
+        grid, flow = (
+            Grid(own.forest, times, [own.leaves[own.locate(end)[0]] for end in times[1:]])
+            for own in (grids.grid, grids.flow)
+        )
         return solve(self, replace(grids, grid=grid, flow=flow), *rest)
 
     with patch.object(passes.Passes, "solve", on_equal_steps):
