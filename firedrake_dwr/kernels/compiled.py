@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import ctypes
+import inspect
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import ufl
@@ -84,10 +85,16 @@ def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, lis
     """For a form of one integral: the C code, empty if it vanishes, and which of the terminals it reads."""
     own = [*form.coefficients(), *internals.constants_of(form)]
     # UFL's signature leaves out the shapes of Constants.
-    key = f"{form.signature()} {[terminal.ufl_shape for terminal in own]} {rule} {LOOP}"
+    key = f"{form.signature()} {[terminal.ufl_shape for terminal in own]} {rule} {_generator_source()}"
     code, used = internals.cached_code(key, partial(_generate, form, rule, own))
     places = {terminal: place for place, terminal in enumerate(terminals)}
     return code, [places[own[index]] for index in used]
+
+
+@cache
+def _generator_source() -> str:
+    """All of this library that lies between a form on the reference slab and its C code."""
+    return LOOP + "".join(map(inspect.getsource, (Rule.parameters, _generate, internals.generate_kernel)))
 
 
 def _generate(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:

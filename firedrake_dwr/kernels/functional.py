@@ -44,8 +44,10 @@ Kernels = list[tuple[tuple[int, ...], Kernel]]
 """Each with the fields of the variables that it is for."""
 
 CHUNK_BYTES = 2**26
-SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()
-"""Kernels are found by the terms that they come from, so another way of making them must not find the old ones."""
+SOURCES = sorted(Path(internals.__file__).parent.rglob("*.py"))
+SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, SOURCES))).hexdigest()
+"""Kernels are found by the terms that they come from, so no other release's elements, extrusion or compiler calls may
+find them. Where the extruded form turns out the same, `code_of` still has its code."""
 
 
 @dataclass(frozen=True)
