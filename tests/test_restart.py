@@ -12,6 +12,7 @@ import job
 import numpy as np
 import pytest
 import stored
+import stored_runs
 from firedrake import *
 from support import slow, steps, wave
 
@@ -200,6 +201,18 @@ def test_format_2_opens_whole_and_resumes(name, folder):
     assert len(loaded.history) > 1 and stored.samples(loaded) == pytest.approx(expected, rel=1e-10, abs=1e-13)
     resumed = stored.in_format_2(name, folder, growth=3)
     assert resumed.history[: len(loaded.history)] == loaded.history and len(resumed.history) > len(loaded.history)
+
+
+@pytest.mark.parametrize("name", stored_runs.RUNS)
+def test_finished_runs_of_format_2_open_whole_and_go_further(name, folder):
+    shutil.copytree(FORMAT_1.with_name("format_2") / name, folder)
+    loaded, expected = dwr.load(folder), json.loads((folder / "samples.json").read_text())
+    assert stored_runs.samples(loaded) == pytest.approx(expected, rel=1e-10)
+    again = stored_runs.run(name, folder)
+    assert again.history == loaded.history and again.converged == loaded.converged
+    further = stored_runs.run(name, folder, further=True)
+    assert further.history[: len(loaded.history)] == loaded.history and len(further.history) > len(loaded.history)
+    assert (abs(np.subtract(further.value, loaded.value)) < np.array(loaded.uncertainty)).all()
 
 
 def test_damaged_and_newer_checkpoints_are_named(folder):

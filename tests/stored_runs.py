@@ -1,0 +1,123 @@
+"""Finished runs whose checkpoints are kept in data/format_2, as 0edc51c wrote them. `stored_runs.py FOLDER` writes them.
+
+Between them they hold every kind of goal, datum, model and mesh that a fingerprint or a record can have. Each function
+returns the arguments of `solve`.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+from firedrake import *
+from support import manufactured, steps, unit_mesh, wave
+
+import firedrake_dwr as dwr
+from firedrake_dwr import Dt, t
+
+
+def steady_nonlinear():
+    """It has converged, in raised degrees and with its check."""
+    V = FunctionSpace(unit_mesh("triangle"), "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    problem = dwr.Problem(((1 + u**2) * inner(grad(u), grad(v)) - 5 * v) * dx, u, DirichletBC(V, 0, (1, 2)), 0)
+    goals = [dwr.PointValue((0.4, 0.3), 0.2), dwr.BoundaryFlux(1)]
+    return dict(problem=problem, goal=goals, relative_tolerance=1e-4, adapt_degrees=True)
+
+
+def tetrahedra():
+    """With hanging nodes, and materials in a Function."""
+    V = FunctionSpace(mesh := unit_mesh("tetrahedron"), "CG", 2)
+    x = SpatialCoordinate(mesh)
+    k = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(x[0] < 0.5, 10, 1))
+    problem = dwr.Transport(V, diffusion=k, source=exp(-4 * dot(x, x)), bcs=DirichletBC(V, 0, 2))
+    return dict(problem=problem, goal=dwr.Goal(problem.u * dx), max_loops=3)
+
+
+def tables():
+    """In a source, in Dirichlet data and in a goal, beside a parameter in R and a storage that switches."""
+    V = FunctionSpace(mesh := unit_mesh("interval", 4), "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    rain, level = dwr.Table([0, 0.3, 0.7], [1, 0, 2], steps=True), dwr.Table([0, 0.4, 1], [0, 1, 0.5])
+    k = Function(FunctionSpace(mesh, "R", 0)).assign(0.3)
+    F = ((Dt(conditional(t < 0.6, 1, 2) * u) - rain) * v + k * u.dx(0) * v.dx(0)) * dx
+    problem = dwr.Problem(F, u, DirichletBC(V, level, 1), replace(level, {t: Constant(0)}))
+    goals = [dwr.Goal(running=level * u * dx, window=(0.2, 0.9)), dwr.BoundaryFlux(1, running=True)]
+    return dict(problem=problem, goal=goals, times=steps(2), relative_tolerance=1e-2)
+
+
+def driven_rod():
+    """Of the second order, with Kelvin–Voigt damping and an end that moves."""
+    V = FunctionSpace(unit_mesh("interval", 4), "CG", 2)
+    u, v = Function(V), TestFunction(V)
+    F = (Dt(u, 2) * v + (u + Dt(u) / 2).dx(0) * v.dx(0)) * dx
+    problem = dwr.Problem(F, u, DirichletBC(V, conditional(t < 0.5, sin(2 * pi * t) ** 2, 0), 1), 0)
+    return dict(problem=problem, goal=dwr.Goal(final=u * dx), times=steps(2), relative_tolerance=1e-2)
+
+
+def stokes_in_a_pipe():
+    """SUPG in a steady flow, on curved cells from Gmsh with named labels."""
+    mesh = dwr.read_mesh(Path(__file__).parent / "data" / "pipe_triangle6.msh")
+    V = FunctionSpace(mesh, "CG", 1)
+    flow = dwr.Stokes(mesh, 1, {"Einlaß": -FacetNormal(mesh), "wall": 0})
+    problem = dwr.Transport(V, flow, 0.01, supg="auto", bcs=DirichletBC(V, 1, "Einlaß"))
+    return dict(problem=problem, goal=dwr.L2Norm(), times=steps(1), max_loops=2)
+
+
+def upwind_in_mixed_darcy():
+    """With several keys, one of them a tuple and one the whole boundary."""
+    V = FunctionSpace(mesh := unit_mesh("triangle"), "DG", 1)
+    flow = dwr.Darcy(mesh, 1 + SpatialCoordinate(mesh)[1], {1: 2, 2: 1}, 1, flux={(3, 4): 0.1}, mixed=True)
+    bcs = [DirichletBC(V, 1, (1, 3)), DirichletBC(V, 0, 4)]
+    problem = dwr.Transport(V, flow, 0.1, flux={"on_boundary": 0.2}, bcs=bcs)
+    return dict(problem=problem, goal=dwr.Goal(final=problem.u * dx), times=steps(1), max_loops=2)
+
+
+def ring_with_a_real_field():
+    mesh = PeriodicUnitIntervalMesh(5)
+    W, (x,) = FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0), SpatialCoordinate(mesh)
+    whole = Function(W)
+    (u, mean), (v, q) = split(whole), TestFunctions(W)
+    F = ((Dt(u) + u.dx(0) + mean) * v + 0.1 * u.dx(0) * v.dx(0) + (mean - u) * q) * dx
+    problem = dwr.Problem(F, whole, initial=(1 + sin(2 * pi * x), 1))
+    return dict(problem=problem, goal=dwr.PointValue(0.02, 0.1, of=u), times=steps(2), relative_tolerance=0.03)
+
+
+def papers_estimator():
+    mesh = unit_mesh("quadrilateral")
+    problem, goal = manufactured(mesh, wave(mesh)), dwr.L2Error(wave(mesh))
+    return dict(problem=problem, goal=goal, times=steps(2), estimator=dwr.PaperEstimator(), max_loops=2)
+
+
+RUNS = {
+    run.__name__: run
+    for run in (
+        *(steady_nonlinear, tetrahedra, tables, driven_rod),
+        *(stokes_in_a_pipe, upwind_in_mixed_darcy, ring_with_a_real_field, papers_estimator),
+    )
+}
+
+
+def run(name, folder, further=False):
+    """With `further`, to a tenth of the tolerance, or for one more loop."""
+    arguments = RUNS[name]()
+    if further and "max_loops" in arguments:
+        arguments["max_loops"] += 1
+    elif further:
+        arguments["relative_tolerance"] /= 10
+    return dwr.solve(**arguments, output=dwr.Output(folder, times=()))
+
+
+def samples(result):
+    """Of the solution and of the flow."""
+    u, x = result.u, SpatialCoordinate(result.u.function_space().mesh().unique())
+    moments = result.series(inner(u, u) * (1 + x[0]) * dx, result.times[-1] * np.array([0.3, 1]))
+    return [*moments, *([] if result.velocity is None else [norm(result.velocity)])]
+
+
+if __name__ == "__main__":
+    for name in sys.argv[2:] or RUNS:
+        folder = Path(sys.argv[1]) / name
+        numbers = samples(run(name, folder))
+        if COMM_WORLD.rank == 0:
+            (folder / "samples.json").write_text(json.dumps(numbers))
