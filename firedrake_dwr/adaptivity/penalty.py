@@ -7,10 +7,10 @@ from functools import cached_property, partial
 import numpy as np
 import ufl
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Grad, Zero
 
+from ..algebra.condensed import unpivoted_lu
 from ..algebra.operators import Assembled
 from ..errors import SolveError, UnsupportedError
 from ..forms.equation import Equation
@@ -93,7 +93,7 @@ def _has_negative_direction(matrix: sparse.csr_matrix) -> bool:
         return False
     scales = sparse.diags(abs(matrix.diagonal()) ** -0.5)
     shifted = scales @ (matrix + matrix.T) @ scales + 1e-7 * sparse.identity(matrix.shape[0])
-    factors = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    factors = unpivoted_lu(shifted.tocsc())
     return bool((factors.U.diagonal() < 0).any())
 
 

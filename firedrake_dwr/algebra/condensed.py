@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from ..meshes.faces import faces_of
 from ..meshes.grid import time_basis
@@ -24,6 +24,14 @@ from .operators import Kronecker, Operator
 
 LEAST_PIVOT = 1e-8
 """Relative to what its neighbours' elimination puts there. A saddle point's zeros are raised to this."""
+
+
+def unpivoted_lu(matrix: sparse.csc_matrix) -> SuperLU:
+    """The factors in minimum degree order, with the diagonal entries as pivots.
+
+    SuperLU's relaxed supernodes are turned off: beside hanging nodes they hold up to ten times the true fill.
+    """
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True})
 
 
 class Condensed:
@@ -158,7 +166,7 @@ class _Part:
         if not np.isfinite(matrix.data).all():
             return False
         try:
-            self._factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            self._factors = unpivoted_lu(matrix)
         except (RuntimeError, MemoryError):
             return False
         return True
