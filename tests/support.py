@@ -62,6 +62,15 @@ def scrambling(seed=0, share=0.25, by_direction=False):
     return marking
 
 
+def random_leaves(forest, seed, rounds=6):
+    """Refined mostly where it is finest already."""
+    random, leaves = np.random.default_rng(seed), forest.root_keys
+    for _ in range(rounds):
+        chosen = np.argsort(forest.levels(leaves) + 2 * random.random(len(leaves)))[-2:]
+        leaves = forest.adapted(leaves, np.isin(np.arange(len(leaves)), chosen), random.random(len(leaves)) < 0.8)
+    return leaves
+
+
 def turn_cells(monkeypatch, turns):
     """Number each cell's vertices by the symmetry `turns(centres)`, and not by their coordinates."""
 

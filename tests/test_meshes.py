@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from firedrake import *
-from support import CELLS, manufactured, mesh_at, scrambling, steps, unit_mesh
+from support import CELLS, manufactured, mesh_at, random_leaves, scrambling, steps, unit_mesh
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
@@ -15,15 +15,6 @@ from firedrake_dwr.meshes.reading import forest_on, read_roots
 
 DATA = Path(__file__).parent / "data"
 volumes = CELL_SIZES[CellVolume]
-
-
-def random_leaves(forest, seed, rounds=6):
-    """Refined mostly where it is finest already."""
-    random, leaves = np.random.default_rng(seed), forest.root_keys
-    for _ in range(rounds):
-        chosen = np.argsort(forest.levels(leaves) + 2 * random.random(len(leaves)))[-2:]
-        leaves = forest.adapted(leaves, np.isin(np.arange(len(leaves)), chosen), random.random(len(leaves)) < 0.8)
-    return leaves
 
 
 @pytest.mark.parametrize("cell", CELLS)

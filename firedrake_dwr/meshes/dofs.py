@@ -30,6 +30,7 @@ class Dofs:
         self.is_real = kinds == "real"
         self.is_private = (kinds != "nodal") & ~self.is_real & (self.facet_of_dof < 0)
         self._readings: dict[Element, np.ndarray] = {}
+        self._master_weights: dict[int, np.ndarray] = {}
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -44,7 +45,22 @@ class Dofs:
             self._readings[source] = block_diag(*map(_reading, source.blocks, self.element.blocks))
         return self._readings[source]
 
-    def to_part(self, part: int) -> np.ndarray:
+    def master_weights(self, part: int) -> np.ndarray:
+        """[the part's dof, dof]: the value of a dof that hangs on this cell, in terms of its masters.
+
+        Those are the dofs of its component on the least edge or face that holds it. The others have weights of the
+        size of rounding, and may not exist in the mesh.
+        """
+        if part not in self._master_weights:
+            own = self.cell.vertex_weights(self.nodes)
+            holders = lies_on(own @ self.cell.part_weights[part], self.cell.entities)
+            least = holders.argmax(1)  # The entities are ordered by dimension.
+            is_master = lies_on(own, self.cell.entities).T[least] & ~self.is_private
+            is_master &= self.component_of_dof[:, None] == self.component_of_dof
+            self._master_weights[part] = np.where(is_master, self._to_part(part), 0.0)
+        return self._master_weights[part]
+
+    def _to_part(self, part: int) -> np.ndarray:
         """[the part's dof, dof]"""
         own = self.element
         if not own.fluxes:

@@ -11,9 +11,9 @@ from typing import Literal
 import finat.ufl
 import numpy as np
 from finat.element_factory import create_element
-from numpy.polynomial import legendre
 from scipy.linalg import block_diag
 
+from .polynomials import bernstein, orthogonal_polynomials
 from .reference import ReferenceCell, reference_cell
 
 Kind = Literal["nodal", "real", "broken", "RT", "BDM"]
@@ -33,8 +33,7 @@ class Basis:
         else:
             line = lagrange(reference_cell("interval"), degree, continuous).nodes[:, 0]
             self.nodes = np.array(list(product(line, repeat=cell.dim)))
-        powers = np.array(list(product(range(degree + 1), repeat=cell.dim)))
-        self._powers = powers[powers.sum(1) <= degree] if cell.simplex else powers
+        self._modes = orthogonal_polynomials(cell, degree).values
         self._to_nodal = np.linalg.inv(self._modes(self.nodes))
 
     def __len__(self) -> int:
@@ -45,15 +44,10 @@ class Basis:
         """Of a continuous basis."""
         return self.values(self.cell.vertices).argmax(1)
 
-    def _modes(self, points: np.ndarray, direction: int | None = None) -> np.ndarray:
-        modes = np.ones((*points.shape[:-1], len(self._powers)))
-        for axis in range(self.cell.dim):
-            values = legendre.legvander(2 * points[..., axis] - 1, self.degree)
-            if axis == direction:
-                slopes = legendre.legder(np.eye(self.degree + 1), scl=2)
-                values = values[..., : len(slopes)] @ slopes
-            modes *= values[..., self._powers[:, axis]]
-        return modes
+    @cached_property
+    def to_control_points(self) -> np.ndarray:
+        """[control point, node]: to the coefficients in Bernstein's basis, whose convex hull holds every value."""
+        return np.linalg.inv(bernstein(self.cell, self.degree, self.nodes))
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """[..., node] at `points[..., axis]`"""

@@ -233,7 +233,7 @@ def _constraints(
     cell, dof = cell[pair][once], dof[once]
     values = np.empty((len(cell), dofs.size))
     for number in np.unique(part[cell]).tolist():
-        values[part[cell] == number] = dofs.to_part(number)[dof[part[cell] == number]]
+        values[part[cell] == number] = dofs.master_weights(number)[dof[part[cell] == number]]
     row, master = np.nonzero(values)
     column = positions(names, dofs.names(parents[cell])[row, master])
     weights = sparse.csr_matrix((values[row, master], (row, column)), shape=(len(hanging), len(names)))

@@ -1,0 +1,75 @@
+"""Bases of the polynomials on a reference cell that are not nodal: orthogonal ones, and Bernstein's."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+from FIAT.expansions import ExpansionSet
+from FIAT.reference_element import ufc_cell
+from numpy.polynomial import legendre
+from scipy.special import comb, factorial
+
+from .reference import ReferenceCell
+
+
+class Legendre:
+    """Products of Legendre polynomials, of up to the given degree along each axis."""
+
+    def __init__(self, cell: ReferenceCell, degree: int) -> None:
+        self._degree = degree
+        self._powers = _powers(cell, degree)
+
+    def values(self, points: np.ndarray, direction: int | None = None) -> np.ndarray:
+        """[..., mode] at `points[..., axis]`; with a `direction`, the derivatives along that axis."""
+        modes = np.ones((*points.shape[:-1], len(self._powers)))
+        for axis in range(points.shape[-1]):
+            values = legendre.legvander(2 * points[..., axis] - 1, self._degree)
+            if axis == direction:
+                slopes = legendre.legder(np.eye(self._degree + 1), scl=2)
+                values = values[..., : len(slopes)] @ slopes
+            modes *= values[..., self._powers[:, axis]]
+        return modes
+
+
+class Dubiner:
+    """FIAT's orthogonal polynomials on a simplex. Legendre's would lose a digit there with every degree."""
+
+    def __init__(self, cell: ReferenceCell, degree: int) -> None:
+        self._degree = degree
+        self._count = len(_powers(cell, degree))
+        self._expansion = ExpansionSet(ufc_cell(cell.name))
+
+    def values(self, points: np.ndarray, direction: int | None = None) -> np.ndarray:
+        """[..., mode] at `points[..., axis]`; with a `direction`, the derivatives along that axis."""
+        shape = (*points.shape[:-1], self._count)
+        if not points.size:
+            return np.zeros(shape)
+        modes = self._expansion.tabulate(self._degree, points.reshape(-1, points.shape[-1])).T
+        if direction is not None:
+            modes = modes @ self._expansion.get_dmats(self._degree)[direction]
+        return modes.reshape(shape)
+
+
+def orthogonal_polynomials(cell: ReferenceCell, degree: int) -> Legendre | Dubiner:
+    """In the lowest degrees Legendre's are accurate on a simplex too, and they are quicker to evaluate."""
+    if cell.simplex and cell.dim > 1 and degree > 2:
+        return Dubiner(cell, degree)
+    return Legendre(cell, degree)
+
+
+def bernstein(cell: ReferenceCell, degree: int, points: np.ndarray) -> np.ndarray:
+    """[point, polynomial]. In the cell they are not negative, and they sum to one."""
+    powers = _powers(cell, degree)
+    if not cell.simplex:
+        along_axes = comb(degree, powers) * points[:, None] ** powers * (1 - points[:, None]) ** (degree - powers)
+        return along_axes.prod(2)
+    powers = np.column_stack([degree - powers.sum(1), powers])
+    multinomials = factorial(degree) / factorial(powers).prod(1)
+    return multinomials * (cell.vertex_weights(points)[:, None] ** powers).prod(2)
+
+
+def _powers(cell: ReferenceCell, degree: int) -> np.ndarray:
+    """[monomial, axis]: the exponents that span the Lagrange space."""
+    powers = np.array(list(product(range(degree + 1), repeat=cell.dim)))
+    return powers[powers.sum(1) <= degree] if cell.simplex else powers
