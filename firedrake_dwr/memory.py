@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -9,15 +10,35 @@ from pathlib import Path
 from mpi4py import MPI
 
 MEMBERSHIP, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+LOCAL_SIZES = "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE", "PALS_LOCAL_SIZE"
+"""In which launchers tell how many of the job's ranks are on this node."""
 
 
 def rank_memory(comm: MPI.Comm) -> float:
-    """The bytes that each rank can count on: every limit is shared among the ranks under it. Collective."""
+    """The bytes that each rank can count on: every limit is shared among the job's ranks under it. Collective."""
     limits = {"node": os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")} | _group_limits()
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours = node.allgather(set(limits))
     node.Free()
-    return comm.allreduce(min(limit / sum(key in n for n in neighbours) for key, limit in limits.items()), MPI.MIN)
+    on_node = max(len(neighbours), _ranks_on_node()) if comm.size < MPI.COMM_WORLD.size else len(neighbours)
+
+    def sharers(key: str) -> int:
+        """A limit over all that `comm` has here is taken to be over the job's other ranks too."""
+        own = sum(key in keys for keys in neighbours)
+        return on_node if own == len(neighbours) else own
+
+    return comm.allreduce(min(limit / sharers(key) for key, limit in limits.items()), MPI.MIN)
+
+
+def _ranks_on_node() -> int:
+    """Of the whole job. They cannot be asked, since those of other communicators are not in this call."""
+    for name in LOCAL_SIZES:
+        if os.environ.get(name, "").isdigit():
+            return int(os.environ[name])
+    nodes = os.environ.get("SLURM_STEP_NUM_NODES", "")
+    if nodes.isdigit():
+        return math.ceil(MPI.COMM_WORLD.size / int(nodes))
+    return min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
 
 
 def _group_limits() -> dict[str, int]:

@@ -1,6 +1,7 @@
 """Tables, ParaView files, plots, the report and the log."""
 
 import csv
+import io
 import json
 import sys
 from logging import WARNING, getLogger
@@ -18,7 +19,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import firedrake_dwr as dwr
 from firedrake_dwr import t
-from firedrake_dwr.output import progress
+from firedrake_dwr.output import history, progress
 
 NAME = "=<script>alert(1)</script> $\\oops$"
 
@@ -49,6 +50,9 @@ def test_history_as_csv_and_json(written):
             for name in "slabs", "max_cells", "dofs", "value", "uncertainty", "eta_flow":
                 assert float(row[name]) == loop[name]
     assert tables[0][0]["goal"] == "'" + NAME
+    for name in "\t=1+1", "\r@A1", "  -1":
+        (row,) = csv.DictReader(io.StringIO(history.as_csv(result.history[:1], [name]), newline=""))
+        assert row["goal"] == "'" + name
 
 
 def test_paraview_series_of_every_slab(written):

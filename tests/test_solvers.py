@@ -198,3 +198,27 @@ def test_the_memory_is_the_jobs(monkeypatch, tmp_path):
         (tmp_path / folder / "job" / name).write_text("4000000\n")
         (tmp_path / folder / "job" / "step" / name).write_text(unlimited)
         assert storage.Budget(COMM_WORLD).left == 1e6
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.timeout(600)
+def test_sub_communicators_share_the_node():
+    assert storage.Budget(COMM_SELF).left == storage.Budget(COMM_WORLD).left
+
+
+def test_factors_stay_sparse_beside_hanging_nodes(monkeypatch):
+    """SuperLU's own count of entries holds those that relaxed supernodes pad with zeros."""
+    factors, factor = [], condensed.unpivoted_lu
+    monkeypatch.setattr(condensed, "unpivoted_lu", lambda matrix: factors.append(factor(matrix)) or factors[-1])
+
+    def most_cells(indicators):
+        refine = [abs(cells) >= np.quantile(abs(cells), 0.3) for cells in indicators.space]
+        return dwr.Marks(bisect=[False], refine=refine, coarsen=[np.zeros_like(marks) for marks in refine])
+
+    mesh = unit_mesh("triangle", 4)
+    dwr.solve(manufactured(mesh, wave(mesh)), dwr.L2Norm(), [0, 1], max_loops=6, marking=most_cells)
+    largest = max(factors, key=lambda lu: lu.shape[0])
+    unknowns = largest.shape[0]
+    # With relaxed supernodes these are 1.4 and 6.0.
+    assert unknowns > 10_000 and largest.nnz < 1.05 * (largest.L.nnz + largest.U.nnz)
+    assert largest.nnz < 5 * unknowns * np.log2(unknowns)

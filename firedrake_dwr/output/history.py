@@ -62,8 +62,8 @@ def as_csv(history: Sequence[Loop], goals: Sequence[str]) -> str:
     writer.writeheader()
     for number, loop in enumerate(history, 1):
         for goal, name in enumerate(goals or [""]):
-            # A spreadsheet would run a name that starts like a formula.
-            name = f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
+            # A spreadsheet would run a name that starts like a formula, and may skip the white space before that.
+            name = f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
             writer.writerow({"loop": number, "goal": name} | asdict(loop) | loop.for_goal(goal))
     return text.getvalue()
 
