@@ -1,4 +1,4 @@
-"""Finished runs whose checkpoints are kept in data/format_2, as 0edc51c wrote them. `stored_runs.py FOLDER` writes them.
+"""Finished runs whose checkpoints data/format_2 keeps, as 0edc51c wrote them. `stored_runs.py FOLDER` writes them.
 
 Between them they hold every kind of goal, datum, model and mesh that a fingerprint or a record can have. Each function
 returns the arguments of `solve`.

@@ -1,5 +1,7 @@
 """Data that Gauss points would miss is found from its expression, and integrated accurately."""
 
+from datetime import UTC, datetime, timedelta
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -149,9 +151,77 @@ def test_slabs_end_at_switches(source, mass, ends):
     assert len(kept.times) == 2 and kept.value == pytest.approx(mass, rel=1e-6)
 
 
-@pytest.mark.parametrize("storage", [conditional(t <= 0.3, 1, 4), dwr.Table([0, 0.3], [1, 4], steps=True)])
+@pytest.mark.parametrize(
+    "storage",
+    [
+        conditional(t <= 0.3, 1, 4),
+        dwr.Table([0, 0.3], [1, 4], steps=True),
+        conditional(dwr.Table([0, 0.4, 1], [5, 3, -4]) < 0, 4, 1),
+        1 + Dt(dwr.Table([0, 0.5, 1], [1, 1, 2.5])),
+    ],
+    ids=["formula", "steps", "switch on a table", "slope of a table"],
+)
 def test_what_is_stored_is_conserved_across_a_switch(storage):
-    assert_converges_to(0.25, *tank(unit_mesh("interval"), initial=1, storage=storage), [0, 1], 1e-10)
+    problem, goal = tank(unit_mesh("interval"), initial=1, storage=storage)
+    assert_converges_to(0.25, problem, goal, [0, 1], 1e-10)
+    assert dwr.forward(problem, goal, times=[0, 1]).value == pytest.approx(0.25)
+
+
+def test_a_table_has_its_slope_wherever_it_stands_under_dt():
+    mesh, table = unit_mesh("interval"), dwr.Table([0, 0.5, 1], [1, 1, 2])
+    assert_converges_to(0.5, *tank(mesh, initial=1, storage=table), [0, 1], 1e-4)
+    assert_converges_to(3, *tank(mesh, Dt(table**2)), [0, 1], 1e-4)
+    porous = dwr.Transport(FunctionSpace(mesh, "CG", 1), porosity=table, initial=1)
+    assert_converges_to(0.5, porous, dwr.Goal(final=porous.u * dx), [0, 1], 1e-4)
+
+
+def test_dt_of_data_that_jumps_warns_that_it_has_no_impulse(caplog):
+    mesh = unit_mesh("interval")
+    assert dwr.forward(*tank(mesh, Dt(conditional(t > 0.5, t, 0.5))), times=[0, 1]).value == pytest.approx(0.5)
+    assert "data that jumps" not in caplog.text
+    assert dwr.forward(*tank(mesh, Dt(conditional(t > 0.5, t, 0))), times=[0, 1]).value == pytest.approx(0.5)
+    assert "data that jumps, first at t = 0.5" in caplog.text
+
+
+def test_a_table_may_be_read_at_another_time():
+    mesh, table = unit_mesh("interval"), dwr.Table([0, 1, 2], [0, 1, 5])
+    for time, mass in (Constant(1.5), 3), (t + 1, 3), (2 - 2 * t, 1.75):
+        assert_converges_to(mass, *tank(mesh, replace(table, {t: time})), [0, 1], 1e-10)
+    assert_converges_to(5, *tank(mesh, Dt(replace(table, {t: 2 * t}))), [0, 1], 1e-10)
+    with pytest.raises(dwr.UnsupportedError, match="t of a Table has been replaced"):
+        tank(mesh, replace(table, {t: t**2}))
+
+
+def test_durations_are_seconds_and_dates_are_refused():
+    minutes = np.array([0, 1, 2], dtype="timedelta64[m]").astype("timedelta64[ns]")
+    for times in minutes, [timedelta(minutes=count) for count in range(3)]:
+        result = dwr.forward(*tank(unit_mesh("interval"), dwr.Table(times, [0, 1, 0])), times=times)
+        assert result.times.tolist() == [0, 60, 120] and result.value == pytest.approx(60)
+        assert result.probe(0.5, times[1]) == pytest.approx(30)
+    for dates in np.datetime64("2020-01-01") + minutes, [datetime(2020, 1, day, tzinfo=UTC) for day in (1, 2, 3)]:
+        with pytest.raises(TypeError, match=r"dates - dates\[0\]"):
+            dwr.Table(dates, [0, 1, 0])
+        with pytest.raises(TypeError, match=r"dates - dates\[0\]"):
+            dwr.forward(*tank(unit_mesh("interval")), times=dates)
+
+
+@pytest.mark.parametrize(("times", "warns"), [([0, 1], True), ([2, 9], False), ([7, 9], True)])
+def test_steps_that_a_run_never_meets_are_reported(caplog, times, warns):
+    dwr.forward(*tank(unit_mesh("interval"), dwr.Table([2, 5], [1, 2], steps=True)), times=times)
+    assert ("readings from t = 2 to 5" in caplog.text) == warns
+
+
+def test_a_source_in_the_bulge_of_a_curved_cell():
+    """The arc reaches past the box of its nodes."""
+    square = unit_mesh("quadrilateral")
+    X, Y = SpatialCoordinate(square)
+    radius, angle = (1 + X) / 2, (40 + 120 * Y) * pi / 180
+    mesh = Mesh(
+        Function(VectorFunctionSpace(square, "CG", 2)).interpolate(radius * as_vector([cos(angle), sin(angle)]))
+    )
+    x, y = SpatialCoordinate(mesh)
+    spot = exp(-(x**2 + (y - 0.993) ** 2) / 1e-6) / (pi * 1e-6)
+    assert dwr.forward(*tank(mesh, spot), times=[0, 1]).value == pytest.approx(1, rel=1e-3)
 
 
 def test_storage_that_jumps_along_a_moving_edge_does_not_converge_falsely():
@@ -217,6 +287,7 @@ def test_table_in_a_coefficient_under_dt_and_inside_a_nonlinear_term():
     mesh, (times, values) = unit_mesh("interval"), readings(3000)
     table = dwr.Table(times, values)
     assert_converges_to(np.exp(-np.trapezoid(values, times)), *tank(mesh, initial=1, decay=table), [0, 1], 1e-4)
+    assert_converges_to(values[0] / values[-1], *tank(mesh, initial=1, storage=table), [0, 1], 1e-4)
     assert_converges_to(values[-1] - values[0], *tank(mesh, Dt(table)), [0, 1], 1e-8)
     source = exp(-table * SpatialCoordinate(mesh)[0])
     antiderivative = np.log(values) + special.exp1(values)

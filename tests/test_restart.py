@@ -106,6 +106,22 @@ def test_similar_problems_are_told_apart(folder):
         run(flux=lambda: dot(n, grad(u)))
 
 
+@pytest.mark.parametrize("degree", [0, 1])
+def test_small_entries_of_a_function_tell_problems_apart(folder, degree):
+    mesh = UnitIntervalMesh(4)
+    V, (x,) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+
+    def run(clay):
+        k = Function(FunctionSpace(mesh, "CG" if degree else "DG", degree))
+        k.interpolate(conditional(x < 0.6, 1e-2, Constant(clay)))
+        problem = dwr.Transport(V, diffusion=k, source=1, bcs=DirichletBC(V, 0, 1))
+        return dwr.forward(problem, dwr.Goal(problem.u * dx), output=dwr.Output(folder, times=()))
+
+    assert run(1e-12).history == run(1e-12).history
+    with pytest.raises(dwr.CheckpointError, match="small values of a Function"):
+        run(1e-10)
+
+
 def test_a_finished_run_goes_on_to_a_tighter_tolerance(folder):
     first = job.run(folder, 50, tolerance=3e-3)
     again, tighter = job.run(folder, 50, tolerance=3e-3), job.run(folder, 50, tolerance=3e-4)

@@ -89,3 +89,84 @@ def test_an_end_that_a_table_moves_sends_a_wave():
     result = dwr.forward(problem, times=steps(40, 0.8), time_degree=2)
     assert result.probe([0.1, 0.55, 0.95], 0.8) == pytest.approx([1, 0.5, 0], abs=2e-3)
     assert result.at().ufl_element() == V.ufl_element() and np.ndim(result.probe(0.5)) == 1
+
+
+def rod(form, bcs=lambda V: (), degree=1, **start):
+    V = FunctionSpace(unit_mesh("interval", 8), "CG", degree)
+    u, v = Function(V), TestFunction(V)
+    return dwr.Problem(form(u, v), u, bcs(V), **start), dwr.Goal(final=u * dx)
+
+
+def assert_holds(true, problem, goal, times, tolerance):
+    result = dwr.solve(problem, goal, times, relative_tolerance=tolerance)
+    assert result.converged and abs(result.value - true) <= max(result.uncertainty, 1e-12), result
+
+
+SWITCH = conditional(t > 0.5, 1, 0)
+
+
+@pytest.mark.parametrize(
+    ("inertia", "true"),
+    [
+        (lambda u: Dt(u, 2) + Dt(SWITCH * u), np.exp(-0.5)),
+        (lambda u: Dt(u, 2) + Dt(dwr.Table([0, 0.5], [0, 1], steps=True) * u), np.exp(-0.5)),
+        (lambda u: Dt((1 + SWITCH) * u, 2), 1 / 2),
+        (lambda u: Dt((1 + SWITCH) * u, 2) + Dt(u, 2), 2 / 3),
+        (lambda u: Dt(dwr.Table([0, 0.5, 1], [1, 1, 2]) * u, 2), 1 / 2),
+    ],
+    ids=["damping", "steps", "mass", "two masses", "kink"],
+)
+def test_a_coefficient_that_jumps_gives_its_impulse(inertia, true):
+    problem = rod(lambda u, v: (inertia(u) * v + u.dx(0) * v.dx(0)) * dx, initial=1)
+    assert_holds(true, *problem, [0, 1], 1e-4)
+
+
+def test_a_mass_at_the_end_of_a_light_rod_that_jumps():
+    problem = rod(lambda u, v: Dt((1 + SWITCH) * u, 2) * v * ds(2) + u.dx(0) * v.dx(0) * dx, initial=1)
+    assert_holds(1 / 2, *problem, [0, 1], 1e-4)
+
+
+def ends(step):
+    return lambda V: [DirichletBC(V, step, 1), DirichletBC(V, 0, 2)]
+
+
+def mean_after_a_step(mass, damping, time):
+    """Of a rod with u_tt − mass·u_ttxx − damping·u_txx − u_xx = 0 whose left end steps to one, by its modes."""
+    waves = np.pi * np.arange(1, 20_000, 2)
+    inertia = 1 + mass * waves**2
+    fast, slow = (
+        -damping * waves**2 + np.outer([-1, 1], waves * np.sqrt(damping**2 * waves**2 - 4 * inertia + 0j))
+    ) / (2 * inertia)
+    # The deviation from the straight line has the transform −(2/k)·s / (inertia·s² + damping·k²s + k²).
+    modes = -2 / waves / inertia * (fast * np.exp(fast * time) - slow * np.exp(slow * time)) / (fast - slow)
+    return 0.5 + (2 / waves * modes).real.sum()
+
+
+@pytest.mark.parametrize(("mass", "start"), [(0, 0.1), (0, 0), (0.1, 0.1)])
+def test_a_step_at_the_end_of_a_damped_rod(mass, start):
+    def form(u, v):
+        return (Dt(u, 2) * v + (u + Dt(u) / 2 + mass * Dt(u, 2)).dx(0) * v.dx(0)) * dx
+
+    step = conditional(t > start, 1, 0) if start else 1
+    problem = rod(form, ends(step), degree=2, initial=0)
+    assert_holds(mean_after_a_step(mass, 0.5, 0.5 - start), *problem, [0, 0.3, 0.5], 4e-3)
+
+
+@pytest.mark.parametrize(("step", "cause"), [(SWITCH, "jumps at t = 0.5"), (1, "differs from the initial value")])
+def test_a_step_beside_nonlinear_damping_is_refused(step, cause):
+    def form(u, v):
+        return (Dt(u, 2) * v + (u.dx(0) + Dt(u).dx(0) ** 3) * v.dx(0)) * dx
+
+    with pytest.raises(dwr.UnsupportedError, match=cause):
+        dwr.forward(*rod(form, ends(step), initial=0), times=[0, 1])
+
+
+@pytest.mark.parametrize("kind", ["scalar", "vector", "mixed"])
+def test_the_force_may_be_the_derivative_of_an_energy(kind):
+    mesh = unit_mesh("interval")
+    V = FunctionSpace(mesh, "CG", 1)
+    V = {"scalar": V, "vector": VectorFunctionSpace(mesh, "CG", 1, dim=2), "mixed": V * V}[kind]
+    u, v = Function(V), TestFunction(V)
+    F = inner(Dt(u, 2), v) * dx + derivative((inner(grad(u), grad(u)) + inner(u, u)) / 2 * dx, u, v)
+    result = dwr.forward(dwr.Problem(F, u, initial=(1, 1) if u.ufl_shape else 1), times=steps(10), time_degree=2)
+    assert result.probe(0.3, 1) == pytest.approx(np.cos(1), rel=1e-6)

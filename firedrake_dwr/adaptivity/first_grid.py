@@ -31,11 +31,14 @@ def with_goal_breaks(discretisation: Discretisation, times: np.ndarray) -> np.nd
 def given_grids(discretisation: Discretisation, times: np.ndarray) -> Grids:
     flow = discretisation.flow
     of_flow = _flow_grid(flow, times, flow.forest.root_keys) if flow else None
-    return Grids(
-        _grid(discretisation.forest, times, discretisation.forest.root_keys),
-        of_flow,
-        discretisation.primal.scheme.degrees,
-    )
+    grid = _grid(discretisation.forest, _with_stored_jumps(discretisation, times), discretisation.forest.root_keys)
+    return Grids(grid, of_flow, discretisation.primal.scheme.degrees)
+
+
+def _with_stored_jumps(discretisation: Discretisation, times: np.ndarray) -> np.ndarray:
+    """Inside a slab, the jump of a coefficient under Dt would be lost. So slabs end at all of those, in any run."""
+    stored = discretisation.inputs.data.of(discretisation.problem.terms.stored)
+    return _with_ends(times, stored.whole_timeline.possible_jumps(times[[0, -1]]))
 
 
 def _grid(forest: Forest, times: np.ndarray, leaves: np.ndarray) -> Grid:
@@ -58,11 +61,10 @@ def following_data(discretisation: Discretisation, goals: int, times: np.ndarray
 
     if flow is not None:
         if flow.flow.in_time:
-            times = _slab_ends(flow.inputs.data.of(flow.flow.expressions()), flow.inputs.data.of([]), times)
+            times = _slab_ends(flow.inputs.data.of(flow.flow.expressions()), times)
         leaves, flow_resolved = first_mesh(flow.primal, sampled_middles(times) if flow.flow.in_time else np.zeros(1))
         of_flow = _flow_grid(flow, times, leaves)
-    stored = discretisation.inputs.data.of([term.integrand for term in problem.terms.start])
-    times = _slab_ends(data_in_time(discretisation), stored, times)
+    times = _slab_ends(data_in_time(discretisation), _with_stored_jumps(discretisation, times))
     leaves, resolved = first_mesh(discretisation.primal, sampled_middles(times))
     if not problem.linear or any(objective.nonlinear for objective in discretisation.objectives[:goals]):
         leaves = resolving_nonlinear_data(problem, discretisation.inputs, leaves, times, cuts)
@@ -81,18 +83,11 @@ def data_in_time(discretisation: Discretisation) -> Data:
     return discretisation.inputs.data.of([*(term.integrand for term in terms), *(bc.value for bc in problem.dirichlet)])
 
 
-def _slab_ends(data: Data, under_rates: Data, times: np.ndarray) -> np.ndarray:
+def _slab_ends(data: Data, times: np.ndarray) -> np.ndarray:
     """Slabs end where data jumps or bends, and are no longer than its swings."""
     timeline, span = data.timeline, times[[0, -1]]
-    # Inside a slab, the jump of a coefficient under Dt would be lost. So those count however many they are.
-    stored = under_rates.timeline
-    if len(stored.switches(span, kinks=False)):
-        times = _with_ends(times, timeline.switches(span, kinks=False))
-    for held in (readings for readings in stored.readings if readings.steps):
-        # Those terms hold a copy of the table that is shifted by a rounding error.
-        for readings in (readings for readings in timeline.readings if readings.values is held.values):
-            times = _with_ends(times, readings.breaks)
-    for found in timeline.switches(times, kinks=False), timeline.switches(times), timeline.readings_within(*span):
+    switches = data.whole_timeline.switches
+    for found in switches(times, kinks=False), switches(times), timeline.readings_within(*span):
         if len(found) <= MOST_NEW_SLABS:
             times = _with_ends(times, found)
     if len(timeline.readings_within(*span)) > MOST_NEW_SLABS:

@@ -130,6 +130,7 @@ class Passes:
             fields=len(discretisation.problem.as_written.element.blocks),
             steady=discretisation.problem.steady,
             velocity=discretisation.flow.velocity if discretisation.flow else None,
+            dropped_source=sweep.dropped_source,
         )
         return record if contributions is None else self._with_uncertainty(record, 0.0)
 

@@ -28,11 +28,15 @@ class Constraints:
     def _sum(self, rows: np.ndarray) -> np.ndarray:
         return self.space.comm.allreduce(rows.sum(0))
 
+    def totals(self, load: np.ndarray) -> np.ndarray:
+        """[floating component, time]: its action on the null vectors."""
+        return self.space.comm.allreduce(self._constants.T @ load)
+
     def admissible_load(self, load: np.ndarray) -> np.ndarray:
         """Nothing at the fixed dofs, and, as a multiplier for the mean would have it, nothing on the null space."""
         load = load.copy()
         load[self._fixed_dofs] = 0
-        return load - self._means @ self.space.comm.allreduce(self._constants.T @ load) if self.floats else load
+        return load - self._means @ self.totals(load) if self.floats else load
 
     def normalised(self, values: np.ndarray) -> np.ndarray:
         return values - self._constants @ self.space.comm.allreduce(self._means.T @ values) if self.floats else values

@@ -109,6 +109,6 @@ class Boxes:
 
 
 def hulls_of(cells: Cells) -> np.ndarray:
-    """[point, cell, axis]: the nodes of the geometry, drawn in a little."""
-    offsets = cells.node_offsets.swapaxes(0, 1)
+    """[point, cell, axis]: points whose convex hull holds each cell, drawn in a little."""
+    offsets = cells.control_offsets.swapaxes(0, 1)
     return cells.forest.roots.origin[cells.root] + offsets + 1e-7 * (offsets.mean(0) - offsets)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..forms.instants import later
 from ..forms.table import Readings
 from .operations import Operation, Range
 
@@ -16,11 +17,13 @@ AXES = 3
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """An operation on other formulas, or a table's readings, or else constant + rate·t + gradient·x."""
+    """An operation on other formulas; or a table's readings; or one operand, some `margins` later; or else
+    constant + rate·t + gradient·x."""
 
     operation: Operation | None = None
     operands: tuple[Formula, ...] = ()
     readings: Readings | None = None
+    margins: int = 0
     constant: float = 0.0
     rate: float = 0.0
     gradient: tuple[float, ...] = (0.0,) * AXES
@@ -29,7 +32,7 @@ class Formula:
 
     @property
     def affine(self) -> bool:
-        return self.operation is None and self.readings is None
+        return not self.operands and self.readings is None
 
     @property
     def fixed(self) -> bool:
@@ -60,6 +63,9 @@ def values(ordered: list[Formula], points: np.ndarray | None, times: np.ndarray)
                 known[formula] = formula.operation.value(*(known[operand] for operand in formula.operands))
             elif formula.readings is not None:
                 known[formula] = formula.readings.at(times)
+            elif formula.margins:
+                (operand,) = formula.operands
+                known[formula] = values(in_order([operand]), None, later(times, formula.margins))[operand]
             else:
                 known[formula] = formula.constant + formula.rate * times + _along_gradient(formula, points)
     return known
@@ -78,6 +84,8 @@ def ranges(
                 known[formula] = formula.operation.range(*(known[operand] for operand in formula.operands))
             elif formula.readings is not None:
                 known[formula] = Range(*formula.readings.extremes(*times))
+            elif formula.margins:
+                known[formula] = known[formula.operands[0]]
             else:
                 early, late = times if formula.rate >= 0 else times[::-1]
                 low, high = formula.constant + formula.rate * early, formula.constant + formula.rate * late

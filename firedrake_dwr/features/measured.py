@@ -18,7 +18,7 @@ LINEAR = (classes.Sum, classes.Indexed, classes.IndexSum, classes.ComponentTenso
 
 
 def measured_parts(expression: Expr) -> list[Expr]:
-    """The largest scalar parts that hold a Table, and nothing else but t and numbers."""
+    """The largest scalar parts that hold a Table, and nothing else but t and parameters."""
 
     def scalars(part: Expr) -> list[Expr]:
         if not holds_table(part):

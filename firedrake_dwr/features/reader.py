@@ -13,7 +13,9 @@ from ufl import classes
 from ufl.classes import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..forms.table import Reading
+from ..forms.expressions import is_parameter, parameter_values
+from ..forms.instants import OneSided
+from ..forms.table import HeldTime, Reading
 from ..forms.time import Clock
 from . import operations
 from .formulas import AXES, Formula
@@ -25,19 +27,37 @@ STRUCTURE = (
     *(classes.Conditional, classes.Condition, classes.MinValue, classes.MaxValue),
     *(classes.MathFunction, classes.Atan2, classes.BesselFunction),
     *(classes.ScalarValue, classes.Zero, classes.Identity, classes.MultiIndex, classes.Label),
-    *(classes.SpatialCoordinate, firedrake.Constant),
 )
 
+Numbers = dict[Expr, np.ndarray]
+"""The entries of Constants and Functions; NaN for one that varies in space."""
 
-def data_parts(expression: Expr, with_space: bool = True) -> list[Expr]:
-    """The largest parts that hold nothing but numbers, t, tables and, if `with_space`, x."""
+
+def data_parts(expression: Expr, with_space: bool = True, numbers: Numbers | None = None) -> list[Expr]:
+    """The largest parts that hold nothing but parameters, `numbers`, t, tables and, if `with_space`, x."""
     is_data: dict[Expr, bool] = {}
     for node in unique_post_traversal(expression):
-        allowed = isinstance(node, STRUCTURE) and (with_space or not isinstance(node, ufl.SpatialCoordinate))
-        is_data[node] = allowed and all(is_data[operand] for operand in node.ufl_operands)
+        if is_parameter(node) or _is_number(node, numbers or {}):
+            is_data[node] = True
+        elif isinstance(node, ufl.SpatialCoordinate):
+            is_data[node] = with_space
+        else:
+            is_data[node] = isinstance(node, STRUCTURE) and all(is_data[operand] for operand in node.ufl_operands)
     inner = [operand for node, data in is_data.items() if not data for operand in node.ufl_operands]
     parts = [node for node in dict.fromkeys([expression, *inner]) if is_data[node]]
     return [part for part in parts if not isinstance(part, classes.MultiIndex | classes.Label)]
+
+
+def _is_number(node: Expr, numbers: Numbers) -> bool:
+    """Whether it is a Function, or one entry of a Function, that is the same everywhere."""
+    function = node
+    entry: tuple[int, ...] = ()
+    if isinstance(node, classes.Indexed) and not node.ufl_free_indices:
+        function = node.ufl_operands[0]
+        entry = tuple(map(int, node.ufl_operands[1]))
+    if not (isinstance(function, firedrake.Function) and function in numbers):
+        return False
+    return not np.isnan(numbers[function].reshape(function.ufl_shape)[entry]).any()
 
 
 def _shape(node: Expr) -> tuple[int, ...]:
@@ -45,9 +65,13 @@ def _shape(node: Expr) -> tuple[int, ...]:
 
 
 class Reader:
-    """Turns UFL data into formulas, with the values that its Constants have now. Equal formulas are one object."""
+    """Turns UFL data into formulas. Equal formulas are one object.
 
-    def __init__(self) -> None:
+    A parameter that is not yet among the `numbers` is added to them, with the values that it has now.
+    """
+
+    def __init__(self, numbers: Numbers | None = None) -> None:
+        self._numbers = {} if numbers is None else numbers
         self._made: dict[tuple, Formula] = {}
         self._read: dict[tuple, Formula] = {}
 
@@ -71,19 +95,37 @@ class Reader:
         return self._read[key]
 
     def _terminal(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
+        if isinstance(node, HeldTime):
+            return self._entry(node.argument, (), {})
         if isinstance(node, Clock):
             return self._affine(rate=1.0)
         if isinstance(node, Reading):
-            if not len(node.readings.breaks):
-                return self._affine(node.readings.values[0])
-            return self._made.setdefault((node.readings,), Formula(readings=node.readings, in_time=True))
+            return self._table(node)
+        if isinstance(node, OneSided):
+            return self._later(self._entry(node.expression, (), {}), node.margins)
         if isinstance(node, ufl.SpatialCoordinate):
             return self._affine(gradient=np.eye(AXES)[component[0]])
-        if isinstance(node, firedrake.Constant):
-            return self._affine(node.values().reshape(node.ufl_shape)[component])
+        if isinstance(node, firedrake.Constant | firedrake.Function):
+            if node not in self._numbers:
+                self._numbers[node] = parameter_values(node)
+            return self._affine(self._numbers[node].reshape(node.ufl_shape)[component])
         if isinstance(node, classes.Identity):
             return self._affine(np.eye(node.ufl_shape[0])[component])
         return self._affine(0.0 if isinstance(node, classes.Zero) else float(node))
+
+    def _table(self, node: Reading) -> Formula:
+        argument = self._entry(node.argument, (), {})
+        key = node.readings, argument
+        if key not in self._made:
+            readings = node.readings.composed(argument.constant, argument.rate)
+            changes = len(readings.breaks) > 0
+            self._made[key] = Formula(readings=readings, in_time=True) if changes else self._affine(readings.values[0])
+        return self._made[key]
+
+    def _later(self, formula: Formula, margins: int) -> Formula:
+        if formula.fixed:
+            return formula
+        return self._made.setdefault((formula, margins), Formula(operands=(formula,), margins=margins, in_time=True))
 
     def _tensor(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
         first, last = node.ufl_operands[0], node.ufl_operands[-1]

@@ -14,14 +14,15 @@ from ufl.classes import Expr
 
 from ..errors import SolveError
 from ..forms.expressions import variation
+from ..forms.instants import later
 from ..meshes.leaf_mesh import Cells
 from ..parallel import anywhere, largest_over_ranks, summed_over_ranks
 from .boxes import Boxes, hulls_of
-from .formulas import Formula, in_order
+from .formulas import Formula, in_order, values
 from .hidden import hides_something
 from .measured import Measured, is_affine_in, measured_parts
 from .operations import Feature, Range
-from .reader import Reader, data_parts
+from .reader import Numbers, Reader, data_parts
 from .roughness import Roughness, feature_of, is_sharp
 from .timeline import Timeline
 
@@ -35,6 +36,8 @@ MOST_HIDING_BOXES = 200_000
 MOST_ROWS_IN_TIME = {1: 200_000, 2: 50_000, 3: 10_000}
 KEPT_BOXES, KEPT_EDGES = 400_000, 4096
 """Searches are remembered, since the dual sweep and the next loop meet the same slabs."""
+LEAST_JUMP = 1e-6
+"""Relative to the data's size: far more than continuous data changes between the two sides of an instant."""
 
 Touching = Callable[[Boxes], Any] | None
 """For an integral over facets: which boxes have a part of those."""
@@ -47,12 +50,29 @@ class Data:
         self.roots, self.measured, self.affine_in_tables = roots, measured, affine_in_tables
         within_measured = in_order(part.formula for part in measured)
         self.timeline = Timeline(roots, frozenset(part for part in within_measured if Timeline([part]).readings))
+        """What quadrature must resolve. A part that holds a table is projected instead."""
+        self.whole_timeline = Timeline(roots)
+        """With the switches and pulses of those parts too."""
         parts = in_order(roots)
         self._sources = [part for part in parts if part.in_space and feature_of(part)]
         self.in_space, self.moving = bool(self._sources), any(source.in_time for source in self._sources)
         self._kept: dict[tuple, tuple[Boxes | None, int]] = {}
         self._kept_size = 0
         self._resolved = lru_cache(KEPT_EDGES)(lambda *ends: self.timeline.resolved(np.array(ends)))
+
+    def jump_times(self, span: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Where within a span of time the data really jumps, at one of the `points[point, axis]`."""
+        times = self.whole_timeline.possible_jumps(span)
+        if not len(times):
+            return times
+        parts = in_order(self.roots)
+        instants = later(times, -1), later(times, 1), np.linspace(span[0], span[-1], 33)
+        before, after, anywhen = (values(parts, points[:, None], own[None]) for own in instants)
+        jumps = np.zeros(len(times), dtype=bool)
+        for root in (root for root in self.roots if root.in_time):
+            size = np.fmax.reduce(abs(anywhen[root]), None)
+            jumps |= (abs(after[root] - before[root]) > LEAST_JUMP * size).any(0)
+        return times[jumps]
 
     def edges(self, start: float, step: float, cells: int, points: int, dim: int) -> np.ndarray:
         """From 0 to 1: the intervals of a slab on which the parts in t alone are resolved."""
@@ -116,8 +136,9 @@ class Data:
 class DataCache:
     """One `Data` for all forms that hold the same formulas, so that they share their searches."""
 
-    def __init__(self) -> None:
-        self._reader = Reader()
+    def __init__(self, numbers: Numbers | None = None) -> None:
+        self._numbers = numbers
+        self._reader = Reader(numbers)
         self._data: dict[tuple, Data] = {}
         self._by_identity: dict[tuple[int, ...], tuple[list[Expr], Data]] = {}
         self._measured: dict[Formula, Measured] = {}
@@ -146,7 +167,8 @@ class DataCache:
 
     def _read(self, integrands: list[Expr]) -> Data:
         integrands = [expand_derivatives(integrand) for integrand in integrands]
-        entries = [entry for e in integrands for part in data_parts(e) for entry in self._reader.entries(part)]
+        data = [part for integrand in integrands for part in data_parts(integrand, numbers=self._numbers)]
+        entries = [entry for part in data for entry in self._reader.entries(part)]
         roots = [entry for entry in dict.fromkeys(entries) if not entry.affine]
         parts = list(dict.fromkeys(part for integrand in integrands for part in measured_parts(integrand)))
         affine = not parts or all(is_affine_in(integrand, parts) for integrand in integrands)

@@ -42,7 +42,8 @@ def diffusive_terms(equation: Equation) -> list[Term]:
         return shaped(fluxes, node.ufl_shape)
 
     def diffusive(integrand: Expr) -> Expr:
-        return substitute(rewrite(expand_derivatives(variation(integrand, u, direction)), gradients_only), direction, u)
+        varied = variation(integrand, u, direction) + variation(integrand, equation.symbols["rate"], direction)
+        return substitute(rewrite(expand_derivatives(varied), gradients_only), direction, u)
 
     return expanded((term for term in equation.terms.volume if term.in_cells), diffusive)
 

@@ -61,6 +61,12 @@ class Timeline:
             starts, ends = _halves(starts[undecided & ~last], ends[undecided & ~last])
         return distinct(np.concatenate([np.zeros(0), *found]), 100 * rounding)
 
+    def possible_jumps(self, span: np.ndarray) -> np.ndarray:
+        """The times within a span at which a condition changes, or a table steps."""
+        steps = [readings.breaks for readings in self.readings if readings.steps]
+        times = np.concatenate([self.switches(span, kinks=False), *steps])
+        return np.unique(times[(times > span[0]) & (times < span[-1])])
+
     def slab_cuts(self, edges: np.ndarray) -> np.ndarray:
         """Where to halve slabs until none holds more than one swing, or is far longer than a pulse or a front."""
         steep = [source for source in self._smooth if feature_of(source) is Feature.STEEP]

@@ -12,11 +12,12 @@ from ufl.classes import CellAvg, Expr, Restricted
 
 from ..errors import UnsupportedError
 from ..meshes.element import Block, Element, Kind, element, lagrange
-from ..meshes.labels import BOUNDARY, Entities, Label
+from ..meshes.labels import BOUNDARY, EXCEPT, Entities, Label
 from ..meshes.reference import ReferenceCell
 from ..meshes.roots import Roots
 from .accepted import check_expression, check_sides, warn_of_frozen_rates
 from .expressions import Term, components, contains, expanded, nodes, partial_derivative, rewrite
+from .table import with_table_arguments
 from .time import has_rate, is_time_derivative, t
 
 KINDS: dict[str, Kind] = {
@@ -84,6 +85,9 @@ def terms_of(form: ufl.Form, u: firedrake.Function, roots: Roots, what: str) -> 
                 _check_inner_label(label, roots, what)
             elif label is not None:
                 check_boundary_label(label, roots, what, interior=False)
+            for other in (others := metadata.get(EXCEPT, ())):
+                check_boundary_label(other, roots, what, interior=True)
+            label = roots.without(label, others) if others else label
             degree = metadata.get("quadrature_degree") or 0
             terms.append(Term(integrand, kind == "exterior_facet", label, degree, on_faces))
     return terms
@@ -127,7 +131,7 @@ def checked(
 ) -> Expr:
     """In terms of u, if it holds only what the library reads."""
     check_expression(expression, mesh_of(u), what, on_boundary)
-    expression = in_terms_of(expression, u)
+    expression = with_table_arguments(in_terms_of(expression, u))
     warn_of_frozen_rates(expression, u, what)
     if on_faces:
         check_sides(expression, what)

@@ -18,6 +18,7 @@ from ..meshes.element import Element
 from ..meshes.labels import Entities, Label, numbered
 from ..meshes.reading import read_entities
 from ..meshes.roots import Roots
+from ..parallel import anywhere
 from .checks import check_boundary_label, checked, mesh_of
 from .expressions import Term, as_expression, contains, expanded, nodes, rewrite, variation
 
@@ -53,6 +54,31 @@ def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: Root
     if bc.holds_normal and (_pins(bc, roots) or not roots.on_boundary(bc.facets(roots)).all()):
         raise UnsupportedError("Dirichlet data holds FacetNormal, but lies off the boundary's facets.")
     return bc
+
+
+def restrictions(u: firedrake.Function, element: Element, roots: Roots, given: list[Dirichlet]) -> list[Dirichlet]:
+    """On the `boundary_set` of a restricted space u keeps its values, wherever no given condition holds. Collective."""
+    conditions = []
+    for block, field in enumerate(u.subfunctions):
+        if element.blocks[block].kind in ("broken", "real"):
+            continue
+        components = element.components[block]
+        labels = sorted(field.function_space().boundary_set or (), key=str)
+        labels = [numbered(label, mesh_of(u)) for label in labels]
+        for label in labels:
+            check_boundary_label(label, roots, "The space's boundary_set", interior=True)
+        free = [label for label in labels if not all(_holds(given, n, label, roots) for n in components)]
+        if free:
+            is_zero = not anywhere(u.comm, field.dat.data_ro.any())
+            value = ufl.zero(*field.ufl_shape) if is_zero else field.copy(deepcopy=True)
+            conditions.append(Dirichlet(block, components, value, tuple(free)))
+    return conditions
+
+
+def _holds(conditions: list[Dirichlet], component: int, label: Label, roots: Roots) -> bool:
+    """Whether they give a component its values on all of a label."""
+    held = [bc.facets(roots) for bc in conditions if component in bc.components]
+    return bool(held) and bool(np.isin(roots.facets(label), np.concatenate(held)).all())
 
 
 def _from_firedrake(bc: Any, u: firedrake.Function, element: Element, roots: Roots) -> Dirichlet:

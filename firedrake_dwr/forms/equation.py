@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import firedrake
 import numpy as np
@@ -19,7 +20,7 @@ from ..meshes.labels import BOUNDARY
 from ..meshes.reading import read_roots
 from .accepted import check_expression, warn_of_frozen_rates
 from .checks import arguments_of, element_of, mesh_of, normalised, terms_of
-from .conditions import Dirichlet, read_condition
+from .conditions import Dirichlet, read_condition, restrictions
 from .expressions import (
     Symbol,
     Term,
@@ -36,7 +37,9 @@ from .expressions import (
     variation,
 )
 from .instants import holds_time, shifted
-from .time import has_rate, replace_rates, t
+from .switches import Switch, conditions_on, switches_in
+from .table import with_table_arguments
+from .time import has_rate, is_rate, replace_rates, t
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,8 @@ class SlabTerms:
     """−b(u⁻)·w(z⁺)"""
     initial: list[Term] = field(default_factory=list)
     """`incoming`, for the first slab"""
+    stored: list[Expr] = field(default_factory=list)
+    """each b"""
     _homogeneous: SlabTerms | None = field(default=None, init=False)
 
     def homogeneous(self, symbols: dict[str, Expr]) -> SlabTerms:
@@ -134,7 +139,7 @@ class Equation:
         expression = as_expression(value, self.u.ufl_shape, what)
         check_expression(expression, self.mesh, what)
         warn_of_frozen_rates(expression, self.u, what)
-        return normalised(expression, self.u)
+        return normalised(with_table_arguments(expression), self.u)
 
     def slab_terms(self, terms: list[Term]) -> SlabTerms:
         u = self.u
@@ -155,6 +160,7 @@ class Equation:
             start=self._jump(dynamic, lambda b: b),
             incoming=self._jump(dynamic, lambda b: -substitute(shifted(b, -2), u, self.symbols["previous"])),
             initial=self._jump(dynamic, lambda b: -substitute(b, u, self.initial)),
+            stored=[node.ufl_operands[0] for term in dynamic for node in nodes(term.integrand) if is_rate(node, u)],
         )
 
     def _jump(self, terms: list[Term], trace: Callable[[Expr], Expr]) -> list[Term]:
@@ -188,6 +194,13 @@ class Equation:
         return any(term.on_faces for term in self.terms.volume)
 
     @property
+    def switches(self) -> list[Switch]:
+        """Where the user's conditions on u make the form jump. A numerical flux in `dS` only chooses a side by them."""
+        if not any(conditions_on(self.u, term.integrand) for term in self.written_terms if not term.on_faces):
+            return []
+        return switches_in([term for term in self.terms.volume if not term.on_faces], self.u)
+
+    @property
     def walls(self) -> np.ndarray:
         """The facets of the roots that have Dirichlet data."""
         return np.concatenate([np.zeros(0, dtype=int), *(bc.facets(self.roots) for bc in self.dirichlet)])
@@ -205,8 +218,16 @@ class Equation:
         """Whether Dirichlet data covers the whole boundary."""
         return bool(np.isin(self.roots.boundary, self.walls).all())
 
+    def read_again(self) -> Self:
+        """A copy with the coordinates that the mesh has now, and the data that the conditions have. Collective."""
+        equation = copy(self)
+        equation.roots = read_roots(self.mesh)
+        equation.dirichlet = equation._read_conditions()
+        return equation
+
     def _read_conditions(self) -> list[Dirichlet]:
-        return [read_condition(bc, self.u, self.element, self.roots) for bc in self._bcs]
+        given = [read_condition(bc, self.u, self.element, self.roots) for bc in self._bcs]
+        return restrictions(self.u, self.element, self.roots, given) + given
 
     @cached_property
     def _coefficients(self) -> list[Expr] | None:

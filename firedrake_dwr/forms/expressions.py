@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import finat.ufl
+import firedrake
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
@@ -122,6 +123,47 @@ def contains(expression: Expr, *terminals: Expr) -> bool:
     return not set(terminals).isdisjoint(node for node in nodes(expression) if not node.ufl_operands)
 
 
+def fields_of(function: firedrake.Function) -> tuple[firedrake.Function, ...]:
+    return function.subfunctions if len(function.function_space()) > 1 else (function,)
+
+
+def is_uniform(node: Expr) -> bool:
+    """Whether it is a Constant, or a Function of one field in R."""
+    if not isinstance(node, firedrake.Function):
+        return isinstance(node, firedrake.Constant)
+    return len(node.function_space()) == 1 and node.ufl_element().family() == "Real"
+
+
+def is_parameter(node: Expr) -> bool:
+    """Whether it is a Constant, or a Function whose fields are all in R."""
+    return all(map(is_uniform, fields_of(node))) if isinstance(node, firedrake.Function) else is_uniform(node)
+
+
+def parameter_values(parameter: firedrake.Constant | firedrake.Function) -> np.ndarray:
+    """[entry]: a copy of those that it has now."""
+    parts = fields_of(parameter) if isinstance(parameter, firedrake.Function) else [parameter]
+    return np.concatenate([part.dat.data_ro.ravel() for part in parts])
+
+
+def varies_in_space(expression: Expr) -> bool:
+    """Whether it holds geometry, an average, or a field that is not in R."""
+    kinds = ufl.classes.GeometricQuantity, ufl.classes.FormArgument, CellAvg
+    return any(isinstance(node, kinds) and not is_parameter(node) for node in nodes(expression))
+
+
+def with_present_values(expression: Expr, excepted: Callable[[Expr], bool]) -> Expr:
+    """With copies in place of the user's Constants and Functions."""
+
+    def copied(node: Expr) -> Expr | None:
+        if type(node) is firedrake.Constant:
+            return firedrake.Constant(node.values().reshape(node.ufl_shape))
+        if isinstance(node, firedrake.Function) and not excepted(node):
+            return node.copy(deepcopy=True)
+        return None
+
+    return rewrite(expression, copied)
+
+
 def rewrite(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
     """Replace nodes from the top down; where the rule returns None, go on to the operands."""
     done: dict[int, Expr] = {}
@@ -210,6 +252,26 @@ def shaped(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
         return entries[0]
     size = len(entries) // shape[0]
     return ufl.as_tensor([shaped(entries[first : first + size], shape[1:]) for first in range(0, len(entries), size)])
+
+
+def _free_indices(expression: Expr) -> tuple[ufl.Index, ...]:
+    return tuple(ufl.Index(count) for count in expression.ufl_free_indices)
+
+
+def entries_of(expression: Expr) -> list[Expr]:
+    """For each component, and each value of the free indices."""
+    free = _free_indices(expression)
+    return [e for part in components(expression) for e in components(ufl.as_tensor(part, free) if free else part)]
+
+
+def arranged_like(expression: Expr, entries: list[Expr]) -> Expr:
+    """The inverse of `entries_of`."""
+    free, dimensions = _free_indices(expression), expression.ufl_index_dimensions
+    if not free:
+        return shaped(entries, expression.ufl_shape)
+    size = int(np.prod(dimensions))
+    parts = [shaped(entries[first : first + size], dimensions)[free] for first in range(0, len(entries), size)]
+    return shaped(parts, expression.ufl_shape)
 
 
 def fields_in(expression: Expr, u: Any) -> set[int]:

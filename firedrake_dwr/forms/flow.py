@@ -51,8 +51,9 @@ class Flow(Equation):
     def in_time(self) -> bool:
         return self.symbol.dwr_in_time
 
-    def check_balance(self, net: float, scale: float, when: str = "") -> None:
+    def check_balance(self, net: float, scale: float, time: float) -> None:
         if abs(net) > 0.01 * scale:
+            when = f" at t = {time:.12g}" if self.in_time else ""
             raise ValueError(
                 f"The flow is enclosed, but its data gives a net outflow of {net:.3g}{when}. "
                 "Balance it, or leave a part of the boundary open."

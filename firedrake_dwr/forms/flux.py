@@ -40,6 +40,9 @@ class BoundaryFlux(Goal):
         self.labels = tuple(labels) if isinstance(labels, tuple | list) else (labels,)
         self.weight, self.over_time = weight, flag(running, "running") or window is not None
 
+    def weight_for(self, u: Expr) -> Expr:
+        return as_expression(self.weight, u.ufl_shape, "The weight, with an entry for each field,")
+
     def terms(self, problem: Problem) -> tuple[list[Term], list[Term]]:
         """Of the DG fields: the form's own `ds` terms, tested with the weight."""
         weights = {n: w for n, w in _weights(self, problem).items() if problem.element.block_of(n).kind == "broken"}
@@ -129,7 +132,7 @@ def _numerical_flux(problem: Problem, labels: tuple[Label, ...], weights: dict[i
 
 def _weights(goal: BoundaryFlux, problem: Problem) -> dict[int, Expr]:
     """By the component of the test function."""
-    weight = as_expression(goal.weight, problem.as_written.u.ufl_shape, "The weight, with an entry for each field,")
+    weight = goal.weight_for(problem.as_written.u)
     inside = goal.switch(problem, [weight])
     entries = {problem.tested_in(n): inside * w for n, w in enumerate(components(weight)) if not isinstance(w, Zero)}
     if not entries:

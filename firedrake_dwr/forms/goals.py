@@ -12,6 +12,8 @@ from firedrake import Constant
 from ufl.algorithms import expand_derivatives
 from ufl.classes import BinaryCondition, Expr
 
+from ..arguments import in_seconds
+from ..meshes.roots import Roots
 from .checks import in_terms_of
 from .expressions import Term, as_expression, contains, expanded, nodes, substitute
 from .instants import holds_time
@@ -38,9 +40,10 @@ class Goal:
         window: tuple[float, float] | None = None,
         name: str = "J",
     ) -> None:
-        self.running, self.final, self.window, self.name = running, final, window, name
-        if window is not None and not (len(window) == 2 and window[0] < window[1]):
-            raise ValueError(f"A window of time must be a pair (start, end) that increases, not {window}.")
+        self.running = running
+        self.final = final
+        self.window = None if window is None else _checked_window(window)
+        self.name = name
 
     def forms(self, problem: Problem) -> tuple[Any, Any]:
         """The running and the final part of Q."""
@@ -156,18 +159,38 @@ class PointValue(Goal):
     def weight(self, problem: Problem) -> Expr:
         x = ufl.SpatialCoordinate(problem.mesh)
         offset = x - as_expression(self.point, x.ufl_shape, "The point")
-        if (periods := problem.roots.periods).any():
+        periods = problem.roots.periods
+        if periods is None:
+            return sum(self._bump(offset - ufl.as_vector(shift.tolist())) for shift in self._images(problem.roots))
+        if periods.any():
             pairs = zip(offset, periods.tolist(), strict=True)
             offset = ufl.as_vector(
                 [ufl.min_value(abs(gap), period - abs(gap)) if period else gap for gap, period in pairs]
             )
+        return self._bump(offset)
+
+    def _bump(self, offset: Expr) -> Expr:
         offset = offset / self.radius
         return ufl.max_value(1 - ufl.inner(offset, offset), 0) ** 4
+
+    def _images(self, roots: Roots) -> np.ndarray:
+        """The translations of a periodic mesh, zero among them, after which the weight may still reach it."""
+        hulls = roots.origin[:, None] + roots.basis.to_control_points @ roots.offsets
+        centres = self.point + roots.translations
+        reach = (centres > hulls.min((0, 1)) - self.radius) & (centres < hulls.max((0, 1)) + self.radius)
+        return roots.translations[reach.all(1) | ~roots.translations.any(1)]
 
     def forms(self, problem: Problem) -> tuple[Any, Any]:
         value = as_expression(_part(self.of, problem), (), "A point value (choose it with of=…)")
         form = self.weight(problem) * value * ufl.dx(problem.mesh)
         return (form, None) if self.over_time else (None, form)
+
+
+def _checked_window(window: Any) -> tuple[float, float]:
+    ends = in_seconds(window, "The ends of a window")
+    if not (ends.shape == (2,) and ends[0] < ends[1]):
+        raise ValueError(f"A window of time must be a pair (start, end) that increases, not {window}.")
+    return float(ends[0]), float(ends[1])
 
 
 def _part(of: Any, problem: Problem) -> Expr:

@@ -3,19 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
+import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Coefficient, Condition, Expr
 
-from .expressions import contains, nodes, rewrite, substitute
-from .table import Reading, delayed, holds_table
+from .expressions import nodes, rewrite, varies_in_space
+from .table import Reading, TimeSeries
 from .time import clock
 
 MARGIN = 1e-12
 """Relative to the time: more than the rounding with which a slab's end meets a switch."""
 
 
+class OneSided(TimeSeries):
+    """Stands for a scalar `expression` in t alone, so many `margins` later.
+
+    Slabs end where NumPy finds that it switches. A kernel's own rounding could put that end on the other side.
+    """
+
+    expression: Expr
+    margins: int
+
+
+def later(time: Any, margins: int) -> Any:
+    """Of UFL, or of an array."""
+    return time + margins * (MARGIN * abs(time) + 1e-100)
+
+
 def holds_time(expressions: Sequence[Expr]) -> bool:
-    return any(contains(e, clock) or holds_table(e) or holds_moving_flow(e) for e in expressions)
+    def moves(node: Expr) -> bool:
+        return node is clock or (isinstance(node, TimeSeries) and node.moves)
+
+    return any(any(map(moves, nodes(e))) or holds_moving_flow(e) for e in expressions)
 
 
 def holds_moving_flow(expression: Expr) -> bool:
@@ -26,11 +47,24 @@ def holds_moving_flow(expression: Expr) -> bool:
 def shifted(expression: Expr, margins: int) -> Expr:
     """The expression so many margins later. Only what can jump sees the shift, so continuous terms stay exact."""
 
-    def rule(node: Expr) -> Expr | None:
-        if isinstance(node, Reading) and node.readings.steps:
-            return delayed(node, -margins * MARGIN)
-        if isinstance(node, Condition) and not holds_table(node):
-            return substitute(node, clock, clock + margins * (MARGIN * abs(clock) + 1e-100))
+    def one_sided(scalar: Expr) -> Expr:
+        terminal = OneSided(0.0)
+        terminal.expression = expand_derivatives(scalar)
+        terminal.margins = margins
+        return terminal
+
+    def in_condition(node: Expr) -> Expr | None:
+        if isinstance(node, Condition) and holds_time([node]) and not varies_in_space(node):
+            return ufl.gt(one_sided(ufl.conditional(node, 1, 0)), 0.5)
+        if isinstance(node, TimeSeries):
+            return one_sided(node)
+        return later(clock, margins) if node is clock else None
+
+    def outside_conditions(node: Expr) -> Expr | None:
+        if isinstance(node, Condition):
+            return rewrite(node, in_condition)
+        if isinstance(node, OneSided) or (isinstance(node, Reading) and node.readings.steps):
+            return one_sided(node)
         return None
 
-    return rewrite(expression, rule)
+    return rewrite(expression, outside_conditions)

@@ -16,13 +16,10 @@ from ..parallel import anywhere
 from .checks import functional_terms
 from .conditions import check_pins
 from .equation import Equation
-from .expressions import (
-    Term,
-    contains,
-    substitute,
-)
+from .expressions import Term, contains, substitute
 from .instants import holds_time
 from .second_order import FirstOrder, inner_rates
+from .second_order_jumps import ConservingSystem, Continuity
 from .time import replace_rates
 
 
@@ -64,6 +61,7 @@ class Problem(Equation):
         if initial_rate is not None and not self._inner_rates:
             raise ValueError("initial_rate is given, but the form has no second time derivative, such as Dt(u, 2).")
         self._origin: tuple[Problem, FirstOrder] | None = None
+        self.continuity = Continuity()
         self.terms = self._in_first_order().terms if self._inner_rates else self.slab_terms(self.written_terms)
         if self.steady and holds_time([term.integrand for term in self.written_terms]):
             raise ValueError("The form holds t, but no time derivative of the unknown: write one as Dt(u).")
@@ -75,8 +73,13 @@ class Problem(Equation):
     def _in_first_order(self) -> Problem:
         system = FirstOrder(self.symbols, self.element, self._inner_rates)
         initial = system.initial(self.initial, self._initial_rate)
-        problem = Problem(system.form(self.F), system.u, system.conditions(self._read_conditions()), initial)
-        problem.floating, problem._origin = self.floating, (self, system)
+        problem = Problem(system.form(self.F), system.u, system.conditions(self.dirichlet), initial)
+        problem.floating = self.floating
+        problem._origin = self, system
+        conserving = ConservingSystem(system, self)
+        problem.continuity = conserving.continuity
+        if conserving.terms is not None:
+            problem.terms = problem.slab_terms(conserving.terms)
         return problem
 
     @property
@@ -105,18 +108,19 @@ class Problem(Equation):
         return not self.terms.start
 
     def as_it_stands(self, steady: bool) -> Problem:
-        """For a run that starts now: with the data that its conditions have, and the values that u has."""
+        """For a run that starts now: with the mesh's coordinates, the conditions' data and the values of u."""
         if self.steady and not steady:
             raise ValueError("The form has no time derivative of the unknown: write one as Dt(u), or leave out times.")
         if steady and not (self.steady or self.settles):
             raise TypeError("The form holds Dt of the unknown, so the run needs times, such as times=[0, 0.5, 1].")
         if self._values_of_u is not None:
             self._values_of_u.assign(self.u)
+        problem = self.read_again()
         if self._inner_rates:
-            return self._in_first_order()
-        problem = self._at_rest() if steady and not self.steady else copy(self)
-        problem.dirichlet = self._read_conditions()
-        check_pins(problem.dirichlet, problem.terms.volume, self.symbols, self.roots)
+            return problem._in_first_order()
+        if steady and not self.steady:
+            problem = problem._at_rest()
+        check_pins(problem.dirichlet, problem.terms.volume, self.symbols, problem.roots)
         if steady and holds_time(problem.expressions()):
             raise ValueError("A run with no times is steady, so its data cannot hold t.")
         return problem

@@ -8,7 +8,7 @@ import firedrake
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
-from ufl.classes import Expr
+from ufl.classes import CoefficientDerivative, Expr
 
 from ..errors import UnsupportedError
 from ..meshes.element import Element
@@ -32,65 +32,109 @@ class FirstOrder:
     """The unknown (u, w), where w = ∂ₜu has a field for each of u's that is differentiated twice.
 
     Such a field's equation is tested in w's place and ∂ₜu = w in its own, which puts the mass on the diagonal.
+
+    Args:
+        symbols: Those of the user's equation.
+        element: Of u.
+        inner: The `inner_rates` of the form.
     """
 
     def __init__(self, symbols: dict[str, Expr], element: Element, inner: list[Expr]) -> None:
-        self._symbols, self._element, self._space = symbols, element, symbols["u"].function_space()
-        self._fields = sorted({field for rate in inner for field in fields_in(rate.ufl_operands[0], symbols["u"])})
-        self._doubled = [component for field in self._fields for component in element.components[field]]
-        count = element.components[-1].stop
-        self._place = {component: count + number for number, component in enumerate(self._doubled)}
+        self.symbols = symbols
+        self.inner_rates = inner
+        self.mesh = mesh_of(symbols["u"])
+        self._element = element
+        self.fields = sorted({field for rate in inner for field in fields_in(rate.ufl_operands[0], symbols["u"])})
+        """Those of u that are differentiated twice."""
+        self.doubled = [component for field in self.fields for component in element.components[field]]
+        """Their components."""
+        self._count = element.components[-1].stop
+        self._place = {component: self._count + number for number, component in enumerate(self.doubled)}
         """Of each doubled component's rate."""
-        spaces = [firedrake.FunctionSpace(mesh_of(symbols["u"]), field.ufl_element()) for field in self._space]
-        self.u = firedrake.Function(firedrake.MixedFunctionSpace(spaces + [spaces[n] for n in self._fields]), name="u")
+        spaces = [firedrake.FunctionSpace(self.mesh, field.ufl_element()) for field in symbols["u"].function_space()]
+        self.u = firedrake.Function(firedrake.MixedFunctionSpace(spaces + [spaces[n] for n in self.fields]), name="u")
         self._test = firedrake.TestFunction(self.u.function_space())
 
     def _like_u(self, entries: list[Expr]) -> Expr:
-        return shaped(entries[: self._element.components[-1].stop], self._symbols["u"].ufl_shape)
+        return shaped(entries[: self._count], self.symbols["u"].ufl_shape)
 
     def tested_in(self, component: int) -> int:
         return self._place.get(component, component)
 
     def form(self, F: ufl.Form) -> ufl.Form:
-        u, test = self.u, self._test
-        kinematic = sum((Dt(u[own]) - u[rate]) * test[own] for own, rate in self._place.items())
-        return self.lifted(F) + kinematic * ufl.dx(domain=mesh_of(u))
+        return self.lifted(F) + self.kinematic(self.doubled) * ufl.dx(domain=self.mesh)
+
+    def kinematic(self, chosen: list[int]) -> Expr:
+        """The integrand of ∂ₜu = w, for some of the doubled components."""
+        return sum((Dt(self.u[own]) - self.u[self._place[own]]) * self._test[own] for own in chosen)
+
+    def tested_in_own_places(self, integrand: Expr, chosen: list[int]) -> Expr:
+        """With the test functions of `kinematic` for some components of the user's, and zero for the others."""
+        test = self._like_u([self._test[n] if n in chosen else ufl.zero() for n in range(self._count)])
+        return rewrite(integrand, lambda node: test if isinstance(node, ufl.Argument) else None)
 
     def lifted(self, form: ufl.Form, reference: Expr | None = None) -> ufl.Form:
         """In the new unknown. `reference` stands for its enriched solution."""
-        symbols, u, own = self._symbols, self._symbols["u"], range(self._element.components[-1].stop)
+
+        def lift(integrand: Expr) -> Expr:
+            return self.in_new_unknown(self.lowered(in_terms_of(integrand, self.symbols["u"])), reference)
+
+        return map_integrands(lift, form)
+
+    def chain_rule(self, rate: Expr) -> Expr:
+        """∂ₜb(u, t) = ∂b/∂t + (∂b/∂u) w."""
+        b = rate.ufl_operands[0]
+        total = partial_derivative(b, t) + variation(b, self.symbols["u"], self.symbols["rate"])
+        return expand_derivatives(total)
+
+    def lowered(self, expression: Expr) -> Expr:
+        """With the chain rule for each first derivative that holds only doubled fields."""
+        u = self.symbols["u"]
+
+        def rule(node: Expr) -> Expr | None:
+            if not is_rate(node, u) or has_rate(b := node.ufl_operands[0], u):
+                return None
+            if not fields_in(b, u) <= set(self.fields):
+                return node
+            # As a variable, or UFL would take the outer derivative of a bare symbol to be zero.
+            return ufl.variable(self.chain_rule(node))
+
+        return rewrite(expression, rule)
+
+    def in_new_unknown(self, expression: Expr, reference: Expr | None = None) -> Expr:
+        symbols = self.symbols
+        own = range(self._count)
         new = {
-            u: self._like_u(components(self.u)),
+            symbols["u"]: self._like_u(components(self.u)),
             symbols["z"]: self._like_u([self._test[self.tested_in(n)] for n in own]),
             symbols["rate"]: self._like_u([self.u[self._place[n]] if n in self._place else ufl.zero() for n in own]),
         }
         if reference is not None:
             new[symbols["reference"]] = self._like_u(components(reference))
+        expression = rewrite(expression, self._worked_out_variation)
+        return rewrite(expression, lambda node: None if node.ufl_operands else new.get(node))
 
-        def chain_rule(node: Expr) -> Expr | None:
-            if not is_rate(node, u) or has_rate(b := node.ufl_operands[0], u):
-                return None
-            if not fields_in(b, u) <= set(self._fields):
-                return node
-            # As a variable, or UFL would take the outer derivative of a bare symbol to be zero.
-            return ufl.variable(expand_derivatives(partial_derivative(b, t) + variation(b, u, symbols["rate"])))
-
-        def lift(integrand: Expr) -> Expr:
-            lowered = rewrite(in_terms_of(integrand, u), chain_rule)
-            return rewrite(lowered, lambda node: None if node.ufl_operands else new.get(node))
-
-        return map_integrands(lift, form)
+    def _worked_out_variation(self, node: Expr) -> Expr | None:
+        """UFL's `derivative` needs the Function itself, and cannot vary a part of the new unknown."""
+        if not isinstance(node, CoefficientDerivative):
+            return None
+        if has_rate(node, self.symbols["u"]):
+            raise UnsupportedError(
+                "derivative() of an expression that holds Dt(u, 2), or Dt of a field with no second derivative, is not "
+                "supported beside Dt(u, 2): write that term itself."
+            )
+        return expand_derivatives(node)
 
     def initial(self, value: Expr, rate: Expr) -> Expr:
-        return ufl.as_vector(components(value) + [components(rate)[component] for component in self._doubled])
+        return ufl.as_vector(components(value) + [components(rate)[component] for component in self.doubled])
 
     def conditions(self, given: list[Dirichlet]) -> list[Dirichlet]:
         """Where u is given, so is w."""
-        return given + [self._of_rate(bc) for bc in given if bc.block in self._fields]
+        return given + [self._of_rate(bc) for bc in given if bc.block in self.fields]
 
     def _of_rate(self, bc: Dirichlet) -> Dirichlet:
         first, value = self._place[bc.components.start], ufl.zero(*bc.value.ufl_shape)
         if holds_time([bc.value]):
             value = expand_derivatives(partial_derivative(ufl.variable(bc.value), t))
-        block = len(self._element.blocks) + self._fields.index(bc.block)
+        block = len(self._element.blocks) + self.fields.index(bc.block)
         return replace(bc, block=block, components=range(first, first + len(bc.components)), value=value)

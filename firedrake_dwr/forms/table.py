@@ -8,13 +8,22 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Constant
-from ufl.classes import Expr
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, Product, Sum, Zero
 
-from .expressions import nodes
-from .time import Clock, t
+from ..arguments import in_seconds
+from ..errors import UnsupportedError
+from .expressions import contains, nodes, rewrite, substitute, varies_in_space
+from .time import Clock, clock, t
 
-held_clock = Clock(0.0, name="t held")
-"""The time too, but a constant to `Dt`."""
+
+class HeldTime(Clock):
+    """The time at which a table is read, but a constant to `Dt`."""
+
+    argument: Expr = clock
+
+
+held_clock = HeldTime(0.0, name="t held")
 
 
 class Readings:
@@ -32,7 +41,24 @@ class Readings:
         if self.steps or len(self.times) == 1:
             return Readings(self.times[:1], np.zeros(1), steps=True)
         slopes = np.diff(self.values) / np.diff(self.times)
-        return Readings(np.append(-np.inf, self.times), np.concatenate([[0], slopes, [0]]), steps=True)
+        return Slopes(np.append(-np.inf, self.times), np.concatenate([[0], slopes, [0]]), steps=True)
+
+    def composed(self, offset: float, rate: float) -> Readings:
+        """t ↦ the value at offset + rate·t"""
+        if not rate:
+            return Readings(np.zeros(1), self.at(np.array([offset])), steps=True)
+        times = (self.times - offset) / rate
+        if rate > 0:
+            return type(self)(times, self.values, self.steps)
+        if not self.steps:
+            return Readings(times[::-1], self.values[::-1], steps=False)
+        return type(self)(np.append(-np.inf, times[:0:-1]), self.values[::-1], steps=True)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times of the first and the last reading."""
+        first, last = self.times[np.isfinite(self.times)][[0, -1]]
+        return first, last
 
     @cached_property
     def breaks(self) -> np.ndarray:
@@ -54,25 +80,80 @@ class Readings:
         return low, high
 
 
-class Reading(Constant):
-    """Stands for `readings` at the time t. Where Firedrake evaluates it at once, t is zero."""
+class Slopes(Readings):
+    """Of a linear table. At its last reading it still has the last slope, as a run that ends there needs."""
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return np.where(times == self.times[-1], self.values[-2], super().at(times))
+
+
+class TimeSeries(Constant):
+    """Stands for a function of t that NumPy evaluates, and not the kernels."""
+
+    @property
+    def moves(self) -> bool:
+        """Whether it changes in time."""
+        return True
+
+
+class Reading(TimeSeries):
+    """Stands for `readings` at the time `argument`. Where Firedrake evaluates it at once, that is zero."""
 
     readings: Readings
+    argument: Expr = clock
+
+    @property
+    def moves(self) -> bool:
+        return contains(self.argument, clock)
 
 
 def holds_table(expression: Expr) -> bool:
-    return any(isinstance(node, Reading) for node in nodes(expression))
+    return any(isinstance(node, TimeSeries) for node in nodes(expression))
 
 
-def delayed(reading: Reading, share: float) -> Reading:
-    """The same readings, each later by a share of its time."""
-    old = reading.readings
-    return _reading(Readings(old.times + share * abs(np.nan_to_num(old.times, neginf=0)), old.values, old.steps))
+def with_table_arguments(expression: Expr) -> Expr:
+    """Tell each table the time at which it is read, where `replace` has put another expression for its t."""
+
+    def rule(node: Expr) -> Expr | None:
+        if (parts := _parts_of_table(node)) is None:
+            return None
+        value, slope, elapsed = parts
+        if elapsed == t - held_clock or not contains(elapsed, held_clock):
+            return node
+        argument = expand_derivatives(substitute(elapsed, held_clock, Zero()))
+        if varies_in_space(argument) or holds_table(argument) or not _is_affine_in_time(argument):
+            raise UnsupportedError(
+                "The t of a Table has been replaced by an expression that is not supported. It may be a + b*t, "
+                "where a and b are numbers, Constants or Functions in R."
+            )
+        held = HeldTime(0.0)
+        held.argument = argument
+        new_slope = _reading(slope.readings, argument) * substitute(elapsed, held_clock, held)
+        return _reading(value.readings, argument) + new_slope
+
+    return rewrite(expression, rule) if holds_table(expression) else expression
 
 
-def _reading(readings: Readings) -> Reading:
+def _parts_of_table(node: Expr) -> tuple[Reading, Reading, Expr] | None:
+    """Of a node that `Table` made as value + slope·elapsed."""
+    if not isinstance(node, Sum):
+        return None
+    value, product = sorted(node.ufl_operands, key=lambda operand: not isinstance(operand, Reading))
+    if not (isinstance(value, Reading) and isinstance(product, Product)):
+        return None
+    slope, elapsed = sorted(product.ufl_operands, key=lambda operand: not isinstance(operand, Reading))
+    return (value, slope, elapsed) if isinstance(slope, Reading) else None
+
+
+def _is_affine_in_time(expression: Expr) -> bool:
+    switches = any(isinstance(node, ufl.classes.Condition) and contains(node, clock) for node in nodes(expression))
+    return not (switches or contains(expand_derivatives(ufl.diff(ufl.variable(expression), t)), clock))
+
+
+def _reading(readings: Readings, argument: Expr = clock) -> Reading:
     reading = Reading(float(readings.at(np.zeros(1))[0]))
     reading.readings = readings
+    reading.argument = argument
     return reading
 
 
@@ -80,8 +161,10 @@ def Table(times: Any, values: Any, steps: bool = False) -> Expr:
     """Measured data as a UFL expression in t: linear between readings, or with `steps`, held until the next.
 
     Before the first reading and after the last it keeps their values. A row of values for each time gives a vector.
+    Durations, such as NumPy's `timedelta64`, are read as seconds.
     """
-    times, values = _numbers(times, "times"), _numbers(values, "values")
+    times = in_seconds(times, "A Table's times")
+    values = in_seconds(values, "A Table's values")
     if times.ndim != 1 or not len(times):
         raise ValueError(f"A Table's times must be a list of at least one number, not of the shape {times.shape}.")
     if values.ndim not in (1, 2) or len(values) != len(times):
@@ -106,12 +189,3 @@ def Table(times: Any, values: Any, steps: bool = False) -> Expr:
         return _reading(readings) + _reading(readings.slopes()) * (t - held_clock)
 
     return scalar(values) if values.ndim == 1 else ufl.as_vector([scalar(column) for column in values.T])
-
-
-def _numbers(data: Any, name: str) -> np.ndarray:
-    try:
-        if np.asarray(data).dtype.kind in "mMc":
-            raise TypeError
-        return np.ma.array(data, dtype=float, copy=True).filled(np.nan)
-    except (TypeError, ValueError):
-        raise TypeError(f"A Table's {name} must be real numbers. Give dates as times in the problem's unit.") from None

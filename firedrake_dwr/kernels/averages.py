@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from ufl.classes import CellAvg, Expr
 
-from ..forms.expressions import PerPiece, Sampled, Term, components, constant_space, rewrite, shaped
+from ..forms.expressions import PerPiece, Sampled, Term, arranged_like, components, constant_space, entries_of, rewrite
 from ..meshes.element import Block, element, lagrange
 from ..meshes.grid import TimeBasis, time_basis
 from .batch import Batch
@@ -45,7 +45,7 @@ class Averaging(Functional):
                 term.integrand, lambda node: outermost.setdefault(node, node) if isinstance(node, CellAvg) else None
             )
         operands = {average: average.ufl_operands[0] for average in outermost}
-        entries = [entry for operand in operands.values() for entry in _entries(operand)]
+        entries = [entry for operand in operands.values() for entry in entries_of(operand)]
         means, self._share = Sampled(constant_space(mesh, (len(entries),))), PerPiece(constant_space(mesh, ()))
         self._element, self._name = (
             element(Block(lagrange(inputs.forest.cell, 0, False), means.ufl_shape)),
@@ -53,7 +53,7 @@ class Averaging(Functional):
         )
         unused, images = iter(components(means)), {}
         for average, operand in operands.items():
-            mean = _like(operand, [next(unused) for _ in _entries(operand)])
+            mean = arranged_like(operand, [next(unused) for _ in entries_of(operand)])
             images[average] = self._share * mean + (1 - self._share) * operand
         symbols = {**symbols, self._name: (means, self._element)}
         outer = [replace(term, integrand=rewrite(term.integrand, images.get)) for term in terms]
@@ -115,23 +115,3 @@ class Averaging(Functional):
 
 def _on_cells(batch: Batch, pieces: np.ndarray) -> np.ndarray:
     return pieces if batch.overlay is None else batch.overlay.sum_over_owners(pieces)
-
-
-def _free_indices(expression: Expr) -> tuple[ufl.Index, ...]:
-    return tuple(ufl.Index(count) for count in expression.ufl_free_indices)
-
-
-def _entries(expression: Expr) -> list[Expr]:
-    """For each component, and each value of the free indices."""
-    free = _free_indices(expression)
-    return [e for part in components(expression) for e in components(ufl.as_tensor(part, free) if free else part)]
-
-
-def _like(expression: Expr, entries: list[Expr]) -> Expr:
-    """The inverse of `_entries`."""
-    free, dimensions = _free_indices(expression), expression.ufl_index_dimensions
-    if not free:
-        return shaped(entries, expression.ufl_shape)
-    size = int(np.prod(dimensions))
-    parts = [shaped(entries[first : first + size], dimensions)[free] for first in range(0, len(entries), size)]
-    return shaped(parts, expression.ufl_shape)

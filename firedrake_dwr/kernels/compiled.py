@@ -6,6 +6,7 @@ import ctypes
 import inspect
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import ufl
@@ -94,7 +95,8 @@ def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, lis
 @cache
 def _generator_source() -> str:
     """All of this library that lies between a form on the reference slab and its C code."""
-    return LOOP + "".join(map(inspect.getsource, (Rule.parameters, _generate, internals.generate_kernel)))
+    functions: list[Any] = [Rule.parameters, _generate, internals.generate_kernel]
+    return LOOP + "".join(map(inspect.getsource, functions))
 
 
 def _generate(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:

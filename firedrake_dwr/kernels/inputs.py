@@ -11,34 +11,31 @@ from ..features.search import DataCache
 from ..forms.flow import flow_of
 from ..forms.instants import holds_time
 from ..meshes.element import Block, lagrange
-from ..meshes.forest import Forest
 from ..meshes.grid import time_basis
-from ..meshes.piecewise import is_plain, read_piecewise
-from ..meshes.reading import degree_of, forest_on, read_field, read_roots
+from ..meshes.piecewise import is_plain
+from ..meshes.reading import degree_of
 from .carried import Carried, CarriedByPoint, CarriedByRegion, CarriedInTime
+from .snapshot import Snapshot
 
 
 class Inputs:
-    """What the forms on one mesh read. `forests` and `data` are shared by all that belong to one run."""
+    """What the forms on one mesh read, for a rule with so many points in each direction of space, and in time.
 
-    def __init__(
-        self,
-        mesh: Any,
-        points: int,
-        forests: dict[Any, Forest] | None = None,
-        data: DataCache | None = None,
-        time_points: int = 1,
-    ) -> None:
-        self.forests = {} if forests is None else forests
-        self.mesh, self.forest = mesh, self.forest_of(mesh)
-        self._points, self.data, self._adapts_flows = points, data or DataCache(), True
+    All that belong to one equation of a run share their `snapshot`.
+    """
+
+    def __init__(self, mesh: Any, points: int, snapshot: Snapshot | None = None, time_points: int = 1) -> None:
+        self.snapshot = snapshot or Snapshot()
+        self.mesh = mesh
+        self.forest = self.snapshot.forest_of(mesh)
+        self._points = points
         self._time_points = time_points
+        self._adapts_flows = True
         self._carried: dict[int, tuple[firedrake.Function, Carried]] = {}
 
-    def forest_of(self, mesh: Any) -> Forest:
-        if mesh not in self.forests:
-            self.forests[mesh] = forest_on(read_roots(mesh))
-        return self.forests[mesh]
+    @property
+    def data(self) -> DataCache:
+        return self.snapshot.data
 
     def without_velocities(self) -> Inputs:
         """The same Functions, except that a flow's velocity can be given other values."""
@@ -50,8 +47,8 @@ class Inputs:
         """With the values that Functions and Constants have now. A flow that the run has adapted keeps its own."""
         other = copy.copy(self)
         other._carried = {key: pair for key, pair in self._carried.items() if flow_of(pair[0])}
-        other.data, other._adapts_flows = DataCache(), False
-        other.forests = {mesh: forest for mesh, forest in self.forests.items() if forest is self.forest}
+        other.snapshot = Snapshot({self.mesh: self.forest})
+        other._adapts_flows = False
         return other
 
     def carried(self, function: firedrake.Function) -> Carried:
@@ -61,7 +58,7 @@ class Inputs:
         return self._carried[id(function)][1]
 
     def _carry(self, function: firedrake.Function) -> Carried:
-        source = self.forest_of(function.function_space().mesh().unique())
+        source = self.snapshot.forest_of(function.function_space().mesh().unique())
         adapted, degree = flow_of(function) and self._adapts_flows, degree_of(function)
         if adapted or source is not self.forest:
             # On quadrilaterals and hexahedra the nodes are then the quadrature points.
@@ -76,21 +73,11 @@ class Inputs:
             time = time_basis(self._time_points - 1)
             return CarriedInTime(function, source, self.forest, Block(basis, function.ufl_shape), time)
         if not (adapted or is_plain(function)):
-            data = read_piecewise(function, source)
+            data = self.snapshot.piecewise(function)
             if source is self.forest:
                 return CarriedByRegion(function, data)
             return CarriedByPoint(function, data, self.forest, basis)
         carried = Carried(function, source, self.forest, Block(basis, function.ufl_shape))
         if not adapted:
-            carried.assign(read_field(function, source))
+            carried.assign(self.snapshot.field(function))
         return carried
-
-
-def fields_of(function: firedrake.Function) -> tuple[firedrake.Function, ...]:
-    return function.subfunctions if len(function.function_space()) > 1 else (function,)
-
-
-def is_uniform(terminal: firedrake.Function | firedrake.Constant) -> bool:
-    if isinstance(terminal, firedrake.Constant):
-        return True
-    return len(terminal.function_space()) == 1 and terminal.ufl_element().family() == "Real"

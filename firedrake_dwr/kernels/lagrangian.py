@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 from ufl.classes import Expr, Grad, Zero
 
 from ..forms.equation import Equation, SlabTerms
@@ -18,6 +19,7 @@ from ..forms.expressions import Term, coefficients_of, components, contains, exp
 from ..forms.flux import BoundaryFlux, Flux
 from ..forms.goals import Goal, PointValue
 from ..forms.problem import Problem
+from ..forms.switches import switches_in
 from ..meshes.element import Element
 from ..meshes.grid import TimeBasis
 from ..meshes.leaf_mesh import Cells, LeafMesh
@@ -46,14 +48,14 @@ class FunctionalFactory:
     def with_effort(self, factor: int) -> FunctionalFactory:
         return replace(self, rule=replace(self.rule, effort=factor * self.rule.effort))
 
-    def _symbols(self, zero: tuple[str, ...] = ()) -> Symbols:
+    def symbols(self, zero: tuple[str, ...] = ()) -> Symbols:
         return {name: (s, None if name in zero else self.element) for name, s in self.equation.symbols.items()}
 
     def over_slab(self, terms: list[Term], zero: tuple[str, ...] = ()) -> Functional:
-        return functional(terms, self._symbols(zero), self.time, self.rule, self.inputs)
+        return functional(terms, self.symbols(zero), self.time, self.rule, self.inputs)
 
     def at_instant(self, terms: list[Term], zero: tuple[str, ...] = ()) -> Functional:
-        return functional(terms, self._symbols(zero), None, self.rule, self.inputs)
+        return functional(terms, self.symbols(zero), None, self.rule, self.inputs)
 
     def at_points(self, value: Expr) -> PointValues:
         return PointValues(value, self.rule, self.inputs)
@@ -102,6 +104,9 @@ class Objective:
         self.flux = Flux.of(goal, problem) if isinstance(goal, BoundaryFlux) else None
         self.needs_reference = any(contains(t.integrand, problem.symbols["reference"]) for t in self.running)
         self.nonlinear = coefficients_of(self.running + self.final, problem.u) is None and not goal.linearise_at_primal
+        parts = ([], []) if goal.linearise_at_primal else (self.running, self.final)
+        self.switches = [switches_in(terms, problem.u) for terms in parts]
+        """Of the running and of the final part."""
         self._sloped = [_slope_parts(terms, problem) for terms in (self.running, self.final)]
         sloped = [term for terms in self._sloped for term in terms]
         self.reads_slopes = not goal.linearise_at_primal and any(self.nonlinear or not t.in_cells for t in sloped)
@@ -124,6 +129,7 @@ class Objective:
         """What it has beyond its value for a u with no slopes."""
         part = copy(self)
         part.running, part.final = self._sloped
+        part.switches = [[], []]
         return part
 
 
@@ -153,12 +159,14 @@ def _slope_parts(terms: list[Term], problem: Problem) -> list[Term]:
 
 def _leaves_around(goal: PointValue, inputs: Inputs) -> np.ndarray:
     forest = inputs.forest
+    images = KDTree(goal.point + forest.roots.translations)
     leaves = forest.root_keys
     while True:
         cells = Cells(forest, leaves)
-        gaps = abs(cells.coordinates(forest.cell.centre[None])[:, 0] - goal.point)
-        distance = np.linalg.norm(np.minimum(gaps, abs(forest.roots.periods - gaps)), axis=1)
-        coarse = (distance < goal.radius + 0.75 * cells.diameters) & (cells.diameters > goal.radius / 2)
+        centres = cells.offsets(forest.cell.centre[None])
+        distance = images.query(cells.origins + centres[:, 0])[0]
+        reach = np.maximum(0.75 * cells.diameters, np.linalg.norm(cells.control_offsets - centres, axis=2).max(1))
+        coarse = (distance < goal.radius + reach) & (cells.diameters > goal.radius / 2)
         if not coarse.any():
             return leaves
         if forest.levels(leaves[coarse]).max() == forest.deepest:

@@ -13,14 +13,14 @@ import ufl
 from ufl.classes import Expr
 
 from ..features.measured import Measured, measured_parts
-from ..forms.expressions import PerPiece, Sampled, Term
-from ..forms.table import Reading
+from ..forms.expressions import PerPiece, Sampled, Term, fields_of, is_uniform
+from ..forms.table import TimeSeries
 from ..forms.time import clock
 from ..meshes.cell_sizes import MEASURES
 from ..meshes.element import Block, Element, element, lagrange
 from ..meshes.grid import TimeBasis, time_basis
 from .batch import Batch
-from .inputs import Inputs, fields_of, is_uniform
+from .inputs import Inputs
 
 Symbols = Mapping[str, tuple[Expr, Element | None]]
 
@@ -83,11 +83,13 @@ class Slots:
         self.on_facets: dict[Expr, list[int]] = {}
         """For the sizes in integrals over facets."""
         names = {symbol: (name, own is None) for name, (symbol, own) in symbols.items()}
-        roles = [[names.get(node) or self._role(node, term) for node in term.outline.terminals] for term in terms]
+        # These come first, since such a part may be a single terminal, which would otherwise pass for a Constant.
         for term in terms:
-            for part in measured_parts(term.integrand) if Reading in term.outline.kinds else ():
+            holds_table = any(isinstance(node, TimeSeries) for node in term.outline.terminals)
+            for part in measured_parts(term.integrand) if holds_table else ():
                 if part not in self.data:
                     self.data[part] = [self._projection(inputs.data.measured(part))]
+        roles = [[names.get(node) or self._role(node, term) for node in term.outline.terminals] for term in terms]
         structure = [(t.outline.digest, t.on_boundary, t.on_faces) for t in terms]
         self.key = repr(
             (structure, roles, self.all, self.fields, roots.cell.name, time and time.degree, len(self.data))
@@ -121,7 +123,8 @@ class Slots:
 
     def _values(self, terminal: firedrake.Function | firedrake.Constant) -> int:
         if is_uniform(terminal):
-            return self._add(lambda batch: terminal.dat.data_ro.reshape(1, -1), shape=terminal.ufl_shape)
+            numbers = self._inputs.snapshot.numbers_of(terminal)[None]
+            return self._add(lambda batch: numbers, shape=terminal.ufl_shape)
         carried = self._inputs.carried(terminal)
         if carried.heights is not None:
             self.heights.append(carried.heights)

@@ -18,7 +18,18 @@ class Entities:
     """[root, entity of the reference cell]"""
 
 
-Label = int | str | Entities
+@dataclass(frozen=True)
+class Difference:
+    """The facets of one label that have none of some others."""
+
+    label: Label
+    others: tuple[Label, ...]
+
+
+Label = int | str | Entities | Difference
+
+EXCEPT = "except_labels"
+"""In the metadata of a model's `ds`: the labels whose facets it leaves out."""
 
 
 def give_names(mesh: Any, facets: dict[str, int], regions: dict[str, int]) -> None:

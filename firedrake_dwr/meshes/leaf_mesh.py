@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -85,6 +84,12 @@ class Cells:
         return self.offsets(self.forest.roots.basis.nodes)
 
     @cached_property
+    def control_offsets(self) -> np.ndarray:
+        """[cell, point, axis]: points whose convex hull holds the cell. A curved one bulges past its nodes."""
+        basis = self.forest.roots.basis
+        return self.node_offsets if basis.degree == 1 else basis.to_control_points @ self.node_offsets
+
+    @cached_property
     def vertex_offsets(self) -> np.ndarray:
         return self.node_offsets[:, self.forest.roots.basis.vertex_nodes]
 
@@ -120,8 +125,8 @@ class Cells:
             self._facets[label] = has_label[self.root_facets]
         return self._facets[label]
 
-    def region(self, label: Any) -> np.ndarray:
-        return np.isin(self.root, self.forest.roots.regions[label])
+    def region(self, label: Label) -> np.ndarray:
+        return np.isin(self.root, self.forest.roots.cells(label))
 
 
 class LeafMesh:

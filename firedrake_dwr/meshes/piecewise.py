@@ -17,7 +17,7 @@ from .cutting import cut
 from .element import Block, lagrange
 from .field import Field
 from .forest import Forest
-from .reading import CellOrder, degree_of
+from .reading import degree_of, order_of
 from .reference import ReferenceCell
 
 PLAIN_FAMILIES = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
@@ -61,7 +61,8 @@ def is_plain(function: firedrake.Function) -> bool:
 
 
 def read_piecewise(function: firedrake.Function, forest: Forest) -> Piecewise:
-    cell, order = forest.cell, CellOrder(function.function_space().mesh().unique())
+    cell = forest.cell
+    order = order_of(function.function_space(), forest.roots)
     if cell.name == "hexahedron":
         raise UnsupportedError(
             f"The Function '{function.name()}' is in a macro element on hexahedra: project it into a DQ space."

@@ -90,6 +90,7 @@ def read_roots(mesh: Any) -> Roots:
         facet_labels=order.labels(internals.FACET_LABELS, facets),
         regions=order.labels(internals.CELL_LABELS, cells),
         nodes=nodes,
+        order=order,
     )
     if roots.is_ambiguous:
         raise UnsupportedError(
@@ -98,15 +99,24 @@ def read_roots(mesh: Any) -> Roots:
     return roots
 
 
+def order_of(space: Any, roots: Roots) -> CellOrder:
+    """The way from a space's mesh to the roots that stand for it."""
+    mesh = space.mesh().unique()
+    return roots.order if roots.order is not None and roots.order.mesh is mesh else CellOrder(mesh)
+
+
 def _geometry(coordinates: firedrake.Function, basis: Basis) -> np.ndarray:
     """[local cell, node, axis]. On a periodic mesh they jump across the seam."""
     if coordinates.ufl_element().family() in ("Lagrange", "Q"):
         return cell_values(coordinates, basis)
     broken = lagrange(basis.cell, basis.degree, False)
     nodes = broken.values(basis.nodes) @ cell_values(coordinates, broken)
-    # The mesh's own numbers, where it has them, so that cells on one wall agree to the last bit.
     numbers = internals.cell_nodes(coordinates.function_space())
-    given = coordinates.dat.data_ro_with_halos.reshape(-1, basis.cell.dim)[numbers]
+    return snapped(nodes, coordinates.dat.data_ro_with_halos.reshape(-1, basis.cell.dim)[numbers])
+
+
+def snapped(nodes: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """[cell, node, axis], with the given numbers where only rounding differs: cells on one wall then agree exactly."""
     nearest = np.linalg.norm(nodes[:, :, None] - given[:, None], axis=3).argmin(2)
     given = np.take_along_axis(given, nearest[..., None], 1)
     return np.where(abs(given - nodes) <= 1e-13 * abs(given).max((1, 2), keepdims=True), given, nodes)
@@ -119,14 +129,14 @@ def forest_on(roots: Roots) -> Forest:
 @timed("meshes")
 def read_field(function: firedrake.Function, forest: Forest) -> Field:
     """Interpolated inside each root, in the Function's own degree."""
-    order = CellOrder(function.function_space().mesh().unique())
+    order = order_of(function.function_space(), forest.roots)
     block = Block(lagrange(forest.cell, degree_of(function), False), function.ufl_shape)
     return order.field(forest, block, cell_values(function, block.basis))
 
 
 def read_entities(space: Any, nodes: np.ndarray, roots: Roots) -> Entities | None:
     """What some nodes of a Firedrake space fill. None if one of them stands alone inside an edge, a face or a cell."""
-    order = CellOrder(space.mesh().unique())
+    order = order_of(space, roots)
     cell, marked = order.cell, np.isin(internals.cell_nodes(space)[: order.count], nodes)
     own_nodes, renumbered = internals.entity_nodes(space), cell.entities_under(order.vertex_order, cell.entities)
     names = roots.entity_names
@@ -145,7 +155,7 @@ def read_entities(space: Any, nodes: np.ndarray, roots: Roots) -> Entities | Non
 
 def write_field(field: Field, function: firedrake.Function) -> None:
     """Interpolate a field on the roots into a Function on the mesh that they were read from."""
-    order = CellOrder(function.function_space().mesh().unique())
+    order = order_of(function.function_space(), field.mesh.forest.roots)
     first = order.comm.exscan(order.count) or 0
     exchange = Exchange(order.comm, field.mesh.starts, np.argsort(order.order)[first : first + order.count])
     element, vertices = field.element, np.argsort(order.vertex_order)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from rtree.index import Index, Property
 
 from .element import Basis
-from .labels import BOUNDARY, Entities, Label
+from .labels import BOUNDARY, Difference, Entities, Label
 from .names import scramble
 from .reference import ReferenceCell, lies_on
 
@@ -35,6 +37,8 @@ class Roots:
     regions: dict[int, np.ndarray]
     nodes: np.ndarray | None = None
     """`origin + offsets` without the rounding, unless the roots come from a checkpoint"""
+    order: Any = None
+    """The `CellOrder` of the Firedrake mesh from which they were read. Its coordinates may have changed since."""
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -67,30 +71,73 @@ class Roots:
 
     def unwrapped(self) -> Roots:
         """Cut open along the seams of a periodic mesh."""
-        if not self.periods.any():
+        if not self._shifts.any():
             return self
-        numbers = np.unique(
-            np.column_stack([self.vertices.ravel(), np.sign(self._shifts)]), axis=0, return_inverse=True
-        )[1]
+        copies = np.column_stack([self.vertices.ravel(), (self._shifts / self._least_shift).round()])
+        numbers = np.unique(copies, axis=0, return_inverse=True)[1]
         return replace(self, vertices=numbers.reshape(self.vertices.shape))
+
+    @cached_property
+    def _corners(self) -> np.ndarray:
+        """[root and vertex, axis]"""
+        return (self.origin[:, None] + self.vertex_offsets).reshape(self.vertices.size, -1)
+
+    @cached_property
+    def _least_shift(self) -> np.ndarray:
+        """[axis]: far above rounding, and no simple fraction of the extent."""
+        return 1e-6 / np.pi * np.ptp(self._corners, axis=0) + 1e-14 * abs(self._corners).max(0)
 
     @cached_property
     def _shifts(self) -> np.ndarray:
         """[root and vertex, axis]: from where the vertex first appears; zero but across a seam."""
-        points = (self.origin[:, None] + self.vertex_offsets).reshape(self.vertices.size, -1)
         _, first, vertex = np.unique(self.vertices.ravel(), return_index=True, return_inverse=True)
-        shifts = points - points[first[vertex]]
-        return np.where(abs(shifts) > np.ptp(points, axis=0) / 16, shifts, 0.0)
+        shifts = self._corners - self._corners[first[vertex]]
+        return np.where(abs(shifts) > self._least_shift, shifts, 0.0)
+
+    @cached_property
+    def translations(self) -> np.ndarray:
+        """[image, axis]: from a point to itself and to its periodic images nearby. A seam that turns gives none."""
+        shifts = np.vstack([np.zeros(self.cell.dim), self._shifts[self._shifts.any(1)]])
+        shifts = self._distinct(np.vstack([shifts, -shifts]))
+        if len(shifts) > 3**self.cell.dim:
+            return np.zeros((1, self.cell.dim))
+        return self._distinct((shifts[:, None] + shifts).reshape(-1, self.cell.dim))
+
+    def _distinct(self, shifts: np.ndarray) -> np.ndarray:
+        return shifts[np.unique((shifts / self._least_shift).round() + 0.0, axis=0, return_index=True)[1]]
 
     @property
-    def periods(self) -> np.ndarray:
-        """[axis]; zero along those that have none."""
-        return abs(self._shifts).max(0)
+    def periods(self) -> np.ndarray | None:
+        """[axis]; zero along those that have none. None if a seam is not a shift along one axis."""
+        periods = abs(self._shifts).max(0)
+        moved = self._shifts != 0
+        is_whole = abs(abs(self._shifts) - periods) <= self._least_shift
+        has_own_seam = moved[moved.sum(1) == 1].any(0)
+        return periods if is_whole[moved].all() and has_own_seam[periods > 0].all() else None
 
     def facets(self, label: Label) -> np.ndarray:
         if isinstance(label, Entities):
             return np.flatnonzero(label.chosen[:, -1 - len(self.cell.facets) : -1])
+        if isinstance(label, Difference):
+            return np.setdiff1d(self.facets(label.label), np.concatenate([*map(self.facets, label.others)]))
         return self.boundary if label == BOUNDARY else self.facet_labels[int(label)]
+
+    def without(self, label: Label | None, others: Sequence[Label]) -> Label | None:
+        """The label less the others; itself if it shares no facet with them. None stands for the whole boundary."""
+        own = BOUNDARY if label is None else label
+        shared = [other for other in others if np.isin(self.facets(other), self.facets(own)).any()]
+        return Difference(own, tuple(shared)) if shared else label
+
+    def cells(self, label: Label) -> np.ndarray:
+        """The roots of a region."""
+        if isinstance(label, Entities):
+            return np.flatnonzero(label.chosen[:, -1])
+        assert not isinstance(label, Difference)
+        return self.regions[int(label)]
+
+    def cells_outside(self, labels: Sequence[Label]) -> Entities:
+        outside = np.isin(np.arange(len(self)), np.concatenate([*map(self.cells, labels)]), invert=True)
+        return Entities(np.isin(self.entity_names, self.entity_names[outside]))
 
     @cached_property
     def entity_names(self) -> np.ndarray:
@@ -179,7 +226,8 @@ class Roots:
 
     @cached_property
     def _boxes(self) -> Index:
-        low, high = self.origin + self.offsets.min(1), self.origin + self.offsets.max(1)
+        hulls = self.basis.to_control_points @ self.offsets
+        low, high = self.origin + hulls.min(1), self.origin + hulls.max(1)
         margin = (high - low) * (OVERHANG if self.basis.degree == 1 else 0.25)
         bounds = self._padded(low - margin), self._padded(high + margin)
         settings = Property(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,20 +14,29 @@ from ufl.classes import Expr, Zero
 from ..algebra import options
 from ..arguments import flag, whole_number
 from ..forms.checks import check_boundary_label
-from ..forms.conditions import Dirichlet
+from ..forms.conditions import Dirichlet, read_condition
 from ..meshes.element import element
 from ..meshes.labels import BOUNDARY
 from ..meshes.reading import supported_cell
-from .data import boundary_measure, bounds, by_label, datum, discontinuous, scalar_or_tensor
+from .data import (
+    BoundaryValues,
+    boundary_integral,
+    boundary_parts,
+    bounds,
+    by_label,
+    datum,
+    discontinuous,
+    over_boundary,
+    scalar_or_tensor,
+)
 from .flows import SolvableFlow
-from .upwind import Walls, outside
 
 
 class Darcy(SolvableFlow):
     """v = −(K/μ)∇p, ∇·v = q, with a continuous pressure of the given degree. K is a scalar or a tensor.
 
     `bcs` maps boundary labels to pressures and `flux` to the outflow v·n. The rest of the boundary is impermeable.
-    All data may hold `t`.
+    On a facet with several of the labels the last entry holds, and a pressure before a flux. All data may hold `t`.
     If it is `mixed`, v is a Raviart–Thomas field of that degree, which balances every cell, and p is discontinuous.
     """
 
@@ -49,8 +58,13 @@ class Darcy(SolvableFlow):
         signs = bounds("permeability", permeability, True) + bounds("viscosity", viscosity, True)
         pressures = [(labels, datum(g, (), "pressure")) for labels, g in by_label(mesh, bcs, "bcs")]
         fluxes = [(labels, datum(g, (), "flux")) for labels, g in by_label(mesh, flux, "flux")]
-        outflows = [(g, boundary_measure(mesh, labels)) for labels, g in fluxes] + [(-source, ufl.dx(domain=mesh))]
-        outflows = [(g, measure) for g, measure in outflows if not isinstance(g, Zero)]
+
+        def outflow(integrand: Callable[[Expr], Expr]) -> ufl.Form | int:
+            """The integral of a function of the fluxes and the sinks."""
+            sinks = 0 if isinstance(source, Zero) else integrand(-source) * ufl.dx(domain=mesh)
+            return boundary_integral(mesh, fluxes, integrand) + sinks
+
+        self._mixed_data: tuple[BoundaryValues, BoundaryValues] | None = None
         if flag(mixed, "mixed"):
             resistance = viscosity * (ufl.inv(permeability) if permeability.ufl_shape else 1 / permeability)
             self._pose_mixed(mesh, whole_number(degree, 1, "degree"), resistance, source, pressures, fluxes)
@@ -58,16 +72,16 @@ class Darcy(SolvableFlow):
             space = firedrake.FunctionSpace(mesh, "CG", degree)
             p, q = firedrake.Function(space, name="pressure"), firedrake.TestFunction(space)
             v = -permeability * ufl.grad(p) / viscosity
-            F = sum((g * q * measure for g, measure in outflows), -ufl.dot(v, ufl.grad(q)) * ufl.dx(domain=mesh))
+            F = -ufl.dot(v, ufl.grad(q)) * ufl.dx(domain=mesh) + outflow(lambda g: g * q)
             given = [Dirichlet(0, range(1), g, labels) for labels, g in pressures]
             super().__init__(F, p, given, v, firedrake.VectorFunctionSpace(mesh, discontinuous(mesh), degree))
             self.gradient_only = True
         self.bounds, self._user_parameters = signs, options.flat(solver_parameters)
         if not pressures:
-            self._float_pressure(outflows, [(abs(g), measure) for g, measure in outflows])
+            self._float_pressure(outflow(lambda g: g), outflow(abs))
 
     def _pose_mixed(
-        self, mesh: Any, degree: int, resistance: Expr, source: Expr, pressures: Walls, fluxes: Walls
+        self, mesh: Any, degree: int, resistance: Expr, source: Expr, pressures: BoundaryValues, fluxes: BoundaryValues
     ) -> None:
         cell, n = supported_cell(mesh), ufl.FacetNormal(mesh)
         # Firedrake has no H(div) space on the others, so a vector space stands for it in the form.
@@ -83,19 +97,28 @@ class Darcy(SolvableFlow):
         F = (ufl.dot(resistance * v, w) - p * ufl.div(w) + (source - ufl.div(v)) * q) * ufl.dx(domain=mesh)
         level = _level(mesh, pressures)
         for number, (labels, g) in enumerate(pressures):
-            F += outside((g - firedrake.Constant(level)) * ufl.dot(w, n), mesh, labels, pressures[number + 1 :])
+            F += over_boundary((g - firedrake.Constant(level)) * ufl.dot(w, n), mesh, labels, pressures[number + 1 :])
         super().__init__(F, unknown, (), v, velocities)
         self.pressure_level, (flux, pressure) = level, self.element.blocks
         self.element = element(replace(flux, kind="RT") if cell.dim > 1 else flux, pressure)
-        closed, given = self.roots.boundary, []
+        self._mixed_data = pressures, fluxes
+        self.dirichlet = self._read_conditions()
+        self._read_dependence()
+
+    def _read_conditions(self) -> list[Dirichlet]:
+        """In the mixed form: the normal velocity, wherever no pressure is given."""
+        if self._mixed_data is None:
+            return super()._read_conditions()
+        pressures, fluxes = self._mixed_data
+        n = ufl.FacetNormal(self.mesh)
+        closed = self.roots.boundary
+        given = []
         for labels, _ in pressures:
             closed = np.setdiff1d(closed, self._facets(labels))
         for labels, g in [((BOUNDARY,), Zero()), *fluxes]:
             if len(facets := np.intersect1d(closed, self._facets(labels))):
-                given.append(Dirichlet(0, range(cell.dim), g * n, (self.roots.entities(facets),)))
-        self._bcs = given
-        self.dirichlet = self._read_conditions()
-        self._read_dependence()
+                given.append(Dirichlet(0, range(len(n)), g * n, (self.roots.entities(facets),)))
+        return [read_condition(bc, self.u, self.element, self.roots) for bc in given]
 
     def _facets(self, labels: tuple[Any, ...]) -> np.ndarray:
         for label in labels:
@@ -103,12 +126,14 @@ class Darcy(SolvableFlow):
         return np.concatenate([self.roots.facets(label) for label in labels])
 
 
-def _level(mesh: Any, pressures: Walls) -> float:
+def _level(mesh: Any, pressures: BoundaryValues) -> float:
     """A mean of the data, which would otherwise round a small difference away. It is the same on any ranks."""
     if not pressures:
         return 0.0
     labels, value = pressures[0]
-    measure = boundary_measure(mesh, labels)(degree=2)
-    if not (area := firedrake.assemble(1 * measure)) or isinstance(value, Zero):
+    measures = [measure(degree=2, metadata={}) for _, measure in boundary_parts(mesh, labels)]
+    area = sum(firedrake.assemble(1 * measure) for measure in measures)
+    if not area or isinstance(value, Zero):
         return 0.0
-    return float(np.float32(firedrake.assemble(value * measure) / area).round(12))
+    total = sum(firedrake.assemble(value * measure) for measure in measures)
+    return float(np.float32(total / area).round(12))

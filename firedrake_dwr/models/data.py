@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
 import firedrake
 import numpy as np
 import ufl
-from ufl.classes import Expr
+from ufl.classes import Expr, Zero
 
 from ..forms.equation import Bound
 from ..forms.expressions import as_expression
-from ..meshes.labels import BOUNDARY, numbered
+from ..forms.table import with_table_arguments
+from ..meshes.labels import BOUNDARY, EXCEPT, numbered
+
+BoundaryValues = list[tuple[tuple[Any, ...], Expr]]
+"""Labels, and the value there."""
 
 
 def datum(value: Any, shape: tuple[int, ...], name: str) -> Expr:
     """Numbers become Constants, so that other values use the same kernels. Zero drops its term."""
-    expression = as_expression(value, shape, f"The {name}")
+    expression = with_table_arguments(as_expression(value, shape, f"The {name}"))
     plain = all(isinstance(entry, Real) for entry in (value if isinstance(value, tuple | list) else [value]))
     if plain and not np.isfinite(value).all():
         raise ValueError(f"The {name} must be finite, not {value}.")
@@ -48,12 +52,37 @@ def by_label(mesh: Any, data: Any, name: str) -> list[tuple[tuple[Any, ...], Any
     ]
 
 
-def boundary_measure(mesh: Any, labels: tuple[Any, ...]) -> ufl.Measure:
+def boundary_parts(mesh: Any, labels: tuple[Any, ...], taken: tuple[Any, ...] = ()) -> list[tuple[int, ufl.Measure]]:
+    """Signed measures whose sum counts each facet of the labels once, unless it has a label that is `taken`."""
+    if names := [label for label in (*labels, *taken) if isinstance(label, str) and label != BOUNDARY]:
+        raise ValueError(f"There is no boundary label {names[0]!r}; only read_mesh gives a mesh names.")
+    if BOUNDARY in taken:
+        return []
     if BOUNDARY in labels:
-        return ufl.ds(domain=mesh)
-    if names := [label for label in labels if isinstance(label, str)]:
-        raise ValueError(f"A flux uses the unknown boundary label {names[0]!r}; only read_mesh gives a mesh names.")
-    return ufl.ds(labels, domain=mesh)
+        return [(1, ufl.ds(domain=mesh))] + [(-1, measure) for _, measure in boundary_parts(mesh, taken)]
+    parts = []
+    for label in labels:
+        if label not in taken:
+            parts.append((1, ufl.ds(label, domain=mesh, metadata={EXCEPT: taken} if taken else None)))
+            taken = (*taken, label)
+    return parts
+
+
+def over_boundary(integrand: Expr, mesh: Any, labels: tuple[Any, ...], later: BoundaryValues) -> ufl.Form | int:
+    """The integral over some labels, less the facets for which a later entry gives the value."""
+    form = 0
+    for sign, measure in boundary_parts(mesh, labels, tuple(label for own, _ in later for label in own)):
+        form = form + integrand * measure if sign > 0 else form - integrand * measure
+    return form
+
+
+def boundary_integral(mesh: Any, values: BoundaryValues, integrand: Callable[[Expr], Expr]) -> ufl.Form | int:
+    """Of a function of the values. On a facet that has several of the labels, the last entry counts."""
+    return sum(
+        over_boundary(integrand(value), mesh, labels, values[number + 1 :])
+        for number, (labels, value) in enumerate(values)
+        if not isinstance(value, Zero)
+    )
 
 
 def discontinuous(mesh: Any) -> str:

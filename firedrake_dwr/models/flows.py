@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import firedrake
+import numpy as np
 import ufl
 from ufl.classes import Expr, Zero
 
@@ -15,9 +16,12 @@ from ..forms.conditions import Dirichlet
 from ..forms.expressions import expanded
 from ..forms.flow import Flow
 from ..forms.time import Dt
-from ..meshes.reading import supported_cell
+from ..kernels.inputs import Inputs
+from ..kernels.snapshot import Snapshot
+from ..meshes.reading import forest_on, supported_cell
+from ..slabs.bounds import BALANCE_POINTS, check_balance
 from ..sweeps.flow import SolvedFlow, solve_alone
-from .data import boundary_measure, bounds, by_label, datum
+from .data import boundary_integral, bounds, by_label, datum
 
 # Block triangular, with the pressure mass matrix over the viscosity in place of the Schur complement.
 SCHUR = {
@@ -67,18 +71,19 @@ class SolvableFlow(Flow):
     def parameters(self, dofs: int, enriched: bool = False) -> dict[str, Any]:
         return self._user_parameters
 
-    def _float_pressure(
-        self, net_outflow: list[tuple[Expr, ufl.Measure]], scale: list[tuple[Expr, ufl.Measure]]
-    ) -> None:
-        """With no boundary that sets the pressure, its mean is zero, and what flows in must flow out."""
+    def _float_pressure(self, net_outflow: ufl.Form | int, sizes: ufl.Form | int) -> None:
+        """With no boundary that sets the pressure, its mean is zero, and what flows in must flow out.
+
+        `sizes` is `net_outflow` with nothing cancelled. Both are a plain 0 if the flow has no such data.
+        """
         self.floating = list(self.element.components[-1])
+        if not isinstance(net_outflow, ufl.Form):
+            return
+        self.balance = expanded(self.terms_of(net_outflow, "The flow"))
+        self.balance_sizes = expanded(self.terms_of(sizes, "The flow"))
         if not self.in_time:
-            net, total = (sum(firedrake.assemble(f * dx(degree=8)) for f, dx in own) for own in (net_outflow, scale))
-            self.check_balance(net, total)
-        self.balance, self.balance_sizes = (
-            expanded(term for f, dx in own for term in self.terms_of(f * dx, "The flow"))
-            for own in (net_outflow, scale)
-        )
+            snapshot = Snapshot({self.mesh: forest_on(self.roots)})
+            check_balance(self, Inputs(self.mesh, BALANCE_POINTS, snapshot), np.zeros(1))
 
 
 class Stokes(SolvableFlow):
@@ -131,11 +136,9 @@ class Stokes(SolvableFlow):
         if self.linear and self._user_parameters.get("pc_type", "fieldsplit") == "fieldsplit":
             self.preconditioner = expanded(self.terms_of(-p * q / viscosity * dx, "The flow"))
         if self.enclosed:
-            moving = [(bc.value, boundary_measure(mesh, bc.labels)) for bc in walls if not isinstance(bc.value, Zero)]
-            normal = ufl.FacetNormal(mesh)
-            self._float_pressure(
-                [(ufl.dot(g, normal), ds) for g, ds in moving], [(ufl.sqrt(ufl.dot(g, g)), ds) for g, ds in moving]
-            )
+            values = [(bc.labels, bc.value) for bc in walls]
+            outflow = boundary_integral(mesh, values, lambda g: ufl.dot(g, ufl.FacetNormal(mesh)))
+            self._float_pressure(outflow, boundary_integral(mesh, values, lambda g: ufl.sqrt(ufl.dot(g, g))))
 
     def _inertia(self, v: Expr) -> Expr:
         return ufl.zero(*v.ufl_shape)

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import firedrake
 import ufl
 from ufl.classes import Expr
 
+from ..forms.equation import SlabTerms
+from ..forms.expressions import Term
 from ..forms.flow import Flow
 from ..forms.problem import Problem
 from ..forms.time import Dt
 from ..meshes.cell_sizes import InverseAxes
-from .data import bounds, by_label, datum, scalar_or_tensor
-from .upwind import facet_terms, outside, walls_of
+from ..meshes.labels import Entities
+from .data import bounds, by_label, datum, over_boundary, scalar_or_tensor
+from .upwind import facet_terms, walls_of
 
 
 class Transport(Problem):
@@ -24,7 +28,8 @@ class Transport(Problem):
 
     All data may vary in space and time. `velocity` is a UFL vector, a Function on any mesh that covers the domain,
     or a flow. `supg` is "auto", or δ₀ in δ_K = δ₀·diam K. `flux` maps boundary labels to φε∇u·n, which is zero where
-    nothing is given. The unknown is `self.u`. With no `times`, a run solves for the steady state.
+    nothing is given; on a facet with several of the labels the last entry holds, unless `bcs` do.
+    The unknown is `self.u`. With no `times`, a run solves for the steady state.
 
     On a DG space it has upwind fluxes and an interior penalty, and `bcs` hold weakly.
     """
@@ -77,8 +82,8 @@ class Transport(Problem):
 
         def pose(problem: Transport, initial: Any) -> None:
             walls, plain = walls_of(bcs, V) if is_broken else [], galerkin
-            for labels, value in fluxes:
-                plain -= outside(value * test, mesh, labels, walls)
+            for number, (labels, value) in enumerate(fluxes):
+                plain -= over_boundary(value * test, mesh, labels, fluxes[number + 1 :] + walls)
             if is_broken:
                 plain += facet_terms(u, test, v, porosity * diffusion, walls)
             F = plain if stabilisation is None else plain + stabilisation
@@ -87,6 +92,21 @@ class Transport(Problem):
 
         pose(self, initial)
         self._pose_again = partial(pose, initial=initial) if is_broken else None
+
+    def slab_terms(self, terms: list[Term]) -> SlabTerms:
+        """A flux does not hold where there is Dirichlet data. No solution would see it, but `BoundaryFlux` would."""
+        walls = [label for bc in self.dirichlet for label in bc.labels]
+
+        def off_walls(term: Term) -> Term:
+            return replace(term, label=self.roots.without(term.label, walls)) if term.on_boundary else term
+
+        return super().slab_terms(list(map(off_walls, terms)))
+
+    def read_again(self) -> Self:
+        problem = super().read_again()
+        if any(isinstance(label, Entities) for bc in problem.dirichlet for label in bc.labels):
+            problem.terms = problem.slab_terms(problem.written_terms)  # Those are numbered like the roots.
+        return problem
 
     def as_it_stands(self, steady: bool) -> Problem:
         if self._pose_again is None:

@@ -11,14 +11,11 @@ from ufl.classes import Expr, Zero
 from .. import internals
 from ..errors import UnsupportedError
 from ..forms.expressions import as_expression
-from ..meshes.labels import BOUNDARY, numbered
-from .data import boundary_measure
-
-Walls = list[tuple[tuple[Any, ...], Expr]]
-"""Labels, and the value there."""
+from ..meshes.labels import numbered
+from .data import BoundaryValues, over_boundary
 
 
-def walls_of(bcs: Any, space: Any) -> Walls:
+def walls_of(bcs: Any, space: Any) -> BoundaryValues:
     walls = []
     for bc in bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]:
         if not isinstance(bc, firedrake.DirichletBC) or bc.function_space() != space:
@@ -30,16 +27,9 @@ def walls_of(bcs: Any, space: Any) -> Walls:
     return walls
 
 
-def outside(integrand: Expr, mesh: Any, labels: tuple[Any, ...], walls: Walls) -> ufl.Form | int:
-    """The integral over some labels, less the walls."""
-    taken = tuple(dict.fromkeys(label for own, _ in walls for label in own))
-    if BOUNDARY in taken or not (labels := tuple(label for label in labels if label not in taken)):
-        return 0
-    form = integrand * boundary_measure(mesh, labels)
-    return form - integrand * boundary_measure(mesh, taken) if BOUNDARY in labels and taken else form
-
-
-def facet_terms(u: firedrake.Function, test: Expr, velocity: Expr, diffusion: Expr, walls: Walls) -> ufl.Form | int:
+def facet_terms(
+    u: firedrake.Function, test: Expr, velocity: Expr, diffusion: Expr, walls: BoundaryValues
+) -> ufl.Form | int:
     mesh, degree = u.function_space().mesh(), u.ufl_element().degree()
     n, dS, form = ufl.FacetNormal(mesh), ufl.dS(domain=mesh), 0
     jump, avg, moves, diffuses = ufl.jump, ufl.avg, not isinstance(velocity, Zero), not isinstance(diffusion, Zero)
@@ -66,5 +56,5 @@ def facet_terms(u: firedrake.Function, test: Expr, velocity: Expr, diffusion: Ex
         integrand = -ufl.min_value(ufl.dot(velocity, n), 0) * (u - value) * test if moves else 0
         if diffuses:
             integrand += (u - value) * (2 * penalty * test - ufl.dot(tested, n)) - ufl.dot(own, n) * test
-        form += outside(integrand, mesh, labels, walls[number + 1 :])
+        form += over_boundary(integrand, mesh, labels, walls[number + 1 :])
     return form

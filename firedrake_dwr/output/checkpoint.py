@@ -222,6 +222,7 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: 
         resolves_diffusion=description.get("resolves_diffusion", True),
         fields=description.get("fields", len(primal.element.blocks)),
         steady=description.get("steady", False),
+        dropped_source=0.0,
         velocity=velocity,
     )
 

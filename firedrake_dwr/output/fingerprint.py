@@ -18,22 +18,24 @@ from ufl.classes import Expr
 
 from ..forms.conditions import Dirichlet
 from ..forms.equation import Equation
-from ..forms.expressions import Term
+from ..forms.expressions import Term, fields_of, is_uniform
 from ..forms.flow import flow_of
 from ..forms.problem import Problem
 from ..forms.table import Reading
 from ..forms.time import clock
-from ..kernels.inputs import Inputs, fields_of, is_uniform
+from ..kernels.inputs import Inputs
 from ..meshes.field import Field
 from ..meshes.labels import Entities
 from ..meshes.names import scramble
 from ..meshes.piecewise import is_plain
-from ..meshes.reading import read_field
 from ..meshes.roots import Roots
+from ..parallel import anywhere
 from ..sweeps.discretisation import Discretisation
 
 COMMUTATIVE = (classes.Sum, classes.Product, classes.Inner)
 EXACT = "exact"
+LOG_UNIT = 100
+"""Sums are compared to 1e-8 of their first entry, so a value that changes by a millionth of itself counts."""
 
 
 def digest(*parts: Any) -> str:
@@ -68,6 +70,8 @@ class Fingerprinter:
         fields = [self._inputs.carried(part).field for f in functions for part in fields_of(f) if not is_uniform(part)]
         exact["values of a Function"] = [_sums(field) for field in fields]
         exact["mesh of a Function"] = [_position(field.mesh.forest.roots) for field in fields]
+        exact["small values of a Function"] = [part for field in fields for part in _magnitudes(field)]
+        exact["small cells of the mesh"] = [_cell_sizes(roots)]
         return coarse, exact | {"mesh": [_position(roots)], "space": digest([b.kind for b in equation.element.blocks])}
 
     def _expressions(self, of: Callable[[Expr], str], objectives: Iterable[Any]) -> dict[str, Any]:
@@ -113,7 +117,7 @@ class Fingerprinter:
     def _coarse_field(self, function: firedrake.Function) -> Field:
         if len(fields_of(function)) == 1 and is_plain(function):
             return self._inputs.carried(function).field
-        return read_field(function, self._inputs.forest_of(function.function_space().mesh().unique()))
+        return self._inputs.snapshot.field(function)
 
     def _exact(self, places: dict[firedrake.Function, int], expression: Expr) -> str:
         """An index, or a variable's label, is named by what binds it, since its count differs between processes."""
@@ -171,6 +175,33 @@ def _weights(count: int, first: int = 0) -> np.ndarray:
 def _sums(field: Field) -> list[float]:
     weights = _weights(field.values.size, field.mesh.owned.start * field.element.size)
     return field.mesh.comm.allreduce(np.array([abs(field.values).sum(), field.values.ravel() @ weights])).tolist()
+
+
+def _magnitudes(field: Field) -> list[list[float]]:
+    """For each component: a unit, and a weighted sum over the cells of the logarithm of its size there.
+
+    In `_sums`, clay's permeability is lost beside sand's. A component that passes through zero inside the cells is left
+    out, since its small values may be rounding errors.
+    """
+    element, comm = field.element, field.mesh.comm
+    weights = _weights(len(field.values), field.mesh.owned.start)
+    found = []
+    for component in range(element.component_of_dof[-1] + 1):
+        values = field.values[:, element.component_of_dof == component]
+        sizes = abs(values).max(1)
+        steps = not anywhere(comm, (np.ptp(values, axis=1) > 1e-12 * sizes).any())
+        has_one_sign = not (anywhere(comm, (values < 0).any()) and anywhere(comm, (values > 0).any()))
+        total = 0.0
+        if steps or has_one_sign:
+            total = comm.allreduce(np.log(sizes, out=np.zeros_like(sizes), where=sizes > 0) @ weights)
+        found.append([LOG_UNIT * len(field.mesh.leaves) ** 0.5, total])
+    return found
+
+
+def _cell_sizes(roots: Roots) -> list[float]:
+    """Like `_magnitudes`, of the volumes: a thin layer's thickness is lost beside the mesh's extent."""
+    volumes = abs(np.linalg.det(roots.cell.axes(roots.vertex_offsets))).clip(min=1e-300)
+    return [LOG_UNIT * len(roots) ** 0.5, float(np.log(volumes) @ _weights(len(roots)))]
 
 
 def _position(roots: Roots) -> list[float]:

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from ..arguments import in_seconds
 from ..errors import CheckpointError
 from ..meshes.grid import Grid
 from ..parallel import on_first_rank
@@ -54,11 +55,15 @@ class Folder:
         self.options = output if isinstance(output, Output) else Output(output)
         self.path, self._grid, self._log = Path(self.options.folder).expanduser(), grid, log
         self._comm, self._fingerprint = grid.forest.comm, fingerprint
-        for time in () if self.options.times is None else self.options.times:
+        self._times: list[float] | None = None
+        """Of the ParaView files."""
+        if self.options.times is not None:
+            self._times = np.unique(in_seconds(self.options.times, "The times of the Output")).tolist()
+        for time in self._times or ():
             grid.locate(time)
         self._found = on_first_rank(self._comm, self._prepare)
         self._with_plots = self._has("matplotlib")
-        self._with_paraview = (self.options.times is None or len(self.options.times) > 0) and self._has("vtkmodules")
+        self._with_paraview = self._times != [] and self._has("vtkmodules")
 
     def _prepare(self) -> list[str]:
         try:
@@ -106,8 +111,7 @@ class Folder:
 
     def finish(self, record: Record, verdict: Verdict) -> None:
         if self._with_paraview:
-            times = self.options.times
-            paraview.write(record, self.path, None if times is None else np.unique(times).tolist())
+            paraview.write(record, self.path, self._times)
         title = self.options.title or self.path.resolve().name
         self._write(REPORT, report.page(record, verdict, title, self._with_plots))
         series = f", {paraview.SOLUTION} for ParaView" if self._with_paraview else ""

@@ -11,12 +11,14 @@ import firedrake
 import numpy as np
 import ufl
 
+from ..arguments import in_seconds
 from ..forms.checks import functional_terms
 from ..forms.flux import BoundaryFlux
 from ..kernels import averages
 from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
+from ..kernels.snapshot import Snapshot
 from ..meshes.export import ExportedMesh
 from ..meshes.field import Sampler
 from ..meshes.leaf_mesh import LeafMesh
@@ -75,7 +77,7 @@ class Result:
 
     def at(self, time: float | None = None) -> firedrake.Function:
         """The solution, on the mesh of the slab (t₀, t₁] that holds the time; by default the last."""
-        field = self._record.at(self.times[-1] if time is None else time)
+        field = self._record.at(self.times[-1] if time is None else float(in_seconds(time, "The time")))
         if self._exported is None or self._exported.leaves is not field.mesh:
             self._exported = ExportedMesh(field.mesh)
         return self._exported.function(field, "u")
@@ -89,7 +91,7 @@ class Result:
         """On the flow's mesh of that time."""
         if self._record.velocity is None:
             raise ValueError("This result has no velocity, since its problem holds no flow.")
-        field = self._record.velocity.at(time)
+        field = self._record.velocity.at(float(in_seconds(time, "The time")))
         return ExportedMesh(field.mesh).function(field, "velocity")
 
     @property
@@ -103,7 +105,7 @@ class Result:
             return self._given_unknown
         forest, element = self._record.primal.grid.forest, self._record.element
         exported = ExportedMesh(LeafMesh(forest, forest.root_keys))
-        inputs = Inputs(exported.mesh, element.degree + 3, {exported.mesh: forest})
+        inputs = Inputs(exported.mesh, element.degree + 3, Snapshot({exported.mesh: forest}))
         return firedrake.Function(exported.space(element), name="u"), inputs
 
     @property
@@ -116,7 +118,7 @@ class Result:
         """An array with no axis for a single time, and for a steady problem."""
         if times is None:
             times = self.times[-1] if self._record.steady else self.times
-        return np.asarray(times, dtype=float)
+        return in_seconds(times, "times")
 
     def probe(self, points: Any, times: Any = None) -> np.ndarray:
         """The solution at one point, [time, ...], or at a list of them, [time, point, ...]; by default at `times`."""
@@ -143,7 +145,9 @@ class Result:
         (u, inputs), element = self._unknown, self._record.element
         terms = functional_terms(functional, u, inputs.forest.roots, "The functional")
         rule = Rule(element.degree + 3, effort=1)
-        form = averages.functional(terms, {"u": (u, element)}, None, rule, inputs.afresh())
+        inputs = inputs.afresh()
+        inputs.snapshot.take([term.integrand for term in terms], u)
+        form = averages.functional(terms, {"u": (u, element)}, None, rule, inputs)
         values, times = [], self._times(times)
         for time in times.flat:
             field = self._record.at(time)
@@ -167,9 +171,8 @@ class Result:
 
         `zoom=((x0, x1), (y0, y1))`, or a list of such boxes, adds panels that each box fills.
         """
-        return plots.solution(
-            self._record, np.atleast_1d(self.times[-1] if times is None else times), component, file, zoom
-        )
+        instants = self._times(self.times[-1] if times is None else times)
+        return plots.solution(self._record, np.atleast_1d(instants), component, file, zoom)
 
     def plot_animation(self, file: str | PathLike, *, frames: int = 40, component: int = 0) -> None:
         """Write the solution on its meshes over time as a GIF."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import whole_number
+from ..arguments import in_seconds, whole_number
 from ..forms.goals import Goal
 
 
@@ -16,10 +16,9 @@ def checked_times(times: Any) -> np.ndarray:
     """A steady problem has one slab of length one, so that the two parts of a goal count alike."""
     if times is None:
         return np.array([0.0, 1.0])
-    try:
-        times = np.array(list(times), dtype=float)
-    except (TypeError, ValueError):
-        raise TypeError("times must be a sequence of numbers, such as [0, 0.5, 1].") from None
+    if not np.iterable(times):
+        raise TypeError("times must be a sequence of numbers, such as [0, 0.5, 1].")
+    times = in_seconds(list(times), "times")
     if times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all():
         raise ValueError("times must hold at least two finite numbers that increase: the start and the end.")
     if (steps := np.diff(times)).min() <= 0:

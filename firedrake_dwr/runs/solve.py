@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..adaptivity.estimators import EnrichedDual, Estimator
-from ..adaptivity.first_grid import data_in_time, following_data, given_grids, in_patches, with_goal_breaks
+from ..adaptivity.first_grid import following_data, given_grids, in_patches, with_goal_breaks
 from ..adaptivity.loop import adapt
 from ..adaptivity.marking import Greedy
 from ..adaptivity.paper_estimator import PaperEstimator
@@ -29,6 +29,7 @@ from ..output.result import Result
 from ..storage import Budget
 from ..sweeps.discretisation import Discretisation
 from . import arguments, sizes
+from .data_checks import check_continuity, data_warnings
 from .supervisor import Supervisor
 
 ONE_LOOP = Limits(absolute=None, relative=None, loops=1, dofs=MAX_DOFS)
@@ -202,7 +203,9 @@ def _run(
     patches = estimator is not None and estimator.needs_patches
     cuts = Cuts(max_depth, by_direction=discretisation.anisotropic and marking is None and has_aim)
     times = with_goal_breaks(discretisation, times)
-    _warn_of_short_tables(discretisation, times, log)
+    check_continuity(discretisation, times)
+    for message in data_warnings(discretisation, times):
+        log.warning(message)
     if (
         limits.has_tolerance
         and not discretisation.problem.steady
@@ -244,16 +247,3 @@ def _run(
     )
     loops = adapt(passes, limits, planner, first, folder.resume(budget) if folder else None)
     return supervisor.watch(loops, must_converge=limits.has_tolerance)
-
-
-def _warn_of_short_tables(discretisation: Discretisation, times: np.ndarray, log: Log) -> None:
-    slack = 1e-9 * (times[-1] - times[0])
-    flow = discretisation.flow
-    of_flow = flow.inputs.data.of(flow.flow.expressions()).timeline.readings if flow else []
-    for readings in data_in_time(discretisation).timeline.readings + of_flow:
-        first, last = readings.times[[0, -1]]
-        if not readings.steps and (times[0] < first - slack or times[-1] > last + slack):
-            log.warning(
-                f"A Table has readings from t = {first:.12g} to {last:.12g}, but the run goes from {times[0]:.12g} to "
-                f"{times[-1]:.12g}. Outside its readings it keeps its first and last values."
-            )

@@ -16,6 +16,9 @@ from ..sweeps.record import Record, Verdict
 from .last_words import LastWords
 from .signals import deferring_signals
 
+LEAST_DROPPED_SOURCE = 1e-3
+"""Less than this share of the loads is taken for the error of interpolated Dirichlet data."""
+
 
 class Supervisor:
     def __init__(self, discretisation: Discretisation, log: Log, folder: Folder | None) -> None:
@@ -44,6 +47,12 @@ class Supervisor:
             raise
         assert last is not None
         record, verdict = last
+        if record.dropped_source > LEAST_DROPPED_SOURCE:
+            self._log.warning(
+                f"The sources and fluxes of a field in the nullspace do not cancel: {record.dropped_source:.1%} of "
+                "them is left over, so the problem as written has no solution. The run has taken that much away, "
+                "evenly over the domain. Balance the data, or give the field a Dirichlet condition."
+            )
         say = self._log.warning if must_converge and not verdict.converged else self._log.info
         say(history.conclusion(record, verdict))
         if self._folder:

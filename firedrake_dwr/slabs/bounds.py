@@ -17,6 +17,9 @@ from ..kernels.inputs import Inputs
 from ..meshes.element import Block, element, lagrange
 from ..meshes.leaf_mesh import LeafMesh
 
+BALANCE_POINTS = 5
+"""Of the rule that integrates a flow's net outflow."""
+
 
 def check_bounds(equation: Equation, inputs: Inputs, times: np.ndarray) -> None:
     """At points inside every cell of the user's mesh, at the given times."""
@@ -35,8 +38,8 @@ def check_bounds(equation: Equation, inputs: Inputs, times: np.ndarray) -> None:
 
 def check_balance(flow: Flow, inputs: Inputs, times: np.ndarray) -> None:
     """What flows into an enclosed domain must flow out, at all of the times."""
-    cells, rule = LeafMesh(inputs.forest, inputs.forest.root_keys).local, Rule(5, effort=1)
+    cells, rule = LeafMesh(inputs.forest, inputs.forest.root_keys).local, Rule(BALANCE_POINTS, effort=1)
     forms = [functional(terms, {}, None, rule, inputs) for terms in (flow.balance, flow.balance_sizes)]
     nets, scales = ([form.value(Batch(cells, time)) for time in times] for form in forms)
     worst = int(np.argmax(np.abs(nets)))
-    flow.check_balance(nets[worst], max(scales), f" at t = {times[worst]:.12g}")
+    flow.check_balance(nets[worst], max(scales), times[worst])

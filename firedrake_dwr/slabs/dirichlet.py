@@ -96,7 +96,7 @@ def _dofs(space: Space, bc: Dirichlet, facets: np.ndarray) -> np.ndarray:
 
 
 def _escapes_nodes(data: Data, slab: Slab) -> bool:
-    timeline, ends = data.timeline, np.array([slab.start, slab.end])
+    timeline, ends = data.whole_timeline, np.array([slab.start, slab.end])
     if len(timeline.readings_within(*ends)):
         return True
     return bool(timeline) and bool(len(timeline.switches(ends, kinks=False)) or len(timeline.slab_cuts(ends)))

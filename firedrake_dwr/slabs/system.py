@@ -83,6 +83,14 @@ class System(Equations):
             settings,
         )
 
+    def dropped_source(self, slab: Slab, state: State) -> np.ndarray:
+        """[2, floating component]: the net load that the null space has taken, and the sum of the loads' sizes."""
+        constraints = self.constraints
+        lifted = State(np.where(constraints.fixed[:, None], state.values, 0), state.previous)
+        net = constraints.totals(self.residual(slab, state))
+        sizes = constraints.totals(abs(self.residual(slab, lifted)))
+        return np.array([abs(net).sum(1), sizes.sum(1)])
+
     def solve_dual(self, slab: Slab, state: State, loads: list[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each load: z with Aᵀz = load, and the residual that is left at the Dirichlet dofs."""
         found, operator, reduction = [], None, 0.0 if self.scheme.linear else self.scheme.settings.reduction

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..forms.checks import in_terms_of
+from ..forms.expressions import with_present_values
+from ..forms.flow import flow_of
 from ..forms.flux import BoundaryFlux
+from ..forms.problem import Problem
 from ..kernels.lagrangian import Objective
 from ..meshes.leaf_mesh import LeafMesh, mesh_of
 from ..meshes.overlay import Overlay
@@ -23,7 +27,9 @@ def flux_curve(discretisation: Discretisation, record: Record, goal: BoundaryFlu
     if record.velocity is not None:
         discretisation.follow(record.velocity)
     solution, factory = record.primal, discretisation.primal.scheme.factory
-    objective = Objective(BoundaryFlux(goal.labels, goal.weight), discretisation.problem, factory.inputs, factory.rule)
+    objective = Objective(
+        _as_it_stands(goal, discretisation.problem), discretisation.problem, factory.inputs, factory.rule
+    )
     numerical, impulses = factory.at_instant(objective.final), Impulses(discretisation.primal)
     forms = FluxForms(objective.flux, factory, solution.grid.times[-1]) if objective.flux else None
     slabs, curve = np.array([solution.grid.locate(time)[0] for time in times], dtype=int), np.zeros(len(times))
@@ -44,6 +50,13 @@ def flux_curve(discretisation: Discretisation, record: Record, goal: BoundaryFlu
                 curve[row] += moments @ (basis / (slab.step * system.time.weights))
     discretisation.primal.release()
     return curve
+
+
+def _as_it_stands(goal: BoundaryFlux, problem: Problem) -> BoundaryFlux:
+    """At an instant. The form keeps the values that the run read, but the weight has today's, as any functional has."""
+    u = problem.as_written.u
+    weight = in_terms_of(goal.weight_for(u), u)
+    return BoundaryFlux(goal.labels, with_present_values(weight, lambda node: node is u or bool(flow_of(node))))
 
 
 def _reactions(

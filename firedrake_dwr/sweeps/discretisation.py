@@ -13,14 +13,16 @@ from ufl.classes import Expr
 from ..algebra.options import Settings
 from ..errors import UnsupportedError
 from ..forms.equation import SlabTerms
-from ..forms.expressions import nodes
+from ..forms.expressions import fields_of, is_uniform, nodes
 from ..forms.flow import Flow, flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..kernels.compiled import Rule
-from ..kernels.inputs import Inputs, fields_of, is_uniform
+from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import FunctionalFactory, Objective
+from ..kernels.snapshot import Snapshot
 from ..meshes.grid import Grid, time_basis
+from ..meshes.reading import forest_on
 from ..meshes.velocity import Velocity
 from ..slabs.bounds import check_bounds
 from ..slabs.objective import GoalForms
@@ -66,11 +68,13 @@ class Discretisation:
             raise ValueError("The form is nonlinear, so snes_type='ksponly' would not solve it: leave that option out.")
         self._goals, self._times, self._size_factor = goals, times, size_factor
         self._velocity: Velocity | None = None
-        forests, data = (base.inputs.forests, base.inputs.data) if base else (None, None)
-        self.inputs: Inputs = Inputs(problem.mesh, quadrature[0], forests, data, quadrature[1])
+        snapshot = base.inputs.snapshot if base else Snapshot({problem.mesh: forest_on(problem.roots)})
+        self.inputs: Inputs = Inputs(problem.mesh, quadrature[0], snapshot, quadrature[1])
         self.forest, self.comm = self.inputs.forest, self.inputs.forest.comm
         self.finer_inputs = self.new_inputs()
         self.objectives = [Objective(goal, problem, self.inputs, self._rule(dual_degrees)) for goal in goals]
+        if base is None:
+            snapshot.take([*self.expressions(), *problem.terms.stored], problem.u)
         self.flow: FlowSolver | None = self._flow_solver(base, degrees[1])
         # Higher degrees resolve shorter lengths, and so need less stabilisation.
         shrink = max(problem.element.degree, 1) / max(degrees[0], 1)
@@ -114,7 +118,7 @@ class Discretisation:
     def new_inputs(self) -> Inputs:
         """For a rule with one more point."""
         in_space, in_time = self._quadrature
-        return Inputs(self.problem.mesh, in_space + 1, self.inputs.forests, self.inputs.data, in_time + 1)
+        return Inputs(self.problem.mesh, in_space + 1, self.inputs.snapshot, in_time + 1)
 
     def _rule(self, degrees: tuple[int, int], more_points: int = 0, effort: int = 0) -> Rule:
         # With fewer points than nodes the matrices would be singular.
@@ -173,14 +177,14 @@ class Discretisation:
             raise UnsupportedError("A problem can hold only one flow. Pass a copy of the other's velocity Function.")
         if any(flow_of(f) for f in _functions_in([bc.value for bc in self.problem.dirichlet])):
             raise UnsupportedError("Dirichlet data cannot hold a flow's velocity. Pass a copy of that Function.")
-        return flows[0] if flows else None
+        return flows[0].read_again() if flows else None
 
     def _flow_solver(self, base: Discretisation | None, time_degree: int) -> FlowSolver | None:
         """A flow keeps its degrees in space, and has the problem's in time."""
         flow = self._carry_functions() if base is None else base.flow.flow if base.flow else None
         if flow is None or (base and not flow.in_time):
             return base.flow if base else None
-        return FlowSolver(flow, self.inputs.forests, time_degree=time_degree if flow.in_time else None)
+        return FlowSolver(flow, self.inputs.snapshot.forests, time_degree=time_degree if flow.in_time else None)
 
     def solve_flow(self, grid: Grid | None, enrich: bool, budget: Budget, progress: Progress) -> None:
         if self.flow is not None and grid is not None:

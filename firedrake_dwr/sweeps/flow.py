@@ -20,12 +20,13 @@ from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import FunctionalFactory
+from ..kernels.snapshot import Snapshot
 from ..meshes.element import Block, Element, element, lagrange
 from ..meshes.field import Field
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid, TimeBasis, time_basis
 from ..meshes.leaf_mesh import LeafMesh
-from ..meshes.reading import degree_of, write_field
+from ..meshes.reading import degree_of, forest_on, write_field
 from ..meshes.velocity import Velocity
 from ..parallel import concatenated
 from ..slabs.bounds import check_balance, check_bounds
@@ -56,7 +57,11 @@ class FlowSolver:
         own, rich = (flow.element.with_degree(flow.element.degree + raised + more) for more in (0, 1))
         time, longer = (None if time_degree is None else time_basis(time_degree + raised + more) for more in (0, 1))
         rule = Rule(rich.degree + 2, longer.degree + 3 if longer else 1, effort=1)
-        self.flow, self.inputs, self.level = flow, Inputs(flow.mesh, rule.space, forests), 0.0
+        snapshot = Snapshot(forests)
+        if flow.mesh not in snapshot.forests:
+            snapshot.forests[flow.mesh] = forest_on(flow.roots)
+        snapshot.take([*flow.expressions(), flow.initial], flow.u)
+        self.flow, self.inputs, self.level = flow, Inputs(flow.mesh, rule.space, snapshot), 0.0
         self.forest, self.time_degree = self.inputs.forest, time_degree
         if flow.gradient_only and flow.dirichlet:
             self.level = _level(self._systems(own, time, rule).on(LeafMesh(self.forest, self.forest.root_keys)))
@@ -221,7 +226,7 @@ class SolvedFlow:
 
 def solve_alone(flow: Flow) -> SolvedFlow:
     """On the flow's own Firedrake mesh, at t = 0."""
-    solver = FlowSolver(flow)
+    solver = FlowSolver(flow.read_again())
     solver.check_data(np.zeros(1))
     solver.solve(Grid(solver.forest, np.zeros(2), [solver.forest.root_keys]))
     solution, values = firedrake.Function(flow.u.function_space()), solver.solution.values + solver.level

@@ -32,6 +32,8 @@ class Sweep:
     enriched_integrals: np.ndarray
     """[goal]: Q(u⁺), for nonlinear goals"""
     dofs: int
+    dropped_source: float
+    """The largest share of a floating field's loads that does not cancel, and that the null space has taken."""
 
 
 @timed("primal")
@@ -61,6 +63,7 @@ def sweep_forward(
         integrals=state.integrals,
         enriched_integrals=state.enriched_integrals,
         dofs=state.dofs,
+        dropped_source=state.dropped_source,
     )
 
 
@@ -72,6 +75,7 @@ class _March:
         self.primal, self.enriched = Store(budget), Store(budget) if enrich else None
         self.integrals, self.enriched_integrals = np.zeros((2, len(discretisation.objectives)))
         self.dofs = 0
+        self._dropped = np.zeros((2, len(discretisation.problem.floating)))
         self._primal_end: np.ndarray | None = None
         self._enriched_end: np.ndarray | None = None
 
@@ -92,9 +96,16 @@ class _March:
                 self.enriched.append(better)
                 reference, self._enriched_end = enriched.space.to_cells(better), enriched.end_value(better)
         self._integrate_goals(primal, slab, State(values, previous), cells, reference)
+        if primal.constraints.floats:
+            self._dropped += primal.dropped_source(slab, State(values, previous))
         self.primal.append(values)
         self.dofs += primal.space.size * primal.time.size
         self._primal_end = cells @ primal.time.end[:, None]
+
+    @property
+    def dropped_source(self) -> float:
+        net, sizes = self._dropped
+        return float(np.divide(net, sizes, out=np.zeros_like(net), where=sizes > 0).max(initial=0))
 
     def _integrate_goals(
         self, system: System, slab: Slab, state: State, cells: np.ndarray, reference: np.ndarray | None

@@ -133,6 +133,8 @@ class Record:
     steady: bool
     """Then there is one slab, from 0 to 1, in degree zero."""
     velocity: Velocity | None
+    dropped_source: float
+    """The share of a floating field's loads that the null space has taken. Checkpoints do not keep it."""
 
     @property
     def element(self) -> Element:

@@ -41,7 +41,7 @@ class Verification:
         )
         self._memory = rank_memory(discretisation.comm) * discretisation.comm.size
         self._goals = discretisation.goal_forms(self._systems)
-        self._flow = FlowSolver(flow.flow, self._inputs.forests, 2, flow.time_degree) if flow else None
+        self._flow = FlowSolver(flow.flow, self._inputs.snapshot.forests, 2, flow.time_degree) if flow else None
 
     def is_affordable(self, record: Record, needed: bool) -> bool:
         scheme, cells = self._systems.scheme, record.history[-1].max_cells

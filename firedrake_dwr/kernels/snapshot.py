@@ -1,0 +1,81 @@
+"""The user's meshes, Constants and Functions as they were when a run read them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import firedrake
+import numpy as np
+from ufl.classes import Expr
+
+from ..features.search import DataCache
+from ..forms.expressions import fields_of, is_uniform, nodes, parameter_values
+from ..forms.flow import flow_of
+from ..meshes.field import Field
+from ..meshes.forest import Forest
+from ..meshes.piecewise import Piecewise, is_plain, read_piecewise
+from ..meshes.reading import forest_on, read_field, read_roots
+from ..parallel import largest_over_ranks
+
+
+class Snapshot:
+    """Each object is read once, so a later `assign` changes neither a run nor its result. All methods are collective.
+
+    Args:
+        forests: Those of the meshes that have been read already. It is shared, and gains the others.
+    """
+
+    def __init__(self, forests: dict[Any, Forest] | None = None) -> None:
+        self.forests = {} if forests is None else forests
+        self._numbers: dict[Expr, np.ndarray] = {}
+        self._fields: dict[firedrake.Function, Field] = {}
+        self._piecewise: dict[firedrake.Function, Piecewise] = {}
+        self.data = DataCache(self._numbers)
+        """The formulas in the run's expressions, and their features."""
+
+    def take(self, expressions: Iterable[Expr], unknown: firedrake.Function) -> None:
+        """Read all that is constant in space, however it is written, so that formulas can hold it as numbers."""
+        found = {node for e in expressions for node in nodes(e) if isinstance(node, firedrake.Function)}
+        for function in sorted(found, key=lambda function: function.count()):
+            if function is not unknown and not flow_of(function) and function not in self._numbers:
+                self._numbers[function] = np.concatenate([_uniform_entries(field) for field in fields_of(function)])
+
+    def numbers_of(self, parameter: firedrake.Constant | firedrake.Function) -> np.ndarray:
+        """[entry] of a Constant, or of a Function in R."""
+        if parameter not in self._numbers:
+            self._numbers[parameter] = parameter_values(parameter)
+        return self._numbers[parameter]
+
+    def forest_of(self, mesh: Any) -> Forest:
+        if mesh not in self.forests:
+            self.forests[mesh] = forest_on(read_roots(mesh))
+        return self.forests[mesh]
+
+    def field(self, function: firedrake.Function) -> Field:
+        """A Function that is a polynomial on each cell, on the roots of its own mesh."""
+        if function not in self._fields:
+            self._fields[function] = read_field(function, self._forest_under(function))
+        return self._fields[function]
+
+    def piecewise(self, function: firedrake.Function) -> Piecewise:
+        """Any other Function."""
+        if function not in self._piecewise:
+            self._piecewise[function] = read_piecewise(function, self._forest_under(function))
+        return self._piecewise[function]
+
+    def _forest_under(self, function: firedrake.Function) -> Forest:
+        return self.forest_of(function.function_space().mesh().unique())
+
+
+def _uniform_entries(field: firedrake.Function) -> np.ndarray:
+    """[entry]: its value if that is the same everywhere, and otherwise NaN."""
+    if is_uniform(field):
+        return parameter_values(field)
+    size = field.function_space().value_size
+    if not is_plain(field) or field.function_space().block_size != size:
+        return np.full(size, np.nan)
+    values = field.dat.data_ro.reshape(-1, size)
+    ends = [values.max(0, initial=-np.inf), -values.min(0, initial=np.inf)]
+    highest, minus_lowest = largest_over_ranks(field.comm, ends)
+    return np.where(highest + minus_lowest <= 1e-14 * abs(highest), highest, np.nan)

@@ -1,0 +1,109 @@
+"""What only the times of a run can show about its data: tables that it misses, and jumps that `Dt` would lose."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from ufl.classes import Expr
+
+from ..errors import UnsupportedError
+from ..forms.equation import Equation
+from ..forms.expressions import contains, nodes
+from ..forms.table import Readings, Slopes
+from ..forms.time import is_time_derivative
+from ..kernels.inputs import Inputs
+from ..meshes.leaf_mesh import LeafMesh
+from ..parallel import largest_over_ranks
+from ..sweeps.discretisation import Discretisation
+
+MOST_POINTS = 256
+"""At which a formula in x and t is tried for jumps in time."""
+LEAST_MISMATCH = 1e-3
+"""Between Dirichlet data and the initial value, relative to their size. Less is taken for the tail of a pulse."""
+
+
+def data_warnings(discretisation: Discretisation, times: np.ndarray) -> list[str]:
+    span = times[[0, -1]]
+    parts: list[tuple[Equation, Inputs, list[Expr]]] = []
+    parts.append((discretisation.problem.as_written, discretisation.inputs, discretisation.expressions()))
+    if (solver := discretisation.flow) is not None:
+        parts.append((solver.flow, solver.inputs, solver.flow.expressions()))
+    messages: list[str] = []
+    for equation, inputs, expressions in parts:
+        for readings in inputs.data.of(expressions).whole_timeline.readings:
+            messages += _of_table(readings, span)
+        if len(jumps := _jump_times(_differentiated_data(equation), inputs, span)):
+            messages.append(
+                f"Dt is taken of data that jumps, first at t = {jumps[0]:.12g}. That Dt is its slope between the "
+                "jumps, and has no impulse. For that, put the data under one Dt with the unknown, as in Dt(u - g)."
+            )
+    return list(dict.fromkeys(messages))
+
+
+def _of_table(readings: Readings, span: np.ndarray) -> Iterator[str]:
+    """A table with steps is meant to hold its last value, but hardly for a whole run."""
+    if len(readings.times) == 1:
+        return
+    first, last = readings.span
+    slack = 1e-9 * np.ptp(span)
+    if readings.steps and not isinstance(readings, Slopes):
+        is_short = span[1] <= first + slack or span[0] > last + slack
+    else:
+        is_short = span[0] < first - slack or span[1] > last + slack
+    if is_short:
+        yield (
+            f"A Table has readings from t = {first:.12g} to {last:.12g}, but the run goes from {span[0]:.12g} to "
+            f"{span[1]:.12g}. Outside its readings it keeps its first and last values."
+        )
+
+
+def _differentiated_data(equation: Equation) -> list[Expr]:
+    expressions = [term.integrand for term in equation.written_terms] + [bc.value for bc in equation.dirichlet]
+    rates = [node for expression in expressions for node in nodes(expression) if is_time_derivative(node)]
+    return [rate.ufl_operands[0] for rate in rates if not contains(rate, equation.u)]
+
+
+def _jump_times(expressions: list[Expr], inputs: Inputs, span: np.ndarray) -> np.ndarray:
+    roots = inputs.forest.roots
+    chosen = slice(None, None, 1 + len(roots) // MOST_POINTS)
+    centres = roots.origin[chosen] + roots.offsets[chosen].mean(1)
+    return inputs.data.of(expressions).jump_times(span, centres)
+
+
+def check_continuity(discretisation: Discretisation, times: np.ndarray) -> None:
+    """Refuse a jump where a form with second time derivatives had to take the chain rule. Collective."""
+    continuity = discretisation.problem.continuity
+    expressions = continuity.expressions + [bc.value for bc in continuity.conditions]
+    if len(jumps := _jump_times(expressions, discretisation.inputs, times[[0, -1]])):
+        cause = f"a coefficient under Dt, or Dirichlet data, jumps at t = {jumps[0]:.12g}"
+    elif continuity.conditions and _starts_with_a_jump(discretisation, times[0]):
+        cause = "the Dirichlet data differs from the initial value"
+    else:
+        return
+    raise UnsupportedError(
+        f"Beside Dt(u, 2), {cause}, and this form would lose the impulse. That happens if it is nonlinear in Dt(u), "
+        "has Dt(u) in dS, or has its gradient and a discontinuous or conditional initial value. Write the jump as a "
+        "short ramp."
+    )
+
+
+def _starts_with_a_jump(discretisation: Discretisation, time: float) -> bool:
+    forest = discretisation.forest
+    system = discretisation.primal.on(LeafMesh(forest, forest.root_keys))
+    walls = system.dirichlet
+    initial = system.initial_value(time)
+    given = initial.copy()
+    blocks = {bc.block for bc in discretisation.problem.continuity.conditions}
+    for number, bc in enumerate(discretisation.problem.dirichlet):
+        if bc.block in blocks:
+            dofs = walls.dofs[number]
+            given[dofs] = walls.at(number, np.array([time])) * walls.sizes[dofs]
+    of_u = np.isin(system.space.component[system.space.owned], _components(discretisation, blocks))
+    local = [abs(values[of_u]).max(initial=0) for values in (given - initial, given, initial)]
+    mismatch, *sizes = largest_over_ranks(forest.comm, local)
+    return bool(mismatch > LEAST_MISMATCH * max(sizes))
+
+
+def _components(discretisation: Discretisation, blocks: set[int]) -> list[int]:
+    return [component for block in blocks for component in discretisation.problem.element.components[block]]
