@@ -18,6 +18,7 @@ from ..slabs.dual import DualSlab
 from ..slabs.misfit import BoundaryMisfit
 from ..slabs.objective import CellValues, GoalForms
 from ..slabs.slab import Slab
+from ..slabs.switches import SwitchForms
 from ..slabs.systems import Systems
 from ..sweeps.discretisation import Discretisation
 from .directions import fractions
@@ -49,6 +50,8 @@ class DataCheck:
         self._finer, self._discretisation = finer, discretisation
         self._misfit = BoundaryMisfit(finer.scheme.factory, finer.scheme.factory.equation.dirichlet)
         self._interfaces, self._leak = InterfaceCheck(finer.scheme.factory), LeakCheck(finer.scheme)
+        factory = (discretisation.weighing if discretisation else finer).scheme.factory
+        self._switches = [SwitchForms(switch, factory) for switch in factory.equation.switches]
         self._weak_walls = WeakWalls((discretisation.enriched if discretisation else finer).scheme.factory)
         self._finer_goals = discretisation.goal_forms(finer, discretisation.primal) if discretisation else []
 
@@ -83,7 +86,8 @@ class DataCheck:
                     # The step takes the blame for the share that halving it would change.
                     share = min(comm.allreduce(abs(_change_by_halving(dual, z, goal)).sum()) / total, 1.0)
                     errors, in_time = errors * (1 - share), in_time + total * share
-            parts.append((in_time, errors + interfaces[number]))
+            of_step, of_cells = self._at_switches(dual, number, slopes)
+            parts.append((in_time + comm.allreduce(of_step.sum()), errors + interfaces[number] + of_cells))
         inside = along_walls = np.ones(1)
         if by_direction:
             sizes = comm.allreduce(np.array([cells.sum() for _, cells in parts]) + misfits.sum(1))
@@ -93,6 +97,22 @@ class DataCheck:
             (in_time, cells[:, None] * inside + misfit[:, None] * along_walls + in_layers)
             for (in_time, cells), misfit, in_layers in zip(parts, misfits, hidden, strict=True)
         ]
+
+    def _at_switches(self, dual: DualSlab, number: int, slopes: Sequence[float]) -> np.ndarray:
+        """[step or cell, local cell]: where the form or the goal jumps with u, two rules may agree and both miss."""
+        slab, system = dual.slab, dual.enriched
+        goal = self._discretisation.enriched_goals[number] if self._discretisation else None
+        total = np.zeros((2, len(slab.mesh.local)))
+        if not (self._switches or (goal and goal.has_switches)):
+            return total
+        primal = {"u": system.space.to_cells(dual.state.values)}
+        better = primal if dual.better is None else {"u": system.space.to_cells(dual.better)}
+        if goal and goal.has_switches:
+            total += abs(slopes[number]) * goal.missed_of_switches(slab, primal, better)
+        weights = {"z": system.space.to_cells(dual.duals[number])}
+        for switch in self._switches:
+            total += switch.missed(*(system.batch(slab.start, slab.step, u | weights) for u in (primal, better)))
+        return total
 
     def _hidden(self, dual: DualSlab, number: int, slopes: Sequence[float], by_direction: bool) -> np.ndarray | float:
         if self._discretisation is None or not self._discretisation.objectives[number].reads_slopes:

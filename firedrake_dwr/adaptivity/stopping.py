@@ -16,6 +16,10 @@ THIN_LAYERS = (
     "a diffusion, permeability or viscosity has layers that are thinner than the cells, and refining cannot reach "
     "them all within the limits. Give a mesh that follows them"
 )
+UNRESOLVED = (
+    "the grid does not resolve the data, an instability, a layer whose slope the goal reads, or the level at which "
+    "a conditional in u jumps"
+)
 
 
 @dataclass(frozen=True)
@@ -116,7 +120,7 @@ class Limits:
         if np.isinf(bounds[worst]) and record.resolves_diffusion:
             return f"{state}; the solve in higher degrees that checks the estimate failed or is too large"
         if bounds[worst] > tolerances[worst] and data_uncertainty(record)[worst] > bounds[worst] / 2:
-            return f"{state}; the grid does not resolve the data, an instability, or a layer whose slope the goal reads"
+            return f"{state}; {UNRESOLVED}"
         return state
 
 

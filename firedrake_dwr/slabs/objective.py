@@ -16,6 +16,7 @@ from ..meshes.element import Element
 from ..meshes.overlay import Overlay
 from .flux import FluxForms
 from .slab import Sensitivity, Slab, State
+from .switches import SwitchForms
 from .system import System
 
 CellValues = dict[str, np.ndarray]
@@ -35,6 +36,11 @@ class GoalForms:
             factory = factory.with_effort(0)  # The support's own cells resolve the weight.
         self._running = factory.with_effort(ONCE_A_SWEEP if objective.steady else 1).over_slab(objective.running)
         self._final = factory.with_effort(ONCE_A_SWEEP).at_instant(objective.final)
+        running, final = objective.switches
+        self._switches = {
+            self._running: [SwitchForms(switch, factory) for switch in running],
+            self._final: [SwitchForms(switch, factory, at_instant=True) for switch in final],
+        }
 
     @cached_property
     def of_slopes(self) -> GoalForms:
@@ -82,6 +88,28 @@ class GoalForms:
         for form, batch, in_time in self._parts(slab, values):
             total = total + self._on_cells(batch, self._factory.element, form.derivative(batch, "u") * in_time)
         return total
+
+    @property
+    def has_switches(self) -> bool:
+        """Whether an integrand jumps with u."""
+        return any(self._switches.values())
+
+    def derivative_of_switches(self, slab: Slab, values: CellValues) -> np.ndarray | float:
+        """What `derivative` leaves out: the motion of the level sets on which an integrand jumps."""
+        total: np.ndarray | float = 0.0
+        for form, batch, in_time in self._parts(slab, values):
+            for switch in self._switches[form]:
+                total = total + self._on_cells(batch, self._factory.element, switch.derivative(batch) * in_time)
+        return total
+
+    def missed_of_switches(self, slab: Slab, primal: CellValues, better: CellValues) -> np.ndarray:
+        """[step or cell, local cell]: bounds on the error of integrating across those level sets."""
+        total = np.zeros((2, len(slab.mesh.local)))
+        for (form, batch, _), (_, other, _) in zip(self._parts(slab, primal), self._parts(slab, better), strict=True):
+            for switch in self._switches[form]:
+                pieces = np.transpose(switch.missed(batch, other))
+                total += (batch.overlay.sum_over_owners(pieces) if batch.overlay else pieces).T
+        return self._objective.factor * total
 
     def sensitivity(self, slab: Slab, values: CellValues, function: Expr) -> list[Sensitivity]:
         """The derivative in a Function that the goal may hold."""

@@ -80,6 +80,11 @@ class Backward:
         for number, slope in enumerate(self.slopes):
             zero = np.zeros_like(at_primal[number]["u"])
             loads.append(zero + slope * goals[number].derivative(slab, at_middle[number]) + couplings[number])
+            if goals[number].has_switches:
+                # A u_h of degree zero would step over the level.
+                better = state.values if sweep.enriched is None else sweep.enriched[index]
+                values = {"u": enriched.space.to_cells(better)}
+                loads[number] += slope * goals[number].derivative_of_switches(slab, values)
         data, fluxes = {}, {}
         for number, flux in enumerate(goal.flux for goal in goals[: self.count]):
             if flux is not None and flux.counts_on(slab):
