@@ -73,6 +73,10 @@ meshes:
 	  gmsh -v 2 -2 plate.geo -format $$format -bin -string "Mesh.RecombineAll=1; Mesh.RecombinationAlgorithm=3;" \
 	    -o plate_$${format}_binary.msh; done
 	gmsh -v 2 -2 tests/data/plate.geo -setnumber mixed 1 -o tests/data/plate_mixed.msh
+	cd tests/data && tile() { name=$$1; shift; gmsh -v 2 -3 tile.geo -o tile_$$name.msh "$$@"; } && \
+	  tile triangle && tile skew -setnumber skew 0.5 -format msh22 -bin && tile quad -setnumber boxes 1 -order 2 -bin && \
+	  tile interval -setnumber dim 1 -format msh22 && tile tetra -setnumber dim 3 -format msh40 && \
+	  tile hexahedron -setnumber dim 3 -setnumber boxes 1 -bin && gmsh -v 2 -2 -order 2 sector.geo
 	cd tests/data && pipe() { name=$$1; shift; gmsh -v 2 -3 pipe.geo -o pipe_$$name.msh -order 2 "$$@"; } && \
 	  pipe triangle6 && pipe triangle15 -order 4 -format msh22 && pipe quad9 -setnumber boxes 1 -bin -save_all && \
 	  pipe quad8 -setnumber boxes 1 -string "Mesh.SecondOrderIncomplete=1;" -format msh22 -bin && \

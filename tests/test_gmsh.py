@@ -84,3 +84,46 @@ def test_bad_files_are_named(folder):
     ):
         with pytest.raises(kind, match=message):
             dwr.read_mesh(path)
+
+
+def test_flat_meshes_keep_the_axes_that_vary():
+    line = dwr.read_mesh(DATA / "tile_interval.msh")
+    assert line.geometric_dimension == 1 and assemble(SpatialCoordinate(line)[0] * dx(7)) == pytest.approx(0.5)
+    skew = dwr.read_mesh(DATA / "tile_skew.msh", periodic=False)
+    x, z = SpatialCoordinate(skew)
+    assert [assemble(f) for f in (x * dx, z * dx, z * ds(1))] == pytest.approx([0.75, 0.5, 1.25**0.5 / 2])
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("kind", ["triangle", "skew", "quad", "tetra", "hexahedron"])
+def test_periodic_sides_are_joined(kind):
+    mesh = dwr.read_mesh(DATA / f"tile_{kind}.msh")
+    x, dim = SpatialCoordinate(mesh), mesh.geometric_dimension
+    assert assemble(Constant(1) * ds(domain=mesh)) == pytest.approx(0 if dim == 2 else 2)
+    V = FunctionSpace(mesh, "CG", 2)
+    u, v = Function(V), TestFunction(V)
+    wave = sin(2 * pi * (x[0] - (0.5 if kind == "skew" else 0) * x[dim - 1]))
+    problem = dwr.Problem((inner(grad(u - wave), grad(v)) + u * v) * dx - dot(grad(wave), grad(v)) * dx, u)
+    # The mean of u·wave, for −Δu + u = −2Δwave.
+    squared = 4 * np.pi**2 * (1.25 if kind == "skew" else 1)
+    result = dwr.solve(problem, dwr.Goal(u * wave * dx), relative_tolerance=1e-3 if dim == 2 else 1e-2)
+    assert result.converged and abs(result.value - squared / (1 + squared)) <= result.uncertainty
+    assert assemble(result.at() * dx) == pytest.approx(0, abs=1e-9)
+
+
+def test_a_point_value_reaches_across_a_skew_seam():
+    mesh = dwr.read_mesh(DATA / "tile_skew.msh")
+    x, z = SpatialCoordinate(mesh)
+    problem = dwr.Transport(FunctionSpace(mesh, "CG", 3), reaction=1, source=1 + sin(2 * pi * z))
+    assert dwr.forward(problem, dwr.PointValue((0.1, 0), 0.2)).value == pytest.approx(1, abs=1e-3)
+
+
+def test_a_seam_that_turns_joins_scalars():
+    with pytest.warns(UserWarning, match="not turned"):
+        mesh = dwr.read_mesh(DATA / "sector.msh")
+    x, y = SpatialCoordinate(mesh)
+    V, exact = FunctionSpace(mesh, "CG", 2), x * y * (x**2 - y**2)
+    problem = dwr.Transport(V, diffusion=1, bcs=DirichletBC(V, exact, (1, 2)))
+    result = dwr.solve(problem, dwr.L2Error(exact), relative_tolerance=1e-2)
+    assert result.converged and result.probe((1.5, 0.1)) == pytest.approx(0.336, abs=0.02)

@@ -15,21 +15,27 @@ from .element import Block, Element, lagrange
 from .field import Field
 from .labels import BOUNDARY
 from .leaf_mesh import LeafMesh
-from .names import number_by_first_use
-from .reading import forest_on, write_flux
+from .names import number_by_first_use, scramble
+from .reading import forest_on, snapped, write_flux
 
 PLEX_VERTEX_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
 
 
 class ExportedMesh:
-    """A hanging face, or a periodic mesh's seam, becomes a slit, which is not labelled as boundary."""
+    """A hanging face becomes a slit, which is not labelled as boundary. So does a periodic seam, unless `joined`."""
 
-    def __init__(self, leaves: LeafMesh) -> None:
-        self.leaves, self.cell, whole = leaves, leaves.forest.cell, leaves.whole
-        corners = whole.exact_coordinates(self.cell.vertices)
-        names = forest_on(leaves.forest.roots.unwrapped()).vertex_names(leaves.leaves)
+    def __init__(self, leaves: LeafMesh, joined: bool = False) -> None:
+        self.leaves = leaves
+        self.cell = leaves.forest.cell
+        roots = leaves.forest.roots
+        names = forest_on(roots if joined else roots.unwrapped()).vertex_names(leaves.leaves)
         numbers, first = number_by_first_use(names.ravel())
-        cells = numbers.reshape(len(whole), -1)[:, PLEX_VERTEX_ORDER.get(self.cell.name, slice(None))]
+        numbers = numbers.reshape(len(leaves.whole), -1)
+        corners = leaves.whole.exact_coordinates(self.cell.vertices)
+        if joined:
+            # A vertex on a seam has no one place. Any points that tell the cells apart will do at first.
+            corners = (scramble(np.arange(len(first) * self.cell.dim)) / 2**64).reshape(len(first), -1)[numbers]
+        cells = numbers[:, PLEX_VERTEX_ORDER.get(self.cell.name, slice(None))]
         self.mesh = internals.mesh_from_cells(cells, corners.reshape(-1, self.cell.dim)[first], leaves.comm)
         # Firedrake renumbers cells and their vertices; the coordinates tell how.
         coordinates = self.mesh.coordinates
@@ -39,11 +45,30 @@ class ExportedMesh:
         self._vertex = np.linalg.norm(own[:, :, None] - corners[self._leaf, None], axis=3).argmin(2)
         self._exchange = Exchange(leaves.comm, leaves.starts, self._leaf)
         self.mesh = internals.relabelled(self.mesh, self._labels())
-        geometry = leaves.forest.roots.basis
-        if geometry.degree > 1:
-            curved = firedrake.Function(firedrake.VectorFunctionSpace(self.mesh, geometry.ufl))
-            self._fill(curved, Block(geometry, (self.cell.dim,)), whole.exact_coordinates(geometry.nodes)[self._leaf])
+        if joined:
+            self.mesh = firedrake.Mesh(self._broken_coordinates())
+        elif roots.basis.degree > 1:
+            curved = firedrake.Function(firedrake.VectorFunctionSpace(self.mesh, roots.basis.ufl))
+            self._fill(curved, Block(roots.basis, (self.cell.dim,)), self._geometry())
             self.mesh = firedrake.Mesh(curved)
+
+    def _geometry(self) -> np.ndarray:
+        """[local cell, node, axis]"""
+        return self.leaves.whole.exact_coordinates(self.leaves.forest.roots.basis.nodes)[self._leaf]
+
+    def _broken_coordinates(self) -> firedrake.Function:
+        """In the discontinuous space of Firedrake's own periodic meshes, whose nodes include the vertices."""
+        geometry = self.leaves.forest.roots.basis
+        basis = lagrange(self.cell, geometry.degree, False)
+        nodes = self._geometry()
+        given = firedrake.Function(firedrake.VectorFunctionSpace(self.mesh, basis.ufl))
+        self._fill(given, Block(basis, (self.cell.dim,)), geometry.values(basis.nodes) @ nodes)
+        space = firedrake.VectorFunctionSpace(self.mesh, basis.ufl.family(), basis.degree, variant="equispaced")
+        coordinates = firedrake.Function(space).interpolate(given)
+        numbers = internals.cell_nodes(space)
+        data = coordinates.dat.data_with_halos.reshape(-1, self.cell.dim)
+        data[numbers] = snapped(data[numbers], nodes)
+        return coordinates
 
     def _labels(self) -> dict[str, dict[int, np.ndarray]]:
         whole, roots = self.leaves.whole, self.leaves.forest.roots

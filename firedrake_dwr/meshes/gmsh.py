@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,26 +10,34 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
+from ..arguments import flag
 from ..errors import UnsupportedError
 from ..parallel import on_first_rank
 from .export import ExportedMesh
-from .gmsh_file import Elements, read_gmsh
+from .gmsh_file import Elements, GmshFile, read_gmsh
 from .gmsh_nodes import geometry_of
 from .labels import give_names
 from .leaf_mesh import LeafMesh
 from .names import number_by_first_use, scramble
 from .reading import forest_on
+from .reference import ReferenceCell
 from .roots import Roots
 
 
-def read_mesh(path: str | PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+def read_mesh(path: str | PathLike, *, periodic: bool = True, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
     """The mesh in a Gmsh file, text or binary, in format 2 or 4. Curved cells arrive curved.
 
     The names of its physical groups serve wherever this library takes a boundary label. `mesh.labels` maps them to the
     numbers that `ds`, `dx` and `DirichletBC` need.
+
+    Boundaries that the file calls periodic are joined, unless `periodic` is False. A mesh in a plane such as y = 0, or
+    on a line along one axis, keeps the coordinates that vary, in their order.
     """
     path = Path(path).expanduser()
+    periodic = flag(periodic, "periodic")
     file = on_first_rank(comm, lambda: read_gmsh(path))
     dim = max((block.dim for block in file.blocks), default=0)
     cells, facets = ([block for block in file.blocks if block.dim == own] for own in (dim, dim - 1))
@@ -37,8 +46,9 @@ def read_mesh(path: str | PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
     if len(kinds := sorted({block.kind for block in cells})) > 1:
         raise UnsupportedError(f"Mixed-cell meshes are not supported, but {path} has {' and '.join(kinds)} cells.")
     roots = _labelled(_roots(file.points, cells, path, comm), cells, facets)
-    forest = forest_on(roots)
-    mesh = ExportedMesh(LeafMesh(forest, forest.root_keys)).mesh
+    joined = _joined(roots, file, path) if periodic else roots
+    forest = forest_on(joined)
+    mesh = ExportedMesh(LeafMesh(forest, forest.root_keys), joined=joined is not roots).mesh
     give_names(mesh, facets=file.names[dim - 1], regions=file.names[dim])
     return mesh
 
@@ -53,12 +63,14 @@ def _roots(points: np.ndarray, cells: list[Elements], path: Path, comm: MPI.Comm
     if numbers.min() < 0 or not np.isfinite(given).all():
         raise ValueError(f"The Gmsh file {path} is damaged: a cell has a node that is missing or not finite.")
     extent = np.ptp(given, axis=(0, 1))
-    if (extent[cell.dim :] > 1e-9 * extent.max()).any():
+    varying = extent > 1e-9 * extent.max()
+    if varying.sum() > cell.dim:
         raise UnsupportedError(
-            f"The {cell.name} cells of {path} leave the first {cell.dim} axes, and manifold meshes are not supported. "
-            "If the domain has more dimensions, put it in a physical group too: Gmsh saves only what is in one."
+            f"The {cell.name} cells of {path} extend along more than {cell.dim} of the axes, and manifold meshes are "
+            "not supported. Turn a flat mesh onto the axes. If the domain has more dimensions, put it in a physical "
+            "group too: Gmsh saves only what is in one."
         )
-    given = given[..., : cell.dim]
+    given = given[..., np.sort(np.argsort(~varying, kind="stable")[: cell.dim])]
     nodes = np.where(
         (to_own == 1).any(1)[:, None], given[:, to_own.argmax(1)], given[:, :1] + to_own @ (given - given[:, :1])
     )
@@ -68,9 +80,42 @@ def _roots(points: np.ndarray, cells: list[Elements], path: Path, comm: MPI.Comm
         place = ", ".join(f"{x:.12g}" for x in origin[tangled][0])
         raise ValueError(f"{path} has a cell that folds over itself, at ({place}). Try Mesh.HighOrderOptimize = 1.")
     vertices = numbers[:, to_own[corner].argmax(1)]
+    return Roots(comm, basis, vertices, origin, nodes - origin[:, None], _boundary(vertices, cell), {}, {}, nodes)
+
+
+def _boundary(vertices: np.ndarray, cell: ReferenceCell) -> np.ndarray:
     _, facet, uses = np.unique(_facet_names(vertices, cell.facets), return_inverse=True, return_counts=True)
-    boundary = np.flatnonzero(uses[facet] == 1)
-    return Roots(comm, basis, vertices, origin, nodes - origin[:, None], boundary, {}, {}, nodes)
+    return np.flatnonzero(uses[facet] == 1)
+
+
+def _joined(roots: Roots, file: GmshFile, path: Path) -> Roots:
+    """With one number for all periodic copies of a vertex; the same object if that joins no facets."""
+    if file.seams is None:
+        raise ValueError(
+            f"{path} calls a side periodic, but does not pair its nodes. Mesh both sides alike and save it in format "
+            "4.1, or pass periodic=False."
+        )
+    if not file.seams:
+        return roots
+    pairs = np.concatenate(file.seams)
+    links = sparse.coo_matrix((np.ones(len(pairs)), pairs.T), shape=(len(file.points),) * 2)
+    vertices = connected_components(links, directed=False)[1][roots.vertices]
+    joined = replace(roots, vertices=vertices, boundary=_boundary(vertices, roots.cell))
+    if len(np.unique(vertices)) == len(np.unique(roots.vertices)):
+        return roots
+    if joined.is_ambiguous:
+        raise UnsupportedError(
+            f"{path} is periodic, and a periodic mesh needs at least three cells along each direction in which it is. "
+            "Refine it, or if its Periodic only serves to mesh two sides alike, pass periodic=False."
+        )
+    shifts = [file.points[seam[:, 0]] - file.points[seam[:, 1]] for seam in file.seams]
+    if roots.comm.rank == 0 and any(np.ptp(own, axis=0).max() > 1e-6 * abs(own).max() for own in shifts):
+        warnings.warn(
+            f"A periodic seam of {path} turns or mirrors. Scalars are joined across it as you would expect, but a "
+            "vector's Cartesian components are joined as they are, and not turned.",
+            stacklevel=3,
+        )
+    return joined
 
 
 def _labelled(roots: Roots, cells: list[Elements], facets: list[Elements]) -> Roots:

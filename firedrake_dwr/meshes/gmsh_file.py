@@ -1,4 +1,4 @@
-"""The nodes, elements and physical groups of a Gmsh file."""
+"""The nodes, elements, physical groups and periodic seams of a Gmsh file."""
 
 from __future__ import annotations
 
@@ -9,8 +9,10 @@ import tempfile
 from contextlib import redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 UTF_16 = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 
@@ -34,6 +36,36 @@ class GmshFile:
     blocks: list[Elements]
     names: dict[int, dict[str, int]]
     """by dimension"""
+    seams: list[np.ndarray] | None
+    """For each periodic entity, [pair, 2]: its nodes, and those of which they are copies. None if some are unknown."""
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """What a file's header says."""
+
+    version: float
+    binary: bool
+    size: int
+    """Of a count, in bytes."""
+
+
+class _Numbers:
+    """Reads a section's numbers one after another, from text or binary. Kinds are NumPy's."""
+
+    def __init__(self, section: bytes, layout: _Layout) -> None:
+        self._binary = layout.binary
+        self._stream = io.BytesIO(section if layout.binary else np.array(section.split(), dtype=float).tobytes())
+        self.counter = f"u{layout.size}"
+
+    def take(self, kind: str, count: int = 1) -> np.ndarray:
+        stored = np.dtype(kind if self._binary else "f8")
+        return np.frombuffer(self._stream.read(int(count) * stored.itemsize), stored, int(count)).astype(kind)
+
+    def tags_of_nodes(self, count: int) -> np.ndarray:
+        """From rows of a tag and three coordinates."""
+        row = np.dtype([("tag", "i4" if self._binary else "f8"), ("point", "f8", 3)])
+        return np.frombuffer(self._stream.read(int(count) * row.itemsize), row, int(count))["tag"]
 
 
 def read_gmsh(path: Path) -> GmshFile:
@@ -63,9 +95,9 @@ def read_gmsh(path: Path) -> GmshFile:
             plain.write(content.replace(b"$MeshFormat\n4 ", b"$MeshFormat\n4.0 ", 1))
             plain.flush()
             mesh = meshio.gmsh.read(plain.name)
-        groups = (
-            _groups_of_entities(entities, float(header[1]), header[2] == b"1", int(header[3])) if entities else None
-        )
+        layout = _Layout(version=float(header[1]), binary=header[2] == b"1", size=int(header[3]))
+        groups = _groups_of_entities(entities, layout) if entities else None
+        seams = _seams(mesh, _section(content, b"Nodes")[0], layout) if mesh.gmsh_periodic else []
     except Exception as error:
         raise ValueError(f"The Gmsh file {path} is cut off or damaged: {error!r}") from None
     tags = mesh.cell_data.get("gmsh:physical" if groups is None else "gmsh:geometrical", [])
@@ -77,7 +109,7 @@ def read_gmsh(path: Path) -> GmshFile:
             for group in filter(None, [tag] if groups is None else groups.get((block.dim, tag), [])):
                 members[abs(group)] = members.get(abs(group), False) | (own == tag)
         blocks.append(Elements(block.type, block.dim, block.data, members))
-    return GmshFile(mesh.points, blocks, _names(names))
+    return GmshFile(mesh.points, blocks, _names(names), seams)
 
 
 def _section(content: bytes, name: bytes) -> tuple[bytes, bytes]:
@@ -97,21 +129,61 @@ def _names(section: bytes) -> dict[int, dict[str, int]]:
     return names
 
 
-def _groups_of_entities(section: bytes, version: float, binary: bool, size: int) -> dict[tuple[int, int], list[int]]:
+def _groups_of_entities(section: bytes, layout: _Layout) -> dict[tuple[int, int], list[int]]:
     """By the entity's dimension and tag."""
-    stream, words = io.BytesIO(section), iter([] if binary else section.split())
-
-    def take(kind: str, count: int) -> list:
-        if binary:
-            return np.frombuffer(stream.read(count * np.dtype(kind).itemsize), kind, count).tolist()
-        return [(float if kind == "f8" else int)(next(words)) for _ in range(count)]
-
-    groups, counter = {}, f"u{size}"
-    for dim, count in enumerate(take(counter, 4)):
+    numbers = _Numbers(section, layout)
+    groups = {}
+    for dim, count in enumerate(numbers.take(numbers.counter, 4)):
         for _ in range(count):
-            (tag,) = take("i4", 1)
-            take("f8", 3 if dim == 0 and version >= 4.1 else 6)
-            groups[dim, tag] = take("i4", *take(counter, 1))
+            (tag,) = numbers.take("i4").tolist()
+            numbers.take("f8", 3 if dim == 0 and layout.version >= 4.1 else 6)
+            groups[dim, tag] = numbers.take("i4", *numbers.take(numbers.counter)).tolist()
             if dim:
-                take("i4", *take(counter, 1))
+                numbers.take("i4", *numbers.take(numbers.counter))
     return groups
+
+
+def _seams(mesh: Any, nodes: bytes, layout: _Layout) -> list[np.ndarray] | None:
+    """meshio's periodic links hold tags less one, which are not the nodes' places where tags have gaps."""
+    tags = _node_tags(nodes, layout).astype(int)
+    order = np.argsort(tags)
+    seams = []
+    for dim, (copy, _), transformation, listed in mesh.gmsh_periodic:
+        if dim and not len(listed):
+            if (found := _by_coordinates(mesh, (dim, copy), transformation)) is None:
+                return None
+            seams.append(found)
+            continue
+        pairs = np.asarray(listed, dtype=int).reshape(-1, 2) + 1
+        # Gmsh lists the nodes of entities that it has not saved, too.
+        pairs = pairs[np.isin(pairs, tags).all(1)]
+        seams.append(order[np.searchsorted(tags, pairs, sorter=order)])
+    return [seam for seam in seams if len(seam)]
+
+
+def _by_coordinates(mesh: Any, entity: tuple[int, int], transformation: np.ndarray | None) -> np.ndarray | None:
+    """For the nodes inside an entity. A Gmsh built without ANN lists none for a structured surface."""
+    if transformation is None or "gmsh:dim_tags" not in mesh.point_data:
+        return None
+    copies = np.flatnonzero((mesh.point_data["gmsh:dim_tags"] == entity).all(1))
+    matrix = np.reshape(transformation, (4, 4))
+    distances, originals = KDTree(mesh.points @ matrix[:3, :3].T + matrix[:3, 3]).query(mesh.points[copies])
+    return None if (distances > 1e-6 * np.ptp(mesh.points, axis=0).max()).any() else np.stack([copies, originals], 1)
+
+
+def _node_tags(section: bytes, layout: _Layout) -> np.ndarray:
+    """In the order of the file."""
+    if layout.version < 4:
+        count, _, rows = section.partition(b"\n")
+        return _Numbers(rows, layout).tags_of_nodes(int(count))
+    numbers = _Numbers(section, layout)
+    tags = []
+    for _ in range(numbers.take(numbers.counter, 4 if layout.version >= 4.1 else 2)[0]):
+        numbers.take("i4", 3)
+        (count,) = numbers.take(numbers.counter)
+        if layout.version >= 4.1:
+            tags.append(numbers.take(numbers.counter, count))
+            numbers.take("f8", 3 * count)
+        else:
+            tags.append(numbers.tags_of_nodes(count))
+    return np.concatenate(tags)
