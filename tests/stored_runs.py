@@ -99,12 +99,13 @@ RUNS = {
 
 
 def run(name, folder, further=False):
-    """With `further`, to a tenth of the tolerance, or for one more loop."""
+    """With `further`, to half of the stored uncertainty, or for one more loop."""
     arguments = RUNS[name]()
     if further and "max_loops" in arguments:
         arguments["max_loops"] += 1
     elif further:
-        arguments["relative_tolerance"] /= 10
+        stored = dwr.load(folder)
+        arguments["relative_tolerance"] = np.min(np.divide(stored.uncertainty, np.abs(stored.value))) / 2
     return dwr.solve(**arguments, output=dwr.Output(folder, times=()))
 
 

@@ -109,25 +109,26 @@ def test_dual_passes_a_taylor_test(kind, goal):
     """With the dual in the primal degrees, dJ/dm = −∂A/∂m(z) for a parameter m of the form."""
     case = Case(kind)
     times, p = np.array([0, 0.3, 0.9, 1]), case.problem.element.degree
-    run = Discretisation(case.problem, [case.goal(goal, case.part)], times, (p, 1), (p, 1), (p + 3, 5), {})
-    roots = run.forest.root_keys
-    grid = Grid(run.forest, times, [run.forest.refined(roots, np.arange(len(roots)) == n) for n in range(3)])
 
-    def solved(push):
+    def discretised(push):
         case.push.assign(push)
+        return Discretisation(case.problem, [case.goal(goal, case.part)], times, (p, 1), (p, 1), (p + 3, 5), {})
+
+    def solved(run):
+        roots = run.forest.root_keys
+        grid = Grid(run.forest, times, [run.forest.refined(roots, np.arange(len(roots)) == n) for n in range(3)])
         sweep = forward(run, grid, False, Budget(run.comm), lambda *_: None)
         return sweep, run.objectives[0].goal.value(sweep.integrals[0])
 
-    (sweep, value), slopes = solved(0), []
+    run, pushed_run = discretised(0), discretised(1)
+    (sweep, value), slopes = solved(run), []
 
     def visit(index, dual):
-        case.push.assign(1)
-        pushed = dual.enriched.residual(dual.slab, dual.state)
-        case.push.assign(0)
+        pushed = pushed_run.enriched.on(dual.slab.mesh).residual(dual.slab, dual.state)
         slopes.append(-np.sum((pushed - dual.enriched.residual(dual.slab, dual.state)) * dual.duals[0]))
 
     Backward(run, sweep, 1, False, False).sweep_slabs(visit, lambda *_: None)
-    remainders = [abs(solved(h)[1] - value - h * sum(slopes)) for h in (0.1, 0.05, 0.025)]
+    remainders = [abs(solved(discretised(h))[1] - value - h * sum(slopes)) for h in (0.1, 0.05, 0.025)]
     assert abs(sum(slopes)) > 1e-5
     if case.problem.linear and goal != "norm":
         assert max(remainders) < 1e-12

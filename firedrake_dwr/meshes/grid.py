@@ -55,7 +55,7 @@ class Grid:
         """The slab (t₀, t₁] that holds a time, and the time's place in it, from 0 to 1."""
         slack = 1e-13 * abs(self.times).max()
         if not self.times[0] - slack <= time <= self.times[-1] + slack:
-            raise ValueError(f"The time {time} lies outside [{self.times[0]:.12g}, {self.times[-1]:.12g}].")
+            raise ValueError(f"The time {time:.12g} lies outside [{self.times[0]:.12g}, {self.times[-1]:.12g}].")
         slab = int(np.searchsorted(self.times[1:-1], time - slack))
         return slab, float(np.clip((time - self.times[slab]) / (self.times[slab + 1] - self.times[slab]), 0, 1))
 
