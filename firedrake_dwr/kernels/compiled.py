@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import ctypes
 import inspect
+import re
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,9 @@ void run(int64_t count, int64_t const *cells, int64_t const *facets, int64_t con
   }}
 }}
 """
+TEMPORARY = re.compile(r"^( +)(double \w+\[([\d *]+)\];)$", re.MULTILINE)
+MOST_STACK_BYTES = 2**20
+"""For a kernel's temporaries. A whole stack usually has 8 MB, and a matrix in a high degree on hexahedra needs more."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +94,13 @@ def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, lis
     key = f"{form.signature()} {[terminal.ufl_shape for terminal in own]} {rule} {_generator_source()}"
     code, used = internals.cached_code(key, partial(_generate, form, rule, own))
     places = {terminal: place for place, terminal in enumerate(terminals)}
-    return code, [places[own[index]] for index in used]
+    return _within_the_stack(code), [places[own[index]] for index in used]
+
+
+def _within_the_stack(code: str) -> str:
+    """With static temporaries if they are too large. That is safe, since only one kernel runs at a time."""
+    entries = sum(prod(map(int, sizes.split("*"))) for _, _, sizes in TEMPORARY.findall(code))
+    return code if 8 * entries <= MOST_STACK_BYTES else TEMPORARY.sub(r"\1static \2", code)
 
 
 @cache
