@@ -90,8 +90,8 @@ def mesh_for(cell, way):
     mesh = unit_mesh(cell, 2)
     if way != "curved":
         return mesh
-    x = SpatialCoordinate(mesh)
-    bent = as_vector([x[0] + 0.4 * x[0] * (1 - x[0]) * x[-1], x[-1] + 0.3 * x[-1] * (1 - x[-1]) * (1 - x[0])])
+    x, y = SpatialCoordinate(mesh)
+    bent = as_vector([x + 0.4 * x * (1 - x) * y, y + 0.3 * y * (1 - y) * (1 - x)])
     return Mesh(Function(VectorFunctionSpace(mesh, "CG", 2)).interpolate(bent))
 
 
