@@ -4,16 +4,16 @@
 import firedrake  # noqa: F401
 
 from . import internals
-from .adaptivity.estimators import EnrichedDual
-from .adaptivity.marking import Greedy, Indicators, Marks, PaperMarking, Uniform
-from .adaptivity.paper_estimator import PaperEstimator
+from .adaptivity.markings.marking import Greedy, Indicators, Marks, PaperMarking, Uniform
 from .errors import CheckpointError, SolveError, UnsupportedError
+from .estimates.estimators import EnrichedDual
+from .estimates.paper_estimator import PaperEstimator
 from .forms.flux import BoundaryFlux
 from .forms.goals import Goal, L2Error, L2Norm, PointValue
 from .forms.problem import Problem
 from .forms.table import Table
 from .forms.time import Dt, t
-from .meshes.gmsh import read_mesh
+from .interop.gmsh import read_mesh
 from .models.darcy import Darcy
 from .models.flows import NavierStokes, Stokes
 from .models.transport import Transport

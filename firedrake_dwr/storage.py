@@ -13,7 +13,7 @@ from mpi4py import MPI
 from .memory import rank_memory
 
 
-class Budget:
+class MemoryBudget:
     """The bytes that one rank's stores may still keep in memory; by default a quarter of its share of the job's."""
 
     def __init__(self, comm: MPI.Comm, limit: float | None = None) -> None:
@@ -26,7 +26,7 @@ class Budget:
 class Store:
     """A list of float arrays that only grows."""
 
-    def __init__(self, budget: Budget) -> None:
+    def __init__(self, budget: MemoryBudget) -> None:
         self._budget = budget
         self._entries: list[Any] = []
         self._file: IO[bytes] | None = None

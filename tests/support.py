@@ -6,7 +6,7 @@ from firedrake import *
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
-from firedrake_dwr.meshes import reading
+from firedrake_dwr.interop import reading
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 

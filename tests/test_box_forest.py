@@ -5,11 +5,13 @@ import pytest
 from firedrake import *
 from support import turn_cells, unit_mesh
 
-from firedrake_dwr.meshes.element import Block, element, lagrange
-from firedrake_dwr.meshes.field import Field, Sampler
+from firedrake_dwr.interop.reading import read_roots
+from firedrake_dwr.meshes.lagrange import lagrange
 from firedrake_dwr.meshes.leaf_mesh import Cells, LeafMesh
-from firedrake_dwr.meshes.reading import forest_on, read_roots
-from firedrake_dwr.meshes.space import Space
+from firedrake_dwr.meshes.new_forest import forest_on
+from firedrake_dwr.spaces.element import Block, element
+from firedrake_dwr.spaces.field import Field, Sampler
+from firedrake_dwr.spaces.space import Space
 
 BOXES = ["quadrilateral", "hexahedron"]
 

@@ -12,9 +12,9 @@ from ufl.algorithms import expand_derivatives
 import firedrake_dwr as dwr
 from benchmarks.trust import pitfalls
 from firedrake_dwr import Dt, internals, t
-from firedrake_dwr.features import formulas
-from firedrake_dwr.features.operations import Range
-from firedrake_dwr.features.reader import Reader
+from firedrake_dwr.quadrature import formulas
+from firedrake_dwr.quadrature.operations import Range
+from firedrake_dwr.quadrature.reader import Reader
 
 
 def tank(mesh, source=0, initial=0, storage=1, decay=0, bcs=None):

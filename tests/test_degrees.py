@@ -8,13 +8,15 @@ from support import CELLS, random_leaves, slow, unit_mesh
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt
-from firedrake_dwr.adaptivity import step
-from firedrake_dwr.meshes.element import Block, element, lagrange
-from firedrake_dwr.meshes.field import through
+from firedrake_dwr.adaptivity.planner import step
+from firedrake_dwr.interop.reading import read_roots
+from firedrake_dwr.meshes.lagrange import lagrange
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
-from firedrake_dwr.meshes.reading import forest_on, read_roots
-from firedrake_dwr.meshes.space import Space
+from firedrake_dwr.meshes.new_forest import forest_on
 from firedrake_dwr.runs import sizes
+from firedrake_dwr.spaces.element import Block, element
+from firedrake_dwr.spaces.field import through
+from firedrake_dwr.spaces.space import Space
 
 KINDS = [(cell, kind) for cell in CELLS for kind in ("nodal", "broken")]
 KINDS += [(cell, "RT") for cell in CELLS[1:]] + [("triangle", "BDM"), ("tetrahedron", "BDM")]

@@ -7,13 +7,15 @@ from support import manufactured, mesh_at, scrambling, slow, steps, unit_mesh, w
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
-from firedrake_dwr.adaptivity.marking import ranking
-from firedrake_dwr.adaptivity.paper_estimator import extrapolate_in_time, extrapolate_on_patches
-from firedrake_dwr.meshes.element import Block, element, lagrange
-from firedrake_dwr.meshes.grid import time_basis
+from firedrake_dwr.adaptivity.markings.marking import ranking
+from firedrake_dwr.estimates.paper_estimator import extrapolate_in_time, extrapolate_on_patches
+from firedrake_dwr.interop.reading import read_roots
+from firedrake_dwr.meshes.lagrange import lagrange
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
-from firedrake_dwr.meshes.reading import forest_on, read_roots
-from firedrake_dwr.meshes.space import Space
+from firedrake_dwr.meshes.new_forest import forest_on
+from firedrake_dwr.spaces.element import Block, element
+from firedrake_dwr.spaces.space import Space
+from firedrake_dwr.spaces.time_basis import time_basis
 
 
 def smooth_problem(n):

@@ -9,9 +9,10 @@ from support import CELLS, manufactured, mesh_at, random_leaves, scrambling, ste
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
+from firedrake_dwr.interop.reading import read_roots
 from firedrake_dwr.meshes.cell_sizes import CELL_SIZES
 from firedrake_dwr.meshes.leaf_mesh import Cells, LeafMesh
-from firedrake_dwr.meshes.reading import forest_on, read_roots
+from firedrake_dwr.meshes.new_forest import forest_on
 
 DATA = Path(__file__).parent / "data"
 volumes = CELL_SIZES[CellVolume]

@@ -8,7 +8,7 @@ from support import steps, unit_mesh
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
 from firedrake_dwr.meshes.grid import Grid
-from firedrake_dwr.storage import Budget
+from firedrake_dwr.storage import MemoryBudget
 from firedrake_dwr.sweeps.backward import Backward
 from firedrake_dwr.sweeps.discretisation import Discretisation
 from firedrake_dwr.sweeps.forward import sweep_forward as forward
@@ -117,7 +117,7 @@ def test_dual_passes_a_taylor_test(kind, goal):
     def solved(run):
         roots = run.forest.root_keys
         grid = Grid(run.forest, times, [run.forest.refined(roots, np.arange(len(roots)) == n) for n in range(3)])
-        sweep = forward(run, grid, False, Budget(run.comm), lambda *_: None)
+        sweep = forward(run, grid, False, MemoryBudget(run.comm), lambda *_: None)
         return sweep, run.objectives[0].goal.value(sweep.integrals[0])
 
     run, pushed_run = discretised(0), discretised(1)

@@ -13,9 +13,10 @@ from benchmarks.systems import taylor_green
 from firedrake_dwr import internals, memory, storage
 from firedrake_dwr.algebra import choice, condensed, linear, options
 from firedrake_dwr.forms.equation import Equation
+from firedrake_dwr.interop.reading import read_roots
+from firedrake_dwr.meshes.coarse_mesh import CoarseMesh
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
-from firedrake_dwr.meshes.reading import forest_on, read_roots
-from firedrake_dwr.meshes.roots import Roots
+from firedrake_dwr.meshes.new_forest import forest_on
 from firedrake_dwr.models import flows
 from firedrake_dwr.slabs import system
 
@@ -38,7 +39,7 @@ def numbers(diffusion=0.1, **more):
     [
         (Equation, "separable", False),
         (Equation, "linear", False),
-        (Roots, "affine", False),
+        (CoarseMesh, "affine", False),
         (choice, "MOST_CONDENSED_NODES", 0),
     ],
     ids=["Kronecker", "linear", "affine", "condensed"],
@@ -102,7 +103,7 @@ def test_kernels_do_not_multiply_with_loops(monkeypatch):
 
 
 def test_solutions_beyond_the_budget_go_to_disk():
-    budget, arrays = storage.Budget(COMM_WORLD, 200), np.random.default_rng(0).random((4, 5, 2))
+    budget, arrays = storage.MemoryBudget(COMM_WORLD, 200), np.random.default_rng(0).random((4, 5, 2))
     store = storage.Store(budget)
     for array in arrays:
         store.append(array)
@@ -197,13 +198,13 @@ def test_the_memory_is_the_jobs(monkeypatch, tmp_path):
         (tmp_path / folder / "job" / "step").mkdir(parents=True)
         (tmp_path / folder / "job" / name).write_text("4000000\n")
         (tmp_path / folder / "job" / "step" / name).write_text(unlimited)
-        assert storage.Budget(COMM_WORLD).left == 1e6
+        assert storage.MemoryBudget(COMM_WORLD).left == 1e6
 
 
 @pytest.mark.parallel(2)
 @pytest.mark.timeout(600)
 def test_sub_communicators_share_the_node():
-    assert storage.Budget(COMM_SELF).left == storage.Budget(COMM_WORLD).left
+    assert storage.MemoryBudget(COMM_SELF).left == storage.MemoryBudget(COMM_WORLD).left
 
 
 def test_factors_stay_sparse_beside_hanging_nodes(monkeypatch):

@@ -8,7 +8,7 @@ from support import manufactured, slow, steps, unit_mesh
 import firedrake_dwr as dwr
 from benchmarks.trust import calibration, instabilities, pitfalls
 from firedrake_dwr import Dt, t
-from firedrake_dwr.sweeps.verification import Verification
+from firedrake_dwr.estimates.saturation import SaturationCheck
 
 TOLERANCES = {
     "outflow_layer": 1e-3,
@@ -107,7 +107,7 @@ def test_a_check_that_fails_is_no_evidence(monkeypatch):
     def fail(*arguments):
         raise dwr.SolveError("no luck")
 
-    monkeypatch.setattr(Verification, "integrals", fail)
+    monkeypatch.setattr(SaturationCheck, "integrals", fail)
     case = calibration.heated_square(1)
     result = solved(case, 0.2, max_loops=1)
     assert not result.converged and result.uncertainty == np.inf and "failed" in result.reason

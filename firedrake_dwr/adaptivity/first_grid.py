@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..features.search import Data
-from ..features.timeline import MOST_INTERVALS, distinct
-from ..meshes.cuts import Cuts
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid, Grids
+from ..meshes.refinement_limits import RefinementLimits
+from ..quadrature.search import Data
+from ..quadrature.timeline import MOST_INTERVALS, distinct
 from ..slabs.systems import Systems
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.flow import FlowSolver
@@ -49,7 +49,9 @@ def _flow_grid(flow: FlowSolver, times: np.ndarray, leaves: np.ndarray) -> Grid:
     return _grid(flow.forest, times if flow.flow.in_time else times[[0, -1]], leaves)
 
 
-def following_data(discretisation: Discretisation, goals: int, times: np.ndarray, cuts: Cuts) -> tuple[Grids, bool]:
+def following_data(
+    discretisation: Discretisation, goals: int, times: np.ndarray, cuts: RefinementLimits
+) -> tuple[Grids, bool]:
     """The user's meshes and times, made to follow the data; and whether the meshes resolve every diffusion."""
     problem, flow, of_flow, flow_resolved = discretisation.problem, discretisation.flow, None, True
 

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..features.search import Data
-from ..features.thinness import diffusive_terms, thin_directions, thin_features
 from ..forms.equation import Equation
 from ..forms.instants import holds_time
 from ..forms.problem import Problem
 from ..kernels.inputs import Inputs
-from ..meshes.cuts import Cuts
 from ..meshes.forest import Forest, as_columns
 from ..meshes.leaf_mesh import Cells, LeafMesh
+from ..meshes.refinement_limits import RefinementLimits
 from ..parallel import concatenated
+from ..quadrature.search import Data
+from ..quadrature.thinness import diffusive_terms, thin_directions, thin_features
 from ..slabs.misfit import BoundaryMisfit
 from ..slabs.systems import Systems
 
@@ -23,7 +23,9 @@ NEGLIGIBLE_DEPTH = 18
 """What is still thin after so many halvings is taken for the tip of a wedge."""
 
 
-def resolving_diffusion(equation: Equation, inputs: Inputs, times: np.ndarray, cuts: Cuts) -> np.ndarray | None:
+def resolving_diffusion(
+    equation: Equation, inputs: Inputs, times: np.ndarray, cuts: RefinementLimits
+) -> np.ndarray | None:
     """Leaves on which no layer or inclusion in the diffusion is thinner than the cells; None if that takes too many."""
     forest, data = inputs.forest, inputs.data.of([term.integrand for term in diffusive_terms(equation)])
     times = times if any(root.in_time for root in data.roots) else times[:1]
@@ -32,7 +34,7 @@ def resolving_diffusion(equation: Equation, inputs: Inputs, times: np.ndarray, c
 
 
 def resolving_nonlinear_data(
-    problem: Problem, inputs: Inputs, leaves: np.ndarray, times: np.ndarray, cuts: Cuts
+    problem: Problem, inputs: Inputs, leaves: np.ndarray, times: np.ndarray, cuts: RefinementLimits
 ) -> np.ndarray:
     """Likewise, as far as is cheap, for the initial value and for data that does not move."""
     initial, volume = inputs.data.of([problem.initial]), inputs.data.of([t.integrand for t in problem.terms.volume])
@@ -44,7 +46,7 @@ def resolving_nonlinear_data(
 
 
 def _resolving(
-    data: Data, forest: Forest, leaves: np.ndarray, times: np.ndarray, cuts: Cuts, most: int
+    data: Data, forest: Forest, leaves: np.ndarray, times: np.ndarray, cuts: RefinementLimits, most: int
 ) -> tuple[np.ndarray, bool]:
     given, find = len(leaves), thin_directions if cuts.directions(forest) > 1 else thin_features
     while data.in_space:
@@ -66,7 +68,9 @@ def sampled_middles(times: np.ndarray) -> np.ndarray:
     return (times[1:] + times[:-1])[:: 1 + (len(times) - 2) // 32] / 2
 
 
-def seeing_dirichlet_data(systems: Systems, leaves: np.ndarray, times: np.ndarray, cuts: Cuts) -> np.ndarray:
+def seeing_dirichlet_data(
+    systems: Systems, leaves: np.ndarray, times: np.ndarray, cuts: RefinementLimits
+) -> np.ndarray:
     """Leaves on which no condition has a feature that its nodes miss altogether. The dual may vanish with it."""
     factory = systems.scheme.factory
     forest, misfit = factory.inputs.forest, BoundaryMisfit(factory, factory.equation.dirichlet)

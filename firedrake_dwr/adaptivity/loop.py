@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from ..meshes.grid import Grids
 from ..sweeps.record import Loop, Record, Verdict
+from .next_grid import Planner
 from .passes import Passes
-from .planner import Planner
 from .recovery import solve_or_refine
 from .stopping import Limits
 

@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolveError
+from ..estimates.estimators import Estimation, Estimator
+from ..estimates.saturation import SaturationCheck
+from ..estimates.sources.instability import with_short_steps
+from ..estimates.uncertainty import best_values, looks_back, uncertainty
 from ..forms.goals import Goal
-from ..meshes.field import Field
 from ..meshes.grid import Grids
-from ..storage import Budget, Store
+from ..spaces.field import Field
+from ..storage import MemoryBudget, Store
 from ..sweeps.discretisation import MOST_FLOW_ENDS, Discretisation
 from ..sweeps.forward import Sweep, sweep_forward
 from ..sweeps.impulses import Impulses
 from ..sweeps.record import Contributions, Loop, Record, Solution
-from ..sweeps.verification import Verification
-from .estimators import Estimation, Estimator
-from .instability import with_short_steps
-from .uncertainty import best_values, looks_back, uncertainty
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Stage:
         self.impulses = Impulses(discretisation.primal)
 
     @cached_property
-    def verification(self) -> Verification:
-        return Verification(self.discretisation)
+    def verification(self) -> SaturationCheck:
+        return SaturationCheck(self.discretisation)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +58,7 @@ class Passes:
     goals: list[Goal]
     goals_as_list: bool
     estimator: Estimator | None
-    budget: Budget
+    budget: MemoryBudget
     keep_dual: bool
     progress: Callable[[int, str, int, int], None]
     """Told the loop, the phase, the slabs done and their number."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import BlowUpError
-from ..meshes.field import Field
 from ..meshes.grid import Grid, Grids
+from ..spaces.field import Field
 from ..sweeps.record import Loop
-from .marking import Marks
+from .markings.marking import Marks
 from .passes import Passes, Solved
 from .refinement import Refiner
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import UnsupportedError
-from ..meshes.cuts import Cuts
+from ..estimates.directions import fractions
 from ..meshes.forest import Forest, as_columns
 from ..meshes.grid import Grid, Grids
+from ..meshes.refinement_limits import RefinementLimits
 from ..parallel import everywhere
 from ..sweeps.record import Record
 from ..timing import timed
-from .directions import fractions
-from .marking import Indicators, Marks
+from .markings.marking import Indicators, Marks
 from .steering import steering
 
 Marking = Callable[[Indicators], Marks]
@@ -24,14 +24,14 @@ Marking = Callable[[Indicators], Marks]
 class Refiner:
     """`cuts.max_depth` limits how often a cell of the user's mesh, or a slab of the first grid, is halved."""
 
-    def __init__(self, patches: bool, cuts: Cuts, first: Grids, steady: bool, steady_flow: bool) -> None:
+    def __init__(self, patches: bool, cuts: RefinementLimits, first: Grids, steady: bool, steady_flow: bool) -> None:
         self._patches, self.cuts, self.first = patches, cuts, first
         self._most_bisections = [0 if is_steady else cuts.max_depth for is_steady in (steady, steady_flow)]
 
     @timed("meshes")
     def mark(self, record: Record, marking: Marking, weights: np.ndarray, remainders: np.ndarray) -> Marks:
         """`weights` tells how much each goal's indicators count, and `remainders` what they have been seen to miss."""
-        grid, parts, cuts = record.primal.grid, steering(record, remainders), Cuts(self.cuts.max_depth)
+        grid, parts, cuts = record.primal.grid, steering(record, remainders), RefinementLimits(self.cuts.max_depth)
         assert record.contributions is not None
         split = record.contributions.directions()
 
@@ -79,8 +79,8 @@ class Refiner:
         bisect = room & _mask(marks.bisect_flow, len(flow), "bisect_flow")[:, 0] if room.any() else room
         return Grid(forest, flow.times, leaves).bisected(bisect)
 
-    def _cuts_like(self, marked: np.ndarray) -> Cuts:
-        return Cuts(self.cuts.max_depth, by_direction=marked.shape[1] > 1)
+    def _cuts_like(self, marked: np.ndarray) -> RefinementLimits:
+        return RefinementLimits(self.cuts.max_depth, by_direction=marked.shape[1] > 1)
 
     def bisections_left(self, grids: Grids) -> np.ndarray:
         """For each slab, and then for each of the flow's."""

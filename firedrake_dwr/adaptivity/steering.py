@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..meshes.cuts import Cuts
+from ..estimates.coherence import coherent
+from ..estimates.directions import fractions
+from ..estimates.sources.data_error import SIGNIFICANT
+from ..estimates.uncertainty import factors, scatter
+from ..meshes.refinement_limits import RefinementLimits
 from ..sweeps.record import Contributions, Record
-from .coherence import coherent
-from .data_error import SIGNIFICANT
-from .directions import fractions
-from .uncertainty import factors, scatter
 
 BLIND = 2
 """Indicators that sum to so many times less than what the extra solve finds do not show where the error is."""
@@ -25,7 +25,7 @@ def steering(record: Record, remainders: np.ndarray) -> Contributions:
 
 
 def shares(
-    record: Record, weights: np.ndarray, remainders: np.ndarray, cuts: Cuts
+    record: Record, weights: np.ndarray, remainders: np.ndarray, cuts: RefinementLimits
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """How much of the goals' weighted uncertainty each slab's step causes, and [leaf, direction] each of the meshes."""
     assert record.contributions is not None

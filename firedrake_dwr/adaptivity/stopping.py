@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..meshes.velocity import Velocity
+from ..estimates.uncertainty import ROUNDING, data_uncertainty, least_uncertainty, uncertainty
+from ..spaces.velocity import Velocity
 from ..sweeps.record import Record, Verdict
-from .uncertainty import ROUNDING, data_uncertainty, least_uncertainty, uncertainty
 
 MAX_LOOPS, MAX_DOFS, MAX_DEPTH = 50, 5_000_000, 25
 FAR, FARTHEST = 100, 1e8

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..parallel import summed_over_ranks
 from ..timing import timed
-from .checked import LinearSolveError
 from .condensed import Condensed
 from .constraints import Constraints
+from .iterative_refinement import LinearSolveError
 from .operators import Operator
 
 SMALL_STEP, STALLED_STEP = 1e-12, 1e-9

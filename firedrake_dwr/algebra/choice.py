@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from ..meshes.space import Space
+from ..spaces.space import Space
 from ..timing import timed
 from . import options
-from .checked import BACKWARD_ERROR, UNPIVOTED_ERROR, Checked, LinearSolveError, Solver
 from .condensed import Condensed
 from .constraints import Constraints
+from .iterative_refinement import BACKWARD_ERROR, UNPIVOTED_ERROR, IterativeRefinement, LinearSolveError, Solver
 from .linear import Krylov, Method
 from .operators import Kronecker, Operator
 from .options import Settings
@@ -95,7 +95,7 @@ def _suits_multigrid(space: Space, time_nodes: int, settings: Settings, reused: 
     # Multigrid cannot be trusted with the saddle points that mixed problems may be, nor with H(div).
     if (
         len(space.element.blocks) > 1
-        or space.element.fluxes
+        or space.element.hdiv_slices
         or settings.multigrid_failed
         or _user_chose(space, settings)
     ):
@@ -114,7 +114,7 @@ class WithFallback:
         self._fallback: Callable[[], Solver] | None = fallback
         try:
             with timed("solves"):
-                self._solver: Solver = Checked(
+                self._solver: Solver = IterativeRefinement(
                     operator, constraints, Condensed(operator, constraints), UNPIVOTED_ERROR, True
                 )
         except LinearSolveError:
@@ -158,7 +158,7 @@ class Switching:
             krylov = Krylov(operator, self._constraints, method, self._settings.prefix, self._extra)
             self._method, self._solver = (
                 method,
-                Checked(operator, self._constraints, krylov, BACKWARD_ERROR, krylov.is_factored),
+                IterativeRefinement(operator, self._constraints, krylov, BACKWARD_ERROR, krylov.is_factored),
             )
         try:
             return self._solver.solve(load, transpose)

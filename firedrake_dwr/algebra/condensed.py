@@ -15,11 +15,11 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..meshes.faces import faces_of
-from ..meshes.grid import time_basis
-from ..meshes.space import in_time, summed
 from ..parallel import anywhere, concatenated, summed_over_ranks
-from .checked import LinearSolveError
+from ..spaces.space import in_time, summed
+from ..spaces.time_basis import time_basis
 from .constraints import Constraints
+from .iterative_refinement import LinearSolveError
 from .operators import Kronecker, Operator
 
 LEAST_PIVOT = 1e-8
@@ -104,7 +104,7 @@ class _Skeleton:
             inside[:] = False
         is_left = ~fixed
         is_left[space.numbers[:, inside]] = False
-        for component in constraints.floating:
+        for component in constraints.nullspace_components:
             is_left[np.argmax(is_left & (space.component == component))] = False
         rows = space.rows(space.numbers[:, ~inside])[:, is_left]
         cells, count = space.mesh.owned, int((~inside).sum())

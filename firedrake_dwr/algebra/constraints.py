@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from ..meshes.space import Space
+from ..spaces.space import Space
 from .scaling import Components
 
 
@@ -17,7 +17,11 @@ class Constraints:
 
     def __init__(self, space: Space, fixed: np.ndarray, floating: list[int], volumes: np.ndarray | None) -> None:
         self.space, self.fixed, self.floats = space, fixed, bool(floating)
-        self.components, self.floating, self._fixed_dofs = Components(space), floating, np.flatnonzero(fixed)
+        self.components, self.nullspace_components, self._fixed_dofs = (
+            Components(space),
+            floating,
+            np.flatnonzero(fixed),
+        )
         self._constants = (self.components.of_dof[:, None] == np.array(floating, dtype=int)).astype(float)
         """[dof, null vector]"""
         if volumes is not None:

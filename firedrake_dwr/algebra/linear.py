@@ -10,8 +10,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from . import options
-from .checked import LinearSolveError
 from .constraints import Constraints
+from .iterative_refinement import LinearSolveError
 from .operators import Operator
 from .scaling import Scaling
 from .schur import WITH_INERTIA, CahouetChabard, SchurParts
@@ -36,7 +36,7 @@ def set_splits(ksp: PETSc.KSP, constraints: Constraints, time_nodes: int, method
     if pc.getType() != "fieldsplit":
         return
     blocks, block = space.element.blocks, space.dofs.block_of_dof[space.node_of_dof]
-    at_node = [1 if own.is_flux else own.components for own in blocks]
+    at_node = [1 if own.is_hdiv else own.components for own in blocks]
     if method.split_in_time:
         splits = list(constraints.rows(block >= 0, time_nodes).reshape(-1, time_nodes).T)
         if backward:

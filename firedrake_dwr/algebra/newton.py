@@ -11,9 +11,9 @@ from ..errors import BlowUpError
 from ..parallel import anywhere
 from ..timing import timed
 from . import options
-from .checked import LinearSolveError, Solver
 from .choice import linear_solver
 from .constraints import Constraints
+from .iterative_refinement import LinearSolveError, Solver
 from .linear import reason_name
 from .operators import Operator
 from .options import Settings

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..meshes.faces import faces_of
-from ..meshes.space import Space, multiply, petsc_matrix
+from ..spaces.space import Space, multiply, petsc_matrix
 from ..timing import timed
 
 

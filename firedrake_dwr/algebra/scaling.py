@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from ..meshes.space import Space
 from ..parallel import largest_over_ranks, summed_over_ranks
+from ..spaces.space import Space
 from .operators import Operator
 
 

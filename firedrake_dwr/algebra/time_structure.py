@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from ..meshes.grid import time_basis
-from .checked import Solver
+from ..spaces.time_basis import time_basis
+from .iterative_refinement import Solver
 from .operators import Kronecker, Operator
 
 

@@ -13,8 +13,8 @@ from ufl.classes import Expr
 
 from .. import internals
 from ..errors import UnsupportedError
+from ..interop.piecewise import require_values_in_cells
 from ..meshes.cell_sizes import CELL_MEASURES, MEASURES
-from ..meshes.piecewise import require_values_in_cells
 from .expressions import Symbol, contains, nodes, rewrite
 from .instants import holds_moving_flow
 from .table import holds_table

@@ -11,10 +11,11 @@ import ufl
 from ufl.classes import CellAvg, Expr, Restricted
 
 from ..errors import UnsupportedError
-from ..meshes.element import Block, Element, Kind, element, lagrange
+from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.labels import BOUNDARY, EXCEPT, Entities, Label
+from ..meshes.lagrange import lagrange
 from ..meshes.reference import ReferenceCell
-from ..meshes.roots import Roots
+from ..spaces.element import Block, Element, Kind, element
 from .accepted import check_expression, check_sides, warn_of_frozen_rates
 from .expressions import Term, components, contains, expanded, nodes, partial_derivative, rewrite
 from .table import with_table_arguments
@@ -56,12 +57,12 @@ def _block_of(field: Any, cell: ReferenceCell) -> Block:
     if (scalar.variant() and scalar.variant().partition("(")[0]) not in VARIANTS:
         raise UnsupportedError(f"The element variant '{scalar.variant()}' is not supported: leave it out.")
     block = Block(lagrange(cell, 0, False), tuple(field.value_shape), KINDS[scalar.family()])
-    if block.is_flux and scalar is not own:
+    if block.is_hdiv and scalar is not own:
         raise UnsupportedError(f"A vector of {scalar.family()} elements is not supported: mix one space for each row.")
     return block.in_degree(scalar.degree())
 
 
-def terms_of(form: ufl.Form, u: firedrake.Function, roots: Roots, what: str) -> list[Term]:
+def terms_of(form: ufl.Form, u: firedrake.Function, roots: CoarseMesh, what: str) -> list[Term]:
     terms, mesh = [], mesh_of(u)
     for integral in form.integrals():
         kind, metadata = integral.integral_type(), integral.metadata()
@@ -115,7 +116,7 @@ def arguments_of(form: ufl.Form) -> list[ufl.Argument]:
     return list(dict.fromkeys(node for node in found if isinstance(node, ufl.Argument)))
 
 
-def functional_terms(form: Any, u: firedrake.Function, roots: Roots, what: str) -> list[Term]:
+def functional_terms(form: Any, u: firedrake.Function, roots: CoarseMesh, what: str) -> list[Term]:
     if not isinstance(form, ufl.Form) or arguments_of(form):
         raise ValueError(
             f"{what} is not a functional of u: it must be an integral such as u*dx, with no test function."
@@ -158,7 +159,7 @@ def mesh_of(u: firedrake.Function) -> Any:
     return meshes.pop()
 
 
-def check_boundary_label(label: Label, roots: Roots, what: str, interior: bool) -> None:
+def check_boundary_label(label: Label, roots: CoarseMesh, what: str, interior: bool) -> None:
     if label == BOUNDARY or isinstance(label, Entities):
         return
     _check_label(label, roots.facet_labels, "boundary label", what)
@@ -166,7 +167,7 @@ def check_boundary_label(label: Label, roots: Roots, what: str, interior: bool) 
         raise UnsupportedError(f"{what} has ds({label}), but that label marks only interior facets.")
 
 
-def _check_inner_label(label: Label, roots: Roots, what: str) -> None:
+def _check_inner_label(label: Label, roots: CoarseMesh, what: str) -> None:
     _check_label(label, roots.facet_labels, "facet label", what)
     if roots.on_boundary(roots.facets(label)).all():
         raise ValueError(f"{what} has dS({label}), but that label marks only the boundary: use ds({label}).")

@@ -14,11 +14,11 @@ from ufl.classes import Expr, Grad
 
 from .. import internals
 from ..errors import UnsupportedError
-from ..meshes.element import Element
+from ..interop.reading import read_entities
+from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.labels import Entities, Label, numbered
-from ..meshes.reading import read_entities
-from ..meshes.roots import Roots
 from ..parallel import anywhere
+from ..spaces.element import Element
 from .checks import check_boundary_label, checked, mesh_of
 from .expressions import Term, as_expression, contains, expanded, nodes, rewrite, variation
 
@@ -35,11 +35,11 @@ class Dirichlet:
     def holds_normal(self) -> bool:
         return any(isinstance(node, ufl.FacetNormal) for node in nodes(self.value))
 
-    def facets(self, roots: Roots) -> np.ndarray:
+    def facets(self, roots: CoarseMesh) -> np.ndarray:
         return np.concatenate([np.zeros(0, dtype=int), *(roots.facets(label) for label in self.labels)])
 
 
-def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: Roots) -> Dirichlet:
+def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: CoarseMesh) -> Dirichlet:
     bc = bc if isinstance(bc, Dirichlet) else _from_firedrake(bc, u, element, roots)
     for label in bc.labels:
         check_boundary_label(label, roots, "A Dirichlet condition", interior=True)
@@ -56,7 +56,7 @@ def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: Root
     return bc
 
 
-def restrictions(u: firedrake.Function, element: Element, roots: Roots, given: list[Dirichlet]) -> list[Dirichlet]:
+def restrictions(u: firedrake.Function, element: Element, roots: CoarseMesh, given: list[Dirichlet]) -> list[Dirichlet]:
     """On the `boundary_set` of a restricted space u keeps its values, wherever no given condition holds. Collective."""
     conditions = []
     for block, field in enumerate(u.subfunctions):
@@ -75,13 +75,13 @@ def restrictions(u: firedrake.Function, element: Element, roots: Roots, given: l
     return conditions
 
 
-def _holds(conditions: list[Dirichlet], component: int, label: Label, roots: Roots) -> bool:
+def _holds(conditions: list[Dirichlet], component: int, label: Label, roots: CoarseMesh) -> bool:
     """Whether they give a component its values on all of a label."""
     held = [bc.facets(roots) for bc in conditions if component in bc.components]
     return bool(held) and bool(np.isin(roots.facets(label), np.concatenate(held)).all())
 
 
-def _from_firedrake(bc: Any, u: firedrake.Function, element: Element, roots: Roots) -> Dirichlet:
+def _from_firedrake(bc: Any, u: firedrake.Function, element: Element, roots: CoarseMesh) -> Dirichlet:
     if isinstance(bc, firedrake.EquationBC):
         raise UnsupportedError("EquationBC is not supported: write the condition as a ds term of the form.")
     if not isinstance(bc, firedrake.DirichletBC):
@@ -114,12 +114,12 @@ def _from_firedrake(bc: Any, u: firedrake.Function, element: Element, roots: Roo
     return Dirichlet(block, components, value, (entities,))
 
 
-def _pins(bc: Dirichlet, roots: Roots) -> bool:
+def _pins(bc: Dirichlet, roots: CoarseMesh) -> bool:
     """Whether it holds points, or edges in 3D, that lie in none of its facets."""
     return any(isinstance(label, Entities) and roots.beyond_facets(label) for label in bc.labels)
 
 
-def check_pins(conditions: list[Dirichlet], terms: list[Term], symbols: dict[str, Expr], roots: Roots) -> None:
+def check_pins(conditions: list[Dirichlet], terms: list[Term], symbols: dict[str, Expr], roots: CoarseMesh) -> None:
     """A point can fix a constant that the equations leave open, but carries no flux: that would fade like 1/log h."""
     on_facets = {component for bc in conditions if len(bc.facets(roots)) for component in bc.components}
     for component in {component for bc in conditions if _pins(bc, roots) for component in bc.components}:

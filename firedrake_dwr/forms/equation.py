@@ -16,8 +16,8 @@ from ufl.classes import Expr
 
 from .. import internals
 from ..errors import UnsupportedError
+from ..interop.reading import read_roots
 from ..meshes.labels import BOUNDARY
-from ..meshes.reading import read_roots
 from .accepted import check_expression, warn_of_frozen_rates
 from .checks import arguments_of, element_of, mesh_of, normalised, terms_of
 from .conditions import Dirichlet, read_condition, restrictions
@@ -128,7 +128,7 @@ class Equation:
                 "A null space may hold only constants: VectorSpaceBasis(constant=True), alone or in a "
                 "MixedVectorSpaceBasis. Remove other modes with Dirichlet data."
             )
-        self.floating = [component for block in floating for component in self.element.components[block]]
+        self.nullspace_components = [component for block in floating for component in self.element.components[block]]
         """The components that are determined only up to a constant."""
         self.bounds: list[Bound] = []
 
@@ -201,12 +201,12 @@ class Equation:
         return switches_in([term for term in self.terms.volume if not term.on_faces], self.u)
 
     @property
-    def walls(self) -> np.ndarray:
+    def dirichlet_facets(self) -> np.ndarray:
         """The facets of the roots that have Dirichlet data."""
         return np.concatenate([np.zeros(0, dtype=int), *(bc.facets(self.roots) for bc in self.dirichlet)])
 
     @property
-    def weak_walls(self) -> np.ndarray:
+    def nitsche_facets(self) -> np.ndarray:
         """Those that have a penalty in its place."""
         labels = {
             BOUNDARY if t.label is None else t.label for t in self.terms.volume if t.on_boundary and t.is_penalised
@@ -216,7 +216,7 @@ class Equation:
     @property
     def enclosed(self) -> bool:
         """Whether Dirichlet data covers the whole boundary."""
-        return bool(np.isin(self.roots.boundary, self.walls).all())
+        return bool(np.isin(self.roots.boundary, self.dirichlet_facets).all())
 
     def read_again(self) -> Self:
         """A copy with the coordinates that the mesh has now, and the data that the conditions have. Collective."""

@@ -72,7 +72,7 @@ class Flux:
         weights, others = [], defaultdict(list)
         for component, value in _weights(goal, problem).items():
             block = next(n for n, own in enumerate(problem.element.components) if component in own)
-            if problem.element.blocks[block].is_flux:
+            if problem.element.blocks[block].is_hdiv:
                 raise UnsupportedError(
                     "BoundaryFlux of an H(div) field is not supported: write dot(q, n)*ds as a Goal."
                 )

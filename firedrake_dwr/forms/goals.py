@@ -13,7 +13,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import BinaryCondition, Expr
 
 from ..arguments import in_seconds
-from ..meshes.roots import Roots
+from ..meshes.coarse_mesh import CoarseMesh
 from .checks import in_terms_of
 from .expressions import Term, as_expression, contains, expanded, nodes, substitute
 from .instants import holds_time
@@ -173,7 +173,7 @@ class PointValue(Goal):
         offset = offset / self.radius
         return ufl.max_value(1 - ufl.inner(offset, offset), 0) ** 4
 
-    def _images(self, roots: Roots) -> np.ndarray:
+    def _images(self, roots: CoarseMesh) -> np.ndarray:
         """The translations of a periodic mesh, zero among them, after which the weight may still reach it."""
         hulls = roots.origin[:, None] + roots.basis.to_control_points @ roots.offsets
         centres = self.point + roots.translations

@@ -74,7 +74,7 @@ class Problem(Equation):
         system = FirstOrder(self.symbols, self.element, self._inner_rates)
         initial = system.initial(self.initial, self._initial_rate)
         problem = Problem(system.form(self.F), system.u, system.conditions(self.dirichlet), initial)
-        problem.floating = self.floating
+        problem.nullspace_components = self.nullspace_components
         problem._origin = self, system
         conserving = ConservingSystem(system, self)
         problem.continuity = conserving.continuity

@@ -11,7 +11,7 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import CoefficientDerivative, Expr
 
 from ..errors import UnsupportedError
-from ..meshes.element import Element
+from ..spaces.element import Element
 from .checks import in_terms_of, mesh_of
 from .conditions import Dirichlet
 from .expressions import Term, components, fields_in, nodes, partial_derivative, rewrite, shaped, variation

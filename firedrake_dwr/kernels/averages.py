@@ -10,8 +10,9 @@ import ufl
 from ufl.classes import CellAvg, Expr
 
 from ..forms.expressions import PerPiece, Sampled, Term, arranged_like, components, constant_space, entries_of, rewrite
-from ..meshes.element import Block, element, lagrange
-from ..meshes.grid import TimeBasis, time_basis
+from ..meshes.lagrange import lagrange
+from ..spaces.element import Block, element
+from ..spaces.time_basis import TimeBasis, time_basis
 from .batch import Batch
 from .compiled import Rule
 from .faces import OnFaces, WithFaces
@@ -68,7 +69,7 @@ class Averaging(Functional):
 
     def _prepared(self, batch: Batch) -> tuple[Batch, Batch, np.ndarray]:
         """The batches for G and for H, and [cell, 1, time]: the mass matrix of the averages."""
-        rows = len(batch.cells if batch.overlay is None else batch.overlay.pieces)
+        rows = len(batch.cells if batch.supermesh is None else batch.supermesh.pieces)
         # A symbol has no values only if the form is linear in it.
         zeros = {name: np.zeros((rows, *self._shape(name))) for name, (_, own) in self._symbols.items() if own}
         numbers = batch.numbers | {self._share: np.array([batch.size_factor])}
@@ -83,7 +84,7 @@ class Averaging(Functional):
         return own.size, times
 
     def _with(self, batch: Batch, cells: np.ndarray) -> Batch:
-        pieces = cells if batch.overlay is None else cells[batch.overlay.owner]
+        pieces = cells if batch.supermesh is None else cells[batch.supermesh.owner]
         return replace(batch, values=batch.values | {self._name: pieces})
 
     def _multipliers(self, outer: Batch, inner: Batch, mass: np.ndarray) -> Batch:
@@ -114,4 +115,4 @@ class Averaging(Functional):
 
 
 def _on_cells(batch: Batch, pieces: np.ndarray) -> np.ndarray:
-    return pieces if batch.overlay is None else batch.overlay.sum_over_owners(pieces)
+    return pieces if batch.supermesh is None else batch.supermesh.sum_over_owners(pieces)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from ufl.classes import Expr
 
-from ..features.boxes import Boxes
 from ..meshes.cell_sizes import cell_sizes, facet_sizes, levels_across
-from ..meshes.element import Element
 from ..meshes.labels import BOUNDARY
 from ..meshes.leaf_mesh import Cells, LeafMesh
-from ..meshes.overlay import Overlay
+from ..quadrature.composite_rule import CompositeRule
+from ..spaces.element import Element
+from ..spaces.supermesh import Supermesh
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class Batch:
     step: float = 0.0
     values: dict[str, np.ndarray] = field(default_factory=dict)
     """[cell or the overlay's piece, dof, time] by the name of the symbol"""
-    overlay: Overlay | None = None
-    boxes: Boxes | None = None
+    supermesh: Supermesh | None = None
+    boxes: CompositeRule | None = None
     size_factor: float = 1.0
     """What the form sees of a cell's lengths."""
     facet_factor: float | None = None
@@ -43,7 +43,7 @@ class Batch:
     def pieces(self) -> Cells:
         if self.boxes is not None:
             return self.boxes.pieces
-        return self.cells if self.overlay is None else self.overlay.pieces
+        return self.cells if self.supermesh is None else self.supermesh.pieces
 
     @property
     def starts(self) -> np.ndarray:
@@ -60,12 +60,12 @@ class Batch:
 
     def of_owner(self, numbers: np.ndarray) -> np.ndarray:
         """A number for each cell, on the pieces."""
-        numbers = numbers if self.overlay is None else numbers[self.overlay.owner]
+        numbers = numbers if self.supermesh is None else numbers[self.supermesh.owner]
         return numbers if self.boxes is None else numbers[self.boxes.owner]
 
     def from_cells(self, element: Element, values: np.ndarray) -> np.ndarray:
         """[cell, dof, time] on the pieces."""
-        values = values if self.overlay is None else self.overlay.pull(element, values)
+        values = values if self.supermesh is None else self.supermesh.pull(element, values)
         return values if self.boxes is None else self.boxes.pull(element, values)
 
     def cell_sizes(self, kind: type) -> np.ndarray:

@@ -20,7 +20,7 @@ from ufl.classes import CellCoordinate, Expr, FormArgument, Grad, QuadratureWeig
 
 from .. import internals
 from ..forms.expressions import rewrite
-from ..meshes.element import Basis
+from ..meshes.lagrange import Basis
 
 LOOP = """
 #include <math.h>

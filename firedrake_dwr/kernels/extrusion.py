@@ -17,9 +17,10 @@ from ufl.classes import Condition, Expr, Grad, Restricted, Variable
 
 from ..forms.expressions import Term, components, nodes, rewrite, shaped
 from ..forms.time import clock
-from ..meshes.element import Element, lagrange
-from ..meshes.grid import time_basis
+from ..meshes.lagrange import lagrange
 from ..meshes.reference import reference_cell
+from ..spaces.element import Element
+from ..spaces.time_basis import time_basis
 from .slots import Slot, Slots
 
 NUDGE = 1e-14
@@ -159,7 +160,7 @@ class _OnCell:
 
     def _mapped(self, number: int) -> Expr:
         block, terminal = self._slots.all[number].block, self.terminals[number]
-        if block is None or not block.is_flux:
+        if block is None or not block.is_hdiv:
             return terminal
         return self._jacobian * self.terminals[self._slots.from_root] / abs(ufl.det(self._jacobian)) * terminal
 

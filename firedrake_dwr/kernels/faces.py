@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..features.search import Touching
 from ..forms.expressions import Term
 from ..meshes.cell_sizes import facet_sizes, levels_across
-from ..meshes.element import Block, Element, element
 from ..meshes.faces import Faces, Side, faces_of
 from ..meshes.leaf_mesh import Cells
+from ..quadrature.search import Touching
+from ..spaces.element import Block, Element, element
 from ..timing import timed
 from .batch import Batch
 from .functional import Arrays, Domain, Functional, Layouts, Variable
@@ -66,7 +66,7 @@ class _Between(Batch):
 
 
 def _faces(batch: Batch) -> Faces:
-    assert batch.mesh is not None and batch.overlay is None
+    assert batch.mesh is not None and batch.supermesh is None
     return faces_of(batch.mesh)
 
 

@@ -20,15 +20,15 @@ import ufl
 from ufl.classes import Expr, Zero
 
 from .. import internals
-from ..features.boxes import Boxes
-from ..features.search import Data, Touching
-from ..features.shards import Shards
 from ..forms.expressions import Term, contains
 from ..meshes.cell_sizes import MEASURES
-from ..meshes.element import Element
-from ..meshes.grid import TimeBasis
 from ..meshes.labels import BOUNDARY, Label
 from ..parallel import once_a_node
+from ..quadrature.composite_rule import CompositeRule
+from ..quadrature.cut_cells import CutCells
+from ..quadrature.search import Data, Touching
+from ..spaces.element import Element
+from ..spaces.time_basis import TimeBasis
 from ..timing import timed
 from .batch import Batch
 from .compiled import Kernel, Rule, code_of
@@ -77,10 +77,10 @@ class Functional:
     def cell_matrices(self, batch: Batch, first: str = "z", second: str = "u") -> np.ndarray:
         """[cell, dof, time, dof, time]: the second derivative, with a row for each cell even if an overlay cuts it."""
         pieces = self._evaluate(batch, (first, second))
-        if batch.overlay is None:
+        if batch.supermesh is None:
             return pieces
         elements = [self._layout(variable)[0] for variable in (first, second)]
-        return batch.overlay.push_matrices(elements, pieces)
+        return batch.supermesh.push_matrices(elements, pieces)
 
     def matrices(self, batch: Batch, second: str = "u") -> tuple[np.ndarray, np.ndarray | None]:
         """`cell_matrices`, and if there are integrals over faces, the blocks [face, side, …] between neighbours."""
@@ -127,7 +127,7 @@ class Functional:
 
     def _layout(self, variable: Variable) -> tuple[Element, int]:
         if not isinstance(variable, str):
-            carried = self._inputs.carried(variable)
+            carried = self._inputs.transferred(variable)
             return carried.element, carried.time.size if carried.time and self._time else 1
         symbol, element = self._symbols[variable]
         assert element is not None
@@ -194,16 +194,19 @@ class Functional:
 
     def _subdivided(
         self, domain: Domain, batch: Batch, cells: np.ndarray, is_matrix: bool, size: int
-    ) -> tuple[np.ndarray | slice, Iterable[Boxes]]:
+    ) -> tuple[np.ndarray | slice, Iterable[CompositeRule]]:
         """Which of the cells one rule integrates, and the boxes that take the place of the others."""
         boxes, most = self._boxes(domain, batch, cells, is_matrix), CHUNK_BYTES // (8 * size + 1000)
         whole = slice(None) if boxes is None else np.isin(cells, boxes.owners, invert=True)
         if not self._slots.heights or batch.boxes is not None:
             return whole, [] if boxes is None else boxes.chunks(most + 1)
         heights = np.concatenate(self._slots.heights, 2)
-        parts = [Boxes.over(batch.pieces, np.unique(cells[whole]), np.array([0.0, 1.0])), *([boxes] if boxes else [])]
+        parts = [
+            CompositeRule.over(batch.pieces, np.unique(cells[whole]), np.array([0.0, 1.0])),
+            *([boxes] if boxes else []),
+        ]
         chunks = (chunk for part in parts for chunk in part.chunks(1 + most // heights.shape[2] ** 2))
-        return slice(0), (Shards.of(chunk, heights) for chunk in chunks)
+        return slice(0), (CutCells.of(chunk, heights) for chunk in chunks)
 
     def _layouts(self, variables: tuple[Variable, ...]) -> Layouts:
         return [self._layout(variable) for variable in variables]
@@ -224,7 +227,7 @@ class Functional:
         """Tells the boxes that have a part of the domain, unless all do."""
         return (lambda boxes: boxes.pieces.facets(BOUNDARY).any(1)) if domain.on_boundary else None
 
-    def _boxes(self, domain: Domain, batch: Batch, cells: np.ndarray, is_matrix: bool) -> Boxes | None:
+    def _boxes(self, domain: Domain, batch: Batch, cells: np.ndarray, is_matrix: bool) -> CompositeRule | None:
         if not self._rule.effort or batch.boxes is not None:
             return None
         if (domain, is_matrix) not in self._data:

@@ -7,14 +7,15 @@ from typing import Any
 
 import firedrake
 
-from ..features.search import DataCache
 from ..forms.flow import flow_of
 from ..forms.instants import holds_time
-from ..meshes.element import Block, lagrange
-from ..meshes.grid import time_basis
-from ..meshes.piecewise import is_plain
-from ..meshes.reading import degree_of
-from .carried import Carried, CarriedByPoint, CarriedByRegion, CarriedInTime
+from ..interop.piecewise import is_plain
+from ..interop.reading import degree_of
+from ..meshes.lagrange import lagrange
+from ..quadrature.search import DataCache
+from ..spaces.element import Block
+from ..spaces.time_basis import time_basis
+from .coefficients import CarriedByPoint, CarriedByRegion, TransferredCoefficient, TransferredVelocity
 from .snapshot import Snapshot
 
 
@@ -31,7 +32,7 @@ class Inputs:
         self._points = points
         self._time_points = time_points
         self._adapts_flows = True
-        self._carried: dict[int, tuple[firedrake.Function, Carried]] = {}
+        self._carried: dict[int, tuple[firedrake.Function, TransferredCoefficient]] = {}
 
     @property
     def data(self) -> DataCache:
@@ -51,13 +52,13 @@ class Inputs:
         other._adapts_flows = False
         return other
 
-    def carried(self, function: firedrake.Function) -> Carried:
+    def transferred(self, function: firedrake.Function) -> TransferredCoefficient:
         """Of one field. A flow's velocity gets its values later, by `follow`."""
         if id(function) not in self._carried:
             self._carried[id(function)] = function, self._carry(function)
         return self._carried[id(function)][1]
 
-    def _carry(self, function: firedrake.Function) -> Carried:
+    def _carry(self, function: firedrake.Function) -> TransferredCoefficient:
         source = self.snapshot.forest_of(function.function_space().mesh().unique())
         adapted, degree = flow_of(function) and self._adapts_flows, degree_of(function)
         if adapted or source is not self.forest:
@@ -71,13 +72,13 @@ class Inputs:
                     "result. Run the program again, which resumes, and use that result."
                 )
             time = time_basis(self._time_points - 1)
-            return CarriedInTime(function, source, self.forest, Block(basis, function.ufl_shape), time)
+            return TransferredVelocity(function, source, self.forest, Block(basis, function.ufl_shape), time)
         if not (adapted or is_plain(function)):
             data = self.snapshot.piecewise(function)
             if source is self.forest:
                 return CarriedByRegion(function, data)
             return CarriedByPoint(function, data, self.forest, basis)
-        carried = Carried(function, source, self.forest, Block(basis, function.ufl_shape))
+        carried = TransferredCoefficient(function, source, self.forest, Block(basis, function.ufl_shape))
         if not adapted:
             carried.assign(self.snapshot.field(function))
         return carried

@@ -20,9 +20,9 @@ from ..forms.flux import BoundaryFlux, Flux
 from ..forms.goals import Goal, PointValue
 from ..forms.problem import Problem
 from ..forms.switches import switches_in
-from ..meshes.element import Element
-from ..meshes.grid import TimeBasis
 from ..meshes.leaf_mesh import Cells, LeafMesh
+from ..spaces.element import Element
+from ..spaces.time_basis import TimeBasis
 from .averages import functional
 from .batch import Batch
 from .compiled import Rule
@@ -136,8 +136,8 @@ class Objective:
 def _slope_parts(terms: list[Term], problem: Problem) -> list[Term]:
     """A flux stands for a slope."""
     u, element = problem.u, problem.element
-    fluxes = {number for number, block in enumerate(element.blocks) if block.is_flux}
-    others = shaped([Zero() if element.block_of(n).is_flux else e for n, e in enumerate(components(u))], u.ufl_shape)
+    fluxes = {number for number, block in enumerate(element.blocks) if block.is_hdiv}
+    others = shaped([Zero() if element.block_of(n).is_hdiv else e for n, e in enumerate(components(u))], u.ufl_shape)
 
     def flattened(node: Expr) -> Expr | None:
         if isinstance(node, Grad) and contains(node, u):

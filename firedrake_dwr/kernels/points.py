@@ -11,14 +11,15 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import CellAvg, Expr
 
-from ..features.search import Data
-from ..features.shards import Shards
 from ..forms.expressions import PerPiece, Symbol, Term, components, constant_space, expanded, rewrite
 from ..forms.instants import holds_time
-from ..meshes.element import Block, element, lagrange
-from ..meshes.grid import TimeBasis, time_basis
+from ..meshes.lagrange import lagrange
 from ..meshes.leaf_mesh import Cells
 from ..parallel import anywhere
+from ..quadrature.cut_cells import CutCells
+from ..quadrature.search import Data
+from ..spaces.element import Block, element
+from ..spaces.time_basis import TimeBasis, time_basis
 from .averages import functional
 from .batch import Batch
 from .compiled import Rule
@@ -45,11 +46,11 @@ class Points:
         return self.cells.taken(self.owner).exact_coordinates(self.nodes[self.node, None])[:, 0]
 
     @cached_property
-    def shards(self) -> Shards:
+    def shards(self) -> CutCells:
         return self.over(WHOLE)
 
-    def over(self, edges: np.ndarray) -> Shards:
-        return Shards.around(self.cells, self.owner, self.nodes, self.node, edges)
+    def over(self, edges: np.ndarray) -> CutCells:
+        return CutCells.around(self.cells, self.owner, self.nodes, self.node, edges)
 
 
 class PointValues:

@@ -12,13 +12,14 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from ..features.measured import Measured, measured_parts
 from ..forms.expressions import PerPiece, Sampled, Term, fields_of, is_uniform
 from ..forms.table import TimeSeries
 from ..forms.time import clock
 from ..meshes.cell_sizes import MEASURES
-from ..meshes.element import Block, Element, element, lagrange
-from ..meshes.grid import TimeBasis, time_basis
+from ..meshes.lagrange import lagrange
+from ..quadrature.measured import Measured, measured_parts
+from ..spaces.element import Block, Element, element
+from ..spaces.time_basis import TimeBasis, time_basis
 from .batch import Batch
 from .inputs import Inputs
 
@@ -40,7 +41,7 @@ class Slot:
 
     def __repr__(self) -> str:
         block = self.block
-        basis = block and (block.basis.degree, block.basis.continuous, block.shape, block.is_flux)
+        basis = block and (block.basis.degree, block.basis.continuous, block.shape, block.is_hdiv)
         return repr((self.shape, basis, self.time and self.time.degree, self.rational, self.by_facet))
 
 
@@ -68,7 +69,7 @@ class Slots:
             self.axes = self._add(lambda batch: batch.pieces.axes, shape=(dim, dim))
         else:
             self.offset = self._add(lambda batch: batch.pieces.node_offsets, block=Block(roots.basis, (dim,)))
-        if any(own is not None and own.fluxes for _, own in symbols.values()):
+        if any(own is not None and own.hdiv_slices for _, own in symbols.values()):
             self.from_root = self._add(_from_root, shape=(dim, dim))
         self.fields = {
             name: [
@@ -125,7 +126,7 @@ class Slots:
         if is_uniform(terminal):
             numbers = self._inputs.snapshot.numbers_of(terminal)[None]
             return self._add(lambda batch: numbers, shape=terminal.ufl_shape)
-        carried = self._inputs.carried(terminal)
+        carried = self._inputs.transferred(terminal)
         if carried.heights is not None:
             self.heights.append(carried.heights)
         return self._add(

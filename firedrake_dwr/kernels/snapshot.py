@@ -9,14 +9,15 @@ import firedrake
 import numpy as np
 from ufl.classes import Expr
 
-from ..features.search import DataCache
 from ..forms.expressions import fields_of, is_uniform, nodes, parameter_values
 from ..forms.flow import flow_of
-from ..meshes.field import Field
+from ..interop.piecewise import Piecewise, is_plain, read_piecewise
+from ..interop.reading import read_field, read_roots
 from ..meshes.forest import Forest
-from ..meshes.piecewise import Piecewise, is_plain, read_piecewise
-from ..meshes.reading import forest_on, read_field, read_roots
+from ..meshes.new_forest import forest_on
 from ..parallel import largest_over_ranks
+from ..quadrature.search import DataCache
+from ..spaces.field import Field
 
 
 class Snapshot:

@@ -13,10 +13,10 @@ from itertools import combinations, permutations
 
 import numpy as np
 
+from .coarse_mesh import CoarseMesh
 from .forest import SLIVER, Axis, Forest, along, as_columns
 from .names import scramble
 from .overlaps import SIDE, Extents, overlaps
-from .roots import Roots
 
 KEY = np.dtype("S16")
 DEEPEST = 30
@@ -34,7 +34,7 @@ def from_numbers(numbers: np.ndarray) -> np.ndarray:
 class BoxForest(Forest):
     deepest = DEEPEST
 
-    def __init__(self, roots: Roots) -> None:
+    def __init__(self, roots: CoarseMesh) -> None:
         super().__init__(roots)
         self.directions = dim = self.cell.dim
         self.root_keys = self._keys(np.arange(len(roots)), np.full((len(roots), dim), SIDE // 2))

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from ..parallel import Exchange, concatenated
+from ..spaces.element import Element
 from ..timing import timed
-from .element import Element
 from .leaf_mesh import Cells, LeafMesh
 from .names import positions
 from .reference import ReferenceCell

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .coarse_mesh import CoarseMesh
 from .names import positions
-from .roots import Roots
 
 Axis = int | None
 """One of a cell's reference axes, or None for all at once."""
@@ -27,7 +27,7 @@ class Forest(ABC):
     directions: int
     """in which a cell can be cut alone; 1 if only in all at once"""
 
-    def __init__(self, roots: Roots) -> None:
+    def __init__(self, roots: CoarseMesh) -> None:
         self.roots, self.cell, self.comm = roots, roots.cell, roots.comm
         self.family_size = 2**self.cell.dim
 

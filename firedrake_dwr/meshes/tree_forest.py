@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .coarse_mesh import CoarseMesh
 from .forest import Axis, Forest, as_columns
 from .names import child_vertex_names, positions, scramble
-from .roots import Roots
 
 LEVEL_BITS = 5
 
@@ -20,7 +20,7 @@ LEVEL_BITS = 5
 class TreeForest(Forest):
     directions = 1
 
-    def __init__(self, roots: Roots) -> None:
+    def __init__(self, roots: CoarseMesh) -> None:
         super().__init__(roots)
         self.deepest = min(2**LEVEL_BITS - 1, (63 - LEVEL_BITS - len(roots).bit_length()) // self.cell.dim)
         self._root_shift = self._shift(0)

@@ -15,9 +15,9 @@ from ..algebra import options
 from ..arguments import flag, whole_number
 from ..forms.checks import check_boundary_label
 from ..forms.conditions import Dirichlet, read_condition
-from ..meshes.element import element
+from ..interop.reading import supported_cell
 from ..meshes.labels import BOUNDARY
-from ..meshes.reading import supported_cell
+from ..spaces.element import element
 from .data import (
     BoundaryValues,
     boundary_integral,

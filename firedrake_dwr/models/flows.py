@@ -16,9 +16,10 @@ from ..forms.conditions import Dirichlet
 from ..forms.expressions import expanded
 from ..forms.flow import Flow
 from ..forms.time import Dt
+from ..interop.reading import supported_cell
 from ..kernels.inputs import Inputs
 from ..kernels.snapshot import Snapshot
-from ..meshes.reading import forest_on, supported_cell
+from ..meshes.new_forest import forest_on
 from ..slabs.bounds import BALANCE_POINTS, check_balance
 from ..sweeps.flow import SolvedFlow, solve_alone
 from .data import boundary_integral, bounds, by_label, datum
@@ -76,7 +77,7 @@ class SolvableFlow(Flow):
 
         `sizes` is `net_outflow` with nothing cancelled. Both are a plain 0 if the flow has no such data.
         """
-        self.floating = list(self.element.components[-1])
+        self.nullspace_components = list(self.element.components[-1])
         if not isinstance(net_outflow, ufl.Form):
             return
         self.balance = expanded(self.terms_of(net_outflow, "The flow"))

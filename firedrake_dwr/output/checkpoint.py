@@ -16,16 +16,18 @@ from mpi4py import MPI
 
 from ..errors import CheckpointError
 from ..meshes.box_forest import KEY, BoxForest, as_numbers, from_numbers
-from ..meshes.element import Block, Element, element, lagrange
+from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.forest import Forest
-from ..meshes.grid import Grid, time_basis
-from ..meshes.reading import forest_on
+from ..meshes.grid import Grid
+from ..meshes.lagrange import lagrange
+from ..meshes.new_forest import forest_on
 from ..meshes.reference import ReferenceCell, reference_cell
-from ..meshes.roots import Roots
 from ..meshes.tree_forest import TreeForest
-from ..meshes.velocity import Velocity
 from ..parallel import everywhere, on_first_rank
-from ..storage import Budget, Store
+from ..spaces.element import Block, Element, element
+from ..spaces.time_basis import time_basis
+from ..spaces.velocity import Velocity
+from ..storage import MemoryBudget, Store
 from ..sweeps.record import Contributions, Record, Solution, Verdict
 from . import history
 
@@ -121,7 +123,7 @@ def _fields(element: Element) -> list[dict]:
     ]
 
 
-def _write_roots(group: Any, roots: Roots) -> None:
+def _write_roots(group: Any, roots: CoarseMesh) -> None:
     group.attrs["cell"], group.attrs["degree"] = np.bytes_(roots.cell.name), roots.basis.degree
     for name in ROOT_ARRAYS:
         _put(group, name, getattr(roots, name))
@@ -151,7 +153,7 @@ def _write_distributed(file: Any, name: str, arrays: Any, comm: MPI.Comm) -> Non
         on_first_rank(comm, lambda: fill(index, parts))  # noqa: B023
 
 
-def read(path: Path, comm: MPI.Comm, budget: Budget, forest: Forest | None = None) -> Record:
+def read(path: Path, comm: MPI.Comm, budget: MemoryBudget, forest: Forest | None = None) -> Record:
     """`forest`, if given, must be that of the same mesh."""
     return _reading(path, comm, lambda file, description: _read(file, description, comm, budget, forest))
 
@@ -184,7 +186,7 @@ def _reading(path: Path, comm: MPI.Comm, action: Any) -> Any:
     return everywhere(comm, on_rank)
 
 
-def _read(file: Any, description: dict, comm: MPI.Comm, budget: Budget, forest: Forest | None) -> Record:
+def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, forest: Forest | None) -> Record:
     """Needs no communication, so that a failure on one rank cannot leave the others waiting."""
     grid = _read_grid(file, forest or _read_forest(file["roots"], comm))
     forest = grid.forest
@@ -232,7 +234,7 @@ def _read_grid(group: Any, forest: Forest) -> Grid:
     return Grid(forest, group["times"][()], np.split(_leaves(group["leaves"][()], forest), ends))
 
 
-def _read_velocity(group: Any, description: dict, of_problem: Grid, budget: Budget) -> Velocity:
+def _read_velocity(group: Any, description: dict, of_problem: Grid, budget: MemoryBudget) -> Velocity:
     forest = _read_forest(group["roots"], of_problem.forest.comm)
     if "times" in group:
         grid = _read_grid(group, forest)
@@ -263,4 +265,4 @@ def _read_forest(group: Any, comm: MPI.Comm) -> Forest:
     basis = lagrange(reference_cell(group.attrs["cell"].decode()), int(group.attrs["degree"]))
     arrays: dict[str, Any] = {name: group[name][()] for name in ROOT_ARRAYS}
     arrays |= {name: {int(label): places[()] for label, places in group[name].items()} for name in ROOT_LABELS}
-    return forest_on(Roots(comm, basis, **arrays))
+    return forest_on(CoarseMesh(comm, basis, **arrays))

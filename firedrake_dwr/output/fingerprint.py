@@ -23,13 +23,13 @@ from ..forms.flow import flow_of
 from ..forms.problem import Problem
 from ..forms.table import Reading
 from ..forms.time import clock
+from ..interop.piecewise import is_plain
 from ..kernels.inputs import Inputs
-from ..meshes.field import Field
+from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.labels import Entities
 from ..meshes.names import scramble
-from ..meshes.piecewise import is_plain
-from ..meshes.roots import Roots
 from ..parallel import anywhere
+from ..spaces.field import Field
 from ..sweeps.discretisation import Discretisation
 
 COMMUTATIVE = (classes.Sum, classes.Product, classes.Inner)
@@ -61,13 +61,17 @@ class Fingerprinter:
         geometry = (roots.offsets / abs(roots.offsets).max() + 2).astype(np.float32), roots.origin.astype(np.float32)
         coarse: dict[str, Any] = {
             "mesh": digest(roots.vertices, *geometry, *labels),
-            "space": digest([(b.basis.degree, b.shape) for b in equation.element.blocks], equation.floating),
+            "space": digest(
+                [(b.basis.degree, b.shape) for b in equation.element.blocks], equation.nullspace_components
+            ),
         }
         coarse |= self._expressions(self._coarse, goals)
         functions = sorted(self._functions, key=lambda function: function.count())
         coarse["values of a Function"] = [_sums(self._coarse_field(function)) for function in functions]
         exact = self._expressions(partial(self._exact, {f: place for place, f in enumerate(functions)}), goals)
-        fields = [self._inputs.carried(part).field for f in functions for part in fields_of(f) if not is_uniform(part)]
+        fields = [
+            self._inputs.transferred(part).field for f in functions for part in fields_of(f) if not is_uniform(part)
+        ]
         exact["values of a Function"] = [_sums(field) for field in fields]
         exact["mesh of a Function"] = [_position(field.mesh.forest.roots) for field in fields]
         exact["small values of a Function"] = [part for field in fields for part in _magnitudes(field)]
@@ -116,7 +120,7 @@ class Fingerprinter:
 
     def _coarse_field(self, function: firedrake.Function) -> Field:
         if len(fields_of(function)) == 1 and is_plain(function):
-            return self._inputs.carried(function).field
+            return self._inputs.transferred(function).field
         return self._inputs.snapshot.field(function)
 
     def _exact(self, places: dict[firedrake.Function, int], expression: Expr) -> str:
@@ -198,13 +202,13 @@ def _magnitudes(field: Field) -> list[list[float]]:
     return found
 
 
-def _cell_sizes(roots: Roots) -> list[float]:
+def _cell_sizes(roots: CoarseMesh) -> list[float]:
     """Like `_magnitudes`, of the volumes: a thin layer's thickness is lost beside the mesh's extent."""
     volumes = abs(np.linalg.det(roots.cell.axes(roots.vertex_offsets))).clip(min=1e-300)
     return [LOG_UNIT * len(roots) ** 0.5, float(np.log(volumes) @ _weights(len(roots)))]
 
 
-def _position(roots: Roots) -> list[float]:
+def _position(roots: CoarseMesh) -> list[float]:
     """A mesh's extent, a weighted mean of its nodes, and its first point."""
     nodes = ((roots.origin - roots.origin[0])[:, None] + roots.offsets).ravel()
     return [float(np.ptp(nodes)), float(nodes @ _weights(len(nodes))) / len(nodes) ** 0.5, *roots.origin[0].tolist()]

@@ -15,7 +15,7 @@ from ..arguments import in_seconds
 from ..errors import CheckpointError
 from ..meshes.grid import Grid
 from ..parallel import on_first_rank
-from ..storage import Budget
+from ..storage import MemoryBudget
 from ..sweeps.record import Record, Verdict
 from . import checkpoint, history, paraview, report
 from .extras import optional
@@ -45,7 +45,7 @@ class Output:
 def load(folder: str | PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """The result of the last whole loop of the run that wrote to a folder."""
     path = Path(folder).expanduser() / CHECKPOINT
-    return Result(checkpoint.read(path, comm, Budget(comm)), checkpoint.read_verdict(path, comm))
+    return Result(checkpoint.read(path, comm, MemoryBudget(comm)), checkpoint.read_verdict(path, comm))
 
 
 class Folder:
@@ -84,7 +84,7 @@ class Folder:
     def resumed(self) -> bool:
         return bool(self._found) and not self.options.overwrite
 
-    def resume(self, budget: Budget) -> Record | None:
+    def resume(self, budget: MemoryBudget) -> Record | None:
         if not self.resumed:
             return None
         advice = "Choose another folder, or pass output=Output(folder, overwrite=True)."

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..meshes.field import Field
 from ..meshes.reference import ReferenceCell
 from ..parallel import everywhere, on_first_rank
+from ..spaces.field import Field
 from ..sweeps.record import Contributions, Record
 from .extras import optional
 

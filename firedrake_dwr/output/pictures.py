@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import Delaunay
 
-from ..meshes.field import Field, Sampler
+from ..spaces.field import Field, Sampler
 from .extras import optional
 
 OUTLINE = {"triangle": [0, 1, 2, 0], "quadrilateral": [0, 1, 3, 2, 0]}

@@ -14,14 +14,14 @@ import ufl
 from ..arguments import in_seconds
 from ..forms.checks import functional_terms
 from ..forms.flux import BoundaryFlux
+from ..interop.export import ExportedMesh
 from ..kernels import averages
 from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
 from ..kernels.snapshot import Snapshot
-from ..meshes.export import ExportedMesh
-from ..meshes.field import Sampler
 from ..meshes.leaf_mesh import LeafMesh
+from ..spaces.field import Sampler
 from ..sweeps.record import Loop, Record, Verdict
 from . import history, plots, report
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from .. import internals
 from ..forms.problem import Problem
 from ..memory import rank_memory
-from ..meshes.element import Element
+from ..spaces.element import Element
 
 HIGHEST_DEGREE, HIGHEST_TIME_DEGREE = {1: 500, 2: 50, 3: 16}, 200
 MOST_POINTS, MOST_POINTS_IN_CELL = 2000, 10**7

@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ..adaptivity.estimators import EnrichedDual, Estimator
 from ..adaptivity.first_grid import following_data, given_grids, in_patches, with_goal_breaks
 from ..adaptivity.loop import adapt
-from ..adaptivity.marking import Greedy
-from ..adaptivity.paper_estimator import PaperEstimator
+from ..adaptivity.markings.marking import Greedy
+from ..adaptivity.next_grid import Planner
 from ..adaptivity.passes import Passes
-from ..adaptivity.planner import Planner
 from ..adaptivity.refinement import Marking, Refiner
 from ..adaptivity.stopping import MAX_DEPTH, MAX_DOFS, MAX_LOOPS, Limits
 from ..algebra import options
 from ..arguments import flag, whole_number
+from ..estimates.estimators import EnrichedDual, Estimator
+from ..estimates.paper_estimator import PaperEstimator
 from ..forms.goals import Goal
 from ..forms.problem import Problem
-from ..meshes.cuts import Cuts
+from ..meshes.refinement_limits import RefinementLimits
 from ..output.fingerprint import fingerprint_of
 from ..output.folder import Folder, Output
 from ..output.progress import Log
 from ..output.result import Result
-from ..storage import Budget
+from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
 from . import arguments, sizes
 from .data_checks import check_continuity, data_warnings
@@ -198,10 +198,10 @@ def _run(
     memory: float | None,
 ) -> Result:
     comm = discretisation.comm
-    log, budget = Log(comm), Budget(comm, None if memory is None else arguments.not_negative(memory, "memory"))
+    log, budget = Log(comm), MemoryBudget(comm, None if memory is None else arguments.not_negative(memory, "memory"))
     goals = [] if goal is None else arguments.checked_goals(goal)
     patches = estimator is not None and estimator.needs_patches
-    cuts = Cuts(max_depth, by_direction=discretisation.anisotropic and marking is None and has_aim)
+    cuts = RefinementLimits(max_depth, by_direction=discretisation.anisotropic and marking is None and has_aim)
     times = with_goal_breaks(discretisation, times)
     check_continuity(discretisation, times)
     for message in data_warnings(discretisation, times):

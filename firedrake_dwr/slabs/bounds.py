@@ -14,8 +14,9 @@ from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
-from ..meshes.element import Block, element, lagrange
+from ..meshes.lagrange import lagrange
 from ..meshes.leaf_mesh import LeafMesh
+from ..spaces.element import Block, element
 
 BALANCE_POINTS = 5
 """Of the rule that integrates a flow's net outflow."""

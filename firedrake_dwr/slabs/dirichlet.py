@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..features.search import Data
 from ..forms.conditions import Dirichlet
 from ..kernels.compiled import Rule
 from ..kernels.points import Points, PointValues
-from ..meshes.grid import TimeBasis
 from ..meshes.labels import Entities
-from ..meshes.space import Space
+from ..quadrature.search import Data
+from ..spaces.space import Space
+from ..spaces.time_basis import TimeBasis
 from .slab import Slab
 
 
@@ -36,7 +36,7 @@ class BoundaryData:
         for number, bc in enumerate(conditions):
             facets = np.isin(space.mesh.whole.root_facets, bc.facets(space.mesh.forest.roots))
             dofs = _dofs(space, bc, facets)
-            if space.element.blocks[bc.block].is_flux:
+            if space.element.blocks[bc.block].is_hdiv:
                 areas = space.areas(dofs)
                 self.sizes[dofs, 0] = np.linalg.norm(areas, axis=1)
                 normals = self._normals[number] = areas / self.sizes[dofs]

@@ -15,9 +15,9 @@ from ..algebra.operators import Kronecker, Spatial
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.points import Points
-from ..meshes.field import through
-from ..meshes.overlay import Overlay
-from ..meshes.space import Space
+from ..spaces.field import through
+from ..spaces.space import Space
+from ..spaces.supermesh import Supermesh
 from .dirichlet import BoundaryData, nodes_of
 from .scheme import Scheme
 from .slab import Sensitivity, Slab, State
@@ -39,7 +39,7 @@ class Equations:
 
     @cached_property
     def constraints(self) -> Constraints:
-        floating, volumes = self.forms.equation.floating, None
+        floating, volumes = self.forms.equation.nullspace_components, None
         if floating:
             volumes = self.space.assemble_vector(self.forms.integral.derivative(Batch(self.space.mesh.local), "z"))
         return Constraints(self.space, self.dirichlet.fixed, floating, volumes)
@@ -51,7 +51,7 @@ class Equations:
     def initial_value(self, time: float) -> np.ndarray:
         """[dof, 1], interpolated"""
         space, element, cells = self.space, self.space.element, self.space.mesh.local
-        if not element.fluxes:
+        if not element.hdiv_slices:
             values = self.forms.initial_guess.at(nodes_of(space, slice(None)), time)
             return np.take_along_axis(values, space.component[space.owned, None], 1)
         owner, node = np.divmod(np.arange(len(cells) * element.size), element.size)
@@ -143,7 +143,10 @@ class Equations:
         volume, start, (incoming, jump) = self._batches(slab, state, dual=dual)
         found = [Sensitivity(slab.start, slab.step, self.forms.volume.derivative(volume, function))]
         if self.forms.start.depends_on(function):
-            pieces, element = incoming.derivative(jump, function), self.scheme.factory.inputs.carried(function).element
+            pieces, element = (
+                incoming.derivative(jump, function),
+                self.scheme.factory.inputs.transferred(function).element,
+            )
             brought = slab.before.push(element, pieces) if slab.before else pieces
             found.append(Sensitivity(slab.start, 0.0, self.forms.start.derivative(start, function) + brought))
         elif incoming.depends_on(function):  # By the initial value.
@@ -151,10 +154,10 @@ class Equations:
         return found
 
     def batch(
-        self, start: float = 0.0, step: float = 0.0, values: dict | None = None, overlay: Overlay | None = None
+        self, start: float = 0.0, step: float = 0.0, values: dict | None = None, supermesh: Supermesh | None = None
     ) -> Batch:
         mesh, factors = self.space.mesh, (self.scheme.size_factor, self.scheme.facet_factor)
-        return Batch(mesh.local, start, step, values or {}, overlay, None, *factors, mesh=mesh)
+        return Batch(mesh.local, start, step, values or {}, supermesh, None, *factors, mesh=mesh)
 
     def _to_own_cells(self, slab: Slab, pieces: np.ndarray) -> np.ndarray:
         return slab.before.push(self.space.element, pieces) if slab.before else pieces

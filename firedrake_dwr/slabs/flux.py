@@ -10,7 +10,7 @@ import numpy as np
 from ..forms.flux import Flux
 from ..kernels.batch import Batch
 from ..kernels.lagrangian import FunctionalFactory
-from ..meshes.grid import TimeBasis
+from ..spaces.time_basis import TimeBasis
 from .dirichlet import BoundaryData
 from .misfit import BoundaryMisfit
 from .slab import Slab, State

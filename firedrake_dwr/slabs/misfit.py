@@ -12,7 +12,7 @@ from ..forms.expressions import Term, components, expanded
 from ..forms.instants import holds_time
 from ..kernels.batch import Batch
 from ..kernels.lagrangian import FunctionalFactory
-from ..meshes.grid import time_basis
+from ..spaces.time_basis import time_basis
 from .dirichlet import BoundaryData
 
 
@@ -26,7 +26,7 @@ class BoundaryMisfit:
         for number, bc in enumerate(conditions):
             if factory.element.cell.dim > 1 and factory.inputs.data.of(components(bc.value)).in_space:
                 gaps = [g - u[c] for g, c in zip(components(bc.value), bc.components, strict=True)]
-                if factory.element.blocks[bc.block].is_flux:
+                if factory.element.blocks[bc.block].is_hdiv:
                     gaps = [ufl.dot(ufl.as_vector(gaps), ufl.FacetNormal(factory.equation.mesh))]
                 misfit = sum(map(abs, gaps))
                 self.rough.append(number)

@@ -12,8 +12,8 @@ from ufl.classes import Expr
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.lagrangian import ONCE_A_SWEEP, FunctionalFactory, Objective
-from ..meshes.element import Element
-from ..meshes.overlay import Overlay
+from ..spaces.element import Element
+from ..spaces.supermesh import Supermesh
 from .flux import FluxForms
 from .slab import Sensitivity, Slab, State
 from .switches import SwitchForms
@@ -52,11 +52,11 @@ class GoalForms:
         if not (final or self._running.terms):
             return []
         assert self._factory.time is not None
-        overlay, end = None, self._factory.time.end
+        supermesh, end = None, self._factory.time.end
         if self._objective.support is not None:
-            overlay = Overlay(slab.mesh, self._objective.support)
-            values = {name: overlay.pull(self._factory.element, part) for name, part in values.items()}
-        batch = partial(Batch, slab.mesh.local, overlay=overlay, facet_factor=self._facet_factor, mesh=slab.mesh)
+            supermesh = Supermesh(slab.mesh, self._objective.support)
+            values = {name: supermesh.pull(self._factory.element, part) for name, part in values.items()}
+        batch = partial(Batch, slab.mesh.local, supermesh=supermesh, facet_factor=self._facet_factor, mesh=slab.mesh)
         parts: list = [(self._running, batch(slab.start, slab.step, values), 1.0)]
         if final:
             traces = {name: part @ end[:, None] for name, part in values.items()}
@@ -74,7 +74,7 @@ class GoalForms:
         """The integral over each local cell. `changes` are to the batches."""
         total = np.zeros(len(slab.mesh.local))
         for form, batch, _ in self._parts(slab, values):
-            owner = batch.overlay.owner if batch.overlay else np.arange(len(total))
+            owner = batch.supermesh.owner if batch.supermesh else np.arange(len(total))
             total += np.bincount(owner, form.derivative(replace(batch, **changes)), len(total))
         return self._objective.factor * total
 
@@ -108,12 +108,12 @@ class GoalForms:
         for (form, batch, _), (_, other, _) in zip(self._parts(slab, primal), self._parts(slab, better), strict=True):
             for switch in self._switches[form]:
                 pieces = np.transpose(switch.missed(batch, other))
-                total += (batch.overlay.sum_over_owners(pieces) if batch.overlay else pieces).T
+                total += (batch.supermesh.sum_over_owners(pieces) if batch.supermesh else pieces).T
         return self._objective.factor * total
 
     def sensitivity(self, slab: Slab, values: CellValues, function: Expr) -> list[Sensitivity]:
         """The derivative in a Function that the goal may hold."""
-        element = self._factory.inputs.carried(function).element
+        element = self._factory.inputs.transferred(function).element
         return [
             Sensitivity(batch.start, batch.step, self._on_cells(batch, element, form.derivative(batch, function)))
             for form, batch, _ in self._parts(slab, values)
@@ -121,4 +121,4 @@ class GoalForms:
         ]
 
     def _on_cells(self, batch: Batch, element: Element, pieces: np.ndarray) -> np.ndarray:
-        return self._objective.factor * (batch.overlay.push(element, pieces) if batch.overlay else pieces)
+        return self._objective.factor * (batch.supermesh.push(element, pieces) if batch.supermesh else pieces)

@@ -8,8 +8,8 @@ from ..algebra.options import Settings
 from ..forms.equation import SlabTerms
 from ..forms.expressions import Term
 from ..kernels.lagrangian import FunctionalFactory, Residual
-from ..meshes.element import interpolation
-from ..meshes.grid import time_basis
+from ..spaces.element import interpolation
+from ..spaces.time_basis import time_basis
 
 
 class Scheme:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..meshes.leaf_mesh import LeafMesh
-from ..meshes.overlay import Overlay
+from ..spaces.supermesh import Supermesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class Slab:
     mesh: LeafMesh
     start: float = 0.0
     end: float = 0.0
-    before: Overlay | None = None
+    before: Supermesh | None = None
     """with the previous slab's mesh; None on the first slab"""
 
     @property

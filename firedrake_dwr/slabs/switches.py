@@ -19,7 +19,8 @@ from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.lagrangian import FunctionalFactory
-from ..meshes.element import Block, element, lagrange
+from ..meshes.lagrange import lagrange
+from ..spaces.element import Block, element
 
 MISSED = 1.1
 """n Gauss points misplace a step by up to 0.8/n of the cell, and the bell covers half of the cell. The uncertainty's

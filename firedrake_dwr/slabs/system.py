@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 
 from ..algebra.anderson import Anderson
-from ..algebra.checked import Solver
 from ..algebra.choice import linear_solver, suits_anderson
+from ..algebra.iterative_refinement import Solver
 from ..algebra.newton import newton
 from ..algebra.operators import Assembled, Operator, Spatial
 from ..algebra.schur import SchurParts
 from ..errors import BlowUpError
-from ..meshes.space import Space
 from ..parallel import anywhere, require_finite
+from ..spaces.space import Space
 from .equations import Equations
 from .scheme import Scheme
 from .slab import Slab, State

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..meshes.leaf_mesh import LeafMesh
-from ..meshes.space import Space
+from ..spaces.space import Space
 from .scheme import Scheme
 from .system import System
 

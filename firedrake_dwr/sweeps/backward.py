@@ -8,12 +8,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..meshes.leaf_mesh import LeafMesh, mesh_of
-from ..meshes.overlay import Overlay
-from ..meshes.space import Space
 from ..slabs.dual import DualSlab, solve_duals
 from ..slabs.flux import FluxWeights
 from ..slabs.objective import CellValues
 from ..slabs.slab import Slab, State
+from ..spaces.space import Space
+from ..spaces.supermesh import Supermesh
 from .discretisation import Discretisation
 from .flow_load import flow_load
 from .forward import Sweep
@@ -39,7 +39,7 @@ class Backward:
         self._velocity = discretisation.flow.flow.symbol if discretisation.flow is not None and with_flow else None
         self._flow_loads = []
         if self._velocity is not None:
-            self._flow_loads = [flow_load(discretisation.inputs.carried(self._velocity)) for _ in range(count)]
+            self._flow_loads = [flow_load(discretisation.inputs.transferred(self._velocity)) for _ in range(count)]
 
     def flow_loads(self) -> list[list[np.ndarray]]:
         return [load.total() for load in self._flow_loads]
@@ -53,7 +53,7 @@ class Backward:
             leaves = grid.leaves[index - 1]
             earlier = systems.known_mesh(leaves) or mesh_of(leaves, mesh) if index else None
             start, end = grid.times[index : index + 2]
-            slab = Slab(mesh, start, end, Overlay(mesh, earlier.leaves) if earlier else None)
+            slab = Slab(mesh, start, end, Supermesh(mesh, earlier.leaves) if earlier else None)
             with naming("dual", index, slab, self.discretisation.problem.steady):
                 dual, couplings = self._solve(index, slab, earlier, couplings)
                 visit(index, dual)

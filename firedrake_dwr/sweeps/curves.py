@@ -11,10 +11,10 @@ from ..forms.flux import BoundaryFlux
 from ..forms.problem import Problem
 from ..kernels.lagrangian import Objective
 from ..meshes.leaf_mesh import LeafMesh, mesh_of
-from ..meshes.overlay import Overlay
 from ..slabs.flux import FluxForms
 from ..slabs.slab import Slab, State
 from ..slabs.system import System
+from ..spaces.supermesh import Supermesh
 from .discretisation import Discretisation
 from .impulses import Impulses
 from .record import Record, Solution
@@ -37,7 +37,7 @@ def flux_curve(discretisation: Discretisation, record: Record, goal: BoundaryFlu
     for index in np.unique(slabs).tolist():
         earlier = mesh_of(solution.grid.leaves[max(index - 1, 0)], mesh)
         mesh, (start, end) = mesh_of(solution.grid.leaves[index], earlier), solution.grid.times[index : index + 2]
-        slab = Slab(mesh, start, end, Overlay(mesh, earlier.leaves) if index else None)
+        slab = Slab(mesh, start, end, Supermesh(mesh, earlier.leaves) if index else None)
         system, rows = discretisation.primal.on(mesh), np.flatnonzero(slabs == index)
         parts = _reactions(discretisation, impulses, forms, solution, index, slab, earlier) if forms else []
         for row in rows:

@@ -21,14 +21,15 @@ from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import FunctionalFactory, Objective
 from ..kernels.snapshot import Snapshot
-from ..meshes.grid import Grid, time_basis
-from ..meshes.reading import forest_on
-from ..meshes.velocity import Velocity
+from ..meshes.grid import Grid
+from ..meshes.new_forest import forest_on
 from ..slabs.bounds import check_bounds
 from ..slabs.objective import GoalForms
 from ..slabs.scheme import Scheme
 from ..slabs.systems import Systems
-from ..storage import Budget
+from ..spaces.time_basis import time_basis
+from ..spaces.velocity import Velocity
+from ..storage import MemoryBudget
 from .flow import FlowSolver
 from .marching import Progress
 
@@ -171,7 +172,7 @@ class Discretisation:
         for function in functions:
             for field in () if function is self.problem.u else fields_of(function):
                 if not is_uniform(field):
-                    self.inputs.carried(field)
+                    self.inputs.transferred(field)
         flows = [flow for function in functions if (flow := flow_of(function))]
         if len(flows) > 1:
             raise UnsupportedError("A problem can hold only one flow. Pass a copy of the other's velocity Function.")
@@ -186,19 +187,21 @@ class Discretisation:
             return base.flow if base else None
         return FlowSolver(flow, self.inputs.snapshot.forests, time_degree=time_degree if flow.in_time else None)
 
-    def solve_flow(self, grid: Grid | None, enrich: bool, budget: Budget, progress: Progress) -> None:
+    def solve_flow(self, grid: Grid | None, enrich: bool, budget: MemoryBudget, progress: Progress) -> None:
         if self.flow is not None and grid is not None:
             self.flow.solve(grid, enrich, budget=budget, progress=progress)
             if self._velocity is not self.flow.velocity:
                 self.follow(self.flow.velocity)
-                self.enriched.scheme.factory.inputs.carried(self.flow.flow.symbol).follow(self.flow.enriched_velocity)
+                self.enriched.scheme.factory.inputs.transferred(self.flow.flow.symbol).follow(
+                    self.flow.enriched_velocity
+                )
 
     def follow(self, velocity: Velocity) -> None:
         """In the primal forms."""
         assert self.flow is not None
         self._velocity = velocity
         for inputs in self.inputs, self.finer_inputs:
-            inputs.carried(self.flow.flow.symbol).follow(velocity)
+            inputs.transferred(self.flow.flow.symbol).follow(velocity)
 
 
 def _functions_in(expressions: list[Expr]) -> list[firedrake.Function]:

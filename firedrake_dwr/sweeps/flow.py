@@ -15,19 +15,18 @@ from ..algebra.options import Settings
 from ..errors import BlowUpError
 from ..forms.expressions import Term, expanded
 from ..forms.flow import Flow
+from ..interop.reading import degree_of, write_field
 from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import FunctionalFactory
 from ..kernels.snapshot import Snapshot
-from ..meshes.element import Block, Element, element, lagrange
-from ..meshes.field import Field
 from ..meshes.forest import Forest
-from ..meshes.grid import Grid, TimeBasis, time_basis
+from ..meshes.grid import Grid
+from ..meshes.lagrange import lagrange
 from ..meshes.leaf_mesh import LeafMesh
-from ..meshes.reading import degree_of, forest_on, write_field
-from ..meshes.velocity import Velocity
+from ..meshes.new_forest import forest_on
 from ..parallel import concatenated
 from ..slabs.bounds import check_balance, check_bounds
 from ..slabs.dual import DualSlab, solve_duals
@@ -35,7 +34,11 @@ from ..slabs.scheme import Scheme
 from ..slabs.slab import Slab, State
 from ..slabs.system import System
 from ..slabs.systems import Systems
-from ..storage import Budget, Store
+from ..spaces.element import Block, Element, element
+from ..spaces.field import Field
+from ..spaces.time_basis import TimeBasis, time_basis
+from ..spaces.velocity import Velocity
+from ..storage import MemoryBudget, Store
 from ..timing import timed
 from .marching import Progress, incoming_value, march, naming
 
@@ -98,13 +101,13 @@ class FlowSolver:
         grid: Grid,
         enrich: bool = False,
         guess: Field | None = None,
-        budget: Budget | None = None,
+        budget: MemoryBudget | None = None,
         progress: Progress = _silently,
     ) -> None:
         """Only if the grid has changed is anything computed. `enrich` solves one degree higher too."""
         if self._grid is not None and self._grid.equals(grid) and (len(self._enriched_values) or not enrich):
             return
-        budget, self._grid, self.iterations = budget or Budget(self.forest.comm), None, 0
+        budget, self._grid, self.iterations = budget or MemoryBudget(self.forest.comm), None, 0
         """The most on any slab."""
         self._slabs: list[Slab] = []
         self._values, self._enriched_values, velocities, enriched_velocities = (Store(budget) for _ in range(4))
@@ -182,21 +185,21 @@ class _Sampling:
         flow, factory, self._rich = scheme.factory.equation, scheme.factory, scheme.element
         assert isinstance(flow, Flow)
         nodes, weight = lagrange(self._rich.cell, degree, False), ufl.Coefficient(flow.symbol.function_space())
-        self.element = self._rich.leading(1) if self._rich.fluxes else element(Block(nodes, flow.symbol.ufl_shape))
+        self.element = self._rich.leading(1) if self._rich.hdiv_slices else element(Block(nodes, flow.symbol.ufl_shape))
         terms = expanded([Term(ufl.inner(flow.velocity_expression, weight))])
         symbols = {"u": (flow.u, self._rich), "weight": (weight, self.element)}
         rule, self._masses = replace(factory.rule, nodes=nodes, effort=0), scheme.time.weights
         self._form = functional(terms, symbols, factory.time, rule, factory.inputs)
 
     def __call__(self, slab: Slab, cells: np.ndarray) -> np.ndarray:
-        if self._rich.fluxes:
+        if self._rich.hdiv_slices:
             return cells[:, : self.element.size].copy()
         return (
             self._form.derivative(Batch(slab.mesh.local, slab.start, slab.step, {"u": cells}), "weight") / self._masses
         )
 
     def transposed(self, slab: Slab, weights: np.ndarray) -> np.ndarray:
-        if self._rich.fluxes:
+        if self._rich.hdiv_slices:
             return np.pad(weights, ((0, 0), (0, self._rich.size - self.element.size), (0, 0)))
         return self._form.derivative(
             Batch(slab.mesh.local, slab.start, slab.step, {"weight": weights / self._masses}), "u"

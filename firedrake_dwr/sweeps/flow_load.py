@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernels.carried import Carried, CarriedInTime
+from ..kernels.coefficients import TransferredCoefficient, TransferredVelocity
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..slabs.slab import Sensitivity
 
@@ -14,7 +14,7 @@ MOST_PENDING_CELLS = 500_000
 class SteadyLoad:
     """Sums weights on the cells of many slabs before taking them to the flow's mesh, as most cells recur."""
 
-    def __init__(self, velocity: Carried) -> None:
+    def __init__(self, velocity: TransferredCoefficient) -> None:
         self._velocity, self._total = velocity, np.zeros_like(velocity.field.values)[..., None]
         self._pending: list[tuple[Cells, np.ndarray]] = []
         self._count = 0
@@ -38,7 +38,7 @@ class SteadyLoad:
 
 
 class LoadInTime:
-    def __init__(self, velocity: CarriedInTime) -> None:
+    def __init__(self, velocity: TransferredVelocity) -> None:
         self._velocity, values = velocity, velocity.velocity.values
         self._total = [np.zeros(values[slab].shape) for slab in range(len(values))]
 
@@ -51,5 +51,5 @@ class LoadInTime:
         return self._total
 
 
-def flow_load(velocity: Carried) -> SteadyLoad | LoadInTime:
-    return LoadInTime(velocity) if isinstance(velocity, CarriedInTime) else SteadyLoad(velocity)
+def flow_load(velocity: TransferredCoefficient) -> SteadyLoad | LoadInTime:
+    return LoadInTime(velocity) if isinstance(velocity, TransferredVelocity) else SteadyLoad(velocity)

@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import BlowUpError
-from ..meshes.field import Field
 from ..meshes.grid import Grid
 from ..slabs.slab import Slab, State
 from ..slabs.system import System
-from ..storage import Budget, Store
+from ..spaces.field import Field
+from ..storage import MemoryBudget, Store
 from ..timing import timed
 from .discretisation import Discretisation
 from .marching import Progress, incoming_value, march, sampled
@@ -41,7 +41,7 @@ def sweep_forward(
     discretisation: Discretisation,
     grid: Grid,
     enrich: bool,
-    budget: Budget,
+    budget: MemoryBudget,
     progress: Progress,
     guess: Field | None = None,
 ) -> Sweep:
@@ -70,12 +70,12 @@ def sweep_forward(
 class _March:
     """A sweep under way. A slab that fails leaves it as it was."""
 
-    def __init__(self, discretisation: Discretisation, enrich: bool, budget: Budget, guess: Field | None) -> None:
+    def __init__(self, discretisation: Discretisation, enrich: bool, budget: MemoryBudget, guess: Field | None) -> None:
         self._discretisation, self._guess = discretisation, guess
         self.primal, self.enriched = Store(budget), Store(budget) if enrich else None
         self.integrals, self.enriched_integrals = np.zeros((2, len(discretisation.objectives)))
         self.dofs = 0
-        self._dropped = np.zeros((2, len(discretisation.problem.floating)))
+        self._dropped = np.zeros((2, len(discretisation.problem.nullspace_components)))
         self._primal_end: np.ndarray | None = None
         self._enriched_end: np.ndarray | None = None
 

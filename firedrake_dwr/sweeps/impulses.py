@@ -13,14 +13,14 @@ import numpy as np
 from ..errors import SolveError
 from ..forms.equation import Equation
 from ..forms.expressions import fields_in
-from ..meshes.field import Field
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
-from ..meshes.overlay import Overlay
 from ..slabs.slab import Slab, State
 from ..slabs.system import System
 from ..slabs.systems import Systems
-from ..storage import Budget, Store
+from ..spaces.field import Field
+from ..spaces.supermesh import Supermesh
+from ..storage import MemoryBudget, Store
 from ..timing import timed
 from .marching import incoming_value, sampled, slabs_of
 
@@ -41,7 +41,7 @@ class Impulses:
         self._systems, self._components = systems, _multipliers(systems.scheme.factory.equation)
 
     @timed("primal")
-    def removed(self, grid: Grid, values: Store, budget: Budget) -> Store:
+    def removed(self, grid: Grid, values: Store, budget: MemoryBudget) -> Store:
         """As if each slab had started from the projection of the last onto its own constraint."""
         if not self._components or all(map(np.array_equal, grid.leaves, grid.leaves[1:])):
             return values
@@ -58,7 +58,7 @@ class Impulses:
             return None
         old, new, end = self._systems.on(earlier), self._systems.on(slab.mesh), slab.start + INSTANT * slab.step
         previous, steps, integrals = old.end_value(earlier_values), [], []
-        for sign, system, before in (1, new, slab.before), (-1, old, Overlay(earlier, earlier.leaves)):
+        for sign, system, before in (1, new, slab.before), (-1, old, Supermesh(earlier, earlier.leaves)):
             instant = Slab(system.space.mesh, slab.start, end, before)
             guess = incoming_value(system, instant, previous).repeat(system.time.size, 1)
             try:

@@ -10,13 +10,13 @@ from petsc4py import PETSc
 
 from ..algebra.newton import NewtonError
 from ..errors import BlowUpError, SolveError
-from ..meshes.field import Field, Sampler
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh, mesh_of
-from ..meshes.overlay import Overlay
-from ..meshes.space import Space
 from ..slabs.slab import Slab
 from ..slabs.system import System
+from ..spaces.field import Field, Sampler
+from ..spaces.space import Space
+from ..spaces.supermesh import Supermesh
 
 MOST_BISECTIONS = 8
 """How often a slab on which Newton's method fails is halved."""
@@ -41,7 +41,7 @@ def slabs_of(grid: Grid) -> Iterator[Slab]:
     mesh, before = LeafMesh(grid.forest, grid.leaves[0]), None
     for start, end, leaves in grid:
         mesh = mesh_of(leaves, mesh)
-        yield Slab(mesh, start, end, None if before is None else Overlay(mesh, before))
+        yield Slab(mesh, start, end, None if before is None else Supermesh(mesh, before))
         before = leaves
 
 
@@ -64,7 +64,7 @@ def march(grid: Grid, advance: Callable[[Slab], None], phase: str, steady: bool,
                         raise error.reworded(f"{error}, even after {depth} bisections of the slab") from None
                     grid = grid.bisected(np.arange(len(grid)) == index)
                     middle, mesh = grid.times[index + 1], slab.mesh
-                    pending.append((Slab(mesh, middle, slab.end, Overlay(mesh, mesh.leaves)), depth + 1))
+                    pending.append((Slab(mesh, middle, slab.end, Supermesh(mesh, mesh.leaves)), depth + 1))
                     pending.append((Slab(mesh, slab.start, middle, slab.before), depth + 1))
             PETSc.garbage_cleanup(grid.forest.comm)
     return grid

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..meshes.element import Element
-from ..meshes.field import Field
 from ..meshes.forest import Forest
-from ..meshes.grid import Grid, Grids, TimeBasis
+from ..meshes.grid import Grid, Grids
 from ..meshes.leaf_mesh import LeafMesh
-from ..meshes.space import Space
-from ..meshes.velocity import Velocity
+from ..spaces.element import Element
+from ..spaces.field import Field
+from ..spaces.space import Space
+from ..spaces.time_basis import TimeBasis
+from ..spaces.velocity import Velocity
 from ..storage import Store
 
 PER_GOAL = ("value", "estimate", "uncertainty", "eta_time", "eta_space", "eta_flow")

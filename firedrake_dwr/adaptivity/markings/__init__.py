@@ -1,0 +1,1 @@
+"""Markings: callables that take `Indicators` and return `Marks`."""

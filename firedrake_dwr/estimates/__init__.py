@@ -1,0 +1,1 @@
+"""The DWR estimators, the errors that they cannot see, and the error budget. Knows nothing of marking."""

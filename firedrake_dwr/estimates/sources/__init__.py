@@ -1,0 +1,1 @@
+"""One module for each error that the DWR estimate cannot see."""

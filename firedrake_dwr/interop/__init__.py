@@ -1,0 +1,1 @@
+"""Firedrake's meshes and Functions, in and out, and Gmsh's files."""

@@ -1,0 +1,124 @@
+"""A leaf mesh as a Firedrake mesh, and fields on it as Firedrake Functions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import finat.ufl
+import firedrake
+import numpy as np
+from scipy.spatial import KDTree
+
+from .. import internals
+from ..meshes.labels import BOUNDARY
+from ..meshes.lagrange import lagrange
+from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.names import number_by_first_use, scramble
+from ..meshes.new_forest import forest_on
+from ..parallel import Exchange
+from ..spaces.element import Block, Element
+from ..spaces.field import Field
+from .reading import snapped, write_flux
+
+PLEX_VERTEX_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
+
+
+class ExportedMesh:
+    """A hanging face becomes a slit, which is not labelled as boundary. So does a periodic seam, unless `joined`."""
+
+    def __init__(self, leaves: LeafMesh, joined: bool = False) -> None:
+        self.leaves = leaves
+        self.cell = leaves.forest.cell
+        roots = leaves.forest.roots
+        names = forest_on(roots if joined else roots.unwrapped()).vertex_names(leaves.leaves)
+        numbers, first = number_by_first_use(names.ravel())
+        numbers = numbers.reshape(len(leaves.whole), -1)
+        corners = leaves.whole.exact_coordinates(self.cell.vertices)
+        if joined:
+            # A vertex on a seam has no one place. Any points that tell the cells apart will do at first.
+            corners = (scramble(np.arange(len(first) * self.cell.dim)) / 2**64).reshape(len(first), -1)[numbers]
+        cells = numbers[:, PLEX_VERTEX_ORDER.get(self.cell.name, slice(None))]
+        self.mesh = internals.mesh_from_cells(cells, corners.reshape(-1, self.cell.dim)[first], leaves.comm)
+        # Firedrake renumbers cells and their vertices; the coordinates tell how.
+        coordinates = self.mesh.coordinates
+        nodes = internals.cell_nodes(coordinates.function_space())
+        own = coordinates.dat.data_ro_with_halos.reshape(-1, self.cell.dim)[nodes]
+        self._leaf = KDTree(corners.mean(1)).query(own.mean(1))[1]
+        self._vertex = np.linalg.norm(own[:, :, None] - corners[self._leaf, None], axis=3).argmin(2)
+        self._exchange = Exchange(leaves.comm, leaves.starts, self._leaf)
+        self.mesh = internals.relabelled(self.mesh, self._labels())
+        if joined:
+            self.mesh = firedrake.Mesh(self._broken_coordinates())
+        elif roots.basis.degree > 1:
+            curved = firedrake.Function(firedrake.VectorFunctionSpace(self.mesh, roots.basis.ufl))
+            self._fill(curved, Block(roots.basis, (self.cell.dim,)), self._geometry())
+            self.mesh = firedrake.Mesh(curved)
+
+    def _geometry(self) -> np.ndarray:
+        """[local cell, node, axis]"""
+        return self.leaves.whole.exact_coordinates(self.leaves.forest.roots.basis.nodes)[self._leaf]
+
+    def _broken_coordinates(self) -> firedrake.Function:
+        """In the discontinuous space of Firedrake's own periodic meshes, whose nodes include the vertices."""
+        geometry = self.leaves.forest.roots.basis
+        basis = lagrange(self.cell, geometry.degree, False)
+        nodes = self._geometry()
+        given = firedrake.Function(firedrake.VectorFunctionSpace(self.mesh, basis.ufl))
+        self._fill(given, Block(basis, (self.cell.dim,)), geometry.values(basis.nodes) @ nodes)
+        space = firedrake.VectorFunctionSpace(self.mesh, basis.ufl.family(), basis.degree, variant="equispaced")
+        coordinates = firedrake.Function(space).interpolate(given)
+        numbers = internals.cell_nodes(space)
+        data = coordinates.dat.data_with_halos.reshape(-1, self.cell.dim)
+        data[numbers] = snapped(data[numbers], nodes)
+        return coordinates
+
+    def _labels(self) -> dict[str, dict[int, np.ndarray]]:
+        whole, roots = self.leaves.whole, self.leaves.forest.roots
+        cells, facets = internals.plex_points(self.mesh, len(self.cell.facets))
+        place = self._leaf[:, None], self.cell.facets_under(self._vertex)
+        return {
+            internals.BOUNDARY_LABEL: {1: facets[whole.facets(BOUNDARY)[place]]},
+            internals.FACET_LABELS: {label: facets[whole.facets(label)[place]] for label in roots.facet_labels},
+            internals.CELL_LABELS: {label: cells[whole.region(label)[self._leaf]] for label in roots.regions},
+        }
+
+    def space(self, element: Element) -> Any:
+        fields = [_ufl_element(block) for block in element.blocks]
+        return firedrake.FunctionSpace(self.mesh, finat.ufl.MixedElement(fields) if len(fields) > 1 else fields[0])
+
+    def function(self, field: Field, name: str) -> firedrake.Function:
+        if field.element.hdiv_slices and self.cell.name == "hexahedron":
+            field = field.as_vectors()  # Firedrake has no H(div) space there.
+        function, values = firedrake.Function(self.space(field.element), name=name), self._exchange.fetch(field.values)
+        for part, block, dofs in zip(function.subfunctions, field.element.blocks, field.element.slices, strict=True):
+            if block.real:
+                part.dat.data[:] = self.leaves.comm.bcast(field.values[:1, dofs]).reshape(part.dat.data.shape)
+            else:
+                self._write(part, block, values[:, dofs].reshape(-1, len(block.basis), block.components))
+        return function
+
+    def _write(self, function: firedrake.Function, block: Block, values: np.ndarray) -> None:
+        if block.kind == "nodal":
+            self._fill(function, block, values)
+            return
+        basis = lagrange(self.cell, block.basis.degree, False)
+        values = block.basis.values(basis.nodes) @ values
+        if block.is_hdiv:
+            write_flux(function, basis, values, self.leaves.whole.taken(self._leaf).corners, self._vertex)
+        else:
+            self._fill(function, Block(basis, block.shape), values)
+
+    def _fill(self, function: firedrake.Function, block: Block, values: np.ndarray) -> None:
+        nodes, data = internals.cell_nodes(function.function_space()), function.dat.data_with_halos
+        data[nodes] = block.basis.reordered(values, self._vertex).reshape(*nodes.shape, *data.shape[1:])
+
+
+def _ufl_element(block: Block) -> Any:
+    cell, degree = block.basis.cell, block.basis.degree
+    if block.is_hdiv:
+        return finat.ufl.FiniteElement(block.kind if cell.simplex else "RTCF", cell.name, degree)
+    basis = block.basis if block.kind == "nodal" else lagrange(cell, degree, False)
+    scalar = finat.ufl.FiniteElement("Real" if block.real else basis.ufl.family(), cell.name, degree)
+    if len(block.shape) == 1:
+        return finat.ufl.VectorElement(scalar, dim=block.shape[0])
+    return finat.ufl.TensorElement(scalar, shape=block.shape) if block.shape else scalar

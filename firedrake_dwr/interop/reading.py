@@ -1,0 +1,248 @@
+"""Firedrake meshes and Functions, read into roots and fields.
+
+Firedrake's order of cells, and of the vertices in a cell, depends on the number of ranks. Here both follow from the
+coordinates alone, so that everything built on the roots does not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import finat.ufl
+import firedrake
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from .. import internals
+from ..errors import UnsupportedError
+from ..meshes.coarse_mesh import CoarseMesh
+from ..meshes.forest import Forest
+from ..meshes.labels import Entities
+from ..meshes.lagrange import Basis, lagrange
+from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.names import number_by_first_use
+from ..meshes.reference import CELL_NAMES, ReferenceCell, lies_on, reference_cell
+from ..parallel import Exchange, concatenated
+from ..spaces.element import Block, element
+from ..spaces.field import Field
+from ..timing import timed
+
+# The three ways to pair off a tetrahedron's edges; refinement cuts along the line between edges 02 and 13.
+DIAGONALS = np.array([[0, 1, 2, 3], [0, 1, 3, 2], [0, 2, 1, 3]])
+
+
+class CellOrder:
+    """The way from the owned cells of a Firedrake mesh to the roots."""
+
+    def __init__(self, mesh: Any) -> None:
+        self.mesh, self.cell, self.comm = mesh, supported_cell(mesh), mesh.comm
+        self.count = internals.owned_cell_count(mesh)
+        self.basis = lagrange(self.cell, degree_of(mesh.coordinates))
+        self.nodes = _geometry(mesh.coordinates, self.basis)[: self.count]
+        corners = self.basis.values(self.cell.vertices).round(12) @ self.nodes
+        low = np.min(self.comm.allgather(corners.min((0, 1), initial=np.inf)), axis=0)
+        extent = self.comm.allreduce((corners - low).max(initial=0), MPI.MAX)
+        self.vertex_order = _canonical_vertex_order(self.cell, (corners - low) / extent)
+        """[cell, root's vertex]: Firedrake's number for it within the cell"""
+        corners = np.take_along_axis(corners, self.vertex_order[..., None], 1)
+        self.order = _along_curve(concatenated(self.comm, ((corners - low) / extent).mean(1)))
+        """[root]: its place among the owned cells of all ranks"""
+
+    def gathered(self, rows: np.ndarray) -> np.ndarray:
+        return concatenated(self.comm, rows)[self.order]
+
+    def field(self, forest: Forest, block: Block, values: np.ndarray) -> Field:
+        """On the roots, from `values[local cell, node, ...]` in Firedrake's order."""
+        roots, starts = LeafMesh(forest, forest.root_keys), np.cumsum([0, *self.comm.allgather(self.count)])
+        values = block.basis.reordered(values[: self.count], self.vertex_order)
+        values = Exchange(self.comm, starts, self.order[roots.owned]).fetch(values)
+        return Field(roots, element(block), values.reshape(-1, element(block).size))
+
+    def labels(self, name: str, points: np.ndarray) -> dict[int, np.ndarray]:
+        """For each value of a DMPlex label, where it stands in `points[root, ...]`, flattened."""
+        marked = internals.labelled_points(self.mesh, name)
+        values = sorted(set().union(*self.comm.allgather(set(marked))))
+        found = {value: np.flatnonzero(self.gathered(np.isin(points, marked.get(value, [])))) for value in values}
+        return {value: places for value, places in found.items() if len(places)}
+
+
+@timed("meshes")
+def read_roots(mesh: Any) -> CoarseMesh:
+    order = CellOrder(mesh)
+    cell, count = order.cell, order.count
+    linear = firedrake.FunctionSpace(mesh, lagrange(cell, 1).ufl)
+    vertices = internals.global_cell_nodes(linear)[:count]
+    vertices = order.gathered(np.take_along_axis(vertices, order.vertex_order, 1))
+    nodes = order.gathered(order.basis.reordered(order.nodes, order.vertex_order))
+    origin = nodes[:, order.basis.values(cell.vertices[:1]).argmax()]
+    cells, facets = (points[:count] for points in internals.plex_points(mesh, len(cell.facets)))
+    facets = np.take_along_axis(facets, cell.facets_under(order.vertex_order), 1)
+    roots = CoarseMesh(
+        comm=mesh.comm,
+        basis=order.basis,
+        vertices=number_by_first_use(vertices.ravel())[0].reshape(vertices.shape),
+        origin=origin,
+        offsets=nodes - origin[:, None],
+        boundary=order.labels(internals.BOUNDARY_LABEL, facets).get(1, np.zeros(0, dtype=int)),
+        facet_labels=order.labels(internals.FACET_LABELS, facets),
+        regions=order.labels(internals.CELL_LABELS, cells),
+        nodes=nodes,
+        order=order,
+    )
+    if roots.is_ambiguous:
+        raise UnsupportedError(
+            "A periodic mesh needs at least three cells along each direction in which it is periodic."
+        )
+    return roots
+
+
+def order_of(space: Any, roots: CoarseMesh) -> CellOrder:
+    """The way from a space's mesh to the roots that stand for it."""
+    mesh = space.mesh().unique()
+    return roots.order if roots.order is not None and roots.order.mesh is mesh else CellOrder(mesh)
+
+
+def _geometry(coordinates: firedrake.Function, basis: Basis) -> np.ndarray:
+    """[local cell, node, axis]. On a periodic mesh they jump across the seam."""
+    if coordinates.ufl_element().family() in ("Lagrange", "Q"):
+        return cell_values(coordinates, basis)
+    broken = lagrange(basis.cell, basis.degree, False)
+    nodes = broken.values(basis.nodes) @ cell_values(coordinates, broken)
+    numbers = internals.cell_nodes(coordinates.function_space())
+    return snapped(nodes, coordinates.dat.data_ro_with_halos.reshape(-1, basis.cell.dim)[numbers])
+
+
+def snapped(nodes: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """[cell, node, axis], with the given numbers where only rounding differs: cells on one wall then agree exactly."""
+    nearest = np.linalg.norm(nodes[:, :, None] - given[:, None], axis=3).argmin(2)
+    given = np.take_along_axis(given, nearest[..., None], 1)
+    return np.where(abs(given - nodes) <= 1e-13 * abs(given).max((1, 2), keepdims=True), given, nodes)
+
+
+@timed("meshes")
+def read_field(function: firedrake.Function, forest: Forest) -> Field:
+    """Interpolated inside each root, in the Function's own degree."""
+    order = order_of(function.function_space(), forest.roots)
+    block = Block(lagrange(forest.cell, degree_of(function), False), function.ufl_shape)
+    return order.field(forest, block, cell_values(function, block.basis))
+
+
+def read_entities(space: Any, nodes: np.ndarray, roots: CoarseMesh) -> Entities | None:
+    """What some nodes of a Firedrake space fill. None if one of them stands alone inside an edge, a face or a cell."""
+    order = order_of(space, roots)
+    cell, marked = order.cell, np.isin(internals.cell_nodes(space)[: order.count], nodes)
+    own_nodes, renumbered = internals.entity_nodes(space), cell.entities_under(order.vertex_order, cell.entities)
+    names = roots.entity_names
+
+    def on_any_rank(test: Callable) -> np.ndarray:
+        found = np.stack([test(marked[:, own], axis=1) for own in own_nodes], 1)
+        return np.isin(names, names[order.gathered(np.take_along_axis(found, renumbered, 1))])
+
+    some, part_of = on_any_rank(np.any), lies_on(cell.entities, cell.entities)
+    whole = ~(~on_any_rank(np.all) @ part_of)
+    on_boundary = roots.closure(roots.boundary)
+    if on_boundary[some].all():
+        whole &= on_boundary  # An edge that cuts across a corner is not meant.
+    return None if (some & ~whole).any() else Entities(whole)
+
+
+def write_field(field: Field, function: firedrake.Function) -> None:
+    """Interpolate a field on the roots into a Function on the mesh that they were read from."""
+    order = order_of(function.function_space(), field.mesh.forest.roots)
+    first = order.comm.exscan(order.count) or 0
+    exchange = Exchange(order.comm, field.mesh.starts, np.argsort(order.order)[first : first + order.count])
+    element, vertices = field.element, np.argsort(order.vertex_order)
+    for number, part in enumerate(function.subfunctions):
+        basis, block = lagrange(order.cell, degree_of(part), False), element.blocks[number]
+        if "Piola" in part.ufl_element().mapping():
+            values = field.values[:, element.slices[number]].reshape(-1, len(block.basis), block.components)
+            corners = np.tile(order.cell.vertices, (order.count, 1, 1))
+            write_flux(part, basis, exchange.fetch(block.basis.values(basis.nodes) @ values), corners, vertices)
+        else:
+            values = exchange.fetch(field.in_cells(basis.nodes)[..., element.components[number]])
+            part.interpolate(_broken(order.mesh, basis, part.ufl_shape, basis.reordered(values, vertices)))
+
+
+def write_flux(
+    function: firedrake.Function, basis: Basis, values: np.ndarray, corners: np.ndarray, vertices: np.ndarray
+) -> None:
+    """From a flux's `values[cell, node, axis]` on cells with the given corners in their roots.
+
+    Firedrake's vertex i of a cell is our vertex `vertices[cell, i]`.
+    """
+    mesh, axes = (
+        function.function_space().mesh().unique(),
+        basis.cell.axes(np.take_along_axis(corners, vertices[..., None], 1)),
+    )
+    values = (
+        basis.reordered(values, vertices) @ np.linalg.inv(axes).swapaxes(1, 2) * abs(np.linalg.det(axes))[:, None, None]
+    )
+    reference = _broken(mesh, basis, function.ufl_shape, values)
+    function.interpolate(ufl.Jacobian(mesh) * reference / abs(ufl.JacobianDeterminant(mesh)))
+
+
+def _broken(mesh: Any, basis: Basis, shape: tuple[int, ...], values: np.ndarray) -> firedrake.Function:
+    """From `values[local cell, node, component]`, of which the halo's may be left out."""
+    function, count = firedrake.Function(_space(mesh, basis, shape)), internals.owned_cell_count(mesh)
+    nodes = internals.cell_nodes(function.function_space())[:count]
+    function.dat.data[nodes] = values[:count].reshape(*nodes.shape, *function.dat.data_ro.shape[1:])
+    return function
+
+
+def _space(mesh: Any, basis: Basis, shape: tuple[int, ...]) -> Any:
+    return firedrake.FunctionSpace(mesh, finat.ufl.TensorElement(basis.ufl, shape=shape) if shape else basis.ufl)
+
+
+def degree_of(function: firedrake.Function) -> int:
+    return int(np.max(function.ufl_element().embedded_superdegree))
+
+
+def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
+    """[local cell, node, component] in a basis that can hold the function."""
+    shape = function.ufl_shape
+    own = function.ufl_element()
+    own = own.sub_elements[0] if isinstance(own, finat.ufl.VectorElement | finat.ufl.TensorElement) else own
+    plain = type(own) is finat.ufl.FiniteElement and own.variant() in (None, "spectral")
+    if not (plain and own.family() == basis.ufl.family() and function.function_space().block_size == np.prod(shape)):
+        space = _space(function.function_space().mesh().unique(), basis, shape)
+        function = firedrake.Function(space).interpolate(function)
+    values = function.dat.data_ro_with_halos[internals.cell_nodes(function.function_space())]
+    return values.reshape(len(values), len(basis), int(np.prod(shape)))
+
+
+def supported_cell(mesh: Any) -> ReferenceCell:
+    if mesh.extruded:
+        raise UnsupportedError("Extruded meshes are not supported: use hexahedra or quadrilaterals directly.")
+    if internals.cell_types(mesh) > 1:
+        raise UnsupportedError("Mixed-cell meshes are not supported: use one type of cell.")
+    if mesh.ufl_cell().cellname not in CELL_NAMES:
+        raise UnsupportedError(f"Meshes of {mesh.ufl_cell().cellname} cells are not supported.")
+    if mesh.geometric_dimension != mesh.topological_dimension:
+        raise UnsupportedError("Manifold meshes, with more coordinates than dimensions, are not supported.")
+    if (family := mesh.ufl_coordinate_element().family()) not in ("Lagrange", "Q", "Discontinuous Lagrange", "DQ"):
+        raise UnsupportedError(f"Coordinates in the family '{family}' are not supported: use Lagrange elements.")
+    return reference_cell(mesh.ufl_cell().cellname)
+
+
+def _canonical_vertex_order(cell: ReferenceCell, corners: np.ndarray) -> np.ndarray:
+    """As near to the lexicographic order of the coordinates as the cell's symmetries allow."""
+    rank = np.argsort(np.lexsort(corners.round(11).transpose(2, 0, 1)[::-1]), axis=1)
+    symmetries, count = cell.symmetries(), len(cell.vertices)
+    order = symmetries[(rank[:, symmetries] @ count ** np.arange(count)[::-1]).argmin(1)]
+    if cell.name != "tetrahedron":
+        return order
+    # The shortest diagonal gives the best-shaped children.
+    corners = np.take_along_axis(corners, order[..., None], 1)[:, DIAGONALS]
+    lengths = np.linalg.norm(np.einsum("cdvi,v->cdi", corners, [1, -1, 1, -1]), axis=2)
+    return np.take_along_axis(order, DIAGONALS[(lengths * [1, 1.001, 1.002]).argmin(1)], 1)
+
+
+def _along_curve(centres: np.ndarray) -> np.ndarray:
+    """The Morton order of points in the unit cube, so that a rank's stretch of cells is compact."""
+    dim, bits = centres.shape[1], 20
+    grid, code = (centres.round(11) * (2**bits - 1)).astype(np.int64), np.zeros(len(centres), dtype=np.int64)
+    for bit in range(bits):
+        code |= (((grid >> bit) & 1) << (dim * bit + np.arange(dim)[::-1])).sum(1)
+    return np.lexsort((*centres.T, code))

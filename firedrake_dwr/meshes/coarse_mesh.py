@@ -1,0 +1,236 @@
+"""The user's mesh as the roots of a forest: plain arrays, the same on every rank and for any number of ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from rtree.index import Index, Property
+
+from .labels import BOUNDARY, Difference, Entities, Label
+from .lagrange import Basis
+from .names import scramble
+from .reference import ReferenceCell, lies_on
+
+# Two meshes of one curved domain differ a little: a point this share of a cell outside still counts as covered.
+OVERHANG = 0.03
+
+
+@dataclass(eq=False)
+class CoarseMesh:
+    comm: MPI.Comm
+    basis: Basis
+    """of the geometry"""
+    vertices: np.ndarray
+    """[root, vertex]"""
+    origin: np.ndarray
+    """[root, axis]: the first vertex"""
+    offsets: np.ndarray
+    """[root, node, axis], from the origin, so that a mesh far from zero loses no digits when refined"""
+    boundary: np.ndarray
+    """Facets, as `root * facets + facet`."""
+    facet_labels: dict[int, np.ndarray]
+    regions: dict[int, np.ndarray]
+    nodes: np.ndarray | None = None
+    """`origin + offsets` without the rounding, unless the roots come from a checkpoint"""
+    order: Any = None
+    """The `CellOrder` of the Firedrake mesh from which they were read. Its coordinates may have changed since."""
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    @property
+    def cell(self) -> ReferenceCell:
+        return self.basis.cell
+
+    @cached_property
+    def vertex_offsets(self) -> np.ndarray:
+        return self.offsets[:, self.basis.vertex_nodes]
+
+    @cached_property
+    def affine(self) -> bool:
+        flat = self.basis.nodes @ self.cell.axes(self.vertex_offsets).swapaxes(1, 2)
+        return bool((abs(self.offsets - flat).max((1, 2)) <= 1e-12 * abs(self.offsets).max((1, 2))).all())
+
+    @property
+    def conforming(self) -> bool:
+        """Whether every facet is shared by two cells or lies on the boundary."""
+        _, uses = np.unique(scramble(self.vertices) @ self.cell.facets.T.astype(np.uint64), return_counts=True)
+        return bool((uses == 1).sum() == len(self.boundary))
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether two cells or facets have the same vertices, as on a periodic mesh that is too short."""
+        cells, facets = self.entity_names[:, -1], self.entity_names[:, -1 - len(self.cell.facets) : -1]
+        repeated = (np.diff(np.sort(self.vertices)) == 0).any() or len(np.unique(cells)) < len(cells)
+        return bool(repeated or np.unique(facets, return_counts=True)[1].max() > 2)
+
+    def unwrapped(self) -> CoarseMesh:
+        """Cut open along the seams of a periodic mesh."""
+        if not self._shifts.any():
+            return self
+        copies = np.column_stack([self.vertices.ravel(), (self._shifts / self._least_shift).round()])
+        numbers = np.unique(copies, axis=0, return_inverse=True)[1]
+        return replace(self, vertices=numbers.reshape(self.vertices.shape))
+
+    @cached_property
+    def _corners(self) -> np.ndarray:
+        """[root and vertex, axis]"""
+        return (self.origin[:, None] + self.vertex_offsets).reshape(self.vertices.size, -1)
+
+    @cached_property
+    def _least_shift(self) -> np.ndarray:
+        """[axis]: far above rounding, and no simple fraction of the extent."""
+        return 1e-6 / np.pi * np.ptp(self._corners, axis=0) + 1e-14 * abs(self._corners).max(0)
+
+    @cached_property
+    def _shifts(self) -> np.ndarray:
+        """[root and vertex, axis]: from where the vertex first appears; zero but across a seam."""
+        _, first, vertex = np.unique(self.vertices.ravel(), return_index=True, return_inverse=True)
+        shifts = self._corners - self._corners[first[vertex]]
+        return np.where(abs(shifts) > self._least_shift, shifts, 0.0)
+
+    @cached_property
+    def translations(self) -> np.ndarray:
+        """[image, axis]: from a point to itself and to its periodic images nearby. A seam that turns gives none."""
+        shifts = np.vstack([np.zeros(self.cell.dim), self._shifts[self._shifts.any(1)]])
+        shifts = self._distinct(np.vstack([shifts, -shifts]))
+        if len(shifts) > 3**self.cell.dim:
+            return np.zeros((1, self.cell.dim))
+        return self._distinct((shifts[:, None] + shifts).reshape(-1, self.cell.dim))
+
+    def _distinct(self, shifts: np.ndarray) -> np.ndarray:
+        return shifts[np.unique((shifts / self._least_shift).round() + 0.0, axis=0, return_index=True)[1]]
+
+    @property
+    def periods(self) -> np.ndarray | None:
+        """[axis]; zero along those that have none. None if a seam is not a shift along one axis."""
+        periods = abs(self._shifts).max(0)
+        moved = self._shifts != 0
+        is_whole = abs(abs(self._shifts) - periods) <= self._least_shift
+        has_own_seam = moved[moved.sum(1) == 1].any(0)
+        return periods if is_whole[moved].all() and has_own_seam[periods > 0].all() else None
+
+    def facets(self, label: Label) -> np.ndarray:
+        if isinstance(label, Entities):
+            return np.flatnonzero(label.chosen[:, -1 - len(self.cell.facets) : -1])
+        if isinstance(label, Difference):
+            return np.setdiff1d(self.facets(label.label), np.concatenate([*map(self.facets, label.others)]))
+        return self.boundary if label == BOUNDARY else self.facet_labels[int(label)]
+
+    def without(self, label: Label | None, others: Sequence[Label]) -> Label | None:
+        """The label less the others; itself if it shares no facet with them. None stands for the whole boundary."""
+        own = BOUNDARY if label is None else label
+        shared = [other for other in others if np.isin(self.facets(other), self.facets(own)).any()]
+        return Difference(own, tuple(shared)) if shared else label
+
+    def cells(self, label: Label) -> np.ndarray:
+        """The roots of a region."""
+        if isinstance(label, Entities):
+            return np.flatnonzero(label.chosen[:, -1])
+        assert not isinstance(label, Difference)
+        return self.regions[int(label)]
+
+    def cells_outside(self, labels: Sequence[Label]) -> Entities:
+        outside = np.isin(np.arange(len(self)), np.concatenate([*map(self.cells, labels)]), invert=True)
+        return Entities(np.isin(self.entity_names, self.entity_names[outside]))
+
+    @cached_property
+    def entity_names(self) -> np.ndarray:
+        """[root, entity], the same in all roots that share it"""
+        return scramble(self.vertices) @ self.cell.entities.T.astype(np.uint64)
+
+    def closure(self, facets: np.ndarray) -> np.ndarray:
+        """[root, entity]: whether it lies in one of the facets."""
+        root, facet = np.divmod(facets, len(self.cell.facets))
+        in_facet = lies_on(self.cell.entities, self.cell.facets).T
+        return np.isin(self.entity_names, self.entity_names[root][in_facet[facet]])
+
+    def entities(self, facets: np.ndarray) -> Entities:
+        return Entities(self.closure(facets))
+
+    def beyond_facets(self, entities: Entities) -> bool:
+        """Whether some of them, other than cells, lie in none of their facets."""
+        return bool((entities.chosen & ~self.closure(self.facets(entities)))[:, :-1].any())
+
+    def exact_points(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """[cell, point, axis]. Rounding takes none beyond the nodes of the vertex, edge or face on which it lies."""
+        weights = self.basis.values(reference)
+        points = self.origin[roots, None] + weights @ self.offsets[roots]
+        if self.nodes is None:
+            return points
+        low, high = np.full_like(points, np.inf), np.full_like(points, -np.inf)
+        for node in range(len(self.basis)):
+            counts, place = abs(weights[..., node, None]) > 1e-13, self.nodes[roots, None, node]
+            low, high = np.where(counts, np.minimum(low, place), low), np.where(counts, np.maximum(high, place), high)
+        within = points.clip(low, high)
+        return np.where(abs(within - points) <= 1e-14 * abs(self.nodes[roots]).max(1, keepdims=True), within, points)
+
+    def jacobians(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """[cell, point, i, j] at `reference[cell, point]`"""
+        if self.affine:
+            return self.cell.axes(self.vertex_offsets[roots])[:, None].repeat(reference.shape[1], 1)
+        return self.offsets[roots, None].swapaxes(2, 3) @ self.basis.gradients(reference)
+
+    def on_boundary(self, facets: np.ndarray) -> np.ndarray:
+        return np.isin(facets, self.boundary)
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The root of each point, or -1, and its reference coordinates there."""
+        roots, reference = np.full(len(points), -1), np.zeros_like(points)
+        if not len(points):
+            return roots, reference
+        padded = self._padded(points)
+        candidates, counts = self._boxes.intersection_v(padded, padded)
+        point = np.repeat(np.arange(len(points)), counts.astype(int))
+        inside, distance = self._inverse_map(candidates, points[point])
+        # Rounding lets the lowest root win on a shared facet.
+        order = np.lexsort((candidates, distance.clip(min=0).round(9), point))
+        best = order[np.diff(point[order], prepend=-1) > 0]
+        best = best[distance[best] <= OVERHANG]
+        roots[point[best]], reference[point[best]] = candidates[best], inside[best]
+        return roots, reference
+
+    def _inverse_map(self, roots: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        target = points - self.origin[roots]
+        if self.affine:
+            inside = np.einsum("nij,nj->ni", self._inverse_axes[roots], target)
+            return inside, self.cell.distance(inside)
+        offsets, inside = self.offsets[roots], np.tile(self.cell.centre, (len(roots), 1))
+        step, active = np.zeros_like(inside), np.arange(len(roots))
+        for _ in range(20):
+            here, nodes = inside[active], offsets[active]
+            misfit = target[active] - np.einsum("nk,nki->ni", self.basis.values(here), nodes)
+            jacobian = nodes.swapaxes(1, 2) @ self.basis.gradients(here)
+            singular = np.linalg.det(jacobian) == 0
+            jacobian[singular] = np.eye(self.cell.dim)
+            step[active] = np.linalg.solve(jacobian, misfit[..., None])[..., 0]
+            inside[active] = (here + step[active]).clip(-0.5, 1.5)
+            active = active[abs(inside[active] - here).max(1) > 1e-12]
+            if not len(active):
+                break
+        return inside, np.where(abs(step).max(1) < 1e-6, self.cell.distance(inside), np.inf)
+
+    @cached_property
+    def _inverse_axes(self) -> np.ndarray:
+        return np.linalg.inv(self.cell.axes(self.vertex_offsets))
+
+    @staticmethod
+    def _padded(points: np.ndarray) -> np.ndarray:
+        """An R-tree has at least two dimensions."""
+        return np.repeat(points, 2, 1) if points.shape[1] == 1 else np.ascontiguousarray(points)
+
+    @cached_property
+    def _boxes(self) -> Index:
+        hulls = self.basis.to_control_points @ self.offsets
+        low, high = self.origin + hulls.min(1), self.origin + hulls.max(1)
+        margin = (high - low) * (OVERHANG if self.basis.degree == 1 else 0.25)
+        bounds = self._padded(low - margin), self._padded(high + margin)
+        settings = Property(
+            dimension=bounds[0].shape[1], leaf_capacity=8, index_capacity=8, near_minimum_overlap_factor=4
+        )
+        return Index((np.arange(len(self)), *bounds), properties=settings)

@@ -1,0 +1,69 @@
+"""Scalar Lagrange bases on a reference cell, as tables."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+from itertools import product
+
+import finat.ufl
+import numpy as np
+from finat.element_factory import create_element
+
+from .polynomials import bernstein, orthogonal_polynomials
+from .reference import ReferenceCell, reference_cell
+
+
+class Basis:
+    """A scalar Lagrange basis in FInAT's order. The nodes of a discontinuous one lie inside the cell."""
+
+    def __init__(self, cell: ReferenceCell, degree: int, continuous: bool) -> None:
+        self.cell, self.degree, self.continuous = cell, degree, continuous
+        family = ("CG" if cell.simplex else "Q") if continuous else ("DG" if cell.simplex else "DQ")
+        self.ufl = finat.ufl.FiniteElement(family, cell.name, degree, variant="spectral")
+        if cell.simplex:
+            duals = create_element(self.ufl).fiat_equivalent.dual_basis()
+            self.nodes = np.array([next(iter(dual.get_point_dict())) for dual in duals], dtype=float)
+        else:
+            line = lagrange(reference_cell("interval"), degree, continuous).nodes[:, 0]
+            self.nodes = np.array(list(product(line, repeat=cell.dim)))
+        self._modes = orthogonal_polynomials(cell, degree).values
+        self._to_nodal = np.linalg.inv(self._modes(self.nodes))
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @cached_property
+    def vertex_nodes(self) -> np.ndarray:
+        """Of a continuous basis."""
+        return self.values(self.cell.vertices).argmax(1)
+
+    @cached_property
+    def to_control_points(self) -> np.ndarray:
+        """[control point, node]: to the coefficients in Bernstein's basis, whose convex hull holds every value."""
+        return np.linalg.inv(bernstein(self.cell, self.degree, self.nodes))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """[..., node] at `points[..., axis]`"""
+        return self._modes(points) @ self._to_nodal
+
+    def gradients(self, points: np.ndarray) -> np.ndarray:
+        """[..., node, axis] at `points[..., axis]`"""
+        return np.stack([self._modes(points, axis) @ self._to_nodal for axis in range(self.cell.dim)], -1)
+
+    def reordered(self, values: np.ndarray, orders: np.ndarray) -> np.ndarray:
+        """`values[cell, node, ...]`, once vertex i of each cell is its old vertex `orders[cell, i]`."""
+        distinct, which = np.unique(orders, axis=0, return_inverse=True)
+        old_nodes = self.values(self.cell.vertex_weights(self.nodes) @ self.cell.vertices[distinct]).argmax(2)
+        return values[np.arange(len(values))[:, None], old_nodes[which.ravel()]]
+
+
+@cache
+def lagrange(cell: ReferenceCell, degree: int, continuous: bool = True) -> Basis:
+    return Basis(cell, degree, continuous)
+
+
+def projection(source: Basis, target: Basis) -> np.ndarray:
+    """[target's node, source's node], in L² on the reference cell."""
+    points, weights = target.cell.quadrature(target.degree + max(source.degree, target.degree))
+    tests = weights * target.values(points).T
+    return np.linalg.solve(tests @ target.values(points), tests @ source.values(points))

@@ -1,0 +1,265 @@
+"""The boxes on which Gauss points integrate some data over the cells of a slab."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr
+
+from ..errors import SolveError
+from ..forms.expressions import variation
+from ..forms.instants import later
+from ..meshes.leaf_mesh import Cells
+from ..parallel import anywhere, largest_over_ranks, summed_over_ranks
+from .composite_rule import CompositeRule, hulls_of
+from .formulas import Formula, in_order, values
+from .hidden import hides_something
+from .measured import Measured, is_affine_in, measured_parts
+from .operations import Feature, Range
+from .reader import Numbers, Reader, data_parts
+from .roughness import Roughness, feature_of, is_sharp
+from .timeline import Timeline
+
+DEEPEST = 24
+ALWAYS = 1e300
+EDGE_BOXES, EDGE_BOXES_PER_CELL = 128, 8
+"""A jump is followed until so many boxes lie on it; a kink or a singularity, a quarter of that."""
+MOST_ROUGH_BOXES = 4096
+"""Where the search ends for what is smooth, or has not been found yet."""
+MOST_HIDING_BOXES = 200_000
+MOST_ROWS_IN_TIME = {1: 200_000, 2: 50_000, 3: 10_000}
+KEPT_BOXES, KEPT_EDGES = 400_000, 4096
+"""Searches are remembered, since the dual sweep and the next loop meet the same slabs."""
+LEAST_JUMP = 1e-6
+"""Relative to the data's size: far more than continuous data changes between the two sides of an instant."""
+
+Touching = Callable[[CompositeRule], Any] | None
+"""For an integral over facets: which boxes have a part of those."""
+
+
+class Data:
+    """The formulas in some integrands, and the searches for their features."""
+
+    def __init__(self, roots: list[Formula], measured: list[Measured], affine_in_tables: bool) -> None:
+        self.roots, self.measured, self.affine_in_tables = roots, measured, affine_in_tables
+        within_measured = in_order(part.formula for part in measured)
+        self.timeline = Timeline(roots, frozenset(part for part in within_measured if Timeline([part]).readings))
+        """What quadrature must resolve. A part that holds a table is projected instead."""
+        self.whole_timeline = Timeline(roots)
+        """With the switches and pulses of those parts too."""
+        parts = in_order(roots)
+        self._sources = [part for part in parts if part.in_space and feature_of(part)]
+        self.in_space, self.moving = bool(self._sources), any(source.in_time for source in self._sources)
+        self._kept: dict[tuple, tuple[CompositeRule | None, int]] = {}
+        self._kept_size = 0
+        self._resolved = lru_cache(KEPT_EDGES)(lambda *ends: self.timeline.resolved(np.array(ends)))
+
+    def jump_times(self, span: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Where within a span of time the data really jumps, at one of the `points[point, axis]`."""
+        times = self.whole_timeline.possible_jumps(span)
+        if not len(times):
+            return times
+        parts = in_order(self.roots)
+        instants = later(times, -1), later(times, 1), np.linspace(span[0], span[-1], 33)
+        before, after, anywhen = (values(parts, points[:, None], own[None]) for own in instants)
+        jumps = np.zeros(len(times), dtype=bool)
+        for root in (root for root in self.roots if root.in_time):
+            size = np.fmax.reduce(abs(anywhen[root]), None)
+            jumps |= (abs(after[root] - before[root]) > LEAST_JUMP * size).any(0)
+        return times[jumps]
+
+    def edges(self, start: float, step: float, cells: int, points: int, dim: int) -> np.ndarray:
+        """From 0 to 1: the intervals of a slab on which the parts in t alone are resolved."""
+        edges, most = np.array([start, start + step]), 2 + MOST_ROWS_IN_TIME[dim] // max(cells, 1)
+        if step and self.timeline:
+            edges = self._resolved(start, start + step)
+            if len(edges) > most:
+                edges = edges[np.linspace(0, len(edges) - 1, most).round().astype(int)]
+        if step and not self.affine_in_tables:
+            for part in self.measured:
+                edges = part.resolved(edges, points, most)
+        return np.concatenate([[0], (edges[1:-1] - start) / step, [1]]) if len(edges) > 2 else np.array([0.0, 1.0])
+
+    def boxes(
+        self,
+        cells: Cells,
+        chosen: np.ndarray,
+        *,
+        domain: object,
+        start: float,
+        step: float,
+        points: int,
+        effort: int,
+        touching: Touching,
+    ) -> CompositeRule | None:
+        """For those of the `chosen` cells that one rule cannot integrate; None if there are none on any rank.
+
+        `domain` tells one choice of cells from another. `points` is the rule's in time. Collective.
+        """
+        in_time = bool(step and (self.timeline or not self.affine_in_tables))
+        if not (self.in_space or in_time):
+            return None
+        comm, edges = cells.forest.comm, np.array([0.0, 1.0])
+        if in_time:
+            edges = self.edges(start, step, comm.allreduce(len(chosen)), points, cells.forest.cell.dim)
+        if not self.in_space and len(edges) == 2:
+            return None
+        mesh = tuple(comm.allgather(hash(cells.keys.tobytes())))
+        # A search that no budget cut short is the same for any effort, and is kept under the effort 0.
+        place = mesh, domain, edges.tobytes(), (start, step) if self.moving else None
+        for key in (*place, 0), (*place, effort):
+            if not anywhere(comm, key not in self._kept):
+                return self._kept[key][0]
+        whole = CompositeRule.over(cells, np.unique(chosen), edges)
+        found: CompositeRule | None = whole
+        if self.in_space:
+            span = (start, step) if self.moving else (-ALWAYS, 2 * ALWAYS)
+            search = _Search(self.roots, self._sources, comm, effort, touching)
+            found = search.run(whole, *span, self.moving)
+            key = key if search.was_cut_short or effort > 1 else (*place, 0)
+        self._keep(key, found, 20 + len(cells) + len(found or ()))
+        return found
+
+    def _keep(self, key: tuple, found: CompositeRule | None, size: int) -> None:
+        self._kept_size += size - self._kept.pop(key, (None, 0))[1]
+        self._kept[key] = found, size
+        while len(self._kept) > 4 and self._kept_size > KEPT_BOXES:
+            self._kept_size -= self._kept.pop(next(iter(self._kept)))[1]
+
+
+class DataCache:
+    """One `Data` for all forms that hold the same formulas, so that they share their searches."""
+
+    def __init__(self, numbers: Numbers | None = None) -> None:
+        self._numbers = numbers
+        self._reader = Reader(numbers)
+        self._data: dict[tuple, Data] = {}
+        self._by_identity: dict[tuple[int, ...], tuple[list[Expr], Data]] = {}
+        self._measured: dict[Formula, Measured] = {}
+
+    def measured(self, part: Expr) -> Measured:
+        (formula,) = self._reader.entries(part)
+        if formula not in self._measured:
+            self._measured[formula] = Measured(formula)
+        return self._measured[formula]
+
+    def of(self, integrands: list[Expr]) -> Data:
+        return self._remembered(integrands, lambda: integrands)
+
+    def multiplying(self, integrands: list[Expr], unknowns: list[Expr]) -> Data:
+        """Only that which multiplies the unknowns."""
+        pairs = [(u, ufl.Coefficient(u.ufl_function_space())) for u in unknowns]
+        return self._remembered(
+            [*integrands, *unknowns], lambda: [variation(e, *pair) for e in integrands for pair in pairs]
+        )
+
+    def _remembered(self, expressions: list[Expr], integrands: Callable[[], list[Expr]]) -> Data:
+        key = tuple(map(id, expressions))
+        if key not in self._by_identity:
+            self._by_identity[key] = expressions, self._read(integrands())
+        return self._by_identity[key][1]
+
+    def _read(self, integrands: list[Expr]) -> Data:
+        integrands = [expand_derivatives(integrand) for integrand in integrands]
+        data = [part for integrand in integrands for part in data_parts(integrand, numbers=self._numbers)]
+        entries = [entry for part in data for entry in self._reader.entries(part)]
+        roots = [entry for entry in dict.fromkeys(entries) if not entry.affine]
+        parts = list(dict.fromkeys(part for integrand in integrands for part in measured_parts(integrand)))
+        affine = not parts or all(is_affine_in(integrand, parts) for integrand in integrands)
+        key = frozenset(roots), affine
+        if key not in self._data:
+            self._data[key] = Data(roots, [self.measured(part) for part in parts], affine)
+        return self._data[key]
+
+
+class _Search:
+    """Halves boxes level by level. All ranks take the same decisions, from counts over all of them."""
+
+    def __init__(
+        self, roots: list[Formula], sources: list[Formula], comm: MPI.Comm, effort: int, touching: Touching
+    ) -> None:
+        self._roots, self._comm, self._effort, self._touching = roots, comm, effort, touching
+        self._roughness = Roughness(roots, sources, partial(largest_over_ranks, comm))
+        self._sharp = np.array([is_sharp(source) for source in sources])
+        self._jumps = np.array([feature_of(source) is Feature.JUMP for source in sources])
+        self._singular = np.array([feature_of(source) is Feature.SINGULAR for source in sources])
+        self._followed = np.ones(len(sources), dtype=bool)
+        self._first_counts: np.ndarray | None = None
+        self.was_cut_short = False
+
+    def run(self, boxes: CompositeRule, start: float, step: float, moving: bool) -> CompositeRule | None:
+        done, forest = [], boxes.cells.forest
+        for depth in range(DEEPEST):
+            hulls = hulls_of(boxes.pieces)
+            # A little inside, so that a jump which the mesh follows is no feature.
+            first, last = (boxes.start, boxes.end) if moving else (np.zeros(len(boxes)), np.ones(len(boxes)))
+            margin = 1e-7 * (last - first)
+            times = Range(start + step * (first + margin), start + step * (last - margin))
+            rough = self._rough(boxes, hulls, times, np.full(len(boxes), depth > 0))
+            if rough is None:
+                break
+            in_time = np.zeros(len(boxes), dtype=bool)
+            if moving and step:
+                rough, in_time = self._in_space_or_time(rough, hulls, times)
+            in_space = (
+                self._roughness.directions(rough, hulls, times) if forest.directions > 1 else rough.max(0)[:, None]
+            )
+            in_space &= forest.axis_levels(boxes.pieces.keys) < forest.deepest
+            active = in_space.any(1) | in_time
+            done.append(boxes.taken(~active if depth else ~active & boxes.split_in_time))
+            in_space, in_time = in_space[active], in_time[active]
+            boxes = (
+                boxes.taken(active).halved_in_time(in_time).halved_in_space(np.vstack([in_space, in_space[in_time]]))
+            )
+            if self._touching:
+                boxes = boxes.taken(np.flatnonzero(self._touching(boxes)))
+        if not done and not self._comm.allreduce(int(boxes.split_in_time.sum())):
+            return None
+        return CompositeRule.joined([*done, boxes])
+
+    def _rough(self, boxes: CompositeRule, hulls: np.ndarray, times: Range, split: np.ndarray) -> np.ndarray | None:
+        """[source, box]: where a source that is still followed asks for smaller boxes. None once none does."""
+        excess = self._roughness.excess(hulls, times, split)
+        rough = (excess > 1) & self._followed[:, None]
+        counts, before = summed_over_ranks(self._comm, rough.sum(1)), self._followed.copy()
+        if self._first_counts is None:
+            self._first_counts = counts
+        enough = self._effort * np.maximum(EDGE_BOXES, EDGE_BOXES_PER_CELL * self._first_counts)
+        enough_here = np.where(self._jumps, enough, enough // 4)
+        if (self._sharp & (counts > enough_here)).any():
+            seen = self._comm.allreduce((rough & self._roughness.seen_at_corners(hulls, times)).sum(1))
+            self._followed &= ~(self._sharp & (counts > enough_here) & (seen > 0.3 * counts))
+        self._followed &= ~(
+            self._singular & (summed_over_ranks(self._comm, (rough & np.isinf(excess)).sum(1)) > enough_here)
+        )
+        enough_smooth = np.where(self._sharp, 2 * enough, self._effort * self._first_counts)
+        self._followed &= counts <= np.maximum(MOST_ROUGH_BOXES * min(self._effort, 4), enough_smooth)
+        if (left := before & ~self._followed).any():
+            self.was_cut_short = True
+            rows = np.flatnonzero(rough[left].any(0))
+            span, sources = Range(times.low[rows], times.high[rows]), self._roughness.sources
+            if hides_something(
+                self._roots, sources, boxes.taken(rows), span, self._comm, bool(self._jumps[left].all())
+            ):
+                if counts[left].max() > MOST_HIDING_BOXES:
+                    raise SolveError(
+                        "the data has a strip or a sheet too thin to integrate: give a mesh that follows it"
+                    )
+                # Once it is found, a higher effort must still go deeper.
+                self._first_counts = np.where(left & self._sharp, counts // 4, self._first_counts)
+                self._followed = before
+        return rough & self._followed[:, None] if counts[self._followed].any() else None
+
+    def _in_space_or_time(self, rough: np.ndarray, hulls: np.ndarray, times: Range) -> tuple[np.ndarray, np.ndarray]:
+        """Where space, [source, box], and time, [box], cause a fair share of the variation, and so are halved."""
+        middle = (times.low + times.high) / 2
+        whole, at_rest = (self._roughness.operand_widths(hulls, span) for span in (times, Range(middle, middle)))
+        unknown = ~np.isfinite(whole)
+        in_space, in_time = unknown | (at_rest >= 0.25 * whole), unknown | (at_rest <= 0.75 * whole)
+        return rough & in_space, (rough & in_time).any(0)

@@ -1,0 +1,105 @@
+"""Layers, spots and ripples that are thinner than the cells.
+
+Exact integration gives elements of any degree only their mean. That is not enough in a diffusion, where the solution
+follows the harmonic mean, nor where a nonlinear term or goal acts on them. There the mesh itself has to resolve them.
+"""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, Grad, Zero
+
+from ..forms.equation import Equation
+from ..forms.expressions import Term, components, expanded, rewrite, shaped, substitute, variation
+from ..meshes.leaf_mesh import Cells
+from .composite_rule import hulls_of
+from .formulas import Formula, in_order, ranges
+from .operations import Range
+from .roughness import Roughness, feature_of
+from .search import Data
+
+SIGNIFICANT = 0.01
+"""The least variation in a cell, relative to the data."""
+ABRUPT = 0.9
+"""At a mere kink or cusp, a cell holds less than this share of the variation around it."""
+
+
+def diffusive_terms(equation: Equation) -> list[Term]:
+    """κ∇u·∇z, where κ is the form's second derivative in those two gradients. A flux stands for a gradient."""
+    u, test, element = equation.u, equation.symbols["z"], equation.element
+    direction = ufl.Coefficient(u.ufl_function_space())
+
+    def gradients_only(node: Expr) -> Expr | None:
+        if isinstance(node, Grad):
+            return node
+        if node is not direction and node is not test:
+            return None
+        fluxes = [entry if element.block_of(n).is_hdiv else Zero() for n, entry in enumerate(components(node))]
+        return shaped(fluxes, node.ufl_shape)
+
+    def diffusive(integrand: Expr) -> Expr:
+        varied = variation(integrand, u, direction) + variation(integrand, equation.symbols["rate"], direction)
+        return substitute(rewrite(expand_derivatives(varied), gradients_only), direction, u)
+
+    return expanded((term for term in equation.terms.volume if term.in_cells), diffusive)
+
+
+def cut_cells(data: Data, cells: Cells, time: float) -> np.ndarray:
+    """The indices of the cells in which the data jumps, or is too steep for one rule."""
+    return np.flatnonzero((_excess(data, cells, time)[1] > 1).any(0))
+
+
+def steepness(data: Data, cells: Cells, time: float) -> np.ndarray:
+    """[cell, axis] of quadrilaterals or hexahedra: how much the data varies, where one is what one rule integrates."""
+    if not (data.in_space and len(cells)):
+        return np.zeros((len(cells), cells.forest.directions))
+    roughness, excess = _excess(data, cells, time)
+    return (excess.clip(max=1)[..., None] * roughness.spreads(hulls_of(cells), _instant(time, len(cells)))).max(0)
+
+
+def _excess(data: Data, cells: Cells, time: float) -> tuple[Roughness, np.ndarray]:
+    sources = [part for part in in_order(data.roots) if part.in_space and feature_of(part)]
+    roughness, whole = Roughness(data.roots, sources), np.zeros(len(cells), dtype=bool)
+    return roughness, roughness.excess(hulls_of(cells), _instant(time, len(cells)), whole)
+
+
+def _instant(time: float, count: int) -> Range:
+    return Range(np.full(count, time), np.full(count, time))
+
+
+def thin_directions(data: Data, cells: Cells, time: float) -> np.ndarray:
+    """[cell, axis] of quadrilaterals or hexahedra: across their thin features."""
+    roughness, excess = _excess(data, cells, time)
+    rough = (excess > 1) & thin_features(data, cells, time)
+    return roughness.directions(rough, hulls_of(cells), _instant(time, len(cells)))
+
+
+def thin_features(data: Data, cells: Cells, time: float) -> np.ndarray:
+    """[cell]: whether the data takes values there that fill no region of the cell's size nearby."""
+    parts, rough, thin = in_order(data.roots), cut_cells(data, cells, time), np.zeros(len(cells), dtype=bool)
+    cells = cells.taken(rough)
+    hulls = hulls_of(cells)
+
+    def enclosures(hulls: np.ndarray, of: list[Formula]) -> Range:
+        known = ranges(parts, hulls, _instant(time, len(rough)))
+        return Range(*np.stack([known[part] for part in of], 1))
+
+    cell, roots = cells.forest.cell, cells.forest.roots
+    varying = [part for part in parts if part.in_space and not part.affine]
+    whole, own = enclosures(hulls, [root for root in data.roots if root.in_space]), enclosures(hulls, varying)
+    with np.errstate(invalid="ignore"):
+        varies = (whole.width > SIGNIFICANT * whole.greatest_size).any(0) & np.isfinite(own.width) & (own.width > 0)
+        middle, around, has_low, has_high = (own.low + own.high) / 2, own, ~varies, ~varies
+        for offset in product(range(-2, 3), repeat=cell.dim) if varies.any() else ():
+            moved = hulls + cell.axes(cells.vertex_offsets) @ offset
+            root, reference = roots.locate(moved.mean(0))
+            inside = (root >= 0) & (cell.distance(reference) < 1e-9)
+            low, high = np.where(inside, enclosures(moved, varying), own)
+            has_low, has_high = has_low | (high <= middle), has_high | (low >= middle)
+            around = Range(np.fmin(around.low, low), np.fmax(around.high, high))
+        thin[rough] = (~(has_low & has_high) & (own.width >= ABRUPT * around.width)).any(0)
+    return thin

@@ -1,0 +1,103 @@
+"""A piecewise polynomial on a leaf mesh, and its values at points anywhere in the domain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from ..meshes.lagrange import Basis, lagrange
+from ..meshes.leaf_mesh import Cells, LeafMesh
+from ..parallel import Exchange
+from .element import Block, Element, element
+
+
+@dataclass
+class Field:
+    mesh: LeafMesh
+    element: Element
+    values: np.ndarray
+    """[local cell, dof]"""
+
+    def leading(self, fields: int) -> Field:
+        own = self.element.leading(fields)
+        return Field(self.mesh, own, np.ascontiguousarray(self.values[:, : own.size]))
+
+    def as_vectors(self) -> Field:
+        """A single flux, interpolated inside the cells."""
+        (block,) = self.element.blocks
+        plain = element(Block(lagrange(block.basis.cell, block.basis.degree, False), block.shape))
+        return Field(self.mesh, plain, self.in_cells(plain.blocks[0].basis.nodes).reshape(-1, plain.size))
+
+    def in_cells(self, points: np.ndarray) -> np.ndarray:
+        """[local cell, point, component] at the same reference points in each cell"""
+        parts = [
+            block.basis.values(points) @ self.values[:, dofs].reshape(-1, len(block.basis), block.components)
+            for block, dofs in zip(self.element.blocks, self.element.slices, strict=True)
+        ]
+        values = np.concatenate(parts, 2)
+        return through(self.element, self.mesh.local.piola(points), values) if self.element.hdiv_slices else values
+
+
+def through(element: Element, matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """In place: `values[..., component]` with each flux multiplied by `matrices[..., i, j]`."""
+    for block, components in zip(element.blocks, element.components, strict=True):
+        if block.is_hdiv:
+            values[..., components] = (matrices @ values[..., components, None])[..., 0]
+    return values
+
+
+class Sampler:
+    """The evaluation of fields on a mesh at located points, which may lie on any rank. Collective."""
+
+    def __init__(self, mesh: LeafMesh, leaves: np.ndarray, reference: np.ndarray) -> None:
+        self._needed, self._leaf_of_point = np.unique(leaves, return_inverse=True)
+        self._exchange = Exchange(mesh.comm, mesh.starts, self._needed)
+        self._mesh, self.leaves, self.reference = mesh, leaves, reference
+        self._matrices: dict[Basis, sparse.csr_matrix] = {}
+
+    @classmethod
+    def at_nodes(cls, mesh: LeafMesh, cells: Cells, nodes: np.ndarray, complaint: str = "") -> Sampler:
+        """At the same reference points in each of some cells, of this forest or another."""
+        dim = nodes.shape[1]
+        if cells.forest is mesh.forest:
+            return cls(mesh, *mesh.descend(cells.root.repeat(len(nodes)), cells.in_root(nodes).reshape(-1, dim)))
+        return cls(mesh, *mesh.locate(cells.coordinates(nodes).reshape(-1, dim), complaint))
+
+    def _matrix(self, block: Block) -> sparse.csr_matrix:
+        if block.basis not in self._matrices:
+            count, size = len(self.reference), len(block.basis)
+            columns = self._leaf_of_point[:, None] * size + np.arange(size)
+            entries = block.basis.values(self.reference).ravel(), columns.ravel(), np.arange(count + 1) * size
+            self._matrices[block.basis] = sparse.csr_matrix(entries, shape=(count, len(self._needed) * size))
+        return self._matrices[block.basis]
+
+    @cached_property
+    def _piola(self) -> np.ndarray:
+        return self._mesh.whole.taken(self.leaves).piola(self.reference[:, None])[:, 0]
+
+    def evaluate(self, field: Field) -> np.ndarray:
+        """[point, component]"""
+        values = self.on_roots(field)
+        return through(field.element, self._piola, values) if field.element.hdiv_slices else values
+
+    def on_roots(self, field: Field) -> np.ndarray:
+        """Likewise, but with fluxes as cell values have them."""
+        values, own = self._exchange.fetch(field.values), field.element
+        pairs = zip(own.blocks, own.slices, strict=True)
+        return np.hstack([self._matrix(block) @ values[:, dofs].reshape(-1, block.components) for block, dofs in pairs])
+
+    def in_time(self, block: Block, cells: np.ndarray) -> np.ndarray:
+        """[local cell, dof, time] of one field, to [point, component, time]"""
+        shape = block.components, cells.shape[2]
+        values = (self._matrix(block) @ self._exchange.fetch(cells).reshape(-1, prod(shape))).reshape(-1, *shape)
+        return self._piola @ values if block.is_hdiv else values
+
+    def spread(self, block: Block, weights: np.ndarray) -> np.ndarray:
+        """The transpose of `in_time`."""
+        weights, times = self._piola.swapaxes(1, 2) @ weights if block.is_hdiv else weights, weights.shape[2]
+        cells = self._matrix(block).T @ weights.reshape(-1, block.components * times)
+        return self._exchange.add_back(cells.reshape(-1, len(block.basis) * block.components, times))

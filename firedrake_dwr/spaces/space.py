@@ -1,0 +1,277 @@
+"""A space on a leaf mesh.
+
+A function has three forms, each with a last axis for the nodes in time. *Free* values `[owned dof, time]` leave out
+hanging nodes. A sparse matrix P takes them to *local* values `[local cell, dof, time]`, so a residual r and a matrix A,
+computed cell by cell, become Pᵀr and PᵀAP. *Cell* values are what kernels read: the local ones, but for fluxes.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..meshes.faces import faces_of
+from ..meshes.labels import Entities
+from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.names import number_by_first_use, positions
+from ..meshes.reference import lies_on
+from ..parallel import Exchange
+from ..timing import timed
+from .dofs import Dofs, dofs_of
+from .element import Element
+from .embedding import Embedding
+
+
+class Space:
+    """The functions Σ xᵢφᵢ over the free dofs i, whose local values are P x."""
+
+    @timed("meshes")
+    def __init__(self, mesh: LeafMesh, element: Element) -> None:
+        self.mesh, self.element, self.comm = mesh, element, mesh.comm
+        self.dofs = dofs = dofs_of(element)
+        names = dofs.names(mesh.vertex_names).ravel()
+        numbers, first = number_by_first_use(names)
+        hanging, weights = _constraints(mesh, dofs, numbers.reshape(-1, dofs.size), names[first])
+        free = np.ones(len(first), dtype=bool)
+        free[hanging] = False
+        self.size = int(free.sum())
+        renumbered = np.cumsum(free) - 1
+        renumbered[hanging] = self.size + np.arange(len(hanging))
+        self.numbers = renumbered[numbers].reshape(-1, dofs.size)
+        """[leaf, dof], for all leaves. The hanging dofs follow the free ones."""
+        self._hanging = sparse.csr_matrix(
+            (weights.data, renumbered[weights.indices], weights.indptr), shape=(len(hanging), self.size)
+        )
+        self._hanging.sort_indices()
+        # A dof belongs to the rank of the first cell that has it.
+        first = first[free]
+        self.component = dofs.component_of_dof[first % dofs.size]
+        """of every free dof, owned or not"""
+        self._starts = np.searchsorted(first, dofs.size * mesh.starts)
+        self.owned = slice(*self._starts[self.comm.rank : self.comm.rank + 2])
+        self.cell_of_dof, self.node_of_dof = np.divmod(first[self.owned] - dofs.size * mesh.owned.start, dofs.size)
+        self.owned_size = len(self.cell_of_dof)
+
+    def rows(self, numbers: np.ndarray) -> sparse.csr_matrix:
+        """Of P, for entries of `numbers`."""
+        if not self._hanging.shape[0]:
+            entries = np.ones(numbers.size), numbers.ravel(), np.arange(numbers.size + 1)
+            return sparse.csr_matrix(entries, (numbers.size, self.size))
+        return self._all_rows[numbers.ravel()]
+
+    @cached_property
+    def _all_rows(self) -> sparse.csr_matrix:
+        return sparse.vstack([sparse.identity(self.size, format="csr"), self._hanging], format="csr")
+
+    @cached_property
+    def _local(self) -> tuple[sparse.csr_matrix, sparse.csc_matrix, Exchange | None]:
+        """This rank's rows of P on the dofs that they need, the transpose, and the way to those dofs."""
+        rows, exchange = self.rows(self.numbers[self.mesh.owned]), None
+        if self.comm.size > 1:
+            is_needed = np.bincount(rows.indices, minlength=self.size) > 0
+            columns = (np.cumsum(is_needed) - 1)[rows.indices]
+            rows = sparse.csr_matrix((rows.data, columns, rows.indptr), (rows.shape[0], int(is_needed.sum())))
+            exchange = Exchange(self.comm, self._starts, np.flatnonzero(is_needed))
+        return rows, rows.T, exchange
+
+    @cached_property
+    def _embedding(self) -> Embedding | None:
+        return Embedding(self.mesh, self.dofs) if self.element.hdiv_slices else None
+
+    def gather(self, free: np.ndarray) -> np.ndarray:
+        """P x"""
+        rows, _, exchange = self._local
+        return (rows @ (exchange.fetch(free) if exchange else free)).reshape(-1, self.dofs.size, free.shape[-1])
+
+    def scatter(self, local: np.ndarray) -> np.ndarray:
+        """Pᵀr"""
+        _, columns, exchange = self._local
+        sums = columns @ local.reshape(-1, local.shape[-1])
+        return exchange.add_back(sums) if exchange else sums
+
+    def to_cells(self, free: np.ndarray) -> np.ndarray:
+        return self._embedding(self.mesh.owned, self.gather(free)) if self._embedding else self.gather(free)
+
+    def assemble_vector(self, cells: np.ndarray) -> np.ndarray:
+        return self.scatter(self._embedding.transposed(self.mesh.owned, cells) if self._embedding else cells)
+
+    def local_values(self, cells: np.ndarray, source: Element | None = None) -> np.ndarray:
+        """From cell values, in this space's degrees or in those of `source`."""
+        if self._embedding:
+            return self._embedding.read(self.mesh.owned, source or self.element, cells)
+        return cells if source is None else self.dofs.reading(source) @ cells
+
+    def local_matrices(self, cells: np.ndarray) -> np.ndarray:
+        """From the kernels' `[cell, dof, time, dof, time]`."""
+        return self._embedding.matrices(self.mesh.owned, self.mesh.owned, cells) if self._embedding else cells
+
+    def local_couplings(self, across: np.ndarray) -> np.ndarray:
+        """Likewise for `[face, side, …]`, which has the rows of that side and the columns of the other."""
+        if not self._embedding:
+            return across
+        leaves = faces_of(self.mesh).leaves
+        local = self._embedding.matrices(leaves.ravel(), leaves[:, ::-1].ravel(), across.reshape(-1, *across.shape[2:]))
+        return local.reshape(len(leaves), 2, *local.shape[1:])
+
+    @timed("assembly")
+    def assemble_matrices(self, cells: np.ndarray, across: np.ndarray | None, time_nodes: int) -> list[PETSc.Mat]:
+        """From local `[cell, i, j]` and `[face, side, i, j]`, without zeros off the diagonal.
+
+        Complex entries give two matrices with one pattern.
+        """
+        # Each rank multiplies its own cells: PETSc's PtAP takes ten times as long over dense blocks.
+        local = summed(cells, in_time(self.rows(self.numbers[self.mesh.owned]), time_nodes))
+        if across is not None:
+            leaves = faces_of(self.mesh).leaves
+            rows, columns = (in_time(self.rows(self.numbers[own]), time_nodes) for own in (leaves, leaves[:, ::-1]))
+            local = local + summed(across.reshape(-1, *across.shape[2:]), rows, columns)
+        if self.comm.size == 1 and not np.iscomplexobj(cells) and local.diagonal().all():
+            # With nothing to send or to add, PETSc need not sort coordinates.
+            local.sort_indices()
+            return [petsc_matrix(self.comm, local, local.shape[1])]
+        diagonal = np.arange(self.owned.start * time_nodes, self.owned.stop * time_nodes)
+        row = np.append(np.arange(local.shape[0]).repeat(np.diff(local.indptr)), diagonal).astype(PETSc.IntType)
+        column = np.append(local.indices, diagonal).astype(PETSc.IntType)
+        matrix = PETSc.Mat().create(self.comm)
+        matrix.setSizes([(len(diagonal), local.shape[0])] * 2)
+        matrix.setType(PETSc.Mat.Type.AIJ)
+        matrix.setPreallocationCOO(row, column)
+        matrices = []
+        for values in (local.data.real, local.data.imag) if np.iscomplexobj(cells) else (local.data,):
+            matrix.setValuesCOO(np.append(values, np.zeros(len(diagonal))))
+            matrices.append(matrix.copy())
+        return matrices
+
+    def from_cells(self, cells: np.ndarray, source: Element | None = None) -> np.ndarray:
+        """The function in this space that has the cells' free dofs."""
+        return self.local_values(cells, source)[self.cell_of_dof, self.node_of_dof]
+
+    def from_nodes(self, values: np.ndarray) -> np.ndarray:
+        """[dof, 1], from all components at the node of each of the cells' values."""
+        element = self.element
+        values = values.reshape(-1, element.size, values.shape[-1])
+        return self.from_cells(values[:, np.arange(element.size), element.component_of_dof, None])
+
+    def interpolate(self, source: Space, free: np.ndarray) -> np.ndarray:
+        """A function of another degree on the same mesh, in this space."""
+        return free if source is self else self.from_cells(source.to_cells(free), source.element)
+
+    def share(self, nodal: np.ndarray) -> np.ndarray:
+        """A number for each local cell, from numbers at the free dofs: each is shared among the cells there."""
+        return self.shared_out(nodal[:, None]).sum((1, 2))
+
+    def shared_out(self, nodal: np.ndarray) -> np.ndarray:
+        """The same, from free values to local ones."""
+        users, is_free = self._sharing
+        return self.gather(nodal / users) * is_free
+
+    @cached_property
+    def _sharing(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.bincount(self.numbers.ravel())[self.owned, None], self.numbers[self.mesh.owned, :, None] < self.size
+
+    def dofs_on(self, facets: np.ndarray, components: range) -> np.ndarray:
+        """Which owned dofs determine the given components on the facets `[leaf, facet]`."""
+        leaf, facet = np.nonzero(facets)
+        touched = np.zeros(self.size + self._hanging.shape[0], dtype=bool)
+        wanted = self.dofs.on_facet & np.isin(self.dofs.component_of_dof, components)
+        touched[self.numbers[leaf][wanted[facet]]] = True
+        if touched[self.size :].any():
+            touched[self._hanging[touched[self.size :]].indices] = True
+        return touched[self.owned]
+
+    def dofs_in(self, entities: Entities, components: range) -> np.ndarray:
+        """The same, for entities of the roots."""
+        cell, cells = self.element.cell, self.mesh.local.taken(self.cell_of_dof)
+        weights = cell.vertex_weights(cells.in_root(self.dofs.nodes[self.node_of_dof, None])[:, 0])
+        inside = (lies_on(weights, cell.entities) & entities.chosen[cells.root]).any(1)
+        return inside & np.isin(self.component[self.owned], components)
+
+    def normals(self, facets: np.ndarray) -> np.ndarray:
+        """[owned dof, axis]: the mean direction of the outer normals of those facets that meet at each dof."""
+        (leaf, facet), cell = np.nonzero(facets), self.element.cell
+        gradients = self.mesh.forest.roots.basis.gradients(self.dofs.nodes)
+        jacobians = np.einsum("cki,nkj->cnji", self.mesh.whole.taken(leaf).node_offsets, gradients)
+        normals = _unit(np.linalg.solve(jacobians, cell.scaled_normals[facet, None, :, None])[..., 0])
+        sums, on_facet = np.zeros((self.size + self._hanging.shape[0], cell.dim)), self.dofs.on_facet[facet]
+        np.add.at(sums, self.numbers[leaf][on_facet], normals[on_facet])
+        own, of_hanging = sums[: self.size], abs(self._hanging).T @ sums[self.size :]
+        return _unit(np.where(own.any(1, keepdims=True), own, of_hanging))[self.owned]
+
+    def areas(self, chosen: np.ndarray) -> np.ndarray:
+        """[chosen owned dof, axis]: for a flux u on a facet, the vector whose product with u is the dof."""
+        assert self._embedding is not None
+        cell, node = self.cell_of_dof[chosen], self.node_of_dof[chosen]
+        outward = self.mesh.local.taken(cell).areas(self.dofs.facet_of_dof[node], self.dofs.nodes[node, None])[:, 0]
+        return outward * self._embedding.signs[self.mesh.owned][cell, node]
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(min=1e-300)
+
+
+def _constraints(
+    mesh: LeafMesh, dofs: Dofs, numbers: np.ndarray, names: np.ndarray
+) -> tuple[np.ndarray, sparse.csr_matrix]:
+    """The hanging dofs, and their values in terms of the others.
+
+    A dof hangs if it lies on an edge or face of a larger cell around its own that a leaf still has whole.
+    """
+    forest, larger = mesh.forest, list(mesh.forest.larger_cells(mesh.leaves))
+    if not larger:
+        return np.zeros(0, dtype=int), sparse.csr_matrix((0, len(names)))
+    fine, part, keys = map(np.concatenate, zip(*larger, strict=True))
+    parents, contacts = forest.vertex_names(keys), forest.cell.contacts
+    cell, contact = np.nonzero(dofs.may_hang.sum(2)[part])
+    wanted = forest.entity_names(keys, contacts, parents)[cell, contact]
+    is_whole = positions(forest.entity_names(mesh.leaves, contacts, mesh.vertex_names).ravel(), wanted) >= 0
+    cell, contact = cell[is_whole], contact[is_whole]
+    pair, dof = np.nonzero(dofs.may_hang[part[cell], contact])
+    hanging, once = np.unique(numbers[fine[cell[pair]], dof], return_index=True)
+    cell, dof = cell[pair][once], dof[once]
+    values = np.empty((len(cell), dofs.size))
+    for number in np.unique(part[cell]).tolist():
+        values[part[cell] == number] = dofs.master_weights(number)[dof[part[cell] == number]]
+    row, master = np.nonzero(values)
+    column = positions(names, dofs.names(parents[cell])[row, master])
+    weights = sparse.csr_matrix((values[row, master], (row, column)), shape=(len(hanging), len(names)))
+    while np.isin(weights.indices, hanging).any():
+        is_free = np.isin(np.arange(len(names)), hanging, invert=True)
+        weights = (weights @ sparse.diags(is_free.astype(float)) + weights[:, hanging] @ weights).tocsr()
+        weights.eliminate_zeros()
+    return hanging, weights
+
+
+def in_time(rows: sparse.csr_matrix, time_nodes: int) -> sparse.csr_matrix:
+    """rows ⊗ identity"""
+    if time_nodes == 1:
+        return rows
+    lengths = np.diff(rows.indptr).repeat(time_nodes)
+    ends = np.cumsum(lengths)
+    entries = np.arange(lengths.sum()) + (rows.indptr[:-1].repeat(time_nodes) - ends + lengths).repeat(lengths)
+    columns = rows.indices[entries] * time_nodes + (np.arange(len(lengths)) % time_nodes).repeat(lengths)
+    return sparse.csr_matrix((rows.data[entries], columns, np.append(0, ends)), np.multiply(rows.shape, time_nodes))
+
+
+def summed(cells: np.ndarray, rows: sparse.csr_matrix, columns: sparse.csr_matrix | None = None) -> sparse.csr_matrix:
+    """rowsᵀ · diag(cells[cell, i, j]) · columns, without zeros. By default the two are the same."""
+    count, size, _ = cells.shape
+    indices = np.arange(count * size, dtype=np.int32).reshape(count, size).repeat(size, 0).ravel()
+    blocks = sparse.csr_matrix((cells.ravel(), indices, np.arange(count * size + 1) * size), (count * size,) * 2)
+    return rows.T.tocsr() @ (blocks @ (rows if columns is None else columns))
+
+
+def petsc_matrix(comm: object, rows: sparse.csr_matrix, owned_columns: int) -> PETSc.Mat:
+    csr = rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, rows.shape[1])), csr=csr, comm=comm)
+
+
+def multiply(matrix: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """The owned entries of a matrix-vector product."""
+    right, left = matrix.createVecs()
+    source, target = (left, right) if transpose else (right, left)
+    source.array_w[:] = values.ravel()
+    (matrix.multTranspose if transpose else matrix.mult)(source, target)
+    return target.array_r.copy()

@@ -1,0 +1,43 @@
+"""The basis of dG(r) on the reference interval of time."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..meshes.lagrange import lagrange
+from ..meshes.reference import reference_cell
+
+
+class TimeBasis:
+    """dG(r) on (0, 1): the Lagrange basis at the Gauss nodes."""
+
+    def __init__(self, degree: int) -> None:
+        self.degree, self.size = degree, degree + 1
+        self.basis = lagrange(reference_cell("interval"), degree, False)
+        self.nodes = self.basis.nodes[:, 0]
+        self.start, self.end = self.values(np.array([0.0, 1.0]))
+        self.weights = legendre.leggauss(self.size)[1][np.argsort(np.argsort(self.nodes))] / 2
+        """The diagonal of the mass matrix, which has nothing else."""
+        slopes = self.basis.gradients(self.basis.nodes)[..., 0]
+        self.derivative = self.weights[:, None] * slopes + np.outer(self.start, self.start)
+        """∫ φᵢ φⱼ' + φᵢ(0) φⱼ(0)"""
+
+    def values(self, places: np.ndarray | float) -> np.ndarray:
+        return self.basis.values(np.atleast_1d(places)[:, None]).reshape(*np.shape(places), self.size)
+
+    def interpolate(self, source: TimeBasis, values: np.ndarray) -> np.ndarray:
+        """Values whose last axis is in the source's basis, in this one."""
+        return values if source is self else values @ _interpolation(source, self)
+
+
+@cache
+def time_basis(degree: int) -> TimeBasis:
+    return TimeBasis(degree)
+
+
+@cache
+def _interpolation(source: TimeBasis, target: TimeBasis) -> np.ndarray:
+    return source.values(target.nodes).T
