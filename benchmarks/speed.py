@@ -72,8 +72,8 @@ def dual() -> None:
         flow, backward, primal = (
             sum(seconds for stack, seconds in timing.seconds.items() if chosen(stack))
             for chosen in (
-                lambda s: "flow" in s,
-                lambda s: "dual" in s and "flow" not in s,
+                lambda s: "flow" in s or "dual flow" in s,
+                lambda s: "dual" in s,
                 lambda s: s[0] == "primal" and "dual" not in s,
             )
         )

@@ -4,7 +4,9 @@
 import firedrake  # noqa: F401
 
 from . import internals
-from .adaptivity.markings.marking import Greedy, Indicators, Marks, PaperMarking, Uniform
+from .adaptivity.markings.fixed_fraction import PaperMarking, Uniform
+from .adaptivity.markings.greedy import Greedy
+from .adaptivity.markings.indicators import Indicators, Marks
 from .errors import CheckpointError, SolveError, UnsupportedError
 from .estimates.estimators import EnrichedDual
 from .estimates.paper_estimator import PaperEstimator

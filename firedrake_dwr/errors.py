@@ -13,15 +13,17 @@ class SolveError(RuntimeError):
     """A solve that failed, or numbers that are not finite."""
 
     def reworded(self, message: str) -> SolveError:
+        """The same error with another message."""
         error = copy(self)
         error.args = (message,)
         return error
 
 
 class BlowUpError(SolveError):
-    """A failure that a finer grid may cure. `time` is where it happened; None for a flow."""
+    """A failure that a finer grid may cure. It happened in the sweep `phase`, on the slab that starts at `time`."""
 
-    time: float | None = None
+    time = 0.0
+    phase = ""
 
 
 class CheckpointError(ValueError):

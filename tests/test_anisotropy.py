@@ -11,7 +11,7 @@ import firedrake_dwr as dwr
 from benchmarks.trust import layers
 from firedrake_dwr import t
 from firedrake_dwr.meshes.grid import Grid
-from firedrake_dwr.sweeps.flow import FlowSolver
+from firedrake_dwr.sweeps.flow import FlowSubproblem
 
 
 def solved(case, **more):
@@ -126,11 +126,10 @@ def test_layers_in_parallel(folder):
 def test_stokes_iterations_do_not_grow_with_the_aspect_ratio():
     mesh = unit_mesh("quadrilateral", 4)
     y = SpatialCoordinate(mesh)[1]
-    solver = FlowSolver(dwr.Stokes(mesh, 1, {1: (sin(pi * y) ** 2, 0), (3, 4): (0, 0)}))
+    solver = FlowSubproblem(dwr.Stokes(mesh, 1, {1: (sin(pi * y) ** 2, 0), (3, 4): (0, 0)}))
     forest, leaves, iterations = solver.forest, solver.forest.root_keys, []
     for _ in range(4):
-        solver.solve(Grid(forest, np.array([0, 1]), [leaves]))
-        iterations.append(solver.iterations)
+        iterations.append(solver.solve(Grid(forest, np.array([0, 1]), [leaves])).iterations)
         for _ in range(6):
             at_wall = np.isin(forest.root_facets(leaves), forest.roots.facets(3)).reshape(-1, 2, 2).any(2)
             leaves = forest.adapted(leaves, at_wall, np.zeros_like(at_wall))

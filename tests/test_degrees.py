@@ -8,14 +8,15 @@ from support import CELLS, random_leaves, slow, unit_mesh
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt
-from firedrake_dwr.adaptivity.planner import step
+from firedrake_dwr.adaptivity.planner.options import PlannerOptions
 from firedrake_dwr.interop.reading import read_roots
 from firedrake_dwr.meshes.lagrange import lagrange
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
 from firedrake_dwr.meshes.new_forest import forest_on
 from firedrake_dwr.runs import sizes
 from firedrake_dwr.spaces.element import Block, element
-from firedrake_dwr.spaces.field import through
+from firedrake_dwr.spaces.families import FAMILIES
+from firedrake_dwr.spaces.piola import mapped_at_points
 from firedrake_dwr.spaces.space import Space
 
 KINDS = [(cell, kind) for cell in CELLS for kind in ("nodal", "broken")]
@@ -27,16 +28,16 @@ def test_spaces_with_hanging_nodes_hold_their_polynomials(cell, kind):
     """Up to the check of the highest degree that `adapt_degrees` chooses, and one more."""
     forest = forest_on(read_roots(unit_mesh(cell, 1 if cell == "tetrahedron" else 2)))
     mesh, dim = LeafMesh(forest, random_leaves(forest, 0, rounds=2)), forest.cell.dim
-    for degree in range(1, step.HIGHEST_DEGREE[dim] + 4):
+    for degree in range(1, PlannerOptions().highest_degrees[dim - 1] + 4):
         shape = (dim,) if kind in ("RT", "BDM") else ()
-        own = element(Block(lagrange(forest.cell, 0, False), shape, kind).in_degree(degree))
+        own = element(Block(lagrange(forest.cell, 0, False), shape, FAMILIES[kind]).in_degree(degree))
         points = mesh.local.coordinates(own.nodes).reshape(-1, dim)
         values = (
             0.3 + points @ np.array([[0.5, 0.1, 0.3], [-0.3, 0.6, 0.2], [0.4, -0.2, 0.1]])[:dim, : dim if shape else 1]
         )
         values = values ** (degree - (kind == "RT"))
         if shape:
-            values = through(own, np.linalg.inv(mesh.local.piola(own.nodes)).reshape(-1, dim, dim), values)
+            values = mapped_at_points(own, np.linalg.inv(mesh.local.piola(own.nodes)).reshape(-1, dim, dim), values)
         space = Space(mesh, own)
         expected = values.reshape(len(mesh.local), own.size, -1)[:, np.arange(own.size), own.component_of_dof]
         assert abs(space.to_cells(space.from_nodes(values))[..., 0] - expected).max() < 1e-9, degree
@@ -68,7 +69,7 @@ def test_the_highest_dual_degree_in_space(cell):
     assert result.value + result.estimate == pytest.approx(np.tanh(1), abs=1e-9)
 
 
-@pytest.mark.parametrize("degree", [step.HIGHEST_TIME_DEGREE + 2, slow(sizes.HIGHEST_TIME_DEGREE)])
+@pytest.mark.parametrize("degree", [PlannerOptions().highest_time_degree + 2, slow(sizes.HIGHEST_TIME_DEGREE)])
 def test_high_degrees_in_time(degree):
     V = FunctionSpace(unit_mesh("interval"), "CG", 1)
     u, v = Function(V), TestFunction(V)

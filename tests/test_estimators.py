@@ -7,7 +7,7 @@ from support import manufactured, mesh_at, scrambling, slow, steps, unit_mesh, w
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
-from firedrake_dwr.adaptivity.markings.marking import ranking
+from firedrake_dwr.adaptivity.markings.common import ranking
 from firedrake_dwr.estimates.paper_estimator import extrapolate_in_time, extrapolate_on_patches
 from firedrake_dwr.interop.reading import read_roots
 from firedrake_dwr.meshes.lagrange import lagrange

@@ -9,7 +9,7 @@ from support import manufactured, steps, unit_mesh
 import firedrake_dwr as dwr
 from firedrake_dwr import t
 from firedrake_dwr.meshes.grid import Grid
-from firedrake_dwr.sweeps.flow import FlowSolver
+from firedrake_dwr.sweeps.flow import FlowSubproblem
 
 
 def manufactured_flow(kind, mesh, degrees=(2, 1)):
@@ -52,14 +52,12 @@ def test_enclosed_stokes_flow_converges(degrees, order):
 def test_iterations_do_not_grow_with_the_mesh(degrees):
     mesh = channel_mesh(0.1)
     y = SpatialCoordinate(mesh)[1]
-    solver = FlowSolver(dwr.Stokes(mesh, 1, {1: (1 - 4 * y**2, 0), (3, 4, 5): (0, 0)}, degrees))
+    solver = FlowSubproblem(dwr.Stokes(mesh, 1, {1: (1 - 4 * y**2, 0), (3, 4, 5): (0, 0)}, degrees))
     leaves, iterations = solver.forest.root_keys, []
     for _ in range(3):
-        solver.solve(Grid(solver.forest, steps(1), [leaves]))
-        velocity = solver.velocity
-        solver.solve(Grid(solver.forest, steps(1), [leaves.copy()]))
-        assert solver.velocity is velocity
-        iterations.append(solver.iterations)
+        solution = solver.solve(Grid(solver.forest, steps(1), [leaves]))
+        assert solver.solve(Grid(solver.forest, steps(1), [leaves.copy()])) is solution
+        iterations.append(solution.iterations)
         leaves = solver.forest.children(leaves)
     assert 1 < max(iterations) < 1.2 * iterations[0]
 

@@ -11,7 +11,7 @@ import firedrake_dwr as dwr
 from benchmarks.trust import moving_flows
 from firedrake_dwr import Dt, t
 from firedrake_dwr.meshes.grid import Grid
-from firedrake_dwr.sweeps.flow import FlowSolver
+from firedrake_dwr.sweeps.flow import FlowSubproblem
 
 
 def carried(error, kind="Stokes", degree=1, initial=True, **options):
@@ -91,12 +91,11 @@ def test_iterations_hold_steady_as_cells_and_steps_shrink(walls, time_degree):
     mesh = unit_mesh("quadrilateral", 8)
     y = SpatialCoordinate(mesh)[1]
     flow = dwr.Stokes(mesh, 1, {1: (sin(2 * pi * y), y * (1 - y)), walls: 0}, initial=0)
-    solver, iterations = FlowSolver(flow, time_degree=time_degree), []
+    solver, iterations = FlowSubproblem(flow, time_degree=time_degree), []
     leaves = solver.forest.root_keys
     for _ in range(3):
         for step in 1, 1e-2, 1e-4, 1e-6:
-            solver.solve(Grid(solver.forest, steps(1, step), [leaves]))
-            iterations.append(solver.iterations)
+            iterations.append(solver.solve(Grid(solver.forest, steps(1, step), [leaves])).iterations)
         leaves = solver.forest.children(leaves)
     assert min(iterations) > 1 and max(iterations) <= 1.3 * iterations[0]
 

@@ -9,9 +9,11 @@ import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
 from firedrake_dwr.meshes.grid import Grid
 from firedrake_dwr.storage import MemoryBudget
-from firedrake_dwr.sweeps.backward import Backward
+from firedrake_dwr.sweeps.adjoint import solve_adjoint
 from firedrake_dwr.sweeps.discretisation import Discretisation
-from firedrake_dwr.sweeps.forward import sweep_forward as forward
+from firedrake_dwr.sweeps.forward import solve_forward
+from firedrake_dwr.sweeps.goals import GoalIntegrals, GoalLoads
+from firedrake_dwr.sweeps.subproblem import Coefficients
 
 
 class Case:
@@ -112,22 +114,24 @@ def test_dual_passes_a_taylor_test(kind, goal):
 
     def discretised(push):
         case.push.assign(push)
-        return Discretisation(case.problem, [case.goal(goal, case.part)], times, (p, 1), (p, 1), (p + 3, 5), {})
+        problem = case.problem.snapshot(steady=False)
+        return Discretisation(problem, [case.goal(goal, case.part)], times, (p, 1), (p, 1), (p + 3, 5), {})
 
     def solved(run):
         roots = run.forest.root_keys
         grid = Grid(run.forest, times, [run.forest.refined(roots, np.arange(len(roots)) == n) for n in range(3)])
-        sweep = forward(run, grid, False, MemoryBudget(run.comm), lambda *_: None)
-        return sweep, run.objectives[0].goal.value(sweep.integrals[0])
+        integrals = GoalIntegrals(run)
+        sweep = solve_forward(run, grid, Coefficients(), budget=MemoryBudget(run.comm), visitors=[integrals])
+        return sweep, integrals.values()[0], GoalLoads(run, integrals.slopes(1, as_secants=False))
 
     run, pushed_run = discretised(0), discretised(1)
-    (sweep, value), slopes = solved(run), []
+    (sweep, value, loads), slopes = solved(run), []
 
-    def visit(index, dual):
-        pushed = pushed_run.enriched.on(dual.slab.mesh).residual(dual.slab, dual.state)
-        slopes.append(-np.sum((pushed - dual.enriched.residual(dual.slab, dual.state)) * dual.duals[0]))
+    def visit(dual):
+        pushed = pushed_run.enriched.on(dual.slab.mesh).residual(dual.slab, dual.u_embedded)
+        slopes.append(-np.sum((pushed - dual.enriched.residual(dual.slab, dual.u_embedded)) * dual.duals[0]))
 
-    Backward(run, sweep, 1, False, False).sweep_slabs(visit, lambda *_: None)
+    solve_adjoint(run, sweep, loads, visitors=[visit], at_midpoint=False)
     remainders = [abs(solved(discretised(h))[1] - value - h * sum(slopes)) for h in (0.1, 0.05, 0.025)]
     assert abs(sum(slopes)) > 1e-5
     if case.problem.linear and goal != "norm":

@@ -1,66 +1,101 @@
-"""The default way on: to the tolerance in a few large steps, by the cheapest grid and degrees."""
+"""The way on from a loop that has not converged: by a plan, or by the user's marking."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from ..forms.equation import Equation
 from ..meshes.grid import Grids
 from ..meshes.leaf_mesh import LeafMesh
 from ..spaces.space import Space
-from ..sweeps.discretisation import Discretisation
 from ..sweeps.record import Record
 from ..timing import timed
-from .markings.marking import Greedy, Within
-from .planner.step import OVERSHOOT, Step
+from .markings.greedy import Greedy, Within
+from .planner.degrees import choose_degrees
+from .planner.forecast import Forecast
+from .planner.grid import choose_grid
+from .planner.options import PlannerOptions
+from .planner.rates import estimate_rates
+from .planner.target import reducible_errors, target_reduction
 from .refinement import Marking, Refiner
-from .stopping import Limits
+from .stopping import Limits, Standing
+
+PAST_MAX_DOFS = 1.25
+"""The size, over `max_dofs`, of a last grid that is cut down to fit: safely past the limit, within the overshoot."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Planner:
-    """With a `marking`, that changes the grid, and the plan decides only whether to raise the degrees in its place."""
+class RefinementPlanner:
+    """Chooses the next loop's grids and degrees. It solves nothing.
 
-    discretisation: Discretisation
+    Attributes:
+        equations: That of each subproblem.
+        limits: The run's tolerances and limits.
+        refiner: Applies marks, and knows the depth limit.
+        marking: If given, it changes the grid, and a plan decides only whether to raise the degrees in its place.
+        adapts_degrees: Whether the degrees may rise.
+        has_aim: False for a run with a number of loops and no tolerance that it could meet. It takes `Greedy`'s steps.
+        options: The constants of a plan.
+    """
+
+    equations: Sequence[Equation]
     limits: Limits
     refiner: Refiner
-    marking: Marking | None
-    adapts_degrees: bool
-    has_aim: bool
-    """A run that is given a number of loops, and no tolerance that it could meet, takes Greedy's small steps."""
+    marking: Marking | None = None
+    adapts_degrees: bool = False
+    has_aim: bool = True
+    options: PlannerOptions = PlannerOptions()
 
     @timed("meshes")
     def next_grids(self, record: Record) -> Grids | None:
-        """None if nothing can change."""
+        """None if nothing can change, or if no change within the depth limit could meet the tolerance. Collective."""
+        standing = Standing(record, self.limits)
         if self.marking is None and self.has_aim:
-            step = self._step(record)
-            if step.is_futile and self.limits.may_be_met:
-                return None
-            return step.planned(self.fits) or self._within_dofs(record)
-        if self.adapts_degrees and (degrees := self._step(record).degrees) != record.grids.degrees:
-            raised = replace(record.grids, degrees=degrees)
-            if self.fits(raised):
+            return self._planned(standing)
+        if self.adapts_degrees:
+            raised = replace(record.grids, degrees=choose_degrees(self.forecast(standing)))
+            if raised.degrees != record.grids.degrees and self.fits(raised):
                 return raised
-        return self._marked(record, self.marking) if self.marking else self._within_dofs(record)
+        if self.marking is None:
+            return self._greedily(standing)
+        return self._marked(standing, self.marking)
 
-    def _step(self, record: Record) -> Step:
-        return Step(record, self.discretisation, self.limits, self.refiner, self.adapts_degrees)
+    def forecast(self, standing: Standing) -> Forecast:
+        """The model of what other grids would cost, and how far they would reduce the error."""
+        errors = reducible_errors(standing, self.refiner, self.options)
+        rates = estimate_rates(standing.record, errors.parts[0])
+        target = target_reduction(standing, errors, rates, self.options)
+        return Forecast(standing, self.equations, self.refiner, errors, rates, target, self.options)
 
-    def _marked(self, record: Record, marking: Marking) -> Grids | None:
-        marks = self.refiner.mark(record, marking, self.limits.weights(record), self.limits.remainders(record))
-        return self.refiner.refine(record.grids, marks)
+    def _planned(self, standing: Standing) -> Grids | None:
+        forecast = self.forecast(standing)
+        degrees = standing.record.grids.degrees
+        if self.adapts_degrees:
+            degrees = choose_degrees(forecast)
+        if forecast.target.is_futile and degrees == standing.record.grids.degrees and self.limits.may_be_met:
+            return None
+        return choose_grid(forecast, degrees, self.fits) or self._greedily(standing)
 
-    def _within_dofs(self, record: Record) -> Grids | None:
-        last, grids = record.history[-1], self._marked(record, Greedy())
-        cells = last.cells * (1.25 * self.limits.dofs / last.dofs - 1)
-        while grids is not None and not self.fits(grids) and cells >= 1:
-            grids, cells = self._marked(record, Within(cells)), cells / 2
+    def _marked(self, standing: Standing, marking: Marking) -> Grids | None:
+        return self.refiner.refine(standing.record.grids, self.refiner.mark(standing, marking))
+
+    def _greedily(self, standing: Standing) -> Grids | None:
+        """`Greedy`'s step, or as much of it as fits."""
+        last = standing.record.history[-1]
+        grids = self._marked(standing, Greedy())
+        new_cells = last.cells * (PAST_MAX_DOFS * self.limits.dofs / last.dofs - 1)
+        while grids is not None and not self.fits(grids) and new_cells >= 1:
+            grids = self._marked(standing, Within(new_cells))
+            new_cells /= 2
         return grids
 
     def fits(self, grids: Grids) -> bool:
-        (degree, time_degree), grid = grids.degrees, grids.grid
-        element, most = self.discretisation.problem.element.with_degree(degree), OVERSHOOT * self.limits.dofs
-        if grid.cells * element.size * (time_degree + 1) <= most:
+        """Whether the problem's dofs on these grids pass `max_dofs` by no more than the overshoot."""
+        space_degree, time_degree = grids.degrees
+        grid = grids.grid
+        element = self.equations[0].element.with_degree(space_degree)
+        most = self.options.overshoot * self.limits.dofs / (time_degree + 1)
+        if grid.cells * element.size <= most:
             return True
-        meshes = {id(leaves): leaves for leaves in grid.leaves}
-        sizes = {key: Space(LeafMesh(grid.forest, leaves), element).size for key, leaves in meshes.items()}
-        return sum(sizes[id(leaves)] for leaves in grid.leaves) * (time_degree + 1) <= most
+        return sum(grid.for_each_mesh(lambda leaves: Space(LeafMesh(grid.forest, leaves), element).size)) <= most

@@ -12,28 +12,36 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolveError
-from ..estimates.estimators import Estimation, Estimator
+from ..estimates.budget import ErrorBudget
+from ..estimates.drift import best_values, looks_back
+from ..estimates.estimation import Estimation
+from ..estimates.estimators import Estimator
+from ..estimates.penalty import PenaltyCheck
 from ..estimates.saturation import SaturationCheck
-from ..estimates.sources.instability import with_short_steps
-from ..estimates.uncertainty import best_values, looks_back, uncertainty
 from ..forms.goals import Goal
 from ..meshes.grid import Grids
 from ..spaces.field import Field
 from ..storage import MemoryBudget, Store
-from ..sweeps.discretisation import MOST_FLOW_ENDS, Discretisation
-from ..sweeps.forward import Sweep, sweep_forward
+from ..sweeps.discretisation import MOST_FLOW_ENDS, Discretisation, coefficients_from
+from ..sweeps.flow import FlowSolution
+from ..sweeps.forward import Sweep, guess_from, solve_forward
+from ..sweeps.goals import GoalIntegrals
 from ..sweeps.impulses import Impulses
-from ..sweeps.record import Contributions, Loop, Record, Solution
+from ..sweeps.null_space import DroppedSource
+from ..sweeps.record import Check, CheckStatus, Loop, Part, Past, Record
+from ..sweeps.solution import Solution
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Solved:
-    """A loop between its first two passes."""
+    """A loop between its first two passes. It `began` at that reading of the clock."""
 
-    sweep: Sweep
     degrees: tuple[int, int]
-    history: tuple[Loop, ...]
-    """of the loops before"""
+    sweep: Sweep
+    flow: FlowSolution | None
+    integrals: GoalIntegrals
+    dropped_source: float
+    past: Past
     began: float
 
 
@@ -43,16 +51,29 @@ class Stage:
     def __init__(self, discretisation: Discretisation, goals: int, estimator: Estimator | None) -> None:
         self.discretisation = discretisation
         self.estimation = Estimation(discretisation, goals, estimator) if estimator else None
-        self.impulses = Impulses(discretisation.primal)
+        self.penalty = PenaltyCheck(discretisation)
+        self.impulses = Impulses(discretisation)
 
     @cached_property
-    def verification(self) -> SaturationCheck:
+    def saturation(self) -> SaturationCheck:
         return SaturationCheck(self.discretisation)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Passes:
-    """The discretisation is in the user's degrees. It has the goals first, then those that give their magnitudes."""
+    """All methods are collective.
+
+    Attributes:
+        discretisation: In the user's degrees. It has the goals first, and then those that give their magnitudes.
+        goals: The user's.
+        goals_as_list: Whether they were given as a list, so that the history holds tuples.
+        estimator: None for a run with no dual problem.
+        budget: The memory for what is kept between sweeps.
+        keep_dual: Whether records hold the first goal's dual.
+        progress: Told the loop, the phase, the slabs done and their number.
+        notify: Tells the user of a failure that the run gets over.
+        resolves_diffusion: See `Record`.
+    """
 
     discretisation: Discretisation
     goals: list[Goal]
@@ -61,7 +82,6 @@ class Passes:
     budget: MemoryBudget
     keep_dual: bool
     progress: Callable[[int, str, int, int], None]
-    """Told the loop, the phase, the slabs done and their number."""
     notify: Callable[[str], None]
     resolves_diffusion: bool
     _stages: dict[tuple[int, int], Stage] = field(default_factory=dict)
@@ -69,149 +89,212 @@ class Passes:
     def _stage(self, degrees: tuple[int, int]) -> Stage:
         """Degrees never fall, so only the last is kept."""
         if degrees not in self._stages:
-            given = self.discretisation
             self._stages.clear()
-            discretisation = given if degrees == given.primal.scheme.degrees else given.in_degrees(degrees)
+            discretisation = self.discretisation
+            if degrees != discretisation.primal.scheme.degrees:
+                discretisation = discretisation.in_degrees(degrees)
             self._stages[degrees] = Stage(discretisation, len(self.goals), self.estimator)
         return self._stages[degrees]
 
     @property
-    def _enrich(self) -> bool:
-        """Whether u⁺ is needed."""
-        problem, objectives = self.discretisation.problem, self.discretisation.objectives
+    def _needs_enriched(self) -> bool:
+        """Whether u⁺ is needed: by a goal, or as the far end of a linearisation."""
+        objectives = self.discretisation.objectives
         if any(objective.needs_reference or objective.reads_slopes for objective in objectives):
             return True
         if self.estimator is None or not self.estimator.at_midpoint:
             return False
-        return not problem.linear or any(objective.nonlinear for objective in objectives[: len(self.goals)])
+        return not self.discretisation.equation.linear or any(o.nonlinear for o in objectives[: len(self.goals)])
 
-    def solve(self, grids: Grids, history: tuple[Loop, ...], guess: Field | None) -> Solved:
-        began, number = perf_counter(), len(history) + 1
-        enrich_flow = self.estimator.estimates_flow if self.estimator else self._enrich
+    def solve(self, grids: Grids, past: Past, guess: Field | None) -> Solved:
+        """The forward sweeps of the flow and of the problem. `guess` takes the place of a steady problem's own."""
+        began = perf_counter()
+        number = len(past.loops) + 1
+        progress = partial(self.progress, number)
         stage = self._stage(grids.degrees)
         discretisation = stage.discretisation
+        enrich_flow = self.estimator.estimates_flow if self.estimator else self._needs_enriched
+        integrals = GoalIntegrals(discretisation)
+        dropped = DroppedSource(discretisation.equation)
         with _naming(number):
-            grid, progress = grids.grid, partial(self.progress, number)
-            discretisation.solve_flow(grids.flow, enrich_flow, self.budget, progress)
-            if discretisation.flow is not None:
-                grid = grid.following(discretisation.flow.velocity.grid.times, MOST_FLOW_ENDS)
-            if stage.estimation is not None:
-                stage.estimation.penalty.check(grid)
-            sweep = sweep_forward(discretisation, grid, self._enrich, self.budget, progress, guess)
-        return Solved(sweep, grids.degrees, history, began)
+            flow = discretisation.solve_flow(grids.flow, enrich_flow, self.budget, progress)
+            coefficients = coefficients_from(flow)
+            grid = grids.grid
+            if flow is not None:
+                grid = grid.following(flow.sweep.grid.times, MOST_FLOW_ENDS)
+            if self.estimator is not None:
+                stage.penalty.check(grid, coefficients)
+            sweep = solve_forward(
+                discretisation,
+                grid,
+                coefficients,
+                budget=self.budget,
+                progress=progress,
+                visitors=[integrals, dropped],
+                enrich=self._needs_enriched,
+                guess=guess_from(guess),
+            )
+        return Solved(
+            degrees=grids.degrees,
+            sweep=sweep,
+            flow=flow,
+            integrals=integrals,
+            dropped_source=dropped.share,
+            past=past,
+            began=began,
+        )
 
     def estimate(self, solved: Solved) -> Record:
-        stage, sweep, number = self._stage(solved.degrees), solved.sweep, len(solved.history) + 1
+        """The backward sweeps, if the run has an estimator; and the loop's record, which is not yet checked."""
+        stage = self._stage(solved.degrees)
         discretisation = stage.discretisation
-        contributions = data_errors = dual = None
-        if stage.estimation is not None:
-            duals = Store(self.budget) if self.keep_dual else None
-            with _naming(number):
-                contributions, data_errors = stage.estimation(sweep, duals, partial(self.progress, number))
-            if duals is not None:
-                enriched = discretisation.enriched.scheme
-                dual = Solution(sweep.grid, enriched.element, enriched.time, duals)
-        values_to_keep = stage.impulses.removed(sweep.grid, sweep.primal, self.budget)
-        objectives, primal = discretisation.objectives, discretisation.primal.scheme
-        values = [o.goal.value(float(integral)) for o, integral in zip(objectives, sweep.integrals, strict=True)]
-        # Where the exact solution is given, the value is the error, and nothing is left to check.
-        known = [o.goal.linearise_at_primal and not o.needs_reference for o in objectives[: len(self.goals)]]
+        parts, dual = self._parts_and_dual(stage, solved)
+        primal = discretisation.primal.scheme
+        u_h = stage.impulses.removed(solved.sweep, self.budget)
+        values = solved.integrals.values()
+        checks = []
+        for objective in discretisation.objectives[: len(self.goals)]:
+            # Where the exact solution is given, the value is the error, and nothing is left to check.
+            is_known = objective.goal.linearise_at_primal and not objective.needs_reference
+            checks.append(Check(CheckStatus.DONE if is_known else CheckStatus.PENDING))
         record = Record(
             goals=tuple(goal.name for goal in self.goals),
-            errors=tuple(goal.linearise_at_primal for goal in self.goals),
-            magnitudes=self._magnitudes(values),
-            history=(*solved.history, self._row(solved, values, contributions)),
-            primal=Solution(sweep.grid, primal.element, primal.time, values_to_keep),
+            goal_is_error=tuple(goal.linearise_at_primal for goal in self.goals),
+            magnitudes=self._magnitudes(values.tolist()),
+            history=(*solved.past.loops, self._row(solved, values, parts)),
+            checks=tuple(checks),
+            earlier_checks=solved.past.checks,
+            primal=Solution(solved.sweep.grid, primal.element, primal.time, u_h),
             dual=dual,
-            contributions=contributions,
-            data_errors=data_errors,
+            velocity=solved.sweep.coefficients.velocity,
+            parts=parts,
             resolves_diffusion=self.resolves_diffusion,
-            remainders=tuple(np.where(known, 0.0, np.nan).tolist()),
-            fields=len(discretisation.problem.as_written.element.blocks),
-            steady=discretisation.problem.steady,
-            velocity=discretisation.flow.velocity if discretisation.flow else None,
-            dropped_source=sweep.dropped_source,
+            fields=len(discretisation.equation.as_written.element.blocks),
+            dropped_source=solved.dropped_source,
         )
-        return record if contributions is None else self._with_uncertainty(record, 0.0)
+        return self._with_uncertainty(record, perf_counter()) if record.has_estimate else record
 
-    def check_steps(self, record: Record) -> Record:
-        """With the evidence of far shorter steps, unless it has been checked already."""
-        if not (np.isnan(record.remainders).any() and record.resolves_diffusion):
-            return record
-        discretisation, began, number = (
-            self._stage(record.grids.degrees).discretisation,
-            perf_counter(),
-            len(record.history),
-        )
-        try:
-            checked = with_short_steps(record, discretisation, self.budget, partial(self.progress, number))
-        except SolveError as error:
-            self.notify(f"In loop {number}, with shorter steps, {error}. The estimate stays unchecked.")
-            checked = replace(record, remainders=tuple(np.nan_to_num(record.remainders, nan=np.inf).tolist()))
-        if checked is record:
-            return record
-        return self._with_uncertainty(checked, discretisation.comm.bcast(perf_counter() - began))
+    def _parts_and_dual(self, stage: Stage, solved: Solved) -> tuple[tuple[Part, ...], Solution | None]:
+        sweep = solved.sweep
+        if stage.estimation is None:
+            sweeps = [sweep] if solved.flow is None else [sweep, solved.flow.sweep]
+            pairs = zip(stage.discretisation.subproblems, sweeps, strict=True)
+            return tuple(Part(grid=own.grid, steady=subproblem.steady) for subproblem, own in pairs), None
+        number = len(solved.past.loops) + 1
+        duals = Store(self.budget) if self.keep_dual else None
+        with _naming(number):
+            parts = stage.estimation.parts(sweep, solved.integrals, solved.flow, duals, partial(self.progress, number))
+        if duals is None:
+            return parts, None
+        enriched = stage.discretisation.enriched.scheme
+        return parts, Solution(sweep.grid, enriched.element, enriched.time, duals)
 
-    def check(self, record: Record) -> Record:
-        """With the evidence of the extra solve, unless it has that already."""
-        unknown, began = np.isnan(record.remainders), perf_counter()
-        if not (unknown.any() and record.resolves_diffusion):
+    def check_sources(self, record: Record) -> Record:
+        """With the errors that are too dear to measure in every loop, unless it has been checked already."""
+        if not _awaits_check(record):
             return record
-        found, verification = np.full(len(unknown), np.inf), self._stage(record.grids.degrees).verification
-        if verification.is_affordable(record, needed=not looks_back(record.history)):
+        began = perf_counter()
+        number = len(record.history)
+        estimation = self._stage(record.grids.degrees).estimation
+        assert estimation is not None
+        for source in estimation.sources:
             try:
-                integrals = verification.integrals(record, self.budget, partial(self.progress, len(record.history)))
+                errors = source.before_converging(record, self.budget, partial(self.progress, number))
             except SolveError as error:
-                self.notify(f"In loop {len(record.history)}, {error}. The estimate stays unchecked.")
+                self.notify(f"In loop {number}, looking for '{source.name}', {error}. The estimate stays unchecked.")
+                record = _settled(record, np.full(len(record.goals), np.inf))
+                break
+            if errors is not None:
+                pairs = zip(record.parts, errors, strict=True)
+                record = replace(record, parts=tuple(part.with_more(source.name, more) for part, more in pairs))
+        return self._with_uncertainty(record, began)
+
+    def check_saturation(self, record: Record) -> Record:
+        """With the outcome of the `SaturationCheck`, unless it has that already."""
+        if not _awaits_check(record):
+            return record
+        began = perf_counter()
+        number = len(record.history)
+        check = self._stage(record.grids.degrees).saturation
+        defects = np.full(len(record.goals), np.inf)
+        if check.is_affordable(record, needed=not looks_back(record.history)):
+            try:
+                integrals = check.integrals(record, self.budget, partial(self.progress, number))
+            except SolveError as error:
+                self.notify(f"In loop {number}, {error}. The estimate stays unchecked.")
             else:
                 values = [goal.value(float(integral)) for goal, integral in zip(self.goals, integrals, strict=True)]
-                found = np.where(np.isfinite(values), values - best_values(record.history[-1], record.errors), np.inf)
-        checked = replace(record, remainders=tuple(np.where(unknown, found, record.remainders).tolist()))
-        return self._with_uncertainty(checked, self.discretisation.comm.bcast(perf_counter() - began))
+                defects = values - best_values(record.history[-1], record.goal_is_error)
+        return self._with_uncertainty(_settled(record, defects), began)
 
-    def _with_uncertainty(self, record: Record, more_seconds: float) -> Record:
+    def _with_uncertainty(self, record: Record, since: float) -> Record:
+        """With its budget's total in the last row, which also gains the seconds since a reading of the clock."""
         *earlier, last = record.history
-        last = replace(last, uncertainty=self._per_goal(uncertainty(record)), seconds=last.seconds + more_seconds)
+        uncertainty = self._per_goal(ErrorBudget.of(record).total)
+        last = replace(last, uncertainty=uncertainty, seconds=last.seconds + self._seconds(since))
         return replace(record, history=(*earlier, last))
 
+    def _seconds(self, since: float) -> float:
+        return self.discretisation.comm.bcast(perf_counter() - since)
+
     def rough_dofs(self, grids: Grids) -> float:
-        """Without building its spaces: each node is shared by the cells around it."""
-        in_cell = self.discretisation.problem.element.dofs_per_cell(grids.degrees[0])
-        return grids.grid.cells * (grids.degrees[1] + 1) * in_cell
+        """A grid's dofs without building its spaces: each node is shared by the cells around it."""
+        space_degree, time_degree = grids.degrees
+        return grids.grid.cells * (time_degree + 1) * self.discretisation.equation.element.dofs_per_cell(space_degree)
 
     def _magnitudes(self, values: list[float]) -> tuple[float, ...]:
         others = iter(values[len(self.goals) :])
         pairs = zip(self.goals, values, strict=False)
         return tuple(value if goal.magnitude() is goal else next(others, value) for goal, value in pairs)
 
-    def _row(self, solved: Solved, values: list[float], contributions: Contributions | None) -> Loop:
-        counts, flow = list(map(len, solved.sweep.grid.leaves)), self._stage(solved.degrees).discretisation.flow
-        time = space = in_flow = estimate = None
-        if contributions is not None:
-            (time, space), (flow_time, flow_space) = contributions.totals()
-            in_flow = flow_time + flow_space
-            estimate = time + space + in_flow
+    def _row(self, solved: Solved, values: np.ndarray, parts: tuple[Part, ...]) -> Loop:
+        problem, *flows = parts
+        eta_time = eta_space = eta_flow = estimate = None
+        if problem.indicators is not None:
+            eta_time = problem.indicators.in_time()
+            eta_space = problem.indicators.in_space()
+            eta_flow = np.zeros(len(self.goals))
+            for flow in flows:
+                assert flow.indicators is not None
+                eta_flow += flow.indicators.in_time() + flow.indicators.in_space()
+            estimate = eta_time + eta_space + eta_flow
         return Loop(
-            slabs=len(counts),
-            max_cells=max(counts),
-            cells=sum(counts),
+            slabs=len(problem.grid),
+            max_cells=max(map(len, problem.grid.leaves)),
+            cells=problem.grid.cells,
             dofs=solved.sweep.dofs,
             degree=solved.degrees[0],
             time_degree=solved.degrees[1],
-            flow_cells=flow.velocity.grid.cells if flow else 0,
-            flow_slabs=len(flow.velocity.grid) if flow else 0,
-            value=self._per_goal(np.array(values)),
+            flow_cells=sum(flow.grid.cells for flow in flows),
+            flow_slabs=sum(len(flow.grid) for flow in flows),
+            value=self._per_goal(values),
             estimate=self._per_goal(estimate),
-            eta_time=self._per_goal(time),
-            eta_space=self._per_goal(space),
-            eta_flow=self._per_goal(in_flow),
-            seconds=self.discretisation.comm.bcast(perf_counter() - solved.began),
+            eta_time=self._per_goal(eta_time),
+            eta_space=self._per_goal(eta_space),
+            eta_flow=self._per_goal(eta_flow),
+            seconds=self._seconds(solved.began),
         )
 
     def _per_goal(self, numbers: np.ndarray | None) -> Any:
+        """As the history holds them: a tuple for a list of goals, and otherwise a float."""
         if numbers is None or not self.goals:
             return None
-        return tuple(numbers[: len(self.goals)].tolist()) if self.goals_as_list else float(numbers[0])
+        if self.goals_as_list:
+            return tuple(numbers[: len(self.goals)].tolist())
+        return float(numbers[0])
+
+
+def _awaits_check(record: Record) -> bool:
+    return record.resolves_diffusion and any(check.is_pending for check in record.checks)
+
+
+def _settled(record: Record, defects: np.ndarray) -> Record:
+    """With the outcome of the checks that were pending. A defect that is not finite is no evidence."""
+    checks = list(record.checks)
+    for goal, defect in enumerate(defects.tolist()):
+        if checks[goal].is_pending:
+            checks[goal] = Check(CheckStatus.DONE, defect) if np.isfinite(defect) else Check(CheckStatus.IMPOSSIBLE)
+    return replace(record, checks=tuple(checks))
 
 
 @contextmanager

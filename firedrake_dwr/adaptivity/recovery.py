@@ -7,8 +7,9 @@ import numpy as np
 from ..errors import BlowUpError
 from ..meshes.grid import Grid, Grids
 from ..spaces.field import Field
-from ..sweeps.record import Loop
-from .markings.marking import Marks
+from ..sweeps.flow import FlowSubproblem
+from ..sweeps.record import Past
+from .markings.indicators import Marks
 from .passes import Passes, Solved
 from .refinement import Refiner
 
@@ -17,45 +18,52 @@ SETTLED = 0.03
 SMALL_GRID = 2_000
 """On fewer cells than this, that proves nothing."""
 MOST_STEADY_REFINEMENTS = 3
-"""Of a flow, or of a steady problem."""
+"""Of a flow, or of a steady problem: no time of failure tells there whether refining helps."""
 
 
 def solve_or_refine(
-    passes: Passes, refiner: Refiner, grids: Grids, history: tuple[Loop, ...], guess: Field | None, max_dofs: float
+    passes: Passes, refiner: Refiner, grids: Grids, past: Past, guess: Field | None, max_dofs: float
 ) -> Solved:
-    failures: list[float] = []
+    """`passes.solve`, on ever finer grids until it works or the failure proves to be the problem's own."""
+    failure_times: list[float] = []
     flow_failures = 0
     while True:
         try:
-            return passes.solve(grids, history, guess)
+            return passes.solve(grids, past, guess)
         except BlowUpError as caught:
             error = caught
-        if error.time is None:
+        if error.phase == FlowSubproblem.phase:
             flow_failures += 1
-            finer = _with_finer_flow(refiner, grids) if flow_failures <= MOST_STEADY_REFINEMENTS else None
+            if flow_failures > MOST_STEADY_REFINEMENTS:
+                raise error
+            marks = _whole_flow(grids)
         else:
-            failures.append(error.time - grids.grid.times[0])
-            if passes.discretisation.problem.steady:
-                if len(failures) > MOST_STEADY_REFINEMENTS:
-                    raise error.reworded(f"{error} It fails on finer meshes too: give a better guess as `initial`.")
-            elif _is_settled(failures, grids.grid):
-                near = f"{error.time:.{4 + int(np.log10(1 + abs(error.time)))}g}"
-                raise error.reworded(
-                    f"{error} It fails there on {len(failures)} ever finer grids: near t = {near} the "
-                    "solution itself seems to blow up, or to leave the range in which the form is defined."
-                )
-            finer = refiner.refine(grids, _coarse_half(grids.grid) if len(failures) == 1 else _whole(grids.grid))
+            failure_times.append(error.time - grids.grid.times[0])
+            _raise_if_hopeless(error, failure_times, grids.grid, passes.discretisation.steady)
+            marks = _coarse_half(grids.grid) if len(failure_times) == 1 else _whole(grids.grid)
+        finer = refiner.refine(grids, marks)
         if finer is None or passes.rough_dofs(finer) > max_dofs:
             raise error
         passes.notify(f"{error} Starting that loop again on a finer grid.")
         grids = finer
 
 
-def _is_settled(failures: list[float], grid: Grid) -> bool:
-    if len(failures) < 3 or grid.cells < SMALL_GRID:
+def _raise_if_hopeless(error: BlowUpError, failure_times: list[float], grid: Grid, steady: bool) -> None:
+    if steady and len(failure_times) > MOST_STEADY_REFINEMENTS:
+        raise error.reworded(f"{error} It fails on finer meshes too: give a better guess as `initial`.")
+    if not steady and _is_settled(failure_times, grid):
+        near = f"{error.time:.{4 + int(np.log10(1 + abs(error.time)))}g}"
+        raise error.reworded(
+            f"{error} It fails there on {len(failure_times)} ever finer grids: near t = {near} the "
+            "solution itself seems to blow up, or to leave the range in which the form is defined."
+        )
+
+
+def _is_settled(failure_times: list[float], grid: Grid) -> bool:
+    if len(failure_times) < 3 or grid.cells < SMALL_GRID:
         return False
-    passed = max(failures[-1], SETTLED * (grid.times[-1] - grid.times[0]))
-    return bool((abs(np.diff(failures[-3:])) <= SETTLED * passed).all())
+    passed = max(failure_times[-1], SETTLED * (grid.times[-1] - grid.times[0]))
+    return bool((abs(np.diff(failure_times[-3:])) <= SETTLED * passed).all())
 
 
 def _whole(grid: Grid) -> Marks:
@@ -63,13 +71,14 @@ def _whole(grid: Grid) -> Marks:
 
 
 def _coarse_half(grid: Grid) -> Marks:
-    """All of a uniform grid."""
-    depths, steps = [grid.forest.levels(leaves) for leaves in grid.leaves], np.diff(grid.times)
-    middle = (min(map(np.min, depths)) + max(map(np.max, depths))) / 2
-    return Marks(bisect=steps > 0.9 * np.sqrt(steps.min() * steps.max()), refine=[depth <= middle for depth in depths])
+    """The steps and cells that are coarser than the middle of their ranges: all of a uniform grid."""
+    levels = [grid.forest.levels(leaves) for leaves in grid.leaves]
+    middle_level = (min(map(np.min, levels)) + max(map(np.max, levels))) / 2
+    steps = np.diff(grid.times)
+    middle_step = np.sqrt(steps.min() * steps.max())
+    return Marks(bisect=steps > 0.9 * middle_step, refine=[level <= middle_level for level in levels])
 
 
-def _with_finer_flow(refiner: Refiner, grids: Grids) -> Grids | None:
+def _whole_flow(grids: Grids) -> Marks:
     assert grids.flow is not None
-    marks = Marks(refine_flow=np.full(grids.flow.cells, True), bisect_flow=np.full(len(grids.flow), True))
-    return refiner.refine(grids, marks)
+    return Marks(refine_flow=np.full(grids.flow.cells, True), bisect_flow=np.full(len(grids.flow), True))

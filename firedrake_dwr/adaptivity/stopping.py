@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..estimates.uncertainty import ROUNDING, data_uncertainty, least_uncertainty, uncertainty
+from ..estimates.budget import ErrorBudget
+from ..estimates.diagnosis import diagnosis
 from ..spaces.velocity import Velocity
-from ..sweeps.record import Record, Verdict
+from ..sweeps.record import CheckStatus, Record, Verdict
 
-MAX_LOOPS, MAX_DOFS, MAX_DEPTH = 50, 5_000_000, 25
-FAR, FARTHEST = 100, 1e8
-THIN_LAYERS = (
-    "a diffusion, permeability or viscosity has layers that are thinner than the cells, and refining cannot reach "
-    "them all within the limits. Give a mesh that follows them"
-)
-UNRESOLVED = (
-    "the grid does not resolve the data, an instability, a layer whose slope the goal reads, or the level at which "
-    "a conditional in u jumps"
-)
+MAX_LOOPS = 50
+MAX_DOFS = 5_000_000
+MAX_DEPTH = 25
+"""The defaults of `solve`'s limits."""
+NOISE = 10
+"""An uncertainty within so many times its rounding term cannot be made smaller."""
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The tolerances have an entry for each goal, or are None."""
+    """The user's tolerances, each with an entry for each goal or None, and the most loops and dofs."""
 
     absolute: np.ndarray | None
     relative: np.ndarray | None
@@ -40,88 +38,104 @@ class Limits:
         """Whether some tolerance is above zero."""
         return any(given is not None and given.any() for given in (self.absolute, self.relative))
 
-    def _tolerances(self, record: Record) -> np.ndarray:
-        # A relative tolerance refers to the true goal, which may be that much smaller than the computed one.
-        relative = 0 if self.relative is None else self.relative.clip(max=1e300)
-        share = relative / (1 + relative)
-        return np.maximum(0 if self.absolute is None else self.absolute, share * np.abs(record.magnitudes))
+    def tolerances(self, magnitudes: np.ndarray) -> np.ndarray:
+        """[goal]: the larger of the two, as an absolute one; zero if there is none."""
+        tolerances = np.zeros(len(magnitudes))
+        if self.relative is not None:
+            # It refers to the true goal, which may be that much smaller than the computed one.
+            relative = self.relative.clip(max=1e300)
+            tolerances = relative / (1 + relative) * np.abs(magnitudes)
+        if self.absolute is not None:
+            tolerances = np.maximum(tolerances, self.absolute)
+        return tolerances
 
     def within_reach(self, record: Record) -> bool:
-        """Whether the run converges if the extra solve finds nothing."""
-        if record.contributions is None or not self.has_tolerance:
-            return False
-        return bool((least_uncertainty(record) <= self._tolerances(record)).all())
-
-    def _bounds(self, record: Record) -> np.ndarray:
-        """Without a check that a looser tolerance asked for, so that a resumed run goes the way of a fresh one."""
-        return uncertainty(record) if self.within_reach(record) else least_uncertainty(record)
-
-    def weights(self, record: Record) -> np.ndarray:
-        """How much each goal's indicators count in the marking."""
-        tolerances, bounds = self._tolerances(record), self._bounds(record)
-        scales = tolerances if tolerances.all() else least_uncertainty(record)
-        return np.divide(1, scales, out=np.zeros(len(scales)), where=(bounds > tolerances) & (scales > 0))
-
-    def aims(self, record: Record) -> tuple[np.ndarray, float]:
-        """Each goal's uncertainty over its tolerance, and the largest of those. With no tolerance, a far aim."""
-        tolerances, bounds = self._tolerances(record), self._bounds(record)
-        bounds = np.where(np.isfinite(bounds), bounds, 10 * np.maximum(tolerances, least_uncertainty(record)))
-        excess = np.divide(bounds, tolerances, out=np.full(len(bounds), np.inf), where=tolerances > 0)
-        excess = np.minimum(excess, FARTHEST if tolerances.all() else FAR)
-        return excess, float(excess.max())
-
-    def drift_factor(self, record: Record) -> float:
-        """By how much the drift since earlier loops multiplies the largest excess."""
-        if self.within_reach(record):
-            return 1.0
-        tolerances, own = self._tolerances(record), least_uncertainty(record, with_drift=False)
-        if not (tolerances.all() and own.any()):
-            return 1.0
-        return float((least_uncertainty(record) / tolerances).max() / (own / tolerances).max())
-
-    def checked(self, record: Record) -> np.ndarray:
-        """[goal]: what the extra solve found; NaN if this tolerance has not asked for one yet."""
-        return np.where(self.within_reach(record) | (np.array(record.remainders) == 0), record.remainders, np.nan)
-
-    def remainders(self, record: Record) -> np.ndarray:
-        """[goal]: the size of what the extra solve found, if this tolerance asks for one."""
-        found = np.nan_to_num(np.abs(record.remainders), posinf=0)
-        return found if self.within_reach(record) else np.zeros_like(found)
+        """Whether the run converges if its checks find nothing."""
+        return record.has_estimate and Standing(record, self).within_reach
 
     def judge(self, record: Record) -> Verdict:
-        if record.contributions is None:
+        """The stopping rule."""
+        if not record.has_estimate:
             return Verdict(converged=False, reason="no estimate was asked for")
-        bounds, tolerances, state = self._bounds(record), self._tolerances(record), self._state(record)
-        if self.within_reach(record) and (bounds <= tolerances).all():
-            return Verdict(converged=True, reason=state)
+        standing = Standing(record, self)
+        if standing.has_converged:
+            return Verdict(converged=True, reason=standing.summary())
         if self.has_tolerance and not record.resolves_diffusion:
-            return Verdict(converged=False, reason=THIN_LAYERS)
+            return standing.stopped("no estimate can be trusted")
         if len(record.history) >= self.loops:
-            return Verdict(converged=False, reason=f"reached max_loops={self.loops}; {state}")
+            return standing.stopped(f"reached max_loops={self.loops}")
         if record.history[-1].dofs >= self.dofs:
-            return Verdict(converged=False, reason=f"reached max_dofs={self.dofs:,.0f}; {state}")
-        if (flow := record.moving_flow) is not None and _dofs(flow) >= self.dofs:
-            return Verdict(converged=False, reason=f"the flow reached max_dofs={self.dofs:,.0f}; {state}")
-        noise = 10 * ROUNDING * np.abs(record.magnitudes)
-        if self.has_tolerance and (bounds <= np.maximum(noise, tolerances)).all():
-            return Verdict(converged=False, reason=f"the tolerance is below rounding error; {state}")
+            return standing.stopped(f"reached max_dofs={self.dofs:,.0f}")
+        if record.moving_flow is not None and _dofs(record.moving_flow) >= self.dofs:
+            return standing.stopped(f"the flow reached max_dofs={self.dofs:,.0f}")
+        noise = NOISE * standing.budget.terms["rounding"]
+        if self.has_tolerance and (standing.bounds <= np.maximum(noise, standing.tolerances)).all():
+            return standing.stopped("the tolerance is below rounding error")
         return Verdict(converged=False, reason=f"the run was cut short after loop {len(record.history)}", final=False)
 
-    def _state(self, record: Record) -> str:
-        bounds, tolerances = uncertainty(record), self._tolerances(record)
+
+class Standing:
+    """A record's error budget beside a run's tolerances. All arrays are [goal].
+
+    A check that only a looser tolerance has asked for does not count, so a resumed run goes the way of a fresh one.
+    """
+
+    def __init__(self, record: Record, limits: Limits) -> None:
+        self.record = record
+        self.limits = limits
+        self.budget = ErrorBudget.of(record)
+        self.tolerances = limits.tolerances(np.array(record.magnitudes))
+        self.within_reach = limits.has_tolerance and bool((self.budget.before_check <= self.tolerances).all())
+        """Whether the run converges if its checks find nothing."""
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """What must come down to the tolerances: the uncertainty, with the check's terms once it is within reach."""
+        return self.budget.total if self.within_reach else self.budget.before_check
+
+    @property
+    def has_converged(self) -> bool:
+        return self.within_reach and bool((self.bounds <= self.tolerances).all())
+
+    @property
+    def saturation_defects(self) -> np.ndarray:
+        """The sizes of those that count."""
+        return self.record.saturation_defects * self.within_reach
+
+    @property
+    def awaits_check(self) -> bool:
+        """Whether a saturation check is still to add to some goal's bound."""
+        if self.within_reach:
+            return bool(self.record.has_check(CheckStatus.PENDING).any())
+        needs_none = self.record.has_check(CheckStatus.DONE) & (self.record.saturation_defects == 0)
+        return not needs_none.all()
+
+    @property
+    def weights(self) -> np.ndarray:
+        """How much each goal's indicators count in a marking: one over its tolerance, or zero once that is met."""
+        scales = self.tolerances if self.tolerances.all() else self.budget.before_check
+        return np.divide(1, scales, out=np.zeros(len(scales)), where=(self.bounds > self.tolerances) & (scales > 0))
+
+    def stopped(self, cause: str) -> Verdict:
+        """The verdict on a run that ends here, without having converged."""
+        explanation = diagnosis(self.record, self.budget, self._worst_goal(), self.within_reach)
+        return Verdict(converged=False, reason=f"{cause}; {self.summary()}. {explanation}")
+
+    def summary(self) -> str:
+        """The uncertainty and the tolerance of the worst goal, as a clause."""
+        worst = self._worst_goal()
+        clause = f"the uncertainty is {self.budget.total[worst]:.3g}"
+        if len(self.record.goals) > 1:
+            clause += f" for '{self.record.goals[worst]}'"
+        if not self.limits.has_tolerance:
+            return f"{clause}; no tolerance was set"
+        return f"{clause}, and the tolerance is {self.tolerances[worst]:.3g}"
+
+    def _worst_goal(self) -> int:
+        if not self.limits.has_tolerance:
+            return int(np.argmax(self.budget.total))
         with np.errstate(divide="ignore", invalid="ignore"):
-            worst = int(np.argmax(np.nan_to_num(bounds / tolerances) if self.has_tolerance else bounds))
-        state = f"the uncertainty is {bounds[worst]:.3g}"
-        if len(bounds) > 1:
-            state += f" for '{record.goals[worst]}'"
-        if not self.has_tolerance:
-            return f"{state}; no tolerance was set"
-        state += f", and the tolerance is {tolerances[worst]:.3g}"
-        if np.isinf(bounds[worst]) and record.resolves_diffusion:
-            return f"{state}; the solve in higher degrees that checks the estimate failed or is too large"
-        if bounds[worst] > tolerances[worst] and data_uncertainty(record)[worst] > bounds[worst] / 2:
-            return f"{state}; {UNRESOLVED}"
-        return state
+            return int(np.argmax(np.nan_to_num(self.budget.total / self.tolerances)))
 
 
 def _dofs(velocity: Velocity) -> float:

@@ -1,180 +1,160 @@
-"""The one place where a linear solver is chosen. docs/performance.md has the choices as a table."""
+"""The one place where solvers are chosen: for a slab's traits, a list of candidates in the order in which to try them.
+
+Nothing here solves, or depends on a rank. docs/performance.md has the choices as a table.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-
-import numpy as np
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
 
 from ..spaces.space import Space
-from ..timing import timed
 from . import options
-from .condensed import Condensed
-from .constraints import Constraints
-from .iterative_refinement import BACKWARD_ERROR, UNPIVOTED_ERROR, IterativeRefinement, LinearSolveError, Solver
-from .linear import Krylov, Method
-from .operators import Kronecker, Operator
-from .options import Settings
-from .schur import SchurParts
-from .time_structure import Decoupled, Triangular
 
-Extra = Callable[[], SchurParts] | None
+MOST_DECOUPLED_NODES = 6
+"""Past this the eigenvectors of dG's time derivative are too ill-conditioned to give eleven digits."""
+MOST_CONDENSED_NODES = 12
+"""The same where iterative refinement corrects the whole slab's solution."""
 
-MOST_DECOUPLED_NODES, MOST_CONDENSED_NODES = 6, 12
-"""Past this the eigenvectors of dG's time derivative are too ill-conditioned, without and with corrections."""
-SOLVES_THAT_SHOW_REUSE = 6
+Options = Mapping[str, Any]
+"""The user's or the model's PETSc options."""
 
 
-def linear_solver(operator: Operator, constraints: Constraints, settings: Settings, extra: Extra = None) -> Solver:
-    """`extra` gives what a Schur fieldsplit needs beside the operator."""
-    if operator.has_cells and suits_condensing(
-        operator.space, operator.time_nodes, isinstance(operator, Kronecker), settings
-    ):
-        return WithFallback(operator, constraints, partial(_by_petsc, operator, constraints, settings, extra))
-    return _by_petsc(operator, constraints, settings, extra)
+class Candidate(Enum):
+    # For a slab's equations
+    ANDERSON = auto()
+    """Residuals, accelerated with the factors of a nearby matrix."""
+    NEWTON = auto()
+    """The slab's own Jacobian: SNES, or a single solve for a linear form."""
+
+    # For a slab's matrix
+    CONDENSED = auto()
+    """Static condensation and SuperLU."""
+    DECOUPLED = auto()
+    """Systems of one or two nodes in time, each for PETSc."""
+    TRIANGULAR = auto()
+    """The whole slab for PETSc, in a basis in time that suits block Gauss-Seidel."""
+    WHOLE = auto()
+    """The whole slab for PETSc."""
+
+    # For a matrix that PETSc gets
+    MULTIGRID = auto()
+    """Block Gauss-Seidel in time, with GAMG in space."""
+    USERS_MULTIGRID = auto()
+    """The same with the user's preconditioner, which is meant for a spatial matrix and fails on a whole slab's."""
+    AS_GIVEN = auto()
+    """What the options say, and MUMPS where they say nothing."""
 
 
-def suits_condensing(space: Space, time_nodes: int, decouples: bool, settings: Settings) -> bool:
-    if _user_chose(space, settings) or (decouples and time_nodes > MOST_CONDENSED_NODES):
-        return False
-    unknowns, systems = (space.size, (time_nodes + 1) // 2) if decouples else (space.size * time_nodes, 1)
-    # One rank factors each system, while MUMPS would use them all.
-    limit = options.CONDENSED_LIMIT[space.element.cell.dim] / max(1, space.comm.size / (2 * systems))
-    return unknowns <= limit and not _suits_multigrid(space, 1 if decouples else time_nodes, settings, reused=True)
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What the choice depends on.
 
+    Attributes:
+        dim: The dimension of space.
+        degree: The highest in space.
+        dofs: Those in space.
+        time_nodes: r + 1.
+        fields: Their number.
+        ranks: Their number.
+        has_hdiv: Whether a field is in H(div).
+        has_slivers: Whether the mesh has cells that are stretched very far.
+        decouples: Whether the matrix to be factored is a Kronecker sum.
+        has_cells: Whether the cells' matrices are still there.
+        is_reused: Whether the matrix has proved to serve many solves.
+        failed: The candidates that are not to be tried again.
+    """
 
-def suits_anderson(space: Space, time_nodes: int, decouples: bool, settings: Settings) -> bool:
-    """In place of SNES, or of a matrix for the whole slab."""
-    has_options = any(name.startswith("snes_") for name in settings.parameters(space.size))
-    return not has_options and suits_condensing(space, time_nodes, decouples, settings)
+    dim: int
+    degree: int
+    dofs: int
+    time_nodes: int
+    fields: int = 1
+    ranks: int = 1
+    has_hdiv: bool = False
+    has_slivers: bool = False
+    decouples: bool = False
+    has_cells: bool = True
+    is_reused: bool = False
+    failed: frozenset[Candidate] = frozenset()
 
-
-def _by_petsc(operator: Operator, constraints: Constraints, settings: Settings, make_extra: Extra) -> Solver:
-    extra = make_extra() if make_extra else None
-
-    def inner(part: Operator) -> Solver:
-        return Switching(part, constraints, settings, extra and extra.of(part))
-
-    space, time_nodes = constraints.space, operator.time_nodes
-    if _wants_multigrid(space, time_nodes, settings):
-        return Triangular(operator, inner)
-    if time_nodes == 1 or (_user_chose(space, settings) and extra is None):
-        return inner(operator)
-    pairs_are_factored = not _suits_multigrid(space, 2, settings)
-    if isinstance(operator, Kronecker) and 2 < time_nodes <= MOST_DECOUPLED_NODES and pairs_are_factored:
-        return Decoupled(operator, inner)
-    if _suits_multigrid(space, time_nodes, settings):
-        return Triangular(operator, inner)
-    return inner(operator)
-
-
-def _general_method(space: Space, time_nodes: int, settings: Settings, reused: bool = False) -> Method:
-    """Multigrid, MUMPS, or what the user chose."""
-    parameters = settings.parameters(space.size)
-    if _suits_multigrid(space, time_nodes, settings, reused):
-        return Method(options.time_blocks(time_nodes) | parameters, split_in_time=True)
-    if _wants_multigrid(space, time_nodes, settings):
-        return Method(options.on_time_blocks(time_nodes, parameters), split_in_time=True, by_user=True)
-    mixed = len(space.element.blocks) > 1
-    tuning = options.mumps_tuning(space.element.cell.dim, space.size * time_nodes, time_nodes, mixed)
-    return Method(options.with_defaults(parameters, tuning), by_user=_user_chose(space, settings))
-
-
-def _user_chose(space: Space, settings: Settings) -> bool:
-    return options.chooses_solver(settings.parameters(space.size))
-
-
-def _wants_multigrid(space: Space, time_nodes: int, settings: Settings) -> bool:
-    """The user's multigrid is meant for a spatial matrix, and fails on that of a whole slab."""
-    chosen = settings.parameters(space.size).get("pc_type")
-    return chosen in options.MULTIGRIDS and time_nodes > 1 and len(space.element.blocks) == 1
-
-
-def _suits_multigrid(space: Space, time_nodes: int, settings: Settings, reused: bool = False) -> bool:
-    # Multigrid cannot be trusted with the saddle points that mixed problems may be, nor with H(div).
-    if (
-        len(space.element.blocks) > 1
-        or space.element.hdiv_slices
-        or settings.multigrid_failed
-        or _user_chose(space, settings)
-    ):
-        return False
-    limit = options.DIRECT_LIMIT[space.element.cell.dim]
-    if space.element.cell.dim == 2 and space.element.degree == 1 and not reused:
-        limit = min(limit, options.LINEAR_2D_LIMIT)
-    unknowns = space.size * time_nodes
-    return unknowns > limit and (unknowns > options.SLIVERS_LIMIT or not space.mesh.has_slivers)
-
-
-class WithFallback:
-    """`Condensed`, until it fails."""
-
-    def __init__(self, operator: Operator, constraints: Constraints, fallback: Callable[[], Solver]) -> None:
-        self._fallback: Callable[[], Solver] | None = fallback
-        try:
-            with timed("solves"):
-                self._solver: Solver = IterativeRefinement(
-                    operator, constraints, Condensed(operator, constraints), UNPIVOTED_ERROR, True
-                )
-        except LinearSolveError:
-            self._solver, self._fallback = fallback(), None
-
-    @property
-    def iterations(self) -> int:
-        return self._solver.iterations
-
-    def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
-        try:
-            return self._solver.solve(load, transpose)
-        except LinearSolveError:
-            if self._fallback is None:
-                raise
-        self._solver, self._fallback = self._fallback(), None
-        return self._solver.solve(load, transpose)
-
-
-class Switching:
-    """Starts with the method that suits one solve, changes to the one that suits many once the operator proves to be
-    shared, and leaves a multigrid that fails to MUMPS."""
-
-    def __init__(
-        self, operator: Operator, constraints: Constraints, settings: Settings, extra: SchurParts | None
-    ) -> None:
-        self._operator, self._constraints, self._settings, self._extra = operator, constraints, settings, extra
-        self._method: Method | None = None
-        self._solves = 0
-
-    @property
-    def iterations(self) -> int:
-        return self._solver.iterations if self._method else 0
-
-    def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
-        operator, self._solves = self._operator, self._solves + 1
-        method = _general_method(
-            operator.space, operator.time_nodes, self._settings, self._solves > SOLVES_THAT_SHOW_REUSE
+    @classmethod
+    def of(cls, space: Space, time_nodes: int, **others: Any) -> Traits:
+        element = space.element
+        return cls(
+            dim=element.cell.dim,
+            degree=element.degree,
+            dofs=space.size,
+            time_nodes=time_nodes,
+            fields=len(element.blocks),
+            ranks=space.comm.size,
+            has_hdiv=element.has_hdiv,
+            has_slivers=space.mesh.has_slivers,
+            **others,
         )
-        if method != self._method:
-            krylov = Krylov(operator, self._constraints, method, self._settings.prefix, self._extra)
-            self._method, self._solver = (
-                method,
-                IterativeRefinement(operator, self._constraints, krylov, BACKWARD_ERROR, krylov.is_factored),
-            )
-        try:
-            return self._solver.solve(load, transpose)
-        except LinearSolveError as error:
-            if method.by_user:
-                raise error.reworded(f"{error}{_advice(method)}") from None
-            if not method.split_in_time:
-                raise
-        self._settings.multigrid_failed = True
-        return self.solve(load, transpose)
 
 
-def _advice(method: Method) -> str:
-    chosen = method.parameters
-    preconditioner = chosen["fieldsplit_0_pc_type" if method.split_in_time else "pc_type"]
-    return (
-        f" (ksp_type {chosen['ksp_type']}, pc_type {preconditioner}). A slab's matrix couples its nodes in time and is "
-        "not symmetric: use gmres with a stronger preconditioner, or leave out the solver options for the default"
-    )
+def iteration_candidates(traits: Traits, given: Options) -> list[Candidate]:
+    """For equations whose Jacobian changes from slab to slab, or with u. Any option for SNES asks for SNES."""
+    asks_for_snes = any(name.startswith("snes_") for name in given)
+    if asks_for_snes or Candidate.ANDERSON in traits.failed or not _suits_condensing(traits, given):
+        return [Candidate.NEWTON]
+    return [Candidate.ANDERSON, Candidate.NEWTON]
+
+
+def candidates(traits: Traits, given: Options, has_schur_parts: bool = False) -> list[Candidate]:
+    """For a slab's matrix. `has_schur_parts` tells whether the options are those of a model's own fieldsplit."""
+    by_petsc = _structure_for_petsc(traits, given, has_schur_parts)
+    if traits.has_cells and _suits_condensing(traits, given):
+        return [Candidate.CONDENSED, by_petsc]
+    return [by_petsc]
+
+
+def petsc_candidates(traits: Traits, given: Options) -> list[Candidate]:
+    """For a matrix that PETSc gets."""
+    if _suits_multigrid(traits, given, traits.time_nodes, traits.is_reused):
+        return [Candidate.MULTIGRID, Candidate.AS_GIVEN]
+    if _user_wants_multigrid(traits, given):
+        return [Candidate.USERS_MULTIGRID]
+    return [Candidate.AS_GIVEN]
+
+
+def _structure_for_petsc(traits: Traits, given: Options, has_schur_parts: bool) -> Candidate:
+    if _user_wants_multigrid(traits, given):
+        return Candidate.TRIANGULAR
+    if traits.time_nodes == 1 or (options.chooses_solver(given) and not has_schur_parts):
+        return Candidate.WHOLE
+    pairs_are_factored = not _suits_multigrid(traits, given, 2)
+    if traits.decouples and 2 < traits.time_nodes <= MOST_DECOUPLED_NODES and pairs_are_factored:
+        return Candidate.DECOUPLED
+    if _suits_multigrid(traits, given, traits.time_nodes):
+        return Candidate.TRIANGULAR
+    return Candidate.WHOLE
+
+
+def _suits_condensing(traits: Traits, given: Options) -> bool:
+    if options.chooses_solver(given) or (traits.decouples and traits.time_nodes > MOST_CONDENSED_NODES):
+        return False
+    coupled_nodes = 1 if traits.decouples else traits.time_nodes
+    systems = (traits.time_nodes + 1) // 2 if traits.decouples else 1
+    # One rank factors each system, while MUMPS would use them all.
+    limit = options.CONDENSED_LIMIT[traits.dim] / max(1, traits.ranks / (2 * systems))
+    return traits.dofs * coupled_nodes <= limit and not _suits_multigrid(traits, given, coupled_nodes, is_reused=True)
+
+
+def _user_wants_multigrid(traits: Traits, given: Options) -> bool:
+    return given.get("pc_type") in options.MULTIGRIDS and traits.time_nodes > 1 and traits.fields == 1
+
+
+def _suits_multigrid(traits: Traits, given: Options, time_nodes: int, is_reused: bool = False) -> bool:
+    # Multigrid cannot be trusted with the saddle points that mixed problems may be, nor with H(div).
+    if traits.fields > 1 or traits.has_hdiv or Candidate.MULTIGRID in traits.failed or options.chooses_solver(given):
+        return False
+    limit = options.DIRECT_LIMIT[traits.dim]
+    if traits.dim == 2 and traits.degree == 1 and not is_reused:
+        limit = min(limit, options.LINEAR_2D_LIMIT)
+    if traits.has_slivers:
+        limit = max(limit, options.SLIVERS_LIMIT)
+    return traits.dofs * time_nodes > limit

@@ -1,13 +1,13 @@
 """A direct solver for small and middling slabs, which starts far sooner than MUMPS.
 
-Each rank eliminates the dofs inside its cells with LAPACK, and SuperLU factors what is left on the cells' boundaries.
-A Kronecker operator falls apart in the eigenbasis of dG's time derivative into spatial systems, real or complex. Those
+By static condensation each rank eliminates the dofs inside its cells, and SuperLU factors what is left on their
+boundaries. A Kronecker operator falls apart in its `TimeModes` into spatial systems, real or complex. Those
 are dealt out among the ranks. Nothing pivots, so the result must be checked.
 """
 
 from __future__ import annotations
 
-from functools import cache
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,11 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from ..meshes.faces import faces_of
 from ..parallel import anywhere, concatenated, summed_over_ranks
-from ..spaces.space import in_time, summed
-from ..spaces.time_basis import time_basis
+from ..spaces.matrices import in_time, summed
 from .constraints import Constraints
 from .iterative_refinement import LinearSolveError
 from .operators import Kronecker, Operator
+from .time_structure import time_modes
 
 LEAST_PIVOT = 1e-8
 """Relative to what its neighbours' elimination puts there. A saddle point's zeros are raised to this."""
@@ -35,25 +35,31 @@ def unpivoted_lu(matrix: sparse.csc_matrix) -> SuperLU:
 
 
 class Condensed:
+    """An `Inverse` of an operator that still has its cells' matrices. Collective."""
+
     iterations = 1
 
     @np.errstate(all="ignore")
     def __init__(self, operator: Operator, constraints: Constraints) -> None:
-        self._comm, self._modes = operator.space.comm, None
+        self._comm = operator.space.comm
+        self._modes = None
+        matrices: Iterable[np.ndarray]
         if isinstance(operator, Kronecker):
             assert operator.spatial.cells is not None
-            (mass, stiffness), step = operator.spatial.cells, operator.weights.sum()
-            self._modes, time_nodes = _modes(operator.time_nodes), 1
-            matrices = (shift * mass + step * stiffness for shift in self._modes[0])
-            diagonals = abs(np.einsum("cii->ci", mass)) + abs(np.einsum("cii->ci", stiffness))
+            mass, stiffness = operator.spatial.cells
+            step = operator.weights.sum()
+            self._modes = time_modes(operator.time_nodes)
+            time_nodes = 1
+            matrices = (value * mass + step * stiffness for value in self._modes.eigenvalues)
+            diagonals = _diagonal_sizes(mass) + _diagonal_sizes(stiffness)
             across = None if operator.spatial.across is None else step * operator.spatial.across
         else:
             assert operator.cells is not None
-            time_nodes, across, matrices = operator.time_nodes, operator.across, (own for own in [operator.cells])
-            diagonals = (
-                abs(np.einsum("cii->ci", operator.cells)).reshape(-1, operator.space.dofs.size, time_nodes).sum(2)
-            )
-        self._skeleton = skeleton = _Skeleton(constraints, (diagonals > 0).all(0), across, time_nodes)
+            time_nodes = operator.time_nodes
+            matrices = [operator.cells]
+            diagonals = _diagonal_sizes(operator.cells).reshape(-1, operator.space.dofs.size, time_nodes).sum(2)
+            across = operator.across
+        skeleton = _Skeleton(constraints, (diagonals > 0).all(0), across, time_nodes)
         self._parts = [_Part(skeleton, cells, n % self._comm.size) for n, cells in enumerate(matrices)]
         couplings = None if across is None else skeleton.couplings(across)
         if anywhere(self._comm, not all(part.factor(couplings) for part in self._parts)):
@@ -61,80 +67,89 @@ class Condensed:
 
     def apply(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
         if self._modes is None:
-            loads, back = load.reshape(1, -1), None
-        else:
-            _, into, back = self._modes if not transpose else (None, self._modes[2].T, self._modes[1].T)
-            loads = into.T @ load.T
-        pairs = [(part, own if part.is_complex else own.real) for part, own in zip(self._parts, loads, strict=True)]
-        outer = np.array([part.reduced(own, transpose) for part, own in pairs])
-        outer = summed_over_ranks(self._comm, outer)
-        for part, row in zip(self._parts, outer, strict=True):
+            return self._solved(load.reshape(1, -1), transpose).reshape(load.shape)
+        into = self._modes.out_of.T if transpose else self._modes.into
+        out_of = self._modes.into.T if transpose else self._modes.out_of
+        return np.ascontiguousarray((self._solved(into.T @ load.T, transpose).T @ out_of).real)
+
+    def _solved(self, loads: np.ndarray, transpose: bool) -> np.ndarray:
+        """[part, unknown], from a load for each part."""
+        pairs = [(part, load if part.is_complex else load.real) for part, load in zip(self._parts, loads, strict=True)]
+        on_skeleton = np.array([part.reduced(load, transpose) for part, load in pairs])
+        on_skeleton = summed_over_ranks(self._comm, on_skeleton)
+        for part, row in zip(self._parts, on_skeleton, strict=True):
             row[:] = part.solved(row, transpose)
-        outer = summed_over_ranks(self._comm, outer)
-        values = np.array([part.completed(own, row, transpose) for (part, own), row in zip(pairs, outer, strict=True)])
-        return values.reshape(load.shape) if back is None else np.ascontiguousarray((values.T @ back).real)
+        on_skeleton = summed_over_ranks(self._comm, on_skeleton)
+        rows = zip(pairs, on_skeleton, strict=True)
+        return np.array([part.completed(load, row, transpose) for (part, load), row in rows])
 
 
-@cache
-def _modes(time_nodes: int) -> tuple[list[complex], np.ndarray, np.ndarray]:
-    """One eigenvalue of W⁻¹D for each conjugate pair, and [node, mode] into and [mode, node] out of their basis."""
-    basis = time_basis(time_nodes - 1)
-    shifts, vectors = np.linalg.eig(basis.derivative / basis.weights[:, None])
-    kept = np.argsort(-shifts.imag)[: (time_nodes + 1) // 2]
-    into, back = np.linalg.inv(basis.weights[:, None] * vectors)[kept].T, vectors[:, kept].T
-    back = back * np.where(shifts[kept].imag > 0, 2, 1)[:, None]
-    return [shift if shift.imag else shift.real for shift in shifts[kept]], into, back
+def _diagonal_sizes(cells: np.ndarray) -> np.ndarray:
+    return abs(np.einsum("cii->ci", cells))
 
 
 class _Skeleton:
-    """The unknowns that are left: free dofs on the cells' boundaries, less the fixed ones and one for each constant."""
+    """The unknowns that are left: free dofs on the cells' boundaries, less the fixed ones and one for each constant.
+
+    Attributes:
+        inner: The rows of a cell's matrix that are eliminated.
+        outer: Its other rows.
+        inner_entries: [local cell, inner row], among this rank's values.
+        outer_entries: This rank's unknowns of the skeleton, among its values.
+        owned: The same among the skeleton's unknowns.
+        rows: The sparse matrix from those unknowns to the outer rows of all cells.
+        local: Its rows for this rank's cells.
+        weak: [unknown], whether its component has no diagonal in the cells' matrices, as a pressure has none.
+    """
 
     def __init__(
         self, constraints: Constraints, has_diagonal: np.ndarray, across: np.ndarray | None, time_nodes: int
     ) -> None:
-        space, self.comm = constraints.space, constraints.space.comm
-        fixed, inside = concatenated(self.comm, constraints.fixed), ~space.dofs.on_facet.any(0) & ~space.dofs.is_real
-        if across is not None:
-            used = across.any((0, 1))
-            used = (used | used.T).reshape(space.dofs.size, -1).any(1)
-            inside &= summed_over_ranks(self.comm, used.astype(int)) == 0
+        space = constraints.space
+        self.comm = space.comm
+        self._mesh = space.mesh
+        is_fixed = concatenated(self.comm, constraints.fixed)
         is_weak = summed_over_ranks(self.comm, (~has_diagonal).astype(int)) > 0
-        inside &= ~is_weak
-        if fixed[space.numbers[:, inside]].any():
+        inside = ~space.dofs.on_facet.any(0) & ~space.dofs.is_global & ~is_weak
+        if across is not None:
+            couples = across.any((0, 1))
+            couples = (couples | couples.T).reshape(space.dofs.size, -1).any(1)
+            inside &= summed_over_ranks(self.comm, couples.astype(int)) == 0
+        if is_fixed[space.numbers[:, inside]].any():
             inside[:] = False
-        is_left = ~fixed
+        is_left = ~is_fixed
         is_left[space.numbers[:, inside]] = False
         for component in constraints.nullspace_components:
             is_left[np.argmax(is_left & (space.component == component))] = False
+
+        cells = space.mesh.owned
         rows = space.rows(space.numbers[:, ~inside])[:, is_left]
-        cells, count = space.mesh.owned, int((~inside).sum())
-        self.weak = np.isin(space.component[is_left], space.dofs.component_of_dof[is_weak]).repeat(time_nodes)
         self.rows = in_time(rows, time_nodes)
         self.local = self.rows
         if self.comm.size > 1:
-            self.local = in_time(rows[cells.start * count : cells.stop * count], time_nodes)
+            per_cell = int((~inside).sum())
+            self.local = in_time(rows[cells.start * per_cell : cells.stop * per_cell], time_nodes)
         self.local_transposed = self.local.T
+        self.weak = np.isin(space.component[is_left], space.dofs.component_of_dof[is_weak]).repeat(time_nodes)
 
-        def entries(dofs: np.ndarray) -> np.ndarray:
-            return (dofs[..., None] * time_nodes + np.arange(time_nodes)).reshape(
-                *dofs.shape[:-1], dofs.shape[-1] * time_nodes
-            )
+        def at_all_times(dofs: np.ndarray) -> np.ndarray:
+            entries = dofs[..., None] * time_nodes + np.arange(time_nodes)
+            return entries.reshape(*dofs.shape[:-1], dofs.shape[-1] * time_nodes)
 
-        self.inner, self.outer = entries(np.flatnonzero(inside)), entries(np.flatnonzero(~inside))
-        """In a cell's matrix."""
-        self.inner_entries = entries(space.numbers[cells][:, inside] - space.owned.start)
-        self.outer_entries = entries(np.flatnonzero(is_left[space.owned]))
-        """Among this rank's values."""
+        self.inner = at_all_times(np.flatnonzero(inside))
+        self.outer = at_all_times(np.flatnonzero(~inside))
+        self.inner_entries = at_all_times(space.numbers[cells][:, inside] - space.owned.start)
+        self.outer_entries = at_all_times(np.flatnonzero(is_left[space.owned]))
         first = int(is_left[: space.owned.start].sum()) * time_nodes
-        self.owned, self._mesh = slice(first, first + len(self.outer_entries)), space.mesh
+        self.owned = slice(first, first + len(self.outer_entries))
 
     def couplings(self, across: np.ndarray) -> sparse.csr_matrix:
         """The transposed matrix of the blocks between neighbours, on every rank."""
-        leaves, size = faces_of(self._mesh).all_leaves, len(self.outer)
+        leaves = faces_of(self._mesh).all_leaves
+        size = len(self.outer)
         blocks = concatenated(self.comm, across.take(self.outer, 2).take(self.outer, 3))
-        rows, columns = (
-            self.rows[(own[..., None] * size + np.arange(size)).ravel()] for own in (leaves, leaves[:, ::-1])
-        )
+        rows = self.rows[(leaves[..., None] * size + np.arange(size)).ravel()]
+        columns = self.rows[(leaves[:, ::-1, None] * size + np.arange(size)).ravel()]
         return summed(blocks.reshape(2 * len(leaves), size, size), rows, columns).T.tocsr()
 
 
@@ -156,7 +171,7 @@ class _Part:
         self._complements: Any = [cells] if skeleton.comm.size == 1 else skeleton.comm.gather(cells, owner)
 
     def factor(self, couplings: sparse.csr_matrix | None) -> bool:
-        """Whether that worked. It needs no communication, so that the ranks work side by side."""
+        """Factors the Schur complement, and tells whether that worked. It needs no communication, so ranks overlap."""
         complements, self._complements, self._factors = self._complements, [], None
         if not (self._is_owner and self._skeleton.rows.shape[1]):
             return True
@@ -178,18 +193,22 @@ class _Part:
         outer[skeleton.owned] = load[skeleton.outer_entries]
         if len(skeleton.inner):
             inner = load[skeleton.inner_entries]
-            outer -= (
-                skeleton.local_transposed @ _times(self._right if transpose else self._left, inner, transpose).ravel()
-            )
+            passed_on = _times(self._right if transpose else self._left, inner, transpose)
+            outer -= skeleton.local_transposed @ passed_on.ravel()
         return outer
 
     def solved(self, load: np.ndarray, transpose: bool) -> np.ndarray | float:
+        """The values on the skeleton on the rank that has the factors, and zero on the others."""
         if self._factors is None:
             return 0.0
         return self._factors.solve(load if self.is_complex else load.real, "T" if transpose else "N")
 
     def completed(self, load: np.ndarray, outer: np.ndarray, transpose: bool) -> np.ndarray:
-        skeleton, values, outer = self._skeleton, np.zeros_like(load), outer if self.is_complex else outer.real
+        """This rank's values, from those on the skeleton."""
+        skeleton = self._skeleton
+        if not self.is_complex:
+            outer = outer.real
+        values = np.zeros_like(load)
         values[skeleton.outer_entries] = outer[skeleton.owned]
         if len(skeleton.inner):
             around = (skeleton.local @ outer).reshape(len(self._inverse), len(skeleton.outer))
@@ -199,7 +218,10 @@ class _Part:
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray, transpose: bool) -> np.ndarray:
-    return (vectors[:, None] @ matrices)[:, 0] if transpose else (matrices @ vectors[..., None])[..., 0]
+    """The product for each cell."""
+    if transpose:
+        return (vectors[:, None] @ matrices)[:, 0]
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 def _with_pivots(matrix: sparse.csr_matrix, weak: np.ndarray) -> sparse.csr_matrix:

@@ -1,4 +1,4 @@
-"""No solution counts until its true residual is small."""
+"""Iterative refinement (J. H. Wilkinson, 1963): no solution counts until its true residual is small."""
 
 from __future__ import annotations
 
@@ -13,9 +13,14 @@ from .constraints import Constraints
 from .operators import Operator
 from .scaling import Scaling
 
-BACKWARD_ERROR, UNPIVOTED_ERROR = 1e-11, 1e-14
-FREE_CORRECTIONS, MOST_CORRECTIONS = 4, 60
-"""Past the first few, each must halve the residual."""
+BACKWARD_ERROR = 1e-11
+"""Of each component's residual beside the terms of its equations: what a Krylov method can still reach."""
+UNPIVOTED_ERROR = 1e-14
+"""The same for factors without pivoting. They reach it if they are sound, and must not pass otherwise."""
+FREE_CORRECTIONS = 4
+"""Past these, each correction must halve the residual."""
+MOST_CORRECTIONS = 60
+"""So many halvings exhaust double precision."""
 LEFT_OF_LOAD = 0.01
 """A singular matrix gives a solution so large that a residual as large as the load looks like rounding."""
 
@@ -25,15 +30,17 @@ class LinearSolveError(SolveError):
 
 
 class Solver(Protocol):
+    """Solves A x = b, or Aᵀx = b, for free values [dof, time]. A failure is a `LinearSolveError`."""
+
     @property
     def iterations(self) -> int:
-        """Of the last solve."""
+        """The number that the last solve took."""
 
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray: ...
 
 
 class Inverse(Protocol):
-    """An approximate one, for loads that the constraints admit."""
+    """An approximate inverse, for loads that the constraints admit."""
 
     iterations: int
 
@@ -43,14 +50,31 @@ class Inverse(Protocol):
 class IterativeRefinement:
     """Solves A x = b, or Aᵀx = b, correcting until each component's residual is small beside its equations' terms.
 
-    If the inverse `is_factored`, a small residual for one load shows it for all.
+    Args:
+        operator: A.
+        constraints: Those on x.
+        inverse: An approximation of A⁻¹.
+        accuracy: The backward error to reach.
+        is_factored: Whether the inverse is a factorisation, so that a small residual for one load shows it for all.
+        advice: Is added to the message of a failure.
     """
 
     def __init__(
-        self, operator: Operator, constraints: Constraints, inverse: Inverse, accuracy: float, is_factored: bool
+        self,
+        operator: Operator,
+        constraints: Constraints,
+        inverse: Inverse,
+        accuracy: float,
+        is_factored: bool,
+        advice: str = "",
     ) -> None:
-        self._operator, self._constraints, self._inverse = operator, constraints, inverse
-        self._accuracy, self._is_factored, self._proven = accuracy, is_factored, False
+        self._operator = operator
+        self._constraints = constraints
+        self._inverse = inverse
+        self._accuracy = accuracy
+        self._is_factored = is_factored
+        self._advice = advice
+        self._is_proven = False
         self.iterations = 0
 
     @cached_property
@@ -59,31 +83,44 @@ class IterativeRefinement:
 
     @timed("solves")
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
-        load, components = self._constraints.admissible_load(load), self._constraints.components
-        if self._proven:
-            return self._constraints.normalised(self._inverse.apply(load, transpose))
-        solution, wanted, loads, self.iterations = np.zeros_like(load), load, components.sums(load), 0
-        if not loads.any():
+        load = self._constraints.admissible_load(load)
+        try:
+            solution = self._inverse.apply(load, transpose) if self._is_proven else self._refined(load, transpose)
+        except LinearSolveError as error:
+            raise error.reworded(f"{error}{self._advice}") from None
+        return self._constraints.normalised(solution)
+
+    def _refined(self, load: np.ndarray, transpose: bool) -> np.ndarray:
+        components = self._constraints.components
+        solution = np.zeros_like(load)
+        load_sizes = components.sums(load)
+        self.iterations = 0
+        if not load_sizes.any():
             return solution
-        factors, earlier = self._scaling.columns if transpose else self._scaling.rows, np.inf
+        weights = self._scaling.columns if transpose else self._scaling.rows
+        blocks = self._scaling.blocks.T if transpose else self._scaling.blocks
+        to_correct = load
+        earlier_size = np.inf
         for corrections in range(MOST_CORRECTIONS + 1):
-            solution += self._inverse.apply(wanted, transpose)
+            solution += self._inverse.apply(to_correct, transpose)
             self.iterations += self._inverse.iterations
             residual = self._constraints.admissible_load(load - self._operator.apply(solution, transpose))
-            blocks = self._scaling.blocks.T if transpose else self._scaling.blocks
-            errors, terms = components.sums(residual), loads + blocks @ components.maxima(solution)
+            errors = components.sums(residual)
+            terms = load_sizes + blocks @ components.maxima(solution)
             failing = ~(errors <= self._accuracy * terms)
+            size = errors @ weights
+            must_contract = corrections >= FREE_CORRECTIONS
             # A component that should be zero holds only noise, however often it is corrected.
-            left = (errors * failing) @ factors
-            noise = corrections >= FREE_CORRECTIONS and left <= 1e-6 * BACKWARD_ERROR * (terms @ factors)
-            if noise or not failing.any():
-                if errors @ factors > LEFT_OF_LOAD * (loads @ factors):
+            is_noise = must_contract and (errors * failing) @ weights <= 1e-6 * BACKWARD_ERROR * (terms @ weights)
+            if is_noise or not failing.any():
+                if size > LEFT_OF_LOAD * (load_sizes @ weights):
                     break
-                self._proven = not corrections and components.count == 1 and self._is_factored
-                return self._constraints.normalised(solution)
-            if not np.isfinite(errors).all() or (corrections >= FREE_CORRECTIONS and errors @ factors > earlier / 2):
+                self._is_proven = not corrections and components.count == 1 and self._is_factored
+                return solution
+            if not np.isfinite(errors).all() or (must_contract and size > earlier_size / 2):
                 break
-            wanted, earlier = np.where(components.spread(failing), residual, 0.0), errors @ factors
+            to_correct = np.where(components.spread(failing), residual, 0.0)
+            earlier_size = size
         raise LinearSolveError(
             "the linear solve left a large residual: the matrix is singular, or the solver does not suit it"
         )

@@ -19,51 +19,71 @@ from .schur import WITH_INERTIA, CahouetChabard, SchurParts
 
 @dataclass(frozen=True)
 class Method:
-    """PETSc options, and what else it takes to apply them."""
+    """PETSc options, and what else it takes to apply them.
+
+    Attributes:
+        parameters: The options.
+        split_in_time: Whether a fieldsplit runs over the nodes in time, and not over the fields.
+        by_user: Whether the user chose them, and is to be told when they fail.
+    """
 
     parameters: dict[str, Any]
     split_in_time: bool = False
-    """Whether a fieldsplit runs over the nodes in time, and not over the fields."""
     by_user: bool = False
+
+    @property
+    def advice(self) -> str:
+        """The end of the message on a failure."""
+        if not self.by_user:
+            return ""
+        preconditioner = self.parameters["fieldsplit_0_pc_type" if self.split_in_time else "pc_type"]
+        return (
+            f" (ksp_type {self.parameters['ksp_type']}, pc_type {preconditioner}). A slab's matrix couples its nodes "
+            "in time and is not symmetric: use gmres with a stronger preconditioner, or leave out the solver options "
+            "for the default"
+        )
 
 
 def reason_name(reasons: type, code: int) -> str:
+    """PETSc's name for a converged reason."""
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
 def set_splits(ksp: PETSc.KSP, constraints: Constraints, time_nodes: int, method: Method, backward: bool) -> None:
-    space, pc = constraints.space, ksp.getPC()
+    """Gives a fieldsplit its index sets. Those over time run `backward` for a transposed matrix."""
+    pc = ksp.getPC()
     if pc.getType() != "fieldsplit":
         return
-    blocks, block = space.element.blocks, space.dofs.block_of_dof[space.node_of_dof]
-    at_node = [1 if own.is_hdiv else own.components for own in blocks]
+    space = constraints.space
+    fields = range(len(space.element.blocks))
+    field_of_dof = space.dofs.block_of_dof[space.node_of_dof]
     if method.split_in_time:
-        splits = list(constraints.rows(block >= 0, time_nodes).reshape(-1, time_nodes).T)
+        splits = list(constraints.rows(np.full(space.owned_size, True), time_nodes).reshape(-1, time_nodes).T)
         if backward:
             splits.reverse()
-        sizes = [at_node[0]] * time_nodes
+        block_sizes = [space.dofs.at_node[0]] * time_nodes
     else:
-        named = [method.parameters.get(f"pc_fieldsplit_{n}_fields") for n in range(len(blocks))]
-        groups = [[int(b) for b in str(n).split(",")] for n in named if n is not None]
-        groups = groups or [[b] for b in range(len(blocks))]
-        splits = [constraints.rows(np.isin(block, group), time_nodes) for group in groups]
-        sizes = [at_node[group[0]] * time_nodes if len(group) == 1 else 1 for group in groups]
-    for number, (rows, size) in enumerate(zip(splits, sizes, strict=True)):
+        named = [method.parameters.get(f"pc_fieldsplit_{n}_fields") for n in fields]
+        groups = [[int(field) for field in str(text).split(",")] for text in named if text is not None]
+        groups = groups or [[field] for field in fields]
+        splits = [constraints.rows(np.isin(field_of_dof, group), time_nodes) for group in groups]
+        block_sizes = [space.dofs.at_node[group[0]] * time_nodes if len(group) == 1 else 1 for group in groups]
+    for number, (rows, block_size) in enumerate(zip(splits, block_sizes, strict=True)):
         index_set = PETSc.IS().createGeneral(rows.copy(), comm=space.comm)
-        index_set.setBlockSize(size)
+        index_set.setBlockSize(block_size)
         pc.setFieldSplitIS((str(number), index_set))
 
 
 class Krylov:
     """A⁻¹ or its transpose, by a given method on the scaled matrix. A factorisation serves both.
 
-    With `extra`, PETSc builds its preconditioner from A plus the pressure's mass matrix.
+    With `schur_parts`, PETSc builds its preconditioner from A plus the pressure's mass matrix.
     """
 
     def __init__(
-        self, operator: Operator, constraints: Constraints, method: Method, prefix: str, extra: SchurParts | None
+        self, operator: Operator, constraints: Constraints, method: Method, prefix: str, schur_parts: SchurParts | None
     ) -> None:
-        self._operator, self._constraints, self._prefix, self._extra = operator, constraints, prefix, extra
+        self._operator, self._constraints, self._prefix, self._schur_parts = operator, constraints, prefix, schur_parts
         self.method, self._components = method, constraints.components
         self._solvers: dict[bool, PETSc.KSP] = {}
         self.iterations = 0
@@ -75,11 +95,11 @@ class Krylov:
     def _create(self, transposed: bool) -> PETSc.KSP:
         constraints, ksp = self._constraints, PETSc.KSP().create(self._operator.matrix.comm)
         matrix = constraints.constrain(self._scaling.applied(self._operator.matrix))
-        if self._extra is None:
+        if self._schur_parts is None:
             approximation = constraints.pinned(matrix)
         else:
             approximation = constraints.constrain(
-                self._scaling.applied(self._operator.matrix + self._extra.pressure_mass)
+                self._scaling.applied(self._operator.matrix + self._schur_parts.pressure_mass)
             )
         if transposed:
             same = approximation is matrix
@@ -89,14 +109,15 @@ class Krylov:
         ksp.setOperators(constraints.singular(matrix), approximation)
         ksp.setFromOptions()
         set_splits(ksp, constraints, self._operator.time_nodes, self.method, transposed)
-        if self._extra is not None and WITH_INERTIA.items() <= self._parameters.items():
+        if self._schur_parts is not None and WITH_INERTIA.items() <= self._parameters.items():
             ksp.setUp()
-            context = CahouetChabard(approximation, self._extra, constraints, self._scaling, transposed)
+            context = CahouetChabard(approximation, self._schur_parts, constraints, self._scaling, transposed)
             ksp.getPC().getFieldSplitSubKSP()[1].getPC().setPythonContext(context)
         return ksp
 
     @cached_property
     def _symmetric(self) -> bool:
+        """Whether the scaled matrix is, judged by its product with one random vector."""
         scaling, components = self._scaling, self._components
         factors, shape = components.spread(scaling.columns), (len(components.of_dof), self._operator.time_nodes)
         probe = factors * np.random.default_rng(0).standard_normal(shape)
@@ -106,7 +127,7 @@ class Krylov:
 
     @property
     def is_factored(self) -> bool:
-        """A user's factorisation may be approximate."""
+        """Whether it is an exact factorisation. A user's may be approximate."""
         return not self.method.by_user and self._is_direct
 
     @property
@@ -133,6 +154,7 @@ class Krylov:
             ksp = self._solvers[assembled_transposed]
             solution, right = ksp.getOperators()[0].createVecs()
             right.array_w[:] = (load * self._components.spread(into)).ravel()
+            # A power of two, so that PETSc's absolute tolerances do not depend on the load's unit.
             size = np.exp2(np.frexp(right.norm(PETSc.NormType.INFINITY))[1].clip(-1000, 1000))
             right.scale(1 / size)
             (ksp.solveTranspose if transpose and direct else ksp.solve)(right, solution)

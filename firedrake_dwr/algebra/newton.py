@@ -11,12 +11,12 @@ from ..errors import BlowUpError
 from ..parallel import anywhere
 from ..timing import timed
 from . import options
-from .choice import linear_solver
 from .constraints import Constraints
 from .iterative_refinement import LinearSolveError, Solver
 from .linear import reason_name
 from .operators import Operator
 from .options import Settings
+from .solvers import linear_solver
 
 Reason = PETSc.SNES.ConvergedReason
 ROUNDING = 1e-14

@@ -14,7 +14,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..meshes.faces import faces_of
-from ..spaces.space import Space, multiply, petsc_matrix
+from ..spaces.matrices import multiply, petsc_matrix
+from ..spaces.space import Space
 from ..timing import timed
 
 
@@ -137,7 +138,7 @@ def _products(
 
 
 def _row_sums(space: Space, cells: np.ndarray, across: np.ndarray | None) -> np.ndarray:
-    of_dof, count = space.dofs.component_of_dof, space.element.components[-1].stop
+    of_dof, count = space.dofs.component_of_dof, space.element.component_count
     time_nodes = cells.shape[1] // len(of_dof)
     columns = np.eye(count)[of_dof.repeat(time_nodes)]
     sums = abs(cells).reshape(-1, len(columns)) @ columns

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from petsc4py import PETSc
@@ -46,39 +46,44 @@ MULTIGRIDS = ("gamg", "hypre", "ml")
 
 @dataclass
 class Settings:
-    """What the solvers of one scheme share."""
+    """What the solvers of one scheme share.
+
+    Attributes:
+        given: The user's or the model's options, for a space with so many dofs.
+        prefix: That of its options on the command line.
+        reduction: Newton's method may stop at this share of its first step.
+        failed: PETSc's candidates that have failed on some slab, as multigrid does on convection with no
+            stabilisation. They are not tried again.
+    """
 
     given: Callable[[int], dict[str, Any]]
-    """The user's or the model's options, for a space with so many dofs"""
     prefix: str
     reduction: float = 0.0
-    """Newton's method may stop at this share of its first step."""
-    multigrid_failed: bool = False
-    """As it does on convection with no stabilisation. It is then not tried again."""
+    failed: set[Any] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        found = PETSc.Options(self.prefix).getAll()
-        watching = ("_monitor", "_view", "_converged_reason", "_converged_rate")
-        self._command_line = _usable(
-            {
-                name: value
-                for name, value in found.items()
-                if not name.startswith(("dual_", "flow_", "newton_")) and not any(word in name for word in watching)
-            }
-        )
+        command_line = {}
+        for name, value in PETSc.Options(self.prefix).getAll().items():
+            has_longer_prefix = name.startswith(("dual_", "flow_", "newton_"))
+            only_watches = any(word in name for word in ("_monitor", "_view", "_converged_reason", "_converged_rate"))
+            if not (has_longer_prefix or only_watches):
+                command_line[name] = value
+        self._command_line = _usable(command_line)
 
     def parameters(self, dofs: int) -> dict[str, Any]:
-        """The command line wins."""
+        """The options for a space with so many dofs. The command line wins."""
         return self.given(dofs) | self._command_line
 
 
 def flat(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The user's options, checked, with nested dictionaries written out."""
     if parameters is not None and not isinstance(parameters, Mapping):
         raise TypeError(f"solver_parameters must be a dictionary of PETSc options, not {type(parameters).__name__}.")
     return _usable(dict(flatten_parameters(parameters or {})))
 
 
 def _usable(options: dict[str, Any]) -> dict[str, Any]:
+    """Refuses what needs Firedrake's solver, and drops the types of matrices."""
     for name, value in options.items():
         is_patch = name.endswith(("pc_type", "snes_type")) and value == "patch"
         if is_patch or (name.endswith("_python_type") and internals.needs_firedrake_solver(str(value))):
@@ -95,6 +100,7 @@ def _usable(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def chooses_solver(parameters: Mapping[str, Any]) -> bool:
+    """Whether they say anything of the linear solver."""
     return any(name.startswith(("ksp_", "pc_", "mat_")) for name in parameters)
 
 
@@ -112,6 +118,7 @@ def with_defaults(parameters: Mapping[str, Any], tuning: Mapping[str, Any]) -> d
 
 
 def time_blocks(count: int, block: Mapping[str, Any] = SPATIAL_BLOCK) -> dict[str, Any]:
+    """`TIME_BLOCKS` over so many nodes, each with the options of a spatial block."""
     return TIME_BLOCKS | {f"fieldsplit_{n}_{key}": value for n in range(count) for key, value in block.items()}
 
 
@@ -124,7 +131,7 @@ def on_time_blocks(count: int, parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def inserted(prefix: str, parameters: Mapping[str, Any]) -> Iterator[None]:
-    """Other options on the command line, such as -dwr_ksp_monitor, stay in force."""
+    """Puts options into PETSc's database for a while. Others on the command line stay in force."""
     database = PETSc.Options(prefix)
     hidden = {name: database.getString(name) for name in parameters if database.hasName(name)}
     for name, value in parameters.items():
@@ -141,6 +148,7 @@ def inserted(prefix: str, parameters: Mapping[str, Any]) -> Iterator[None]:
 
 @contextmanager
 def blamed(by_user: bool) -> Iterator[None]:
+    """Turns PETSc's errors into a ValueError, if the options are the user's."""
     try:
         yield
     except PETSc.Error as error:

@@ -15,7 +15,7 @@ class Components:
 
     def __init__(self, space: Space) -> None:
         self._space, self.of_dof = space, space.component[space.owned]
-        self.count = int(space.element.component_of_dof[-1]) + 1
+        self.count = space.element.component_count
         self._dofs: list = [np.flatnonzero(self.of_dof == n) for n in range(self.count)] if self.count > 1 else [...]
 
     def sums(self, values: np.ndarray) -> np.ndarray:

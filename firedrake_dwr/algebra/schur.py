@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..spaces.space import petsc_matrix
+from ..spaces.matrices import petsc_matrix
 from .constraints import Constraints
 from .operators import Kronecker, Operator, Spatial
 from .scaling import Scaling

@@ -3,31 +3,65 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..spaces.time_basis import time_basis
 from .iterative_refinement import Solver
 from .operators import Kronecker, Operator
 
 
+class TimeModes(NamedTuple):
+    """The eigenvalues of W⁻¹D, for dG's mass matrix W and derivative D in time. Of a conjugate pair only one is kept.
+
+    In their basis a Kronecker operator falls apart into the spatial matrices λ M + τ K (J. C. Butcher, 1976).
+
+    Attributes:
+        eigenvalues: Those that are real are floats.
+        into: [node, mode], from a load to the modes' loads.
+        out_of: [mode, node]. The solution is the real part of the modes' solutions times this.
+    """
+
+    eigenvalues: list[complex]
+    into: np.ndarray
+    out_of: np.ndarray
+
+
+@cache
+def time_modes(time_nodes: int) -> TimeModes:
+    basis = time_basis(time_nodes - 1)
+    eigenvalues, vectors = np.linalg.eig(basis.derivative / basis.weights[:, None])
+    kept = np.argsort(-eigenvalues.imag)[: (time_nodes + 1) // 2]
+    with_conjugate = np.where(eigenvalues[kept].imag > 0, 2, 1)
+    return TimeModes(
+        eigenvalues=[value if value.imag else value.real for value in eigenvalues[kept]],
+        into=np.linalg.inv(basis.weights[:, None] * vectors)[kept].T,
+        out_of=vectors[:, kept].T * with_conjugate[:, None],
+    )
+
+
 class Decoupled:
-    """A Kronecker operator in the real eigenbasis of the time derivative: systems of one or two nodes in time."""
+    """A slab's Kronecker operator in the real form of its `TimeModes`: two nodes for each conjugate pair."""
 
     def __init__(self, operator: Kronecker, inner: Callable[[Operator], Solver]) -> None:
+        modes = time_modes(operator.time_nodes)
         step = operator.weights.sum()
-        weights = operator.weights / step
-        blocks, self._basis = scipy.linalg.cdf2rdf(*np.linalg.eig(np.linalg.solve(weights, operator.rate)))
-        self._dual_basis = np.linalg.inv(weights @ self._basis)
-        self._parts, first = [], 0
-        while first < len(blocks):
-            is_pair = blocks[first, first + 1 :].any()
-            size = 2 if is_pair else 1
-            nodes = slice(first, first + size)
-            part = Kronecker(operator.spatial, blocks[nodes, nodes], step * np.eye(size))
-            self._parts.append((nodes, inner(part)))
-            first += size
+        self._parts = []
+        columns: list[np.ndarray] = []
+        for value, vector in zip(modes.eigenvalues, modes.out_of, strict=True):
+            first = len(columns)
+            if value.imag:
+                rate = np.array([[value.real, value.imag], [-value.imag, value.real]])
+                columns += [vector.real, vector.imag]
+            else:
+                rate = np.array([[value.real]])
+                columns.append(vector.real)
+            part = Kronecker(operator.spatial, rate, step * np.eye(len(rate)))
+            self._parts.append((slice(first, len(columns)), inner(part)))
+        self._basis = np.transpose(columns)
+        self._dual_basis = np.linalg.inv(operator.weights / step @ self._basis)
 
     @property
     def iterations(self) -> int:
@@ -54,4 +88,6 @@ class Triangular:
         return self._inner.iterations
 
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
-        return self._inner.solve(load @ self._basis, True) if transpose else self._inner.solve(load) @ self._basis.T
+        if transpose:
+            return self._inner.solve(load @ self._basis, transpose=True)
+        return self._inner.solve(load) @ self._basis.T

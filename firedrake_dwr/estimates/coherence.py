@@ -11,38 +11,58 @@ import numpy as np
 from scipy import sparse
 
 from ..meshes.forest import Forest
-from ..sweeps.record import Contributions, Record
+from ..sweeps.local_errors import LocalErrors
+from ..sweeps.record import Part
 
-_known: WeakKeyDictionary[Contributions, Contributions] = WeakKeyDictionary()
-
-
-def coherent(record: Record) -> Contributions:
-    """The directions are treated one by one, and so need not sum to the whole."""
-    parts = record.contributions
-    assert parts is not None
-    if parts not in _known:
-        sizes, before, averaging = [], None, None
-        for (forest, leaves), cells in zip(record.meshes, parts.directions(), strict=False):
-            if before is None or forest is not before[0] or not np.array_equal(leaves, before[1]):
-                before, averaging = (forest, leaves), _averaging(forest, leaves)
-            sizes.append(_coherent(averaging, np.dstack([cells.sum(2), cells]) if cells.shape[2] > 1 else cells))
-        whole, split = [cells[..., 0] for cells in sizes], [c[..., 1:] if c.shape[2] > 1 else c for c in sizes]
-        _known[parts] = Contributions(slabs=parts.slabs, steps=abs(parts.steps), cells=whole, by_direction=split)
-    return _known[parts]
+_known: WeakKeyDictionary[LocalErrors, LocalErrors] = WeakKeyDictionary()
 
 
-def _averaging(forest: Forest, leaves: np.ndarray) -> sparse.csr_matrix:
+def coherent(part: Part) -> LocalErrors:
+    """|η_K| · |Σ w η| / Σ w |η|, with weights w on two rings of cells around K; and |η| of the steps.
+
+    The directions are treated one by one, and so need not sum to the whole.
+    """
+    indicators = part.indicators
+    assert indicators is not None
+    if indicators not in _known:
+        wholes = []
+        by_direction = []
+        known_leaves = None
+        for leaves, errors in zip(part.grid.leaves, indicators.directions(), strict=True):
+            if known_leaves is None or not np.array_equal(leaves, known_leaves):
+                known_leaves = leaves
+                incidence = _incidence(part.grid.forest, leaves)
+            sizes = _coherent(incidence, errors)
+            by_direction.append(sizes)
+            if errors.shape[2] > 1:
+                sizes = _coherent(incidence, errors.sum(2, keepdims=True))
+            wholes.append(sizes[..., 0])
+        _known[indicators] = LocalErrors(steps=abs(indicators.steps), cells=wholes, by_direction=by_direction)
+    return _known[indicators]
+
+
+def _incidence(forest: Forest, leaves: np.ndarray) -> sparse.csr_matrix:
     """[leaf, vertex]"""
     names = forest.vertex_names(leaves)
     vertices = np.unique(names.ravel(), return_inverse=True)[1]
     return sparse.csr_matrix((np.ones(names.size), vertices, np.arange(len(leaves) + 1) * names.shape[1]))
 
 
-def _coherent(incidence: sparse.csr_matrix, cells: np.ndarray) -> np.ndarray:
+def _coherent(incidence: sparse.csr_matrix, errors: np.ndarray) -> np.ndarray:
     """[goal, leaf, column]"""
-    columns = cells.swapaxes(0, 1).reshape(cells.shape[1], -1)
-    both, transposed = np.hstack([columns, abs(columns)]), incidence.T
+    goals, leaves, _ = errors.shape
+    columns = errors.swapaxes(0, 1).reshape(leaves, -1)
+    sums = np.hstack([columns, abs(columns)])
     for _ in range(2):
-        both = incidence @ (transposed @ both)
-    signed, sizes = both.reshape(len(both), 2, len(cells), -1).transpose(1, 2, 0, 3)
-    return abs(cells) * np.divide(abs(signed), sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        sums = incidence @ (incidence.T @ sums)
+    signed, absolute = sums.reshape(leaves, 2, goals, -1).transpose(1, 2, 0, 3)
+    return abs(errors) * np.divide(abs(signed), absolute, out=np.zeros_like(absolute), where=absolute > 0)
+
+
+def scatter(indicators: list[LocalErrors]) -> np.ndarray:
+    """[goal]: 2 (Σ η_K²)^½, which is how large a sum of the cells' indicators with random signs might be."""
+    on_slabs = [cells for errors in indicators for cells in errors.cells]
+    # Scaled, so that the squares cannot overflow.
+    largest = np.max([abs(cells).max(1, initial=0) for cells in on_slabs], axis=0).clip(min=1e-300)
+    squares = [((cells / largest[:, None]) ** 2).sum(1) for cells in on_slabs]
+    return 2 * largest * np.sqrt(np.sum(squares, axis=0))

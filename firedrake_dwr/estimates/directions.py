@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cache, reduce
+from functools import cache, partial, reduce
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..meshes.lagrange import lagrange, projection
-from ..meshes.reference import reference_cell
 from ..spaces.element import Block, Element
 from ..spaces.space import Space
 
@@ -22,31 +20,21 @@ def interpolation_errors(space: Space, primal: Element, residual: np.ndarray, we
 
 @cache
 def surpluses(enriched: Element, primal: Element) -> np.ndarray:
-    """[axis, dof, dof]: I − R_a"""
-    dim, matrices = enriched.cell.dim, []
-    for axis in range(dim):
-        blocks = []
-        for rich, own in zip(enriched.blocks, primal.blocks, strict=True):
-            size, parts = rich.basis.degree + 1, []
-            for component, unit in enumerate(np.eye(rich.components)):
-                line = np.eye(size) - _restriction(rich, own, is_along=component == axis)
-                parts.append(
-                    reduce(np.kron, [np.eye(size**axis), line, np.eye(size ** (dim - 1 - axis)), np.diag(unit)])
-                )
-            blocks.append(sum(parts))
-        matrices.append(block_diag(*blocks))
-    return np.array(matrices)
+    """[axis, dof, dof]: I − R_a on a quadrilateral or a hexahedron."""
+    axes = range(enriched.cell.dim)
+    return np.array([block_diag(*map(partial(_surplus, axis), enriched.blocks, primal.blocks)) for axis in axes])
 
 
-def _restriction(rich: Block, own: Block, is_along: bool) -> np.ndarray:
-    """[node, node] on a line: to the primal degree and back."""
-    interval, across = reference_cell("interval"), own.is_hdiv and not is_along
-    high = lagrange(interval, rich.basis.degree, rich.basis.continuous)
-    if own.kind == "broken" or across:
-        low = lagrange(interval, own.basis.degree - across, False)
-        return low.values(high.nodes) @ projection(high, low)
-    low = lagrange(interval, own.basis.degree, own.basis.continuous)
-    return low.values(high.nodes) @ high.values(low.nodes)
+def _surplus(axis: int, enriched: Block, primal: Block) -> np.ndarray:
+    """I − R_a of one field, whose dofs are a tensor product over the axes and the components."""
+    size = enriched.basis.degree + 1
+    before = np.eye(size**axis)
+    after = np.eye(size ** (enriched.basis.cell.dim - 1 - axis))
+    terms = []
+    for component, unit in enumerate(np.eye(enriched.components)):
+        restriction = primal.family.restriction_on_line(enriched.basis, primal.basis, is_along=component == axis)
+        terms.append(reduce(np.kron, [before, np.eye(size) - restriction, after, np.diag(unit)]))
+    return np.sum(terms, axis=0)
 
 
 def fractions(parts: np.ndarray) -> np.ndarray:

@@ -1,45 +1,48 @@
-"""The default estimator, and the way any estimator is run over a grid."""
+"""The default estimator: the primal residual, weighted with a dual solution of higher degrees.
+
+This is the Dual Weighted Residual method of R. Becker and R. Rannacher (Acta Numerica 10, 2001), with the split into
+time and space of M. Schmich and B. Vexler (SIAM J. Sci. Comput. 30, 2008), localised by a partition of unity as by
+T. Richter and T. Wick (J. Comput. Appl. Math. 279, 2015).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from ..meshes.cell_sizes import CELL_SIZES
-from ..parallel import concatenated, require_finite
+from ..parallel import require_finite
 from ..slabs.dual import DualSlab
-from ..slabs.slab import State
-from ..slabs.system import System
-from ..storage import Store
-from ..sweeps.backward import Backward
-from ..sweeps.discretisation import Discretisation
-from ..sweeps.forward import Sweep
-from ..sweeps.marching import Progress
-from ..sweeps.record import Contributions
-from ..timing import timed
+from ..sweeps.subproblem import Subproblem
 from .directions import fractions, interpolation_errors, summing_to
-from .penalty import PenaltyCheck, check_enrichment
-from .sources.data_error import DataCheck
+from .penalty import check_enrichment
 
-Weigher = Callable[[Backward, int, DualSlab], list[tuple[float, np.ndarray]]]
-"""For a slab and each goal: this rank's share of η_time, and η_space as [local cell, direction or 1].
 
-Slabs come last to first.
-"""
+class SlabIndicators(NamedTuple):
+    """Of one goal on one slab: this rank's share of η_time, and η_space as [local cell, direction or 1]."""
+
+    in_time: float
+    in_space: np.ndarray
+
+
+Weigher = Callable[[DualSlab], list[SlabIndicators]]
+"""Gives the indicators of each goal. It is called with the slabs from the last to the first."""
 
 
 class Estimator(Protocol):
     needs_patches: ClassVar[bool]
+    """Whether every cell must have all its siblings."""
     at_midpoint: ClassVar[bool]
+    """Whether nonlinear duals are linearised at (u_h + u⁺)/2."""
     estimates_flow: ClassVar[bool]
     size_factor: ClassVar[float]
-    """What the enriched form sees of a cell's lengths."""
+    """Multiplies h in the enriched forms' stabilisation. Below one, the estimate includes the stabilisation's error."""
 
-    def weigher(self, discretisation: Discretisation) -> Weigher: ...
+    def weigher(self, subproblem: Any, anisotropic: bool) -> Weigher:
+        """Refuses a subproblem that it cannot serve. If `anisotropic`, it may split η_space by direction."""
 
 
 @dataclass(frozen=True)
@@ -58,139 +61,101 @@ class EnrichedDual:
     estimates_flow: ClassVar[bool] = True
     size_factor: ClassVar[float] = 0.25
 
-    def weigher(self, discretisation: Discretisation) -> Weigher:
-        check_enrichment(discretisation.problem)
+    def weigher(self, subproblem: Subproblem, anisotropic: bool) -> Weigher:
+        """The function that computes a subproblem's indicators on each slab."""
+        check_enrichment(subproblem.equation)
+        by_direction = anisotropic and subproblem.inputs.forest.directions > 1
 
-        def weigher(backward: Backward, index: int, dual: DualSlab) -> list[tuple[float, np.ndarray]]:
-            parts = weigh(dual, discretisation.anisotropic)
-            for number, (_, cells) in enumerate(parts):
-                if discretisation.objectives[number].is_penalised:
-                    cells += backward.slopes[number] * _by_penalty(discretisation, number, dual) * fractions(cells)
-            return parts
+        def weigh(dual: DualSlab) -> list[SlabIndicators]:
+            indicators = _weighted_residuals(dual, by_direction)
+            for number, objective in enumerate(subproblem.objectives[: len(indicators)]):
+                if objective.is_penalised:
+                    cells = indicators[number].in_space
+                    cells += _gain_by_penalty(subproblem, dual, number)[:, None] * fractions(cells)
+            return indicators
 
-        return weigher
-
-
-def _by_penalty(discretisation: Discretisation, number: int, dual: DualSlab) -> np.ndarray:
-    """[cell, 1] at u_h: what a goal that holds a penalty gains by the enriched form's."""
-    on_cells = partial(discretisation.enriched_goals[number].on_cells, dual.slab, dual.goal_inputs[number])
-    return (on_cells() - on_cells(facet_factor=dual.primal.scheme.facet_factor))[:, None]
+        return weigh
 
 
-def weigh(dual: DualSlab, anisotropic: bool) -> list[tuple[float, np.ndarray]]:
-    slab, primal, enriched = dual.slab, dual.primal, dual.enriched
-    # The data in the enriched space, and in that space with the primal degree in time.
-    data = enriched.dirichlet.on_slab(slab, enriched.time)
-    smooth_data = enriched.time.interpolate(primal.time, enriched.dirichlet.on_slab(slab, primal.time))
-    require_finite(enriched.comm, data, "the Dirichlet data")
-    by_direction = anisotropic and slab.mesh.forest.directions > 1
-    parts, stabilisation = [], _Stabilisation(dual, by_direction)
-    for number, (z, reaction) in enumerate(zip(dual.duals, dual.reactions, strict=True)):
-        smooth = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
-        restricted = primal.constraints.normalised(primal.interpolate(enriched, z))
+def _gain_by_penalty(subproblem: Subproblem, dual: DualSlab, number: int) -> np.ndarray:
+    """[local cell]: what a goal that holds a penalty gains at u_h by the enriched form's larger one."""
+    goal = subproblem.enriched_goals[number]
+    load = dual.loads[number]
+    enriched = goal.on_cells(dual.slab, load.at_primal)
+    primal = goal.on_cells(dual.slab, load.at_primal, facet_factor=dual.primal.scheme.facet_factor)
+    return load.slope * (enriched - primal)
+
+
+def _weighted_residuals(dual: DualSlab, by_direction: bool) -> list[SlabIndicators]:
+    primal = dual.primal
+    enriched = dual.weighing
+    is_fixed = enriched.constraints.fixed[:, None]
+    g = require_finite(enriched.comm, enriched.dirichlet.on_slab(dual.slab, enriched.time), "the Dirichlet data")
+    g_tau = enriched.time.interpolate(primal.time, enriched.dirichlet.on_slab(dual.slab, primal.time))
+    stabilisation = _Stabilisation(dual, by_direction)
+    indicators = []
+    for z, reaction, load in zip(dual.duals, dual.reactions, dual.loads, strict=True):
+        # z_tau is R_τ z, and z_h is R_h R_τ z in the primal space.
+        z_tau = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
+        z_h = primal.constraints.normalised(primal.interpolate(enriched, z))
         residual = dual.residual
-        if (flux := dual.fluxes.get(number)) is not None:
-            smooth = np.where(enriched.constraints.fixed[:, None], flux.smooth, smooth)
-            restricted = np.where(primal.constraints.fixed[:, None], flux.primal, restricted)
-            residual = residual + flux.elsewhere
-        coarse = enriched.interpolate(primal, restricted)
-        reaction = np.where(enriched.constraints.fixed[:, None], reaction, 0.0)
-        in_time = residual * (z - smooth) + reaction * (data - smooth_data)
-        in_space = residual * (smooth - coarse) + reaction * (smooth_data - dual.state.values)
+        if load.flux is not None:
+            z_tau = np.where(is_fixed, load.flux.primal_in_time, z_tau)
+            z_h = np.where(primal.constraints.fixed[:, None], load.flux.primal, z_h)
+            residual = residual + load.flux.elsewhere
+        reaction = np.where(is_fixed, reaction, 0.0)
+        in_time = residual * (z - z_tau) + reaction * (g - g_tau)
+        in_space = residual * (z_tau - enriched.interpolate(primal, z_h)) + reaction * (g_tau - dual.u_embedded.values)
         cells = enriched.space.share(in_space.sum(1))[:, None]
         if by_direction:
-            errors = partial(interpolation_errors, enriched.space, primal.space.element)
-            cells = summing_to(cells[:, 0], errors(residual, smooth) + errors(reaction, smooth_data))
-        if stabilisation.changes:
-            whole, *by_axis = stabilisation.weighted(primal.space.to_cells(restricted))
-            shares = fractions(np.transpose(by_axis)) if by_axis else np.ones(1)
-            if by_axis and not _holds_plain_sizes(primal):
-                # It is a product of δ and a residual, and with a δ that follows the flow either may be made to shrink.
-                shares = (shares + fractions(cells)) / 2
-            cells = cells + whole[:, None] * shares
-        parts.append((in_time.sum(), cells))
-    return parts
-
-
-def _holds_plain_sizes(system: System) -> bool:
-    return any(not term.outline.kinds.isdisjoint(CELL_SIZES) for term in system.forms.volume.terms)
+            along_axes = interpolation_errors(enriched.space, primal.space.element, residual, z_tau)
+            along_axes += interpolation_errors(enriched.space, primal.space.element, reaction, g_tau)
+            cells = summing_to(cells[:, 0], along_axes)
+        indicators.append(SlabIndicators(in_time.sum(), stabilisation.added_to(cells, z_h)))
+    return indicators
 
 
 class _Stabilisation:
-    """What the primal form has at u_h over the enriched one, and over that of cells narrower along each axis."""
+    """ρ(R_h R_τ z): what the primal form has at u_h over the one that sees the enriched form's cell sizes.
+
+    It is shared among the directions by what the form has over that of cells half as wide along each axis.
+    """
 
     def __init__(self, dual: DualSlab, by_direction: bool) -> None:
-        primal, enriched, self.changes = dual.primal, dual.enriched.scheme, []
-        self._primal, self._at = primal, (dual.slab, State(dual.values, dual.previous))
-        if enriched.size_factor != primal.scheme.size_factor and primal.forms.volume.holds_cell_sizes:
-            self._sizes: list[dict] = [{"size_factor": enriched.size_factor, "facet_factor": enriched.facet_factor}]
-            self._sizes += [{"halved_axis": axis} for axis in range(primal.space.element.cell.dim * by_direction)]
-            own = primal.cell_residual(*self._at)
-            self.changes = [own - primal.cell_residual(*self._at, **sizes) for sizes in self._sizes]
+        self._dual = dual
+        primal = dual.primal
+        enriched = dual.weighing.scheme
+        self._variants: list[tuple[dict[str, Any], np.ndarray]] = []
+        """Other cell sizes, as changes to a `Batch`; and how much less the form then is on each cell's basis."""
+        if enriched.size_factor == primal.scheme.size_factor or not primal.forms.volume.holds_cell_sizes:
+            return
+        sizes: list[dict[str, Any]] = [{"size_factor": enriched.size_factor, "facet_factor": enriched.facet_factor}]
+        if by_direction:
+            sizes += [{"halved_axis": axis} for axis in range(primal.space.element.cell.dim)]
+        as_it_is = primal.cell_residual(dual.slab, dual.u_primal)
+        for changes in sizes:
+            self._variants.append((changes, as_it_is - primal.cell_residual(dual.slab, dual.u_primal, **changes)))
 
-    def weighted(self, weights: np.ndarray) -> list[np.ndarray]:
-        """[cell] for each"""
-        imbalance = partial(self._primal.imbalance, *self._at, weights)
-        own, pairs = imbalance(), zip(self.changes, self._sizes, strict=True)
-        return [(change * weights).sum((1, 2)) + own - imbalance(**sizes) for change, sizes in pairs]
+    def added_to(self, cells: np.ndarray, z_h: np.ndarray) -> np.ndarray:
+        """The indicators [local cell, direction or 1], with this term for the free values of R_h R_τ z."""
+        if not self._variants:
+            return cells
+        whole, *along_axes = self._weighted(self._dual.primal.space.to_cells(z_h))
+        if not along_axes:
+            return cells + whole[:, None]
+        shares = fractions(np.transpose(along_axes))
+        if all(term.outline.kinds.isdisjoint(CELL_SIZES) for term in self._dual.primal.forms.volume.terms):
+            # It is a product of δ and a residual, and with a δ that follows the flow either may be made to shrink.
+            shares = (shares + fractions(cells)) / 2
+        return cells + whole[:, None] * shares
 
-
-class Estimation:
-    """An estimator at work on the first `goals` goals of a discretisation."""
-
-    def __init__(self, discretisation: Discretisation, goals: int, estimator: Estimator) -> None:
-        self._discretisation, self._goals, self.estimator = discretisation, goals, estimator
-        self._weigher, self._check = estimator.weigher(discretisation), DataCheck(discretisation.finer, discretisation)
-        self.penalty = PenaltyCheck(discretisation)
-        self._flow_check = DataCheck(discretisation.flow.finer) if discretisation.flow else None
-
-    @timed("dual")
-    def __call__(self, sweep: Sweep, duals: Store | None, progress: Progress) -> tuple[Contributions, Contributions]:
-        """The parts of the estimate, and the data's errors. `duals`, if given, receives the first goal's dual."""
-        discretisation, estimator, flow = self._discretisation, self.estimator, self._discretisation.flow
-        backward = Backward(discretisation, sweep, self._goals, estimator.at_midpoint, estimator.estimates_flow)
-        found: list[tuple[_Parts, _Parts]] = []
-        of_flow: list[tuple[_Parts, _Parts]] = []
-
-        def visit(index: int, dual: DualSlab) -> None:
-            with timed("estimate"):
-                found.append(_with_data(self._weigher(backward, index, dual), self._check, dual, backward.slopes))
-            if duals is not None:
-                duals.append(dual.duals[0])
-
-        def visit_flow(dual: DualSlab) -> None:
-            assert self._flow_check is not None
-            of_flow.append(_with_data(weigh(dual, discretisation.anisotropic), self._flow_check, dual))
-
-        backward.sweep_slabs(visit, progress)
-        if duals is not None:
-            duals.reverse()
-        if flow is not None and estimator.estimates_flow:
-            flow.sweep_back(backward.flow_loads(), visit_flow, progress)
-        elif flow is not None:
-            nothing = [(np.zeros(self._goals), np.zeros((self._goals, len(k), 1))) for k in flow.velocity.grid.leaves]
-            of_flow += [(parts, parts) for parts in nothing[::-1]]
-        estimate, data = (
-            Contributions.from_directions(len(found), np.transpose([steps for steps, _ in own]), [c for _, c in own])
-            for own in zip(*found[::-1], *of_flow[::-1], strict=True)
-        )
-        return estimate, data
-
-
-_Parts = tuple[np.ndarray, np.ndarray]
-"""Of one slab, on every rank: [goal] for its step, and [goal, leaf, direction]."""
-
-
-def _with_data(
-    parts: list[tuple[float, np.ndarray]], check: DataCheck, dual: DualSlab, slopes: Sequence[float] = ()
-) -> tuple[_Parts, _Parts]:
-    comm = dual.enriched.comm
-
-    def on_all_ranks(parts: list[tuple[float, np.ndarray]]) -> _Parts:
-        in_time, cells = zip(*parts, strict=True)
-        return np.array(in_time), concatenated(comm, np.stack(cells, 1)).swapaxes(0, 1)
-
-    shares, cells = on_all_ranks(parts)
-    steps = comm.allreduce(shares)
-    sizes = abs(steps) + abs(cells.sum(2)).sum(1)
-    return (steps, cells), on_all_ranks(check.on_slab(dual, sizes, cells.shape[2] > 1, slopes))
+    def _weighted(self, weights: np.ndarray) -> list[np.ndarray]:
+        """[local cell] for each variant."""
+        dual = self._dual
+        on_faces = dual.primal.imbalance(dual.slab, dual.u_primal, weights)
+        return [
+            (difference * weights).sum((1, 2))
+            + on_faces
+            - dual.primal.imbalance(dual.slab, dual.u_primal, weights, **changes)
+            for changes, difference in self._variants
+        ]

@@ -14,12 +14,13 @@ from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import Exchange
 from ..slabs.dual import DualSlab
 from ..slabs.slab import State
+from ..slabs.system import System
 from ..spaces.element import Element
+from ..spaces.families import LAGRANGE, REAL
 from ..spaces.time_basis import TimeBasis
-from ..sweeps.backward import Backward
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.marching import incoming_value
-from .estimators import Weigher
+from .estimators import SlabIndicators, Weigher
 
 
 @dataclass(frozen=True)
@@ -38,74 +39,99 @@ class PaperEstimator:
     estimates_flow: ClassVar[bool] = False
     size_factor: ClassVar[float] = 1.0
 
-    def weigher(self, discretisation: Discretisation) -> Weigher:
-        problem = discretisation.problem
-        for what, is_there in {
+    def weigher(self, subproblem: Discretisation, anisotropic: bool) -> Weigher:
+        """The function that computes the problem's indicators on each slab. It never splits them by direction."""
+        problem = subproblem.equation
+        families = [block.family for block in problem.element.blocks]
+        unsupported = {
             "a steady problem": problem.steady,
-            "BoundaryFlux": any(objective.flux for objective in discretisation.objectives),
-            "Real fields": "real" in problem.element.kinds,
-            "DG or H(div) fields": not problem.element.kinds <= {"nodal", "real"},
-        }.items():
+            "BoundaryFlux": any(objective.flux for objective in subproblem.objectives),
+            "Real fields": REAL in families,
+            "DG or H(div) fields": not set(families) <= {LAGRANGE, REAL},
+        }
+        for what, is_there in unsupported.items():
             if is_there:
                 raise UnsupportedError(f"PaperEstimator does not serve {what}: use the default estimator.")
-        return PaperWeigher(discretisation)
+        return PaperWeigher(subproblem)
 
 
 class PaperWeigher:
+    """Evaluates both residuals in a space that holds every weight: of degree max(q, 2p) in space, and s in time."""
+
     def __init__(self, discretisation: Discretisation) -> None:
-        problem, enriched = discretisation.problem, discretisation.enriched.scheme
-        # The space that holds every weight.
+        problem = discretisation.equation
+        enriched = discretisation.enriched.scheme
         degrees = max(enriched.element.degree, 2 * problem.element.degree), enriched.time.degree
-        terms, self._stabilised = problem.terms, None
+        plain_terms = problem.terms
+        self._stabilised = None
         if problem.unstabilised is not problem.F:
-            terms = problem.slab_terms(problem.terms_of(problem.unstabilised, "The form"))
-            same = degrees == enriched.degrees
-            self._stabilised = discretisation.weighing if same else discretisation.systems(problem.terms, degrees)
-        self._plain = discretisation.systems(terms, degrees)
+            plain_terms = problem.slab_terms(problem.terms_of(problem.unstabilised, "The form"))
+            if degrees == enriched.degrees:
+                self._stabilised = discretisation.weighing
+            else:
+                self._stabilised = discretisation.systems(problem.terms, degrees)
+        self._plain = discretisation.systems(plain_terms, degrees)
         self._goals = discretisation.goal_forms(self._plain)
-        self._couplings: dict[tuple[int, str], np.ndarray] = {}
+        self._from_later: dict[tuple[int, str], np.ndarray] = {}
+        """For each goal and part: what the next slab's restricted dual passes back."""
 
-    def __call__(self, backward: Backward, index: int, dual: DualSlab) -> list[tuple[float, np.ndarray]]:
-        slab, primal, enriched = dual.slab, dual.primal, dual.enriched
+    def __call__(self, dual: DualSlab) -> list[SlabIndicators]:
+        slab = dual.slab
+        enriched = dual.weighing
         system = self._plain.on(slab.mesh)
-        space, time = system.space, system.time
-        previous = None if dual.previous is None else primal.scheme.embed(system.scheme, dual.previous, in_time=False)
-        state = State(system.interpolate(primal, dual.values), previous)
-        residual, operator = -system.residual(slab, state), system.jacobian(slab, state)
+        previous = dual.u_primal.previous
+        if previous is not None:
+            previous = dual.primal.scheme.embed(system.scheme, previous, in_time=False)
+        u_h = State(system.interpolate(dual.primal, dual.u_primal.values), previous)
+        residual = -system.residual(slab, u_h)
+        jacobian = system.jacobian(slab, u_h)
         # S(u) is what the stabilised form has over the plain one.
-        stabilisation = self._stabilised.on(slab.mesh).residual(slab, state) + residual if self._stabilised else 0.0
+        stabilisation = np.zeros_like(residual)
+        if self._stabilised is not None:
+            stabilisation = self._stabilised.on(slab.mesh).residual(slab, u_h) + residual
+        extrapolations = _extrapolations(dual, system)
 
-        in_time = extrapolate_in_time(dual.values, incoming_value(primal, slab, dual.previous), primal.time, time)
-        in_space = extrapolate_on_patches(
-            slab.mesh, primal.space.to_cells(dual.values), primal.space.element, space.element
-        )
-        extrapolations = {
-            "time": space.interpolate(primal.space, in_time),
-            "space": time.interpolate(primal.time, space.from_cells(in_space)),
-        }
-        parts = []
-        for goal, z in enumerate(dual.duals):
-            restrictions = {
-                "time": enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z)),
-                "space": enriched.space.interpolate(primal.space, primal.space.interpolate(enriched.space, z)),
-            }
-            inputs = {
-                name: enriched.scheme.embed(system.scheme, cells) for name, cells in dual.goal_inputs[goal].items()
-            }
-            gradient = backward.slopes[goal] * self._goals[goal].derivative(slab, inputs) + np.zeros_like(inputs["u"])
-            nodal = {}
-            for part, restriction in restrictions.items():
-                restricted = system.interpolate(enriched, restriction)
-                load = space.assemble_vector(gradient + self._couplings.pop((goal, part), 0.0))
-                dual_residual = load - operator.apply(restricted, transpose=True)
+        indicators = []
+        for goal, (z, load) in enumerate(zip(dual.duals, dual.loads, strict=True)):
+            inputs = {name: enriched.scheme.embed(system.scheme, cells) for name, cells in load.at_primal.items()}
+            gradient = load.slope * self._goals[goal].derivative(slab, inputs) + np.zeros_like(inputs["u"])
+            restrictions = _restrictions(dual, system, z)
+            at_nodes = {}
+            for part, restricted in restrictions.items():
+                dual_load = system.space.assemble_vector(gradient + self._from_later.pop((goal, part), 0.0))
+                dual_residual = dual_load - jacobian.apply(restricted, transpose=True)
                 dual_residual[system.constraints.fixed] = 0
-                weight = system.interpolate(enriched, z) - restricted
-                nodal[part] = (residual * weight + dual_residual * (extrapolations[part] - state.values)).sum(1) / 2
+                primal_half = residual * (system.interpolate(enriched, z) - restricted)
+                dual_half = dual_residual * (extrapolations[part] - u_h.values)
+                at_nodes[part] = (primal_half + dual_half).sum(1) / 2
                 if slab.before is not None:
-                    self._couplings[goal, part] = system.coupling(slab, state, restricted)
-            nodal["space"] += (stabilisation * system.interpolate(enriched, restrictions["space"])).sum(1)
-            parts.append((nodal["time"].sum(), space.share(nodal["space"])[:, None]))
-        return parts
+                    self._from_later[goal, part] = system.coupling(slab, u_h, restricted)
+            in_space = at_nodes["space"] + (stabilisation * restrictions["space"]).sum(1)
+            indicators.append(SlabIndicators(at_nodes["time"].sum(), system.space.share(in_space)[:, None]))
+        return indicators
+
+
+def _extrapolations(dual: DualSlab, system: System) -> dict[str, np.ndarray]:
+    """E_τ u and E_2h u, as the system's free values."""
+    primal = dual.primal
+    values = dual.u_primal.values
+    incoming = incoming_value(primal, dual.slab, dual.u_primal.previous)
+    in_time = extrapolate_in_time(values, incoming, primal.time, system.time)
+    cells = primal.space.to_cells(values)
+    in_space = extrapolate_on_patches(dual.slab.mesh, cells, primal.space.element, system.space.element)
+    return {
+        "time": system.space.interpolate(primal.space, in_time),
+        "space": system.time.interpolate(primal.time, system.space.from_cells(in_space)),
+    }
+
+
+def _restrictions(dual: DualSlab, system: System, z: np.ndarray) -> dict[str, np.ndarray]:
+    """R_τ z and R_h z, as the system's free values."""
+    primal = dual.primal
+    enriched = dual.weighing
+    in_time = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
+    in_space = enriched.space.interpolate(primal.space, primal.space.interpolate(enriched.space, z))
+    return {"time": system.interpolate(enriched, in_time), "space": system.interpolate(enriched, in_space)}
 
 
 def extrapolate_in_time(values: np.ndarray, incoming: np.ndarray, source: TimeBasis, target: TimeBasis) -> np.ndarray:
@@ -114,29 +140,28 @@ def extrapolate_in_time(values: np.ndarray, incoming: np.ndarray, source: TimeBa
     The paper does not name the points. dG(r) is superconvergent at these, and at no others.
     """
     radau = legendre.Legendre([0] * source.degree + [1, -1], domain=[0, 1])
-    return target.interpolate(source, values) + (incoming - values @ source.start[:, None]) * radau(
-        target.nodes
-    ) / radau(0)
+    jump = incoming - values @ source.start[:, None]
+    return target.interpolate(source, values) + jump * radau(target.nodes) / radau(0)
 
 
 def extrapolate_on_patches(mesh: LeafMesh, cells: np.ndarray, source: Element, target: Element) -> np.ndarray:
     """E_2h: on each family of siblings, the polynomial of twice the degree through their nodes."""
-    size, local = mesh.forest.family_size, np.arange(mesh.owned.start, mesh.owned.stop)
-    siblings = (local - local % size)[:, None] + np.arange(size)
-    family = (
-        Exchange(mesh.comm, mesh.starts, siblings.ravel())
-        .fetch(cells)
-        .reshape(len(local), size * source.size, cells.shape[2])
-    )
-    result = np.empty((len(local), target.size, cells.shape[2]))
+    size = mesh.forest.family_size
+    leaves = np.arange(mesh.owned.start, mesh.owned.stop)
+    child_number = leaves % size
+    siblings = (leaves - child_number)[:, None] + np.arange(size)
+    on_family = Exchange(mesh.comm, mesh.starts, siblings.ravel()).fetch(cells)
+    on_family = on_family.reshape(len(leaves), size * source.size, cells.shape[2])
+    extrapolated = np.empty((len(leaves), target.size, cells.shape[2]))
     for child, matrix in enumerate(_patch_matrices(source, target)):
-        result[local % size == child] = matrix @ family[local % size == child]
-    return result
+        extrapolated[child_number == child] = matrix @ on_family[child_number == child]
+    return extrapolated
 
 
 @cache
 def _patch_matrices(source: Element, target: Element) -> np.ndarray:
     """[child, target's dof, the siblings' dofs]"""
-    doubled, children = source.with_degrees([2 * block.basis.degree for block in source.blocks]), source.cell.children
+    doubled = source.with_degrees([2 * block.basis.degree for block in source.blocks])
+    children = source.cell.children
     fit = np.linalg.pinv(np.vstack([doubled.interpolation(source, corners) for corners in children]))
     return np.array([doubled.interpolation(target, corners) @ fit for corners in children])

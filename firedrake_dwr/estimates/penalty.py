@@ -22,9 +22,10 @@ from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import anywhere
 from ..slabs.system import System
 from ..sweeps.discretisation import Discretisation
+from ..sweeps.subproblem import Coefficients
 
 WINDOW = 1500
-"""The dofs that are factored together."""
+"""The dofs that are factored together. Such a function is local, so windows find it at a cost linear in the mesh."""
 
 
 class PenaltyError(SolveError, ValueError):
@@ -49,22 +50,26 @@ class PenaltyCheck:
     """Looks for a function to which the diffusion, with its terms on facets, gives a negative energy."""
 
     def __init__(self, discretisation: Discretisation) -> None:
-        self._equation, self._systems = discretisation.problem, (discretisation.primal, discretisation.enriched)
+        self._discretisation = discretisation
+        self._equation = discretisation.equation
         self._forms: dict[tuple[object, bool], Functional] = {}
 
     @cached_property
     def _diffuses(self) -> bool:
         return self._equation.has_faces and any(term.in_cells for term in _energy(self._equation, False))
 
-    def check(self, grid: Grid) -> None:
-        """On the deepest mesh. Collective."""
-        if not self._diffuses:
-            return
+    def check(self, grid: Grid, coefficients: Coefficients) -> None:
+        """Raises a `PenaltyError` if there is one on the grid's deepest mesh, in either degree. Collective."""
+        if self._diffuses:
+            with self._discretisation.reading(coefficients):
+                self._check(grid)
+
+    def _check(self, grid: Grid) -> None:
         slab = max(range(len(grid)), key=lambda n: (grid.forest.levels(grid.leaves[n]).max(), len(grid.leaves[n])))
         mesh, time = LeafMesh(grid.forest, grid.leaves[slab]), grid.times[slab : slab + 2].mean()
-        for systems in self._systems:
+        for systems in self._discretisation.primal, self._discretisation.enriched:
             indefinite = partial(self._is_indefinite, systems.on(mesh), grid.times[0], time)
-            # A form may be indefinite for reasons of its own.
+            # A form may be indefinite for reasons of its place_of.
             if indefinite(with_fluxes=True) and not indefinite(with_fluxes=False):
                 raise PenaltyError(
                     f"the interior penalty is too small for degree {systems.scheme.element.degree} on a mesh of "
@@ -88,7 +93,7 @@ class PenaltyCheck:
 
 
 def _has_negative_direction(matrix: sparse.csr_matrix) -> bool:
-    """By the signs of the pivots of its symmetric part."""
+    """By the signs of the pivots of its symmetric part, which Sylvester's law of inertia allows."""
     if not np.isfinite(matrix.data).all():
         return False
     scales = sparse.diags(abs(matrix.diagonal()) ** -0.5)
@@ -101,14 +106,16 @@ def _energy(equation: Problem, with_fluxes: bool) -> list[Term]:
     """The linearised form in w = `reference` and z: ∇w·∇z in the cells, and on facets the penalty and the fluxes."""
     w, test = equation.symbols["reference"], equation.symbols["z"]
     # A form of the second order in time tests its equation in the rate's place.
-    own = {equation.tested_in(n): components(test)[n] for n in range(len(components(equation.as_written.u)))}
-    in_place = shaped([own.get(n, Zero()) for n in range(len(components(test)))], test.ufl_shape)
+    place_of = {equation.tested_in(n): components(test)[n] for n in range(len(components(equation.as_written.u)))}
+    in_place = shaped([place_of.get(n, Zero()) for n in range(len(components(test)))], test.ufl_shape)
 
     def is_field(node: Expr) -> bool:
         return node is w or isinstance(node, ufl.Argument)
 
     def slopes(node: Expr) -> Expr | None:
-        return node if isinstance(node, Grad) else Zero(node.ufl_shape) if is_field(node) else None
+        if isinstance(node, Grad):
+            return node
+        return Zero(node.ufl_shape) if is_field(node) else None
 
     def values(node: Expr) -> Expr | None:
         return Zero(node.ufl_shape) if isinstance(node, Grad) and contains(node, w, test) else None
@@ -117,7 +124,9 @@ def _energy(equation: Problem, with_fluxes: bool) -> list[Term]:
         # A convective flux has a part in the mean, which only its cell term would balance.
         if isinstance(node, ufl.classes.Restricted):
             return rewrite(node.ufl_operands[0], partial(jumps, 1 if node.side() == "+" else -1))(node.side())
-        return node if isinstance(node, Grad) else sign * (node("+") - node("-")) / 2 if is_field(node) else None
+        if isinstance(node, Grad):
+            return node
+        return sign * (node("+") - node("-")) / 2 if is_field(node) else None
 
     def energy(term: Term, integrand: Expr) -> Expr:
         integrand = rewrite(integrand, lambda node: in_place if isinstance(node, ufl.Argument) else None)

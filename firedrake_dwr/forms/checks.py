@@ -13,85 +13,89 @@ from ufl.classes import CellAvg, Expr, Restricted
 from ..errors import UnsupportedError
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.labels import BOUNDARY, EXCEPT, Entities, Label
-from ..meshes.lagrange import lagrange
 from ..meshes.reference import ReferenceCell
-from ..spaces.element import Block, Element, Kind, element
+from ..spaces.element import Block, Element, element
+from ..spaces.families import family_for
 from .accepted import check_expression, check_sides, warn_of_frozen_rates
 from .expressions import Term, components, contains, expanded, nodes, partial_derivative, rewrite
 from .table import with_table_arguments
 from .time import has_rate, is_time_derivative, t
 
-KINDS: dict[str, Kind] = {
-    "Lagrange": "nodal",
-    "Q": "nodal",
-    "Real": "real",
-    "Discontinuous Lagrange": "broken",
-    "DQ": "broken",
-    "Raviart-Thomas": "RT",
-    "RTCF": "RT",
-    "NCF": "RT",
-    "Brezzi-Douglas-Marini": "BDM",
-}
 VARIANTS = None, "spectral", "equispaced", "integral", "point"
 """They only choose a basis."""
 
 
 def element_of(space: Any, cell: ReferenceCell) -> Element:
+    """That of the unknown's Firedrake space."""
     blocks = [_block_of(field, cell) for field in space]
-    if all(block.real for block in blocks):
+    if all(block.family.is_global for block in blocks):
         raise UnsupportedError("An unknown of Real fields alone is not supported: it needs a Lagrange field too.")
     return element(*blocks)
 
 
 def _block_of(field: Any, cell: ReferenceCell) -> Block:
-    own = scalar = field.ufl_element()
-    if isinstance(own, finat.ufl.VectorElement | finat.ufl.TensorElement):
-        if own.reference_value_size != field.value_size:
+    whole = field.ufl_element()
+    scalar = whole
+    if isinstance(whole, finat.ufl.VectorElement | finat.ufl.TensorElement):
+        if whole.reference_value_size != field.value_size:
             raise UnsupportedError("Symmetric tensor spaces are not supported: leave out symmetry=True.")
-        scalar = own.sub_elements[0]
-    if scalar.family() not in KINDS or not (type(scalar) is finat.ufl.FiniteElement or scalar.family() == "Real"):
+        scalar = whole.sub_elements[0]
+    family = family_for(scalar.family())
+    if family is None or not (type(scalar) is finat.ufl.FiniteElement or family.is_global):
         raise UnsupportedError(
             f"The element family '{scalar.family()}' ({scalar}) is not supported for the unknown: "
-            "use CG, DG, RT, BDM, RTCF, NCF or Real, which may be mixed."
+            "use CG, DG, RT, BDM, RTCF or Real, which may be mixed."
         )
     if (scalar.variant() and scalar.variant().partition("(")[0]) not in VARIANTS:
         raise UnsupportedError(f"The element variant '{scalar.variant()}' is not supported: leave it out.")
-    block = Block(lagrange(cell, 0, False), tuple(field.value_shape), KINDS[scalar.family()])
-    if block.is_hdiv and scalar is not own:
+    if family.is_hdiv and scalar is not whole:
         raise UnsupportedError(f"A vector of {scalar.family()} elements is not supported: mix one space for each row.")
-    return block.in_degree(scalar.degree())
+    return Block(family.basis(cell, scalar.degree()), tuple(field.value_shape), family)
 
 
 def terms_of(form: ufl.Form, u: firedrake.Function, roots: CoarseMesh, what: str) -> list[Term]:
-    terms, mesh = [], mesh_of(u)
+    """A term for each integral and label of a form, checked. `what` names the form in errors."""
+    terms = []
     for integral in form.integrals():
-        kind, metadata = integral.integral_type(), integral.metadata()
-        if kind not in ("cell", "exterior_facet", "interior_facet"):
-            raise UnsupportedError(f"{what} has a {kind} integral; only dx, ds and dS are supported.")
-        if integral.ufl_domain() is not mesh or integral.extra_domain_integral_type_map():
-            raise UnsupportedError(
-                f"{what} has an integral over another mesh than the unknown's. Integrate over the unknown's mesh, "
-                "as in dx(domain=mesh); Functions from other meshes may stand in that integral."
-            )
-        if metadata.get("quadrature_rule", "default") != "default" or integral.subdomain_data() is not None:
-            raise UnsupportedError(f"{what} has its own quadrature scheme or subdomain data: use solve(quadrature=…).")
+        _check_measure(integral, mesh_of(u), what)
+        kind = integral.integral_type()
+        metadata = integral.metadata()
         on_faces = kind == "interior_facet"
         integrand = checked(integral.integrand(), u, what, on_boundary=kind != "cell", on_faces=on_faces)
         labels = integral.subdomain_id()
-        for label in labels if isinstance(labels, tuple) else (labels,):
-            label = None if label in ("everywhere", "otherwise") else label
-            if label is not None and kind == "cell":
-                _check_label(label, roots.regions, "cell region", what)
-            elif label is not None and on_faces:
-                _check_inner_label(label, roots, what)
-            elif label is not None:
-                check_boundary_label(label, roots, what, interior=False)
-            for other in (others := metadata.get(EXCEPT, ())):
-                check_boundary_label(other, roots, what, interior=True)
-            label = roots.without(label, others) if others else label
+        for given in labels if isinstance(labels, tuple) else (labels,):
+            label = _checked_label(given, kind, metadata.get(EXCEPT, ()), roots, what)
             degree = metadata.get("quadrature_degree") or 0
             terms.append(Term(integrand, kind == "exterior_facet", label, degree, on_faces))
     return terms
+
+
+def _check_measure(integral: ufl.classes.Integral, mesh: Any, what: str) -> None:
+    kind = integral.integral_type()
+    if kind not in ("cell", "exterior_facet", "interior_facet"):
+        raise UnsupportedError(f"{what} has a {kind} integral; only dx, ds and dS are supported.")
+    if integral.ufl_domain() is not mesh or integral.extra_domain_integral_type_map():
+        raise UnsupportedError(
+            f"{what} has an integral over another mesh than the unknown's. Integrate over the unknown's mesh, "
+            "as in dx(domain=mesh); Functions from other meshes may stand in that integral."
+        )
+    if integral.metadata().get("quadrature_rule", "default") != "default" or integral.subdomain_data() is not None:
+        raise UnsupportedError(f"{what} has its own quadrature scheme or subdomain data: use solve(quadrature=…).")
+
+
+def _checked_label(label: Any, kind: str, excepted: tuple, roots: CoarseMesh, what: str) -> Label | None:
+    """That of an integral, less the `excepted` ones. None stands for everywhere."""
+    if label in ("everywhere", "otherwise"):
+        label = None
+    elif kind == "cell":
+        _check_label(label, roots.regions, "cell region", what)
+    elif kind == "interior_facet":
+        _check_inner_label(label, roots, what)
+    else:
+        check_boundary_label(label, roots, what, interior=False)
+    for other in excepted:
+        check_boundary_label(other, roots, what, interior=True)
+    return roots.without(label, excepted) if excepted else label
 
 
 def in_terms_of(expression: Expr, u: firedrake.Function) -> Expr:
@@ -101,10 +105,15 @@ def in_terms_of(expression: Expr, u: firedrake.Function) -> Expr:
 
 
 def _views(function: firedrake.Function, expression: Expr) -> dict[int, Expr]:
-    mixed = len(function.function_space()) > 1
-    has_parts = expression.ufl_shape and function.ufl_element().num_sub_elements
-    parts = ufl.split(expression) if mixed else components(expression) if has_parts else []
-    views: dict[int, Expr] = {} if mixed else {id(function.subfunctions[0]): expression}
+    """For the id of each sub-function, the part of the expression that it stands for."""
+    views: dict[int, Expr] = {}
+    parts = []
+    if len(function.function_space()) > 1:
+        parts = ufl.split(expression)
+    else:
+        views[id(function.subfunctions[0])] = expression
+        if expression.ufl_shape and function.ufl_element().num_sub_elements:
+            parts = components(expression)
     for index, part in enumerate(parts):
         views |= {id(function.sub(index)): part} | _views(function.sub(index), part)
     return views
@@ -117,6 +126,7 @@ def arguments_of(form: ufl.Form) -> list[ufl.Argument]:
 
 
 def functional_terms(form: Any, u: firedrake.Function, roots: CoarseMesh, what: str) -> list[Term]:
+    """`terms_of` a form that must have no test function and no Dt of u, with its derivatives worked out."""
     if not isinstance(form, ufl.Form) or arguments_of(form):
         raise ValueError(
             f"{what} is not a functional of u: it must be an integral such as u*dx, with no test function."
@@ -130,7 +140,7 @@ def functional_terms(form: Any, u: firedrake.Function, roots: CoarseMesh, what: 
 def checked(
     expression: Expr, u: firedrake.Function, what: str, on_boundary: bool = False, on_faces: bool = False
 ) -> Expr:
-    """In terms of u, if it holds only what the library reads."""
+    """The expression in terms of u. It is refused if it holds what the library cannot read."""
     check_expression(expression, mesh_of(u), what, on_boundary)
     expression = with_table_arguments(in_terms_of(expression, u))
     warn_of_frozen_rates(expression, u, what)
@@ -160,6 +170,7 @@ def mesh_of(u: firedrake.Function) -> Any:
 
 
 def check_boundary_label(label: Label, roots: CoarseMesh, what: str, interior: bool) -> None:
+    """Refuses an unknown label; and one of interior facets alone, unless those are allowed."""
     if label == BOUNDARY or isinstance(label, Entities):
         return
     _check_label(label, roots.facet_labels, "boundary label", what)

@@ -25,9 +25,10 @@ from .expressions import Term, as_expression, contains, expanded, nodes, rewrite
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet:
+    """u = `value` on the `labels`, for some components of the field `block`. They are counted through all fields."""
+
     block: int
     components: range
-    """counted through all blocks"""
     value: Expr
     labels: tuple[Label, ...]
 
@@ -36,11 +37,14 @@ class Dirichlet:
         return any(isinstance(node, ufl.FacetNormal) for node in nodes(self.value))
 
     def facets(self, roots: CoarseMesh) -> np.ndarray:
+        """Those of the roots on which it holds."""
         return np.concatenate([np.zeros(0, dtype=int), *(roots.facets(label) for label in self.labels)])
 
 
 def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: CoarseMesh) -> Dirichlet:
-    bc = bc if isinstance(bc, Dirichlet) else _from_firedrake(bc, u, element, roots)
+    """A Firedrake condition, or a model's own, checked and with the data that it has now."""
+    if not isinstance(bc, Dirichlet):
+        bc = _from_firedrake(bc, u, element, roots)
     for label in bc.labels:
         check_boundary_label(label, roots, "A Dirichlet condition", interior=True)
     bc = replace(bc, value=checked(bc.value, u, "Dirichlet data", on_boundary=True))
@@ -60,7 +64,8 @@ def restrictions(u: firedrake.Function, element: Element, roots: CoarseMesh, giv
     """On the `boundary_set` of a restricted space u keeps its values, wherever no given condition holds. Collective."""
     conditions = []
     for block, field in enumerate(u.subfunctions):
-        if element.blocks[block].kind in ("broken", "real"):
+        family = element.blocks[block].family
+        if family.is_discontinuous or family.is_global:
             continue
         components = element.components[block]
         labels = sorted(field.function_space().boundary_set or (), key=str)
@@ -91,7 +96,7 @@ def _from_firedrake(bc: Any, u: firedrake.Function, element: Element, roots: Coa
     space, block, component = internals.dirichlet_place(bc)
     if space != u.function_space():
         raise ValueError("A DirichletBC is on another space than the unknown's or one of its sub-spaces.")
-    if element.blocks[block].kind == "broken":
+    if element.blocks[block].family.is_discontinuous:
         raise UnsupportedError(
             "A DirichletBC on a discontinuous field has no nodes to hold, and Firedrake would ignore it. "
             "Write the condition as ds terms, such as an inflow's or Nitsche's."

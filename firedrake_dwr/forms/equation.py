@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import FrozenInstanceError, dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from .. import internals
 from ..errors import UnsupportedError
 from ..interop.reading import read_roots
 from ..meshes.labels import BOUNDARY
+from ..spaces.element import Element
 from .accepted import check_expression, warn_of_frozen_rates
 from .checks import arguments_of, element_of, mesh_of, normalised, terms_of
 from .conditions import Dirichlet, read_condition, restrictions
@@ -30,6 +31,7 @@ from .expressions import (
     contains,
     expanded,
     nodes,
+    parameter_values,
     partial_derivative,
     rewrite,
     shaped,
@@ -51,49 +53,81 @@ class Bound:
     strict: bool
 
     def check_if_constant(self) -> bool:
+        """Checks it if it is the same everywhere and always, and tells whether it is."""
         constant = not ufl.domain.extract_domains(self.value) and not holds_time([self.value])
         if constant:
             self.check(float(self.value(())))
         return constant
 
     def check(self, least: float, where: str = "") -> None:
+        """Refuses a least value that is out of bounds."""
         if not (least > 0 if self.strict else least >= 0):
             rule = "be positive" if self.strict else "not be negative"
             raise ValueError(f"The {self.name} must {rule}, but it is {least:g}{where}.")
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class SlabTerms:
-    """A(u)(z) on one slab. With `Dt(b(u))·w(z)` in the form, the jump is `start + incoming`."""
+    """A(u)(z) on one slab. With `Dt(b(u))·w(z)` in the form, the jump is `start + incoming`.
 
+    Attributes:
+        symbols: Those of its equation.
+        volume: What is integrated over the slab.
+        start: b(u⁺)·w(z⁺), just after the slab's start.
+        incoming: −b(u⁻)·w(z⁺), from the slab before.
+        initial: `incoming`, for the first slab.
+        stored: Each b.
+    """
+
+    symbols: dict[str, Expr]
     volume: list[Term]
     start: list[Term] = field(default_factory=list)
-    """b(u⁺)·w(z⁺)"""
     incoming: list[Term] = field(default_factory=list)
-    """−b(u⁻)·w(z⁺)"""
     initial: list[Term] = field(default_factory=list)
-    """`incoming`, for the first slab"""
     stored: list[Expr] = field(default_factory=list)
-    """each b"""
-    _homogeneous: SlabTerms | None = field(default=None, init=False)
 
-    def homogeneous(self, symbols: dict[str, Expr]) -> SlabTerms:
-        """Linear terms, less their values at u = 0."""
-        u, rate = symbols["u"], symbols["rate"]
-        if self._homogeneous is None:
-            parts = (
-                expanded(terms, lambda e: variation(e, u, u) + variation(e, rate, rate))
-                for terms in (self.volume, self.start)
-            )
-            self._homogeneous = SlabTerms(*parts)
-        return self._homogeneous
+    @cached_property
+    def homogeneous(self) -> SlabTerms:
+        """`volume` and `start` of a linear form, less their values at u = 0."""
+        u = self.symbols["u"]
+        rate = self.symbols["rate"]
+
+        def linear_part(integrand: Expr) -> Expr:
+            return variation(integrand, u, u) + variation(integrand, rate, rate)
+
+        return SlabTerms(self.symbols, expanded(self.volume, linear_part), expanded(self.start, linear_part))
+
+    @cached_property
+    def coefficients(self) -> list[Expr] | None:
+        """What multiplies the unknown, if the form is linear; otherwise None."""
+        unknowns = (self.symbols[name] for name in ("u", "rate", "previous"))
+        return coefficients_of(self.volume + self.start + self.incoming, *unknowns)
+
+    @cached_property
+    def is_separable(self) -> bool:
+        return self.coefficients is not None and not holds_time(self.coefficients)
 
 
 class Equation:
-    """F(u; v) = 0 for all v, with Dirichlet data: what steady and time-dependent problems share."""
+    """F(u; v) = 0 for all v, with Dirichlet data: what problems and flows share.
+
+    A run works on a `snapshot`, so that nothing that the user changes later can reach the run or its result.
+
+    Attributes:
+        roots: The mesh, as it was when it was read.
+        element: That of the unknown.
+        symbols: The terminals "u", "z" (the test function), "rate" (∂ₜu), "previous" (u⁻) and "reference" (u⁺).
+        written_terms: F, checked, with its derivatives not yet worked out.
+        terms: The form on a slab.
+        dirichlet: The conditions, of which a later one overrides an earlier one.
+        nullspace_components: Those that are determined only up to a constant.
+        bounds: Data that must have a sign.
+        constants: In a snapshot, the values of the Constants that it holds.
+    """
 
     terms: SlabTerms
     initial: Expr
+    _is_frozen = False
 
     def __init__(self, F: ufl.Form, u: firedrake.Function, bcs: Any, nullspace: Any) -> None:
         if not isinstance(u, firedrake.Function):
@@ -103,45 +137,77 @@ class Equation:
                 f"F must be a UFL form with no assembled parts, the residual of F(u; v) = 0, not {type(F).__name__}. "
                 "For a == L, pass a − L written in u."
             )
-        self.F, self.u = F, u
+        self.F = F
+        self.u = u
         space = u.function_space()
         self.mesh = mesh_of(u)
         self.roots = read_roots(self.mesh)
         if not self.roots.conforming:
             raise UnsupportedError("Meshes with hanging nodes, as from result.at(), cannot be the mesh of a problem.")
-        self.element = element_of(space, self.roots.cell)
+        self.element = self._read_element()
         arguments = arguments_of(F)
         if len(arguments) != 1 or arguments[0].function_space() != space:
             raise ValueError("F must be linear in one TestFunction of the unknown's space, and hold no TrialFunction.")
         self.written_terms = self.terms_of(F, "The form")
-        """F, checked, with its derivatives not yet worked out."""
         if not any(contains(term.integrand, u) for term in self.written_terms):
             raise ValueError(
                 "The form does not hold the Function that was passed as the unknown, so no Dt of it either."
             )
         self.symbols = {"u": u, "z": arguments[0]}
         self.symbols |= {name: Symbol(space) for name in ("rate", "previous", "reference")}
-        self._bcs = list(bcs) if isinstance(bcs, Sequence) else [] if bcs is None else [bcs]
+        if bcs is None:
+            bcs = []
+        self._bcs = list(bcs) if isinstance(bcs, Sequence) else [bcs]
         self.dirichlet = self._read_conditions()
-        if (floating := internals.constant_fields(nullspace)) is None:
+        floating = internals.constant_fields(nullspace)
+        if floating is None:
             raise UnsupportedError(
                 "A null space may hold only constants: VectorSpaceBasis(constant=True), alone or in a "
                 "MixedVectorSpaceBasis. Remove other modes with Dirichlet data."
             )
         self.nullspace_components = [component for block in floating for component in self.element.components[block]]
-        """The components that are determined only up to a constant."""
         self.bounds: list[Bound] = []
+        self.constants: dict[Expr, np.ndarray] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._is_frozen:
+            raise FrozenInstanceError(f"A snapshot cannot be changed, so it takes no {name}.")
+        super().__setattr__(name, value)
+
+    def _read_element(self) -> Element:
+        return element_of(self.u.function_space(), self.roots.cell)
+
+    def _read_conditions(self) -> list[Dirichlet]:
+        given = [read_condition(bc, self.u, self.element, self.roots) for bc in self._bcs]
+        return restrictions(self.u, self.element, self.roots, given) + given
+
+    def _read_again(self) -> Self:
+        """The start of a snapshot: a twin with the mesh's present coordinates and the conditions' present data."""
+        equation = copy(self)
+        equation.roots = read_roots(self.mesh)
+        equation.dirichlet = equation._read_conditions()
+        return equation
+
+    def _frozen(self) -> Self:
+        """The end of a snapshot: it takes the values of its Constants, and refuses any change from now on."""
+        terminals = {node for expression in (*self.expressions(), self.initial) for node in nodes(expression)}
+        self.constants = {node: parameter_values(node) for node in terminals if type(node) is firedrake.Constant}
+        self._is_frozen = True
+        return self
 
     def terms_of(self, form: ufl.Form, what: str) -> list[Term]:
+        """Those of a form in this equation's unknown, checked. `what` names it in errors."""
         return terms_of(form, self.u, self.roots, what)
 
     def _at_start(self, value: Any, what: str) -> Expr:
+        """An initial value or rate, checked, in the shape of the unknown."""
         expression = as_expression(value, self.u.ufl_shape, what)
         check_expression(expression, self.mesh, what)
         warn_of_frozen_rates(expression, self.u, what)
         return normalised(with_table_arguments(expression), self.u)
 
     def slab_terms(self, terms: list[Term]) -> SlabTerms:
+        """The form of dG on a slab, for some terms with `Dt` in them."""
         u = self.u
         if any(has_rate(term.integrand, self.symbols["z"]) for term in terms):
             raise UnsupportedError("Dt of the test function is not supported: keep v outside Dt.")
@@ -156,6 +222,7 @@ class Equation:
                 "give the rate a field of its own in a mixed space."
             )
         return SlabTerms(
+            self.symbols,
             volume=expanded(terms, lambda integrand: replace_rates(integrand, u, chain_rule)),
             start=self._jump(dynamic, lambda b: b),
             incoming=self._jump(dynamic, lambda b: -substitute(shifted(b, -2), u, self.symbols["previous"])),
@@ -180,7 +247,7 @@ class Equation:
         return jump
 
     def tested_with(self, field: int, integrand: Expr) -> Expr:
-        """With the test functions of all other fields at zero."""
+        """An integrand with the test functions of all other fields at zero."""
         test, own = self.symbols["z"], self.element.components[field]
         part = shaped([entry if n in own else ufl.zero() for n, entry in enumerate(components(test))], test.ufl_shape)
         return expand_derivatives(rewrite(integrand, lambda node: part if isinstance(node, ufl.Argument) else None))
@@ -218,35 +285,19 @@ class Equation:
         """Whether Dirichlet data covers the whole boundary."""
         return bool(np.isin(self.roots.boundary, self.dirichlet_facets).all())
 
-    def read_again(self) -> Self:
-        """A copy with the coordinates that the mesh has now, and the data that the conditions have. Collective."""
-        equation = copy(self)
-        equation.roots = read_roots(self.mesh)
-        equation.dirichlet = equation._read_conditions()
-        return equation
-
-    def _read_conditions(self) -> list[Dirichlet]:
-        given = [read_condition(bc, self.u, self.element, self.roots) for bc in self._bcs]
-        return restrictions(self.u, self.element, self.roots, given) + given
-
-    @cached_property
-    def _coefficients(self) -> list[Expr] | None:
-        unknowns = (self.symbols[name] for name in ("u", "rate", "previous"))
-        return coefficients_of(self.terms.volume + self.terms.start + self.terms.incoming, *unknowns)
-
     @property
     def linear(self) -> bool:
-        return self._coefficients is not None
+        return self.terms.coefficients is not None
 
-    @cached_property
-    def has_constant_coefficients(self) -> bool:
-        """Whether the operator is linear, and holds nothing that varies within a cell or in time."""
-        if self._coefficients is None or not self.separable:
-            return False
-        varying = ufl.SpatialCoordinate, firedrake.Function
-        return not any(isinstance(node, varying) for factor in self._coefficients for node in nodes(factor))
-
-    @cached_property
+    @property
     def separable(self) -> bool:
         """Whether the operator is linear and does not depend on t."""
-        return self._coefficients is not None and not holds_time(self._coefficients)
+        return self.terms.is_separable
+
+    @property
+    def has_constant_coefficients(self) -> bool:
+        """Whether the operator is linear, and holds nothing that varies within a cell or in time."""
+        if self.terms.coefficients is None or not self.separable:
+            return False
+        varying = ufl.SpatialCoordinate, firedrake.Function
+        return not any(isinstance(node, varying) for factor in self.terms.coefficients for node in nodes(factor))

@@ -13,6 +13,9 @@ from .equation import Equation
 from .expressions import Term, nodes
 from .instants import holds_time
 
+MOST_IMBALANCE = 0.01
+"""Less than this share is taken for the error of a polygonal boundary, or of rounded data."""
+
 
 def flow_of(node: Expr) -> Flow | None:
     """The flow whose velocity a node stands for, on whatever mesh that flow has been refined to."""
@@ -20,7 +23,23 @@ def flow_of(node: Expr) -> Flow | None:
 
 
 class Flow(Equation):
-    """`velocity` is an expression in u, linear and of the given polynomial degree."""
+    """The Function `symbol` stands for its velocity in a problem's form.
+
+    Args:
+        F: The form.
+        u: The unknown.
+        bcs: Its Dirichlet conditions.
+        velocity: An expression that is linear in u.
+        space: A Firedrake space of the velocity's polynomial degree.
+        initial: u at the start, if the form holds `Dt`.
+
+    Attributes:
+        balance: For an enclosed flow, the parts of the net outflow that its data gives. They must cancel.
+        balance_sizes: The same parts with nothing cancelled.
+        preconditioner: Terms that are added to the form for the matrix from which PETSc builds its preconditioner.
+        gradient_only: Whether the form and the velocity stay the same when a constant is added to u.
+        pressure_level: What the form has taken off its last field.
+    """
 
     def __init__(
         self, F: ufl.Form, u: firedrake.Function, bcs: Any, velocity: Expr, space: Any, initial: Any = 0
@@ -28,31 +47,30 @@ class Flow(Equation):
         super().__init__(F, u, bcs, None)
         self.initial = self._at_start(initial, "The flow's initial velocity")
         self.terms = self.slab_terms(self.written_terms)
+        if any(flow_of(node) for expression in (*self.expressions(), self.initial) for node in nodes(expression)):
+            raise UnsupportedError("A flow's data cannot hold another flow's velocity. Pass a copy of that Function.")
         self.velocity_expression = velocity
         self.symbol = firedrake.Function(space, name="velocity")
         self.symbol.dwr_flow = self
-        self._read_dependence()
+        self.symbol.dwr_in_time = bool(self.terms.start) or holds_time(self.expressions())
         self.balance: list[Term] = []
-        """Of an enclosed flow: the parts of the net outflow that its data gives, which must cancel."""
         self.balance_sizes: list[Term] = []
         self.preconditioner: list[Term] = []
-        """Added to the form for the matrix from which PETSc builds its preconditioner."""
         self.gradient_only = False
-        """Whether the form and the velocity stay the same when a constant is added to u."""
         self.pressure_level = 0.0
-        """What the form has taken off its last field."""
 
-    def _read_dependence(self) -> None:
-        if any(flow_of(node) for expression in (*self.expressions(), self.initial) for node in nodes(expression)):
-            raise UnsupportedError("A flow's data cannot hold another flow's velocity. Pass a copy of that Function.")
-        self.symbol.dwr_in_time = bool(self.terms.start) or holds_time(self.expressions())
+    def snapshot(self) -> Flow:
+        """A frozen flow with the present coordinates of the mesh and values of its Constants. Collective."""
+        return self._read_again()._frozen()
 
     @property
     def in_time(self) -> bool:
+        """Whether it has inertia, or data that holds t."""
         return self.symbol.dwr_in_time
 
     def check_balance(self, net: float, scale: float, time: float) -> None:
-        if abs(net) > 0.01 * scale:
+        """Refuses a net outflow that is not small beside the sum of all inflows and outflows."""
+        if abs(net) > MOST_IMBALANCE * scale:
             when = f" at t = {time:.12g}" if self.in_time else ""
             raise ValueError(
                 f"The flow is enclosed, but its data gives a net outflow of {net:.3g}{when}. "

@@ -21,10 +21,16 @@ from .problem import Problem
 
 
 class BoundaryFlux(Goal):
-    """−F(u; w), where w is `weight` on the boundary parts `labels`: the heat or mass that leaves there, or a force.
+    """−F(u; w): the heat or mass that leaves through a Dirichlet boundary, or the force on it.
 
-    Those parts must have Dirichlet data, which a DG field has as `ds` terms. For a mixed space `weight` has an entry
-    for each field. The flux is that at the last time, or with `running` or a `window` its integral in time.
+    As a residual it converges at twice the order of a gradient on the boundary (I. Babuška and A. Miller, 1984).
+
+    Args:
+        labels: The boundary parts. They must have Dirichlet data, which a DG field has as `ds` terms.
+        weight: w on those parts. For a mixed space it has an entry for each field.
+        running: Whether the goal is the flux's integral in time, and not its value at the last time.
+        window: The pair of times between which it is integrated. It implies `running`.
+        name: Labels tables and plots.
     """
 
     def __init__(
@@ -41,11 +47,16 @@ class BoundaryFlux(Goal):
         self.weight, self.over_time = weight, flag(running, "running") or window is not None
 
     def weight_for(self, u: Expr) -> Expr:
+        """The weight in the shape of the unknown u."""
         return as_expression(self.weight, u.ufl_shape, "The weight, with an entry for each field,")
 
     def terms(self, problem: Problem) -> tuple[list[Term], list[Term]]:
-        """Of the DG fields: the form's own `ds` terms, tested with the weight."""
-        weights = {n: w for n, w in _weights(self, problem).items() if problem.element.block_of(n).kind == "broken"}
+        """The running and the final terms of the DG fields: the form's own `ds` terms, tested with the weight."""
+        weights = {
+            component: weight
+            for component, weight in _weights(self, problem).items()
+            if problem.element.block_of(component).family.is_discontinuous
+        }
         terms = _numerical_flux(problem, _labels(self, problem), weights) if weights else []
         return (terms, []) if self.over_time else ([], terms)
 
@@ -67,29 +78,29 @@ class Flux:
 
     @classmethod
     def of(cls, goal: BoundaryFlux, problem: Problem) -> Flux | None:
-        """Of the continuous fields, if it has any."""
+        """The part of a goal that is in continuous fields; None if it has none."""
         roots, labels = problem.roots, _labels(goal, problem)
-        weights, others = [], defaultdict(list)
+        weights, by_other_facets = [], defaultdict(list)
         for component, value in _weights(goal, problem).items():
-            block = next(n for n, own in enumerate(problem.element.components) if component in own)
+            block = problem.element.field_of(component)
             if problem.element.blocks[block].is_hdiv:
                 raise UnsupportedError(
                     "BoundaryFlux of an H(div) field is not supported: write dot(q, n)*ds as a Goal."
                 )
-            if problem.element.blocks[block].kind == "broken":
+            if problem.element.blocks[block].family.is_discontinuous:
                 continue
             weight = Dirichlet(block, range(component, component + 1), value, labels)
             held = [bc.facets(roots) for bc in problem.dirichlet if component in bc.components]
-            own, held_facets = weight.facets(roots), np.concatenate([np.zeros(0, dtype=int), *held])
-            if not (len(own) and np.isin(own, held_facets).all()):
+            weighted_facets, held_facets = weight.facets(roots), np.concatenate([np.zeros(0, dtype=int), *held])
+            if not (len(weighted_facets) and np.isin(weighted_facets, held_facets).all()):
                 raise ValueError(
                     f"BoundaryFlux needs Dirichlet data on all of {goal.labels} wherever its weight is not zero. "
                     "Elsewhere the form gives the flux itself: write that as a Goal."
                 )
             weights.append(read_condition(weight, problem.u, problem.element, roots))
-            others[tuple(np.setdiff1d(held_facets, own).tolist())].append(component)
+            by_other_facets[tuple(np.setdiff1d(held_facets, weighted_facets).tolist())].append(component)
         elsewhere: dict[Label | None, list[Term]] = defaultdict(list)
-        for facets, chosen in others.items():
+        for facets, chosen in by_other_facets.items():
             beside = roots.entities(np.array(facets, dtype=int))
             if roots.closure(weights[0].facets(roots))[beside.chosen].any():
                 for term in (term for term in problem.terms.volume if term.in_cells):
@@ -105,6 +116,7 @@ def _labels(goal: BoundaryFlux, problem: Problem) -> tuple[Label, ...]:
 
 
 def _numerical_flux(problem: Problem, labels: tuple[Label, ...], weights: dict[int, Expr]) -> list[Term]:
+    """The form's `ds` terms on the labels, with the weights for the test function and zero for its gradient."""
     roots, test, terms = problem.roots, problem.symbols["z"], []
     entries = [weights.get(number, Zero()) for number in range(len(components(test)))]
     weight = checked(shaped(entries, test.ufl_shape), problem.u, "The weight", on_boundary=True)
@@ -131,7 +143,7 @@ def _numerical_flux(problem: Problem, labels: tuple[Label, ...], weights: dict[i
 
 
 def _weights(goal: BoundaryFlux, problem: Problem) -> dict[int, Expr]:
-    """By the component of the test function."""
+    """The entries of the weight that are not zero, by the component of the test function."""
     weight = goal.weight_for(problem.as_written.u)
     inside = goal.switch(problem, [weight])
     entries = {problem.tested_in(n): inside * w for n, w in enumerate(components(weight)) if not isinstance(w, Zero)}

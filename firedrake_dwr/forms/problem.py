@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from copy import copy
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import firedrake
 import numpy as np
 import ufl
-from ufl.classes import Expr
 
 from ..parallel import anywhere
 from .checks import functional_terms
@@ -26,13 +23,15 @@ from .time import replace_rates
 class Problem(Equation):
     """Find u with F(u; v) = 0 for all v and all times, starting from `initial`.
 
-    `F` is a spatial weak form with `Dt` in it; it may be nonlinear in the Function `u`, whose space is CG, DG,
-    H(div) or mixed of those. `bcs` are `DirichletBC`s, whose data may hold `t`. `initial` enters weakly and
-    defaults to the values that `u` has when the problem is solved. `nullspace` names fields that are determined only
-    up to a constant, in Firedrake's way; they come back with mean zero. With `Dt(u, 2)` in the form, `initial_rate` is
-    ∂ₜu at the start, and defaults to zero.
-
     With no `Dt` the problem is steady. It is solved with no `times`, and `initial` is Newton's first guess.
+
+    Args:
+        F: A spatial weak form with `Dt` in it. It may be nonlinear in u.
+        u: The unknown, a Function whose space is CG, DG, H(div) or mixed of those.
+        bcs: `DirichletBC`s, whose data may hold `t`.
+        initial: The value at the start, which enters weakly. By default, the values that u has when it is solved.
+        initial_rate: ∂ₜu at the start, for a form with `Dt(u, 2)`. By default zero.
+        nullspace: The fields that are determined only up to a constant, in Firedrake's way. They get the mean zero.
     """
 
     settles = False
@@ -62,7 +61,10 @@ class Problem(Equation):
             raise ValueError("initial_rate is given, but the form has no second time derivative, such as Dt(u, 2).")
         self._origin: tuple[Problem, FirstOrder] | None = None
         self.continuity = Continuity()
-        self.terms = self._in_first_order().terms if self._inner_rates else self.slab_terms(self.written_terms)
+        if self._inner_rates:
+            self.terms = self._in_first_order().terms
+        else:
+            self.terms = self.slab_terms(self.written_terms)
         if self.steady and holds_time([term.integrand for term in self.written_terms]):
             raise ValueError("The form holds t, but no time derivative of the unknown: write one as Dt(u).")
         if not self._inner_rates:
@@ -71,6 +73,7 @@ class Problem(Equation):
         """The form without its stabilisation, which the paper's estimator treats apart."""
 
     def _in_first_order(self) -> Problem:
+        """The system for (u, ∂ₜu)."""
         system = FirstOrder(self.symbols, self.element, self._inner_rates)
         initial = system.initial(self.initial, self._initial_rate)
         problem = Problem(system.form(self.F), system.u, system.conditions(self.dirichlet), initial)
@@ -84,7 +87,7 @@ class Problem(Equation):
 
     @property
     def as_written(self) -> Problem:
-        """The user's, in whose unknown goals and results are. Its fields are the first of this one's."""
+        """The user's problem, in whose unknown goals and results are. Its fields are the first of this one's."""
         return self._origin[0] if self._origin else self
 
     def tested_in(self, component: int) -> int:
@@ -92,6 +95,7 @@ class Problem(Equation):
         return self._origin[1].tested_in(component) if self._origin else component
 
     def functional_terms(self, form: Any, what: str) -> list[Term]:
+        """Those of a functional that the user has written, in this problem's unknown; none for None."""
         if self._origin and isinstance(form, ufl.Form):
             form = self._origin[1].lifted(form, self.symbols["reference"])
         return [] if form is None else functional_terms(form, self.u, self.roots, what)
@@ -107,32 +111,31 @@ class Problem(Equation):
     def steady(self) -> bool:
         return not self.terms.start
 
-    def as_it_stands(self, steady: bool) -> Problem:
-        """For a run that starts now: with the mesh's coordinates, the conditions' data and the values of u."""
+    def snapshot(self, steady: bool) -> Problem:
+        """A frozen problem of the first order in time, for a run that starts now. Collective.
+
+        It has the present coordinates of the mesh, data of the conditions, and values of its Constants and of u.
+
+        Args:
+            steady: Whether the run has no times.
+        """
         if self.steady and not steady:
             raise ValueError("The form has no time derivative of the unknown: write one as Dt(u), or leave out times.")
         if steady and not (self.steady or self.settles):
             raise TypeError("The form holds Dt of the unknown, so the run needs times, such as times=[0, 0.5, 1].")
         if self._values_of_u is not None:
             self._values_of_u.assign(self.u)
-        problem = self.read_again()
+        problem = self._read_again()
         if self._inner_rates:
-            return problem._in_first_order()
+            return problem._frozen()._in_first_order()._frozen()
         if steady and not self.steady:
-            problem = problem._at_rest()
+            problem.written_terms = [self._at_rest(term) for term in problem.written_terms]
+            problem.terms = problem.slab_terms(problem.written_terms)
         check_pins(problem.dirichlet, problem.terms.volume, self.symbols, problem.roots)
         if steady and holds_time(problem.expressions()):
             raise ValueError("A run with no times is steady, so its data cannot hold t.")
-        return problem
+        return problem._frozen()
 
-    def _at_rest(self) -> Problem:
-        def frozen(integrand: Expr) -> Expr:
-            return replace_rates(integrand, self.u, lambda b: ufl.zero(*b.ufl_shape))
-
-        problem = copy(self)
-        problem.written_terms = [replace(term, integrand=frozen(term.integrand)) for term in self.written_terms]
-        problem.terms = problem.slab_terms(problem.written_terms)
-        for name, member in vars(Equation).items():
-            if isinstance(member, cached_property):
-                vars(problem).pop(name, None)
-        return problem
+    def _at_rest(self, term: Term) -> Term:
+        """With zero for every Dt of the unknown."""
+        return replace(term, integrand=replace_rates(term.integrand, self.u, lambda b: ufl.zero(*b.ufl_shape)))

@@ -24,7 +24,10 @@ PLEX_VERTEX_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1
 
 
 class ExportedMesh:
-    """A hanging face becomes a slit, which is not labelled as boundary. So does a periodic seam, unless `joined`."""
+    """`mesh` is the Firedrake mesh, with the roots' labels and geometry.
+
+    A hanging face becomes a slit, which is not labelled as boundary. So does a periodic seam, unless `joined`.
+    """
 
     def __init__(self, leaves: LeafMesh, joined: bool = False) -> None:
         self.leaves = leaves
@@ -73,6 +76,7 @@ class ExportedMesh:
         return coordinates
 
     def _labels(self) -> dict[str, dict[int, np.ndarray]]:
+        """The DMPlex points that have each value of each label."""
         whole, roots = self.leaves.whole, self.leaves.forest.roots
         cells, facets = internals.plex_points(self.mesh, len(self.cell.facets))
         place = self._leaf[:, None], self.cell.facets_under(self._vertex)
@@ -83,22 +87,25 @@ class ExportedMesh:
         }
 
     def space(self, element: Element) -> Any:
-        fields = [_ufl_element(block) for block in element.blocks]
+        """The Firedrake space for an element."""
+        fields = [block.family.ufl_element(block.basis, block.shape) for block in element.blocks]
         return firedrake.FunctionSpace(self.mesh, finat.ufl.MixedElement(fields) if len(fields) > 1 else fields[0])
 
     def function(self, field: Field, name: str) -> firedrake.Function:
-        if field.element.hdiv_slices and self.cell.name == "hexahedron":
+        """A field on these leaves, as a Function. Collective."""
+        if field.element.has_hdiv and self.cell.name == "hexahedron":
             field = field.as_vectors()  # Firedrake has no H(div) space there.
         function, values = firedrake.Function(self.space(field.element), name=name), self._exchange.fetch(field.values)
         for part, block, dofs in zip(function.subfunctions, field.element.blocks, field.element.slices, strict=True):
-            if block.real:
+            if block.family.is_global:
                 part.dat.data[:] = self.leaves.comm.bcast(field.values[:1, dofs]).reshape(part.dat.data.shape)
             else:
                 self._write(part, block, values[:, dofs].reshape(-1, len(block.basis), block.components))
         return function
 
     def _write(self, function: firedrake.Function, block: Block, values: np.ndarray) -> None:
-        if block.kind == "nodal":
+        """From `values[local cell, node, component]`."""
+        if not (block.is_hdiv or block.family.is_discontinuous):
             self._fill(function, block, values)
             return
         basis = lagrange(self.cell, block.basis.degree, False)
@@ -109,16 +116,6 @@ class ExportedMesh:
             self._fill(function, Block(basis, block.shape), values)
 
     def _fill(self, function: firedrake.Function, block: Block, values: np.ndarray) -> None:
+        """Likewise, for a Function whose element has the block's own nodes."""
         nodes, data = internals.cell_nodes(function.function_space()), function.dat.data_with_halos
         data[nodes] = block.basis.reordered(values, self._vertex).reshape(*nodes.shape, *data.shape[1:])
-
-
-def _ufl_element(block: Block) -> Any:
-    cell, degree = block.basis.cell, block.basis.degree
-    if block.is_hdiv:
-        return finat.ufl.FiniteElement(block.kind if cell.simplex else "RTCF", cell.name, degree)
-    basis = block.basis if block.kind == "nodal" else lagrange(cell, degree, False)
-    scalar = finat.ufl.FiniteElement("Real" if block.real else basis.ufl.family(), cell.name, degree)
-    if len(block.shape) == 1:
-        return finat.ufl.VectorElement(scalar, dim=block.shape[0])
-    return finat.ufl.TensorElement(scalar, shape=block.shape) if block.shape else scalar

@@ -27,6 +27,7 @@ from ..meshes.reference import CELL_NAMES, ReferenceCell, lies_on, reference_cel
 from ..parallel import Exchange, concatenated
 from ..spaces.element import Block, element
 from ..spaces.field import Field
+from ..spaces.piola import inverse_piola
 from ..timing import timed
 
 # The three ways to pair off a tetrahedron's edges; refinement cuts along the line between edges 02 and 13.
@@ -172,13 +173,9 @@ def write_flux(
 
     Firedrake's vertex i of a cell is our vertex `vertices[cell, i]`.
     """
-    mesh, axes = (
-        function.function_space().mesh().unique(),
-        basis.cell.axes(np.take_along_axis(corners, vertices[..., None], 1)),
-    )
-    values = (
-        basis.reordered(values, vertices) @ np.linalg.inv(axes).swapaxes(1, 2) * abs(np.linalg.det(axes))[:, None, None]
-    )
+    mesh = function.function_space().mesh().unique()
+    jacobians = basis.cell.axes(np.take_along_axis(corners, vertices[..., None], 1))
+    values = basis.reordered(values, vertices) @ inverse_piola(jacobians).swapaxes(1, 2)
     reference = _broken(mesh, basis, function.ufl_shape, values)
     function.interpolate(ufl.Jacobian(mesh) * reference / abs(ufl.JacobianDeterminant(mesh)))
 

@@ -21,49 +21,76 @@ from .batch import Batch
 
 
 class TransferredCoefficient:
-    """A field, interpolated at nodes inside each cell that asks for it."""
+    """A field, interpolated at nodes inside each cell that asks for it.
+
+    Args:
+        function: What the form holds.
+        source: The forest on which the field is given.
+        target: The forest whose cells ask.
+        block: The element in which kernels read it.
+    """
 
     rational = False
     """Whether the last entry of `block` is a denominator for the others."""
     heights: np.ndarray | None = None
-    """[root, vertex, plane], of the planes along which cells must be cut."""
+    """[root, vertex, plane]: the vertices' heights above the planes along which cells must be cut."""
     time: TimeBasis | None = None
-    """In which it varies over a slab."""
+    """The basis in which it varies over a slab."""
 
     def __init__(self, function: firedrake.Function, source: Forest, target: Forest, block: Block) -> None:
-        self.element, self.block, self._nodes = element(block), block, block.basis.nodes
+        self.block = block
+        self.element = element(block)
+        self._nodes = block.basis.nodes
+        self._velocity: Velocity | None = None
+        self._is_readable = False
         kind = "velocity (or other vector Function)" if function.ufl_shape == (target.cell.dim,) else "Function"
         self._complaint = f"The {kind} '{function.name()}' does not cover the domain"
         if source.cell.dim != target.cell.dim:
             raise ValueError(f"{self._complaint}: its mesh has dimension {source.cell.dim}.")
         if source is not target:
-            cells, nodes = LeafMesh(target, target.root_keys).local, np.vstack([target.cell.vertices, self._nodes])
-            Sampler.at_nodes(LeafMesh(source, source.root_keys), cells, nodes, self._complaint)
+            cells = LeafMesh(target, target.root_keys).local
+            points = np.vstack([target.cell.vertices, self._nodes])
+            Sampler.at_nodes(LeafMesh(source, source.root_keys), cells, points, self._complaint)
+
+    def assign(self, field: Field) -> None:
+        """Gives it the values of a field on the source forest."""
+        self.field = field
+        self._is_readable = True
+        self._recent: list[tuple[Cells, np.ndarray]] = []
+
+    def hold(self, velocity: Velocity | None) -> None:
+        """Gives it a flow's values, or with None takes them away. Samples are kept for the same velocity's return."""
+        if velocity is not None and velocity is not self._velocity:
+            self._velocity = velocity
+            self._follow(velocity)
+        self._is_readable = velocity is not None
+
+    def _follow(self, velocity: Velocity) -> None:
+        self.assign(velocity.at())
+
+    def _require_values(self) -> None:
+        assert self._is_readable, "A form that holds a flow's velocity was evaluated outside Subproblem.reading."
 
     def on_pieces(self, batch: Batch) -> np.ndarray:
         """[piece, dof of `block`, 1]"""
         return batch.from_cells(self.element, self.on(batch.cells))
 
-    def follow(self, velocity: Velocity) -> None:
-        self.assign(velocity.at())
-
-    def assign(self, field: Field) -> None:
-        self.field = field
-        self._kept: list[tuple[Cells, np.ndarray]] = []
-
     def on(self, cells: Cells) -> np.ndarray:
         """[cell, dof, 1]. Collective. The last two answers are kept: for a mesh's cells, and for its faces' halo."""
-        for known, values in self._kept:
+        self._require_values()
+        for known, values in self._recent:
             if known is cells:
                 return values
         with timed("meshes"):
-            values, missing = np.empty((len(cells), self.element.size, 1)), np.arange(len(cells))
-            for known, old in self._kept:  # Neighbouring slabs share most cells.
+            values = np.empty((len(cells), self.element.size, 1))
+            missing = np.arange(len(cells))
+            for known, known_values in self._recent:  # Neighbouring slabs share most cells.
                 rows = positions(known.keys, cells.keys[missing])
-                values[missing[rows >= 0]], missing = old[rows[rows >= 0]], missing[rows < 0]
+                values[missing[rows >= 0]] = known_values[rows[rows >= 0]]
+                missing = missing[rows < 0]
             sampled = self._sample(self._sampler(Cells(cells.forest, cells.keys[missing])))
             values[missing] = sampled.reshape(-1, self.element.size, 1)
-        self._kept = [(cells, values), *self._kept[:1]]
+        self._recent = [(cells, values), *self._recent[:1]]
         return values
 
     def spread(self, cells: Cells, weights: np.ndarray) -> np.ndarray:
@@ -77,24 +104,29 @@ class TransferredCoefficient:
         return sampler.evaluate(self.field)
 
 
-class CarriedByRegion(TransferredCoefficient):
-    """Exactly, on its own forest: the polynomials of all regions are carried, and each piece takes its own."""
+class PiecewiseByRegion(TransferredCoefficient):
+    """A `Piecewise` Function on its own forest, exactly: each piece takes the polynomial of its region."""
 
     def __init__(self, function: firedrake.Function, data: Piecewise) -> None:
-        forest, (block,) = data.field.mesh.forest, data.field.element.blocks
-        super().__init__(function, forest, forest, block)
+        forest = data.field.mesh.forest
+        (of_all_regions,) = data.field.element.blocks
+        super().__init__(function, forest, forest, of_all_regions)
         self.assign(data.field)
-        self.block, self.rational, self._data = Block(block.basis, block.shape[1:]), data.rational, data
-        self.heights = data.heights if data.heights.size else None
+        self.block = Block(of_all_regions.basis, of_all_regions.shape[1:])
+        self.rational = data.rational
+        self._data = data
+        if data.heights.size:
+            self.heights = data.heights
 
     def on_pieces(self, batch: Batch) -> np.ndarray:
-        pieces, (block,) = batch.pieces, self.element.blocks
+        pieces = batch.pieces
+        (block,) = self.element.blocks
         values = super().on_pieces(batch).reshape(len(pieces), len(block.basis), *block.shape)
         return values[np.arange(len(pieces)), :, self._data.region_of(pieces.root, pieces.corners.mean(1))]
 
 
-class CarriedByPoint(TransferredCoefficient):
-    """The same kind of Function, from another forest."""
+class PiecewiseByPoint(TransferredCoefficient):
+    """A `Piecewise` Function on another forest: each node takes the polynomial of the region that it is in."""
 
     def __init__(self, function: firedrake.Function, data: Piecewise, target: Forest, basis: Basis) -> None:
         super().__init__(function, data.field.mesh.forest, target, Block(basis, function.ufl_shape))
@@ -104,12 +136,16 @@ class CarriedByPoint(TransferredCoefficient):
     def _sample(self, sampler: Sampler) -> np.ndarray:
         values = sampler.evaluate(self.field).reshape(-1, *self.field.element.blocks[0].shape)
         values = values[np.arange(len(values)), self._data.region_of(sampler.leaves, sampler.reference)]
-        return values[:, :-1] / values[:, -1:] if self._data.rational else values
+        if self._data.rational:
+            return values[:, :-1] / values[:, -1:]
+        return values
 
 
 class TransferredVelocity(TransferredCoefficient):
-    """The velocity of a flow that has its own slabs. Over a slab it is projected onto `time`, whose nodes are the
-    quadrature's; that is exact within one of the flow's slabs."""
+    """The velocity of a flow that has its own slabs.
+
+    Over a slab it is projected onto `time`, whose nodes are the quadrature's. That is exact within one of the flow's.
+    """
 
     def __init__(
         self, function: firedrake.Function, source: Forest, target: Forest, block: Block, time: TimeBasis
@@ -117,9 +153,12 @@ class TransferredVelocity(TransferredCoefficient):
         super().__init__(function, source, target, block)
         self.time: TimeBasis = time
 
-    def follow(self, velocity: Velocity) -> None:
+    def _follow(self, velocity: Velocity) -> None:
         # Nothing here refers back to this object, so a velocity is freed as soon as another takes its place.
-        nodes, complaint, (block,), size = self._nodes, self._complaint, velocity.element.blocks, self.element.size
+        nodes = self._nodes
+        complaint = self._complaint
+        size = self.element.size
+        (block,) = velocity.element.blocks
 
         @lru_cache(4)
         @timed("meshes")
@@ -131,34 +170,46 @@ class TransferredVelocity(TransferredCoefficient):
             values = sampler(velocity.meshes[slab], cells).in_time(block, velocity.values[slab])
             return values.reshape(-1, size, values.shape[2])
 
-        self.velocity, self._sampler_of, self._sampled = velocity, sampler, sampled
+        self.velocity = velocity
+        self._sampler_of = sampler
+        self._sampled = sampled
 
     def on_pieces(self, batch: Batch) -> np.ndarray:
         """[piece, node, time, component]"""
+        self._require_values()
         parts = [self._sampled(slab, batch.cells) @ shares for slab, shares in self._overlaps(batch.start, batch.step)]
         values = batch.from_cells(self.element, sum(parts[1:], parts[0]))
         return values.reshape(-1, len(self._nodes), self.block.components, values.shape[2]).swapaxes(2, 3)
 
     def spread_in_time(self, cells: Cells, start: float, step: float, weights: np.ndarray) -> dict[int, np.ndarray]:
         """The transpose, from [cell, dof, time]: weights for the values of some of the flow's slabs."""
-        (block,), weights = self.velocity.element.blocks, weights.reshape(-1, self.block.components, weights.shape[2])
+        (block,) = self.velocity.element.blocks
+        weights = weights.reshape(-1, self.block.components, weights.shape[2])
         return {
             slab: self._sampler_of(self.velocity.meshes[slab], cells).spread(block, weights @ shares.T)
             for slab, shares in self._overlaps(start, step)
         }
 
     def _overlaps(self, start: float, step: float) -> list[tuple[int, np.ndarray]]:
-        """The flow's slabs, each with [its node in time, ours]. With no step, the one that holds that instant."""
-        grid, own = self.velocity.grid, self.velocity.time
-        assert own is not None
+        """The flow's slabs that overlap a step, each with the L² projection [its node in time, ours].
+
+        With no step, the one slab that holds that instant.
+        """
+        grid = self.velocity.grid
+        flow_time = self.velocity.time
+        assert flow_time is not None
         last, place = grid.locate(start + step)
         if not step:
-            return [(last, own.values(place)[:, None])]
-        rule, found = time_basis(max(own.degree, self.time.degree)), []
-        for slab in range(min(int(np.searchsorted(grid.times, start, side="right")) - 1, last), last + 1):
-            first, end = grid.times[slab : slab + 2]
-            low, high = max((first - start) / step, 0), min((end - start) / step, 1)
+            return [(last, flow_time.values(place)[:, None])]
+        rule = time_basis(max(flow_time.degree, self.time.degree))
+        first = min(int(np.searchsorted(grid.times, start, side="right")) - 1, last)
+        overlaps = []
+        for slab in range(first, last + 1):
+            flow_start, flow_end = grid.times[slab : slab + 2]
+            low = max((flow_start - start) / step, 0)
+            high = min((flow_end - start) / step, 1)
             places = low + (high - low) * rule.nodes
             tests = (high - low) * rule.weights[:, None] * self.time.values(places) / self.time.weights
-            found.append((slab, own.values((start - first + step * places) / (end - first)).T @ tests))
-        return found
+            in_flow_slab = (start - flow_start + step * places) / (flow_end - flow_start)
+            overlaps.append((slab, flow_time.values(in_flow_slab).T @ tests))
+        return overlaps

@@ -159,10 +159,12 @@ class _OnCell:
         return self._joined(self._slots.fields[name], symbol)
 
     def _mapped(self, number: int) -> Expr:
-        block, terminal = self._slots.all[number].block, self.terminals[number]
-        if block is None or not block.is_hdiv:
-            return terminal
-        return self._jacobian * self.terminals[self._slots.from_root] / abs(ufl.det(self._jacobian)) * terminal
+        """A slot's values on the physical cell."""
+        block = self._slots.all[number].block
+        if block is None:
+            return self.terminals[number]
+        from_root = None if self._slots.from_root is None else self.terminals[self._slots.from_root]
+        return block.family.push_forward(self.terminals[number], self._jacobian, from_root)
 
     def _joined(self, numbers: list[int], symbol: Expr) -> Expr:
         """Some slots side by side, in the shape of a symbol."""

@@ -1,8 +1,10 @@
-"""The user's Functions, carried to the cells of any slab."""
+"""The user's Functions, transferred to the cells of any slab."""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake
@@ -15,14 +17,19 @@ from ..meshes.lagrange import lagrange
 from ..quadrature.search import DataCache
 from ..spaces.element import Block
 from ..spaces.time_basis import time_basis
-from .coefficients import CarriedByPoint, CarriedByRegion, TransferredCoefficient, TransferredVelocity
+from ..spaces.velocity import Velocity
+from .coefficients import PiecewiseByPoint, PiecewiseByRegion, TransferredCoefficient, TransferredVelocity
 from .snapshot import Snapshot
 
 
 class Inputs:
-    """What the forms on one mesh read, for a rule with so many points in each direction of space, and in time.
+    """What the forms on one mesh read.
 
-    All that belong to one equation of a run share their `snapshot`.
+    Args:
+        mesh: The user's Firedrake mesh.
+        points: Those of the forms' rule in each direction of space.
+        snapshot: The values of the user's data. All inputs of one equation of a run share it.
+        time_points: Those of the rule in time.
     """
 
     def __init__(self, mesh: Any, points: int, snapshot: Snapshot | None = None, time_points: int = 1) -> None:
@@ -31,54 +38,85 @@ class Inputs:
         self.forest = self.snapshot.forest_of(mesh)
         self._points = points
         self._time_points = time_points
-        self._adapts_flows = True
-        self._carried: dict[int, tuple[firedrake.Function, TransferredCoefficient]] = {}
+        self._solves_flows = True
+        """Whether a flow's symbol stands for the run's own solution, and not for the values of that Function."""
+        self._functions: dict[firedrake.Function, TransferredCoefficient] = {}
+        self._flow_symbols: dict[firedrake.Function, TransferredCoefficient] = {}
+        self._velocity: Velocity | None = None
 
     @property
     def data(self) -> DataCache:
         return self.snapshot.data
 
-    def without_velocities(self) -> Inputs:
-        """The same Functions, except that a flow's velocity can be given other values."""
+    def with_own_velocity(self) -> Inputs:
+        """The same Functions, but able to hold another velocity at the same time."""
         other = copy.copy(self)
-        other._carried = {key: pair for key, pair in self._carried.items() if not flow_of(pair[0])}
+        other._functions = dict(self._functions)
+        other._flow_symbols = {}
         return other
 
     def afresh(self) -> Inputs:
-        """With the values that Functions and Constants have now. A flow that the run has adapted keeps its own."""
+        """With the values that Functions and Constants have now. The run's flow stays the run's."""
         other = copy.copy(self)
-        other._carried = {key: pair for key, pair in self._carried.items() if flow_of(pair[0])}
+        other._functions = {}
         other.snapshot = Snapshot({self.mesh: self.forest})
-        other._adapts_flows = False
+        other._solves_flows = False
         return other
 
-    def transferred(self, function: firedrake.Function) -> TransferredCoefficient:
-        """Of one field. A flow's velocity gets its values later, by `follow`."""
-        if id(function) not in self._carried:
-            self._carried[id(function)] = function, self._carry(function)
-        return self._carried[id(function)][1]
+    @contextmanager
+    def holding(self, velocity: Velocity | None) -> Iterator[None]:
+        """Inside this context, the forms read that velocity for their flow's symbol."""
+        outer = self._velocity
+        self._hold(velocity)
+        try:
+            yield
+        finally:
+            self._hold(outer)
 
-    def _carry(self, function: firedrake.Function) -> TransferredCoefficient:
-        source = self.snapshot.forest_of(function.function_space().mesh().unique())
-        adapted, degree = flow_of(function) and self._adapts_flows, degree_of(function)
-        if adapted or source is not self.forest:
-            # On quadrilaterals and hexahedra the nodes are then the quadrature points.
-            degree = max(degree, self._points - 1)
-        basis = lagrange(self.forest.cell, degree, False)
+    def _hold(self, velocity: Velocity | None) -> None:
+        self._velocity = velocity
+        for transferred in self._flow_symbols.values():
+            transferred.hold(velocity)
+
+    def transferred(self, function: firedrake.Function) -> TransferredCoefficient:
+        """A Function of one field, on the cells of this mesh's forest."""
+        if function in self._flow_symbols:
+            return self._flow_symbols[function]
+        if self._solves_flows and flow_of(function):
+            self._flow_symbols[function] = self._transfer_velocity(function)
+            self._flow_symbols[function].hold(self._velocity)
+            return self._flow_symbols[function]
+        if function not in self._functions:
+            self._functions[function] = self._transfer_function(function)
+        return self._functions[function]
+
+    def _transfer_velocity(self, symbol: firedrake.Function) -> TransferredCoefficient:
+        source = self.snapshot.forest_under(symbol)
+        block = self._block_at_points(symbol)
+        if holds_time([symbol]):
+            return TransferredVelocity(symbol, source, self.forest, block, time_basis(self._time_points - 1))
+        return TransferredCoefficient(symbol, source, self.forest, block)
+
+    def _transfer_function(self, function: firedrake.Function) -> TransferredCoefficient:
         if holds_time([function]):
-            if not adapted:
-                raise ValueError(
-                    "The velocity of a flow that changes in time is known only to a run that holds it, not to a loaded "
-                    "result. Run the program again, which resumes, and use that result."
-                )
-            time = time_basis(self._time_points - 1)
-            return TransferredVelocity(function, source, self.forest, Block(basis, function.ufl_shape), time)
-        if not (adapted or is_plain(function)):
-            data = self.snapshot.piecewise(function)
-            if source is self.forest:
-                return CarriedByRegion(function, data)
-            return CarriedByPoint(function, data, self.forest, basis)
-        carried = TransferredCoefficient(function, source, self.forest, Block(basis, function.ufl_shape))
-        if not adapted:
-            carried.assign(self.snapshot.field(function))
-        return carried
+            raise ValueError(
+                "The velocity of a flow that changes in time is known only to a run that holds it, not to a loaded "
+                "result. Run the program again, which resumes, and use that result."
+            )
+        source = self.snapshot.forest_under(function)
+        if source is self.forest:
+            block = Block(lagrange(self.forest.cell, degree_of(function), False), function.ufl_shape)
+        else:
+            block = self._block_at_points(function)
+        if is_plain(function):
+            transferred = TransferredCoefficient(function, source, self.forest, block)
+            transferred.assign(self.snapshot.field(function))
+            return transferred
+        if source is self.forest:
+            return PiecewiseByRegion(function, self.snapshot.piecewise(function))
+        return PiecewiseByPoint(function, self.snapshot.piecewise(function), self.forest, block.basis)
+
+    def _block_at_points(self, function: firedrake.Function) -> Block:
+        """For a field from other cells. On quadrilaterals and hexahedra its nodes are the quadrature points."""
+        degree = max(degree_of(function), self._points - 1)
+        return Block(lagrange(self.forest.cell, degree, False), function.ufl_shape)

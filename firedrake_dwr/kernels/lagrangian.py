@@ -84,11 +84,11 @@ class Residual:
         factory = self.factory
         if self.equation.separable and factory.time is not None:
             factory = replace(factory, rule=replace(factory.rule, time=factory.time.size))
-        return factory.over_slab(self._terms.homogeneous(self.equation.symbols).volume)
+        return factory.over_slab(self._terms.homogeneous.volume)
 
     @cached_property
     def start_action(self) -> Functional:
-        return self.factory.at_instant(self._terms.homogeneous(self.equation.symbols).start)
+        return self.factory.at_instant(self._terms.homogeneous.start)
 
     @cached_property
     def initial_guess(self) -> PointValues:

@@ -19,6 +19,7 @@ from ..meshes.cell_sizes import MEASURES
 from ..meshes.lagrange import lagrange
 from ..quadrature.measured import Measured, measured_parts
 from ..spaces.element import Block, Element, element
+from ..spaces.piola import inverse_piola
 from ..spaces.time_basis import TimeBasis, time_basis
 from .batch import Batch
 from .inputs import Inputs
@@ -69,7 +70,8 @@ class Slots:
             self.axes = self._add(lambda batch: batch.pieces.axes, shape=(dim, dim))
         else:
             self.offset = self._add(lambda batch: batch.pieces.node_offsets, block=Block(roots.basis, (dim,)))
-        if any(own is not None and own.hdiv_slices for _, own in symbols.values()):
+        self.from_root: int | None = None
+        if any(own is not None and own.has_hdiv for _, own in symbols.values()):
             self.from_root = self._add(_from_root, shape=(dim, dim))
         self.fields = {
             name: [
@@ -148,8 +150,7 @@ class Slots:
 
 def _from_root(batch: Batch) -> np.ndarray:
     """The Piola map from each root's reference cell to the piece's."""
-    axes = batch.cells.forest.cell.axes(batch.pieces.corners)
-    return np.linalg.inv(axes) * abs(np.linalg.det(axes))[:, None, None]
+    return inverse_piola(batch.cells.forest.cell.axes(batch.pieces.corners))
 
 
 def _field_values(name: str, block: Block, dofs: slice, batch: Batch) -> np.ndarray:

@@ -25,11 +25,14 @@ class Snapshot:
 
     Args:
         forests: Those of the meshes that have been read already. It is shared, and gains the others.
+        constants: Those of an `Equation` that is a snapshot. Others are read when they are first met.
     """
 
-    def __init__(self, forests: dict[Any, Forest] | None = None) -> None:
+    def __init__(
+        self, forests: dict[Any, Forest] | None = None, constants: dict[Expr, np.ndarray] | None = None
+    ) -> None:
         self.forests = {} if forests is None else forests
-        self._numbers: dict[Expr, np.ndarray] = {}
+        self._numbers: dict[Expr, np.ndarray] = dict(constants or {})
         self._fields: dict[firedrake.Function, Field] = {}
         self._piecewise: dict[firedrake.Function, Piecewise] = {}
         self.data = DataCache(self._numbers)
@@ -56,16 +59,17 @@ class Snapshot:
     def field(self, function: firedrake.Function) -> Field:
         """A Function that is a polynomial on each cell, on the roots of its own mesh."""
         if function not in self._fields:
-            self._fields[function] = read_field(function, self._forest_under(function))
+            self._fields[function] = read_field(function, self.forest_under(function))
         return self._fields[function]
 
     def piecewise(self, function: firedrake.Function) -> Piecewise:
         """Any other Function."""
         if function not in self._piecewise:
-            self._piecewise[function] = read_piecewise(function, self._forest_under(function))
+            self._piecewise[function] = read_piecewise(function, self.forest_under(function))
         return self._piecewise[function]
 
-    def _forest_under(self, function: firedrake.Function) -> Forest:
+    def forest_under(self, function: firedrake.Function) -> Forest:
+        """That of the mesh on which a Function is given."""
         return self.forest_of(function.function_space().mesh().unique())
 
 

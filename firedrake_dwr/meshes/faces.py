@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from functools import cache, cached_property
+from typing import Protocol, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from ..parallel import Exchange, concatenated
-from ..spaces.element import Element
 from ..timing import timed
 from .leaf_mesh import Cells, LeafMesh
 from .names import positions
@@ -17,6 +17,17 @@ from .reference import ReferenceCell
 
 UPWARD = np.array([1, 0.9137, 0.8291])
 """n('+') has a positive part along this, which no usual mesh has a face parallel to."""
+
+
+class Element(Protocol):
+    """What a side needs of `spaces.element.Element`."""
+
+    size: int
+    cell: ReferenceCell
+
+    def __hash__(self) -> int: ...
+
+    def interpolation(self, target: Self, corners: np.ndarray | None = None) -> np.ndarray: ...
 
 
 class Side:

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from .forest import Forest
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class Grid:
+    """Slab n is (times[n], times[n + 1]], and its mesh has the cells `leaves[n]` of the forest."""
+
     forest: Forest
     times: np.ndarray
     leaves: list[np.ndarray]
@@ -26,7 +31,14 @@ class Grid:
         """Equally spaced times from the first to the last."""
         return np.linspace(self.times[0], self.times[-1], count)
 
+    def for_each_mesh(self, function: Callable[[np.ndarray], T]) -> list[T]:
+        """A function of each slab's leaves, evaluated once for slabs that share them."""
+        meshes = {id(leaves): leaves for leaves in self.leaves}
+        values = {key: function(leaves) for key, leaves in meshes.items()}
+        return [values[id(leaves)] for leaves in self.leaves]
+
     def bisected(self, marked: np.ndarray) -> Grid:
+        """With each marked slab cut into two that keep its mesh."""
         midpoints = (self.times[:-1] + self.times[1:])[marked] / 2
         leaves = [self.leaves[slab] for slab in np.arange(len(self)).repeat(np.where(marked, 2, 1))]
         return Grid(self.forest, np.sort(np.concatenate([self.times, midpoints])), leaves)
@@ -45,6 +57,7 @@ class Grid:
 
     @property
     def cells(self) -> int:
+        """The number on all slabs together."""
         return sum(map(len, self.leaves))
 
     def locate(self, time: float) -> tuple[int, float]:
@@ -58,14 +71,27 @@ class Grid:
 
 @dataclass(frozen=True)
 class Grids:
-    """All that a loop is solved on."""
+    """All that a loop is solved on.
+
+    Attributes:
+        grid: The problem's.
+        flow: Its flow's, if it has one. A steady flow has one slab.
+        degrees: The problem's, in space and in time.
+    """
 
     grid: Grid
     flow: Grid | None
-    """A steady flow has one slab."""
     degrees: tuple[int, int]
-    """in space and in time"""
+
+    @classmethod
+    def of(cls, parts: Sequence[Grid], degrees: tuple[int, int]) -> Grids:
+        """From a grid for each subproblem."""
+        return cls(parts[0], parts[1] if len(parts) > 1 else None, degrees)
+
+    @property
+    def parts(self) -> list[Grid]:
+        """The grid of each subproblem."""
+        return [grid for grid in (self.grid, self.flow) if grid is not None]
 
     def equals(self, other: Grids) -> bool:
-        same_flow = self.flow is None or other.flow is None or self.flow.equals(other.flow)
-        return self.degrees == other.degrees and self.grid.equals(other.grid) and same_flow
+        return self.degrees == other.degrees and all(map(Grid.equals, self.parts, other.parts))

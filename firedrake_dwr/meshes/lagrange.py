@@ -18,7 +18,8 @@ class Basis:
 
     def __init__(self, cell: ReferenceCell, degree: int, continuous: bool) -> None:
         self.cell, self.degree, self.continuous = cell, degree, continuous
-        family = ("CG" if cell.simplex else "Q") if continuous else ("DG" if cell.simplex else "DQ")
+        on_simplices, on_boxes = ("CG", "Q") if continuous else ("DG", "DQ")
+        family = on_simplices if cell.simplex else on_boxes
         self.ufl = finat.ufl.FiniteElement(family, cell.name, degree, variant="spectral")
         if cell.simplex:
             duals = create_element(self.ufl).fiat_equivalent.dual_basis()
@@ -34,7 +35,7 @@ class Basis:
 
     @cached_property
     def vertex_nodes(self) -> np.ndarray:
-        """Of a continuous basis."""
+        """[vertex]: the node there, in a continuous basis."""
         return self.values(self.cell.vertices).argmax(1)
 
     @cached_property
@@ -49,6 +50,13 @@ class Basis:
     def gradients(self, points: np.ndarray) -> np.ndarray:
         """[..., node, axis] at `points[..., axis]`"""
         return np.stack([self._modes(points, axis) @ self._to_nodal for axis in range(self.cell.dim)], -1)
+
+    def interpolation(self, target: Basis, corners: np.ndarray | None = None) -> np.ndarray:
+        """[target's node, node], the target lying on the whole cell or on the part of it with the given corners."""
+        if corners is None:
+            corners = self.cell.vertices
+        matrix = self.values(self.cell.vertex_weights(target.nodes) @ corners)
+        return np.where(abs(matrix) < 1e-12, 0.0, matrix)
 
     def reordered(self, values: np.ndarray, orders: np.ndarray) -> np.ndarray:
         """`values[cell, node, ...]`, once vertex i of each cell is its old vertex `orders[cell, i]`."""

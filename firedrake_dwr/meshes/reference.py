@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import cache, cached_property
 from itertools import permutations, product
+from math import comb
 
 import numpy as np
 from FIAT.quadrature_schemes import create_quadrature
@@ -50,6 +51,10 @@ class ReferenceCell:
         inside = self.holding_facets(self.child_weights)
         self.parent_facet = np.where(inside.any(2), inside.argmax(2), -1)
         """[child, facet]: the parent's facet that holds it, or -1."""
+
+    def node_count(self, degree: int) -> int:
+        """The size of a Lagrange basis."""
+        return comb(degree + self.dim, self.dim) if self.simplex else (degree + 1) ** self.dim
 
     def _children(self) -> np.ndarray:
         if self.dim not in SIMPLEX_CHILDREN or not self.simplex:

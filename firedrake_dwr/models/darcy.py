@@ -17,7 +17,8 @@ from ..forms.checks import check_boundary_label
 from ..forms.conditions import Dirichlet, read_condition
 from ..interop.reading import supported_cell
 from ..meshes.labels import BOUNDARY
-from ..spaces.element import element
+from ..spaces.element import Element, element
+from ..spaces.families import RAVIART_THOMAS
 from .data import (
     BoundaryValues,
     boundary_integral,
@@ -33,11 +34,20 @@ from .flows import SolvableFlow
 
 
 class Darcy(SolvableFlow):
-    """v = −(K/μ)∇p, ∇·v = q, with a continuous pressure of the given degree. K is a scalar or a tensor.
+    """v = −(K/μ)∇p, ∇·v = q. All data may hold `t`. Boundaries with no data are impermeable.
 
-    `bcs` maps boundary labels to pressures and `flux` to the outflow v·n. The rest of the boundary is impermeable.
-    On a facet with several of the labels the last entry holds, and a pressure before a flux. All data may hold `t`.
-    If it is `mixed`, v is a Raviart–Thomas field of that degree, which balances every cell, and p is discontinuous.
+    On a facet with several labels the last entry holds, and a pressure before a flux.
+
+    Args:
+        mesh: The flow's own. It must cover the domain of the problem that it carries.
+        permeability: K, a scalar or a tensor.
+        bcs: The pressure, by boundary label.
+        degree: That of the continuous pressure, or in a mixed method of the velocity.
+        viscosity: μ.
+        flux: The outflow v·n, by boundary label.
+        source: q.
+        mixed: Whether v is a Raviart–Thomas field, which balances every cell, and p is discontinuous.
+        solver_parameters: PETSc options for the flow's solves.
     """
 
     def __init__(
@@ -83,6 +93,7 @@ class Darcy(SolvableFlow):
     def _pose_mixed(
         self, mesh: Any, degree: int, resistance: Expr, source: Expr, pressures: BoundaryValues, fluxes: BoundaryValues
     ) -> None:
+        """The dual mixed form, in which pressures are natural data and the normal velocity is essential."""
         cell, n = supported_cell(mesh), ufl.FacetNormal(mesh)
         # Firedrake has no H(div) space on the others, so a vector space stands for it in the form.
         family = {"triangle": "RT", "tetrahedron": "RT", "quadrilateral": "RTCF"}.get(cell.name)
@@ -98,12 +109,16 @@ class Darcy(SolvableFlow):
         level = _level(mesh, pressures)
         for number, (labels, g) in enumerate(pressures):
             F += over_boundary((g - firedrake.Constant(level)) * ufl.dot(w, n), mesh, labels, pressures[number + 1 :])
-        super().__init__(F, unknown, (), v, velocities)
-        self.pressure_level, (flux, pressure) = level, self.element.blocks
-        self.element = element(replace(flux, kind="RT") if cell.dim > 1 else flux, pressure)
         self._mixed_data = pressures, fluxes
-        self.dirichlet = self._read_conditions()
-        self._read_dependence()
+        super().__init__(F, unknown, (), v, velocities)
+        self.pressure_level = level
+
+    def _read_element(self) -> Element:
+        written = super()._read_element()
+        if self._mixed_data is None or written.cell.dim == 1:
+            return written
+        flux, pressure = written.blocks
+        return element(replace(flux, family=RAVIART_THOMAS), pressure)
 
     def _read_conditions(self) -> list[Dirichlet]:
         """In the mixed form: the normal velocity, wherever no pressure is given."""

@@ -40,6 +40,7 @@ CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 FACTORED = {f"fieldsplit_{field}_{name}": value for field in (0, 1) for name, value in CHOLESKY.items()}
 MULTIGRID = {"fieldsplit_0_pc_type": "gamg", "fieldsplit_0_mg_levels_pc_type": "sor", "fieldsplit_1_pc_type": "sor"}
 FACTORED_LIMIT = {2: 2_000_000, 3: 200_000}
+"""The unknowns, by dimension, past which the blocks get multigrid, since their factors would take gigabytes."""
 
 
 class SolvableFlow(Flow):
@@ -62,11 +63,12 @@ class SolvableFlow(Flow):
 
     @property
     def pressure(self) -> firedrake.Function:
+        """The pressure on the given mesh, at t = 0."""
         return self._solved.solution.subfunctions[-1]
 
     @property
     def iterations(self) -> int:
-        """Of the Krylov method; zero for a nonlinear flow."""
+        """The number that the Krylov method took; zero for a nonlinear flow."""
         return self._solved.iterations
 
     def parameters(self, dofs: int, enriched: bool = False) -> dict[str, Any]:
@@ -88,10 +90,16 @@ class SolvableFlow(Flow):
 
 
 class Stokes(SolvableFlow):
-    """−∇·(ν∇v) + ∇p = f, ∇·v = 0, in Taylor–Hood elements of the given degrees, by a fieldsplit Krylov method.
+    """−∇·(ν∇v) + ∇p = f, ∇·v = 0, in Taylor–Hood elements, by a fieldsplit Krylov method. All data may hold `t`.
 
-    `bcs` maps boundary labels to velocities. The rest of the boundary is a natural outflow: ν∂ₙv = pn.
-    All data may hold `t`. With an `initial` velocity the first equation has ∂ₜv too; without, the flow is quasi-steady.
+    Args:
+        mesh: The flow's own. It must cover the domain of the problem that it carries.
+        viscosity: ν.
+        bcs: The velocity, by boundary label. The rest of the boundary is a natural outflow: ν∂ₙv = pn.
+        degrees: Those of the velocity and of the pressure.
+        force: f.
+        initial: v at the start. With it the first equation has ∂ₜv too; without, the flow is quasi-steady.
+        solver_parameters: PETSc options for the flow's solves.
     """
 
     def __init__(
@@ -127,8 +135,10 @@ class Stokes(SolvableFlow):
                 "A viscous flow needs a velocity on some part of the boundary: give bcs={label: velocity}."
             )
         viscous = viscosity * ufl.inner(ufl.grad(v), ufl.grad(w))
-        inertia, start = self._inertia(v), datum(0 if initial is None else initial, (dim,), "initial velocity")
-        inertia = inertia if initial is None else inertia + Dt(v)
+        start = datum(0 if initial is None else initial, (dim,), "initial velocity")
+        inertia = self._inertia(v)
+        if initial is not None:
+            inertia += Dt(v)
         F = (viscous + ufl.dot(inertia - force, w) - p * ufl.div(w) - q * ufl.div(v)) * dx
         super().__init__(F, unknown, walls, v, velocities, (start, 0))
         if not isinstance(start, Zero) and set(ufl.domain.extract_domains(start)) <= {mesh}:
@@ -158,7 +168,7 @@ class Stokes(SolvableFlow):
 
 
 class NavierStokes(Stokes):
-    """`Stokes` with the inertia (v·∇)v, by Newton's method and a direct solver."""
+    """`Stokes` with the inertia (v·∇)v, by Newton's method and a direct solver. It has the same arguments."""
 
     def _inertia(self, v: Expr) -> Expr:
         return ufl.dot(ufl.grad(v), v)

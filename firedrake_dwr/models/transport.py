@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from copy import copy
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import firedrake
 import ufl
-from ufl.classes import Expr
+from ufl.classes import Expr, Zero
 
 from ..forms.equation import SlabTerms
 from ..forms.expressions import Term
@@ -19,19 +17,29 @@ from ..forms.problem import Problem
 from ..forms.time import Dt
 from ..meshes.cell_sizes import InverseAxes
 from ..meshes.labels import Entities
-from .data import bounds, by_label, datum, over_boundary, scalar_or_tensor
+from ..spaces.families import DISCONTINUOUS
+from .data import BoundaryValues, bounds, by_label, datum, over_boundary, scalar_or_tensor
 from .upwind import facet_terms, walls_of
 
 
 class Transport(Problem):
-    """ρ ∂ₜ(φu) − ∇·(φε∇u) + v·∇u + αu = f, with density ρ, porosity φ and diffusion ε (a scalar or a tensor).
+    """ρ ∂ₜ(φu) − ∇·(φε∇u) + v·∇u + αu = f. All data may vary in space and time.
 
-    All data may vary in space and time. `velocity` is a UFL vector, a Function on any mesh that covers the domain,
-    or a flow. `supg` is "auto", or δ₀ in δ_K = δ₀·diam K. `flux` maps boundary labels to φε∇u·n, which is zero where
-    nothing is given; on a facet with several of the labels the last entry holds, unless `bcs` do.
     The unknown is `self.u`. With no `times`, a run solves for the steady state.
 
-    On a DG space it has upwind fluxes and an interior penalty, and `bcs` hold weakly.
+    Args:
+        V: A scalar CG or DG space. On a DG space the form has upwind fluxes and an interior penalty.
+        velocity: v, as a UFL vector, a Function on any mesh that covers the domain, or a flow.
+        diffusion: ε, a scalar or a tensor.
+        reaction: α.
+        density: ρ.
+        porosity: φ.
+        source: f.
+        supg: "auto", or δ₀ in δ_K = δ₀·diam K, for the SUPG method of A. N. Brooks and T. J. R. Hughes (1982).
+        flux: φε∇u·n by boundary label; zero where nothing is given. On a facet with several of the labels the last
+            entry holds, unless `bcs` do.
+        bcs: `DirichletBC`s. On a DG space they hold weakly.
+        initial: u at the start.
     """
 
     settles = True
@@ -53,13 +61,15 @@ class Transport(Problem):
     ) -> None:
         if not isinstance(V, ufl.FunctionSpace) or V.value_shape:
             raise ValueError("Transport needs a scalar FunctionSpace. Write a system as a Problem.")
-        mesh, u, test = V.mesh(), firedrake.Function(V, name="u"), firedrake.TestFunction(V)
-        dim, dx = mesh.geometric_dimension, ufl.dx(domain=mesh)
+        mesh = V.mesh()
+        dim = mesh.geometric_dimension
         v = velocity.symbol if isinstance(velocity, Flow) else datum(velocity, (dim,), "velocity")
-        diffusion, reaction = scalar_or_tensor(diffusion, dim, "diffusion"), datum(reaction, (), "reaction")
-        density, porosity = datum(density, (), "density"), datum(porosity, (), "porosity")
-        source, signs = datum(source, (), "source"), bounds("diffusion", diffusion, False)
-        is_broken = V.ufl_element().family() in ("Discontinuous Lagrange", "DQ")
+        diffusion = scalar_or_tensor(diffusion, dim, "diffusion")
+        reaction = datum(reaction, (), "reaction")
+        density = datum(density, (), "density")
+        porosity = datum(porosity, (), "porosity")
+        source = datum(source, (), "source")
+        signs = bounds("diffusion", diffusion, strict=False)
         if V.ufl_element().degree() == 0 and (isinstance(supg, str) or supg != 0):
             raise ValueError("SUPG needs degree 1 or more; a DG space is stable without it.")
         if isinstance(supg, str):
@@ -68,30 +78,36 @@ class Transport(Problem):
             delta = _automatic_delta(V, v, porosity * diffusion)
         else:
             supg = datum(supg, (), "SUPG parameter")
-            delta, signs = supg * ufl.CellDiameter(mesh), signs + bounds("SUPG parameter", supg, False)
-        signs += bounds("density", density, True) + bounds("porosity", porosity, True)
+            delta = supg * ufl.CellDiameter(mesh)
+            signs += bounds("SUPG parameter", supg, strict=False)
+        signs += bounds("density", density, strict=True) + bounds("porosity", porosity, strict=True)
 
+        u = firedrake.Function(V, name="u")
+        test = firedrake.TestFunction(V)
+        dx = ufl.dx(domain=mesh)
         diffusive_flux = porosity * diffusion * ufl.grad(u)
-        rest = density * Dt(porosity * u) + ufl.dot(v, ufl.grad(u)) + reaction * u - source
-        galerkin = (rest * test + ufl.dot(diffusive_flux, ufl.grad(test))) * dx
-        fluxes = [(labels, datum(value, (), "flux")) for labels, value in by_label(mesh, flux, "flux")]
-        streamline, stabilisation = delta * ufl.dot(v, ufl.grad(test)), None
-        if not isinstance(streamline, ufl.classes.Zero):
-            strong = rest if isinstance(diffusive_flux, ufl.classes.Zero) else rest - ufl.div(diffusive_flux)
+        first_order = density * Dt(porosity * u) + ufl.dot(v, ufl.grad(u)) + reaction * u - source
+        streamline = delta * ufl.dot(v, ufl.grad(test))
+        stabilisation = None
+        if not isinstance(streamline, Zero):
+            strong = first_order if isinstance(diffusive_flux, Zero) else first_order - ufl.div(diffusive_flux)
             stabilisation = strong * streamline * dx
-
-        def pose(problem: Transport, initial: Any) -> None:
-            walls, plain = walls_of(bcs, V) if is_broken else [], galerkin
-            for number, (labels, value) in enumerate(fluxes):
-                plain -= over_boundary(value * test, mesh, labels, fluxes[number + 1 :] + walls)
-            if is_broken:
-                plain += facet_terms(u, test, v, porosity * diffusion, walls)
-            F = plain if stabilisation is None else plain + stabilisation
-            Problem.__init__(problem, F, u, () if is_broken else bcs, initial)
-            problem.unstabilised, problem.bounds = plain, signs
-
-        pose(self, initial)
-        self._pose_again = partial(pose, initial=initial) if is_broken else None
+        is_discontinuous = V.ufl_element().family() in DISCONTINUOUS.firedrake_names
+        self._form = _TransportForm(
+            u=u,
+            test=test,
+            galerkin=(first_order * test + ufl.dot(diffusive_flux, ufl.grad(test))) * dx,
+            stabilisation=stabilisation,
+            fluxes=[(labels, datum(value, (), "flux")) for labels, value in by_label(mesh, flux, "flux")],
+            velocity=v,
+            diffusion=porosity * diffusion,
+            is_discontinuous=is_discontinuous,
+            bcs=bcs,
+        )
+        F, unstabilised = self._form.written()
+        super().__init__(F, u, () if is_discontinuous else bcs, initial)
+        self.unstabilised = unstabilised
+        self.bounds = signs
 
     def slab_terms(self, terms: list[Term]) -> SlabTerms:
         """A flux does not hold where there is Dirichlet data. No solution would see it, but `BoundaryFlux` would."""
@@ -102,18 +118,44 @@ class Transport(Problem):
 
         return super().slab_terms(list(map(off_walls, terms)))
 
-    def read_again(self) -> Self:
-        problem = super().read_again()
-        if any(isinstance(label, Entities) for bc in problem.dirichlet for label in bc.labels):
+    def _read_again(self) -> Self:
+        problem = super()._read_again()
+        if self._form.is_discontinuous:
+            # The conditions are a part of the form, and may have new values.
+            problem.F, problem.unstabilised = self._form.written()
+            problem.written_terms = problem.terms_of(problem.F, "The form")
+            problem.terms = problem.slab_terms(problem.written_terms)
+        elif any(isinstance(label, Entities) for bc in problem.dirichlet for label in bc.labels):
             problem.terms = problem.slab_terms(problem.written_terms)  # Those are numbered like the roots.
         return problem
 
-    def as_it_stands(self, steady: bool) -> Problem:
-        if self._pose_again is None:
-            return super().as_it_stands(steady)
-        problem = copy(self)
-        self._pose_again(problem)  # The conditions are a part of the form, and may have new values.
-        return Problem.as_it_stands(problem, steady)
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _TransportForm:
+    """The parts of the form. `galerkin` and `stabilisation` are its integrals over the cells."""
+
+    u: firedrake.Function
+    test: Expr
+    galerkin: ufl.Form
+    stabilisation: ufl.Form | None
+    fluxes: BoundaryValues
+    velocity: Expr
+    diffusion: Expr
+    is_discontinuous: bool
+    bcs: Any
+
+    def written(self) -> tuple[ufl.Form, ufl.Form]:
+        """The whole form and the one without SUPG, with the data that the conditions have now."""
+        space = self.u.function_space()
+        walls = walls_of(self.bcs, space) if self.is_discontinuous else []
+        form = self.galerkin
+        for number, (labels, value) in enumerate(self.fluxes):
+            form -= over_boundary(value * self.test, space.mesh(), labels, self.fluxes[number + 1 :] + walls)
+        if self.is_discontinuous:
+            form += facet_terms(self.u, self.test, self.velocity, self.diffusion, walls)
+        if self.stabilisation is None:
+            return form, form
+        return form + self.stabilisation, form
 
 
 def _automatic_delta(V: Any, velocity: Expr, diffusion: Expr) -> Expr:

@@ -6,6 +6,7 @@ from typing import Any
 
 import firedrake
 import ufl
+from ufl import avg, jump
 from ufl.classes import Expr, Zero
 
 from .. import internals
@@ -16,8 +17,11 @@ from .data import BoundaryValues, over_boundary
 
 
 def walls_of(bcs: Any, space: Any) -> BoundaryValues:
+    """The labels and the present data of some `DirichletBC`s."""
+    if bcs is None:
+        return []
     walls = []
-    for bc in bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]:
+    for bc in bcs if isinstance(bcs, list | tuple) else [bcs]:
         if not isinstance(bc, firedrake.DirichletBC) or bc.function_space() != space:
             raise TypeError("bcs must hold DirichletBC objects on the unknown's space.")
         if any(isinstance(label, tuple | list) for label in bc.sub_domain) or internals.own_nodes(bc) is not None:
@@ -30,9 +34,15 @@ def walls_of(bcs: Any, space: Any) -> BoundaryValues:
 def facet_terms(
     u: firedrake.Function, test: Expr, velocity: Expr, diffusion: Expr, walls: BoundaryValues
 ) -> ufl.Form | int:
+    """The integrals over `dS` and over the walls, or a plain 0 if there are none.
+
+    The interior penalty method is that of D. N. Arnold (1982), with a penalty of 2 (p + 1)² n·εn |F| / |K|, which
+    exceeds the constant of the trace inequality on any cell (T. Warburton and J. S. Hesthaven, 2003).
+    """
     mesh, degree = u.function_space().mesh(), u.ufl_element().degree()
     n, dS, form = ufl.FacetNormal(mesh), ufl.dS(domain=mesh), 0
-    jump, avg, moves, diffuses = ufl.jump, ufl.avg, not isinstance(velocity, Zero), not isinstance(diffusion, Zero)
+    moves = not isinstance(velocity, Zero)
+    diffuses = not isinstance(diffusion, Zero)
     if diffuses and not degree:
         raise UnsupportedError("Transport with diffusion needs degree 1 or more in a DG space.")
     penalty = (
@@ -49,12 +59,12 @@ def facet_terms(
         outflow = ufl.dot(velocity, n) * u * test
         form += 2 * avg(outflow) * dS + outflow * ufl.ds(domain=mesh) - u * ufl.div(velocity * test) * ufl.dx
     if diffuses:
-        own, tested = diffusion * ufl.grad(u), diffusion * ufl.grad(test)
-        fluxes = ufl.dot(avg(own), jump(test, n)) + ufl.dot(avg(tested), jump(u, n))
-        form += (ufl.max_value(penalty("+"), penalty("-")) * jump(u) * jump(test) - fluxes) * dS
+        flux, test_flux = diffusion * ufl.grad(u), diffusion * ufl.grad(test)
+        consistency = ufl.dot(avg(flux), jump(test, n)) + ufl.dot(avg(test_flux), jump(u, n))
+        form += (ufl.max_value(penalty("+"), penalty("-")) * jump(u) * jump(test) - consistency) * dS
     for number, (labels, value) in enumerate(walls if moves or diffuses else []):
         integrand = -ufl.min_value(ufl.dot(velocity, n), 0) * (u - value) * test if moves else 0
         if diffuses:
-            integrand += (u - value) * (2 * penalty * test - ufl.dot(tested, n)) - ufl.dot(own, n) * test
+            integrand += (u - value) * (2 * penalty * test - ufl.dot(test_flux, n)) - ufl.dot(flux, n) * test
         form += over_boundary(integrand, mesh, labels, walls[number + 1 :])
     return form

@@ -6,6 +6,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import CheckpointError
+from ..estimates.sources.catalogue import Unnamed
 from ..meshes.box_forest import KEY, BoxForest, as_numbers, from_numbers
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.forest import Forest
@@ -25,15 +27,19 @@ from ..meshes.reference import ReferenceCell, reference_cell
 from ..meshes.tree_forest import TreeForest
 from ..parallel import everywhere, on_first_rank
 from ..spaces.element import Block, Element, element
+from ..spaces.families import FAMILIES, LAGRANGE
 from ..spaces.time_basis import time_basis
 from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget, Store
-from ..sweeps.record import Contributions, Record, Solution, Verdict
+from ..sweeps.local_errors import LocalErrors
+from ..sweeps.record import Check, CheckStatus, Part, Record, Verdict
+from ..sweeps.solution import Solution
 from . import history
 
 FORMAT = 2
-PLAIN_FIELDS = ("goals", "errors", "magnitudes")
-PARTS = ("time", "space"), ("flow_time", "flow")
+PART_NAMES = ("time", "space"), ("flow_time", "flow")
+"""For each of a record's parts: the ends of the names of its steps' errors, and of its cells'."""
+SOURCES = "source_errors"
 ROOT_ARRAYS = ("vertices", "origin", "offsets", "boundary")
 ROOT_LABELS = ("facet_labels", "regions")
 
@@ -53,6 +59,7 @@ def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
 
 
 def write(record: Record, verdict: Verdict, fingerprint: dict, path: Path) -> None:
+    """Replaces the file in one step, or not at all. Collective."""
     comm = record.primal.grid.forest.comm
     with replacing(path, comm) as partial:
         file: Any = everywhere(
@@ -72,27 +79,62 @@ def _put(group: Any, name: str, values: np.ndarray) -> None:
 
 
 def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict) -> None:
+    """All that is whole on every rank."""
     file.attrs["firedrake_dwr_format"] = FORMAT
-    description = {name: getattr(record, name) for name in PLAIN_FIELDS} | {"history": history.as_json(record.history)}
-    description |= {"converged": verdict.converged, "reason": verdict.reason, "fingerprint": fingerprint}
-    for name, solution in ("primal", record.primal), ("dual", record.dual):
-        description[name] = solution and {"fields": _fields(solution.element), "time_degree": solution.time.degree}
-    description |= {"remainders": record.remainders, "resolves_diffusion": record.resolves_diffusion}
-    description |= {"steady": record.steady, "fields": record.fields}
-    description["velocity"] = record.velocity and _fields(record.velocity.element)
-    description["velocity_time_degree"] = record.velocity and record.velocity.time and record.velocity.time.degree
+    velocity = record.velocity
+    description = {
+        "goals": record.goals,
+        "errors": record.goal_is_error,
+        "magnitudes": record.magnitudes,
+        "history": history.as_json(record.history),
+        "converged": verdict.converged,
+        "reason": verdict.reason,
+        "fingerprint": fingerprint,
+        "primal": _degrees(record.primal),
+        "dual": record.dual and _degrees(record.dual),
+        "remainders": list(map(_as_number, record.checks)),
+        "earlier_remainders": [list(map(_as_number, checks)) for checks in record.earlier_checks],
+        "resolves_diffusion": record.resolves_diffusion,
+        "steady": record.steady,
+        "fields": record.fields,
+        "velocity": velocity and _fields(velocity.element),
+        "velocity_time_degree": velocity and velocity.time and velocity.time.degree,
+    }
     _put(file, "description", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8))
     _write_grid(file, record.primal.grid)
-    for prefix, parts in ("eta", record.contributions), ("data_error", record.data_errors):
-        if parts is not None:
-            for (steps, cells), own in zip(PARTS, (slice(parts.slabs), slice(parts.slabs, None)), strict=True):
-                if parts.cells[own]:
-                    _put(file, f"{prefix}_{steps}", parts.steps[:, own])
-                    _put(file, f"{prefix}_{cells}", np.hstack(parts.cells[own]))
-                    if parts.by_direction is not None:
-                        _put(file, f"{prefix}_{cells}_by_direction", np.hstack(parts.by_direction[own]))
-    if record.velocity is not None:
-        _write_grid(file.create_group("flow"), record.velocity.grid)
+    if velocity is not None:
+        _write_grid(file.create_group("flow"), velocity.grid)
+    for part, names in zip(record.parts, PART_NAMES, strict=False):
+        if part.indicators is not None:
+            _write_errors(file, "eta_", names, part.indicators)
+        if part.source_errors is not None:
+            _write_errors(file, "data_error_", names, part.unseen)
+            for source, errors in part.source_errors.items():
+                _write_errors(file, f"{SOURCES}/{source}/", names, errors)
+
+
+def _write_errors(file: Any, prefix: str, names: tuple[str, str], errors: LocalErrors) -> None:
+    of_steps, of_cells = names
+    _put(file, prefix + of_steps, errors.steps)
+    _put(file, prefix + of_cells, np.hstack(errors.cells))
+    if errors.by_direction is not None:
+        _put(file, f"{prefix}{of_cells}_by_direction", np.hstack(errors.by_direction))
+
+
+def _as_number(check: Check) -> float:
+    return {CheckStatus.PENDING: np.nan, CheckStatus.DONE: check.defect, CheckStatus.IMPOSSIBLE: np.inf}[check.status]
+
+
+def _as_check(number: float) -> Check:
+    if np.isnan(number):
+        return Check(CheckStatus.PENDING)
+    if np.isinf(number):
+        return Check(CheckStatus.IMPOSSIBLE)
+    return Check(CheckStatus.DONE, number)
+
+
+def _degrees(solution: Solution) -> dict:
+    return {"fields": _fields(solution.element), "time_degree": solution.time.degree}
 
 
 def _write_grid(group: Any, grid: Grid) -> None:
@@ -118,7 +160,7 @@ def _leaves(stored: np.ndarray, forest: Forest) -> np.ndarray:
 
 def _fields(element: Element) -> list[dict]:
     return [
-        {"degree": b.basis.degree, "continuous": b.basis.continuous, "shape": b.shape, "kind": b.kind}
+        {"degree": b.basis.degree, "continuous": b.basis.continuous, "shape": b.shape, "kind": b.family.name}
         for b in element.blocks
     ]
 
@@ -154,7 +196,7 @@ def _write_distributed(file: Any, name: str, arrays: Any, comm: MPI.Comm) -> Non
 
 
 def read(path: Path, comm: MPI.Comm, budget: MemoryBudget, forest: Forest | None = None) -> Record:
-    """`forest`, if given, must be that of the same mesh."""
+    """The record of any format. `forest`, if given, must be that of the same mesh. Collective."""
     return _reading(path, comm, lambda file, description: _read(file, description, comm, budget, forest))
 
 
@@ -167,6 +209,8 @@ def read_fingerprint(path: Path, comm: MPI.Comm) -> dict:
 
 
 def _reading(path: Path, comm: MPI.Comm, action: Any) -> Any:
+    """An action on the open file and its description, on every rank, with any failure as one error on all."""
+
     def on_rank() -> Any:
         if not path.is_file():
             raise FileNotFoundError(f"There is no checkpoint {path}.")
@@ -189,44 +233,67 @@ def _reading(path: Path, comm: MPI.Comm, action: Any) -> Any:
 def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, forest: Forest | None) -> Record:
     """Needs no communication, so that a failure on one rank cannot leave the others waiting."""
     grid = _read_grid(file, forest or _read_forest(file["roots"], comm))
-    forest = grid.forest
-    velocity = _read_velocity(file["flow"], description, grid, budget) if description["velocity"] else None
-
-    def solution(name: str) -> Solution:
-        about, starts = description[name], file[f"{name}/starts"][()]
-        found = Solution(grid, _element(forest.cell, about["fields"]), time_basis(about["time_degree"]), Store(budget))
-        for slab in range(len(grid)):
-            owned = found.space(slab).owned if comm.size > 1 else slice(None)
-            found.values.append(file[f"{name}/values"][starts[slab] : starts[slab + 1]][owned].copy())
-        return found
-
-    def contributions(prefix: str) -> Contributions | None:
-        if f"{prefix}_time" not in file:
-            return None
-        steps, cells, split = [], [], []
-        for (of_steps, of_cells), own in zip(PARTS, [grid, velocity.grid] if velocity else [grid], strict=False):
-            ends, whole = np.cumsum(list(map(len, own.leaves)))[:-1], file[f"{prefix}_{of_cells}"][()]
-            steps.append(file.get(f"{prefix}_{of_steps}", np.zeros((len(whole), 1)))[()])
-            cells += np.split(whole, ends, axis=1)
-            if (name := f"{prefix}_{of_cells}_by_direction") in file:
-                split += np.split(file[name][()], ends, axis=1)
-        return Contributions(slabs=len(grid), steps=np.hstack(steps), cells=cells, by_direction=split or None)
-
-    primal = solution("primal")
+    parts = [_read_part(file, PART_NAMES[0], grid, description.get("steady", False))]
+    velocity = None
+    if description["velocity"]:
+        velocity = _read_velocity(file["flow"], description, grid, budget)
+        parts.append(_read_part(file, PART_NAMES[1], velocity.grid, velocity.time is None))
+    primal = _read_solution(file["primal"], description["primal"], grid, budget)
+    dual = None
+    if description["dual"]:
+        dual = _read_solution(file["dual"], description["dual"], grid, budget)
+    loops = history.from_json(description["history"], primal.element.degree, primal.time.degree)
+    pending = [np.nan] * len(description["goals"])
+    earlier = description.get("earlier_remainders", [pending] * (len(loops) - 1))
     return Record(
-        **{name: tuple(description[name]) for name in PLAIN_FIELDS},
-        history=history.from_json(description["history"], primal.element.degree, primal.time.degree),
+        goals=tuple(description["goals"]),
+        goal_is_error=tuple(description["errors"]),
+        magnitudes=tuple(description["magnitudes"]),
+        history=loops,
+        checks=tuple(map(_as_check, description.get("remainders", pending))),
+        earlier_checks=tuple(tuple(map(_as_check, numbers)) for numbers in earlier),
         primal=primal,
-        dual=solution("dual") if description["dual"] else None,
-        contributions=contributions("eta"),
-        data_errors=contributions("data_error"),
-        remainders=tuple(description.get("remainders", [np.nan] * len(description["goals"]))),
+        dual=dual,
+        velocity=velocity,
+        parts=tuple(parts),
         resolves_diffusion=description.get("resolves_diffusion", True),
         fields=description.get("fields", len(primal.element.blocks)),
-        steady=description.get("steady", False),
-        dropped_source=0.0,
-        velocity=velocity,
     )
+
+
+def _read_solution(group: Any, degrees: dict, grid: Grid, budget: MemoryBudget) -> Solution:
+    starts = group["starts"][()]
+    fields = _element(grid.forest.cell, degrees["fields"])
+    solution = Solution(grid, fields, time_basis(degrees["time_degree"]), Store(budget))
+    for slab in range(len(grid)):
+        owned = solution.space(slab).owned if grid.forest.comm.size > 1 else slice(None)
+        solution.values.append(group["values"][starts[slab] : starts[slab + 1]][owned].copy())
+    return solution
+
+
+def _read_part(file: Any, names: tuple[str, str], grid: Grid, steady: bool) -> Part:
+    indicators = _read_errors(file, "eta_", names, grid)
+    part = Part(grid=grid, steady=steady, indicators=indicators)
+    unseen = _read_errors(file, "data_error_", names, grid)
+    if unseen is None:
+        return part
+    by_source = {name: _read_errors(file, f"{SOURCES}/{name}/", names, grid) for name in file.get(SOURCES, ())}
+    part = replace(part, source_errors={name: errors for name, errors in by_source.items() if errors is not None})
+    return part if part.source_errors else part.with_more(Unnamed.name, unseen)
+
+
+def _read_errors(file: Any, prefix: str, names: tuple[str, str], grid: Grid) -> LocalErrors | None:
+    of_steps, of_cells = (prefix + name for name in names)
+    if of_cells not in file:
+        return None
+    ends = np.cumsum([len(leaves) for leaves in grid.leaves])[:-1]
+    cells = file[of_cells][()]
+    # Format 1 has no steps for a flow.
+    steps = file[of_steps][()] if of_steps in file else np.zeros((len(cells), 1))
+    by_direction = None
+    if f"{of_cells}_by_direction" in file:
+        by_direction = np.split(file[f"{of_cells}_by_direction"][()], ends, axis=1)
+    return LocalErrors(steps=steps, cells=np.split(cells, ends, axis=1), by_direction=by_direction)
 
 
 def _read_grid(group: Any, forest: Forest) -> Grid:
@@ -240,25 +307,21 @@ def _read_velocity(group: Any, description: dict, of_problem: Grid, budget: Memo
         grid = _read_grid(group, forest)
     else:  # Format 1 has only steady flows.
         grid = Grid(forest, of_problem.times[[0, -1]], [_leaves(group["leaves"][()], forest)])
-    degree, own, starts = (
-        description.get("velocity_time_degree"),
-        _element(forest.cell, description["velocity"]),
-        group["velocity/starts"][()],
-    )
-    velocity = Velocity(grid, own, None if degree is None else time_basis(degree), Store(budget))
-    for first, mesh in zip(starts, velocity.meshes, strict=False):
+    time_degree = description.get("velocity_time_degree")
+    time = None if time_degree is None else time_basis(time_degree)
+    velocity = Velocity(grid, _element(forest.cell, description["velocity"]), time, Store(budget))
+    for first, mesh in zip(group["velocity/starts"][()], velocity.meshes, strict=False):
         values = group["velocity/values"][first + mesh.owned.start : first + mesh.owned.stop]
-        velocity.values.append(values.reshape(-1, own.size, (degree or 0) + 1))
+        velocity.values.append(values.reshape(-1, velocity.element.size, time.size if time else 1))
     return velocity
 
 
 def _element(cell: ReferenceCell, fields: list[dict]) -> Element:
-    return element(
-        *(
-            Block(lagrange(cell, f["degree"], f["continuous"]), tuple(f["shape"]), f.get("kind", "nodal"))
-            for f in fields
-        )
-    )
+    blocks = []
+    for field in fields:
+        basis = lagrange(cell, field["degree"], field["continuous"])
+        blocks.append(Block(basis, tuple(field["shape"]), FAMILIES[field.get("kind", LAGRANGE.name)]))
+    return element(*blocks)
 
 
 def _read_forest(group: Any, comm: MPI.Comm) -> Forest:

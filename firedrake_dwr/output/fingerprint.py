@@ -76,7 +76,10 @@ class Fingerprinter:
         exact["mesh of a Function"] = [_position(field.mesh.forest.roots) for field in fields]
         exact["small values of a Function"] = [part for field in fields for part in _magnitudes(field)]
         exact["small cells of the mesh"] = [_cell_sizes(roots)]
-        return coarse, exact | {"mesh": [_position(roots)], "space": digest([b.kind for b in equation.element.blocks])}
+        return coarse, exact | {
+            "mesh": [_position(roots)],
+            "space": digest([b.family.name for b in equation.element.blocks]),
+        }
 
     def _expressions(self, of: Callable[[Expr], str], objectives: Iterable[Any]) -> dict[str, Any]:
         def of_terms(terms: Iterable[Term]) -> str:
@@ -190,7 +193,7 @@ def _magnitudes(field: Field) -> list[list[float]]:
     element, comm = field.element, field.mesh.comm
     weights = _weights(len(field.values), field.mesh.owned.start)
     found = []
-    for component in range(element.component_of_dof[-1] + 1):
+    for component in range(element.component_count):
         values = field.values[:, element.component_of_dof == component]
         sizes = abs(values).max(1)
         steps = not anywhere(comm, (np.ptp(values, axis=1) > 1e-12 * sizes).any())
@@ -216,7 +219,7 @@ def _position(roots: CoarseMesh) -> list[float]:
 
 def fingerprint_of(discretisation: Discretisation, times: np.ndarray, estimator: object) -> dict[str, Any]:
     """Tolerances, limits, the marking and solver options are left out: a resumed run may change them."""
-    coarse, exact = Fingerprinter(discretisation.problem, discretisation.inputs).aspects(discretisation.objectives)
+    coarse, exact = Fingerprinter(discretisation.equation, discretisation.inputs).aspects(discretisation.objectives)
     schemes = discretisation.primal.scheme, discretisation.enriched.scheme
     coarse |= {
         "times": digest(times),
@@ -224,7 +227,7 @@ def fingerprint_of(discretisation: Discretisation, times: np.ndarray, estimator:
         "estimator": type(estimator).__name__,
     }
     if (flow := discretisation.flow) is not None:
-        of_flow, exact_of_flow = Fingerprinter(flow.flow, flow.inputs).aspects()
+        of_flow, exact_of_flow = Fingerprinter(flow.equation, flow.inputs).aspects()
         coarse["values of a Function in the flow"] = of_flow.pop("values of a Function")
         coarse["flow"] = digest(of_flow)
         exact |= {f"{name} in the flow": value for name, value in exact_of_flow.items()}

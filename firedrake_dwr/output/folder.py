@@ -30,9 +30,13 @@ FILES = (*VIEWS, CSV, JSON, CHECKPOINT)
 
 @dataclass(frozen=True)
 class Output:
-    """A folder for results, with options. A checkpoint of the same problem in it is resumed, unless `overwrite`.
+    """A folder for results, with options.
 
-    ParaView files are written at `times`: by default at the end of every slab, and with `()` not at all.
+    Args:
+        folder: Its path. It is made if it is not there.
+        times: Those at which ParaView files are written: by default the end of every slab, and with `()` none.
+        title: That of the report; by default the folder's name.
+        overwrite: Whether to start afresh. Otherwise a checkpoint of the same problem is resumed.
     """
 
     folder: str | PathLike
@@ -43,7 +47,12 @@ class Output:
 
 
 def load(folder: str | PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
-    """The result of the last whole loop of the run that wrote to a folder."""
+    """The result of the last whole loop of the run that wrote to a folder.
+
+    Args:
+        folder: The `output` of that run.
+        comm: The ranks that load it. Their number need not be the run's.
+    """
     path = Path(folder).expanduser() / CHECKPOINT
     return Result(checkpoint.read(path, comm, MemoryBudget(comm)), checkpoint.read_verdict(path, comm))
 
@@ -56,7 +65,7 @@ class Folder:
         self.path, self._grid, self._log = Path(self.options.folder).expanduser(), grid, log
         self._comm, self._fingerprint = grid.forest.comm, fingerprint
         self._times: list[float] | None = None
-        """Of the ParaView files."""
+        """Those of the ParaView files."""
         if self.options.times is not None:
             self._times = np.unique(in_seconds(self.options.times, "The times of the Output")).tolist()
         for time in self._times or ():
@@ -66,6 +75,7 @@ class Folder:
         self._with_paraview = self._times != [] and self._has("vtkmodules")
 
     def _prepare(self) -> list[str]:
+        """Makes the folder, and lists the results that it holds."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.path).close()
@@ -85,6 +95,7 @@ class Folder:
         return bool(self._found) and not self.options.overwrite
 
     def resume(self, budget: MemoryBudget) -> Record | None:
+        """The stored record, if there is one to go on from. Another problem's is refused."""
         if not self.resumed:
             return None
         advice = "Choose another folder, or pass output=Output(folder, overwrite=True)."
@@ -98,7 +109,7 @@ class Folder:
         return record
 
     def keep(self, record: Record, verdict: Verdict) -> None:
-        """After every loop. Files that show an earlier loop go, so that the folder never mixes two."""
+        """Stores a loop. Files that show an earlier loop go, so that the folder never mixes two."""
         checkpoint.write(record, verdict, self._fingerprint, self.path / CHECKPOINT)
         on_first_rank(self._comm, self._remove_views)
         self._write(CSV, history.as_csv(record.history, record.goals))
@@ -110,6 +121,7 @@ class Folder:
             (self.path / name).unlink(missing_ok=True)
 
     def finish(self, record: Record, verdict: Verdict) -> None:
+        """Writes the files that show the last loop."""
         if self._with_paraview:
             paraview.write(record, self.path, self._times)
         title = self.options.title or self.path.resolve().name

@@ -5,20 +5,23 @@ from __future__ import annotations
 import csv
 import io
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, fields
+from decimal import ROUND_UP, Context, Decimal
 from typing import Any
 
-from ..sweeps.record import PER_GOAL, Loop, Record, Verdict
+from ..sweeps.record import PER_GOAL, CheckStatus, Loop, Record, Verdict
 
 COUNTS = ("slabs", "max_cells", "cells", "dofs")
 WIDTHS = (4, 6, 9, 10, 10, 13, 11, 11, 11, 11, 11, 8)
+"""Of the columns that every table has."""
 
 
 def table(record: Record) -> list[list[str]]:
     """The header, then a row for each loop and goal."""
     header = ["loop", *COUNTS, *PER_GOAL, "seconds"]
-    if any(record.errors):
+    if any(record.goal_is_error):
         header.append("effectivity")
     header += ["p", "r"]
     if record.moving_flow:
@@ -32,11 +35,16 @@ def table(record: Record) -> list[list[str]]:
 def _row(record: Record, index: int, goal: int) -> list[str]:
     loop = record.history[index]
     numbers = loop.for_goal(goal)
-    value, estimate = numbers.pop("value"), numbers["estimate"]
-    row = [str(index + 1), *(f"{loop[count]:,}" for count in COUNTS), "-" if value is None else f"{value:.6e}"]
-    row += ["-" if number is None else f"{number:.3e}" for number in numbers.values()] + [f"{loop.seconds:.1f}"]
-    if any(record.errors):
-        row.append(f"{estimate / value:.3f}" if record.errors[goal] and value and estimate is not None else "-")
+    entries = {name: "-" if number is None else f"{number:.3e}" for name, number in numbers.items()}
+    value = numbers["value"]
+    if value is not None:
+        entries["value"] = f"{value:.6e}"
+    if numbers["uncertainty"] is not None and record.past.checks[index][goal].is_pending:
+        entries["uncertainty"] = "unchecked"
+    row = [str(index + 1), *(f"{loop[count]:,}" for count in COUNTS), *entries.values(), f"{loop.seconds:.1f}"]
+    if any(record.goal_is_error):
+        estimate = numbers["estimate"]
+        row.append(f"{estimate / value:.3f}" if record.goal_is_error[goal] and value and estimate is not None else "-")
     row += [str(loop.degree), str(loop.time_degree)]
     if record.moving_flow:
         row.append(f"{loop.flow_slabs:3,}")
@@ -45,25 +53,65 @@ def _row(record: Record, index: int, goal: int) -> list[str]:
     return row
 
 
-def conclusion(record: Record, verdict: Verdict) -> str:
-    if record.contributions is None:
+def answers(record: Record) -> list[str]:
+    """For each goal, "name = value ± uncertainty"."""
+    found = []
+    for goal, name in enumerate(record.goals):
+        numbers = record.history[-1].for_goal(goal)
+        value = numbers["value"]
+        uncertainty = numbers["uncertainty"]
+        assert value is not None
+        if uncertainty is None:
+            found.append(f"{name} = {value:.7g}")
+        elif record.checks[goal].status is CheckStatus.DONE:
+            found.append(f"{name} = {plus_minus(value, uncertainty)}")
+        else:
+            found.append(f"{name} = {plus_minus(value, uncertainty)} (unchecked)")
+    return found
+
+
+def plus_minus(value: float, uncertainty: float) -> str:
+    """The uncertainty is rounded up to two digits. The value has one decimal more, and at least three digits."""
+    if not (0 < uncertainty < math.inf and math.isfinite(value)):
+        return f"{value:.7g} ± {uncertainty:.2g}"
+    last_place = math.floor(math.log10(uncertainty)) - 1
+    digits = 3
+    if value:
+        digits = min(max(math.floor(math.log10(abs(value))) - last_place + 2, 3), 17)
+    text = f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")
+    # The interval that is printed must hold the one that the run stands behind.
+    widened = Decimal(f"{uncertainty + abs(float(text) - value):.12e}")
+    return f"{text} ± {float(Context(prec=2, rounding=ROUND_UP).plus(widened)):.2g}"
+
+
+def status(record: Record, verdict: Verdict) -> str:
+    """Why the run has ended, as a sentence or a few."""
+    if not record.has_estimate:
         return "Solved on the given grid, with no estimate."
     return f"{'Converged' if verdict.converged else 'Not converged'}: {verdict.reason}."
 
 
+def conclusion(record: Record, verdict: Verdict) -> str:
+    """A run's last line: its status, and then its answers."""
+    return " ".join([status(record, verdict), ", ".join(answers(record))]).rstrip()
+
+
 def line(row: Sequence[str]) -> str:
+    """A row of the table, with its entries aligned."""
     widths = (*WIDTHS, *(11 if len(entry) > 2 or entry == "-" else 2 for entry in row[len(WIDTHS) :]))
     return " ".join(entry.rjust(width) for entry, width in zip(row, widths, strict=False))
 
 
 def as_csv(history: Sequence[Loop], goals: Sequence[str]) -> str:
+    """A row for each loop and goal."""
     text = io.StringIO()
     writer = csv.DictWriter(text, ["loop", "goal", *(field.name for field in fields(Loop))], lineterminator="\n")
     writer.writeheader()
     for number, loop in enumerate(history, 1):
         for goal, name in enumerate(goals or [""]):
             # A spreadsheet would run a name that starts like a formula, and may skip the white space before that.
-            name = f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+            if name.lstrip().startswith(("=", "+", "-", "@")):
+                name = f"'{name}"
             writer.writerow({"loop": number, "goal": name} | asdict(loop) | loop.for_goal(goal))
     return text.getvalue()
 

@@ -11,12 +11,16 @@ import numpy as np
 from ..meshes.reference import ReferenceCell
 from ..parallel import everywhere, on_first_rank
 from ..spaces.field import Field
-from ..sweeps.record import Contributions, Record
+from ..sweeps.local_errors import LocalErrors
+from ..sweeps.record import Record
 from .extras import optional
 
 SOLUTION, FLOW, PIECES = "solution.pvd", "flow.pvd", "paraview"
 VTK_CELLS = {"interval": "Curve", "triangle": "Triangle", "quadrilateral": "Quadrilateral", "tetrahedron": "Tetra",
              "hexahedron": "Hexahedron"}  # fmt: skip
+
+Content = tuple[dict[str, Field], dict[str, np.ndarray]]
+"""Of one file: fields, and indicators [goal, leaf], by name."""
 
 
 def write(record: Record, folder: Path, times: Sequence[float] | None) -> None:
@@ -30,7 +34,7 @@ def write(record: Record, folder: Path, times: Sequence[float] | None) -> None:
         (folder / PIECES).mkdir(exist_ok=True)
         remove_pieces(folder)
 
-    def series(name: str, times: Sequence[float], content: Callable[[Record, float], tuple[dict, dict]]) -> None:
+    def series(name: str, times: Sequence[float], content: Callable[[Record, float], Content]) -> None:
         for number, time in enumerate(times):
             everywhere(comm, partial(_write_piece, folder / _piece(name, number, comm.rank), *content(record, time)))
         on_first_rank(comm, lambda: _write_series(folder, name, times, comm.size))
@@ -43,27 +47,36 @@ def write(record: Record, folder: Path, times: Sequence[float] | None) -> None:
         series(FLOW, grid.times[:1].tolist(), _flow)
 
 
-def _solution(record: Record, time: float) -> tuple[dict[str, Field], dict[str, np.ndarray]]:
-    slab, parts, indicators = record.primal.grid.locate(time)[0], record.contributions, {}
-    fields = {"u": record.at(time)} | ({"z": record.dual.at(time).leading(record.fields)} if record.dual else {})
-    if parts is not None:
-        indicators = {"eta_space": parts.cells[slab], "eta_time": _of_step(parts, slab)}
-        if parts.by_direction is not None and parts.by_direction[slab].shape[2] > 1:
-            indicators |= {f"eta_direction_{n}": part.T for n, part in enumerate(parts.by_direction[slab].T)}
+def _solution(record: Record, time: float) -> Content:
+    fields = {"u": record.at(time)}
+    if record.dual is not None:
+        fields["z"] = record.dual.at(time).leading(record.fields)
+    errors = record.parts[0].indicators
+    if errors is None:
+        return fields, {}
+    slab = record.primal.grid.locate(time)[0]
+    indicators = {"eta_space": errors.cells[slab], "eta_time": _of_step(errors, slab)}
+    by_direction = errors.directions()[slab]
+    if by_direction.shape[2] > 1:
+        indicators |= {f"eta_direction_{n}": by_direction[..., n] for n in range(by_direction.shape[2])}
     return fields, indicators
 
 
-def _flow(record: Record, time: float) -> tuple[dict[str, Field], dict[str, np.ndarray]]:
-    velocity, parts, indicators = record.velocity, record.contributions, {}
-    assert velocity is not None
-    if parts is not None:
-        slab = parts.slabs + velocity.grid.locate(time)[0]
-        indicators = {"eta_flow": parts.cells[slab]} | ({"eta_time": _of_step(parts, slab)} if velocity.time else {})
-    return {"velocity": velocity.at(time)}, indicators
+def _flow(record: Record, time: float) -> Content:
+    assert record.velocity is not None
+    part = record.parts[1]
+    indicators = {}
+    if part.indicators is not None:
+        slab = part.grid.locate(time)[0]
+        indicators["eta_flow"] = part.indicators.cells[slab]
+        if not part.steady:
+            indicators["eta_time"] = _of_step(part.indicators, slab)
+    return {"velocity": record.velocity.at(time)}, indicators
 
 
-def _of_step(parts: Contributions, slab: int) -> np.ndarray:
-    return parts.steps[:, slab, None].repeat(parts.cells[slab].shape[1], 1)
+def _of_step(errors: LocalErrors, slab: int) -> np.ndarray:
+    """[goal, leaf]: the slab's η_time on each of its cells."""
+    return errors.steps[:, slab, None].repeat(errors.cells[slab].shape[1], 1)
 
 
 def remove_pieces(folder: Path) -> None:

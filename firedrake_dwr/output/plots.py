@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..estimates.budget import ErrorBudget
 from ..meshes.grid import Grid
 from ..parallel import everywhere
 from ..sweeps.record import Record
@@ -18,6 +19,7 @@ PARTS = {"estimate": ("|estimate|", "ko-"), "eta_time": ("|η time|", "^--"), "e
 
 
 def _figure(record: Record, draw: Callable[[Any], None], file: Any) -> Any:
+    """Draws on rank 0, and saves the figure if there is a file."""
     comm = record.primal.grid.forest.comm
 
     def on_rank() -> Any:
@@ -33,33 +35,59 @@ def _figure(record: Record, draw: Callable[[Any], None], file: Any) -> Any:
 
 
 def convergence(record: Record, file: Any) -> Any:
-    if record.contributions is None:
+    """For each goal: the uncertainty and the estimate's parts against the dofs, and beside them the last budget."""
+    if not record.has_estimate:
         raise ValueError("This result has no estimate to plot: it comes from forward(), not solve().")
+    goals = len(record.goals)
+    # A checkpoint of format 1 has no uncertainty.
+    budget = None if record.history[-1].uncertainty is None else ErrorBudget.of(record)
 
     def draw(figure: Any) -> None:
-        figure.set_figheight(1 + 3 * len(record.goals))
-        dofs = [loop.dofs for loop in record.history]
-        for number, axes in enumerate(figure.subplots(len(record.goals), squeeze=False)[:, 0]):
-            for name, (label, style) in (
-                PARTS | ({"value": ("error", "rx:")} if record.errors[number] else {})
-            ).items():
-                sizes = np.abs(np.array([loop.for_goal(number)[name] for loop in record.history], dtype=float))
-                shown = (sizes > 0) & np.isfinite(sizes)
-                if shown.any():
-                    axes.loglog(dofs, np.where(shown, sizes, np.nan), style, label=label, markersize=4)
-            axes.set_title(record.goals[number], parse_math=False)
-            axes.set_xlabel("dofs" if record.steady else "space-time dofs")
-            axes.grid(alpha=0.3)
-            if axes.lines:
-                axes.legend()
+        figure.set_size_inches(6 if budget is None else 10, 1 + 3 * goals)
+        panels = figure.add_gridspec(goals, 1) if budget is None else figure.add_gridspec(goals, 2, width_ratios=[3, 2])
+        for goal in range(goals):
+            _draw_history(figure.add_subplot(panels[goal, 0]), record, goal)
+        if budget is not None:
+            for goal in range(goals):
+                _draw_budget(figure.add_subplot(panels[goal, 1]), budget.of_goal(goal))
 
     return _figure(record, draw, file)
 
 
+def _draw_history(axes: Any, record: Record, goal: int) -> None:
+    dofs = [loop.dofs for loop in record.history]
+    curves = PARTS | {"value": ("error", "rx:")} if record.goal_is_error[goal] else PARTS
+    for name, (label, style) in curves.items():
+        sizes = np.abs(np.array([loop.for_goal(goal)[name] for loop in record.history], dtype=float))
+        shown = (sizes > 0) & np.isfinite(sizes)
+        if shown.any():
+            axes.loglog(dofs, np.where(shown, sizes, np.nan), style, label=label, markersize=4)
+    axes.set_title(record.goals[goal], parse_math=False)
+    axes.set_xlabel("dofs" if record.steady else "space-time dofs")
+    axes.grid(alpha=0.3)
+    if axes.lines:
+        axes.legend()
+
+
+def _draw_budget(axes: Any, terms: dict[str, float]) -> None:
+    """A bar for each term, from the largest down. An infinite one reaches past the others."""
+    names = sorted(terms, key=lambda name: terms[name])
+    sizes = np.array([terms[name] for name in names])
+    widest = 1.2 * (sizes[np.isfinite(sizes)].max(initial=0) or 1)
+    colours = ["0.7" if name == "unchecked" else "C0" for name in names]
+    bars = axes.barh(names, np.minimum(sizes, widest), color=colours)
+    axes.bar_label(bars, [f"{size:.2g}" for size in sizes], padding=3)
+    axes.set(xlim=(0, 1.2 * widest), xticks=[], title=f"uncertainty: {sizes.sum():.3g}")
+
+
 def steps(record: Record, file: Any) -> Any:
+    """The time step and the number of cells against time."""
+
     def draw(figure: Any) -> None:
         upper, lower = figure.subplots(2, sharex=True)
-        grids = {"problem": record.primal.grid} | ({"flow": record.moving_flow.grid} if record.moving_flow else {})
+        grids = {"problem": record.primal.grid}
+        if record.moving_flow:
+            grids["flow"] = record.moving_flow.grid
         for name, grid in grids.items():
             # Rounded, or equal steps would fill a logarithmic axis with their noise.
             upper.stairs(
@@ -80,7 +108,7 @@ def _pictures(record: Record, times: np.ndarray, component: int, box: Box = None
 
 
 def _boxes(zoom: Any, dim: int) -> np.ndarray:
-    """[box, axis, low or high]"""
+    """The user's `zoom`, checked: [box, axis, low or high]."""
     shape = min(dim, 2), 2
     try:
         boxes = np.array(zoom, dtype=float)
@@ -95,6 +123,7 @@ def _boxes(zoom: Any, dim: int) -> np.ndarray:
 
 
 def _limits(pictures: list[Picture]) -> tuple[float, float]:
+    """The range of the colours."""
     low, high = min(np.nanmin(p.values) for p in pictures), max(np.nanmax(p.values) for p in pictures)
     return (low, high) if high - low > 1e-12 * abs(high) else (low - 0.5, high + 0.5)
 
@@ -108,7 +137,7 @@ def _draw_panels(
     zooms: Sequence = (),
     grid: Grid | None = None,
 ) -> None:
-    """`zooms[box][time]` stand below, a row for each time."""
+    """A panel for each time, one above another for a wide domain. `zooms[box][time]` stand below them."""
     aspect, count, grid = min(max(pictures[0].aspect, 0.1), 3), len(pictures), grid or record.primal.grid
     if aspect < 0.6:
         width, height, shape = 9.0, count * (7 * aspect + 0.6), (count, 1)
@@ -134,6 +163,7 @@ def _draw_panels(
 
 
 def solution(record: Record, times: np.ndarray, component: int, file: Any, zoom: Any = ()) -> Any:
+    """One component on its meshes."""
     boxes = _boxes(zoom, record.primal.element.cell.dim)
     pictures, *zooms = (_pictures(record, times, component, box) for box in (None, *boxes))
     return _figure(record, lambda figure: _draw_panels(figure, record, times, pictures, _limits(pictures), zooms), file)
@@ -152,6 +182,7 @@ def flow(record: Record, times: np.ndarray, file: Any) -> Any:
 
 
 def animation(record: Record, frames: int, component: int, file: Any) -> None:
+    """Writes `solution` at so many times as a GIF that lasts about four seconds."""
     times = record.primal.grid.spaced(frames)
     pictures = _pictures(record, times, component)
 

@@ -9,7 +9,9 @@ from time import monotonic
 from mpi4py import MPI
 
 SECONDS_BETWEEN_LINES = 30
+"""Of progress, in a job's log."""
 SECONDS_BETWEEN_UPDATES = 0.2
+"""Of progress, on a terminal."""
 
 logger = logging.getLogger("firedrake_dwr")
 
@@ -19,7 +21,17 @@ class Console(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if logger.handlers == [self] and not logging.getLogger().handlers:
-            print(record.getMessage(), file=sys.stderr if record.levelno > logging.INFO else sys.stdout, flush=True)
+            stream = sys.stderr if record.levelno > logging.INFO else sys.stdout
+            print(_printable(record.getMessage(), getattr(stream, "encoding", None)), file=stream, flush=True)
+
+
+def _printable(message: str, encoding: str | None) -> str:
+    """A batch job's log may take only ASCII."""
+    try:
+        message.encode(encoding or "utf-8")
+    except UnicodeEncodeError:
+        return message.replace("±", "+/-").encode("ascii", "backslashreplace").decode()
+    return message
 
 
 logger.addHandler(Console())
@@ -28,6 +40,8 @@ if logger.level == logging.NOTSET:
 
 
 class Log:
+    """A run's messages. Only rank 0 speaks."""
+
     def __init__(self, comm: MPI.Comm) -> None:
         self._speaks, self._on_screen = comm.rank == 0, False
         self._phase, self._began, self._shown = "", 0.0, 0.0
@@ -38,7 +52,7 @@ class Log:
         return self._speaks and logger.isEnabledFor(logging.WARNING)
 
     def table(self, rows: list[str]) -> None:
-        """The rows that have not been shown yet."""
+        """Prints the rows that have not been shown yet."""
         for row in rows[self._rows_shown :]:
             self.info(row)
         self._rows_shown = len(rows)
@@ -56,7 +70,9 @@ class Log:
 
     def progress(self, loop: int, phase: str, done: int, slabs: int) -> None:
         """One line that is redrawn on a terminal; elsewhere a plain line now and then."""
-        now, phase, terminal = monotonic(), f"loop {loop}, {phase}", sys.stderr.isatty()
+        now = monotonic()
+        phase = f"loop {loop}, {phase}"
+        terminal = sys.stderr.isatty()
         if phase != self._phase:
             self._phase, self._began, self._shown = phase, now, now
         pause = SECONDS_BETWEEN_UPDATES if terminal else SECONDS_BETWEEN_LINES
@@ -71,6 +87,7 @@ class Log:
             self.info(message)
 
     def clear(self) -> None:
+        """Takes the line of progress off the terminal."""
         if self._on_screen:
             print("\r\033[K", end="", file=sys.stderr, flush=True)
             self._on_screen = False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from base64 import b64encode
 from collections.abc import Callable
+from functools import partial
 from html import escape
 from io import BytesIO
 
@@ -16,31 +17,31 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: 
 th, td { text-align: right; padding: .15rem .6rem; border-bottom: 1px solid #ddd; white-space: nowrap }
 img { max-width: 100%; max-height: 48rem }
 """
+FRAMES = 12
+"""Of the animation. Each takes about as long to draw as a small loop to solve."""
 
 
 def summary(record: Record, verdict: Verdict) -> str:
-    head, *body = history.table(record)
-    lines = [_row("th", head), *(_row("td", row) for row in body)]
-    goals = f"<p>Goal: {escape(', '.join(record.goals))}</p>" if record.goals else ""
-    conclusion = f"<p><strong>{escape(history.conclusion(record, verdict))}</strong></p>"
-    return f"{conclusion}{goals}\n<table>\n" + "\n".join(lines) + "\n</table>"
+    """The answers, why the run has ended, and the table of its loops."""
+    headlines = "".join(f"<h2>{escape(answer)}</h2>\n" for answer in history.answers(record))
+    header, *rows = history.table(record)
+    table = "\n".join([_row("th", header), *(_row("td", row) for row in rows)])
+    return f"{headlines}<p><strong>{escape(history.status(record, verdict))}</strong></p>\n<table>\n{table}\n</table>"
 
 
 def page(record: Record, verdict: Verdict, title: str, with_plots: bool) -> str:
-    """Collective; whole on rank 0."""
+    """The summary and the plots. Collective; whole on rank 0."""
     sections = [summary(record, verdict)]
     if with_plots:
         times = record.primal.grid.spaced(2 if record.steady else 4)[1:]
-        if record.contributions is not None:
-            sections.append(_image("Estimate against dofs", "png", lambda file: plots.convergence(record, file)))
-        sections.append(_image("Solution on its meshes", "png", lambda file: plots.solution(record, times, 0, file)))
+        if record.has_estimate:
+            sections.append(_image("Convergence, and the error budget", "png", partial(plots.convergence, record)))
+        sections.append(_image("Solution on its meshes", "png", partial(plots.solution, record, times, 0)))
         if record.moving_flow:
-            sections.append(
-                _image("Velocity along x, on the flow's meshes", "png", lambda file: plots.flow(record, times, file))
-            )
+            sections.append(_image("Velocity along x, on the flow's meshes", "png", partial(plots.flow, record, times)))
         if not record.steady:
-            sections.append(_image("Time steps and cells", "png", lambda file: plots.steps(record, file)))
-            sections.append(_image("Over time", "gif", lambda file: plots.animation(record, 12, 0, file)))
+            sections.append(_image("Time steps and cells", "png", partial(plots.steps, record)))
+            sections.append(_image("Over time", "gif", partial(plots.animation, record, FRAMES, 0)))
     return (
         f'<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">\n<title>{escape(title)}</title>\n'
         f'<meta name="viewport" content="width=device-width">\n<style>{STYLE}</style>\n<h1>{escape(title)}</h1>\n'
@@ -54,6 +55,8 @@ def _row(tag: str, entries: list[str]) -> str:
 
 
 def _image(heading: str, kind: str, write: Callable[[BytesIO], object]) -> str:
-    write(file := BytesIO())
+    """A heading, and the picture that a function writes, inside the page."""
+    file = BytesIO()
+    write(file)
     source = f"data:image/{kind};base64,{b64encode(file.getvalue()).decode()}"
-    return f'<h2>{heading}</h2>\n<img alt="{heading}" src="{source}">'
+    return f'<h3>{heading}</h3>\n<img alt="{heading}" src="{source}">'

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake
 import numpy as np
 import ufl
 
 from ..arguments import in_seconds
+from ..estimates.budget import ErrorBudget
 from ..forms.checks import functional_terms
 from ..forms.flux import BoundaryFlux
 from ..interop.export import ExportedMesh
@@ -26,24 +27,40 @@ from ..sweeps.record import Loop, Record, Verdict
 from . import history, plots, report
 
 File = str | PathLike | None
+EXTRA_POINTS = 3
+"""Of the rule for `series`, beyond the degree: as many as a run has by default."""
+
+
+class Unknown(NamedTuple):
+    """The Function in which functionals of a result are written, and what those read."""
+
+    u: firedrake.Function
+    inputs: Inputs
 
 
 class Result:
-    """Under MPI, call its methods on all ranks. Plots come back on rank 0, and as None elsewhere."""
+    """The last loop of a run, and the history of all.
+
+    Under MPI, call its methods on all ranks. Plots come back on rank 0, and as None elsewhere. A result of a run keeps
+    its problem's snapshot, so nothing that is assigned later changes it.
+    """
 
     def __init__(
         self,
         record: Record,
         verdict: Verdict,
-        unknown: tuple[firedrake.Function, Inputs] | None = None,
-        flux_curve: Callable[[BoundaryFlux, np.ndarray], np.ndarray] | None = None,
+        unknown: Unknown | None = None,
+        flux_curves: Callable[[BoundaryFlux, np.ndarray], np.ndarray] | None = None,
     ) -> None:
-        self._flux_curve = flux_curve
-        self._record, self._verdict, self._given_unknown = record, verdict, unknown
+        self._record = record
+        self._verdict = verdict
+        self._given_unknown = unknown
+        self._flux_curves = flux_curves
         self._exported: ExportedMesh | None = None
 
     @property
     def history(self) -> list[Loop]:
+        """A row for each loop."""
         return list(self._record.history)
 
     @property
@@ -62,12 +79,26 @@ class Result:
         return self._record.history[-1].uncertainty
 
     @property
+    def budget(self) -> Any:
+        """The uncertainty's terms by name, which sum to it; a tuple of such dictionaries for a list of goals.
+
+        Terms that vanish are left out. It is None where the uncertainty is. docs/method.md explains the names.
+        """
+        if self.uncertainty is None:
+            return None
+        budget = ErrorBudget.of(self._record)
+        if isinstance(self.uncertainty, tuple):
+            return tuple(map(budget.of_goal, range(len(self.uncertainty))))
+        return budget.of_goal(0)
+
+    @property
     def converged(self) -> bool:
+        """Whether the uncertainty of every goal is within its tolerance."""
         return self._verdict.converged
 
     @property
     def reason(self) -> str:
-        """Why the run stopped."""
+        """Why the run stopped. If it has not converged: the budget's largest term, where it sits, and what to do."""
         return self._verdict.reason
 
     @property
@@ -76,7 +107,11 @@ class Result:
         return self._record.primal.grid.times.copy()
 
     def at(self, time: float | None = None) -> firedrake.Function:
-        """The solution, on the mesh of the slab (t₀, t₁] that holds the time; by default the last."""
+        """The solution, on the mesh of the slab (t₀, t₁] that holds a time.
+
+        Args:
+            time: By default the last.
+        """
         field = self._record.at(self.times[-1] if time is None else float(in_seconds(time, "The time")))
         if self._exported is None or self._exported.leaves is not field.mesh:
             self._exported = ExportedMesh(field.mesh)
@@ -88,7 +123,11 @@ class Result:
         return None if self._record.velocity is None else self.velocity_at(self.times[-1])
 
     def velocity_at(self, time: float) -> firedrake.Function:
-        """On the flow's mesh of that time."""
+        """The flow's velocity, on its own mesh.
+
+        Args:
+            time: Any within the run.
+        """
         if self._record.velocity is None:
             raise ValueError("This result has no velocity, since its problem holds no flow.")
         field = self._record.velocity.at(float(in_seconds(time, "The time")))
@@ -100,19 +139,20 @@ class Result:
         return None if self._record.velocity is None else self._record.velocity.grid.times.copy()
 
     @cached_property
-    def _unknown(self) -> tuple[firedrake.Function, Inputs]:
+    def _unknown(self) -> Unknown:
+        """The run's own; for a loaded result, one on a mesh that is made from the stored roots."""
         if self._given_unknown is not None:
             return self._given_unknown
-        forest, element = self._record.primal.grid.forest, self._record.element
+        forest = self._record.primal.grid.forest
+        element = self._record.element
         exported = ExportedMesh(LeafMesh(forest, forest.root_keys))
-        inputs = Inputs(exported.mesh, element.degree + 3, Snapshot({exported.mesh: forest}))
-        return firedrake.Function(exported.space(element), name="u"), inputs
+        inputs = Inputs(exported.mesh, element.degree + EXTRA_POINTS, Snapshot({exported.mesh: forest}))
+        return Unknown(firedrake.Function(exported.space(element), name="u"), inputs)
 
     @property
     def u(self) -> firedrake.Function:
         """The unknown, as a symbol in which to write forms for `series`. It does not hold the solution."""
-        u, _ = self._unknown
-        return u
+        return self._unknown.u
 
     def _times(self, times: Any) -> np.ndarray:
         """An array with no axis for a single time, and for a steady problem."""
@@ -121,61 +161,90 @@ class Result:
         return in_seconds(times, "times")
 
     def probe(self, points: Any, times: Any = None) -> np.ndarray:
-        """The solution at one point, [time, ...], or at a list of them, [time, point, ...]; by default at `times`."""
-        forest, points = self._record.primal.grid.forest, np.asarray(points, dtype=float)
-        single = points.ndim < (1 if forest.cell.dim == 1 else 2)
-        if forest.cell.dim > 1 and points.shape[-1:] != (forest.cell.dim,):
-            raise ValueError(f"A point needs {forest.cell.dim} coordinates; got an array of shape {points.shape}.")
-        roots = LeafMesh(forest, forest.root_keys)
-        located = roots.locate(points.reshape(-1, forest.cell.dim), "The solution cannot be probed")
-        values, times = [], self._times(times)
-        for time in times.flat:
-            field = self._record.at(time)
-            values.append(Sampler(field.mesh, *field.mesh.descend(*located)).evaluate(field))
-        series = np.array(values)[..., 0] if self._record.element.component_of_dof[-1] == 0 else np.array(values)
-        return _per_time(series[:, 0] if single else series, times)
+        """The solution at points, as [time, point, component]. A single time, point or component has no axis.
+
+        Args:
+            points: The coordinates of one, or a list of them.
+            times: One or several; by default the ends of the slabs.
+        """
+        forest = self._record.primal.grid.forest
+        dim = forest.cell.dim
+        points = np.asarray(points, dtype=float)
+        is_single = points.ndim < (1 if dim == 1 else 2)
+        if dim > 1 and points.shape[-1:] != (dim,):
+            raise ValueError(f"A point needs {dim} coordinates; got an array of shape {points.shape}.")
+        in_roots = LeafMesh(forest, forest.root_keys).locate(points.reshape(-1, dim), "The solution cannot be probed")
+        times = self._times(times)
+        fields = map(self._record.at, times.flat)
+        values = np.array([Sampler(field.mesh, *field.mesh.descend(*in_roots)).evaluate(field) for field in fields])
+        if self._record.element.component_count == 1:
+            values = values[..., 0]
+        return _per_time(values[:, 0] if is_single else values, times)
 
     def series(self, functional: ufl.Form | BoundaryFlux, times: Any = None) -> np.ndarray:
-        """A functional of the unknown, or a `BoundaryFlux`, at each time; by default at `times`."""
+        """A quantity at each of some times. Its error is not controlled.
+
+        Args:
+            functional: An integral in the unknown `u`, or a `BoundaryFlux`.
+            times: One or several; by default the ends of the slabs.
+        """
+        times = self._times(times)
         if isinstance(functional, BoundaryFlux):
-            if self._flux_curve is None:
+            if self._flux_curves is None:
                 raise ValueError("A BoundaryFlux needs the problem's form: run the program again, which resumes.")
-            times = self._times(times)
-            return _per_time(self._flux_curve(functional, times.ravel()), times)
-        (u, inputs), element = self._unknown, self._record.element
-        terms = functional_terms(functional, u, inputs.forest.roots, "The functional")
-        rule = Rule(element.degree + 3, effort=1)
-        inputs = inputs.afresh()
-        inputs.snapshot.take([term.integrand for term in terms], u)
-        form = averages.functional(terms, {"u": (u, element)}, None, rule, inputs)
-        values, times = [], self._times(times)
-        for time in times.flat:
-            field = self._record.at(time)
-            values.append(
-                form.value(Batch(field.mesh.local, time, values={"u": field.values[..., None]}, mesh=field.mesh))
-            )
+            return _per_time(self._flux_curves(functional, times.ravel()), times)
+        element = self._record.element
+        inputs = self._unknown.inputs.afresh()
+        terms = functional_terms(functional, self.u, inputs.forest.roots, "The functional")
+        inputs.snapshot.take([term.integrand for term in terms], self.u)
+        rule = Rule(element.degree + EXTRA_POINTS, effort=1)
+        form = averages.functional(terms, {"u": (self.u, element)}, None, rule, inputs)
+        values = []
+        with inputs.holding(self._record.velocity):
+            for time in times.flat:
+                field = self._record.at(time)
+                batch = Batch(field.mesh.local, time, values={"u": field.values[..., None]}, mesh=field.mesh)
+                values.append(form.value(batch))
         return _per_time(np.array(values), times)
 
     def plot_convergence(self, file: File = None) -> Any:
-        """The uncertainty, the estimate and its parts against the dofs, as a Matplotlib figure."""
+        """A Matplotlib figure of the uncertainty, the estimate and its parts against the dofs; and of the budget.
+
+        Args:
+            file: Where to save it, if anywhere.
+        """
         return plots.convergence(self._record, file)
 
     def plot_steps(self, file: File = None) -> Any:
-        """The time step and the number of cells against time, also of a flow that has its own."""
+        """A figure of the time step and the number of cells against time, also of a flow that has its own.
+
+        Args:
+            file: Where to save it, if anywhere.
+        """
         return plots.steps(self._record, file)
 
     def plot_solution(
         self, times: float | Sequence[float] | None = None, file: File = None, *, component: int = 0, zoom: Any = ()
     ) -> Any:
-        """The solution on its mesh, a panel for each time. In 3D, on the plane half way along the last axis.
+        """A figure of the solution on its mesh. In 3D it shows the plane half way along the last axis.
 
-        `zoom=((x0, x1), (y0, y1))`, or a list of such boxes, adds panels that each box fills.
+        Args:
+            times: One for each panel; by default the last.
+            file: Where to save it, if anywhere.
+            component: Of a vector or mixed unknown, counted through all fields.
+            zoom: A box `((x0, x1), (y0, y1))`, or a list of them. Each fills a further panel.
         """
         instants = self._times(self.times[-1] if times is None else times)
         return plots.solution(self._record, np.atleast_1d(instants), component, file, zoom)
 
     def plot_animation(self, file: str | PathLike, *, frames: int = 40, component: int = 0) -> None:
-        """Write the solution on its meshes over time as a GIF."""
+        """Writes the solution on its meshes over time as a GIF.
+
+        Args:
+            file: Where to write it.
+            frames: Their number, at equally spaced times.
+            component: Of a vector or mixed unknown, counted through all fields.
+        """
         plots.animation(self._record, frames, component, file)
 
     def __repr__(self) -> str:

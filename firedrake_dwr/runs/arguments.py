@@ -13,7 +13,7 @@ from ..forms.goals import Goal
 
 
 def checked_times(times: Any) -> np.ndarray:
-    """A steady problem has one slab of length one, so that the two parts of a goal count alike."""
+    """In seconds. A steady problem has one slab of length one, so that the two parts of a goal count alike."""
     if times is None:
         return np.array([0.0, 1.0])
     if not np.iterable(times):
@@ -30,6 +30,7 @@ def checked_times(times: Any) -> np.ndarray:
 
 
 def checked_goals(goal: Any) -> list[Goal]:
+    """A goal, or a list of them, as a list."""
     goals = list(goal) if isinstance(goal, Sequence) else [goal]
     if not goals or not all(isinstance(entry, Goal) for entry in goals):
         raise TypeError(
@@ -39,7 +40,16 @@ def checked_goals(goal: Any) -> list[Goal]:
     return goals
 
 
+def check_windows(goals: list[Goal], times: np.ndarray) -> None:
+    for start, end in (goal.window for goal in goals if goal.window is not None):
+        if end <= times[0] or start >= times[-1]:
+            raise ValueError(
+                f"The goal's window {start, end} lies outside the times [{times[0]:.12g}, {times[-1]:.12g}]."
+            )
+
+
 def pair(value: Any, least: tuple[int, int], name: str, why: str) -> tuple[int, int]:
+    """Whole numbers for space and time. `why` explains the least in an error."""
     if np.shape(value) != (2,):
         raise ValueError(f"{name} must be a pair, for space and time, not {value!r}.")
     return (
@@ -55,6 +65,7 @@ def not_negative(value: Any, name: str) -> float:
 
 
 def tolerances(value: Any, goals: int, name: str) -> np.ndarray | None:
+    """[goal], from a number for all or one for each."""
     if value is None:
         return None
     values = list(value) if np.ndim(value) else [value] * goals

@@ -23,21 +23,26 @@ LEAST_MISMATCH = 1e-3
 """Between Dirichlet data and the initial value, relative to their size. Less is taken for the tail of a pulse."""
 
 
-def data_warnings(discretisation: Discretisation, times: np.ndarray) -> list[str]:
+def data_warnings(discretisation: Discretisation, times: np.ndarray, has_tolerance: bool) -> list[str]:
+    """Messages on data that may not mean what the user thinks. Collective."""
     span = times[[0, -1]]
-    parts: list[tuple[Equation, Inputs, list[Expr]]] = []
-    parts.append((discretisation.problem.as_written, discretisation.inputs, discretisation.expressions()))
-    if (solver := discretisation.flow) is not None:
-        parts.append((solver.flow, solver.inputs, solver.flow.expressions()))
+    written = discretisation.equation.as_written
+    equations: list[Equation] = [written, *(flow.equation for flow in discretisation.subproblems[1:])]
     messages: list[str] = []
-    for equation, inputs, expressions in parts:
-        for readings in inputs.data.of(expressions).whole_timeline.readings:
+    for equation, subproblem in zip(equations, discretisation.subproblems, strict=True):
+        inputs = subproblem.inputs
+        for readings in inputs.data.of(subproblem.expressions()).whole_timeline.readings:
             messages += _of_table(readings, span)
         if len(jumps := _jump_times(_differentiated_data(equation), inputs, span)):
             messages.append(
                 f"Dt is taken of data that jumps, first at t = {jumps[0]:.12g}. That Dt is its slope between the "
                 "jumps, and has no impulse. For that, put the data under one Dt with the unknown, as in Dt(u - g)."
             )
+    if has_tolerance and not discretisation.steady and written.starts_from_nodal_values():
+        messages.append(
+            "The run starts from the values that u has on the given mesh, and takes them as exact. "
+            "If they only sample an expression, pass that as initial=, so that finer meshes resolve it."
+        )
     return list(dict.fromkeys(messages))
 
 
@@ -59,12 +64,14 @@ def _of_table(readings: Readings, span: np.ndarray) -> Iterator[str]:
 
 
 def _differentiated_data(equation: Equation) -> list[Expr]:
+    """Each g of a Dt(g) that does not hold the unknown."""
     expressions = [term.integrand for term in equation.written_terms] + [bc.value for bc in equation.dirichlet]
     rates = [node for expression in expressions for node in nodes(expression) if is_time_derivative(node)]
     return [rate.ufl_operands[0] for rate in rates if not contains(rate, equation.u)]
 
 
 def _jump_times(expressions: list[Expr], inputs: Inputs, span: np.ndarray) -> np.ndarray:
+    """Those within the span, at the centres of some of the roots."""
     roots = inputs.forest.roots
     chosen = slice(None, None, 1 + len(roots) // MOST_POINTS)
     centres = roots.origin[chosen] + roots.offsets[chosen].mean(1)
@@ -73,7 +80,7 @@ def _jump_times(expressions: list[Expr], inputs: Inputs, span: np.ndarray) -> np
 
 def check_continuity(discretisation: Discretisation, times: np.ndarray) -> None:
     """Refuse a jump where a form with second time derivatives had to take the chain rule. Collective."""
-    continuity = discretisation.problem.continuity
+    continuity = discretisation.equation.continuity
     expressions = continuity.expressions + [bc.value for bc in continuity.conditions]
     if len(jumps := _jump_times(expressions, discretisation.inputs, times[[0, -1]])):
         cause = f"a coefficient under Dt, or Dirichlet data, jumps at t = {jumps[0]:.12g}"
@@ -89,13 +96,14 @@ def check_continuity(discretisation: Discretisation, times: np.ndarray) -> None:
 
 
 def _starts_with_a_jump(discretisation: Discretisation, time: float) -> bool:
+    """Whether the Dirichlet data that must be continuous differs from the initial value."""
     forest = discretisation.forest
     system = discretisation.primal.on(LeafMesh(forest, forest.root_keys))
     walls = system.dirichlet
     initial = system.initial_value(time)
     given = initial.copy()
-    blocks = {bc.block for bc in discretisation.problem.continuity.conditions}
-    for number, bc in enumerate(discretisation.problem.dirichlet):
+    blocks = {bc.block for bc in discretisation.equation.continuity.conditions}
+    for number, bc in enumerate(discretisation.equation.dirichlet):
         if bc.block in blocks:
             dofs = walls.dofs[number]
             given[dofs] = walls.at(number, np.array([time])) * walls.sizes[dofs]
@@ -106,4 +114,4 @@ def _starts_with_a_jump(discretisation: Discretisation, time: float) -> bool:
 
 
 def _components(discretisation: Discretisation, blocks: set[int]) -> list[int]:
-    return [component for block in blocks for component in discretisation.problem.element.components[block]]
+    return [component for block in blocks for component in discretisation.equation.element.components[block]]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import shutil
 import tempfile
-from math import comb
 
 from mpi4py import MPI
 
@@ -13,8 +12,13 @@ from ..forms.problem import Problem
 from ..memory import rank_memory
 from ..spaces.element import Element
 
-HIGHEST_DEGREE, HIGHEST_TIME_DEGREE = {1: 500, 2: 50, 3: 16}, 200
-MOST_POINTS, MOST_POINTS_IN_CELL = 2000, 10**7
+HIGHEST_DEGREE = {1: 500, 2: 50, 3: 16}
+"""By dimension. A cell's dense matrix then has up to 200 MB."""
+HIGHEST_TIME_DEGREE = 200
+MOST_POINTS = 2000
+"""In one direction. Finding more Gauss points takes longer than any run."""
+MOST_POINTS_IN_CELL = 10**7
+"""A kernel has temporaries of that size."""
 LARGEST_TABLE = 2 * 10**6
 """A simplex's kernels hold the value of each basis function at each point."""
 MOST_FIRST_DOFS = 10**9
@@ -22,7 +26,7 @@ MOST_FIRST_DOFS = 10**9
 
 
 def check_degrees(element: Element, degrees: tuple[int, int], points: tuple[int, int]) -> None:
-    """The highest in space and in time that a run is asked for, and its quadrature."""
+    """Refuses the highest degrees in space and in time that a run is asked for, or its quadrature, if past a limit."""
     (space, time), cell = degrees, element.cell
     if space > HIGHEST_DEGREE[cell.dim] or time > HIGHEST_TIME_DEGREE:
         raise ValueError(
@@ -36,7 +40,7 @@ def check_degrees(element: Element, degrees: tuple[int, int], points: tuple[int,
             f"points in a direction and {MOST_POINTS_IN_CELL:,} on a cell. "
             "Leave it out: by default cells are subdivided where data is rough."
         )
-    if cell.simplex and (table := in_space * comb(space + cell.dim, cell.dim)) > LARGEST_TABLE:
+    if cell.simplex and (table := in_space * cell.node_count(space)) > LARGEST_TABLE:
         raise ValueError(
             f"Degree {space} with {points[0]} points in a direction needs {table:,} values on a {cell.name}, past the "
             f"limit of {LARGEST_TABLE:,}: lower quadrature, dual_degrees or the element's degree."
@@ -44,7 +48,7 @@ def check_degrees(element: Element, degrees: tuple[int, int], points: tuple[int,
 
 
 def check_first_grid(problem: Problem, slabs: int, time_degree: int, degrees: tuple[int, int], max_dofs: float) -> None:
-    """Against the least that it needs, in the highest `degrees` that will be solved for. Collective."""
+    """Refuses it if the least that it needs in the highest `degrees` does not fit the job. Collective."""
     comm, dofs = problem.mesh.comm, problem.u.function_space().dim() * (time_degree + 1) * slabs
     if dofs > max(max_dofs, MOST_FIRST_DOFS):
         raise ValueError(

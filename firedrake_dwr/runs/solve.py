@@ -8,31 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ..adaptivity.first_grid import following_data, given_grids, in_patches, with_goal_breaks
-from ..adaptivity.loop import adapt
-from ..adaptivity.markings.marking import Greedy
-from ..adaptivity.next_grid import Planner
-from ..adaptivity.passes import Passes
-from ..adaptivity.refinement import Marking, Refiner
+from ..adaptivity.markings.greedy import Greedy
+from ..adaptivity.refinement import Marking
 from ..adaptivity.stopping import MAX_DEPTH, MAX_DOFS, MAX_LOOPS, Limits
 from ..algebra import options
 from ..arguments import flag, whole_number
-from ..estimates.estimators import EnrichedDual, Estimator
+from ..estimates.estimators import EnrichedDual
 from ..estimates.paper_estimator import PaperEstimator
 from ..forms.goals import Goal
 from ..forms.problem import Problem
-from ..meshes.refinement_limits import RefinementLimits
-from ..output.fingerprint import fingerprint_of
-from ..output.folder import Folder, Output
-from ..output.progress import Log
+from ..output.folder import Output
 from ..output.result import Result
-from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
 from . import arguments, sizes
-from .data_checks import check_continuity, data_warnings
-from .supervisor import Supervisor
-
-ONE_LOOP = Limits(absolute=None, relative=None, loops=1, dofs=MAX_DOFS)
+from .run import Adaptation, run
 
 
 def solve(
@@ -56,15 +45,38 @@ def solve(
     output: Output | str | PathLike | None = None,
     memory: float | None = None,
 ) -> Result:
-    """Solve with dG(`time_degree`), adapting the slabs and their meshes until the goal's error is within tolerance.
+    """Solves with dG(r), adapting the slabs and their meshes until the goal's error is within the tolerance.
 
-    The run has converged when `result.uncertainty` is at most `tolerance`, or `relative_tolerance` times the goal.
-    Otherwise it stops after the loop that reaches `max_loops` (50) or `max_dofs` (5,000,000). With no
-    tolerance and no limit it makes one loop. With `adapt_degrees` it raises the degrees in space and time where that
-    is cheaper than refining. Quadrilaterals and hexahedra are cut in single directions where that pays, unless
-    `anisotropic` is False. With no `times` the problem is steady. docs/reference.md describes every argument.
+    The run has converged when `result.uncertainty` is at most either tolerance. With no tolerance and no limit it makes
+    one loop. Under MPI, call it on all ranks.
+
+    Args:
+        problem: A `Problem` or a `Transport`.
+        goal: The quantity of interest, or a list of them.
+        times: The ends of the first slabs, from the start to the last time. With None the problem is steady.
+        time_degree: The r of dG(r).
+        tolerance: On the error in the goal: a number, or one for each goal.
+        relative_tolerance: The same, as a share of the goal's true value.
+        max_loops: The run stops after so many loops; by default 50.
+        max_dofs: It stops after the loop that reaches so many space-time unknowns; by default 5,000,000.
+        max_depth: How often a cell of the mesh, or a first slab, may be halved.
+        dual_degrees: (q, s) in space and in time; by default one above the primal degrees.
+        quadrature: Gauss points in each direction of space, and in time. By default the run follows rough data.
+        estimator: `EnrichedDual()`, which is the default, or `PaperEstimator()`.
+        marking: A function from `Indicators` to `Marks`. By default the run plans the cheapest grid to the tolerance.
+        adapt_degrees: Whether the degrees rise where that is cheaper than refining.
+        anisotropic: Whether quadrilaterals and hexahedra are cut in single directions where that pays.
+        solver_parameters: PETSc options for the slabs' solves.
+        output: A folder, or an `Output`, for results and a checkpoint. One of the same problem is resumed.
+        memory: The bytes on each rank for solutions that are kept between sweeps. The rest goes to a temporary file.
+
+    Raises:
+        SolveError: If a solve fails, also on finer grids. Its `result` has the loops that were finished.
+        UnsupportedError: If the form, the space or the mesh holds what the library cannot solve.
     """
-    problem, times, goals = _posed(problem, times), arguments.checked_times(times), arguments.checked_goals(goal)
+    problem = _snapshot(problem, steady=times is None)
+    times = arguments.checked_times(times)
+    goals = arguments.checked_goals(goal)
     counts_loops = max_loops is not None
     if max_loops is None:
         max_loops = 1 if tolerance is None and relative_tolerance is None and max_dofs is None else MAX_LOOPS
@@ -81,7 +93,16 @@ def solve(
         raise TypeError(
             f"marking must be an object such as Greedy(), or a function of the indicators, not {marking!r}."
         )
-    adapt_degrees = flag(adapt_degrees, "adapt_degrees")
+    if marking is None and estimator.needs_patches:
+        marking = Greedy()
+    adaptation = Adaptation(
+        estimator=estimator,
+        limits=limits,
+        marking=marking,
+        adapts_degrees=flag(adapt_degrees, "adapt_degrees"),
+        has_aim=limits.may_be_met or not counts_loops,
+        max_depth=whole_number(max_depth, 0, "max_depth"),
+    )
     magnitudes = [other for entry in goals if (other := entry.magnitude()) is not entry]
     discretisation = _discretise(
         problem,
@@ -95,19 +116,7 @@ def solve(
         anisotropic=flag(anisotropic, "anisotropic"),
         max_dofs=limits.dofs,
     )
-    return _run(
-        discretisation,
-        goal,
-        times,
-        estimator=estimator,
-        limits=limits,
-        marking=marking or (Greedy() if estimator.needs_patches else None),
-        adapt_degrees=adapt_degrees,
-        has_aim=limits.may_be_met or not counts_loops,
-        max_depth=whole_number(max_depth, 0, "max_depth"),
-        output=output,
-        memory=memory,
-    )
+    return run(discretisation, goals, isinstance(goal, Sequence), times, adaptation, output, memory)
 
 
 def forward(
@@ -121,19 +130,31 @@ def forward(
     output: Output | str | PathLike | None = None,
     memory: float | None = None,
 ) -> Result:
-    """Step through the given times on the given mesh, with no dual problem and no estimate."""
-    problem, times = _posed(problem, times), arguments.checked_times(times)
+    """Steps through the given times on the given mesh, with no dual problem and no estimate.
+
+    Args:
+        problem: A `Problem` or a `Transport`.
+        goal: A quantity to evaluate, or a list of them.
+        times: The ends of the slabs. With None the problem is steady.
+        time_degree: The r of dG(r).
+        quadrature: As for `solve`.
+        solver_parameters: As for `solve`.
+        output: As for `solve`.
+        memory: As for `solve`.
+    """
+    problem = _snapshot(problem, steady=times is None)
+    times = arguments.checked_times(times)
     goals = [] if goal is None else arguments.checked_goals(goal)
     discretisation = _discretise(
         problem, goals, times, time_degree=time_degree, quadrature=quadrature, parameters=solver_parameters
     )
-    return _run(discretisation, goal, times, output=output, memory=memory)
+    return run(discretisation, goals, isinstance(goal, Sequence), times, Adaptation(), output, memory)
 
 
-def _posed(problem: Problem, times: Any) -> Problem:
+def _snapshot(problem: Problem, steady: bool) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"The first argument must be a Problem, not {type(problem).__name__}.")
-    return problem.as_it_stands(steady=times is None)
+    return problem.snapshot(steady)
 
 
 def _discretise(
@@ -149,26 +170,29 @@ def _discretise(
     anisotropic: bool = False,
     max_dofs: float | None = None,
 ) -> Discretisation:
-    """`max_dofs` is None if there is no dual."""
-    p, r = problem.element.degree, 0 if problem.steady else whole_number(time_degree, 0, "time_degree")
-    q, s = least = p + 1, 0 if problem.steady else r + 1
+    """Checks the degrees and the sizes, and sets their defaults. `max_dofs` is None if there is no dual."""
+    p = problem.element.degree
+    if problem.steady:
+        r = 0
+        one_higher = p + 1, 0
+    else:
+        r = whole_number(time_degree, 0, "time_degree")
+        one_higher = p + 1, r + 1
+    q, s = one_higher
     if dual_degrees is not None:
-        q, s = arguments.pair(dual_degrees, least, "dual_degrees", "above the primal degree")
+        q, s = arguments.pair(dual_degrees, one_higher, "dual_degrees", "above the primal degree")
+    # Beyond what the mass matrix needs: one point in space and two in time, for data that is no polynomial.
     points = q + 2, s + 3
     if quadrature is not None:
-        points = arguments.pair(quadrature, least, "quadrature", "more points than the degree")
+        points = arguments.pair(quadrature, one_higher, "quadrature", "more points than the degree")
     if problem.steady:
-        s, points = 0, (points[0], 1)
-    for start, end in (goal.window for goal in goals if goal.window is not None):
-        if end <= times[0] or start >= times[-1]:
-            raise ValueError(
-                f"The goal's window {start, end} lies outside the times [{times[0]:.12g}, {times[-1]:.12g}]."
-            )
+        s = 0
+        points = points[0], 1
+    arguments.check_windows(goals, times)
     highest = (p, r) if max_dofs is None else (q, s)
-    asked = max(term.least_degree for term in problem.written_terms) // 2 + 1
-    sizes.check_degrees(problem.element, highest, (max(points[0], asked), points[1]))
+    asked_by_measures = max(term.least_degree for term in problem.written_terms) // 2 + 1
+    sizes.check_degrees(problem.element, highest, (max(points[0], asked_by_measures), points[1]))
     sizes.check_first_grid(problem, len(times) - 1, r, highest, np.inf if max_dofs is None else max_dofs)
-    subdivide, parameters = quadrature is None, options.flat(parameters)
     return Discretisation(
         problem,
         goals,
@@ -176,74 +200,8 @@ def _discretise(
         (p, r),
         (q, s),
         points,
-        parameters,
-        subdivide=subdivide,
+        options.flat(parameters),
+        subdivide=quadrature is None,
         size_factor=size_factor,
         anisotropic=anisotropic,
     )
-
-
-def _run(
-    discretisation: Discretisation,
-    goal: Goal | Sequence[Goal] | None,
-    times: np.ndarray,
-    *,
-    estimator: Estimator | None = None,
-    limits: Limits = ONE_LOOP,
-    marking: Marking | None = None,
-    adapt_degrees: bool = False,
-    has_aim: bool = False,
-    max_depth: int = 0,
-    output: Output | str | PathLike | None,
-    memory: float | None,
-) -> Result:
-    comm = discretisation.comm
-    log, budget = Log(comm), MemoryBudget(comm, None if memory is None else arguments.not_negative(memory, "memory"))
-    goals = [] if goal is None else arguments.checked_goals(goal)
-    patches = estimator is not None and estimator.needs_patches
-    cuts = RefinementLimits(max_depth, by_direction=discretisation.anisotropic and marking is None and has_aim)
-    times = with_goal_breaks(discretisation, times)
-    check_continuity(discretisation, times)
-    for message in data_warnings(discretisation, times):
-        log.warning(message)
-    if (
-        limits.has_tolerance
-        and not discretisation.problem.steady
-        and discretisation.problem.as_written.starts_from_nodal_values()
-    ):
-        log.warning(
-            "The run starts from the values that u has on the given mesh, and takes them as exact. "
-            "If they only sample an expression, pass that as initial=, so that finer meshes resolve it."
-        )
-    # With no tolerance, a run with its own rule or the paper's estimator is a study of the given grid.
-    if limits.has_tolerance or (isinstance(estimator, EnrichedDual) and discretisation.subdivides):
-        first, resolved = following_data(discretisation, len(goals), times, cuts)
-    else:
-        first, resolved = given_grids(discretisation, times), True
-    first = in_patches(first) if patches else first
-    folder = None
-    if output is not None:
-        folder = Folder(output, first.grid, fingerprint_of(discretisation, times, estimator), log)
-    supervisor = Supervisor(discretisation, log, folder)
-    passes = Passes(
-        discretisation=discretisation,
-        goals=goals,
-        goals_as_list=isinstance(goal, Sequence),
-        estimator=estimator,
-        budget=budget,
-        keep_dual=folder is not None,
-        progress=supervisor.progress,
-        notify=log.info,
-        resolves_diffusion=resolved,
-    )
-    steady_flow = not (discretisation.flow and discretisation.flow.flow.in_time)
-    planner = Planner(
-        discretisation=discretisation,
-        limits=limits,
-        refiner=Refiner(patches, cuts, first, discretisation.problem.steady, steady_flow),
-        marking=marking,
-        adapts_degrees=adapt_degrees,
-        has_aim=has_aim,
-    )
-    loops = adapt(passes, limits, planner, first, folder.resume(budget) if folder else None)
-    return supervisor.watch(loops, must_converge=limits.has_tolerance)

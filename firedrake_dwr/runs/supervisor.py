@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 from ..errors import SolveError
 from ..output import history
 from ..output.folder import Folder
 from ..output.progress import Log
-from ..output.result import Result
-from ..sweeps.curves import flux_curve
+from ..output.result import Result, Unknown
+from ..sweeps.curves import FluxCurves
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.record import Record, Verdict
 from .last_words import LastWords
@@ -21,28 +20,34 @@ LEAST_DROPPED_SOURCE = 1e-3
 
 
 class Supervisor:
+    """Keeps and prints each loop, lets a signal stop the run between slabs, and makes the result."""
+
     def __init__(self, discretisation: Discretisation, log: Log, folder: Folder | None) -> None:
-        self._discretisation, self._log, self._folder = discretisation, log, folder
+        self._discretisation = discretisation
+        self._log = log
+        self._folder = folder
         self._check_signals: Callable[[], None] = lambda: None
 
     def progress(self, loop: int, phase: str, done: int, slabs: int) -> None:
-        """Between two slabs, where the run may stop."""
+        """Is called between two slabs, where the run may stop."""
         self._check_signals()
         self._log.progress(loop, phase, done, slabs)
 
     def watch(self, loops: Iterator[tuple[Record, Verdict]], must_converge: bool) -> Result:
-        last, words = None, LastWords([])
+        """Runs the loops to their end. An interruption or a failure gets the last of them as its `result`."""
+        last = None
+        last_words = LastWords([])
         try:
-            with deferring_signals(self._discretisation.comm, self._log.warns) as (self._check_signals, words):
-                words.prepare(self._stop_message(None, has_result=False))
+            with deferring_signals(self._discretisation.comm, self._log.warns) as (self._check_signals, last_words):
+                last_words.prepare(self._stop_message(None, has_result=False))
                 for last in loops:
                     self._keep(*last)
-                    words.prepare(self._stop_message(last[0], has_result=False))
+                    last_words.prepare(self._stop_message(last[0], has_result=False))
                     self._check_signals()
         except (KeyboardInterrupt, SystemExit, SolveError) as error:
             if last is not None:
                 error.result = self._result(*last)  # type: ignore[union-attr]
-            if not words.said:
+            if not last_words.said:
                 self._log.warning(self._stop_message(last[0] if last else None, has_result=True))
             raise
         assert last is not None
@@ -54,9 +59,11 @@ class Supervisor:
                 "evenly over the domain. Balance the data, or give the field a Dirichlet condition."
             )
         say = self._log.warning if must_converge and not verdict.converged else self._log.info
-        say(history.conclusion(record, verdict))
-        if self._folder:
-            self._folder.finish(record, verdict)
+        try:
+            if self._folder:
+                self._folder.finish(record, verdict)
+        finally:
+            say(history.conclusion(record, verdict))
         return self._result(record, verdict)
 
     def _keep(self, record: Record, verdict: Verdict) -> None:
@@ -78,7 +85,5 @@ class Supervisor:
 
     def _result(self, record: Record, verdict: Verdict) -> Result:
         discretisation = self._discretisation
-        if discretisation.flow and record.velocity:
-            discretisation.follow(record.velocity)
-        unknown = discretisation.problem.as_written.u, discretisation.inputs
-        return Result(record, verdict, unknown, partial(flux_curve, discretisation, record))
+        unknown = Unknown(discretisation.equation.as_written.u, discretisation.inputs)
+        return Result(record, verdict, unknown, FluxCurves(discretisation, record))

@@ -15,7 +15,7 @@ from ..algebra.operators import Kronecker, Spatial
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.points import Points
-from ..spaces.field import through
+from ..spaces.piola import mapped_at_points
 from ..spaces.space import Space
 from ..spaces.supermesh import Supermesh
 from .dirichlet import BoundaryData, nodes_of
@@ -51,13 +51,13 @@ class Equations:
     def initial_value(self, time: float) -> np.ndarray:
         """[dof, 1], interpolated"""
         space, element, cells = self.space, self.space.element, self.space.mesh.local
-        if not element.hdiv_slices:
+        if not element.has_hdiv:
             values = self.forms.initial_guess.at(nodes_of(space, slice(None)), time)
             return np.take_along_axis(values, space.component[space.owned, None], 1)
         owner, node = np.divmod(np.arange(len(cells) * element.size), element.size)
         values = self.forms.initial_guess.at(Points(cells, owner, element.nodes, node), time)
         inverses = np.linalg.inv(cells.piola(element.nodes)).reshape(len(values), *(element.cell.dim,) * 2)
-        return space.from_nodes(through(element, inverses, values))
+        return space.from_nodes(mapped_at_points(element, inverses, values))
 
     def end_value(self, values: np.ndarray) -> np.ndarray:
         """[cell, dof, 1]"""

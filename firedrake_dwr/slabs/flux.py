@@ -19,10 +19,15 @@ from .system import System
 
 @dataclass(frozen=True)
 class FluxWeights:
-    """What the estimate needs beside the dual: w in the degrees to which that is restricted, and C(u_h)."""
+    """What the estimate needs of a flux beside its dual. All are free values.
 
-    smooth: np.ndarray
-    """in the enriched space, but of the primal degree in time"""
+    Attributes:
+        primal_in_time: w in the enriched space, but of the primal degree in time.
+        primal: w in the primal degrees.
+        elsewhere: C(u_h) on the enriched basis.
+    """
+
+    primal_in_time: np.ndarray
     primal: np.ndarray
     elsewhere: np.ndarray
 

@@ -13,21 +13,24 @@ from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..parallel import Exchange
 from .element import Block, Element, element
+from .piola import mapped_at_points
 
 
 @dataclass
 class Field:
+    """`values[local cell, dof]` are cell values, as `space.py` defines them."""
+
     mesh: LeafMesh
     element: Element
     values: np.ndarray
-    """[local cell, dof]"""
 
     def leading(self, fields: int) -> Field:
-        own = self.element.leading(fields)
-        return Field(self.mesh, own, np.ascontiguousarray(self.values[:, : own.size]))
+        """Its first so many fields."""
+        leading = self.element.leading(fields)
+        return Field(self.mesh, leading, np.ascontiguousarray(self.values[:, : leading.size]))
 
     def as_vectors(self) -> Field:
-        """A single flux, interpolated inside the cells."""
+        """A field that is a single flux, interpolated in a discontinuous vector element."""
         (block,) = self.element.blocks
         plain = element(Block(lagrange(block.basis.cell, block.basis.degree, False), block.shape))
         return Field(self.mesh, plain, self.in_cells(plain.blocks[0].basis.nodes).reshape(-1, plain.size))
@@ -39,19 +42,16 @@ class Field:
             for block, dofs in zip(self.element.blocks, self.element.slices, strict=True)
         ]
         values = np.concatenate(parts, 2)
-        return through(self.element, self.mesh.local.piola(points), values) if self.element.hdiv_slices else values
-
-
-def through(element: Element, matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """In place: `values[..., component]` with each flux multiplied by `matrices[..., i, j]`."""
-    for block, components in zip(element.blocks, element.components, strict=True):
-        if block.is_hdiv:
-            values[..., components] = (matrices @ values[..., components, None])[..., 0]
-    return values
+        if self.element.has_hdiv:
+            mapped_at_points(self.element, self.mesh.local.piola(points), values)
+        return values
 
 
 class Sampler:
-    """The evaluation of fields on a mesh at located points, which may lie on any rank. Collective."""
+    """The evaluation of fields on a mesh at points that may lie on any rank. Collective.
+
+    Point i has the coordinates `reference[i]` in the leaf with the index `leaves[i]`.
+    """
 
     def __init__(self, mesh: LeafMesh, leaves: np.ndarray, reference: np.ndarray) -> None:
         self._needed, self._leaf_of_point = np.unique(leaves, return_inverse=True)
@@ -68,6 +68,7 @@ class Sampler:
         return cls(mesh, *mesh.locate(cells.coordinates(nodes).reshape(-1, dim), complaint))
 
     def _matrix(self, block: Block) -> sparse.csr_matrix:
+        """[point, node of the leaves that are needed]"""
         if block.basis not in self._matrices:
             count, size = len(self.reference), len(block.basis)
             columns = self._leaf_of_point[:, None] * size + np.arange(size)
@@ -82,12 +83,14 @@ class Sampler:
     def evaluate(self, field: Field) -> np.ndarray:
         """[point, component]"""
         values = self.on_roots(field)
-        return through(field.element, self._piola, values) if field.element.hdiv_slices else values
+        if field.element.has_hdiv:
+            mapped_at_points(field.element, self._piola, values)
+        return values
 
     def on_roots(self, field: Field) -> np.ndarray:
         """Likewise, but with fluxes as cell values have them."""
-        values, own = self._exchange.fetch(field.values), field.element
-        pairs = zip(own.blocks, own.slices, strict=True)
+        values = self._exchange.fetch(field.values)
+        pairs = zip(field.element.blocks, field.element.slices, strict=True)
         return np.hstack([self._matrix(block) @ values[:, dofs].reshape(-1, block.components) for block, dofs in pairs])
 
     def in_time(self, block: Block, cells: np.ndarray) -> np.ndarray:
@@ -98,6 +101,8 @@ class Sampler:
 
     def spread(self, block: Block, weights: np.ndarray) -> np.ndarray:
         """The transpose of `in_time`."""
-        weights, times = self._piola.swapaxes(1, 2) @ weights if block.is_hdiv else weights, weights.shape[2]
+        times = weights.shape[2]
+        if block.is_hdiv:
+            weights = self._piola.swapaxes(1, 2) @ weights
         cells = self._matrix(block).T @ weights.reshape(-1, block.components * times)
         return self._exchange.add_back(cells.reshape(-1, len(block.basis) * block.components, times))

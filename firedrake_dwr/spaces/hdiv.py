@@ -10,64 +10,77 @@ from scipy.linalg import null_space, orth
 from ..meshes.lagrange import Basis, lagrange
 from ..meshes.names import scramble
 from ..meshes.reference import reference_cell
-from .element import Block
 
 
 class FluxBasis:
-    """The dofs are the outward flux at nodes on each facet, the moments of the divergence less its mean, and the
-    moments with the bubbles that have no divergence.
+    """BDM if it `is_complete`, and otherwise RT; on boxes RTCF or NCF.
 
-    Interpolating then commutes with the divergence, and that of a facet's basis functions is constant. Both keep the
-    indicators as small as the error.
+    The dofs are the outward flux at nodes on each facet, the moments of the divergence less its mean, and the moments
+    with the bubbles that have no divergence. Interpolating then commutes with the divergence, and that of a facet's
+    basis functions is constant. Both keep the indicators as small as the error.
+
+    Attributes:
+        values: [node and component, dof], the basis functions.
+        nodes: [dof, axis]. Those that are not on a facet are put at the centre.
+        facet: [dof], or -1.
     """
 
-    def __init__(self, block: Block) -> None:
-        self._basis, cell, degree = block.basis, block.basis.cell, block.basis.degree
-        self._trace = lagrange(cell.facet_cell, degree - (block.kind == "RT"), False)
-        span, self._bubbles = _span(block), np.zeros((len(block.basis) * cell.dim, 0))
-        bubbles = span @ null_space(self.reading(block.basis) @ span, rcond=1e-10)
+    def __init__(self, basis: Basis, is_complete: bool) -> None:
+        cell = basis.cell
+        self._basis = basis
+        self._trace = lagrange(cell.facet_cell, basis.degree if is_complete else basis.degree - 1, False)
+        span = np.eye(len(basis) * cell.dim) if is_complete else _raviart_thomas_span(basis)
+        self._bubbles = np.zeros((len(span), 0))
+        bubbles = span @ null_space(self.functionals(basis) @ span, rcond=1e-10)
         # Stored dofs must not depend on the basis that LAPACK chooses.
         fixed = scramble(np.arange(bubbles.size)).reshape(bubbles.shape) / 2**63 - 1
         bubbles, triangle = np.linalg.qr(bubbles @ (bubbles.T @ fixed))
         self._bubbles = bubbles * np.sign(triangle.diagonal())
-        self.values = span @ np.linalg.inv(self.reading(block.basis) @ span)
-        """[node and component, dof]"""
+        self.values = span @ np.linalg.inv(self.functionals(basis) @ span)
         on_facets = cell.on_facets(self._trace.nodes).reshape(-1, cell.dim)
         inside = self.values.shape[1] - len(on_facets)
         self.nodes = np.vstack([on_facets, np.tile(cell.centre, (inside, 1))])
         self.facet = np.append(np.arange(len(cell.facets)).repeat(len(self._trace)), np.full(inside, -1))
-        """of each dof, or -1"""
 
-    def reading(self, source: Basis) -> np.ndarray:
-        """[dof, the source's node and component]"""
-        basis, cell, size = self._basis, self._basis.cell, len(source) * source.cell.dim
+    def functionals(self, source: Basis) -> np.ndarray:
+        """The dofs, applied to a vector Lagrange basis: [dof, the source's node and component]."""
+        basis = self._basis
+        cell = basis.cell
+        size = len(source) * cell.dim
+
         points, weights = cell.facet_cell.quadrature(basis.degree + max(basis.degree, source.degree))
         tests = weights * self._trace.values(points).T
         traces = np.linalg.solve(tests @ self._trace.values(points), tests) @ source.values(cell.on_facets(points))
         fluxes = traces[..., None] * cell.scaled_normals[:, None, None]
+
         points, weights = cell.quadrature(basis.degree + source.degree)
         tests = lagrange(cell, basis.degree - 1, False).values(points)[:, 1:]
-        tests = tests - np.average(tests, 0, weights) if tests.size else tests
+        if tests.size:
+            tests = tests - np.average(tests, 0, weights)
         divergences = (weights * tests.T) @ source.gradients(points).reshape(len(points), size)
         masses = np.kron((weights * basis.values(points).T) @ source.values(points), np.eye(cell.dim))
         return np.vstack([fluxes.reshape(-1, size), divergences, len(basis) * self._bubbles.T @ masses])
 
 
 @cache
-def flux_basis(block: Block) -> FluxBasis:
-    return FluxBasis(block)
+def flux_basis(basis: Basis, is_complete: bool) -> FluxBasis:
+    return FluxBasis(basis, is_complete)
 
 
-def _span(block: Block) -> np.ndarray:
-    """[node and component, function], orthonormal"""
-    basis, cell = block.basis, block.basis.cell
-    if block.kind == "BDM":
-        return np.eye(len(basis) * cell.dim)
+def _raviart_thomas_span(basis: Basis) -> np.ndarray:
+    """[node and component, function], orthonormal.
+
+    On simplices it is Pₖ₋₁ᵈ + x Pₖ₋₁. On boxes each component has the degree k along its own axis, and k − 1 across.
+    """
+    cell = basis.cell
     if cell.simplex:
         lower = lagrange(cell, basis.degree - 1, False).values(basis.nodes)
         radial = (basis.nodes[:, :, None] * lower[:, None]).reshape(-1, lower.shape[1])
         return orth(np.hstack([np.kron(lower, np.eye(cell.dim)), radial]), rcond=1e-10)
-    line, units = lagrange(reference_cell("interval"), basis.degree), np.eye(cell.dim)
-    along, across = np.eye(len(line)), lagrange(line.cell, basis.degree - 1, False).values(line.nodes)
-    parts = [reduce(np.kron, [along if own else across for own in unit] + [unit[:, None]]) for unit in units]
-    return orth(np.hstack(parts))
+    line = lagrange(reference_cell("interval"), basis.degree)
+    along = np.eye(len(line))
+    across = lagrange(line.cell, basis.degree - 1, False).values(line.nodes)
+    components = []
+    for unit in np.eye(cell.dim):
+        components.append(reduce(np.kron, [*(along if is_own else across for is_own in unit), unit[:, None]]))
+    return orth(np.hstack(components))

@@ -16,17 +16,28 @@ from scipy import sparse
 from ..meshes.faces import faces_of
 from ..meshes.labels import Entities
 from ..meshes.leaf_mesh import LeafMesh
-from ..meshes.names import number_by_first_use, positions
+from ..meshes.names import number_by_first_use
 from ..meshes.reference import lies_on
 from ..parallel import Exchange
 from ..timing import timed
-from .dofs import Dofs, dofs_of
+from .dofs import dofs_of
 from .element import Element
 from .embedding import Embedding
+from .hanging import hanging_dofs
+from .matrices import in_time, petsc_matrix, summed
 
 
 class Space:
-    """The functions Σ xᵢφᵢ over the free dofs i, whose local values are P x."""
+    """The functions Σ xᵢφᵢ over the free dofs i, whose local values are P x.
+
+    Attributes:
+        size: The number of free dofs on all ranks.
+        numbers: [leaf, dof], for all leaves. The hanging dofs follow the free ones.
+        component: That of every free dof, owned or not.
+        owned: This rank's free dofs.
+        cell_of_dof: [owned dof], the first local cell that has it.
+        node_of_dof: [owned dof], its place among that cell's dofs.
+    """
 
     @timed("meshes")
     def __init__(self, mesh: LeafMesh, element: Element) -> None:
@@ -34,14 +45,13 @@ class Space:
         self.dofs = dofs = dofs_of(element)
         names = dofs.names(mesh.vertex_names).ravel()
         numbers, first = number_by_first_use(names)
-        hanging, weights = _constraints(mesh, dofs, numbers.reshape(-1, dofs.size), names[first])
+        hanging, weights = hanging_dofs(mesh, dofs, numbers.reshape(-1, dofs.size), names[first])
         free = np.ones(len(first), dtype=bool)
         free[hanging] = False
         self.size = int(free.sum())
         renumbered = np.cumsum(free) - 1
         renumbered[hanging] = self.size + np.arange(len(hanging))
         self.numbers = renumbered[numbers].reshape(-1, dofs.size)
-        """[leaf, dof], for all leaves. The hanging dofs follow the free ones."""
         self._hanging = sparse.csr_matrix(
             (weights.data, renumbered[weights.indices], weights.indptr), shape=(len(hanging), self.size)
         )
@@ -49,14 +59,13 @@ class Space:
         # A dof belongs to the rank of the first cell that has it.
         first = first[free]
         self.component = dofs.component_of_dof[first % dofs.size]
-        """of every free dof, owned or not"""
         self._starts = np.searchsorted(first, dofs.size * mesh.starts)
         self.owned = slice(*self._starts[self.comm.rank : self.comm.rank + 2])
         self.cell_of_dof, self.node_of_dof = np.divmod(first[self.owned] - dofs.size * mesh.owned.start, dofs.size)
         self.owned_size = len(self.cell_of_dof)
 
     def rows(self, numbers: np.ndarray) -> sparse.csr_matrix:
-        """Of P, for entries of `numbers`."""
+        """The rows of P for some entries of `numbers`."""
         if not self._hanging.shape[0]:
             entries = np.ones(numbers.size), numbers.ravel(), np.arange(numbers.size + 1)
             return sparse.csr_matrix(entries, (numbers.size, self.size))
@@ -79,7 +88,7 @@ class Space:
 
     @cached_property
     def _embedding(self) -> Embedding | None:
-        return Embedding(self.mesh, self.dofs) if self.element.hdiv_slices else None
+        return Embedding(self.mesh, self.dofs) if self.element.has_hdiv else None
 
     def gather(self, free: np.ndarray) -> np.ndarray:
         """P x"""
@@ -93,19 +102,24 @@ class Space:
         return exchange.add_back(sums) if exchange else sums
 
     def to_cells(self, free: np.ndarray) -> np.ndarray:
-        return self._embedding(self.mesh.owned, self.gather(free)) if self._embedding else self.gather(free)
+        """From free values to cell values."""
+        local = self.gather(free)
+        return self._embedding(self.mesh.owned, local) if self._embedding else local
 
     def assemble_vector(self, cells: np.ndarray) -> np.ndarray:
-        return self.scatter(self._embedding.transposed(self.mesh.owned, cells) if self._embedding else cells)
+        """The transpose of `to_cells`."""
+        if self._embedding:
+            cells = self._embedding.transposed(self.mesh.owned, cells)
+        return self.scatter(cells)
 
     def local_values(self, cells: np.ndarray, source: Element | None = None) -> np.ndarray:
-        """From cell values, in this space's degrees or in those of `source`."""
+        """The local values of cell values, which are in this space's degrees or in those of `source`."""
         if self._embedding:
-            return self._embedding.read(self.mesh.owned, source or self.element, cells)
-        return cells if source is None else self.dofs.reading(source) @ cells
+            return self._embedding.restricted(self.mesh.owned, source or self.element, cells)
+        return cells if source is None else self.dofs.restriction(source) @ cells
 
     def local_matrices(self, cells: np.ndarray) -> np.ndarray:
-        """From the kernels' `[cell, dof, time, dof, time]`."""
+        """The kernels' `[cell, dof, time, dof, time]`, for local values."""
         return self._embedding.matrices(self.mesh.owned, self.mesh.owned, cells) if self._embedding else cells
 
     def local_couplings(self, across: np.ndarray) -> np.ndarray:
@@ -118,7 +132,7 @@ class Space:
 
     @timed("assembly")
     def assemble_matrices(self, cells: np.ndarray, across: np.ndarray | None, time_nodes: int) -> list[PETSc.Mat]:
-        """From local `[cell, i, j]` and `[face, side, i, j]`, without zeros off the diagonal.
+        """PᵀAP from local `[cell, i, j]` and `[face, side, i, j]`, without zeros off the diagonal.
 
         Complex entries give two matrices with one pattern.
         """
@@ -170,6 +184,7 @@ class Space:
 
     @cached_property
     def _sharing(self) -> tuple[np.ndarray, np.ndarray]:
+        """[owned dof, 1], the number of cells that have it; and [local cell, dof, 1], whether it is free."""
         return np.bincount(self.numbers.ravel())[self.owned, None], self.numbers[self.mesh.owned, :, None] < self.size
 
     def dofs_on(self, facets: np.ndarray, components: range) -> np.ndarray:
@@ -210,68 +225,3 @@ class Space:
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(min=1e-300)
-
-
-def _constraints(
-    mesh: LeafMesh, dofs: Dofs, numbers: np.ndarray, names: np.ndarray
-) -> tuple[np.ndarray, sparse.csr_matrix]:
-    """The hanging dofs, and their values in terms of the others.
-
-    A dof hangs if it lies on an edge or face of a larger cell around its own that a leaf still has whole.
-    """
-    forest, larger = mesh.forest, list(mesh.forest.larger_cells(mesh.leaves))
-    if not larger:
-        return np.zeros(0, dtype=int), sparse.csr_matrix((0, len(names)))
-    fine, part, keys = map(np.concatenate, zip(*larger, strict=True))
-    parents, contacts = forest.vertex_names(keys), forest.cell.contacts
-    cell, contact = np.nonzero(dofs.may_hang.sum(2)[part])
-    wanted = forest.entity_names(keys, contacts, parents)[cell, contact]
-    is_whole = positions(forest.entity_names(mesh.leaves, contacts, mesh.vertex_names).ravel(), wanted) >= 0
-    cell, contact = cell[is_whole], contact[is_whole]
-    pair, dof = np.nonzero(dofs.may_hang[part[cell], contact])
-    hanging, once = np.unique(numbers[fine[cell[pair]], dof], return_index=True)
-    cell, dof = cell[pair][once], dof[once]
-    values = np.empty((len(cell), dofs.size))
-    for number in np.unique(part[cell]).tolist():
-        values[part[cell] == number] = dofs.master_weights(number)[dof[part[cell] == number]]
-    row, master = np.nonzero(values)
-    column = positions(names, dofs.names(parents[cell])[row, master])
-    weights = sparse.csr_matrix((values[row, master], (row, column)), shape=(len(hanging), len(names)))
-    while np.isin(weights.indices, hanging).any():
-        is_free = np.isin(np.arange(len(names)), hanging, invert=True)
-        weights = (weights @ sparse.diags(is_free.astype(float)) + weights[:, hanging] @ weights).tocsr()
-        weights.eliminate_zeros()
-    return hanging, weights
-
-
-def in_time(rows: sparse.csr_matrix, time_nodes: int) -> sparse.csr_matrix:
-    """rows ⊗ identity"""
-    if time_nodes == 1:
-        return rows
-    lengths = np.diff(rows.indptr).repeat(time_nodes)
-    ends = np.cumsum(lengths)
-    entries = np.arange(lengths.sum()) + (rows.indptr[:-1].repeat(time_nodes) - ends + lengths).repeat(lengths)
-    columns = rows.indices[entries] * time_nodes + (np.arange(len(lengths)) % time_nodes).repeat(lengths)
-    return sparse.csr_matrix((rows.data[entries], columns, np.append(0, ends)), np.multiply(rows.shape, time_nodes))
-
-
-def summed(cells: np.ndarray, rows: sparse.csr_matrix, columns: sparse.csr_matrix | None = None) -> sparse.csr_matrix:
-    """rowsᵀ · diag(cells[cell, i, j]) · columns, without zeros. By default the two are the same."""
-    count, size, _ = cells.shape
-    indices = np.arange(count * size, dtype=np.int32).reshape(count, size).repeat(size, 0).ravel()
-    blocks = sparse.csr_matrix((cells.ravel(), indices, np.arange(count * size + 1) * size), (count * size,) * 2)
-    return rows.T.tocsr() @ (blocks @ (rows if columns is None else columns))
-
-
-def petsc_matrix(comm: object, rows: sparse.csr_matrix, owned_columns: int) -> PETSc.Mat:
-    csr = rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, rows.shape[1])), csr=csr, comm=comm)
-
-
-def multiply(matrix: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:
-    """The owned entries of a matrix-vector product."""
-    right, left = matrix.createVecs()
-    source, target = (left, right) if transpose else (right, left)
-    source.array_w[:] = values.ravel()
-    (matrix.multTranspose if transpose else matrix.mult)(source, target)
-    return target.array_r.copy()

@@ -17,63 +17,95 @@ from ..slabs.system import System
 from ..spaces.supermesh import Supermesh
 from .discretisation import Discretisation
 from .impulses import Impulses
-from .record import Record, Solution
+from .record import Record
+from .solution import Solution
+from .subproblem import Coefficients
 
 
-def flux_curve(discretisation: Discretisation, record: Record, goal: BoundaryFlux, times: np.ndarray) -> np.ndarray:
-    """On each slab it is the polynomial that has the residual's moments, less the impulse of a change of mesh."""
-    if record.grids.degrees != discretisation.primal.scheme.degrees:
-        discretisation = discretisation.in_degrees(record.grids.degrees)
-    if record.velocity is not None:
-        discretisation.follow(record.velocity)
-    solution, factory = record.primal, discretisation.primal.scheme.factory
-    objective = Objective(
-        _as_it_stands(goal, discretisation.problem), discretisation.problem, factory.inputs, factory.rule
-    )
-    numerical, impulses = factory.at_instant(objective.final), Impulses(discretisation.primal)
-    forms = FluxForms(objective.flux, factory, solution.grid.times[-1]) if objective.flux else None
-    slabs, curve = np.array([solution.grid.locate(time)[0] for time in times], dtype=int), np.zeros(len(times))
-    mesh = LeafMesh(solution.grid.forest, solution.grid.leaves[0])
-    for index in np.unique(slabs).tolist():
-        earlier = mesh_of(solution.grid.leaves[max(index - 1, 0)], mesh)
-        mesh, (start, end) = mesh_of(solution.grid.leaves[index], earlier), solution.grid.times[index : index + 2]
-        slab = Slab(mesh, start, end, Supermesh(mesh, earlier.leaves) if index else None)
-        system, rows = discretisation.primal.on(mesh), np.flatnonzero(slabs == index)
-        parts = _reactions(discretisation, impulses, forms, solution, index, slab, earlier) if forms else []
-        for row in rows:
-            basis = system.time.values((times[row] - start) / slab.step)
-            cells = system.space.to_cells(solution.values[index] @ basis[:, None])
-            curve[row] = numerical.value(system.batch(times[row], 0.0, {"u": cells}))
-            for own, reactions in parts:
-                assert forms is not None
-                moments = system.comm.allreduce((forms.weights_at(own, times[row]) * reactions).sum(0))
-                curve[row] += moments @ (basis / (slab.step * system.time.weights))
-    discretisation.primal.release()
-    return curve
+class FluxCurves:
+    """The fluxes of a record's solution. The discretisation is the run's, in any degrees."""
+
+    def __init__(self, discretisation: Discretisation, record: Record) -> None:
+        self._discretisation = discretisation
+        self._record = record
+
+    def __call__(self, goal: BoundaryFlux, times: np.ndarray) -> np.ndarray:
+        """[time]: on each slab the polynomial that has the residual's moments, less a change of mesh's impulse."""
+        record = self._record
+        if record.grids.degrees != self._discretisation.primal.scheme.degrees:
+            self._discretisation = self._discretisation.in_degrees(record.grids.degrees)
+        discretisation = self._discretisation
+        with discretisation.reading(Coefficients(record.velocity)):
+            values = _Curve(discretisation, record.primal, goal).at(times)
+        discretisation.primal.release()
+        return values
 
 
-def _as_it_stands(goal: BoundaryFlux, problem: Problem) -> BoundaryFlux:
-    """At an instant. The form keeps the values that the run read, but the weight has today's, as any functional has."""
+class _Curve:
+    """A flux as the sum of what its form integrates and what only the residual at the Dirichlet dofs gives."""
+
+    def __init__(self, discretisation: Discretisation, solution: Solution, goal: BoundaryFlux) -> None:
+        problem = discretisation.equation
+        factory = discretisation.primal.scheme.factory
+        objective = Objective(_at_an_instant(goal, problem), problem, factory.inputs, factory.rule)
+        self._systems = discretisation.primal
+        self._solution = solution
+        self._impulses = Impulses(discretisation)
+        self._integrated = factory.at_instant(objective.final)
+        self._forms = FluxForms(objective.flux, factory, solution.grid.times[-1]) if objective.flux else None
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        grid = self._solution.grid
+        slab_of_time = np.array([grid.locate(time)[0] for time in times], dtype=int)
+        curve = np.zeros(len(times))
+        mesh = LeafMesh(grid.forest, grid.leaves[0])
+        for index in np.unique(slab_of_time).tolist():
+            earlier_mesh = mesh_of(grid.leaves[max(index - 1, 0)], mesh)
+            mesh = mesh_of(grid.leaves[index], earlier_mesh)
+            before = Supermesh(mesh, earlier_mesh.leaves) if index else None
+            slab = Slab(mesh, grid.times[index], grid.times[index + 1], before)
+            on_slab = slab_of_time == index
+            curve[on_slab] = [self._integrated_part(index, slab, time) for time in times[on_slab]]
+            if self._forms is not None:
+                for system, reactions in self._reactions(self._forms, index, slab, earlier_mesh):
+                    curve[on_slab] += [_weighted(self._forms, system, slab, reactions, t) for t in times[on_slab]]
+        return curve
+
+    def _integrated_part(self, index: int, slab: Slab, time: float) -> float:
+        system = self._systems.on(slab.mesh)
+        basis = system.time.values((time - slab.start) / slab.step)
+        cells = system.space.to_cells(self._solution.values[index] @ basis[:, None])
+        return self._integrated.value(system.batch(time, 0.0, {"u": cells}))
+
+    def _reactions(
+        self, forms: FluxForms, index: int, slab: Slab, earlier_mesh: LeafMesh
+    ) -> list[tuple[System, np.ndarray]]:
+        """[dof, time] on the slab's mesh, and after a change of mesh also on the earlier one."""
+        system = self._systems.on(slab.mesh)
+        values = self._solution.values[index]
+        previous = None
+        parts = []
+        if index:
+            earlier_values = self._solution.values[index - 1]
+            previous = self._systems.on(earlier_mesh).end_value(earlier_values)
+            impulse = self._impulses.into(slab, earlier_mesh, earlier_values)
+            if impulse is not None:
+                values = values + impulse.spike
+                for sign, instant in (-1, impulse.on_new_mesh), (1, impulse.on_old_mesh):
+                    strength = forms.reactions(instant.system, instant.slab, instant.state).sum(1, keepdims=True)
+                    parts.append((instant.system, sign * strength * instant.system.time.start))
+        return [*parts, (system, forms.reactions(system, slab, State(values, previous)))]
+
+
+def _weighted(forms: FluxForms, system: System, slab: Slab, reactions: np.ndarray, time: float) -> float:
+    """At one time, the polynomial whose moments are the reactions summed with the flux's weight."""
+    moments = system.comm.allreduce((forms.weights_at(system, time) * reactions).sum(0))
+    basis = system.time.values((time - slab.start) / slab.step)
+    return moments @ (basis / (slab.step * system.time.weights))
+
+
+def _at_an_instant(goal: BoundaryFlux, problem: Problem) -> BoundaryFlux:
+    """The form keeps the values that the run read, but the weight has today's, as any functional has."""
     u = problem.as_written.u
     weight = in_terms_of(goal.weight_for(u), u)
     return BoundaryFlux(goal.labels, with_present_values(weight, lambda node: node is u or bool(flow_of(node))))
-
-
-def _reactions(
-    discretisation: Discretisation,
-    impulses: Impulses,
-    forms: FluxForms,
-    solution: Solution,
-    index: int,
-    slab: Slab,
-    earlier: LeafMesh,
-) -> list[tuple[System, np.ndarray]]:
-    """[dof, time] on the slab's mesh, and after a change also on the earlier one."""
-    system, values, previous, parts = discretisation.primal.on(slab.mesh), solution.values[index], None, []
-    if index:
-        previous = discretisation.primal.on(earlier).end_value(solution.values[index - 1])
-        if (impulse := impulses.into(slab, earlier, solution.values[index - 1])) is not None:
-            values = values + impulse.spike
-            for sign, own, instant, state in impulse.steps:
-                parts.append((own, -sign * forms.reactions(own, instant, state).sum(1, keepdims=True) * own.time.start))
-    return [*parts, (system, forms.reactions(system, slab, State(values, previous)))]

@@ -1,4 +1,4 @@
-"""Everything about a run that stays the same from grid to grid."""
+"""The user's problem as a subproblem: everything about a run that stays the same from grid to grid."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 
 import firedrake
 import numpy as np
+from mpi4py import MPI
 from ufl.classes import Expr
 
 from ..algebra.options import Settings
@@ -30,23 +31,39 @@ from ..slabs.systems import Systems
 from ..spaces.time_basis import time_basis
 from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget
-from .flow import FlowSolver
+from .flow import FlowSolution, FlowSubproblem
 from .marching import Progress
+from .subproblem import FINER_EFFORT, Coefficients, Subproblem
 
 MOST_FLOW_ENDS = 3
 """Inside one slab. A longer one would see only the mean of a swing, in every degree."""
-REDUCTION = 1e-7
-"""For nonlinear problems, u⁺ − u_h and z need no more digits than the estimate."""
+ENRICHED_REDUCTION = 1e-7
+"""Of Newton's first step, at which u⁺ and z count as solved: they need no more digits than the estimate."""
+MOST_SPARE_MEMORY = 2e9
+"""The bytes on each rank for factors of u⁺ that wait for the dual. More would rarely repay the risk of swapping."""
 
 
-class Discretisation:
-    """The problem and its goals in the primal and in the enriched degrees. Degrees and quadrature are (space, time).
+class Discretisation(Subproblem):
+    """The problem and its goals in the primal and in the enriched degrees, and its flow.
 
-    `primal` solves for u_h, `enriched` for z and u⁺, and `weighing` is `enriched` in the primal flow.
-    With `subdivide`, cells are cut into boxes wherever the rule would miss the data. The enriched forms see the cells'
-    lengths multiplied by `size_factor`: with the primal's stabilisation they would smear a layer just as much.
-    If it is `anisotropic`, errors are split by direction.
+    Args:
+        problem: A `Problem.snapshot`.
+        goals: The user's, and then those that give their magnitudes.
+        times: The first grid's.
+        degrees: (p, r) of u_h, in space and in time.
+        dual_degrees: (q, s) of z and u⁺.
+        quadrature: The Gauss points in each direction of space, and in time.
+        parameters: The user's PETSc options.
+        subdivide: Whether cells are cut into boxes wherever the rule would miss the data.
+        size_factor: Multiplies h in the enriched forms. With the primal's stabilisation, u⁺ would smear a layer just
+            as u_h does, and the estimate would miss the stabilisation's error.
+        anisotropic: Whether errors are split by direction.
+        base: The same run's discretisation in lower degrees, whose data has been read and checked.
     """
+
+    phase = "primal"
+    adjoint_phase = "dual"
+    equation: Problem
 
     def __init__(
         self,
@@ -63,52 +80,87 @@ class Discretisation:
         anisotropic: bool = False,
         base: Discretisation | None = None,
     ) -> None:
-        self.problem, self._quadrature, self._parameters = problem, quadrature, parameters
-        self.subdivides, self.anisotropic = subdivide, anisotropic
         if parameters.get("snes_type") == "ksponly" and not problem.linear:
             raise ValueError("The form is nonlinear, so snes_type='ksponly' would not solve it: leave that option out.")
-        self._goals, self._times, self._size_factor = goals, times, size_factor
-        self._velocity: Velocity | None = None
-        snapshot = base.inputs.snapshot if base else Snapshot({problem.mesh: forest_on(problem.roots)})
-        self.inputs: Inputs = Inputs(problem.mesh, quadrature[0], snapshot, quadrature[1])
-        self.forest, self.comm = self.inputs.forest, self.inputs.forest.comm
-        self.finer_inputs = self.new_inputs()
+        self.equation = problem
+        self.steady = problem.steady
+        self.subdivides = subdivide
+        self.anisotropic = anisotropic
+        self._goals = goals
+        self._times = times
+        self._quadrature = quadrature
+        self._parameters = parameters
+        self._size_factor = size_factor
+
+        if base is None:
+            snapshot = Snapshot({problem.mesh: forest_on(problem.roots)}, problem.constants)
+        else:
+            snapshot = base.inputs.snapshot
+        self.inputs = Inputs(problem.mesh, quadrature[0], snapshot, quadrature[1])
+        self.forest = self.inputs.forest
+        self.comm = self.forest.comm
         self.objectives = [Objective(goal, problem, self.inputs, self._rule(dual_degrees)) for goal in goals]
+        self.flow: FlowSubproblem | None
         if base is None:
             snapshot.take([*self.expressions(), *problem.terms.stored], problem.u)
-        self.flow: FlowSolver | None = self._flow_solver(base, degrees[1])
-        # Higher degrees resolve shorter lengths, and so need less stabilisation.
-        shrink = max(problem.element.degree, 1) / max(degrees[0], 1)
-        enriched = partial(
-            self.systems, problem.terms, dual_degrees, size_factor=shrink * size_factor, reduction=REDUCTION
-        )
-        self.primal = self.systems(problem.terms, degrees, size_factor=shrink)
-        if self.flow is None:
-            self.weighing = self.enriched = enriched(prefix="dwr_dual_")
+            self._transfer_functions()
+            self.flow = self._as_subproblem(self._flow_in_data(), degrees[1])
+        elif base.flow is None or base.flow.steady:
+            self.flow = base.flow
         else:
-            # With z and u⁺ in the enriched flow, no product of the flow's error with another error is left over.
-            self.enriched = enriched(prefix="dwr_dual_", inputs=self.inputs.without_velocities())
-            self.weighing = enriched(residual_from_matrix=False)
-        self.finer = enriched(inputs=self.finer_inputs, more_points=1, effort=4, residual_from_matrix=False)
-        """`weighing` by a finer rule"""
-        self.primal_goals, self.enriched_goals = self.goal_forms(self.primal), self.goal_forms(self.enriched)
+            self.flow = self._as_subproblem(base.flow.equation, degrees[1])
+        self._make_systems(degrees, dual_degrees)
         if base is None:
-            instants = np.union1d(times, (times[1:] + times[:-1]) / 2)
-            check_bounds(problem, self.inputs, instants)
-            if self.flow is not None:
-                self.flow.check_data(np.union1d(instants, times[0] + np.ptp(times) * time_basis(6).nodes))
+            self._check_data()
+
+    def _make_systems(self, degrees: tuple[int, int], dual_degrees: tuple[int, int]) -> None:
+        terms = self.equation.terms
+        # Higher degrees resolve shorter lengths, and so need less stabilisation.
+        shrink = max(self.equation.element.degree, 1) / max(degrees[0], 1)
+        self.primal = self.systems(terms, degrees, size_factor=shrink)
+        enriched = partial(
+            self.systems, terms, dual_degrees, size_factor=shrink * self._size_factor, reduction=ENRICHED_REDUCTION
+        )
+        if self.flow is None:
+            self.enriched = enriched(prefix="dwr_dual_")
+            self.weighing = self.enriched
+        else:
+            self.enriched = enriched(prefix="dwr_dual_", inputs=self.inputs.with_own_velocity())
+            self.weighing = enriched(residual_from_matrix=False)
+        self.finer = enriched(
+            inputs=self.finer_inputs(), more_points=1, effort=FINER_EFFORT, residual_from_matrix=False
+        )
+        self.primal_goals = self.goal_forms(self.primal)
+        self.enriched_goals = self.goal_forms(self.enriched)
+
+    def _check_data(self) -> None:
+        times = self._times
+        instants = np.union1d(times, (times[1:] + times[:-1]) / 2)
+        check_bounds(self.equation, self.inputs, instants)
+        if self.flow is not None:
+            # A periodic inflow may balance at all of the user's evenly spaced times, but not at Gauss points too.
+            uneven = times[0] + np.ptp(times) * time_basis(6).nodes
+            self.flow.check_data(np.union1d(instants, uneven))
+
+    @property
+    def subproblems(self) -> list[Subproblem]:
+        """Itself, and then its flow: the order of a record's parts."""
+        return [self] if self.flow is None else [self, self.flow]
 
     def in_degrees(self, degrees: tuple[int, int]) -> Discretisation:
-        """The dual's degrees and the quadrature rise by as much."""
-        (p, r), (q, s), (in_space, in_time) = self.primal.scheme.degrees, self.enriched.scheme.degrees, self._quadrature
-        more, longer = degrees[0] - p, degrees[1] - r
+        """The same run in other primal degrees. The dual's degrees and the quadrature rise by as much."""
+        rise = np.subtract(degrees, self.primal.scheme.degrees)
+
+        def risen(pair: tuple[int, int]) -> tuple[int, int]:
+            return int(pair[0] + rise[0]), int(pair[1] + rise[1])
+
         return Discretisation(
-            self.problem,
+            self.equation,
             self._goals,
             self._times,
             degrees,
-            (q + more, s + longer),
-            (in_space + more, in_time + longer),
+            risen(self.enriched.scheme.degrees),
+            risen(self._quadrature),
             self._parameters,
             subdivide=self.subdivides,
             size_factor=self._size_factor,
@@ -116,16 +168,18 @@ class Discretisation:
             base=self,
         )
 
-    def new_inputs(self) -> Inputs:
-        """For a rule with one more point."""
+    def finer_inputs(self) -> Inputs:
+        """New inputs, for a rule with one more point in each direction."""
         in_space, in_time = self._quadrature
-        return Inputs(self.problem.mesh, in_space + 1, self.inputs.snapshot, in_time + 1)
+        return Inputs(self.equation.mesh, in_space + 1, self.inputs.snapshot, in_time + 1)
 
     def _rule(self, degrees: tuple[int, int], more_points: int = 0, effort: int = 0) -> Rule:
         # With fewer points than nodes the matrices would be singular.
-        space, time = (max(points, degree + 1) for points, degree in zip(self._quadrature, degrees, strict=True))
-        time += 0 if self.problem.steady else more_points
-        return Rule(space + more_points, time, effort=max(effort, int(self.subdivides)))
+        in_space = max(self._quadrature[0], degrees[0] + 1) + more_points
+        in_time = max(self._quadrature[1], degrees[1] + 1)
+        if not self.steady:
+            in_time += more_points
+        return Rule(in_space, in_time, effort=max(effort, int(self.subdivides)))
 
     def systems(
         self,
@@ -140,70 +194,107 @@ class Discretisation:
         residual_from_matrix: bool = True,
         size_factor: float = 1.0,
     ) -> Systems:
+        """Some terms of the problem's unknown, in any degrees.
+
+        Args:
+            terms: The form.
+            degrees: In space and in time.
+            prefix: That of their PETSc options.
+            inputs: What they read, if not the primal forms' inputs.
+            more_points: Gauss points to add in each direction.
+            effort: How far cells are subdivided at the least; see `Rule`.
+            reduction: See `Settings`.
+            residual_from_matrix: See `Scheme`.
+            size_factor: Multiplies h in the form.
+        """
         space_degree, time_degree = degrees
-        element, rule = self.problem.element.with_degree(space_degree), self._rule(degrees, more_points, effort)
-        factory = FunctionalFactory(self.problem, element, time_basis(time_degree), rule, inputs or self.inputs)
-        settings = Settings(lambda dofs: self._parameters, prefix, reduction)
-        # A penalty must grow like the square of the degree.
-        for_penalty = (max(self.problem.element.degree, 1) / max(space_degree, 1)) ** 2
+        element = self.equation.element.with_degree(space_degree)
+        rule = self._rule(degrees, more_points, effort)
+        facet_factor = 1.0
+        if size_factor < 1:
+            # A penalty must grow like the square of the degree.
+            facet_factor = min(size_factor, (max(self.equation.element.degree, 1) / max(space_degree, 1)) ** 2)
         scheme = Scheme(
-            factory,
+            FunctionalFactory(self.equation, element, time_basis(time_degree), rule, inputs or self.inputs),
             terms,
-            settings,
+            Settings(lambda dofs: self._parameters, prefix, reduction),
             residual_from_matrix=residual_from_matrix,
             size_factor=size_factor,
-            facet_factor=min(size_factor, for_penalty) if size_factor < 1 else 1.0,
+            facet_factor=facet_factor,
         )
         return Systems(scheme)
 
     def goal_forms(self, systems: Systems, lengths_of: Systems | None = None) -> list[GoalForms]:
-        factory, factor = systems.scheme.factory, (lengths_of or systems).scheme.facet_factor
-        return [GoalForms(objective, factory, self._times[-1], factor) for objective in self.objectives]
+        factory = systems.scheme.factory
+        facet_factor = (lengths_of or systems).scheme.facet_factor
+        return [GoalForms(objective, factory, self._times[-1], facet_factor) for objective in self.objectives]
 
     def expressions(self) -> list[Expr]:
-        """All the UFL that the run reads."""
         goals = [term.integrand for objective in self.objectives for term in objective.running + objective.final]
-        goals += [w.value for objective in self.objectives if objective.flux for w in objective.flux.weights]
-        return [*self.problem.expressions(), *goals, self.problem.initial]
+        weights = [bc.value for objective in self.objectives if objective.flux for bc in objective.flux.weights]
+        return [*self.equation.expressions(), *goals, *weights, self.equation.initial]
 
-    def _carry_functions(self) -> Flow | None:
+    def _transfer_functions(self) -> None:
         """Reading them now reports one that does not cover the domain before anything is solved."""
-        functions = _functions_in(self.expressions())
-        for function in functions:
-            for field in () if function is self.problem.u else fields_of(function):
+        for function in _functions_in(self.expressions()):
+            if function is self.equation.u:
+                continue
+            for field in fields_of(function):
                 if not is_uniform(field):
                     self.inputs.transferred(field)
-        flows = [flow for function in functions if (flow := flow_of(function))]
+
+    def _flow_in_data(self) -> Flow | None:
+        """A snapshot of the flow whose velocity the problem or a goal holds."""
+        flows = [flow for flow in map(flow_of, _functions_in(self.expressions())) if flow is not None]
         if len(flows) > 1:
             raise UnsupportedError("A problem can hold only one flow. Pass a copy of the other's velocity Function.")
-        if any(flow_of(f) for f in _functions_in([bc.value for bc in self.problem.dirichlet])):
+        if any(map(flow_of, _functions_in([bc.value for bc in self.equation.dirichlet]))):
             raise UnsupportedError("Dirichlet data cannot hold a flow's velocity. Pass a copy of that Function.")
-        return flows[0].read_again() if flows else None
+        return flows[0].snapshot() if flows else None
 
-    def _flow_solver(self, base: Discretisation | None, time_degree: int) -> FlowSolver | None:
+    def _as_subproblem(self, flow: Flow | None, time_degree: int) -> FlowSubproblem | None:
         """A flow keeps its degrees in space, and has the problem's in time."""
-        flow = self._carry_functions() if base is None else base.flow.flow if base.flow else None
-        if flow is None or (base and not flow.in_time):
-            return base.flow if base else None
-        return FlowSolver(flow, self.inputs.snapshot.forests, time_degree=time_degree if flow.in_time else None)
+        if flow is None:
+            return None
+        return FlowSubproblem(flow, self.inputs.snapshot.forests, time_degree=time_degree if flow.in_time else None)
 
-    def solve_flow(self, grid: Grid | None, enrich: bool, budget: MemoryBudget, progress: Progress) -> None:
-        if self.flow is not None and grid is not None:
-            self.flow.solve(grid, enrich, budget=budget, progress=progress)
-            if self._velocity is not self.flow.velocity:
-                self.follow(self.flow.velocity)
-                self.enriched.scheme.factory.inputs.transferred(self.flow.flow.symbol).follow(
-                    self.flow.enriched_velocity
-                )
+    def solve_flow(
+        self, grid: Grid | None, enrich: bool, budget: MemoryBudget, progress: Progress
+    ) -> FlowSolution | None:
+        """The flow on its grid, if the problem has one."""
+        if self.flow is None or grid is None:
+            return None
+        return self.flow.solve(grid, enrich=enrich, budget=budget, progress=progress)
 
-    def follow(self, velocity: Velocity) -> None:
-        """In the primal forms."""
-        assert self.flow is not None
-        self._velocity = velocity
-        for inputs in self.inputs, self.finer_inputs:
-            inputs.transferred(self.flow.flow.symbol).follow(velocity)
+    def _readers(self, coefficients: Coefficients) -> list[tuple[Inputs, Velocity | None]]:
+        if self.flow is None:
+            return []
+        return [
+            (self.inputs, coefficients.velocity),
+            (self.finer.scheme.factory.inputs, coefficients.velocity),
+            (self.enriched.scheme.factory.inputs, coefficients.enriched_velocity),
+        ]
+
+    def start_forward(self, enrich: bool, budget: MemoryBudget) -> None:
+        if enrich and self.equation.separable:
+            # The dual has the transposes of the same matrices, and starts where this sweep ends.
+            self.enriched.keep_factors(self.comm.allreduce(min(budget.left / 2, MOST_SPARE_MEMORY), MPI.MIN))
+
+    def end_forward(self) -> None:
+        self.primal.release()
+        self.enriched.release()
+
+    def end_adjoint(self) -> None:
+        self.enriched.keep_factors(0)
+        self.enriched.release()
+
+
+def coefficients_from(flow: FlowSolution | None) -> Coefficients:
+    """What a problem reads of its flow, if it has one."""
+    return Coefficients() if flow is None else flow.coefficients
 
 
 def _functions_in(expressions: list[Expr]) -> list[firedrake.Function]:
+    """In the order in which they were made, which is the same on all ranks."""
     found = {id(node): node for e in expressions for node in nodes(e) if isinstance(node, firedrake.Function)}
     return sorted(found.values(), key=lambda function: function.count())

@@ -1,4 +1,4 @@
-"""∂L/∂v, gathered from the problem's slabs onto those of the flow."""
+"""∂L/∂v, the derivative of the problem's Lagrangian in its velocity, which loads the dual flow problem."""
 
 from __future__ import annotations
 
@@ -6,50 +6,83 @@ import numpy as np
 
 from ..kernels.coefficients import TransferredCoefficient, TransferredVelocity
 from ..meshes.leaf_mesh import Cells, LeafMesh
+from ..slabs.dual import DualLoad, DualSlab, Linearisation
 from ..slabs.slab import Sensitivity
+from ..spaces.velocity import Velocity
+from .flow import FlowSubproblem
+from .subproblem import Subproblem
 
 MOST_PENDING_CELLS = 500_000
+"""Bounds the memory of the weights that wait to be taken to a steady flow's mesh."""
 
 
-class SteadyLoad:
+class FlowLoads:
+    """A visitor of the problem's backward sweep that gathers ∂L/∂v, and then the `DualLoads` of the flow's.
+
+    Args:
+        problem: The subproblem whose form holds the velocity.
+        flow: The subproblem that gives it.
+        velocity: v, at whose values the derivative is taken.
+        goals: The number of dual problems.
+    """
+
+    def __init__(self, problem: Subproblem, flow: FlowSubproblem, velocity: Velocity, goals: int) -> None:
+        self._problem = problem
+        self._flow = flow
+        transferred = problem.inputs.transferred(flow.equation.symbol)
+        self._sums: list[_SteadySum | _SumInTime]
+        if isinstance(transferred, TransferredVelocity):
+            self._sums = [_SumInTime(transferred, velocity) for _ in range(goals)]
+        else:
+            self._sums = [_SteadySum(transferred, velocity) for _ in range(goals)]
+
+    def __call__(self, dual: DualSlab) -> None:
+        symbol = self._flow.equation.symbol
+        for number, load in enumerate(dual.loads):
+            terms = dual.weighing.sensitivity(dual.slab, dual.u_embedded, -dual.duals[number], symbol)
+            for direct in self._problem.enriched_goals[number].sensitivity(dual.slab, load.at_midpoint, symbol):
+                terms.append(direct._replace(weights=load.slope * direct.weights))
+            self._sums[number].add(dual.slab.mesh, terms, is_last=dual.index == 0)
+
+    def on_slab(self, about: Linearisation) -> list[DualLoad]:
+        sampling = self._flow.sampling
+        return [DualLoad(cells=sampling.transposed(about.slab, own.total[about.index])) for own in self._sums]
+
+
+class _SteadySum:
     """Sums weights on the cells of many slabs before taking them to the flow's mesh, as most cells recur."""
 
-    def __init__(self, velocity: TransferredCoefficient) -> None:
-        self._velocity, self._total = velocity, np.zeros_like(velocity.field.values)[..., None]
+    def __init__(self, transferred: TransferredCoefficient, velocity: Velocity) -> None:
+        self._transferred = transferred
+        self.total = [np.zeros(velocity.values[0].shape)]
         self._pending: list[tuple[Cells, np.ndarray]] = []
-        self._count = 0
+        self._pending_cells = 0
 
-    def add(self, mesh: LeafMesh, parts: list[Sensitivity]) -> None:
-        self._pending.append((Cells(mesh.forest, mesh.local.keys), np.sum([part.weights for part in parts], 0)))
-        self._count += len(mesh.leaves)
-        if self._count > MOST_PENDING_CELLS:
-            self.total()
+    def add(self, mesh: LeafMesh, terms: list[Sensitivity], is_last: bool) -> None:
+        weights = np.sum([term.weights for term in terms], axis=0)
+        self._pending.append((Cells(mesh.forest, mesh.local.keys), weights))
+        self._pending_cells += len(mesh.leaves)
+        if is_last or self._pending_cells > MOST_PENDING_CELLS:
+            self._transfer()
 
-    def total(self) -> list[np.ndarray]:
-        """For each of the flow's slabs."""
-        if self._pending:
-            keys = np.unique(np.concatenate([cells.keys for cells, _ in self._pending]))
-            sums = np.zeros((len(keys), self._velocity.element.size, 1))
-            for cells, weights in self._pending:
-                sums[np.searchsorted(keys, cells.keys)] += weights
-            self._total += self._velocity.spread(Cells(cells.forest, keys), sums)
-            self._pending, self._count = [], 0
-        return [self._total]
-
-
-class LoadInTime:
-    def __init__(self, velocity: TransferredVelocity) -> None:
-        self._velocity, values = velocity, velocity.velocity.values
-        self._total = [np.zeros(values[slab].shape) for slab in range(len(values))]
-
-    def add(self, mesh: LeafMesh, parts: list[Sensitivity]) -> None:
-        for part in parts:
-            for slab, weights in self._velocity.spread_in_time(mesh.local, *part).items():
-                self._total[slab] += weights
-
-    def total(self) -> list[np.ndarray]:
-        return self._total
+    def _transfer(self) -> None:
+        keys = np.unique(np.concatenate([cells.keys for cells, _ in self._pending]))
+        sums = np.zeros((len(keys), self._transferred.element.size, 1))
+        for cells, weights in self._pending:
+            sums[np.searchsorted(keys, cells.keys)] += weights
+        self.total[0] += self._transferred.spread(Cells(cells.forest, keys), sums)
+        self._pending = []
+        self._pending_cells = 0
 
 
-def flow_load(velocity: TransferredCoefficient) -> SteadyLoad | LoadInTime:
-    return LoadInTime(velocity) if isinstance(velocity, TransferredVelocity) else SteadyLoad(velocity)
+class _SumInTime:
+    """Takes the weights of each slab at once to the flow's slabs that it overlaps."""
+
+    def __init__(self, transferred: TransferredVelocity, velocity: Velocity) -> None:
+        self._transferred = transferred
+        self.total = [np.zeros(velocity.values[slab].shape) for slab in range(len(velocity.grid))]
+
+    def add(self, mesh: LeafMesh, terms: list[Sensitivity], is_last: bool) -> None:
+        for term in terms:
+            for slab, weights in self._transferred.spread_in_time(mesh.local, *term).items():
+                self.total[slab] += weights

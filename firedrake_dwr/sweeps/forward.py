@@ -1,124 +1,199 @@
-"""The forward sweep: the primal problem, slab after slab, and the goals' integrals."""
+"""The forward sweep of any subproblem: its primal equations, slab after slab."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
-from mpi4py import MPI
+from petsc4py import PETSc
 
-from ..errors import BlowUpError
+from ..algebra.newton import NewtonError
 from ..meshes.grid import Grid
 from ..slabs.slab import Slab, State
 from ..slabs.system import System
 from ..spaces.field import Field
+from ..spaces.supermesh import Supermesh
 from ..storage import MemoryBudget, Store
 from ..timing import timed
-from .discretisation import Discretisation
-from .marching import Progress, incoming_value, march, sampled
+from .marching import Progress, interpolated, silently, slabs_of
+from .subproblem import Coefficients, Subproblem
 
-MOST_SPARE_MEMORY = 2e9
+MOST_BISECTIONS = 8
+"""How often a slab on which Newton's method fails is halved. After that the mesh is the likelier cause."""
+
+Guess = Callable[[int, System], np.ndarray]
+"""Newton's start [dof, time], from a slab's index and its system."""
+
+
+@dataclass(frozen=True)
+class SlabSolution:
+    """A solution on one slab, with the system that it solves."""
+
+    system: System
+    state: State
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """[local cell, dof, time]"""
+        return self.system.space.to_cells(self.state.values)
+
+    @cached_property
+    def end(self) -> np.ndarray:
+        """[local cell, dof, 1]: its value at the slab's end."""
+        return self.cells @ self.system.time.end[:, None]
+
+
+@dataclass(frozen=True)
+class SolvedSlab:
+    """What a visitor of the forward sweep gets: u_h, and u⁺ if that was asked for."""
+
+    index: int
+    slab: Slab
+    primal: SlabSolution
+    enriched: SlabSolution | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep:
-    """u_h, and u⁺ where it was asked for, as the free values of each slab."""
+    """What a forward sweep leaves for the backward one.
+
+    Attributes:
+        grid: The given one, with the slabs bisected on which Newton's method failed.
+        coefficients: Those that the forms have read.
+        primal: The free values of u_h on each slab. It is empty if they were not to be kept.
+        enriched: Those of u⁺, or None if it was not computed.
+        dofs: The number of primal space-time unknowns.
+    """
 
     grid: Grid
+    coefficients: Coefficients
     primal: Store
     enriched: Store | None
-    integrals: np.ndarray
-    """[goal]: Q(u_h)"""
-    enriched_integrals: np.ndarray
-    """[goal]: Q(u⁺), for nonlinear goals"""
     dofs: int
-    dropped_source: float
-    """The largest share of a floating field's loads that does not cancel, and that the null space has taken."""
 
 
-@timed("primal")
-def sweep_forward(
-    discretisation: Discretisation,
+def solve_forward(
+    subproblem: Subproblem,
     grid: Grid,
-    enrich: bool,
+    coefficients: Coefficients,
+    *,
     budget: MemoryBudget,
-    progress: Progress,
-    guess: Field | None = None,
+    progress: Progress = silently,
+    visitors: Sequence[Callable[[SolvedSlab], None]] = (),
+    enrich: bool = False,
+    guess: Guess | None = None,
+    keep: bool = True,
 ) -> Sweep:
-    """With `enrich`, the problem is solved in the dual's degrees too. A slab on which Newton fails is bisected.
+    """Solves A(u_h)(φ) = 0 for all primal φ, on one slab after another. Collective.
 
-    `guess` takes the place of a steady problem's own.
+    Args:
+        subproblem: The equation and its degrees.
+        grid: Its slabs and their meshes.
+        coefficients: What it reads of a flow.
+        budget: The memory for the solution and for spare factorisations.
+        progress: Told of each slab.
+        visitors: Each is called with every solved slab, in order.
+        enrich: Whether to solve for u⁺ too, in the dual's degrees.
+        guess: Takes the place of the subproblem's own first guess.
+        keep: Whether the solution is stored. Visitors see it in any case.
     """
-    comm, state = discretisation.comm, _March(discretisation, enrich, budget, guess)
-    if enrich and discretisation.problem.separable:
-        # The dual has the transposes of the same matrices, and starts where this sweep ends.
-        discretisation.enriched.keep_factors(comm.allreduce(min(budget.left / 2, MOST_SPARE_MEMORY), MPI.MIN))
-    grid = march(grid, state.advance, "primal", discretisation.problem.steady, progress)
-    discretisation.primal.release()
-    discretisation.enriched.release()
-    return Sweep(
-        grid=grid,
-        primal=state.primal,
-        enriched=state.enriched,
-        integrals=state.integrals,
-        enriched_integrals=state.enriched_integrals,
-        dofs=state.dofs,
-        dropped_source=state.dropped_source,
-    )
+    primal = Store(budget)
+    enriched = Store(budget)
+    dofs = 0
+
+    def store(solved: SolvedSlab) -> None:
+        nonlocal dofs
+        dofs += solved.primal.system.space.size * solved.primal.system.time.size
+        if keep:
+            primal.append(solved.primal.state.values)
+        if keep and solved.enriched is not None:
+            enriched.append(solved.enriched.state.values)
+
+    stepper = _Stepper(subproblem, [*visitors, store], enrich, guess)
+    subproblem.start_forward(enrich, budget)
+    try:
+        with timed(subproblem.phase), subproblem.reading(coefficients):
+            grid = _march(subproblem, grid, stepper, progress)
+    finally:
+        subproblem.end_forward()
+    return Sweep(grid=grid, coefficients=coefficients, primal=primal, enriched=enriched if enrich else None, dofs=dofs)
 
 
-class _March:
-    """A sweep under way. A slab that fails leaves it as it was."""
+def guess_from(field: Field | None) -> Guess | None:
+    """For a steady subproblem: a solution in any degree, on any mesh of its forest."""
+    if field is None:
+        return None
+    return lambda index, system: interpolated(field, system.space)
 
-    def __init__(self, discretisation: Discretisation, enrich: bool, budget: MemoryBudget, guess: Field | None) -> None:
-        self._discretisation, self._guess = discretisation, guess
-        self.primal, self.enriched = Store(budget), Store(budget) if enrich else None
-        self.integrals, self.enriched_integrals = np.zeros((2, len(discretisation.objectives)))
-        self.dofs = 0
-        self._dropped = np.zeros((2, len(discretisation.problem.nullspace_components)))
+
+class _Stepper:
+    """A sweep under way. A slab on which Newton's method fails leaves it as it was."""
+
+    def __init__(
+        self,
+        subproblem: Subproblem,
+        visitors: Sequence[Callable[[SolvedSlab], None]],
+        enrich: bool,
+        guess: Guess | None,
+    ) -> None:
+        self._subproblem = subproblem
+        self._visitors = visitors
+        self._enrich = enrich
+        self._guess = guess
         self._primal_end: np.ndarray | None = None
         self._enriched_end: np.ndarray | None = None
 
-    def advance(self, slab: Slab) -> None:
-        primal, previous = self._discretisation.primal.on(slab.mesh), self._primal_end
+    def advance(self, index: int, slab: Slab) -> None:
+        primal = self._solve_primal(index, slab)
+        enriched = None
+        if self._enrich:
+            enriched = self._solve_enriched(slab, primal)
+            self._enriched_end = enriched.system.end_value(enriched.state.values)
+        self._primal_end = primal.end
+        solved = SolvedSlab(index, slab, primal, enriched)
+        for visit in self._visitors:
+            visit(solved)
 
-        def guess() -> np.ndarray:
-            if self._guess is not None:
-                return sampled(self._guess, primal.space)
-            return incoming_value(primal, slab, previous).repeat(primal.time.size, 1)
+    def _solve_primal(self, index: int, slab: Slab) -> SlabSolution:
+        system = self._subproblem.primal.on(slab.mesh)
+        if self._guess is None:
+            guess = partial(self._subproblem.first_guess, system, slab, self._primal_end)
+        else:
+            guess = partial(self._guess, index, system)
+        values = system.solve(slab, self._primal_end, guess)
+        return SlabSolution(system, State(values, self._primal_end))
 
-        values = primal.solve(slab, previous, guess)
-        cells, reference = primal.space.to_cells(values), None
-        if self.enriched is not None:
-            with timed("dual"):
-                enriched = self._discretisation.enriched.on(slab.mesh)
-                better = enriched.solve(slab, self._enriched_end, lambda: enriched.interpolate(primal, values))
-                self.enriched.append(better)
-                reference, self._enriched_end = enriched.space.to_cells(better), enriched.end_value(better)
-        self._integrate_goals(primal, slab, State(values, previous), cells, reference)
-        if primal.constraints.floats:
-            self._dropped += primal.dropped_source(slab, State(values, previous))
-        self.primal.append(values)
-        self.dofs += primal.space.size * primal.time.size
-        self._primal_end = cells @ primal.time.end[:, None]
+    def _solve_enriched(self, slab: Slab, primal: SlabSolution) -> SlabSolution:
+        with timed(self._subproblem.adjoint_phase):
+            system = self._subproblem.enriched.on(slab.mesh)
+            guess = partial(system.interpolate, primal.system, primal.state.values)
+            values = system.solve(slab, self._enriched_end, guess)
+        return SlabSolution(system, State(values, self._enriched_end))
 
-    @property
-    def dropped_source(self) -> float:
-        net, sizes = self._dropped
-        return float(np.divide(net, sizes, out=np.zeros_like(net), where=sizes > 0).max(initial=0))
 
-    def _integrate_goals(
-        self, system: System, slab: Slab, state: State, cells: np.ndarray, reference: np.ndarray | None
-    ) -> None:
-        discretisation = self._discretisation
-        for number, objective in enumerate(discretisation.objectives):
-            primal_goal, enriched_goal = discretisation.primal_goals[number], discretisation.enriched_goals[number]
-            if objective.needs_reference and reference is not None:
-                embedded = discretisation.primal.scheme.embed(discretisation.enriched.scheme, cells)
-                self.integrals[number] += enriched_goal.integral(slab, {"u": embedded, "reference": reference})
-            else:
-                self.integrals[number] += primal_goal.of_solution(system, slab, state, {"u": cells})
-            if objective.nonlinear and reference is not None:
-                self.enriched_integrals[number] += enriched_goal.integral(slab, {"u": reference})
-        if not np.isfinite([self.integrals, self.enriched_integrals]).all():
-            raise BlowUpError("the goal is NaN or infinite")
+def _march(subproblem: Subproblem, grid: Grid, stepper: _Stepper, progress: Progress) -> Grid:
+    """Advances over every slab, and bisects those on which Newton's method fails. Returns the grid that results."""
+    index = 0
+    for whole in slabs_of(grid):
+        pending = [(whole, 0)]
+        while pending:
+            slab, bisections = pending.pop()
+            progress(subproblem.phase, index, len(grid))
+            with subproblem.naming(subproblem.phase, index, slab):
+                try:
+                    stepper.advance(index, slab)
+                    index += 1
+                except NewtonError as error:
+                    if subproblem.steady or not subproblem.bisects:
+                        raise
+                    if bisections == MOST_BISECTIONS:
+                        raise error.reworded(f"{error}, even after {bisections} bisections of the slab") from None
+                    grid = grid.bisected(np.arange(len(grid)) == index)
+                    middle = grid.times[index + 1]
+                    first_half = Slab(slab.mesh, slab.start, middle, slab.before)
+                    second_half = Slab(slab.mesh, middle, slab.end, Supermesh(slab.mesh, slab.mesh.leaves))
+                    pending += [(second_half, bisections + 1), (first_half, bisections + 1)]
+            PETSc.garbage_cleanup(grid.forest.comm)
+    return grid

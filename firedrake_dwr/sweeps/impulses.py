@@ -13,74 +13,106 @@ import numpy as np
 from ..errors import SolveError
 from ..forms.equation import Equation
 from ..forms.expressions import fields_in
-from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.slab import Slab, State
 from ..slabs.system import System
-from ..slabs.systems import Systems
 from ..spaces.field import Field
 from ..spaces.supermesh import Supermesh
 from ..storage import MemoryBudget, Store
 from ..timing import timed
-from .marching import incoming_value, sampled, slabs_of
+from .forward import Sweep
+from .marching import incoming_value, interpolated, slabs_of
+from .subproblem import Subproblem
 
 INSTANT = 1e-5
-"""Of a slab: a step in which nothing happens but the impulse."""
+"""The share of a slab's step in which nothing happens but the impulse."""
+
+
+@dataclass(frozen=True)
+class Instant:
+    """The solution over a very short step from a slab's start."""
+
+    system: System
+    slab: Slab
+    state: State
+
+    def integral(self) -> np.ndarray:
+        """Over the step, [dof, 1]."""
+        return self.slab.step * self.state.values @ self.system.time.weights[:, None]
 
 
 @dataclass(frozen=True)
 class Impulse:
+    """The difference between an instant on the new mesh and one on the old, which has only the error in time.
+
+    `spike` is what it adds to the solution on the slab after the change, [dof, time].
+    """
+
     spike: np.ndarray
-    """[dof, time], on the slab after the change"""
-    steps: list[tuple[int, System, Slab, State]]
-    """The instant on the new mesh, less that on the old one, which has only the error in time."""
+    on_new_mesh: Instant
+    on_old_mesh: Instant
 
 
 class Impulses:
-    def __init__(self, systems: Systems) -> None:
-        self._systems, self._components = systems, _multipliers(systems.scheme.factory.equation)
+    """Finds the impulses in a subproblem's primal solution."""
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        self._subproblem = subproblem
+        self._systems = subproblem.primal
+        self._components = _multipliers(subproblem.equation)
 
     @timed("primal")
-    def removed(self, grid: Grid, values: Store, budget: MemoryBudget) -> Store:
-        """As if each slab had started from the projection of the last onto its own constraint."""
-        if not self._components or all(map(np.array_equal, grid.leaves, grid.leaves[1:])):
-            return values
-        smooth, earlier = Store(budget), None
-        for index, slab in enumerate(slabs_of(grid)):
-            impulse = None if earlier is None else self.into(slab, earlier, values[index - 1])
-            smooth.append(values[index] - impulse.spike if impulse else values[index])
-            earlier = slab.mesh
+    def removed(self, sweep: Sweep, budget: MemoryBudget) -> Store:
+        """u_h as if each slab had started from the projection of the last onto its own constraint."""
+        leaves = sweep.grid.leaves
+        if not self._components or all(map(np.array_equal, leaves, leaves[1:])):
+            return sweep.primal
+        smooth = Store(budget)
+        earlier_mesh = None
+        with self._subproblem.reading(sweep.coefficients):
+            for index, slab in enumerate(slabs_of(sweep.grid)):
+                values = sweep.primal[index]
+                if earlier_mesh is not None and (impulse := self.into(slab, earlier_mesh, sweep.primal[index - 1])):
+                    values = values - impulse.spike
+                smooth.append(values)
+                earlier_mesh = slab.mesh
         self._systems.release()
         return smooth
 
-    def into(self, slab: Slab, earlier: LeafMesh, earlier_values: np.ndarray) -> Impulse | None:
+    def into(self, slab: Slab, earlier_mesh: LeafMesh, earlier_values: np.ndarray) -> Impulse | None:
+        """The impulse at a slab's start, from the free values on the slab before. None if there is none."""
         if not self._components or slab.before is None or slab.before.trivial:
             return None
-        old, new, end = self._systems.on(earlier), self._systems.on(slab.mesh), slab.start + INSTANT * slab.step
-        previous, steps, integrals = old.end_value(earlier_values), [], []
-        for sign, system, before in (1, new, slab.before), (-1, old, Supermesh(earlier, earlier.leaves)):
-            instant = Slab(system.space.mesh, slab.start, end, before)
-            guess = incoming_value(system, instant, previous).repeat(system.time.size, 1)
-            try:
-                values = system.solve(instant, previous, guess.copy)
-            except SolveError:  # The solution stays as it was computed.
-                return None
-            steps.append((sign, system, instant, State(values, previous)))
-            integrals.append(instant.step * values @ system.time.weights[:, None])
-        in_time = sampled(Field(earlier, old.space.element, old.space.to_cells(integrals[1])[..., 0]), new.space)
-        chosen = np.isin(new.space.component[new.space.owned], self._components)[:, None]
-        impulse = new.constraints.normalised(chosen * (integrals[0] - in_time))
-        return Impulse(impulse * new.time.start / (slab.step * new.time.weights), steps)
+        old = self._systems.on(earlier_mesh)
+        new = self._systems.on(slab.mesh)
+        previous = old.end_value(earlier_values)
+        try:
+            on_new = _instant(new, slab, slab.before, previous)
+            on_old = _instant(old, slab, Supermesh(earlier_mesh, earlier_mesh.leaves), previous)
+        except SolveError:  # The solution stays as it was computed.
+            return None
+        old_integral = Field(earlier_mesh, old.space.element, old.space.to_cells(on_old.integral())[..., 0])
+        difference = on_new.integral() - interpolated(old_integral, new.space)
+        is_multiplier = np.isin(new.space.component[new.space.owned], self._components)[:, None]
+        strength = new.constraints.normalised(is_multiplier * difference)
+        return Impulse(strength * new.time.start / (slab.step * new.time.weights), on_new, on_old)
+
+
+def _instant(system: System, slab: Slab, before: Supermesh, previous: np.ndarray) -> Instant:
+    short = Slab(system.space.mesh, slab.start, slab.start + INSTANT * slab.step, before)
+    guess = incoming_value(system, short, previous).repeat(system.time.size, 1)
+    return Instant(system, short, State(system.solve(short, previous, guess.copy), previous))
 
 
 def _multipliers(equation: Equation) -> list[int]:
     """The components of the fields that have no rate, and do not stand in their own equations."""
-    u, terms = equation.u, equation.terms
+    u = equation.u
+    terms = equation.terms
     if not terms.start or len(equation.element.blocks) == 1:
         return []
-    found: list[int] = []
-    stored = set().union(*(fields_in(term.integrand, u) for term in terms.start))
-    for field in sorted(set(range(len(equation.element.blocks))) - stored):
+    components: list[int] = []
+    have_rates = set().union(*(fields_in(term.integrand, u) for term in terms.start))
+    for field in sorted(set(range(len(equation.element.blocks))) - have_rates):
         if not any(field in fields_in(equation.tested_with(field, term.integrand), u) for term in terms.volume):
-            found += equation.element.components[field]
-    return found
+            components += equation.element.components[field]
+    return components

@@ -2,48 +2,58 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from enum import Enum, auto
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..meshes.forest import Forest
 from ..meshes.grid import Grid, Grids
-from ..meshes.leaf_mesh import LeafMesh
 from ..spaces.element import Element
 from ..spaces.field import Field
-from ..spaces.space import Space
-from ..spaces.time_basis import TimeBasis
 from ..spaces.velocity import Velocity
-from ..storage import Store
+from .local_errors import LocalErrors, added
+from .solution import Solution
 
 PER_GOAL = ("value", "estimate", "uncertainty", "eta_time", "eta_space", "eta_flow")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Loop:
-    """With a list of goals, the fields in PER_GOAL are tuples. What was not computed is None."""
+    """One row of a run's history. With a list of goals the fields in `PER_GOAL` are tuples.
+
+    Attributes:
+        slabs: The number of slabs.
+        max_cells: The most cells on one slab.
+        cells: The cells on all slabs together.
+        dofs: The primal space-time unknowns: with the Dirichlet ones, without the hanging ones.
+        flow_cells: The flow's cells on all its slabs together.
+        value: J(u_h). This and the next four are None if they were not computed.
+        estimate: Of J(u) − J(u_h): the sum of the next three.
+        eta_time: The part that the time steps cause.
+        eta_space: The part that the meshes cause.
+        eta_flow: The part that the flow's steps and meshes cause.
+        seconds: The loop's time on the clock.
+        uncertainty: The bound within which |J(u) − J(u_h)| lies.
+        degree: The highest degree in space.
+        time_degree: The r of dG(r).
+        flow_slabs: The number of the flow's slabs.
+    """
 
     slabs: int
     max_cells: int
-    """on one slab"""
     cells: int
-    """on all slabs together"""
     dofs: int
-    """primal space-time unknowns: with the Dirichlet ones, without the hanging ones"""
     flow_cells: int
-    """on all its slabs together"""
     value: Any
     estimate: Any
-    """of J(u) − J(u_h): the sum of the three parts"""
     eta_time: Any
     eta_space: Any
     eta_flow: Any
     seconds: float
     uncertainty: Any = None
-    """within which |J(u) − J(u_h)| lies"""
     degree: int
-    """the highest in space"""
     time_degree: int
     flow_slabs: int
 
@@ -51,123 +61,165 @@ class Loop:
         return asdict(self)[name]
 
     def for_goal(self, number: int) -> dict[str, float | None]:
+        """The fields in `PER_GOAL`, of the goal with that place in the list."""
         values = {name: getattr(self, name) for name in PER_GOAL}
         return {name: value[number] if isinstance(value, tuple) else value for name, value in values.items()}
 
 
-class Solution:
-    """A function of space and time, as the free values of each slab."""
+class CheckStatus(Enum):
+    PENDING = auto()
+    """No tolerance has come within reach yet, so the check has not been asked for."""
+    DONE = auto()
+    IMPOSSIBLE = auto()
+    """Its solve failed, or would be too large."""
 
-    def __init__(self, grid: Grid, element: Element, time: TimeBasis, values: Store) -> None:
-        self.grid, self.element, self.time, self.values = grid, element, time, values
-        self._last_space: Space | None = None
 
-    def space(self, slab: int) -> Space:
-        leaves = self.grid.leaves[slab]
-        if self._last_space is None or not np.array_equal(self._last_space.mesh.leaves, leaves):
-            self._last_space = Space(LeafMesh(self.grid.forest, leaves), self.element)
-        return self._last_space
+@dataclass(frozen=True)
+class Check:
+    """The saturation check of one goal in one loop. Once it is done, `defect` is J(u⁺⁺) − (value + estimate)."""
 
-    def at(self, time: float) -> Field:
-        slab, place = self.grid.locate(time)
-        space = self.space(slab)
-        return Field(
-            space.mesh, self.element, space.to_cells(self.values[slab] @ self.time.values(place)[:, None])[..., 0]
-        )
+    status: CheckStatus = CheckStatus.PENDING
+    defect: float = 0.0
+
+    @property
+    def is_pending(self) -> bool:
+        return self.status is CheckStatus.PENDING
+
+
+@dataclass(frozen=True)
+class Past:
+    """The loops before the present one: the row of each, and its check of each goal."""
+
+    loops: tuple[Loop, ...] = ()
+    checks: tuple[tuple[Check, ...], ...] = ()
+
+    def without_last(self) -> Past:
+        return Past(self.loops[:-1], self.checks[:-1])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Contributions:
-    """The parts of an error in the goals, whole on every rank, as the leaves are."""
+class Part:
+    """What a loop has found for one subproblem.
 
-    slabs: int
-    """The problem's. The flow's follow them."""
-    steps: np.ndarray
-    """[goal, slab]"""
-    cells: list[np.ndarray]
-    """for each slab, [goal, leaf]"""
-    by_direction: list[np.ndarray] | None = None
-    """For each slab, [goal, leaf, direction]: the parts of `cells`."""
+    Attributes:
+        grid: The subproblem's own slabs and meshes.
+        steady: Whether that is a single slab which cannot be bisected.
+        indicators: The DWR indicators, with their signs. None if the run makes no estimate.
+        source_errors: The sizes of the errors that DWR cannot see, by the name of their `ErrorSource`. Those that
+            vanish are left out. None if the sources were not examined.
+    """
 
-    @classmethod
-    def from_directions(cls, slabs: int, steps: np.ndarray, cells: list[np.ndarray]) -> Contributions:
-        split = cells if any(parts.shape[2] > 1 for parts in cells) else None
-        return cls(slabs=slabs, steps=steps, cells=[parts.sum(2) for parts in cells], by_direction=split)
+    grid: Grid
+    steady: bool
+    indicators: LocalErrors | None = None
+    source_errors: dict[str, LocalErrors] | None = None
 
-    def directions(self) -> list[np.ndarray]:
-        """`by_direction`; cells that were not split have one direction."""
-        return self.by_direction or [cells[..., None] for cells in self.cells]
+    @cached_property
+    def unseen(self) -> LocalErrors:
+        """The sum of `source_errors`."""
+        assert self.indicators is not None
+        nothing = LocalErrors.zero(len(self.indicators.steps), self.grid)
+        return added([nothing, *(self.source_errors or {}).values()])
 
-    def totals(self) -> np.ndarray:
-        """[problem or flow, time or space, goal]"""
-        both = np.array([self.steps, np.transpose([cells.sum(1) for cells in self.cells])])
-        return np.array([both[..., : self.slabs].sum(2), both[..., self.slabs :].sum(2)])
-
-    def sizes(self) -> np.ndarray:
-        """[goal]: the sum of all absolute values."""
-        return abs(self.steps).sum(1) + np.sum([abs(cells).sum(1) for cells in self.cells], 0)
+    def with_more(self, name: str, errors: LocalErrors) -> Part:
+        """With errors added to those of a source."""
+        known = self.source_errors or {}
+        if not errors.absolute_sum().any():
+            return self
+        if name in known:
+            errors = added([known[name], errors])
+        return replace(self, source_errors=known | {name: errors})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
-    """The last loop whole, and a row for each loop so far."""
+    """The last loop whole, and a row for each loop so far.
+
+    Attributes:
+        goals: The goals' names.
+        goal_is_error: For each goal, whether its value is itself the error, as that of `L2Error` is.
+        magnitudes: For each goal, the size to which a relative tolerance refers.
+        history: A row for each loop.
+        checks: The last loop's saturation check of each goal.
+        earlier_checks: Those of each loop before.
+        primal: u_h.
+        dual: z of the first goal, if it is kept for the output.
+        velocity: That of the flow, if there is one.
+        parts: The problem's, and then its flow's.
+        resolves_diffusion: False if a diffusion has layers that are thinner than the cells, which no estimate sees.
+        fields: The number of the user's fields. The rates of those with second time derivatives follow them.
+        dropped_source: The share of a floating field's loads that the null space has taken. It is not stored.
+    """
 
     goals: tuple[str, ...]
-    errors: tuple[bool, ...]
-    """whether each goal's value is itself the error"""
+    goal_is_error: tuple[bool, ...]
     magnitudes: tuple[float, ...]
-    """to which a relative tolerance refers"""
     history: tuple[Loop, ...]
+    checks: tuple[Check, ...]
+    earlier_checks: tuple[tuple[Check, ...], ...]
     primal: Solution
-    dual: Solution | None
-    """of the first goal"""
-    contributions: Contributions | None
-    """of the estimate, with their signs"""
-    data_errors: Contributions | None
-    """The size of what the estimate cannot see: the error in integrating and interpolating the data."""
-    remainders: tuple[float, ...]
-    """What a solve in still higher degrees adds to value + estimate. NaN if not tried, infinite if not possible."""
-    resolves_diffusion: bool
-    """False if the diffusion has layers that are thinner than the cells, which no estimate can see."""
-    fields: int
-    """The user's. The rates of those that have second time derivatives follow them in `primal` and `dual`."""
-    steady: bool
-    """Then there is one slab, from 0 to 1, in degree zero."""
-    velocity: Velocity | None
-    dropped_source: float
-    """The share of a floating field's loads that the null space has taken. Checkpoints do not keep it."""
+    dual: Solution | None = None
+    velocity: Velocity | None = None
+    parts: tuple[Part, ...]
+    resolves_diffusion: bool = True
+    fields: int = 1
+    dropped_source: float = 0.0
+
+    @property
+    def steady(self) -> bool:
+        """Whether the problem has one slab, from 0 to 1, in degree zero."""
+        return self.parts[0].steady
+
+    @property
+    def has_estimate(self) -> bool:
+        return self.parts[0].indicators is not None
+
+    @property
+    def indicators(self) -> list[LocalErrors]:
+        """Those of each part."""
+        return [part.indicators for part in self.parts if part.indicators is not None]
+
+    @property
+    def past(self) -> Past:
+        """All its loops, as the next one inherits them."""
+        return Past(self.history, (*self.earlier_checks, self.checks))
+
+    def has_check(self, status: CheckStatus) -> np.ndarray:
+        """[goal]: whether its check has that status."""
+        return np.array([check.status is status for check in self.checks], dtype=bool)
+
+    @property
+    def saturation_defects(self) -> np.ndarray:
+        """[goal]: the size of what the check has found; zero where it is not done."""
+        return np.abs([check.defect for check in self.checks])
 
     @property
     def element(self) -> Element:
-        """The user's."""
+        """That of the user's fields."""
         return self.primal.element.leading(self.fields)
 
     def at(self, time: float) -> Field:
-        """The user's fields."""
+        """The user's fields at an instant."""
         return self.primal.at(time).leading(self.fields)
 
     @property
-    def meshes(self) -> list[tuple[Forest, np.ndarray]]:
-        """The forest and the leaves of each slab, and then of each of the flow's."""
-        grids = [self.primal.grid, self.velocity.grid] if self.velocity else [self.primal.grid]
-        return [(grid.forest, leaves) for grid in grids for leaves in grid.leaves]
-
-    @property
     def grids(self) -> Grids:
+        """What the last loop was solved on."""
         degrees = self.primal.element.degree, self.primal.time.degree
-        return Grids(self.primal.grid, self.velocity.grid if self.velocity else None, degrees)
+        return Grids.of([part.grid for part in self.parts], degrees)
 
     @property
     def moving_flow(self) -> Velocity | None:
         """`velocity`, if it changes in time."""
-        return self.velocity if self.velocity and self.velocity.time else None
+        if self.velocity is None or self.velocity.time is None:
+            return None
+        return self.velocity
 
 
 @dataclass(frozen=True, kw_only=True)
 class Verdict:
-    """What a run's tolerances and limits make of a record."""
+    """What a run's tolerances and limits make of a record. It is not `final` while the run goes on."""
 
     converged: bool
     reason: str
     final: bool = True
-    """False while the run goes on."""

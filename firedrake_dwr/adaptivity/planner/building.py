@@ -1,40 +1,68 @@
-"""From a plan to meshes and times."""
+"""From a plan to meshes and times, with geometric grading towards singularities."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ...meshes.forest import Axis, Forest, along, axes_of
+from ...meshes.grid import Grid
 from ...meshes.refinement_limits import RefinementLimits
+from .grid_errors import GridErrors
 from .groups import Demand
-from .model import Rates
+from .model import Model, Plan
 
 DOMINANT = 4
 """A cell with so many times its siblings' error, twice in the same corner, lies on a singularity. Likewise a slab."""
-SINGULAR_RATE, MOST_GRADED_LEVELS = 1.5, 6
+LEAST_SINGULAR_SHARE = 0.01
+"""Of a mesh's error, for such a cell. Among many small errors some dominate by chance."""
+SINGULAR_RATE = 1.5
+"""The order at which its error falls: about that of a re-entrant corner, 4/3."""
+MOST_GRADED_LEVELS = 6
+"""In one step, in case the singularity lies only near the corner."""
 
 
-def mesh_for(
-    forest: Forest, demand: Demand, rates: Rates, price: float, most: int, cuts: RefinementLimits
-) -> np.ndarray:
-    leaves, levels, errors = demand.leaves, cuts.levels(forest, demand.leaves), demand.evened()
-    halvings = rates.cuts(errors, price, demand.merges, most).astype(int)
-    wanted = np.minimum(levels + halvings, np.maximum(levels, cuts.deepest(forest)))
-    graded = _graded(forest, demand, rates.worth(errors.shape[1] * errors, price) * (halvings > 0), cuts)
-    leaves, wanted = _merged(forest, leaves, wanted, cuts)
-    while (coarse := wanted > cuts.levels(forest, leaves)).any():
-        (rows, _, children), kept = forest.cut(leaves, coarse), ~coarse.any(1)
-        leaves, wanted = np.concatenate([leaves[kept], children]), np.concatenate([wanted[kept], wanted[rows]])
-    return forest.balanced(refined_towards(forest, leaves[forest.order(leaves)], graded, cuts), cuts.by_direction)
+def grid_for(errors: GridErrors, model: Model, plan: Plan, limits: RefinementLimits) -> Grid:
+    """The grid that a model's plan stands for."""
+    grid = errors.grid
+    groups = model.groups
+    meshes: list[np.ndarray] = []
+    for group, multiplier in zip(plan.groups, plan.cell_multipliers, strict=True):
+        leaves = _mesh_for(grid.forest, groups.demands[group], model, multiplier, limits)
+        if meshes and np.array_equal(leaves, meshes[-1]):
+            leaves = meshes[-1]
+        meshes += [leaves] * (groups.last[group] - groups.first[group])
+    times = _times_for(errors, plan.bisections, model.in_time.worth(errors.time, plan.slab_multipliers))
+    old_slabs = np.searchsorted(grid.times, times[:-1], side="right") - 1
+    return Grid(grid.forest, times, [meshes[slab] for slab in old_slabs])
+
+
+def _mesh_for(forest: Forest, demand: Demand, model: Model, multiplier: float, limits: RefinementLimits) -> np.ndarray:
+    errors = demand.evened()
+    levels = limits.levels(forest, demand.leaves)
+    halvings = model.in_space.cuts(errors, multiplier, demand.merges, model.most_halvings).astype(int)
+    wanted = np.minimum(levels + halvings, np.maximum(levels, limits.deepest(forest)))
+    worth = model.in_space.worth(errors.shape[1] * errors, multiplier) * (halvings > 0)
+    graded = _graded(forest, demand, worth, limits)
+
+    leaves, wanted = _merged(forest, demand.leaves, wanted, limits)
+    while (too_coarse := wanted > limits.levels(forest, leaves)).any():
+        parents, _, children = forest.cut(leaves, too_coarse)
+        kept = ~too_coarse.any(1)
+        leaves = np.concatenate([leaves[kept], children])
+        wanted = np.concatenate([wanted[kept], wanted[parents]])
+    leaves = refined_towards(forest, leaves[forest.order(leaves)], graded, limits)
+    return forest.balanced(leaves, limits.by_direction)
 
 
 def _merged(
-    forest: Forest, leaves: np.ndarray, wanted: np.ndarray, cuts: RefinementLimits
+    forest: Forest, leaves: np.ndarray, wanted: np.ndarray, limits: RefinementLimits
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Whole families first, so that cells keep their shape where they can."""
-    while (too_fine := wanted < cuts.levels(forest, leaves)).any():
+    """The leaves and their wanted levels, once no family is finer than all its members want."""
+    while (too_fine := wanted < limits.levels(forest, leaves)).any():
+        # Whole families first, so that cells keep their shape where they can.
         for axis in dict.fromkeys([None, *axes_of(wanted)]):
-            if len(families := forest.families(leaves, along(too_fine, axis).min(1), axis)):
+            families = forest.families(leaves, along(too_fine, axis).min(1), axis)
+            if len(families):
                 break
         else:
             break
@@ -44,69 +72,82 @@ def _merged(
     return leaves, wanted
 
 
-def refined_towards(forest: Forest, leaves: np.ndarray, small: np.ndarray, cuts: RefinementLimits) -> np.ndarray:
-    """Until no leaf is coarser than a small cell that it overlaps."""
+def refined_towards(forest: Forest, leaves: np.ndarray, small: np.ndarray, limits: RefinementLimits) -> np.ndarray:
+    """The leaves, refined until none is coarser than one of the `small` cells that it overlaps."""
     while len(small):
         leaf, other = forest.overlapping(leaves, small)
-        coarse = np.zeros((len(leaves), cuts.directions(forest)), dtype=bool)
-        np.logical_or.at(coarse, leaf, cuts.levels(forest, leaves[leaf]) < cuts.levels(forest, small[other]))
-        if not coarse.any():
+        too_coarse = np.zeros((len(leaves), limits.directions(forest)), dtype=bool)
+        np.logical_or.at(too_coarse, leaf, limits.levels(forest, leaves[leaf]) < limits.levels(forest, small[other]))
+        if not too_coarse.any():
             break
-        leaves = forest.refined(leaves, coarse)
+        leaves = forest.refined(leaves, too_coarse)
     return leaves
 
 
-def _graded(forest: Forest, demand: Demand, worth: np.ndarray, cuts: RefinementLimits) -> np.ndarray:
+def _graded(forest: Forest, demand: Demand, worth: np.ndarray, limits: RefinementLimits) -> np.ndarray:
     """Small cells to refine towards. At a singularity the error falls slowly, but all of it is in one child."""
-    small, levels, more = demand.leaves.copy(), forest.axis_levels(demand.leaves), np.zeros(worth.shape, dtype=int)
-    room = (cuts.deepest(forest) - cuts.levels(forest, small)).clip(0, MOST_GRADED_LEVELS)
-    for axis, errors, column in zip(axes_of(worth), demand.errors.T, more.T, strict=True):
-        share = 0.01 * (errors.sum() if axis is None else demand.errors.max())
-        rows = np.flatnonzero((along(worth, axis)[:, 0] > 0) & (errors > share) & (along(levels, axis).min(1) > 1))
+    small = demand.leaves.copy()
+    levels = forest.axis_levels(demand.leaves)
+    room = (limits.deepest(forest) - limits.levels(forest, small)).clip(0, MOST_GRADED_LEVELS)
+    is_graded = np.zeros(len(small), dtype=bool)
+    for axis, errors in zip(axes_of(worth), demand.errors.T, strict=True):
+        # A singular edge spreads its error over all the cells along it.
+        least = LEAST_SINGULAR_SHARE * (errors.sum() if axis is None else demand.errors.max())
+        rows = np.flatnonzero((along(worth, axis)[:, 0] > 0) & (errors > least) & (along(levels, axis).min(1) > 1))
         rows = rows[_stay_in_a_corner(forest, demand.leaves[rows], axis)]
-        rows = rows[_dominates(forest, demand.leaves, errors, rows, axis)]
-        column[rows] = np.minimum(np.ceil(along(worth, axis) / SINGULAR_RATE), along(room, axis))[rows, 0]
-        for level in range(column.max()):
-            keys = small[column > level]
-            small[column > level] = forest.child(keys, forest.child_number(keys, axis), axis)
-    return small[more.any(1)]
+        rows = rows[_dominate(forest, demand.leaves, errors, rows, axis)]
+        depths = np.zeros(len(small), dtype=int)
+        depths[rows] = np.minimum(np.ceil(along(worth, axis) / SINGULAR_RATE), along(room, axis))[rows, 0]
+        for level in range(depths.max()):
+            keys = small[depths > level]
+            small[depths > level] = forest.child(keys, forest.child_number(keys, axis), axis)
+        is_graded |= depths != 0
+    return small[is_graded]
 
 
 def _stay_in_a_corner(forest: Forest, keys: np.ndarray, axis: Axis) -> np.ndarray:
+    """Whether each cell lies in the corner of its parent in which that lies in its own."""
     corner = forest.child_number(keys, axis)
     return (corner == forest.child_number(forest.parents(keys, axis), axis)) & (corner < len(forest.cell.vertices))
 
 
-def _dominates(forest: Forest, leaves: np.ndarray, errors: np.ndarray, rows: np.ndarray, axis: Axis) -> np.ndarray:
+def _dominate(forest: Forest, leaves: np.ndarray, errors: np.ndarray, rows: np.ndarray, axis: Axis) -> np.ndarray:
     """Whether these leaves have far more error than their siblings."""
     if not len(rows):
         return np.zeros(0, dtype=bool)
     if axis is None:
-        return errors[rows] > DOMINANT * (forest.family_sums(leaves, errors) - errors)[rows] / (forest.family_size - 1)
+        of_siblings = (forest.family_sums(leaves, errors) - errors)[rows]
+        return errors[rows] > DOMINANT * of_siblings / (forest.family_size - 1)
     # The other half may be cut differently, so errors are compared for equal volumes.
     keys = leaves[rows]
-    beside = forest.holding(leaves, forest.child(forest.parents(keys, axis), 1 - forest.child_number(keys, axis), axis))
+    other_half = forest.child(forest.parents(keys, axis), 1 - forest.child_number(keys, axis), axis)
+    beside = forest.holding(leaves, other_half)
     volumes = 2.0 ** (forest.axis_levels(leaves[beside]) - forest.axis_levels(keys)).sum(1)
     return errors[rows] > DOMINANT * errors[beside] * volumes
 
 
-def times_for(
-    times: np.ndarray, bisections: np.ndarray, errors: np.ndarray, worth: np.ndarray, room: np.ndarray
-) -> np.ndarray:
-    """`room` is how often each slab may still be bisected."""
-    steps, counts = np.diff(times), 2**bisections
+def _times_for(errors: GridErrors, bisections: np.ndarray, worth: np.ndarray) -> np.ndarray:
+    """The slabs' ends after `bisections[slab]`, graded towards singular times."""
+    times = errors.grid.times
+    steps = np.diff(times)
+    counts = 2**bisections
     slab = np.arange(len(steps)).repeat(counts)
-    found = [times[slab] + steps[slab] * (np.arange(len(slab)) - (np.cumsum(counts) - counts)[slab]) / counts[slab]]
-    # Steps that double away from a time, while the errors fall, show a singularity there.
-    padded_steps, padded_errors = np.pad(steps, 2), np.pad(errors, 2)
-    for side, ends in (1, times[:-1]), (-1, times[1:]):
-        (near, far), next_error = (
-            (np.roll(padded_steps, -side * n)[2:-2] for n in (1, 2)),
-            np.roll(padded_errors, -side)[2:-2],
-        )
-        singular = (errors > DOMINANT * next_error) & (errors > DOMINANT * np.roll(padded_errors, side)[2:-2])
-        singular &= (worth > 0) & (abs(near / steps - 1) < 1e-6) & (far > 0.9 * steps)
-        depth = np.minimum(np.ceil(worth / SINGULAR_RATE).clip(max=MOST_GRADED_LEVELS), room) * singular
-        for level in range(1, 1 + int(depth.max())):
-            found.append((ends + side * steps * 0.5**level)[(bisections < level) & (level <= depth)])
-    return np.unique(np.concatenate([*found, times[-1:]]))
+    place_in_slab = np.arange(len(slab)) - (np.cumsum(counts) - counts)[slab]
+    found = [times[slab] + steps[slab] * place_in_slab / counts[slab], times[-1:]]
+    depths = np.minimum(np.ceil(worth / SINGULAR_RATE).clip(max=MOST_GRADED_LEVELS), errors.bisections_left)
+    for inward, ends in (1, times[:-1]), (-1, times[1:]):
+        # Steps that double away from a time, while the errors fall, show a singularity there.
+        is_singular = worth > 0
+        is_singular &= errors.time > DOMINANT * np.maximum(_shifted(errors.time, 1), _shifted(errors.time, -1))
+        is_singular &= abs(_shifted(steps, inward) / steps - 1) < 1e-6
+        is_singular &= _shifted(steps, 2 * inward) > 0.9 * steps
+        for level in range(1, 1 + int((depths * is_singular).max())):
+            is_new = is_singular & (bisections < level) & (level <= depths)
+            found.append((ends + inward * steps * 0.5**level)[is_new])
+    return np.unique(np.concatenate(found))
+
+
+def _shifted(values: np.ndarray, offset: int) -> np.ndarray:
+    """For each slab, the value of the one so many later; zero past the ends."""
+    width = abs(offset)
+    return np.pad(values, width)[width + offset :][: len(values)]

@@ -9,32 +9,43 @@ import numpy as np
 from ...meshes.forest import Forest
 
 MOST_MERGES = 6
-ALIKE, MOST_LAG = 4.1, 7
-"""Directions whose errors differ by less than this factor count as equal: stretched cells make more hanging nodes."""
+"""On a common refinement. It bounds the classes of a histogram."""
+ALIKE = 4.1
+"""Directions whose errors differ by less than this factor count as equal: stretched cells make more hanging nodes.
+It is just above 4, which is the exact ratio for a quadratic on a cell of aspect 2."""
+MOST_LAG = 7
+"""A direction whose error is 4 to this power below the leading one's is never cut, so all such are one class."""
+OCTAVES = 80
+"""Errors are classed from 2⁻⁸⁰ to 2⁸⁰, where the target is one."""
+CLASS_OFFSET = 0.37
+"""Arbitrary, so that no class has its border at a power of two, where the errors of a symmetric problem may lie."""
 
 
 @dataclass(frozen=True)
 class Demand:
-    """The error that a mesh would leave on some slabs. Arrays are [leaf, direction or 1]."""
+    """The errors that a mesh would leave on some slabs, and how often each leaf may merge: [leaf, direction or 1]."""
 
     leaves: np.ndarray
     errors: np.ndarray
     merges: np.ndarray
-    """How often each leaf may be merged."""
 
     def joined(self, other: Demand, forest: Forest, rate: float) -> Demand:
-        """For the slabs of both, on the common refinement."""
+        """For the slabs of both, on the common refinement. Halving divides an error by 2 to the `rate`."""
         if np.array_equal(self.leaves, other.leaves):
             return Demand(self.leaves, self.errors + other.errors, np.maximum(self.merges, other.merges))
-        (leaves, *holders), errors, merges = forest.common_refinement(self.leaves, other.leaves), [], []
-        levels = forest.axis_levels(leaves)
-        for part, holder in zip((self, other), holders, strict=True):
-            halvings = levels - forest.axis_levels(part.leaves)[holder]
-            volumes = 0.5 ** (forest.cell.dim * halvings.mean(1, keepdims=True))
-            halvings = halvings if part.errors.shape[1] > 1 else halvings.min(1, keepdims=True)
-            errors.append(part.errors[holder] * volumes * 0.5 ** (rate * halvings))
-            merges.append(part.merges[holder] + halvings)
-        return Demand(leaves, errors[0] + errors[1], np.maximum(*merges).clip(max=MOST_MERGES))
+        leaves, in_own, in_other = forest.common_refinement(self.leaves, other.leaves)
+        first = self._refined(forest, leaves, in_own, rate)
+        second = other._refined(forest, leaves, in_other, rate)
+        merges = np.maximum(first.merges, second.merges).clip(max=MOST_MERGES)
+        return Demand(leaves, first.errors + second.errors, merges)
+
+    def _refined(self, forest: Forest, leaves: np.ndarray, holder: np.ndarray, rate: float) -> Demand:
+        """On finer leaves, each of which lies in `self.leaves[holder]`."""
+        halvings = forest.axis_levels(leaves) - forest.axis_levels(self.leaves)[holder]
+        volumes = 0.5 ** (forest.cell.dim * halvings.mean(1, keepdims=True))
+        if self.errors.shape[1] == 1:
+            halvings = halvings.min(1, keepdims=True)
+        return Demand(leaves, self.errors[holder] * volumes * 0.5 ** (rate * halvings), self.merges[holder] + halvings)
 
     def evened(self) -> np.ndarray:
         """The errors, with those of a cell's leading directions replaced by their mean."""
@@ -46,12 +57,18 @@ class Demand:
 
 @dataclass(frozen=True)
 class Histogram:
-    """The cells of some demands, in classes of about the same errors."""
+    """The cells of some demands, in classes of about the same errors. A plan then costs the same on any mesh.
+
+    Attributes:
+        demand: [class], the number of its demand.
+        count: [class], its cells.
+        errors: [class, direction], the mean of its cells.
+        merges: [class, direction].
+    """
 
     demand: np.ndarray
     count: np.ndarray
     errors: np.ndarray
-    """[class, direction], of each cell"""
     merges: np.ndarray
 
     @classmethod
@@ -61,51 +78,73 @@ class Histogram:
             errors = demand.evened()
             # Which direction leads makes no difference to the cost.
             order = np.argsort(-errors, axis=1, kind="stable")
-            errors, merges = np.take_along_axis(errors, order, 1), np.take_along_axis(demand.merges, order, 1)
-            octaves = np.log2(errors.clip(2.0**-80, 2.0**80))
-            lags = ((octaves[:, :1] - octaves) / 2).astype(int).clip(max=MOST_LAG)
-            classes = (2 * octaves[:, 0] + 160.37).astype(int)
-            for digits in (lags * (MOST_MERGES + 1) + merges).T:
-                classes = classes * (MOST_LAG + 1) * (MOST_MERGES + 1) + digits
+            errors = np.take_along_axis(errors, order, 1)
+            merges = np.take_along_axis(demand.merges, order, 1)
+            classes = _classes(errors, merges)
             _, first, member, counts = np.unique(classes, return_index=True, return_inverse=True, return_counts=True)
             means = np.transpose([np.bincount(member, column) / counts for column in errors.T])
             parts.append((np.full(len(counts), number), counts, means, merges[first]))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def _classes(errors: np.ndarray, merges: np.ndarray) -> np.ndarray:
+    """[cell]: a number made of the leading error's half octave, and of each direction's lag behind it and merges."""
+    octaves = np.log2(errors.clip(2.0**-OCTAVES, 2.0**OCTAVES))
+    lags = ((octaves[:, :1] - octaves) / 2).astype(int).clip(max=MOST_LAG)
+    classes = (2 * (octaves[:, 0] + OCTAVES) + CLASS_OFFSET).astype(int)
+    for digit in (lags * (MOST_MERGES + 1) + merges).T:
+        classes = classes * (MOST_LAG + 1) * (MOST_MERGES + 1) + digit
+    return classes
+
+
 class Groups:
-    """Group i has the slabs `first[i]` to `last[i]`, exclusive. `tiers` lists the groups of each size."""
+    """A binary tree over the slabs, from the demand of each.
+
+    Attributes:
+        demands: That of each group.
+        first: [group], its first slab.
+        last: [group], the slab after its last.
+        tiers: The groups of each size, from single slabs to all of them.
+        cells: The histogram of the demands.
+        group: With `slab`, a row for each slab of each group.
+        slab: See `group`.
+        starts: [group], its first such row.
+    """
 
     def __init__(self, forest: Forest, slabs: list[Demand], rate: float) -> None:
-        self.demands, count = list(slabs), len(slabs)
-        first, last, self.tiers = list(range(count)), list(range(1, count + 1)), [np.arange(count)]
+        self.demands = list(slabs)
+        self.tiers = [np.arange(len(slabs))]
+        first = list(range(len(slabs)))
+        last = list(range(1, len(slabs) + 1))
         while len(below := self.tiers[-1]) > 1:
             self.tiers.append(len(first) + np.arange((len(below) + 1) // 2))
             for pair in np.split(below, range(2, len(below), 2)):
-                left, right = self.demands[pair[0]], self.demands[pair[-1]]
-                self.demands.append(left.joined(right, forest, rate) if len(pair) == 2 else left)
+                demand = self.demands[pair[0]]
+                if len(pair) == 2:
+                    demand = demand.joined(self.demands[pair[1]], forest, rate)
+                self.demands.append(demand)
                 first.append(first[pair[0]])
                 last.append(last[pair[-1]])
-        self.first, self.last, self.cells = np.array(first), np.array(last), Histogram.of(self.demands)
+        self.first = np.array(first)
+        self.last = np.array(last)
+        self.cells = Histogram.of(self.demands)
         self.group = np.arange(len(first)).repeat(self.last - self.first)
-        self.slab = np.tile(np.arange(count), len(self.tiers))
-        """With `group`, a row for each slab of each group."""
+        self.slab = np.tile(np.arange(len(slabs)), len(self.tiers))
         self.starts = np.flatnonzero(np.diff(self.group, prepend=-1))
 
-    def __len__(self) -> int:
-        return len(self.demands)
-
-    def cheapest(self, prices: np.ndarray) -> np.ndarray:
-        """The groups that cover all slabs at the least price, in order."""
-        best, whole = prices[self.tiers[0]], [np.full(len(self.tiers[0]), True)]
+    def cheapest(self, costs: np.ndarray) -> np.ndarray:
+        """The groups that cover all slabs at the least sum of `costs[group]`, in order; by dynamic programming."""
+        best = costs[self.tiers[0]]
+        beats_its_halves = [np.full(len(best), True)]
         for tier in self.tiers[1:]:
-            halves = np.add.reduceat(best, np.arange(0, len(best), 2))
-            whole.append(prices[tier] <= halves * (1 + 1e-6))
-            best = np.where(whole[-1], prices[tier], halves)
-        chosen, open_ = [], np.array([True])
-        for tier, is_whole in zip(self.tiers[::-1], whole[::-1], strict=True):
-            open_ = open_[: len(tier)]
-            chosen.append(tier[open_ & is_whole])
-            open_ = (open_ & ~is_whole).repeat(2)
+            of_halves = np.add.reduceat(best, np.arange(0, len(best), 2))
+            beats_its_halves.append(costs[tier] <= of_halves * (1 + 1e-6))
+            best = np.where(beats_its_halves[-1], costs[tier], of_halves)
+        chosen = []
+        is_uncovered = np.array([True])
+        for tier, is_better in zip(self.tiers[::-1], beats_its_halves[::-1], strict=True):
+            is_uncovered = is_uncovered[: len(tier)]
+            chosen.append(tier[is_uncovered & is_better])
+            is_uncovered = (is_uncovered & ~is_better).repeat(2)
         groups = np.concatenate(chosen)
         return groups[np.argsort(self.first[groups])]

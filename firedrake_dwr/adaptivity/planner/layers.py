@@ -11,61 +11,73 @@ import numpy as np
 from ...meshes.forest import Forest
 from ...meshes.grid import Grid
 from ...meshes.refinement_limits import RefinementLimits
-from ...sweeps.record import Solution
+from ...sweeps.solution import Solution
 from .building import DOMINANT, refined_towards
 from .groups import ALIKE
 from .smoothness import decays_by_direction
 
 UNRESOLVED = 0.37
 """The ratio of the highest mode across a cell to the one below. A parabola whose vertex is at the wall has 0.26."""
-LEAST_SHARE, LEVELS = 0.3, 6
-"""Of the whole error, for the cells in layers; and how much thinner those become in one step."""
+LEAST_SHARE = 0.3
+"""Of the whole error, for the cells in layers. With less, an ordinary step gains more."""
+LEVELS = 6
+"""By how many those cells become thinner in one step. Too many cost little, and a later step merges them."""
 
 
 def into_layers(
     solution: Solution,
     errors: list[np.ndarray],
+    *,
     total: float,
     walls: np.ndarray,
-    cuts: RefinementLimits,
+    limits: RefinementLimits,
     is_unseen: bool,
 ) -> Grid | None:
-    """From `errors[slab][leaf, direction]`, and facets of the roots. None if no such layer matters.
+    """The solution's grid with thinner cells in such layers; None if none matters.
 
-    A layer `is_unseen` in the solution if it is the dual's, or if a weak wall lets the solution ignore it.
+    Args:
+        solution: u_h.
+        errors: For each slab, [leaf, direction].
+        total: The sum of all errors, also of the steps and of a flow.
+        walls: Facets of the roots.
+        limits: How cells may be cut.
+        is_unseen: Whether a layer may not show in u_h: it is the dual's, or a weak wall lets u_h ignore it.
     """
-    grid, forest = solution.grid, solution.grid.forest
-    if cuts.directions(forest) == 1 or not len(walls):
+    grid = solution.grid
+    forest = grid.forest
+    if limits.directions(forest) == 1 or not len(walls):
         return None
-    sides = {id(leaves): leaves for leaves in grid.leaves}
-    sides = {key: _wall_sides(forest, leaves, walls) for key, leaves in sides.items()}
-    at_walls = [
-        (sides[id(leaves)] >= 0) & (own > ALIKE * np.sort(own)[:, -2:-1])
-        for leaves, own in zip(grid.leaves, errors, strict=True)
-    ]
-    across = _in_layers(solution, errors, at_walls, LEAST_SHARE * total)
+    sides = grid.for_each_mesh(lambda leaves: _wall_sides(forest, leaves, walls))
+    candidates = []
+    for side, on_slab in zip(sides, errors, strict=True):
+        second_largest = np.sort(on_slab)[:, -2:-1]
+        candidates.append((side >= 0) & (on_slab > ALIKE * second_largest))
+    across = _in_layers(solution, errors, candidates, LEAST_SHARE * total)
     if not across and is_unseen:
-        across = [chosen & (own > own.sum(1).mean()) for own, chosen in zip(errors, at_walls, strict=True)]
+        across = [chosen & (own > own.sum(1).mean()) for own, chosen in zip(errors, candidates, strict=True)]
     if not any(map(np.any, across)):
         return None
     # All slabs get the layers of all: they stay where they are, and slabs that share a mesh go on sharing it.
-    thin = [_thinned(forest, k, np.where(c, sides[id(k)], -1), cuts) for k, c in zip(grid.leaves, across, strict=True)]
-    small, meshes = np.unique(np.concatenate(thin)), {id(leaves): leaves for leaves in grid.leaves}
-    meshes = {key: forest.balanced(refined_towards(forest, k, small, cuts), True) for key, k in meshes.items()}
-    return Grid(forest, grid.times, [meshes[id(leaves)] for leaves in grid.leaves])
+    thin = [
+        _thinned(forest, leaves, np.where(chosen, side, -1), limits)
+        for leaves, chosen, side in zip(grid.leaves, across, sides, strict=True)
+    ]
+    small = np.unique(np.concatenate(thin))
+    meshes = grid.for_each_mesh(lambda leaves: forest.balanced(refined_towards(forest, leaves, small, limits), True))
+    return Grid(forest, grid.times, meshes)
 
 
 def _in_layers(
-    solution: Solution, errors: list[np.ndarray], at_walls: list[np.ndarray], least: float
+    solution: Solution, errors: list[np.ndarray], candidates: list[np.ndarray], least: float
 ) -> list[np.ndarray]:
-    """Those of the cells that do not resolve the solution; nothing unless they have more than the least error."""
+    """Those of the candidates that do not resolve the solution; nothing unless they have more than the least error."""
 
     def matter(masks: list[np.ndarray]) -> bool:
-        return sum(own[chosen].sum() for own, chosen in zip(errors, masks, strict=True)) > least
+        return sum(on_slab[chosen].sum() for on_slab, chosen in zip(errors, masks, strict=True)) > least
 
-    if not matter(at_walls):
+    if not matter(candidates):
         return []
-    found = [chosen & _unresolved(solution, slab, errors[slab], chosen) for slab, chosen in enumerate(at_walls)]
+    found = [chosen & _unresolved(solution, slab, errors[slab], chosen) for slab, chosen in enumerate(candidates)]
     return found if matter(found) else []
 
 
@@ -76,16 +88,22 @@ def _wall_sides(forest: Forest, leaves: np.ndarray, walls: np.ndarray) -> np.nda
 
 
 def _unresolved(solution: Solution, slab: int, errors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """[leaf, direction]"""
     if solution.element.degree > 1 and chosen.any():
         return decays_by_direction(solution, slab) > UNRESOLVED
     # Linear elements have too few modes, so the indicators must tell.
     others = errors[~chosen.any(1)].sum(1)
-    return errors > DOMINANT * (others.mean() if len(others) else np.inf)
+    if not len(others):
+        return np.zeros(errors.shape, dtype=bool)
+    return errors > DOMINANT * others.mean()
 
 
-def _thinned(forest: Forest, leaves: np.ndarray, sides: np.ndarray, cuts: RefinementLimits) -> np.ndarray:
-    keys, sides = leaves[sides.max(1) >= 0], sides[sides.max(1) >= 0]
+def _thinned(forest: Forest, leaves: np.ndarray, sides: np.ndarray, limits: RefinementLimits) -> np.ndarray:
+    """The descendants that lie at the given `sides[leaf, direction]`, of the leaves that have any."""
+    has_wall = sides.max(1) >= 0
+    keys = leaves[has_wall]
+    sides = sides[has_wall]
     for _ in range(LEVELS):
-        for axis, going in enumerate(((sides >= 0) & cuts.allowed(forest, keys)).T):
-            keys[going] = forest.child(keys[going], sides[going, axis], axis)
+        for axis, is_cut in enumerate(((sides >= 0) & limits.allowed(forest, keys)).T):
+            keys[is_cut] = forest.child(keys[is_cut], sides[is_cut, axis], axis)
     return keys

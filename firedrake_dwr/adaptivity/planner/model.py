@@ -1,4 +1,8 @@
-"""The grid that minimises work + price · error, if every error falls at its rate."""
+"""The grid that minimises work + multiplier · error, if every error falls at its rate.
+
+The Lagrange multiplier λ is the work that a unit of error is worth. For a given λ each cell and each slab can be
+decided alone: it is halved as long as λ times the gain exceeds the cost.
+"""
 
 from __future__ import annotations
 
@@ -10,72 +14,97 @@ import numpy as np
 from .costs import Costs, differ
 from .groups import Groups, Histogram
 
+UNLIMITED = 30
+"""More halvings than any depth limit allows."""
+FAR_SHORTER = 0.1
+"""A slab below this share of its group's longest stays as it is when they are brought to one step."""
+NEARLY_THERE = 0.3
+"""A slab within so many octaves above that step is not bisected again."""
+
 
 @dataclass(frozen=True)
 class Rates:
-    """Errors are first multiplied by `gain`. A halving divides them by 2^`halving`; a merge, by 2^−`merging`."""
+    """How the error of a cell, or of a slab, changes.
+
+    Attributes:
+        dim: Halving makes 2^dim of one.
+        halving: It divides the error by 2 to this power.
+        merging: A merge multiplies the error by 2 to this power.
+        gain: What raised degrees leave of the error before either.
+    """
 
     dim: int
     halving: float
     merging: float = 0.0
     gain: float = 1.0
 
-    def worth(self, errors: np.ndarray, price: np.ndarray | float) -> np.ndarray:
-        """log₂ of what halving gains, over what it costs. `price` is that of a unit of error, in cells."""
-        return np.log2((price * self.gain * (1 - 0.5**self.halving) / (2**self.dim - 1) * errors).clip(min=1e-300))
+    def worth(self, errors: np.ndarray, multiplier: np.ndarray | float) -> np.ndarray:
+        """log₂ of what one halving gains over what it costs, with the multiplier in cells for a unit of error."""
+        gain_per_cell = multiplier * self.gain * (1 - 0.5**self.halving) / (2**self.dim - 1)
+        return np.log2((gain_per_cell * errors).clip(min=1e-300))
 
     def halvings(
-        self, errors: np.ndarray, price: np.ndarray | float, merges: np.ndarray | int, most: np.ndarray | int
+        self, errors: np.ndarray, multiplier: np.ndarray | float, merges: np.ndarray | int, most: np.ndarray | int
     ) -> np.ndarray:
-        """Negative for merges."""
-        worth = self.worth(errors, price)
-        return np.ceil(worth / (self.dim + np.where(worth > 0, self.halving, self.merging))).clip(-merges, most)
+        """How often each pays, from −`merges` to `most`."""
+        worth = self.worth(errors, multiplier)
+        lost_by_each = self.dim + np.where(worth > 0, self.halving, self.merging)
+        return np.ceil(worth / lost_by_each).clip(-merges, most)
 
-    def cuts(self, errors: np.ndarray, price: np.ndarray | float, merges: np.ndarray, most: int) -> np.ndarray:
+    def cuts(self, errors: np.ndarray, multiplier: np.ndarray | float, merges: np.ndarray, most: int) -> np.ndarray:
         """`halvings` for errors [cell, direction]. Each cut makes those in the other directions twice as dear."""
-        if (directions := errors.shape[1]) == 1:
-            return self.halvings(errors, price, merges, most)
-        worth = self.worth(directions * errors, price)
+        directions = errors.shape[1]
+        if directions == 1:
+            return self.halvings(errors, multiplier, merges, most)
+        worth = self.worth(directions * errors, multiplier)
         # With the n leading directions cut until their errors are equal, the cells double so many times.
         doublings = np.cumsum(-np.sort(-worth), 1) / (self.halving + np.arange(1, directions + 1))
         worth -= doublings.max(1, keepdims=True, initial=0)
         return np.ceil(worth / np.where(worth > 0, self.halving, self.dim + self.merging)).clip(-merges, most)
 
     def left(self, errors: np.ndarray, halvings: np.ndarray) -> np.ndarray:
+        """The errors after so many halvings."""
         return self.gain * errors * np.exp2(-halvings * np.where(halvings > 0, self.halving, self.merging))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
-    price: float
+    """The best grid of one subproblem for one multiplier.
+
+    Attributes:
+        work: What a loop on it costs.
+        error: What it leaves.
+        cells: Their number on all slabs.
+        groups: The runs of slabs that share a mesh, by their numbers in `Groups`.
+        cell_multipliers: [group], the multiplier in that group's cells.
+        slab_multipliers: [slab], the multiplier in slabs.
+        bisections: [slab].
+    """
+
     work: float
     error: float
     cells: float
-    """on all slabs"""
     groups: np.ndarray
-    cell_prices: np.ndarray
-    """[group]: of a unit of error, in that group's cells"""
-    slab_prices: np.ndarray
-    """[slab]: likewise, in slabs"""
+    cell_multipliers: np.ndarray
+    slab_multipliers: np.ndarray
     bisections: np.ndarray
-    """[slab]"""
-    flow: Plan | None
-    """Its work and its error are included above."""
 
 
-class _Priced(NamedTuple):
-    """As in a plan, for each group; `bisections` for each of its slabs."""
+class _GroupPlans(NamedTuple):
+    """As in a `Plan`, but for every possible group; `bisections` for each slab of each."""
 
     work: np.ndarray
     error: np.ndarray
     cells: np.ndarray
-    cell_prices: np.ndarray
-    slab_prices: np.ndarray
+    cell_multipliers: np.ndarray
+    slab_multipliers: np.ndarray
     bisections: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
+    """One subproblem in given degrees. The arrays are [slab], and `groups` has the cells' errors."""
+
     groups: Groups
     steps: np.ndarray
     time_errors: np.ndarray
@@ -84,68 +113,74 @@ class Model:
     costs: Costs
     in_space: Rates
     in_time: Rates
-    flow: Model | None = None
 
-    def plan(self, price: float) -> Plan:
+    def plan(self, multiplier: float) -> Plan:
+        """Each group gets one step or a step for each slab, whichever is better; then the best groups are chosen."""
         groups = self.groups
-        own, shared = (self._priced(price, one_step) for one_step in (False, True))
-        shares = shared.work + price * shared.error < (own.work + price * own.error) * (1 - 1e-6)
-        work, error, cells, cell_prices, slab_prices = (
-            np.where(shares, getattr(shared, name), getattr(own, name)) for name in _Priced._fields[:-1]
-        )
-        chosen = groups.cheapest(work + price * error)
-        sizes = (groups.last - groups.first)[chosen]
-        rows = (groups.starts - groups.first)[chosen].repeat(sizes) + np.arange(len(self.steps))
-        bisections = np.where(shares[groups.group[rows]], shared.bisections[rows], own.bisections[rows]).astype(int)
-        flow = self.flow.plan(price) if self.flow else None
+        free = self._group_plans(multiplier, one_step=False)
+        even = self._group_plans(multiplier, one_step=True)
+        is_even = even.work + multiplier * even.error < (free.work + multiplier * free.error) * (1 - 1e-6)
+        work = np.where(is_even, even.work, free.work)
+        error = np.where(is_even, even.error, free.error)
+        chosen = groups.cheapest(work + multiplier * error)
+        slab_counts = (groups.last - groups.first)[chosen]
+        rows = (groups.starts - groups.first)[chosen].repeat(slab_counts) + np.arange(len(self.steps))
         return Plan(
-            price=price,
-            work=work[chosen].sum() + (flow.work if flow else 0),
-            error=error[chosen].sum() + (flow.error if flow else 0),
-            cells=cells[chosen].sum(),
+            work=work[chosen].sum(),
+            error=error[chosen].sum(),
+            cells=np.where(is_even, even.cells, free.cells)[chosen].sum(),
             groups=chosen,
-            cell_prices=cell_prices[chosen],
-            slab_prices=slab_prices[chosen].repeat(sizes),
-            bisections=bisections,
-            flow=flow,
+            cell_multipliers=np.where(is_even, even.cell_multipliers, free.cell_multipliers)[chosen],
+            slab_multipliers=np.where(is_even, even.slab_multipliers, free.slab_multipliers)[groups.group[rows]],
+            bisections=np.where(is_even[groups.group], even.bisections, free.bisections)[rows].astype(int),
         )
 
-    def _priced(self, price: float, one_step: bool) -> _Priced:
-        groups, costs = self.groups, self.costs
-        steps, errors = self.steps[groups.slab], self.time_errors[groups.slab]
-        bisections = np.zeros(len(steps))
-        # Cells and slabs each set the other's price.
-        for last in False, True:
-            after = steps * np.exp2(-bisections)
-            is_new = np.append(True, differ(after[1:], after[:-1]))
-            is_new[groups.starts] = True
-            slabs, runs = (np.add.reduceat(rows, groups.starts) for rows in (np.exp2(bisections), 1.0 * is_new))
-            per_cell = costs.per_cell(slabs, runs)
-            cells, error = _refined(groups.cells, self.in_space, price / per_cell, self.most_halvings)
-            slab_prices = price / (costs.slab[0] + costs.slab[1] * cells)
-            if not last:
-                bisections = (
-                    self._common(steps, errors, slab_prices)
-                    if one_step
-                    else self.in_time.halvings(errors, slab_prices[groups.group], 0, 30)
-                )
-                bisections = bisections.clip(0, self.most_bisections[groups.slab])
-        error += np.add.reduceat(self.in_time.left(errors, bisections), groups.starts)
-        work = costs.fixed(slabs, runs) + per_cell * cells
-        return _Priced(work, error, cells * slabs, price / per_cell, slab_prices, bisections)
+    def _group_plans(self, multiplier: float, one_step: bool) -> _GroupPlans:
+        """Cells and slabs each set the other's cost, so the meshes are chosen before and again after the steps."""
+        groups = self.groups
+        steps = self.steps[groups.slab]
+        errors = self.time_errors[groups.slab]
+        multipliers = self._with_bisections(multiplier, np.zeros(len(steps))).slab_multipliers
+        if one_step:
+            bisections = self._to_one_step(steps, errors, multipliers)
+        else:
+            bisections = self.in_time.halvings(errors, multipliers[groups.group], 0, UNLIMITED)
+        return self._with_bisections(multiplier, bisections.clip(0, self.most_bisections[groups.slab]))
 
-    def _common(self, steps: np.ndarray, errors: np.ndarray, prices: np.ndarray) -> np.ndarray:
-        """The bisections that take each group's slabs to one step."""
-        group, starts, rate = self.groups.group, self.groups.starts, self.in_time.halving
+    def _with_bisections(self, multiplier: float, bisections: np.ndarray) -> _GroupPlans:
+        """The best meshes for given steps."""
+        groups = self.groups
+        steps = self.steps[groups.slab] * np.exp2(-bisections)
+        starts_a_run = np.append(True, differ(steps[1:], steps[:-1]))
+        starts_a_run[groups.starts] = True
+        slabs = np.add.reduceat(np.exp2(bisections), groups.starts)
+        runs = np.add.reduceat(starts_a_run.astype(float), groups.starts)
+        per_cell = self.costs.per_cell(slabs, runs)
+        cells, in_space = _refined(groups.cells, self.in_space, multiplier / per_cell, self.most_halvings)
+        in_time = np.add.reduceat(self.in_time.left(self.time_errors[groups.slab], bisections), groups.starts)
+        return _GroupPlans(
+            work=self.costs.fixed(slabs, runs) + per_cell * cells,
+            error=in_space + in_time,
+            cells=cells * slabs,
+            cell_multipliers=multiplier / per_cell,
+            slab_multipliers=multiplier / self.costs.slab.of(cells),
+            bisections=bisections,
+        )
+
+    def _to_one_step(self, steps: np.ndarray, errors: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """The bisections that take each group's slabs to one step, which lets them share their factors."""
+        group = self.groups.group
+        starts = self.groups.starts
         shares = steps / np.maximum.reduceat(steps, starts)[group]
-        # Slabs far shorter than the longest will stay as they are.
-        as_longest = np.add.reduceat(np.where(shares > 0.1, errors * shares.clip(min=0.1) ** -rate, 0), starts)
-        halvings = self.in_time.halvings(as_longest / np.add.reduceat(shares, starts), prices, 0, 30)
-        return np.ceil(np.log2(shares) + halvings[group] - 0.3)
+        if_longest = np.where(shares > FAR_SHORTER, errors * shares.clip(min=FAR_SHORTER) ** -self.in_time.halving, 0)
+        mean_error = np.add.reduceat(if_longest, starts) / np.add.reduceat(shares, starts)
+        halvings = self.in_time.halvings(mean_error, multipliers, 0, UNLIMITED)
+        return np.ceil(np.log2(shares) + halvings[group] - NEARLY_THERE)
 
 
-def _refined(cells: Histogram, rates: Rates, prices: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """The cells and the error of each demand."""
-    halvings = rates.cuts(cells.errors, prices[cells.demand, None], cells.merges, most)
-    counts, errors = np.exp2(rates.dim * halvings.mean(1)), rates.left(cells.errors, halvings).sum(1)
-    return np.bincount(cells.demand, cells.count * counts), np.bincount(cells.demand, cells.count * errors)
+def _refined(cells: Histogram, rates: Rates, multipliers: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """[group]: the number of cells, and their error, on the best mesh."""
+    halvings = rates.cuts(cells.errors, multipliers[cells.demand, None], cells.merges, most)
+    counts = cells.count * np.exp2(rates.dim * halvings.mean(1))
+    errors = cells.count * rates.left(cells.errors, halvings).sum(1)
+    return np.bincount(cells.demand, counts), np.bincount(cells.demand, errors)

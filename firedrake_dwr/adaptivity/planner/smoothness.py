@@ -1,8 +1,7 @@
-"""How fast the error will fall with halving and with degree, judged from the solution's own highest modes."""
+"""The decay of a solution's highest modes: the ratio of the highest to the one below. All functions are collective."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -11,74 +10,82 @@ from numpy.polynomial import legendre
 from ...meshes.lagrange import Basis, lagrange
 from ...meshes.reference import reference_cell
 from ...parallel import concatenated, largest_over_ranks
-from ...sweeps.record import Solution
+from ...sweeps.solution import Solution
 
 UNKNOWN_DECAY = 0.25
-"""for degrees below two, which have too few modes"""
-SMOOTH, ROUGH = 0.2, 0.65
+"""For degrees below two, which have too few modes: fairly smooth, so that a run tries a higher degree."""
+DECAYS = 0.03, 0.9
+"""The range that is believed. A mode may vanish by symmetry, or the one below it may."""
 SAMPLED_SLABS = 6
+"""Enough for a mean, and cheap beside a loop."""
+SAMPLE_OFFSET = 0.4321
+"""Near one half, but no simple fraction: a sample must not fall on the border between slabs with equal errors."""
 
 
-@dataclass(frozen=True)
-class Convergence:
-    """In space or in time. `decay` is the ratio of the highest mode to the one below, where the error is."""
-
-    degree: int
-    decay: float
-    weights: int
-    """2 if the error is a product of the primal's and the dual's, 1 for a norm of the primal's."""
-    superconvergence: int = 0
-
-    def best_rate(self, raised: int = 0) -> float:
-        return max(1, self.weights * (self.degree + raised) + 2 - self.weights + self.superconvergence)
-
-    def rate(self, raised: int = 0) -> float:
-        """Halving divides the error by 2 to this power."""
-        best = self.best_rate(raised)
-        return float(np.interp(self.decay, [SMOOTH, ROUGH], [0.85 * best, min(0.85 * best, 1 + best / 5)]))
-
-    def gain(self, raised: int) -> float:
-        """What so many more degrees leave of the error."""
-        return min(0.85, (1.25 * self.decay) ** self.weights) ** raised
+def decay_in_space(solution: Solution, errors: list[np.ndarray]) -> float:
+    """The geometric mean over the cells and slabs, weighted by `errors[slab][leaf]`."""
+    if solution.element.degree < 2:
+        return UNKNOWN_DECAY
+    slabs = _sampled(np.array([cells.sum() for cells in errors]))
+    return _mean([np.average(_log_decays_of_cells(solution, slab), weights=errors[slab]) for slab in slabs])
 
 
-def decays(solution: Solution, in_space: list[np.ndarray], in_time: np.ndarray) -> tuple[float, float]:
-    """Means over the cells and slabs, weighted by the sizes of their errors."""
-    space = time = UNKNOWN_DECAY
-    if solution.element.degree > 1:
-        slabs = _sampled(np.array([cells.sum() for cells in in_space]))
-        space = _mean([np.average(_in_space(solution, n), weights=in_space[n]) for n in slabs])
-    if solution.time.degree > 1:
-        time = _mean([_in_time(solution, n) for n in _sampled(in_time)])
-    return space, time
+def decay_in_time(solution: Solution, errors: np.ndarray) -> float:
+    """The geometric mean over the slabs, weighted by `errors[slab]`."""
+    if solution.time.degree < 2:
+        return UNKNOWN_DECAY
+    return _mean([_log_decay_of_step(solution, slab) for slab in _sampled(errors)])
+
+
+def decays_by_direction(solution: Solution, slab: int) -> np.ndarray:
+    """[leaf, axis] on quadrilaterals or hexahedra, from the Legendre coefficients along each axis."""
+    space = solution.space(slab)
+    dim = solution.element.cell.dim
+    cells = space.to_cells(_in_units(solution, slab))
+    squares = np.zeros((2, len(cells), dim))
+    for block, dofs in zip(space.element.blocks, space.element.slices, strict=True):
+        degree = block.basis.degree
+        if degree < 2:
+            continue
+        line = lagrange(reference_cell("interval"), degree, block.basis.continuous).nodes[:, 0]
+        to_modes = np.linalg.inv(legendre.legvander(2 * line - 1, degree)) / np.sqrt(2 * np.c_[: degree + 1] + 1)
+        values = cells[:, dofs].reshape(len(cells), *(degree + 1,) * dim, block.components * cells.shape[2])
+        for axis in range(dim):
+            top_two = np.tensordot(to_modes[[-1, -2]], values, (1, 1 + axis))
+            squares[..., axis] += (top_two**2).sum(tuple(range(2, top_two.ndim)))
+    return concatenated(space.comm, np.exp(_log_ratio(*squares)))
 
 
 def _sampled(sizes: np.ndarray) -> np.ndarray:
+    """Slabs at even quantiles of the error."""
     if not sizes.sum() > 0:
         return np.zeros(0, dtype=int)
-    return np.searchsorted(np.cumsum(sizes), sizes.sum() * (np.arange(SAMPLED_SLABS) + 0.4321) / SAMPLED_SLABS)
+    return np.searchsorted(np.cumsum(sizes), sizes.sum() * (np.arange(SAMPLED_SLABS) + SAMPLE_OFFSET) / SAMPLED_SLABS)
 
 
 def _mean(logarithms: list) -> float:
+    if not logarithms:
+        return UNKNOWN_DECAY
     # Rounded, so that the number of ranks does not show in it.
-    return float(np.exp(np.round(np.mean(logarithms) * 16) / 16)) if logarithms else UNKNOWN_DECAY
+    return float(np.exp(np.round(np.mean(logarithms) * 16) / 16))
 
 
 def _log_ratio(highest: np.ndarray, below: np.ndarray) -> np.ndarray:
-    return np.log(np.clip(np.sqrt((highest + 1e-24) / (below + 1e-22)), 0.03, 0.9))
+    """From the squares of two modes. If both are rounding errors, the decay is a tenth."""
+    return np.log(np.clip(np.sqrt((highest + 1e-24) / (below + 1e-22)), *DECAYS))
 
 
 def _in_units(solution: Solution, slab: int) -> np.ndarray:
-    """[owned dof, time], each component over its largest size"""
-    space, values = solution.space(slab), solution.values[slab]
-    of_dof, count = space.component[space.owned], space.element.component_of_dof[-1] + 1
-    sizes = largest_over_ranks(space.comm, [abs(values[of_dof == n]).max(initial=0) for n in range(count)])
-    for components in space.element.components:
-        sizes[components] = sizes[components].max()
-    return values / sizes.clip(min=1e-300)[of_dof, None]
+    """[owned dof, time], each field over its largest size."""
+    space = solution.space(slab)
+    values = solution.values[slab]
+    component = space.component[space.owned]
+    local_sizes = [abs(values[component == n]).max(initial=0) for n in range(space.element.component_count)]
+    sizes = space.element.largest_in_fields(largest_over_ranks(space.comm, local_sizes))
+    return values / sizes.clip(min=1e-300)[component, None]
 
 
-def _in_space(solution: Solution, slab: int) -> np.ndarray:
+def _log_decays_of_cells(solution: Solution, slab: int) -> np.ndarray:
     """[leaf]"""
     space = solution.space(slab)
     cells = space.to_cells(_in_units(solution, slab))
@@ -90,33 +97,21 @@ def _in_space(solution: Solution, slab: int) -> np.ndarray:
     return concatenated(space.comm, _log_ratio(*squares.T))
 
 
-def decays_by_direction(solution: Solution, slab: int) -> np.ndarray:
-    """[leaf, axis] of quadrilaterals or hexahedra"""
-    space, dim = solution.space(slab), solution.element.cell.dim
-    cells = space.to_cells(_in_units(solution, slab))
-    squares = np.zeros((2, len(cells), dim))
-    for block, dofs in zip(space.element.blocks, space.element.slices, strict=True):
-        if (degree := block.basis.degree) > 1:
-            line = lagrange(reference_cell("interval"), degree, block.basis.continuous).nodes[:, 0]
-            modes = np.linalg.inv(legendre.legvander(2 * line - 1, degree)) / np.sqrt(2 * np.c_[: degree + 1] + 1)
-            values = cells[:, dofs].reshape(len(cells), *(degree + 1,) * dim, block.components * cells.shape[2])
-            for axis in range(dim):
-                highest = np.tensordot(modes[:-3:-1], values, (1, 1 + axis))
-                squares[..., axis] += (highest**2).sum(tuple(range(2, highest.ndim)))
-    return concatenated(space.comm, np.exp(_log_ratio(*squares)))
-
-
 @cache
 def _surpluses(basis: Basis) -> np.ndarray:
     """[2, node, node]: what the highest degree adds to the one below, and what that adds to the next."""
-    lower = [lagrange(basis.cell, basis.degree - less, False) for less in (1, 2)]
-    first, second = (other.values(basis.nodes) @ basis.values(other.nodes) for other in lower)
-    return np.array([np.eye(len(basis)) - first, first - second])
+
+    def interpolation(degree: int) -> np.ndarray:
+        lower = lagrange(basis.cell, degree, False)
+        return lower.values(basis.nodes) @ basis.values(lower.nodes)
+
+    one_less = interpolation(basis.degree - 1)
+    return np.array([np.eye(len(basis)) - one_less, one_less - interpolation(basis.degree - 2)])
 
 
-def _in_time(solution: Solution, slab: int) -> float:
+def _log_decay_of_step(solution: Solution, slab: int) -> float:
     time = solution.time
-    modes = legendre.legvander(2 * time.nodes - 1, time.degree)[:, -2:] * time.weights[:, None]
-    squares = ((_in_units(solution, slab) @ modes) ** 2).sum(0) * (2 * time.degree + np.array([-1, 1]))
+    to_modes = legendre.legvander(2 * time.nodes - 1, time.degree)[:, -2:] * time.weights[:, None]
+    squares = ((_in_units(solution, slab) @ to_modes) ** 2).sum(0) * (2 * time.degree + np.array([-1, 1]))
     below, highest = solution.grid.forest.comm.allreduce(squares)
     return float(_log_ratio(highest, below))

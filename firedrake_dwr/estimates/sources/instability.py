@@ -13,60 +13,99 @@ import numpy as np
 from ...forms.expressions import components
 from ...meshes.grid import Grid, Grids
 from ...storage import MemoryBudget
-from ...sweeps.discretisation import MOST_FLOW_ENDS, Discretisation
-from ...sweeps.forward import sweep_forward
+from ...sweeps.discretisation import MOST_FLOW_ENDS, Discretisation, coefficients_from
+from ...sweeps.forward import solve_forward
+from ...sweeps.goals import GoalIntegrals
+from ...sweeps.local_errors import LocalErrors, absolute_sum
 from ...sweeps.marching import Progress
 from ...sweeps.record import Record
 from ...timing import timed
+from .source import ErrorSource
 
-LEAST_STEPS, MOST_STEPS = 128, 2048
+LEAST_STEPS = 128
+"""No step of that solve is longer than the run over this number, which lets a mode grow from rounding to full size."""
+MOST_STEPS = 2048
+"""Steps are not halved past this number, which bounds the cost."""
 HALVINGS = 3
 """Of every step of a system, whose modes may swing as they grow."""
-GROWTH, NOISE = 4, 1e-9
-"""A change of so many times the last one, and of this share of the goal, may be only the start of a growth."""
+GROWTH = 4
+"""A change of so many times the last one may be only the start of a growth, so the steps are halved again."""
+NOISE = 1e-9
+"""Unless it is below this share of the goal, which Newton's method may leave."""
 
 
-@timed("check")
-def with_short_steps(
-    record: Record, discretisation: Discretisation, budget: MemoryBudget, progress: Progress
-) -> Record:
-    """What they change beyond the estimate becomes an error of the longest steps."""
-    problem, solver, parts, data = discretisation.problem, discretisation.flow, record.contributions, record.data_errors
-    in_flow = solver is not None and bool(solver.flow.terms.start) and not solver.flow.linear
-    if record.steady or (problem.linear and not in_flow) or parts is None or data is None:
-        return record
-    is_system = len(components(problem.u)) > 1 and not problem.linear
-    grids = _shorter(record.grids, HALVINGS * is_system, HALVINGS if in_flow else None)
-    shortened = np.arange(len(parts.cells)) < (len(parts.cells) if in_flow else parts.slabs)
-    known, earlier = parts.sizes() + data.sizes(), record.grids
-    found = known
-    while not grids.equals(earlier):
-        changes = _values(discretisation, grids, budget, progress)[: len(record.goals)] - record.history[-1].value
-        # For a norm of the error the estimate has the other sign, and only its growth says anything.
-        changes = np.where(record.errors, changes.clip(min=0), abs(changes - parts.steps @ shortened))
-        grows, found = changes > GROWTH * found + NOISE * np.abs(record.magnitudes), np.maximum(found, changes)
-        grids, earlier = _shorter(grids, 1, 1 if in_flow else None) if grows.any() else grids, grids
-    steps = np.concatenate([np.diff(own.times) for own in (record.grids.grid, record.grids.flow) if own is not None])
-    shares = shortened * steps**2 / np.sum(shortened * steps**2)
-    return replace(record, data_errors=replace(data, steps=data.steps + np.outer(found - known, shares)))
+class Instability(ErrorSource):
+    """What far shorter steps change in the goal beyond Σ|η|, as an error of the longest steps."""
+
+    name = "instability"
+    cause = "the grid does not resolve an instability, which long time steps damp"
+    advice = "Let the run refine further, or start from shorter steps"
+
+    @timed("check")
+    def before_converging(self, record: Record, budget: MemoryBudget, progress: Progress) -> list[LocalErrors] | None:
+        discretisation = self.subproblem
+        assert isinstance(discretisation, Discretisation)
+        problem = discretisation.equation
+        flow = discretisation.flow
+        in_flow = flow is not None and bool(flow.equation.terms.start) and not flow.equation.linear
+        if record.steady or (problem.linear and not in_flow):
+            return None
+        shortened = record.parts if in_flow else record.parts[:1]
+        estimated = np.sum([errors.in_time() for errors in record.indicators[: len(shortened)]], axis=0)
+        known = absolute_sum(record.indicators) + absolute_sum(part.unseen for part in record.parts)
+        noise = NOISE * np.abs(record.magnitudes)
+
+        is_system = len(components(problem.u)) > 1 and not problem.linear
+        earlier = record.grids
+        grids = _shorter(earlier, HALVINGS if is_system else 0, HALVINGS if in_flow else None)
+        found = known
+        while not grids.equals(earlier):
+            changes = _values(discretisation, grids, budget, progress)[: len(record.goals)] - record.history[-1].value
+            # For a norm of the error the estimate has the other sign, and only its growth says anything.
+            changes = np.where(record.goal_is_error, changes.clip(min=0), abs(changes - estimated))
+            grows = (changes > GROWTH * found + noise).any()
+            found = np.maximum(found, changes)
+            earlier = grids
+            if grows:
+                grids = _shorter(grids, 1, 1 if in_flow else None)
+
+        weights = [np.diff(part.grid.times) ** 2 * (part in shortened) for part in record.parts]
+        total = sum(map(np.sum, weights))
+        return [
+            LocalErrors.of_steps(np.outer(found - known, of_steps / total), part.grid)
+            for part, of_steps in zip(record.parts, weights, strict=True)
+        ]
 
 
 def _values(discretisation: Discretisation, grids: Grids, budget: MemoryBudget, progress: Progress) -> np.ndarray:
+    """[goal]: J(u_h) on other grids."""
     enrich = any(objective.needs_reference for objective in discretisation.objectives)
-    discretisation.solve_flow(grids.flow, enrich, budget, progress)
-    sweep = sweep_forward(discretisation, grids.grid, enrich, budget, lambda _, *done: progress("short steps", *done))
-    return np.array([o.goal.value(float(q)) for o, q in zip(discretisation.objectives, sweep.integrals, strict=True)])
+    flow = discretisation.solve_flow(grids.flow, enrich, budget, progress)
+    integrals = GoalIntegrals(discretisation)
+    solve_forward(
+        discretisation,
+        grids.grid,
+        coefficients_from(flow),
+        budget=budget,
+        progress=lambda phase, done, slabs: progress("short steps", done, slabs),
+        visitors=[integrals],
+        enrich=enrich,
+        keep=False,
+    )
+    return integrals.values()
 
 
-def _shorter(grids: Grids, halvings: int, of_flow: int | None) -> Grids:
+def _shorter(grids: Grids, halvings: int, halvings_of_flow: int | None) -> Grids:
+    """With None the flow keeps its steps."""
     grid = _halved(grids.grid, halvings)
-    if of_flow is None or grids.flow is None:
+    if halvings_of_flow is None or grids.flow is None:
         return replace(grids, grid=grid)
-    flow = _halved(grids.flow, of_flow)
+    flow = _halved(grids.flow, halvings_of_flow)
     return Grids(grid.following(flow.times, MOST_FLOW_ENDS), flow, grids.degrees)
 
 
 def _halved(grid: Grid, halvings: int) -> Grid:
+    """So often, within `MOST_STEPS`; and further until no step is longer than `LEAST_STEPS` allows."""
     for _ in range(min(halvings, int(np.log2(MOST_STEPS / len(grid))))):
         grid = grid.bisected(np.diff(grid.times) > 1e-10 * abs(grid.times).max())
     while (long := np.diff(grid.times) > 1.01 * np.ptp(grid.times) / LEAST_STEPS).any():

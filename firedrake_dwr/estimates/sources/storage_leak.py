@@ -6,38 +6,56 @@ import numpy as np
 import ufl
 from ufl.classes import Condition, Expr
 
+from ...forms.equation import Equation
 from ...forms.expressions import expanded, nodes, partial_derivative, variation
 from ...forms.instants import holds_time
 from ...forms.time import t
 from ...slabs.dual import DualSlab
-from ...slabs.scheme import Scheme
+from ...sweeps.subproblem import Subproblem
+from .source import ErrorSource, SlabError, SlabEstimate
 
 
-class LeakCheck:
-    """(b(t₁) − b(t₀) − ∫ ∂ₜb dt, z̄): the chain rule knows nothing of a jump, in any degree."""
+class StorageLeak(ErrorSource):
+    """(b(t₁) − b(t₀) − ∫ ∂ₜb dt, z̄), with z̄ the dual's mean in time: the chain rule knows nothing of a jump."""
 
-    def __init__(self, scheme: Scheme) -> None:
-        equation, self._stored = scheme.factory.equation, scheme.forms.start
+    name = "storage_leak"
+    cause = "the grid does not resolve a jump of the quantity under Dt, as by a conditional in u"
+    advice = "Write that jump as a short ramp"
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        super().__init__(subproblem)
+        equation = subproblem.equation
+        scheme = subproblem.finer.scheme
 
         def rate(stored: Expr) -> Expr:
             return partial_derivative(stored, t) + variation(stored, equation.u, equation.symbols["rate"])
 
-        conditions = [n for term in equation.terms.start for n in nodes(term.integrand) if isinstance(n, Condition)]
-        may_jump = any(
-            equation.u in set(nodes(condition)) or (holds_time([condition]) and ufl.domain.extract_domains(condition))
-            for condition in conditions
-        )
-        self._rate = scheme.factory.over_slab(expanded(equation.terms.start, rate)) if may_jump else None
+        self._stored = scheme.forms.start
+        self._rate = scheme.factory.over_slab(expanded(equation.terms.start, rate)) if _may_jump(equation) else None
 
-    def on_slab(self, dual: DualSlab) -> np.ndarray:
-        """[goal]"""
+    def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
         if self._rate is None:
-            return np.zeros(len(dual.duals))
-        system, slab = dual.enriched, dual.slab
-        u, time = system.space.to_cells(dual.state.values), system.time
+            return None
+        system = dual.weighing
+        slab = dual.slab
+        u = system.space.to_cells(dual.u_embedded.values)
+
+        def stored(time: float, basis: np.ndarray) -> np.ndarray:
+            return self._stored.derivative(system.batch(time, 0, {"u": u @ basis[:, None]}), "z")[..., 0]
+
         # A little early, since the stored terms look just past their instant.
-        instants = (slab.start, time.start), (slab.end - 1e-11 * abs(slab.end) - 1e-99, time.end)
-        first, last = (self._stored.derivative(system.batch(s, 0, {"u": u @ w[:, None]}), "z") for s, w in instants)
-        leak = (last - first)[..., 0] - self._rate.derivative(system.batch(slab.start, slab.step, {"u": u}), "z").sum(2)
-        leaks = [np.sum(leak * (system.space.to_cells(z) @ time.weights)) for z in dual.duals]
-        return abs(system.comm.allreduce(np.array(leaks)))
+        just_before_end = slab.end - 1e-11 * abs(slab.end) - 1e-99
+        gained = stored(just_before_end, system.time.end) - stored(slab.start, system.time.start)
+        by_chain_rule = self._rate.derivative(system.batch(slab.start, slab.step, {"u": u}), "z").sum(2)
+        leak = gained - by_chain_rule
+        in_goals = [np.sum(leak * (system.space.to_cells(z) @ system.time.weights)) for z in dual.duals]
+        return SlabError(step=abs(system.comm.allreduce(np.array(in_goals))))
+
+
+def _may_jump(equation: Equation) -> bool:
+    """Whether b holds a condition on u, or on both t and x. Slabs end at the jumps that t alone decides."""
+    conditions = [n for term in equation.terms.start for n in nodes(term.integrand) if isinstance(n, Condition)]
+    return any(
+        equation.u in set(nodes(condition)) or (holds_time([condition]) and ufl.domain.extract_domains(condition))
+        for condition in conditions
+    )

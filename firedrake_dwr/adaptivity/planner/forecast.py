@@ -1,0 +1,149 @@
+"""What other grids and degrees would cost, and what error they would leave, for all subproblems together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...forms.equation import Equation
+from ...meshes.grid import Grids
+from ..refinement import Refiner
+from ..stopping import Standing
+from .building import grid_for
+from .costs import Costs
+from .grid_errors import GridErrors
+from .groups import Demand, Groups
+from .ladder import JointPlan, Ladder
+from .model import Model, Rates
+from .options import PlannerOptions
+from .rates import ProblemRates, credit_for_rates
+from .target import ReducibleErrors, Target
+
+Degrees = tuple[int, int]
+
+
+class Forecast:
+    """Its errors are scaled so that the target is one. It remembers its answers, and changes in no other way.
+
+    Args:
+        standing: The last loop, beside the tolerances.
+        equations: That of each subproblem.
+        refiner: Has the depth limit and the coarsest meshes.
+        errors: Those that a step can reduce.
+        rates: The orders at which the problem's fall.
+        target: How far they must.
+        options: The planner's constants.
+    """
+
+    def __init__(
+        self,
+        standing: Standing,
+        equations: Sequence[Equation],
+        refiner: Refiner,
+        errors: ReducibleErrors,
+        rates: ProblemRates,
+        target: Target,
+        options: PlannerOptions,
+    ) -> None:
+        self.record = standing.record
+        self.max_dofs = standing.limits.dofs
+        self.problem = equations[0]
+        self.limits = refiner.limits
+        self.target = target
+        self.options = options
+        self._flows = equations[1:]
+        self._rates = rates
+        self._credit = credit_for_rates(self.record.history, target.reduction, options)
+        scale = target.reduction / errors.total if errors.total else 0.0
+        self.errors = [part.scaled(scale) for part in errors.parts]
+
+        present = self.record.grids.degrees
+        history = self.record.history
+        is_stuck = len(history) > 2 and history[-1].dofs < options.stuck_growth * history[-3].dofs
+        # A steady flow serves all slabs and is solved once for a mesh, so merging its cells would save next to nothing.
+        may_merge = [not is_stuck] + [not (is_stuck or part.steady) for part in self.record.parts[1:]]
+        self._groups = [
+            self._grouped(part, first.leaves[0], options.most_merges if merges else 0, in_space.halving)
+            for part, first, merges, in_space in zip(
+                self.errors, refiner.first.parts, may_merge, self._rates_in_space(present), strict=True
+            )
+        ]
+        work = sum(costs.of_grid(part.grid) for costs, part in zip(self._costs(present), self.errors, strict=True))
+        self.present_work = max(work, options.small_work)
+        self._last_rung = int(2 * np.log2(self.present_work))
+        """Where the next search starts. A multiplier near the present work is a fair first guess."""
+        self._to_target: dict[Degrees, JointPlan] = {}
+
+    def ladder(self, degrees: Degrees, most_halvings: int) -> Ladder:
+        """The plans in these degrees that halve no cell or slab more than so often."""
+        time = self._rates.time
+        raised = degrees[1] - time.degree
+        in_time = Rates(1, self._credit * time.rate(raised), gain=time.gain(raised))
+        parts = zip(self.errors, self._groups, self._costs(degrees), self._rates_in_space(degrees), strict=True)
+        models = [
+            Model(
+                groups=groups,
+                steps=np.diff(errors.grid.times),
+                time_errors=errors.time,
+                most_bisections=errors.bisections_left.clip(max=most_halvings),
+                most_halvings=most_halvings,
+                costs=costs,
+                in_space=in_space,
+                in_time=in_time,
+            )
+            for errors, groups, costs, in_space in parts
+        ]
+        return Ladder(models)
+
+    def to_target(self, degrees: Degrees) -> JointPlan:
+        """The cheapest plan in these degrees that meets the target, however far away that is."""
+        if degrees not in self._to_target:
+            ladder = self.ladder(degrees, self.options.far_halvings)
+            self._last_rung = ladder.first(lambda plan: plan.error <= 1, self._last_rung)
+            self._to_target[degrees] = ladder.plan(self._last_rung)
+        return self._to_target[degrees]
+
+    def dofs(self, cells: float, degrees: Degrees) -> float:
+        """Those of the problem with so many cells on all its slabs, in these degrees."""
+        last = self.record.history[-1]
+        in_cell = self.problem.element.dofs_per_cell
+        by_degrees = in_cell(degrees[0]) / in_cell(last.degree) * (degrees[1] + 1) / (last.time_degree + 1)
+        return cells / last.cells * last.dofs * by_degrees
+
+    def built(self, ladder: Ladder, plan: JointPlan, degrees: Degrees) -> Grids:
+        """The grids that one of the ladder's plans stands for."""
+        parts = zip(self.errors, ladder.models, plan.parts, strict=True)
+        return Grids.of([grid_for(errors, model, own, self.limits) for errors, model, own in parts], degrees)
+
+    def _grouped(self, errors: GridErrors, coarsest: np.ndarray, most_merges: int, rate: float) -> Groups:
+        grid = errors.grid
+
+        def merges(leaves: np.ndarray) -> np.ndarray:
+            # A cell at the depth limit shows no error, which is no reason to merge it.
+            allowed = most_merges * self.limits.allowed(grid.forest, leaves)
+            return np.minimum(allowed, self.limits.above(grid.forest, leaves, coarsest))
+
+        return Groups(grid.forest, list(map(Demand, grid.leaves, errors.space, grid.for_each_mesh(merges))), rate)
+
+    def _rates_in_space(self, degrees: Degrees) -> list[Rates]:
+        """For each subproblem. A flow keeps its degrees in space. Merging is taken to lose more than the full order."""
+        dim = self.problem.element.cell.dim
+        space = self._rates.space
+        raised = degrees[0] - space.degree
+        rates = [Rates(dim, self._credit * space.rate(raised), space.best_rate(raised) + 1, space.gain(raised))]
+        for flow in self._flows:
+            degree = flow.element.degree
+            rates.append(Rates(dim, self._credit * self.options.flow_rate * degree, 2 * degree + 1))
+        return rates
+
+    def _costs(self, degrees: Degrees) -> list[Costs]:
+        """For each subproblem."""
+        space_degree, time_degree = degrees
+        costs = [Costs.of(self.problem.element.with_degree(space_degree), time_degree, self.problem.separable)]
+        for flow, part in zip(self._flows, self.record.parts[1:], strict=True):
+            if part.steady:
+                costs.append(Costs.of_steady_flow(flow.element))
+            else:
+                costs.append(Costs.of(flow.element, time_degree, flow.separable))
+        return costs

@@ -1,0 +1,29 @@
+"""The errors that a plan is to reduce on one subproblem's grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...meshes.grid import Grid
+
+
+@dataclass(frozen=True)
+class GridErrors:
+    """None is negative, and they are zero where the depth limit forbids refinement.
+
+    Attributes:
+        grid: The present one.
+        time: [slab], what each step causes.
+        space: For each slab, [leaf, direction or 1].
+        bisections_left: [slab], by the depth limit.
+    """
+
+    grid: Grid
+    time: np.ndarray
+    space: list[np.ndarray]
+    bisections_left: np.ndarray
+
+    def scaled(self, factor: float) -> GridErrors:
+        return replace(self, time=factor * self.time, space=[factor * cells for cells in self.space])

@@ -1,0 +1,96 @@
+"""How fast the error will fall with halving and with degree.
+
+The decay of a solution's highest modes tells how smooth it is (C. Mavriplis, Comput. Methods Appl. Mech. Engrg. 116,
+1994), and the last step tells how far such a forecast came true.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...estimates.drift import size_of_parts
+from ...sweeps.record import Loop, Record
+from .grid_errors import GridErrors
+from .options import PlannerOptions
+from .smoothness import decay_in_space, decay_in_time
+
+SMOOTH = 0.2
+ROUGH = 0.65
+"""Decays. Below the first a solution converges at nearly its full order; above the second it is singular."""
+OF_FULL_ORDER = 0.85
+"""What even a smooth solution gains of its asymptotic order, on grids that only just resolve it."""
+SLOWING = 1.25
+"""The next mode decays this many times more slowly than the last, as a precaution."""
+LEAST_GAIN = 0.85
+"""What a further degree leaves of the error at most, even at a singularity."""
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The order of the goal's error in space, or in time.
+
+    Attributes:
+        degree: The present one.
+        decay: The ratio of the solution's highest mode to the one below, where the error is.
+        factors: 2 if the error is a product of the primal's and the dual's, 1 for a norm of the primal's.
+        superconvergence: Further orders, as dG has in time.
+    """
+
+    degree: int
+    decay: float
+    factors: int
+    superconvergence: int = 0
+
+    def best_rate(self, raised: int = 0) -> float:
+        """The order for a smooth solution, in so many more degrees: 2p for a product, and p + 1 for a norm."""
+        return max(1, self.factors * (self.degree + raised) + 2 - self.factors + self.superconvergence)
+
+    def rate(self, raised: int = 0) -> float:
+        """Halving divides the error by 2 to this power."""
+        best = self.best_rate(raised)
+        if_smooth = OF_FULL_ORDER * best
+        # A singularity allows about the first order, and the cells around it a part of their own.
+        if_rough = min(if_smooth, 1 + best / 5)
+        return float(np.interp(self.decay, [SMOOTH, ROUGH], [if_smooth, if_rough]))
+
+    def gain(self, raised: int) -> float:
+        """What so many more degrees leave of the error."""
+        return min(LEAST_GAIN, (SLOWING * self.decay) ** self.factors) ** raised
+
+
+@dataclass(frozen=True)
+class ProblemRates:
+    space: Convergence
+    time: Convergence
+
+
+def estimate_rates(record: Record, errors: GridErrors) -> ProblemRates:
+    """From the modes of the record's solution, weighted by the problem's errors. Collective."""
+    space_degree, time_degree = record.grids.degrees
+    factors = 1 if any(record.goal_is_error) else 2
+    in_space = decay_in_space(record.primal, [cells.sum(1) for cells in errors.space])
+    in_time = decay_in_time(record.primal, errors.time)
+    return ProblemRates(
+        space=Convergence(space_degree, in_space, factors),
+        time=Convergence(time_degree, in_time, factors, superconvergence=factors - 1),
+    )
+
+
+def credit_for_rates(history: Sequence[Loop], reduction: float, options: PlannerOptions) -> float:
+    """The share of the rates to believe. After a step that fell short, it is the share of the way that it made."""
+    if len(history) < 2:
+        return 1.0
+    earlier, last = history[-2:]
+    if last.dofs > options.free_growth * earlier.dofs or last.degree != earlier.degree:
+        return 1.0
+    before = size_of_parts(earlier).sum()
+    now = size_of_parts(last).sum()
+    if not now > 0 or (earlier.uncertainty is not None and np.sum(earlier.uncertainty) > options.unseen * before):
+        return 1.0
+    made = np.log(max(before / now, 1))
+    share = np.clip(made / (made + np.log(reduction)), options.least_credit, 1)
+    # In eighths, so that the number of ranks does not show in it.
+    return float(np.round(8 * share) / 8)

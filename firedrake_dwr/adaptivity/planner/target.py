@@ -1,0 +1,117 @@
+"""How far the next step should reduce the error, and which of it a step can reduce at all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...estimates.budget import CHECK_TERMS
+from ...estimates.localisation import quotient
+from ...sweeps.local_errors import absolute_sum, in_directions
+from ..refinement import Refiner
+from ..stopping import Standing
+from .grid_errors import GridErrors
+from .options import PlannerOptions
+from .rates import ProblemRates
+
+
+@dataclass(frozen=True)
+class ReducibleErrors:
+    """The uncertainty of all goals in one set of errors, in which each goal weighs as much as its excess.
+
+    Attributes:
+        parts: For each subproblem, those of the steps and cells that may be refined.
+        at_depth_limit: The sum of the others.
+    """
+
+    parts: list[GridErrors]
+    at_depth_limit: float
+
+    @property
+    def in_space(self) -> float:
+        return sum(float(cells.sum()) for part in self.parts for cells in part.space)
+
+    @property
+    def in_time(self) -> float:
+        return sum(float(part.time.sum()) for part in self.parts)
+
+    @property
+    def total(self) -> float:
+        return self.in_space + self.in_time
+
+
+@dataclass(frozen=True)
+class Target:
+    """What a step is to achieve.
+
+    Attributes:
+        reduction: The factor by which the reducible errors must fall.
+        must_outgrow_history: Whether the dofs must also grow so far that the run no longer looks back to blind loops.
+        is_futile: Whether what the depth limit keeps is past the tolerance, and far more than the rest.
+    """
+
+    reduction: float
+    must_outgrow_history: bool
+    is_futile: bool
+
+
+def excess(standing: Standing, options: PlannerOptions) -> np.ndarray:
+    """[goal]: its uncertainty over its tolerance."""
+    tolerances = standing.tolerances
+    if_infinite = options.failed_check * np.maximum(tolerances, standing.budget.before_check)
+    bounds = np.where(np.isfinite(standing.bounds), standing.bounds, if_infinite)
+    ratios = np.divide(bounds, tolerances, out=np.full(len(bounds), np.inf), where=tolerances > 0)
+    return np.minimum(ratios, options.farthest if tolerances.all() else options.no_tolerance)
+
+
+def reducible_errors(standing: Standing, refiner: Refiner, options: PlannerOptions) -> ReducibleErrors:
+    """The budget's local errors, summed over the goals."""
+    record = standing.record
+    localised = standing.budget.localised(standing.saturation_defects)
+    weights = quotient(excess(standing, options), absolute_sum(localised))
+    parts = []
+    at_depth_limit = 0.0
+    for part, errors, room in zip(record.parts, localised, refiner.bisections_left(record.grids), strict=True):
+        forest = part.grid.forest
+        of_steps = weights @ errors.steps
+        at_depth_limit += of_steps[room == 0].sum()
+        space = []
+        for leaves, by_goal in zip(part.grid.leaves, errors.directions(), strict=True):
+            of_cells = in_directions((weights[:, None, None] * by_goal).sum(0), refiner.limits.directions(forest))
+            allowed = refiner.limits.allowed(forest, leaves)
+            at_depth_limit += of_cells[~allowed].sum()
+            space.append(of_cells * allowed)
+        parts.append(GridErrors(part.grid, of_steps * (room > 0), space, room))
+    return ReducibleErrors(parts, at_depth_limit)
+
+
+def target_reduction(
+    standing: Standing, errors: ReducibleErrors, rates: ProblemRates, options: PlannerOptions
+) -> Target:
+    """The reduction that would bring the worst goal to the aim, once it has been checked."""
+    excesses = excess(standing, options)
+    worst = float(excesses.max())
+    by_drift = _factor_by_drift(standing)
+    is_stale = by_drift > options.stale_drift
+    if is_stale:
+        worst *= options.usual_drift / by_drift
+    if errors.total and standing.awaits_check:
+        left = np.average([rates.space.gain(1), rates.time.gain(1)], weights=[errors.in_space, errors.in_time])
+        worst *= 1 + options.check_allowance * left
+    # In these units each goal's tolerance is one, unless drift has enlarged its excess.
+    all_tolerances = len(excesses) * by_drift
+    return Target(
+        reduction=max(options.least_reduction, worst / options.aim),
+        must_outgrow_history=is_stale,
+        is_futile=errors.at_depth_limit > max(all_tolerances, options.futile * errors.total),
+    )
+
+
+def _factor_by_drift(standing: Standing) -> float:
+    """By how much the drift since earlier loops multiplies the largest excess."""
+    tolerances = standing.tolerances
+    without_drift = standing.budget.without("drift", *CHECK_TERMS)
+    if standing.within_reach or not (tolerances.all() and without_drift.any()):
+        return 1.0
+    return float((standing.bounds / tolerances).max() / (without_drift / tolerances).max())

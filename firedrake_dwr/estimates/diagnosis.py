@@ -1,0 +1,107 @@
+"""Why a run is not more certain, in words: the budget's largest term, where it sits, and what to do."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..meshes.leaf_mesh import Cells
+from ..sweeps.local_errors import LocalErrors
+from ..sweeps.record import Part, Record
+from .budget import CHECK_TERMS, ErrorBudget
+from .sources.catalogue import source_named
+
+TIE = 1e-6
+"""Of errors this close to the largest the first is named, so that rounding and the ranks cannot choose."""
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """As `ErrorSource.cause` and `advice`."""
+
+    cause: str
+    advice: str
+
+
+REFINE = "Raise the limit that stopped the run"
+EXPLANATIONS = {
+    "time": Explanation("the time steps are too long", f"{REFINE}, or time_degree"),
+    "space": Explanation("the cells are too large", f"{REFINE}, or pass adapt_degrees=True"),
+    "flow": Explanation("the flow's grid is too coarse", f"{REFINE}, or give the flow higher degrees"),
+    "error": Explanation("the goal is itself the error", f"{REFINE}, or pass adapt_degrees=True"),
+    "cancellation": Explanation("large local errors of both signs cancel", f"{REFINE}, or stabilise the convection"),
+    "drift": Explanation("value + estimate is still moving from loop to loop", REFINE),
+    "saturation": Explanation("higher degrees still change the goal", f"{REFINE}; the solution may be singular"),
+    "unchecked": Explanation(
+        "the solve in higher degrees that checks the estimate failed or is too large",
+        f"{REFINE}, or give the job more memory",
+    ),
+    "thin_layers": Explanation(
+        "a diffusion, permeability or viscosity has layers that are thinner than the cells, and refining cannot reach "
+        "them all within the limits",
+        "Give a mesh that follows them",
+    ),
+    "rounding": Explanation("the goal has no more digits", "Ask for less"),
+}
+
+
+def diagnosis(record: Record, budget: ErrorBudget, goal: int, is_checked: bool) -> str:
+    """Sentences on one goal's budget, without a last full stop. Unless it `is_checked`, the check is still to come."""
+    name = budget.dominant(goal)
+    opening = f"Its largest term is '{name}'"
+    if name in CHECK_TERMS and record.resolves_diffusion and not is_checked:
+        name = budget.dominant(goal, leaving_out=CHECK_TERMS)
+        opening += f", which is settled once the others meet the tolerance. The largest of those is '{name}'"
+    explanation = EXPLANATIONS.get(name) or source_named(name)
+    place = _place(record.parts, _local_errors(record, budget, name), goal)
+    return f"{opening}, {budget.terms[name][goal]:.3g}: {explanation.cause}{place}. {explanation.advice}"
+
+
+def _local_errors(record: Record, budget: ErrorBudget, name: str) -> list[LocalErrors | None]:
+    """For each part, the errors by which a term is located."""
+    if name not in EXPLANATIONS:
+        return [(part.source_errors or {}).get(name) for part in record.parts]
+    of_problem, *of_flow = record.indicators
+    if name == "time":
+        return [LocalErrors.of_steps(of_problem.steps, record.parts[0].grid)]
+    if name == "space":
+        return [replace(of_problem, steps=np.zeros_like(of_problem.steps))]
+    if name == "flow":
+        return [None, *of_flow]
+    if name in ("rounding", "thin_layers"):
+        return []
+    return list(budget.localised(record.saturation_defects))
+
+
+def _place(parts: Sequence[Part], errors: Sequence[LocalErrors | None], goal: int) -> str:
+    """The largest step or cell, as a clause. A step is named only if the steps have most of the error."""
+    candidates = [(part, local) for part, local in zip(parts, errors, strict=False) if local is not None]
+    sizes = np.array([local.absolute_sum()[goal] for _, local in candidates])
+    if not (sizes.any() and np.isfinite(sizes).all()):
+        return ""
+    part, local = candidates[_first_largest(sizes)]
+    grid = part.grid
+    steps = abs(local.steps[goal])
+    clause = ", most of all" if part is parts[0] else ", most of all in the flow"
+    if steps.sum() > sizes.max() / 2:
+        slab = _first_largest(steps)
+    else:
+        slab = _first_largest(np.array([abs(cells[goal]).max() for cells in local.cells]))
+        leaf = _first_largest(abs(local.cells[slab][goal]))
+        cell = Cells(grid.forest, grid.leaves[slab][leaf : leaf + 1])
+        centre = cell.coordinates(grid.forest.cell.centre[None])[0, 0]
+        clause += f" near x = ({', '.join(_rounded(x, cell.diameters[0] / 10) for x in centre)})"
+    if not part.steady:
+        start, end = grid.times[slab : slab + 2]
+        clause += f" for t from {_rounded(start, (end - start) / 100)} to {_rounded(end, (end - start) / 100)}"
+    return clause
+
+
+def _first_largest(sizes: np.ndarray) -> int:
+    return int(np.argmax(sizes >= (1 - TIE) * sizes.max()))
+
+
+def _rounded(number: float, resolution: float) -> str:
+    return f"{round(float(number), -int(np.floor(np.log10(resolution)))) + 0.0:.15g}"

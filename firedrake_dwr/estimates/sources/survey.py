@@ -1,0 +1,76 @@
+"""All error sources of one subproblem, measured slab by slab."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ...parallel import concatenated
+from ...quadrature.search import Data
+from ...quadrature.thinness import steepness
+from ...slabs.dual import DualSlab
+from ...slabs.slab import Slab
+from ...sweeps.subproblem import Subproblem
+from ..directions import fractions
+from .catalogue import SOURCES
+from .source import SIGNIFICANT, SlabError, SlabEstimate
+
+OnAllRanks = tuple[np.ndarray, np.ndarray]
+"""An error on one slab: [goal] for its step, and [goal, leaf, direction] for its cells."""
+
+
+class Survey:
+    """Asks every source for its error on a slab, and brings the answers to one form."""
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        self._subproblem = subproblem
+        self.sources = [source(subproblem) for source in SOURCES]
+
+    def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> dict[str, OnAllRanks]:
+        """The errors that do not vanish, by name. Collective."""
+        answers = {source.name: source.on_slab(dual, estimate) for source in self.sources}
+        errors = {name: error for name, error in answers.items() if error is not None}
+        if not errors:
+            return {}
+        mesh = dual.slab.mesh
+        goals = len(dual.duals)
+        inside, along_walls = self._shares(dual.slab, list(errors.values()), estimate)
+        local = np.zeros((len(mesh.local), len(errors), goals, inside.shape[-1]))
+        for place, error in enumerate(errors.values()):
+            if error.cells is None:
+                continue
+            split = error.cells
+            if split.ndim == 2:
+                split = split[..., None] * (along_walls if error.along_walls else inside)
+            local[:, place] = split.swapaxes(0, 1)
+        on_leaves = concatenated(mesh.comm, local)
+        found = {}
+        for place, (name, error) in enumerate(errors.items()):
+            step = np.zeros(goals) if error.step is None else error.step
+            if step.any() or on_leaves[:, place].any():
+                found[name] = step, on_leaves[:, place].swapaxes(0, 1).copy()
+        return found
+
+    def _shares(self, slab: Slab, errors: list[SlabError], estimate: SlabEstimate) -> tuple[np.ndarray, np.ndarray]:
+        """[local cell, direction], by how fast the data varies: for errors inside cells, and on Dirichlet facets."""
+        if not estimate.by_direction:
+            return np.ones(1), np.ones(1)
+        dim = slab.mesh.forest.directions
+        sizes = np.zeros(len(estimate.absolute_sum))
+        for error in errors:
+            if error.cells is not None and error.cells.ndim == 2:
+                sizes += error.cells.sum(1)
+        if not (slab.mesh.comm.allreduce(sizes) > SIGNIFICANT * estimate.absolute_sum).any():
+            return np.full(dim, 1 / dim), np.full(dim, 1 / dim)
+        cells = slab.mesh.local
+        # The cube lets the steepest direction take nearly all.
+        weights = steepness(self._data, cells, (slab.start + slab.end) / 2) ** 3 + 1e-12
+        at_wall = np.isin(cells.root_facets, self._subproblem.equation.dirichlet_facets)
+        is_normal = at_wall.reshape(-1, dim, 2).any(2)
+        runs_along_a_wall = is_normal.sum(1, keepdims=True) > is_normal
+        return fractions(weights), fractions(weights * runs_along_a_wall)
+
+    @cached_property
+    def _data(self) -> Data:
+        return self._subproblem.inputs.data.of(self._subproblem.expressions())

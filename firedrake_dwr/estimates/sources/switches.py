@@ -1,0 +1,44 @@
+"""The error of integrating across a level of u at which the form or a goal jumps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...slabs.dual import DualSlab
+from ...slabs.switches import SwitchForms
+from ...sweeps.subproblem import Subproblem
+from .source import ErrorSource, SlabError, SlabEstimate
+
+
+class Switches(ErrorSource):
+    """A bound on what Gauss points miss there. Comparing two rules would not do: they may agree, and both miss."""
+
+    name = "switches"
+    cause = "the grid does not resolve the level at which a conditional in u jumps"
+    advice = "That error falls only like the cell size: ask for less, or write the jump as a short ramp"
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        super().__init__(subproblem)
+        factory = subproblem.weighing.scheme.factory
+        self._in_form = [SwitchForms(switch, factory) for switch in subproblem.equation.switches]
+
+    def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
+        goals = self.subproblem.enriched_goals[: len(dual.duals)]
+        if not (self._in_form or any(goal.has_switches for goal in goals)):
+            return None
+        slab = dual.slab
+        system = dual.weighing
+        primal = {"u": system.space.to_cells(dual.u_embedded.values)}
+        enriched = primal if dual.u_enriched is None else {"u": system.space.to_cells(dual.u_enriched)}
+        errors = np.zeros((len(dual.duals), 2, len(slab.mesh.local)))
+        for number, goal in enumerate(goals):
+            if goal.has_switches:
+                errors[number] += abs(dual.loads[number].slope) * goal.missed_of_switches(slab, primal, enriched)
+        for number, z in enumerate(dual.duals):
+            weights = {"z": system.space.to_cells(z)}
+            at_primal = system.batch(slab.start, slab.step, primal | weights)
+            at_enriched = system.batch(slab.start, slab.step, enriched | weights)
+            for switch in self._in_form:
+                errors[number] += switch.missed(at_primal, at_enriched)
+        by_step, by_cell = errors.swapaxes(0, 1)
+        return SlabError(step=system.comm.allreduce(by_step.sum(1)), cells=by_cell)

@@ -1,0 +1,41 @@
+"""Sparse matrices from dense blocks, in SciPy and in PETSc."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+
+def in_time(rows: sparse.csr_matrix, time_nodes: int) -> sparse.csr_matrix:
+    """rows ⊗ identity, several times faster than by `sparse.kron`."""
+    if time_nodes == 1:
+        return rows
+    lengths = np.diff(rows.indptr).repeat(time_nodes)
+    ends = np.cumsum(lengths)
+    entries = np.arange(lengths.sum()) + (rows.indptr[:-1].repeat(time_nodes) - ends + lengths).repeat(lengths)
+    columns = rows.indices[entries] * time_nodes + (np.arange(len(lengths)) % time_nodes).repeat(lengths)
+    return sparse.csr_matrix((rows.data[entries], columns, np.append(0, ends)), np.multiply(rows.shape, time_nodes))
+
+
+def summed(cells: np.ndarray, rows: sparse.csr_matrix, columns: sparse.csr_matrix | None = None) -> sparse.csr_matrix:
+    """rowsᵀ · diag(cells[cell, i, j]) · columns, without zeros. By default the two are the same."""
+    count, size, _ = cells.shape
+    indices = np.arange(count * size, dtype=np.int32).reshape(count, size).repeat(size, 0).ravel()
+    blocks = sparse.csr_matrix((cells.ravel(), indices, np.arange(count * size + 1) * size), (count * size,) * 2)
+    return rows.T.tocsr() @ (blocks @ (rows if columns is None else columns))
+
+
+def petsc_matrix(comm: object, rows: sparse.csr_matrix, owned_columns: int) -> PETSc.Mat:
+    """An AIJ matrix from this rank's rows."""
+    csr = rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, rows.shape[1])), csr=csr, comm=comm)
+
+
+def multiply(matrix: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """The owned entries of a matrix-vector product."""
+    right, left = matrix.createVecs()
+    source, target = (left, right) if transpose else (right, left)
+    source.array_w[:] = values.ravel()
+    (matrix.multTranspose if transpose else matrix.mult)(source, target)
+    return target.array_r.copy()

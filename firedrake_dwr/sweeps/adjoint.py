@@ -1,0 +1,117 @@
+"""The backward sweep of any subproblem: its dual problems, from the last slab to the first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..meshes.leaf_mesh import LeafMesh, mesh_of
+from ..slabs.dual import DualLoad, DualSlab, Linearisation, solve_duals
+from ..slabs.slab import Slab, State
+from ..spaces.supermesh import Supermesh
+from ..timing import timed
+from .forward import Sweep
+from .marching import Progress, silently
+from .subproblem import Subproblem
+
+
+class DualLoads(Protocol):
+    """The right-hand sides of a subproblem's dual problems, one for each goal."""
+
+    def on_slab(self, about: Linearisation) -> list[DualLoad]: ...
+
+
+def solve_adjoint(
+    subproblem: Subproblem,
+    sweep: Sweep,
+    loads: DualLoads,
+    *,
+    visitors: Sequence[Callable[[DualSlab], None]],
+    at_midpoint: bool,
+    progress: Progress = silently,
+) -> None:
+    """Solves ∂L/∂u = 0, that is A'(u)(φ, z) = J'(u)(φ) for all enriched φ. Collective.
+
+    Args:
+        subproblem: The equation and its degrees.
+        sweep: Its forward solution.
+        loads: J'(u) of each goal.
+        visitors: Each is called with the duals on every slab, from the last to the first. Nothing else keeps them.
+        at_midpoint: Whether to linearise at (u_h + u⁺)/2 where the sweep has u⁺. That leaves a remainder of third
+            order in the error (R. Becker and R. Rannacher, Acta Numerica 10, 2001, section 2.1).
+        progress: Told of each slab.
+    """
+    grid = sweep.grid
+    systems = subproblem.enriched
+    mesh = systems.known_mesh(grid.leaves[-1]) or LeafMesh(grid.forest, grid.leaves[-1])
+    from_later: list[np.ndarray] = []
+    with timed(subproblem.adjoint_phase), subproblem.reading(sweep.coefficients):
+        for index in reversed(range(len(grid))):
+            progress(subproblem.adjoint_phase, len(grid) - 1 - index, len(grid))
+            earlier_mesh = None
+            before = None
+            if index > 0:
+                earlier_mesh = systems.known_mesh(grid.leaves[index - 1]) or mesh_of(grid.leaves[index - 1], mesh)
+                before = Supermesh(mesh, earlier_mesh.leaves)
+            slab = Slab(mesh, grid.times[index], grid.times[index + 1], before)
+            with subproblem.naming(subproblem.adjoint_phase, index, slab):
+                about = _linearisation(subproblem, sweep, index, slab, earlier_mesh, at_midpoint)
+                dual = _solve(subproblem, about, loads.on_slab(about), from_later)
+                if earlier_mesh is not None:
+                    from_later = [about.enriched.coupling(slab, about.midpoint, z) for z in dual.duals]
+                    mesh = earlier_mesh
+                for visit in visitors:
+                    visit(dual)
+            PETSc.garbage_cleanup(mesh.comm)
+    subproblem.end_adjoint()
+
+
+def _linearisation(
+    subproblem: Subproblem, sweep: Sweep, index: int, slab: Slab, earlier_mesh: LeafMesh | None, at_midpoint: bool
+) -> Linearisation:
+    primal = subproblem.primal.on(slab.mesh)
+    enriched = subproblem.enriched.on(slab.mesh)
+    incoming = None
+    embedded_incoming = None
+    if earlier_mesh is not None:
+        incoming = subproblem.primal.on(earlier_mesh).end_value(sweep.primal[index - 1])
+        embedded_incoming = primal.scheme.embed(enriched.scheme, incoming, in_time=False)
+    u_primal = State(sweep.primal[index], incoming)
+    u_embedded = State(enriched.interpolate(primal, u_primal.values), embedded_incoming)
+
+    u_enriched = None
+    midpoint = u_embedded
+    if sweep.enriched is not None:
+        u_enriched = sweep.enriched[index]
+        if at_midpoint:
+            mean_incoming = None
+            if earlier_mesh is not None:
+                enriched_incoming = subproblem.enriched.on(earlier_mesh).end_value(sweep.enriched[index - 1])
+                mean_incoming = (embedded_incoming + enriched_incoming) / 2
+            midpoint = State((u_embedded.values + u_enriched) / 2, mean_incoming)
+    return Linearisation(
+        index=index,
+        slab=slab,
+        primal=primal,
+        enriched=enriched,
+        u_primal=u_primal,
+        u_embedded=u_embedded,
+        u_enriched=u_enriched,
+        midpoint=midpoint,
+    )
+
+
+def _solve(
+    subproblem: Subproblem, about: Linearisation, loads: list[DualLoad], from_later: list[np.ndarray]
+) -> DualSlab:
+    """`from_later` has what each dual of the next slab passes back; it is empty on the last."""
+    on_cells = [load.cells for load in loads]
+    if from_later:
+        on_cells = [own + passed for own, passed in zip(on_cells, from_later, strict=True)]
+    dirichlet = [load.dirichlet for load in loads]
+    duals, reactions = solve_duals(about.enriched, about.slab, about.midpoint, on_cells, dirichlet)
+    weighing = subproblem.weighing.on(about.slab.mesh, about.enriched.space)
+    return DualSlab(**vars(about), weighing=weighing, loads=loads, duals=duals, reactions=reactions)

@@ -1,0 +1,38 @@
+"""A finite element function of space and time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..meshes.grid import Grid
+from ..meshes.leaf_mesh import LeafMesh
+from ..spaces.element import Element
+from ..spaces.field import Field
+from ..spaces.space import Space
+from ..spaces.time_basis import TimeBasis
+from ..storage import Store
+
+
+class Solution:
+    """A function in `element` ⊗ `time` on each slab of a grid. `values` has each slab's free values, [dof, time]."""
+
+    def __init__(self, grid: Grid, element: Element, time: TimeBasis, values: Store) -> None:
+        self.grid = grid
+        self.element = element
+        self.time = time
+        self.values = values
+        self._last_space: Space | None = None
+
+    def space(self, slab: int) -> Space:
+        """The finite element space on a slab's mesh."""
+        leaves = self.grid.leaves[slab]
+        if self._last_space is None or not np.array_equal(self._last_space.mesh.leaves, leaves):
+            self._last_space = Space(LeafMesh(self.grid.forest, leaves), self.element)
+        return self._last_space
+
+    def at(self, time: float) -> Field:
+        """The function at an instant, on the mesh of the slab (t₀, t₁] that holds it."""
+        slab, place = self.grid.locate(time)
+        space = self.space(slab)
+        free = self.values[slab] @ self.time.values(place)[:, None]
+        return Field(space.mesh, self.element, space.to_cells(free)[..., 0])
