@@ -10,12 +10,14 @@ import numpy as np
 
 
 def flag(value: Any, name: str) -> bool:
+    """The value, if it is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def whole_number(value: Any, least: int, name: str) -> int:
+    """The value, if it is an integer of at least so much."""
     if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)

@@ -24,13 +24,16 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 TESTED_RELEASES = ("2026.10",)
-FACET_LABELS, CELL_LABELS, BOUNDARY_LABEL = "Face Sets", "Cell Sets", "exterior_facets"
+FACET_LABELS = "Face Sets"
+CELL_LABELS = "Cell Sets"
+BOUNDARY_LABEL = "exterior_facets"
 COMPILER_VERSION = version("firedrake"), version("fenics-ufl"), version("firedrake-fiat")
 C_FLAGS = "-O2", "-fno-tree-vectorize", "-ftree-slp-vectorize"
 """After PyOP2's own. GCC 12's loop vectoriser gives some sum-factorised kernels wrong entries."""
 
 
 def _gone(name: str) -> str:
+    """The message for a name that Firedrake no longer has."""
     return (
         f"Firedrake {COMPILER_VERSION[0]} no longer has {name}, which firedrake_dwr needs. "
         f"Use Firedrake {' or '.join(TESTED_RELEASES)}, or a newer firedrake_dwr."
@@ -92,7 +95,9 @@ def macro_facets(space: Any) -> list[np.ndarray]:
         if not (hasattr(split, "product") or hasattr(split, "cells")):
             topology = split.get_topology()[dim - 1]
             return [np.array(split.vertices)[list(topology[facet])] for facet in split.get_interior_facets(dim - 1)]
-        corners, facets, first = np.indices((2,) * dim).reshape(dim, -1).T, [], 0
+        corners = np.indices((2,) * dim).reshape(dim, -1).T
+        facets = []
+        first = 0
         for factor in getattr(split, "product", split).cells:
             for facet in inner_facets(factor):
                 for axis in np.flatnonzero(np.ptp(facet, axis=0) == 0):
@@ -113,10 +118,14 @@ def at_reference_points(vector: Any, mesh: Any, points: np.ndarray) -> np.ndarra
 
 def dirichlet_place(bc: firedrake.DirichletBC) -> tuple[Any, int, int | None]:
     """The whole space, the field and the component that a condition is on."""
-    space, field, component = bc.function_space(), 0, None
+    space = bc.function_space()
+    field = 0
+    component = None
     while True:
-        field = field if space.index is None else space.index
-        component = component if space.component is None else space.component
+        if space.index is not None:
+            field = space.index
+        if space.component is not None:
+            component = space.component
         if space.parent is None:
             return space, field, component
         space = space.parent
@@ -139,7 +148,8 @@ def own_nodes(bc: firedrake.DirichletBC) -> np.ndarray | None:
     if type(bc).nodes is usual and "nodes" not in vars(bc):
         differs = False
     else:
-        nodes, mesh = np.unique(bc.nodes), bc.function_space().mesh().unique()
+        nodes = np.unique(bc.nodes)
+        mesh = bc.function_space().mesh().unique()
         known = set().union(*mesh.comm.allgather(set(labelled_points(mesh, FACET_LABELS)))) | {"on_boundary"}
         differs = not bc.sub_domain or not known.issuperset(bc.sub_domain)
         differs = mesh.comm.allreduce(differs or not np.array_equal(nodes, np.unique(usual.func(bc))), MPI.LOR)
@@ -152,7 +162,10 @@ def constant_fields(nullspace: Any) -> list[int] | None:
         return []
     if not isinstance(nullspace, firedrake.VectorSpaceBasis | firedrake.MixedVectorSpaceBasis):
         return None
-    bases = _private(nullspace, "_bases") if isinstance(nullspace, firedrake.MixedVectorSpaceBasis) else [nullspace]
+    if isinstance(nullspace, firedrake.MixedVectorSpaceBasis):
+        bases = _private(nullspace, "_bases")
+    else:
+        bases = [nullspace]
     chosen = {field: basis for field, basis in enumerate(bases) if isinstance(basis, firedrake.VectorSpaceBasis)}
     only_constants = all(_private(basis, "_constant") and not _private(basis, "_vecs") for basis in chosen.values())
     return list(chosen) if only_constants else None
@@ -179,6 +192,7 @@ def plex_points(mesh: Any, facets: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def labelled_points(mesh: Any, name: str) -> dict[int, np.ndarray]:
+    """This rank's points of the DMPlex, for each value of a label."""
     plex = mesh.topology_dm
     if not plex.hasLabel(name):
         return {}
@@ -188,7 +202,8 @@ def labelled_points(mesh: Any, name: str) -> dict[int, np.ndarray]:
 
 def relabelled(mesh: Any, labels: dict[str, dict[int, np.ndarray]]) -> Any:
     """A mesh that takes over the topology of a new one, with the given points for each value of each label."""
-    plex, topology = mesh.topology_dm, mesh.topology
+    plex = mesh.topology_dm
+    topology = mesh.topology
     for name, strata in labels.items():
         plex.createLabel(name)
         for value, points in strata.items():
@@ -211,6 +226,7 @@ def mesh_from_cells(cells: np.ndarray, coordinates: np.ndarray, comm: MPI.Comm) 
 
 
 def with_operands(node: Any, operands: list[Any]) -> Any:
+    """The same UFL operator on other operands."""
     return node._ufl_expr_reconstruct_(*operands)
 
 
@@ -224,13 +240,13 @@ def _cached_on_disk(comm: MPI.Comm, key: str, generate: Callable[[], Any]) -> An
 
 
 def cached_code(key: str, generate: Callable[[], Any]) -> Any:
-    """Kept beside PyOP2's kernels. For this rank alone: ranks that look at a disk may not all find the same."""
+    """What `generate` gives, kept beside PyOP2's kernels. For this rank alone, since ranks may see different disks."""
     return _cached_on_disk(MPI.COMM_SELF, key, generate)
 
 
 @memory_cache(hashkey=lambda comm, key, make: key)
 def cached_in_memory(comm: MPI.Comm, key: str, make: Callable[[], Any]) -> Any:
-    """For each communicator, so that its ranks agree on what they have."""
+    """What `make` gives, kept for each communicator, so that its ranks agree on what they have."""
     return make()
 
 
@@ -281,5 +297,5 @@ def _compiler() -> Any:
 
 
 def compiled_library(code: str) -> str:
-    """Its path. Compiled by PyOP2, with its cache, for this rank alone."""
+    """The path of the code, compiled by PyOP2 with its cache, for this rank alone."""
     return str(_private(compilation, "make_so")(_compiler(), code, "c", MPI.COMM_SELF))

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-MEMBERSHIP, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
+GROUPS = Path("/sys/fs/cgroup")
 LOCAL_SIZES = "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE", "PALS_LOCAL_SIZE"
 """In which launchers tell how many of the job's ranks are on this node."""
 
@@ -20,7 +21,10 @@ def rank_memory(comm: MPI.Comm) -> float:
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours = node.allgather(set(limits))
     node.Free()
-    on_node = max(len(neighbours), _ranks_on_node()) if comm.size < MPI.COMM_WORLD.size else len(neighbours)
+    if comm.size < MPI.COMM_WORLD.size:
+        on_node = max(len(neighbours), _ranks_on_node())
+    else:
+        on_node = len(neighbours)
 
     def sharers(key: str) -> int:
         """A limit over all that `comm` has here is taken to be over the job's other ranks too."""
@@ -43,7 +47,8 @@ def _ranks_on_node() -> int:
 
 def _group_limits() -> dict[str, int]:
     """Of this process's group and those above it, in versions 2 and 1 of Linux's control groups."""
-    limits, lines = {}, MEMBERSHIP.read_text().splitlines() if MEMBERSHIP.exists() else []
+    limits = {}
+    lines = MEMBERSHIP.read_text().splitlines() if MEMBERSHIP.exists() else []
     for _, controllers, group in (line.split(":", 2) for line in lines):
         if controllers and "memory" not in controllers.split(","):
             continue

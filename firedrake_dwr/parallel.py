@@ -17,10 +17,12 @@ T = TypeVar("T")
 
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether a condition holds on any rank."""
     return bool(summed_over_ranks(comm, np.array([bool(condition)], dtype=int))[0] if comm.size > 1 else condition)
 
 
 def require_finite(comm: MPI.Comm, values: np.ndarray, what: str) -> np.ndarray:
+    """The values, or a `SolveError` on all ranks if one is not finite on any."""
     if anywhere(comm, not np.isfinite(values).all()):
         raise SolveError(f"{what} is NaN or infinite")
     return values
@@ -34,7 +36,8 @@ def concatenated(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
 def everywhere(comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Run an action on each rank; an error on one of them is raised on all."""
     try:
-        outcome, error = action(), None
+        outcome = action()
+        error = None
     except Exception as caught:
         error = caught
     for other in comm.allgather(error):
@@ -70,6 +73,7 @@ class Exchange:
         self._graph.setGraph(self._owned, None, np.stack([owner, wanted - starts[owner]], 1).astype(PETSc.IntType))
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
+        """The wanted rows, from each rank's own."""
         return self._move(self._graph.bcastBegin, self._graph.bcastEnd, owned, self._wanted, MPI.REPLACE)
 
     def add_back(self, wanted: np.ndarray) -> np.ndarray:
@@ -89,18 +93,20 @@ class Exchange:
 @cache
 def _row_type(length: int) -> MPI.Datatype:
     """Kept, since PETSc prepares buffers for each type that it meets."""
-    return MPI.DOUBLE.Create_contiguous(length).Commit() if length > 1 else MPI.DOUBLE
+    if length > 1:
+        return MPI.DOUBLE.Create_contiguous(length).Commit()
+    return MPI.DOUBLE
 
 
 def summed_over_ranks(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
-    """In place."""
+    """The sum over the ranks, in place."""
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, values)
     return values
 
 
 def largest_over_ranks(comm: MPI.Comm, numbers: Any) -> np.ndarray:
-    """NaN on any rank gives NaN."""
+    """The maximum over the ranks. NaN on any rank gives NaN."""
     numbers = np.asarray(numbers, dtype=float)
     if comm.size == 1:
         return numbers

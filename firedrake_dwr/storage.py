@@ -24,7 +24,7 @@ class MemoryBudget:
 
 
 class Store:
-    """A list of float arrays that only grows."""
+    """A list of float arrays that only grows. Its memory goes back to the budget when it is freed."""
 
     def __init__(self, budget: MemoryBudget) -> None:
         self._budget = budget

@@ -17,7 +17,9 @@ _stack: list[str] = []
 
 @contextmanager
 def timed(name: str) -> Iterator[None]:
-    outer, start = tuple(_stack), perf_counter()
+    """Counts a block, or a function, under a name."""
+    outer = tuple(_stack)
+    start = perf_counter()
     _stack.append(name)
     try:
         with PETSc.Log.Event(f"dwr {name}"):

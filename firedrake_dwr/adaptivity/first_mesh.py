@@ -44,10 +44,14 @@ def resolving_nonlinear_data(
     problem: Problem, inputs: Inputs, leaves: np.ndarray, times: np.ndarray, limits: RefinementLimits
 ) -> np.ndarray:
     """Likewise, as far as is cheap, for the initial value and for data that does not move."""
-    initial, volume = inputs.data.of([problem.initial]), inputs.data.of([t.integrand for t in problem.terms.volume])
+    initial = inputs.data.of([problem.initial])
+    volume = inputs.data.of([t.integrand for t in problem.terms.volume])
     leaves, _ = _resolving(initial, inputs.forest, leaves, times[:1], limits, MOST_FOR_NONLINEARITY)
     if not volume.moving:
-        middles = sampled_middles(times) if any(root.in_time for root in volume.roots) else times[:1]
+        if any(root.in_time for root in volume.roots):
+            middles = sampled_middles(times)
+        else:
+            middles = times[:1]
         leaves, _ = _resolving(volume, inputs.forest, leaves, middles, limits, MOST_FOR_NONLINEARITY)
     return leaves
 
@@ -82,9 +86,11 @@ def seeing_dirichlet_data(
 ) -> np.ndarray:
     """Leaves on which no condition has a feature that its nodes miss altogether. The dual may vanish with it."""
     factory = systems.scheme.factory
-    forest, misfit = factory.inputs.forest, BoundaryMisfit(factory, factory.equation.dirichlet)
+    forest = factory.inputs.forest
+    misfit = BoundaryMisfit(factory, factory.equation.dirichlet)
     while misfit.rough:
-        system, missed = systems.on(LeafMesh(forest, leaves)), np.zeros(len(leaves), dtype=bool)
+        system = systems.on(LeafMesh(forest, leaves))
+        missed = np.zeros(len(leaves), dtype=bool)
         for number in misfit.rough:
             for time in times if holds_time([factory.equation.dirichlet[number].value]) else times[:1]:
                 nodal = concatenated(forest.comm, system.dirichlet.at(number, np.array([time])))

@@ -113,7 +113,10 @@ class Passes:
         progress = partial(self.progress, number)
         stage = self._stage(grids.degrees)
         discretisation = stage.discretisation
-        enrich_flow = self.estimator.estimates_flow if self.estimator else self._needs_enriched
+        if self.estimator:
+            enrich_flow = self.estimator.estimates_flow
+        else:
+            enrich_flow = self._needs_enriched
         integrals = GoalIntegrals(discretisation)
         dropped = DroppedSource(discretisation.equation)
         with _naming(number):
@@ -172,7 +175,9 @@ class Passes:
             fields=len(discretisation.equation.as_written.element.blocks),
             dropped_source=solved.dropped_source,
         )
-        return self._with_uncertainty(record, perf_counter()) if record.has_estimate else record
+        if record.has_estimate:
+            return self._with_uncertainty(record, perf_counter())
+        return record
 
     def _parts_and_dual(self, stage: Stage, solved: Solved) -> tuple[tuple[Part, ...], Solution | None]:
         sweep = solved.sweep
@@ -293,7 +298,10 @@ def _settled(record: Record, defects: np.ndarray) -> Record:
     checks = list(record.checks)
     for goal, defect in enumerate(defects.tolist()):
         if checks[goal].is_pending:
-            checks[goal] = Check(CheckStatus.DONE, defect) if np.isfinite(defect) else Check(CheckStatus.IMPOSSIBLE)
+            if np.isfinite(defect):
+                checks[goal] = Check(CheckStatus.DONE, defect)
+            else:
+                checks[goal] = Check(CheckStatus.IMPOSSIBLE)
     return replace(record, checks=tuple(checks))
 
 

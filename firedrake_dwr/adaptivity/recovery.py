@@ -40,7 +40,10 @@ def solve_or_refine(
         else:
             failure_times.append(error.time - grids.grid.times[0])
             _raise_if_hopeless(error, failure_times, grids.grid, passes.discretisation.steady)
-            marks = _coarse_half(grids.grid) if len(failure_times) == 1 else _whole(grids.grid)
+            if len(failure_times) == 1:
+                marks = _coarse_half(grids.grid)
+            else:
+                marks = _whole(grids.grid)
         finer = refiner.refine(grids, marks)
         if finer is None or passes.rough_dofs(finer) > max_dofs:
             raise error

@@ -16,35 +16,44 @@ from .constraints import Constraints
 from .iterative_refinement import LinearSolveError
 from .operators import Operator
 
-SMALL_STEP, STALLED_STEP = 1e-12, 1e-9
-"""Relative to the solution. The second is taken for rounding error if the steps have stopped shrinking."""
-REMEMBERED, MOST_REFRESHES = 8, 4
-SLOW, HOPELESS = 0.3, 0.7
-"""Contractions, each the mean of three steps, at which old factors and new ones are replaced."""
+SMALL_STEP = 1e-12
+"""Relative to the solution: the step at which it has converged, to ten times the linear solves' accuracy."""
+STALLED_STEP = 1e-9
+"""A step below this is taken for rounding error if the steps have stopped shrinking."""
+REMEMBERED = 8
+"""The depth m. More differences would make the least-squares problem ill-conditioned."""
+MOST_REFRESHES = 4
+"""Of the factors in one solve. After that, Newton's method with a line search is the better bet."""
+SLOW = 0.3
+"""The contraction, as the mean of three steps, at which old factors are replaced."""
+HOPELESS = 0.7
+"""The same for new factors."""
 
 
 class Chord:
     """The factors, which serve one slab after another until they cost more steps than new ones would."""
 
     def __init__(self, operator: Operator, constraints: Constraints) -> None:
-        self.inverse, self.blocks = (
-            Condensed(operator, constraints),
-            constraints.components.block_sums(operator.row_sums),
-        )
-        self.least_steps, self.extra_steps = np.inf, 0.0
+        self.inverse = Condensed(operator, constraints)
+        self.blocks = constraints.components.block_sums(operator.row_sums)
+        self.least_steps = np.inf
+        self.extra_steps = 0.0
 
     def count(self, steps: int) -> None:
+        """Notes the steps that a solve took, and sums what they have over the fewest."""
         self.least_steps = min(self.least_steps, steps)
         self.extra_steps += steps - self.least_steps
 
 
 class Anderson:
-    """`linearise` gives an operator near the Jacobian at some values."""
+    """Anderson's acceleration (J. ACM 12, 1965; H. F. Walker and P. Ni, SIAM J. Numer. Anal. 49, 2011)."""
 
     STEPS_FOR_FACTORS = 6
+    """About as many steps as cost one factorisation."""
 
     def __init__(self, constraints: Constraints) -> None:
-        self._constraints, self._components = constraints, constraints.components
+        self._constraints = constraints
+        self._components = constraints.components
         self.chord: Chord | None = None
 
     @timed("solves")
@@ -57,10 +66,18 @@ class Anderson:
         reduction: float,
         transpose: bool = False,
     ) -> np.ndarray | None:
-        """None if it does not converge. The first values hold the Dirichlet data."""
+        """A zero of the residual, or None if the iteration does not converge. Collective.
+
+        Args:
+            residual: A function of the free values.
+            linearise: Gives an operator near the Jacobian at some values.
+            values: The start, which holds the Dirichlet data.
+            reduction: It may stop at this share of its first step.
+            transpose: Whether the residual's Jacobian is the operator's transpose.
+        """
         if self.chord is not None and self.chord.extra_steps > self.STEPS_FOR_FACTORS:
             self.chord = None
-        goal: np.ndarray | None = None
+        tolerance: np.ndarray | None = None
         for _ in range(MOST_REFRESHES):
             is_new = self.chord is None
             try:
@@ -68,14 +85,16 @@ class Anderson:
             except LinearSolveError:
                 return None
             start = values
-            values, goal, converged = self._iterate(chord, is_new, residual, values, reduction, goal, transpose)
+            values, tolerance, converged = self._iterate(
+                chord, is_new, residual, values, reduction, tolerance, transpose
+            )
             if converged:
                 return self._constraints.normalised(values)
             self.chord = None
             if values is start:
                 if is_new:
                     break
-                goal = None
+                tolerance = None
         return None
 
     def _iterate(
@@ -85,31 +104,41 @@ class Anderson:
         residual: Callable[[np.ndarray], np.ndarray],
         values: np.ndarray,
         reduction: float,
-        goal: np.ndarray | None,
+        tolerance: np.ndarray | None,
         transpose: bool,
     ) -> tuple[np.ndarray, np.ndarray | None, bool]:
         """The best values, the step at which to stop for each component, and whether it was reached."""
-        components, blocks = self._components, chord.blocks.T if transpose else chord.blocks
-        best, sizes, memory, units = values, [], _Memory(self._constraints), None
+        components = self._components
+        blocks = chord.blocks.T if transpose else chord.blocks
+        best = values
+        sizes = []
+        memory = _Memory(self._constraints)
+        units = None
         while True:
             step = -self._constraints.normalised(
                 chord.inverse.apply(self._constraints.admissible_load(residual(values)), transpose)
             )
             lengths = components.maxima(step)
             if not np.isfinite(lengths).all():
-                return best, goal, False
+                return best, tolerance, False
             scales = _scales(blocks, components.maxima(values + step))
-            units = _scales(blocks, np.maximum(scales, lengths)) if units is None else units
-            goal = reduction * _scales(blocks, lengths) if goal is None else goal
+            if units is None:
+                units = _scales(blocks, np.maximum(scales, lengths))
+            if tolerance is None:
+                tolerance = reduction * _scales(blocks, lengths)
             sizes.append((lengths / units).max())
-            best = values if sizes[-1] == min(sizes) else best
+            if sizes[-1] == min(sizes):
+                best = values
             contraction = (sizes[-1] / sizes[-4]) ** (1 / 3) if len(sizes) > 3 else 0.0
-            allowed = STALLED_STEP if contraction > HOPELESS and (is_new or sizes[-1] < 1e-3 * sizes[0]) else SMALL_STEP
-            if (lengths <= np.maximum(allowed * scales, goal)).all():
+            if contraction > HOPELESS and (is_new or sizes[-1] < 1e-3 * sizes[0]):
+                allowed = STALLED_STEP
+            else:
+                allowed = SMALL_STEP
+            if (lengths <= np.maximum(allowed * scales, tolerance)).all():
                 chord.count(len(sizes))
-                return values + step, goal, True
+                return values + step, tolerance, True
             if contraction > (HOPELESS if is_new else SLOW) or sizes[-1] > 2 * sizes[0]:
-                return best, goal, False
+                return best, tolerance, False
             values = memory.extrapolated(values + step, step / components.spread(units))
 
 
@@ -123,15 +152,19 @@ class _Memory:
     """The last few differences between iterates, and between their steps."""
 
     def __init__(self, constraints: Constraints) -> None:
-        self._comm, self._count = constraints.space.comm, 0
+        self._comm = constraints.space.comm
+        self._count = 0
 
     def extrapolated(self, values: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The combination of the recent iterates whose steps combine to the least norm."""
         result = values
         if not self._count:
             self._values, self._steps = np.empty((2, REMEMBERED, values.size))
         else:
-            row, known = (self._count - 1) % REMEMBERED, min(self._count, REMEMBERED)
-            self._values[row], self._steps[row] = (values - self._last[0]).ravel(), (step - self._last[1]).ravel()
+            row = (self._count - 1) % REMEMBERED
+            known = min(self._count, REMEMBERED)
+            self._values[row] = (values - self._last[0]).ravel()
+            self._steps[row] = (step - self._last[1]).ravel()
             steps = self._steps[:known]
             products = summed_over_ranks(self._comm, np.column_stack([steps @ steps.T, steps @ step.ravel()]))
             norms = np.sqrt(products.diagonal()).clip(min=1e-150)

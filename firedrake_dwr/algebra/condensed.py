@@ -157,22 +157,30 @@ class _Part:
     """One matrix. The rank `owner` factors its Schur complement."""
 
     def __init__(self, skeleton: _Skeleton, cells: np.ndarray, owner: int) -> None:
-        self._skeleton, self.is_complex, self._is_owner = skeleton, np.iscomplexobj(cells), skeleton.comm.rank == owner
-        inner, outer = skeleton.inner, skeleton.outer
+        self._skeleton = skeleton
+        self.is_complex = np.iscomplexobj(cells)
+        self._is_owner = skeleton.comm.rank == owner
+        inner = skeleton.inner
+        outer = skeleton.outer
         if len(inner):
-            inner_rows, outer_rows = cells.take(inner, 1), cells.take(outer, 1)
+            inner_rows = cells.take(inner, 1)
+            outer_rows = cells.take(outer, 1)
             try:
                 self._inverse = np.linalg.inv(inner_rows.take(inner, 2))
             except np.linalg.LinAlgError:
                 self._inverse = np.full((len(cells), len(inner), len(inner)), np.nan, dtype=cells.dtype)
-            right, lower = inner_rows.take(outer, 2), outer_rows.take(inner, 2)
-            self._right, self._left = self._inverse @ right, lower @ self._inverse
+            right = inner_rows.take(outer, 2)
+            lower = outer_rows.take(inner, 2)
+            self._right = self._inverse @ right
+            self._left = lower @ self._inverse
             cells = outer_rows.take(outer, 2) - self._left @ right
         self._complements: Any = [cells] if skeleton.comm.size == 1 else skeleton.comm.gather(cells, owner)
 
     def factor(self, couplings: sparse.csr_matrix | None) -> bool:
         """Factors the Schur complement, and tells whether that worked. It needs no communication, so ranks overlap."""
-        complements, self._complements, self._factors = self._complements, [], None
+        complements = self._complements
+        self._complements = []
+        self._factors = None
         if not (self._is_owner and self._skeleton.rows.shape[1]):
             return True
         # The transpose of a CSR matrix is the CSC that SuperLU wants.

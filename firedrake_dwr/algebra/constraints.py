@@ -10,19 +10,21 @@ from .scaling import Components
 
 
 class Constraints:
-    """xᵢ = 0 at the `fixed` dofs, and Σ volumesᵢ xᵢ = 0 over each `floating` component, at every node in time.
+    """xᵢ = 0 at the `fixed` dofs, and Σ volumesᵢ xᵢ = 0 over each of the `nullspace_components`, at all times.
 
-    `volumes` are the integrals of the basis functions, [dof, 1]; only floating components need them.
+    `volumes` are the integrals of the basis functions, [dof, 1]; only a null space needs them.
     """
 
-    def __init__(self, space: Space, fixed: np.ndarray, floating: list[int], volumes: np.ndarray | None) -> None:
-        self.space, self.fixed, self.floats = space, fixed, bool(floating)
-        self.components, self.nullspace_components, self._fixed_dofs = (
-            Components(space),
-            floating,
-            np.flatnonzero(fixed),
-        )
-        self._constants = (self.components.of_dof[:, None] == np.array(floating, dtype=int)).astype(float)
+    def __init__(
+        self, space: Space, fixed: np.ndarray, nullspace_components: list[int], volumes: np.ndarray | None
+    ) -> None:
+        self.space = space
+        self.fixed = fixed
+        self.has_nullspace = bool(nullspace_components)
+        self.components = Components(space)
+        self.nullspace_components = nullspace_components
+        self._fixed_dofs = np.flatnonzero(fixed)
+        self._constants = (self.components.of_dof[:, None] == np.array(nullspace_components, dtype=int)).astype(float)
         """[dof, null vector]"""
         if volumes is not None:
             if self._sum(self._constants[fixed]).any():
@@ -33,17 +35,20 @@ class Constraints:
         return self.space.comm.allreduce(rows.sum(0))
 
     def totals(self, load: np.ndarray) -> np.ndarray:
-        """[floating component, time]: its action on the null vectors."""
+        """[null vector, time]: a load's action on the null vectors."""
         return self.space.comm.allreduce(self._constants.T @ load)
 
     def admissible_load(self, load: np.ndarray) -> np.ndarray:
-        """Nothing at the fixed dofs, and, as a multiplier for the mean would have it, nothing on the null space."""
+        """The load with nothing at the fixed dofs; nor on the null space, as if a multiplier had taken that."""
         load = load.copy()
         load[self._fixed_dofs] = 0
-        return load - self._means @ self.totals(load) if self.floats else load
+        return load - self._means @ self.totals(load) if self.has_nullspace else load
 
     def normalised(self, values: np.ndarray) -> np.ndarray:
-        return values - self._constants @ self.space.comm.allreduce(self._means.T @ values) if self.floats else values
+        """The values with the mean taken off each component of the null space."""
+        if self.has_nullspace:
+            return values - self._constants @ self.space.comm.allreduce(self._means.T @ values)
+        return values
 
     def rows(self, dofs: np.ndarray, time_nodes: int) -> np.ndarray:
         """The global matrix rows of some owned dofs, at every node in time."""
@@ -51,15 +56,16 @@ class Constraints:
         return (first[:, None] + np.arange(time_nodes)).ravel().astype(PETSc.IntType)
 
     def constrain(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Give it unit rows and columns at the fixed dofs."""
+        """Gives a matrix unit rows and columns at the fixed dofs, in place."""
         matrix.zeroRowsColumns(self.rows(self.fixed, matrix.size[0] // self.space.size))
         return matrix
 
     def pinned(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """A regular matrix that solves the same compatible systems: a spring holds one dof of each null vector."""
-        if not self.floats:
+        if not self.has_nullspace:
             return matrix
-        time_nodes, comm = matrix.size[0] // self.space.size, self.space.comm
+        time_nodes = matrix.size[0] // self.space.size
+        comm = self.space.comm
         earlier = np.sum(comm.allgather(self._constants.sum(0))[: comm.rank], axis=0)
         pins = (self._constants * (earlier + self._constants.cumsum(0)) == 1).any(1)
         springs = matrix.createVecLeft()
@@ -70,7 +76,7 @@ class Constraints:
 
     def singular(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """The matrix, told of its null space."""
-        if not self.floats:
+        if not self.has_nullspace:
             return matrix
         vectors = []
         unit = self._constants / np.sqrt(self._sum(self._constants))

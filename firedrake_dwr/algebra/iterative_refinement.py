@@ -85,7 +85,10 @@ class IterativeRefinement:
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
         load = self._constraints.admissible_load(load)
         try:
-            solution = self._inverse.apply(load, transpose) if self._is_proven else self._refined(load, transpose)
+            if self._is_proven:
+                solution = self._inverse.apply(load, transpose)
+            else:
+                solution = self._refined(load, transpose)
         except LinearSolveError as error:
             raise error.reworded(f"{error}{self._advice}") from None
         return self._constraints.normalised(solution)

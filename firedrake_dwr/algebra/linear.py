@@ -83,8 +83,12 @@ class Krylov:
     def __init__(
         self, operator: Operator, constraints: Constraints, method: Method, prefix: str, schur_parts: SchurParts | None
     ) -> None:
-        self._operator, self._constraints, self._prefix, self._schur_parts = operator, constraints, prefix, schur_parts
-        self.method, self._components = method, constraints.components
+        self._operator = operator
+        self._constraints = constraints
+        self._prefix = prefix
+        self._schur_parts = schur_parts
+        self.method = method
+        self._components = constraints.components
         self._solvers: dict[bool, PETSc.KSP] = {}
         self.iterations = 0
 
@@ -93,7 +97,8 @@ class Krylov:
         return Scaling(self._operator, self._components)
 
     def _create(self, transposed: bool) -> PETSc.KSP:
-        constraints, ksp = self._constraints, PETSc.KSP().create(self._operator.matrix.comm)
+        constraints = self._constraints
+        ksp = PETSc.KSP().create(self._operator.matrix.comm)
         matrix = constraints.constrain(self._scaling.applied(self._operator.matrix))
         if self._schur_parts is None:
             approximation = constraints.pinned(matrix)
@@ -118,10 +123,13 @@ class Krylov:
     @cached_property
     def _symmetric(self) -> bool:
         """Whether the scaled matrix is, judged by its product with one random vector."""
-        scaling, components = self._scaling, self._components
-        factors, shape = components.spread(scaling.columns), (len(components.of_dof), self._operator.time_nodes)
+        scaling = self._scaling
+        components = self._components
+        factors = components.spread(scaling.columns)
+        shape = (len(components.of_dof), self._operator.time_nodes)
         probe = factors * np.random.default_rng(0).standard_normal(shape)
-        forward, backward = self._operator.apply(probe), self._operator.apply(probe, transpose=True)
+        forward = self._operator.apply(probe)
+        backward = self._operator.apply(probe, transpose=True)
         same = (components.sums(forward - backward) <= 1e-13 * components.sums(forward)).all()
         return bool(same and np.array_equal(scaling.rows, scaling.columns))
 
@@ -145,7 +153,8 @@ class Krylov:
     def apply(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
         direct = self._is_direct
         assembled_transposed = transpose and not direct and not self._symmetric
-        into, back = self._scaling.rows, self._scaling.columns
+        into = self._scaling.rows
+        back = self._scaling.columns
         if transpose:
             into, back = back, into
         with options.inserted(self._prefix, self._parameters), options.blamed(self.method.by_user):

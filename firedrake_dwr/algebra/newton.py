@@ -20,6 +20,7 @@ from .solvers import linear_solver
 
 Reason = PETSc.SNES.ConvergedReason
 ROUNDING = 1e-14
+"""A residual below this share of its equation's terms cannot be made smaller."""
 STALLED_STEP = 1e-8
 """A line search that fails on so small a step has met the residual's rounding error."""
 LOOSEST_RESIDUAL = 1e-6
@@ -27,7 +28,9 @@ LOOSEST_RESIDUAL = 1e-6
 KEPT_CONTRACTION = 0.03
 """The Jacobian and its factors are kept as long as each step reduces the residual by this factor."""
 MOST_RESTARTS = 10
+"""Each allows a component to grow by the ratio below, so these cover any range of units."""
 RESCALING_RATIO = 1e4
+"""A component that has grown by this has spoiled the scaling, and SNES is started again."""
 
 
 class NewtonError(BlowUpError):
@@ -42,7 +45,7 @@ def newton(
     constraints: Constraints,
     settings: Settings,
 ) -> np.ndarray:
-    """The guess holds the Dirichlet data."""
+    """The free values at which the residual vanishes, from a guess that holds the Dirichlet data. Collective."""
     point = _Point(residual, jacobian, constraints, settings)
     for _ in range(MOST_RESTARTS):
         point.move(guess)
@@ -61,22 +64,30 @@ class _Point:
     """The residual at the latest values, and the Jacobian where it was last asked for. Neither is computed twice."""
 
     def __init__(self, residual: Callable, jacobian: Callable, constraints: Constraints, settings: Settings) -> None:
-        self._residual, self._jacobian, self._constraints, self._settings = residual, jacobian, constraints, settings
+        self._residual = residual
+        self._jacobian = jacobian
+        self._constraints = constraints
+        self._settings = settings
         self.values: np.ndarray = np.zeros(0)
         self._linearised_at: np.ndarray | None = None
         self._solver: Solver | None = None
 
     def move(self, values: np.ndarray) -> None:
+        """Evaluates the residual at other values."""
         if anywhere(self._constraints.space.comm, not np.array_equal(values, self.values)):
-            self.values, self.residual = values, self._constraints.admissible_load(self._residual(values))
+            self.values = values
+            self.residual = self._constraints.admissible_load(self._residual(values))
 
     def linearise(self) -> None:
+        """Evaluates the Jacobian at the latest values."""
         if self._linearised_at is not self.values:
-            self._solver, self._linearised_at = None, self.values
+            self._solver = None
+            self._linearised_at = self.values
             self.operator = self._jacobian(self.values)
             self._row_sums = self.operator.row_sums
 
     def solve(self, load: np.ndarray) -> np.ndarray:
+        """Applies the inverse of that Jacobian."""
         try:
             self._solver = self._solver or linear_solver(self.operator, self._constraints, self._settings)
             return self._solver.solve(load)
@@ -96,23 +107,32 @@ class _Iteration:
     """
 
     def __init__(self, point: _Point, constraints: Constraints, settings: Settings) -> None:
-        self._point, self._constraints, self._settings = point, constraints, settings
-        self._components, self._start, self.converged = constraints.components, point.values, False
+        self._point = point
+        self._constraints = constraints
+        self._settings = settings
+        self._components = constraints.components
+        self._start = point.values
+        self.converged = False
         point.linearise()
         self._step = point.solve(point.residual)
         self._step_is_known = True
         reach = np.maximum(abs(self._start), abs(self._step))
-        self._sizes, terms = self._components.maxima(reach), point.terms(reach)
+        self._sizes = self._components.maxima(reach)
+        terms = point.terms(reach)
         self._units = self._components.spread(np.where(self._sizes > 0, self._sizes, 1.0))
         self._weights = np.divide(1, terms, out=np.zeros_like(terms), where=terms > 0)
         self._first_errors = self._components.maxima(point.residual * self._weights)
         self._error: NewtonError | None = None
-        self._norm, self._keeps_jacobian = np.inf, False
+        self._norm = np.inf
+        self._keeps_jacobian = False
 
     def run(self) -> np.ndarray:
-        comm, start = self._constraints.space.comm, self._start
+        """The values at which SNES ends. `converged` then tells whether they are the solution."""
+        comm = self._constraints.space.comm
+        start = self._start
         sizes = start.size, self._constraints.space.size * start.shape[1]
-        change, snes = PETSc.Vec().createMPI(sizes, comm=comm), PETSc.SNES().create(comm)
+        change = PETSc.Vec().createMPI(sizes, comm=comm)
+        snes = PETSc.SNES().create(comm)
         matrix = PETSc.Mat().createPython((sizes, sizes), self, comm)
         matrix.setUp()
         snes.setOptionsPrefix(self._settings.prefix)
@@ -128,7 +148,8 @@ class _Iteration:
             snes.setFromOptions()
         snes.setConvergenceTest(self._judge)
         snes.solve(None, change)
-        reason, values = snes.getConvergedReason(), self._values(change)
+        reason = snes.getConvergedReason()
+        values = self._values(change)
         snes.destroy()
         matrix.destroy()
         if self._error is not None:
@@ -168,31 +189,42 @@ class _Iteration:
                 self._step = self._point.solve(load)
             except NewtonError as error:
                 # Raised here, it would leave PETSc's objects half way through a call.
-                self._error, self._step = error, np.zeros_like(load)
+                self._error = error
+                self._step = np.zeros_like(load)
         self._step_is_known = False
         out.array_w[:] = (self._step / self._units).ravel()
 
     def _is_negligible(self, step: np.ndarray, values: np.ndarray, tolerance: float) -> bool:
-        point, comm = self._point, self._constraints.space.comm
+        """Whether a step changes no equation by more than a share of its terms."""
+        point = self._point
+        comm = self._constraints.space.comm
         point.move(values)
         unweighted = (self._weights == 0) & (point.residual != 0)
         return not anywhere(comm, (unweighted | ~(point.terms(step) <= tolerance * point.terms(values))).any())
 
     def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        """SNES's convergence test: every equation's residual is small, or the step is."""
         if self._error is not None:
             return Reason.DIVERGED_LINEAR_SOLVE
-        earlier, (_, _, self._norm) = self._norm, norms
+        earlier = self._norm
+        _, _, self._norm = norms
         if not iteration:
             return Reason.ITERATING
         self._keeps_jacobian = self._norm <= KEPT_CONTRACTION * earlier
-        point, components, (rtol, _, stol, _) = self._point, self._components, snes.getTolerances()
-        rtol, stol = min(max(rtol, self._settings.reduction), LOOSEST_RESIDUAL), min(stol, STALLED_STEP)
+        point = self._point
+        components = self._components
+        rtol, _, stol, _ = snes.getTolerances()
+        rtol = min(max(rtol, self._settings.reduction), LOOSEST_RESIDUAL)
+        stol = min(stol, STALLED_STEP)
         point.move(values := self._values(snes.getSolution()))
-        sizes, residual = components.maxima(values), abs(point.residual)
+        sizes = components.maxima(values)
+        residual = abs(point.residual)
         small = residual <= ROUNDING * point.terms(values)
         small |= (residual * self._weights <= rtol * components.spread(self._first_errors)) & (self._weights > 0)
         unweighted = anywhere(self._constraints.space.comm, (~small & (self._weights == 0)).any())
         rescale = unweighted or (sizes > RESCALING_RATIO * self._sizes)[self._sizes > 0].any()
         self.converged = not anywhere(self._constraints.space.comm, not small.all())
         self.converged = self.converged or self._is_negligible(self._step, values, stol)
-        return Reason.CONVERGED_FNORM_RELATIVE if self.converged or rescale else Reason.ITERATING
+        if self.converged or rescale:
+            return Reason.CONVERGED_FNORM_RELATIVE
+        return Reason.ITERATING

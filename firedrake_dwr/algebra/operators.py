@@ -20,10 +20,11 @@ from ..timing import timed
 
 
 class Assembled:
-    """From the kernels' `cells[cell, dof, time, dof, time]`. Its rows run over dofs and then over the nodes in time."""
+    """A matrix from the kernels' `cells[cell, dof, time, dof, time]`. Its rows run over dofs, then nodes in time."""
 
     def __init__(self, space: Space, cells: np.ndarray, across: np.ndarray | None = None) -> None:
-        self.space, self.time_nodes = space, cells.shape[-1]
+        self.space = space
+        self.time_nodes = cells.shape[-1]
         own, self.across = _local(space, cells, across)
         self.cells: np.ndarray | None = own
         self.row_sums = _row_sums(space, own, self.across)
@@ -35,11 +36,15 @@ class Assembled:
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        cells, across, self.cells, self.across = self.cells, self.across, None, None
+        cells = self.cells
+        across = self.across
+        self.cells = None
+        self.across = None
         assert cells is not None
         return self.space.assemble_matrices(cells, across, self.time_nodes)[0]
 
     def apply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The product with free values [dof, time]."""
         if self.cells is None:
             return multiply(self.matrix, values, transpose).reshape(values.shape)
         local = self.space.gather(values)
@@ -47,8 +52,9 @@ class Assembled:
         return self.space.scatter(_products(self.space, self.cells, self.across, flat, transpose).reshape(local.shape))
 
     def in_basis(self, basis: np.ndarray) -> Assembled:
-        """For unknowns y with x = basis·y in time."""
-        (rows, _), first = self.matrix.local_size, self.matrix.owner_range[0]
+        """The operator for unknowns y with x = basis·y in time."""
+        rows, _ = self.matrix.local_size
+        first = self.matrix.owner_range[0]
         own = sparse.eye(rows // len(basis), self.matrix.size[1] // len(basis), first // len(basis))
         changed = copy(self)
         changed.matrix = self.matrix @ petsc_matrix(self.matrix.comm, sparse.kron(own, basis, format="csr"), rows)
@@ -59,14 +65,19 @@ class Spatial:
     """A mass and a stiffness matrix, from `[cell, dof, 1, dof, 1]`. Only the second couples neighbours."""
 
     def __init__(self, space: Space, mass: np.ndarray, stiffness: np.ndarray, across: np.ndarray | None) -> None:
-        (mass, _), (stiffness, self.across) = _local(space, mass, None), _local(space, stiffness, across)
-        self.space, self.row_sums = space, [_row_sums(space, mass, None), _row_sums(space, stiffness, self.across)]
+        mass, _ = _local(space, mass, None)
+        stiffness, self.across = _local(space, stiffness, across)
+        self.space = space
+        self.row_sums = [_row_sums(space, mass, None), _row_sums(space, stiffness, self.across)]
         self.cells: list[np.ndarray] | None = [mass, stiffness]
 
     @cached_property
     def matrices(self) -> list[PETSc.Mat]:
-        """With one pattern."""
-        cells, across, self.cells, self.across = self.cells, self.across, None, None
+        """The two in PETSc, with one pattern: they are assembled as one complex matrix."""
+        cells = self.cells
+        across = self.across
+        self.cells = None
+        self.across = None
         assert cells is not None
         return self.space.assemble_matrices(cells[0] + 1j * cells[1], None if across is None else 1j * across, 1)
 
@@ -78,7 +89,10 @@ class Kronecker:
     """
 
     def __init__(self, spatial: Spatial, rate: np.ndarray, weights: np.ndarray) -> None:
-        self.space, self.spatial, self.rate, self.weights = spatial.space, spatial, rate, weights
+        self.space = spatial.space
+        self.spatial = spatial
+        self.rate = rate
+        self.weights = weights
         self.time_nodes = len(rate)
 
     @property
@@ -87,15 +101,19 @@ class Kronecker:
 
     @cached_property
     def row_sums(self) -> np.ndarray:
+        """As for `Assembled`."""
         mass, stiffness = self.spatial.row_sums
         return mass * abs(self.rate).sum(1)[:, None] + stiffness * abs(self.weights).sum(1)[:, None]
 
     def apply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
-        rate, weights = (values @ (part if transpose else part.T) for part in (self.rate, self.weights))
+        """The product with free values [dof, time]."""
+        rate = values @ (self.rate if transpose else self.rate.T)
+        weights = values @ (self.weights if transpose else self.weights.T)
         if self.spatial.cells is None:
             pairs = zip(self.spatial.matrices, (rate, weights), strict=True)
             return np.sum([[multiply(matrix, column, transpose) for column in x.T] for matrix, x in pairs], axis=0).T
-        (mass, stiffness), space = self.spatial.cells, self.space
+        mass, stiffness = self.spatial.cells
+        space = self.space
         products = _products(space, mass, None, space.gather(rate), transpose)
         products += _products(space, stiffness, self.spatial.across, space.gather(weights), transpose)
         return space.scatter(products)
@@ -108,7 +126,8 @@ class Kronecker:
     def matrix(self) -> PETSc.Mat:
         (starts, columns, mass), (_, _, stiffness) = (matrix.getValuesCSR() for matrix in self.spatial.matrices)
         blocks = mass[:, None, None] * self.rate + stiffness[:, None, None] * self.weights
-        rows, width = (len(starts) - 1) * len(self.rate), self.space.size * len(self.rate)
+        rows = (len(starts) - 1) * len(self.rate)
+        width = self.space.size * len(self.rate)
         return petsc_matrix(self.space.comm, sparse.bsr_matrix((blocks, columns, starts), (rows, width)).tocsr(), rows)
 
 
@@ -116,7 +135,7 @@ Operator = Assembled | Kronecker
 
 
 def _local(space: Space, cells: np.ndarray, across: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
-    """[cell, i, j] and [face, side, i, j]"""
+    """The kernels' matrices for local values: [cell, i, j] and [face, side, i, j]."""
     size = space.dofs.size * cells.shape[-1]
     cells = space.local_matrices(cells).reshape(-1, size, size)
     return cells, None if across is None else space.local_couplings(across).reshape(-1, 2, size, size)
@@ -125,20 +144,26 @@ def _local(space: Space, cells: np.ndarray, across: np.ndarray | None) -> tuple[
 def _products(
     space: Space, matrices: np.ndarray, across: np.ndarray | None, values: np.ndarray, transpose: bool
 ) -> np.ndarray:
-    matrices = matrices.swapaxes(1, 2) if transpose else matrices
+    """The local matrices times local values, [cell, i, column]."""
+    if transpose:
+        matrices = matrices.swapaxes(1, 2)
     if 8 * np.count_nonzero(values) > values.size:
         products = matrices @ values
     else:  # Few cells have values, as with Dirichlet data.
-        used, products = np.flatnonzero(values.any((1, 2))), np.zeros_like(values)
+        used = np.flatnonzero(values.any((1, 2)))
+        products = np.zeros_like(values)
         products[used] = matrices[used] @ values[used]
     if across is not None:
-        faces, blocks = faces_of(space.mesh), across[:, ::-1].swapaxes(2, 3) if transpose else across
+        faces = faces_of(space.mesh)
+        blocks = across[:, ::-1].swapaxes(2, 3) if transpose else across
         products += faces.summed(blocks @ faces.on_sides(values)[:, ::-1])
     return products
 
 
 def _row_sums(space: Space, cells: np.ndarray, across: np.ndarray | None) -> np.ndarray:
-    of_dof, count = space.dofs.component_of_dof, space.element.component_count
+    """[dof, time, component]: Σ|Aᵢⱼ| of the local matrices, gathered at the free dofs."""
+    of_dof = space.dofs.component_of_dof
+    count = space.element.component_count
     time_nodes = cells.shape[1] // len(of_dof)
     columns = np.eye(count)[of_dof.repeat(time_nodes)]
     sums = abs(cells).reshape(-1, len(columns)) @ columns

@@ -26,6 +26,7 @@ CONDENSED_LIMIT = {1: float("inf"), 2: 300_000, 3: 12_000}
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-11, "ksp_gmres_restart": 60, "ksp_max_it": 1000}
 KRYLOV |= {"ksp_orthogonalization_cgs_refinement_type": "refine_always"}  # Or it stalls before such a tolerance.
 NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-11, "snes_max_it": 25}
+"""SNES's defaults. `newton.py` applies the tolerances to each component."""
 
 # Block Gauss-Seidel over the nodes in time, with one multigrid cycle for each node's spatial block.
 # Plain aggregation and ILU smoothing hold up under convection, where smoothed aggregation and Chebyshev do not.
@@ -42,6 +43,7 @@ SPATIAL_BLOCK = {
 
 
 MULTIGRIDS = ("gamg", "hypre", "ml")
+"""The values of pc_type that need a spatial matrix."""
 
 
 @dataclass
@@ -105,14 +107,18 @@ def chooses_solver(parameters: Mapping[str, Any]) -> bool:
 
 
 def mumps_tuning(dim: int, unknowns: int, time_nodes: int, mixed: bool) -> dict[str, Any]:
+    """MUMPS's options for a matrix of so many unknowns, which is `mixed` if it has several fields."""
     # Room for the pivoting that saddle points need, and the nodes in time as blocks of the graph.
-    tuning = {"mat_mumps_icntl_14": 200} if mixed else {"mat_mumps_icntl_14": 60, "mat_mumps_icntl_15": -time_nodes}
+    if mixed:
+        tuning = {"mat_mumps_icntl_14": 200}
+    else:
+        tuning = {"mat_mumps_icntl_14": 60, "mat_mumps_icntl_15": -time_nodes}
     # Nested dissection repays its own cost only on large graphs; below that, approximate minimum fill.
     return tuning | ({"mat_mumps_icntl_7": 2} if unknowns < (5_000 if dim == 3 else 300_000) else {})
 
 
 def with_defaults(parameters: Mapping[str, Any], tuning: Mapping[str, Any]) -> dict[str, Any]:
-    """As in Firedrake, LU unless the user names another preconditioner."""
+    """The options, completed as in Firedrake: LU unless the user names another preconditioner."""
     direct = parameters.get("pc_type", "lu") in ("lu", "cholesky")
     return KRYLOV | (DIRECT | dict(tuning) if direct else {}) | dict(parameters)
 

@@ -9,26 +9,34 @@ from ..parallel import largest_over_ranks, summed_over_ranks
 from ..spaces.space import Space
 from .operators import Operator
 
+RUIZ_STEPS = 12
+"""Each halves the logarithm of what is left, so these bring any double to within a factor of two."""
+
 
 class Components:
     """Sums and maxima of values [dof, time] over each component of a space. Collective."""
 
     def __init__(self, space: Space) -> None:
-        self._space, self.of_dof = space, space.component[space.owned]
+        self._space = space
+        self.of_dof = space.component[space.owned]
         self.count = space.element.component_count
         self._dofs: list = [np.flatnonzero(self.of_dof == n) for n in range(self.count)] if self.count > 1 else [...]
 
     def sums(self, values: np.ndarray) -> np.ndarray:
+        """[component]: Σ|value|."""
         sums = np.array([abs(values[dofs]).sum() for dofs in self._dofs])
         return summed_over_ranks(self._space.comm, sums)
 
     def maxima(self, values: np.ndarray) -> np.ndarray:
+        """[component]: max|value|."""
         largest = np.array([abs(values[dofs]).max(initial=0) for dofs in self._dofs])
         return largest_over_ranks(self._space.comm, largest)
 
     def spread(self, numbers: np.ndarray) -> np.ndarray:
         """[dof, 1], from a number for each component."""
-        return numbers[self.of_dof, None] if self.count > 1 else np.broadcast_to(numbers, (len(self.of_dof), 1))
+        if self.count > 1:
+            return numbers[self.of_dof, None]
+        return np.broadcast_to(numbers, (len(self.of_dof), 1))
 
     def block_sums(self, row_sums: np.ndarray) -> np.ndarray:
         """[component, component]: Σ|Aᵢⱼ| over each block."""
@@ -43,21 +51,24 @@ class Scaling:
     """
 
     def __init__(self, operator: Operator, components: Components) -> None:
-        self._components, self._time_nodes = components, operator.time_nodes
+        self._components = components
+        self._time_nodes = operator.time_nodes
         self.blocks = components.block_sums(operator.row_sums)
         present = np.isfinite(self.blocks) & (self.blocks > 0)
         logs = np.log2(
             np.where(present, self.blocks, 1) / (operator.space.size * operator.time_nodes / components.count)
         )
-        unit, (row, column) = np.eye(components.count), np.nonzero(present)
+        unit = np.eye(components.count)
+        row, column = np.nonzero(present)
         rows, columns = np.split(np.linalg.lstsq(np.hstack([unit[row], unit[column]]), -logs[present])[0], 2)
-        for _ in range(12 if components.count > 1 else 0):
+        for _ in range(RUIZ_STEPS if components.count > 1 else 0):
             scaled = np.where(present, logs + rows[:, None] + columns, -np.inf)
             rows = rows - np.where(present.any(1), scaled.max(1), 0) / 2
             columns = columns - np.where(present.any(0), scaled.max(0), 0) / 2
         if abs(rows - columns).max() < 1e-6:
             columns = rows  # A symmetric matrix stays so.
-        self.rows, self.columns = np.exp2(rows.round()), np.exp2(columns.round())
+        self.rows = np.exp2(rows.round())
+        self.columns = np.exp2(columns.round())
 
     def applied(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """A scaled copy."""

@@ -27,7 +27,9 @@ class SchurParts:
 
     def of(self, operator: Operator) -> SchurParts:
         """For one of the systems into which a slab decouples."""
-        return SchurParts(self.spatial, operator.rate, operator.weights) if isinstance(operator, Kronecker) else self
+        if isinstance(operator, Kronecker):
+            return SchurParts(self.spatial, operator.rate, operator.weights)
+        return self
 
     @property
     def pressure_mass(self) -> PETSc.Mat:
@@ -43,7 +45,8 @@ class CahouetChabard:
     def __init__(
         self, matrix: PETSc.Mat, parts: SchurParts, constraints: Constraints, scaling: Scaling, transposed: bool
     ) -> None:
-        space, comm = constraints.space, matrix.comm
+        space = constraints.space
+        comm = matrix.comm
         is_velocity = space.dofs.block_of_dof[space.node_of_dof] == 0
         v, p = (
             PETSc.IS().createGeneral(constraints.rows(own, len(parts.rate)), comm)
@@ -60,12 +63,13 @@ class CahouetChabard:
         entries = local.data, local.indices + gradient.owner_range[0], local.indptr
         inverse = petsc_matrix(comm, sparse.csr_matrix(entries, (local.shape[0], v.size)), local.shape[0])
         laplacian = matrix.createSubMatrix(p, v) @ (inverse @ gradient)
-        if constraints.floats:
+        if constraints.has_nullspace:
             laplacian.setDiagonal(1e-9 * laplacian.getDiagonal(), PETSc.InsertMode.ADD_VALUES)
         self._inverses = [_factored(own) for own in (matrix.createSubMatrix(p, p), laplacian)]
 
     def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        (viscous, inertial), other = self._inverses, out.duplicate()
+        viscous, inertial = self._inverses
+        other = out.duplicate()
         viscous.apply(vector, out)
         inertial.apply(vector, other)
         out.axpy(1, other)

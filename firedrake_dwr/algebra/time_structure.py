@@ -68,7 +68,12 @@ class Decoupled:
         return max(solver.iterations for _, solver in self._parts)
 
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
-        into, back = (self._basis, self._dual_basis) if transpose else (self._dual_basis.T, self._basis.T)
+        if transpose:
+            into = self._basis
+            back = self._dual_basis
+        else:
+            into = self._dual_basis.T
+            back = self._basis.T
         load = load @ into
         return np.hstack([solver.solve(load[:, nodes], transpose) for nodes, solver in self._parts]) @ back
 
@@ -78,7 +83,8 @@ class Triangular:
     triangular in time. Block Gauss-Seidel is then exact for short steps, and off by a nilpotent part for long ones."""
 
     def __init__(self, operator: Operator, inner: Callable[[Operator], Solver]) -> None:
-        rate, self._basis = time_basis(operator.time_nodes - 1).derivative, np.eye(operator.time_nodes)
+        rate = time_basis(operator.time_nodes - 1).derivative
+        self._basis = np.eye(operator.time_nodes)
         for node in range(1, operator.time_nodes):
             self._basis[:node, node] = -np.linalg.solve(rate[:node, :node], rate[:node, node])
         self._inner = inner(operator.in_basis(self._basis))

@@ -13,7 +13,8 @@ from ..spaces.space import Space
 
 def interpolation_errors(space: Space, primal: Element, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """[local cell, direction]: ρ(w − R_a w), where R_a interpolates onto the primal degree along the axis a alone."""
-    shares, cells = space.shared_out(residual), space.to_cells(weight)
+    shares = space.shared_out(residual)
+    cells = space.to_cells(weight)
     parts = (space.local_values(surplus @ cells) for surplus in surpluses(space.element, primal))
     return np.stack([(shares * part).sum((1, 2)) for part in parts], 1)
 

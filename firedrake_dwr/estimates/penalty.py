@@ -34,7 +34,8 @@ class PenaltyError(SolveError, ValueError):
 
 def check_enrichment(equation: Equation) -> None:
     """The estimate solves the form in higher degrees, where it needs the terms that vanish for constants."""
-    terms, test = equation.terms.volume, equation.symbols["z"]
+    terms = equation.terms.volume
+    test = equation.symbols["z"]
     if equation.element.degree or not equation.has_faces:
         return
     slopes = [node for term in terms if term.in_cells for node in nodes(term.integrand) if isinstance(node, Grad)]
@@ -66,7 +67,8 @@ class PenaltyCheck:
 
     def _check(self, grid: Grid) -> None:
         slab = max(range(len(grid)), key=lambda n: (grid.forest.levels(grid.leaves[n]).max(), len(grid.leaves[n])))
-        mesh, time = LeafMesh(grid.forest, grid.leaves[slab]), grid.times[slab : slab + 2].mean()
+        mesh = LeafMesh(grid.forest, grid.leaves[slab])
+        time = grid.times[slab : slab + 2].mean()
         for systems in self._discretisation.primal, self._discretisation.enriched:
             indefinite = partial(self._is_indefinite, systems.on(mesh), grid.times[0], time)
             # A form may be indefinite for reasons of its place_of.
@@ -79,11 +81,15 @@ class PenaltyCheck:
                 )
 
     def _is_indefinite(self, system: System, start: float, time: float, with_fluxes: bool) -> bool:
-        space, key = system.space, (system.scheme, with_fluxes)
+        space = system.space
+        key = (system.scheme, with_fluxes)
         if key not in self._forms:
             factory = system.scheme.factory.with_effort(0)
             self._forms[key] = factory.at_instant(_energy(self._equation, with_fluxes))
-        values = {} if self._equation.linear else {"u": space.to_cells(system.initial_value(start))}
+        if self._equation.linear:
+            values = {}
+        else:
+            values = {"u": space.to_cells(system.initial_value(start))}
         operator = Assembled(space, *self._forms[key].matrices(system.batch(time, 0.0, values), "reference"))
         starts, columns, entries = operator.matrix.getValuesCSR()
         matrix = sparse.csr_matrix((entries, columns, starts), (space.owned_size, space.size))[:, space.owned]
@@ -104,7 +110,8 @@ def _has_negative_direction(matrix: sparse.csr_matrix) -> bool:
 
 def _energy(equation: Problem, with_fluxes: bool) -> list[Term]:
     """The linearised form in w = `reference` and z: ∇w·∇z in the cells, and on facets the penalty and the fluxes."""
-    w, test = equation.symbols["reference"], equation.symbols["z"]
+    w = equation.symbols["reference"]
+    test = equation.symbols["z"]
     # A form of the second order in time tests its equation in the rate's place.
     place_of = {equation.tested_in(n): components(test)[n] for n in range(len(components(equation.as_written.u)))}
     in_place = shaped([place_of.get(n, Zero()) for n in range(len(components(test)))], test.ufl_shape)
@@ -118,7 +125,9 @@ def _energy(equation: Problem, with_fluxes: bool) -> list[Term]:
         return Zero(node.ufl_shape) if is_field(node) else None
 
     def values(node: Expr) -> Expr | None:
-        return Zero(node.ufl_shape) if isinstance(node, Grad) and contains(node, w, test) else None
+        if isinstance(node, Grad) and contains(node, w, test):
+            return Zero(node.ufl_shape)
+        return None
 
     def jumps(sign: int, node: Expr) -> Expr | None:
         # A convective flux has a part in the mean, which only its cell term would balance.
@@ -135,6 +144,8 @@ def _energy(equation: Problem, with_fluxes: bool) -> list[Term]:
             return rewrite(linear, slopes)
         plain = rewrite(linear, values)
         penalty = rewrite(plain, partial(jumps, 0)) if term.on_faces else plain
-        return penalty + linear - plain if with_fluxes and plain is not linear else penalty
+        if with_fluxes and plain is not linear:
+            return penalty + linear - plain
+        return penalty
 
     return [found for term in equation.terms.volume for found in expanded([term], partial(energy, term))]

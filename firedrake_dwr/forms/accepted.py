@@ -51,8 +51,10 @@ ADVICE = {
 
 
 def check_expression(expression: Expr, mesh: Any, what: str, on_boundary: bool = False) -> None:
+    """Refuses, by name, any node that the library cannot read. `what` names the expression in the error."""
     for node in nodes(expression):
-        kind, name = type(node), type(node).__name__
+        kind = type(node)
+        name = type(node).__name__
         if isinstance(node, ufl.Constant) or kind is ufl.Coefficient:
             raise TypeError(f"{what} holds a UFL {name} with no values: use a Firedrake Function or Constant.")
         if not (kind in OPERATORS or kind in LITERALS or kind in GEOMETRY or isinstance(node, SYMBOLS)):
@@ -70,7 +72,7 @@ def check_expression(expression: Expr, mesh: Any, what: str, on_boundary: bool =
 
 
 def check_sides(integrand: Expr, what: str) -> None:
-    """Of a dS integral."""
+    """Refuses a `dS` integrand in which something that jumps has no side."""
 
     def without_side(node: Expr) -> Expr | None:
         is_field = isinstance(node, classes.FormArgument)
@@ -114,6 +116,7 @@ def _check_geometry(node: Expr, mesh: Any, what: str, on_boundary: bool) -> None
 
 
 def warn_of_frozen_rates(expression: Expr, u: firedrake.Function, what: str) -> None:
+    """Warns of a `Dt` that is zero because its operand holds another time than ours."""
     for node in filter(is_time_derivative, nodes(expression)):
         operand = node.ufl_operands[0]
         if not (contains(operand, u, clock) or holds_table(operand)) and u.comm.rank == 0:

@@ -101,12 +101,17 @@ def _from_firedrake(bc: Any, u: firedrake.Function, element: Element, roots: Coa
             "A DirichletBC on a discontinuous field has no nodes to hold, and Firedrake would ignore it. "
             "Write the condition as ds terms, such as an inflow's or Nitsche's."
         )
-    components, shape = element.components[block], element.blocks[block].shape
+    components = element.components[block]
+    shape = element.blocks[block].shape
     if component is not None:
-        components, shape = components[component : component + 1], ()
+        components = components[component : component + 1]
+        shape = ()
     value = as_expression(internals.dirichlet_value(bc), shape, "Dirichlet data")
     # A tuple among the labels stands for their intersection.
-    own_nodes = bc.nodes if any(isinstance(part, tuple | list) for part in bc.sub_domain) else internals.own_nodes(bc)
+    if any(isinstance(part, tuple | list) for part in bc.sub_domain):
+        own_nodes = bc.nodes
+    else:
+        own_nodes = internals.own_nodes(bc)
     if own_nodes is None:
         return Dirichlet(block, components, value, tuple(numbered(label, mesh_of(u)) for label in bc.sub_domain))
     if (entities := read_entities(bc.function_space(), own_nodes, roots)) is None:
@@ -137,8 +142,10 @@ def check_pins(conditions: list[Dirichlet], terms: list[Term], symbols: dict[str
 
 def _feels_constants(terms: list[Term], symbols: dict[str, Expr], component: int) -> bool:
     """Whether a constant in one component, tested with a constant in the same, changes the residual."""
-    u, test = symbols["u"], symbols["z"]
-    direction, entries = ufl.Coefficient(u.ufl_function_space()), np.eye(u.function_space().value_size)[component]
+    u = symbols["u"]
+    test = symbols["z"]
+    direction = ufl.Coefficient(u.ufl_function_space())
+    entries = np.eye(u.function_space().value_size)[component]
     unit = as_expression(entries.reshape(u.ufl_shape).tolist(), u.ufl_shape, "A unit vector")
 
     def constant(node: Expr) -> Expr | None:

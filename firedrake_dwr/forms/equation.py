@@ -248,7 +248,8 @@ class Equation:
 
     def tested_with(self, field: int, integrand: Expr) -> Expr:
         """An integrand with the test functions of all other fields at zero."""
-        test, own = self.symbols["z"], self.element.components[field]
+        test = self.symbols["z"]
+        own = self.element.components[field]
         part = shaped([entry if n in own else ufl.zero() for n, entry in enumerate(components(test))], test.ufl_shape)
         return expand_derivatives(rewrite(integrand, lambda node: part if isinstance(node, ufl.Argument) else None))
 

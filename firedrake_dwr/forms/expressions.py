@@ -37,15 +37,21 @@ from ..meshes.labels import Label
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One integral of a spatial form."""
+    """One integral of a spatial form.
+
+    Attributes:
+        integrand: Its expression.
+        on_boundary: Whether it is over `ds`.
+        label: The region or the facets; None for all.
+        least_degree: That of its quadrature rule.
+        on_faces: Whether it is over `dS`, the facets between cells.
+    """
 
     integrand: Expr
     on_boundary: bool = False
     label: Label | None = None
     least_degree: int = 0
-    """of the quadrature rule"""
     on_faces: bool = False
-    """Whether it is over the facets between cells."""
 
     @property
     def in_cells(self) -> bool:
@@ -116,15 +122,20 @@ def constant_space(mesh: Any, shape: tuple[int, ...]) -> ufl.FunctionSpace:
 
 
 def nodes(expression: Expr) -> Iterator[Expr]:
+    """Each node once, operands after what holds them."""
     return unique_pre_traversal(expression)
 
 
 def contains(expression: Expr, *terminals: Expr) -> bool:
+    """Whether an expression holds any of some terminals."""
     return not set(terminals).isdisjoint(node for node in nodes(expression) if not node.ufl_operands)
 
 
 def fields_of(function: firedrake.Function) -> tuple[firedrake.Function, ...]:
-    return function.subfunctions if len(function.function_space()) > 1 else (function,)
+    """The sub-functions of a mixed Function, or else itself."""
+    if len(function.function_space()) > 1:
+        return function.subfunctions
+    return (function,)
 
 
 def is_uniform(node: Expr) -> bool:
@@ -136,12 +147,14 @@ def is_uniform(node: Expr) -> bool:
 
 def is_parameter(node: Expr) -> bool:
     """Whether it is a Constant, or a Function whose fields are all in R."""
-    return all(map(is_uniform, fields_of(node))) if isinstance(node, firedrake.Function) else is_uniform(node)
+    if isinstance(node, firedrake.Function):
+        return all(map(is_uniform, fields_of(node)))
+    return is_uniform(node)
 
 
 def parameter_values(parameter: firedrake.Constant | firedrake.Function) -> np.ndarray:
     """[entry]: a copy of those that it has now."""
-    parts = fields_of(parameter) if isinstance(parameter, firedrake.Function) else [parameter]
+    parts = fields_of(parameter) if isinstance(parameter, firedrake.Function) else (parameter,)
     return np.concatenate([part.dat.data_ro.ravel() for part in parts])
 
 
@@ -152,7 +165,7 @@ def varies_in_space(expression: Expr) -> bool:
 
 
 def with_present_values(expression: Expr, excepted: Callable[[Expr], bool]) -> Expr:
-    """With copies in place of the user's Constants and Functions."""
+    """The expression with copies in place of the user's Constants and Functions, but for the excepted ones."""
 
     def copied(node: Expr) -> Expr | None:
         if type(node) is firedrake.Constant:
@@ -186,11 +199,12 @@ def substitute(expression: Expr, terminal: Expr, value: Expr) -> Expr:
 
 
 def variation(expression: Expr, u: Expr, direction: Expr) -> Expr:
+    """The Gateaux derivative in u along a direction, not yet worked out."""
     return CoefficientDerivative(expression, ExprList(u), ExprList(direction), ExprMapping())
 
 
 def partial_derivative(expression: Expr, variable: Variable) -> Expr:
-    """In a variable that is a scalar Constant. UFL's `diff` would take a `cell_avg` to be independent of it."""
+    """The derivative in a variable that is a scalar Constant. UFL's `diff` would miss it inside a `cell_avg`."""
     if not any(isinstance(node, CellAvg) for node in nodes(expression)):
         return ufl.diff(expression, variable)
     shift = Symbol(constant_space(ufl.domain.extract_domains(expression)[0], ()))
@@ -216,7 +230,9 @@ def coefficients_of(terms: list[Term], *unknowns: Expr) -> list[Expr] | None:
         if any(isinstance(node, Condition) and contains(node, unknown) for e in involved for node in nodes(e)):
             return None
         factors += [expand_derivatives(variation(integrand, unknown, direction)) for integrand in involved]
-    return None if any(contains(factor, *unknowns) for factor in factors) else factors
+    if any(contains(factor, *unknowns) for factor in factors):
+        return None
+    return factors
 
 
 def as_expression(value: Any, shape: tuple[int, ...], what: str) -> Expr:
@@ -243,7 +259,10 @@ def _from_sequence(value: Any, flat: bool) -> Expr:
 
 
 def components(expression: Expr) -> list[Expr]:
-    return [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
+    """Its scalar entries, row by row."""
+    if expression.ufl_shape:
+        return [expression[index] for index in np.ndindex(expression.ufl_shape)]
+    return [expression]
 
 
 def shaped(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
@@ -259,14 +278,15 @@ def _free_indices(expression: Expr) -> tuple[ufl.Index, ...]:
 
 
 def entries_of(expression: Expr) -> list[Expr]:
-    """For each component, and each value of the free indices."""
+    """Its scalar entries: one for each component, and for each value of the free indices."""
     free = _free_indices(expression)
     return [e for part in components(expression) for e in components(ufl.as_tensor(part, free) if free else part)]
 
 
 def arranged_like(expression: Expr, entries: list[Expr]) -> Expr:
     """The inverse of `entries_of`."""
-    free, dimensions = _free_indices(expression), expression.ufl_index_dimensions
+    free = _free_indices(expression)
+    dimensions = expression.ufl_index_dimensions
     if not free:
         return shaped(entries, expression.ufl_shape)
     size = int(np.prod(dimensions))
@@ -275,7 +295,7 @@ def arranged_like(expression: Expr, entries: list[Expr]) -> Expr:
 
 
 def fields_in(expression: Expr, u: Any) -> set[int]:
-    """Those of a mixed Function that an expression depends on."""
+    """The numbers of the fields of a mixed Function u that an expression depends on."""
     apart = [Symbol(field) for field in u.function_space()]
     whole = shaped([entry for field in apart for entry in components(field)], u.ufl_shape)
     expression = expand_derivatives(substitute(expression, u, whole))

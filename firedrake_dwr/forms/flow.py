@@ -19,7 +19,9 @@ MOST_IMBALANCE = 0.01
 
 def flow_of(node: Expr) -> Flow | None:
     """The flow whose velocity a node stands for, on whatever mesh that flow has been refined to."""
-    return vars(node).get("dwr_flow") if isinstance(node, firedrake.Function) else None
+    if isinstance(node, firedrake.Function):
+        return vars(node).get("dwr_flow")
+    return None
 
 
 class Flow(Equation):

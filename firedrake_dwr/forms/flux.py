@@ -44,7 +44,8 @@ class BoundaryFlux(Goal):
     ) -> None:
         super().__init__(window=window, name=name)
         self.labels = tuple(labels) if isinstance(labels, tuple | list) else (labels,)
-        self.weight, self.over_time = weight, flag(running, "running") or window is not None
+        self.weight = weight
+        self.over_time = flag(running, "running") or window is not None
 
     def weight_for(self, u: Expr) -> Expr:
         """The weight in the shape of the unknown u."""
@@ -57,7 +58,10 @@ class BoundaryFlux(Goal):
             for component, weight in _weights(self, problem).items()
             if problem.element.block_of(component).family.is_discontinuous
         }
-        terms = _numerical_flux(problem, _labels(self, problem), weights) if weights else []
+        if weights:
+            terms = _numerical_flux(problem, _labels(self, problem), weights)
+        else:
+            terms = []
         return (terms, []) if self.over_time else ([], terms)
 
     def breaks(self, running: list[Term]) -> list[float]:
@@ -79,8 +83,10 @@ class Flux:
     @classmethod
     def of(cls, goal: BoundaryFlux, problem: Problem) -> Flux | None:
         """The part of a goal that is in continuous fields; None if it has none."""
-        roots, labels = problem.roots, _labels(goal, problem)
-        weights, by_other_facets = [], defaultdict(list)
+        roots = problem.roots
+        labels = _labels(goal, problem)
+        weights = []
+        by_other_facets = defaultdict(list)
         for component, value in _weights(goal, problem).items():
             block = problem.element.field_of(component)
             if problem.element.blocks[block].is_hdiv:
@@ -91,7 +97,8 @@ class Flux:
                 continue
             weight = Dirichlet(block, range(component, component + 1), value, labels)
             held = [bc.facets(roots) for bc in problem.dirichlet if component in bc.components]
-            weighted_facets, held_facets = weight.facets(roots), np.concatenate([np.zeros(0, dtype=int), *held])
+            weighted_facets = weight.facets(roots)
+            held_facets = np.concatenate([np.zeros(0, dtype=int), *held])
             if not (len(weighted_facets) and np.isin(weighted_facets, held_facets).all()):
                 raise ValueError(
                     f"BoundaryFlux needs Dirichlet data on all of {goal.labels} wherever its weight is not zero. "
@@ -117,7 +124,9 @@ def _labels(goal: BoundaryFlux, problem: Problem) -> tuple[Label, ...]:
 
 def _numerical_flux(problem: Problem, labels: tuple[Label, ...], weights: dict[int, Expr]) -> list[Term]:
     """The form's `ds` terms on the labels, with the weights for the test function and zero for its gradient."""
-    roots, test, terms = problem.roots, problem.symbols["z"], []
+    roots = problem.roots
+    test = problem.symbols["z"]
+    terms = []
     entries = [weights.get(number, Zero()) for number in range(len(components(test)))]
     weight = checked(shaped(entries, test.ufl_shape), problem.u, "The weight", on_boundary=True)
 
@@ -154,7 +163,8 @@ def _weights(goal: BoundaryFlux, problem: Problem) -> dict[int, Expr]:
 
 def _conormal(integrand: Expr, problem: Problem, chosen: list[int]) -> Expr:
     """σ·n z for some components of z, from σ·∇z + f z."""
-    test, normal = problem.symbols["z"], ufl.FacetNormal(problem.mesh)
+    test = problem.symbols["z"]
+    normal = ufl.FacetNormal(problem.mesh)
     entries = [entry if number in chosen else Zero() for number, entry in enumerate(components(test))]
 
     def rule(node: Expr) -> Expr | None:

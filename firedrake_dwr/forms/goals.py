@@ -23,10 +23,15 @@ from .time import clock, t
 
 
 class Goal:
-    """J(u) = ∫ running dt + final at the last time. Each is a UFL functional of the unknown, and may hold `t`.
+    """J(u) = ∫ running dt + final at the last time. In a steady problem it is the sum of the two parts.
 
-    `window=(a, b)` restricts the running part to those times. `name` labels tables and plots. In a steady problem
-    J is the sum of the two parts.
+    A subclass may give other `forms`, and a function of their integral Q by `value` and `slope`.
+
+    Args:
+        running: A UFL functional of the unknown, which may hold `t`.
+        final: Likewise.
+        window: The pair of times to which the running part is restricted.
+        name: Labels tables and plots.
     """
 
     linearise_at_primal = False
@@ -50,6 +55,7 @@ class Goal:
         return self.running, self.final
 
     def value(self, integral: float) -> float:
+        """J as a function of Q."""
         return integral
 
     def slope(self, integral: float, enriched: float) -> float:
@@ -65,12 +71,15 @@ class Goal:
         return _switching_times(running)
 
     def switch(self, problem: Problem, parts: list[Expr]) -> Expr | int:
-        """One within the window, and zero outside."""
+        """One within the window, and zero outside. A steady goal whose `parts` hold t is refused."""
         if problem.steady and (self.window or holds_time(parts)):
             raise ValueError("A run with no times is steady, so its goal can hold neither t nor a window.")
-        return 1 if self.window is None else ufl.conditional(ufl.And(t > self.window[0], t < self.window[1]), 1, 0)
+        if self.window is None:
+            return 1
+        return ufl.conditional(ufl.And(t > self.window[0], t < self.window[1]), 1, 0)
 
     def terms(self, problem: Problem) -> tuple[list[Term], list[Term]]:
+        """The running and the final terms of Q, checked, in the problem's unknown."""
         running, final = (problem.functional_terms(form, "The goal") for form in self.forms(problem.as_written))
         if not any(contains(term.integrand, problem.u) for term in running + final):
             raise ValueError(
@@ -85,13 +94,19 @@ class Goal:
 
 
 class L2Norm(Goal):
-    """‖u‖ in L²(0, T; L²). `of` takes a part of the unknown, or any expression in it."""
+    """‖u‖ in L²(0, T; L²).
+
+    Args:
+        of: A part of the unknown, or any expression in it, to measure in its place.
+        name: Labels tables and plots.
+    """
 
     def __init__(self, *, of: Expr | None = None, name: str = "L2 norm") -> None:
         super().__init__(name=name)
         self.of = of
 
     def _measured(self, problem: Problem) -> Expr:
+        """The expression whose norm it is."""
         return _part(self.of, problem)
 
     def forms(self, problem: Problem) -> tuple[Any, Any]:
@@ -112,7 +127,10 @@ class L2Norm(Goal):
 class L2Error(L2Norm):
     """‖e‖ = ‖exact − u‖ in L²(0, T; L²), through J(φ) = (φ, e) / ‖e‖. So `estimate / value` is the effectivity.
 
-    With no `exact`, the solution in the dual's degrees stands in for it.
+    Args:
+        exact: The exact solution. Without it, the solution in the dual's degrees stands in.
+        of: A part of the unknown, or any expression in it, to measure in its place.
+        name: Labels tables and plots.
     """
 
     linearise_at_primal = True
@@ -135,9 +153,17 @@ class L2Error(L2Norm):
 
 
 class PointValue(Goal):
-    """The mean of the unknown around a point, weighted by (1 − r²/radius²)⁴: at the last time, or integrated in time.
+    """The mean of the unknown around a point, weighted by (1 − r²/radius²)⁴.
 
     The weight is integrated on cells smaller than the radius, however coarse the slab's mesh is.
+
+    Args:
+        point: Its coordinates.
+        radius: That of the weight.
+        of: A scalar expression in the unknown, to average in its place.
+        running: Whether the goal is the mean's integral in time, and not its value at the last time.
+        window: The pair of times between which it is integrated. It implies `running`.
+        name: Labels tables and plots.
     """
 
     def __init__(
@@ -153,10 +179,13 @@ class PointValue(Goal):
         super().__init__(window=window, name=name)
         if not radius > 0:
             raise ValueError(f"The radius must be positive, not {radius}.")
-        self.point, self.radius = np.atleast_1d(np.asarray(point, dtype=float)), float(radius)
-        self.of, self.over_time = of, running or window is not None
+        self.point = np.atleast_1d(np.asarray(point, dtype=float))
+        self.radius = float(radius)
+        self.of = of
+        self.over_time = running or window is not None
 
     def weight(self, problem: Problem) -> Expr:
+        """The weight before it is normalised, with its images across periodic seams."""
         x = ufl.SpatialCoordinate(problem.mesh)
         offset = x - as_expression(self.point, x.ufl_shape, "The point")
         periods = problem.roots.periods
@@ -194,6 +223,7 @@ def _checked_window(window: Any) -> tuple[float, float]:
 
 
 def _part(of: Any, problem: Problem) -> Expr:
+    """What `of=` means: by default the whole unknown."""
     if of is None:
         return problem.u
     if not isinstance(of, Expr):
@@ -202,7 +232,7 @@ def _part(of: Any, problem: Problem) -> Expr:
 
 
 def _switching_times(terms: list[Term]) -> list[float]:
-    """Where conditions that are linear in t change."""
+    """The times at which conditions that are linear in t change."""
     times = []
     for node in (node for term in terms for node in nodes(term.integrand)):
         if not isinstance(node, BinaryCondition) or isinstance(node.ufl_operands[0], ufl.classes.Condition):

@@ -28,11 +28,13 @@ class OneSided(TimeSeries):
 
 
 def later(time: Any, margins: int) -> Any:
-    """Of UFL, or of an array."""
+    """A time, in UFL or as an array, moved on by so many margins."""
     return time + margins * (MARGIN * abs(time) + 1e-100)
 
 
 def holds_time(expressions: Sequence[Expr]) -> bool:
+    """Whether any of them changes in time: by t, a table or a flow."""
+
     def moves(node: Expr) -> bool:
         return node is clock or (isinstance(node, TimeSeries) and node.moves)
 
@@ -40,7 +42,7 @@ def holds_time(expressions: Sequence[Expr]) -> bool:
 
 
 def holds_moving_flow(expression: Expr) -> bool:
-    """The velocity of one that changes in time."""
+    """Whether it holds the velocity of a flow that changes in time."""
     return any(isinstance(node, Coefficient) and getattr(node, "dwr_in_time", False) for node in nodes(expression))
 
 

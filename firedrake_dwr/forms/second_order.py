@@ -56,12 +56,15 @@ class FirstOrder:
         self._test = firedrake.TestFunction(self.u.function_space())
 
     def _like_u(self, entries: list[Expr]) -> Expr:
+        """The first entries, in the shape of the user's unknown."""
         return shaped(entries[: self._count], self.symbols["u"].ufl_shape)
 
     def tested_in(self, component: int) -> int:
+        """The component of the new test function that stands for one of the user's."""
         return self._place.get(component, component)
 
     def form(self, F: ufl.Form) -> ufl.Form:
+        """The system's form, from the user's."""
         return self.lifted(F) + self.kinematic(self.doubled) * ufl.dx(domain=self.mesh)
 
     def kinematic(self, chosen: list[int]) -> Expr:
@@ -74,7 +77,7 @@ class FirstOrder:
         return rewrite(integrand, lambda node: test if isinstance(node, ufl.Argument) else None)
 
     def lifted(self, form: ufl.Form, reference: Expr | None = None) -> ufl.Form:
-        """In the new unknown. `reference` stands for its enriched solution."""
+        """A form in the new unknown. `reference` stands for its enriched solution."""
 
         def lift(integrand: Expr) -> Expr:
             return self.in_new_unknown(self.lowered(in_terms_of(integrand, self.symbols["u"])), reference)
@@ -102,6 +105,7 @@ class FirstOrder:
         return rewrite(expression, rule)
 
     def in_new_unknown(self, expression: Expr, reference: Expr | None = None) -> Expr:
+        """With (u, w) and their test functions in place of the user's symbols."""
         symbols = self.symbols
         own = range(self._count)
         new = {
@@ -126,6 +130,7 @@ class FirstOrder:
         return expand_derivatives(node)
 
     def initial(self, value: Expr, rate: Expr) -> Expr:
+        """The initial (u, w)."""
         return ufl.as_vector(components(value) + [components(rate)[component] for component in self.doubled])
 
     def conditions(self, given: list[Dirichlet]) -> list[Dirichlet]:
@@ -133,7 +138,9 @@ class FirstOrder:
         return given + [self._of_rate(bc) for bc in given if bc.block in self.fields]
 
     def _of_rate(self, bc: Dirichlet) -> Dirichlet:
-        first, value = self._place[bc.components.start], ufl.zero(*bc.value.ufl_shape)
+        """The condition w = ∂ₜg, from u = g."""
+        first = self._place[bc.components.start]
+        value = ufl.zero(*bc.value.ufl_shape)
         if holds_time([bc.value]):
             value = expand_derivatives(partial_derivative(ufl.variable(bc.value), t))
         block = len(self._element.blocks) + self.fields.index(bc.block)

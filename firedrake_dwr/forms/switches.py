@@ -26,18 +26,22 @@ class Switch:
 
 
 def conditions_on(u: Expr, integrand: Expr) -> list[Expr]:
+    """The inequalities in an integrand that hold u."""
     return [node for node in nodes(integrand) if isinstance(node, INEQUALITIES) and contains(node, u)]
 
 
 def switches_in(terms: list[Term], u: Expr) -> list[Switch]:
-    """Of expanded terms; less those whose branches are seen to meet."""
+    """The switches of expanded terms, less those whose branches are seen to meet."""
     found = [_switch(term, condition, u) for term in terms for condition in conditions_on(u, term.integrand)]
     return [switch for switch in found if switch is not None]
 
 
 def _switch(term: Term, condition: Expr, u: Expr) -> Switch | None:
     left, right = condition.ufl_operands
-    gap = left - right if isinstance(condition, classes.GT | classes.GE) else right - left
+    if isinstance(condition, classes.GT | classes.GE):
+        gap = left - right
+    else:
+        gap = right - left
     branches = [_branch(term.integrand, condition, holds) for holds in (True, False)]
     side, level = (left, right) if contains(left, u) else (right, left)
     try:
@@ -48,12 +52,14 @@ def _switch(term: Term, condition: Expr, u: Expr) -> Switch | None:
 
 
 def _branch(integrand: Expr, condition: Expr, holds: bool) -> Expr:
-    """With the condition decided."""
+    """The integrand with one condition decided."""
 
     def rule(node: Expr) -> Expr | None:
         if isinstance(node, classes.Conditional) and node.ufl_operands[0] == condition:
             return rewrite(node.ufl_operands[1 if holds else 2], rule)
-        return ufl.gt(int(holds), 0.5) if isinstance(node, INEQUALITIES) and node == condition else None
+        if isinstance(node, INEQUALITIES) and node == condition:
+            return ufl.gt(int(holds), 0.5)
+        return None
 
     return rewrite(integrand, rule)
 

@@ -30,7 +30,9 @@ class Readings:
     """A function of time that is linear, or constant, between readings, and keeps its first and last values outside."""
 
     def __init__(self, times: np.ndarray, values: np.ndarray, steps: bool) -> None:
-        self.times, self.values, self.steps = times, values, steps
+        self.times = times
+        self.values = values
+        self.steps = steps
 
     def at(self, times: np.ndarray) -> np.ndarray:
         if self.steps:
@@ -38,6 +40,7 @@ class Readings:
         return np.interp(times, self.times, self.values)
 
     def slopes(self) -> Readings:
+        """Its derivative between the readings."""
         if self.steps or len(self.times) == 1:
             return Readings(self.times[:1], np.zeros(1), steps=True)
         slopes = np.diff(self.values) / np.diff(self.times)
@@ -74,14 +77,15 @@ class Readings:
         inside = first < last
         if inside.any():
             spans, span_of = np.unique(first[inside] * (len(self.times) + 1) + last[inside], return_inverse=True)
-            edges, values = np.stack(np.divmod(spans, len(self.times) + 1), 1).ravel(), np.append(self.values, 0)
+            edges = np.stack(np.divmod(spans, len(self.times) + 1), 1).ravel()
+            values = np.append(self.values, 0)
             low[inside] = np.minimum(low[inside], np.minimum.reduceat(values, edges)[::2][span_of])
             high[inside] = np.maximum(high[inside], np.maximum.reduceat(values, edges)[::2][span_of])
         return low, high
 
 
 class Slopes(Readings):
-    """Of a linear table. At its last reading it still has the last slope, as a run that ends there needs."""
+    """The derivative of a linear table. At the last reading it still has the last slope, for a run that ends there."""
 
     def at(self, times: np.ndarray) -> np.ndarray:
         return np.where(times == self.times[-1], self.values[-2], super().at(times))
@@ -135,7 +139,7 @@ def with_table_arguments(expression: Expr) -> Expr:
 
 
 def _parts_of_table(node: Expr) -> tuple[Reading, Reading, Expr] | None:
-    """Of a node that `Table` made as value + slope·elapsed."""
+    """The value, the slope and the elapsed time, if `Table` made the node as value + slope·elapsed."""
     if not isinstance(node, Sum):
         return None
     value, product = sorted(node.ufl_operands, key=lambda operand: not isinstance(operand, Reading))
@@ -158,10 +162,12 @@ def _reading(readings: Readings, argument: Expr = clock) -> Reading:
 
 
 def Table(times: Any, values: Any, steps: bool = False) -> Expr:
-    """Measured data as a UFL expression in t: linear between readings, or with `steps`, held until the next.
+    """Measured data as a UFL expression in t. Before the first reading and after the last it keeps their values.
 
-    Before the first reading and after the last it keeps their values. A row of values for each time gives a vector.
-    Durations, such as NumPy's `timedelta64`, are read as seconds.
+    Args:
+        times: Those of the readings, increasing. Durations, such as NumPy's `timedelta64`, are read as seconds.
+        values: One for each time. A row for each time gives a vector.
+        steps: Whether a value holds until the next reading. Otherwise the data is linear between them.
     """
     times = in_seconds(times, "A Table's times")
     values = in_seconds(values, "A Table's values")
@@ -188,4 +194,6 @@ def Table(times: Any, values: Any, steps: bool = False) -> Expr:
         readings = Readings(times, np.ascontiguousarray(column), bool(steps))
         return _reading(readings) + _reading(readings.slopes()) * (t - held_clock)
 
-    return scalar(values) if values.ndim == 1 else ufl.as_vector([scalar(column) for column in values.T])
+    if values.ndim == 1:
+        return scalar(values)
+    return ufl.as_vector([scalar(column) for column in values.T])

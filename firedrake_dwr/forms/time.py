@@ -27,9 +27,11 @@ t = ufl.variable(clock)
 
 
 def Dt(expression: Expr, order: int = 1) -> Expr:
-    """The total time derivative of an expression in the unknown, x and t. `Dt(u, 2)` is `Dt(Dt(u))`.
+    """The total time derivative. In a form, `Dt(b(u))` gives the slabs the jump b(u⁺) − b(u⁻), which conserves b.
 
-    In a form, `Dt(b(u))` gives the slabs the jump term b(u⁺) − b(u⁻), which conserves b.
+    Args:
+        expression: In the unknown, x and t.
+        order: `Dt(u, 2)` is `Dt(Dt(u))`.
     """
     if not isinstance(order, Integral) or order < 1:
         raise ValueError(f"The order of Dt must be a whole number of at least 1, not {order!r}.")
@@ -39,7 +41,7 @@ def Dt(expression: Expr, order: int = 1) -> Expr:
 
 
 def is_time_derivative(node: Expr) -> bool:
-    """Not one in another variable that merely holds t."""
+    """Whether a node is `Dt` of something, and not a derivative in another variable that merely holds t."""
     return isinstance(node, VariableDerivative) and node.ufl_operands[1].ufl_operands[1:] == (t.label(),)
 
 
@@ -49,6 +51,7 @@ def is_rate(node: Expr, u: Expr) -> bool:
 
 
 def has_rate(expression: Expr, u: Expr) -> bool:
+    """Whether an expression holds `Dt` of something that depends on u."""
     return any(is_rate(node, u) for node in nodes(expression))
 
 
@@ -57,6 +60,8 @@ def replace_rates(expression: Expr, u: Expr, rule: Callable[[Expr], Expr]) -> Ex
 
     def replaced(node: Expr) -> Expr | None:
         # A rule may put an expression for u, in which nothing could be differentiated any more.
-        return rule(expand_derivatives(node.ufl_operands[0])) if is_rate(node, u) else None
+        if is_rate(node, u):
+            return rule(expand_derivatives(node.ufl_operands[0]))
+        return None
 
     return rewrite(expression, replaced)

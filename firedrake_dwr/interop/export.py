@@ -77,7 +77,8 @@ class ExportedMesh:
 
     def _labels(self) -> dict[str, dict[int, np.ndarray]]:
         """The DMPlex points that have each value of each label."""
-        whole, roots = self.leaves.whole, self.leaves.forest.roots
+        whole = self.leaves.whole
+        roots = self.leaves.forest.roots
         cells, facets = internals.plex_points(self.mesh, len(self.cell.facets))
         place = self._leaf[:, None], self.cell.facets_under(self._vertex)
         return {
@@ -95,7 +96,8 @@ class ExportedMesh:
         """A field on these leaves, as a Function. Collective."""
         if field.element.has_hdiv and self.cell.name == "hexahedron":
             field = field.as_vectors()  # Firedrake has no H(div) space there.
-        function, values = firedrake.Function(self.space(field.element), name=name), self._exchange.fetch(field.values)
+        function = firedrake.Function(self.space(field.element), name=name)
+        values = self._exchange.fetch(field.values)
         for part, block, dofs in zip(function.subfunctions, field.element.blocks, field.element.slices, strict=True):
             if block.family.is_global:
                 part.dat.data[:] = self.leaves.comm.bcast(field.values[:1, dofs]).reshape(part.dat.data.shape)
@@ -117,5 +119,6 @@ class ExportedMesh:
 
     def _fill(self, function: firedrake.Function, block: Block, values: np.ndarray) -> None:
         """Likewise, for a Function whose element has the block's own nodes."""
-        nodes, data = internals.cell_nodes(function.function_space()), function.dat.data_with_halos
+        nodes = internals.cell_nodes(function.function_space())
+        data = function.dat.data_with_halos
         data[nodes] = block.basis.reordered(values, self._vertex).reshape(*nodes.shape, *data.shape[1:])

@@ -31,16 +31,20 @@ def read_mesh(path: str | PathLike, *, periodic: bool = True, comm: MPI.Comm = M
     """The mesh in a Gmsh file, text or binary, in format 2 or 4. Curved cells arrive curved.
 
     The names of its physical groups serve wherever this library takes a boundary label. `mesh.labels` maps them to the
-    numbers that `ds`, `dx` and `DirichletBC` need.
+    numbers that `ds`, `dx` and `DirichletBC` need. A mesh in a plane such as y = 0, or on a line along one axis, keeps
+    the coordinates that vary, in their order.
 
-    Boundaries that the file calls periodic are joined, unless `periodic` is False. A mesh in a plane such as y = 0, or
-    on a line along one axis, keeps the coordinates that vary, in their order.
+    Args:
+        path: The file.
+        periodic: Whether boundaries that the file calls periodic are joined.
+        comm: The ranks that share the mesh.
     """
     path = Path(path).expanduser()
     periodic = flag(periodic, "periodic")
     file = on_first_rank(comm, lambda: read_gmsh(path))
     dim = max((block.dim for block in file.blocks), default=0)
-    cells, facets = ([block for block in file.blocks if block.dim == own] for own in (dim, dim - 1))
+    cells = [block for block in file.blocks if block.dim == dim]
+    facets = [block for block in file.blocks if block.dim == (dim - 1)]
     if not dim:
         raise ValueError(f"{path} has no cells.")
     if len(kinds := sorted({block.kind for block in cells})) > 1:
@@ -54,9 +58,11 @@ def read_mesh(path: str | PathLike, *, periodic: bool = True, comm: MPI.Comm = M
 
 
 def _roots(points: np.ndarray, cells: list[Elements], path: Path, comm: MPI.Comm) -> CoarseMesh:
+    """The cells as a coarse mesh with no labels. Damaged, folded and manifold cells are refused."""
     numbers = np.concatenate([block.nodes for block in cells])
     basis, to_own = geometry_of(cells[0].kind, numbers.shape[1])
-    cell, corner = basis.cell, basis.vertex_nodes
+    cell = basis.cell
+    corner = basis.vertex_nodes
     # Format 2 repeats a cell for each of its groups.
     numbers = numbers[number_by_first_use(_names(numbers[:, : len(cell.vertices)]))[1]]
     given = points[numbers]
@@ -84,6 +90,7 @@ def _roots(points: np.ndarray, cells: list[Elements], path: Path, comm: MPI.Comm
 
 
 def _boundary(vertices: np.ndarray, cell: ReferenceCell) -> np.ndarray:
+    """The facets that only one cell has."""
     _, facet, uses = np.unique(_facet_names(vertices, cell.facets), return_inverse=True, return_counts=True)
     return np.flatnonzero(uses[facet] == 1)
 
@@ -119,6 +126,8 @@ def _joined(roots: CoarseMesh, file: GmshFile, path: Path) -> CoarseMesh:
 
 
 def _labelled(roots: CoarseMesh, cells: list[Elements], facets: list[Elements]) -> CoarseMesh:
+    """With the physical groups of the file's cells and facets."""
+
     def places(blocks: list[Elements], corners: int, names: np.ndarray) -> dict[int, np.ndarray]:
         members: dict[int, list[np.ndarray]] = {}
         for block in blocks:
@@ -135,6 +144,7 @@ def _labelled(roots: CoarseMesh, cells: list[Elements], facets: list[Elements]) 
 
 
 def _names(vertices: np.ndarray) -> np.ndarray:
+    """[cell]: a hash of its vertices that does not depend on their order."""
     return scramble(vertices).sum(1)
 
 

@@ -19,7 +19,7 @@ UTF_16 = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 
 @dataclass(frozen=True)
 class Elements:
-    """Of one type."""
+    """A block of elements of one type."""
 
     kind: str
     """meshio's name for it"""
@@ -69,6 +69,7 @@ class _Numbers:
 
 
 def read_gmsh(path: Path) -> GmshFile:
+    """Reads it by meshio. A file that is no mesh, or is damaged, is refused."""
     try:
         import meshio
     except ImportError as error:
@@ -97,7 +98,10 @@ def read_gmsh(path: Path) -> GmshFile:
             mesh = meshio.gmsh.read(plain.name)
         layout = _Layout(version=float(header[1]), binary=header[2] == b"1", size=int(header[3]))
         groups = _groups_of_entities(entities, layout) if entities else None
-        seams = _seams(mesh, _section(content, b"Nodes")[0], layout) if mesh.gmsh_periodic else []
+        if mesh.gmsh_periodic:
+            seams = _seams(mesh, _section(content, b"Nodes")[0], layout)
+        else:
+            seams = []
     except Exception as error:
         raise ValueError(f"The Gmsh file {path} is cut off or damaged: {error!r}") from None
     tags = mesh.cell_data.get("gmsh:physical" if groups is None else "gmsh:geometrical", [])
@@ -115,10 +119,13 @@ def read_gmsh(path: Path) -> GmshFile:
 def _section(content: bytes, name: bytes) -> tuple[bytes, bytes]:
     """A section's body, and the file without it."""
     found = re.search(rb"^\$%b\r?\n(.*?)\$End%b\r?\n" % (name, name), content, re.M | re.S)
-    return (found[1], content[: found.start()] + content[found.end() :]) if found else (b"", content)
+    if found:
+        return found[1], content[: found.start()] + content[found.end() :]
+    return b"", content
 
 
 def _names(section: bytes) -> dict[int, dict[str, int]]:
+    """For each dimension, the number of each physical name."""
     try:
         text = section.decode()
     except UnicodeDecodeError:
@@ -130,7 +137,7 @@ def _names(section: bytes) -> dict[int, dict[str, int]]:
 
 
 def _groups_of_entities(section: bytes, layout: _Layout) -> dict[tuple[int, int], list[int]]:
-    """By the entity's dimension and tag."""
+    """The physical groups of each entity, by its dimension and tag."""
     numbers = _Numbers(section, layout)
     groups = {}
     for dim, count in enumerate(numbers.take(numbers.counter, 4)):
@@ -162,17 +169,19 @@ def _seams(mesh: Any, nodes: bytes, layout: _Layout) -> list[np.ndarray] | None:
 
 
 def _by_coordinates(mesh: Any, entity: tuple[int, int], transformation: np.ndarray | None) -> np.ndarray | None:
-    """For the nodes inside an entity. A Gmsh built without ANN lists none for a structured surface."""
+    """A seam's pairs for the nodes inside an entity. A Gmsh built without ANN lists none for a structured surface."""
     if transformation is None or "gmsh:dim_tags" not in mesh.point_data:
         return None
     copies = np.flatnonzero((mesh.point_data["gmsh:dim_tags"] == entity).all(1))
     matrix = np.reshape(transformation, (4, 4))
     distances, originals = KDTree(mesh.points @ matrix[:3, :3].T + matrix[:3, 3]).query(mesh.points[copies])
-    return None if (distances > 1e-6 * np.ptp(mesh.points, axis=0).max()).any() else np.stack([copies, originals], 1)
+    if (distances > 1e-6 * np.ptp(mesh.points, axis=0).max()).any():
+        return None
+    return np.stack([copies, originals], 1)
 
 
 def _node_tags(section: bytes, layout: _Layout) -> np.ndarray:
-    """In the order of the file."""
+    """Those of all nodes, in the order of the file."""
     if layout.version < 4:
         count, _, rows = section.partition(b"\n")
         return _Numbers(rows, layout).tags_of_nodes(int(count))

@@ -38,16 +38,20 @@ class Piecewise:
     """[region, plane]: ±1"""
 
     def region_of(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """[point]: the region that holds it, from its root and its reference coordinates."""
         weights = self.field.element.cell.vertex_weights(reference)
         return (np.einsum("nv,nvp->np", weights, self.heights[roots]) @ self.sides.T).argmax(1)
 
 
 def _scalar_element(space: Any) -> Any:
     own = space.ufl_element()
-    return own.sub_elements[0] if isinstance(own, finat.ufl.VectorElement | finat.ufl.TensorElement) else own
+    if isinstance(own, finat.ufl.VectorElement | finat.ufl.TensorElement):
+        return own.sub_elements[0]
+    return own
 
 
 def require_values_in_cells(function: firedrake.Function, what: str) -> None:
+    """Refuses a Function that has values only at points or on facets."""
     for family in (_scalar_element(space).family() for space in function.function_space()):
         if family in POINT_FAMILIES:
             raise UnsupportedError(
@@ -57,11 +61,13 @@ def require_values_in_cells(function: firedrake.Function, what: str) -> None:
 
 
 def is_plain(function: firedrake.Function) -> bool:
+    """Whether it is a Lagrange polynomial on each cell."""
     space = function.function_space()
     return _scalar_element(space).family() in PLAIN_FAMILIES and not internals.macro_facets(space)
 
 
 def read_piecewise(function: firedrake.Function, forest: Forest) -> Piecewise:
+    """Samples a Function in each region. One that the polynomials do not reproduce is refused. Collective."""
     cell = forest.cell
     order = order_of(function.function_space(), forest.roots)
     if cell.name == "hexahedron":
@@ -69,7 +75,8 @@ def read_piecewise(function: firedrake.Function, forest: Forest) -> Piecewise:
             f"The Function '{function.name()}' is in a macro element on hexahedra: project it into a DQ space."
         )
     entries, degree, rational = _polynomials(function, forest)
-    basis, heights = lagrange(cell, degree, False), _heights(cell, internals.macro_facets(function.function_space()))
+    basis = lagrange(cell, degree, False)
+    heights = _heights(cell, internals.macro_facets(function.function_space()))
     shards, sides = _regions(cell, heights)
     # One more point in each region shows whether the polynomials hold.
     spare = np.sqrt([[0.02, 0.05, 0.11][: cell.dim]])
@@ -90,11 +97,17 @@ def read_piecewise(function: firedrake.Function, forest: Forest) -> Piecewise:
 
 def _polynomials(function: firedrake.Function, forest: Forest) -> tuple[Any, int, bool]:
     """P's entries and Q as a vector, their degree, and whether there is a Q. A Piola map divides by det J."""
-    shape, cell, mapping = function.ufl_shape, forest.cell, function.ufl_element().mapping()
-    entries = [function[index] for index in np.ndindex(shape)] if shape else [function]
+    shape = function.ufl_shape
+    cell = forest.cell
+    mapping = function.ufl_element().mapping()
+    if shape:
+        entries = [function[index] for index in np.ndindex(shape)]
+    else:
+        entries = [function]
     if "Piola" not in mapping or forest.roots.affine:
         return ufl.as_vector(entries), degree_of(function), False
-    mesh, power = function.function_space().mesh().unique(), 2 if len(mapping.split()) > 2 else 1
+    mesh = function.function_space().mesh().unique()
+    power = 2 if len(mapping.split()) > 2 else 1
     volume = abs(np.linalg.det(cell.axes(forest.roots.vertex_offsets))).mean()
     denominator = (abs(ufl.JacobianDeterminant(mesh)) / firedrake.Constant(volume)) ** power
     of_jacobian = power * (forest.roots.basis.degree - int(cell.simplex))

@@ -38,7 +38,9 @@ class CellOrder:
     """The way from the owned cells of a Firedrake mesh to the roots."""
 
     def __init__(self, mesh: Any) -> None:
-        self.mesh, self.cell, self.comm = mesh, supported_cell(mesh), mesh.comm
+        self.mesh = mesh
+        self.cell = supported_cell(mesh)
+        self.comm = mesh.comm
         self.count = internals.owned_cell_count(mesh)
         self.basis = lagrange(self.cell, degree_of(mesh.coordinates))
         self.nodes = _geometry(mesh.coordinates, self.basis)[: self.count]
@@ -52,11 +54,13 @@ class CellOrder:
         """[root]: its place among the owned cells of all ranks"""
 
     def gathered(self, rows: np.ndarray) -> np.ndarray:
+        """[root, …] on every rank, from a row for each owned cell."""
         return concatenated(self.comm, rows)[self.order]
 
     def field(self, forest: Forest, block: Block, values: np.ndarray) -> Field:
         """On the roots, from `values[local cell, node, ...]` in Firedrake's order."""
-        roots, starts = LeafMesh(forest, forest.root_keys), np.cumsum([0, *self.comm.allgather(self.count)])
+        roots = LeafMesh(forest, forest.root_keys)
+        starts = np.cumsum([0, *self.comm.allgather(self.count)])
         values = block.basis.reordered(values[: self.count], self.vertex_order)
         values = Exchange(self.comm, starts, self.order[roots.owned]).fetch(values)
         return Field(roots, element(block), values.reshape(-1, element(block).size))
@@ -71,8 +75,10 @@ class CellOrder:
 
 @timed("meshes")
 def read_roots(mesh: Any) -> CoarseMesh:
+    """The mesh with its present coordinates and its labels, whole on every rank. Collective."""
     order = CellOrder(mesh)
-    cell, count = order.cell, order.count
+    cell = order.cell
+    count = order.count
     linear = firedrake.FunctionSpace(mesh, lagrange(cell, 1).ufl)
     vertices = internals.global_cell_nodes(linear)[:count]
     vertices = order.gathered(np.take_along_axis(vertices, order.vertex_order, 1))
@@ -102,7 +108,9 @@ def read_roots(mesh: Any) -> CoarseMesh:
 def order_of(space: Any, roots: CoarseMesh) -> CellOrder:
     """The way from a space's mesh to the roots that stand for it."""
     mesh = space.mesh().unique()
-    return roots.order if roots.order is not None and roots.order.mesh is mesh else CellOrder(mesh)
+    if roots.order is not None and roots.order.mesh is mesh:
+        return roots.order
+    return CellOrder(mesh)
 
 
 def _geometry(coordinates: firedrake.Function, basis: Basis) -> np.ndarray:
@@ -124,7 +132,7 @@ def snapped(nodes: np.ndarray, given: np.ndarray) -> np.ndarray:
 
 @timed("meshes")
 def read_field(function: firedrake.Function, forest: Forest) -> Field:
-    """Interpolated inside each root, in the Function's own degree."""
+    """A Function, interpolated inside each root in its own degree. Collective."""
     order = order_of(function.function_space(), forest.roots)
     block = Block(lagrange(forest.cell, degree_of(function), False), function.ufl_shape)
     return order.field(forest, block, cell_values(function, block.basis))
@@ -133,15 +141,18 @@ def read_field(function: firedrake.Function, forest: Forest) -> Field:
 def read_entities(space: Any, nodes: np.ndarray, roots: CoarseMesh) -> Entities | None:
     """What some nodes of a Firedrake space fill. None if one of them stands alone inside an edge, a face or a cell."""
     order = order_of(space, roots)
-    cell, marked = order.cell, np.isin(internals.cell_nodes(space)[: order.count], nodes)
-    own_nodes, renumbered = internals.entity_nodes(space), cell.entities_under(order.vertex_order, cell.entities)
+    cell = order.cell
+    marked = np.isin(internals.cell_nodes(space)[: order.count], nodes)
+    own_nodes = internals.entity_nodes(space)
+    renumbered = cell.entities_under(order.vertex_order, cell.entities)
     names = roots.entity_names
 
     def on_any_rank(test: Callable) -> np.ndarray:
         found = np.stack([test(marked[:, own], axis=1) for own in own_nodes], 1)
         return np.isin(names, names[order.gathered(np.take_along_axis(found, renumbered, 1))])
 
-    some, part_of = on_any_rank(np.any), lies_on(cell.entities, cell.entities)
+    some = on_any_rank(np.any)
+    part_of = lies_on(cell.entities, cell.entities)
     whole = ~(~on_any_rank(np.all) @ part_of)
     on_boundary = roots.closure(roots.boundary)
     if on_boundary[some].all():
@@ -154,9 +165,11 @@ def write_field(field: Field, function: firedrake.Function) -> None:
     order = order_of(function.function_space(), field.mesh.forest.roots)
     first = order.comm.exscan(order.count) or 0
     exchange = Exchange(order.comm, field.mesh.starts, np.argsort(order.order)[first : first + order.count])
-    element, vertices = field.element, np.argsort(order.vertex_order)
+    element = field.element
+    vertices = np.argsort(order.vertex_order)
     for number, part in enumerate(function.subfunctions):
-        basis, block = lagrange(order.cell, degree_of(part), False), element.blocks[number]
+        basis = lagrange(order.cell, degree_of(part), False)
+        block = element.blocks[number]
         if "Piola" in part.ufl_element().mapping():
             values = field.values[:, element.slices[number]].reshape(-1, len(block.basis), block.components)
             corners = np.tile(order.cell.vertices, (order.count, 1, 1))
@@ -169,7 +182,7 @@ def write_field(field: Field, function: firedrake.Function) -> None:
 def write_flux(
     function: firedrake.Function, basis: Basis, values: np.ndarray, corners: np.ndarray, vertices: np.ndarray
 ) -> None:
-    """From a flux's `values[cell, node, axis]` on cells with the given corners in their roots.
+    """Interpolates a flux's `values[cell, node, axis]`, on cells with the given corners in their roots.
 
     Firedrake's vertex i of a cell is our vertex `vertices[cell, i]`.
     """
@@ -181,8 +194,9 @@ def write_flux(
 
 
 def _broken(mesh: Any, basis: Basis, shape: tuple[int, ...], values: np.ndarray) -> firedrake.Function:
-    """From `values[local cell, node, component]`, of which the halo's may be left out."""
-    function, count = firedrake.Function(_space(mesh, basis, shape)), internals.owned_cell_count(mesh)
+    """A discontinuous Function with `values[local cell, node, component]`. The halo's may be left out."""
+    function = firedrake.Function(_space(mesh, basis, shape))
+    count = internals.owned_cell_count(mesh)
     nodes = internals.cell_nodes(function.function_space())[:count]
     function.dat.data[nodes] = values[:count].reshape(*nodes.shape, *function.dat.data_ro.shape[1:])
     return function
@@ -193,6 +207,7 @@ def _space(mesh: Any, basis: Basis, shape: tuple[int, ...]) -> Any:
 
 
 def degree_of(function: firedrake.Function) -> int:
+    """The least degree of a Lagrange element that holds it."""
     return int(np.max(function.ufl_element().embedded_superdegree))
 
 
@@ -200,7 +215,8 @@ def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
     """[local cell, node, component] in a basis that can hold the function."""
     shape = function.ufl_shape
     own = function.ufl_element()
-    own = own.sub_elements[0] if isinstance(own, finat.ufl.VectorElement | finat.ufl.TensorElement) else own
+    if isinstance(own, finat.ufl.VectorElement | finat.ufl.TensorElement):
+        own = own.sub_elements[0]
     plain = type(own) is finat.ufl.FiniteElement and own.variant() in (None, "spectral")
     if not (plain and own.family() == basis.ufl.family() and function.function_space().block_size == np.prod(shape)):
         space = _space(function.function_space().mesh().unique(), basis, shape)
@@ -210,6 +226,7 @@ def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
 
 
 def supported_cell(mesh: Any) -> ReferenceCell:
+    """The mesh's reference cell. A kind of mesh that the library cannot refine is refused."""
     if mesh.extruded:
         raise UnsupportedError("Extruded meshes are not supported: use hexahedra or quadrilaterals directly.")
     if internals.cell_types(mesh) > 1:
@@ -224,9 +241,10 @@ def supported_cell(mesh: Any) -> ReferenceCell:
 
 
 def _canonical_vertex_order(cell: ReferenceCell, corners: np.ndarray) -> np.ndarray:
-    """As near to the lexicographic order of the coordinates as the cell's symmetries allow."""
+    """[cell, vertex]: as near to the lexicographic order of the coordinates as the cell's symmetries allow."""
     rank = np.argsort(np.lexsort(corners.round(11).transpose(2, 0, 1)[::-1]), axis=1)
-    symmetries, count = cell.symmetries(), len(cell.vertices)
+    symmetries = cell.symmetries()
+    count = len(cell.vertices)
     order = symmetries[(rank[:, symmetries] @ count ** np.arange(count)[::-1]).argmin(1)]
     if cell.name != "tetrahedron":
         return order
@@ -238,8 +256,10 @@ def _canonical_vertex_order(cell: ReferenceCell, corners: np.ndarray) -> np.ndar
 
 def _along_curve(centres: np.ndarray) -> np.ndarray:
     """The Morton order of points in the unit cube, so that a rank's stretch of cells is compact."""
-    dim, bits = centres.shape[1], 20
-    grid, code = (centres.round(11) * (2**bits - 1)).astype(np.int64), np.zeros(len(centres), dtype=np.int64)
+    dim = centres.shape[1]
+    bits = 20
+    grid = (centres.round(11) * (2**bits - 1)).astype(np.int64)
+    code = np.zeros(len(centres), dtype=np.int64)
     for bit in range(bits):
         code |= (((grid >> bit) & 1) << (dim * bit + np.arange(dim)[::-1])).sum(1)
     return np.lexsort((*centres.T, code))

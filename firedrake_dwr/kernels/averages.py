@@ -22,11 +22,13 @@ from .slots import Symbols
 
 
 def functional(terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> Functional:
+    """The kind of `Functional` that the terms need: they may be over faces, or hold `cell_avg`."""
     if faces := [term for term in terms if term.on_faces]:
         cells = functional([term for term in terms if not term.on_faces], symbols, time, rule, inputs)
-        return WithFaces(terms, cells, OnFaces(faces, symbols, time, rule, inputs))
-    has_averages = any(CellAvg in term.outline.kinds for term in terms)
-    return (Averaging if has_averages else Functional)(terms, symbols, time, rule, inputs)
+        return WithFaces(terms, symbols, time, rule, inputs, cells, OnFaces(faces, symbols, time, rule, inputs))
+    if any(CellAvg in term.outline.kinds for term in terms):
+        return Averaging(terms, symbols, time, rule, inputs)
+    return Functional(terms, symbols, time, rule, inputs)
 
 
 class Averaging(Functional):
@@ -35,7 +37,8 @@ class Averaging(Functional):
     An average tends to g as cells shrink. So a form that sees a share s of the cells' lengths has s·a + (1 − s)·g.
     """
 
-    holds_cell_sizes, vanishes = True, False
+    holds_cell_sizes = True
+    vanishes = False
 
     def __init__(self, terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> None:
         super().__init__(terms, symbols, time, rule, inputs)
@@ -47,12 +50,12 @@ class Averaging(Functional):
             )
         operands = {average: average.ufl_operands[0] for average in outermost}
         entries = [entry for operand in operands.values() for entry in entries_of(operand)]
-        means, self._share = Sampled(constant_space(mesh, (len(entries),))), PerPiece(constant_space(mesh, ()))
-        self._element, self._name = (
-            element(Block(lagrange(inputs.forest.cell, 0, False), means.ufl_shape)),
-            f"mean {len(symbols)}",
-        )
-        unused, images = iter(components(means)), {}
+        means = Sampled(constant_space(mesh, (len(entries),)))
+        self._share = PerPiece(constant_space(mesh, ()))
+        self._element = element(Block(lagrange(inputs.forest.cell, 0, False), means.ufl_shape))
+        self._name = f"mean {len(symbols)}"
+        unused = iter(components(means))
+        images = {}
         for average, operand in operands.items():
             mean = arranged_like(operand, [next(unused) for _ in entries_of(operand)])
             images[average] = self._share * mean + (1 - self._share) * operand
@@ -84,10 +87,12 @@ class Averaging(Functional):
         return own.size, times
 
     def _with(self, batch: Batch, cells: np.ndarray) -> Batch:
+        """The batch, with cell values for the symbol that stands for a or for λ."""
         pieces = cells if batch.supermesh is None else cells[batch.supermesh.owner]
         return replace(batch, values=batch.values | {self._name: pieces})
 
     def _multipliers(self, outer: Batch, inner: Batch, mass: np.ndarray) -> Batch:
+        """The batch for H with λ = (∂G/∂a) / |K|."""
         return self._with(inner, _on_cells(outer, self._outer.derivative(outer, self._name)) / mass)
 
     def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
@@ -98,7 +103,8 @@ class Averaging(Functional):
         return total
 
     def cell_matrices(self, batch: Batch, first: str = "z", second: str = "u") -> np.ndarray:
-        (outer, inner, mass), name = self._prepared(batch), self._name
+        outer, inner, mass = self._prepared(batch)
+        name = self._name
         divisor = mass.repeat(self._element.size, 1).reshape(len(mass), 1, self._element.size * mass.shape[2])
 
         def mixed(form: Functional, batch: Batch, variable: str) -> np.ndarray:
@@ -106,8 +112,11 @@ class Averaging(Functional):
             blocks = form.cell_matrices(batch, variable, name)
             return blocks.reshape(len(mass), blocks.shape[1] * blocks.shape[2], divisor.shape[2])
 
-        a_first, a_second = (mixed(self._inner, inner, variable) / divisor for variable in (first, second))
-        g_first, g_second, g_a = (mixed(self._outer, outer, variable) for variable in (first, second, name))
+        a_first = mixed(self._inner, inner, first) / divisor
+        a_second = mixed(self._inner, inner, second) / divisor
+        g_first = mixed(self._outer, outer, first)
+        g_second = mixed(self._outer, outer, second)
+        g_a = mixed(self._outer, outer, name)
         chained = (g_first + a_first @ g_a) @ a_second.swapaxes(1, 2) + a_first @ g_second.swapaxes(1, 2)
         direct = self._outer.cell_matrices(outer, first, second)
         direct += self._inner.cell_matrices(self._multipliers(outer, inner, mass), first, second)
@@ -115,4 +124,7 @@ class Averaging(Functional):
 
 
 def _on_cells(batch: Batch, pieces: np.ndarray) -> np.ndarray:
-    return pieces if batch.supermesh is None else batch.supermesh.sum_over_owners(pieces)
+    """The sum over the pieces of each cell."""
+    if batch.supermesh is None:
+        return pieces
+    return batch.supermesh.sum_over_owners(pieces)

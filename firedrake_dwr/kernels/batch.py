@@ -17,21 +17,21 @@ from ..spaces.supermesh import Supermesh
 
 @dataclass(frozen=True)
 class Batch:
-    """Cells, or the pieces into which an overlay cuts them, or boxes within those, from t = start for one step."""
+    """Cells, or the pieces into which a supermesh cuts them, or boxes within those, from t = start for one step."""
 
     cells: Cells
     start: float = 0.0
     step: float = 0.0
     values: dict[str, np.ndarray] = field(default_factory=dict)
-    """[cell or the overlay's piece, dof, time] by the name of the symbol"""
+    """[cell or the supermesh's piece, dof, time], by the name of the symbol."""
     supermesh: Supermesh | None = None
     boxes: CompositeRule | None = None
     size_factor: float = 1.0
-    """What the form sees of a cell's lengths."""
+    """Multiplies h in the form. The dual uses ¼, so that the estimate includes the stabilisation's error."""
     facet_factor: float | None = None
     """The same in integrals over facets, where cells also seem not to be stretched. None for the true sizes."""
     halved_axis: int | None = None
-    """A reference axis along which it sees half of that."""
+    """A reference axis along which the form sees cells half as wide."""
     table_shift: float = 0.0
     """Moves a table's projection by so many times the rms of what the projection leaves out."""
     numbers: dict[Expr, np.ndarray] = field(default_factory=dict)
@@ -41,40 +41,47 @@ class Batch:
 
     @property
     def pieces(self) -> Cells:
+        """What the kernels run over."""
         if self.boxes is not None:
             return self.boxes.pieces
         return self.cells if self.supermesh is None else self.supermesh.pieces
 
     @property
     def starts(self) -> np.ndarray:
-        """One for each piece, or one for all."""
-        return np.array([self.start], dtype=float) if self.boxes is None else self.start + self.step * self.boxes.start
+        """The time at which each piece starts, or one for all."""
+        if self.boxes is None:
+            return np.array([self.start], dtype=float)
+        return self.start + self.step * self.boxes.start
 
     @property
     def steps(self) -> np.ndarray:
-        return (
-            np.array([self.step], dtype=float)
-            if self.boxes is None
-            else self.step * (self.boxes.end - self.boxes.start)
-        )
+        """Likewise, the length of each in time."""
+        if self.boxes is None:
+            return np.array([self.step], dtype=float)
+        return self.step * (self.boxes.end - self.boxes.start)
 
     def of_owner(self, numbers: np.ndarray) -> np.ndarray:
         """A number for each cell, on the pieces."""
-        numbers = numbers if self.supermesh is None else numbers[self.supermesh.owner]
+        if self.supermesh is not None:
+            numbers = numbers[self.supermesh.owner]
         return numbers if self.boxes is None else numbers[self.boxes.owner]
 
     def from_cells(self, element: Element, values: np.ndarray) -> np.ndarray:
         """[cell, dof, time] on the pieces."""
-        values = values if self.supermesh is None else self.supermesh.pull(element, values)
+        if self.supermesh is not None:
+            values = self.supermesh.pull(element, values)
         return values if self.boxes is None else self.boxes.pull(element, values)
 
     def cell_sizes(self, kind: type) -> np.ndarray:
-        """[piece]"""
-        cells = self.cells if self.halved_axis is None else self.cells.narrowed(self.halved_axis)
+        """[piece]: a UFL size of the cell that holds it, as the form is to see it."""
+        if self.halved_axis is None:
+            cells = self.cells
+        else:
+            cells = self.cells.narrowed(self.halved_axis)
         return self.of_owner(cell_sizes(kind, cells, self.size_factor))
 
     def facet_sizes(self, kind: type) -> np.ndarray:
-        """[piece, facet], on the boundary"""
+        """[piece, facet]: the same for integrals over the boundary."""
         rows, facets = np.nonzero(self.cells.facets(BOUNDARY))
         cells = self.cells.taken(rows)
         found = facet_sizes(kind, cells, facets, levels_across(cells, facets, self.halved_axis), self.facet_factor)

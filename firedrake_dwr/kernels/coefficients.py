@@ -43,7 +43,10 @@ class TransferredCoefficient:
         self._nodes = block.basis.nodes
         self._velocity: Velocity | None = None
         self._is_readable = False
-        kind = "velocity (or other vector Function)" if function.ufl_shape == (target.cell.dim,) else "Function"
+        if function.ufl_shape == (target.cell.dim,):
+            kind = "velocity (or other vector Function)"
+        else:
+            kind = "Function"
         self._complaint = f"The {kind} '{function.name()}' does not cover the domain"
         if source.cell.dim != target.cell.dim:
             raise ValueError(f"{self._complaint}: its mesh has dimension {source.cell.dim}.")

@@ -52,6 +52,7 @@ class Rule:
     """How far cells are subdivided where the points would miss data; with 0, not at all."""
 
     def at_least(self, degree: int, over_time: bool) -> Rule:
+        """With enough points in space for a polynomial degree, and unless `over_time` with one in time."""
         return replace(self, space=max(self.space, degree // 2 + 1), time=self.time if over_time else 1)
 
     def __str__(self) -> str:
@@ -70,8 +71,11 @@ class Kernel:
     """One integral, which reads the numbered `inputs`. `by_facet` tells which are [cell, facet, …]."""
 
     def __init__(self, library: str, inputs: list[int], by_facet: list[bool]) -> None:
-        self.inputs, self._by_facet, self._run = inputs, [False, *by_facet], ctypes.CDLL(library).run
-        self._run.argtypes, self._run.restype = [ctypes.c_int64, *[ctypes.c_void_p] * 3], None
+        self.inputs = inputs
+        self._by_facet = [False, *by_facet]
+        self._run = ctypes.CDLL(library).run
+        self._run.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 3]
+        self._run.restype = None
 
     def __call__(self, cells: np.ndarray, facets: np.ndarray | None, arrays: list[np.ndarray], out: np.ndarray) -> None:
         """Add to `out[cells]`. An array of one row serves all cells."""
@@ -79,7 +83,8 @@ class Kernel:
             return
         rows = []
         for array, by_facet in zip([out, *arrays], self._by_facet, strict=True):
-            stride, address = array.size // len(array) if len(array) > 1 else 0, array.__array_interface__["data"][0]
+            stride = array.size // len(array) if len(array) > 1 else 0
+            address = array.__array_interface__["data"][0]
             rows += [address, stride, array[0, 0].size if by_facet else 0]
         table = np.array(rows, dtype=np.int64)
         cells = np.ascontiguousarray(cells, dtype=np.int64)
@@ -88,7 +93,7 @@ class Kernel:
 
 
 def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:
-    """For a form of one integral: the C code, empty if it vanishes, and which of the terminals it reads."""
+    """The C code for a form of one integral, empty if it vanishes; and which of the terminals it reads."""
     own = [*form.coefficients(), *internals.constants_of(form)]
     # UFL's signature leaves out the shapes of Constants.
     key = f"{form.signature()} {[terminal.ufl_shape for terminal in own]} {rule} {_generator_source()}"
@@ -100,7 +105,9 @@ def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, lis
 def _within_the_stack(code: str) -> str:
     """With static temporaries if they are too large. That is safe, since only one kernel runs at a time."""
     entries = sum(prod(map(int, sizes.split("*"))) for _, _, sizes in TEMPORARY.findall(code))
-    return code if 8 * entries <= MOST_STACK_BYTES else TEMPORARY.sub(r"\1static \2", code)
+    if 8 * entries <= MOST_STACK_BYTES:
+        return code
+    return TEMPORARY.sub(r"\1static \2", code)
 
 
 @cache
@@ -111,7 +118,8 @@ def _generator_source() -> str:
 
 
 def _generate(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:
-    slab, integrals = form.ufl_domain(), expand_derivatives(form).integrals()
+    slab = form.ufl_domain()
+    integrals = expand_derivatives(form).integrals()
 
     def on_reference_slab(node: Expr) -> Expr | None:
         if isinstance(node, Grad):

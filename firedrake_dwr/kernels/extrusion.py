@@ -39,7 +39,10 @@ class Extrusion:
         self.slab = ufl.Mesh(finat.ufl.VectorElement(coordinates, dim=slots.roots.cell.dim + 1), ufl_id=0)
         sides = (2,) if on_faces else ()
         self.terminals = [self._placeholder(slot, count, sides) for count, slot in enumerate(slots.all, 1)]
-        parts = [[_half(terminal, side) for terminal in self.terminals] for side in (0, 1)] if on_faces else []
+        if on_faces:
+            parts = [[_half(terminal, side) for terminal in self.terminals] for side in (0, 1)]
+        else:
+            parts = []
         self._cells = [_OnCell(slots, self.slab, terminals) for terminals in parts or [self.terminals]]
 
     def __call__(self, term: Term) -> Expr:
@@ -64,6 +67,7 @@ class Extrusion:
         return rewrite(term.integrand, self._cells[0].image if term.in_cells else self._cells[0].image_on_facet)
 
     def scaling(self, term: Term) -> Expr:
+        """What takes the reference slab's measure to that of a term."""
         return self._cells[0].scaling(term)
 
     def _placeholder(self, slot: Slot, count: int, sides: tuple[int, ...]) -> Expr:
@@ -77,6 +81,7 @@ class Extrusion:
 
 
 def _half(terminal: Expr, side: int) -> Expr:
+    """One side's entries of a placeholder on faces."""
     entries = components(terminal)
     return shaped(entries[side * len(entries) // 2 :][: len(entries) // 2], terminal.ufl_shape[1:])
 
@@ -85,9 +90,13 @@ class _OnCell:
     """The images of a form's terminals on one cell."""
 
     def __init__(self, slots: Slots, slab: ufl.Mesh, terminals: list[Expr]) -> None:
-        self._slots, self.time, self.dim = slots, slots.time, slots.roots.cell.dim
-        self.slab, self.terminals = slab, terminals
-        start, self._step = terminals[slots.start], terminals[slots.step]
+        self._slots = slots
+        self.time = slots.time
+        self.dim = slots.roots.cell.dim
+        self.slab = slab
+        self.terminals = terminals
+        start = terminals[slots.start]
+        self._step = terminals[slots.step]
         self._map_geometry()
         self._images = {clock: start + self._step * self._reference[self.dim] if self.time else start}
         self._images |= {symbol: self._symbol(name, symbol, own) for name, (symbol, own) in slots.symbols.items()}
@@ -99,6 +108,7 @@ class _OnCell:
         return volume if term.in_cells else volume * self._normal_length
 
     def image_on_facet(self, node: Expr) -> Expr | None:
+        """`image`, in an integral over facets."""
         if not node.ufl_operands and node in self._slots.on_facets:
             return self._joined(self._slots.on_facets[node], node)
         if isinstance(node, Variable) and node not in self._slots.data:
@@ -106,13 +116,14 @@ class _OnCell:
         return self.image(node)
 
     def image_inside(self, node: Expr) -> Expr | None:
-        """So that data which jumps at a face has its own value on each side."""
+        """`image_on_facet` with x moved into the cell, so that data which jumps at a face has two values there."""
         if isinstance(node, ufl.SpatialCoordinate):
             size = sum(abs(entry) for point in (self._x, self.terminals[self._slots.origin]) for entry in point)
             return self._x - NUDGE * (size + 1 / self._normal_length) / self._normal_length * self._scaled_normal
         return self.image_on_facet(node)
 
     def image(self, node: Expr) -> Expr | None:
+        """What stands for a node on the reference slab; None for a node that only its operands change."""
         if self._has_parts and node in self._slots.data:
             return self._images[node]
         if isinstance(node, Variable):
@@ -129,18 +140,23 @@ class _OnCell:
         return None if node.ufl_operands else self._images.get(node)
 
     def _reference_gradient(self, expression: Expr) -> Expr:
-        gradient, shape = ufl.grad(expression), (*expression.ufl_shape, self.dim)
+        gradient = ufl.grad(expression)
+        shape = (*expression.ufl_shape, self.dim)
         return shaped([gradient[index] for index in np.ndindex(shape)], shape)
 
     def _map_geometry(self) -> None:
-        slots, terminals, self._reference = self._slots, self.terminals, ufl.SpatialCoordinate(self.slab)
+        slots = self._slots
+        terminals = self.terminals
+        self._reference = ufl.SpatialCoordinate(self.slab)
         if slots.roots.affine:
-            self._jacobian, place = terminals[slots.axes], [self._reference[axis] for axis in range(self.dim)]
+            self._jacobian = terminals[slots.axes]
+            place = [self._reference[axis] for axis in range(self.dim)]
             offset = terminals[slots.corner] + self._jacobian * ufl.as_vector(place)
         else:
             offset = terminals[slots.offset]
             self._jacobian = self._reference_gradient(offset)
-        self._x, self._inverse = terminals[slots.origin] + offset, ufl.inv(self._jacobian)
+        self._x = terminals[slots.origin] + offset
+        self._inverse = ufl.inv(self._jacobian)
 
     @cached_property
     def _scaled_normal(self) -> Expr:
@@ -168,7 +184,8 @@ class _OnCell:
 
     def _joined(self, numbers: list[int], symbol: Expr) -> Expr:
         """Some slots side by side, in the shape of a symbol."""
-        first, entries = self._mapped(numbers[0]), []
+        first = self._mapped(numbers[0])
+        entries = []
         if len(numbers) == 1 and first.ufl_shape == symbol.ufl_shape and not self._slots.all[numbers[0]].rational:
             return first
         for number in numbers:

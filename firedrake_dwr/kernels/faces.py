@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from math import prod
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -20,9 +21,16 @@ from ..meshes.faces import Faces, Side, faces_of
 from ..meshes.leaf_mesh import Cells
 from ..quadrature.search import Touching
 from ..spaces.element import Block, Element, element
+from ..spaces.time_basis import TimeBasis
 from ..timing import timed
 from .batch import Batch
+from .compiled import Rule
 from .functional import Arrays, Domain, Functional, Layouts, Variable
+from .inputs import Inputs
+from .slots import Symbols
+
+_known_sizes: WeakKeyDictionary[Faces, dict[tuple, np.ndarray]] = WeakKeyDictionary()
+"""Kernels ask for the same on every slab that has the mesh."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,15 +55,22 @@ class _Beside(Batch):
         return super().from_cells(element, self.side.pull(element, values))
 
     def facet_sizes(self, kind: type) -> np.ndarray:
-        faces, key = self.faces, (kind, self.number, self.halved_axis, self.facet_factor)
-        if key not in faces.sizes:
-            pairs = zip(faces.sides, faces.facets.T, strict=True)
-            levels = np.array([levels_across(side.leaves, facets, self.halved_axis) for side, facets in pairs])
-            # A neighbour may be far thinner.
-            seen = self.side.leaves, faces.facets[:, self.number], np.maximum(levels[self.number], levels.max(0) - 1)
-            seen = (faces.near, faces.facet, levels.max(0)) if kind is ufl.FacetArea else seen
-            faces.sizes[key] = facet_sizes(kind, *seen, self.facet_factor)
-        return self.of_owner(faces.sizes[key])[:, None].repeat(len(faces.near.forest.cell.facets), 1)
+        known = _known_sizes.setdefault(self.faces, {})
+        key = kind, self.number, self.halved_axis, self.facet_factor
+        if key not in known:
+            known[key] = self._sizes(kind)
+        return self.of_owner(known[key])[:, None].repeat(len(self.faces.near.forest.cell.facets), 1)
+
+    def _sizes(self, kind: type) -> np.ndarray:
+        """[face]"""
+        faces = self.faces
+        pairs = zip(faces.sides, faces.facets.T, strict=True)
+        levels = np.array([levels_across(side.leaves, facets, self.halved_axis) for side, facets in pairs])
+        if kind is ufl.FacetArea:
+            return facet_sizes(kind, faces.near, faces.facet, levels.max(0), self.facet_factor)
+        # A neighbour may be far thinner.
+        level = np.maximum(levels[self.number], levels.max(0) - 1)
+        return facet_sizes(kind, self.side.leaves, faces.facets[:, self.number], level, self.facet_factor)
 
 
 @dataclass(frozen=True)
@@ -81,8 +96,11 @@ class OnFaces(Functional):
         return _faces(batch).summed(self._vectors(batch, variable))
 
     def matrices(self, batch: Batch, second: str = "u") -> tuple[np.ndarray, np.ndarray]:
-        faces, (own, _), both = _faces(batch), self._layout("z"), self._on_faces(batch, ("z", second))
-        blocks, dofs = np.empty((2, len(faces), 2, *(own.size, both.shape[2]) * 2)), _dofs_by_side(own)
+        faces = _faces(batch)
+        own, _ = self._layout("z")
+        both = self._on_faces(batch, ("z", second))
+        blocks = np.empty((2, len(faces), 2, *(own.size, both.shape[2]) * 2))
+        dofs = _dofs_by_side(own)
         with timed("assembly"):
             for row, column in np.ndindex(2, 2):
                 block = blocks[row ^ column, :, row]
@@ -104,7 +122,9 @@ class OnFaces(Functional):
         return vectors
 
     def _on_faces(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
-        faces, sides = _faces(batch), []
+        """`_evaluate`, with a row for each face and the dofs of both sides."""
+        faces = _faces(batch)
+        sides = []
         values = {name: faces.fetch(cells) for name, cells in batch.values.items() if self._reads(name)}
         for number, side in enumerate(faces.sides):
             pulled = {name: side.pull(self._layout(name)[0], cells) for name, cells in values.items()}
@@ -124,7 +144,8 @@ class OnFaces(Functional):
 
         def both(number: int) -> np.ndarray:
             slot = self._slots.all[number]
-            size, halves = prod(slot.block.shape if slot.block else slot.shape), [slot.source(side) for side in sides]
+            size = prod(slot.block.shape if slot.block else slot.shape)
+            halves = [slot.source(side) for side in sides]
             return np.stack([half.reshape(len(half), prod(half.shape[1:]) // size, size) for half in halves], 2)
 
         return Arrays(both)
@@ -135,7 +156,8 @@ class OnFaces(Functional):
             piece, facet = np.nonzero(faces.facets_on(batch.boxes.owner, batch.boxes.pieces))
             return piece, facet
         rows = np.arange(len(faces))
-        rows = rows if domain.label is None else rows[faces.near.facets(domain.label)[rows, faces.facet]]
+        if domain.label is not None:
+            rows = rows[faces.near.facets(domain.label)[rows, faces.facet]]
         return rows, faces.facet[rows]
 
     def _touching(self, domain: Domain, batch: Batch) -> Touching:
@@ -147,6 +169,7 @@ class OnFaces(Functional):
 
 @cache
 def _paired(own: Element) -> Element:
+    """The element that holds the values of both sides."""
     return element(*(Block(block.basis, (2, *block.shape)) for block in own.blocks))
 
 
@@ -160,9 +183,19 @@ def _dofs_by_side(own: Element) -> np.ndarray:
 class WithFaces(Functional):
     """The sum of integrals over cells and over faces."""
 
-    def __init__(self, terms: list[Term], cells: Functional, faces: OnFaces) -> None:
-        super().__init__(terms, cells._symbols, cells._time, cells._rule, cells._inputs)
-        self._cells, self._faces = cells, faces
+    def __init__(
+        self,
+        terms: list[Term],
+        symbols: Symbols,
+        time: TimeBasis | None,
+        rule: Rule,
+        inputs: Inputs,
+        cells: Functional,
+        faces: OnFaces,
+    ) -> None:
+        super().__init__(terms, symbols, time, rule, inputs)
+        self._cells = cells
+        self._faces = faces
 
     @cached_property
     def holds_cell_sizes(self) -> bool:
@@ -174,7 +207,9 @@ class WithFaces(Functional):
 
     def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
         total = self._cells.derivative(batch, *variables)
-        return total + self._faces.derivative(batch, *variables) if self._faces._kernels_for(variables) else total
+        if self._faces.has_kernels(*variables):
+            return total + self._faces.derivative(batch, *variables)
+        return total
 
     def matrices(self, batch: Batch, second: str = "u") -> tuple[np.ndarray, np.ndarray]:
         own, across = self._faces.matrices(batch, second)

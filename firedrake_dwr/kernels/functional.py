@@ -44,6 +44,7 @@ Kernels = list[tuple[tuple[int, ...], Kernel]]
 """Each with the fields of the variables that it is for."""
 
 CHUNK_BYTES = 2**26
+"""Boxes are integrated in chunks of about this size, which bounds the memory of a fine composite rule."""
 SOURCES = sorted(Path(internals.__file__).parent.rglob("*.py"))
 SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, SOURCES))).hexdigest()
 """Kernels are found by the terms that they come from, so no other release's elements, extrusion or compiler calls may
@@ -52,30 +53,47 @@ find them. Where the extruded form turns out the same, `code_of` still has its c
 
 @dataclass(frozen=True)
 class Domain:
+    """Where some terms are integrated, and by which rule. They share their kernels."""
+
     on_boundary: bool
     label: Label | None
     rule: Rule
 
 
 class Functional:
-    """A symbol whose element is None is zero. All methods are collective."""
+    """A sum of terms, with its derivatives in any symbol or Function. All methods are collective.
+
+    Args:
+        terms: Expanded ones.
+        symbols: The terminals that are given as cell values, with their elements. One whose element is None is zero.
+        time: The basis in time; None for a functional at an instant.
+        rule: The quadrature.
+        inputs: All else that the terms read.
+    """
 
     on_faces = False
 
     def __init__(self, terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> None:
-        self.terms, self._symbols, self._time, self._rule, self._inputs = terms, symbols, time, rule, inputs
+        self.terms = terms
+        self._symbols = symbols
+        self._time = time
+        self._rule = rule
+        self._inputs = inputs
         self._kernels: dict[tuple, dict[Domain, Kernels]] = {}
         self._data: dict[tuple[Domain, bool], Data] = {}
 
     def value(self, batch: Batch) -> float:
-        return self._inputs.forest.comm.allreduce(float(self._evaluate(batch, ()).sum())) if self.terms else 0.0
+        """The sum over the batch, on all ranks."""
+        if self.terms:
+            return self._inputs.forest.comm.allreduce(float(self._evaluate(batch, ()).sum()))
+        return 0.0
 
     def derivative(self, batch: Batch, variable: Variable | None = None) -> np.ndarray:
         """[piece, dof, time], or with no variable [piece]. A batch that has boxes gets a row for each."""
         return self._evaluate(batch, () if variable is None else (variable,))
 
     def cell_matrices(self, batch: Batch, first: str = "z", second: str = "u") -> np.ndarray:
-        """[cell, dof, time, dof, time]: the second derivative, with a row for each cell even if an overlay cuts it."""
+        """The second derivative [cell, dof, time, dof, time], with a row for each cell even if a supermesh cuts it."""
         pieces = self._evaluate(batch, (first, second))
         if batch.supermesh is None:
             return pieces
@@ -97,7 +115,11 @@ class Functional:
     @cached_property
     def vanishes(self) -> bool:
         """Whether its derivative in z has no kernel."""
-        return not self._kernels_for(("z",))
+        return not self.has_kernels("z")
+
+    def has_kernels(self, *variables: Variable) -> bool:
+        """Whether its derivative in the variables is not zero by its structure."""
+        return bool(self._kernels_for(variables))
 
     def _kernels_for(self, variables: tuple[Variable, ...]) -> dict[Domain, Kernels]:
         key = tuple(v if isinstance(v, str) else id(v) for v in variables)
@@ -106,6 +128,7 @@ class Functional:
         return self._kernels[key]
 
     def depends_on(self, variable: Variable) -> bool:
+        """Whether any term holds it."""
         symbol = self._symbols[variable][0] if isinstance(variable, str) else variable
         return any(term.outline.holds(symbol) for term in self.terms)
 
@@ -115,6 +138,7 @@ class Functional:
 
     @cached_property
     def data(self) -> Data:
+        """The formulas in its terms."""
         return self._inputs.data.of([term.integrand for term in self.terms])
 
     @cached_property
@@ -126,9 +150,10 @@ class Functional:
         return groups
 
     def _layout(self, variable: Variable) -> tuple[Element, int]:
+        """A variable's element, and its nodes in time."""
         if not isinstance(variable, str):
-            carried = self._inputs.transferred(variable)
-            return carried.element, carried.time.size if carried.time and self._time else 1
+            transferred = self._inputs.transferred(variable)
+            return transferred.element, transferred.time.size if transferred.time and self._time else 1
         symbol, element = self._symbols[variable]
         assert element is not None
         return element, self._slots.time_of(symbol).size
@@ -138,7 +163,9 @@ class Functional:
         """One kernel for each domain of integration and each combination of fields."""
         if not self.terms or not all(isinstance(variable, str) or self.depends_on(variable) for variable in variables):
             return {}
-        slots, comm, domains = self._slots, self._inputs.forest.comm, list(self._groups)
+        slots = self._slots
+        comm = self._inputs.forest.comm
+        domains = list(self._groups)
         fields = [slots.fields[v] if isinstance(v, str) else slots.data[v] for v in variables]
         grouping = [(str(domain.rule), list(map(self.terms.index, terms))) for domain, terms in self._groups.items()]
         key = f"{slots.key} {fields} {grouping} {SOURCE_DIGEST}"
@@ -159,7 +186,9 @@ class Functional:
         return kernels
 
     def _codes(self, fields: list[list[int]]) -> list[tuple[int, tuple[int, ...], str, list[int]]]:
-        extrusion, codes = Extrusion(self._slots, self.on_faces), []
+        """For each kernel: the number of its domain, its fields, its C code and the slots that it reads."""
+        extrusion = Extrusion(self._slots, self.on_faces)
+        codes = []
         for place, (domain, terms) in enumerate(self._groups.items()):
             integrand = sum(map(extrusion, terms)) * (1 if domain.rule.nodes else extrusion.scaling(terms[0]))
             for blocks in product(*(range(len(choices)) for choices in fields)):
@@ -175,19 +204,23 @@ class Functional:
         return codes
 
     def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
+        """The derivative in the variables, with a row for each piece and the axes [dof, time] for each variable."""
         by_domain = self._kernels_for(variables)
         with timed("assembly"):
             layouts = self._layouts(variables)
             shape = tuple(n for element, times in layouts for n in (element.size, times))
-            tensor, inputs = np.zeros((len(batch.pieces), *shape)), self._arrays(batch)
+            tensor = np.zeros((len(batch.pieces), *shape))
+            inputs = self._arrays(batch)
             for domain, kernels in by_domain.items():
                 cells, facets = self._entities(domain, batch)
                 whole, chunks = self._subdivided(domain, batch, cells, len(variables) == 2, prod(shape))
-                cells, facets = cells[whole], None if facets is None else facets[whole]
+                cells = cells[whole]
+                facets = None if facets is None else facets[whole]
                 # This comes first even with no cells, since gathering the inputs is collective.
                 _run(kernels, inputs, cells, facets, layouts, tensor)
                 for chunk in chunks:
-                    within, part = replace(batch, boxes=chunk), np.zeros((len(chunk), *shape))
+                    within = replace(batch, boxes=chunk)
+                    part = np.zeros((len(chunk), *shape))
                     _run(kernels, self._arrays(within), *self._entities(domain, within), layouts, part)
                     tensor[chunk.owners] += chunk.push([element for element, _ in layouts], part)
             return tensor
@@ -196,8 +229,11 @@ class Functional:
         self, domain: Domain, batch: Batch, cells: np.ndarray, is_matrix: bool, size: int
     ) -> tuple[np.ndarray | slice, Iterable[CompositeRule]]:
         """Which of the cells one rule integrates, and the boxes that take the place of the others."""
-        boxes, most = self._boxes(domain, batch, cells, is_matrix), CHUNK_BYTES // (8 * size + 1000)
-        whole = slice(None) if boxes is None else np.isin(cells, boxes.owners, invert=True)
+        boxes = self._boxes(domain, batch, cells, is_matrix)
+        most = CHUNK_BYTES // (8 * size + 1000)
+        whole: np.ndarray | slice = slice(None)
+        if boxes is not None:
+            whole = np.isin(cells, boxes.owners, invert=True)
         if not self._slots.heights or batch.boxes is not None:
             return whole, [] if boxes is None else boxes.chunks(most + 1)
         heights = np.concatenate(self._slots.heights, 2)
@@ -216,7 +252,8 @@ class Functional:
 
     def _entities(self, domain: Domain, batch: Batch) -> tuple[np.ndarray, np.ndarray | None]:
         """The pieces to visit, and on facets the facet of each."""
-        pieces, label = batch.pieces, domain.label
+        pieces = batch.pieces
+        label = domain.label
         if domain.on_boundary:
             facets = pieces.facets(BOUNDARY)
             piece, facet = np.nonzero(facets if label is None else facets & pieces.facets(label))
@@ -225,9 +262,12 @@ class Functional:
 
     def _touching(self, domain: Domain, batch: Batch) -> Touching:
         """Tells the boxes that have a part of the domain, unless all do."""
-        return (lambda boxes: boxes.pieces.facets(BOUNDARY).any(1)) if domain.on_boundary else None
+        if domain.on_boundary:
+            return lambda boxes: boxes.pieces.facets(BOUNDARY).any(1)
+        return None
 
     def _boxes(self, domain: Domain, batch: Batch, cells: np.ndarray, is_matrix: bool) -> CompositeRule | None:
+        """The composite rule for those of the cells on which one rule would miss the data."""
         if not self._rule.effort or batch.boxes is not None:
             return None
         if (domain, is_matrix) not in self._data:
@@ -277,10 +317,12 @@ def _run(
 
 def _add_block(tensor: np.ndarray, layouts: Layouts, blocks: tuple[int, ...], fill: Callable) -> None:
     """Kernels order each side by node, time and component; the tensor by node, component and time."""
-    if all(element.component_of_dof[-1] == 0 for element, _ in layouts):
+    if all(element.component_count == 1 for element, _ in layouts):
         fill(tensor)
         return
-    shape, axes, place = [len(tensor)], [0], [slice(None)]
+    shape = [len(tensor)]
+    axes = [0]
+    place = [slice(None)]
     for (element, times), block in zip(layouts, blocks, strict=True):
         axes += [len(shape), len(shape) + 2, len(shape) + 1]
         shape += [len(element.blocks[block].basis), times, element.blocks[block].components]

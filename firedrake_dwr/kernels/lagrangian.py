@@ -46,18 +46,23 @@ class FunctionalFactory:
     inputs: Inputs
 
     def with_effort(self, factor: int) -> FunctionalFactory:
+        """With a rule that subdivides so many times as far."""
         return replace(self, rule=replace(self.rule, effort=factor * self.rule.effort))
 
     def symbols(self, zero: tuple[str, ...] = ()) -> Symbols:
+        """The equation's symbols in this element, but for those that are to be zero."""
         return {name: (s, None if name in zero else self.element) for name, s in self.equation.symbols.items()}
 
     def over_slab(self, terms: list[Term], zero: tuple[str, ...] = ()) -> Functional:
+        """The integral of the terms over a slab."""
         return functional(terms, self.symbols(zero), self.time, self.rule, self.inputs)
 
     def at_instant(self, terms: list[Term], zero: tuple[str, ...] = ()) -> Functional:
+        """The terms at one time."""
         return functional(terms, self.symbols(zero), None, self.rule, self.inputs)
 
     def at_points(self, value: Expr) -> PointValues:
+        """Data at single points."""
         return PointValues(value, self.rule, self.inputs)
 
 
@@ -68,12 +73,15 @@ class Residual:
     """
 
     def __init__(self, factory: FunctionalFactory, terms: SlabTerms) -> None:
-        self.factory, self.equation, self._terms = factory, factory.equation, terms
+        self.factory = factory
+        self.equation = factory.equation
+        self._terms = terms
         self.volume = factory.over_slab(terms.volume)
         self.load = factory.over_slab(terms.volume, zero=("u", "rate"))
         self.start_load = factory.at_instant(terms.start, zero=("u",))
         self.stiffness = factory.at_instant(terms.volume)
-        self.start, self.incoming = factory.at_instant(terms.start), factory.at_instant(terms.incoming)
+        self.start = factory.at_instant(terms.start)
+        self.incoming = factory.at_instant(terms.incoming)
         self.initial = factory.with_effort(ONCE_A_SWEEP).at_instant(terms.initial)
         self.dirichlet = [factory.at_points(bc.value) for bc in self.equation.dirichlet]
         self.integral = factory.at_instant([Term(sum(components(self.equation.symbols["z"])))])
@@ -99,7 +107,8 @@ class Objective:
     """J(u) = goal.value(Q), with Q = factor · (∫ running dt + final)."""
 
     def __init__(self, goal: Goal, problem: Problem, inputs: Inputs, rule: Rule) -> None:
-        self.goal, self.steady = goal, problem.steady
+        self.goal = goal
+        self.steady = problem.steady
         self.running, self.final = goal.terms(problem)
         self.flux = Flux.of(goal, problem) if isinstance(goal, BoundaryFlux) else None
         self.needs_reference = any(contains(t.integrand, problem.symbols["reference"]) for t in self.running)
@@ -134,8 +143,9 @@ class Objective:
 
 
 def _slope_parts(terms: list[Term], problem: Problem) -> list[Term]:
-    """A flux stands for a slope."""
-    u, element = problem.u, problem.element
+    """What the terms have beyond their value for a u with no slopes. A flux stands for a slope."""
+    u = problem.u
+    element = problem.element
     fluxes = {number for number, block in enumerate(element.blocks) if block.is_hdiv}
     others = shaped([Zero() if element.block_of(n).is_hdiv else e for n, e in enumerate(components(u))], u.ufl_shape)
 
@@ -158,6 +168,7 @@ def _slope_parts(terms: list[Term], problem: Problem) -> list[Term]:
 
 
 def _leaves_around(goal: PointValue, inputs: Inputs) -> np.ndarray:
+    """The roots, refined until the cells that the goal's weight reaches are smaller than half its radius."""
     forest = inputs.forest
     images = KDTree(goal.point + forest.roots.translations)
     leaves = forest.root_keys

@@ -27,8 +27,9 @@ from .functional import Functional
 from .inputs import Inputs
 
 WHOLE = np.array([0.0, 1.0])
+"""The edges of a slab's one interval."""
 NUDGES = 1e-15, 1e-13
-"""Relative to the coordinates."""
+"""By which a point where the data is NaN is moved, relative to its coordinates: a few roundings, and a few hundred."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +47,21 @@ class Points:
         return self.cells.taken(self.owner).exact_coordinates(self.nodes[self.node, None])[:, 0]
 
     @cached_property
-    def shards(self) -> CutCells:
+    def boxes(self) -> CutCells:
         return self.over(WHOLE)
 
     def over(self, edges: np.ndarray) -> CutCells:
+        """A box around each point, for each interval between the edges."""
         return CutCells.around(self.cells, self.owner, self.nodes, self.node, edges)
 
 
 class PointValues:
-    """All methods are collective."""
+    """An expression at `Points`, by a kernel whose rule has one point. All methods are collective."""
 
     def __init__(self, value: Expr, rule: Rule, inputs: Inputs) -> None:
-        self._value, self._rule, self._inputs = value, rule, inputs
+        self._value = value
+        self._rule = rule
+        self._inputs = inputs
         self._x, self._normal = (PerPiece(constant_space(inputs.mesh, (inputs.forest.cell.dim,))) for _ in range(2))
         self._forms: dict[TimeBasis | None, Functional] = {}
         self.is_steady = not holds_time([value])
@@ -84,11 +88,12 @@ class PointValues:
 
     def at(self, points: Points, time: float) -> np.ndarray:
         """[point, component]"""
-        return self._evaluate(self._form(None), points, Batch(points.cells, time, boxes=points.shards), 1)[..., 0]
+        return self._evaluate(self._form(None), points, Batch(points.cells, time, boxes=points.boxes), 1)[..., 0]
 
     def projected(self, points: Points, start: float, step: float, edges: np.ndarray, time: TimeBasis) -> np.ndarray:
         """[point, component, node in time], integrated on the intervals between the edges, which run from 0 to 1."""
-        own, lengths = time_basis(self._rule.time - 1), np.diff(edges)
+        own = time_basis(self._rule.time - 1)
+        lengths = np.diff(edges)
         batch = Batch(points.cells, start, step, boxes=points.over(edges))
         moments = self._evaluate(self._form(own), points, batch, len(lengths))
         moments = moments.reshape(len(points.owner), len(lengths), *moments.shape[1:])
@@ -101,7 +106,8 @@ class PointValues:
             numbers = {symbol: rows.repeat(repeats, 0) for symbol, rows in numbers.items()}
             return form.derivative(replace(batch, numbers=numbers), "z")
 
-        values, x = at(points.coordinates), points.coordinates
+        values = at(points.coordinates)
+        x = points.coordinates
         # Rounding may put a point, or a term such as 1 − y², just outside the range in which the data is defined.
         for nudge, direction in product(NUDGES, product((1, -1), repeat=x.shape[1])):
             if not anywhere(self._inputs.forest.comm, np.isnan(values).any()):

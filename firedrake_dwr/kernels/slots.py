@@ -47,7 +47,7 @@ class Slot:
 
 
 class Slots:
-    """`symbols` names the terminals that become fields of the given elements; other Functions are carried.
+    """`symbols` names the terminals that become fields of the given elements; other Functions are transferred.
 
     Slots are numbered in an order that depends only on the terms' structure, so `key` tells all that their kernels
     depend on. With no time basis the slab has no extent.
@@ -56,13 +56,17 @@ class Slots:
     def __init__(
         self, terms: list[Term], symbols: Symbols, time: TimeBasis | None, time_points: int, inputs: Inputs
     ) -> None:
-        self.symbols, self.time, self._time_points, self._inputs = symbols, time, time_points, inputs
+        self.symbols = symbols
+        self.time = time
+        self._time_points = time_points
+        self._inputs = inputs
         self.roots = roots = inputs.forest.roots
         self.all: list[Slot] = []
         self.heights: list[np.ndarray] = []
         """Of the planes along which data in macro elements needs the cells to be cut."""
         dim = roots.cell.dim
-        self.start, self.step = self._add(lambda batch: batch.starts), self._add(lambda batch: batch.steps)
+        self.start = self._add(lambda batch: batch.starts)
+        self.step = self._add(lambda batch: batch.steps)
         self.origin = self._add(lambda batch: batch.pieces.origins, shape=(dim,))
         self.normal = self._add(lambda batch: roots.cell.scaled_normals[None], shape=(dim,), by_facet=True)
         if roots.affine:
@@ -99,6 +103,7 @@ class Slots:
         )
 
     def time_of(self, symbol: Expr) -> TimeBasis:
+        """The basis in time in which a symbol is given."""
         if self.time is not None and isinstance(symbol, Sampled):
             return time_basis(self._time_points - 1)
         return self.time or time_basis(0)
@@ -108,6 +113,7 @@ class Slots:
         return len(self.all) - 1
 
     def _role(self, node: Expr, term: Term) -> Any:
+        """What a terminal is to the kernel, for `key`. It gets its slots here."""
         if node is clock or isinstance(node, ufl.SpatialCoordinate | ufl.FacetNormal):
             return node is clock
         if type(node) in MEASURES and not term.in_cells:
@@ -125,17 +131,22 @@ class Slots:
         return self.data[node]
 
     def _values(self, terminal: firedrake.Function | firedrake.Constant) -> int:
+        """A slot for a Constant, or for a Function of one field."""
         if is_uniform(terminal):
             numbers = self._inputs.snapshot.numbers_of(terminal)[None]
             return self._add(lambda batch: numbers, shape=terminal.ufl_shape)
-        carried = self._inputs.transferred(terminal)
-        if carried.heights is not None:
-            self.heights.append(carried.heights)
+        transferred = self._inputs.transferred(terminal)
+        if transferred.heights is not None:
+            self.heights.append(transferred.heights)
         return self._add(
-            carried.on_pieces, block=carried.block, time=self.time and carried.time, rational=carried.rational
+            transferred.on_pieces,
+            block=transferred.block,
+            time=self.time and transferred.time,
+            rational=transferred.rational,
         )
 
     def _projection(self, measured: Measured) -> int:
+        """A slot for a part that holds a table: its projection over the slab, or its value at an instant."""
         if self.time is None:
             return self._add(lambda batch: measured.at(batch.starts))
 

@@ -20,6 +20,7 @@ from .overlaps import SIDE, Extents, overlaps
 
 KEY = np.dtype("S16")
 DEEPEST = 30
+"""The most halvings whose centres are whole numbers below SIDE."""
 
 
 def as_numbers(keys: np.ndarray) -> np.ndarray:
@@ -28,6 +29,7 @@ def as_numbers(keys: np.ndarray) -> np.ndarray:
 
 
 def from_numbers(numbers: np.ndarray) -> np.ndarray:
+    """The inverse of `as_numbers`."""
     return np.ascontiguousarray(numbers, dtype=np.uint32).view(KEY)[:, 0]
 
 
@@ -39,13 +41,15 @@ class BoxForest(Forest):
         self.directions = dim = self.cell.dim
         self.root_keys = self._keys(np.arange(len(roots)), np.full((len(roots), dim), SIDE // 2))
         self._root_names = scramble(roots.vertices)
-        self._bits, self._digits = 2 ** np.arange(dim)[::-1], 3 ** np.arange(dim)[::-1]
+        self._bits = 2 ** np.arange(dim)[::-1]
+        self._digits = 3 ** np.arange(dim)[::-1]
         """A child's number has a bit for each axis, and a part's a digit: whole, lower half or upper half."""
 
     @staticmethod
     def _keys(root: np.ndarray, centres: np.ndarray) -> np.ndarray:
         numbers = np.zeros((len(root), 4), dtype=np.uint32)
-        numbers[:, 0], numbers[:, 1 : 1 + centres.shape[1]] = root, centres
+        numbers[:, 0] = root
+        numbers[:, 1 : 1 + centres.shape[1]] = centres
         return from_numbers(numbers)
 
     def _boxes(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,6 +58,7 @@ class BoxForest(Forest):
         return centres, centres & -centres
 
     def _moved(self, keys: np.ndarray, shifts: np.ndarray, axis: Axis = None) -> np.ndarray:
+        """The keys with their centres shifted."""
         centres, _ = self._boxes(keys)
         along(centres, axis)[:] += shifts
         return self._keys(self.root_of(keys), centres)
@@ -78,25 +83,32 @@ class BoxForest(Forest):
         return np.sign(centres & 2 * halves)
 
     def child_number(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray:
-        return self._sides(keys) @ self._bits if axis is None else self._sides(keys)[:, axis]
+        if axis is None:
+            return self._sides(keys) @ self._bits
+        return self._sides(keys)[:, axis]
 
     def parents(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray:
         return self._moved(keys, along((1 - 2 * self._sides(keys)) * self._boxes(keys)[1], axis), axis)
 
     def child(self, keys: np.ndarray, number: np.ndarray, axis: Axis = None) -> np.ndarray:
-        sides = np.sign(number[:, None] & self._bits) if axis is None else number[:, None]
+        if axis is None:
+            sides = np.sign(number[:, None] & self._bits)
+        else:
+            sides = number[:, None]
         return self._moved(keys, (2 * sides - 1) * (along(self._boxes(keys)[1], axis) // 2), axis)
 
     def cut(self, keys: np.ndarray, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         chosen = np.broadcast_to(as_columns(marked), (len(keys), self.cell.dim))
         rows = np.flatnonzero(chosen.any(1))
         parent, number = np.nonzero(np.arange(self.family_size) & ~(chosen[rows] @ self._bits)[:, None] == 0)
-        rows, sides = rows[parent], np.sign(number[:, None] & self._bits)
+        rows = rows[parent]
+        sides = np.sign(number[:, None] & self._bits)
         shifts = chosen[rows] * (2 * sides - 1) * (self._boxes(keys[rows])[1] // 2)
         return rows, (chosen[rows] + sides) @ self._digits, self._moved(keys[rows], shifts)
 
     def order(self, leaves: np.ndarray) -> np.ndarray:
-        (root, low, _), spread = self._extents(leaves), _spread_bits(self.cell.dim)
+        root, low, _ = self._extents(leaves)
+        spread = _spread_bits(self.cell.dim)
         return np.lexsort((self._bits @ spread[low & 0xFFFF], self._bits @ spread[low >> 16], root))
 
     def vertex_names(self, keys: np.ndarray) -> np.ndarray:
@@ -107,7 +119,8 @@ class BoxForest(Forest):
 
         That depends only on the vertices of the root's edge or face on which a point lies, in whatever orientation.
         """
-        names, count = self._root_names[boxes.root].T, len(boxes.root)
+        names = self._root_names[boxes.root].T
+        count = len(boxes.root)
         for ends in np.stack([boxes.low, boxes.high], 1):
             start, end = names.reshape(2, self.family_size // 2, 1, count)
             names = start * _factors(ends) + end * _factors(SIDE - ends)
@@ -118,15 +131,18 @@ class BoxForest(Forest):
         return centres + halves * (2 * self.cell.vertices - 1)
 
     def root_facets(self, keys: np.ndarray) -> np.ndarray:
-        (root, low, high), count = self._extents(keys), len(self.cell.facets)
+        root, low, high = self._extents(keys)
+        count = len(self.cell.facets)
         outer = np.stack([low == 0, high == SIDE], 1).reshape(count, len(keys)).T
         return np.where(outer, root[:, None] * count + np.arange(count), -1)
 
     def common_refinement(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         own, other = self.overlapping(first, second)
         order = np.lexsort((other, own))
-        own, other = own[order], other[order]
-        (centres, halves), (other_centres, other_halves) = self._boxes(first[own]), self._boxes(second[other])
+        own = own[order]
+        other = other[order]
+        centres, halves = self._boxes(first[own])
+        other_centres, other_halves = self._boxes(second[other])
         return self._keys(self.root_of(first)[own], np.where(halves < other_halves, centres, other_centres)), own, other
 
     def overlapping(self, leaves: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -137,6 +153,7 @@ class BoxForest(Forest):
         return self._at_points(leaves, root, low)
 
     def _at_points(self, leaves: np.ndarray, roots: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The index of the leaf that holds each `points[axis, point]`, in units of 1 / SIDE."""
         if len(leaves) == len(self.root_keys):
             return roots
         found = np.empty(len(roots), dtype=np.int64)
@@ -152,14 +169,21 @@ class BoxForest(Forest):
         return found, (SIDE * reference - (centres - halves)) / (2 * halves)
 
     def way_down(self, holders: np.ndarray, keys: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        (centres, last), (_, halves), rows = self._boxes(keys), self._boxes(holders), np.arange(len(keys))
+        centres, last = self._boxes(keys)
+        _, halves = self._boxes(holders)
+        rows = np.arange(len(keys))
         while len(going := np.flatnonzero((halves > last).any(1))):
-            rows, centres, last, halves = rows[going], centres[going], last[going], halves[going]
+            rows = rows[going]
+            centres = centres[going]
+            last = last[going]
+            halves = halves[going]
             yield rows, ((halves > last) * (1 + np.sign(centres & halves))) @ self._digits
             halves = halves // 2
 
     def larger_cells(self, leaves: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        (_, halves), sides, axes = self._boxes(leaves), self._sides(leaves), np.arange(self.cell.dim)
+        _, halves = self._boxes(leaves)
+        sides = self._sides(leaves)
+        axes = np.arange(self.cell.dim)
         fine = halves < halves.max()
         for tangents in (list(some) for count in axes[1:] for some in combinations(axes, count)):
             if len(rows := np.flatnonzero(fine[:, tangents].all(1))):
@@ -173,7 +197,8 @@ class BoxForest(Forest):
         Faces that overlap are then nested, and differ by at most one level in each direction. On a sliver's long sides
         nothing may hang: the finer function would have to become the coarser one within its width.
         """
-        boxes, (centres, halves) = self._extents(leaves), self._boxes(leaves)
+        boxes = self._extents(leaves)
+        centres, halves = self._boxes(leaves)
         start, end = self._edge_ends(boxes, np.zeros_like(boxes.low), np.full_like(boxes.low, SIDE))
         # Each edge is an interval on a line through a whole root, and the lines are laid end to end.
         line = np.unique(start + end, return_inverse=True)[1].reshape(start.shape)
@@ -199,7 +224,8 @@ class BoxForest(Forest):
 
     def _edge_ends(self, boxes: Extents, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """[start or end, cell, axis, edge along it]: the names of the points at these places along the edges."""
-        dim, names = self.cell.dim, []
+        dim = self.cell.dim
+        names = []
         for axis in range(dim):
             along_it = np.arange(dim)[:, None] == axis
             moved = Extents(boxes.root, np.where(along_it, starts, boxes.low), np.where(along_it, ends, boxes.high))
@@ -209,7 +235,7 @@ class BoxForest(Forest):
 
 
 def _factors(distances: np.ndarray) -> np.ndarray:
-    """1 at a root's vertex, and 0 at the other end."""
+    """The weight of a root's vertex at these distances from it: 1 there, 0 at the other end, and random between."""
     random = scramble(distances) | np.uint64(1)
     return np.where(distances == 0, np.uint64(1), random * (distances < SIDE))
 

@@ -15,10 +15,14 @@ class InverseAxes(ufl.JacobianInverse):
 
 
 def _inverse_axes(cells: Cells) -> np.ndarray:
-    basis, cell = cells.forest.roots.basis, cells.forest.cell
+    basis = cells.forest.roots.basis
+    cell = cells.forest.cell
     jacobians = cells.node_offsets.swapaxes(1, 2) @ basis.gradients(cell.centre[None])[0]
     # The axes of the simplex whose edges all have length one.
-    regular = np.linalg.cholesky((np.eye(cell.dim) + 1) / 2).T if cell.simplex else np.eye(cell.dim)
+    if cell.simplex:
+        regular = np.linalg.cholesky((np.eye(cell.dim) + 1) / 2).T
+    else:
+        regular = np.eye(cell.dim)
     return regular @ np.linalg.inv(jacobians)
 
 
@@ -50,7 +54,7 @@ MEASURES = frozenset([*CELL_MEASURES, ufl.FacetArea])
 
 
 def cell_sizes(kind: type, cells: Cells, factor: float) -> np.ndarray:
-    """As if the cells' lengths were multiplied by a factor."""
+    """[cell]: a UFL size, as if the cells' lengths were multiplied by a factor."""
     power = {ufl.CellVolume: cells.forest.cell.dim, InverseAxes: -1}.get(kind, 1)
     return factor**power * CELL_MEASURES[kind](cells)
 
@@ -63,9 +67,13 @@ def levels_across(cells: Cells, facets: np.ndarray, halved_axis: int | None) -> 
 
 
 def facet_sizes(kind: type, cells: Cells, facets: np.ndarray, levels: np.ndarray, factor: float | None) -> np.ndarray:
-    """At one facet of each cell. With a factor they are those that a penalty needs: of a cell that is not stretched,
-    and has the given level, with its lengths multiplied."""
-    cell, roots = cells.forest.cell, cells.forest.roots
+    """[cell]: a UFL size at one facet of each.
+
+    With a factor it is the size that a penalty needs: that of a cell which is not stretched and has the given level,
+    with its lengths multiplied.
+    """
+    cell = cells.forest.cell
+    roots = cells.forest.roots
     if factor is not None and not cell.simplex:
         cells = cells.evened(levels)
     if kind is not ufl.FacetArea:

@@ -16,15 +16,17 @@ from .lagrange import Basis
 from .names import scramble
 from .reference import ReferenceCell, lies_on
 
-# Two meshes of one curved domain differ a little: a point this share of a cell outside still counts as covered.
 OVERHANG = 0.03
+"""Two meshes of one curved domain differ a little: a point this share of a cell outside still counts as covered."""
 
 
 @dataclass(eq=False)
 class CoarseMesh:
+    """The cells of the user's mesh, with their geometry and their labels."""
+
     comm: MPI.Comm
     basis: Basis
-    """of the geometry"""
+    """That of the geometry."""
     vertices: np.ndarray
     """[root, vertex]"""
     origin: np.ndarray
@@ -53,6 +55,7 @@ class CoarseMesh:
 
     @cached_property
     def affine(self) -> bool:
+        """Whether every cell is an affine image of the reference cell."""
         flat = self.basis.nodes @ self.cell.axes(self.vertex_offsets).swapaxes(1, 2)
         return bool((abs(self.offsets - flat).max((1, 2)) <= 1e-12 * abs(self.offsets).max((1, 2))).all())
 
@@ -65,12 +68,13 @@ class CoarseMesh:
     @property
     def is_ambiguous(self) -> bool:
         """Whether two cells or facets have the same vertices, as on a periodic mesh that is too short."""
-        cells, facets = self.entity_names[:, -1], self.entity_names[:, -1 - len(self.cell.facets) : -1]
+        cells = self.entity_names[:, -1]
+        facets = self.entity_names[:, -1 - len(self.cell.facets) : -1]
         repeated = (np.diff(np.sort(self.vertices)) == 0).any() or len(np.unique(cells)) < len(cells)
         return bool(repeated or np.unique(facets, return_counts=True)[1].max() > 2)
 
     def unwrapped(self) -> CoarseMesh:
-        """Cut open along the seams of a periodic mesh."""
+        """The mesh, cut open along its periodic seams."""
         if not self._shifts.any():
             return self
         copies = np.column_stack([self.vertices.ravel(), (self._shifts / self._least_shift).round()])
@@ -108,14 +112,17 @@ class CoarseMesh:
 
     @property
     def periods(self) -> np.ndarray | None:
-        """[axis]; zero along those that have none. None if a seam is not a shift along one axis."""
+        """[axis]: the period, or zero. None if a seam is not a shift along one axis."""
         periods = abs(self._shifts).max(0)
         moved = self._shifts != 0
         is_whole = abs(abs(self._shifts) - periods) <= self._least_shift
         has_own_seam = moved[moved.sum(1) == 1].any(0)
-        return periods if is_whole[moved].all() and has_own_seam[periods > 0].all() else None
+        if is_whole[moved].all() and has_own_seam[periods > 0].all():
+            return periods
+        return None
 
     def facets(self, label: Label) -> np.ndarray:
+        """Those that have a label, as `root * facets + facet`."""
         if isinstance(label, Entities):
             return np.flatnonzero(label.chosen[:, -1 - len(self.cell.facets) : -1])
         if isinstance(label, Difference):
@@ -136,6 +143,7 @@ class CoarseMesh:
         return self.regions[int(label)]
 
     def cells_outside(self, labels: Sequence[Label]) -> Entities:
+        """The cells that lie in none of some regions."""
         outside = np.isin(np.arange(len(self)), np.concatenate([*map(self.cells, labels)]), invert=True)
         return Entities(np.isin(self.entity_names, self.entity_names[outside]))
 
@@ -151,6 +159,7 @@ class CoarseMesh:
         return np.isin(self.entity_names, self.entity_names[root][in_facet[facet]])
 
     def entities(self, facets: np.ndarray) -> Entities:
+        """Some facets as a label."""
         return Entities(self.closure(facets))
 
     def beyond_facets(self, entities: Entities) -> bool:
@@ -158,15 +167,18 @@ class CoarseMesh:
         return bool((entities.chosen & ~self.closure(self.facets(entities)))[:, :-1].any())
 
     def exact_points(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        """[cell, point, axis]. Rounding takes none beyond the nodes of the vertex, edge or face on which it lies."""
+        """Coordinates [cell, point, axis] that rounding takes no further than the nodes of their edge or face."""
         weights = self.basis.values(reference)
         points = self.origin[roots, None] + weights @ self.offsets[roots]
         if self.nodes is None:
             return points
-        low, high = np.full_like(points, np.inf), np.full_like(points, -np.inf)
+        low = np.full_like(points, np.inf)
+        high = np.full_like(points, -np.inf)
         for node in range(len(self.basis)):
-            counts, place = abs(weights[..., node, None]) > 1e-13, self.nodes[roots, None, node]
-            low, high = np.where(counts, np.minimum(low, place), low), np.where(counts, np.maximum(high, place), high)
+            counts = abs(weights[..., node, None]) > 1e-13
+            place = self.nodes[roots, None, node]
+            low = np.where(counts, np.minimum(low, place), low)
+            high = np.where(counts, np.maximum(high, place), high)
         within = points.clip(low, high)
         return np.where(abs(within - points) <= 1e-14 * abs(self.nodes[roots]).max(1, keepdims=True), within, points)
 
@@ -181,7 +193,8 @@ class CoarseMesh:
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The root of each point, or -1, and its reference coordinates there."""
-        roots, reference = np.full(len(points), -1), np.zeros_like(points)
+        roots = np.full(len(points), -1)
+        reference = np.zeros_like(points)
         if not len(points):
             return roots, reference
         padded = self._padded(points)
@@ -192,18 +205,23 @@ class CoarseMesh:
         order = np.lexsort((candidates, distance.clip(min=0).round(9), point))
         best = order[np.diff(point[order], prepend=-1) > 0]
         best = best[distance[best] <= OVERHANG]
-        roots[point[best]], reference[point[best]] = candidates[best], inside[best]
+        roots[point[best]] = candidates[best]
+        reference[point[best]] = inside[best]
         return roots, reference
 
     def _inverse_map(self, roots: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reference coordinates of each point in a root, by Newton's method, and how far outside they lie."""
         target = points - self.origin[roots]
         if self.affine:
             inside = np.einsum("nij,nj->ni", self._inverse_axes[roots], target)
             return inside, self.cell.distance(inside)
-        offsets, inside = self.offsets[roots], np.tile(self.cell.centre, (len(roots), 1))
-        step, active = np.zeros_like(inside), np.arange(len(roots))
+        offsets = self.offsets[roots]
+        inside = np.tile(self.cell.centre, (len(roots), 1))
+        step = np.zeros_like(inside)
+        active = np.arange(len(roots))
         for _ in range(20):
-            here, nodes = inside[active], offsets[active]
+            here = inside[active]
+            nodes = offsets[active]
             misfit = target[active] - np.einsum("nk,nki->ni", self.basis.values(here), nodes)
             jacobian = nodes.swapaxes(1, 2) @ self.basis.gradients(here)
             singular = np.linalg.det(jacobian) == 0
@@ -222,12 +240,16 @@ class CoarseMesh:
     @staticmethod
     def _padded(points: np.ndarray) -> np.ndarray:
         """An R-tree has at least two dimensions."""
-        return np.repeat(points, 2, 1) if points.shape[1] == 1 else np.ascontiguousarray(points)
+        if points.shape[1] == 1:
+            return np.repeat(points, 2, 1)
+        return np.ascontiguousarray(points)
 
     @cached_property
     def _boxes(self) -> Index:
+        """An R-tree of the cells' bounding boxes."""
         hulls = self.basis.to_control_points @ self.offsets
-        low, high = self.origin + hulls.min(1), self.origin + hulls.max(1)
+        low = self.origin + hulls.min(1)
+        high = self.origin + hulls.max(1)
         margin = (high - low) * (OVERHANG if self.basis.degree == 1 else 0.25)
         bounds = self._padded(low - margin), self._padded(high + margin)
         settings = Property(

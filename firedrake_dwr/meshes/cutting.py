@@ -7,6 +7,7 @@ import numpy as np
 from .reference import ReferenceCell
 
 ON_PLANE = 1e-13
+"""A vertex whose height is below this lies on the plane, so that rounding cuts off no slivers."""
 
 
 def cut(cell: ReferenceCell, corners: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -16,7 +17,8 @@ def cut(cell: ReferenceCell, corners: np.ndarray, heights: np.ndarray) -> tuple[
     corners, and [facet]: whether that lies in the cell's facet of the same number.
     """
     first, second = np.nonzero(cell.edges)[1].reshape(-1, 2).T
-    origin, outer = np.arange(len(corners)), np.ones((len(corners), len(cell.facets)), dtype=bool)
+    origin = np.arange(len(corners))
+    outer = np.ones((len(corners), len(cell.facets)), dtype=bool)
     values = np.concatenate([corners, heights], 2)
     for plane in range(cell.dim, values.shape[2]):
         while True:
@@ -27,13 +29,19 @@ def cut(cell: ReferenceCell, corners: np.ndarray, heights: np.ndarray) -> tuple[
             if not len(split := np.flatnonzero(crossed.any(1))):
                 break
             row, edge = np.nonzero(crossed[split])
-            start, end = values[split[row], first[edge]], values[split[row], second[edge]]
+            start = values[split[row], first[edge]]
+            end = values[split[row], second[edge]]
             crossing = start + (end - start) * (start[:, plane] / (start[:, plane] - end[:, plane]))[:, None]
-            near, far, near_outer, far_outer = values[split], values[split], outer[split], outer[split]
+            near = values[split]
+            far = values[split]
+            near_outer = outer[split]
+            far_outer = outer[split]
             near[row, second[edge]] = far[row, first[edge]] = crossing
             near_outer[row] &= cell.facets[:, first[edge]].T | ~cell.facets[:, second[edge]].T
             far_outer[row] &= cell.facets[:, second[edge]].T | ~cell.facets[:, first[edge]].T
-            values[split], outer[split] = near, near_outer
-            values, outer = np.concatenate([values, far]), np.concatenate([outer, far_outer])
+            values[split] = near
+            outer[split] = near_outer
+            values = np.concatenate([values, far])
+            outer = np.concatenate([outer, far_outer])
             origin = np.append(origin, origin[split])
     return origin, values[..., : cell.dim], outer

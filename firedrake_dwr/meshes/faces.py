@@ -37,7 +37,8 @@ class Side:
     """
 
     def __init__(self, halo: Cells, owner: np.ndarray, shapes: np.ndarray, shape: np.ndarray) -> None:
-        self.owner, self.leaves = owner, halo.taken(owner)
+        self.owner = owner
+        self.leaves = halo.taken(owner)
         self.pieces = Cells(halo.forest, self.leaves.keys, self.leaves.in_root(shapes[shape]))
         self._groups = [(np.flatnonzero(shape == n), shapes[n].tobytes()) for n in np.unique(shape).tolist() if n]
 
@@ -58,6 +59,7 @@ class Side:
 
 @cache
 def _to_shape(element: Element, corners: bytes) -> np.ndarray:
+    """The restriction to the part of the reference cell with these corners."""
     return element.interpolation(element, np.frombuffer(corners).reshape(-1, element.cell.dim))
 
 
@@ -66,33 +68,38 @@ class Faces:
 
     @timed("meshes")
     def __init__(self, mesh: LeafMesh) -> None:
-        cell, self._comm, count = mesh.forest.cell, mesh.comm, len(mesh.forest.cell.facets)
+        self._comm = mesh.comm
+        cell = mesh.forest.cell
+        count = len(cell.facets)
         near, far, weights, parents = _pairs(mesh)
         self.signs = np.ones((len(mesh.leaves), count))
         """[leaf, facet], for all leaves: -1 on the near side."""
         self.signs.flat[near] = -1
         own = slice(*np.searchsorted(near, count * np.array([mesh.owned.start, mesh.owned.stop])))
-        (near, self.facet), (far, far_facet) = np.divmod(near[own], count), np.divmod(far[own], count)
+        near, self.facet = np.divmod(near[own], count)
+        far, far_facet = np.divmod(far[own], count)
         shared = parents[own, :, None] == mesh.vertex_names[far, None]
         corners = _completed(cell, _parts(cell)[weights[own]] @ (shared @ cell.vertices), self.facet, far_facet)
         codes = (2 * corners).astype(int).reshape(-1, cell.vertices.size) @ 3 ** np.arange(cell.vertices.size)
         _, first, shape = np.unique(codes, return_index=True, return_inverse=True)
-        self.near, shapes = mesh.whole.taken(near), np.concatenate([cell.vertices[None], corners[first]])
+        self.near = mesh.whole.taken(near)
+        shapes = np.concatenate([cell.vertices[None], corners[first]])
         is_near = _is_plus(self.near, self.facet, mesh.whole.root[far])[:, None] == [True, False]
         self.leaves = np.where(is_near, near[:, None], far[:, None])
         """[face, side]"""
         self.facets = np.where(is_near, self.facet[:, None], far_facet[:, None])
         """[face, side], in each leaf's own numbering"""
-        self.halo, owners, self._exchange = mesh.local, self.leaves, None
+        self.halo = mesh.local
         """The cells that this rank's faces need."""
+        owners = self.leaves
+        self._exchange = None
         if mesh.comm.size > 1:
             wanted = np.unique(self.leaves)
-            self.halo, owners = mesh.whole.taken(wanted), np.searchsorted(wanted, self.leaves)
+            self.halo = mesh.whole.taken(wanted)
+            owners = np.searchsorted(wanted, self.leaves)
             self._exchange = Exchange(mesh.comm, mesh.starts, wanted)
         self.sides = [Side(self.halo, owners[:, s], shapes, np.where(is_near[:, s], 0, shape + 1)) for s in (0, 1)]
         self._owners = owners
-        self.sizes: dict[tuple, np.ndarray] = {}
-        """Kept for the kernels, which ask for the same on every slab."""
         entries = np.ones(owners.size), owners.ravel(), np.arange(owners.size + 1)
         self._summing = sparse.csc_matrix(entries, shape=(len(self.halo), owners.size))
 
@@ -120,8 +127,7 @@ class Faces:
 
     def within(self, owner: np.ndarray, pieces: Cells) -> np.ndarray:
         """[piece, vertex, axis]: the corners of parts of the near leaves, in those leaves' reference coordinates."""
-        whole = self.near.corners[owner]
-        return (pieces.corners - whole[:, :1]) @ np.linalg.inv(pieces.forest.cell.axes(whole)).swapaxes(1, 2)
+        return pieces.corners_in(self.near.corners[owner])
 
     def facets_on(self, owner: np.ndarray, pieces: Cells) -> np.ndarray:
         """[piece, facet]: whether it lies in the face."""
@@ -134,7 +140,7 @@ _known: WeakKeyDictionary[LeafMesh, Faces] = WeakKeyDictionary()
 
 
 def faces_of(mesh: LeafMesh) -> Faces:
-    """Collective."""
+    """Those of a mesh, found once. Collective."""
     if mesh not in _known:
         _known[mesh] = Faces(mesh)
     return _known[mesh]
@@ -149,7 +155,9 @@ def _parts(cell: ReferenceCell) -> np.ndarray:
 def _pairs(mesh: LeafMesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The near and the far facets, as `leaf * facets + facet`; which part the near leaf is of a cell that has the far
     facet; and the names of that cell's vertices."""
-    forest, cell, count = mesh.forest, mesh.forest.cell, len(mesh.forest.cell.facets)
+    forest = mesh.forest
+    cell = forest.cell
+    count = len(cell.facets)
     in_facet = cell.facets.T.astype(np.uint64)
     names = (mesh.vertex_names @ in_facet).ravel()
     order = np.argsort(names, kind="stable")
@@ -159,9 +167,11 @@ def _pairs(mesh: LeafMesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarr
     is_smaller = (cell.part_weights.max(2) < 1) @ cell.facets.T
     holding = cell.holding_facets(cell.part_weights) & is_smaller[..., None]
     for rows, parts, keys in forest.larger_cells(mesh.leaves):
-        parents, (row, facet, holder) = forest.vertex_names(keys), np.nonzero(holding[parts])
+        parents = forest.vertex_names(keys)
+        row, facet, holder = np.nonzero(holding[parts])
         far = positions(names, (parents @ in_facet)[row, holder])
-        row, facet = row[far >= 0], facet[far >= 0]
+        row = row[far >= 0]
+        facet = facet[far >= 0]
         found.append((rows[row] * count + facet, far[far >= 0], parts[row], parents[row]))
     near, far, parts, parents = map(np.concatenate, zip(*found, strict=True))
     near, once = np.unique(near, return_index=True)
@@ -180,13 +190,17 @@ def _completed(cell: ReferenceCell, corners: np.ndarray, facet: np.ndarray, far_
 
 def _is_plus(near: Cells, facet: np.ndarray, far_roots: np.ndarray) -> np.ndarray:
     """Whether the near side is '+'. All parts of a root's facet agree, and so do all meshes and ranks."""
-    cell, roots, rows = near.forest.cell, near.forest.roots, np.arange(len(near))
-    centres, of_root = cell.facets @ cell.vertices / cell.facets.sum(1)[:, None], near.root_facets[rows, facet]
+    cell = near.forest.cell
+    roots = near.forest.roots
+    rows = np.arange(len(near))
+    centres = cell.facets @ cell.vertices / cell.facets.sum(1)[:, None]
+    of_root = near.root_facets[rows, facet]
     points = np.where(of_root[:, None] < 0, near.in_root(centres[facet, None])[:, 0], centres[of_root % len(centres)])
     axes = roots.jacobians(near.root, points[:, None])[:, 0] @ cell.axes(near.corners)
     upward = (np.linalg.solve(axes, UPWARD[: cell.dim, None])[..., 0] * cell.scaled_normals[facet]).sum(1)
     region = np.full(len(roots), np.inf)
     for label in sorted(roots.regions, reverse=True):
         region[roots.regions[label]] = label
-    own, other = region[near.root], region[far_roots]
+    own = region[near.root]
+    other = region[far_roots]
     return np.where(own == other, upward > 0, own < other)

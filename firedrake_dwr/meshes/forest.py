@@ -28,24 +28,30 @@ class Forest(ABC):
     """in which a cell can be cut alone; 1 if only in all at once"""
 
     def __init__(self, roots: CoarseMesh) -> None:
-        self.roots, self.cell, self.comm = roots, roots.cell, roots.comm
+        self.roots = roots
+        self.cell = roots.cell
+        self.comm = roots.comm
         self.family_size = 2**self.cell.dim
 
     @abstractmethod
-    def root_of(self, keys: np.ndarray) -> np.ndarray: ...
+    def root_of(self, keys: np.ndarray) -> np.ndarray:
+        """[cell]: the index of its root."""
 
     @abstractmethod
     def axis_levels(self, keys: np.ndarray) -> np.ndarray:
         """[cell, direction]: how often its root has been halved."""
 
     @abstractmethod
-    def child_number(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray: ...
+    def child_number(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray:
+        """[cell]: which child of its parent it is; along one axis, 0 for the lower half."""
 
     @abstractmethod
-    def parents(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray: ...
+    def parents(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray:
+        """The keys of the cells from which these were cut, in all directions or along one axis."""
 
     @abstractmethod
-    def child(self, keys: np.ndarray, number: np.ndarray, axis: Axis = None) -> np.ndarray: ...
+    def child(self, keys: np.ndarray, number: np.ndarray, axis: Axis = None) -> np.ndarray:
+        """The key of the child with the given number of each cell."""
 
     @abstractmethod
     def cut(self, keys: np.ndarray, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -56,7 +62,8 @@ class Forest(ABC):
         """The permutation that puts them along the curve."""
 
     @abstractmethod
-    def vertex_names(self, keys: np.ndarray) -> np.ndarray: ...
+    def vertex_names(self, keys: np.ndarray) -> np.ndarray:
+        """[cell, vertex]: see `names.py`."""
 
     @abstractmethod
     def corners(self, keys: np.ndarray) -> np.ndarray:
@@ -95,10 +102,11 @@ class Forest(ABC):
         """[leaf, direction]: cuts that the balance needs."""
 
     def levels(self, keys: np.ndarray) -> np.ndarray:
-        """In the finest direction."""
+        """[cell]: how often its root has been halved in its finest direction."""
         return self.axis_levels(keys).max(1)
 
     def is_isotropic(self, keys: np.ndarray) -> bool:
+        """Whether every cell has been halved equally often in all its directions."""
         levels = self.axis_levels(keys)
         return bool((levels == levels[:, :1]).all())
 
@@ -109,20 +117,25 @@ class Forest(ABC):
         return along(self.axis_levels(keys), axis).min(1) > 0
 
     def children(self, keys: np.ndarray) -> np.ndarray:
+        """All of each cell, one family after another."""
         return self.child(keys.repeat(self.family_size), np.tile(np.arange(self.family_size), len(keys)))
 
     def entity_names(self, keys: np.ndarray, entities: np.ndarray, vertices: np.ndarray | None = None) -> np.ndarray:
-        """[cell, entity]. The level tells apart the contacts of intervals, which are vertices."""
+        """[cell, entity]: the same for all cells that share it. The level tells apart the contacts of intervals."""
         names = (self.vertex_names(keys) if vertices is None else vertices) @ entities.T.astype(np.uint64)
-        return names + self.axis_levels(keys).astype(np.uint64) if self.cell.dim == 1 else names
+        if self.cell.dim == 1:
+            return names + self.axis_levels(keys).astype(np.uint64)
+        return names
 
     def refined(self, leaves: np.ndarray, marked: np.ndarray) -> np.ndarray:
+        """The leaves with the marked ones cut, in order, but not balanced."""
         finer = np.concatenate([leaves[~as_columns(marked).any(1)], self.cut(leaves, marked)[2]])
         return finer[self.order(finer)]
 
     def families(self, leaves: np.ndarray, chosen: np.ndarray, axis: Axis = None) -> np.ndarray:
         """[family, sibling]: the rows of those families whose members are all chosen leaves."""
-        rows, size = np.flatnonzero(chosen & self.has_parent(leaves, axis)), self.family_size if axis is None else 2
+        rows = np.flatnonzero(chosen & self.has_parent(leaves, axis))
+        size = self.family_size if axis is None else 2
         parents = self.parents(leaves[rows], axis)
         order = np.argsort(parents, kind="stable")
         firsts = np.flatnonzero(parents[order[: max(len(rows) + 1 - size, 0)]] == parents[order[size - 1 :]])
@@ -130,14 +143,17 @@ class Forest(ABC):
 
     def family_sums(self, leaves: np.ndarray, values: np.ndarray) -> np.ndarray:
         """For each leaf, the sum of the values over its siblings; NaN unless these are all leaves."""
-        sums, families = np.full(len(leaves), np.nan), self.families(leaves, np.full(len(leaves), True))
+        sums = np.full(len(leaves), np.nan)
+        families = self.families(leaves, np.full(len(leaves), True))
         sums[families] = values[families].sum(1, keepdims=True)
         return sums
 
     def adapted(self, leaves: np.ndarray, refine: np.ndarray, coarsen: np.ndarray) -> np.ndarray:
         """Cut marked leaves, merge families that are marked whole, and restore the balance."""
-        refine, coarsen = as_columns(refine), as_columns(coarsen)
-        kept, parts = refine.sum(1) == 0, [self.cut(leaves, refine)[2]]
+        refine = as_columns(refine)
+        coarsen = as_columns(coarsen)
+        kept = refine.sum(1) == 0
+        parts = [self.cut(leaves, refine)[2]]
         for axis, marked in zip(axes_of(coarsen), coarsen.T, strict=True):
             families = self.families(leaves, marked & kept, axis)
             parts.append(self.parents(leaves[families[:, 0]], axis))
@@ -147,7 +163,10 @@ class Forest(ABC):
         return self.balanced(np.concatenate([leaves[kept], *parts]), by_direction=refine.shape[1] > 1)
 
     def balanced(self, leaves: np.ndarray, by_direction: bool = False) -> np.ndarray:
-        """A refinement in which edges that overlap differ by at most one level, and faces that overlap are nested."""
+        """A refinement in which edges that overlap differ by at most one level, and faces that overlap are nested.
+
+        This is the 2:1 balance of C. Burstedde, L. C. Wilcox and O. Ghattas (SIAM J. Sci. Comput. 33, 2011).
+        """
         # Cutting stretched cells in all directions might never end.
         by_direction = by_direction or not self.is_isotropic(leaves)
         while (cuts := self.too_coarse(leaves)).any():
@@ -164,6 +183,7 @@ class Forest(ABC):
 
 
 def as_columns(marked: np.ndarray) -> np.ndarray:
+    """Marks as `[cell, 1 or direction]`."""
     return marked if marked.ndim == 2 else marked[:, None]
 
 

@@ -33,8 +33,9 @@ EXCEPT = "except_labels"
 
 
 def give_names(mesh: Any, facets: dict[str, int], regions: dict[str, int]) -> None:
-    """The topology has them too, so that they outlive new coordinates."""
-    mesh.labels, mesh.topology.dwr_facet_names = regions | facets, facets
+    """Attaches a file's names to a mesh. The topology has them too, so that they outlive new coordinates."""
+    mesh.labels = regions | facets
+    mesh.topology.dwr_facet_names = facets
 
 
 def numbered(label: Any, mesh: Any) -> Any:

@@ -17,7 +17,9 @@ class Basis:
     """A scalar Lagrange basis in FInAT's order. The nodes of a discontinuous one lie inside the cell."""
 
     def __init__(self, cell: ReferenceCell, degree: int, continuous: bool) -> None:
-        self.cell, self.degree, self.continuous = cell, degree, continuous
+        self.cell = cell
+        self.degree = degree
+        self.continuous = continuous
         on_simplices, on_boxes = ("CG", "Q") if continuous else ("DG", "DQ")
         family = on_simplices if cell.simplex else on_boxes
         self.ufl = finat.ufl.FiniteElement(family, cell.name, degree, variant="spectral")
@@ -71,7 +73,12 @@ def lagrange(cell: ReferenceCell, degree: int, continuous: bool = True) -> Basis
 
 
 def projection(source: Basis, target: Basis) -> np.ndarray:
-    """[target's node, source's node], in L² on the reference cell."""
+    """The L² projection on the reference cell, [target's node, source's node]."""
     points, weights = target.cell.quadrature(target.degree + max(source.degree, target.degree))
+    return projection_from_points(target, points, weights) @ source.values(points)
+
+
+def projection_from_points(target: Basis, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """[target's node, point]: the L² projection of a function that is given at the points of a quadrature rule."""
     tests = weights * target.values(points).T
-    return np.linalg.solve(tests @ target.values(points), tests @ source.values(points))
+    return np.linalg.solve(tests @ target.values(points), tests)

@@ -12,10 +12,15 @@ from .labels import Label
 
 
 class Cells:
-    """Some cells of a forest, with the geometry and the labels that they inherit."""
+    """Some cells of a forest, with the geometry and the labels that they inherit.
+
+    Given `corners` take the place of the keys' own, for pieces that are no cells of the forest.
+    """
 
     def __init__(self, forest: Forest, keys: np.ndarray, corners: np.ndarray | None = None) -> None:
-        self.forest, self.keys, self._corners = forest, keys, corners
+        self.forest = forest
+        self.keys = keys
+        self._corners = corners
         self.root = forest.root_of(keys)
         self._facets: dict[Label, np.ndarray] = {}
 
@@ -30,15 +35,16 @@ class Cells:
         return self._corners
 
     def taken(self, rows: np.ndarray | slice) -> Cells:
+        """Some of them."""
         return Cells(self.forest, self.keys[rows], self.corners[rows])
 
     def cut(self, marked: np.ndarray) -> tuple[np.ndarray, Cells]:
-        """The children of the marked cells, after the index of their parents."""
+        """The index of the parent of each child of the marked cells, and those children."""
         rows, parts, keys = self.forest.cut(self.keys, marked)
         return rows, Cells(self.forest, keys, self.forest.cell.part_weights[parts] @ self.corners[rows])
 
     def narrowed(self, axis: int) -> Cells:
-        """To half their width along a reference axis, about their centres."""
+        """The cells, shrunk to half their width along a reference axis, about their centres."""
         cell = self.forest.cell
         shifts = (cell.centre - cell.vertices) * (np.arange(cell.dim) == axis) / 2
         return Cells(self.forest, self.keys, self.in_root(cell.vertices + shifts))
@@ -65,6 +71,10 @@ class Cells:
         """[cell, point, axis]: reference points in the reference coordinates of each cell's root."""
         return self.forest.cell.vertex_weights(points) @ self.corners
 
+    def corners_in(self, holders: np.ndarray) -> np.ndarray:
+        """`corners`, in the reference coordinates of larger cells with the corners `holders[cell, vertex, axis]`."""
+        return (self.corners - holders[:, :1]) @ np.linalg.inv(self.forest.cell.axes(holders)).swapaxes(1, 2)
+
     def offsets(self, points: np.ndarray) -> np.ndarray:
         """[cell, point, axis]: where reference points lie, from the origin of each cell's root."""
         roots = self.forest.roots
@@ -73,21 +83,25 @@ class Cells:
         return roots.basis.values(self.in_root(points)) @ roots.offsets[self.root]
 
     def coordinates(self, points: np.ndarray) -> np.ndarray:
+        """[cell, point, axis]: where reference points lie."""
         return self.forest.roots.origin[self.root, None] + self.offsets(points)
 
     def exact_coordinates(self, points: np.ndarray) -> np.ndarray:
-        """Those on a wall y = c have y = c to the last bit. The reference points may differ from cell to cell."""
+        """`coordinates`, with y = c to the last bit on a wall y = c. The points may differ from cell to cell."""
         return self.forest.roots.exact_points(self.root, self.in_root(points))
 
     @cached_property
     def node_offsets(self) -> np.ndarray:
+        """The `offsets` of the geometry's nodes."""
         return self.offsets(self.forest.roots.basis.nodes)
 
     @cached_property
     def control_offsets(self) -> np.ndarray:
         """[cell, point, axis]: points whose convex hull holds the cell. A curved one bulges past its nodes."""
         basis = self.forest.roots.basis
-        return self.node_offsets if basis.degree == 1 else basis.to_control_points @ self.node_offsets
+        if basis.degree == 1:
+            return self.node_offsets
+        return basis.to_control_points @ self.node_offsets
 
     @cached_property
     def vertex_offsets(self) -> np.ndarray:
@@ -99,6 +113,7 @@ class Cells:
 
     @cached_property
     def corner_offsets(self) -> np.ndarray:
+        """[cell, axis]: the offset of each first vertex."""
         return self.vertex_offsets[:, 0].copy()
 
     @cached_property
@@ -114,7 +129,12 @@ class Cells:
 
     @cached_property
     def root_facets(self) -> np.ndarray:
+        """As `Forest.root_facets`."""
         return self.forest.root_facets(self.keys)
+
+    def at_walls(self, walls: np.ndarray) -> np.ndarray:
+        """[cell, axis, lower or upper side] of a box: whether that lies in one of some facets of the roots."""
+        return np.isin(self.root_facets, walls).reshape(len(self), self.forest.cell.dim, 2)
 
     def facets(self, label: Label) -> np.ndarray:
         """[cell, facet]: whether it has the label."""
@@ -126,6 +146,7 @@ class Cells:
         return self._facets[label]
 
     def region(self, label: Label) -> np.ndarray:
+        """[cell]: whether it has the label."""
         return np.isin(self.root, self.forest.roots.cells(label))
 
 
@@ -133,11 +154,16 @@ class LeafMesh:
     """`whole` has all leaves, on every rank; `local` has the stretch of them that this rank computes on."""
 
     def __init__(self, forest: Forest, leaves: np.ndarray) -> None:
-        self.forest, self.leaves, self.comm = forest, leaves, forest.comm
+        self.forest = forest
+        self.leaves = leaves
+        self.comm = forest.comm
         self.starts = partition(len(leaves), self.comm.size)
         self.owned = slice(*self.starts[self.comm.rank : self.comm.rank + 2])
         self.whole = Cells(forest, leaves)
-        self.local = self.whole if self.comm.size == 1 else Cells(forest, leaves[self.owned])
+        if self.comm.size == 1:
+            self.local = self.whole
+        else:
+            self.local = Cells(forest, leaves[self.owned])
 
     @cached_property
     def vertex_names(self) -> np.ndarray:

@@ -20,6 +20,7 @@ def scramble(numbers: np.ndarray) -> np.ndarray:
 
 
 def child_vertex_names(cell: ReferenceCell, vertices: np.ndarray, child: np.ndarray) -> np.ndarray:
+    """[cell, vertex], for the given child of each cell with the names `vertices`."""
     around = cell.child_weights > 0
     sums = np.einsum("nvp,np->nv", around[child].astype(np.uint64), vertices)
     return np.where((around.sum(2) == 1)[child], sums, scramble(sums))

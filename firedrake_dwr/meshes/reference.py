@@ -36,7 +36,8 @@ class ReferenceCell:
             np.array([np.isin(np.arange(count), vertices) for _, vertices in sorted(fiat.get_topology()[dim].items())])
             for dim in range(self.dim + 1)
         ]
-        self.edges, self.facets = entities[1], entities[-2]
+        self.edges = entities[1]
+        self.facets = entities[-2]
         self.entities = np.concatenate(entities)
         """By dimension, from the vertices to the cell itself."""
         self.contacts = np.concatenate(entities[1:-1] or [self.facets])
@@ -44,8 +45,10 @@ class ReferenceCell:
         self.child_weights = self.vertex_weights(self._children())
         """[child, its vertex, parent's vertex]"""
         self.children = self.child_weights @ self.vertices
-        self.part_weights = self.child_weights if self.simplex else self.vertex_weights(self._parts_of_box())
+        self.part_weights = self.child_weights
         """Likewise for all that one cut can leave of the cell."""
+        if not self.simplex:
+            self.part_weights = self.vertex_weights(self._parts_of_box())
         self.touches = lies_on(self.child_weights, self.contacts).sum(1) >= min(2, self.dim)
         """[child, contact]: whether the child has an edge on the parent's contact."""
         inside = self.holding_facets(self.child_weights)
@@ -54,9 +57,12 @@ class ReferenceCell:
 
     def node_count(self, degree: int) -> int:
         """The size of a Lagrange basis."""
-        return comb(degree + self.dim, self.dim) if self.simplex else (degree + 1) ** self.dim
+        if self.simplex:
+            return comb(degree + self.dim, self.dim)
+        return (degree + 1) ** self.dim
 
     def _children(self) -> np.ndarray:
+        """[child, vertex, axis]"""
         if self.dim not in SIMPLEX_CHILDREN or not self.simplex:
             return (self.vertices[:, None] + self.vertices) / 2
         pairs = [[[int(i) for i in pair] for pair in child.split()] for child in SIMPLEX_CHILDREN[self.dim]]
@@ -97,13 +103,15 @@ class ReferenceCell:
         return np.vstack([np.ones(self.dim), -np.eye(self.dim)])[opposite]
 
     def quadrature(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points and weights."""
+        """The points and weights of a rule that is exact in a degree."""
         rule = create_quadrature(ufc_cell(self.name), degree)
         return np.array(rule.get_points()), np.array(rule.get_weights())
 
     @property
     def facet_cell(self) -> ReferenceCell:
-        return reference_cell("interval" if self.dim == 2 else "triangle" if self.simplex else "quadrilateral")
+        if self.dim == 2:
+            return reference_cell("interval")
+        return reference_cell("triangle" if self.simplex else "quadrilateral")
 
     def on_facets(self, points: np.ndarray) -> np.ndarray:
         """[facet, point, axis], from points in `facet_cell`."""
@@ -119,6 +127,7 @@ class ReferenceCell:
         return self.entities_under(orders, self.facets)
 
     def entities_under(self, orders: np.ndarray, entities: np.ndarray) -> np.ndarray:
+        """The same for any entities of one dimension."""
         bits = 2 ** np.arange(len(self.vertices))
         return ((bits[orders] @ entities.T)[..., None] == entities @ bits).argmax(2)
 
@@ -126,7 +135,8 @@ class ReferenceCell:
         """The renumberings of the vertices that are affine maps of the cell onto itself."""
         if self.simplex:
             return np.array(list(permutations(range(self.dim + 1))))
-        bits, place = self.vertices.astype(int), 2 ** np.arange(self.dim)[::-1]
+        bits = self.vertices.astype(int)
+        place = 2 ** np.arange(self.dim)[::-1]
         flips = list(product((0, 1), repeat=self.dim))
         return np.array([(bits[:, order] ^ flip) @ place for order in permutations(range(self.dim)) for flip in flips])
 

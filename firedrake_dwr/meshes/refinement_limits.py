@@ -17,15 +17,20 @@ class RefinementLimits:
     by_direction: bool = False
 
     def directions(self, forest: Forest) -> int:
+        """The number of columns."""
         return forest.directions if self.by_direction else 1
 
     def deepest(self, forest: Forest) -> int:
         return min(self.max_depth, forest.deepest)
 
     def levels(self, forest: Forest, leaves: np.ndarray) -> np.ndarray:
-        return forest.axis_levels(leaves) if self.by_direction else forest.levels(leaves)[:, None]
+        """How often each leaf's root has been halved."""
+        if self.by_direction:
+            return forest.axis_levels(leaves)
+        return forest.levels(leaves)[:, None]
 
     def allowed(self, forest: Forest, leaves: np.ndarray) -> np.ndarray:
+        """Whether each leaf may be cut."""
         return self.levels(forest, leaves) < self.deepest(forest)
 
     def above(self, forest: Forest, leaves: np.ndarray, coarsest: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from .forest import Axis, Forest, as_columns
 from .names import child_vertex_names, positions, scramble
 
 LEVEL_BITS = 5
+"""Enough for the levels that the other 58 bits can hold in 2D and 3D."""
 
 
 class TreeForest(Forest):
@@ -28,6 +29,7 @@ class TreeForest(Forest):
         self._root_names = scramble(roots.vertices)
 
     def _shift(self, level: np.ndarray | int) -> np.ndarray | int:
+        """The place in a key of the child's number at a level."""
         return LEVEL_BITS + self.cell.dim * (self.deepest - level)
 
     def _child_at(self, keys: np.ndarray, level: np.ndarray) -> np.ndarray:
@@ -104,17 +106,22 @@ class TreeForest(Forest):
         return self.holding(leaves, keys), np.arange(len(keys))
 
     def descend(self, leaves: np.ndarray, roots: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cell, keys, reference = self.cell, self.root_keys[roots], reference.copy()
-        inverse_axes, active = np.linalg.inv(cell.axes(cell.children)), np.arange(len(keys))
+        cell = self.cell
+        keys = self.root_keys[roots]
+        reference = reference.copy()
+        inverse_axes = np.linalg.inv(cell.axes(cell.children))
+        active = np.arange(len(keys))
         for level in range(self.levels(leaves).max()):
             active = active[self.levels(leaves[np.searchsorted(leaves, keys[active])]) > level]
             inside = np.einsum("cij,ncj->nci", inverse_axes, reference[active, None] - cell.children[:, 0])
             child = cell.distance(inside).round(9).argmin(1)
-            keys[active], reference[active] = self.child(keys[active], child), inside[np.arange(len(active)), child]
+            keys[active] = self.child(keys[active], child)
+            reference[active] = inside[np.arange(len(active)), child]
         return np.searchsorted(leaves, keys), reference
 
     def way_down(self, holders: np.ndarray, keys: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        rows, level = np.arange(len(keys)), self.levels(holders)
+        rows = np.arange(len(keys))
+        level = self.levels(holders)
         while len(rows := rows[self.levels(keys[rows]) > level[rows]]):
             level[rows] += 1
             yield rows, self._child_at(keys[rows], level[rows])
@@ -125,7 +132,8 @@ class TreeForest(Forest):
             yield rows, self.child_number(leaves[rows]), self.parents(leaves[rows])
 
     def too_coarse(self, leaves: np.ndarray) -> np.ndarray:
-        inner, generation = [], leaves
+        inner = []
+        generation = leaves
         while len(generation := np.unique(self.parents(generation[self.levels(generation) > 1]))):
             inner.append(generation)
         if not inner:

@@ -64,14 +64,18 @@ class Darcy(SolvableFlow):
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
         permeability = scalar_or_tensor(permeability, supported_cell(mesh).dim, "permeability")
-        viscosity, source = datum(viscosity, (), "viscosity"), datum(source, (), "source")
+        viscosity = datum(viscosity, (), "viscosity")
+        source = datum(source, (), "source")
         signs = bounds("permeability", permeability, True) + bounds("viscosity", viscosity, True)
         pressures = [(labels, datum(g, (), "pressure")) for labels, g in by_label(mesh, bcs, "bcs")]
         fluxes = [(labels, datum(g, (), "flux")) for labels, g in by_label(mesh, flux, "flux")]
 
         def outflow(integrand: Callable[[Expr], Expr]) -> ufl.Form | int:
             """The integral of a function of the fluxes and the sinks."""
-            sinks = 0 if isinstance(source, Zero) else integrand(-source) * ufl.dx(domain=mesh)
+            if isinstance(source, Zero):
+                sinks = 0
+            else:
+                sinks = integrand(-source) * ufl.dx(domain=mesh)
             return boundary_integral(mesh, fluxes, integrand) + sinks
 
         self._mixed_data: tuple[BoundaryValues, BoundaryValues] | None = None
@@ -80,13 +84,15 @@ class Darcy(SolvableFlow):
             self._pose_mixed(mesh, whole_number(degree, 1, "degree"), resistance, source, pressures, fluxes)
         else:
             space = firedrake.FunctionSpace(mesh, "CG", degree)
-            p, q = firedrake.Function(space, name="pressure"), firedrake.TestFunction(space)
+            p = firedrake.Function(space, name="pressure")
+            q = firedrake.TestFunction(space)
             v = -permeability * ufl.grad(p) / viscosity
             F = -ufl.dot(v, ufl.grad(q)) * ufl.dx(domain=mesh) + outflow(lambda g: g * q)
             given = [Dirichlet(0, range(1), g, labels) for labels, g in pressures]
             super().__init__(F, p, given, v, firedrake.VectorFunctionSpace(mesh, discontinuous(mesh), degree))
             self.gradient_only = True
-        self.bounds, self._user_parameters = signs, options.flat(solver_parameters)
+        self.bounds = signs
+        self._user_parameters = options.flat(solver_parameters)
         if not pressures:
             self._float_pressure(outflow(lambda g: g), outflow(abs))
 
@@ -94,7 +100,8 @@ class Darcy(SolvableFlow):
         self, mesh: Any, degree: int, resistance: Expr, source: Expr, pressures: BoundaryValues, fluxes: BoundaryValues
     ) -> None:
         """The dual mixed form, in which pressures are natural data and the normal velocity is essential."""
-        cell, n = supported_cell(mesh), ufl.FacetNormal(mesh)
+        cell = supported_cell(mesh)
+        n = ufl.FacetNormal(mesh)
         # Firedrake has no H(div) space on the others, so a vector space stands for it in the form.
         family = {"triangle": "RT", "tetrahedron": "RT", "quadrilateral": "RTCF"}.get(cell.name)
         if family:
@@ -104,7 +111,8 @@ class Darcy(SolvableFlow):
         unknown = firedrake.Function(
             velocities * firedrake.FunctionSpace(mesh, discontinuous(mesh), degree - 1), name="flow"
         )
-        (v, p), (w, q) = ufl.split(unknown), firedrake.TestFunctions(unknown.function_space())
+        v, p = ufl.split(unknown)
+        w, q = firedrake.TestFunctions(unknown.function_space())
         F = (ufl.dot(resistance * v, w) - p * ufl.div(w) + (source - ufl.div(v)) * q) * ufl.dx(domain=mesh)
         level = _level(mesh, pressures)
         for number, (labels, g) in enumerate(pressures):

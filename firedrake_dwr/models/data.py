@@ -21,7 +21,7 @@ BoundaryValues = list[tuple[tuple[Any, ...], Expr]]
 
 
 def datum(value: Any, shape: tuple[int, ...], name: str) -> Expr:
-    """Numbers become Constants, so that other values use the same kernels. Zero drops its term."""
+    """A checked expression. Numbers become Constants, so other values use the same kernels. Zero drops its term."""
     expression = with_table_arguments(as_expression(value, shape, f"The {name}"))
     plain = all(isinstance(entry, Real) for entry in (value if isinstance(value, tuple | list) else [value]))
     if plain and not np.isfinite(value).all():
@@ -35,8 +35,11 @@ def scalar_or_tensor(value: Any, dim: int, name: str) -> Expr:
 
 
 def bounds(name: str, value: Expr, strict: bool) -> list[Bound]:
-    """Of a tensor, on its diagonal. Constants are checked at once."""
-    entries = [value[i, i] for i in range(value.ufl_shape[0])] if value.ufl_shape else [value]
+    """That a value is positive if `strict`, or else not negative; of a tensor, the diagonal. Constants are checked."""
+    if value.ufl_shape:
+        entries = [value[i, i] for i in range(value.ufl_shape[0])]
+    else:
+        entries = [value]
     found = [Bound(name, entry, strict) for entry in entries]
     for bound in found:
         bound.check_if_constant()
@@ -44,6 +47,7 @@ def bounds(name: str, value: Expr, strict: bool) -> list[Bound]:
 
 
 def by_label(mesh: Any, data: Any, name: str) -> list[tuple[tuple[Any, ...], Any]]:
+    """The entries of a dictionary, each with a tuple of numbered labels."""
     if not isinstance(data, Mapping | None):
         raise TypeError(f"{name} must be a dictionary from boundary labels to values, not {type(data).__name__}.")
     return [
@@ -77,7 +81,7 @@ def over_boundary(integrand: Expr, mesh: Any, labels: tuple[Any, ...], later: Bo
 
 
 def boundary_integral(mesh: Any, values: BoundaryValues, integrand: Callable[[Expr], Expr]) -> ufl.Form | int:
-    """Of a function of the values. On a facet that has several of the labels, the last entry counts."""
+    """The integral of a function of the values. On a facet that has several of the labels, the last entry counts."""
     return sum(
         over_boundary(integrand(value), mesh, labels, values[number + 1 :])
         for number, (labels, value) in enumerate(values)
@@ -86,5 +90,5 @@ def boundary_integral(mesh: Any, values: BoundaryValues, integrand: Callable[[Ex
 
 
 def discontinuous(mesh: Any) -> str:
-    """The family of Lagrange elements."""
+    """The name of the discontinuous Lagrange family on a mesh."""
     return "DG" if mesh.ufl_cell().is_simplex else "DQ"

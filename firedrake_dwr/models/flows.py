@@ -113,7 +113,8 @@ class Stokes(SolvableFlow):
         initial: Any = None,
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
-        dim, dx = supported_cell(mesh).dim, ufl.dx(domain=mesh)
+        dim = supported_cell(mesh).dim
+        dx = ufl.dx(domain=mesh)
         if dim == 1:
             raise ValueError("A viscous flow needs a mesh in 2D or 3D.")
         if len(degrees) != 2 or not degrees[0] > degrees[1] >= 1:
@@ -123,8 +124,10 @@ class Stokes(SolvableFlow):
         velocities = firedrake.VectorFunctionSpace(mesh, "CG", degrees[0])
         space = velocities * firedrake.FunctionSpace(mesh, "CG", degrees[1])
         unknown = firedrake.Function(space, name="flow")
-        (v, p), (w, q) = ufl.split(unknown), firedrake.TestFunctions(space)
-        viscosity, force = datum(viscosity, (), "viscosity"), datum(force, (dim,), "force")
+        v, p = ufl.split(unknown)
+        w, q = firedrake.TestFunctions(space)
+        viscosity = datum(viscosity, (), "viscosity")
+        force = datum(force, (dim,), "force")
         signs = bounds("viscosity", viscosity, True)
         walls = [
             Dirichlet(0, range(dim), datum(value, (dim,), "boundary velocity"), labels)
@@ -143,7 +146,8 @@ class Stokes(SolvableFlow):
         super().__init__(F, unknown, walls, v, velocities, (start, 0))
         if not isinstance(start, Zero) and set(ufl.domain.extract_domains(start)) <= {mesh}:
             self.symbol.interpolate(start)
-        self.bounds, self._user_parameters = signs, options.flat(solver_parameters)
+        self.bounds = signs
+        self._user_parameters = options.flat(solver_parameters)
         if self.linear and self._user_parameters.get("pc_type", "fieldsplit") == "fieldsplit":
             self.preconditioner = expanded(self.terms_of(-p * q / viscosity * dx, "The flow"))
         if self.enclosed:
@@ -159,7 +163,10 @@ class Stokes(SolvableFlow):
         is_direct = enriched and not self._user_parameters and dofs <= options.CONDENSED_LIMIT[self.element.cell.dim]
         if is_direct or not self.preconditioner:
             return self._user_parameters
-        blocks = FACTORED if dofs <= FACTORED_LIMIT[self.element.cell.dim] else MULTIGRID
+        if dofs <= FACTORED_LIMIT[self.element.cell.dim]:
+            blocks = FACTORED
+        else:
+            blocks = MULTIGRID
         if self.in_time:  # The nodes in time couple, so no block is symmetric.
             blocks = {name: "lu" if value == "cholesky" else value for name, value in blocks.items()}
         if self.terms.start:

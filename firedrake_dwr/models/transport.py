@@ -63,7 +63,10 @@ class Transport(Problem):
             raise ValueError("Transport needs a scalar FunctionSpace. Write a system as a Problem.")
         mesh = V.mesh()
         dim = mesh.geometric_dimension
-        v = velocity.symbol if isinstance(velocity, Flow) else datum(velocity, (dim,), "velocity")
+        if isinstance(velocity, Flow):
+            v = velocity.symbol
+        else:
+            v = datum(velocity, (dim,), "velocity")
         diffusion = scalar_or_tensor(diffusion, dim, "diffusion")
         reaction = datum(reaction, (), "reaction")
         density = datum(density, (), "density")
@@ -90,7 +93,10 @@ class Transport(Problem):
         streamline = delta * ufl.dot(v, ufl.grad(test))
         stabilisation = None
         if not isinstance(streamline, Zero):
-            strong = first_order if isinstance(diffusive_flux, Zero) else first_order - ufl.div(diffusive_flux)
+            if isinstance(diffusive_flux, Zero):
+                strong = first_order
+            else:
+                strong = first_order - ufl.div(diffusive_flux)
             stabilisation = strong * streamline * dx
         is_discontinuous = V.ufl_element().family() in DISCONTINUOUS.firedrake_names
         self._form = _TransportForm(
@@ -114,7 +120,9 @@ class Transport(Problem):
         walls = [label for bc in self.dirichlet for label in bc.labels]
 
         def off_walls(term: Term) -> Term:
-            return replace(term, label=self.roots.without(term.label, walls)) if term.on_boundary else term
+            if term.on_boundary:
+                return replace(term, label=self.roots.without(term.label, walls))
+            return term
 
         return super().slab_terms(list(map(off_walls, terms)))
 
@@ -163,9 +171,11 @@ def _automatic_delta(V: Any, velocity: Expr, diffusion: Expr) -> Expr:
 
     h is the cell's length along the flow, and ε the diffusion in that direction.
     """
-    mesh, p = V.mesh(), firedrake.Constant(V.ufl_element().embedded_subdegree)
+    mesh = V.mesh()
+    p = firedrake.Constant(V.ufl_element().embedded_subdegree)
     v = velocity + 1e-60 * ufl.unit_vector(0, mesh.geometric_dimension)  # Fluid at rest has a direction too.
     across = ufl.dot(InverseAxes(mesh), v)
-    speed_squared, rate_squared = ufl.dot(v, v), ufl.dot(across, across)
+    speed_squared = ufl.dot(v, v)
+    rate_squared = ufl.dot(across, across)
     diffusive_rate = ufl.dot(v, diffusion * v) / speed_squared * (rate_squared / speed_squared)
     return 1 / ufl.sqrt(4 * p**2 * rate_squared + (12 * p**2 * diffusive_rate) ** 2)

@@ -39,8 +39,11 @@ def facet_terms(
     The interior penalty method is that of D. N. Arnold (1982), with a penalty of 2 (p + 1)² n·εn |F| / |K|, which
     exceeds the constant of the trace inequality on any cell (T. Warburton and J. S. Hesthaven, 2003).
     """
-    mesh, degree = u.function_space().mesh(), u.ufl_element().degree()
-    n, dS, form = ufl.FacetNormal(mesh), ufl.dS(domain=mesh), 0
+    mesh = u.function_space().mesh()
+    degree = u.ufl_element().degree()
+    n = ufl.FacetNormal(mesh)
+    dS = ufl.dS(domain=mesh)
+    form = 0
     moves = not isinstance(velocity, Zero)
     diffuses = not isinstance(diffusion, Zero)
     if diffuses and not degree:
@@ -59,11 +62,15 @@ def facet_terms(
         outflow = ufl.dot(velocity, n) * u * test
         form += 2 * avg(outflow) * dS + outflow * ufl.ds(domain=mesh) - u * ufl.div(velocity * test) * ufl.dx
     if diffuses:
-        flux, test_flux = diffusion * ufl.grad(u), diffusion * ufl.grad(test)
+        flux = diffusion * ufl.grad(u)
+        test_flux = diffusion * ufl.grad(test)
         consistency = ufl.dot(avg(flux), jump(test, n)) + ufl.dot(avg(test_flux), jump(u, n))
         form += (ufl.max_value(penalty("+"), penalty("-")) * jump(u) * jump(test) - consistency) * dS
     for number, (labels, value) in enumerate(walls if moves or diffuses else []):
-        integrand = -ufl.min_value(ufl.dot(velocity, n), 0) * (u - value) * test if moves else 0
+        if moves:
+            integrand = -ufl.min_value(ufl.dot(velocity, n), 0) * (u - value) * test
+        else:
+            integrand = 0
         if diffuses:
             integrand += (u - value) * (2 * penalty * test - ufl.dot(test_flux, n)) - ufl.dot(flux, n) * test
         form += over_boundary(integrand, mesh, labels, walls[number + 1 :])

@@ -166,7 +166,8 @@ def _fields(element: Element) -> list[dict]:
 
 
 def _write_roots(group: Any, roots: CoarseMesh) -> None:
-    group.attrs["cell"], group.attrs["degree"] = np.bytes_(roots.cell.name), roots.basis.degree
+    group.attrs["cell"] = np.bytes_(roots.cell.name)
+    group.attrs["degree"] = roots.basis.degree
     for name in ROOT_ARRAYS:
         _put(group, name, getattr(roots, name))
     for name in ROOT_LABELS:

@@ -9,6 +9,7 @@ EXTRAS = {"matplotlib": ("plot", "matplotlib", "Plotting"), "vtkmodules": ("vtk"
 
 
 def optional(module: str) -> Any:
+    """Imports a module of an extra, or says which extra to install."""
     extra, package, purpose = EXTRAS[module.split(".")[0]]
     try:
         return import_module(module)

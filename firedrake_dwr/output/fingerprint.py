@@ -39,6 +39,7 @@ LOG_UNIT = 100
 
 
 def digest(*parts: Any) -> str:
+    """A short hash of arrays and of anything that has a repr."""
     data = (np.ascontiguousarray(p).tobytes() if isinstance(p, np.ndarray) else repr(p).encode() for p in parts)
     return hashlib.sha256(b"|".join(data)).hexdigest()[:20]
 
@@ -47,13 +48,15 @@ class Fingerprinter:
     """Structure and numbers go into digests. Functions are summed instead, since their last digits may vary."""
 
     def __init__(self, equation: Equation, inputs: Inputs) -> None:
-        self._equation, self._inputs = equation, inputs
+        self._equation = equation
+        self._inputs = inputs
         self._names = {symbol: name for name, symbol in equation.symbols.items()} | {clock: "t"}
         self._functions: set[firedrake.Function] = set()
 
     def aspects(self, goals: Iterable[Any] = ()) -> tuple[dict[str, Any], dict[str, Any]]:
         """The coarse half and the exact one."""
-        equation, roots = self._equation, self._inputs.forest.roots
+        equation = self._equation
+        roots = self._inputs.forest.roots
         labels = [
             part for kind in (roots.facet_labels, roots.regions) for item in sorted(kind.items()) for part in item
         ]
@@ -82,6 +85,8 @@ class Fingerprinter:
         }
 
     def _expressions(self, of: Callable[[Expr], str], objectives: Iterable[Any]) -> dict[str, Any]:
+        """The digests of the form, the conditions, the start and the goals, each expression hashed by `of`."""
+
         def of_terms(terms: Iterable[Term]) -> str:
             return digest(sorted(digest(where(t), *places((t.label,)), t.least_degree, of(t.integrand)) for t in terms))
 
@@ -95,8 +100,10 @@ class Fingerprinter:
             return digest([(bc.components, places(bc.labels), of(bc.value)) for bc in conditions])
 
         def of_goal(objective: Any) -> tuple:
-            flux = (of_conditions(objective.flux.weights), objective.flux.over_time) if objective.flux else ()
-            return type(objective.goal).__name__, of_terms(objective.running), of_terms(objective.final), *flux
+            parts = type(objective.goal).__name__, of_terms(objective.running), of_terms(objective.final)
+            if not objective.flux:
+                return parts
+            return *parts, of_conditions(objective.flux.weights), objective.flux.over_time
 
         equation = self._equation
         found = {
@@ -110,6 +117,7 @@ class Fingerprinter:
         return found
 
     def _coarse(self, expression: Expr) -> str:
+        """An expression's digest in format 1, which tells neither indices nor Functions apart."""
         known: dict[int, str] = {}
 
         def visit(node: Expr) -> str:
@@ -155,6 +163,7 @@ class Fingerprinter:
         return visit(expression, {}, ())
 
     def _terminal(self, node: Expr) -> Any:
+        """What stands for a terminal in a digest. A Function that varies is noted for its sums."""
         if node in self._names:
             return self._names[node]
         if isinstance(node, classes.MultiIndex):
@@ -180,6 +189,7 @@ def _weights(count: int, first: int = 0) -> np.ndarray:
 
 
 def _sums(field: Field) -> list[float]:
+    """Σ|value|, and a sum with fixed random weights."""
     weights = _weights(field.values.size, field.mesh.owned.start * field.element.size)
     return field.mesh.comm.allreduce(np.array([abs(field.values).sum(), field.values.ravel() @ weights])).tolist()
 
@@ -190,7 +200,8 @@ def _magnitudes(field: Field) -> list[list[float]]:
     In `_sums`, clay's permeability is lost beside sand's. A component that passes through zero inside the cells is left
     out, since its small values may be rounding errors.
     """
-    element, comm = field.element, field.mesh.comm
+    element = field.element
+    comm = field.mesh.comm
     weights = _weights(len(field.values), field.mesh.owned.start)
     found = []
     for component in range(element.component_count):
@@ -218,7 +229,7 @@ def _position(roots: CoarseMesh) -> list[float]:
 
 
 def fingerprint_of(discretisation: Discretisation, times: np.ndarray, estimator: object) -> dict[str, Any]:
-    """Tolerances, limits, the marking and solver options are left out: a resumed run may change them."""
+    """That of a run. Tolerances, limits, the marking and solver options are left out: a resumed run may change them."""
     coarse, exact = Fingerprinter(discretisation.equation, discretisation.inputs).aspects(discretisation.objectives)
     schemes = discretisation.primal.scheme, discretisation.enriched.scheme
     coarse |= {

@@ -23,7 +23,10 @@ from .fingerprint import differences
 from .progress import Log
 from .result import Result
 
-CHECKPOINT, CSV, JSON, REPORT = "checkpoint.h5", "history.csv", "history.json", "report.html"
+CHECKPOINT = "checkpoint.h5"
+CSV = "history.csv"
+JSON = "history.json"
+REPORT = "report.html"
 VIEWS = (REPORT, paraview.SOLUTION, paraview.FLOW)
 FILES = (*VIEWS, CSV, JSON, CHECKPOINT)
 
@@ -62,8 +65,11 @@ class Folder:
 
     def __init__(self, output: Output | str | PathLike, grid: Grid, fingerprint: dict, log: Log) -> None:
         self.options = output if isinstance(output, Output) else Output(output)
-        self.path, self._grid, self._log = Path(self.options.folder).expanduser(), grid, log
-        self._comm, self._fingerprint = grid.forest.comm, fingerprint
+        self.path = Path(self.options.folder).expanduser()
+        self._grid = grid
+        self._log = log
+        self._comm = grid.forest.comm
+        self._fingerprint = fingerprint
         self._times: list[float] | None = None
         """Those of the ParaView files."""
         if self.options.times is not None:

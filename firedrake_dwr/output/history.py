@@ -28,7 +28,8 @@ def table(record: Record) -> list[list[str]]:
         header.append("flow_slabs")
     if len(record.goals) > 1:
         header.append("goal")
-    goals, loops = range(max(1, len(record.goals))), range(len(record.history))
+    goals = range(max(1, len(record.goals)))
+    loops = range(len(record.history))
     return [header, *(_row(record, loop, goal) for loop in loops for goal in goals)]
 
 

@@ -15,7 +15,9 @@ from ..sweeps.local_errors import LocalErrors
 from ..sweeps.record import Record
 from .extras import optional
 
-SOLUTION, FLOW, PIECES = "solution.pvd", "flow.pvd", "paraview"
+SOLUTION = "solution.pvd"
+FLOW = "flow.pvd"
+PIECES = "paraview"
 VTK_CELLS = {"interval": "Curve", "triangle": "Triangle", "quadrilateral": "Quadrilateral", "tetrahedron": "Tetra",
              "hexahedron": "Hexahedron"}  # fmt: skip
 
@@ -28,7 +30,8 @@ def write(record: Record, folder: Path, times: Sequence[float] | None) -> None:
 
     With no times, each has the ends of its own slabs.
     """
-    grid, comm = record.primal.grid, record.primal.grid.forest.comm
+    grid = record.primal.grid
+    comm = grid.forest.comm
 
     def clear() -> None:
         (folder / PIECES).mkdir(exist_ok=True)
@@ -118,15 +121,15 @@ def _vtk_cell(cell: ReferenceCell, degree: int) -> tuple[int, np.ndarray]:
 
 
 def _write_piece(file: Path, fields: dict[str, Field], indicators: dict[str, np.ndarray]) -> None:
-    model, arrays = optional("vtkmodules.vtkCommonDataModel"), optional("vtkmodules.util.numpy_support")
+    model = optional("vtkmodules.vtkCommonDataModel")
+    arrays = optional("vtkmodules.util.numpy_support")
     mesh = next(iter(fields.values())).mesh
-    cell, cells = mesh.forest.cell, mesh.local
+    cell = mesh.forest.cell
+    cells = mesh.local
     kind, nodes = _vtk_cell(cell, max(mesh.forest.roots.basis.degree, *(f.element.degree for f in fields.values())))
-    grid, points, connectivity = (
-        model.vtkUnstructuredGrid(),
-        optional("vtkmodules.vtkCommonCore").vtkPoints(),
-        model.vtkCellArray(),
-    )
+    grid = model.vtkUnstructuredGrid()
+    points = optional("vtkmodules.vtkCommonCore").vtkPoints()
+    connectivity = model.vtkCellArray()
 
     def named(name: str, values: np.ndarray) -> object:
         array = arrays.numpy_to_vtk(np.ascontiguousarray(values), deep=True)

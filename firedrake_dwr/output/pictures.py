@@ -14,12 +14,15 @@ from .extras import optional
 
 OUTLINE = {"triangle": [0, 1, 2, 0], "quadrilateral": [0, 1, 3, 2, 0]}
 PIXELS = 500
+"""Along the longer side of a cut through a 3D mesh: about what a panel shows."""
 Box = np.ndarray | None
 """[axis, low or high] of what is shown; None for the whole domain."""
 
 
 @dataclass
 class Picture:
+    """A component of a field, sampled for drawing."""
+
     points: np.ndarray
     """[cell, point, axis]; in 3D, [row, column, axis] on the cutting plane"""
     values: np.ndarray
@@ -46,14 +49,16 @@ class Picture:
     def outline_box(self, axes: Any) -> None:
         """In the picture of the whole."""
         assert self.box is not None
-        x, y = self.box if len(self.box) == 2 else (self.box[0], np.array(axes.get_ylim()))
+        if len(self.box) == 2:
+            x, y = self.box
+        else:
+            x = self.box[0]
+            y = np.array(axes.get_ylim())
         axes.plot(x[[0, 1, 1, 0, 0]], y[[0, 0, 1, 1, 0]], color="red", linewidth=0.8, scalex=False, scaley=False)
 
     def _draw_cells(self, axes: Any, low: float, high: float) -> Any:
-        lines, colours = (
-            optional("matplotlib.collections").LineCollection,
-            {"vmin": low, "vmax": high, "cmap": "viridis"},
-        )
+        lines = optional("matplotlib.collections").LineCollection
+        colours = {"vmin": low, "vmax": high, "cmap": "viridis"}
         if self.points.shape[-1] == 1:
             axes.add_collection(lines(np.dstack([self.points[..., 0], self.values])))
             margin = 0.05 * (high - low)
@@ -62,10 +67,12 @@ class Picture:
             axes.set(ylim=(low - 2 * margin, high + margin), xlabel="x")
             return None
         axes.set_aspect("equal")
-        x, y = self.points[..., 0], self.points[..., 1]
+        x = self.points[..., 0]
+        y = self.points[..., 1]
         assert self.outlines is not None
         if self.triangles is None:
-            extent, leaf = (x.min(), x.max(), y.min(), y.max()), self.outlines
+            extent = (x.min(), x.max(), y.min(), y.max())
+            leaf = self.outlines
             image = axes.imshow(self.values, origin="lower", extent=extent, **colours)
             edges = (np.diff(leaf, axis=0, prepend=leaf[:1]) != 0) | (np.diff(leaf, axis=1, prepend=leaf[:, :1]) != 0)
             axes.imshow(edges[..., None] * np.array([1, 1, 1, 0.45]), origin="lower", extent=extent)
@@ -82,14 +89,17 @@ class Picture:
 
 def _thicknesses(outlines: np.ndarray) -> np.ndarray:
     """Each cell's area over its length."""
-    (x, y), (dx, dy) = (outlines - outlines[:, :1])[:, :-1].T, np.diff(outlines, axis=1).T
+    x, y = (outlines - outlines[:, :1])[:, :-1].T
+    dx, dy = np.diff(outlines, axis=1).T
     return abs(x * dy - y * dx).sum(0) / 2 / np.ptp(outlines, axis=1).max(1)
 
 
 def picture(field: Field, component: int, box: Box = None) -> Picture | None:
-    """Collective; None except on rank 0."""
-    cell, cells, comm = field.mesh.forest.cell, field.mesh.local, field.mesh.comm
-    if not 0 <= component <= field.element.component_of_dof[-1]:
+    """That of one component, on rank 0; None elsewhere. Collective."""
+    cell = field.mesh.forest.cell
+    cells = field.mesh.local
+    comm = field.mesh.comm
+    if not 0 <= component < field.element.component_count:
         raise ValueError(f"The solution has no component {component}.")
     if cell.dim == 3:
         return _cut(field, component, box)
@@ -115,17 +125,23 @@ def picture(field: Field, component: int, box: Box = None) -> Picture | None:
 
 
 def _cut(field: Field, component: int, box: Box) -> Picture | None:
-    mesh, roots = field.mesh, field.mesh.forest.roots
+    """The plane just past the middle of the last axis, which so misses the faces of a symmetric mesh."""
+    mesh = field.mesh
+    roots = mesh.forest.roots
     nodes = (roots.origin[:, None] + roots.offsets).reshape(-1, 3)
-    low, size = nodes.min(0), np.ptp(nodes, axis=0)
+    low = nodes.min(0)
+    size = np.ptp(nodes, axis=0)
     shape = size[:2] / size[:2].max()
     if box is not None:
-        low[:2], size[:2], shape = box[:, 0], np.ptp(box, axis=1), np.ones(2)
+        low[:2] = box[:, 0]
+        size[:2] = np.ptp(box, axis=1)
+        shape = np.ones(2)
     counts = np.ceil((PIXELS if mesh.comm.rank == 0 else 0) * shape).astype(int)
     axes = [low[axis] + size[axis] * (np.arange(count) + 0.5) / max(count, 1) for axis, count in enumerate(counts)]
     points = np.stack([*np.meshgrid(*axes), np.full(counts[::-1], low[2] + 0.5001 * size[2])], -1)
     root, reference = roots.locate(points.reshape(-1, 3))
-    leaves, values = np.full(len(root), -1), np.full(len(root), np.nan)
+    leaves = np.full(len(root), -1)
+    values = np.full(len(root), np.nan)
     leaves[root >= 0], reference = mesh.descend(root[root >= 0], reference[root >= 0])
     values[root >= 0] = Sampler(mesh, leaves[root >= 0], reference).evaluate(field)[:, component]
     if mesh.comm.rank:

@@ -44,7 +44,10 @@ def convergence(record: Record, file: Any) -> Any:
 
     def draw(figure: Any) -> None:
         figure.set_size_inches(6 if budget is None else 10, 1 + 3 * goals)
-        panels = figure.add_gridspec(goals, 1) if budget is None else figure.add_gridspec(goals, 2, width_ratios=[3, 2])
+        if budget is None:
+            panels = figure.add_gridspec(goals, 1)
+        else:
+            panels = figure.add_gridspec(goals, 2, width_ratios=[3, 2])
         for goal in range(goals):
             _draw_history(figure.add_subplot(panels[goal, 0]), record, goal)
         if budget is not None:
@@ -56,7 +59,10 @@ def convergence(record: Record, file: Any) -> Any:
 
 def _draw_history(axes: Any, record: Record, goal: int) -> None:
     dofs = [loop.dofs for loop in record.history]
-    curves = PARTS | {"value": ("error", "rx:")} if record.goal_is_error[goal] else PARTS
+    if record.goal_is_error[goal]:
+        curves = PARTS | {"value": ("error", "rx:")}
+    else:
+        curves = PARTS
     for name, (label, style) in curves.items():
         sizes = np.abs(np.array([loop.for_goal(goal)[name] for loop in record.history], dtype=float))
         shown = (sizes > 0) & np.isfinite(sizes)
@@ -124,8 +130,11 @@ def _boxes(zoom: Any, dim: int) -> np.ndarray:
 
 def _limits(pictures: list[Picture]) -> tuple[float, float]:
     """The range of the colours."""
-    low, high = min(np.nanmin(p.values) for p in pictures), max(np.nanmax(p.values) for p in pictures)
-    return (low, high) if high - low > 1e-12 * abs(high) else (low - 0.5, high + 0.5)
+    low = min(np.nanmin(p.values) for p in pictures)
+    high = max(np.nanmax(p.values) for p in pictures)
+    if high - low > 1e-12 * abs(high):
+        return (low, high)
+    return (low - 0.5, high + 0.5)
 
 
 def _draw_panels(
@@ -138,11 +147,17 @@ def _draw_panels(
     grid: Grid | None = None,
 ) -> None:
     """A panel for each time, one above another for a wide domain. `zooms[box][time]` stand below them."""
-    aspect, count, grid = min(max(pictures[0].aspect, 0.1), 3), len(pictures), grid or record.primal.grid
+    aspect = min(max(pictures[0].aspect, 0.1), 3)
+    count = len(pictures)
+    grid = grid or record.primal.grid
     if aspect < 0.6:
-        width, height, shape = 9.0, count * (7 * aspect + 0.6), (count, 1)
+        width = 9.0
+        height = count * (7 * aspect + 0.6)
+        shape = (count, 1)
     else:
-        width, height, shape = count * (3.6 / aspect + 0.5) + 1, 4.2, (1, count)
+        width = count * (3.6 / aspect + 0.5) + 1
+        height = 4.2
+        shape = (1, count)
     heights = [height, 3 * count] if zooms else [height]
     figure.set_size_inches(max(width, 3 * len(zooms)), sum(heights))
     rows = figure.add_gridspec(len(heights), height_ratios=heights)
@@ -189,11 +204,9 @@ def animation(record: Record, frames: int, component: int, file: Any) -> None:
     def draw(figure: Any) -> None:
         from PIL import Image  # comes with Matplotlib
 
-        canvas, images, limits = (
-            optional("matplotlib.backends.backend_agg").FigureCanvasAgg(figure),
-            [],
-            _limits(pictures),
-        )
+        canvas = optional("matplotlib.backends.backend_agg").FigureCanvasAgg(figure)
+        images = []
+        limits = _limits(pictures)
         figure.set_dpi(90)
         for time, frame in zip(times, pictures, strict=True):
             figure.clear()

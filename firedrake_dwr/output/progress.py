@@ -43,8 +43,11 @@ class Log:
     """A run's messages. Only rank 0 speaks."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._speaks, self._on_screen = comm.rank == 0, False
-        self._phase, self._began, self._shown = "", 0.0, 0.0
+        self._speaks = comm.rank == 0
+        self._on_screen = False
+        self._phase = ""
+        self._began = 0.0
+        self._shown = 0.0
         self._rows_shown = 0
 
     @property
@@ -74,11 +77,14 @@ class Log:
         phase = f"loop {loop}, {phase}"
         terminal = sys.stderr.isatty()
         if phase != self._phase:
-            self._phase, self._began, self._shown = phase, now, now
+            self._phase = phase
+            self._began = now
+            self._shown = now
         pause = SECONDS_BETWEEN_UPDATES if terminal else SECONDS_BETWEEN_LINES
         if not (self._speaks and done and now - self._shown >= pause and logger.isEnabledFor(logging.INFO)):
             return
-        self._shown, left = now, (now - self._began) * (slabs - done) / done
+        self._shown = now
+        left = (now - self._began) * (slabs - done) / done
         message = f"{phase}: {done}/{slabs} slabs, {left:.0f} s left"
         if terminal:
             print(f"\r\033[K{message}", end="", file=sys.stderr, flush=True)

@@ -120,7 +120,9 @@ class Result:
     @cached_property
     def velocity(self) -> firedrake.Function | None:
         """The flow's velocity at the last time, if the problem has a flow."""
-        return None if self._record.velocity is None else self.velocity_at(self.times[-1])
+        if self._record.velocity is None:
+            return None
+        return self.velocity_at(self.times[-1])
 
     def velocity_at(self, time: float) -> firedrake.Function:
         """The flow's velocity, on its own mesh.
@@ -136,7 +138,9 @@ class Result:
     @property
     def flow_times(self) -> np.ndarray | None:
         """The ends of the flow's slabs, if the problem has a flow. A steady flow has one slab."""
-        return None if self._record.velocity is None else self._record.velocity.grid.times.copy()
+        if self._record.velocity is None:
+            return None
+        return self._record.velocity.grid.times.copy()
 
     @cached_property
     def _unknown(self) -> Unknown:

@@ -27,7 +27,7 @@ class CompositeRule:
 
     @classmethod
     def over(cls, cells: Cells, chosen: np.ndarray, edges: np.ndarray) -> CompositeRule:
-        """Each chosen cell, for each interval."""
+        """A box for each chosen cell and each interval between the edges."""
         owner = chosen.repeat(len(edges) - 1)
         return cls(cells, owner, cells.taken(owner), np.tile(edges[:-1], len(chosen)), np.tile(edges[1:], len(chosen)))
 
@@ -44,27 +44,28 @@ class CompositeRule:
         return CompositeRule(self.cells, self.owner[rows], self.pieces.taken(rows), self.start[rows], self.end[rows])
 
     def chunks(self, most: int) -> list[CompositeRule]:
+        """Parts of at most so many boxes."""
         if len(self) <= most:
             return [self] if len(self) else []
         return [self.taken(slice(first, first + most)) for first in range(0, len(self), most)]
 
     def halved_in_space(self, marked: np.ndarray) -> CompositeRule:
-        """In all directions, or in those that `marked[box, direction]` tells."""
+        """With the marked boxes cut: in all directions, or in those that `marked[box, direction]` tells."""
         rows, pieces = self.pieces.cut(marked)
         halves = CompositeRule(self.cells, self.owner[rows], pieces, self.start[rows], self.end[rows])
         return CompositeRule.joined([halves, self.taken(as_columns(marked).sum(1) == 0)])
 
     def halved_in_time(self, marked: np.ndarray) -> CompositeRule:
         """The first halves stay in their places, and the second ones follow all others."""
-        middle, rows = (self.start + self.end) / 2, np.append(np.arange(len(self)), np.flatnonzero(marked))
-        start, end = (
-            np.append(self.start, middle[marked]),
-            np.append(np.where(marked, middle, self.end), self.end[marked]),
-        )
+        middle = (self.start + self.end) / 2
+        rows = np.append(np.arange(len(self)), np.flatnonzero(marked))
+        start = np.append(self.start, middle[marked])
+        end = np.append(np.where(marked, middle, self.end), self.end[marked])
         return CompositeRule(self.cells, self.owner[rows], self.pieces.taken(rows), start, end)
 
     @cached_property
     def owners(self) -> np.ndarray:
+        """The cells that have boxes."""
         return np.unique(self.owner)
 
     @cached_property
@@ -72,7 +73,7 @@ class CompositeRule:
         return self.end - self.start < 1
 
     @cached_property
-    def _descent(self) -> Prolongation:
+    def _prolongation(self) -> Prolongation:
         holder = np.searchsorted(self.owners, self.owner)
         return Prolongation(self.cells.forest, self.cells.keys[self.owners], holder, self.pieces.keys)
 
@@ -102,10 +103,10 @@ class CompositeRule:
         return self._up(elements, values)
 
     def _down(self, element: Element, values: np.ndarray) -> np.ndarray:
-        return self._descent.down(element, values[self.owners])
+        return self._prolongation.down(element, values[self.owners])
 
     def _up(self, elements: Sequence[Element], values: np.ndarray) -> np.ndarray:
-        return self._descent.up(elements, values)
+        return self._prolongation.up(elements, values)
 
 
 def hulls_of(cells: Cells) -> np.ndarray:

@@ -26,16 +26,19 @@ class CutCells(CompositeRule):
         cls, cells: Cells, owner: np.ndarray, points: np.ndarray, point: np.ndarray, edges: np.ndarray
     ) -> CutCells:
         """For each interval and each i: the cell `owner[i]`, moved so that its centre is at `points[point[i]]`."""
-        cell, boxes = cells.forest.cell, CompositeRule.over(cells, owner, edges)
-        shapes, shape = cell.vertices - cell.centre + points[:, None], point.repeat(len(edges) - 1)
+        cell = cells.forest.cell
+        boxes = CompositeRule.over(cells, owner, edges)
+        shapes = cell.vertices - cell.centre + points[:, None]
+        shape = point.repeat(len(edges) - 1)
         pieces = Cells(cells.forest, boxes.pieces.keys, boxes.pieces.in_root(shapes[shape]))
         return cls(cells, boxes.owner, pieces, boxes.start, boxes.end, shapes, shape)
 
     @classmethod
     def of(cls, boxes: CompositeRule, heights: np.ndarray) -> CutCells:
         """The boxes, cut along the planes with `heights[root, vertex, plane]`."""
-        cell, whole = boxes.cells.forest.cell, boxes.cells.corners[boxes.owner]
-        local = (boxes.pieces.corners - whole[:, :1]) @ np.linalg.inv(cell.axes(whole)).swapaxes(1, 2)
+        cell = boxes.cells.forest.cell
+        whole = boxes.cells.corners[boxes.owner]
+        local = boxes.pieces.corners_in(whole)
         box, corners, outer = cut(cell, local, cell.vertex_weights(boxes.pieces.corners) @ heights[boxes.pieces.root])
         _, first, shape = np.unique(corners.round(13), axis=0, return_index=True, return_inverse=True)
         pieces = Cells(boxes.cells.forest, boxes.pieces.keys[box], cell.vertex_weights(corners) @ whole[box])

@@ -13,6 +13,7 @@ from ..forms.table import Readings
 from .operations import Operation, Range
 
 AXES = 3
+"""Gradients have three entries in any dimension."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Formula:
 
     @property
     def fixed(self) -> bool:
+        """Whether it is a number."""
         return not (self.in_space or self.in_time)
 
 
@@ -55,7 +57,7 @@ def in_order(formulas: Iterable[Formula]) -> list[Formula]:
 
 
 def values(ordered: list[Formula], points: np.ndarray | None, times: np.ndarray) -> dict[Formula, np.ndarray]:
-    """At `points[..., axis]` and `times[...]`, for formulas from `in_order`."""
+    """Those of formulas from `in_order`, at `points[..., axis]` and `times[...]`."""
     known: dict[Formula, np.ndarray] = {}
     with np.errstate(all="ignore"):
         for formula in ordered:
@@ -75,7 +77,8 @@ def ranges(
     ordered: list[Formula], hulls: np.ndarray | None, times: Range, known: dict[Formula, Range] | None = None
 ) -> dict[Formula, Range]:
     """Enclosures over boxes, each the convex hull of `hulls[point, box, axis]` for an interval of time."""
-    known = {} if known is None else known
+    if known is None:
+        known = {}
     with np.errstate(all="ignore"):
         for formula in ordered:
             if formula in known:
@@ -88,10 +91,12 @@ def ranges(
                 known[formula] = known[formula.operands[0]]
             else:
                 early, late = times if formula.rate >= 0 else times[::-1]
-                low, high = formula.constant + formula.rate * early, formula.constant + formula.rate * late
+                low = formula.constant + formula.rate * early
+                high = formula.constant + formula.rate * late
                 if formula.in_space:
                     at_points = _along_gradient(formula, hulls)
-                    low, high = low + at_points.min(0), high + at_points.max(0)
+                    low = low + at_points.min(0)
+                    high = high + at_points.max(0)
                 known[formula] = Range(low, high)
     return known
 

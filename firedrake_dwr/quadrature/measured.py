@@ -33,7 +33,7 @@ def measured_parts(expression: Expr) -> list[Expr]:
 
 
 def is_affine_in(expression: Expr, parts: list[Expr]) -> bool:
-    """Then the projections of the parts give the same integral as the parts themselves."""
+    """Whether it is. The projections of the parts then give the same integral as the parts themselves."""
     degree: dict[Expr, int] = {}
     for node in unique_post_traversal(expression):
         of_operands = [degree[operand] for operand in node.ufl_operands]
@@ -54,7 +54,9 @@ class Measured:
     """f(t), integrated piece by piece between its readings."""
 
     def __init__(self, formula: Formula) -> None:
-        self.formula, self._parts, self.timeline = formula, in_order([formula]), Timeline([formula])
+        self.formula = formula
+        self._parts = in_order([formula])
+        self.timeline = Timeline([formula])
         self._last: tuple[tuple, tuple[np.ndarray, np.ndarray]] | None = None
 
     def at(self, times: np.ndarray) -> np.ndarray:
@@ -76,12 +78,16 @@ class Measured:
         fine = np.concatenate([starts, ends, self.timeline.readings_within(starts.min(), ends.max())])
         fine = self.timeline.resolved(np.unique(fine))
         first, last = np.searchsorted(fine, [starts, ends])
-        interval, firsts = np.arange(len(starts)).repeat(last - first), np.cumsum(last - first) - (last - first)
+        interval = np.arange(len(starts)).repeat(last - first)
+        firsts = np.cumsum(last - first) - (last - first)
         segment = np.arange(len(interval)) + (first - firsts)[interval]
-        rule, basis = time_basis(points), time_basis(points - 1)
-        lengths, steps = np.diff(fine)[segment, None], (ends - starts)[interval, None]
+        rule = time_basis(points)
+        basis = time_basis(points - 1)
+        lengths = np.diff(fine)[segment, None]
+        steps = (ends - starts)[interval, None]
         times = fine[segment, None] + lengths * rule.nodes
-        weights, samples = lengths / steps * rule.weights, self.at(times)
+        weights = lengths / steps * rule.weights
+        samples = self.at(times)
         modes = legendre.legvander(2 * (times - starts[interval, None]) / steps - 1, points - 1)
         moments = np.add.reduceat(np.einsum("sq,sqm->sm", weights * samples, modes), firsts)
         coefficients = moments * (2 * np.arange(points) + 1)
@@ -95,7 +101,8 @@ class Measured:
         limit = 1e-3 * self.at(np.union1d(edges, readings)).std()
         while True:
             _, rest = self.projected(edges[:-1], edges[1:], points)
-            first, last = np.searchsorted(readings, edges[:-1], side="right"), np.searchsorted(readings, edges[1:])
+            first = np.searchsorted(readings, edges[:-1], side="right")
+            last = np.searchsorted(readings, edges[1:])
             rough = (rest > limit) & (last > first)
             if not rough.any() or len(edges) + rough.sum() > most:
                 return edges

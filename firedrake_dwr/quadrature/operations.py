@@ -13,6 +13,8 @@ from scipy import special
 
 
 class Range(NamedTuple):
+    """Intervals, as in R. E. Moore's Interval Analysis (1966)."""
+
     low: np.ndarray
     high: np.ndarray
 
@@ -40,7 +42,16 @@ class Feature(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """`excess` takes the range of the first operand over a box. Above one, Gauss points there may miss the feature."""
+    """A function of formulas.
+
+    Attributes:
+        value: At arrays of numbers.
+        range: An enclosure, from the `Range` of each operand.
+        feature: Why Gauss points may miss it, if they may.
+        excess: From the range of the first operand over a box. Above one, Gauss points there may miss the feature. The
+            numbers in these functions are the widths that the default rule still integrates to a few digits.
+        swings: Whether it oscillates.
+    """
 
     value: Callable[..., np.ndarray]
     range: Callable[..., Range]
@@ -53,15 +64,18 @@ def _hull(*values: np.ndarray) -> Range:
     """NaN, as from 0 · ∞, is passed over."""
     low = high = values[0]
     for other in values[1:]:
-        low, high = np.fmin(low, other), np.fmax(high, other)
+        low = np.fmin(low, other)
+        high = np.fmax(high, other)
     return Range(low, high)
 
 
 def _monotone(function: Callable, least: float = -np.inf, greatest: float = np.inf) -> Callable[[Range], Range]:
+    """The enclosure of a function that is monotone between two limits, and not defined outside."""
     return lambda a: _hull(function(np.clip(a.low, least, greatest)), function(np.clip(a.high, least, greatest)))
 
 
 def _even(function: Callable) -> Callable[[Range], Range]:
+    """The enclosure of an even function that is monotone from zero."""
     return lambda a: _hull(function(a.least_size), function(a.greatest_size))
 
 
@@ -70,9 +84,11 @@ def _product(a: Range, b: Range) -> Range:
 
 
 def _cosine(a: Range, shift: float = 0.0) -> Range:
-    first, last = (a.low - shift) / (2 * np.pi), (a.high - shift) / (2 * np.pi)
+    first = (a.low - shift) / (2 * np.pi)
+    last = (a.high - shift) / (2 * np.pi)
     low, high = _hull(np.cos(a.low - shift), np.cos(a.high - shift))
-    has_crest, has_trough = np.floor(last) >= np.ceil(first), np.floor(last - 0.5) >= np.ceil(first - 0.5)
+    has_crest = np.floor(last) >= np.ceil(first)
+    has_trough = np.floor(last - 0.5) >= np.ceil(first - 0.5)
     return Range(np.where(has_trough, -1.0, low), np.where(has_crest, 1.0, high))
 
 
@@ -83,8 +99,10 @@ def _angle(y: Range, x: Range) -> Range:
 
 
 def _choice(condition: Range, a: Range, b: Range) -> Range:
-    only_a, only_b = condition.low == 1, condition.high == 0
-    low, high = np.fmin(a.low, b.low), np.fmax(a.high, b.high)
+    only_a = condition.low == 1
+    only_b = condition.high == 0
+    low = np.fmin(a.low, b.low)
+    high = np.fmax(a.high, b.high)
     return Range(
         np.where(only_a, a.low, np.where(only_b, b.low, low)), np.where(only_a, a.high, np.where(only_b, b.high, high))
     )
@@ -104,10 +122,12 @@ def _exponential_excess(a: Range) -> np.ndarray:
 
 
 def _front_excess(a: Range) -> np.ndarray:
+    """For tanh and erf, which are flat beyond ten."""
     return np.where(a.least_size > 10, 0.0, a.width / (4 + 2 * a.least_size))
 
 
 def _periods(a: Range) -> np.ndarray:
+    """Of a wave, with a little slack for a box of exactly one."""
     return a.width / (2.02 * np.pi)
 
 
@@ -146,15 +166,19 @@ FUNCTIONS = {
     "acos": Operation(np.arccos, _monotone(np.arccos, -1, 1)),
 }
 HIGHEST_PLAIN_POWER = 8
+"""A higher power is as steep as an exponential. The default rule integrates a lower one nearly exactly."""
 
 
 @cache
 def power(exponent: float) -> Operation:
+    """a ↦ a to a fixed exponent."""
+
     def value(a: np.ndarray) -> np.ndarray:
         return np.power(a, exponent)
 
     def with_pole(a: Range) -> Range:
-        (low, high), on_pole = _monotone(value)(a), (a.low <= 0) & (a.high >= 0)
+        on_pole = (a.low <= 0) & (a.high >= 0)
+        low, high = _monotone(value)(a)
         return Range(np.where(on_pole & (a.low < 0), -np.inf, low), np.where(on_pole & (a.high > 0), np.inf, high))
 
     if exponent % 1:
@@ -172,11 +196,13 @@ def power(exponent: float) -> Operation:
 
 @cache
 def bessel(kind: str, order: float) -> Operation:
+    """The Bessel function J or Y of a whole order."""
     value = partial({"j": special.jv, "y": special.yv}[kind], order)
 
     def oscillating(a: Range) -> Range:
         # Between its ends such a function strays by no more than its slope, which is below one, allows.
-        (low, high), stray = _hull(value(a.low), value(a.high)), np.minimum(a.width / 2, 2)
+        low, high = _hull(value(a.low), value(a.high))
+        stray = np.minimum(a.width / 2, 2)
         return Range(low - stray, high + stray)
 
     return Operation(value, oscillating, Feature.STEEP, _periods, swings=True)

@@ -76,7 +76,7 @@ class Reader:
         self._read: dict[tuple, Formula] = {}
 
     def entries(self, data: Expr) -> list[Formula]:
-        """One for each component, and for each value of the free indices."""
+        """A formula for each component, and for each value of the free indices."""
         if isinstance(data, classes.Condition):
             return [self._entry(data, (), {})]
         bindings = product(*map(range, data.ufl_index_dimensions))
@@ -87,6 +87,7 @@ class Reader:
         ]
 
     def _entry(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
+        """The formula of one component, with the given values of the free indices."""
         free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
         key = node, component, tuple(indices[index] for index in free)
         if key not in self._read:
@@ -119,7 +120,10 @@ class Reader:
         if key not in self._made:
             readings = node.readings.composed(argument.constant, argument.rate)
             changes = len(readings.breaks) > 0
-            self._made[key] = Formula(readings=readings, in_time=True) if changes else self._affine(readings.values[0])
+            if changes:
+                self._made[key] = Formula(readings=readings, in_time=True)
+            else:
+                self._made[key] = self._affine(readings.values[0])
         return self._made[key]
 
     def _later(self, formula: Formula, margins: int) -> Formula:
@@ -128,7 +132,8 @@ class Reader:
         return self._made.setdefault((formula, margins), Formula(operands=(formula,), margins=margins, in_time=True))
 
     def _tensor(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
-        first, last = node.ufl_operands[0], node.ufl_operands[-1]
+        first = node.ufl_operands[0]
+        last = node.ufl_operands[-1]
         if isinstance(node, classes.Indexed):
             chosen = tuple(int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in last)
             return self._entry(first, chosen, indices)
@@ -142,11 +147,15 @@ class Reader:
         if isinstance(node, classes.Variable | classes.Conj | classes.Real):
             return self._entry(first, component, indices)
         operands = [self._entry(o, component if _shape(o) else (), indices) for o in node.ufl_operands]
-        combine = self._condition if isinstance(node, classes.Condition) else self._scalar
+        if isinstance(node, classes.Condition):
+            combine = self._condition
+        else:
+            combine = self._scalar
         return combine(node, *operands)
 
     def _scalar(self, node: Expr, *operands: Formula) -> Formula:
-        a, b = operands[0], operands[-1]
+        a = operands[0]
+        b = operands[-1]
         match node:
             case classes.Sum():
                 return self._sum(a, b)
@@ -181,7 +190,8 @@ class Reader:
 
     def _condition(self, node: Expr, *operands: Formula) -> Formula:
         """One where it holds, and zero elsewhere."""
-        a, b = operands[0], operands[-1]
+        a = operands[0]
+        b = operands[-1]
 
         def negated(condition: Formula) -> Formula:
             return self._difference(self._affine(1.0), condition)
@@ -193,21 +203,26 @@ class Reader:
                 return self._product(a, b)
             case classes.OrCondition():
                 return negated(self._product(negated(a), negated(b)))
-        above, below = self._apply(POSITIVE, self._difference(a, b)), self._apply(POSITIVE, self._difference(b, a))
+        above = self._apply(POSITIVE, self._difference(a, b))
+        below = self._apply(POSITIVE, self._difference(b, a))
         unequal = self._sum(above, below)
         meanings = {"GT": above, "LT": below, "GE": negated(below), "LE": negated(above), "NE": unequal}
         return meanings.get(type(node).__name__, negated(unequal))
 
     def _affine(self, constant: float = 0.0, rate: float = 0.0, gradient: Any = (0.0,) * AXES) -> Formula:
-        constant, rate, gradient = float(constant), float(rate), tuple(map(float, gradient))
+        constant = float(constant)
+        rate = float(rate)
+        gradient = tuple(map(float, gradient))
         formula = Formula(constant=constant, rate=rate, gradient=gradient, in_space=any(gradient), in_time=bool(rate))
         return self._made.setdefault((constant, rate, gradient), formula)
 
     def _apply(self, operation: Operation, *operands: Formula) -> Formula:
+        """The operation on formulas; a number if they all are."""
         if all(operand.fixed for operand in operands):
             with np.errstate(all="ignore"):
                 return self._affine(float(operation.value(*(np.float64(operand.constant) for operand in operands))))
-        in_space, in_time = any(o.in_space for o in operands), any(o.in_time for o in operands)
+        in_space = any(o.in_space for o in operands)
+        in_time = any(o.in_time for o in operands)
         formula = Formula(operation, operands, in_space=in_space, in_time=in_time)
         return self._made.setdefault((operation, operands), formula)
 

@@ -23,6 +23,7 @@ def feature_of(formula: Formula) -> Feature | None:
 
 
 def is_sharp(formula: Formula) -> bool:
+    """Whether it jumps or bends, so that no box across it is ever smooth."""
     return feature_of(formula) in (Feature.JUMP, Feature.KINK)
 
 
@@ -33,8 +34,11 @@ class Roughness:
     """
 
     def __init__(self, roots: list[Formula], sources: list[Formula], largest: Callable = np.asarray) -> None:
-        self.sources, self._roots, self._largest = sources, roots, largest
-        self._operands, self._all = in_order(source.operands[0] for source in sources), in_order(roots)
+        self.sources = sources
+        self._roots = roots
+        self._largest = largest
+        self._operands = in_order(source.operands[0] for source in sources)
+        self._all = in_order(roots)
         self._terms = _linear_parts(roots)
         self._peaks = np.zeros(len(self._terms))
 
@@ -74,7 +78,7 @@ class Roughness:
         return matters
 
     def operand_widths(self, hulls: np.ndarray | None, times: Range) -> np.ndarray:
-        """[source, box]"""
+        """[source, box]: the width of the enclosure of its first operand."""
         known = ranges(self._operands, hulls, times)
         with np.errstate(all="ignore"):
             return np.array([known[source.operands[0]].width for source in self.sources])
@@ -95,7 +99,8 @@ class Roughness:
 
     def directions(self, rough: np.ndarray, hulls: np.ndarray, times: Range) -> np.ndarray:
         """[box, axis]: along which to halve boxes for the sources that are `rough[source, box]`."""
-        chosen, rows = np.zeros(hulls.shape[1:], dtype=bool), np.flatnonzero(rough.any(0))
+        chosen = np.zeros(hulls.shape[1:], dtype=bool)
+        rows = np.flatnonzero(rough.any(0))
         spreads = self.spreads(hulls[:, rows], Range(times.low[rows], times.high[rows]))
         chosen[rows] = (rough[:, rows, None] & (spreads > FAIR_SPREAD)).any(0)
         return chosen

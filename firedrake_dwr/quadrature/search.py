@@ -27,15 +27,23 @@ from .roughness import Roughness, feature_of, is_sharp
 from .timeline import Timeline
 
 DEEPEST = 24
+"""Halvings of a box. Below that, the margin by which `hulls_of` draws it in is rounding error."""
 ALWAYS = 1e300
-EDGE_BOXES, EDGE_BOXES_PER_CELL = 128, 8
+"""A time beyond any run's, for data that does not move."""
+EDGE_BOXES = 128
 """A jump is followed until so many boxes lie on it; a kink or a singularity, a quarter of that."""
+EDGE_BOXES_PER_CELL = 8
+"""Or, if that is more, so many for each cell that it crosses."""
 MOST_ROUGH_BOXES = 4096
 """Where the search ends for what is smooth, or has not been found yet."""
 MOST_HIDING_BOXES = 200_000
+"""A feature that so many boxes still hide is refused: finding it would take longer than any run."""
 MOST_ROWS_IN_TIME = {1: 200_000, 2: 50_000, 3: 10_000}
-KEPT_BOXES, KEPT_EDGES = 400_000, 4096
-"""Searches are remembered, since the dual sweep and the next loop meet the same slabs."""
+"""Of cells times intervals, by dimension. Each costs about a second of kernels."""
+KEPT_BOXES = 400_000
+"""Searches are remembered, since the dual sweep and the next loop meet the same slabs. This is some 50 MB."""
+KEPT_EDGES = 4096
+"""Likewise for the intervals of so many slabs."""
 LEAST_JUMP = 1e-6
 """Relative to the data's size: far more than continuous data changes between the two sides of an instant."""
 
@@ -44,10 +52,18 @@ Touching = Callable[[CompositeRule], Any] | None
 
 
 class Data:
-    """The formulas in some integrands, and the searches for their features."""
+    """The formulas in some integrands, and the searches for their features.
+
+    Args:
+        roots: The largest formulas that are not affine.
+        measured: The parts that hold a table.
+        affine_in_tables: Whether the integrands are affine in those.
+    """
 
     def __init__(self, roots: list[Formula], measured: list[Measured], affine_in_tables: bool) -> None:
-        self.roots, self.measured, self.affine_in_tables = roots, measured, affine_in_tables
+        self.roots = roots
+        self.measured = measured
+        self.affine_in_tables = affine_in_tables
         within_measured = in_order(part.formula for part in measured)
         self.timeline = Timeline(roots, frozenset(part for part in within_measured if Timeline([part]).readings))
         """What quadrature must resolve. A part that holds a table is projected instead."""
@@ -55,7 +71,8 @@ class Data:
         """With the switches and pulses of those parts too."""
         parts = in_order(roots)
         self._sources = [part for part in parts if part.in_space and feature_of(part)]
-        self.in_space, self.moving = bool(self._sources), any(source.in_time for source in self._sources)
+        self.in_space = bool(self._sources)
+        self.moving = any(source.in_time for source in self._sources)
         self._kept: dict[tuple, tuple[CompositeRule | None, int]] = {}
         self._kept_size = 0
         self._resolved = lru_cache(KEPT_EDGES)(lambda *ends: self.timeline.resolved(np.array(ends)))
@@ -76,7 +93,8 @@ class Data:
 
     def edges(self, start: float, step: float, cells: int, points: int, dim: int) -> np.ndarray:
         """From 0 to 1: the intervals of a slab on which the parts in t alone are resolved."""
-        edges, most = np.array([start, start + step]), 2 + MOST_ROWS_IN_TIME[dim] // max(cells, 1)
+        edges = np.array([start, start + step])
+        most = 2 + MOST_ROWS_IN_TIME[dim] // max(cells, 1)
         if step and self.timeline:
             edges = self._resolved(start, start + step)
             if len(edges) > most:
@@ -84,7 +102,9 @@ class Data:
         if step and not self.affine_in_tables:
             for part in self.measured:
                 edges = part.resolved(edges, points, most)
-        return np.concatenate([[0], (edges[1:-1] - start) / step, [1]]) if len(edges) > 2 else np.array([0.0, 1.0])
+        if len(edges) > 2:
+            return np.concatenate([[0], (edges[1:-1] - start) / step, [1]])
+        return np.array([0.0, 1.0])
 
     def boxes(
         self,
@@ -105,7 +125,8 @@ class Data:
         in_time = bool(step and (self.timeline or not self.affine_in_tables))
         if not (self.in_space or in_time):
             return None
-        comm, edges = cells.forest.comm, np.array([0.0, 1.0])
+        comm = cells.forest.comm
+        edges = np.array([0.0, 1.0])
         if in_time:
             edges = self.edges(start, step, comm.allreduce(len(chosen)), points, cells.forest.cell.dim)
         if not self.in_space and len(edges) == 2:
@@ -122,11 +143,13 @@ class Data:
             span = (start, step) if self.moving else (-ALWAYS, 2 * ALWAYS)
             search = _Search(self.roots, self._sources, comm, effort, touching)
             found = search.run(whole, *span, self.moving)
-            key = key if search.was_cut_short or effort > 1 else (*place, 0)
+            if not (search.was_cut_short or effort > 1):
+                key = (*place, 0)
         self._keep(key, found, 20 + len(cells) + len(found or ()))
         return found
 
     def _keep(self, key: tuple, found: CompositeRule | None, size: int) -> None:
+        """Remembers a search, and forgets the oldest ones that no longer fit."""
         self._kept_size += size - self._kept.pop(key, (None, 0))[1]
         self._kept[key] = found, size
         while len(self._kept) > 4 and self._kept_size > KEPT_BOXES:
@@ -144,16 +167,18 @@ class DataCache:
         self._measured: dict[Formula, Measured] = {}
 
     def measured(self, part: Expr) -> Measured:
+        """A scalar part that holds a table."""
         (formula,) = self._reader.entries(part)
         if formula not in self._measured:
             self._measured[formula] = Measured(formula)
         return self._measured[formula]
 
     def of(self, integrands: list[Expr]) -> Data:
+        """The data in some integrands."""
         return self._remembered(integrands, lambda: integrands)
 
     def multiplying(self, integrands: list[Expr], unknowns: list[Expr]) -> Data:
-        """Only that which multiplies the unknowns."""
+        """Only the data that multiplies the unknowns."""
         pairs = [(u, ufl.Coefficient(u.ufl_function_space())) for u in unknowns]
         return self._remembered(
             [*integrands, *unknowns], lambda: [variation(e, *pair) for e in integrands for pair in pairs]
@@ -184,7 +209,10 @@ class _Search:
     def __init__(
         self, roots: list[Formula], sources: list[Formula], comm: MPI.Comm, effort: int, touching: Touching
     ) -> None:
-        self._roots, self._comm, self._effort, self._touching = roots, comm, effort, touching
+        self._roots = roots
+        self._comm = comm
+        self._effort = effort
+        self._touching = touching
         self._roughness = Roughness(roots, sources, partial(largest_over_ranks, comm))
         self._sharp = np.array([is_sharp(source) for source in sources])
         self._jumps = np.array([feature_of(source) is Feature.JUMP for source in sources])
@@ -194,11 +222,18 @@ class _Search:
         self.was_cut_short = False
 
     def run(self, boxes: CompositeRule, start: float, step: float, moving: bool) -> CompositeRule | None:
-        done, forest = [], boxes.cells.forest
+        """The boxes, halved until no source is rough; None if no cell needs more than one rule."""
+        done = []
+        forest = boxes.cells.forest
         for depth in range(DEEPEST):
             hulls = hulls_of(boxes.pieces)
             # A little inside, so that a jump which the mesh follows is no feature.
-            first, last = (boxes.start, boxes.end) if moving else (np.zeros(len(boxes)), np.ones(len(boxes)))
+            if moving:
+                first = boxes.start
+                last = boxes.end
+            else:
+                first = np.zeros(len(boxes))
+                last = np.ones(len(boxes))
             margin = 1e-7 * (last - first)
             times = Range(start + step * (first + margin), start + step * (last - margin))
             rough = self._rough(boxes, hulls, times, np.full(len(boxes), depth > 0))
@@ -207,13 +242,15 @@ class _Search:
             in_time = np.zeros(len(boxes), dtype=bool)
             if moving and step:
                 rough, in_time = self._in_space_or_time(rough, hulls, times)
-            in_space = (
-                self._roughness.directions(rough, hulls, times) if forest.directions > 1 else rough.max(0)[:, None]
-            )
+            if forest.directions > 1:
+                in_space = self._roughness.directions(rough, hulls, times)
+            else:
+                in_space = rough.max(0)[:, None]
             in_space &= forest.axis_levels(boxes.pieces.keys) < forest.deepest
             active = in_space.any(1) | in_time
             done.append(boxes.taken(~active if depth else ~active & boxes.split_in_time))
-            in_space, in_time = in_space[active], in_time[active]
+            in_space = in_space[active]
+            in_time = in_time[active]
             boxes = (
                 boxes.taken(active).halved_in_time(in_time).halved_in_space(np.vstack([in_space, in_space[in_time]]))
             )
@@ -227,7 +264,8 @@ class _Search:
         """[source, box]: where a source that is still followed asks for smaller boxes. None once none does."""
         excess = self._roughness.excess(hulls, times, split)
         rough = (excess > 1) & self._followed[:, None]
-        counts, before = summed_over_ranks(self._comm, rough.sum(1)), self._followed.copy()
+        counts = summed_over_ranks(self._comm, rough.sum(1))
+        before = self._followed.copy()
         if self._first_counts is None:
             self._first_counts = counts
         enough = self._effort * np.maximum(EDGE_BOXES, EDGE_BOXES_PER_CELL * self._first_counts)
@@ -243,7 +281,8 @@ class _Search:
         if (left := before & ~self._followed).any():
             self.was_cut_short = True
             rows = np.flatnonzero(rough[left].any(0))
-            span, sources = Range(times.low[rows], times.high[rows]), self._roughness.sources
+            span = Range(times.low[rows], times.high[rows])
+            sources = self._roughness.sources
             if hides_something(
                 self._roots, sources, boxes.taken(rows), span, self._comm, bool(self._jumps[left].all())
             ):
@@ -259,7 +298,9 @@ class _Search:
     def _in_space_or_time(self, rough: np.ndarray, hulls: np.ndarray, times: Range) -> tuple[np.ndarray, np.ndarray]:
         """Where space, [source, box], and time, [box], cause a fair share of the variation, and so are halved."""
         middle = (times.low + times.high) / 2
-        whole, at_rest = (self._roughness.operand_widths(hulls, span) for span in (times, Range(middle, middle)))
+        whole = self._roughness.operand_widths(hulls, times)
+        at_rest = self._roughness.operand_widths(hulls, Range(middle, middle))
         unknown = ~np.isfinite(whole)
-        in_space, in_time = unknown | (at_rest >= 0.25 * whole), unknown | (at_rest <= 0.75 * whole)
+        in_space = unknown | (at_rest >= 0.25 * whole)
+        in_time = unknown | (at_rest <= 0.75 * whole)
         return rough & in_space, (rough & in_time).any(0)

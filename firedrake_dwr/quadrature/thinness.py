@@ -30,7 +30,9 @@ ABRUPT = 0.9
 
 def diffusive_terms(equation: Equation) -> list[Term]:
     """κ∇u·∇z, where κ is the form's second derivative in those two gradients. A flux stands for a gradient."""
-    u, test, element = equation.u, equation.symbols["z"], equation.element
+    u = equation.u
+    test = equation.symbols["z"]
+    element = equation.element
     direction = ufl.Coefficient(u.ufl_function_space())
 
     def gradients_only(node: Expr) -> Expr | None:
@@ -62,8 +64,10 @@ def steepness(data: Data, cells: Cells, time: float) -> np.ndarray:
 
 
 def _excess(data: Data, cells: Cells, time: float) -> tuple[Roughness, np.ndarray]:
+    """The search for the data's features in space, and its `Roughness.excess` on whole cells."""
     sources = [part for part in in_order(data.roots) if part.in_space and feature_of(part)]
-    roughness, whole = Roughness(data.roots, sources), np.zeros(len(cells), dtype=bool)
+    roughness = Roughness(data.roots, sources)
+    whole = np.zeros(len(cells), dtype=bool)
     return roughness, roughness.excess(hulls_of(cells), _instant(time, len(cells)), whole)
 
 
@@ -72,7 +76,7 @@ def _instant(time: float, count: int) -> Range:
 
 
 def thin_directions(data: Data, cells: Cells, time: float) -> np.ndarray:
-    """[cell, axis] of quadrilaterals or hexahedra: across their thin features."""
+    """[cell, axis] of quadrilaterals or hexahedra: whether it runs across a thin feature."""
     roughness, excess = _excess(data, cells, time)
     rough = (excess > 1) & thin_features(data, cells, time)
     return roughness.directions(rough, hulls_of(cells), _instant(time, len(cells)))
@@ -80,7 +84,9 @@ def thin_directions(data: Data, cells: Cells, time: float) -> np.ndarray:
 
 def thin_features(data: Data, cells: Cells, time: float) -> np.ndarray:
     """[cell]: whether the data takes values there that fill no region of the cell's size nearby."""
-    parts, rough, thin = in_order(data.roots), cut_cells(data, cells, time), np.zeros(len(cells), dtype=bool)
+    parts = in_order(data.roots)
+    rough = cut_cells(data, cells, time)
+    thin = np.zeros(len(cells), dtype=bool)
     cells = cells.taken(rough)
     hulls = hulls_of(cells)
 
@@ -88,18 +94,24 @@ def thin_features(data: Data, cells: Cells, time: float) -> np.ndarray:
         known = ranges(parts, hulls, _instant(time, len(rough)))
         return Range(*np.stack([known[part] for part in of], 1))
 
-    cell, roots = cells.forest.cell, cells.forest.roots
+    cell = cells.forest.cell
+    roots = cells.forest.roots
     varying = [part for part in parts if part.in_space and not part.affine]
-    whole, own = enclosures(hulls, [root for root in data.roots if root.in_space]), enclosures(hulls, varying)
+    whole = enclosures(hulls, [root for root in data.roots if root.in_space])
+    own = enclosures(hulls, varying)
     with np.errstate(invalid="ignore"):
         varies = (whole.width > SIGNIFICANT * whole.greatest_size).any(0) & np.isfinite(own.width) & (own.width > 0)
-        middle, around, has_low, has_high = (own.low + own.high) / 2, own, ~varies, ~varies
+        middle = (own.low + own.high) / 2
+        around = own
+        has_low = ~varies
+        has_high = ~varies
         for offset in product(range(-2, 3), repeat=cell.dim) if varies.any() else ():
             moved = hulls + cell.axes(cells.vertex_offsets) @ offset
             root, reference = roots.locate(moved.mean(0))
             inside = (root >= 0) & (cell.distance(reference) < 1e-9)
             low, high = np.where(inside, enclosures(moved, varying), own)
-            has_low, has_high = has_low | (high <= middle), has_high | (low >= middle)
+            has_low = has_low | (high <= middle)
+            has_high = has_high | (low >= middle)
             around = Range(np.fmin(around.low, low), np.fmax(around.high, high))
         thin[rough] = (~(has_low & has_high) & (own.width >= ABRUPT * around.width)).any(0)
     return thin

@@ -9,13 +9,17 @@ from .operations import Feature, Range
 from .roughness import Roughness, feature_of, is_sharp
 
 DEEPEST = 30
+"""Halvings of a slab: a pulse of a billionth of its step is still found."""
 MOST_INTERVALS = 4096
+"""Data that is rough on more intervals than this swings all the time, and halving stops."""
 MOST_SWITCHES = 2**20
+"""Bounds the search for a condition that chatters."""
 SLAB_EXCESS = 4
+"""A first slab may be so many times longer than one rule resolves, since a composite rule integrates it."""
 
 
 class Timeline:
-    """Of the parts of some formulas that do not hold x, less the `ignored` ones."""
+    """The switches, pulses and readings of those parts of some formulas that do not hold x, less the `ignored` ones."""
 
     def __init__(self, roots: list[Formula], ignored: frozenset[Formula] = frozenset()) -> None:
         in_mixed = [operand for formula in in_order(roots) if formula.in_space for operand in formula.operands]
@@ -45,10 +49,13 @@ class Timeline:
         if not sources:
             return np.zeros(0)
         # As their own roots, and side by side, so that a window's two ends are found apart.
-        roughness, found = Roughness(sources, sources), []
-        starts, ends = edges[:-1], edges[1:]
+        roughness = Roughness(sources, sources)
+        found = []
+        starts = edges[:-1]
+        ends = edges[1:]
         rounding = 1e-15 * max(abs(edges[0]), abs(edges[-1]))
-        starts, ends = np.append(starts[0] + 8 * rounding, starts[1:]), np.append(ends[:-1], ends[-1] - 8 * rounding)
+        starts = np.append(starts[0] + 8 * rounding, starts[1:])
+        ends = np.append(ends[:-1], ends[-1] - 8 * rounding)
         while 0 < len(starts) <= MOST_SWITCHES:
             times = Range(starts, ends)
             seen = roughness.seen_at_corners(None, times).any(0)
@@ -79,9 +86,14 @@ class Timeline:
         return np.union1d(edges, self._cuts(edges, self._smooth, np.ones(len(self._smooth)), tighten=True))
 
     def _cuts(self, edges: np.ndarray, sources: list[Formula], limits: np.ndarray, tighten: bool) -> np.ndarray:
-        cuts, starts, ends, roughness = [np.zeros(0)], edges[:-1], edges[1:], Roughness(self._roots, sources)
+        """The midpoints at which intervals are halved until each source's excess is within its limit."""
+        cuts = [np.zeros(0)]
+        starts = edges[:-1]
+        ends = edges[1:]
+        roughness = Roughness(self._roots, sources)
         for depth in range(DEEPEST if sources else 0):
-            margin, split = 1e-9 * (ends - starts), np.full(len(starts), tighten and depth > 0)
+            margin = 1e-9 * (ends - starts)
+            split = np.full(len(starts), tighten and depth > 0)
             rough = (roughness.excess(None, Range(starts + margin, ends - margin), split) > limits[:, None]).any(0)
             if not 0 < rough.sum() <= max(MOST_INTERVALS, len(edges)):
                 break
@@ -102,6 +114,6 @@ def _simplest(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
 
 def distinct(times: np.ndarray, gap: float) -> np.ndarray:
-    """Sorted, without those that follow another within the gap."""
+    """The times, sorted, without those that follow another within the gap."""
     times = np.sort(times)
     return times[np.diff(times, prepend=-np.inf) > gap]

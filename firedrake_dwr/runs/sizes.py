@@ -27,7 +27,8 @@ MOST_FIRST_DOFS = 10**9
 
 def check_degrees(element: Element, degrees: tuple[int, int], points: tuple[int, int]) -> None:
     """Refuses the highest degrees in space and in time that a run is asked for, or its quadrature, if past a limit."""
-    (space, time), cell = degrees, element.cell
+    space, time = degrees
+    cell = element.cell
     if space > HIGHEST_DEGREE[cell.dim] or time > HIGHEST_TIME_DEGREE:
         raise ValueError(
             f"The degrees {degrees} in space and time are past the limits {HIGHEST_DEGREE[cell.dim]} and "
@@ -49,13 +50,15 @@ def check_degrees(element: Element, degrees: tuple[int, int], points: tuple[int,
 
 def check_first_grid(problem: Problem, slabs: int, time_degree: int, degrees: tuple[int, int], max_dofs: float) -> None:
     """Refuses it if the least that it needs in the highest `degrees` does not fit the job. Collective."""
-    comm, dofs = problem.mesh.comm, problem.u.function_space().dim() * (time_degree + 1) * slabs
+    comm = problem.mesh.comm
+    dofs = problem.u.function_space().dim() * (time_degree + 1) * slabs
     if dofs > max(max_dofs, MOST_FIRST_DOFS):
         raise ValueError(
             f"The first grid has {dofs:,} dofs, far past max_dofs={max_dofs:,.0f}. Start from a coarser mesh or fewer "
             "times, since the run refines them itself; or raise max_dofs."
         )
-    memory, cells = rank_memory(comm), comm.allreduce(internals.owned_cell_count(problem.mesh))
+    memory = rank_memory(comm)
+    cells = comm.allreduce(internals.owned_cell_count(problem.mesh))
     size = problem.element.size_in_degree(degrees[0]) * (1 if problem.separable else degrees[1] + 1)
     # The cell matrices alone: for the mass and the stiffness, or their entries and columns.
     if (needed := 16 * size**2 * -(-cells // comm.size)) > memory:

@@ -79,7 +79,10 @@ def solve(
     goals = arguments.checked_goals(goal)
     counts_loops = max_loops is not None
     if max_loops is None:
-        max_loops = 1 if tolerance is None and relative_tolerance is None and max_dofs is None else MAX_LOOPS
+        if tolerance is None and relative_tolerance is None and max_dofs is None:
+            max_loops = 1
+        else:
+            max_loops = MAX_LOOPS
     limits = Limits(
         absolute=arguments.tolerances(tolerance, len(goals), "tolerance"),
         relative=arguments.tolerances(relative_tolerance, len(goals), "relative_tolerance"),

@@ -58,7 +58,10 @@ class Supervisor:
                 "them is left over, so the problem as written has no solution. The run has taken that much away, "
                 "evenly over the domain. Balance the data, or give the field a Dirichlet condition."
             )
-        say = self._log.warning if must_converge and not verdict.converged else self._log.info
+        if must_converge and not verdict.converged:
+            say = self._log.warning
+        else:
+            say = self._log.info
         try:
             if self._folder:
                 self._folder.finish(record, verdict)

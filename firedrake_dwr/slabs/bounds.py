@@ -23,7 +23,7 @@ BALANCE_POINTS = 5
 
 
 def check_bounds(equation: Equation, inputs: Inputs, times: np.ndarray) -> None:
-    """At points inside every cell of the user's mesh, at the given times."""
+    """Refuses data of the wrong sign at points inside any cell of the user's mesh, at the given times."""
     basis = lagrange(inputs.forest.cell, 3, False)
     cells = LeafMesh(inputs.forest, inputs.forest.root_keys).local
     test = ufl.Coefficient(ufl.FunctionSpace(equation.mesh, basis.ufl))
@@ -39,7 +39,8 @@ def check_bounds(equation: Equation, inputs: Inputs, times: np.ndarray) -> None:
 
 def check_balance(flow: Flow, inputs: Inputs, times: np.ndarray) -> None:
     """What flows into an enclosed domain must flow out, at all of the times."""
-    cells, rule = LeafMesh(inputs.forest, inputs.forest.root_keys).local, Rule(BALANCE_POINTS, effort=1)
+    cells = LeafMesh(inputs.forest, inputs.forest.root_keys).local
+    rule = Rule(BALANCE_POINTS, effort=1)
     forms = [functional(terms, {}, None, rule, inputs) for terms in (flow.balance, flow.balance_sizes)]
     nets, scales = ([form.value(Batch(cells, time)) for time in times] for form in forms)
     worst = int(np.argmax(np.abs(nets)))

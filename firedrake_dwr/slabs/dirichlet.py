@@ -25,11 +25,16 @@ class BoundaryData:
     def __init__(
         self, conditions: list[Dirichlet], values: list[PointValues], rule: Rule, space: Space, level: float = 0.0
     ) -> None:
-        self._values, self._rule, self.space, self._level = values, rule, space, level
+        self._values = values
+        self._rule = rule
+        self.space = space
+        self._level = level
         self.dofs: list[np.ndarray] = []
         """for each condition"""
         self._steady: dict[int, np.ndarray] = {}
-        self._points, self._entries, self._facet_counts = [], [], []
+        self._points = []
+        self._entries = []
+        self._facet_counts = []
         self._normals: dict[int, Any] = {}
         self.sizes = np.ones((space.owned_size, 1))
         """of each dof, for g = 1"""
@@ -56,20 +61,22 @@ class BoundaryData:
             if edges is None:
                 values[dofs] = self.at(number, slab.start + slab.step * time.nodes) - self._level
             else:
-                data, points = self._values[number], self._points[number]
+                data = self._values[number]
+                points = self._points[number]
                 projected = data.projected(points, slab.start, slab.step, edges, time)
                 values[dofs] = self._of_dofs(number, projected) - self._level
         return values * self.sizes
 
     def _of_dofs(self, number: int, values: np.ndarray) -> np.ndarray:
-        """From [point, component, …]."""
+        """One condition's dofs, from its data [point, component, …]."""
         if number in self._normals:
             return np.einsum("pc,pc...->p...", self._normals[number], values)
         return values[self._entries[number]]
 
     def at(self, number: int, times: np.ndarray) -> np.ndarray:
         """[its dof, time]: one condition's g."""
-        data, points = self._values[number], self._points[number]
+        data = self._values[number]
+        points = self._points[number]
         if data.is_steady:
             if number not in self._steady:
                 self._steady[number] = self._of_dofs(number, data.at(points, times[0]))[:, None]
@@ -77,13 +84,16 @@ class BoundaryData:
         return np.stack([self._of_dofs(number, data.at(points, time)) for time in times], 1)
 
     def _intervals(self, number: int, slab: Slab) -> np.ndarray | None:
-        data, rule = self._values[number].data, self._rule
+        """The edges, from 0 to 1, on which to project a condition in time; None if its nodes will do."""
+        data = self._values[number].data
+        rule = self._rule
         if not (rule.effort and slab.step and _escapes_nodes(data, slab)):
             return None
         return data.edges(slab.start, slab.step, self._facet_counts[number], rule.time, self.space.element.cell.dim)
 
 
 def nodes_of(space: Space, dofs: np.ndarray | slice, normals: np.ndarray | None = None) -> Points:
+    """The points at which some owned dofs lie."""
     return Points(space.mesh.local, space.cell_of_dof[dofs], space.dofs.nodes, space.node_of_dof[dofs], normals)
 
 
@@ -96,7 +106,9 @@ def _dofs(space: Space, bc: Dirichlet, facets: np.ndarray) -> np.ndarray:
 
 
 def _escapes_nodes(data: Data, slab: Slab) -> bool:
-    timeline, ends = data.whole_timeline, np.array([slab.start, slab.end])
+    """Whether the data has readings, a jump or a pulse inside the slab."""
+    timeline = data.whole_timeline
+    ends = np.array([slab.start, slab.end])
     if len(timeline.readings_within(*ends)):
         return True
     return bool(timeline) and bool(len(timeline.switches(ends, kinks=False)) or len(timeline.slab_cuts(ends)))

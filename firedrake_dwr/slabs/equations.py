@@ -27,7 +27,10 @@ class Equations:
     """Rᵢ(u) = A(u)(φᵢ) for the basis φ of a space and its derivatives, on any slab that has its mesh."""
 
     def __init__(self, scheme: Scheme, space: Space) -> None:
-        self.scheme, self.forms, self.time, self.comm = scheme, scheme.forms, scheme.time, space.comm
+        self.scheme = scheme
+        self.forms = scheme.forms
+        self.time = scheme.time
+        self.comm = space.comm
         self.space = space
 
     @cached_property
@@ -39,7 +42,8 @@ class Equations:
 
     @cached_property
     def constraints(self) -> Constraints:
-        floating, volumes = self.forms.equation.nullspace_components, None
+        floating = self.forms.equation.nullspace_components
+        volumes = None
         if floating:
             volumes = self.space.assemble_vector(self.forms.integral.derivative(Batch(self.space.mesh.local), "z"))
         return Constraints(self.space, self.dirichlet.fixed, floating, volumes)
@@ -49,8 +53,10 @@ class Equations:
         return self.time.interpolate(source.time, self.space.interpolate(source.space, values))
 
     def initial_value(self, time: float) -> np.ndarray:
-        """[dof, 1], interpolated"""
-        space, element, cells = self.space, self.space.element, self.space.mesh.local
+        """The initial value, interpolated: [dof, 1]."""
+        space = self.space
+        element = space.element
+        cells = space.mesh.local
         if not element.has_hdiv:
             values = self.forms.initial_guess.at(nodes_of(space, slice(None)), time)
             return np.take_along_axis(values, space.component[space.owned, None], 1)
@@ -60,14 +66,16 @@ class Equations:
         return space.from_nodes(mapped_at_points(element, inverses, values))
 
     def end_value(self, values: np.ndarray) -> np.ndarray:
-        """[cell, dof, 1]"""
+        """The cell values [cell, dof, 1] at the slab's end, from free values."""
         return self.space.to_cells(values @ self.time.end[:, None])
 
     def cell_residual(self, slab: Slab, state: State, *, at_zero: bool = False, **sizes: Any) -> np.ndarray:
         """∂A/∂z on each cell, [cell, dof, time]. With `at_zero`, u is zero on this slab. `sizes` change the batches."""
         volume, start, (incoming, jump) = self._batches(slab, state, with_u=not at_zero)
         if sizes:
-            volume, start, jump = (replace(batch, **sizes) for batch in (volume, start, jump))
+            volume = replace(volume, **sizes)
+            start = replace(start, **sizes)
+            jump = replace(jump, **sizes)
         forms = self.forms
         at_start = forms.start_load if at_zero else forms.start
         trace = at_start.derivative(start, "z") + self._to_own_cells(slab, incoming.derivative(jump, "z"))
@@ -77,9 +85,13 @@ class Equations:
         return cells
 
     def _volume_forms(self, at_zero: bool) -> list[Functional]:
+        """The forms whose sum is the integral over the slab, or with `at_zero` its load."""
         # Apart, the operator needs no more points in time than nodes, and no boxes for a source.
         forms = self.forms
-        parts = [forms.load] if at_zero else [forms.load, forms.action] if self.scheme.separable else [forms.volume]
+        if at_zero:
+            parts = [forms.load]
+        else:
+            parts = [forms.load, forms.action] if self.scheme.separable else [forms.volume]
         return [part for part in parts if not part.vanishes]
 
     def imbalance(self, slab: Slab, state: State, weights: np.ndarray, at_zero: bool = False, **sizes: Any) -> Any:
@@ -93,7 +105,7 @@ class Equations:
         return sum(form.imbalance(batch, weights) for form in self._volume_forms(at_zero))
 
     def _residual_function(self, slab: Slab, state: State) -> Callable[[np.ndarray], np.ndarray]:
-        """Of this slab's values. What comes in from the last one is mostly the same for all."""
+        """R as a function of this slab's values. What comes in from the last slab is mostly the same for all."""
         incoming, jump = self._jump(slab, state, {"u": state.values})
         if incoming.depends_on("u"):
             return lambda values: self.space.assemble_vector(self.cell_residual(slab, State(values, state.previous)))
@@ -101,9 +113,12 @@ class Equations:
         return lambda values: self._own_terms(self.forms.volume, self.forms.start, slab, "z", brought, u=values)
 
     def _action(self, slab: Slab, values: np.ndarray) -> np.ndarray:
+        """A linear form's matrix times free values, with no matrix."""
         return self._own_terms(self.forms.action, self.forms.start_action, slab, "z", 0.0, u=values)
 
     def _transposed_action(self, slab: Slab, state: State) -> Callable[[np.ndarray], np.ndarray]:
+        """The Jacobian's transpose at a state, as a function of free values."""
+
         def action(dual: np.ndarray) -> np.ndarray:
             brought: np.ndarray | float = 0.0
             if (self.forms.initial if slab.before is None else self.forms.incoming).depends_on("u"):
@@ -116,11 +131,13 @@ class Equations:
     def _own_terms(
         self, inside: Functional, at_start: Functional, slab: Slab, variable: str, brought: Any, **free: np.ndarray
     ) -> np.ndarray:
+        """The derivative in a variable of the terms inside the slab and at its start, plus what is `brought` in."""
         volume, start = self._own_batches(slab, free)
         trace = at_start.derivative(start, variable) + brought
         return self.space.assemble_vector(inside.derivative(volume, variable) + trace * self.time.start)
 
     def _own_matrices(self, slab: Slab, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The local Jacobians of those terms."""
         volume, start = self._own_batches(slab, {"u": values})
         cells, across = self.forms.volume.matrices(volume)
         cells += self.forms.start.cell_matrices(start) * np.outer(self.time.start, self.time.start)[:, None]
@@ -143,10 +160,8 @@ class Equations:
         volume, start, (incoming, jump) = self._batches(slab, state, dual=dual)
         found = [Sensitivity(slab.start, slab.step, self.forms.volume.derivative(volume, function))]
         if self.forms.start.depends_on(function):
-            pieces, element = (
-                incoming.derivative(jump, function),
-                self.scheme.factory.inputs.transferred(function).element,
-            )
+            pieces = incoming.derivative(jump, function)
+            element = self.scheme.factory.inputs.transferred(function).element
             brought = slab.before.push(element, pieces) if slab.before else pieces
             found.append(Sensitivity(slab.start, 0.0, self.forms.start.derivative(start, function) + brought))
         elif incoming.depends_on(function):  # By the initial value.
@@ -156,7 +171,9 @@ class Equations:
     def batch(
         self, start: float = 0.0, step: float = 0.0, values: dict | None = None, supermesh: Supermesh | None = None
     ) -> Batch:
-        mesh, factors = self.space.mesh, (self.scheme.size_factor, self.scheme.facet_factor)
+        """This mesh's cells, with the sizes that the scheme's forms are to see."""
+        mesh = self.space.mesh
+        factors = (self.scheme.size_factor, self.scheme.facet_factor)
         return Batch(mesh.local, start, step, values or {}, supermesh, None, *factors, mesh=mesh)
 
     def _to_own_cells(self, slab: Slab, pieces: np.ndarray) -> np.ndarray:
@@ -165,10 +182,12 @@ class Equations:
     def _batches(
         self, slab: Slab, state: State, with_u: bool = True, dual: np.ndarray | None = None
     ) -> tuple[Batch, Batch, tuple[Functional, Batch]]:
+        """Where to evaluate the volume terms, the start terms and the incoming ones."""
         free = ({"u": state.values} if with_u else {}) | ({} if dual is None else {"z": dual})
         return *self._own_batches(slab, free), self._jump(slab, state, free)
 
     def _own_batches(self, slab: Slab, free: dict[str, np.ndarray]) -> tuple[Batch, Batch]:
+        """The first two of those, for the free values of some symbols."""
         cells = {name: self.space.to_cells(values) for name, values in free.items()}
         traces = {name: self.space.to_cells(values @ self.time.start[:, None]) for name, values in free.items()}
         return self.batch(slab.start, slab.step, cells), self.batch(slab.start, 0.0, traces)

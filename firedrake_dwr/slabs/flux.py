@@ -36,12 +36,15 @@ class FluxForms:
     """`Flux` in the degrees of one scheme."""
 
     def __init__(self, flux: Flux, factory: FunctionalFactory, last_time: float) -> None:
-        self._flux, self._factory, self._last_time = flux, factory, last_time
+        self._flux = flux
+        self._factory = factory
+        self._last_time = last_time
         self._values = [factory.at_points(weight.value) for weight in flux.weights]
         self._elsewhere = {region: factory.over_slab(terms) for region, terms in flux.elsewhere.items()}
         self._last: BoundaryData | None = None
 
     def counts_on(self, slab: Slab) -> bool:
+        """Whether the slab adds to the flux."""
         return self._flux.over_time or slab.end == self._last_time
 
     def _on(self, system: System) -> BoundaryData:
@@ -61,7 +64,8 @@ class FluxForms:
 
     def weights(self, system: System, slab: Slab, time: TimeBasis | None = None) -> np.ndarray:
         """w as free values, in the system's degree in time or a lower one."""
-        data, time = self._on(system), time or system.time
+        data = self._on(system)
+        time = time or system.time
         if self._flux.over_time:
             return system.time.interpolate(time, data.on_slab(slab, time))
         values = self.weights_at(system, slab.end)
@@ -69,15 +73,17 @@ class FluxForms:
         return system.time.interpolate(time, values * time.end / (slab.step * time.weights))
 
     def weights_at(self, system: System, time: float) -> np.ndarray:
-        """[dof, 1]"""
-        data, values = self._on(system), np.zeros((system.space.owned_size, 1))
+        """w at an instant, as free values [dof, 1]."""
+        data = self._on(system)
+        values = np.zeros((system.space.owned_size, 1))
         for number, dofs in enumerate(data.dofs):
             values[dofs] = data.at(number, np.array([time]))
         return values
 
     def elsewhere(self, system: System, slab: Slab, variable: str, **free: np.ndarray) -> np.ndarray:
         """[local cell, dof, time]: a derivative of C."""
-        cells, values = slab.mesh.local, {name: system.space.to_cells(part) for name, part in free.items()}
+        cells = slab.mesh.local
+        values = {name: system.space.to_cells(part) for name, part in free.items()}
         total = np.zeros_like(values["u"])
         for region, form in self._elsewhere.items():
             rows = slice(None) if region is None else cells.region(region)
@@ -90,6 +96,7 @@ class FluxForms:
         return given_back - system.residual(slab, state)
 
     def integral(self, system: System, slab: Slab, state: State) -> float:
+        """What the slab adds to the flux."""
         if not self.counts_on(slab):
             return 0.0
         return system.comm.allreduce(np.sum(self.reactions(system, slab, state) * self.weights(system, slab)))

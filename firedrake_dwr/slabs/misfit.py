@@ -21,7 +21,9 @@ class BoundaryMisfit:
 
     def __init__(self, factory: FunctionalFactory, conditions: list[Dirichlet]) -> None:
         factory = replace(factory, rule=replace(factory.rule, effort=1))
-        self.rough, self._forms, u = [], {}, components(factory.equation.u)
+        self.rough = []
+        self._forms = {}
+        u = components(factory.equation.u)
         self._places = [time_basis(int(holds_time([bc.value]))).nodes for bc in conditions]
         for number, bc in enumerate(conditions):
             if factory.element.cell.dim > 1 and factory.inputs.data.of(components(bc.value)).in_space:
@@ -36,8 +38,9 @@ class BoundaryMisfit:
                 ]
 
     def means(self, data: BoundaryData, number: int, time: float) -> np.ndarray:
-        """[local cell]"""
-        space, values = data.space, np.zeros((data.space.owned_size, 1))
+        """[local cell]: the misfit of one condition at an instant."""
+        space = data.space
+        values = np.zeros((space.owned_size, 1))
         values[data.dofs[number]] = data.at(number, np.array([time]))
         batch = Batch(space.mesh.local, time, values={"u": space.to_cells(values * data.sizes)})
         misfits, areas = (form.derivative(batch) for form in self._forms[number])

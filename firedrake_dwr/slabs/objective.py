@@ -29,7 +29,9 @@ class GoalForms:
     """
 
     def __init__(self, objective: Objective, factory: FunctionalFactory, last_time: float, facet_factor: float) -> None:
-        self._objective, self._factory, self._last_time = objective, factory, last_time
+        self._objective = objective
+        self._factory = factory
+        self._last_time = last_time
         self._facet_factor = facet_factor if objective.is_penalised else None
         self.flux = FluxForms(objective.flux, factory, last_time) if objective.flux else None
         if objective.support is not None:
@@ -44,15 +46,17 @@ class GoalForms:
 
     @cached_property
     def of_slopes(self) -> GoalForms:
+        """The forms of `Objective.of_slopes`."""
         return GoalForms(self._objective.of_slopes(), self._factory, self._last_time, self._facet_factor or 1.0)
 
     def _parts(self, slab: Slab, values: CellValues) -> list[tuple[Functional, Batch, np.ndarray | float]]:
-        """Each with the factor that takes its derivative to the slab's nodes in time."""
+        """The forms that count on a slab, each with its batch and the factor that takes its derivative to the nodes."""
         final = bool(self._final.terms) and slab.end == self._last_time
         if not (final or self._running.terms):
             return []
         assert self._factory.time is not None
-        supermesh, end = None, self._factory.time.end
+        supermesh = None
+        end = self._factory.time.end
         if self._objective.support is not None:
             supermesh = Supermesh(slab.mesh, self._objective.support)
             values = {name: supermesh.pull(self._factory.element, part) for name, part in values.items()}
@@ -64,6 +68,7 @@ class GoalForms:
         return parts
 
     def integral(self, slab: Slab, values: CellValues) -> float:
+        """What the slab adds to Q, without a flux."""
         return self._objective.factor * sum(form.value(batch) for form, batch, _ in self._parts(slab, values))
 
     def of_solution(self, system: System, slab: Slab, state: State, values: CellValues) -> float:
@@ -83,7 +88,7 @@ class GoalForms:
         return self._running.data.affine_in_tables
 
     def derivative(self, slab: Slab, values: CellValues) -> np.ndarray | float:
-        """In u."""
+        """Q'(u), [local cell, dof, time]; a plain zero on a slab that does not count."""
         total: np.ndarray | float = 0.0
         for form, batch, in_time in self._parts(slab, values):
             total = total + self._on_cells(batch, self._factory.element, form.derivative(batch, "u") * in_time)

@@ -15,9 +15,16 @@ from ..spaces.time_basis import time_basis
 class Scheme:
     """A(u)(z) for u and z in `element` ⊗ `time`, on any mesh.
 
-    With `residual_from_matrix`, a linear form is evaluated as its value at zero plus its matrix times u. That pays
-    only where the matrix is needed anyway. The form sees the cells' lengths multiplied by `size_factor`, or on facets
-    by `facet_factor`. The unknown is u − `level`.
+    Args:
+        factory: Has the equation, the degrees and the rule.
+        terms: The form.
+        settings: Those of its solvers.
+        residual_from_matrix: Whether a linear form is evaluated as its value at zero plus its matrix times u. That pays
+            only where the matrix is needed anyway.
+        preconditioner: Terms for the matrix from which PETSc builds a Schur fieldsplit.
+        size_factor: Multiplies h in the integrals over cells.
+        facet_factor: The same over facets.
+        level: The unknown is u less this.
     """
 
     def __init__(
@@ -32,10 +39,15 @@ class Scheme:
         facet_factor: float = 1.0,
         level: float = 0.0,
     ) -> None:
-        self.factory, self.element, self.time = factory, factory.element, factory.time or time_basis(0)
+        self.factory = factory
+        self.element = factory.element
+        self.time = factory.time or time_basis(0)
         self.degrees = self.element.degree, self.time.degree
-        self.forms, self.settings = Residual(factory, terms), settings
-        self.size_factor, self.facet_factor, self.level = size_factor, facet_factor, level
+        self.forms = Residual(factory, terms)
+        self.settings = settings
+        self.size_factor = size_factor
+        self.facet_factor = facet_factor
+        self.level = level
         self.linear = factory.equation.linear
         self.separable = factory.equation.separable and factory.time is not None
         self.residual_from_matrix = residual_from_matrix and self.linear

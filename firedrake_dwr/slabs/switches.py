@@ -43,7 +43,10 @@ class SwitchForms:
         equation = factory.equation
         time = None if at_instant else factory.time
         self._times = time.size if time else 1
-        self._points = min(factory.rule.space, factory.rule.time) if time and self._times > 1 else factory.rule.space
+        if time and self._times > 1:
+            self._points = min(factory.rule.space, factory.rule.time)
+        else:
+            self._points = factory.rule.space
 
         def form(integrand: Expr, name: str, symbol: Symbol) -> Functional:
             own = element(Block(lagrange(factory.element.cell, 0, False), symbol.ufl_shape))

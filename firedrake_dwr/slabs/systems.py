@@ -9,7 +9,10 @@ from ..spaces.space import Space
 from .scheme import Scheme
 from .system import System
 
-MOST_KEPT_SYSTEMS, MOST_KEPT_STEPS = 256, 8
+MOST_KEPT_SYSTEMS = 256
+"""With spare memory. Small ones take more than their factors, which the estimate below leaves out."""
+MOST_KEPT_STEPS = 8
+"""For each of them: a graded start has about so many different steps on one mesh."""
 FACTOR_BYTES = {1: 500, 2: 2_500, 3: 15_000}
 """About what the matrices and factors take for each unknown, by dimension."""
 
@@ -23,6 +26,7 @@ class Systems:
         self._spare_memory = 0.0
 
     def on(self, mesh: LeafMesh, space: Space | None = None) -> System:
+        """The system on a mesh. A space that exists already may be given."""
         known = next((system for system in self._kept if system.space.mesh is mesh), None)
         system = known or System(self.scheme, space or Space(mesh, self.scheme.element), self.release)
         system.most_operators = MOST_KEPT_STEPS if self._affordable() else 1
@@ -31,6 +35,7 @@ class Systems:
         return system
 
     def known_mesh(self, leaves: np.ndarray) -> LeafMesh | None:
+        """The mesh of a kept system that has these very leaves."""
         return next((s.space.mesh for s in self._kept if s.space.mesh.leaves is leaves), None)
 
     def keep_factors(self, memory: float) -> None:
@@ -44,6 +49,7 @@ class Systems:
                 system.release()
 
     def _affordable(self) -> int:
+        """How many of the most recent systems fit the spare memory with their factors."""
         if not self._spare_memory:
             return 0
         unknowns = np.cumsum([s.factorisations * s.space.size / s.comm.size for s in self._kept[:MOST_KEPT_SYSTEMS]])

@@ -56,7 +56,9 @@ class Sampler:
     def __init__(self, mesh: LeafMesh, leaves: np.ndarray, reference: np.ndarray) -> None:
         self._needed, self._leaf_of_point = np.unique(leaves, return_inverse=True)
         self._exchange = Exchange(mesh.comm, mesh.starts, self._needed)
-        self._mesh, self.leaves, self.reference = mesh, leaves, reference
+        self._mesh = mesh
+        self.leaves = leaves
+        self.reference = reference
         self._matrices: dict[Basis, sparse.csr_matrix] = {}
 
     @classmethod
@@ -70,7 +72,8 @@ class Sampler:
     def _matrix(self, block: Block) -> sparse.csr_matrix:
         """[point, node of the leaves that are needed]"""
         if block.basis not in self._matrices:
-            count, size = len(self.reference), len(block.basis)
+            count = len(self.reference)
+            size = len(block.basis)
             columns = self._leaf_of_point[:, None] * size + np.arange(size)
             entries = block.basis.values(self.reference).ravel(), columns.ravel(), np.arange(count + 1) * size
             self._matrices[block.basis] = sparse.csr_matrix(entries, shape=(count, len(self._needed) * size))

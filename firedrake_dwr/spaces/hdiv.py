@@ -7,7 +7,7 @@ from functools import cache, reduce
 import numpy as np
 from scipy.linalg import null_space, orth
 
-from ..meshes.lagrange import Basis, lagrange
+from ..meshes.lagrange import Basis, lagrange, projection_from_points
 from ..meshes.names import scramble
 from ..meshes.reference import reference_cell
 
@@ -29,7 +29,10 @@ class FluxBasis:
         cell = basis.cell
         self._basis = basis
         self._trace = lagrange(cell.facet_cell, basis.degree if is_complete else basis.degree - 1, False)
-        span = np.eye(len(basis) * cell.dim) if is_complete else _raviart_thomas_span(basis)
+        if is_complete:
+            span = np.eye(len(basis) * cell.dim)
+        else:
+            span = _raviart_thomas_span(basis)
         self._bubbles = np.zeros((len(span), 0))
         bubbles = span @ null_space(self.functionals(basis) @ span, rcond=1e-10)
         # Stored dofs must not depend on the basis that LAPACK chooses.
@@ -49,8 +52,7 @@ class FluxBasis:
         size = len(source) * cell.dim
 
         points, weights = cell.facet_cell.quadrature(basis.degree + max(basis.degree, source.degree))
-        tests = weights * self._trace.values(points).T
-        traces = np.linalg.solve(tests @ self._trace.values(points), tests) @ source.values(cell.on_facets(points))
+        traces = projection_from_points(self._trace, points, weights) @ source.values(cell.on_facets(points))
         fluxes = traces[..., None] * cell.scaled_normals[:, None, None]
 
         points, weights = cell.quadrature(basis.degree + source.degree)

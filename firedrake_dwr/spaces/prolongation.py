@@ -12,7 +12,7 @@ from .element import Element
 
 
 class Prolongation:
-    """From some cells, the `holders`, to keys that may repeat. Key i lies in `holders[holder[i]]`."""
+    """Restricts from some cells, the `holders`, to keys that may repeat. Key i lies in `holders[holder[i]]`."""
 
     def __init__(self, forest: Forest, holders: np.ndarray, holder: np.ndarray, keys: np.ndarray) -> None:
         self._holders = self._size = len(holders)
@@ -22,7 +22,8 @@ class Prolongation:
         """Which part they are, some cells of one generation, and their parents."""
         for rows, parts in forest.way_down(holders[holder], keys):
             cells, place = np.unique(parts * self._size + self._keys[rows], return_inverse=True)
-            self._keys[rows], (parts, parents) = self._size + place, np.divmod(cells, self._size)
+            self._keys[rows] = self._size + place
+            parts, parents = np.divmod(cells, self._size)
             starts = np.flatnonzero(np.diff(parts, prepend=-1, append=-1)).tolist()
             for first, last in zip(starts, starts[1:], strict=False):
                 self._steps.append(
@@ -40,7 +41,8 @@ class Prolongation:
 
     def up(self, elements: Sequence[Element], values: np.ndarray) -> np.ndarray:
         """The transpose of `down`, on each side of [key, dof, time, dof, time, …]."""
-        count, shape = len(values), values.shape[1:]
+        count = len(values)
+        shape = values.shape[1:]
         summing = sparse.csc_matrix((np.ones(count), self._keys, np.arange(count + 1)), shape=(self._size, count))
         tree = (summing @ values.reshape(count, int(np.prod(shape)))).reshape(self._size, *shape)
         for part, cells, parents in reversed(self._steps):

@@ -41,7 +41,9 @@ class Space:
 
     @timed("meshes")
     def __init__(self, mesh: LeafMesh, element: Element) -> None:
-        self.mesh, self.element, self.comm = mesh, element, mesh.comm
+        self.mesh = mesh
+        self.element = element
+        self.comm = mesh.comm
         self.dofs = dofs = dofs_of(element)
         names = dofs.names(mesh.vertex_names).ravel()
         numbers, first = number_by_first_use(names)
@@ -78,7 +80,8 @@ class Space:
     @cached_property
     def _local(self) -> tuple[sparse.csr_matrix, sparse.csc_matrix, Exchange | None]:
         """This rank's rows of P on the dofs that they need, the transpose, and the way to those dofs."""
-        rows, exchange = self.rows(self.numbers[self.mesh.owned]), None
+        rows = self.rows(self.numbers[self.mesh.owned])
+        exchange = None
         if self.comm.size > 1:
             is_needed = np.bincount(rows.indices, minlength=self.size) > 0
             columns = (np.cumsum(is_needed) - 1)[rows.indices]
@@ -120,7 +123,9 @@ class Space:
 
     def local_matrices(self, cells: np.ndarray) -> np.ndarray:
         """The kernels' `[cell, dof, time, dof, time]`, for local values."""
-        return self._embedding.matrices(self.mesh.owned, self.mesh.owned, cells) if self._embedding else cells
+        if self._embedding:
+            return self._embedding.matrices(self.mesh.owned, self.mesh.owned, cells)
+        return cells
 
     def local_couplings(self, across: np.ndarray) -> np.ndarray:
         """Likewise for `[face, side, …]`, which has the rows of that side and the columns of the other."""
@@ -140,7 +145,8 @@ class Space:
         local = summed(cells, in_time(self.rows(self.numbers[self.mesh.owned]), time_nodes))
         if across is not None:
             leaves = faces_of(self.mesh).leaves
-            rows, columns = (in_time(self.rows(self.numbers[own]), time_nodes) for own in (leaves, leaves[:, ::-1]))
+            rows = in_time(self.rows(self.numbers[leaves]), time_nodes)
+            columns = in_time(self.rows(self.numbers[leaves[:, ::-1]]), time_nodes)
             local = local + summed(across.reshape(-1, *across.shape[2:]), rows, columns)
         if self.comm.size == 1 and not np.iscomplexobj(cells) and local.diagonal().all():
             # With nothing to send or to add, PETSc need not sort coordinates.
@@ -171,7 +177,9 @@ class Space:
 
     def interpolate(self, source: Space, free: np.ndarray) -> np.ndarray:
         """A function of another degree on the same mesh, in this space."""
-        return free if source is self else self.from_cells(source.to_cells(free), source.element)
+        if source is self:
+            return free
+        return self.from_cells(source.to_cells(free), source.element)
 
     def share(self, nodal: np.ndarray) -> np.ndarray:
         """A number for each local cell, from numbers at the free dofs: each is shared among the cells there."""
@@ -199,26 +207,29 @@ class Space:
 
     def dofs_in(self, entities: Entities, components: range) -> np.ndarray:
         """The same, for entities of the roots."""
-        cell, cells = self.element.cell, self.mesh.local.taken(self.cell_of_dof)
+        cell = self.element.cell
+        cells = self.mesh.local.taken(self.cell_of_dof)
         weights = cell.vertex_weights(cells.in_root(self.dofs.nodes[self.node_of_dof, None])[:, 0])
         inside = (lies_on(weights, cell.entities) & entities.chosen[cells.root]).any(1)
         return inside & np.isin(self.component[self.owned], components)
 
     def normals(self, facets: np.ndarray) -> np.ndarray:
         """[owned dof, axis]: the mean direction of the outer normals of those facets that meet at each dof."""
-        (leaf, facet), cell = np.nonzero(facets), self.element.cell
-        gradients = self.mesh.forest.roots.basis.gradients(self.dofs.nodes)
-        jacobians = np.einsum("cki,nkj->cnji", self.mesh.whole.taken(leaf).node_offsets, gradients)
-        normals = _unit(np.linalg.solve(jacobians, cell.scaled_normals[facet, None, :, None])[..., 0])
-        sums, on_facet = np.zeros((self.size + self._hanging.shape[0], cell.dim)), self.dofs.on_facet[facet]
+        leaf, facet = np.nonzero(facets)
+        cell = self.element.cell
+        normals = _unit(self.mesh.whole.taken(leaf).areas(facet, self.dofs.nodes))
+        sums = np.zeros((self.size + self._hanging.shape[0], cell.dim))
+        on_facet = self.dofs.on_facet[facet]
         np.add.at(sums, self.numbers[leaf][on_facet], normals[on_facet])
-        own, of_hanging = sums[: self.size], abs(self._hanging).T @ sums[self.size :]
+        own = sums[: self.size]
+        of_hanging = abs(self._hanging).T @ sums[self.size :]
         return _unit(np.where(own.any(1, keepdims=True), own, of_hanging))[self.owned]
 
     def areas(self, chosen: np.ndarray) -> np.ndarray:
         """[chosen owned dof, axis]: for a flux u on a facet, the vector whose product with u is the dof."""
         assert self._embedding is not None
-        cell, node = self.cell_of_dof[chosen], self.node_of_dof[chosen]
+        cell = self.cell_of_dof[chosen]
+        node = self.node_of_dof[chosen]
         outward = self.mesh.local.taken(cell).areas(self.dofs.facet_of_dof[node], self.dofs.nodes[node, None])[:, 0]
         return outward * self._embedding.signs[self.mesh.owned][cell, node]
 

@@ -14,22 +14,25 @@ from .prolongation import Prolongation
 
 
 class Supermesh:
-    """The pieces into which other leaves cut the local cells of a mesh.
+    """The pieces into which other leaves cut the local cells of a mesh (P. E. Farrell and J. R. Maddison, 2011).
 
     `pull` takes cell values to the pieces, exactly; `push` is its transpose. With `other=True` they are values on the
-    other mesh, wherever those are owned.
+    other mesh, wherever those are owned. It is `trivial` if the two meshes are the same.
     """
 
     @timed("meshes")
     def __init__(self, mesh: LeafMesh, other_leaves: np.ndarray) -> None:
-        self.mesh, self.other_leaves = mesh, other_leaves
+        self.mesh = mesh
+        self.other_leaves = other_leaves
         self.trivial = other_leaves is mesh.leaves or np.array_equal(mesh.leaves, other_leaves)
         if self.trivial:
-            self.pieces, self.owner = mesh.local, np.arange(len(mesh.local))
+            self.pieces = mesh.local
+            self.owner = np.arange(len(mesh.local))
             return
         keys, owner, other = mesh.forest.common_refinement(mesh.leaves, other_leaves)
         local = slice(*np.searchsorted(owner, [mesh.owned.start, mesh.owned.stop]))
-        self.pieces, self.owner = Cells(mesh.forest, keys[local]), owner[local] - mesh.owned.start
+        self.pieces = Cells(mesh.forest, keys[local])
+        self.owner = owner[local] - mesh.owned.start
         self._others, self._other = np.unique(other[local], return_inverse=True)
 
     @cached_property
@@ -63,4 +66,7 @@ class Supermesh:
         return matrices if self.trivial else self._from_own.up(elements, matrices)
 
     def sum_over_owners(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, np.flatnonzero(np.diff(self.owner, prepend=-1))) if len(values) else values
+        """[local cell, …], from a row for each piece."""
+        if len(values):
+            return np.add.reduceat(values, np.flatnonzero(np.diff(self.owner, prepend=-1)))
+        return values

@@ -15,7 +15,8 @@ class TimeBasis:
     """dG(r) on (0, 1): the Lagrange basis at the Gauss nodes."""
 
     def __init__(self, degree: int) -> None:
-        self.degree, self.size = degree, degree + 1
+        self.degree = degree
+        self.size = degree + 1
         self.basis = lagrange(reference_cell("interval"), degree, False)
         self.nodes = self.basis.nodes[:, 0]
         self.start, self.end = self.values(np.array([0.0, 1.0]))
@@ -26,6 +27,7 @@ class TimeBasis:
         """∫ φᵢ φⱼ' + φᵢ(0) φⱼ(0)"""
 
     def values(self, places: np.ndarray | float) -> np.ndarray:
+        """[…, node] at places from 0 to 1."""
         return self.basis.values(np.atleast_1d(places)[:, None]).reshape(*np.shape(places), self.size)
 
     def interpolate(self, source: TimeBasis, values: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from .time_basis import TimeBasis
 
 @dataclass(frozen=True, eq=False)
 class Velocity:
-    """A steady one has a single slab, and no time basis."""
+    """The cell values of a velocity on each slab of its flow. A steady one has a single slab, and no time basis."""
 
     grid: Grid
     element: Element
@@ -30,7 +30,7 @@ class Velocity:
         return list(accumulate(self.grid.leaves[1:], lambda mesh, leaves: mesh_of(leaves, mesh), initial=first))
 
     def at(self, time: float | None = None) -> Field:
-        """By default at the end."""
+        """The field at a time; by default at the end."""
         if self.time is None:
             return Field(self.meshes[0], self.element, self.values[0][..., 0])
         slab, place = self.grid.locate(self.grid.times[-1] if time is None else time)

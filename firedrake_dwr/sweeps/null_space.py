@@ -17,7 +17,7 @@ class DroppedSource:
 
     def __call__(self, solved: SolvedSlab) -> None:
         system = solved.primal.system
-        if system.constraints.floats:
+        if system.constraints.has_nullspace:
             net, sizes = system.dropped_source(solved.slab, solved.primal.state)
             self._net += net
             self._sizes += sizes

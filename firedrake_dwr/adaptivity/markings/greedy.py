@@ -55,7 +55,10 @@ class Greedy(BuiltInMarking):
         ends = np.cumsum([len(own_counts), len(indicators.flow_counts), *own_counts])
         bisect, bisect_flow, *refine, refine_flow = np.split(marked, ends)
 
-        least = self.coarsen * gains[order[last]] * per_cell * (1 - TIE) if self.space else 0.0
+        if self.space:
+            least = self.coarsen * gains[order[last]] * per_cell * (1 - TIE)
+        else:
+            least = 0.0
         coarsen = [indicators.family_sums(slab, abs(cells)) < least for slab, cells in enumerate(indicators.space)]
         return Marks(bisect=bisect, refine=refine, coarsen=coarsen, refine_flow=refine_flow, bisect_flow=bisect_flow)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...meshes.forest import Forest
 from ...meshes.grid import Grid
+from ...meshes.leaf_mesh import Cells
 from ...meshes.refinement_limits import RefinementLimits
 from ...sweeps.solution import Solution
 from .building import DOMINANT, refined_towards
@@ -83,7 +84,7 @@ def _in_layers(
 
 def _wall_sides(forest: Forest, leaves: np.ndarray, walls: np.ndarray) -> np.ndarray:
     """[leaf, direction]: the one side on which a wall lies, or -1."""
-    at_wall = np.isin(forest.root_facets(leaves), walls).reshape(len(leaves), -1, 2)
+    at_wall = Cells(forest, leaves).at_walls(walls)
     return np.where(at_wall.sum(2) == 1, at_wall.argmax(2), -1)
 
 

@@ -66,8 +66,7 @@ class Survey:
         cells = slab.mesh.local
         # The cube lets the steepest direction take nearly all.
         weights = steepness(self._data, cells, (slab.start + slab.end) / 2) ** 3 + 1e-12
-        at_wall = np.isin(cells.root_facets, self._subproblem.equation.dirichlet_facets)
-        is_normal = at_wall.reshape(-1, dim, 2).any(2)
+        is_normal = cells.at_walls(self._subproblem.equation.dirichlet_facets).sum(2) > 0
         runs_along_a_wall = is_normal.sum(1, keepdims=True) > is_normal
         return fractions(weights), fractions(weights * runs_along_a_wall)
 

@@ -29,7 +29,10 @@ class Switches(ErrorSource):
         slab = dual.slab
         system = dual.weighing
         primal = {"u": system.space.to_cells(dual.u_embedded.values)}
-        enriched = primal if dual.u_enriched is None else {"u": system.space.to_cells(dual.u_enriched)}
+        if dual.u_enriched is None:
+            enriched = primal
+        else:
+            enriched = {"u": system.space.to_cells(dual.u_enriched)}
         errors = np.zeros((len(dual.duals), 2, len(slab.mesh.local)))
         for number, goal in enumerate(goals):
             if goal.has_switches:
