@@ -4,6 +4,8 @@ ARGS ?=
 PYTHON := $(CURDIR)/.venv/bin/python
 RUN := $(if $(filter 1,$(NP)),,mpiexec -n $(NP)) "$(PYTHON)"
 SETUP := @scripts/python.sh >/dev/null
+# Between them these reach every package.
+QUICK := budget planner choice layout
 IF_SELECTED = $(if $(ARGS),|| [ $$? = 5 ])
 
 export OMP_NUM_THREADS ?= 1
@@ -14,12 +16,13 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
-.PHONY: help python demo test test-slow lint trust paper bench meshes
+.PHONY: help python demo test test-quick test-slow lint trust paper bench meshes
 
 help:
 	@echo "make demo         the paper's channel, in about half a minute"
 	@echo "make demo-NAME    one of: $(filter-out common,$(basename $(notdir $(wildcard demos/*.py))))"
-	@echo "make test         the tests;  make test-slow: the long ones;  make lint: ruff and mypy"
+	@echo "make test         the tests;  make lint: ruff and mypy"
+	@echo "make test-quick   two minutes of them, for use between commits;  make test-slow: the long ones"
 	@echo "make trust        how often \"Converged\" is false, on problems with known answers"
 	@echo "make paper        the paper's studies, beside its figures"
 	@echo "make bench        the benchmarks, beside Irksome"
@@ -41,6 +44,10 @@ test:
 	for ranks in 2 3; do \
 	  mpiexec -n $$ranks "$(PYTHON)" -m pytest -q -m "parallel[$$ranks]" $(ARGS) $(IF_SELECTED) || exit 1; done
 	"$(PYTHON)" -m pytest -n 2 --dist worksteal -m "not parallel and not slow" $(ARGS) $(IF_SELECTED)
+
+test-quick:
+	$(SETUP) plot vtk test bench
+	"$(PYTHON)" -m pytest -n 2 --dist worksteal -m "not parallel and not slow" $(QUICK:%=tests/test_%.py) $(ARGS)
 
 test-slow:
 	$(SETUP) plot vtk test bench

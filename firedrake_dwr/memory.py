@@ -28,8 +28,8 @@ def rank_memory(comm: MPI.Comm) -> float:
 
     def sharers(key: str) -> int:
         """A limit over all that `comm` has here is taken to be over the job's other ranks too."""
-        own = sum(key in keys for keys in neighbours)
-        return on_node if own == len(neighbours) else own
+        in_comm = sum(key in keys for keys in neighbours)
+        return on_node if in_comm == len(neighbours) else in_comm
 
     return comm.allreduce(min(limit / sharers(key) for key, limit in limits.items()), MPI.MIN)
 
@@ -52,7 +52,7 @@ def _group_limits() -> dict[str, int]:
     for _, controllers, group in (line.split(":", 2) for line in lines):
         if controllers and "memory" not in controllers.split(","):
             continue
-        for folder in (own := Path(group.lstrip("/"))), *own.parents:
+        for folder in (innermost := Path(group.lstrip("/"))), *innermost.parents:
             file = GROUPS / controllers / folder / ("memory.limit_in_bytes" if controllers else "memory.max")
             with suppress(OSError, ValueError):  # Hidden by a container, or "max".
                 limits[str(file)] = int(file.read_text())

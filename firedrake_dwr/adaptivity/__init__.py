@@ -1,1 +1,1 @@
-"""The algorithm: estimate, judge, mark, refine. Knows no particular PDE, and nothing of files or signals."""
+"""The loop: solve, estimate, check, judge, refine. Knows no particular PDE, and nothing of files or signals."""

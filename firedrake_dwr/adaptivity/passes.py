@@ -184,7 +184,7 @@ class Passes:
         if stage.estimation is None:
             sweeps = [sweep] if solved.flow is None else [sweep, solved.flow.sweep]
             pairs = zip(stage.discretisation.subproblems, sweeps, strict=True)
-            return tuple(Part(grid=own.grid, steady=subproblem.steady) for subproblem, own in pairs), None
+            return tuple(Part(grid=forward.grid, steady=subproblem.steady) for subproblem, forward in pairs), None
         number = len(solved.past.loops) + 1
         duals = Store(self.budget) if self.keep_dual else None
         with _naming(number):

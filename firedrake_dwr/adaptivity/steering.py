@@ -31,7 +31,7 @@ def indicators_for(standing: Standing, bisections_left: list[np.ndarray], max_de
     for part, errors, left in zip(record.parts, enlarged, bisections_left, strict=True):
         steps.append(np.where(left > 0, combined(errors.steps), 0.0))
         may_refine = [limits.allowed(part.grid.forest, leaves)[:, 0] for leaves in part.grid.leaves]
-        cells.append([np.where(may, combined(own), 0.0) for may, own in zip(may_refine, errors.cells, strict=True)])
+        cells.append([np.where(may, combined(eta), 0.0) for may, eta in zip(may_refine, errors.cells, strict=True)])
 
     def by_direction(slab: int) -> np.ndarray:
         return combined(enlarged[0].cells[slab][..., None] * fractions(record.indicators[0].directions()[slab]))

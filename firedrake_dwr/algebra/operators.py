@@ -25,9 +25,9 @@ class Assembled:
     def __init__(self, space: Space, cells: np.ndarray, across: np.ndarray | None = None) -> None:
         self.space = space
         self.time_nodes = cells.shape[-1]
-        own, self.across = _local(space, cells, across)
-        self.cells: np.ndarray | None = own
-        self.row_sums = _row_sums(space, own, self.across)
+        local, self.across = _local(space, cells, across)
+        self.cells: np.ndarray | None = local
+        self.row_sums = _row_sums(space, local, self.across)
         """[dof, time, component]: about Σ|Aᵢⱼ| over the columns j of each component."""
 
     @property
@@ -55,9 +55,9 @@ class Assembled:
         """The operator for unknowns y with x = basis·y in time."""
         rows, _ = self.matrix.local_size
         first = self.matrix.owner_range[0]
-        own = sparse.eye(rows // len(basis), self.matrix.size[1] // len(basis), first // len(basis))
+        identity = sparse.eye(rows // len(basis), self.matrix.size[1] // len(basis), first // len(basis))
         changed = copy(self)
-        changed.matrix = self.matrix @ petsc_matrix(self.matrix.comm, sparse.kron(own, basis, format="csr"), rows)
+        changed.matrix = self.matrix @ petsc_matrix(self.matrix.comm, sparse.kron(identity, basis, format="csr"), rows)
         return changed
 
 

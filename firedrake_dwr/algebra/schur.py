@@ -49,8 +49,8 @@ class CahouetChabard:
         comm = matrix.comm
         is_velocity = space.dofs.block_of_dof[space.node_of_dof] == 0
         v, p = (
-            PETSc.IS().createGeneral(constraints.rows(own, len(parts.rate)), comm)
-            for own in (is_velocity, ~is_velocity)
+            PETSc.IS().createGeneral(constraints.rows(block, len(parts.rate)), comm)
+            for block in (is_velocity, ~is_velocity)
         )
         masses = (
             parts.spatial.matrices[0].getDiagonal().array
@@ -65,7 +65,7 @@ class CahouetChabard:
         laplacian = matrix.createSubMatrix(p, v) @ (inverse @ gradient)
         if constraints.has_nullspace:
             laplacian.setDiagonal(1e-9 * laplacian.getDiagonal(), PETSc.InsertMode.ADD_VALUES)
-        self._inverses = [_factored(own) for own in (matrix.createSubMatrix(p, p), laplacian)]
+        self._inverses = [_factored(block) for block in (matrix.createSubMatrix(p, p), laplacian)]
 
     def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         viscous, inertial = self._inverses

@@ -21,7 +21,7 @@ from .schur import SchurParts
 from .time_structure import Decoupled, Triangular
 
 SOLVES_THAT_SHOW_REUSE = 6
-"""About as many multigrid solves as cost one factorisation, in the range where both are candidates."""
+"""A matrix that has served so many solves is likely to serve enough more to repay its factorisation."""
 
 
 def linear_solver(

@@ -68,7 +68,7 @@ def _of_estimate(part: Part, factors: SafetyFactors, wiggling: np.ndarray) -> Lo
     left = coherent(part)
     sizes = LocalErrors(
         steps=left.steps + wiggling[:, None] * abs(signed.steps),
-        cells=[own + wiggling[:, None] * abs(whole) for own, whole in zip(left.cells, signed.cells, strict=True)],
+        cells=[kept + wiggling[:, None] * abs(whole) for kept, whole in zip(left.cells, signed.cells, strict=True)],
     )
     more_for_parts = factors.parts - factors.cancellation
     of_steps = quotient(more_for_parts * abs(signed.in_time()), sizes.in_time()) + factors.cancellation

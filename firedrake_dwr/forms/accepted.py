@@ -101,9 +101,9 @@ def _advice(node: Expr) -> str:
 
 
 def _check_geometry(node: Expr, mesh: Any, what: str, on_boundary: bool) -> None:
-    own = ufl.domain.extract_unique_domain(node)
-    is_point = isinstance(node, ufl.SpatialCoordinate) and own.geometric_dimension == mesh.geometric_dimension
-    if own is not mesh and not is_point:
+    domain = ufl.domain.extract_unique_domain(node)
+    is_point = isinstance(node, ufl.SpatialCoordinate) and domain.geometric_dimension == mesh.geometric_dimension
+    if domain is not mesh and not is_point:
         raise ValueError(f"{what} holds the {type(node).__name__} of another mesh than the unknown's.")
     if isinstance(node, ufl.FacetNormal) and not on_boundary:
         raise UnsupportedError(

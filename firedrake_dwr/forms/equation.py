@@ -249,8 +249,10 @@ class Equation:
     def tested_with(self, field: int, integrand: Expr) -> Expr:
         """An integrand with the test functions of all other fields at zero."""
         test = self.symbols["z"]
-        own = self.element.components[field]
-        part = shaped([entry if n in own else ufl.zero() for n, entry in enumerate(components(test))], test.ufl_shape)
+        chosen = self.element.components[field]
+        part = shaped(
+            [entry if n in chosen else ufl.zero() for n, entry in enumerate(components(test))], test.ufl_shape
+        )
         return expand_derivatives(rewrite(integrand, lambda node: part if isinstance(node, ufl.Argument) else None))
 
     def expressions(self) -> list[Expr]:

@@ -69,7 +69,7 @@ class FirstOrder:
 
     def kinematic(self, chosen: list[int]) -> Expr:
         """The integrand of ∂ₜu = w, for some of the doubled components."""
-        return sum((Dt(self.u[own]) - self.u[self._place[own]]) * self._test[own] for own in chosen)
+        return sum((Dt(self.u[n]) - self.u[self._place[n]]) * self._test[n] for n in chosen)
 
     def tested_in_own_places(self, integrand: Expr, chosen: list[int]) -> Expr:
         """With the test functions of `kinematic` for some components of the user's, and zero for the others."""
@@ -107,11 +107,13 @@ class FirstOrder:
     def in_new_unknown(self, expression: Expr, reference: Expr | None = None) -> Expr:
         """With (u, w) and their test functions in place of the user's symbols."""
         symbols = self.symbols
-        own = range(self._count)
+        of_user = range(self._count)
         new = {
             symbols["u"]: self._like_u(components(self.u)),
-            symbols["z"]: self._like_u([self._test[self.tested_in(n)] for n in own]),
-            symbols["rate"]: self._like_u([self.u[self._place[n]] if n in self._place else ufl.zero() for n in own]),
+            symbols["z"]: self._like_u([self._test[self.tested_in(n)] for n in of_user]),
+            symbols["rate"]: self._like_u(
+                [self.u[self._place[n]] if n in self._place else ufl.zero() for n in of_user]
+            ),
         }
         if reference is not None:
             new[symbols["reference"]] = self._like_u(components(reference))

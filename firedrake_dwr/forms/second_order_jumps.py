@@ -215,8 +215,12 @@ class _Inertia:
     @property
     def is_sloped(self) -> bool:
         slopes = [node for node in nodes(self._integrand) if isinstance(node, classes.Grad)]
-        own = [node for defect in self._defects.values() for node in nodes(defect) if isinstance(node, DERIVATIVES)]
-        return any(contains(node, *self._defects) for node in slopes) or any(contains(node, self._u) for node in own)
+        in_defects = [
+            node for defect in self._defects.values() for node in nodes(defect) if isinstance(node, DERIVATIVES)
+        ]
+        return any(contains(node, *self._defects) for node in slopes) or any(
+            contains(node, self._u) for node in in_defects
+        )
 
     @cached_property
     def tested(self) -> list[int]:

@@ -45,9 +45,9 @@ class ExportedMesh:
         # Firedrake renumbers cells and their vertices; the coordinates tell how.
         coordinates = self.mesh.coordinates
         nodes = internals.cell_nodes(coordinates.function_space())
-        own = coordinates.dat.data_ro_with_halos.reshape(-1, self.cell.dim)[nodes]
-        self._leaf = KDTree(corners.mean(1)).query(own.mean(1))[1]
-        self._vertex = np.linalg.norm(own[:, :, None] - corners[self._leaf, None], axis=3).argmin(2)
+        renumbered = coordinates.dat.data_ro_with_halos.reshape(-1, self.cell.dim)[nodes]
+        self._leaf = KDTree(corners.mean(1)).query(renumbered.mean(1))[1]
+        self._vertex = np.linalg.norm(renumbered[:, :, None] - corners[self._leaf, None], axis=3).argmin(2)
         self._exchange = Exchange(leaves.comm, leaves.starts, self._leaf)
         self.mesh = internals.relabelled(self.mesh, self._labels())
         if joined:

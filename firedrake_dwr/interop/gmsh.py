@@ -116,7 +116,7 @@ def _joined(roots: CoarseMesh, file: GmshFile, path: Path) -> CoarseMesh:
             "Refine it, or if its Periodic only serves to mesh two sides alike, pass periodic=False."
         )
     shifts = [file.points[seam[:, 0]] - file.points[seam[:, 1]] for seam in file.seams]
-    if roots.comm.rank == 0 and any(np.ptp(own, axis=0).max() > 1e-6 * abs(own).max() for own in shifts):
+    if roots.comm.rank == 0 and any(np.ptp(shift, axis=0).max() > 1e-6 * abs(shift).max() for shift in shifts):
         warnings.warn(
             f"A periodic seam of {path} turns or mirrors. Scalars are joined across it as you would expect, but a "
             "vector's Cartesian components are joined as they are, and not turned.",

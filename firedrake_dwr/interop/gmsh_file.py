@@ -107,11 +107,11 @@ def read_gmsh(path: Path) -> GmshFile:
     tags = mesh.cell_data.get("gmsh:physical" if groups is None else "gmsh:geometrical", [])
     tags = tags or [np.zeros(len(block.data), dtype=int) for block in mesh.cells]
     blocks = []
-    for block, own in zip(mesh.cells, tags, strict=True):
+    for block, block_tags in zip(mesh.cells, tags, strict=True):
         members: dict[int, np.ndarray] = {}
-        for tag in np.unique(own).tolist():
+        for tag in np.unique(block_tags).tolist():
             for group in filter(None, [tag] if groups is None else groups.get((block.dim, tag), [])):
-                members[abs(group)] = members.get(abs(group), False) | (own == tag)
+                members[abs(group)] = members.get(abs(group), False) | (block_tags == tag)
         blocks.append(Elements(block.type, block.dim, block.data, members))
     return GmshFile(mesh.points, blocks, _names(names), seams)
 

@@ -48,9 +48,9 @@ def geometry_of(kind: str, count: int) -> tuple[Basis, np.ndarray]:
             powers = powers[(powers == 2).sum(1) <= 1]
         if len(nodes) == count:
             basis = lagrange(cell, degree)
-            own = ((2 * basis.nodes[:, None] - 1) ** powers).prod(2)
+            wanted = ((2 * basis.nodes[:, None] - 1) ** powers).prod(2)
             given = ((2 * nodes[:, None] - 1) ** powers).prod(2)
-            matrix = np.linalg.solve(given.T, own.T).T
+            matrix = np.linalg.solve(given.T, wanted.T).T
             return basis, np.where(abs(matrix - matrix.round()) < 1e-11, matrix.round(), matrix)
     raise UnsupportedError(f"Gmsh's {kind} cells are not supported: save the mesh with Mesh.ElementOrder = 2.")
 

@@ -44,10 +44,10 @@ class Piecewise:
 
 
 def _scalar_element(space: Any) -> Any:
-    own = space.ufl_element()
-    if isinstance(own, finat.ufl.VectorElement | finat.ufl.TensorElement):
-        return own.sub_elements[0]
-    return own
+    whole = space.ufl_element()
+    if isinstance(whole, finat.ufl.VectorElement | finat.ufl.TensorElement):
+        return whole.sub_elements[0]
+    return whole
 
 
 def require_values_in_cells(function: firedrake.Function, what: str) -> None:
@@ -77,10 +77,10 @@ def read_piecewise(function: firedrake.Function, forest: Forest) -> Piecewise:
     entries, degree, rational = _polynomials(function, forest)
     basis = lagrange(cell, degree, False)
     heights = _heights(cell, internals.macro_facets(function.function_space()))
-    shards, sides = _regions(cell, heights)
+    pieces, sides = _regions(cell, heights)
     # One more point in each region shows whether the polynomials hold.
     spare = np.sqrt([[0.02, 0.05, 0.11][: cell.dim]])
-    points = cell.vertex_weights(np.vstack([basis.nodes, spare])) @ shards
+    points = cell.vertex_weights(np.vstack([basis.nodes, spare])) @ pieces
     samples = internals.at_reference_points(entries, order.mesh, points.reshape(-1, cell.dim))
     samples = samples.reshape(len(samples), *points.shape[:2], len(entries))
     misfit = abs(basis.values(spare) @ samples[:, :, :-1] - samples[:, :, -1:]).max(initial=0)
@@ -89,8 +89,8 @@ def read_piecewise(function: firedrake.Function, forest: Forest) -> Piecewise:
             f"The Function '{function.name()}' in the element {function.ufl_element()} cannot be carried to refined "
             "cells exactly: project it into a DG space."
         )
-    in_shards = np.linalg.solve(cell.axes(shards)[:, None], (basis.nodes - shards[:, :1])[..., None])[..., 0]
-    values = (basis.values(in_shards) @ samples[:, :, :-1]).swapaxes(1, 2)
+    in_pieces = np.linalg.solve(cell.axes(pieces)[:, None], (basis.nodes - pieces[:, :1])[..., None])[..., 0]
+    values = (basis.values(in_pieces) @ samples[:, :, :-1]).swapaxes(1, 2)
     field = order.field(forest, Block(basis, values.shape[2:]), values)
     return Piecewise(field, rational, heights[order.gathered(order.vertex_order)], sides)
 
@@ -125,8 +125,8 @@ def _heights(cell: ReferenceCell, facets: list[np.ndarray]) -> np.ndarray:
 
 
 def _regions(cell: ReferenceCell, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of the largest shard in each region, and the side of each plane on which that lies."""
-    _, shards, _ = cut(cell, cell.vertices[None], heights[None])
-    shards = shards[np.argsort(-abs(np.linalg.det(cell.axes(shards))), kind="stable")]
-    sides, first = np.unique(np.sign(cell.vertex_weights(shards.mean(1)) @ heights), axis=0, return_index=True)
-    return shards[first], sides
+    """The corners of the largest piece in each region, and the side of each plane on which that lies."""
+    _, pieces, _ = cut(cell, cell.vertices[None], heights[None])
+    pieces = pieces[np.argsort(-abs(np.linalg.det(cell.axes(pieces))), kind="stable")]
+    sides, first = np.unique(np.sign(cell.vertex_weights(pieces.mean(1)) @ heights), axis=0, return_index=True)
+    return pieces[first], sides

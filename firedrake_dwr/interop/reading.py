@@ -148,7 +148,7 @@ def read_entities(space: Any, nodes: np.ndarray, roots: CoarseMesh) -> Entities 
     names = roots.entity_names
 
     def on_any_rank(test: Callable) -> np.ndarray:
-        found = np.stack([test(marked[:, own], axis=1) for own in own_nodes], 1)
+        found = np.stack([test(marked[:, inside], axis=1) for inside in own_nodes], 1)
         return np.isin(names, names[order.gathered(np.take_along_axis(found, renumbered, 1))])
 
     some = on_any_rank(np.any)
@@ -214,11 +214,11 @@ def degree_of(function: firedrake.Function) -> int:
 def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
     """[local cell, node, component] in a basis that can hold the function."""
     shape = function.ufl_shape
-    own = function.ufl_element()
-    if isinstance(own, finat.ufl.VectorElement | finat.ufl.TensorElement):
-        own = own.sub_elements[0]
-    plain = type(own) is finat.ufl.FiniteElement and own.variant() in (None, "spectral")
-    if not (plain and own.family() == basis.ufl.family() and function.function_space().block_size == np.prod(shape)):
+    scalar = function.ufl_element()
+    if isinstance(scalar, finat.ufl.VectorElement | finat.ufl.TensorElement):
+        scalar = scalar.sub_elements[0]
+    plain = type(scalar) is finat.ufl.FiniteElement and scalar.variant() in (None, "spectral")
+    if not (plain and scalar.family() == basis.ufl.family() and function.function_space().block_size == np.prod(shape)):
         space = _space(function.function_space().mesh().unique(), basis, shape)
         function = firedrake.Function(space).interpolate(function)
     values = function.dat.data_ro_with_halos[internals.cell_nodes(function.function_space())]

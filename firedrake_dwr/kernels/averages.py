@@ -74,7 +74,7 @@ class Averaging(Functional):
         """The batches for G and for H, and [cell, 1, time]: the mass matrix of the averages."""
         rows = len(batch.cells if batch.supermesh is None else batch.supermesh.pieces)
         # A symbol has no values only if the form is linear in it.
-        zeros = {name: np.zeros((rows, *self._shape(name))) for name, (_, own) in self._symbols.items() if own}
+        zeros = {name: np.zeros((rows, *self._shape(name))) for name, (_, space) in self._symbols.items() if space}
         numbers = batch.numbers | {self._share: np.array([batch.size_factor])}
         inner = replace(batch, values=zeros | batch.values, boxes=None, numbers=numbers)
         mass = self._volume.derivative(Batch(batch.cells))[:, None, None] * self._weights
@@ -83,8 +83,8 @@ class Averaging(Functional):
         return replace(self._with(inner, means), boxes=batch.boxes), inner, mass
 
     def _shape(self, name: str) -> tuple[int, int]:
-        own, times = self._layout(name)
-        return own.size, times
+        space, times = self._layout(name)
+        return space.size, times
 
     def _with(self, batch: Batch, cells: np.ndarray) -> Batch:
         """The batch, with cell values for the symbol that stands for a or for λ."""

@@ -94,12 +94,12 @@ class Kernel:
 
 def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:
     """The C code for a form of one integral, empty if it vanishes; and which of the terminals it reads."""
-    own = [*form.coefficients(), *internals.constants_of(form)]
+    in_form = [*form.coefficients(), *internals.constants_of(form)]
     # UFL's signature leaves out the shapes of Constants.
-    key = f"{form.signature()} {[terminal.ufl_shape for terminal in own]} {rule} {_generator_source()}"
-    code, used = internals.cached_code(key, partial(_generate, form, rule, own))
+    key = f"{form.signature()} {[terminal.ufl_shape for terminal in in_form]} {rule} {_generator_source()}"
+    code, used = internals.cached_code(key, partial(_generate, form, rule, in_form))
     places = {terminal: place for place, terminal in enumerate(terminals)}
-    return _within_the_stack(code), [places[own[index]] for index in used]
+    return _within_the_stack(code), [places[in_form[index]] for index in used]
 
 
 def _within_the_stack(code: str) -> str:

@@ -99,7 +99,9 @@ class _OnCell:
         self._step = terminals[slots.step]
         self._map_geometry()
         self._images = {clock: start + self._step * self._reference[self.dim] if self.time else start}
-        self._images |= {symbol: self._symbol(name, symbol, own) for name, (symbol, own) in slots.symbols.items()}
+        self._images |= {
+            symbol: self._symbol(name, symbol, element) for name, (symbol, element) in slots.symbols.items()
+        }
         self._images |= {node: self._joined(numbers, node) for node, numbers in slots.data.items()}
         self._has_parts = any(node.ufl_operands for node in slots.data)
 
@@ -189,6 +191,6 @@ class _OnCell:
         if len(numbers) == 1 and first.ufl_shape == symbol.ufl_shape and not self._slots.all[numbers[0]].rational:
             return first
         for number in numbers:
-            own = components(self._mapped(number))
-            entries += [entry / own[-1] for entry in own[:-1]] if self._slots.all[number].rational else own
+            of_slot = components(self._mapped(number))
+            entries += [entry / of_slot[-1] for entry in of_slot[:-1]] if self._slots.all[number].rational else of_slot
         return shaped(entries, symbol.ufl_shape)

@@ -97,16 +97,16 @@ class OnFaces(Functional):
 
     def matrices(self, batch: Batch, second: str = "u") -> tuple[np.ndarray, np.ndarray]:
         faces = _faces(batch)
-        own, _ = self._layout("z")
+        one_side, _ = self._layout("z")
         both = self._on_faces(batch, ("z", second))
-        blocks = np.empty((2, len(faces), 2, *(own.size, both.shape[2]) * 2))
-        dofs = _dofs_by_side(own)
+        blocks = np.empty((2, len(faces), 2, *(one_side.size, both.shape[2]) * 2))
+        dofs = _dofs_by_side(one_side)
         with timed("assembly"):
             for row, column in np.ndindex(2, 2):
                 block = blocks[row ^ column, :, row]
                 block[:] = both.take(dofs[row], 1).take(dofs[column], 3)
-                faces.sides[row].push(own, block, 1)
-                faces.sides[column].push(own, block, 3)
+                faces.sides[row].push(one_side, block, 1)
+                faces.sides[column].push(one_side, block, 3)
             return faces.summed(blocks[0]), blocks[1].copy()
 
     def imbalance(self, batch: Batch, weights: np.ndarray) -> np.ndarray:
@@ -115,10 +115,10 @@ class OnFaces(Functional):
 
     def _vectors(self, batch: Batch, variable: Variable) -> np.ndarray:
         """[face, side, dof, time]"""
-        own, _ = self._layout(variable)
-        vectors = self._on_faces(batch, (variable,))[:, _dofs_by_side(own)]
+        one_side, _ = self._layout(variable)
+        vectors = self._on_faces(batch, (variable,))[:, _dofs_by_side(one_side)]
         for number, side in enumerate(_faces(batch).sides):
-            side.push(own, vectors[:, number], 1)
+            side.push(one_side, vectors[:, number], 1)
         return vectors
 
     def _on_faces(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
@@ -136,7 +136,7 @@ class OnFaces(Functional):
         return name in self._slots.fields and self.depends_on(name)
 
     def _layouts(self, variables: tuple[Variable, ...]) -> Layouts:
-        return [(_paired(own), times) for own, times in super()._layouts(variables)]
+        return [(_paired(one_side), times) for one_side, times in super()._layouts(variables)]
 
     def _arrays(self, batch: Batch) -> Arrays:
         assert isinstance(batch, _Between)
@@ -168,15 +168,17 @@ class OnFaces(Functional):
 
 
 @cache
-def _paired(own: Element) -> Element:
+def _paired(one_side: Element) -> Element:
     """The element that holds the values of both sides."""
-    return element(*(Block(block.basis, (2, *block.shape)) for block in own.blocks))
+    return element(*(Block(block.basis, (2, *block.shape)) for block in one_side.blocks))
 
 
 @cache
-def _dofs_by_side(own: Element) -> np.ndarray:
+def _dofs_by_side(one_side: Element) -> np.ndarray:
     """[side, dof], among those of `_paired`"""
-    sides = np.concatenate([np.tile(np.arange(2).repeat(block.components), len(block.basis)) for block in own.blocks])
+    sides = np.concatenate(
+        [np.tile(np.arange(2).repeat(block.components), len(block.basis)) for block in one_side.blocks]
+    )
     return np.argsort(sides, kind="stable").reshape(2, -1)
 
 
@@ -212,9 +214,9 @@ class WithFaces(Functional):
         return total
 
     def matrices(self, batch: Batch, second: str = "u") -> tuple[np.ndarray, np.ndarray]:
-        own, across = self._faces.matrices(batch, second)
-        own += self._cells.cell_matrices(batch, "z", second)
-        return own, across
+        on_cells, across = self._faces.matrices(batch, second)
+        on_cells += self._cells.cell_matrices(batch, "z", second)
+        return on_cells, across
 
     def imbalance(self, batch: Batch, weights: np.ndarray) -> np.ndarray | float:
         return 0.0 if self._faces.vanishes else self._faces.imbalance(batch, weights)

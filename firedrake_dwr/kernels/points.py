@@ -92,12 +92,14 @@ class PointValues:
 
     def projected(self, points: Points, start: float, step: float, edges: np.ndarray, time: TimeBasis) -> np.ndarray:
         """[point, component, node in time], integrated on the intervals between the edges, which run from 0 to 1."""
-        own = time_basis(self._rule.time - 1)
+        gauss = time_basis(self._rule.time - 1)
         lengths = np.diff(edges)
         batch = Batch(points.cells, start, step, boxes=points.over(edges))
-        moments = self._evaluate(self._form(own), points, batch, len(lengths))
+        moments = self._evaluate(self._form(gauss), points, batch, len(lengths))
         moments = moments.reshape(len(points.owner), len(lengths), *moments.shape[1:])
-        tests = time.values((edges[:-1, None] + lengths[:, None] * own.nodes).ravel()).reshape(-1, own.size, time.size)
+        tests = time.values((edges[:-1, None] + lengths[:, None] * gauss.nodes).ravel()).reshape(
+            -1, gauss.size, time.size
+        )
         return np.einsum("pick,ikt->pct", moments, lengths[:, None, None] * tests / time.weights)
 
     def _evaluate(self, form: Functional, points: Points, batch: Batch, repeats: int) -> np.ndarray:

@@ -75,21 +75,21 @@ class Slots:
         else:
             self.offset = self._add(lambda batch: batch.pieces.node_offsets, block=Block(roots.basis, (dim,)))
         self.from_root: int | None = None
-        if any(own is not None and own.has_hdiv for _, own in symbols.values()):
+        if any(space is not None and space.has_hdiv for _, space in symbols.values()):
             self.from_root = self._add(_from_root, shape=(dim, dim))
         self.fields = {
             name: [
                 self._add(partial(_field_values, name, block, dofs), block=block, time=self.time_of(symbol))
-                for block, dofs in zip(own.blocks, own.slices, strict=True)
+                for block, dofs in zip(space.blocks, space.slices, strict=True)
             ]
-            for name, (symbol, own) in symbols.items()
-            if own is not None and name != "rate"
+            for name, (symbol, space) in symbols.items()
+            if space is not None and name != "rate"
         }
         self.data: dict[Expr, list[int]] = {}
         """For terminals that are no symbols, and for the parts that hold a Table."""
         self.on_facets: dict[Expr, list[int]] = {}
         """For the sizes in integrals over facets."""
-        names = {symbol: (name, own is None) for name, (symbol, own) in symbols.items()}
+        names = {symbol: (name, space is None) for name, (symbol, space) in symbols.items()}
         # These come first, since such a part may be a single terminal, which would otherwise pass for a Constant.
         for term in terms:
             holds_table = any(isinstance(node, TimeSeries) for node in term.outline.terminals)

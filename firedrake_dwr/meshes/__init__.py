@@ -1,1 +1,1 @@
-"""The forest, leaf meshes, constraints, transfers and the slab grid. Knows nothing of PDEs."""
+"""Reference cells, forests, leaf meshes, faces and the slab grid. Knows nothing of spaces or PDEs."""

@@ -137,13 +137,17 @@ class BoxForest(Forest):
         return np.where(outer, root[:, None] * count + np.arange(count), -1)
 
     def common_refinement(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        own, other = self.overlapping(first, second)
-        order = np.lexsort((other, own))
-        own = own[order]
-        other = other[order]
-        centres, halves = self._boxes(first[own])
-        other_centres, other_halves = self._boxes(second[other])
-        return self._keys(self.root_of(first)[own], np.where(halves < other_halves, centres, other_centres)), own, other
+        in_first, in_second = self.overlapping(first, second)
+        order = np.lexsort((in_second, in_first))
+        in_first = in_first[order]
+        in_second = in_second[order]
+        centres, halves = self._boxes(first[in_first])
+        other_centres, other_halves = self._boxes(second[in_second])
+        return (
+            self._keys(self.root_of(first)[in_first], np.where(halves < other_halves, centres, other_centres)),
+            in_first,
+            in_second,
+        )
 
     def overlapping(self, leaves: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return overlaps(self._extents(leaves), self._extents(keys))

@@ -131,9 +131,9 @@ class CoarseMesh:
 
     def without(self, label: Label | None, others: Sequence[Label]) -> Label | None:
         """The label less the others; itself if it shares no facet with them. None stands for the whole boundary."""
-        own = BOUNDARY if label is None else label
-        shared = [other for other in others if np.isin(self.facets(other), self.facets(own)).any()]
-        return Difference(own, tuple(shared)) if shared else label
+        whole = BOUNDARY if label is None else label
+        shared = [other for other in others if np.isin(self.facets(other), self.facets(whole)).any()]
+        return Difference(whole, tuple(shared)) if shared else label
 
     def cells(self, label: Label) -> np.ndarray:
         """The roots of a region."""

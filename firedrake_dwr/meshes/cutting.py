@@ -13,7 +13,7 @@ ON_PLANE = 1e-13
 def cut(cell: ReferenceCell, corners: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cut cells with `corners[cell, vertex, axis]` wherever an affine `heights[cell, vertex, plane]` changes sign.
 
-    Planes through quadrilaterals and hexahedra must be parallel to a facet. For each shard it returns its cell, its
+    Planes through quadrilaterals and hexahedra must be parallel to a facet. For each piece it returns its cell, its
     corners, and [facet]: whether that lies in the cell's facet of the same number.
     """
     first, second = np.nonzero(cell.edges)[1].reshape(-1, 2).T

@@ -75,11 +75,11 @@ class Faces:
         self.signs = np.ones((len(mesh.leaves), count))
         """[leaf, facet], for all leaves: -1 on the near side."""
         self.signs.flat[near] = -1
-        own = slice(*np.searchsorted(near, count * np.array([mesh.owned.start, mesh.owned.stop])))
-        near, self.facet = np.divmod(near[own], count)
-        far, far_facet = np.divmod(far[own], count)
-        shared = parents[own, :, None] == mesh.vertex_names[far, None]
-        corners = _completed(cell, _parts(cell)[weights[own]] @ (shared @ cell.vertices), self.facet, far_facet)
+        local = slice(*np.searchsorted(near, count * np.array([mesh.owned.start, mesh.owned.stop])))
+        near, self.facet = np.divmod(near[local], count)
+        far, far_facet = np.divmod(far[local], count)
+        shared = parents[local, :, None] == mesh.vertex_names[far, None]
+        corners = _completed(cell, _parts(cell)[weights[local]] @ (shared @ cell.vertices), self.facet, far_facet)
         codes = (2 * corners).astype(int).reshape(-1, cell.vertices.size) @ 3 ** np.arange(cell.vertices.size)
         _, first, shape = np.unique(codes, return_index=True, return_inverse=True)
         self.near = mesh.whole.taken(near)
@@ -201,6 +201,6 @@ def _is_plus(near: Cells, facet: np.ndarray, far_roots: np.ndarray) -> np.ndarra
     region = np.full(len(roots), np.inf)
     for label in sorted(roots.regions, reverse=True):
         region[roots.regions[label]] = label
-    own = region[near.root]
-    other = region[far_roots]
-    return np.where(own == other, upward > 0, own < other)
+    of_near = region[near.root]
+    of_far = region[far_roots]
+    return np.where(of_near == of_far, upward > 0, of_near < of_far)

@@ -75,7 +75,7 @@ def boundary_parts(mesh: Any, labels: tuple[Any, ...], taken: tuple[Any, ...] = 
 def over_boundary(integrand: Expr, mesh: Any, labels: tuple[Any, ...], later: BoundaryValues) -> ufl.Form | int:
     """The integral over some labels, less the facets for which a later entry gives the value."""
     form = 0
-    for sign, measure in boundary_parts(mesh, labels, tuple(label for own, _ in later for label in own)):
+    for sign, measure in boundary_parts(mesh, labels, tuple(label for taken, _ in later for label in taken)):
         form = form + integrand * measure if sign > 0 else form - integrand * measure
     return form
 

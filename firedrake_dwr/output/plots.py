@@ -133,8 +133,8 @@ def _limits(pictures: list[Picture]) -> tuple[float, float]:
     low = min(np.nanmin(p.values) for p in pictures)
     high = max(np.nanmax(p.values) for p in pictures)
     if high - low > 1e-12 * abs(high):
-        return (low, high)
-    return (low - 0.5, high + 0.5)
+        return low, high
+    return low - 0.5, high + 0.5
 
 
 def _draw_panels(

@@ -30,11 +30,11 @@ def hides_something(
     varying = [part for part in parts if part.in_space]
 
     def widths(spans: list[Range]) -> np.ndarray:
-        own = [
+        local = [
             (np.fmin.reduce(low, None, initial=np.inf), np.fmax.reduce(high, None, initial=-np.inf))
             for low, high in spans
         ]
-        ends = np.array(comm.allgather(own))
+        ends = np.array(comm.allgather(local))
         with np.errstate(invalid="ignore"):
             return ends[..., 1].max(0) - ends[..., 0].min(0)
 

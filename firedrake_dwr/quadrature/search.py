@@ -39,9 +39,9 @@ MOST_ROUGH_BOXES = 4096
 MOST_HIDING_BOXES = 200_000
 """A feature that so many boxes still hide is refused: finding it would take longer than any run."""
 MOST_ROWS_IN_TIME = {1: 200_000, 2: 50_000, 3: 10_000}
-"""Of cells times intervals, by dimension. Each costs about a second of kernels."""
+"""Of cells times intervals, by dimension. It bounds the kernels' work on one slab."""
 KEPT_BOXES = 400_000
-"""Searches are remembered, since the dual sweep and the next loop meet the same slabs. This is some 50 MB."""
+"""Searches are remembered, since the dual sweep and the next loop meet the same slabs."""
 KEPT_EDGES = 4096
 """Likewise for the intervals of so many slabs."""
 LEAST_JUMP = 1e-6
@@ -84,7 +84,7 @@ class Data:
             return times
         parts = in_order(self.roots)
         instants = later(times, -1), later(times, 1), np.linspace(span[0], span[-1], 33)
-        before, after, anywhen = (values(parts, points[:, None], own[None]) for own in instants)
+        before, after, anywhen = (values(parts, points[:, None], when[None]) for when in instants)
         jumps = np.zeros(len(times), dtype=bool)
         for root in (root for root in self.roots if root.in_time):
             size = np.fmax.reduce(abs(anywhen[root]), None)

@@ -98,20 +98,22 @@ def thin_features(data: Data, cells: Cells, time: float) -> np.ndarray:
     roots = cells.forest.roots
     varying = [part for part in parts if part.in_space and not part.affine]
     whole = enclosures(hulls, [root for root in data.roots if root.in_space])
-    own = enclosures(hulls, varying)
+    in_cell = enclosures(hulls, varying)
     with np.errstate(invalid="ignore"):
-        varies = (whole.width > SIGNIFICANT * whole.greatest_size).any(0) & np.isfinite(own.width) & (own.width > 0)
-        middle = (own.low + own.high) / 2
-        around = own
+        varies = (
+            (whole.width > SIGNIFICANT * whole.greatest_size).any(0) & np.isfinite(in_cell.width) & (in_cell.width > 0)
+        )
+        middle = (in_cell.low + in_cell.high) / 2
+        around = in_cell
         has_low = ~varies
         has_high = ~varies
         for offset in product(range(-2, 3), repeat=cell.dim) if varies.any() else ():
             moved = hulls + cell.axes(cells.vertex_offsets) @ offset
             root, reference = roots.locate(moved.mean(0))
             inside = (root >= 0) & (cell.distance(reference) < 1e-9)
-            low, high = np.where(inside, enclosures(moved, varying), own)
+            low, high = np.where(inside, enclosures(moved, varying), in_cell)
             has_low = has_low | (high <= middle)
             has_high = has_high | (low >= middle)
             around = Range(np.fmin(around.low, low), np.fmax(around.high, high))
-        thin[rough] = (~(has_low & has_high) & (own.width >= ABRUPT * around.width)).any(0)
+        thin[rough] = (~(has_low & has_high) & (in_cell.width >= ABRUPT * around.width)).any(0)
     return thin

@@ -107,10 +107,10 @@ class GoalForms:
                 total = total + self._on_cells(batch, self._factory.element, switch.derivative(batch) * in_time)
         return total
 
-    def missed_of_switches(self, slab: Slab, primal: CellValues, better: CellValues) -> np.ndarray:
+    def missed_of_switches(self, slab: Slab, primal: CellValues, enriched: CellValues) -> np.ndarray:
         """[step or cell, local cell]: bounds on the error of integrating across those level sets."""
         total = np.zeros((2, len(slab.mesh.local)))
-        for (form, batch, _), (_, other, _) in zip(self._parts(slab, primal), self._parts(slab, better), strict=True):
+        for (form, batch, _), (_, other, _) in zip(self._parts(slab, primal), self._parts(slab, enriched), strict=True):
             for switch in self._switches[form]:
                 pieces = np.transpose(switch.missed(batch, other))
                 total += (batch.supermesh.sum_over_owners(pieces) if batch.supermesh else pieces).T

@@ -49,8 +49,8 @@ class SwitchForms:
             self._points = factory.rule.space
 
         def form(integrand: Expr, name: str, symbol: Symbol) -> Functional:
-            own = element(Block(lagrange(factory.element.cell, 0, False), symbol.ufl_shape))
-            symbols = {**factory.symbols(), name: (symbol, own)}
+            constants = element(Block(lagrange(factory.element.cell, 0, False), symbol.ufl_shape))
+            symbols = {**factory.symbols(), name: (symbol, constants)}
             terms = expanded([replace(switch.term, integrand=integrand)])
             return functional(terms, symbols, time, factory.rule, factory.inputs)
 
@@ -73,12 +73,12 @@ class SwitchForms:
         batch = self._with_widths(batch, self._spread(batch).deviation)
         return _finite(self._derivative.derivative(batch, "z"))
 
-    def missed(self, primal: Batch, better: Batch) -> tuple[np.ndarray, np.ndarray]:
+    def missed(self, primal: Batch, enriched: Batch) -> tuple[np.ndarray, np.ndarray]:
         """[piece]: bounds on the error of integration that is due to the step, and to the cell.
 
         It is the larger of those for u_h and for u⁺, and grows where these two differ by more than they vary.
         """
-        batches = [primal, better]
+        batches = [primal, enriched]
         spreads = [self._spread(batch) for batch in batches]
         distance = abs(spreads[0].mean - spreads[1].mean)
         sizes = []

@@ -45,7 +45,7 @@ class Dofs:
         """R_h as [dof, the value of an element in other degrees], on the reference cell."""
         if source not in self._restrictions:
             pairs = zip(source.blocks, self.element.blocks, strict=True)
-            matrices = [own.family.restriction(other.basis, own.basis, own.components) for other, own in pairs]
+            matrices = [block.family.restriction(other.basis, block.basis, block.components) for other, block in pairs]
             self._restrictions[source] = block_diag(*matrices)
         return self._restrictions[source]
 

@@ -105,8 +105,8 @@ class Element:
     def interpolation(self, target: Element, corners: np.ndarray | None = None) -> np.ndarray:
         """[target's value, own value], the target lying on this cell or on the part of it with the given corners."""
         matrices = [
-            np.kron(own.basis.interpolation(other.basis, corners), np.eye(own.components))
-            for own, other in zip(self.blocks, target.blocks, strict=True)
+            np.kron(block.basis.interpolation(other.basis, corners), np.eye(block.components))
+            for block, other in zip(self.blocks, target.blocks, strict=True)
         ]
         return block_diag(*matrices)
 

@@ -221,9 +221,9 @@ class Space:
         sums = np.zeros((self.size + self._hanging.shape[0], cell.dim))
         on_facet = self.dofs.on_facet[facet]
         np.add.at(sums, self.numbers[leaf][on_facet], normals[on_facet])
-        own = sums[: self.size]
+        of_free = sums[: self.size]
         of_hanging = abs(self._hanging).T @ sums[self.size :]
-        return _unit(np.where(own.any(1, keepdims=True), own, of_hanging))[self.owned]
+        return _unit(np.where(of_free.any(1, keepdims=True), of_free, of_hanging))[self.owned]
 
     def areas(self, chosen: np.ndarray) -> np.ndarray:
         """[chosen owned dof, axis]: for a flux u on a facet, the vector whose product with u is the dof."""

@@ -41,7 +41,7 @@ def solve_adjoint(
         loads: J'(u) of each goal.
         visitors: Each is called with the duals on every slab, from the last to the first. Nothing else keeps them.
         at_midpoint: Whether to linearise at (u_h + u⁺)/2 where the sweep has u⁺. That leaves a remainder of third
-            order in the error (R. Becker and R. Rannacher, Acta Numerica 10, 2001, section 2.1).
+            order in the error (R. Becker and R. Rannacher, Acta Numerica 10, 2001).
         progress: Told of each slab.
     """
     grid = sweep.grid
@@ -110,7 +110,7 @@ def _solve(
     """`from_later` has what each dual of the next slab passes back; it is empty on the last."""
     on_cells = [load.cells for load in loads]
     if from_later:
-        on_cells = [own + passed for own, passed in zip(on_cells, from_later, strict=True)]
+        on_cells = [of_goal + passed for of_goal, passed in zip(on_cells, from_later, strict=True)]
     dirichlet = [load.dirichlet for load in loads]
     duals, reactions = solve_duals(about.enriched, about.slab, about.midpoint, on_cells, dirichlet)
     weighing = subproblem.weighing.on(about.slab.mesh, about.enriched.space)

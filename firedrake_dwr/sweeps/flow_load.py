@@ -46,7 +46,7 @@ class FlowLoads:
 
     def on_slab(self, about: Linearisation) -> list[DualLoad]:
         sampling = self._flow.sampling
-        return [DualLoad(cells=sampling.transposed(about.slab, own.total[about.index])) for own in self._sums]
+        return [DualLoad(cells=sampling.transposed(about.slab, of_goal.total[about.index])) for of_goal in self._sums]
 
 
 class _SteadySum:

@@ -1,7 +1,7 @@
 """What a loop costs, counted from its sizes. Never from the clock, so that runs are repeatable.
 
-The unit is about a microsecond of one core, and the numbers are fits to `make bench`. Only their ratios matter, and
-those only roughly.
+The unit is about a microsecond of one core. The numbers are empirical: only their ratios matter, and those only
+roughly.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ class Costs:
 
     @classmethod
     def of_steady_flow(cls, element: Element) -> Costs:
-        """Its solves in three degrees, and its dual, come to about seven factorisations."""
+        """All its solves and its dual are counted as seven factorisations."""
         per_cell = 7 * FACTORING[element.cell.dim] * element.size_in_degree(element.degree + 1)
         return cls(slab=Cost(1.0, per_cell), factors=Cost(0.0, 0.0), mesh=Cost(0.0, 0.0))
 

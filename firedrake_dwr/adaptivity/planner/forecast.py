@@ -114,7 +114,7 @@ class Forecast:
     def built(self, ladder: Ladder, plan: JointPlan, degrees: Degrees) -> Grids:
         """The grids that one of the ladder's plans stands for."""
         parts = zip(self.errors, ladder.models, plan.parts, strict=True)
-        return Grids.of([grid_for(errors, model, own, self.limits) for errors, model, own in parts], degrees)
+        return Grids.of([grid_for(errors, model, part, self.limits) for errors, model, part in parts], degrees)
 
     def _grouped(self, errors: GridErrors, coarsest: np.ndarray, most_merges: int, rate: float) -> Groups:
         grid = errors.grid

@@ -55,7 +55,9 @@ def into_layers(
         candidates.append((side >= 0) & (on_slab > ALIKE * second_largest))
     across = _in_layers(solution, errors, candidates, LEAST_SHARE * total)
     if not across and is_unseen:
-        across = [chosen & (own > own.sum(1).mean()) for own, chosen in zip(errors, candidates, strict=True)]
+        across = [
+            chosen & (on_slab > on_slab.sum(1).mean()) for on_slab, chosen in zip(errors, candidates, strict=True)
+        ]
     if not any(map(np.any, across)):
         return None
     # All slabs get the layers of all: they stay where they are, and slabs that share a mesh go on sharing it.

@@ -63,7 +63,7 @@ class PlannerOptions:
 
     # Degrees
     highest_degrees: tuple[int, int, int] = (7, 5, 3)
-    """In 1D, 2D and 3D. Beyond these the check's kernels take longer to compile than they save."""
+    """In 1D, 2D and 3D. The check is two degrees higher, and its dense cell matrices grow like p to the 2d."""
     highest_time_degree: int = 5
     most_raise: int = 2
     """In one step, since the decay of the modes is measured only at the present degree."""

@@ -13,7 +13,7 @@ from ...slabs.dual import DualSlab
 from ...slabs.slab import Slab
 from ...sweeps.subproblem import Subproblem
 from ..directions import fractions
-from .catalogue import SOURCES
+from . import catalogue
 from .source import SIGNIFICANT, SlabError, SlabEstimate
 
 OnAllRanks = tuple[np.ndarray, np.ndarray]
@@ -25,7 +25,7 @@ class Survey:
 
     def __init__(self, subproblem: Subproblem) -> None:
         self._subproblem = subproblem
-        self.sources = [source(subproblem) for source in SOURCES]
+        self.sources = [source(subproblem) for source in catalogue.SOURCES]
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> dict[str, OnAllRanks]:
         """The errors that do not vanish, by name. Collective."""
