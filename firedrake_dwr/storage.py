@@ -35,6 +35,7 @@ class Store:
         return len(self._entries)
 
     def append(self, values: np.ndarray) -> None:
+        """Keeps an array in memory if the budget allows, and otherwise writes it to the file."""
         if values.nbytes <= self._budget.left:
             self._budget.left -= values.nbytes
             weakref.finalize(self, self._budget.give_back, values.nbytes)

@@ -23,6 +23,8 @@ Options = Mapping[str, Any]
 
 
 class Candidate(Enum):
+    """A way to solve. Each list below has those of one kind."""
+
     # For a slab's equations
     ANDERSON = auto()
     """Residuals, accelerated with the factors of a nearby matrix."""

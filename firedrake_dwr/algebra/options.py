@@ -24,6 +24,7 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "
 CONDENSED_LIMIT = {1: float("inf"), 2: 300_000, 3: 12_000}
 """The unknowns of one spatial system, past which MUMPS is faster than SuperLU."""
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-11, "ksp_gmres_restart": 60, "ksp_max_it": 1000}
+"""The tolerance is the backward error that `IterativeRefinement` asks for."""
 KRYLOV |= {"ksp_orthogonalization_cgs_refinement_type": "refine_always"}  # Or it stalls before such a tolerance.
 NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-11, "snes_max_it": 25}
 """SNES's defaults. `newton.py` applies the tolerances to each component."""

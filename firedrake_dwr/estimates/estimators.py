@@ -33,6 +33,8 @@ Weigher = Callable[[DualSlab], list[SlabIndicators]]
 
 
 class Estimator(Protocol):
+    """What `EnrichedDual` and `PaperEstimator` have in common."""
+
     needs_patches: ClassVar[bool]
     """Whether every cell must have all its siblings."""
     at_midpoint: ClassVar[bool]

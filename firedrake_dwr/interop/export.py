@@ -21,6 +21,7 @@ from ..spaces.field import Field
 from .reading import snapped, write_flux
 
 PLEX_VERTEX_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
+"""DMPlex goes round each face, where FIAT counts lexicographically."""
 
 
 class ExportedMesh:

@@ -19,7 +19,7 @@ from ..forms.expressions import Term
 from ..meshes.cell_sizes import facet_sizes, levels_across
 from ..meshes.faces import Faces, Side, faces_of
 from ..meshes.leaf_mesh import Cells
-from ..quadrature.search import Touching
+from ..quadrature.subdivision import Touching
 from ..spaces.element import Block, Element, element
 from ..spaces.time_basis import TimeBasis
 from ..timing import timed

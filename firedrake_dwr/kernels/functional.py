@@ -26,7 +26,8 @@ from ..meshes.labels import BOUNDARY, Label
 from ..parallel import once_a_node
 from ..quadrature.composite_rule import CompositeRule
 from ..quadrature.cut_cells import CutCells
-from ..quadrature.search import Data, Touching
+from ..quadrature.search import Data
+from ..quadrature.subdivision import Touching
 from ..spaces.element import Element
 from ..spaces.time_basis import TimeBasis
 from ..timing import timed

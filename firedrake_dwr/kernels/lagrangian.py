@@ -14,11 +14,12 @@ import numpy as np
 from scipy.spatial import KDTree
 from ufl.classes import Expr, Grad, Zero
 
-from ..forms.equation import Equation, SlabTerms
+from ..forms.equation import Equation
 from ..forms.expressions import Term, coefficients_of, components, contains, expanded, fields_in, nodes, rewrite, shaped
 from ..forms.flux import BoundaryFlux, Flux
 from ..forms.goals import Goal, PointValue
 from ..forms.problem import Problem
+from ..forms.slab_terms import SlabTerms
 from ..forms.switches import switches_in
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..spaces.element import Element

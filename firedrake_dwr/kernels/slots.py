@@ -64,19 +64,7 @@ class Slots:
         self.all: list[Slot] = []
         self.heights: list[np.ndarray] = []
         """Of the planes along which data in macro elements needs the cells to be cut."""
-        dim = roots.cell.dim
-        self.start = self._add(lambda batch: batch.starts)
-        self.step = self._add(lambda batch: batch.steps)
-        self.origin = self._add(lambda batch: batch.pieces.origins, shape=(dim,))
-        self.normal = self._add(lambda batch: roots.cell.scaled_normals[None], shape=(dim,), by_facet=True)
-        if roots.affine:
-            self.corner = self._add(lambda batch: batch.pieces.corner_offsets, shape=(dim,))
-            self.axes = self._add(lambda batch: batch.pieces.axes, shape=(dim, dim))
-        else:
-            self.offset = self._add(lambda batch: batch.pieces.node_offsets, block=Block(roots.basis, (dim,)))
-        self.from_root: int | None = None
-        if any(space is not None and space.has_hdiv for _, space in symbols.values()):
-            self.from_root = self._add(_from_root, shape=(dim, dim))
+        self._add_geometry()
         self.fields = {
             name: [
                 self._add(partial(_field_values, name, block, dofs), block=block, time=self.time_of(symbol))
@@ -101,6 +89,23 @@ class Slots:
         self.key = repr(
             (structure, roles, self.all, self.fields, roots.cell.name, time and time.degree, len(self.data))
         )
+
+    def _add_geometry(self) -> None:
+        """The slots of the map from the reference slab."""
+        roots = self.roots
+        dim = roots.cell.dim
+        self.start = self._add(lambda batch: batch.starts)
+        self.step = self._add(lambda batch: batch.steps)
+        self.origin = self._add(lambda batch: batch.pieces.origins, shape=(dim,))
+        self.normal = self._add(lambda batch: roots.cell.scaled_normals[None], shape=(dim,), by_facet=True)
+        if roots.affine:
+            self.corner = self._add(lambda batch: batch.pieces.corner_offsets, shape=(dim,))
+            self.axes = self._add(lambda batch: batch.pieces.axes, shape=(dim, dim))
+        else:
+            self.offset = self._add(lambda batch: batch.pieces.node_offsets, block=Block(roots.basis, (dim,)))
+        self.from_root: int | None = None
+        if any(space is not None and space.has_hdiv for _, space in self.symbols.values()):
+            self.from_root = self._add(_from_root, shape=(dim, dim))
 
     def time_of(self, symbol: Expr) -> TimeBasis:
         """The basis in time in which a symbol is given."""

@@ -34,6 +34,8 @@ def from_numbers(numbers: np.ndarray) -> np.ndarray:
 
 
 class BoxForest(Forest):
+    """The forest of quadrilaterals or hexahedra. `Forest` describes the methods."""
+
     deepest = DEEPEST
 
     def __init__(self, roots: CoarseMesh) -> None:

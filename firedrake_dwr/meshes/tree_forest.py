@@ -19,6 +19,8 @@ LEVEL_BITS = 5
 
 
 class TreeForest(Forest):
+    """The forest of intervals or simplices. `Forest` describes the methods."""
+
     directions = 1
 
     def __init__(self, roots: CoarseMesh) -> None:

@@ -10,10 +10,10 @@ import firedrake
 import ufl
 from ufl.classes import Expr, Zero
 
-from ..forms.equation import SlabTerms
 from ..forms.expressions import Term
 from ..forms.flow import Flow
 from ..forms.problem import Problem
+from ..forms.slab_terms import SlabTerms
 from ..forms.time import Dt
 from ..meshes.cell_sizes import InverseAxes
 from ..meshes.labels import Entities

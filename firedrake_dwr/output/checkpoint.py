@@ -17,14 +17,10 @@ from mpi4py import MPI
 
 from ..errors import CheckpointError
 from ..estimates.sources.catalogue import Unnamed
-from ..meshes.box_forest import KEY, BoxForest, as_numbers, from_numbers
-from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid
 from ..meshes.lagrange import lagrange
-from ..meshes.new_forest import forest_on
-from ..meshes.reference import ReferenceCell, reference_cell
-from ..meshes.tree_forest import TreeForest
+from ..meshes.reference import ReferenceCell
 from ..parallel import everywhere, on_first_rank
 from ..spaces.element import Block, Element, element
 from ..spaces.families import FAMILIES, LAGRANGE
@@ -35,13 +31,12 @@ from ..sweeps.local_errors import LocalErrors
 from ..sweeps.record import Check, CheckStatus, Part, Record, Verdict
 from ..sweeps.solution import Solution
 from . import history
+from .stored_grids import leaves_from, put, read_forest, read_grid, write_grid
 
 FORMAT = 2
 PART_NAMES = ("time", "space"), ("flow_time", "flow")
 """For each of a record's parts: the ends of the names of its steps' errors, and of its cells'."""
 SOURCES = "source_errors"
-ROOT_ARRAYS = ("vertices", "origin", "offsets", "boundary")
-ROOT_LABELS = ("facet_labels", "regions")
 
 
 @contextmanager
@@ -74,10 +69,6 @@ def write(record: Record, verdict: Verdict, fingerprint: dict, path: Path) -> No
         on_first_rank(comm, lambda: file.close())
 
 
-def _put(group: Any, name: str, values: np.ndarray) -> None:
-    group.create_dataset(name, data=values, fletcher32=values.size > 0)
-
-
 def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict) -> None:
     """All that is whole on every rank."""
     file.attrs["firedrake_dwr_format"] = FORMAT
@@ -100,10 +91,10 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
         "velocity": velocity and _fields(velocity.element),
         "velocity_time_degree": velocity and velocity.time and velocity.time.degree,
     }
-    _put(file, "description", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8))
-    _write_grid(file, record.primal.grid)
+    put(file, "description", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8))
+    write_grid(file, record.primal.grid)
     if velocity is not None:
-        _write_grid(file.create_group("flow"), velocity.grid)
+        write_grid(file.create_group("flow"), velocity.grid)
     for part, names in zip(record.parts, PART_NAMES, strict=False):
         if part.indicators is not None:
             _write_errors(file, "eta_", names, part.indicators)
@@ -115,10 +106,10 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
 
 def _write_errors(file: Any, prefix: str, names: tuple[str, str], errors: LocalErrors) -> None:
     of_steps, of_cells = names
-    _put(file, prefix + of_steps, errors.steps)
-    _put(file, prefix + of_cells, np.hstack(errors.cells))
+    put(file, prefix + of_steps, errors.steps)
+    put(file, prefix + of_cells, np.hstack(errors.cells))
     if errors.by_direction is not None:
-        _put(file, f"{prefix}{of_cells}_by_direction", np.hstack(errors.by_direction))
+        put(file, f"{prefix}{of_cells}_by_direction", np.hstack(errors.by_direction))
 
 
 def _as_number(check: Check) -> float:
@@ -137,43 +128,11 @@ def _degrees(solution: Solution) -> dict:
     return {"fields": _fields(solution.element), "time_degree": solution.time.degree}
 
 
-def _write_grid(group: Any, grid: Grid) -> None:
-    _write_roots(group.create_group("roots"), grid.forest.roots)
-    _put(group, "times", grid.times)
-    _put(group, "cell_counts", np.array([len(leaves) for leaves in grid.leaves]))
-    _put(group, "leaves", _stored(np.concatenate(grid.leaves)))
-
-
-def _stored(leaves: np.ndarray) -> np.ndarray:
-    return as_numbers(leaves) if leaves.dtype == KEY else leaves
-
-
-def _leaves(stored: np.ndarray, forest: Forest) -> np.ndarray:
-    if not isinstance(forest, BoxForest):
-        return stored
-    if stored.ndim == 2:
-        return from_numbers(stored)
-    # Format 1 has paths through a tree, for all cells.
-    tree = TreeForest(forest.roots)
-    return forest.with_corners(tree.root_of(stored), tree.corners(stored))
-
-
 def _fields(element: Element) -> list[dict]:
     return [
         {"degree": b.basis.degree, "continuous": b.basis.continuous, "shape": b.shape, "kind": b.family.name}
         for b in element.blocks
     ]
-
-
-def _write_roots(group: Any, roots: CoarseMesh) -> None:
-    group.attrs["cell"] = np.bytes_(roots.cell.name)
-    group.attrs["degree"] = roots.basis.degree
-    for name in ROOT_ARRAYS:
-        _put(group, name, getattr(roots, name))
-    for name in ROOT_LABELS:
-        labels = group.create_group(name)
-        for label, places in getattr(roots, name).items():
-            _put(labels, str(label), places)
 
 
 def _write_distributed(file: Any, name: str, arrays: Any, comm: MPI.Comm) -> None:
@@ -183,7 +142,7 @@ def _write_distributed(file: Any, name: str, arrays: Any, comm: MPI.Comm) -> Non
     width = prod(arrays[0].shape[1:])
 
     def create() -> None:
-        _put(file, f"{name}/starts", starts)
+        put(file, f"{name}/starts", starts)
         chunks = min(starts[-1], 1 + 2**14 // width), width
         file.create_dataset(f"{name}/values", (starts[-1], width), dtype=float, chunks=chunks, fletcher32=True)
 
@@ -233,7 +192,7 @@ def _reading(path: Path, comm: MPI.Comm, action: Any) -> Any:
 
 def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, forest: Forest | None) -> Record:
     """Needs no communication, so that a failure on one rank cannot leave the others waiting."""
-    grid = _read_grid(file, forest or _read_forest(file["roots"], comm))
+    grid = read_grid(file, forest or read_forest(file["roots"], comm))
     parts = [_read_part(file, PART_NAMES[0], grid, description.get("steady", False))]
     velocity = None
     if description["velocity"]:
@@ -297,17 +256,12 @@ def _read_errors(file: Any, prefix: str, names: tuple[str, str], grid: Grid) -> 
     return LocalErrors(steps=steps, cells=np.split(cells, ends, axis=1), by_direction=by_direction)
 
 
-def _read_grid(group: Any, forest: Forest) -> Grid:
-    ends = np.cumsum(group["cell_counts"][()])[:-1]
-    return Grid(forest, group["times"][()], np.split(_leaves(group["leaves"][()], forest), ends))
-
-
 def _read_velocity(group: Any, description: dict, of_problem: Grid, budget: MemoryBudget) -> Velocity:
-    forest = _read_forest(group["roots"], of_problem.forest.comm)
+    forest = read_forest(group["roots"], of_problem.forest.comm)
     if "times" in group:
-        grid = _read_grid(group, forest)
+        grid = read_grid(group, forest)
     else:  # Format 1 has only steady flows.
-        grid = Grid(forest, of_problem.times[[0, -1]], [_leaves(group["leaves"][()], forest)])
+        grid = Grid(forest, of_problem.times[[0, -1]], [leaves_from(group["leaves"][()], forest)])
     time_degree = description.get("velocity_time_degree")
     time = None if time_degree is None else time_basis(time_degree)
     velocity = Velocity(grid, _element(forest.cell, description["velocity"]), time, Store(budget))
@@ -323,10 +277,3 @@ def _element(cell: ReferenceCell, fields: list[dict]) -> Element:
         basis = lagrange(cell, field["degree"], field["continuous"])
         blocks.append(Block(basis, tuple(field["shape"]), FAMILIES[field.get("kind", LAGRANGE.name)]))
     return element(*blocks)
-
-
-def _read_forest(group: Any, comm: MPI.Comm) -> Forest:
-    basis = lagrange(reference_cell(group.attrs["cell"].decode()), int(group.attrs["degree"]))
-    arrays: dict[str, Any] = {name: group[name][()] for name in ROOT_ARRAYS}
-    arrays |= {name: {int(label): places[()] for label, places in group[name].items()} for name in ROOT_LABELS}
-    return forest_on(CoarseMesh(comm, basis, **arrays))

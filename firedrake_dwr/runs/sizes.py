@@ -15,6 +15,7 @@ from ..spaces.element import Element
 HIGHEST_DEGREE = {1: 500, 2: 50, 3: 16}
 """By dimension. A cell's dense matrix then has up to 200 MB."""
 HIGHEST_TIME_DEGREE = 200
+"""The highest that the tests try."""
 MOST_POINTS = 2000
 """In one direction. Finding more Gauss points takes longer than any run."""
 MOST_POINTS_IN_CELL = 10**7

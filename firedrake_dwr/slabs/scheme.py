@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra.options import Settings
-from ..forms.equation import SlabTerms
 from ..forms.expressions import Term
+from ..forms.slab_terms import SlabTerms
 from ..kernels.lagrangian import FunctionalFactory, Residual
 from ..spaces.element import interpolation
 from ..spaces.time_basis import time_basis

@@ -66,6 +66,7 @@ class Family:
         return lagrange(cell, degree, degree > 0)
 
     def dofs(self, basis: Basis, components: int) -> FieldDofs:
+        """Its dofs on the reference cell."""
         count = len(basis) * components
         return FieldDofs(
             nodes=basis.nodes.repeat(components, 0),

@@ -13,11 +13,11 @@ from ufl.classes import Expr
 
 from ..algebra.options import Settings
 from ..errors import UnsupportedError
-from ..forms.equation import SlabTerms
 from ..forms.expressions import fields_of, is_uniform, nodes
 from ..forms.flow import Flow, flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
+from ..forms.slab_terms import SlabTerms
 from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import FunctionalFactory, Objective

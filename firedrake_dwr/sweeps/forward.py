@@ -146,6 +146,7 @@ class _Stepper:
         self._enriched_end: np.ndarray | None = None
 
     def advance(self, index: int, slab: Slab) -> None:
+        """Solves the next slab, and shows it to the visitors."""
         primal = self._solve_primal(index, slab)
         enriched = None
         if self._enrich:

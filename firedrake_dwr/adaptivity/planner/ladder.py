@@ -9,6 +9,7 @@ from .model import Model, Plan
 
 LOWEST_RUNG = -20
 HIGHEST_RUNG = 140
+"""Multipliers from 1e-3 to 1e21: from less than any slab's work to more than any run's."""
 RUNG_OFFSET = 1.0371
 """Multipliers lie on fixed half octaves, so that rounding cannot move a threshold across a cell. This arbitrary factor
 keeps them off the powers of two, on which the errors of a symmetric problem may lie."""

@@ -1,0 +1,72 @@
+"""A grid and the roots of its forest, in a group of a checkpoint."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..meshes.box_forest import KEY, BoxForest, as_numbers, from_numbers
+from ..meshes.coarse_mesh import CoarseMesh
+from ..meshes.forest import Forest
+from ..meshes.grid import Grid
+from ..meshes.lagrange import lagrange
+from ..meshes.new_forest import forest_on
+from ..meshes.reference import reference_cell
+from ..meshes.tree_forest import TreeForest
+
+ROOT_ARRAYS = ("vertices", "origin", "offsets", "boundary")
+ROOT_LABELS = ("facet_labels", "regions")
+
+
+def put(group: Any, name: str, values: np.ndarray) -> None:
+    """Writes a dataset with a checksum."""
+    group.create_dataset(name, data=values, fletcher32=values.size > 0)
+
+
+def write_grid(group: Any, grid: Grid) -> None:
+    _write_roots(group.create_group("roots"), grid.forest.roots)
+    put(group, "times", grid.times)
+    put(group, "cell_counts", np.array([len(leaves) for leaves in grid.leaves]))
+    put(group, "leaves", _stored(np.concatenate(grid.leaves)))
+
+
+def _stored(leaves: np.ndarray) -> np.ndarray:
+    """Keys as integers, which HDF5 can hold."""
+    return as_numbers(leaves) if leaves.dtype == KEY else leaves
+
+
+def leaves_from(stored: np.ndarray, forest: Forest) -> np.ndarray:
+    """The forest's keys, from stored ones of any format."""
+    if not isinstance(forest, BoxForest):
+        return stored
+    if stored.ndim == 2:
+        return from_numbers(stored)
+    # Format 1 has paths through a tree, for all cells.
+    tree = TreeForest(forest.roots)
+    return forest.with_corners(tree.root_of(stored), tree.corners(stored))
+
+
+def _write_roots(group: Any, roots: CoarseMesh) -> None:
+    group.attrs["cell"] = np.bytes_(roots.cell.name)
+    group.attrs["degree"] = roots.basis.degree
+    for name in ROOT_ARRAYS:
+        put(group, name, getattr(roots, name))
+    for name in ROOT_LABELS:
+        labels = group.create_group(name)
+        for label, places in getattr(roots, name).items():
+            put(labels, str(label), places)
+
+
+def read_grid(group: Any, forest: Forest) -> Grid:
+    ends = np.cumsum(group["cell_counts"][()])[:-1]
+    return Grid(forest, group["times"][()], np.split(leaves_from(group["leaves"][()], forest), ends))
+
+
+def read_forest(group: Any, comm: MPI.Comm) -> Forest:
+    """From the group of its roots."""
+    basis = lagrange(reference_cell(group.attrs["cell"].decode()), int(group.attrs["degree"]))
+    arrays: dict[str, Any] = {name: group[name][()] for name in ROOT_ARRAYS}
+    arrays |= {name: {int(label): places[()] for label, places in group[name].items()} for name in ROOT_LABELS}
+    return forest_on(CoarseMesh(comm, basis, **arrays))
