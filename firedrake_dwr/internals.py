@@ -6,6 +6,7 @@ import gc
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import version
@@ -13,7 +14,6 @@ from typing import Any
 
 import finat.ufl
 import firedrake
-import loopy
 import numpy as np
 import petsctools
 import ufl
@@ -44,6 +44,8 @@ try:
     from pyop2 import compilation
     from pyop2.caching import memory_and_disk_cache, memory_cache
     from tsfc import driver, ufl_utils
+    from tsfc.kernel_interface import firedrake_loopy
+    from tsfc.loopy import assign_dtypes
 except ImportError as error:
     raise ImportError(_gone(f"a module ({error})")) from error
 
@@ -250,22 +252,47 @@ def cached_in_memory(comm: MPI.Comm, key: str, make: Callable[[], Any]) -> Any:
     return make()
 
 
+@dataclass(frozen=True)
+class LoopTree:
+    """TSFC's kernel, before it becomes code.
+
+    Attributes:
+        tree: Its loops and statements, in GEM's Impero.
+        arguments: The type of each, by name. The output is the first.
+        temporaries: The type of each GEM node whose value is kept.
+        loops_of: For each temporary, the indices of the loops that it outlives.
+    """
+
+    tree: Any
+    arguments: dict[str, np.dtype]
+    temporaries: dict[Any, np.dtype]
+    loops_of: dict[Any, tuple[Any, ...]]
+
+
+def _loop_tree(impero: Any, arguments: list[Any], scalar_type: Any, *_: Any, **__: Any) -> tuple[LoopTree, None]:
+    """Takes the place of `tsfc.loopy.generate`."""
+    types = {argument.name: argument.dtype.numpy_dtype for argument in arguments}
+    return LoopTree(impero.tree, types, dict(assign_dtypes(impero.temporaries, scalar_type)), impero.indices), None
+
+
 @contextmanager
-def _undisturbed() -> Iterator[None]:
-    """Loopy's own cache and Python's collector would each take a good part of the time, for nothing."""
+def _ending_in_loop_trees() -> Iterator[None]:
+    """TSFC has no option to stop before loopy. Python's collector would take a good part of the time, for nothing."""
+    generate = _private(firedrake_loopy, "generate_loopy")
     collects = gc.isenabled()
     gc.disable()
+    firedrake_loopy.generate_loopy = _loop_tree
     try:
-        with loopy.CacheMode(False):
-            yield
+        yield
     finally:
+        firedrake_loopy.generate_loopy = generate
         if collects:
             gc.enable()
 
 
-@_undisturbed()
-def generate_kernel(form: ufl.Form, parameters: dict) -> tuple[str, str, list[Any]] | None:
-    """The C code of TSFC's kernel for one integral in reference quantities, its name, and its inputs in order.
+@_ending_in_loop_trees()
+def generate_kernel(form: ufl.Form, parameters: dict) -> tuple[LoopTree, list[Any]] | None:
+    """TSFC's kernel for one integral in reference quantities, and its inputs in order.
 
     An input is a Coefficient, a Constant, or None for the number of the facet.
     """
@@ -284,8 +311,8 @@ def generate_kernel(form: ufl.Form, parameters: dict) -> tuple[str, str, list[An
         return None
     terminals = {f"w_{number}": coefficient for number, coefficient in enumerate(data.reduced_coefficients)}
     terminals |= {f"c_{number}": constant for number, constant in enumerate(data.constants)} | {"facet_0": None}
-    inputs = [terminals[argument.loopy_arg.name] for argument in kernel.arguments[1:]]
-    return loopy.generate_code_v2(kernel.ast).device_code(), kernel.name, inputs
+    _, *names = kernel.ast.arguments
+    return kernel.ast, [terminals[name] for name in names]
 
 
 @cache

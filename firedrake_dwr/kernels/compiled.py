@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import inspect
-import re
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -21,10 +19,10 @@ from ufl.classes import CellCoordinate, Expr, FormArgument, Grad, QuadratureWeig
 from .. import internals
 from ..forms.expressions import rewrite
 from ..meshes.lagrange import Basis
+from . import c_code
 
 LOOP = """
 #include <math.h>
-#include <stdbool.h>
 #include <stdint.h>
 {kernel}
 void run(int64_t count, int64_t const *cells, int64_t const *facets, int64_t const *table)
@@ -32,13 +30,10 @@ void run(int64_t count, int64_t const *cells, int64_t const *facets, int64_t con
 #define DATA(k) ((double *)table[3 * k] + cells[i] * table[3 * k + 1] + facet * table[3 * k + 2])
   for (int64_t i = 0; i < count; i++) {{
     uint32_t const facet = facets ? facets[i] : 0;
-    {name}({arguments});
+    integral({arguments});
   }}
 }}
 """
-TEMPORARY = re.compile(r"^( +)(double \w+\[([\d *]+)\];)$", re.MULTILINE)
-MOST_STACK_BYTES = 2**20
-"""For a kernel's temporaries. A whole stack usually has 8 MB, and a matrix in a high degree on hexahedra needs more."""
 
 
 @dataclass(frozen=True)
@@ -99,22 +94,14 @@ def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, lis
     key = f"{form.signature()} {[terminal.ufl_shape for terminal in in_form]} {rule} {_generator_source()}"
     code, used = internals.cached_code(key, partial(_generate, form, rule, in_form))
     places = {terminal: place for place, terminal in enumerate(terminals)}
-    return _within_the_stack(code), [places[in_form[index]] for index in used]
-
-
-def _within_the_stack(code: str) -> str:
-    """With static temporaries if they are too large. That is safe, since only one kernel runs at a time."""
-    entries = sum(prod(map(int, sizes.split("*"))) for _, _, sizes in TEMPORARY.findall(code))
-    if 8 * entries <= MOST_STACK_BYTES:
-        return code
-    return TEMPORARY.sub(r"\1static \2", code)
+    return code, [places[in_form[index]] for index in used]
 
 
 @cache
 def _generator_source() -> str:
     """All of this library that lies between a form on the reference slab and its C code."""
-    functions: list[Any] = [Rule.parameters, _generate, internals.generate_kernel]
-    return LOOP + "".join(map(inspect.getsource, functions))
+    parts: list[Any] = [Rule.parameters, _generate, internals.generate_kernel, c_code]
+    return LOOP + "".join(map(inspect.getsource, parts))
 
 
 def _generate(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:
@@ -134,11 +121,11 @@ def _generate(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, l
     kernel = internals.generate_kernel(ufl.Form([integrals[0].reconstruct(integrand)]), rule.parameters(slab))
     if kernel is None:
         return "", []
-    code, name, inputs = kernel
+    tree, inputs = kernel
     used = [terminal for terminal in inputs if terminal is not None]
     position = {terminal: index for index, terminal in enumerate(terminals)}
     arguments = [f"DATA({number})" for number in range(1 + len(used))]
     if len(used) < len(inputs):
         arguments.append("&facet")
-    loop = LOOP.format(kernel=code, name=name, arguments=", ".join(arguments))
+    loop = LOOP.format(kernel=c_code.c_function("integral", tree), arguments=", ".join(arguments))
     return loop, [position[terminal] for terminal in used]
