@@ -106,7 +106,12 @@ def line(row: Sequence[str]) -> str:
 def as_csv(history: Sequence[Loop], goals: Sequence[str]) -> str:
     """A row for each loop and goal."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, ["loop", "goal", *(field.name for field in fields(Loop))], lineterminator="\n")
+    columns = ["loop", "goal", *(field.name for field in fields(Loop))]
+    # Before Python 3.13 the writer leaves a carriage return unquoted, and readers would end the row there.
+    has_return = any("\r" in name for name in goals)
+    writer = csv.DictWriter(
+        text, columns, lineterminator="\n", quoting=csv.QUOTE_ALL if has_return else csv.QUOTE_MINIMAL
+    )
     writer.writeheader()
     for number, loop in enumerate(history, 1):
         for goal, name in enumerate(goals or [""]):
