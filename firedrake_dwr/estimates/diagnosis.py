@@ -15,6 +15,8 @@ from .sources.catalogue import source_named
 
 TIE = 1e-6
 """Of errors this close to the largest the first is named, so that rounding and the ranks cannot choose."""
+NOTABLE = 0.25
+"""An error source with this share of the largest term is named too. One cause may show in several terms."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,13 @@ def diagnosis(record: Record, budget: ErrorBudget, goal: int, is_checked: bool) 
         opening += f", which is settled once the others meet the tolerance. The largest of those is '{name}'"
     explanation = EXPLANATIONS.get(name) or source_named(name)
     place = _place(record.parts, _local_errors(record, budget, name), goal)
-    return f"{opening}, {budget.terms[name][goal]:.3g}: {explanation.cause}{place}. {explanation.advice}"
+    largest = budget.terms[name][goal]
+    sentences = [f"{opening}, {largest:.3g}: {explanation.cause}{place}", explanation.advice]
+    for other, term in budget.of_goal(goal).items():
+        if other != name and other not in EXPLANATIONS and term >= NOTABLE * largest:
+            source = source_named(other)
+            sentences += [f"'{other}' adds {term:.3g}: {source.cause}", source.advice]
+    return ". ".join(sentences)
 
 
 def _local_errors(record: Record, budget: ErrorBudget, name: str) -> list[LocalErrors | None]:
