@@ -269,7 +269,7 @@ class LoopTree:
     loops_of: dict[Any, tuple[Any, ...]]
 
 
-def _loop_tree(impero: Any, arguments: list[Any], scalar_type: Any, *_: Any, **__: Any) -> tuple[LoopTree, None]:
+def loop_tree(impero: Any, arguments: list[Any], scalar_type: Any, *_: Any, **__: Any) -> tuple[LoopTree, None]:
     """Takes the place of `tsfc.loopy.generate`."""
     types = {argument.name: argument.dtype.numpy_dtype for argument in arguments}
     return LoopTree(impero.tree, types, dict(assign_dtypes(impero.temporaries, scalar_type)), impero.indices), None
@@ -281,7 +281,7 @@ def _ending_in_loop_trees() -> Iterator[None]:
     generate = _private(firedrake_loopy, "generate_loopy")
     collects = gc.isenabled()
     gc.disable()
-    firedrake_loopy.generate_loopy = _loop_tree
+    firedrake_loopy.generate_loopy = loop_tree
     try:
         yield
     finally:

@@ -100,7 +100,7 @@ def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, lis
 @cache
 def _generator_source() -> str:
     """All of this library that lies between a form on the reference slab and its C code."""
-    parts: list[Any] = [Rule.parameters, _generate, internals.generate_kernel, c_code]
+    parts: list[Any] = [Rule.parameters, _generate, internals.generate_kernel, internals.loop_tree, c_code]
     return LOOP + "".join(map(inspect.getsource, parts))
 
 
