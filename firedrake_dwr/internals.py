@@ -28,7 +28,7 @@ FACET_LABELS = "Face Sets"
 CELL_LABELS = "Cell Sets"
 BOUNDARY_LABEL = "exterior_facets"
 COMPILER_VERSION = version("firedrake"), version("fenics-ufl"), version("firedrake-fiat")
-C_FLAGS = "-O2", "-fno-tree-vectorize", "-ftree-slp-vectorize"
+C_FLAGS = "-O2", "-fno-tree-vectorize", "-ftree-slp-vectorize", "-fopenmp-simd", "-fno-strict-aliasing", "-Wno-psabi"
 """After PyOP2's own. GCC 12's loop vectoriser gives some sum-factorised kernels wrong entries."""
 
 
@@ -259,12 +259,14 @@ class LoopTree:
     Attributes:
         tree: Its loops and statements, in GEM's Impero.
         arguments: The type of each, by name. The output is the first.
+        shapes: The shape of each argument.
         temporaries: The type of each GEM node whose value is kept.
         loops_of: For each temporary, the indices of the loops that it outlives.
     """
 
     tree: Any
     arguments: dict[str, np.dtype]
+    shapes: dict[str, tuple[int, ...]]
     temporaries: dict[Any, np.dtype]
     loops_of: dict[Any, tuple[Any, ...]]
 
@@ -272,7 +274,9 @@ class LoopTree:
 def loop_tree(impero: Any, arguments: list[Any], scalar_type: Any, *_: Any, **__: Any) -> tuple[LoopTree, None]:
     """Takes the place of `tsfc.loopy.generate`."""
     types = {argument.name: argument.dtype.numpy_dtype for argument in arguments}
-    return LoopTree(impero.tree, types, dict(assign_dtypes(impero.temporaries, scalar_type)), impero.indices), None
+    shapes = {argument.name: argument.shape for argument in arguments}
+    temporaries = dict(assign_dtypes(impero.temporaries, scalar_type))
+    return LoopTree(impero.tree, types, shapes, temporaries, impero.indices), None
 
 
 @contextmanager

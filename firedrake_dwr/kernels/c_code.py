@@ -30,34 +30,73 @@ OPERATORS = {
 FUNCTIONS = {gem.Power: "pow", gem.MinValue: "fmin", gem.MaxValue: "fmax"}
 MATH_NAMES = {"ln": "log", "abs": "fabs", "cyl_bessel_j": "jn", "cyl_bessel_y": "yn"}
 """Where UFL's name is not C's."""
-
-
-def c_function(name: str, kernel: LoopTree) -> str:
-    """A function that adds the integral to its first argument, and reads the others."""
-    printer = Printer(kernel)
-    parameters = []
-    for number, (variable, dtype) in enumerate(kernel.arguments.items()):
-        access = "" if number == 0 else " const"
-        parameters.append(f"{_c_type(dtype)}{access} *restrict {variable}")
-    body = [*printer.declarations(), *printer.statements(kernel.tree)]
-    return "\n".join([f"static void {name}({', '.join(parameters)})", "{", *body, "}"])
+LOOP = """
+void run(int64_t count, int64_t const *cells, int64_t const *facets, int64_t const *table)
+{{
+#define DATA(k) ((double *)table[3 * k] + cells[i] * table[3 * k + 1] + facet * table[3 * k + 2])
+  for (int64_t i = 0; i < count; i++) {{
+    uint32_t const facet = facets ? facets[i] : 0;
+    integral({arguments});
+  }}
+}}
+"""
 
 
 class Printer:
     """Gives each temporary and each loop index of one kernel a name, and prints its statements."""
+
+    HEADERS = "#include <math.h>\n#include <stdint.h>"
 
     def __init__(self, kernel: LoopTree) -> None:
         self._kernel = kernel
         self._temporaries = {node: f"t{number}" for number, node in enumerate(kernel.temporaries)}
         self._indices: dict[gem.Index, str] = {}
 
+    def program(self) -> str:
+        """A library whose `run` calls the kernel on a list of cells.
+
+        Its `table` has three entries for each array: the address, and the strides for a cell and for a facet.
+        """
+        return "\n".join([self.HEADERS, self.function(), LOOP.format(arguments=self._call("DATA({})"))])
+
+    def function(self) -> str:
+        """It adds the integral to its first argument, and reads the others."""
+        parameters = []
+        for number, (variable, dtype) in enumerate(self._kernel.arguments.items()):
+            access = "" if number == 0 else " const"
+            parameters.append(f"{self._argument_type(dtype)}{access} *restrict {variable}")
+        body = [*self.declarations(), *self.statements(self._kernel.tree)]
+        return "\n".join([f"static void integral({', '.join(parameters)})", "{", *body, "}"])
+
+    def _call(self, array: str) -> str:
+        """The function's arguments, from a pattern for the name of the array with a given number."""
+        types = self._kernel.arguments.values()
+        return ", ".join(array.format(number) if dtype.kind == "f" else "&facet" for number, dtype in enumerate(types))
+
+    @property
+    def _temporary_bytes(self) -> int:
+        return 8 * sum(prod(self._shape(node)) for node in self._temporaries if not isinstance(node, gem.Constant))
+
+    def _argument_type(self, dtype: np.dtype) -> str:
+        return _c_type(dtype)
+
+    def _temporary_type(self, node: Any) -> str:
+        return _c_type(self._kernel.temporaries[node])
+
+    def _zero(self, node: Any) -> str:
+        """In the type of a temporary."""
+        return "0.0"
+
+    def _value_for(self, target: Any, node: Any) -> str:
+        """A scalar, in the type of the temporary that it goes into."""
+        return self._value(node)
+
     def declarations(self) -> Iterator[str]:
         """Of the tables and temporaries. Large ones are static, which is safe since one kernel runs at a time."""
-        variables = [node for node in self._temporaries if not isinstance(node, gem.Constant)]
-        fit_the_stack = 8 * sum(prod(self._shape(node)) for node in variables) <= MOST_STACK_BYTES
+        fit_the_stack = self._temporary_bytes <= MOST_STACK_BYTES
         for node, name in self._temporaries.items():
             shape = self._shape(node)
-            declaration = f"{_c_type(self._kernel.temporaries[node])} {name}"
+            declaration = f"{self._temporary_type(node)} {name}"
             if shape:
                 declaration += f"[{prod(shape)}]"
             if isinstance(node, gem.Constant):
@@ -77,7 +116,7 @@ class Printer:
             yield from self.statements(tree.children[0])
             yield "}"
         elif isinstance(tree, impero.Initialise):
-            yield f"{self._entry(tree.indexsum)} = 0.0;"
+            yield f"{self._entry(tree.indexsum)} = {self._zero(tree.indexsum)};"
         elif isinstance(tree, impero.Accumulate):
             yield f"{self._entry(tree.indexsum)} += {self._value(tree.indexsum.children[0])};"
         elif isinstance(tree, impero.Return):
@@ -93,7 +132,7 @@ class Printer:
         """The lines that fill a temporary."""
         if isinstance(node, gem.ListTensor):
             for place, child in np.ndenumerate(node.array):
-                yield f"{self._entry(node, list(map(str, place)))} = {self._value(child)};"
+                yield f"{self._entry(node, list(map(str, place)))} = {self._value_for(node, child)};"
         elif isinstance(node, gem.ComponentTensor):
             yield from map(self._loop_over, node.multiindex)
             yield f"{self._entry(node, list(map(self._index, node.multiindex)))} = {self._value(node.children[0])};"

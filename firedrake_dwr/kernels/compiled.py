@@ -19,21 +19,7 @@ from ufl.classes import CellCoordinate, Expr, FormArgument, Grad, QuadratureWeig
 from .. import internals
 from ..forms.expressions import rewrite
 from ..meshes.lagrange import Basis
-from . import c_code
-
-LOOP = """
-#include <math.h>
-#include <stdint.h>
-{kernel}
-void run(int64_t count, int64_t const *cells, int64_t const *facets, int64_t const *table)
-{{
-#define DATA(k) ((double *)table[3 * k] + cells[i] * table[3 * k + 1] + facet * table[3 * k + 2])
-  for (int64_t i = 0; i < count; i++) {{
-    uint32_t const facet = facets ? facets[i] : 0;
-    integral({arguments});
-  }}
-}}
-"""
+from . import c_code, lanes
 
 
 @dataclass(frozen=True)
@@ -82,8 +68,11 @@ class Kernel:
             address = array.__array_interface__["data"][0]
             rows += [address, stride, array[0, 0].size if by_facet else 0]
         table = np.array(rows, dtype=np.int64)
+        if facets is not None:  # The cells that share a vector register must share their facet.
+            order = np.argsort(facets, kind="stable")
+            cells = cells[order]
+            facets = facets[order].astype(np.int64, copy=False)
         cells = np.ascontiguousarray(cells, dtype=np.int64)
-        facets = None if facets is None else np.ascontiguousarray(facets, dtype=np.int64)
         self._run(len(cells), cells.ctypes.data, None if facets is None else facets.ctypes.data, table.ctypes.data)
 
 
@@ -100,8 +89,8 @@ def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, lis
 @cache
 def _generator_source() -> str:
     """All of this library that lies between a form on the reference slab and its C code."""
-    parts: list[Any] = [Rule.parameters, _generate, internals.generate_kernel, internals.loop_tree, c_code]
-    return LOOP + "".join(map(inspect.getsource, parts))
+    parts: list[Any] = [Rule.parameters, _generate, internals.generate_kernel, internals.loop_tree, c_code, lanes]
+    return "".join(map(inspect.getsource, parts))
 
 
 def _generate(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:
@@ -124,8 +113,4 @@ def _generate(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, l
     tree, inputs = kernel
     used = [terminal for terminal in inputs if terminal is not None]
     position = {terminal: index for index, terminal in enumerate(terminals)}
-    arguments = [f"DATA({number})" for number in range(1 + len(used))]
-    if len(used) < len(inputs):
-        arguments.append("&facet")
-    loop = LOOP.format(kernel=c_code.c_function("integral", tree), arguments=", ".join(arguments))
-    return loop, [position[terminal] for terminal in used]
+    return lanes.c_program(tree), [position[terminal] for terminal in used]
