@@ -34,6 +34,11 @@ def rank_memory(comm: MPI.Comm) -> float:
     return comm.allreduce(min(limit / sharers(key) for key, limit in limits.items()), MPI.MIN)
 
 
+def job_memory(comm: MPI.Comm) -> float:
+    """The same for all its ranks together. Collective."""
+    return rank_memory(comm) * comm.size
+
+
 def _ranks_on_node() -> int:
     """Of the whole job. They cannot be asked, since those of other communicators are not in this call."""
     for name in LOCAL_SIZES:

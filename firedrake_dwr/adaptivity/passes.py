@@ -18,15 +18,17 @@ from ..estimates.estimation import Estimation
 from ..estimates.estimators import Estimator
 from ..estimates.penalty import PenaltyCheck
 from ..estimates.saturation import SaturationCheck
+from ..estimates.sources.algebra import Algebra
 from ..forms.goals import Goal
 from ..meshes.grid import Grids
 from ..spaces.field import Field
-from ..storage import MemoryBudget, Store
+from ..storage import MemoryBudget
 from ..sweeps.discretisation import MOST_FLOW_ENDS, Discretisation, coefficients_from
 from ..sweeps.flow import FlowSolution
 from ..sweeps.forward import Sweep, guess_from, solve_forward
 from ..sweeps.goals import GoalIntegrals
 from ..sweeps.impulses import Impulses
+from ..sweeps.local_errors import LocalErrors
 from ..sweeps.null_space import DroppedSource
 from ..sweeps.record import Check, CheckStatus, Loop, Part, Past, Record
 from ..sweeps.solution import Solution
@@ -186,11 +188,13 @@ class Passes:
             pairs = zip(stage.discretisation.subproblems, sweeps, strict=True)
             return tuple(Part(grid=forward.grid, steady=subproblem.steady) for subproblem, forward in pairs), None
         number = len(solved.past.loops) + 1
-        duals = Store(self.budget) if self.keep_dual else None
+        progress = partial(self.progress, number)
         with _naming(number):
-            parts = stage.estimation.parts(sweep, solved.integrals, solved.flow, duals, partial(self.progress, number))
-        if duals is None:
+            parts = stage.estimation.parts(sweep, solved.integrals, solved.flow, self.keep_dual, self.budget, progress)
+        if not self.keep_dual:
             return parts, None
+        assert parts[0].duals is not None
+        duals = parts[0].duals[0]
         enriched = stage.discretisation.enriched.scheme
         return parts, Solution(sweep.grid, enriched.element, enriched.time, duals)
 
@@ -210,8 +214,7 @@ class Passes:
                 record = _settled(record, np.full(len(record.goals), np.inf))
                 break
             if errors is not None:
-                pairs = zip(record.parts, errors, strict=True)
-                record = replace(record, parts=tuple(part.with_more(source.name, more) for part, more in pairs))
+                record = _with_more(record, source.name, errors)
         return self._with_uncertainty(record, began)
 
     def check_saturation(self, record: Record) -> Record:
@@ -224,12 +227,14 @@ class Passes:
         defects = np.full(len(record.goals), np.inf)
         if check.is_affordable(record, needed=not looks_back(record.history)):
             try:
-                integrals = check.integrals(record, self.budget, partial(self.progress, number))
+                outcome = check.integrals(record, self.budget, partial(self.progress, number))
             except SolveError as error:
                 self.notify(f"In loop {number}, {error}. The estimate stays unchecked.")
             else:
-                values = [goal.value(float(integral)) for goal, integral in zip(self.goals, integrals, strict=True)]
+                pairs = zip(self.goals, outcome.integrals, strict=True)
+                values = [goal.value(float(integral)) for goal, integral in pairs]
                 defects = values - best_values(record.history[-1], record.goal_is_error)
+                record = _with_more(record, Algebra.name, outcome.algebraic_errors)
         return self._with_uncertainty(_settled(record, defects), began)
 
     def _with_uncertainty(self, record: Record, since: float) -> Record:
@@ -291,6 +296,12 @@ class Passes:
 
 def _awaits_check(record: Record) -> bool:
     return record.resolves_diffusion and any(check.is_pending for check in record.checks)
+
+
+def _with_more(record: Record, source: str, errors: list[LocalErrors]) -> Record:
+    """With errors of a source added to each of its parts."""
+    pairs = zip(record.parts, errors, strict=True)
+    return replace(record, parts=tuple(part.with_more(source, more) for part, more in pairs))
 
 
 def _settled(record: Record, defects: np.ndarray) -> Record:

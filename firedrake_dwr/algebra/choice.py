@@ -6,10 +6,11 @@ Nothing here solves, or depends on a rank. docs/performance.md has the choices a
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
+from ..spaces.element import Element
 from ..spaces.space import Space
 from . import options
 
@@ -17,6 +18,14 @@ MOST_DECOUPLED_NODES = 6
 """Past this the eigenvectors of dG's time derivative are too ill-conditioned to give eleven digits."""
 MOST_CONDENSED_NODES = 12
 """The same where iterative refinement corrects the whole slab's solution."""
+ENTRY_BYTES = {1: 50, 2: 50, 3: 150}
+"""About what each entry of the cell matrices takes once they are assembled and factored, by dimension."""
+INDEX_BYTES = 40
+"""For each of the cells' values: its number, and its entries in P and in the injection."""
+CELL_ARRAYS = 4
+"""So many arrays of cell values are alive while a kernel runs."""
+VECTORS = 40
+"""Of free values, in the two Krylov methods and around them."""
 
 Options = Mapping[str, Any]
 """The user's or the model's PETSc options."""
@@ -26,6 +35,8 @@ class Candidate(Enum):
     """A way to solve. Each list below has those of one kind."""
 
     # For a slab's equations
+    MATRIX_FREE = auto()
+    """Corrections to a known solution by p-multigrid, only as far as the goal needs."""
     ANDERSON = auto()
     """Residuals, accelerated with the factors of a nearby matrix."""
     NEWTON = auto()
@@ -59,6 +70,9 @@ class Traits:
         degree: The highest in space.
         dofs: Those in space.
         time_nodes: r + 1.
+        cells: Their number.
+        cell_size: The number of a cell's values.
+        neighbours: To how many others each cell is coupled, by integrals over faces.
         fields: Their number.
         ranks: Their number.
         has_hdiv: Whether a field is in H(div).
@@ -73,6 +87,9 @@ class Traits:
     degree: int
     dofs: int
     time_nodes: int
+    cells: int = 0
+    cell_size: int = 0
+    neighbours: int = 0
     fields: int = 1
     ranks: int = 1
     has_hdiv: bool = False
@@ -84,18 +101,49 @@ class Traits:
 
     @classmethod
     def of(cls, space: Space, time_nodes: int, **others: Any) -> Traits:
-        element = space.element
+        return cls.foreseen(space.element, len(space.mesh.leaves), time_nodes, **others).on(space)
+
+    def on(self, space: Space) -> Traits:
+        """With what could not be foreseen."""
+        return replace(self, dofs=space.size, ranks=space.comm.size, has_slivers=space.mesh.has_slivers)
+
+    @classmethod
+    def foreseen(cls, element: Element, cells: int, time_nodes: int, has_faces: bool = False, **others: Any) -> Traits:
+        """Without building the space."""
         return cls(
             dim=element.cell.dim,
             degree=element.degree,
-            dofs=space.size,
+            dofs=int(cells * element.dofs_per_cell(element.degree)),
             time_nodes=time_nodes,
+            cells=cells,
+            cell_size=element.size,
+            neighbours=len(element.cell.facets) if has_faces else 0,
             fields=len(element.blocks),
-            ranks=space.comm.size,
             has_hdiv=element.has_hdiv,
-            has_slivers=space.mesh.has_slivers,
             **others,
         )
+
+    @property
+    def bytes_with_matrices(self) -> float:
+        """About what the slab's matrices take once they are assembled and factored, on all ranks together."""
+        coupled_nodes = min(2, self.time_nodes) if self.decouples else self.time_nodes
+        return self.cells * (self.cell_size * coupled_nodes) ** 2 * (1 + self.neighbours) * ENTRY_BYTES[self.dim]
+
+    @property
+    def bytes_matrix_free(self) -> float:
+        """The same for the arrays of a matrix-free solve, without its coarse level."""
+        values = self.cells * self.cell_size * (1 + self.neighbours)
+        return values * INDEX_BYTES + 8 * self.time_nodes * (values * CELL_ARRAYS + self.dofs * VECTORS)
+
+
+def suits_matrix_free(traits: Traits) -> bool:
+    """For equations that need only be solved as corrections: whether that comes before any way with matrices."""
+    if Candidate.MATRIX_FREE in traits.failed or traits.time_nodes > MOST_CONDENSED_NODES:
+        return False
+    limit = options.MATRIX_FREE_LIMIT[traits.dim]
+    if traits.has_slivers:
+        limit *= options.SLIVERS_FACTOR
+    return traits.dofs > limit or (traits.dim > 1 and traits.bytes_with_matrices > options.MOST_MATRIX_BYTES)
 
 
 def iteration_candidates(traits: Traits, given: Options) -> list[Candidate]:
@@ -155,8 +203,8 @@ def _suits_multigrid(traits: Traits, given: Options, time_nodes: int, is_reused:
     if traits.fields > 1 or traits.has_hdiv or Candidate.MULTIGRID in traits.failed or options.chooses_solver(given):
         return False
     limit = options.DIRECT_LIMIT[traits.dim]
-    if traits.dim == 2 and traits.degree == 1 and not is_reused:
-        limit = min(limit, options.LINEAR_2D_LIMIT)
+    if traits.degree == 1 and not is_reused:
+        limit = min(limit, options.LINEAR_LIMIT[traits.dim])
     if traits.has_slivers:
         limit = max(limit, options.SLIVERS_LIMIT)
     return traits.dofs * time_nodes > limit

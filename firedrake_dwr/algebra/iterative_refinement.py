@@ -23,6 +23,8 @@ MOST_CORRECTIONS = 60
 """So many halvings exhaust double precision."""
 LEFT_OF_LOAD = 0.01
 """A singular matrix gives a solution so large that a residual as large as the load looks like rounding."""
+LEFT_BY_PRECONDITIONER = 0.1
+"""Of the load. A coarse level that leaves more would cost more iterations than another solver."""
 
 
 class LinearSolveError(SolveError):
@@ -127,3 +129,33 @@ class IterativeRefinement:
         raise LinearSolveError(
             "the linear solve left a large residual: the matrix is singular, or the solver does not suit it"
         )
+
+
+class Unrefined:
+    """An inverse as a `Solver`, for a preconditioner. It must only show on its first load that it is of some use."""
+
+    def __init__(self, operator: Operator, constraints: Constraints, inverse: Inverse) -> None:
+        self._operator = operator
+        self._constraints = constraints
+        self._inverse = inverse
+        self._is_proven = False
+
+    @property
+    def iterations(self) -> int:
+        return self._inverse.iterations
+
+    def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
+        constraints = self._constraints
+        components = constraints.components
+        load = constraints.admissible_load(load)
+        if not components.sums(load).any():
+            return load
+        solution = self._inverse.apply(load, transpose)
+        if not self._is_proven:
+            scaling = Scaling(self._operator, components)
+            weights = scaling.columns if transpose else scaling.rows
+            residual = constraints.admissible_load(load - self._operator.apply(solution, transpose))
+            if not components.sums(residual) @ weights <= LEFT_BY_PRECONDITIONER * (components.sums(load) @ weights):
+                raise LinearSolveError("the coarse level's solve left a large residual")
+            self._is_proven = True
+        return constraints.normalised(solution)

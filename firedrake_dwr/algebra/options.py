@@ -15,10 +15,18 @@ from ..errors import UnsupportedError
 
 DIRECT_LIMIT = {1: float("inf"), 2: 2_000_000, 3: 50_000}
 """The unknowns of a slab, by dimension, past which a factorisation costs more than iterating."""
-LINEAR_2D_LIMIT = 400_000
-"""The same for elements of degree one, on which multigrid does better."""
+LINEAR_LIMIT = {1: float("inf"), 2: 400_000, 3: 12_000}
+"""The same for elements of degree one, on which multigrid does better, until the matrix proves to be reused."""
 SLIVERS_LIMIT = 1_000_000
 """The least on meshes with slivers. A stack of those factors nearly like a surface, and multigrid is slow on it."""
+MATRIX_FREE_LIMIT = {1: float("inf"), 2: 100_000, 3: 8_000}
+"""The dofs in space, by dimension, past which u⁺, the dual and the check are solved with no matrix."""
+SLIVERS_FACTOR = 10
+"""That limit is so many times higher on meshes with slivers, where Jacobi's method smooths poorly."""
+MOST_MATRIX_BYTES = 5e9
+"""Whatever their dofs, so are slabs whose matrices would take more than this."""
+ROUGH = {"ksp_rtol": 1e-6}
+"""For a coarse level. The outer iteration would bear far more, but results would then depend on the ranks."""
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 CONDENSED_LIMIT = {1: float("inf"), 2: 300_000, 3: 12_000}
@@ -55,6 +63,7 @@ class Settings:
         given: The user's or the model's options, for a space with so many dofs.
         prefix: That of its options on the command line.
         reduction: Newton's method may stop at this share of its first step.
+        is_rough: Whether its linear solves only precondition others.
         failed: PETSc's candidates that have failed on some slab, as multigrid does on convection with no
             stabilisation. They are not tried again.
     """
@@ -62,6 +71,7 @@ class Settings:
     given: Callable[[int], dict[str, Any]]
     prefix: str
     reduction: float = 0.0
+    is_rough: bool = False
     failed: set[Any] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -76,6 +86,11 @@ class Settings:
     def parameters(self, dofs: int) -> dict[str, Any]:
         """The options for a space with so many dofs. The command line wins."""
         return self.given(dofs) | self._command_line
+
+    @property
+    def is_chosen_on_command_line(self) -> bool:
+        """Whether options under its prefix ask for a solver of the assembled matrix."""
+        return chooses_solver(self._command_line) or any(name.startswith("snes_") for name in self._command_line)
 
 
 def flat(parameters: Mapping[str, Any] | None) -> dict[str, Any]:

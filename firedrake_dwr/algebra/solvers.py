@@ -13,15 +13,15 @@ from . import options
 from .choice import Candidate, Traits, candidates, petsc_candidates
 from .condensed import Condensed
 from .constraints import Constraints
-from .iterative_refinement import BACKWARD_ERROR, UNPIVOTED_ERROR, IterativeRefinement, LinearSolveError, Solver
+from .iterative_refinement import BACKWARD_ERROR, UNPIVOTED_ERROR, IterativeRefinement, LinearSolveError, Solver, Unrefined
 from .linear import Krylov, Method
 from .operators import Kronecker, Operator
 from .options import Settings
 from .schur import SchurParts
 from .time_structure import Decoupled, Triangular
 
-SOLVES_THAT_SHOW_REUSE = 6
-"""A matrix that has served so many solves is likely to serve enough more to repay its factorisation."""
+SOLVES_THAT_SHOW_REUSE = {1: 6, 2: 6, 3: 20}
+"""By dimension: a matrix that has served so many solves is likely to serve enough more to repay its factors."""
 
 
 def linear_solver(
@@ -107,6 +107,8 @@ class _LinearSystem:
         if candidate is Candidate.CONDENSED:
             with timed("solves"):
                 factors = Condensed(self.operator, self.constraints)
+            if self.settings.is_rough:
+                return Unrefined(self.operator, self.constraints, factors)
             return IterativeRefinement(self.operator, self.constraints, factors, UNPIVOTED_ERROR, is_factored=True)
         schur_parts = self.schur_parts() if self.schur_parts else None
 
@@ -123,12 +125,16 @@ class _LinearSystem:
         return by_petsc(self.operator)
 
     def _petsc_candidates(self, solves: int) -> list[Candidate]:
-        return petsc_candidates(replace(self.traits, is_reused=solves > SOLVES_THAT_SHOW_REUSE), self.given)
+        return petsc_candidates(replace(self.traits, is_reused=solves > SOLVES_THAT_SHOW_REUSE[self.traits.dim]), self.given)
 
     def _petsc_solver(self, candidate: Candidate) -> Solver:
         method = self._method(candidate)
         schur_parts = self.schur_parts() if self.schur_parts else None
+        if self.settings.is_rough:
+            method = replace(method, parameters=method.parameters | options.ROUGH)
         krylov = Krylov(self.operator, self.constraints, method, self.settings.prefix, schur_parts)
+        if self.settings.is_rough:
+            return Unrefined(self.operator, self.constraints, krylov)
         return IterativeRefinement(
             self.operator, self.constraints, krylov, BACKWARD_ERROR, krylov.is_factored, advice=method.advice
         )

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from ..meshes.grid import Grid
 from ..parallel import concatenated
 from ..slabs.dual import DualSlab
-from ..storage import Store
+from ..storage import MemoryBudget, Store
 from ..sweeps.adjoint import DualLoads, solve_adjoint
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.flow import FlowSolution
@@ -26,6 +28,9 @@ from .sources.survey import OnAllRanks, Survey
 
 Visitor = Callable[[DualSlab], None]
 
+CHECK_GROWTH = 8
+"""The check has at most so many times the dual's dofs, on a small mesh with its many dofs on the boundary."""
+
 
 class Estimation:
     """For the first so many goals of a discretisation. The others only give the magnitudes of these."""
@@ -41,7 +46,13 @@ class Estimation:
         self.sources = self._of_problem.survey.sources
 
     def parts(
-        self, sweep: Sweep, integrals: GoalIntegrals, flow: FlowSolution | None, duals: Store | None, progress: Progress
+        self,
+        sweep: Sweep,
+        integrals: GoalIntegrals,
+        flow: FlowSolution | None,
+        keep_dual: bool,
+        budget: MemoryBudget,
+        progress: Progress,
     ) -> tuple[Part, ...]:
         """The local errors of each subproblem. Collective.
 
@@ -49,29 +60,46 @@ class Estimation:
             sweep: The problem's solution.
             integrals: Its goals.
             flow: The solution of its flow.
-            duals: If given, it receives the first goal's dual on each slab.
+            keep_dual: Whether the problem's part gets its duals even if the check will not need them.
+            budget: The memory for duals.
             progress: Told of each slab.
         """
         discretisation = self._discretisation
         as_secants = self._estimator.at_midpoint and sweep.enriched is not None
         loads = GoalLoads(discretisation, integrals.slopes(self._goals, as_secants))
-        visitors: list[Visitor] = []
-        if duals is not None:
-            visitors.append(lambda dual: duals.append(dual.duals[0]))
+
+        def part(of: _SubproblemEstimation, sweep: Sweep, loads: DualLoads, visitors: list[Visitor]) -> Part:
+            if not (of.check_may_need_duals(sweep.grid) or (keep_dual and of is self._of_problem)):
+                return of.part(sweep, loads, visitors, progress)
+            kept = _KeptDuals(self._goals, budget)
+            return replace(of.part(sweep, loads, [*visitors, kept], progress), duals=kept.in_order())
+
         if flow is None or discretisation.flow is None:
-            parts = [self._of_problem.part(sweep, loads, visitors, progress)]
-        elif self._of_flow is None:
+            return (part(self._of_problem, sweep, loads, []),)
+        if self._of_flow is None:
             grid = flow.sweep.grid
             nothing = LocalErrors.zero(self._goals, grid)
             left_out = Part(grid=grid, steady=discretisation.flow.steady, indicators=nothing, source_errors={})
-            parts = [self._of_problem.part(sweep, loads, visitors, progress), left_out]
-        else:
-            flow_loads = FlowLoads(discretisation, discretisation.flow, flow.velocity, self._goals)
-            parts = [self._of_problem.part(sweep, loads, [flow_loads, *visitors], progress)]
-            parts.append(self._of_flow.part(flow.sweep, flow_loads, [], progress))
-        if duals is not None:
-            duals.reverse()
-        return tuple(parts)
+            return part(self._of_problem, sweep, loads, []), left_out
+        flow_loads = FlowLoads(discretisation, discretisation.flow, flow.velocity, self._goals)
+        return part(self._of_problem, sweep, loads, [flow_loads]), part(self._of_flow, flow.sweep, flow_loads, [])
+
+
+class _KeptDuals:
+    """A visitor of the backward sweep that stores each goal's dual."""
+
+    def __init__(self, goals: int, budget: MemoryBudget) -> None:
+        self._stores = [Store(budget) for _ in range(goals)]
+
+    def __call__(self, dual: DualSlab) -> None:
+        for store, z in zip(self._stores, dual.duals, strict=True):
+            store.append(z)
+
+    def in_order(self) -> list[Store]:
+        """Once the sweep has ended."""
+        for store in self._stores:
+            store.reverse()
+        return self._stores
 
 
 class _SubproblemEstimation:
@@ -80,6 +108,11 @@ class _SubproblemEstimation:
         self._at_midpoint = estimator.at_midpoint
         self._weigher = estimator.weigher(subproblem, anisotropic)
         self.survey = Survey(subproblem)
+
+    def check_may_need_duals(self, grid: Grid) -> bool:
+        """Whether some slab may be large enough for the check to be matrix-free."""
+        scheme = self._subproblem.enriched.scheme
+        return scheme.is_matrix_free(scheme.traits(CHECK_GROWTH * max(map(len, grid.leaves))))
 
     def part(self, sweep: Sweep, loads: DualLoads, visitors: list[Visitor], progress: Progress) -> Part:
         """Solves the dual problems, and weighs the residual and surveys the sources on each slab."""

@@ -6,28 +6,42 @@ R. K. Smith, SIAM J. Numer. Anal. 30, 1993). This solve measures how far that ho
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
+from ..algebra.corrections import CHECK_REDUCTION, UNWEIGHED_REDUCTION, Accuracy, on_each_slab
 from ..algebra.options import CONDENSED_LIMIT
-from ..memory import rank_memory
+from ..memory import job_memory
+from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.system import System
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.flow import FlowSubproblem
 from ..sweeps.forward import SolvedSlab, solve_forward
+from ..sweeps.local_errors import LocalErrors
 from ..sweeps.marching import Progress
-from ..sweeps.record import Record
+from ..sweeps.record import Part, Record
 from ..sweeps.subproblem import FINER_EFFORT, Coefficients, Subproblem
 from ..timing import timed
+from .budget import ErrorBudget
 
 MOST_BYTES = 5e9
-"""For a slab's matrices. Past this the check would take longer than further loops that make it needless."""
+"""For the matrices of a slab that cannot do without. Past this, further loops that make the check needless are faster."""
 MOST_BYTES_IF_NEEDED = 1e10
 """The same for a run that has no history to go by instead."""
-ENTRY_BYTES = {1: 50, 2: 50, 3: 150}
-"""About what each entry of the cell matrices takes once they are assembled and factored, by dimension."""
 REDUCTION = 1e-6
 """Of Newton's first step. It starts at u_h, so that leaves a millionth of the estimate."""
+ALGEBRAIC_SHARE = 0.01
+"""Of the uncertainty: the algebraic error at which the matrix-free solves of one subproblem stop."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`integrals[goal]` is Q(u⁺⁺); `algebraic_errors` has, for each part, what its solves may have left in J."""
+
+    integrals: np.ndarray
+    algebraic_errors: list[LocalErrors]
 
 
 class SaturationCheck(Subproblem):
@@ -54,33 +68,31 @@ class SaturationCheck(Subproblem):
             effort=2 * FINER_EFFORT,
             reduction=REDUCTION,
             size_factor=enriched.size_factor / 2,
+            is_correction=True,
         )
         self.primal_goals = discretisation.goal_forms(self.primal)
-        self._memory = rank_memory(discretisation.comm) * discretisation.comm.size
+        self._memory = job_memory(discretisation.comm)
         self._flow = None
         if (flow := discretisation.flow) is not None:
             self._flow = FlowSubproblem(flow.equation, self.inputs.snapshot.forests, 2, flow.time_degree)
 
+    def known_mesh(self, leaves: np.ndarray) -> LeafMesh | None:
+        return self._discretisation.known_mesh(leaves)
+
     def is_affordable(self, record: Record, needed: bool) -> bool:
         """Whether its largest slab fits the job's memory and the limits above."""
         scheme = self.primal.scheme
-        cell = scheme.element.cell
-        cells = record.history[-1].max_cells
-        blocks = 1 + len(cell.facets) if self.equation.has_faces else 1
-
-        def bytes_for(time_nodes: int) -> float:
-            return cells * (scheme.element.size * time_nodes) ** 2 * blocks * ENTRY_BYTES[cell.dim]
-
-        size = bytes_for(scheme.time.size)
+        traits = scheme.traits(record.history[-1].max_cells)
+        if scheme.is_matrix_free(traits):
+            return traits.bytes_matrix_free <= self._memory
         # Anderson's method factors pairs of nodes in time too, but the whole slab must fit in case it fails.
-        suits_anderson = cells * scheme.element.size <= CONDENSED_LIMIT[cell.dim] and size <= self._memory
-        if scheme.separable or suits_anderson:
-            size = bytes_for(min(2, scheme.time.size))
-        return size <= min(MOST_BYTES_IF_NEEDED if needed else MOST_BYTES, self._memory)
+        if traits.cells * traits.cell_size <= CONDENSED_LIMIT[traits.dim] and traits.bytes_with_matrices <= self._memory:
+            traits = replace(traits, decouples=True)
+        return traits.bytes_with_matrices <= min(MOST_BYTES_IF_NEEDED if needed else MOST_BYTES, self._memory)
 
     @timed("check")
-    def integrals(self, record: Record, budget: MemoryBudget, progress: Progress) -> np.ndarray:
-        """[goal]: Q(u⁺⁺). Collective."""
+    def integrals(self, record: Record, budget: MemoryBudget, progress: Progress) -> Outcome:
+        """Collective."""
         discretisation = self._discretisation
         integrals = np.zeros(len(record.goals))
 
@@ -97,23 +109,66 @@ class SaturationCheck(Subproblem):
                 goal = self.primal_goals[number]
                 integrals[number] += goal.of_solution(system, solved.slab, solved.primal.state, values)
 
+        allowed = ALGEBRAIC_SHARE * ErrorBudget.of(record).before_check
+        pairs = zip(discretisation.subproblems, record.parts, strict=True)
+        weighed = [_AlgebraicErrors(subproblem, part, allowed) for subproblem, part in pairs]
         solve_forward(
             self,
             record.primal.grid,
-            self._solve_flow(record, budget, progress),
+            self._solve_flow(record, weighed[-1], budget, progress),
             budget=budget,
             progress=progress,
-            visitors=[integrate],
+            visitors=[integrate, weighed[0]],
             guess=embedded,
+            accuracies=weighed[0].accuracy,
             keep=False,
         )
-        return integrals
+        return Outcome(integrals, [errors.found for errors in weighed])
 
-    def _solve_flow(self, record: Record, budget: MemoryBudget, progress: Progress) -> Coefficients:
+    def _solve_flow(
+        self, record: Record, errors: _AlgebraicErrors, budget: MemoryBudget, progress: Progress
+    ) -> Coefficients:
         grid = record.grids.flow
         if self._flow is None or grid is None:
             return Coefficients()
         guess = None
         if self._flow.steady and (lower := self._discretisation.solve_flow(grid, True, budget, progress)):
             guess = lower.final
-        return self._flow.solve(grid, guess=guess, budget=budget, progress=progress).coefficients
+        solution = self._flow.solve(
+            grid, guess=guess, budget=budget, progress=progress, visitors=[errors], accuracies=errors.accuracy
+        )
+        return solution.coefficients
+
+
+class _AlgebraicErrors:
+    """Weighs the check's residuals with a subproblem's duals. As a visitor of the sweep, it notes what is left.
+
+    `allowed[goal]` is for all slabs together.
+    """
+
+    def __init__(self, subproblem: Subproblem, part: Part, allowed: np.ndarray) -> None:
+        self._subproblem = subproblem
+        self._part = part
+        self._allowed = allowed
+        self._steps = np.zeros((len(allowed), len(part.grid)))
+
+    def accuracy(self, index: int, system: System) -> Accuracy:
+        slabs = len(self._part.grid)
+        duals = self._part.duals
+        if duals is None:  # The run was resumed.
+            return Accuracy(on_each_slab(UNWEIGHED_REDUCTION, slabs))
+
+        def weights() -> np.ndarray:
+            enriched = self._subproblem.enriched.on(system.space.mesh)
+            return np.array([system.interpolate(enriched, of_goal[index]) for of_goal in duals])
+
+        return Accuracy(on_each_slab(CHECK_REDUCTION, slabs), weights, self._allowed / slabs)
+
+    def __call__(self, solved: SolvedSlab) -> None:
+        errors = solved.primal.system.algebraic_errors
+        if errors is not None and len(errors):
+            self._steps[:, solved.index] = abs(errors)
+
+    @property
+    def found(self) -> LocalErrors:
+        return LocalErrors.of_steps(self._steps, self._part.grid)

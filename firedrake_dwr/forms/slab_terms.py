@@ -8,12 +8,16 @@ from functools import cached_property
 from ufl.classes import Expr
 
 from .expressions import (
+    Symbol,
     Term,
     coefficients_of,
     expanded,
     variation,
 )
 from .instants import holds_time
+
+RATE_OF = {"rate": "u", "direction rate": "direction"}
+"""The symbols that stand for the time derivative of another."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +43,21 @@ class SlabTerms:
     @cached_property
     def homogeneous(self) -> SlabTerms:
         """`volume` and `start` of a linear form, less their values at u = 0."""
-        u = self.symbols["u"]
-        rate = self.symbols["rate"]
+        return self._varied(self.symbols, self.symbols["u"], self.symbols["rate"])
 
-        def linear_part(integrand: Expr) -> Expr:
-            return variation(integrand, u, u) + variation(integrand, rate, rate)
+    @cached_property
+    def tangent(self) -> SlabTerms:
+        """A'(u)(w, z) of `volume` and `start`. Its symbols also have "direction" (w) and "direction rate" (∂ₜw)."""
+        space = self.symbols["u"].ufl_function_space()
+        direction = Symbol(space)
+        rate = Symbol(space)
+        return self._varied(self.symbols | {"direction": direction, "direction rate": rate}, direction, rate)
 
-        return SlabTerms(self.symbols, expanded(self.volume, linear_part), expanded(self.start, linear_part))
+    def _varied(self, symbols: dict[str, Expr], direction: Expr, rate: Expr) -> SlabTerms:
+        def derivative(integrand: Expr) -> Expr:
+            return variation(integrand, symbols["u"], direction) + variation(integrand, symbols["rate"], rate)
+
+        return SlabTerms(symbols, expanded(self.volume, derivative), expanded(self.start, derivative))
 
     @cached_property
     def coefficients(self) -> list[Expr] | None:

@@ -242,10 +242,12 @@ def supported_cell(mesh: Any) -> ReferenceCell:
 
 def _canonical_vertex_order(cell: ReferenceCell, corners: np.ndarray) -> np.ndarray:
     """[cell, vertex]: as near to the lexicographic order of the coordinates as the cell's symmetries allow."""
-    rank = np.argsort(np.lexsort(corners.round(11).transpose(2, 0, 1)[::-1]), axis=1)
-    symmetries = cell.symmetries()
-    count = len(cell.vertices)
-    order = symmetries[(rank[:, symmetries] @ count ** np.arange(count)[::-1]).argmin(1)]
+    order = np.lexsort(corners.round(11).transpose(2, 0, 1)[::-1])
+    if not cell.simplex:
+        rank = np.argsort(order, axis=1)
+        symmetries = cell.symmetries()
+        count = len(cell.vertices)
+        return symmetries[(rank[:, symmetries] @ count ** np.arange(count)[::-1]).argmin(1)]
     if cell.name != "tetrahedron":
         return order
     # The shortest diagonal gives the best-shaped children.
@@ -259,7 +261,8 @@ def _along_curve(centres: np.ndarray) -> np.ndarray:
     dim = centres.shape[1]
     bits = 20
     grid = (centres.round(11) * (2**bits - 1)).astype(np.int64)
-    code = np.zeros(len(centres), dtype=np.int64)
-    for bit in range(bits):
-        code |= (((grid >> bit) & 1) << (dim * bit + np.arange(dim)[::-1])).sum(1)
+    half = bits // 2
+    spread = (((np.arange(2**half)[:, None] >> np.arange(half)) & 1) << dim * np.arange(half)).sum(1)
+    interleaved = spread[grid & (2**half - 1)] | spread[(grid >> half) & (2**half - 1)] << dim * half
+    code = interleaved @ 2 ** np.arange(dim)[::-1]
     return np.lexsort((*centres.T, code))

@@ -16,7 +16,7 @@ from ..spaces.time_basis import TimeBasis, time_basis
 from .batch import Batch
 from .compiled import Rule
 from .faces import OnFaces, WithFaces
-from .functional import Functional, Variable
+from .functional import Functional, Summary, Variable
 from .inputs import Inputs
 from .slots import Symbols
 
@@ -101,6 +101,11 @@ class Averaging(Functional):
         if variables and self._inner.depends_on(variables[0]):
             total += self._inner.derivative(self._multipliers(outer, inner, mass), *variables)
         return total
+
+    def summarised(self, batch: Batch, summary: Summary, on_faces: Summary) -> np.ndarray:
+        """With the averages held fixed."""
+        outer, _, _ = self._prepared(batch)
+        return self._outer.summarised(outer, summary, on_faces)
 
     def cell_matrices(self, batch: Batch, first: str = "z", second: str = "u") -> np.ndarray:
         outer, inner, mass = self._prepared(batch)

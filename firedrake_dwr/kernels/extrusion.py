@@ -16,6 +16,7 @@ import ufl
 from ufl.classes import Condition, Expr, Grad, Restricted, Variable
 
 from ..forms.expressions import Term, components, nodes, rewrite, shaped
+from ..forms.slab_terms import RATE_OF
 from ..forms.time import clock
 from ..meshes.lagrange import lagrange
 from ..meshes.reference import reference_cell
@@ -170,10 +171,10 @@ class _OnCell:
         return ufl.sqrt(ufl.dot(self._scaled_normal, self._scaled_normal))
 
     def _symbol(self, name: str, symbol: Expr, element: Element | None) -> Expr:
-        if element is None or (name == "rate" and not (self.time and self.time.degree)):
+        if element is None or (name in RATE_OF and not (self.time and self.time.degree)):
             return ufl.zero(*symbol.ufl_shape)
-        if name == "rate":
-            return self._joined(self._slots.fields["u"], symbol).dx(self.dim) / self._step
+        if name in RATE_OF:
+            return self._joined(self._slots.fields[RATE_OF[name]], symbol).dx(self.dim) / self._step
         return self._joined(self._slots.fields[name], symbol)
 
     def _mapped(self, number: int) -> Expr:

@@ -25,7 +25,7 @@ from ..spaces.time_basis import TimeBasis
 from ..timing import timed
 from .batch import Batch
 from .compiled import Rule
-from .functional import Arrays, Domain, Functional, Layouts, Variable
+from .functional import Arrays, Domain, Functional, Layouts, Summary, Variable
 from .inputs import Inputs
 from .slots import Symbols
 
@@ -109,6 +109,20 @@ class OnFaces(Functional):
                 faces.sides[column].push(one_side, block, 3)
             return faces.summed(blocks[0]), blocks[1].copy()
 
+    def summarised(self, batch: Batch, summary: Summary, on_faces: Summary) -> np.ndarray:
+        faces = _faces(batch)
+        one_side, _ = self._layout("z")
+        chunks = []
+        for rows, both in self._matrices_in_chunks(self._between(batch)):
+            sides = []
+            for number, dofs in enumerate(_dofs_by_side(one_side)):
+                block = both.take(dofs, 1).take(dofs, 3)
+                for axis in 1, 3:
+                    faces.sides[number].push(one_side, block, axis, first=rows.min(initial=len(faces)))
+                sides.append(on_faces(faces.leaves[rows, number], block))
+            chunks.append(np.stack(sides, 1))
+        return faces.summed(np.concatenate(chunks))
+
     def imbalance(self, batch: Batch, weights: np.ndarray) -> np.ndarray:
         products = (self._vectors(batch, "z") * _faces(batch).on_sides(weights)).sum((2, 3))
         return _faces(batch).summed((products[:, ::-1] - products) / 2)
@@ -123,6 +137,9 @@ class OnFaces(Functional):
 
     def _on_faces(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
         """`_evaluate`, with a row for each face and the dofs of both sides."""
+        return self._evaluate(self._between(batch), variables)
+
+    def _between(self, batch: Batch) -> _Between:
         faces = _faces(batch)
         sides = []
         values = {name: faces.fetch(cells) for name, cells in batch.values.items() if self._reads(name)}
@@ -130,7 +147,7 @@ class OnFaces(Functional):
             pulled = {name: side.pull(self._layout(name)[0], cells) for name, cells in values.items()}
             shared: dict[str, Any] = vars(batch) | {"cells": faces.halo, "values": pulled}
             sides.append(_Beside(**shared, faces=faces, number=number))
-        return self._evaluate(_Between(faces.near, batch.start, batch.step, mesh=batch.mesh, sides=sides), variables)
+        return _Between(faces.near, batch.start, batch.step, mesh=batch.mesh, sides=sides)
 
     def _reads(self, name: str) -> bool:
         return name in self._slots.fields and self.depends_on(name)
@@ -217,6 +234,9 @@ class WithFaces(Functional):
         on_cells, across = self._faces.matrices(batch, second)
         on_cells += self._cells.cell_matrices(batch, "z", second)
         return on_cells, across
+
+    def summarised(self, batch: Batch, summary: Summary, on_faces: Summary) -> np.ndarray:
+        return self._cells.summarised(batch, summary, on_faces) + self._faces.summarised(batch, summary, on_faces)
 
     def imbalance(self, batch: Batch, weights: np.ndarray) -> np.ndarray | float:
         return 0.0 if self._faces.vanishes else self._faces.imbalance(batch, weights)

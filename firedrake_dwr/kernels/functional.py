@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
@@ -43,9 +43,13 @@ Layouts = list[tuple[Element, int]]
 """For each variable, its element and its nodes in time."""
 Kernels = list[tuple[tuple[int, ...], Kernel]]
 """Each with the fields of the variables that it is for."""
+Summary = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From some leaves and their matrices [leaf, dof, 1, dof, 1], to a few numbers for each row: [leaf, dof, number]."""
 
 CHUNK_BYTES = 2**26
 """Boxes are integrated in chunks of about this size, which bounds the memory of a fine composite rule."""
+CACHED_BYTES = 2**22
+"""Matrices that are only summarised are made in chunks of this size, which stay in the processor's cache."""
 SOURCES = sorted(Path(internals.__file__).parent.rglob("*.py"))
 SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, SOURCES))).hexdigest()
 """Kernels are found by the terms that they come from, so no other release's elements, extrusion or compiler calls may
@@ -104,6 +108,33 @@ class Functional:
     def matrices(self, batch: Batch, second: str = "u") -> tuple[np.ndarray, np.ndarray | None]:
         """`cell_matrices`, and if there are integrals over faces, the blocks [face, side, …] between neighbours."""
         return self.cell_matrices(batch, "z", second), None
+
+    def summarised(self, batch: Batch, summary: Summary, on_faces: Summary) -> np.ndarray:
+        """[cell, dof, number]: a summary of each cell's matrix in z and u, at an instant. No matrix is kept.
+
+        Each face's block for a cell goes to `on_faces`, and the outcome is added. No cell is subdivided.
+        """
+        assert batch.mesh is not None
+        first = batch.mesh.owned.start
+        return np.concatenate([summary(first + rows, matrices) for rows, matrices in self._matrices_in_chunks(batch)])
+
+    def _matrices_in_chunks(self, batch: Batch) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some pieces and their matrices. There is at least one chunk, since gathering the inputs is collective."""
+        by_domain = self._kernels_for(("z", "u"))
+        layouts = self._layouts(("z", "u"))
+        shape = tuple(n for element, times in layouts for n in (element.size, times))
+        inputs = self._arrays(batch)
+        entities = {domain: self._entities(domain, batch) for domain in by_domain}
+        count = len(batch.pieces)
+        length = 1 + CACHED_BYTES // (8 * prod(shape))
+        for first in range(0, max(count, 1), length):
+            rows = np.arange(first, min(first + length, count))
+            matrices = np.zeros((len(rows), *shape))
+            for domain, (cells, facets) in entities.items():
+                within = slice(*np.searchsorted(cells, [first, first + length]))
+                of_chunk = None if facets is None else facets[within]
+                _run(by_domain[domain], inputs, cells[within], of_chunk, layouts, matrices, first)
+            yield rows, matrices
 
     def imbalance(self, batch: Batch, weights: np.ndarray) -> np.ndarray | float:
         """[cell]: added to each cell's product of the derivative in z and `weights`, it shares each face evenly."""
@@ -310,10 +341,12 @@ class Arrays(dict):
 
 
 def _run(
-    kernels: Kernels, inputs: Arrays, cells: np.ndarray, facets: np.ndarray | None, layouts: Layouts, out: np.ndarray
+    kernels: Kernels, inputs: Arrays, cells: np.ndarray, facets: np.ndarray | None, layouts: Layouts, out: np.ndarray, first: int = 0
 ) -> None:
+    """Adds to `out[cells - first]`."""
     for blocks, kernel in kernels:
-        _add_block(out, layouts, blocks, partial(kernel, cells, facets, [inputs[slot] for slot in kernel.inputs]))
+        arrays = [inputs[slot] for slot in kernel.inputs]
+        _add_block(out, layouts, blocks, partial(kernel, cells, facets, arrays, first=first))
 
 
 def _add_block(tensor: np.ndarray, layouts: Layouts, blocks: tuple[int, ...], fill: Callable) -> None:

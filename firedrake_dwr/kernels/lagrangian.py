@@ -50,6 +50,10 @@ class FunctionalFactory:
         """With a rule that subdivides so many times as far."""
         return replace(self, rule=replace(self.rule, effort=factor * self.rule.effort))
 
+    def in_element(self, element: Element) -> FunctionalFactory:
+        """For the matrices of a coarse level, with a rule that is enough for them."""
+        return replace(self, element=element, rule=Rule(element.degree + 1, self.rule.time))
+
     def symbols(self, zero: tuple[str, ...] = ()) -> Symbols:
         """The equation's symbols in this element, but for those that are to be zero."""
         return {name: (s, None if name in zero else self.element) for name, s in self.equation.symbols.items()}
@@ -100,8 +104,32 @@ class Residual:
         return self.factory.at_instant(self._terms.homogeneous.start)
 
     @cached_property
+    def tangent(self) -> Tangent:
+        return Tangent(self.factory, self._terms)
+
+    @cached_property
     def initial_guess(self) -> PointValues:
         return self.factory.at_points(self.equation.initial)
+
+
+class Tangent:
+    """A'(u)(w, z) on a slab, without what comes in from the slab before, and by the least rule that keeps it regular.
+
+    Its derivative in z is the Jacobian times w, and that in w is the transposed Jacobian times z. `mass` and
+    `stiffness` are as `start` and `stiffness` of a `Residual`, by the same rule.
+    """
+
+    def __init__(self, factory: FunctionalFactory, terms: SlabTerms) -> None:
+        rule = Rule(factory.element.degree + 1, factory.time.size if factory.time else 1)
+        symbols = {name: (symbol, factory.element) for name, symbol in terms.tangent.symbols.items()}
+
+        def by_this_rule(terms: list[Term], time: TimeBasis | None) -> Functional:
+            return functional([replace(term, least_degree=0) for term in terms], symbols, time, rule, factory.inputs)
+
+        self.volume = by_this_rule(terms.tangent.volume, factory.time)
+        self.start = by_this_rule(terms.tangent.start, None)
+        self.mass = by_this_rule(terms.start, None)
+        self.stiffness = by_this_rule(terms.volume, None)
 
 
 class Objective:

@@ -13,6 +13,7 @@ import ufl
 from ufl.classes import Expr
 
 from ..forms.expressions import PerPiece, Sampled, Term, fields_of, is_uniform
+from ..forms.slab_terms import RATE_OF
 from ..forms.table import TimeSeries
 from ..forms.time import clock
 from ..meshes.cell_sizes import MEASURES
@@ -71,7 +72,7 @@ class Slots:
                 for block, dofs in zip(space.blocks, space.slices, strict=True)
             ]
             for name, (symbol, space) in symbols.items()
-            if space is not None and name != "rate"
+            if space is not None and name not in RATE_OF
         }
         self.data: dict[Expr, list[int]] = {}
         """For terminals that are no symbols, and for the parts that hold a Table."""

@@ -49,10 +49,11 @@ class Side:
             values[rows] = _to_shape(element, corners) @ values[rows]
         return values
 
-    def push(self, element: Element, values: np.ndarray, axis: int) -> None:
-        """In place: the transpose of `pull` along one axis of [face, …], without summing over the faces."""
+    def push(self, element: Element, values: np.ndarray, axis: int, first: int = 0) -> None:
+        """In place: the transpose of `pull` along one axis of [face - first, …], without summing over the faces."""
         last = np.moveaxis(values, axis, -1)
-        for rows, corners in self._groups:
+        for faces, corners in self._groups:
+            rows = faces[slice(*np.searchsorted(faces, [first, first + len(values)]))] - first
             chosen = last[rows]
             last[rows] = (chosen.reshape(-1, element.size) @ _to_shape(element, corners)).reshape(chosen.shape)
 

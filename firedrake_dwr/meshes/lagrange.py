@@ -62,9 +62,10 @@ class Basis:
 
     def reordered(self, values: np.ndarray, orders: np.ndarray) -> np.ndarray:
         """`values[cell, node, ...]`, once vertex i of each cell is its old vertex `orders[cell, i]`."""
-        distinct, which = np.unique(orders, axis=0, return_inverse=True)
-        old_nodes = self.values(self.cell.vertex_weights(self.nodes) @ self.cell.vertices[distinct]).argmax(2)
-        return values[np.arange(len(values))[:, None], old_nodes[which.ravel()]]
+        codes = orders @ orders.shape[1] ** np.arange(orders.shape[1])
+        _, first, which = np.unique(codes, return_index=True, return_inverse=True)
+        old_nodes = self.values(self.cell.vertex_weights(self.nodes) @ self.cell.vertices[orders[first]]).argmax(2)
+        return values[np.arange(len(values))[:, None], old_nodes[which]]
 
 
 @cache

@@ -173,6 +173,10 @@ class LeafMesh:
     def has_slivers(self) -> bool:
         return self.forest.has_slivers(self.leaves)
 
+    def has(self, leaves: np.ndarray) -> bool:
+        """Whether these are its leaves."""
+        return leaves is self.leaves or np.array_equal(leaves, self.leaves)
+
     def locate(self, points: np.ndarray, complaint: str) -> tuple[np.ndarray, np.ndarray]:
         """The leaf that holds each point, and its reference coordinates there. Collective."""
         roots, reference = self.forest.roots.locate(points)
@@ -193,5 +197,4 @@ def partition(count: int, ranks: int) -> np.ndarray:
 
 def mesh_of(leaves: np.ndarray, neighbour: LeafMesh) -> LeafMesh:
     """Equal meshes are one object, so that they share spaces, matrices and factors."""
-    same = leaves is neighbour.leaves or np.array_equal(leaves, neighbour.leaves)
-    return neighbour if same else LeafMesh(neighbour.forest, leaves)
+    return neighbour if neighbour.has(leaves) else LeafMesh(neighbour.forest, leaves)

@@ -3,15 +3,37 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
+from ..algebra.corrections import Accuracy
 from ..parallel import require_finite
 from .flux import FluxWeights
 from .objective import CellValues
 from .slab import Slab, State
 from .system import System
+
+
+@dataclass(frozen=True)
+class PrimalResidual:
+    """What u_h, embedded in the space of a system of higher degrees, leaves of that system's equations."""
+
+    system: System
+    slab: Slab
+    state: State
+
+    @cached_property
+    def at_zero(self) -> np.ndarray:
+        """A(0)(φ) of a linear form, [local cell, dof, time]."""
+        return self.system.cell_residual(self.slab, self.state, at_zero=True)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """ρ(φ) = −A(u_h)(φ), [dof, time]."""
+        system = self.system
+        at_zero = self.at_zero if system.uses_matrix or (system.scheme.linear and system.is_matrix_free) else None
+        return require_finite(system.comm, -system.residual(self.slab, self.state, at_zero), "the residual of the form")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,46 +87,71 @@ class DualSlab(Linearisation):
     """What an estimator gets for one slab. The lists have an entry for each goal.
 
     Attributes:
-        weighing: The system whose residual ρ is weighted with the duals.
+        primal_residual: That which is weighted with the duals.
         loads: The data of the dual problems.
         duals: The free values of z.
-        reactions: The dual residual, which vanishes except at the Dirichlet dofs.
+        reactions: The dual residual. Off the Dirichlet dofs it has only what the solver has left.
+        algebraic_errors: [goal], what that changes in the estimate; None if the solves went on to rounding error.
     """
 
-    weighing: System
+    primal_residual: PrimalResidual
     loads: list[DualLoad]
     duals: list[np.ndarray]
     reactions: list[np.ndarray]
+    algebraic_errors: np.ndarray | None
 
-    @cached_property
-    def form_at_zero(self) -> np.ndarray:
-        """A(0)(φ) of a linear form, [local cell, dof, time] on the enriched basis."""
-        return self.weighing.cell_residual(self.slab, self.u_embedded, at_zero=True)
+    @property
+    def weighing(self) -> System:
+        """The system whose residual ρ is weighted with the duals."""
+        return self.primal_residual.system
 
-    @cached_property
+    @property
     def residual(self) -> np.ndarray:
-        """ρ(φ) = −A(u_h)(φ), [dof, time] on the enriched basis."""
-        system = self.weighing
-        at_zero = self.form_at_zero if system.uses_matrix else None
-        residual = -system.residual(self.slab, self.u_embedded, at_zero)
-        return require_finite(system.comm, residual, "the residual of the form")
+        """ρ(φ), [dof, time] on the enriched basis."""
+        return self.primal_residual.values
 
 
 def solve_duals(
-    system: System, slab: Slab, state: State, cell_loads: list[np.ndarray], dirichlet: list[np.ndarray | None]
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The duals and their reactions, for the form linearised at `state`. The lists are as in `DualLoad`."""
-    loads = []
-    for cells, values in zip(cell_loads, dirichlet, strict=True):
-        load = require_finite(system.comm, system.space.assemble_vector(cells), "the goal's derivative")
-        if values is not None:
-            load = load - system.apply_transpose(slab, state, values)
-        loads.append(load)
+    about: Linearisation, residual: PrimalResidual, loads: list[DualLoad], from_later: list[np.ndarray], reduction: float
+) -> DualSlab:
+    """The dual of each goal.
+
+    Args:
+        about: Where the form is linearised.
+        residual: What the duals are to weigh.
+        loads: The goals' data.
+        from_later: What each dual of the next slab passes back; nothing on the last.
+        reduction: That of a matrix-free solve; see `Accuracy`.
+    """
+    system = about.enriched
+    right_sides = []
+    for number, load in enumerate(loads):
+        cells = load.cells + from_later[number] if from_later else load.cells
+        right_side = require_finite(system.comm, system.space.assemble_vector(cells), "the goal's derivative")
+        if load.dirichlet is not None:
+            right_side = right_side - system.apply_transpose(about.slab, about.midpoint, load.dirichlet)
+        right_sides.append(right_side)
+
+    @cache
+    def primal_error() -> np.ndarray:
+        """[1, dof, time]: about u⁺ − u_h, whose product with the dual's residual is what that takes from ρ(z)."""
+        if about.u_enriched is not None:
+            return (about.u_enriched - about.u_embedded.values)[None]
+        return system.matrix_free.roughly(about.slab, about.midpoint.values, residual.values)[None]
+
+    solved = system.solve_dual(about.slab, about.midpoint, right_sides, Accuracy(reduction, primal_error))
     duals = []
-    reactions = []
-    for (z, reaction), values in zip(system.solve_dual(slab, state, loads), dirichlet, strict=True):
-        if values is not None:
-            z = z + values
+    errors = np.zeros(len(loads))
+    for number, (found, load) in enumerate(zip(solved, loads, strict=True)):
+        z = found.values if load.dirichlet is None else found.values + load.dirichlet
         duals.append(require_finite(system.comm, z, "the dual solution"))
-        reactions.append(reaction)
-    return duals, reactions
+        if found.errors is not None:
+            (errors[number],) = found.errors
+    return DualSlab(
+        **vars(about),
+        primal_residual=residual,
+        loads=loads,
+        duals=duals,
+        reactions=[-found.residual for found in solved],
+        algebraic_errors=errors if errors.any() else None,
+    )

@@ -12,6 +12,7 @@ from ufl.classes import Expr
 
 from ..algebra.constraints import Constraints
 from ..algebra.operators import Kronecker, Spatial
+from ..algebra.schur import SchurParts
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.points import Points
@@ -110,31 +111,53 @@ class Equations:
         if incoming.depends_on("u"):
             return lambda values: self.space.assemble_vector(self.cell_residual(slab, State(values, state.previous)))
         brought = self._to_own_cells(slab, incoming.derivative(jump, "z"))
-        return lambda values: self._own_terms(self.forms.volume, self.forms.start, slab, "z", brought, u=values)
+        forms = self.forms
+        return lambda values: self.own_terms(forms.volume, forms.start, slab, "z", self._cells(u=values), brought)
 
     def _action(self, slab: Slab, values: np.ndarray) -> np.ndarray:
         """A linear form's matrix times free values, with no matrix."""
-        return self._own_terms(self.forms.action, self.forms.start_action, slab, "z", 0.0, u=values)
+        return self.own_terms(self.forms.action, self.forms.start_action, slab, "z", self._cells(u=values))
 
     def _transposed_action(self, slab: Slab, state: State) -> Callable[[np.ndarray], np.ndarray]:
         """The Jacobian's transpose at a state, as a function of free values."""
+        forms = self.forms
+        at_state = self._cells(u=state.values)
 
         def action(dual: np.ndarray) -> np.ndarray:
             brought: np.ndarray | float = 0.0
-            if (self.forms.initial if slab.before is None else self.forms.incoming).depends_on("u"):
+            if (forms.initial if slab.before is None else forms.incoming).depends_on("u"):
                 incoming, jump = self._jump(slab, state, {"u": state.values, "z": dual})
                 brought = self._to_own_cells(slab, incoming.derivative(jump, "u"))
-            return self._own_terms(self.forms.volume, self.forms.start, slab, "u", brought, u=state.values, z=dual)
+            return self.own_terms(forms.volume, forms.start, slab, "u", at_state | self._cells(z=dual), brought)
 
         return action
 
-    def _own_terms(
-        self, inside: Functional, at_start: Functional, slab: Slab, variable: str, brought: Any, **free: np.ndarray
+    def _cells(self, **free: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: self.space.to_cells(values) for name, values in free.items()}
+
+    def own_terms(
+        self,
+        inside: Functional,
+        at_start: Functional,
+        slab: Slab,
+        variable: str,
+        cells: dict[str, np.ndarray],
+        brought: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """The derivative in a variable of the terms inside the slab and at its start, plus what is `brought` in."""
-        volume, start = self._own_batches(slab, free)
-        trace = at_start.derivative(start, variable) + brought
-        return self.space.assemble_vector(inside.derivative(volume, variable) + trace * self.time.start)
+        """The derivative in a variable of some terms inside the slab and at its start, at the free dofs.
+
+        `cells` has the cell values of their symbols, and `brought` is added to the terms at the start.
+        """
+        total = self.space.assemble_vector(inside.derivative(self.batch(slab.start, slab.step, cells), variable))
+        if at_start.terms:
+            traces = {name: self._at_start(values) for name, values in cells.items() if at_start.depends_on(name)}
+            trace = at_start.derivative(self.batch(slab.start, 0.0, traces), variable) + brought
+            total += self.space.assemble_vector(trace) * self.time.start
+        return total
+
+    def _at_start(self, cells: np.ndarray) -> np.ndarray:
+        """[cell, dof, 1]. As one product with a matrix, which is many times faster than one for each cell."""
+        return (cells.reshape(-1, self.time.size) @ self.time.start).reshape(*cells.shape[:2], 1)
 
     def _own_matrices(self, slab: Slab, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The local Jacobians of those terms."""
@@ -143,11 +166,33 @@ class Equations:
         cells += self.forms.start.cell_matrices(start) * np.outer(self.time.start, self.time.start)[:, None]
         return cells, across
 
-    def _spatial_matrices(self, batch: Batch) -> Spatial:
+    def spatial_matrices(self, batch: Batch) -> Spatial:
         return Spatial(self.space, self.forms.start.cell_matrices(batch), *self.forms.stiffness.matrices(batch))
 
-    def _kronecker(self, spatial: Spatial, slab: Slab) -> Kronecker:
-        return Kronecker(spatial, self.time.derivative, slab.step * np.diag(self.time.weights))
+    def kronecker(self, spatial: Spatial, slab: Slab) -> Kronecker:
+        return Kronecker(spatial, self.time.derivative, self.length_of(slab) * np.diag(self.time.weights))
+
+    def length_of(self, slab: Slab) -> float:
+        """What multiplies the form: the step, or one for equations that hold at an instant."""
+        return slab.step if self.scheme.factory.time else 1.0
+
+    def at_mean(self, slab: Slab, values: np.ndarray) -> Batch:
+        """The cells at the middle of a slab, with the mean in time of some free values as u."""
+        middle = slab.start + slab.step / 2 if self.scheme.factory.time else slab.start
+        return self.batch(middle, 0.0, {"u": self.space.to_cells(values @ self.time.weights[:, None])})
+
+    def schur_parts_for(self, slab: Slab) -> Callable[[], SchurParts] | None:
+        """What a Schur fieldsplit needs besides the matrix, if the scheme has one."""
+        form = self.scheme.preconditioner
+        if form is None:
+            return None
+
+        def parts() -> SchurParts:
+            batch = self.batch(slab.start + slab.step / 2)
+            spatial = Spatial(self.space, self.forms.start.cell_matrices(batch), *form.matrices(batch))
+            return SchurParts(spatial, self.time.derivative, self.length_of(slab) * np.diag(self.time.weights))
+
+        return parts
 
     def coupling(self, slab: Slab, state: State, dual: np.ndarray) -> np.ndarray:
         """∂L/∂u⁻: the load that the dual puts on the previous slab's cells, [cell, dof, time]."""

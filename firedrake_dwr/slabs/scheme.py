@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..algebra.choice import Traits, suits_matrix_free
 from ..algebra.options import Settings
 from ..forms.expressions import Term
 from ..forms.slab_terms import SlabTerms
@@ -25,6 +26,8 @@ class Scheme:
         size_factor: Multiplies h in the integrals over cells.
         facet_factor: The same over facets.
         level: The unknown is u less this.
+        coarse: The same equation in the lowest degrees in space, and in the same degree in time. With it, large
+            slabs are solved matrix-free.
     """
 
     def __init__(
@@ -38,6 +41,7 @@ class Scheme:
         size_factor: float = 1.0,
         facet_factor: float = 1.0,
         level: float = 0.0,
+        coarse: Scheme | None = None,
     ) -> None:
         self.factory = factory
         self.element = factory.element
@@ -48,12 +52,25 @@ class Scheme:
         self.size_factor = size_factor
         self.facet_factor = facet_factor
         self.level = level
+        self.coarse = coarse
         self.linear = factory.equation.linear
         self.separable = factory.equation.separable and factory.time is not None
         self.residual_from_matrix = residual_from_matrix and self.linear
         self.has_exact_operator = factory.equation.has_constant_coefficients and factory.inputs.forest.roots.affine
         """Whether any rule with as many points as nodes integrates it."""
         self.preconditioner = factory.at_instant(preconditioner) if preconditioner else None
+
+    def traits(self, cells: int) -> Traits:
+        """Those of its slabs on a mesh of so many cells, as far as they can be foreseen."""
+        equation = self.factory.equation
+        failed = frozenset(self.settings.failed)
+        return Traits.foreseen(
+            self.element, cells, self.time.size, equation.has_faces, decouples=self.separable, failed=failed
+        )
+
+    def is_matrix_free(self, traits: Traits) -> bool:
+        """Whether such a slab is solved as a correction."""
+        return self.coarse is not None and not self.settings.is_chosen_on_command_line and suits_matrix_free(traits)
 
     def embed(self, target: Scheme, cells: np.ndarray, in_time: bool = True) -> np.ndarray:
         """Cell values, in the degrees of another scheme."""

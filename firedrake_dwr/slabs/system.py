@@ -3,28 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from ..algebra.anderson import Anderson
 from ..algebra.choice import Candidate, Traits, iteration_candidates
-from ..algebra.iterative_refinement import Solver
+from ..algebra.corrections import UNWEIGHED_REDUCTION, Accuracy, Corrected
+from ..algebra.iterative_refinement import LinearSolveError, Solver
 from ..algebra.newton import newton
 from ..algebra.operators import Assembled, Operator, Spatial
-from ..algebra.schur import SchurParts
 from ..algebra.solvers import linear_solver
 from ..errors import BlowUpError
+from ..memory import job_memory
 from ..parallel import anywhere, require_finite
 from ..spaces.space import Space
 from .equations import Equations
+from .matrix_free import NEARLY_EQUAL_STEPS, MatrixFree
 from .scheme import Scheme
 from .slab import Slab, State
 
 MOST_FAILURES = 2
 """After so many in a row, Anderson's method is not tried again on a mesh."""
-NEARLY_EQUAL_STEPS = 0.1
-"""Anderson's method keeps its factors for a step that differs by less than this share."""
+UNWEIGHED = Accuracy(UNWEIGHED_REDUCTION)
 
 Values = Callable[[], np.ndarray]
 """Gives free values [dof, time], which are computed only if they are needed."""
@@ -41,11 +42,13 @@ class System(Equations):
     Attributes:
         most_operators: For how many different steps it may keep operators and factors.
         iterations: The number that the last linear solve took.
+        algebraic_errors: [goal], those of the last solve if that was matrix-free, by the weights of its `Accuracy`.
     """
 
     def __init__(self, scheme: Scheme, space: Space, make_room: Callable[[System], None]) -> None:
         super().__init__(scheme, space)
         self._make_room = make_room
+        self._fixed_traits = scheme.traits(len(space.mesh.leaves)).on(space)
         self.most_operators = 1
         self.release()
 
@@ -57,17 +60,26 @@ class System(Equations):
         self._anderson: Anderson | None = None
         self._anderson_step = 0.0
         self._anderson_failures = 0
+        self._matrix_free: MatrixFree | None = None
         self.iterations = 0
+        self.algebraic_errors: np.ndarray | None = None
 
     @property
     def factorisations(self) -> int:
         """The number that it holds, or is about to."""
         return max(1, len(self._solvers))
 
-    def solve(self, slab: Slab, previous: np.ndarray | None, guess: Values) -> np.ndarray:
-        """The free values on a slab, from the end value of the one before; None on the first."""
+    def solve(self, slab: Slab, previous: np.ndarray | None, guess: Values, accuracy: Accuracy = UNWEIGHED) -> np.ndarray:
+        """The free values on a slab, from the end value of the one before; None on the first.
+
+        `accuracy` counts only for a matrix-free solve. Any other goes on to about rounding error.
+        """
         lift = require_finite(self.comm, self.dirichlet.on_slab(slab, self.time), "the Dirichlet data")
-        if self.scheme.linear:
+        self.algebraic_errors = None
+        if self.is_matrix_free and (found := self._as_correction(slab, State(lift, previous), guess, accuracy)):
+            values = found.values
+            self.algebraic_errors = found.errors
+        elif self.scheme.linear:
             values = self._solve_linear(slab, State(lift, previous))
         else:
             values = self._solve_nonlinear(slab, State(lift, previous), guess)
@@ -75,10 +87,47 @@ class System(Equations):
             raise BlowUpError("the solution is NaN or infinite")
         return values
 
+    def _as_correction(self, slab: Slab, lifted: State, guess: Values, accuracy: Accuracy) -> Corrected | None:
+        start = np.where(self.constraints.fixed[:, None], lifted.values, guess())
+        if not self.scheme.linear:
+            residual = self._residual_function(slab, lifted)
+            return self._without_matrix(lambda solver: solver.solve(slab, residual, start, accuracy))
+        at_zero = self._at_zero(slab, lifted)
+        return self._without_matrix(
+            lambda solver: solver.solve(slab, lambda values: at_zero + self._action(slab, values), start, accuracy)
+        )
+
+    def _without_matrix(self, solve: Callable[[MatrixFree], Corrected]) -> Corrected | None:
+        """None if it fails. The scheme's matrices are assembled from then on, if they fit."""
+        try:
+            return solve(self.matrix_free)
+        except LinearSolveError as error:
+            self._matrix_free = None
+            if (needed := self._fixed_traits.bytes_with_matrices) > job_memory(self.comm):
+                raise error.reworded(f"{error}, and matrices would need {needed / 1e9:.3g} GB") from None
+            self.scheme.settings.failed.add(Candidate.MATRIX_FREE)
+            return None
+
+    @property
+    def is_matrix_free(self) -> bool:
+        """Whether its solves are corrections, which stop at an `Accuracy`."""
+        return self._candidates()[0] is Candidate.MATRIX_FREE
+
+    @property
+    def matrix_free(self) -> MatrixFree:
+        if self._matrix_free is None:
+            self._make_room(self)
+            self._matrix_free = MatrixFree(self)
+        return self._matrix_free
+
+    def _at_zero(self, slab: Slab, state: State) -> np.ndarray:
+        """A linear form's residual at u = 0."""
+        at_zero = self.space.assemble_vector(self.cell_residual(slab, state, at_zero=True))
+        return require_finite(self.comm, at_zero, "the residual of the form")
+
     def _solve_linear(self, slab: Slab, lifted: State) -> np.ndarray:
         if Candidate.ANDERSON in self._candidates():
-            at_zero = self.space.assemble_vector(self.cell_residual(slab, lifted, at_zero=True))
-            require_finite(self.comm, at_zero, "the residual of the form")
+            at_zero = self._at_zero(slab, lifted)
             values = self._by_anderson(slab, lambda values: at_zero + self._action(slab, values), lifted.values, 0.0)
             if values is not None:
                 return values
@@ -102,30 +151,40 @@ class System(Equations):
 
         return newton(residual, jacobian, start, self.constraints, settings)
 
-    def solve_dual(self, slab: Slab, state: State, loads: list[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each load: z with A'(state)ᵀ z = load, and the residual that is left at the Dirichlet dofs."""
+    def solve_dual(self, slab: Slab, state: State, loads: list[np.ndarray], accuracy: Accuracy) -> list[Corrected]:
+        """For each load: z with A'(state)ᵀ z = load. Its residual is left at the Dirichlet dofs."""
         found = []
         operator = None
         for load in loads:
-            if Candidate.ANDERSON in self._candidates() and not self._factors_whole_jacobian:
-                iterated = self._dual_by_anderson(slab, state, load)
-                if iterated is not None:
-                    found.append(iterated)
-                    continue
-            operator = operator or self.jacobian(slab, state)
-            z = self.solver(slab, operator).solve(load, transpose=True)
-            found.append((z, load - operator.apply(z, transpose=True)))
+            dual = None
+            if self.is_matrix_free:
+                dual = self._dual_as_correction(slab, state, load, accuracy)
+            if dual is None and Candidate.ANDERSON in self._candidates() and not self._factors_whole_jacobian:
+                dual = self._dual_by_anderson(slab, state, load)
+            if dual is None:
+                operator = operator or self.jacobian(slab, state)
+                z = self.solver(slab, operator).solve(load, transpose=True)
+                dual = Corrected(z, operator.apply(z, transpose=True) - load)
+            found.append(dual)
         return found
 
-    def _dual_by_anderson(self, slab: Slab, state: State, load: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    def _dual_as_correction(self, slab: Slab, state: State, load: np.ndarray, accuracy: Accuracy) -> Corrected | None:
+        action = self._transposed_action(slab, state)
+
+        def residual(z: np.ndarray) -> np.ndarray:
+            return action(z) - load if anywhere(self.comm, z.any()) else -load
+
+        return self._without_matrix(lambda solver: solver.solve_dual(slab, state.values, residual, accuracy))
+
+    def _dual_by_anderson(self, slab: Slab, state: State, load: np.ndarray) -> Corrected | None:
         action = self._transposed_action(slab, state)
         reduction = 0.0 if self.scheme.linear else self.scheme.settings.reduction
         z = self._by_anderson(slab, lambda z: action(z) - load, np.zeros_like(load), reduction, dual_at=state)
-        return None if z is None else (z, load - action(z))
+        return None if z is None else Corrected(z, action(z) - load)
 
     def apply_transpose(self, slab: Slab, state: State, values: np.ndarray) -> np.ndarray:
         """A'(state)ᵀ times free values."""
-        if self.scheme.separable:
+        if self.scheme.separable and not self.is_matrix_free:
             return self.jacobian(slab, state).apply(values, transpose=True)
         return self._transposed_action(slab, state)(values)
 
@@ -144,14 +203,19 @@ class System(Equations):
 
     def _candidates(self) -> list[Candidate]:
         scheme = self.scheme
+        traits = self._traits()
         if scheme.separable or (scheme.linear and self._factors_whole_jacobian):
-            return [Candidate.NEWTON]
-        failed = set(scheme.settings.failed)
+            listed = [Candidate.NEWTON]
+        else:
+            near = replace(traits, decouples=not self._factors_whole_jacobian)
+            listed = iteration_candidates(near, scheme.settings.parameters(self.space.size))
+        return [Candidate.MATRIX_FREE, *listed] if scheme.is_matrix_free(traits) else listed
+
+    def _traits(self) -> Traits:
+        failed = set(self.scheme.settings.failed)
         if self._anderson_failures >= MOST_FAILURES:
             failed.add(Candidate.ANDERSON)
-        decouples = not self._factors_whole_jacobian
-        traits = Traits.of(self.space, self.time.size, decouples=decouples, failed=frozenset(failed))
-        return iteration_candidates(traits, scheme.settings.parameters(self.space.size))
+        return replace(self._fixed_traits, failed=frozenset(failed))
 
     def _by_anderson(
         self, slab: Slab, residual: Callable, start: np.ndarray, reduction: float, dual_at: State | None = None
@@ -164,8 +228,7 @@ class System(Equations):
                 values = dual_at.values
             if self._factors_whole_jacobian:
                 return Assembled(self.space, *self._own_matrices(slab, values))
-            mean = {"u": self.space.to_cells(values @ self.time.weights[:, None])}
-            return self._kronecker(self._spatial_matrices(self.batch(slab.start + slab.step / 2, 0.0, mean)), slab)
+            return self.kronecker(self.spatial_matrices(self.at_mean(slab, values)), slab)
 
         if self._anderson is None or abs(self._anderson_step - slab.step) > NEARLY_EQUAL_STEPS * slab.step:
             self._anderson = Anderson(self.constraints)
@@ -183,26 +246,20 @@ class System(Equations):
             kept = [known for _, known in self._operators]
             self._solvers = {known: solver for known, solver in self._solvers.items() if known in kept}
             self._make_room(self)
-            schur_parts = partial(self._schur_parts, slab) if self.scheme.preconditioner else None
+            schur_parts = self.schur_parts_for(slab)
             self._solvers[operator] = linear_solver(operator, self.constraints, self.scheme.settings, schur_parts)
         return self._solvers[operator]
-
-    def _schur_parts(self, slab: Slab) -> SchurParts:
-        form = self.scheme.preconditioner
-        assert form is not None
-        batch = self.batch(slab.start + slab.step / 2)
-        spatial = Spatial(self.space, self.forms.start.cell_matrices(batch), *form.matrices(batch))
-        step = slab.step if self.scheme.factory.time else 1
-        return SchurParts(spatial, self.time.derivative, step * np.diag(self.time.weights))
 
     @property
     def uses_matrix(self) -> bool:
         """Whether its residual is the form at zero plus the matrix times u."""
-        return self.scheme.residual_from_matrix and Candidate.ANDERSON not in self._candidates()
+        return self.scheme.residual_from_matrix and self._candidates() == [Candidate.NEWTON]
 
     def residual(self, slab: Slab, state: State, at_zero: np.ndarray | None = None) -> np.ndarray:
         """∂A/∂z at the free dofs. `at_zero` is that on the cells at u = 0, if it is known."""
         if not self.uses_matrix:
+            if at_zero is not None and self.is_matrix_free:
+                return self.space.assemble_vector(at_zero) + self._action(slab, state.values)
             return self.space.assemble_vector(self.cell_residual(slab, state))
         if at_zero is None:
             at_zero = self.cell_residual(slab, state, at_zero=True)
@@ -218,8 +275,8 @@ class System(Equations):
         most = self.most_operators if separable else 1
         del self._operators[: max(0, len(self._operators) + 1 - most)]
         if separable:
-            self._spatial = self._spatial or self._spatial_matrices(self.batch())
-            operator = self._kronecker(self._spatial, slab)
+            self._spatial = self._spatial or self.spatial_matrices(self.batch())
+            operator = self.kronecker(self._spatial, slab)
         else:
             cells, across = self._own_matrices(slab, state.values)
             incoming, jump = self._jump(slab, state, {"u": state.values})

@@ -35,8 +35,8 @@ class Systems:
         return system
 
     def known_mesh(self, leaves: np.ndarray) -> LeafMesh | None:
-        """The mesh of a kept system that has these very leaves."""
-        return next((s.space.mesh for s in self._kept if s.space.mesh.leaves is leaves), None)
+        """The mesh of a kept system that has these leaves."""
+        return next((system.space.mesh for system in self._kept if system.space.mesh.has(leaves)), None)
 
     def keep_factors(self, memory: float) -> None:
         """Allow so many bytes on each rank for further meshes, which a sweep in the other direction can use again."""

@@ -89,6 +89,13 @@ class Element:
         """The element with a degree for each field."""
         return element(*(block.in_degree(n) for n, block in zip(degrees, self.blocks, strict=True)))
 
+    @property
+    def lowest(self) -> Element:
+        """Linear elements in place of a single field's. Several fields might not be stable in lower degrees."""
+        if len(self.blocks) > 1 or self.degree <= 1:
+            return self
+        return self.with_degree(1)
+
     def size_in_degree(self, degree: int) -> int:
         """The size of `with_degree`, which may be too large to make."""
         pairs = zip(self.blocks, self._degrees(degree), strict=True)

@@ -104,6 +104,13 @@ class Space:
         sums = columns @ local.reshape(-1, local.shape[-1])
         return exchange.add_back(sums) if exchange else sums
 
+    def scatter_diagonal(self, local: np.ndarray) -> np.ndarray:
+        """The diagonal of PᵀDP, for each column of local values as the diagonal matrix D."""
+        _, columns, exchange = self._local
+        squares = columns.power(2) if self._hanging.shape[0] else columns
+        sums = squares @ local.reshape(-1, local.shape[-1])
+        return exchange.add_back(sums) if exchange else sums
+
     def to_cells(self, free: np.ndarray) -> np.ndarray:
         """From free values to cell values."""
         local = self.gather(free)
@@ -121,10 +128,11 @@ class Space:
             return self._embedding.restricted(self.mesh.owned, source or self.element, cells)
         return cells if source is None else self.dofs.restriction(source) @ cells
 
-    def local_matrices(self, cells: np.ndarray) -> np.ndarray:
-        """The kernels' `[cell, dof, time, dof, time]`, for local values."""
+    def local_matrices(self, cells: np.ndarray, leaves: np.ndarray | None = None) -> np.ndarray:
+        """The kernels' `[cell, dof, time, dof, time]`, for local values. By default the cells are this rank's."""
         if self._embedding:
-            return self._embedding.matrices(self.mesh.owned, self.mesh.owned, cells)
+            rows = self.mesh.owned if leaves is None else leaves
+            return self._embedding.matrices(rows, rows, cells)
         return cells
 
     def local_couplings(self, across: np.ndarray) -> np.ndarray:
@@ -180,6 +188,18 @@ class Space:
         if source is self:
             return free
         return self.from_cells(source.to_cells(free), source.element)
+
+    def injection(self, source: Space) -> sparse.csr_matrix:
+        """`interpolate` from lower degrees, as a matrix from the source's local values to the free ones here."""
+        weights = self.dofs.restriction(source.element) @ source.dofs.values
+        matrix = sparse.csr_matrix(np.where(abs(weights) < 1e-10, 0.0, weights))[self.node_of_dof]
+        lengths = np.diff(matrix.indptr)
+        columns = matrix.indices + source.dofs.size * self.cell_of_dof.repeat(lengths)
+        if self._embedding and source._embedding:
+            signs = self._embedding.signs[self.mesh.owned][self.cell_of_dof, self.node_of_dof, 0]
+            matrix.data *= signs.repeat(lengths) * source._embedding.signs[self.mesh.owned].ravel()[columns]
+        shape = self.owned_size, len(self.mesh.local) * source.dofs.size
+        return sparse.csr_matrix((matrix.data, columns, matrix.indptr), shape)
 
     def share(self, nodal: np.ndarray) -> np.ndarray:
         """A number for each local cell, from numbers at the free dofs: each is shared among the cells there."""

@@ -8,8 +8,9 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
+from ..algebra.corrections import REDUCTION, on_each_slab
 from ..meshes.leaf_mesh import LeafMesh, mesh_of
-from ..slabs.dual import DualLoad, DualSlab, Linearisation, solve_duals
+from ..slabs.dual import DualLoad, DualSlab, Linearisation, PrimalResidual, solve_duals
 from ..slabs.slab import Slab, State
 from ..spaces.supermesh import Supermesh
 from ..timing import timed
@@ -46,7 +47,8 @@ def solve_adjoint(
     """
     grid = sweep.grid
     systems = subproblem.enriched
-    mesh = systems.known_mesh(grid.leaves[-1]) or LeafMesh(grid.forest, grid.leaves[-1])
+    mesh = subproblem.known_mesh(grid.leaves[-1]) or LeafMesh(grid.forest, grid.leaves[-1])
+    reduction = on_each_slab(REDUCTION, len(grid))
     from_later: list[np.ndarray] = []
     with timed(subproblem.adjoint_phase), subproblem.reading(sweep.coefficients):
         for index in reversed(range(len(grid))):
@@ -59,7 +61,8 @@ def solve_adjoint(
             slab = Slab(mesh, grid.times[index], grid.times[index + 1], before)
             with subproblem.naming(subproblem.adjoint_phase, index, slab):
                 about = _linearisation(subproblem, sweep, index, slab, earlier_mesh, at_midpoint)
-                dual = _solve(subproblem, about, loads.on_slab(about), from_later)
+                residual = PrimalResidual(subproblem.weighing.on(mesh, about.enriched.space), slab, about.u_embedded)
+                dual = solve_duals(about, residual, loads.on_slab(about), from_later, reduction)
                 if earlier_mesh is not None:
                     from_later = [about.enriched.coupling(slab, about.midpoint, z) for z in dual.duals]
                     mesh = earlier_mesh
@@ -102,16 +105,3 @@ def _linearisation(
         u_enriched=u_enriched,
         midpoint=midpoint,
     )
-
-
-def _solve(
-    subproblem: Subproblem, about: Linearisation, loads: list[DualLoad], from_later: list[np.ndarray]
-) -> DualSlab:
-    """`from_later` has what each dual of the next slab passes back; it is empty on the last."""
-    on_cells = [load.cells for load in loads]
-    if from_later:
-        on_cells = [of_goal + passed for of_goal, passed in zip(on_cells, from_later, strict=True)]
-    dirichlet = [load.dirichlet for load in loads]
-    duals, reactions = solve_duals(about.enriched, about.slab, about.midpoint, on_cells, dirichlet)
-    weighing = subproblem.weighing.on(about.slab.mesh, about.enriched.space)
-    return DualSlab(**vars(about), weighing=weighing, loads=loads, duals=duals, reactions=reactions)

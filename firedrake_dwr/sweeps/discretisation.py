@@ -122,10 +122,10 @@ class Discretisation(Subproblem):
             self.systems, terms, dual_degrees, size_factor=shrink * self._size_factor, reduction=ENRICHED_REDUCTION
         )
         if self.flow is None:
-            self.enriched = enriched(prefix="dwr_dual_")
+            self.enriched = enriched(prefix="dwr_dual_", is_correction=True)
             self.weighing = self.enriched
         else:
-            self.enriched = enriched(prefix="dwr_dual_", inputs=self.inputs.with_own_velocity())
+            self.enriched = enriched(prefix="dwr_dual_", is_correction=True, inputs=self.inputs.with_own_velocity())
             self.weighing = enriched(residual_from_matrix=False)
         self.finer = enriched(
             inputs=self.finer_inputs(), more_points=1, effort=FINER_EFFORT, residual_from_matrix=False
@@ -193,6 +193,7 @@ class Discretisation(Subproblem):
         reduction: float = 0.0,
         residual_from_matrix: bool = True,
         size_factor: float = 1.0,
+        is_correction: bool = False,
     ) -> Systems:
         """Some terms of the problem's unknown, in any degrees.
 
@@ -206,6 +207,7 @@ class Discretisation(Subproblem):
             reduction: See `Settings`.
             residual_from_matrix: See `Scheme`.
             size_factor: Multiplies h in the form.
+            is_correction: Whether large slabs are solved matrix-free.
         """
         space_degree, time_degree = degrees
         element = self.equation.element.with_degree(space_degree)
@@ -214,13 +216,21 @@ class Discretisation(Subproblem):
         if size_factor < 1:
             # A penalty must grow like the square of the degree.
             facet_factor = min(size_factor, (max(self.equation.element.degree, 1) / max(space_degree, 1)) ** 2)
+        factory = FunctionalFactory(self.equation, element, time_basis(time_degree), rule, inputs or self.inputs)
+        coarse = None
+        if is_correction:
+            lowest = factory.in_element(self.equation.element.lowest)
+            settings = Settings(lambda dofs: self._parameters, "dwr_", is_rough=True)
+            # It is stabilised as the primal form is, but has the fine level's penalty on its jumps.
+            coarse = Scheme(lowest, terms, settings, facet_factor=facet_factor)
         scheme = Scheme(
-            FunctionalFactory(self.equation, element, time_basis(time_degree), rule, inputs or self.inputs),
+            factory,
             terms,
             Settings(lambda dofs: self._parameters, prefix, reduction),
             residual_from_matrix=residual_from_matrix,
             size_factor=size_factor,
             facet_factor=facet_factor,
+            coarse=coarse,
         )
         return Systems(scheme)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -31,7 +32,7 @@ from ..spaces.field import Field
 from ..spaces.time_basis import TimeBasis, time_basis
 from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget, Store
-from .forward import SolvedSlab, Sweep, guess_from, solve_forward
+from .forward import Accuracies, SolvedSlab, Sweep, guess_from, solve_forward
 from .marching import Progress, silently
 from .subproblem import FINER_EFFORT, Coefficients, Subproblem
 from .velocity_sampling import VelocitySampling, velocity_sampling
@@ -47,6 +48,7 @@ class FlowSolution:
         enriched_velocity: v⁺, or v_h if the flow was not solved in the enriched degrees.
         final: All its fields at the last time.
         iterations: The most that a slab's Krylov solve took.
+        is_inexact: Whether some slab's solve stopped at an `Accuracy`.
     """
 
     sweep: Sweep
@@ -54,6 +56,7 @@ class FlowSolution:
     enriched_velocity: Velocity
     final: Field
     iterations: int
+    is_inexact: bool
 
     @property
     def coefficients(self) -> Coefficients:
@@ -119,13 +122,20 @@ class FlowSubproblem(Subproblem):
     ) -> Systems:
         flow = self.equation
         parameters = partial(flow.parameters, enriched=element is not flow.element)
+        factory = FunctionalFactory(flow, element, time, rule, self.inputs)
+        coarse = None
+        if element is not flow.element:
+            settings = Settings(flow.parameters, "dwr_flow_", is_rough=True)
+            lowest = factory.in_element(flow.element)
+            coarse = Scheme(lowest, flow.terms, settings, preconditioner=flow.preconditioner, level=self.level)
         scheme = Scheme(
-            FunctionalFactory(flow, element, time, rule, self.inputs),
+            factory,
             flow.terms,
             Settings(parameters, "dwr_flow_"),
             residual_from_matrix=residual_from_matrix,
             preconditioner=flow.preconditioner,
             level=self.level,
+            coarse=coarse,
         )
         return Systems(scheme)
 
@@ -152,9 +162,11 @@ class FlowSubproblem(Subproblem):
         guess: Field | None = None,
         budget: MemoryBudget | None = None,
         progress: Progress = silently,
+        visitors: Sequence[Callable[[SolvedSlab], None]] = (),
+        accuracies: Accuracies | None = None,
     ) -> FlowSolution:
         """`solve_forward`, unless the last solution was on the same grid and has all that is asked for."""
-        if not self._has_solved(grid, enrich):
+        if not self._has_solved(grid, enrich) or self._was_matrix_free(accuracies):
             self._last = None  # Frees its memory for the new one.
             budget = budget or MemoryBudget(self.forest.comm)
             velocities = _Velocities(self.sampling, self.enriched.scheme, budget)
@@ -164,13 +176,18 @@ class FlowSubproblem(Subproblem):
                 Coefficients(),
                 budget=budget,
                 progress=progress,
-                visitors=[velocities],
+                visitors=[velocities, *visitors],
                 enrich=enrich,
                 guess=guess_from(guess),
+                accuracies=accuracies,
             )
             self._last = velocities.solution(sweep)
         assert self._last is not None
         return self._last
+
+    def _was_matrix_free(self, accuracies: Accuracies | None) -> bool:
+        """Whether the last solution was accurate enough only for other weights."""
+        return accuracies is not None and self._last is not None and self._last.is_inexact
 
     def _has_solved(self, grid: Grid, enrich: bool) -> bool:
         if self._last is None or not self._last.sweep.grid.equals(grid):
@@ -187,6 +204,7 @@ class _Velocities:
         self._primal = Store(budget)
         self._enriched = Store(budget)
         self._iterations = 0
+        self._is_inexact = False
 
     def __call__(self, solved: SolvedSlab) -> None:
         system = solved.primal.system
@@ -195,6 +213,7 @@ class _Velocities:
         if solved.enriched is not None:
             self._enriched.append(self._sampling(solved.slab, solved.enriched.cells))
         self._iterations = max(self._iterations, system.iterations)
+        self._is_inexact |= system.algebraic_errors is not None
         self._final = Field(solved.slab.mesh, system.space.element, solved.primal.end[..., 0])
 
     def solution(self, sweep: Sweep) -> FlowSolution:
@@ -208,6 +227,7 @@ class _Velocities:
             enriched_velocity=enriched_velocity,
             final=self._final,
             iterations=self._iterations,
+            is_inexact=self._is_inexact,
         )
 
 

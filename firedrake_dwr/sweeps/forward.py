@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from petsc4py import PETSc
 
+from ..algebra.corrections import REDUCTION, UNWEIGHED_REDUCTION, Accuracy, on_each_slab
 from ..algebra.newton import NewtonError
 from ..meshes.grid import Grid
 from ..slabs.slab import Slab, State
@@ -25,6 +26,8 @@ MOST_BISECTIONS = 8
 
 Guess = Callable[[int, System], np.ndarray]
 """Newton's start [dof, time], from a slab's index and its system."""
+Accuracies = Callable[[int, System], Accuracy]
+"""Likewise, how far a matrix-free solve is to go."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ def solve_forward(
     visitors: Sequence[Callable[[SolvedSlab], None]] = (),
     enrich: bool = False,
     guess: Guess | None = None,
+    accuracies: Accuracies | None = None,
     keep: bool = True,
 ) -> Sweep:
     """Solves A(u_h)(φ) = 0 for all primal φ, on one slab after another. Collective.
@@ -97,6 +101,7 @@ def solve_forward(
         visitors: Each is called with every solved slab, in order.
         enrich: Whether to solve for u⁺ too, in the dual's degrees.
         guess: Takes the place of the subproblem's own first guess.
+        accuracies: For a subproblem whose primal systems are themselves corrections.
         keep: Whether the solution is stored. Visitors see it in any case.
     """
     primal = Store(budget)
@@ -111,7 +116,9 @@ def solve_forward(
         if keep and solved.enriched is not None:
             enriched.append(solved.enriched.state.values)
 
-    stepper = _Stepper(subproblem, [*visitors, store], enrich, guess)
+    unweighed = Accuracy(on_each_slab(UNWEIGHED_REDUCTION, len(grid)))
+    of_enriched = Accuracy(on_each_slab(REDUCTION, len(grid))) if enrich else None
+    stepper = _Stepper(subproblem, [*visitors, store], guess, accuracies or (lambda *_: unweighed), of_enriched)
     subproblem.start_forward(enrich, budget)
     try:
         with timed(subproblem.phase), subproblem.reading(coefficients):
@@ -129,18 +136,23 @@ def guess_from(field: Field | None) -> Guess | None:
 
 
 class _Stepper:
-    """A sweep under way. A slab on which Newton's method fails leaves it as it was."""
+    """A sweep under way. A slab on which Newton's method fails leaves it as it was.
+
+    It solves for u⁺ too if it is given an accuracy for that.
+    """
 
     def __init__(
         self,
         subproblem: Subproblem,
         visitors: Sequence[Callable[[SolvedSlab], None]],
-        enrich: bool,
         guess: Guess | None,
+        accuracies: Accuracies,
+        of_enriched: Accuracy | None,
     ) -> None:
         self._subproblem = subproblem
         self._visitors = visitors
-        self._enrich = enrich
+        self._accuracies = accuracies
+        self._of_enriched = of_enriched
         self._guess = guess
         self._primal_end: np.ndarray | None = None
         self._enriched_end: np.ndarray | None = None
@@ -149,8 +161,8 @@ class _Stepper:
         """Solves the next slab, and shows it to the visitors."""
         primal = self._solve_primal(index, slab)
         enriched = None
-        if self._enrich:
-            enriched = self._solve_enriched(slab, primal)
+        if self._of_enriched is not None:
+            enriched = self._solve_enriched(slab, primal, self._of_enriched)
             self._enriched_end = enriched.system.end_value(enriched.state.values)
         self._primal_end = primal.end
         solved = SolvedSlab(index, slab, primal, enriched)
@@ -163,21 +175,21 @@ class _Stepper:
             guess = partial(self._subproblem.first_guess, system, slab, self._primal_end)
         else:
             guess = partial(self._guess, index, system)
-        values = system.solve(slab, self._primal_end, guess)
+        values = system.solve(slab, self._primal_end, guess, self._accuracies(index, system))
         return SlabSolution(system, State(values, self._primal_end))
 
-    def _solve_enriched(self, slab: Slab, primal: SlabSolution) -> SlabSolution:
+    def _solve_enriched(self, slab: Slab, primal: SlabSolution, accuracy: Accuracy) -> SlabSolution:
         with timed(self._subproblem.adjoint_phase):
             system = self._subproblem.enriched.on(slab.mesh)
             guess = partial(system.interpolate, primal.system, primal.state.values)
-            values = system.solve(slab, self._enriched_end, guess)
+            values = system.solve(slab, self._enriched_end, guess, accuracy)
         return SlabSolution(system, State(values, self._enriched_end))
 
 
 def _march(subproblem: Subproblem, grid: Grid, stepper: _Stepper, progress: Progress) -> Grid:
     """Advances over every slab, and bisects those on which Newton's method fails. Returns the grid that results."""
     index = 0
-    for whole in slabs_of(grid):
+    for whole in slabs_of(grid, subproblem.known_mesh(grid.leaves[0])):
         pending = [(whole, 0)]
         while pending:
             slab, bisections = pending.pop()

@@ -22,9 +22,9 @@ def silently(phase: str, done: int, slabs: int) -> None:
     """A `Progress` that shows nothing."""
 
 
-def slabs_of(grid: Grid) -> Iterator[Slab]:
-    """From the first to the last. Neighbours with the same leaves share one mesh."""
-    mesh = LeafMesh(grid.forest, grid.leaves[0])
+def slabs_of(grid: Grid, known: LeafMesh | None = None) -> Iterator[Slab]:
+    """From the first to the last. Neighbours with the same leaves share one mesh, which may be a `known` one."""
+    mesh = known or LeafMesh(grid.forest, grid.leaves[0])
     earlier_leaves = None
     for start, end, leaves in grid:
         mesh = mesh_of(leaves, mesh)

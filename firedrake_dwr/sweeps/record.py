@@ -13,6 +13,7 @@ from ..meshes.grid import Grid, Grids
 from ..spaces.element import Element
 from ..spaces.field import Field
 from ..spaces.velocity import Velocity
+from ..storage import Store
 from .local_errors import LocalErrors, added
 from .solution import Solution
 
@@ -107,12 +108,14 @@ class Part:
         indicators: The DWR indicators, with their signs. None if the run makes no estimate.
         source_errors: The sizes of the errors that DWR cannot see, by the name of their `ErrorSource`. Those that
             vanish are left out. None if the sources were not examined.
+        duals: The free values of z for each goal, if they are kept for the check or for the output. No checkpoint has them.
     """
 
     grid: Grid
     steady: bool
     indicators: LocalErrors | None = None
     source_errors: dict[str, LocalErrors] | None = None
+    duals: list[Store] | None = None
 
     @cached_property
     def unseen(self) -> LocalErrors:

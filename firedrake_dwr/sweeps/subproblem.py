@@ -14,6 +14,7 @@ from ..errors import BlowUpError, SolveError
 from ..forms.equation import Equation
 from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import Objective
+from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.objective import GoalForms
 from ..slabs.slab import Slab
 from ..slabs.system import System
@@ -78,6 +79,10 @@ class Subproblem:
     def goal_forms(self, systems: Systems, lengths_of: Systems | None = None) -> list[GoalForms]:
         """The objectives in the degrees of some systems. Facets see the cell lengths that `lengths_of` see."""
         return []
+
+    def known_mesh(self, leaves: np.ndarray) -> LeafMesh | None:
+        """One with these leaves on which an earlier sweep has left its spaces."""
+        return self.primal.known_mesh(leaves)
 
     def first_guess(self, system: System, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
         """Newton's start on a slab, [dof, time]: the incoming value, held over the step."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .algebra import Algebra
 from .dirichlet_data import DirichletData
 from .hidden_layers import HiddenLayers
 from .instability import Instability
@@ -21,6 +22,7 @@ SOURCES: list[type[ErrorSource]] = [
     Switches,
     HiddenLayers,
     Instability,
+    Algebra,
 ]
 
 

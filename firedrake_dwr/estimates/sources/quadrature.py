@@ -70,7 +70,7 @@ class _ChangeOfForm:
     def _on_cells(self) -> np.ndarray:
         dual = self._dual
         if self._load_only:
-            return self._by_finer_rule - dual.form_at_zero
+            return self._by_finer_rule - dual.primal_residual.at_zero
         return self._by_finer_rule - dual.weighing.cell_residual(dual.slab, dual.u_embedded)
 
     @cached_property

@@ -1,0 +1,170 @@
+"""A slab's linear equations solved with no matrix: flexible GMRES, preconditioned by two levels of degrees.
+
+This is p-multigrid (E. M. Rønquist and A. T. Patera, J. Sci. Comput. 2, 1987). The coarse level has the lowest degrees
+in space, and any solver. What it leaves is local, and a few steps of GMRES with Jacobi's preconditioner reduce that.
+GMRES needs no bounds on the spectrum, and so also smooths under convection and at saddle points.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..parallel import summed_over_ranks
+from .constraints import Constraints
+from .iterative_refinement import LinearSolveError, Solver
+from .jacobi import Jacobi
+from .scaling import Scaling
+
+SMOOTHING_STEPS = 3
+"""For one component. Fewer need more coarse solves, and more repeat what the outer iteration does."""
+SMOOTHING_STEPS_OF_SYSTEMS = 8
+"""At a saddle point the spectrum lies on both sides of zero, which takes a polynomial of twice the degree or more."""
+RESTART = 15
+"""Each iteration keeps two vectors."""
+MOST_ITERATIONS = 90
+"""By then a factorisation is the better bet."""
+USUAL_ITERATIONS = 5
+"""A solve that takes more is worse conditioned, and its residual says less of its error. It goes as much further."""
+
+Map = Callable[[np.ndarray], np.ndarray]
+"""Between arrays [dof, time]."""
+
+
+class TwoLevel:
+    """All methods are collective. `action` is the product with the matrix, or with `transpose` that with its transpose.
+
+    Args:
+        constraints: Those of the fine level.
+        jacobi: Its smoother.
+        coarse: The coarse level's solver, which may be rough.
+        coarse_constraints: Those of that level.
+        scaling: That of its matrix, which makes the norm of a residual independent of the units.
+
+    Attributes:
+        iterations: The number in all its solves.
+    """
+
+    def __init__(
+        self, constraints: Constraints, jacobi: Jacobi, coarse: Solver, coarse_constraints: Constraints, scaling: Scaling
+    ) -> None:
+        self.constraints = constraints
+        self._space = constraints.space
+        self._jacobi = jacobi
+        self._coarse = coarse
+        self._coarse_space = coarse_constraints.space
+        self._injection = self._space.injection(self._coarse_space)
+        self._steps = SMOOTHING_STEPS if constraints.components.count == 1 else SMOOTHING_STEPS_OF_SYSTEMS
+        balance = constraints.components.spread(np.sqrt(scaling.rows / scaling.columns))
+        roots = np.sqrt(np.where(jacobi.sizes > 0, jacobi.sizes, jacobi.sizes.max(initial=1e-300)))
+        self._weights = {False: balance / roots, True: 1 / (balance * roots)}
+        self.iterations = 0
+
+    def norm(self, residual: np.ndarray, transpose: bool) -> float:
+        """‖D^(-1/2) r‖, which after a coarse correction is about the energy of the error."""
+        scaled = (self._weights[transpose] * residual).ravel()
+        return float(np.sqrt(summed_over_ranks(self._space.comm, np.array([scaled @ scaled]))[0]))
+
+    def norm_of_terms(self, values: np.ndarray, transpose: bool) -> float:
+        """That of a residual as large as the terms in the equations can be, for such values."""
+        components = self.constraints.components
+        return self.norm(self._jacobi.sizes * components.spread(components.maxima(values)), transpose)
+
+    def coarse_correction(self, load: np.ndarray, transpose: bool) -> np.ndarray:
+        """I A_H⁻¹ Iᵀ times a load."""
+        coarse_load = self._coarse_space.scatter(self._injection.T @ load)
+        local = self._coarse_space.gather(self._coarse.solve(coarse_load, transpose))
+        values = self._injection @ local.reshape(-1, load.shape[1])
+        values[self.constraints.fixed] = 0
+        return values
+
+    def cycle(self, action: Map, load: np.ndarray, transpose: bool) -> np.ndarray:
+        """An approximate solution. The coarse level comes last, so that smooth goals see little of the residual."""
+        with self._krylov("gmres", action, lambda load: self._jacobi.apply(load, transpose), load, transpose) as ksp:
+            ksp.setTolerances(rtol=0, atol=0, max_it=self._steps)
+            ksp.setGMRESRestart(self._steps)
+            smoothed = self._solved(ksp, load, transpose)
+        left = self.constraints.admissible_load(load - action(smoothed))
+        return smoothed + self.coarse_correction(left, transpose)
+
+    def solve(self, action: Map, load: np.ndarray, reduction: float, transpose: bool) -> np.ndarray:
+        """Values whose residual is that share of the load, or a `LinearSolveError`."""
+        size = self.norm(load, transpose)
+        reasons = PETSc.KSP.ConvergedReason
+
+        def judge(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+            if norm <= reduction * min(1, USUAL_ITERATIONS / max(iteration, 1)):
+                return reasons.CONVERGED_RTOL
+            # At half of the rate that would just do, the rest is not worth trying.
+            is_hopeless = iteration >= RESTART and not norm <= reduction ** (iteration / (2 * MOST_ITERATIONS))
+            return reasons.DIVERGED_DTOL if is_hopeless or not np.isfinite(norm) else reasons.ITERATING
+
+        with self._krylov("fgmres", action, lambda load: self.cycle(action, load, transpose), load, transpose) as ksp:
+            ksp.setTolerances(max_it=MOST_ITERATIONS)
+            ksp.setGMRESRestart(RESTART)
+            ksp.setConvergenceTest(judge)
+            values = size * self._solved(ksp, load / size, transpose)
+            self.iterations += ksp.getIterationNumber()
+            if ksp.getConvergedReason() < 0:
+                raise LinearSolveError("the matrix-free iteration does not converge")
+        return values
+
+    @contextmanager
+    def _krylov(self, kind: str, action: Map, inverse: Map, like: np.ndarray, transpose: bool) -> Iterator[PETSc.KSP]:
+        """A method that minimises `norm`."""
+        comm = self._space.comm
+        weights = self._weights[transpose]
+        shell = _Shell(
+            lambda values: weights * self.constraints.admissible_load(action(values)),
+            lambda scaled: inverse(scaled / weights),
+            like.shape,
+        )
+        sizes = like.size, self._space.size * like.shape[1]
+        matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm)
+        matrix.setUp()
+        ksp = PETSc.KSP().create(comm)
+        ksp.setOperators(matrix)
+        ksp.setType(kind)
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(shell)
+        try:
+            yield ksp
+        finally:
+            ksp.destroy()
+            matrix.destroy()
+            if shell.error is not None:
+                raise shell.error
+
+    def _solved(self, ksp: PETSc.KSP, load: np.ndarray, transpose: bool) -> np.ndarray:
+        values = np.zeros(load.shape)
+        scaled = np.ascontiguousarray(self._weights[transpose] * load)
+        sizes = load.size, self._space.size * load.shape[1]
+        right, solution = (PETSc.Vec().createWithArray(x, sizes, comm=self._space.comm) for x in (scaled, values))
+        ksp.solve(right, solution)
+        right.destroy()
+        solution.destroy()
+        return values
+
+
+class _Shell:
+    """A matrix and its preconditioner, for PETSc. An error waits until PETSc's call has ended."""
+
+    def __init__(self, action: Map, inverse: Map, shape: tuple[int, ...]) -> None:
+        self._action = action
+        self._inverse = inverse
+        self._shape = shape
+        self.error: LinearSolveError | None = None
+
+    def mult(self, matrix: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array_w[:] = self._action(vector.array_r.reshape(self._shape)).ravel()
+
+    def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        try:
+            out.array_w[:] = self._inverse(vector.array_r.reshape(self._shape)).ravel()
+        except LinearSolveError as error:
+            self.error = error
+            out.set(np.nan)

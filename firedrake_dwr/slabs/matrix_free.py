@@ -1,0 +1,120 @@
+"""A slab's equations and their dual solved as corrections, with no matrix in their own degrees."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..algebra.corrections import Accuracy, Corrected, corrected
+from ..algebra.iterative_refinement import LinearSolveError
+from ..algebra.jacobi import Diagonals, Jacobi
+from ..algebra.operators import Spatial
+from ..algebra.scaling import Scaling
+from ..algebra.solvers import linear_solver
+from ..algebra.two_level import Map, TwoLevel
+from ..spaces.space import Space
+from ..timing import timed
+from .equations import Equations
+from .slab import Slab
+
+NEARLY_EQUAL_STEPS = 0.1
+"""The two levels are kept for a step that differs by less than this share."""
+ITERATIONS_FOR_LEVELS = 4
+"""About as many iterations as cost new levels. Those of another state are kept until they have cost so many more."""
+
+
+class MatrixFree:
+    """For equations whose scheme has a coarse level. All methods are collective, and may raise a `LinearSolveError`."""
+
+    def __init__(self, equations: Equations) -> None:
+        scheme = equations.scheme
+        assert scheme.coarse is not None
+        self._fine = equations
+        self._coarse = Equations(scheme.coarse, Space(equations.space.mesh, scheme.coarse.element))
+        self._tangent = equations.forms.tangent
+        self._spatial: tuple[Diagonals, Spatial] | None = None
+        self._levels: TwoLevel | None = None
+        self._made_for: Slab | None = None
+        self._least_iterations = np.inf
+        self._extra_iterations = 0.0
+
+    def solve(self, slab: Slab, residual: Map, start: np.ndarray, accuracy: Accuracy) -> Corrected:
+        """A zero of the slab's residual."""
+        tangent = partial(self.action, slab)
+        return self._with_levels(slab, start, lambda levels: corrected(residual, tangent, start, levels, accuracy))
+
+    def solve_dual(self, slab: Slab, at: np.ndarray, residual: Map, accuracy: Accuracy) -> Corrected:
+        """A zero of the residual of a dual problem, which is linearised at the given values."""
+        action = self.action(slab, at, transpose=True)
+        start = np.zeros_like(at)
+        return self._with_levels(
+            slab, at, lambda levels: corrected(residual, lambda z: action, start, levels, accuracy, transpose=True)
+        )
+
+    @timed("solves")
+    def roughly(self, slab: Slab, at: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """About the Jacobian's inverse times a load that the coarse level does not see: one cycle."""
+        levels = self._levels_for(slab, at)
+        return levels.cycle(self.action(slab, at), levels.constraints.admissible_load(load), transpose=False)
+
+    def action(self, slab: Slab, at: np.ndarray, transpose: bool = False) -> Map:
+        """The product with the `Tangent` at some values, or with its transpose."""
+        fine = self._fine
+        given, variable = ("z", "direction") if transpose else ("direction", "z")
+        state = {} if fine.scheme.linear else {"u": fine.space.to_cells(at)}
+
+        def product(values: np.ndarray) -> np.ndarray:
+            cells = state | {given: fine.space.to_cells(values)}
+            return fine.own_terms(self._tangent.volume, self._tangent.start, slab, variable, cells)
+
+        return product
+
+    @timed("solves")
+    def _with_levels(self, slab: Slab, at: np.ndarray, solve: Callable[[TwoLevel], Corrected]) -> Corrected:
+        """Levels that were made at another state are renewed if they fail."""
+        levels = self._levels_for(slab, at)
+        before = levels.iterations
+        try:
+            found = solve(levels)
+        except LinearSolveError:
+            if self._fine.scheme.separable or self._made_for is slab:
+                raise
+            self._levels = None
+            return self._with_levels(slab, at, solve)
+        iterations = levels.iterations - before
+        self._least_iterations = min(self._least_iterations, iterations)
+        self._extra_iterations += iterations - self._least_iterations
+        return found
+
+    def _levels_for(self, slab: Slab, at: np.ndarray) -> TwoLevel:
+        separable = self._fine.scheme.separable
+        if self._levels is not None and self._made_for is not None:
+            is_stale = not separable and self._extra_iterations > ITERATIONS_FOR_LEVELS and self._made_for is not slab
+            if not is_stale and abs(self._made_for.step - slab.step) <= NEARLY_EQUAL_STEPS * slab.step:
+                return self._levels
+        self._levels = None  # Frees the old factors first.
+        if self._spatial is None or not separable:
+            self._spatial = self._spatial_parts(slab, at)
+        diagonals, spatial = self._spatial
+        coarse = self._coarse
+        operator = coarse.kronecker(spatial, slab)
+        solver = linear_solver(operator, coarse.constraints, coarse.scheme.settings, coarse.schur_parts_for(slab))
+        jacobi = Jacobi(diagonals, coarse.time.size, coarse.length_of(slab))
+        scaling = Scaling(operator, coarse.constraints.components)
+        self._levels = TwoLevel(self._fine.constraints, jacobi, solver, coarse.constraints, scaling)
+        self._made_for = slab
+        self._least_iterations = np.inf
+        self._extra_iterations = 0.0
+        return self._levels
+
+    def _spatial_parts(self, slab: Slab, at: np.ndarray) -> tuple[Diagonals, Spatial]:
+        """The fine level's diagonals and the coarse level's matrices, at the slab's mean state."""
+        fine = self._fine
+        coarse = self._coarse
+        batch = fine.at_mean(slab, at)
+        mass = partial(self._tangent.mass.summarised, batch) if self._tangent.mass.terms else None
+        with timed("assembly"):
+            diagonals = Diagonals(fine.space, mass, partial(self._tangent.stiffness.summarised, batch))
+        return diagonals, coarse.spatial_matrices(coarse.at_mean(slab, coarse.interpolate(fine, at)))
