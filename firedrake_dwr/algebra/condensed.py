@@ -108,29 +108,29 @@ class _Skeleton:
         space = constraints.space
         self.comm = space.comm
         self._mesh = space.mesh
-        is_fixed = concatenated(self.comm, constraints.fixed)
         is_weak = summed_over_ranks(self.comm, (~has_diagonal).astype(int)) > 0
         inside = ~space.dofs.on_facet.any(0) & ~space.dofs.is_global & ~is_weak
         if across is not None:
             couples = across.any((0, 1))
             couples = (couples | couples.T).reshape(space.dofs.size, -1).any(1)
             inside &= summed_over_ranks(self.comm, couples.astype(int)) == 0
-        if is_fixed[space.numbers[:, inside]].any():
+        if anywhere(self.comm, (constraints.fixed & inside[space.node_of_dof]).any()):
             inside[:] = False
-        is_left = ~is_fixed
-        is_left[space.numbers[:, inside]] = False
+        # Only one cell has a dof that is inside it, so those are owned, and come in the order of the cells.
+        is_inside = inside[space.node_of_dof]
+        is_left = concatenated(self.comm, ~(constraints.fixed | is_inside))
+        components = concatenated(self.comm, space.component)
         for component in constraints.nullspace_components:
-            is_left[np.argmax(is_left & (space.component == component))] = False
+            is_left[np.argmax(is_left & (components == component))] = False
 
-        cells = space.mesh.owned
-        rows = space.rows(space.numbers[:, ~inside])[:, is_left]
-        self.rows = in_time(rows, time_nodes)
-        self.local = self.rows
+        cells = len(space.mesh.local)
+        rows = space.local_rows()[np.flatnonzero(np.tile(~inside, cells))][:, is_left]
+        self.local = in_time(rows, time_nodes)
+        self.rows = self.local
         if self.comm.size > 1:
-            per_cell = int((~inside).sum())
-            self.local = in_time(rows[cells.start * per_cell : cells.stop * per_cell], time_nodes)
+            self.rows = sparse.vstack(self.comm.allgather(self.local), format="csr")
         self.local_transposed = self.local.T
-        self.weak = np.isin(space.component[is_left], space.dofs.component_of_dof[is_weak]).repeat(time_nodes)
+        self.weak = np.isin(components[is_left], space.dofs.component_of_dof[is_weak]).repeat(time_nodes)
 
         def at_all_times(dofs: np.ndarray) -> np.ndarray:
             entries = dofs[..., None] * time_nodes + np.arange(time_nodes)
@@ -138,7 +138,7 @@ class _Skeleton:
 
         self.inner = at_all_times(np.flatnonzero(inside))
         self.outer = at_all_times(np.flatnonzero(~inside))
-        self.inner_entries = at_all_times(space.numbers[cells][:, inside] - space.owned.start)
+        self.inner_entries = at_all_times(np.flatnonzero(is_inside).reshape(cells, inside.sum()))
         self.outer_entries = at_all_times(np.flatnonzero(is_left[space.owned]))
         first = int(is_left[: space.owned.start].sum()) * time_nodes
         self.owned = slice(first, first + len(self.outer_entries))

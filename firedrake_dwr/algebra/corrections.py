@@ -107,7 +107,8 @@ def corrected(
         terms = levels.norm_of_terms(point.values, transpose)
         floor = max(DEEPEST_REDUCTION * reference, (STALLED if has_stalled else ROUNDING) * terms)
         with np.errstate(all="ignore"):
-            excess = np.nan_to_num(np.append(abs(errors) / allowed, point.norm / (accuracy.reduction * reference))).max()
+            ratios = np.append(abs(errors), point.norm) / np.append(allowed, accuracy.reduction * reference)
+        excess = np.nan_to_num(ratios).max()
         if point.norm <= floor or excess <= 1:
             return Corrected(constraints.normalised(point.values), point.residual, errors)
         forcing = max(MARGIN / excess, LEAST_FORCING, 0.5 * floor / point.norm)

@@ -18,7 +18,7 @@ class Components:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        self.of_dof = space.component[space.owned]
+        self.of_dof = space.component
         self.count = space.element.component_count
         self._dofs: list = [np.flatnonzero(self.of_dof == n) for n in range(self.count)] if self.count > 1 else [...]
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..parallel import anywhere
+from .directory import Directory
 from .forest import Forest
 from .labels import Label
 
@@ -150,6 +152,22 @@ class Cells:
         return np.isin(self.root, self.forest.roots.cells(label))
 
 
+class HangingContacts(NamedTuple):
+    """A row for each edge or face that some leaf has whole, and that belongs to a larger cell around a local one.
+
+    Attributes:
+        cell: That local cell.
+        part: Which of the reference cell's `part_weights` it is of the larger one.
+        contact: Which of the larger cell's `contacts` the edge or face is.
+        vertices: [row, vertex], the names of the larger cell's.
+    """
+
+    cell: np.ndarray
+    part: np.ndarray
+    contact: np.ndarray
+    vertices: np.ndarray
+
+
 class LeafMesh:
     """`whole` has all leaves, on every rank; `local` has the stretch of them that this rank computes on."""
 
@@ -168,6 +186,28 @@ class LeafMesh:
     @cached_property
     def vertex_names(self) -> np.ndarray:
         return self.forest.vertex_names(self.leaves)
+
+    @cached_property
+    def local_vertex_names(self) -> np.ndarray:
+        return self.vertex_names if self.comm.size == 1 else self.forest.vertex_names(self.local.keys)
+
+    @cached_property
+    def hanging_contacts(self) -> HangingContacts | None:
+        """Those of the local leaves; None if all leaves have one size. Collective."""
+        forest = self.forest
+        contacts = forest.cell.contacts
+        larger = []
+        for leaf, part, keys in forest.larger_cells(self.leaves):
+            local = slice(*np.searchsorted(leaf, [self.owned.start, self.owned.stop]))
+            larger.append((leaf[local] - self.owned.start, part[local], keys[local]))
+        if not larger:
+            return None
+        cell, part, keys = map(np.concatenate, zip(*larger, strict=True))
+        vertices = forest.vertex_names(keys)
+        of_leaves = Directory(self.comm, forest.entity_names(self.local.keys, contacts, self.local_vertex_names).ravel())
+        (whole,) = of_leaves.look_up(forest.entity_names(keys, contacts, vertices).ravel())
+        row, contact = np.divmod(np.sort(whole), len(contacts))
+        return HangingContacts(cell[row], part[row], contact, vertices[row])
 
     @cached_property
     def has_slivers(self) -> bool:

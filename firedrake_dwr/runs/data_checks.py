@@ -107,7 +107,7 @@ def _starts_with_a_jump(discretisation: Discretisation, time: float) -> bool:
         if bc.block in blocks:
             dofs = walls.dofs[number]
             given[dofs] = walls.at(number, np.array([time])) * walls.sizes[dofs]
-    of_u = np.isin(system.space.component[system.space.owned], _components(discretisation, blocks))
+    of_u = np.isin(system.space.component, _components(discretisation, blocks))
     local = [abs(values[of_u]).max(initial=0) for values in (given - initial, given, initial)]
     mismatch, *sizes = largest_over_ranks(forest.comm, local)
     return bool(mismatch > LEAST_MISMATCH * max(sizes))

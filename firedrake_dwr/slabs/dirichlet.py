@@ -39,7 +39,7 @@ class BoundaryData:
         self.sizes = np.ones((space.owned_size, 1))
         """of each dof, for g = 1"""
         for number, bc in enumerate(conditions):
-            facets = np.isin(space.mesh.whole.root_facets, bc.facets(space.mesh.forest.roots))
+            facets = np.isin(space.mesh.local.root_facets, bc.facets(space.mesh.forest.roots))
             dofs = _dofs(space, bc, facets)
             if space.element.blocks[bc.block].is_hdiv:
                 areas = space.areas(dofs)
@@ -49,8 +49,8 @@ class BoundaryData:
                 normals = space.normals(facets)[dofs] if bc.holds_normal else None
             self.dofs.append(dofs)
             self._points.append(nodes_of(space, dofs, normals))
-            self._entries.append((np.arange(dofs.sum()), space.component[space.owned][dofs] - bc.components.start))
-            self._facet_counts.append(int(facets.sum()))
+            self._entries.append((np.arange(dofs.sum()), space.component[dofs] - bc.components.start))
+            self._facet_counts.append(space.comm.allreduce(int(facets.sum())))
         self.fixed = np.any([np.zeros(space.owned_size, dtype=bool), *self.dofs], axis=0)
 
     def on_slab(self, slab: Slab, time: TimeBasis) -> np.ndarray:

@@ -60,7 +60,7 @@ class Equations:
         cells = space.mesh.local
         if not element.has_hdiv:
             values = self.forms.initial_guess.at(nodes_of(space, slice(None)), time)
-            return np.take_along_axis(values, space.component[space.owned, None], 1)
+            return np.take_along_axis(values, space.component[:, None], 1)
         owner, node = np.divmod(np.arange(len(cells) * element.size), element.size)
         values = self.forms.initial_guess.at(Points(cells, owner, element.nodes, node), time)
         inverses = np.linalg.inv(cells.piola(element.nodes)).reshape(len(values), *(element.cell.dim,) * 2)

@@ -5,51 +5,65 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.directory import Directory
+from ..meshes.leaf_mesh import HangingContacts, LeafMesh
 from ..meshes.names import positions
+from ..parallel import anywhere
 from .dofs import Dofs
 
 
 def hanging_dofs(
     mesh: LeafMesh, dofs: Dofs, numbers: np.ndarray, names: np.ndarray
-) -> tuple[np.ndarray, sparse.csr_matrix]:
-    """The numbers of the hanging dofs, and the matrix that gives their values from those of the others.
-
-    A dof hangs if it lies on an edge or face of a larger cell around its own that a leaf still has whole.
+) -> tuple[np.ndarray, np.ndarray, sparse.csr_matrix]:
+    """A dof hangs if it lies on an edge or face of a larger cell around its own that a leaf still has whole. Collective.
 
     Args:
         mesh: The leaves.
         dofs: Those of a cell.
-        numbers: [leaf, dof], for all dofs.
-        names: The name of each number.
-    """
-    forest = mesh.forest
-    contacts = forest.cell.contacts
-    larger = list(forest.larger_cells(mesh.leaves))
-    if not larger:
-        return np.zeros(0, dtype=int), sparse.csr_matrix((0, len(names)))
-    # A row for each leaf and each larger cell of which it is a part.
-    leaf, part, keys = map(np.concatenate, zip(*larger, strict=True))
-    larger_vertices = forest.vertex_names(keys)
-    rows, contact = np.nonzero(dofs.may_hang.sum(2)[part])
-    wanted = forest.entity_names(keys, contacts, larger_vertices)[rows, contact]
-    is_whole = positions(forest.entity_names(mesh.leaves, contacts, mesh.vertex_names).ravel(), wanted) >= 0
-    rows = rows[is_whole]
+        numbers: [local cell, dof], their places in `names`.
+        names: Those of the local cells' dofs.
 
-    pair, dof = np.nonzero(dofs.may_hang[part[rows], contact[is_whole]])
-    hanging, once = np.unique(numbers[leaf[rows[pair]], dof], return_index=True)
-    rows = rows[pair][once]
+    Returns:
+        The names, followed by those of the masters that only other ranks' cells have; the places of those that hang;
+        and the matrix that gives their values from those of the others.
+    """
+    if mesh.hanging_contacts is None:
+        return names, np.zeros(0, dtype=int), sparse.csr_matrix((0, len(names)))
+    seen, masters, weights = _constraints(mesh.hanging_contacts, dofs, numbers)
+    directory = Directory(mesh.comm, names[seen], masters, weights)
+
+    # A master may hang itself, and on a cell of yet another rank.
+    found = []
+    asked = 0
+    while anywhere(mesh.comm, asked < len(names)):
+        places, masters, weights = directory.look_up(names[asked:])
+        places = places + asked
+        asked = len(names)
+        row, master = np.nonzero(weights)
+        wanted = masters[row, master]
+        columns = positions(names, wanted)
+        foreign, which = np.unique(wanted[columns < 0], return_inverse=True)
+        columns[columns < 0] = len(names) + which
+        names = np.append(names, foreign)
+        found.append((weights[row, master], places[row], columns))
+    entries, rows, columns = map(np.concatenate, zip(*found, strict=True))
+    hanging, rows = np.unique(rows, return_inverse=True)
+    matrix = sparse.csr_matrix((entries, (rows, columns)), shape=(len(hanging), len(names)))
+    is_free = np.isin(np.arange(len(names)), hanging, invert=True)
+    while not is_free[matrix.indices].all():
+        matrix = (matrix @ sparse.diags(is_free.astype(float)) + matrix[:, hanging] @ matrix).tocsr()
+        matrix.eliminate_zeros()
+    return names, hanging, matrix
+
+
+def _constraints(contacts: HangingContacts, dofs: Dofs, numbers: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The numbers of the dofs on the contacts; and [that dof, dof of its larger cell], the names and the weights."""
+    rows, dof = np.nonzero(dofs.may_hang[contacts.part, contacts.contact])
+    hanging, once = np.unique(numbers[contacts.cell[rows], dof], return_index=True)
+    rows = rows[once]
     dof = dof[once]
-    values = np.empty((len(hanging), dofs.size))
-    for number in np.unique(part[rows]).tolist():
-        in_part = part[rows] == number
-        values[in_part] = dofs.master_weights(number)[dof[in_part]]
-    constraint, master = np.nonzero(values)
-    column = positions(names, dofs.names(larger_vertices[rows])[constraint, master])
-    weights = sparse.csr_matrix((values[constraint, master], (constraint, column)), shape=(len(hanging), len(names)))
-    # A master may hang itself.
-    while np.isin(weights.indices, hanging).any():
-        is_free = np.isin(np.arange(len(names)), hanging, invert=True)
-        weights = (weights @ sparse.diags(is_free.astype(float)) + weights[:, hanging] @ weights).tocsr()
-        weights.eliminate_zeros()
-    return hanging, weights
+    parts = contacts.part[rows]
+    weights = np.empty((len(hanging), dofs.size))
+    for part in np.unique(parts).tolist():
+        weights[parts == part] = dofs.master_weights(part)[dof[parts == part]]
+    return hanging, dofs.names(contacts.vertices[rows]), weights

@@ -32,6 +32,16 @@ def petsc_matrix(comm: object, rows: sparse.csr_matrix, owned_columns: int) -> P
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, rows.shape[1])), csr=csr, comm=comm)
 
 
+def fetched_rows(matrix: PETSc.Mat, wanted: np.ndarray) -> sparse.csr_matrix:
+    """Any rows of a distributed matrix, which may repeat. Collective."""
+    distinct, which = np.unique(wanted, return_inverse=True)
+    rows = PETSc.IS().createGeneral(distinct.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    columns = PETSc.IS().createStride(matrix.size[1], 0, 1, comm=PETSc.COMM_SELF)
+    (part,) = matrix.createSubMatrices(rows, columns)
+    starts, indices, entries = part.getValuesCSR()
+    return sparse.csr_matrix((entries, indices, starts), (len(distinct), matrix.size[1]))[which]
+
+
 def multiply(matrix: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:
     """The owned entries of a matrix-vector product."""
     right, left = matrix.createVecs()

@@ -16,25 +16,25 @@ from scipy import sparse
 from ..meshes.faces import faces_of
 from ..meshes.labels import Entities
 from ..meshes.leaf_mesh import LeafMesh
-from ..meshes.names import number_by_first_use
 from ..meshes.reference import lies_on
 from ..parallel import Exchange
 from ..timing import timed
 from .dofs import dofs_of
 from .element import Element
 from .embedding import Embedding
-from .hanging import hanging_dofs
-from .matrices import in_time, petsc_matrix, summed
+from .matrices import fetched_rows, in_time, petsc_matrix, summed
+from .numbering import Numbering
 
 
 class Space:
     """The functions Σ xᵢφᵢ over the free dofs i, whose local values are P x.
 
+    It holds nothing of other ranks' cells. Making one is collective, as are all its methods that move values.
+
     Attributes:
         size: The number of free dofs on all ranks.
-        numbers: [leaf, dof], for all leaves. The hanging dofs follow the free ones.
-        component: That of every free dof, owned or not.
         owned: This rank's free dofs.
+        component: [owned dof].
         cell_of_dof: [owned dof], the first local cell that has it.
         node_of_dof: [owned dof], its place among that cell's dofs.
     """
@@ -44,50 +44,36 @@ class Space:
         self.mesh = mesh
         self.element = element
         self.comm = mesh.comm
-        self.dofs = dofs = dofs_of(element)
-        names = dofs.names(mesh.vertex_names).ravel()
-        numbers, first = number_by_first_use(names)
-        hanging, weights = hanging_dofs(mesh, dofs, numbers.reshape(-1, dofs.size), names[first])
-        free = np.ones(len(first), dtype=bool)
-        free[hanging] = False
-        self.size = int(free.sum())
-        renumbered = np.cumsum(free) - 1
-        renumbered[hanging] = self.size + np.arange(len(hanging))
-        self.numbers = renumbered[numbers].reshape(-1, dofs.size)
-        self._hanging = sparse.csr_matrix(
-            (weights.data, renumbered[weights.indices], weights.indptr), shape=(len(hanging), self.size)
-        )
-        self._hanging.sort_indices()
-        # A dof belongs to the rank of the first cell that has it.
-        first = first[free]
-        self.component = dofs.component_of_dof[first % dofs.size]
-        self._starts = np.searchsorted(first, dofs.size * mesh.starts)
+        self.dofs = dofs_of(element)
+        numbering = Numbering(mesh, self.dofs)
+        self._starts = numbering.starts
+        self._needed = numbering.needed
+        self._rows = numbering.rows
+        self._columns = numbering.rows.T
+        self._is_free = numbering.is_free[..., None]
+        self.size = int(self._starts[-1])
         self.owned = slice(*self._starts[self.comm.rank : self.comm.rank + 2])
-        self.cell_of_dof, self.node_of_dof = np.divmod(first[self.owned] - dofs.size * mesh.owned.start, dofs.size)
+        self.cell_of_dof, self.node_of_dof = np.divmod(numbering.first_uses, self.dofs.size)
+        self.component = self.dofs.component_of_dof[self.node_of_dof]
         self.owned_size = len(self.cell_of_dof)
 
-    def rows(self, numbers: np.ndarray) -> sparse.csr_matrix:
-        """The rows of P for some entries of `numbers`."""
-        if not self._hanging.shape[0]:
-            entries = np.ones(numbers.size), numbers.ravel(), np.arange(numbers.size + 1)
-            return sparse.csr_matrix(entries, (numbers.size, self.size))
-        return self._all_rows[numbers.ravel()]
+    def local_rows(self) -> sparse.csr_matrix:
+        """The rows of P for the local cells' dofs, with a column for each free dof of any rank."""
+        rows = self._rows
+        if self.comm.size == 1:
+            return rows
+        return sparse.csr_matrix((rows.data, self._needed[rows.indices], rows.indptr), (rows.shape[0], self.size))
+
+    def rows_of(self, leaves: np.ndarray) -> sparse.csr_matrix:
+        """The same for any leaves, one after another."""
+        wanted = (leaves.reshape(-1, 1) * self.dofs.size + np.arange(self.dofs.size)).ravel()
+        if self.comm.size == 1:
+            return self._rows[wanted]
+        return fetched_rows(petsc_matrix(self.comm, self.local_rows(), self.owned_size), wanted)
 
     @cached_property
-    def _all_rows(self) -> sparse.csr_matrix:
-        return sparse.vstack([sparse.identity(self.size, format="csr"), self._hanging], format="csr")
-
-    @cached_property
-    def _local(self) -> tuple[sparse.csr_matrix, sparse.csc_matrix, Exchange | None]:
-        """This rank's rows of P on the dofs that they need, the transpose, and the way to those dofs."""
-        rows = self.rows(self.numbers[self.mesh.owned])
-        exchange = None
-        if self.comm.size > 1:
-            is_needed = np.bincount(rows.indices, minlength=self.size) > 0
-            columns = (np.cumsum(is_needed) - 1)[rows.indices]
-            rows = sparse.csr_matrix((rows.data, columns, rows.indptr), (rows.shape[0], int(is_needed.sum())))
-            exchange = Exchange(self.comm, self._starts, np.flatnonzero(is_needed))
-        return rows, rows.T, exchange
+    def _exchange(self) -> Exchange | None:
+        return Exchange(self.comm, self._starts, self._needed) if self.comm.size > 1 else None
 
     @cached_property
     def _embedding(self) -> Embedding | None:
@@ -95,21 +81,20 @@ class Space:
 
     def gather(self, free: np.ndarray) -> np.ndarray:
         """P x"""
-        rows, _, exchange = self._local
-        return (rows @ (exchange.fetch(free) if exchange else free)).reshape(-1, self.dofs.size, free.shape[-1])
+        needed = self._exchange.fetch(free) if self._exchange else free
+        return (self._rows @ needed).reshape(-1, self.dofs.size, free.shape[-1])
 
     def scatter(self, local: np.ndarray) -> np.ndarray:
         """Pᵀr"""
-        _, columns, exchange = self._local
-        sums = columns @ local.reshape(-1, local.shape[-1])
-        return exchange.add_back(sums) if exchange else sums
+        return self._summed(self._columns, local)
 
     def scatter_diagonal(self, local: np.ndarray) -> np.ndarray:
         """The diagonal of PᵀDP, for each column of local values as the diagonal matrix D."""
-        _, columns, exchange = self._local
-        squares = columns.power(2) if self._hanging.shape[0] else columns
-        sums = squares @ local.reshape(-1, local.shape[-1])
-        return exchange.add_back(sums) if exchange else sums
+        return self._summed(self._columns if self._is_free.all() else self._columns.power(2), local)
+
+    def _summed(self, columns: sparse.csc_matrix, local: np.ndarray) -> np.ndarray:
+        sums = columns @ local.reshape(-1, local.shape[-1])
+        return self._exchange.add_back(sums) if self._exchange else sums
 
     def to_cells(self, free: np.ndarray) -> np.ndarray:
         """From free values to cell values."""
@@ -150,11 +135,11 @@ class Space:
         Complex entries give two matrices with one pattern.
         """
         # Each rank multiplies its own cells: PETSc's PtAP takes ten times as long over dense blocks.
-        local = summed(cells, in_time(self.rows(self.numbers[self.mesh.owned]), time_nodes))
+        local = summed(cells, in_time(self.local_rows(), time_nodes))
         if across is not None:
             leaves = faces_of(self.mesh).leaves
-            rows = in_time(self.rows(self.numbers[leaves]), time_nodes)
-            columns = in_time(self.rows(self.numbers[leaves[:, ::-1]]), time_nodes)
+            rows = in_time(self.rows_of(leaves), time_nodes)
+            columns = in_time(self.rows_of(leaves[:, ::-1]), time_nodes)
             local = local + summed(across.reshape(-1, *across.shape[2:]), rows, columns)
         if self.comm.size == 1 and not np.iscomplexobj(cells) and local.diagonal().all():
             # With nothing to send or to add, PETSc need not sort coordinates.
@@ -207,23 +192,17 @@ class Space:
 
     def shared_out(self, nodal: np.ndarray) -> np.ndarray:
         """The same, from free values to local ones."""
-        users, is_free = self._sharing
-        return self.gather(nodal / users) * is_free
+        return self.gather(nodal / self._users) * self._is_free
 
     @cached_property
-    def _sharing(self) -> tuple[np.ndarray, np.ndarray]:
-        """[owned dof, 1], the number of cells that have it; and [local cell, dof, 1], whether it is free."""
-        return np.bincount(self.numbers.ravel())[self.owned, None], self.numbers[self.mesh.owned, :, None] < self.size
+    def _users(self) -> np.ndarray:
+        """[owned dof, 1]: the number of cells that have it."""
+        return self.scatter(self._is_free.astype(float))
 
     def dofs_on(self, facets: np.ndarray, components: range) -> np.ndarray:
-        """Which owned dofs determine the given components on the facets `[leaf, facet]`."""
-        leaf, facet = np.nonzero(facets)
-        touched = np.zeros(self.size + self._hanging.shape[0], dtype=bool)
+        """Which owned dofs determine the given components on the facets `[local cell, facet]`."""
         wanted = self.dofs.on_facet & np.isin(self.dofs.component_of_dof, components)
-        touched[self.numbers[leaf][wanted[facet]]] = True
-        if touched[self.size :].any():
-            touched[self._hanging[touched[self.size :]].indices] = True
-        return touched[self.owned]
+        return self.scatter_diagonal((facets @ wanted.astype(float))[..., None])[:, 0] > 0
 
     def dofs_in(self, entities: Entities, components: range) -> np.ndarray:
         """The same, for entities of the roots."""
@@ -231,19 +210,17 @@ class Space:
         cells = self.mesh.local.taken(self.cell_of_dof)
         weights = cell.vertex_weights(cells.in_root(self.dofs.nodes[self.node_of_dof, None])[:, 0])
         inside = (lies_on(weights, cell.entities) & entities.chosen[cells.root]).any(1)
-        return inside & np.isin(self.component[self.owned], components)
+        return inside & np.isin(self.component, components)
 
     def normals(self, facets: np.ndarray) -> np.ndarray:
         """[owned dof, axis]: the mean direction of the outer normals of those facets that meet at each dof."""
-        leaf, facet = np.nonzero(facets)
-        cell = self.element.cell
-        normals = _unit(self.mesh.whole.taken(leaf).areas(facet, self.dofs.nodes))
-        sums = np.zeros((self.size + self._hanging.shape[0], cell.dim))
-        on_facet = self.dofs.on_facet[facet]
-        np.add.at(sums, self.numbers[leaf][on_facet], normals[on_facet])
-        of_free = sums[: self.size]
-        of_hanging = abs(self._hanging).T @ sums[self.size :]
-        return _unit(np.where(of_free.any(1, keepdims=True), of_free, of_hanging))[self.owned]
+        cell, facet = np.nonzero(facets)
+        normals = _unit(self.mesh.local.taken(cell).areas(facet, self.dofs.nodes))
+        sums = np.zeros((len(facets), *normals.shape[1:]))
+        np.add.at(sums, cell, normals * self.dofs.on_facet[facet, :, None])
+        of_free = self.scatter(sums * self._is_free)
+        of_hanging = self._summed(abs(self._columns), sums * ~self._is_free)
+        return _unit(np.where(of_free.any(1, keepdims=True), of_free, of_hanging))
 
     def areas(self, chosen: np.ndarray) -> np.ndarray:
         """[chosen owned dof, axis]: for a flux u on a facet, the vector whose product with u is the dof."""

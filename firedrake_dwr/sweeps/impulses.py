@@ -93,7 +93,7 @@ class Impulses:
             return None
         old_integral = Field(earlier_mesh, old.space.element, old.space.to_cells(on_old.integral())[..., 0])
         difference = on_new.integral() - interpolated(old_integral, new.space)
-        is_multiplier = np.isin(new.space.component[new.space.owned], self._components)[:, None]
+        is_multiplier = np.isin(new.space.component, self._components)[:, None]
         strength = new.constraints.normalised(is_multiplier * difference)
         return Impulse(strength * new.time.start / (slab.step * new.time.weights), on_new, on_old)
 

@@ -79,7 +79,7 @@ def _in_units(solution: Solution, slab: int) -> np.ndarray:
     """[owned dof, time], each field over its largest size."""
     space = solution.space(slab)
     values = solution.values[slab]
-    component = space.component[space.owned]
+    component = space.component
     local_sizes = [abs(values[component == n]).max(initial=0) for n in range(space.element.component_count)]
     sizes = space.element.largest_in_fields(largest_over_ranks(space.comm, local_sizes))
     return values / sizes.clip(min=1e-300)[component, None]
