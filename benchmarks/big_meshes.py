@@ -16,6 +16,7 @@ import firedrake_dwr as dwr
 
 
 TOLERANCE = 0.01
+PUFF_VARIANCE = 0.01
 SMALL = 4
 """Cells a side of the mesh on which kernels are compiled before the clock starts."""
 
@@ -59,7 +60,8 @@ def problem_on(mesh: MeshGeometry, kind: str, in_time: bool) -> dwr.Problem:
     V = FunctionSpace(mesh, "CG", 1)
     if kind == "supg":
         velocity = (1, 0.5, 0.25)[: mesh.geometric_dimension]
-        return dwr.Transport(V, velocity, 1e-4, source=source, supg="auto", bcs=DirichletBC(V, 0, 1))
+        inflow = DirichletBC(V, 0, (1, 3, 5)[: mesh.geometric_dimension])
+        return dwr.Transport(V, velocity, 1e-4, source=source, supg="auto", bcs=inflow)
     u = Function(V)
     v = TestFunction(V)
     if kind == "nonlinear":
@@ -75,3 +77,20 @@ def ours(mesh: MeshGeometry, kind: str, in_time: bool) -> dwr.Result:
     goal = dwr.Goal(final=problem.u * dx)
     times = np.linspace(0, 0.5, 5) if in_time else None
     return dwr.solve(problem, goal, times, relative_tolerance=TOLERANCE, adapt_degrees=True)
+
+
+def puff(cells: int, degree: int = 1) -> tuple[dwr.Problem, dwr.Goal, float]:
+    """A Gaussian that is carried through a box, and what a Gaussian window sees of it at t = 1; with the true value."""
+    mesh = BoxMesh(2 * cells, cells, cells, 2, 1, 1)
+    x = SpatialCoordinate(mesh)
+    V = FunctionSpace(mesh, "CG", degree)
+    diffusion = 1e-3
+
+    def gaussian(centre: tuple, variance: object) -> object:
+        return exp(-sum((x[axis] - centre[axis]) ** 2 for axis in range(3)) / (2 * variance))
+
+    variance = PUFF_VARIANCE + 2 * diffusion * dwr.t
+    exact = (PUFF_VARIANCE / variance) ** 1.5 * gaussian((0.5 + dwr.t, 0.5, 0.5), variance)
+    problem = dwr.Transport(V, (1, 0, 0), diffusion, supg="auto", bcs=DirichletBC(V, 0, 1), initial=exact)
+    goal = dwr.Goal(final=gaussian((1.5, 0.5, 0.5), PUFF_VARIANCE) * problem.u * dx)
+    return problem, goal, (np.pi * PUFF_VARIANCE**2 / (PUFF_VARIANCE + diffusion)) ** 1.5

@@ -136,14 +136,22 @@ class Traits:
         return values * INDEX_BYTES + 8 * self.time_nodes * (values * CELL_ARRAYS + self.dofs * VECTORS)
 
 
-def suits_matrix_free(traits: Traits) -> bool:
-    """For equations that need only be solved as corrections: whether that comes before any way with matrices."""
+def suits_matrix_free(traits: Traits, is_correction: bool) -> bool:
+    """Whether that comes before any way with matrices. A solve to the end, unlike a correction, gains only memory."""
     if Candidate.MATRIX_FREE in traits.failed or traits.time_nodes > MOST_CONDENSED_NODES:
         return False
-    limit = options.MATRIX_FREE_LIMIT[traits.dim]
-    if traits.has_slivers:
-        limit *= options.SLIVERS_FACTOR
-    return traits.dofs > limit or (traits.dim > 1 and traits.bytes_with_matrices > options.MOST_MATRIX_BYTES)
+    if traits.dim > 1 and traits.bytes_with_matrices > options.MOST_MATRIX_BYTES:
+        return True
+    if not is_correction or ((traits.is_reused or traits.has_slivers) and suits_factoring(traits)):
+        return False
+    return traits.dofs > options.MATRIX_FREE_LIMIT[traits.dim]
+
+
+def suits_factoring(traits: Traits) -> bool:
+    """Whether that is a fair way out where a matrix-free iteration is slow, or has many loads to solve for."""
+    limit = options.SLIVERS_LIMIT if traits.has_slivers else options.DIRECT_LIMIT[traits.dim]
+    coupled_nodes = min(2, traits.time_nodes) if traits.decouples else traits.time_nodes
+    return traits.dofs * coupled_nodes <= limit and traits.bytes_with_matrices <= options.MOST_MATRIX_BYTES
 
 
 def iteration_candidates(traits: Traits, given: Options) -> list[Candidate]:

@@ -24,7 +24,7 @@ UNWEIGHED_REDUCTION = 1e-5
 """The same where the algebraic error would count, but no dual is there to measure it."""
 FEW_SLABS = 4
 """What is left on each slab may add up. A sweep over more than these divides the reduction among them."""
-DEEPEST_REDUCTION = 1e-9
+DEEPEST_REDUCTION = 1e-10
 """No goal is pursued further. What is left of its algebraic error still counts."""
 LEAST_FORCING = 1e-4
 """One step asks no more of the linear solver, whose matrix is only near the Jacobian."""
@@ -58,6 +58,10 @@ class Accuracy:
     reduction: float
     weights: Callable[[], np.ndarray] | None = None
     allowed: np.ndarray | None = None
+
+
+EXACT = Accuracy(DEEPEST_REDUCTION)
+"""For u_h, whose equations the estimate takes as solved."""
 
 
 @dataclass(frozen=True)

@@ -21,10 +21,8 @@ SLIVERS_LIMIT = 1_000_000
 """The least on meshes with slivers. A stack of those factors nearly like a surface, and multigrid is slow on it."""
 MATRIX_FREE_LIMIT = {1: float("inf"), 2: 100_000, 3: 8_000}
 """The dofs in space, by dimension, past which u⁺, the dual and the check are solved with no matrix."""
-SLIVERS_FACTOR = 10
-"""That limit is so many times higher on meshes with slivers, where Jacobi's method smooths poorly."""
 MOST_MATRIX_BYTES = 5e9
-"""Whatever their dofs, so are slabs whose matrices would take more than this."""
+"""So is any slab above the lowest degree, whatever its dofs, whose matrices would take more than this."""
 ROUGH = {"ksp_rtol": 1e-6}
 """For a coarse level. The outer iteration would bear far more, but results would then depend on the ranks."""
 

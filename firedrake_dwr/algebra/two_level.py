@@ -20,15 +20,15 @@ from .jacobi import Jacobi
 from .scaling import Scaling
 
 SMOOTHING_STEPS = 3
-"""For one component. Fewer need more coarse solves, and more repeat what the outer iteration does."""
-SMOOTHING_STEPS_OF_SYSTEMS = 8
-"""At a saddle point the spectrum lies on both sides of zero, which takes a polynomial of twice the degree or more."""
-RESTART = 15
+"""At first. That is the fastest for diffusion."""
+MOST_SMOOTHING_STEPS = 12
+"""They are doubled up to this while iterations are slow, as under convection. Each keeps a vector."""
+SLOW = 0.35
+"""An iteration is, if it leaves more than this share of the residual."""
+RESTART = 10
 """Each iteration keeps two vectors."""
-MOST_ITERATIONS = 90
-"""By then a factorisation is the better bet."""
-USUAL_ITERATIONS = 5
-"""A solve that takes more is worse conditioned, and its residual says less of its error. It goes as much further."""
+USUAL_STEPS = 15
+"""A solve that takes more steps of smoothing is worse conditioned, and its residual says less of its error. It goes as much further."""
 
 Map = Callable[[np.ndarray], np.ndarray]
 """Between arrays [dof, time]."""
@@ -43,21 +43,23 @@ class TwoLevel:
         coarse: The coarse level's solver, which may be rough.
         coarse_constraints: Those of that level.
         scaling: That of its matrix, which makes the norm of a residual independent of the units.
+        most_iterations: Of one solve.
 
     Attributes:
         iterations: The number in all its solves.
     """
 
     def __init__(
-        self, constraints: Constraints, jacobi: Jacobi, coarse: Solver, coarse_constraints: Constraints, scaling: Scaling
+        self, constraints: Constraints, jacobi: Jacobi, coarse: Solver, coarse_constraints: Constraints, scaling: Scaling, most_iterations: int
     ) -> None:
         self.constraints = constraints
         self._space = constraints.space
         self._jacobi = jacobi
+        self._most_iterations = most_iterations
         self._coarse = coarse
         self._coarse_space = coarse_constraints.space
         self._injection = self._space.injection(self._coarse_space)
-        self._steps = SMOOTHING_STEPS if constraints.components.count == 1 else SMOOTHING_STEPS_OF_SYSTEMS
+        self._steps = SMOOTHING_STEPS
         balance = constraints.components.spread(np.sqrt(scaling.rows / scaling.columns))
         roots = np.sqrt(np.where(jacobi.sizes > 0, jacobi.sizes, jacobi.sizes.max(initial=1e-300)))
         self._weights = {False: balance / roots, True: 1 / (balance * roots)}
@@ -94,16 +96,20 @@ class TwoLevel:
         """Values whose residual is that share of the load, or a `LinearSolveError`."""
         size = self.norm(load, transpose)
         reasons = PETSc.KSP.ConvergedReason
+        norms: dict[int, float] = {}
 
         def judge(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-            if norm <= reduction * min(1, USUAL_ITERATIONS / max(iteration, 1)):
+            if iteration not in norms and norm > SLOW * norms.get(iteration - 1, np.inf):
+                self._steps = min(2 * self._steps, MOST_SMOOTHING_STEPS)
+            norms[iteration] = norm
+            if norm <= reduction * min(1, USUAL_STEPS / max(iteration * self._steps, 1)):
                 return reasons.CONVERGED_RTOL
             # At half of the rate that would just do, the rest is not worth trying.
-            is_hopeless = iteration >= RESTART and not norm <= reduction ** (iteration / (2 * MOST_ITERATIONS))
+            is_hopeless = iteration >= RESTART and not norm <= reduction ** (iteration / (2 * self._most_iterations))
             return reasons.DIVERGED_DTOL if is_hopeless or not np.isfinite(norm) else reasons.ITERATING
 
         with self._krylov("fgmres", action, lambda load: self.cycle(action, load, transpose), load, transpose) as ksp:
-            ksp.setTolerances(max_it=MOST_ITERATIONS)
+            ksp.setTolerances(max_it=self._most_iterations)
             ksp.setGMRESRestart(RESTART)
             ksp.setConvergenceTest(judge)
             values = size * self._solved(ksp, load / size, transpose)

@@ -56,7 +56,9 @@ MEASURES = frozenset([*CELL_MEASURES, ufl.FacetArea])
 def cell_sizes(kind: type, cells: Cells, factor: float) -> np.ndarray:
     """[cell]: a UFL size, as if the cells' lengths were multiplied by a factor."""
     power = {ufl.CellVolume: cells.forest.cell.dim, InverseAxes: -1}.get(kind, 1)
-    return factor**power * CELL_MEASURES[kind](cells)
+    if kind not in cells.sizes:
+        cells.sizes[kind] = CELL_MEASURES[kind](cells)
+    return factor**power * cells.sizes[kind]
 
 
 def levels_across(cells: Cells, facets: np.ndarray, halved_axis: int | None) -> np.ndarray:

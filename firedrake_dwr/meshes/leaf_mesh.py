@@ -25,6 +25,8 @@ class Cells:
         self._corners = corners
         self.root = forest.root_of(keys)
         self._facets: dict[Label, np.ndarray] = {}
+        self.sizes: dict[type, np.ndarray] = {}
+        """Those that `cell_sizes` has found, since every call of a kernel asks for them."""
 
     def __len__(self) -> int:
         return len(self.keys)

@@ -23,12 +23,23 @@ NEARLY_EQUAL_STEPS = 0.1
 """The two levels are kept for a step that differs by less than this share."""
 ITERATIONS_FOR_LEVELS = 4
 """About as many iterations as cost new levels. Those of another state are kept until they have cost so many more."""
+MOST_ITERATIONS = 30
+"""By then a factorisation is the better bet."""
+MOST_ITERATIONS_IF_NEEDED = 300
+ITERATIONS_FOR_FACTORS = 30
+"""Levels that have served so many are likely to serve enough more to repay the factors of the fine level."""
 
 
 class MatrixFree:
-    """For equations whose scheme has a coarse level. All methods are collective, and may raise a `LinearSolveError`."""
+    """For equations whose scheme has a coarse level. All methods are collective, and may raise a `LinearSolveError`.
 
-    def __init__(self, equations: Equations) -> None:
+    Args:
+        equations: The fine level.
+        is_only_way: Whether matrices would be far too dear, so that a slow iteration is worth going on with.
+    """
+
+    def __init__(self, equations: Equations, is_only_way: bool) -> None:
+        self._most_iterations = MOST_ITERATIONS_IF_NEEDED if is_only_way else MOST_ITERATIONS
         scheme = equations.scheme
         assert scheme.coarse is not None
         self._fine = equations
@@ -39,6 +50,12 @@ class MatrixFree:
         self._made_for: Slab | None = None
         self._least_iterations = np.inf
         self._extra_iterations = 0.0
+
+    @property
+    def is_reused(self) -> bool:
+        """Whether one matrix has proved to serve many solves."""
+        levels = self._levels
+        return self._fine.scheme.separable and levels is not None and levels.iterations > ITERATIONS_FOR_FACTORS
 
     def solve(self, slab: Slab, residual: Map, start: np.ndarray, accuracy: Accuracy) -> Corrected:
         """A zero of the slab's residual."""
@@ -103,7 +120,7 @@ class MatrixFree:
         solver = linear_solver(operator, coarse.constraints, coarse.scheme.settings, coarse.schur_parts_for(slab))
         jacobi = Jacobi(diagonals, coarse.time.size, coarse.length_of(slab))
         scaling = Scaling(operator, coarse.constraints.components)
-        self._levels = TwoLevel(self._fine.constraints, jacobi, solver, coarse.constraints, scaling)
+        self._levels = TwoLevel(self._fine.constraints, jacobi, solver, coarse.constraints, scaling, self._most_iterations)
         self._made_for = slab
         self._least_iterations = np.inf
         self._extra_iterations = 0.0

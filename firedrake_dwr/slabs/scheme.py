@@ -28,6 +28,7 @@ class Scheme:
         level: The unknown is u less this.
         coarse: The same equation in the lowest degrees in space, and in the same degree in time. With it, large
             slabs are solved matrix-free.
+        is_correction: Whether it is solved only for what it adds to a solution in lower degrees.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Scheme:
         facet_factor: float = 1.0,
         level: float = 0.0,
         coarse: Scheme | None = None,
+        is_correction: bool = False,
     ) -> None:
         self.factory = factory
         self.element = factory.element
@@ -53,6 +55,7 @@ class Scheme:
         self.facet_factor = facet_factor
         self.level = level
         self.coarse = coarse
+        self._is_correction = is_correction
         self.linear = factory.equation.linear
         self.separable = factory.equation.separable and factory.time is not None
         self.residual_from_matrix = residual_from_matrix and self.linear
@@ -69,8 +72,10 @@ class Scheme:
         )
 
     def is_matrix_free(self, traits: Traits) -> bool:
-        """Whether such a slab is solved as a correction."""
-        return self.coarse is not None and not self.settings.is_chosen_on_command_line and suits_matrix_free(traits)
+        """Whether such a slab is solved with no matrix."""
+        if self.coarse is None or self.settings.is_chosen_on_command_line:
+            return False
+        return suits_matrix_free(traits, self._is_correction)
 
     def embed(self, target: Scheme, cells: np.ndarray, in_time: bool = True) -> np.ndarray:
         """Cell values, in the degrees of another scheme."""

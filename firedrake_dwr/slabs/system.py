@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra.anderson import Anderson
-from ..algebra.choice import Candidate, Traits, iteration_candidates
-from ..algebra.corrections import UNWEIGHED_REDUCTION, Accuracy, Corrected
+from ..algebra.choice import Candidate, Traits, iteration_candidates, suits_factoring
+from ..algebra.corrections import EXACT, Accuracy, Corrected
 from ..algebra.iterative_refinement import LinearSolveError, Solver
 from ..algebra.newton import newton
 from ..algebra.operators import Assembled, Operator, Spatial
@@ -25,7 +25,6 @@ from .slab import Slab, State
 
 MOST_FAILURES = 2
 """After so many in a row, Anderson's method is not tried again on a mesh."""
-UNWEIGHED = Accuracy(UNWEIGHED_REDUCTION)
 
 Values = Callable[[], np.ndarray]
 """Gives free values [dof, time], which are computed only if they are needed."""
@@ -69,7 +68,7 @@ class System(Equations):
         """The number that it holds, or is about to."""
         return max(1, len(self._solvers))
 
-    def solve(self, slab: Slab, previous: np.ndarray | None, guess: Values, accuracy: Accuracy = UNWEIGHED) -> np.ndarray:
+    def solve(self, slab: Slab, previous: np.ndarray | None, guess: Values, accuracy: Accuracy = EXACT) -> np.ndarray:
         """The free values on a slab, from the end value of the one before; None on the first.
 
         `accuracy` counts only for a matrix-free solve. Any other goes on to about rounding error.
@@ -117,7 +116,7 @@ class System(Equations):
     def matrix_free(self) -> MatrixFree:
         if self._matrix_free is None:
             self._make_room(self)
-            self._matrix_free = MatrixFree(self)
+            self._matrix_free = MatrixFree(self, is_only_way=not suits_factoring(self._fixed_traits))
         return self._matrix_free
 
     def _at_zero(self, slab: Slab, state: State) -> np.ndarray:
@@ -207,7 +206,7 @@ class System(Equations):
         if scheme.separable or (scheme.linear and self._factors_whole_jacobian):
             listed = [Candidate.NEWTON]
         else:
-            near = replace(traits, decouples=not self._factors_whole_jacobian)
+            near = replace(traits, is_reused=False, decouples=not self._factors_whole_jacobian)
             listed = iteration_candidates(near, scheme.settings.parameters(self.space.size))
         return [Candidate.MATRIX_FREE, *listed] if scheme.is_matrix_free(traits) else listed
 
@@ -215,7 +214,8 @@ class System(Equations):
         failed = set(self.scheme.settings.failed)
         if self._anderson_failures >= MOST_FAILURES:
             failed.add(Candidate.ANDERSON)
-        return replace(self._fixed_traits, failed=frozenset(failed))
+        is_reused = self._matrix_free is not None and self._matrix_free.is_reused
+        return replace(self._fixed_traits, failed=frozenset(failed), is_reused=is_reused)
 
     def _by_anderson(
         self, slab: Slab, residual: Callable, start: np.ndarray, reduction: float, dual_at: State | None = None

@@ -207,7 +207,7 @@ class Discretisation(Subproblem):
             reduction: See `Settings`.
             residual_from_matrix: See `Scheme`.
             size_factor: Multiplies h in the form.
-            is_correction: Whether large slabs are solved matrix-free.
+            is_correction: See `Scheme`.
         """
         space_degree, time_degree = degrees
         element = self.equation.element.with_degree(space_degree)
@@ -218,11 +218,12 @@ class Discretisation(Subproblem):
             facet_factor = min(size_factor, (max(self.equation.element.degree, 1) / max(space_degree, 1)) ** 2)
         factory = FunctionalFactory(self.equation, element, time_basis(time_degree), rule, inputs or self.inputs)
         coarse = None
-        if is_correction:
-            lowest = factory.in_element(self.equation.element.lowest)
+        lowest = self.equation.element.lowest
+        # The user's options are meant for the primal matrix.
+        if is_correction or (element.degree > lowest.degree and not self._parameters):
             settings = Settings(lambda dofs: self._parameters, "dwr_", is_rough=True)
             # It is stabilised as the primal form is, but has the fine level's penalty on its jumps.
-            coarse = Scheme(lowest, terms, settings, facet_factor=facet_factor)
+            coarse = Scheme(factory.in_element(lowest), terms, settings, facet_factor=facet_factor)
         scheme = Scheme(
             factory,
             terms,
@@ -231,6 +232,7 @@ class Discretisation(Subproblem):
             size_factor=size_factor,
             facet_factor=facet_factor,
             coarse=coarse,
+            is_correction=is_correction,
         )
         return Systems(scheme)
 

@@ -136,6 +136,7 @@ class FlowSubproblem(Subproblem):
             preconditioner=flow.preconditioner,
             level=self.level,
             coarse=coarse,
+            is_correction=True,
         )
         return Systems(scheme)
 

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.corrections import REDUCTION, UNWEIGHED_REDUCTION, Accuracy, on_each_slab
+from ..algebra.corrections import EXACT, REDUCTION, Accuracy, on_each_slab
 from ..algebra.newton import NewtonError
 from ..meshes.grid import Grid
 from ..slabs.slab import Slab, State
@@ -116,9 +116,8 @@ def solve_forward(
         if keep and solved.enriched is not None:
             enriched.append(solved.enriched.state.values)
 
-    unweighed = Accuracy(on_each_slab(UNWEIGHED_REDUCTION, len(grid)))
     of_enriched = Accuracy(on_each_slab(REDUCTION, len(grid))) if enrich else None
-    stepper = _Stepper(subproblem, [*visitors, store], guess, accuracies or (lambda *_: unweighed), of_enriched)
+    stepper = _Stepper(subproblem, [*visitors, store], guess, accuracies or (lambda *_: EXACT), of_enriched)
     subproblem.start_forward(enrich, budget)
     try:
         with timed(subproblem.phase), subproblem.reading(coefficients):
