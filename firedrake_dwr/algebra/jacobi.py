@@ -8,6 +8,7 @@ import numpy as np
 
 from ..parallel import summed_over_ranks
 from ..spaces.space import Space
+from .operators import Spatial
 from .scaling import Components
 from .time_structure import time_modes
 
@@ -17,6 +18,8 @@ SHARE_OF_ROW = 0.25
 Summary = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Summarised = Callable[[Summary, Summary], np.ndarray]
 """Applies summaries to the matrices of the cells and of the faces, as `Functional.summarised` does."""
+ToLocal = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Takes those matrices of some leaves to local values, as `Space.local_matrices` does."""
 
 
 class Diagonals:
@@ -31,7 +34,8 @@ class Diagonals:
         through_stiffness: Likewise with diag K.
     """
 
-    def __init__(self, space: Space, mass: Summarised | None, stiffness: Summarised) -> None:
+    def __init__(self, space: Space, mass: Summarised | None, stiffness: Summarised, to_local: ToLocal) -> None:
+        self._to_local = to_local
         self._space = space
         of_dof = space.dofs.component_of_dof
         self._same_component = of_dof[:, None] == of_dof
@@ -51,8 +55,21 @@ class Diagonals:
         self.through_mass = through_mass * has_none
         self.through_stiffness = through_stiffness * has_none
 
+    @classmethod
+    def of(cls, spatial: Spatial) -> Diagonals:
+        """From matrices that are kept. Those of the cells already hold their faces' blocks."""
+        assert spatial.cells is not None
+        mesh = spatial.space.mesh
+        leaves = np.arange(mesh.owned.start, mesh.owned.stop)
+
+        def summarised(cells: np.ndarray) -> Summarised:
+            return lambda summary, on_faces: summary(leaves, cells[:, :, None, :, None])
+
+        mass, stiffness = map(summarised, spatial.cells)
+        return cls(spatial.space, mass, stiffness, lambda matrices, leaves: matrices)
+
     def _local(self, leaves: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-        return self._space.local_matrices(matrices, leaves)[:, :, 0, :, 0]
+        return self._to_local(matrices, leaves)[:, :, 0, :, 0]
 
     def _diagonal(self, leaves: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         return np.einsum("cii->ci", self._local(leaves, matrices))[..., None].copy()

@@ -15,7 +15,8 @@ from ufl.classes import Expr
 
 from .. import internals
 from ..errors import UnsupportedError
-from ..interop.reading import read_roots
+from ..interop.piecewise import is_plain
+from ..interop.reading import degree_of, read_roots
 from ..meshes.labels import BOUNDARY
 from ..spaces.element import Element
 from .accepted import check_expression, warn_of_frozen_rates
@@ -28,6 +29,7 @@ from .expressions import (
     components,
     contains,
     expanded,
+    fields_of,
     nodes,
     parameter_values,
     partial_derivative,
@@ -259,5 +261,11 @@ class Equation:
         """Whether the operator is linear, and holds nothing that varies within a cell or in time."""
         if self.terms.coefficients is None or not self.separable:
             return False
-        varying = ufl.SpatialCoordinate, firedrake.Function
-        return not any(isinstance(node, varying) for factor in self.terms.coefficients for node in nodes(factor))
+        return not any(self._varies_in_cells(node) for factor in self.terms.coefficients for node in nodes(factor))
+
+    def _varies_in_cells(self, node: Expr) -> bool:
+        if not isinstance(node, firedrake.Function):
+            return isinstance(node, ufl.SpatialCoordinate)
+        return any(
+            mesh_of(field) is not self.mesh or not is_plain(field) or degree_of(field) for field in fields_of(node)
+        )

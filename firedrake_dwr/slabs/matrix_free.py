@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,6 +23,10 @@ NEARLY_EQUAL_STEPS = 0.1
 """The two levels are kept for a step that differs by less than this share."""
 ITERATIONS_FOR_LEVELS = 4
 """About as many iterations as cost new levels. Those of another state are kept until they have cost so many more."""
+LEAST_STORED_SIZE = 20
+"""The values of a cell, from which a product with its matrix is faster than the kernel."""
+MOST_STORED_BYTES = 4e8
+"""For those matrices, on all ranks together."""
 MOST_ITERATIONS = 30
 """By then a factorisation is the better bet."""
 MOST_ITERATIONS_IF_NEEDED = 300
@@ -79,6 +83,8 @@ class MatrixFree:
     def action(self, slab: Slab, at: np.ndarray, transpose: bool = False) -> Map:
         """The product with the `Tangent` at some values, or with its transpose."""
         fine = self._fine
+        if self._stored is not None:
+            return partial(fine.kronecker(self._stored, slab).apply, transpose=transpose)
         given, variable = ("z", "direction") if transpose else ("direction", "z")
         state = {} if fine.scheme.linear else {"u": fine.space.to_cells(at)}
 
@@ -87,6 +93,17 @@ class MatrixFree:
             return fine.own_terms(self._tangent.volume, self._tangent.start, slab, variable, cells)
 
         return product
+
+    @cached_property
+    def _stored(self) -> Spatial | None:
+        """The cells' spatial matrices, where they are few and large: a product is then far faster than the kernel."""
+        fine = self._fine
+        traits = fine.scheme.traits(len(fine.space.mesh.leaves))
+        entries = traits.cells * traits.cell_size**2 * (2 + traits.neighbours)
+        if not fine.scheme.separable or traits.cell_size < LEAST_STORED_SIZE or 8 * entries > MOST_STORED_BYTES:
+            return None
+        batch = fine.batch()
+        return Spatial(fine.space, self._tangent.mass.cell_matrices(batch), *self._tangent.stiffness.matrices(batch))
 
     @timed("solves")
     def _with_levels(self, slab: Slab, at: np.ndarray, solve: Callable[[TwoLevel], Corrected]) -> Corrected:
@@ -130,8 +147,12 @@ class MatrixFree:
         """The fine level's diagonals and the coarse level's matrices, at the slab's mean state."""
         fine = self._fine
         coarse = self._coarse
-        batch = fine.at_mean(slab, at)
-        mass = partial(self._tangent.mass.summarised, batch) if self._tangent.mass.terms else None
         with timed("assembly"):
-            diagonals = Diagonals(fine.space, mass, partial(self._tangent.stiffness.summarised, batch))
+            if self._stored is not None:
+                diagonals = Diagonals.of(self._stored)
+            else:
+                batch = fine.at_mean(slab, at)
+                mass = partial(self._tangent.mass.summarised, batch) if self._tangent.mass.terms else None
+                stiffness = partial(self._tangent.stiffness.summarised, batch)
+                diagonals = Diagonals(fine.space, mass, stiffness, fine.space.local_matrices)
         return diagonals, coarse.spatial_matrices(coarse.at_mean(slab, coarse.interpolate(fine, at)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..algebra.iterative_refinement import LinearSolveError, Solver
 from ..algebra.newton import newton
 from ..algebra.operators import Assembled, Operator, Spatial
 from ..algebra.solvers import linear_solver
+from ..algebra.two_level import Map
 from ..errors import BlowUpError
 from ..memory import job_memory
 from ..parallel import anywhere, require_finite
@@ -92,9 +94,16 @@ class System(Equations):
             residual = self._residual_function(slab, lifted)
             return self._without_matrix(lambda solver: solver.solve(slab, residual, start, accuracy))
         at_zero = self._at_zero(slab, lifted)
+        action = self._true_action(slab, lifted)
         return self._without_matrix(
-            lambda solver: solver.solve(slab, lambda values: at_zero + self._action(slab, values), start, accuracy)
+            lambda solver: solver.solve(slab, lambda values: at_zero + action(values), start, accuracy)
         )
+
+    def _true_action(self, slab: Slab, state: State, transpose: bool = False) -> Map:
+        """The product with the Jacobian of a matrix-free slab, or for a nonlinear form only with its transpose."""
+        if self.scheme.has_exact_operator:
+            return self.matrix_free.action(slab, state.values, transpose)
+        return self._transposed_action(slab, state) if transpose else partial(self._action, slab)
 
     def _without_matrix(self, solve: Callable[[MatrixFree], Corrected]) -> Corrected | None:
         """None if it fails. The scheme's matrices are assembled from then on, if they fit."""
@@ -168,7 +177,7 @@ class System(Equations):
         return found
 
     def _dual_as_correction(self, slab: Slab, state: State, load: np.ndarray, accuracy: Accuracy) -> Corrected | None:
-        action = self._transposed_action(slab, state)
+        action = self._true_action(slab, state, transpose=True)
 
         def residual(z: np.ndarray) -> np.ndarray:
             return action(z) - load if anywhere(self.comm, z.any()) else -load
@@ -259,7 +268,7 @@ class System(Equations):
         """∂A/∂z at the free dofs. `at_zero` is that on the cells at u = 0, if it is known."""
         if not self.uses_matrix:
             if at_zero is not None and self.is_matrix_free:
-                return self.space.assemble_vector(at_zero) + self._action(slab, state.values)
+                return self.space.assemble_vector(at_zero) + self._true_action(slab, state)(state.values)
             return self.space.assemble_vector(self.cell_residual(slab, state))
         if at_zero is None:
             at_zero = self.cell_residual(slab, state, at_zero=True)
