@@ -3,17 +3,10 @@
 Each measurement runs in a process of its own, so that its peak memory is its own.
 """
 
-import json
-import sys
-from logging import WARNING, getLogger
-from time import perf_counter
-
 import numpy as np
 from firedrake import *
 
 import firedrake_dwr as dwr
-
-
 
 TOLERANCE = 0.01
 PUFF_VARIANCE = 0.01

@@ -145,7 +145,9 @@ def test_no_matrix_is_made_above_the_lowest_degree(monkeypatch):
     degrees = set()
     spatial_matrices = Equations.spatial_matrices
     monkeypatch.setattr(
-        Equations, "spatial_matrices", lambda self, batch: degrees.add(self.space.element.degree) or spatial_matrices(self, batch)
+        Equations,
+        "spatial_matrices",
+        lambda self, batch: degrees.add(self.space.element.degree) or spatial_matrices(self, batch),
     )
     assert_estimates_agree(dwr.solve(*transport("triangle", degree=2)), exact)
     assert degrees == {1}

@@ -1,10 +1,14 @@
 """The planner's decisions, on made-up histories."""
 
+import re
+
 import numpy as np
 import pytest
 from histories import CELLS, SLABS, centres, errors, heat, in_one_cell, limits, loop, record
 
+from firedrake_dwr import Uniform
 from firedrake_dwr.adaptivity.next_grid import RefinementPlanner
+from firedrake_dwr.adaptivity.planner import footprint
 from firedrake_dwr.adaptivity.planner.degrees import choose_degrees
 from firedrake_dwr.adaptivity.planner.options import PlannerOptions
 from firedrake_dwr.adaptivity.planner.rates import credit_for_rates, estimate_rates
@@ -98,3 +102,18 @@ def test_degrees_rise_for_a_far_target_and_stop_at_the_highest():
         return choose_degrees(planner(stop).forecast(Standing(made_up, stop)))
 
     assert chosen(2e-2) == (1, 1) and chosen(1e-9) == (3, 3) and chosen(1e-9, degree=7) == (7, 7)
+
+
+def test_no_loop_is_planned_past_the_memory(monkeypatch):
+    monkeypatch.setattr(footprint, "PROCESS_BYTES", 0)
+    made_up, stop = record(errors(space=1e-2)), limits(1e-3)
+    present, wanted = (
+        footprint.loop_bytes([heat()[0]], grids) for grids in (made_up.grids, planner(stop).next_grids(made_up))
+    )
+    smaller = planner(stop, memory=0.7 * wanted).next_grids(made_up)
+    assert present < footprint.loop_bytes([heat()[0]], smaller) <= 0.7 * wanted
+    for marking in None, Uniform():
+        stuck = planner(stop, memory=1.01 * present, marking=marking)
+        assert stuck.next_grids(made_up) is None
+        assert re.search("would need about .* GB, but the job's memory is", stuck.obstacle(made_up))
+    assert "max_depth" in planner(stop, max_depth=0, memory=1.01 * present).obstacle(made_up)

@@ -40,6 +40,6 @@ def adapt(
             return
         refined = planner.next_grids(record)
         if refined is None:
-            yield record, Standing(record, limits).stopped("the marking changes nothing more, or max_depth forbids it")
+            yield record, Standing(record, limits).stopped(planner.obstacle(record))
             return
         record = solve_and_estimate(refined, record.past)

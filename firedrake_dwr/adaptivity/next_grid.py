@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,6 +14,7 @@ from ..sweeps.record import Record
 from ..timing import timed
 from .markings.greedy import Greedy, Within
 from .planner.degrees import choose_degrees
+from .planner.footprint import loop_bytes
 from .planner.forecast import Forecast
 from .planner.grid import choose_grid
 from .planner.options import PlannerOptions
@@ -36,6 +38,7 @@ class RefinementPlanner:
         marking: If given, it changes the grid, and a plan decides only whether to raise the degrees in its place.
         adapts_degrees: Whether the degrees may rise.
         has_aim: False for a run with a number of loops and no tolerance that it could meet. It takes `Greedy`'s steps.
+        memory: The job's bytes, which no loop may be foreseen to pass.
         options: The constants of a plan.
     """
 
@@ -45,11 +48,27 @@ class RefinementPlanner:
     marking: Marking | None = None
     adapts_degrees: bool = False
     has_aim: bool = True
+    memory: float = math.inf
     options: PlannerOptions = PlannerOptions()
 
     @timed("meshes")
     def next_grids(self, record: Record) -> Grids | None:
-        """None if nothing can change, or if no change within the depth limit could meet the tolerance. Collective."""
+        """None if there is some `obstacle`. Collective."""
+        grids = self._chosen(record)
+        return grids if grids is not None and self._fits_memory(grids) else None
+
+    def obstacle(self, record: Record) -> str:
+        """Why there are no next grids, as a clause. Collective."""
+        wanted = replace(self, memory=math.inf)._chosen(record)
+        if wanted is None:
+            return "the marking changes nothing more, or max_depth forbids it"
+        return (
+            f"the next loop would need about {loop_bytes(self.equations, wanted) / 1e9:.3g} GB, "
+            f"but the job's memory is {self.memory / 1e9:.3g} GB"
+        )
+
+    def _chosen(self, record: Record) -> Grids | None:
+        """None if nothing can change, or if no change within the depth limit could meet the tolerance."""
         standing = Standing(record, self.limits)
         if self.marking is None and self.has_aim:
             return self._planned(standing)
@@ -72,7 +91,9 @@ class RefinementPlanner:
         forecast = self.forecast(standing)
         degrees = standing.record.grids.degrees
         if self.adapts_degrees:
-            degrees = choose_degrees(forecast)
+            raised = replace(standing.record.grids, degrees=choose_degrees(forecast))
+            if self._fits_memory(raised):
+                degrees = raised.degrees
         if forecast.target.is_futile and degrees == standing.record.grids.degrees and self.limits.may_be_met:
             return None
         return choose_grid(forecast, degrees, self.fits) or self._greedily(standing)
@@ -81,16 +102,23 @@ class RefinementPlanner:
         return self.refiner.refine(standing.record.grids, self.refiner.mark(standing, marking))
 
     def _greedily(self, standing: Standing) -> Grids | None:
-        """`Greedy`'s step, or as much of it as fits."""
+        """`Greedy`'s step, or as much of it as `max_dofs` allows."""
         last = standing.record.history[-1]
         grids = self._marked(standing, Greedy())
         new_cells = last.cells * (PAST_MAX_DOFS * self.limits.dofs / last.dofs - 1)
-        while grids is not None and not self.fits(grids) and new_cells >= 1:
+        while grids is not None and not self._fits_dofs(grids) and new_cells >= 1:
             grids = self._marked(standing, Within(new_cells))
             new_cells /= 2
         return grids
 
     def fits(self, grids: Grids) -> bool:
+        """Whether a loop on these grids keeps to the memory and to `max_dofs`."""
+        return self._fits_memory(grids) and self._fits_dofs(grids)
+
+    def _fits_memory(self, grids: Grids) -> bool:
+        return loop_bytes(self.equations, grids) <= self.memory
+
+    def _fits_dofs(self, grids: Grids) -> bool:
         """Whether the problem's dofs on these grids pass `max_dofs` by no more than the overshoot."""
         space_degree, time_degree = grids.degrees
         grid = grids.grid

@@ -130,6 +130,13 @@ class Traits:
         return self.cells * (self.cell_size * coupled_nodes) ** 2 * (1 + self.neighbours) * ENTRY_BYTES[self.dim]
 
     @property
+    def usual_bytes_with_matrices(self) -> float:
+        """The same as long as Anderson's method, which factors only pairs of nodes in time, does not fail."""
+        if self.dofs <= options.CONDENSED_LIMIT[self.dim]:
+            return replace(self, decouples=True).bytes_with_matrices
+        return self.bytes_with_matrices
+
+    @property
     def bytes_matrix_free(self) -> float:
         """The same for the arrays of a matrix-free solve, without its coarse level."""
         values = self.cells * self.cell_size * (1 + self.neighbours)
@@ -140,7 +147,7 @@ def suits_matrix_free(traits: Traits, is_correction: bool) -> bool:
     """Whether that comes before any way with matrices. A solve to the end, unlike a correction, gains only memory."""
     if Candidate.MATRIX_FREE in traits.failed or traits.time_nodes > MOST_CONDENSED_NODES:
         return False
-    if traits.dim > 1 and traits.bytes_with_matrices > options.MOST_MATRIX_BYTES:
+    if traits.dim > 1 and traits.usual_bytes_with_matrices > options.MOST_MATRIX_BYTES:
         return True
     if not is_correction or ((traits.is_reused or traits.has_slivers) and suits_factoring(traits)):
         return False

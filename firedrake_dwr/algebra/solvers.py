@@ -13,7 +13,14 @@ from . import options
 from .choice import Candidate, Traits, candidates, petsc_candidates
 from .condensed import Condensed
 from .constraints import Constraints
-from .iterative_refinement import BACKWARD_ERROR, UNPIVOTED_ERROR, IterativeRefinement, LinearSolveError, Solver, Unrefined
+from .iterative_refinement import (
+    BACKWARD_ERROR,
+    UNPIVOTED_ERROR,
+    IterativeRefinement,
+    LinearSolveError,
+    Solver,
+    Unrefined,
+)
 from .linear import Krylov, Method
 from .operators import Kronecker, Operator
 from .options import Settings
@@ -125,7 +132,9 @@ class _LinearSystem:
         return by_petsc(self.operator)
 
     def _petsc_candidates(self, solves: int) -> list[Candidate]:
-        return petsc_candidates(replace(self.traits, is_reused=solves > SOLVES_THAT_SHOW_REUSE[self.traits.dim]), self.given)
+        return petsc_candidates(
+            replace(self.traits, is_reused=solves > SOLVES_THAT_SHOW_REUSE[self.traits.dim]), self.given
+        )
 
     def _petsc_solver(self, candidate: Candidate) -> Solver:
         method = self._method(candidate)

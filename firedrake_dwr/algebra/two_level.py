@@ -28,7 +28,7 @@ SLOW = 0.35
 RESTART = 10
 """Each iteration keeps two vectors."""
 USUAL_STEPS = 15
-"""A solve that takes more steps of smoothing is worse conditioned, and its residual says less of its error. It goes as much further."""
+"""Of smoothing. A solve that takes more is worse conditioned, so it reduces its residual as much further."""
 
 Map = Callable[[np.ndarray], np.ndarray]
 """Between arrays [dof, time]."""
@@ -50,7 +50,13 @@ class TwoLevel:
     """
 
     def __init__(
-        self, constraints: Constraints, jacobi: Jacobi, coarse: Solver, coarse_constraints: Constraints, scaling: Scaling, most_iterations: int
+        self,
+        constraints: Constraints,
+        jacobi: Jacobi,
+        coarse: Solver,
+        coarse_constraints: Constraints,
+        scaling: Scaling,
+        most_iterations: int,
     ) -> None:
         self.constraints = constraints
         self._space = constraints.space

@@ -27,7 +27,7 @@ from ..timing import timed
 from .budget import ErrorBudget
 
 MOST_BYTES = 5e9
-"""For the matrices of a slab that cannot do without. Past this, further loops that make the check needless are faster."""
+"""For a slab that needs matrices. Past this, further loops that make the check needless are faster."""
 MOST_BYTES_IF_NEEDED = 1e10
 """The same for a run that has no history to go by instead."""
 REDUCTION = 1e-6
@@ -86,7 +86,10 @@ class SaturationCheck(Subproblem):
         if scheme.is_matrix_free(traits):
             return traits.bytes_matrix_free <= self._memory
         # Anderson's method factors pairs of nodes in time too, but the whole slab must fit in case it fails.
-        if traits.cells * traits.cell_size <= CONDENSED_LIMIT[traits.dim] and traits.bytes_with_matrices <= self._memory:
+        if (
+            traits.cells * traits.cell_size <= CONDENSED_LIMIT[traits.dim]
+            and traits.bytes_with_matrices <= self._memory
+        ):
             traits = replace(traits, decouples=True)
         return traits.bytes_with_matrices <= min(MOST_BYTES_IF_NEEDED if needed else MOST_BYTES, self._memory)
 

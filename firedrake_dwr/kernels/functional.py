@@ -341,7 +341,13 @@ class Arrays(dict):
 
 
 def _run(
-    kernels: Kernels, inputs: Arrays, cells: np.ndarray, facets: np.ndarray | None, layouts: Layouts, out: np.ndarray, first: int = 0
+    kernels: Kernels,
+    inputs: Arrays,
+    cells: np.ndarray,
+    facets: np.ndarray | None,
+    layouts: Layouts,
+    out: np.ndarray,
+    first: int = 0,
 ) -> None:
     """Adds to `out[cells - first]`."""
     for blocks, kernel in kernels:

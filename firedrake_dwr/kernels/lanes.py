@@ -132,9 +132,8 @@ class LanePrinter(Printer):
     def _formula(self, node: Any) -> str:
         if not self._varies(node):
             return super()._formula(node)
-        if isinstance(node, gem.Power) and isinstance(exponent := node.children[1], gem.Literal):
-            if exponent.value in range(1, MOST_PRODUCTS + 1):
-                return f"power({self._value(node.children[0])}, {int(exponent.value)})"
+        if isinstance(node, gem.Power) and _is_small_whole_number(node.children[1]):
+            return f"power({self._value(node.children[0])}, {int(node.children[1].value)})"
         if isinstance(node, gem.MathFunction):
             return self._lane_by_lane(MATH_NAMES.get(node.name, node.name), node.children)
         if type(node) in FUNCTIONS:
@@ -153,6 +152,10 @@ class LanePrinter(Printer):
     def _lane_by_lane(self, name: str, operands: tuple[Any, ...]) -> str:
         self._by_lane[name] = len(operands)
         return f"{name}_by_lane({', '.join(map(self._vector, operands))})"
+
+
+def _is_small_whole_number(node: Any) -> bool:
+    return isinstance(node, gem.Literal) and node.value in range(1, MOST_PRODUCTS + 1)
 
 
 def c_program(kernel: LoopTree) -> str:

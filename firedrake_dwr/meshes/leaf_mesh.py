@@ -206,7 +206,9 @@ class LeafMesh:
             return None
         cell, part, keys = map(np.concatenate, zip(*larger, strict=True))
         vertices = forest.vertex_names(keys)
-        of_leaves = Directory(self.comm, forest.entity_names(self.local.keys, contacts, self.local_vertex_names).ravel())
+        of_leaves = Directory(
+            self.comm, forest.entity_names(self.local.keys, contacts, self.local_vertex_names).ravel()
+        )
         (whole,) = of_leaves.look_up(forest.entity_names(keys, contacts, vertices).ravel())
         row, contact = np.divmod(np.sort(whole), len(contacts))
         return HangingContacts(cell[row], part[row], contact, vertices[row])

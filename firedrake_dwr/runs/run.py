@@ -15,6 +15,7 @@ from ..adaptivity.refinement import Marking, Refiner
 from ..adaptivity.stopping import MAX_DOFS, Limits
 from ..estimates.estimators import EnrichedDual, Estimator
 from ..forms.goals import Goal
+from ..memory import job_memory
 from ..meshes.refinement_limits import RefinementLimits
 from ..output.fingerprint import fingerprint_of
 from ..output.folder import Folder, Output
@@ -93,6 +94,7 @@ def run(
         marking=adaptation.marking,
         adapts_degrees=adaptation.adapts_degrees,
         has_aim=adaptation.has_aim,
+        memory=job_memory(discretisation.comm),
     )
     resumed = folder.resume(budget) if folder else None
     return supervisor.watch(adapt(passes, limits, planner, first, resumed), must_converge=limits.has_tolerance)

@@ -112,7 +112,11 @@ class DualSlab(Linearisation):
 
 
 def solve_duals(
-    about: Linearisation, residual: PrimalResidual, loads: list[DualLoad], from_later: list[np.ndarray], reduction: float
+    about: Linearisation,
+    residual: PrimalResidual,
+    loads: list[DualLoad],
+    from_later: list[np.ndarray],
+    reduction: float,
 ) -> DualSlab:
     """The dual of each goal.
 

@@ -137,7 +137,9 @@ class MatrixFree:
         solver = linear_solver(operator, coarse.constraints, coarse.scheme.settings, coarse.schur_parts_for(slab))
         jacobi = Jacobi(diagonals, coarse.time.size, coarse.length_of(slab))
         scaling = Scaling(operator, coarse.constraints.components)
-        self._levels = TwoLevel(self._fine.constraints, jacobi, solver, coarse.constraints, scaling, self._most_iterations)
+        self._levels = TwoLevel(
+            self._fine.constraints, jacobi, solver, coarse.constraints, scaling, self._most_iterations
+        )
         self._made_for = slab
         self._least_iterations = np.inf
         self._extra_iterations = 0.0

@@ -15,7 +15,9 @@ from .dofs import Dofs
 def hanging_dofs(
     mesh: LeafMesh, dofs: Dofs, numbers: np.ndarray, names: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, sparse.csr_matrix]:
-    """A dof hangs if it lies on an edge or face of a larger cell around its own that a leaf still has whole. Collective.
+    """A dof hangs if it lies on an edge or face of a larger cell around its own that a leaf still has whole.
+
+    Collective.
 
     Args:
         mesh: The leaves.

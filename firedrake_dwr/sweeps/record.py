@@ -108,7 +108,7 @@ class Part:
         indicators: The DWR indicators, with their signs. None if the run makes no estimate.
         source_errors: The sizes of the errors that DWR cannot see, by the name of their `ErrorSource`. Those that
             vanish are left out. None if the sources were not examined.
-        duals: The free values of z for each goal, if they are kept for the check or for the output. No checkpoint has them.
+        duals: The free values of z for each goal, if the check or the output needs them. A resumed run has none.
     """
 
     grid: Grid

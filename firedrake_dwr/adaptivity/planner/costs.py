@@ -52,6 +52,17 @@ class Costs:
         )
 
     @classmethod
+    def matrix_free(cls, element: Element, time_degree: int, separable: bool) -> Costs:
+        """The same where the dual has no matrix. Its products then prevail, and only the primal has matrices."""
+        size = element.size_in_degree(element.degree + 1)
+        effort = 1 if separable else ITERATING / 2
+        return cls(
+            slab=Cost(ITERATING * OVERHEAD, effort * size * (time_degree + 2) * (1 + size / 15)),
+            factors=Cost(OVERHEAD, FACTORING[2] * element.size * (time_degree + 2) * (1 + element.size / 100)),
+            mesh=Cost(OVERHEAD, 15 + 0.1 * size**2),
+        )
+
+    @classmethod
     def of_steady_flow(cls, element: Element) -> Costs:
         """All its solves and its dual are counted as seven factorisations."""
         per_cell = 7 * FACTORING[element.cell.dim] * element.size_in_degree(element.degree + 1)

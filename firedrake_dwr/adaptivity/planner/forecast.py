@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...algebra.choice import Traits, suits_matrix_free
 from ...forms.equation import Equation
 from ...meshes.grid import Grids
 from ..refinement import Refiner
@@ -140,7 +141,10 @@ class Forecast:
     def _costs(self, degrees: Degrees) -> list[Costs]:
         """For each subproblem."""
         space_degree, time_degree = degrees
-        costs = [Costs.of(self.problem.element.with_degree(space_degree), time_degree, self.problem.separable)]
+        problem = self.problem
+        dual = Traits.foreseen(problem.element.with_degree(space_degree + 1), self.record.history[-1].max_cells, 1)
+        of_problem = Costs.matrix_free if suits_matrix_free(dual, is_correction=True) else Costs.of
+        costs = [of_problem(problem.element.with_degree(space_degree), time_degree, problem.separable)]
         for flow, part in zip(self._flows, self.record.parts[1:], strict=True):
             if part.steady:
                 costs.append(Costs.of_steady_flow(flow.element))
