@@ -33,7 +33,7 @@ MARGIN = 0.7
 MOST_STEPS = 20
 MOST_HALVINGS = 4
 """Of a step that does not reduce the residual."""
-COARSE_GAIN = 1e-3
+COARSE_GAIN = 1e-2
 """The first coarse correction is repeated while it leaves less than this share: its solver may be rough."""
 ROUNDING = 3e-15
 """A residual below this share of the equations' terms cannot be made smaller."""

@@ -25,6 +25,8 @@ MOST_MATRIX_BYTES = 5e9
 """So is any slab above the lowest degree, whatever its dofs, whose matrices would take more than this."""
 ROUGH = {"ksp_rtol": 1e-6}
 """For a coarse level. The outer iteration would bear far more, but results would then depend on the ranks."""
+ROUGH_SCHUR = {"ksp_rtol": 3e-3}
+"""The same for a flow's fieldsplit, whose iterations would otherwise cost more than all the fine level's work."""
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 CONDENSED_LIMIT = {1: float("inf"), 2: 300_000, 3: 12_000}

@@ -140,7 +140,8 @@ class _LinearSystem:
         method = self._method(candidate)
         schur_parts = self.schur_parts() if self.schur_parts else None
         if self.settings.is_rough:
-            method = replace(method, parameters=method.parameters | options.ROUGH)
+            rough = options.ROUGH if schur_parts is None else options.ROUGH_SCHUR
+            method = replace(method, parameters=method.parameters | rough)
         krylov = Krylov(self.operator, self.constraints, method, self.settings.prefix, schur_parts)
         if self.settings.is_rough:
             return Unrefined(self.operator, self.constraints, krylov)
