@@ -114,6 +114,5 @@ def test_no_loop_is_planned_past_the_memory(monkeypatch):
     assert present < footprint.loop_bytes([heat()[0]], smaller) <= 0.7 * wanted
     for marking in None, Uniform():
         stuck = planner(stop, memory=1.01 * present, marking=marking)
-        assert stuck.next_grids(made_up) is None
-        assert re.search("would need about .* GB, but the job's memory is", stuck.obstacle(made_up))
-    assert "max_depth" in planner(stop, max_depth=0, memory=1.01 * present).obstacle(made_up)
+        assert re.search("would need about .* GB, but the job's memory is", stuck.obstacle(stuck.next_grids(made_up)))
+    assert planner(stop, memory=0.7 * wanted).obstacle(smaller) is None

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 from firedrake import *
-from support import steps, unit_mesh
+from support import manufactured, steps, unit_mesh, wave
 
 import firedrake_dwr as dwr
 from benchmarks.trust import calibration, held_out, layers
 from firedrake_dwr import Dt, t
+from firedrake_dwr.adaptivity.planner import footprint
+from firedrake_dwr.runs import run
 
 
 def solved(case, tolerance, **more):
@@ -81,3 +83,11 @@ def test_max_depth_holds_for_steps_of_several_levels():
 def test_a_run_ends_once_max_depth_keeps_the_error_above_the_tolerance():
     result = solved(layers.wall_flux(2), 1e-4, max_depth=20)
     assert "max_depth" in result.reason and len(result.history) < 10 and result.history[-1].dofs < 10_000
+
+
+def test_a_run_that_would_outgrow_the_memory_ends_and_says_so(monkeypatch):
+    monkeypatch.setattr(run, "job_memory", lambda comm: footprint.PROCESS_BYTES + 2e6)
+    mesh = unit_mesh("triangle")
+    problem = manufactured(mesh, wave(mesh))
+    result = dwr.solve(problem, dwr.Goal(problem.u * dx), steps(2), tolerance=1e-10)
+    assert not result.converged and "the job's memory is 0.402 GB" in result.reason and len(result.history) > 1

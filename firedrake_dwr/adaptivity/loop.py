@@ -39,7 +39,8 @@ def adapt(
         if verdict.final:
             return
         refined = planner.next_grids(record)
-        if refined is None:
-            yield record, Standing(record, limits).stopped(planner.obstacle(record))
+        if obstacle := planner.obstacle(refined):
+            yield record, Standing(record, limits).stopped(obstacle)
             return
+        assert refined is not None
         record = solve_and_estimate(refined, record.past)

@@ -53,22 +53,10 @@ class RefinementPlanner:
 
     @timed("meshes")
     def next_grids(self, record: Record) -> Grids | None:
-        """None if there is some `obstacle`. Collective."""
-        grids = self._chosen(record)
-        return grids if grids is not None and self._fits_memory(grids) else None
+        """None if nothing can change, or if no change within the depth limit could meet the tolerance. Collective.
 
-    def obstacle(self, record: Record) -> str:
-        """Why there are no next grids, as a clause. Collective."""
-        wanted = replace(self, memory=math.inf)._chosen(record)
-        if wanted is None:
-            return "the marking changes nothing more, or max_depth forbids it"
-        return (
-            f"the next loop would need about {loop_bytes(self.equations, wanted) / 1e9:.3g} GB, "
-            f"but the job's memory is {self.memory / 1e9:.3g} GB"
-        )
-
-    def _chosen(self, record: Record) -> Grids | None:
-        """None if nothing can change, or if no change within the depth limit could meet the tolerance."""
+        They fit the memory if any grids that are worth a loop do.
+        """
         standing = Standing(record, self.limits)
         if self.marking is None and self.has_aim:
             return self._planned(standing)
@@ -79,6 +67,17 @@ class RefinementPlanner:
         if self.marking is None:
             return self._greedily(standing)
         return self._marked(standing, self.marking)
+
+    def obstacle(self, grids: Grids | None) -> str | None:
+        """What keeps the run from going on to the outcome of `next_grids`, as a clause."""
+        if grids is None:
+            return "the marking changes nothing more, or max_depth forbids it"
+        if self._fits_memory(grids):
+            return None
+        needed = loop_bytes(self.equations, grids)
+        return (
+            f"the next loop would need about {needed / 1e9:.3g} GB, but the job's memory is {self.memory / 1e9:.3g} GB"
+        )
 
     def forecast(self, standing: Standing) -> Forecast:
         """The model of what other grids would cost, and how far they would reduce the error."""
