@@ -147,15 +147,20 @@ def suits_matrix_free(traits: Traits, is_correction: bool) -> bool:
     """Whether that comes before any way with matrices. A solve to the end, unlike a correction, gains only memory."""
     if Candidate.MATRIX_FREE in traits.failed or traits.time_nodes > MOST_CONDENSED_NODES:
         return False
-    if traits.dim > 1 and traits.usual_bytes_with_matrices > options.MOST_MATRIX_BYTES:
+    if traits.dim > 1 and matrices_are_dear(traits):
         return True
-    if not is_correction or ((traits.is_reused or traits.has_slivers) and suits_factoring(traits)):
+    if not is_correction or ((traits.is_reused or traits.has_slivers) and _suits_factoring(traits)):
         return False
     return traits.dofs > options.MATRIX_FREE_LIMIT[traits.dim]
 
 
-def suits_factoring(traits: Traits) -> bool:
-    """Whether that is a fair way out where a matrix-free iteration is slow, or has many loads to solve for."""
+def matrices_are_dear(traits: Traits) -> bool:
+    """Whether they are only a last resort."""
+    return traits.usual_bytes_with_matrices > options.MOST_MATRIX_BYTES
+
+
+def _suits_factoring(traits: Traits) -> bool:
+    """Whether that is faster where a matrix-free iteration is slow, or has many loads to solve for."""
     limit = options.SLIVERS_LIMIT if traits.has_slivers else options.DIRECT_LIMIT[traits.dim]
     coupled_nodes = min(2, traits.time_nodes) if traits.decouples else traits.time_nodes
     return traits.dofs * coupled_nodes <= limit and traits.bytes_with_matrices <= options.MOST_MATRIX_BYTES

@@ -12,8 +12,8 @@ from .operators import Spatial
 from .scaling import Components
 from .time_structure import time_modes
 
-SHARE_OF_ROW = 0.25
-"""No diagonal entry counts as less than this share of its row's norm. Convection has next to nothing there."""
+NEGATIVE = -0.25
+"""A component's equations have the opposite sign if its diagonal sums to less than this share of its rows' norms."""
 
 Summary = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Summarised = Callable[[Summary, Summary], np.ndarray]
@@ -29,9 +29,9 @@ class Diagonals:
 
     Attributes:
         mass: [owned dof], the diagonal of M.
-        stiffness: That of K.
+        stiffness: The norms of K's rows within their components, since convection has next to nothing on the diagonal.
         through_mass: That of B (diag M)⁻¹ Bᵀ, for the components that have no stiffness; otherwise zero.
-        through_stiffness: Likewise with diag K.
+        through_stiffness: Likewise with those norms.
     """
 
     def __init__(self, space: Space, mass: Summarised | None, stiffness: Summarised, to_local: ToLocal) -> None:
@@ -49,8 +49,8 @@ class Diagonals:
         components = Components(space)
         totals = summed_over_ranks(space.comm, np.bincount(components.of_dof, diagonal, components.count).astype(float))
         sizes = components.sums(row_norms)
-        signs = np.where(totals < -SHARE_OF_ROW * sizes, -1.0, 1.0)
-        self.stiffness = signs[components.of_dof] * np.maximum(abs(diagonal), SHARE_OF_ROW * row_norms)
+        signs = _signs(totals, sizes)
+        self.stiffness = signs[components.of_dof] * row_norms
         has_none = sizes[components.of_dof] == 0
         self.through_mass = through_mass * has_none
         self.through_stiffness = through_stiffness * has_none
@@ -91,7 +91,7 @@ class Diagonals:
         if not self._same_component.all():
             masses = self._cell_masses[leaves - self._space.mesh.owned.start, :, 0]
             couplings = local * local.swapaxes(1, 2) * ~self._same_component
-            sizes = np.copysign(np.maximum(abs(numbers[..., 0]), SHARE_OF_ROW * numbers[..., 1]), numbers[..., 0])
+            sizes = _signs(numbers[..., 0].sum(1), numbers[..., 1].sum(1))[:, None] * numbers[..., 1]
             numbers[..., 2:] = couplings @ _reciprocal(np.stack([masses, sizes], 2))
         return numbers
 
@@ -124,6 +124,10 @@ class Jacobi:
         in_modes = load @ self._into[transpose]
         in_modes.view(complex)[:] *= self._inverses
         return in_modes @ self._out_of[transpose]
+
+
+def _signs(diagonals: np.ndarray, row_norms: np.ndarray) -> np.ndarray:
+    return np.where(diagonals < NEGATIVE * row_norms, -1.0, 1.0)
 
 
 def _as_real(matrix: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..algebra.anderson import Anderson
-from ..algebra.choice import Candidate, Traits, iteration_candidates, suits_factoring
+from ..algebra.choice import Candidate, Traits, iteration_candidates, matrices_are_dear
 from ..algebra.corrections import EXACT, Accuracy, Corrected
 from ..algebra.iterative_refinement import LinearSolveError, Solver
 from ..algebra.newton import newton
@@ -125,7 +125,7 @@ class System(Equations):
     def matrix_free(self) -> MatrixFree:
         if self._matrix_free is None:
             self._make_room(self)
-            self._matrix_free = MatrixFree(self, is_only_way=not suits_factoring(self._fixed_traits))
+            self._matrix_free = MatrixFree(self, is_only_way=matrices_are_dear(self._fixed_traits))
         return self._matrix_free
 
     def _at_zero(self, slab: Slab, state: State) -> np.ndarray:
