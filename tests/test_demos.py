@@ -111,3 +111,10 @@ def test_unsteady_stokes(demo):
     assert result.series(inner(*[split(result.u)[0]] * 2) * dx, [1]) == pytest.approx(
         np.exp(-0.4 * np.pi**2) / 2, rel=0.05
     )
+
+
+@pytest.mark.slow
+def test_drag_3d(demo):
+    """On the given mesh the drag is over 1% from FeatFlow's, and the estimate takes it to within half of that."""
+    result = demo("drag_3d", "--max-loops", "1")["result"]
+    assert abs(result.value + result.estimate - 6.18533) < 0.005 * 6.18533 < abs(result.value - 6.18533) / 2

@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial import Delaunay
 
+from ..meshes.coarse_mesh import CoarseMesh
 from ..spaces.field import Field, Sampler
 from .extras import optional
 
@@ -17,6 +19,9 @@ PIXELS = 500
 """Along the longer side of a cut through a 3D mesh: about what a panel shows."""
 Box = np.ndarray | None
 """[axis, low or high] of what is shown; None for the whole domain."""
+
+_located: WeakKeyDictionary[CoarseMesh, dict[tuple, tuple[np.ndarray, np.ndarray]]] = WeakKeyDictionary()
+"""The pixels of each cut within the roots. Finding them is most of a picture's work, and the same for all times."""
 
 
 @dataclass
@@ -139,7 +144,11 @@ def _cut(field: Field, component: int, box: Box) -> Picture | None:
     counts = np.ceil((PIXELS if mesh.comm.rank == 0 else 0) * shape).astype(int)
     axes = [low[axis] + size[axis] * (np.arange(count) + 0.5) / max(count, 1) for axis, count in enumerate(counts)]
     points = np.stack([*np.meshgrid(*axes), np.full(counts[::-1], low[2] + 0.5001 * size[2])], -1)
-    root, reference = roots.locate(points.reshape(-1, 3))
+    located = _located.setdefault(roots, {})
+    key = low.tobytes(), size.tobytes(), counts.tobytes()
+    if key not in located:
+        located[key] = roots.locate(points.reshape(-1, 3))
+    root, reference = located[key]
     leaves = np.full(len(root), -1)
     values = np.full(len(root), np.nan)
     leaves[root >= 0], reference = mesh.descend(root[root >= 0], reference[root >= 0])
