@@ -1,9 +1,18 @@
 """The choice of a solver, against the table in docs/performance.md, and the way on when one fails."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from firedrake_dwr.algebra.choice import Candidate, Traits, candidates, iteration_candidates, petsc_candidates
+from firedrake_dwr.algebra.choice import (
+    Candidate,
+    Traits,
+    candidates,
+    iteration_candidates,
+    petsc_candidates,
+    suits_matrix_free,
+)
 from firedrake_dwr.algebra.iterative_refinement import LinearSolveError
 from firedrake_dwr.algebra.solvers import FirstThatWorks
 
@@ -53,3 +62,16 @@ def test_the_first_that_works_is_kept():
     assert built == ["CONDENSED", "WHOLE"]
     with pytest.raises(LinearSolveError, match="too large"):
         solver.solve(np.array([11]))
+
+
+def test_corrections_lose_their_matrices_by_size_and_any_slab_by_memory():
+    def is_matrix_free(cells, is_correction=True, **more):
+        quadratic = Traits(
+            dim=3, degree=2, dofs=4 * cells // 3, time_nodes=3, cells=cells, cell_size=10, decouples=True
+        )
+        return suits_matrix_free(replace(quadratic, **more), is_correction)
+
+    failed = frozenset([Candidate.MATRIX_FREE])
+    assert not is_matrix_free(3_000) and is_matrix_free(15_000)
+    for exception in dict(is_correction=False), dict(is_reused=True), dict(has_slivers=True), dict(failed=failed):
+        assert not is_matrix_free(15_000, **exception) and is_matrix_free(1_000_000, **exception)

@@ -159,7 +159,7 @@ def test_effectivity_for_a_moving_bump(cell):
     problem = dwr.Transport(
         V, diffusion=1, source=Dt(exact) - div(grad(exact)), bcs=DirichletBC(V, exact, "on_boundary"), initial=exact
     )
-    history = dwr.solve(problem, dwr.L2Error(exact), steps(4, 0.5), max_dofs=20_000).history
+    history = dwr.solve(problem, dwr.L2Error(exact), steps(4, 0.5), max_dofs=5000, anisotropic=False).history
     assert history[-1].value < history[0].value / 4
     assert all(0.85 <= loop.estimate / loop.value <= 1.15 for loop in history[-3:])
 

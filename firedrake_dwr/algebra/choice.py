@@ -145,25 +145,21 @@ class Traits:
 
 def suits_matrix_free(traits: Traits, is_correction: bool) -> bool:
     """Whether that comes before any way with matrices. A solve to the end, unlike a correction, gains only memory."""
-    if Candidate.MATRIX_FREE in traits.failed or traits.time_nodes > MOST_CONDENSED_NODES:
+    if traits.time_nodes > MOST_CONDENSED_NODES:
         return False
     if traits.dim > 1 and matrices_are_dear(traits):
         return True
-    if not is_correction or ((traits.is_reused or traits.has_slivers) and _suits_factoring(traits)):
+    if not is_correction or traits.has_slivers or Candidate.MATRIX_FREE in traits.failed:
         return False
-    return traits.dofs > options.MATRIX_FREE_LIMIT[traits.dim]
+    coupled_nodes = min(2, traits.time_nodes)
+    repays_factors = traits.is_reused and traits.dofs * coupled_nodes <= options.DIRECT_LIMIT[traits.dim]
+    return traits.dofs > options.MATRIX_FREE_LIMIT[traits.dim] and not repays_factors
 
 
 def matrices_are_dear(traits: Traits) -> bool:
-    """Whether they are only a last resort."""
-    return traits.usual_bytes_with_matrices > options.MOST_MATRIX_BYTES
-
-
-def _suits_factoring(traits: Traits) -> bool:
-    """Whether that is faster where a matrix-free iteration is slow, or has many loads to solve for."""
-    limit = options.SLIVERS_LIMIT if traits.has_slivers else options.DIRECT_LIMIT[traits.dim]
-    coupled_nodes = min(2, traits.time_nodes) if traits.decouples else traits.time_nodes
-    return traits.dofs * coupled_nodes <= limit and traits.bytes_with_matrices <= options.MOST_MATRIX_BYTES
+    """Whether they are only a last resort. On slivers that is later, since Jacobi's method smooths poorly there."""
+    most = options.MOST_MATRIX_BYTES * (options.SLIVERS_FACTOR if traits.has_slivers else 1)
+    return traits.usual_bytes_with_matrices > most
 
 
 def iteration_candidates(traits: Traits, given: Options) -> list[Candidate]:

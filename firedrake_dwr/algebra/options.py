@@ -23,6 +23,8 @@ MATRIX_FREE_LIMIT = {1: float("inf"), 2: 100_000, 3: 8_000}
 """The dofs in space, by dimension, past which u⁺, the dual and the check are solved with no matrix."""
 MOST_MATRIX_BYTES = 5e9
 """So is any slab above the lowest degree, whatever its dofs, whose matrices would take more than this."""
+SLIVERS_FACTOR = 3
+"""On a mesh with slivers, only those whose matrices would take so many times as much."""
 ROUGH = {"ksp_rtol": 1e-6}
 """For a coarse level. The outer iteration would bear far more, but results would then depend on the ranks."""
 ROUGH_SCHUR = {"ksp_rtol": 3e-3}

@@ -112,7 +112,7 @@ class _SubproblemEstimation:
     def check_may_need_duals(self, grid: Grid) -> bool:
         """Whether some slab may be large enough for the check to be matrix-free."""
         scheme = self._subproblem.enriched.scheme
-        return scheme.is_matrix_free(scheme.traits(CHECK_GROWTH * max(map(len, grid.leaves))))
+        return scheme.is_matrix_free(scheme.traits(CHECK_GROWTH * len(grid.largest)))
 
     def part(self, sweep: Sweep, loads: DualLoads, visitors: list[Visitor], progress: Progress) -> Part:
         """Solves the dual problems, and weighs the residual and surveys the sources on each slab."""

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algebra.corrections import CHECK_REDUCTION, UNWEIGHED_REDUCTION, Accuracy, on_each_slab
-from ..algebra.options import CONDENSED_LIMIT
 from ..memory import job_memory
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.system import System
@@ -82,16 +81,13 @@ class SaturationCheck(Subproblem):
     def is_affordable(self, record: Record, needed: bool) -> bool:
         """Whether its largest slab fits the job's memory and the limits above."""
         scheme = self.primal.scheme
-        traits = scheme.traits(record.history[-1].max_cells)
+        grid = record.primal.grid
+        traits = replace(scheme.traits(len(grid.largest)), has_slivers=grid.forest.has_slivers(grid.largest))
         if scheme.is_matrix_free(traits):
             return traits.bytes_matrix_free <= self._memory
-        # Anderson's method factors pairs of nodes in time too, but the whole slab must fit in case it fails.
-        if (
-            traits.cells * traits.cell_size <= CONDENSED_LIMIT[traits.dim]
-            and traits.bytes_with_matrices <= self._memory
-        ):
-            traits = replace(traits, decouples=True)
-        return traits.bytes_with_matrices <= min(MOST_BYTES_IF_NEEDED if needed else MOST_BYTES, self._memory)
+        # The whole slab's matrix must fit, in case Anderson's method fails.
+        fits = traits.bytes_with_matrices <= self._memory
+        return fits and traits.usual_bytes_with_matrices <= (MOST_BYTES_IF_NEEDED if needed else MOST_BYTES)
 
     @timed("check")
     def integrals(self, record: Record, budget: MemoryBudget, progress: Progress) -> Outcome:

@@ -60,6 +60,11 @@ class Grid:
         """The number on all slabs together."""
         return sum(map(len, self.leaves))
 
+    @property
+    def largest(self) -> np.ndarray:
+        """The leaves of the slab that has the most."""
+        return max(self.leaves, key=len)
+
     def locate(self, time: float) -> tuple[int, float]:
         """The slab (t₀, t₁] that holds a time, and the time's place in it, from 0 to 1."""
         slack = 1e-13 * abs(self.times).max()

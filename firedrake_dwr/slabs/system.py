@@ -50,6 +50,7 @@ class System(Equations):
         super().__init__(scheme, space)
         self._make_room = make_room
         self._fixed_traits = scheme.traits(len(space.mesh.leaves)).on(space)
+        self._needs_matrices = False
         self.most_operators = 1
         self.release()
 
@@ -106,13 +107,14 @@ class System(Equations):
         return self._transposed_action(slab, state) if transpose else partial(self._action, slab)
 
     def _without_matrix(self, solve: Callable[[MatrixFree], Corrected]) -> Corrected | None:
-        """None if it fails. The scheme's matrices are assembled from then on, if they fit."""
+        """None if it fails. Matrices then take over if they fit: on this mesh, and wherever they are not dear."""
         try:
             return solve(self.matrix_free)
         except LinearSolveError as error:
             self._matrix_free = None
             if (needed := self._fixed_traits.bytes_with_matrices) > job_memory(self.comm):
                 raise error.reworded(f"{error}, and matrices would need {needed / 1e9:.3g} GB") from None
+            self._needs_matrices = True
             self.scheme.settings.failed.add(Candidate.MATRIX_FREE)
             return None
 
@@ -217,7 +219,9 @@ class System(Equations):
         else:
             near = replace(traits, is_reused=False, decouples=not self._factors_whole_jacobian)
             listed = iteration_candidates(near, scheme.settings.parameters(self.space.size))
-        return [Candidate.MATRIX_FREE, *listed] if scheme.is_matrix_free(traits) else listed
+        if scheme.is_matrix_free(traits) and not self._needs_matrices:
+            return [Candidate.MATRIX_FREE, *listed]
+        return listed
 
     def _traits(self) -> Traits:
         failed = set(self.scheme.settings.failed)

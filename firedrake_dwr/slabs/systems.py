@@ -31,7 +31,10 @@ class Systems:
         system = known or System(self.scheme, space or Space(mesh, self.scheme.element), self.release)
         system.most_operators = MOST_KEPT_STEPS if self._affordable() else 1
         self._kept = [system, *(other for other in self._kept if other is not system)]
-        del self._kept[max(2, self._affordable()) :]
+        most = max(2, self._affordable())
+        for dropped in self._kept[most:]:
+            dropped.release()  # Its matrix-free solver refers back to it, and would wait for Python's collector.
+        del self._kept[most:]
         return system
 
     def known_mesh(self, leaves: np.ndarray) -> LeafMesh | None:

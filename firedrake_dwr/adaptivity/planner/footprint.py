@@ -37,13 +37,12 @@ def loop_bytes(equations: Sequence[Equation], grids: Grids) -> float:
 
 def _sweep_bytes(equation: Equation, element: Element, time_degree: int, grid: Grid) -> float:
     """u_h and u⁺ are solved in one sweep, and the check in another."""
-    cells = max(map(len, grid.leaves))
 
     def raised(rise: int) -> float:
         time_nodes = time_degree + rise + 1 if _has_time(equation) else 1
-        return slab_bytes(equation, element.with_degree(element.degree + rise), time_nodes, cells, rise > 0)
+        return _slab_bytes(equation, element.with_degree(element.degree + rise), time_nodes, grid, rise > 0)
 
-    return cells * GEOMETRY_BYTES[element.cell.dim] + max(raised(0) + raised(1), raised(2))
+    return len(grid.largest) * GEOMETRY_BYTES[element.cell.dim] + max(raised(0) + raised(1), raised(2))
 
 
 def _has_time(equation: Equation) -> bool:
@@ -53,11 +52,13 @@ def _has_time(equation: Equation) -> bool:
     return not equation.steady
 
 
-def slab_bytes(equation: Equation, element: Element, time_nodes: int, cells: int, is_correction: bool) -> float:
-    """For the solver of one slab."""
+def _slab_bytes(equation: Equation, element: Element, time_nodes: int, grid: Grid, is_correction: bool) -> float:
+    """For the solver of the largest slab."""
+    leaves = grid.largest
+    known = {"decouples": equation.separable, "has_slivers": grid.forest.has_slivers(leaves)}
 
     def traits_in(element: Element) -> Traits:
-        return Traits.foreseen(element, cells, time_nodes, equation.has_faces, decouples=equation.separable)
+        return Traits.foreseen(element, len(leaves), time_nodes, equation.has_faces, **known)
 
     def with_matrices(traits: Traits) -> float:
         is_iterated = traits.dofs > DIRECT_LIMIT[traits.dim] and (traits.fields == 1 or isinstance(equation, Flow))
