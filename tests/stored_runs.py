@@ -99,13 +99,13 @@ RUNS = {
 
 
 def run(name, folder, further=False):
-    """With `further`, to half of the stored uncertainty, or for one more loop."""
+    """With `further`, for one more loop, or to half of the worst goal's uncertainty: another's may be only rounding."""
     arguments = RUNS[name]()
     if further and "max_loops" in arguments:
         arguments["max_loops"] += 1
     elif further:
         stored = dwr.load(folder)
-        arguments["relative_tolerance"] = np.min(np.divide(stored.uncertainty, np.abs(stored.value))) / 2
+        arguments["relative_tolerance"] = np.max(np.divide(stored.uncertainty, np.abs(stored.value))) / 2
     return dwr.solve(**arguments, output=dwr.Output(folder, times=()))
 
 
