@@ -3,12 +3,32 @@
 Each measurement runs in a process of its own, so that its peak memory is its own.
 """
 
+import json
+import os
+import subprocess
+import sys
+from functools import cache
+from logging import WARNING, getLogger
+from time import perf_counter
+from unittest.mock import patch
+
 import numpy as np
 from firedrake import *
 
 import firedrake_dwr as dwr
+from firedrake_dwr.algebra import options
 
-TOLERANCE = 0.01
+from .clock import measured, own_peak_megabytes, show
+
+ROWS = {
+    "105,000 tetrahedra, steady": (3, 26, False, 1.5, 1.2),
+    "100,000 triangles, in time": (2, 224, True, 5, 1.5),
+    "105,000 tetrahedra, in time": (3, 26, True, 20, 3),
+}
+"""The dimension, the cells a side, whether in time; and the targets in studies and in GB."""
+PUFF_TOLERANCE = 0.03
+BEST_UNIFORM_PUFF = 6, (3, 2), 4
+"""Cells across, degrees and slabs of the fastest `forward` that was found within that tolerance."""
 PUFF_VARIANCE = 0.01
 SMALL = 4
 """Cells a side of the mesh on which kernels are compiled before the clock starts."""
@@ -65,11 +85,11 @@ def problem_on(mesh: MeshGeometry, kind: str, in_time: bool) -> dwr.Problem:
     return dwr.Problem(F, u, DirichletBC(V, 0, 2))
 
 
-def ours(mesh: MeshGeometry, kind: str, in_time: bool) -> dwr.Result:
+def ours(mesh: MeshGeometry, kind: str, in_time: bool, tolerance: float = 0.01) -> dwr.Result:
     problem = problem_on(mesh, kind, in_time)
     goal = dwr.Goal(final=problem.u * dx)
     times = np.linspace(0, 0.5, 5) if in_time else None
-    return dwr.solve(problem, goal, times, relative_tolerance=TOLERANCE, adapt_degrees=True)
+    return dwr.solve(problem, goal, times, relative_tolerance=tolerance, adapt_degrees=True)
 
 
 def puff(cells: int, degree: int = 1) -> tuple[dwr.Problem, dwr.Goal, float]:
@@ -87,3 +107,102 @@ def puff(cells: int, degree: int = 1) -> tuple[dwr.Problem, dwr.Goal, float]:
     problem = dwr.Transport(V, (1, 0, 0), diffusion, supg="auto", bcs=DirichletBC(V, 0, 1), initial=exact)
     goal = dwr.Goal(final=gaussian((1.5, 0.5, 0.5), PUFF_VARIANCE) * problem.u * dx)
     return problem, goal, (np.pi * PUFF_VARIANCE**2 / (PUFF_VARIANCE + diffusion)) ** 1.5
+
+
+def puff_to_tolerance() -> dwr.Result:
+    problem, goal, _ = puff(2)
+    return dwr.solve(problem, goal, np.linspace(0, 1, 5), relative_tolerance=PUFF_TOLERANCE, adapt_degrees=True)
+
+
+def measure(kind: str, dim: int, cells: int, in_time: bool) -> dict[str, float]:
+    """The seconds of one run; and the fullest rank's peak memory, and what the run has added to it, in GB."""
+
+    def run(mesh: MeshGeometry) -> None:
+        if kind == "study":
+            study(mesh)
+        elif not ours(mesh, kind, in_time).converged:
+            raise RuntimeError("The run has not converged.")
+
+    with patch.dict(options.MATRIX_FREE_LIMIT, {dim: 0}):
+        if kind == "study":
+            run(box(dim, SMALL))
+        else:
+            ours(box(dim, SMALL), kind, in_time, tolerance=1e3)
+    mesh = box(dim, cells)
+    before = own_peak_megabytes()
+    start = perf_counter()
+    run(mesh)
+    seconds = perf_counter() - start
+    peak = own_peak_megabytes()
+    return {
+        "seconds": seconds,
+        "peak": max(COMM_WORLD.allgather(peak)) / 1024,
+        "added": max(COMM_WORLD.allgather(peak - before)) / 1024,
+    }
+
+
+@cache
+def job(kind: str, dim: int, cells: int, in_time: bool = False, ranks: int = 1) -> dict[str, float]:
+    """`measure`, in processes of its own."""
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", __spec__.name]
+    arguments = json.dumps([kind, dim, cells, in_time])
+    ended = subprocess.run([*command, arguments], env=os.environ, check=True, stdout=subprocess.PIPE, text=True)
+    return json.loads(ended.stdout.splitlines()[-1])
+
+
+def rows(kind: str, slack: int) -> None:
+    for name, (dim, cells, in_time, studies, memory) in ROWS.items():
+        theirs = job("study", dim, cells)["seconds"]
+        found = job(kind, dim, cells, in_time)
+        seconds = found["seconds"]
+        print(
+            f"{name}, {kind}: {seconds:.1f} s, the study {theirs:.1f} s, ratio {seconds / theirs:.2f} "
+            f"(target {slack * studies:g}); {found['peak']:.2f} GB (target {slack * memory:.2g})",
+            flush=True,
+        )
+
+
+def big_heat() -> None:
+    rows("heat", 1)
+
+
+def big_nonlinear() -> None:
+    rows("nonlinear", 3)
+
+
+def big_supg() -> None:
+    rows("supg", 3)
+
+
+def tenfold() -> None:
+    for name, (dim, cells, in_time, _, _) in list(ROWS.items())[:2]:
+        base = job("heat", dim, cells, in_time)["seconds"]
+        found = job("heat", dim, round(cells * 10 ** (1 / dim)), in_time)
+        print(
+            f"{name}, ten times the cells: {found['seconds']:.0f} s, ratio {found['seconds'] / base:.1f} (target 13); "
+            f"{found['peak']:.1f} GB (target 10)",
+            flush=True,
+        )
+
+
+def big_parallel() -> None:
+    dim, cells, *_ = next(iter(ROWS.values()))
+    one, two, eight = (job("heat", dim, cells, ranks=ranks) for ranks in (1, 2, 8))
+    print(f"105,000 tetrahedra on 2 ranks: speed-up {one['seconds'] / two['seconds']:.2f} (target 1.7)")
+    print(f"Memory that it adds on the fullest of 8 ranks, over 1: {eight['added'] / one['added']:.2f} (target 0.18)")
+
+
+def puff_in_a_box() -> None:
+    cells, degrees, slabs = BEST_UNIFORM_PUFF
+    problem, goal, true = puff(cells, degrees[0])
+    theirs, uniform = measured(
+        lambda: dwr.forward(problem, goal, times=np.linspace(0, 1, slabs + 1), time_degree=degrees[1])
+    )
+    seconds, result = measured(puff_to_tolerance)
+    errors = [f"{abs(run.value / true - 1):.1%}" for run in (result, uniform)]
+    show(f"A puff through a box, to {errors[0]}", seconds, theirs, f"a uniform grid to {errors[1]}", "10")
+
+
+if __name__ == "__main__":
+    getLogger("firedrake_dwr").setLevel(WARNING + 1)
+    PETSc.Sys.Print(json.dumps(measure(*json.loads(sys.argv[1]))))

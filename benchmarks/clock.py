@@ -1,12 +1,19 @@
 """Timing, and the line that each benchmark prints."""
 
+import re
 from collections.abc import Callable
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 from firedrake_dwr import timing
 
 KINDS = ("meshes", "symbolic", "assembly", "features", "solves", "estimate")
+
+
+def own_peak_megabytes() -> float:
+    """Of this rank. Not from getrusage, whose peak includes that of the process which started this one."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
 def measured(action: Callable[[], Any], repeats: int = 2) -> tuple[float, Any]:

@@ -1,9 +1,7 @@
 """Benchmarks that need a process of their own, for its memory or its ranks. speed.py starts them."""
 
-import re
 import sys
 from logging import WARNING, getLogger
-from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -13,12 +11,13 @@ from firedrake import *
 import firedrake_dwr as dwr
 from firedrake_dwr.algebra import linear, options
 
+from .clock import own_peak_megabytes
+
 Print = PETSc.Sys.Print
 
 
 def peak_megabytes() -> float:
-    """Not from getrusage, whose peak includes that of the process which started this one."""
-    return COMM_WORLD.allreduce(int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])) / 1024
+    return COMM_WORLD.allreduce(own_peak_megabytes())
 
 
 def one_slab(dim: int, cells: int, diffusion: float = 1.0) -> dwr.Result:

@@ -16,6 +16,7 @@ import firedrake_dwr as dwr
 from firedrake_dwr import timing
 
 from .adaptive import corner, five, flagship, last_loop, two_ranks
+from .big_meshes import big_heat, big_nonlinear, big_parallel, big_supg, puff_in_a_box, tenfold
 from .bump import NARROW, NARROW_TOLERANCE, bump_problem, irksome_run
 from .clock import measured, show
 from .directions import directions
@@ -131,7 +132,8 @@ if __name__ == "__main__":
     getLogger("firedrake_dwr").setLevel(WARNING + 1)
     to_tolerance = flagship, five, narrow, corner, last_loop, two_ranks, directions, multirate
     others = fixed, burgers, one_loop, first_row, dual, scaling, cold, parallel, large
-    benchmarks = {run.__name__: run for run in (*to_tolerance, *others)}
+    big_meshes = big_heat, big_nonlinear, big_supg, tenfold, big_parallel, puff_in_a_box
+    benchmarks = {run.__name__: run for run in (*to_tolerance, *others, *big_meshes)}
     if unknown := set(sys.argv[1:]) - set(benchmarks):
         sys.exit(f"No benchmark {', '.join(unknown)}. There are: {', '.join(benchmarks)}.")
     for name in sys.argv[1:] or benchmarks:

@@ -17,6 +17,8 @@ class Case:
     times: Sequence[float] | None
     true: float
     smooth: bool = False
+    room: float = 1
+    """Multiplies the study's `max_dofs`."""
 
 
 Maker = Callable[[int], Case]

@@ -13,6 +13,7 @@ import numpy as np
 from firedrake import PETSc
 
 import firedrake_dwr as dwr
+from firedrake_dwr.algebra import options
 
 from . import (
     calibration,
@@ -25,7 +26,9 @@ from . import (
     moving_flows,
     periodic,
     real_fields,
+    solids,
     steady,
+    unstructured,
     waves,
 )
 
@@ -45,14 +48,18 @@ SETS = {
     "Mixed": mixed,
     "Instabilities": instabilities,
     "Moving flows": moving_flows,
+    "3D": solids,
+    "Unstructured": unstructured,
 }
 MAKERS = {maker.__name__: maker for module in SETS.values() for maker in module.CASES}
 
 
-def study(name: str, start: str, max_dofs: float) -> list[dict]:
+def study(name: str, start: str, max_dofs: float, iterative: bool = False) -> list[dict]:
     """A fresh run for each tolerance. Once one has reached a limit, the tighter ones would too."""
     getLogger("firedrake_dwr").setLevel(ERROR)
     PETSc.Options()["options_left"] = False
+    if iterative:
+        options.MATRIX_FREE_LIMIT.update(dict.fromkeys(options.MATRIX_FREE_LIMIT, 0))
     degree, adapt_degrees = STARTS[start]
     case, runs = MAKERS[name](degree), []
     for tolerance in TOLERANCES:
@@ -66,7 +73,7 @@ def study(name: str, start: str, max_dofs: float) -> list[dict]:
                     case.times,
                     time_degree=degree,
                     relative_tolerance=tolerance,
-                    max_dofs=max_dofs,
+                    max_dofs=case.room * max_dofs,
                     adapt_degrees=adapt_degrees,
                 )
                 run |= measures(result, case.true, tolerance) | {"seconds": perf_counter() - began}
@@ -126,11 +133,12 @@ def main() -> None:
     parser.add_argument("--degrees", nargs="+", choices=STARTS, default=list(STARTS), help="by default all")
     parser.add_argument("--jobs", type=int, default=2, help="problems that run side by side (%(default)s)")
     parser.add_argument("--max-dofs", type=float, default=1e5, help="solve's own limit is 5e6 (%(default)g)")
+    parser.add_argument("--iterative", action="store_true", help="solve even the smallest duals and checks matrix-free")
     parser.add_argument("--output", type=Path, default="results/trust.json", help="every run (%(default)s)")
     args = parser.parse_args()
     if unknown := set(args.names) - set(MAKERS):
         parser.error(f"there is no problem {', '.join(sorted(unknown))}")
-    work = [(name, start, args.max_dofs) for start in args.degrees for name in args.names or MAKERS]
+    work = [(name, start, args.max_dofs, args.iterative) for start in args.degrees for name in args.names or MAKERS]
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
         studies = list(pool.map(study, *zip(*work, strict=True)))
     runs = [run for runs in studies for run in runs]
