@@ -27,8 +27,8 @@ ROWS = {
 }
 """The dimension, the cells a side, whether in time; and the targets in studies and in GB."""
 PUFF_TOLERANCE = 0.03
-BEST_UNIFORM_PUFF = 6, (3, 2), 4
-"""Cells across, degrees and slabs of the fastest `forward` that was found within that tolerance."""
+BEST_UNIFORM_PUFF = 7, (3, 2), 5
+"""Cells across, degrees and slabs of the one `forward` within that tolerance, among five that were tried."""
 PUFF_VARIANCE = 0.01
 SMALL = 4
 """Cells a side of the mesh on which kernels are compiled before the clock starts."""
