@@ -104,12 +104,12 @@ class Traits:
         return cls.foreseen(space.element, len(space.mesh.leaves), time_nodes, **others).on(space)
 
     def on(self, space: Space) -> Traits:
-        """With what could not be foreseen."""
+        """With the space's true dofs, its ranks and whether its mesh has slivers."""
         return replace(self, dofs=space.size, ranks=space.comm.size, has_slivers=space.mesh.has_slivers)
 
     @classmethod
     def foreseen(cls, element: Element, cells: int, time_nodes: int, has_faces: bool = False, **others: Any) -> Traits:
-        """Without building the space."""
+        """Those of a slab with so many cells, whose dofs are estimated without building the space."""
         return cls(
             dim=element.cell.dim,
             degree=element.degree,
@@ -144,7 +144,7 @@ class Traits:
 
 
 def suits_matrix_free(traits: Traits, is_correction: bool) -> bool:
-    """Whether that comes before any way with matrices. A solve to the end, unlike a correction, gains only memory."""
+    """Whether to solve with no matrix. That makes a correction faster; for u_h itself it only saves memory."""
     if traits.time_nodes > MOST_CONDENSED_NODES:
         return False
     if traits.dim > 1 and matrices_are_dear(traits):

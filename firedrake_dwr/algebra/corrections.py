@@ -31,6 +31,7 @@ LEAST_FORCING = 1e-4
 MARGIN = 0.7
 """A step aims this far below what is needed, since another would cost a true residual."""
 MOST_STEPS = 20
+"""A linear problem takes one or two, so by then Newton's method has failed."""
 MOST_HALVINGS = 4
 """Of a step that does not reduce the residual."""
 COARSE_GAIN = 1e-2
@@ -39,9 +40,12 @@ ROUNDING = 3e-15
 """A residual below this share of the equations' terms cannot be made smaller."""
 STALLED = 1e-11
 """One below this share that has stopped falling is taken for rounding error too."""
+STALLING = 0.7
+"""The residual has stopped falling if a step leaves more than this share of it."""
 
 
 def on_each_slab(reduction: float, slabs: int) -> float:
+    """The reduction to ask of each slab's solve, so that a whole sweep has about the given one."""
     return reduction * min(1, FEW_SLABS / slabs)
 
 
@@ -119,7 +123,7 @@ def corrected(
         step = levels.solve(tangent(point.values), point.load, forcing, transpose)
         earlier = point
         point = _along(step, point, at)
-        has_stalled = point.norm > 0.7 * earlier.norm
+        has_stalled = point.norm > STALLING * earlier.norm
         if point is earlier and point.norm > STALLED * terms:
             break
     raise LinearSolveError("the matrix-free corrections do not converge")
@@ -142,7 +146,7 @@ def _after_coarse_level(
     while np.isfinite(point.norm):
         earlier = point
         point = at(point.values + levels.coarse_correction(point.load, transpose))
-        if not point.norm < COARSE_GAIN * earlier.norm and np.isfinite(point.norm):
+        if np.isfinite(point.norm) and point.norm >= COARSE_GAIN * earlier.norm:
             return point
     raise LinearSolveError("the residual of the form is NaN or infinite")
 

@@ -132,9 +132,8 @@ class _LinearSystem:
         return by_petsc(self.operator)
 
     def _petsc_candidates(self, solves: int) -> list[Candidate]:
-        return petsc_candidates(
-            replace(self.traits, is_reused=solves > SOLVES_THAT_SHOW_REUSE[self.traits.dim]), self.given
-        )
+        is_reused = solves > SOLVES_THAT_SHOW_REUSE[self.traits.dim]
+        return petsc_candidates(replace(self.traits, is_reused=is_reused), self.given)
 
     def _petsc_solver(self, candidate: Candidate) -> Solver:
         method = self._method(candidate)

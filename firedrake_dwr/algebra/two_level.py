@@ -24,7 +24,7 @@ SMOOTHING_STEPS = 3
 MOST_SMOOTHING_STEPS = 12
 """They are doubled up to this while iterations are slow, as under convection. Each keeps a vector."""
 SLOW = 0.35
-"""An iteration is, if it leaves more than this share of the residual."""
+"""An iteration is slow if it leaves more than this share of the residual."""
 RESTART = 10
 """Each iteration keeps two vectors."""
 USUAL_STEPS = 15

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algebra.corrections import CHECK_REDUCTION, UNWEIGHED_REDUCTION, Accuracy, on_each_slab
+from ..algebra.options import MOST_MATRIX_BYTES
 from ..memory import job_memory
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.system import System
@@ -25,10 +26,8 @@ from ..sweeps.subproblem import FINER_EFFORT, Coefficients, Subproblem
 from ..timing import timed
 from .budget import ErrorBudget
 
-MOST_BYTES = 5e9
-"""For a slab that needs matrices. Past this, further loops that make the check needless are faster."""
 MOST_BYTES_IF_NEEDED = 1e10
-"""The same for a run that has no history to go by instead."""
+"""For the check's matrices, in place of `MOST_MATRIX_BYTES`, in a run that has no history to go by instead."""
 REDUCTION = 1e-6
 """Of Newton's first step. It starts at u_h, so that leaves a millionth of the estimate."""
 ALGEBRAIC_SHARE = 0.01
@@ -87,7 +86,8 @@ class SaturationCheck(Subproblem):
             return traits.bytes_matrix_free <= self._memory
         # The whole slab's matrix must fit, in case Anderson's method fails.
         fits = traits.bytes_with_matrices <= self._memory
-        return fits and traits.usual_bytes_with_matrices <= (MOST_BYTES_IF_NEEDED if needed else MOST_BYTES)
+        most_bytes = MOST_BYTES_IF_NEEDED if needed else MOST_MATRIX_BYTES
+        return fits and traits.usual_bytes_with_matrices <= most_bytes
 
     @timed("check")
     def integrals(self, record: Record, budget: MemoryBudget, progress: Progress) -> Outcome:

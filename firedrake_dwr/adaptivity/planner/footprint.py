@@ -1,4 +1,4 @@
-"""The memory that a loop needs, foreseen from its sizes. It errs on the large side, by up to a factor of two."""
+"""The memory that a loop needs, foreseen from its sizes. It is meant to err on the large side."""
 
 from __future__ import annotations
 
