@@ -261,8 +261,11 @@ def _along_curve(centres: np.ndarray) -> np.ndarray:
     dim = centres.shape[1]
     bits = 20
     grid = (centres.round(11) * (2**bits - 1)).astype(np.int64)
+    # A table spaces out the bits of half a coordinate, to leave room for those of the other axes.
     half = bits // 2
-    spread = (((np.arange(2**half)[:, None] >> np.arange(half)) & 1) << dim * np.arange(half)).sum(1)
-    interleaved = spread[grid & (2**half - 1)] | spread[(grid >> half) & (2**half - 1)] << dim * half
-    code = interleaved @ 2 ** np.arange(dim)[::-1]
+    digits = (np.arange(2**half)[:, None] >> np.arange(half)) & 1
+    spaced = digits @ 2 ** (dim * np.arange(half))
+    high, low = np.divmod(grid % 2**bits, 2**half)
+    spaced_coordinates = spaced[low] + (spaced[high] << (dim * half))
+    code = spaced_coordinates @ 2 ** np.arange(dim)[::-1]
     return np.lexsort((*centres.T, code))

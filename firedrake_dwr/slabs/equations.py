@@ -233,7 +233,7 @@ class Equations:
 
     def _own_batches(self, slab: Slab, free: dict[str, np.ndarray]) -> tuple[Batch, Batch]:
         """The first two of those, for the free values of some symbols."""
-        cells = {name: self.space.to_cells(values) for name, values in free.items()}
+        cells = self._cells(**free)
         traces = {name: self.space.to_cells(values @ self.time.start[:, None]) for name, values in free.items()}
         return self.batch(slab.start, slab.step, cells), self.batch(slab.start, 0.0, traces)
 

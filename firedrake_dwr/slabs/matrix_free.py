@@ -20,7 +20,7 @@ from .equations import Equations
 from .slab import Slab
 
 NEARLY_EQUAL_STEPS = 0.1
-"""The two levels are kept for a step that differs by less than this share."""
+"""The two levels, or the factors of Anderson's method, are kept for a step that differs by less than this share."""
 ITERATIONS_FOR_LEVELS = 4
 """About as many iterations as cost new levels. Those of another state are kept until they have cost so many more."""
 LEAST_STORED_SIZE = 20
@@ -30,6 +30,7 @@ MOST_STORED_BYTES = 4e8
 MOST_ITERATIONS = 30
 """By then a factorisation is the better bet."""
 MOST_ITERATIONS_IF_NEEDED = 300
+"""The same where matrices are only a last resort."""
 ITERATIONS_FOR_FACTORS = 30
 """Levels that have served so many are likely to serve enough more to repay the factors of the fine level."""
 

@@ -29,7 +29,7 @@ from .numbering import Numbering
 class Space:
     """The functions Σ xᵢφᵢ over the free dofs i, whose local values are P x.
 
-    It holds nothing of other ranks' cells. Making one is collective, as are all its methods that move values.
+    Each rank numbers only its own cells. Making one is collective, as are all its methods that move values.
 
     Attributes:
         size: The number of free dofs on all ranks.

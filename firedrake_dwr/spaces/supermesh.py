@@ -24,7 +24,7 @@ class Supermesh:
     def __init__(self, mesh: LeafMesh, other_leaves: np.ndarray) -> None:
         self.mesh = mesh
         self.other_leaves = other_leaves
-        self.trivial = other_leaves is mesh.leaves or np.array_equal(mesh.leaves, other_leaves)
+        self.trivial = mesh.has(other_leaves)
         if self.trivial:
             self.pieces = mesh.local
             self.owner = np.arange(len(mesh.local))
