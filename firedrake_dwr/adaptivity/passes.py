@@ -193,7 +193,6 @@ class Passes:
             parts = stage.estimation.parts(sweep, solved.integrals, solved.flow, self.keep_dual, self.budget, progress)
         if not self.keep_dual:
             return parts, None
-        assert parts[0].duals is not None
         duals = parts[0].duals[0]
         enriched = stage.discretisation.enriched.scheme
         return parts, Solution(sweep.grid, enriched.element, enriched.time, duals)

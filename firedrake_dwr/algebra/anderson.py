@@ -15,6 +15,7 @@ from .condensed import Condensed
 from .constraints import Constraints
 from .iterative_refinement import LinearSolveError
 from .operators import Operator
+from .staleness import Staleness
 
 SMALL_STEP = 1e-12
 """Relative to the solution: the step at which it has converged, to ten times the linear solves' accuracy."""
@@ -28,6 +29,8 @@ SLOW = 0.3
 """The contraction, as the mean of three steps, at which old factors are replaced."""
 HOPELESS = 0.7
 """The same for new factors."""
+STEPS_FOR_FACTORS = 6
+"""About as many steps as cost one factorisation."""
 
 
 class Chord:
@@ -36,20 +39,11 @@ class Chord:
     def __init__(self, operator: Operator, constraints: Constraints) -> None:
         self.inverse = Condensed(operator, constraints)
         self.blocks = constraints.components.block_sums(operator.row_sums)
-        self.least_steps = np.inf
-        self.extra_steps = 0.0
-
-    def count(self, steps: int) -> None:
-        """Notes the steps that a solve took, and sums what they have over the fewest."""
-        self.least_steps = min(self.least_steps, steps)
-        self.extra_steps += steps - self.least_steps
+        self.staleness = Staleness(STEPS_FOR_FACTORS)
 
 
 class Anderson:
     """Anderson's acceleration (J. ACM 12, 1965; H. F. Walker and P. Ni, SIAM J. Numer. Anal. 49, 2011)."""
-
-    STEPS_FOR_FACTORS = 6
-    """About as many steps as cost one factorisation."""
 
     def __init__(self, constraints: Constraints) -> None:
         self._constraints = constraints
@@ -75,7 +69,7 @@ class Anderson:
             reduction: It may stop at this share of its first step.
             transpose: Whether the residual's Jacobian is the operator's transpose.
         """
-        if self.chord is not None and self.chord.extra_steps > self.STEPS_FOR_FACTORS:
+        if self.chord is not None and self.chord.staleness.is_stale:
             self.chord = None
         tolerance: np.ndarray | None = None
         for _ in range(MOST_REFRESHES):
@@ -135,7 +129,7 @@ class Anderson:
             else:
                 allowed = SMALL_STEP
             if (lengths <= np.maximum(allowed * scales, tolerance)).all():
-                chord.count(len(sizes))
+                chord.staleness.count(len(sizes))
                 return values + step, tolerance, True
             if contraction > (HOPELESS if is_new else SLOW) or sizes[-1] > 2 * sizes[0]:
                 return best, tolerance, False

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..spaces.space import Space
-from .scaling import Components
+from .operators import Operator
+from .scaling import Components, Scaling
 
 
 class Constraints:
@@ -23,6 +26,7 @@ class Constraints:
         self.has_nullspace = bool(nullspace_components)
         self.components = Components(space)
         self.nullspace_components = nullspace_components
+        self._scalings: WeakKeyDictionary[Operator, Scaling] = WeakKeyDictionary()
         self._fixed_dofs = np.flatnonzero(fixed)
         self._constants = (self.components.of_dof[:, None] == np.array(nullspace_components, dtype=int)).astype(float)
         """[dof, null vector]"""
@@ -30,6 +34,12 @@ class Constraints:
             if self._sum(self._constants[fixed]).any():
                 raise ValueError("A field that has Dirichlet data cannot be in the null space.")
             self._means = self._constants * volumes / self._sum(self._constants * volumes)
+
+    def scaling_of(self, operator: Operator) -> Scaling:
+        """That of an operator on its space, found once. Collective."""
+        if operator not in self._scalings:
+            self._scalings[operator] = Scaling(operator, self.components)
+        return self._scalings[operator]
 
     def _sum(self, rows: np.ndarray) -> np.ndarray:
         return self.space.comm.allreduce(rows.sum(0))

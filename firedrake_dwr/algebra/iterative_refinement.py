@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +10,6 @@ from ..errors import SolveError
 from ..timing import timed
 from .constraints import Constraints
 from .operators import Operator
-from .scaling import Scaling
 
 BACKWARD_ERROR = 1e-11
 """Of each component's residual beside the terms of its equations: what a Krylov method can still reach."""
@@ -79,10 +77,6 @@ class IterativeRefinement:
         self._is_proven = False
         self.iterations = 0
 
-    @cached_property
-    def _scaling(self) -> Scaling:
-        return Scaling(self._operator, self._constraints.components)
-
     @timed("solves")
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
         load = self._constraints.admissible_load(load)
@@ -102,8 +96,9 @@ class IterativeRefinement:
         self.iterations = 0
         if not load_sizes.any():
             return solution
-        weights = self._scaling.columns if transpose else self._scaling.rows
-        blocks = self._scaling.blocks.T if transpose else self._scaling.blocks
+        scaling = self._constraints.scaling_of(self._operator)
+        weights = scaling.columns if transpose else scaling.rows
+        blocks = scaling.blocks.T if transpose else scaling.blocks
         to_correct = load
         earlier_size = np.inf
         for corrections in range(MOST_CORRECTIONS + 1):
@@ -152,7 +147,7 @@ class Unrefined:
             return load
         solution = self._inverse.apply(load, transpose)
         if not self._is_proven:
-            scaling = Scaling(self._operator, components)
+            scaling = constraints.scaling_of(self._operator)
             weights = scaling.columns if transpose else scaling.rows
             residual = constraints.admissible_load(load - self._operator.apply(solution, transpose))
             if not components.sums(residual) @ weights <= LEFT_BY_PRECONDITIONER * (components.sums(load) @ weights):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..parallel import summed_over_ranks
+from ..spaces.matrices import Summary
 from ..spaces.space import Space
 from .operators import Spatial
 from .scaling import Components
@@ -15,7 +16,6 @@ from .time_structure import time_modes
 NEGATIVE = -0.25
 """A component's equations have the opposite sign if its diagonal sums to less than this share of its rows' norms."""
 
-Summary = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Summarised = Callable[[Summary, Summary], np.ndarray]
 """Applies summaries to the matrices of the cells and of the faces, as `Functional.summarised` does."""
 ToLocal = Callable[[np.ndarray, np.ndarray], np.ndarray]

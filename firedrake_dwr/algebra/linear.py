@@ -92,9 +92,9 @@ class Krylov:
         self._solvers: dict[bool, PETSc.KSP] = {}
         self.iterations = 0
 
-    @cached_property
+    @property
     def _scaling(self) -> Scaling:
-        return Scaling(self._operator, self._components)
+        return self._constraints.scaling_of(self._operator)
 
     def _create(self, transposed: bool) -> PETSc.KSP:
         constraints = self._constraints

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -39,10 +39,10 @@ class Estimation:
         self._discretisation = discretisation
         self._goals = goals
         self._estimator = estimator
-        self._of_problem = _SubproblemEstimation(discretisation, estimator, discretisation.anisotropic)
+        self._of_problem = _SubproblemEstimation(discretisation, goals, estimator, discretisation.anisotropic)
         self._of_flow = None
         if discretisation.flow is not None and estimator.estimates_flow:
-            self._of_flow = _SubproblemEstimation(discretisation.flow, estimator, discretisation.anisotropic)
+            self._of_flow = _SubproblemEstimation(discretisation.flow, goals, estimator, discretisation.anisotropic)
         self.sources = self._of_problem.survey.sources
 
     def parts(
@@ -60,39 +60,33 @@ class Estimation:
             sweep: The problem's solution.
             integrals: Its goals.
             flow: The solution of its flow.
-            keep_dual: Whether the problem's part gets its duals even if the check will not need them.
+            keep_dual: Whether the problem's part gets the first goal's dual even if the check will not need it.
             budget: The memory for duals.
             progress: Told of each slab.
         """
         discretisation = self._discretisation
         as_secants = self._estimator.at_midpoint and sweep.enriched is not None
         loads = GoalLoads(discretisation, integrals.slopes(self._goals, as_secants))
-
-        def part(of: _SubproblemEstimation, sweep: Sweep, loads: DualLoads, visitors: list[Visitor]) -> Part:
-            if not (of.check_may_need_duals(sweep.grid) or (keep_dual and of is self._of_problem)):
-                return of.part(sweep, loads, visitors, progress)
-            kept = _KeptDuals(self._goals, budget)
-            return replace(of.part(sweep, loads, [*visitors, kept], progress), duals=kept.in_order())
-
+        of_problem = partial(self._of_problem.part, sweep, loads, budget, progress, keep_first_dual=keep_dual)
         if flow is None or discretisation.flow is None:
-            return (part(self._of_problem, sweep, loads, []),)
+            return (of_problem(),)
         if self._of_flow is None:
             grid = flow.sweep.grid
             nothing = LocalErrors.zero(self._goals, grid)
             left_out = Part(grid=grid, steady=discretisation.flow.steady, indicators=nothing, source_errors={})
-            return part(self._of_problem, sweep, loads, []), left_out
+            return of_problem(), left_out
         flow_loads = FlowLoads(discretisation, discretisation.flow, flow.velocity, self._goals)
-        return part(self._of_problem, sweep, loads, [flow_loads]), part(self._of_flow, flow.sweep, flow_loads, [])
+        return of_problem(visitors=[flow_loads]), self._of_flow.part(flow.sweep, flow_loads, budget, progress)
 
 
 class _KeptDuals:
-    """A visitor of the backward sweep that stores each goal's dual."""
+    """A visitor of the backward sweep that stores the duals of the first so many goals."""
 
     def __init__(self, goals: int, budget: MemoryBudget) -> None:
         self._stores = [Store(budget) for _ in range(goals)]
 
     def __call__(self, dual: DualSlab) -> None:
-        for store, z in zip(self._stores, dual.duals, strict=True):
+        for store, z in zip(self._stores, dual.duals, strict=False):
             store.append(z)
 
     def in_order(self) -> list[Store]:
@@ -103,19 +97,30 @@ class _KeptDuals:
 
 
 class _SubproblemEstimation:
-    def __init__(self, subproblem: Subproblem, estimator: Estimator, anisotropic: bool) -> None:
+    def __init__(self, subproblem: Subproblem, goals: int, estimator: Estimator, anisotropic: bool) -> None:
         self._subproblem = subproblem
+        self._goals = goals
         self._at_midpoint = estimator.at_midpoint
         self._weigher = estimator.weigher(subproblem, anisotropic)
         self.survey = Survey(subproblem)
 
-    def check_may_need_duals(self, grid: Grid) -> bool:
+    def _check_may_need_duals(self, grid: Grid) -> bool:
         """Whether some slab may be large enough for the check to be matrix-free."""
         scheme = self._subproblem.enriched.scheme
         return scheme.is_matrix_free(scheme.traits(CHECK_GROWTH * len(grid.largest)))
 
-    def part(self, sweep: Sweep, loads: DualLoads, visitors: list[Visitor], progress: Progress) -> Part:
+    def part(
+        self,
+        sweep: Sweep,
+        loads: DualLoads,
+        budget: MemoryBudget,
+        progress: Progress,
+        *,
+        visitors: Sequence[Visitor] = (),
+        keep_first_dual: bool = False,
+    ) -> Part:
         """Solves the dual problems, and weighs the residual and surveys the sources on each slab."""
+        kept = _KeptDuals(self._goals if self._check_may_need_duals(sweep.grid) else int(keep_first_dual), budget)
         indicators: dict[int, OnAllRanks] = {}
         by_source: dict[str, dict[int, OnAllRanks]] = {}
 
@@ -134,7 +139,7 @@ class _SubproblemEstimation:
             self._subproblem,
             sweep,
             loads,
-            visitors=[*visitors, measure],
+            visitors=[*visitors, kept, measure],
             at_midpoint=self._at_midpoint,
             progress=progress,
         )
@@ -155,4 +160,5 @@ class _SubproblemEstimation:
             steady=self._subproblem.steady,
             indicators=on_grid(indicators),
             source_errors={name: on_grid(errors) for name, errors in by_source.items()},
+            duals=kept.in_order(),
         )

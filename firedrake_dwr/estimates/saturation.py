@@ -154,7 +154,7 @@ class _AlgebraicErrors:
     def accuracy(self, index: int, system: System) -> Accuracy:
         slabs = len(self._part.grid)
         duals = self._part.duals
-        if duals is None:  # The run was resumed.
+        if len(duals) < len(self._allowed):  # The run was resumed.
             return Accuracy(on_each_slab(UNWEIGHED_REDUCTION, slabs))
 
         def weights() -> np.ndarray:

@@ -12,11 +12,12 @@ from ufl.classes import CellAvg, Expr
 from ..forms.expressions import PerPiece, Sampled, Term, arranged_like, components, constant_space, entries_of, rewrite
 from ..meshes.lagrange import lagrange
 from ..spaces.element import Block, element
+from ..spaces.matrices import Summary
 from ..spaces.time_basis import TimeBasis, time_basis
 from .batch import Batch
 from .compiled import Rule
 from .faces import OnFaces, WithFaces
-from .functional import Functional, Summary, Variable
+from .functional import Functional, Variable
 from .inputs import Inputs
 from .slots import Symbols
 

@@ -21,11 +21,12 @@ from ..meshes.faces import Faces, Side, faces_of
 from ..meshes.leaf_mesh import Cells
 from ..quadrature.subdivision import Touching
 from ..spaces.element import Block, Element, element
+from ..spaces.matrices import Summary
 from ..spaces.time_basis import TimeBasis
 from ..timing import timed
 from .batch import Batch
 from .compiled import Rule
-from .functional import Arrays, Domain, Functional, Layouts, Summary, Variable
+from .functional import Arrays, Domain, Functional, Layouts, Variable
 from .inputs import Inputs
 from .slots import Symbols
 

@@ -29,6 +29,7 @@ from ..quadrature.cut_cells import CutCells
 from ..quadrature.search import Data
 from ..quadrature.subdivision import Touching
 from ..spaces.element import Element
+from ..spaces.matrices import Summary
 from ..spaces.time_basis import TimeBasis
 from ..timing import timed
 from .batch import Batch
@@ -43,8 +44,6 @@ Layouts = list[tuple[Element, int]]
 """For each variable, its element and its nodes in time."""
 Kernels = list[tuple[tuple[int, ...], Kernel]]
 """Each with the fields of the variables that it is for."""
-Summary = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From some leaves and their matrices [leaf, dof, 1, dof, 1], to a few numbers for each row: [leaf, dof, number]."""
 
 CHUNK_BYTES = 2**26
 """Boxes are integrated in chunks of about this size, which bounds the memory of a fine composite rule."""

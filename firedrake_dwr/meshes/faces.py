@@ -11,8 +11,8 @@ from scipy import sparse
 
 from ..parallel import Exchange, concatenated
 from ..timing import timed
+from .directory import Directory
 from .leaf_mesh import Cells, LeafMesh
-from .names import positions
 from .reference import ReferenceCell
 
 UPWARD = np.array([1, 0.9137, 0.8291])
@@ -73,19 +73,19 @@ class Faces:
         cell = mesh.forest.cell
         count = len(cell.facets)
         near, far, weights, parents = _pairs(mesh)
-        self.signs = np.ones((len(mesh.leaves), count))
-        """[leaf, facet], for all leaves: -1 on the near side."""
-        self.signs.flat[near] = -1
-        local = slice(*np.searchsorted(near, count * np.array([mesh.owned.start, mesh.owned.stop])))
-        near, self.facet = np.divmod(near[local], count)
-        far, far_facet = np.divmod(far[local], count)
-        shared = parents[local, :, None] == mesh.vertex_names[far, None]
-        corners = _completed(cell, _parts(cell)[weights[local]] @ (shared @ cell.vertices), self.facet, far_facet)
+        self.signs = np.ones((len(mesh.local), count))
+        """[local leaf, facet]: -1 on the near side."""
+        self.signs.flat[near - count * mesh.owned.start] = -1
+        near, self.facet = np.divmod(near, count)
+        far, far_facet = np.divmod(far, count)
+        far_leaves, which = np.unique(far, return_inverse=True)
+        shared = parents[..., None] == mesh.forest.vertex_names(mesh.leaves[far_leaves])[which, None]
+        corners = _completed(cell, _parts(cell)[weights] @ (shared @ cell.vertices), self.facet, far_facet)
         codes = (2 * corners).astype(int).reshape(-1, cell.vertices.size) @ 3 ** np.arange(cell.vertices.size)
         _, first, shape = np.unique(codes, return_index=True, return_inverse=True)
-        self.near = mesh.whole.taken(near)
+        self.near = mesh.local.taken(near - mesh.owned.start)
         shapes = np.concatenate([cell.vertices[None], corners[first]])
-        is_near = _is_plus(self.near, self.facet, mesh.whole.root[far])[:, None] == [True, False]
+        is_near = _is_plus(self.near, self.facet, mesh.forest.root_of(mesh.leaves[far]))[:, None] == [True, False]
         self.leaves = np.where(is_near, near[:, None], far[:, None])
         """[face, side]"""
         self.facets = np.where(is_near, self.facet[:, None], far_facet[:, None])
@@ -96,7 +96,7 @@ class Faces:
         self._exchange = None
         if mesh.comm.size > 1:
             wanted = np.unique(self.leaves)
-            self.halo = mesh.whole.taken(wanted)
+            self.halo = Cells(mesh.forest, mesh.leaves[wanted])
             owners = np.searchsorted(wanted, self.leaves)
             self._exchange = Exchange(mesh.comm, mesh.starts, wanted)
         self.sides = [Side(self.halo, owners[:, s], shapes, np.where(is_near[:, s], 0, shape + 1)) for s in (0, 1)]
@@ -154,26 +154,30 @@ def _parts(cell: ReferenceCell) -> np.ndarray:
 
 
 def _pairs(mesh: LeafMesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The near and the far facets, as `leaf * facets + facet`; which part the near leaf is of a cell that has the far
-    facet; and the names of that cell's vertices."""
+    """For the faces whose near leaf is local. Of two leaves that share a whole facet, the later is the near one.
+
+    Returns the near and the far facets, as `leaf * facets + facet`; which part the near leaf is of a cell that has the
+    far facet; and the names of that cell's vertices.
+    """
     forest = mesh.forest
     cell = forest.cell
     count = len(cell.facets)
     in_facet = cell.facets.T.astype(np.uint64)
-    names = (mesh.vertex_names @ in_facet).ravel()
-    order = np.argsort(names, kind="stable")
-    twins = np.flatnonzero(names[order[1:]] == names[order[:-1]])
-    near = order[twins + 1]
-    found = [(near, order[twins], np.full(len(near), -1), mesh.vertex_names[near // count])]
+    names = (mesh.local_vertex_names @ in_facet).ravel()
+    facets = count * mesh.owned.start + np.arange(len(names))
+    first_with_name = Directory(mesh.comm, names, facets)
+    places, far = first_with_name.look_up(names)
+    is_later = facets[places] != far
+    places = places[is_later]
+    found = [(facets[places], far[is_later], np.full(len(places), -1), mesh.local_vertex_names[places // count])]
     is_smaller = (cell.part_weights.max(2) < 1) @ cell.facets.T
     holding = cell.holding_facets(cell.part_weights) & is_smaller[..., None]
-    for rows, parts, keys in forest.larger_cells(mesh.leaves):
+    for cells, parts, keys in mesh.larger_cells():
         parents = forest.vertex_names(keys)
         row, facet, holder = np.nonzero(holding[parts])
-        far = positions(names, (parents @ in_facet)[row, holder])
-        row = row[far >= 0]
-        facet = facet[far >= 0]
-        found.append((rows[row] * count + facet, far[far >= 0], parts[row], parents[row]))
+        places, far = first_with_name.look_up((parents @ in_facet)[row, holder])
+        row = row[places]
+        found.append((facets[cells[row] * count + facet[places]], far, parts[row], parents[row]))
     near, far, parts, parents = map(np.concatenate, zip(*found, strict=True))
     near, once = np.unique(near, return_index=True)
     return near, far[once], parts[once], parents[once]

@@ -193,15 +193,20 @@ class LeafMesh:
     def local_vertex_names(self) -> np.ndarray:
         return self.vertex_names if self.comm.size == 1 else self.forest.vertex_names(self.local.keys)
 
+    def larger_cells(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """`Forest.larger_cells`, for the local cells and counted among them. The list is as long on every rank."""
+        larger = []
+        for leaf, part, keys in self.forest.larger_cells(self.leaves):
+            local = slice(*np.searchsorted(leaf, [self.owned.start, self.owned.stop]))
+            larger.append((leaf[local] - self.owned.start, part[local], keys[local]))
+        return larger
+
     @cached_property
     def hanging_contacts(self) -> HangingContacts | None:
         """Those of the local leaves; None if all leaves have one size. Collective."""
         forest = self.forest
         contacts = forest.cell.contacts
-        larger = []
-        for leaf, part, keys in forest.larger_cells(self.leaves):
-            local = slice(*np.searchsorted(leaf, [self.owned.start, self.owned.stop]))
-            larger.append((leaf[local] - self.owned.start, part[local], keys[local]))
+        larger = self.larger_cells()
         if not larger:
             return None
         cell, part, keys = map(np.concatenate, zip(*larger, strict=True))

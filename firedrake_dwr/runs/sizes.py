@@ -8,7 +8,7 @@ import tempfile
 from mpi4py import MPI
 
 from .. import internals
-from ..algebra.choice import CELL_ARRAYS, MOST_CONDENSED_NODES, VECTORS
+from ..algebra.choice import MOST_CONDENSED_NODES, Traits
 from ..forms.problem import Problem
 from ..memory import rank_memory
 from ..spaces.element import Element
@@ -61,7 +61,7 @@ def check_first_grid(problem: Problem, slabs: int, time_degree: int, degrees: tu
         )
     memory = rank_memory(comm)
     cells = comm.allreduce(internals.owned_cell_count(problem.mesh))
-    if (needed := _least_bytes(problem, degrees) * -(-cells // comm.size)) > memory:
+    if (needed := _least_bytes(problem, -(-cells // comm.size), degrees)) > memory:
         raise ValueError(
             f"A slab of {cells:,} cells in the degrees {degrees} needs more than {needed / 1e9:.3g} GB on each rank, "
             f"but the job's memory is {memory / 1e9:.3g} GB for each. Use fewer cells, lower degrees or more memory."
@@ -74,12 +74,10 @@ def check_first_grid(problem: Problem, slabs: int, time_degree: int, degrees: tu
         )
 
 
-def _least_bytes(problem: Problem, degrees: tuple[int, int]) -> float:
-    """For each cell: its matrices for the mass and the stiffness, or the arrays of a matrix-free solve."""
-    element = problem.element
-    time_nodes = degrees[1] + 1
-    size = element.size_in_degree(degrees[0])
-    if element.cell.dim == 1 or time_nodes > MOST_CONDENSED_NODES or degrees[0] == element.lowest.degree:
-        return 16 * (size * (1 if problem.separable else time_nodes)) ** 2
-    dofs = element.dofs_per_cell(degrees[0])
-    return 16 * element.lowest.size**2 + 8 * time_nodes * (CELL_ARRAYS * size + VECTORS * dofs)
+def _least_bytes(problem: Problem, cells: int, degrees: tuple[int, int]) -> float:
+    """For so many cells: their matrices for the mass and the stiffness, or the arrays of a matrix-free solve."""
+    lowest = problem.element.lowest
+    traits = Traits.foreseen(problem.element.with_degree(degrees[0]), cells, degrees[1] + 1)
+    if traits.dim == 1 or traits.time_nodes > MOST_CONDENSED_NODES or traits.degree == lowest.degree:
+        return 16 * cells * (traits.cell_size * (1 if problem.separable else traits.time_nodes)) ** 2
+    return 16 * cells * lowest.size**2 + traits.bytes_matrix_free

@@ -32,8 +32,8 @@ class PrimalResidual:
     def values(self) -> np.ndarray:
         """ρ(φ) = −A(u_h)(φ), [dof, time]."""
         system = self.system
-        at_zero = self.at_zero if system.uses_matrix or (system.scheme.linear and system.is_matrix_free) else None
-        return require_finite(system.comm, -system.residual(self.slab, self.state, at_zero), "the residual of the form")
+        residual = system.residual(self.slab, self.state, lambda: self.at_zero)
+        return require_finite(system.comm, -residual, "the residual of the form")
 
 
 @dataclass(frozen=True, kw_only=True)

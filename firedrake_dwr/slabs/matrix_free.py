@@ -11,8 +11,8 @@ from ..algebra.corrections import Accuracy, Corrected, corrected
 from ..algebra.iterative_refinement import LinearSolveError
 from ..algebra.jacobi import Diagonals, Jacobi
 from ..algebra.operators import Spatial
-from ..algebra.scaling import Scaling
 from ..algebra.solvers import linear_solver
+from ..algebra.staleness import Staleness
 from ..algebra.two_level import Map, TwoLevel
 from ..spaces.space import Space
 from ..timing import timed
@@ -53,8 +53,7 @@ class MatrixFree:
         self._spatial: tuple[Diagonals, Spatial] | None = None
         self._levels: TwoLevel | None = None
         self._made_for: Slab | None = None
-        self._least_iterations = np.inf
-        self._extra_iterations = 0.0
+        self._staleness = Staleness(ITERATIONS_FOR_LEVELS)
 
     @property
     def is_reused(self) -> bool:
@@ -118,15 +117,13 @@ class MatrixFree:
                 raise
             self._levels = None
             return self._with_levels(slab, at, solve)
-        iterations = levels.iterations - before
-        self._least_iterations = min(self._least_iterations, iterations)
-        self._extra_iterations += iterations - self._least_iterations
+        self._staleness.count(levels.iterations - before)
         return found
 
     def _levels_for(self, slab: Slab, at: np.ndarray) -> TwoLevel:
         separable = self._fine.scheme.separable
         if self._levels is not None and self._made_for is not None:
-            is_stale = not separable and self._extra_iterations > ITERATIONS_FOR_LEVELS and self._made_for is not slab
+            is_stale = not separable and self._staleness.is_stale and self._made_for is not slab
             if not is_stale and abs(self._made_for.step - slab.step) <= NEARLY_EQUAL_STEPS * slab.step:
                 return self._levels
         self._levels = None  # Frees the old factors first.
@@ -137,13 +134,12 @@ class MatrixFree:
         operator = coarse.kronecker(spatial, slab)
         solver = linear_solver(operator, coarse.constraints, coarse.scheme.settings, coarse.schur_parts_for(slab))
         jacobi = Jacobi(diagonals, coarse.time.size, coarse.length_of(slab))
-        scaling = Scaling(operator, coarse.constraints.components)
+        scaling = coarse.constraints.scaling_of(operator)
         self._levels = TwoLevel(
             self._fine.constraints, jacobi, solver, coarse.constraints, scaling, self._most_iterations
         )
         self._made_for = slab
-        self._least_iterations = np.inf
-        self._extra_iterations = 0.0
+        self._staleness = Staleness(ITERATIONS_FOR_LEVELS)
         return self._levels
 
     def _spatial_parts(self, slab: Slab, at: np.ndarray) -> tuple[Diagonals, Spatial]:

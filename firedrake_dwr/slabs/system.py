@@ -268,15 +268,16 @@ class System(Equations):
         """Whether its residual is the form at zero plus the matrix times u."""
         return self.scheme.residual_from_matrix and self._candidates() == [Candidate.NEWTON]
 
-    def residual(self, slab: Slab, state: State, at_zero: np.ndarray | None = None) -> np.ndarray:
-        """∂A/∂z at the free dofs. `at_zero` is that on the cells at u = 0, if it is known."""
-        if not self.uses_matrix:
-            if at_zero is not None and self.is_matrix_free:
-                return self.space.assemble_vector(at_zero) + self._true_action(slab, state)(state.values)
+    def residual(self, slab: Slab, state: State, at_zero: Callable[[], np.ndarray] | None = None) -> np.ndarray:
+        """∂A/∂z at the free dofs. `at_zero` gives that on the cells at u = 0, if the caller needs it too."""
+        if self.uses_matrix:
+            product = self.jacobian(slab, state).apply(state.values)
+        elif at_zero is not None and self.scheme.linear and self.is_matrix_free:
+            product = self._true_action(slab, state)(state.values)
+        else:
             return self.space.assemble_vector(self.cell_residual(slab, state))
-        if at_zero is None:
-            at_zero = self.cell_residual(slab, state, at_zero=True)
-        return self.space.assemble_vector(at_zero) + self.jacobian(slab, state).apply(state.values)
+        load = at_zero() if at_zero else self.cell_residual(slab, state, at_zero=True)
+        return self.space.assemble_vector(load) + product
 
     def jacobian(self, slab: Slab, state: State) -> Operator:
         """∂²A/∂z∂u. Where it cannot have changed, the same object comes back, and its solver is used again."""

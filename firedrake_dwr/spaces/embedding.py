@@ -7,7 +7,8 @@ from math import prod
 import numpy as np
 
 from ..meshes.faces import faces_of
-from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.leaf_mesh import Cells, LeafMesh
+from ..parallel import Exchange
 from .dofs import Dofs
 from .element import Element
 from .piola import inverse_piola, mapped_on_cells, piola
@@ -16,34 +17,48 @@ from .piola import inverse_piola, mapped_on_cells, piola
 class Embedding:
     """T for each leaf: the signs of its facets, its basis, and the Piola map from its reference cell to its root's.
 
-    Arrays are [row, dof, column], and `leaves` tells each row's leaf.
+    It knows the local cells and their neighbours across faces. Arrays are [row, dof, column], with a row for each local
+    cell, or for each of the given `leaves`. Making one is collective.
+
+    Attributes:
+        signs: [local cell, dof, 1].
     """
 
     def __init__(self, mesh: LeafMesh, dofs: Dofs) -> None:
         self._dofs = dofs
-        self._jacobians = dofs.cell.axes(mesh.whole.corners)
+        faces = faces_of(mesh)
+        self._known = np.union1d(np.arange(mesh.owned.start, mesh.owned.stop), faces.leaves)
+        self._local = slice(*np.searchsorted(self._known, [mesh.owned.start, mesh.owned.stop]))
+        signs = faces.signs
+        cells = mesh.local
+        if mesh.comm.size > 1:
+            signs = Exchange(mesh.comm, mesh.starts, self._known).fetch(signs)
+            cells = Cells(mesh.forest, mesh.leaves[self._known])
+        self._jacobians = dofs.cell.axes(cells.corners)
         self._to_root = piola(self._jacobians)
-        self.signs = np.where(dofs.facet_of_dof < 0, 1.0, faces_of(mesh).signs[:, dofs.facet_of_dof])[..., None]
+        self._signs = np.where(dofs.facet_of_dof < 0, 1.0, signs[:, dofs.facet_of_dof])[..., None]
+        self.signs = self._signs[self._local]
 
-    def __call__(self, leaves: slice, local: np.ndarray) -> np.ndarray:
+    def __call__(self, local: np.ndarray) -> np.ndarray:
         """T x"""
-        on_leaves = self._dofs.values @ (self.signs[leaves] * local)
-        return mapped_on_cells(self._dofs.element, self._to_root[leaves], on_leaves)
+        on_leaves = self._dofs.values @ (self.signs * local)
+        return mapped_on_cells(self._dofs.element, self._to_root[self._local], on_leaves)
 
-    def transposed(self, leaves: slice | np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def transposed(self, cells: np.ndarray, leaves: np.ndarray | None = None) -> np.ndarray:
         """Tᵀr"""
-        on_leaves = mapped_on_cells(self._dofs.element, self._to_root[leaves].swapaxes(1, 2), cells)
-        return self.signs[leaves] * (self._dofs.values.T @ on_leaves)
+        rows = self._local if leaves is None else np.searchsorted(self._known, leaves)
+        on_leaves = mapped_on_cells(self._dofs.element, self._to_root[rows].swapaxes(1, 2), cells)
+        return self._signs[rows] * (self._dofs.values.T @ on_leaves)
 
-    def restricted(self, leaves: slice, source: Element, cells: np.ndarray) -> np.ndarray:
+    def restricted(self, source: Element, cells: np.ndarray) -> np.ndarray:
         """The dofs of cell values in any degrees."""
-        on_leaves = mapped_on_cells(source, inverse_piola(self._jacobians[leaves]), cells)
-        return self.signs[leaves] * (self._dofs.restriction(source) @ on_leaves)
+        on_leaves = mapped_on_cells(source, inverse_piola(self._jacobians[self._local]), cells)
+        return self.signs * (self._dofs.restriction(source) @ on_leaves)
 
-    def matrices(self, rows: slice | np.ndarray, columns: slice | np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Tᵀ A T, for [row, dof, time, dof, time]."""
+    def matrices(self, cells: np.ndarray, rows: np.ndarray | None, columns: np.ndarray | None) -> np.ndarray:
+        """Tᵀ A T, for [row, dof, time, dof, time], with the leaves of its rows and of its columns."""
         for leaves in rows, columns:
             count, size, *others = cells.shape
-            local = self.transposed(leaves, cells.reshape(count, size, prod(others)))
+            local = self.transposed(cells.reshape(count, size, prod(others)), leaves)
             cells = local.reshape(count, self._dofs.size, *others).transpose(0, 3, 4, 1, 2)
         return np.ascontiguousarray(cells)

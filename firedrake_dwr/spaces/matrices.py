@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
+
+Summary = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From some leaves and their matrices [leaf, dof, 1, dof, 1], to a few numbers for each row: [leaf, dof, number]."""
 
 
 def in_time(rows: sparse.csr_matrix, time_nodes: int) -> sparse.csr_matrix:

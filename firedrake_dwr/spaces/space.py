@@ -99,25 +99,24 @@ class Space:
     def to_cells(self, free: np.ndarray) -> np.ndarray:
         """From free values to cell values."""
         local = self.gather(free)
-        return self._embedding(self.mesh.owned, local) if self._embedding else local
+        return self._embedding(local) if self._embedding else local
 
     def assemble_vector(self, cells: np.ndarray) -> np.ndarray:
         """The transpose of `to_cells`."""
         if self._embedding:
-            cells = self._embedding.transposed(self.mesh.owned, cells)
+            cells = self._embedding.transposed(cells)
         return self.scatter(cells)
 
     def local_values(self, cells: np.ndarray, source: Element | None = None) -> np.ndarray:
         """The local values of cell values, which are in this space's degrees or in those of `source`."""
         if self._embedding:
-            return self._embedding.restricted(self.mesh.owned, source or self.element, cells)
+            return self._embedding.restricted(source or self.element, cells)
         return cells if source is None else self.dofs.restriction(source) @ cells
 
     def local_matrices(self, cells: np.ndarray, leaves: np.ndarray | None = None) -> np.ndarray:
         """The kernels' `[cell, dof, time, dof, time]`, for local values. By default the cells are this rank's."""
         if self._embedding:
-            rows = self.mesh.owned if leaves is None else leaves
-            return self._embedding.matrices(rows, rows, cells)
+            return self._embedding.matrices(cells, leaves, leaves)
         return cells
 
     def local_couplings(self, across: np.ndarray) -> np.ndarray:
@@ -125,7 +124,7 @@ class Space:
         if not self._embedding:
             return across
         leaves = faces_of(self.mesh).leaves
-        local = self._embedding.matrices(leaves.ravel(), leaves[:, ::-1].ravel(), across.reshape(-1, *across.shape[2:]))
+        local = self._embedding.matrices(across.reshape(-1, *across.shape[2:]), leaves.ravel(), leaves[:, ::-1].ravel())
         return local.reshape(len(leaves), 2, *local.shape[1:])
 
     @timed("assembly")
@@ -181,8 +180,8 @@ class Space:
         lengths = np.diff(matrix.indptr)
         columns = matrix.indices + source.dofs.size * self.cell_of_dof.repeat(lengths)
         if self._embedding and source._embedding:
-            signs = self._embedding.signs[self.mesh.owned][self.cell_of_dof, self.node_of_dof, 0]
-            matrix.data *= signs.repeat(lengths) * source._embedding.signs[self.mesh.owned].ravel()[columns]
+            signs = self._embedding.signs[self.cell_of_dof, self.node_of_dof, 0]
+            matrix.data *= signs.repeat(lengths) * source._embedding.signs.ravel()[columns]
         shape = self.owned_size, len(self.mesh.local) * source.dofs.size
         return sparse.csr_matrix((matrix.data, columns, matrix.indptr), shape)
 
@@ -228,7 +227,7 @@ class Space:
         cell = self.cell_of_dof[chosen]
         node = self.node_of_dof[chosen]
         outward = self.mesh.local.taken(cell).areas(self.dofs.facet_of_dof[node], self.dofs.nodes[node, None])[:, 0]
-        return outward * self._embedding.signs[self.mesh.owned][cell, node]
+        return outward * self._embedding.signs[cell, node]
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

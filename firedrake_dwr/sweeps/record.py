@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -108,14 +109,14 @@ class Part:
         indicators: The DWR indicators, with their signs. None if the run makes no estimate.
         source_errors: The sizes of the errors that DWR cannot see, by the name of their `ErrorSource`. Those that
             vanish are left out. None if the sources were not examined.
-        duals: The free values of z for each goal, if the check or the output needs them. A resumed run has none.
+        duals: The free values of z for the goals that the check or the output needs. A resumed run has none.
     """
 
     grid: Grid
     steady: bool
     indicators: LocalErrors | None = None
     source_errors: dict[str, LocalErrors] | None = None
-    duals: list[Store] | None = None
+    duals: Sequence[Store] = ()
 
     @cached_property
     def unseen(self) -> LocalErrors:

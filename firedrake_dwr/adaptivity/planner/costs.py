@@ -55,10 +55,14 @@ class Costs:
     def matrix_free(cls, element: Element, time_degree: int, separable: bool) -> Costs:
         """The same where the dual has no matrix. Its products then prevail, and only the primal has matrices."""
         size = element.size_in_degree(element.degree + 1)
-        effort = 1 if separable else ITERATING / 2
+        # Products that read the state cost twice as much. The term in size² is that of evaluating the basis.
+        effort = 1 if separable else 2
+        products = effort * size * (time_degree + 2) * (1 + size / 15)
+        # The primal's are factored only while that is as cheap as in 2D.
+        factors = FACTORING[2] * element.size * (time_degree + 2) * (1 + element.size / 100)
         return cls(
-            slab=Cost(ITERATING * OVERHEAD, effort * size * (time_degree + 2) * (1 + size / 15)),
-            factors=Cost(OVERHEAD, FACTORING[2] * element.size * (time_degree + 2) * (1 + element.size / 100)),
+            slab=Cost(ITERATING * OVERHEAD, products),
+            factors=Cost(OVERHEAD, factors),
             mesh=Cost(OVERHEAD, 15 + 0.1 * size**2),
         )
 

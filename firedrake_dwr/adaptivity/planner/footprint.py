@@ -37,12 +37,23 @@ def loop_bytes(equations: Sequence[Equation], grids: Grids) -> float:
 
 def _sweep_bytes(equation: Equation, element: Element, time_degree: int, grid: Grid) -> float:
     """u_h and u⁺ are solved in one sweep, and the check in another."""
+    leaves = grid.largest
+    has_slivers = grid.forest.has_slivers(leaves)
 
-    def raised(rise: int) -> float:
+    def traits_in(element: Element, time_nodes: int) -> Traits:
+        return Traits.foreseen(
+            element, len(leaves), time_nodes, equation.has_faces, decouples=equation.separable, has_slivers=has_slivers
+        )
+
+    def of_solver(rise: int) -> float:
         time_nodes = time_degree + rise + 1 if _has_time(equation) else 1
-        return _slab_bytes(equation, element.with_degree(element.degree + rise), time_nodes, grid, rise > 0)
+        traits = traits_in(element.with_degree(element.degree + rise), time_nodes)
+        lowest = traits_in(equation.element.lowest, time_nodes)
+        if traits.degree > lowest.degree and suits_matrix_free(traits, is_correction=rise > 0):
+            return traits.bytes_matrix_free + _matrix_bytes(equation, replace(lowest, decouples=True))
+        return _matrix_bytes(equation, traits)
 
-    return len(grid.largest) * GEOMETRY_BYTES[element.cell.dim] + max(raised(0) + raised(1), raised(2))
+    return len(leaves) * GEOMETRY_BYTES[element.cell.dim] + max(of_solver(0) + of_solver(1), of_solver(2))
 
 
 def _has_time(equation: Equation) -> bool:
@@ -52,20 +63,6 @@ def _has_time(equation: Equation) -> bool:
     return not equation.steady
 
 
-def _slab_bytes(equation: Equation, element: Element, time_nodes: int, grid: Grid, is_correction: bool) -> float:
-    """For the solver of the largest slab."""
-    leaves = grid.largest
-    known = {"decouples": equation.separable, "has_slivers": grid.forest.has_slivers(leaves)}
-
-    def traits_in(element: Element) -> Traits:
-        return Traits.foreseen(element, len(leaves), time_nodes, equation.has_faces, **known)
-
-    def with_matrices(traits: Traits) -> float:
-        is_iterated = traits.dofs > DIRECT_LIMIT[traits.dim] and (traits.fields == 1 or isinstance(equation, Flow))
-        return traits.usual_bytes_with_matrices * (ITERATED_SHARE if is_iterated else 1)
-
-    traits = traits_in(element)
-    lowest = equation.element.lowest
-    if element.degree > lowest.degree and suits_matrix_free(traits, is_correction):
-        return traits.bytes_matrix_free + with_matrices(replace(traits_in(lowest), decouples=True))
-    return with_matrices(traits)
+def _matrix_bytes(equation: Equation, traits: Traits) -> float:
+    is_iterated = traits.dofs > DIRECT_LIMIT[traits.dim] and (traits.fields == 1 or isinstance(equation, Flow))
+    return traits.usual_bytes_with_matrices * (ITERATED_SHARE if is_iterated else 1)
