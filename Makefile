@@ -75,7 +75,7 @@ bench:
 meshes:
 	for name in hemker cylinder; do gmsh -v 2 -2 demos/meshes/$$name.geo; done
 	gmsh -v 2 -2 demos/meshes/cylinder.geo -clscale 2.5 -o demos/meshes/coarse_cylinder.msh
-	gmsh -v 2 -3 -bin demos/meshes/cylinder_3d.geo
+	for name in cylinder_3d mixer; do gmsh -v 2 -3 -bin demos/meshes/$$name.geo; done
 	cd tests/data && for format in msh22 msh41; do \
 	  gmsh -v 2 -2 plate.geo -format $$format -o plate_$${format}_text.msh; \
 	  gmsh -v 2 -2 plate.geo -format $$format -bin -string "Mesh.RecombineAll=1; Mesh.RecombinationAlgorithm=3;" \

@@ -118,3 +118,12 @@ def test_drag_3d(demo):
     """On the given mesh the drag is over 1% from FeatFlow's, and the estimate takes it to within half of that."""
     result = demo("drag_3d", "--max-loops", "1")["result"]
     assert abs(result.value + result.estimate - 6.18533) < 0.005 * 6.18533 < abs(result.value - 6.18533) / 2
+
+
+@pytest.mark.slow
+def test_mixer(demo):
+    """Poiseuille's profiles bring π/4 and π/8, and the branch ½ of the tracer. Some of it has yet to pass the pin."""
+    result = demo("mixer")["result"]
+    assert result.converged and result.history[0].max_cells >= 50_000
+    assert assemble(result.velocity[0] * ds(2)) == pytest.approx(3 * np.pi / 8, rel=0.01)
+    assert 0.1 < result.value < 0.5

@@ -153,6 +153,22 @@ def test_kept_factors_give_newtons_solution_and_dual(monkeypatch):
     assert len(made) <= 2
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("is_enclosed", [False, True])
+def test_stokes_iterations_do_not_grow_with_the_length_of_a_channel(is_enclosed, monkeypatch):
+    def iterations(length):
+        mesh = RectangleMesh(3 * length, 3, length, 1)
+        y = SpatialCoordinate(mesh)[1]
+        poiseuille = as_vector([y * (1 - y), 0])
+        stokes = dwr.Stokes(mesh, 1, {(1, 2) if is_enclosed else 1: poiseuille, (3, 4): (0, 0)})
+        assert errornorm(poiseuille, stokes.velocity) < 1e-8
+        return stokes.iterations
+
+    with_mass_alone = iterations(64)
+    monkeypatch.setattr(flows, "LUBRICATION_LIMIT", 0)
+    assert iterations(64) <= min(1.3 * iterations(8), with_mass_alone / 2)
+
+
 def test_stokes_by_multigrid_agrees_with_factored_blocks(monkeypatch):
     def flow():
         y = SpatialCoordinate(mesh := unit_mesh("quadrilateral", 12))[1]

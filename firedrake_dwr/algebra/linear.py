@@ -14,7 +14,7 @@ from .constraints import Constraints
 from .iterative_refinement import LinearSolveError
 from .operators import Operator
 from .scaling import Scaling
-from .schur import WITH_INERTIA, CahouetChabard, SchurParts
+from .schur import BEYOND_MASS, CahouetChabard, Lubrication, SchurParts, SumOfInverses
 
 
 @dataclass(frozen=True)
@@ -114,10 +114,15 @@ class Krylov:
         ksp.setOperators(constraints.singular(matrix), approximation)
         ksp.setFromOptions()
         set_splits(ksp, constraints, self._operator.time_nodes, self.method, transposed)
-        if self._schur_parts is not None and WITH_INERTIA.items() <= self._parameters.items():
+        if self._schur_parts is not None and BEYOND_MASS.items() <= self._parameters.items():
             ksp.setUp()
-            context = CahouetChabard(approximation, self._schur_parts, constraints, self._scaling, transposed)
-            ksp.getPC().getFieldSplitSubKSP()[1].getPC().setPythonContext(context)
+            of_velocity, of_pressure = (block.getPC() for block in ksp.getPC().getFieldSplitSubKSP())
+            inverse: SumOfInverses
+            if self._schur_parts.has_inertia:
+                inverse = CahouetChabard(approximation, self._schur_parts, constraints, self._scaling, transposed)
+            else:
+                inverse = Lubrication(approximation, constraints, of_velocity)
+            of_pressure.setPythonContext(inverse)
         return ksp
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,8 +13,12 @@ from .constraints import Constraints
 from .operators import Kronecker, Operator, Spatial
 from .scaling import Scaling
 
-WITH_INERTIA = {"fieldsplit_1_pc_type": "python"}
-"""Asks for `CahouetChabard`."""
+BEYOND_MASS = {"fieldsplit_1_pc_type": "python"}
+"""Asks for `CahouetChabard` in a flow with inertia, and for `Lubrication` in a steady one."""
+PERMEABILITY_SHARE = 1 / 3
+"""`Lubrication`'s K is an upper bound of A⁻¹. With this share of it the iterations are fewest."""
+PERMEABILITY_SOLVE = {"rtol": 1e-2, "max_it": 10}
+"""It needs one digit."""
 
 
 @dataclass(frozen=True)
@@ -24,11 +28,12 @@ class SchurParts:
     spatial: Spatial
     rate: np.ndarray
     weights: np.ndarray
+    has_inertia: bool
 
     def of(self, operator: Operator) -> SchurParts:
         """For one of the systems into which a slab decouples."""
         if isinstance(operator, Kronecker):
-            return SchurParts(self.spatial, operator.rate, operator.weights)
+            return replace(self, rate=operator.rate, weights=operator.weights)
         return self
 
     @property
@@ -36,7 +41,21 @@ class SchurParts:
         return Kronecker(self.spatial, 0 * self.rate, self.weights).matrix
 
 
-class CahouetChabard:
+class SumOfInverses:
+    """A preconditioner for PETSc, which adds up others."""
+
+    def __init__(self, *inverses: PETSc.PC) -> None:
+        self._inverses = inverses
+
+    def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.zeroEntries()
+        part = out.duplicate()
+        for inverse in self._inverses:
+            inverse.apply(vector, part)
+            out.axpy(1, part)
+
+
+class CahouetChabard(SumOfInverses):
     """S⁻¹ ≈ (−Mₚ/ν)⁻¹ + (−B (diag M ⊗ rate)⁻¹ Bᵀ)⁻¹, after J. Cahouet and J.-P. Chabard (1988).
 
     The first is right for long steps, and the second for short ones. `matrix` is scaled, and has the pressure's mass.
@@ -45,39 +64,71 @@ class CahouetChabard:
     def __init__(
         self, matrix: PETSc.Mat, parts: SchurParts, constraints: Constraints, scaling: Scaling, transposed: bool
     ) -> None:
+        blocks = _Blocks(matrix, constraints, len(parts.rate))
+        masses = parts.spatial.matrices[0].getDiagonal().array
+        masses = masses * (scaling.rows * scaling.columns)[constraints.components.of_dof]
+        inverse_rate = np.linalg.inv(parts.rate.T if transposed else parts.rate)
+        inverse = sparse.kron(sparse.diags(1 / masses[blocks.is_velocity]), inverse_rate, "csr")
+        super().__init__(_inverse(blocks.pressure_mass, "lu"), _inverse(blocks.schur_complement(inverse), "lu"))
+
+
+class Lubrication(SumOfInverses):
+    """S⁻¹ ≈ (−Mₚ/ν)⁻¹ + (−B K Bᵀ)⁻¹, for a steady flow. `viscous` preconditions the velocity's block A.
+
+    In a long channel the mass matrix alone misses pressures that vary slowly along it, and the iteration stalls. Those
+    drive the flow as in Darcy's law, with the permeability K = diag(A⁻¹m / m) for a uniform load m. Compare A. Meier,
+    E. Bänsch and F. Frank (Comput. Methods Appl. Mech. Engrg. 398, 2022).
+    """
+
+    def __init__(self, matrix: PETSc.Mat, constraints: Constraints, viscous: PETSc.PC) -> None:
+        blocks = _Blocks(matrix, constraints, 1)
+        dim = constraints.space.element.cell.dim
+        stiffness, _ = viscous.getOperators()
+        velocity, load = stiffness.createVecs()
+        starts, columns, entries = blocks.gradient.getValuesCSR()
+        squares = sparse.csr_matrix((entries**2, columns, starts), (len(starts) - 1, blocks.gradient.size[1]))
+        # At each node |B|²/A is about its volume, on stretched cells too; and it is zero at a wall.
+        volumes = np.asarray(squares.sum(1)).reshape(-1, dim).sum(1).repeat(dim) / stiffness.getDiagonal().array
+        load.array_w[:] = volumes
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setType("fgmres")
+        ksp.setPC(viscous)
+        ksp.setTolerances(**PERMEABILITY_SOLVE)
+        ksp.solve(load, velocity)
+        permeability = np.divide(abs(velocity.array_r), volumes, out=np.zeros_like(volumes), where=volumes > 0)
+        darcy = blocks.schur_complement(sparse.diags(PERMEABILITY_SHARE * permeability, format="csr"))
+        super().__init__(_inverse(blocks.pressure_mass, "sor"), _inverse(darcy, "gamg"))
+
+
+class _Blocks:
+    """Those of a Stokes matrix that has the pressure's mass."""
+
+    def __init__(self, matrix: PETSc.Mat, constraints: Constraints, time_nodes: int) -> None:
         space = constraints.space
-        comm = matrix.comm
-        is_velocity = space.dofs.block_of_dof[space.node_of_dof] == 0
-        v, p = (
-            PETSc.IS().createGeneral(constraints.rows(block, len(parts.rate)), comm)
-            for block in (is_velocity, ~is_velocity)
-        )
-        masses = (
-            parts.spatial.matrices[0].getDiagonal().array
-            * (scaling.rows * scaling.columns)[constraints.components.of_dof]
-        )
-        local = sparse.kron(
-            sparse.diags(-1 / masses[is_velocity]), np.linalg.inv(parts.rate.T if transposed else parts.rate), "csr"
-        )
-        gradient = matrix.createSubMatrix(v, p)
-        entries = local.data, local.indices + gradient.owner_range[0], local.indptr
-        inverse = petsc_matrix(comm, sparse.csr_matrix(entries, (local.shape[0], v.size)), local.shape[0])
-        laplacian = matrix.createSubMatrix(p, v) @ (inverse @ gradient)
-        if constraints.has_nullspace:
+        self.is_velocity = space.dofs.block_of_dof[space.node_of_dof] == 0
+        v = PETSc.IS().createGeneral(constraints.rows(self.is_velocity, time_nodes), matrix.comm)
+        p = PETSc.IS().createGeneral(constraints.rows(~self.is_velocity, time_nodes), matrix.comm)
+        self.gradient = matrix.createSubMatrix(v, p)
+        self.pressure_mass = matrix.createSubMatrix(p, p)
+        self._divergence = matrix.createSubMatrix(p, v)
+        self._has_nullspace = constraints.has_nullspace
+
+    def schur_complement(self, inverse: sparse.csr_matrix) -> PETSc.Mat:
+        """−B K Bᵀ, made regular, for a K that couples only this rank's velocities."""
+        gradient = self.gradient
+        size = inverse.shape[0]
+        entries = -inverse.data, inverse.indices + gradient.owner_range[0], inverse.indptr
+        negative = petsc_matrix(gradient.comm, sparse.csr_matrix(entries, (size, gradient.size[0])), size)
+        laplacian = self._divergence @ (negative @ gradient)
+        if self._has_nullspace:
             laplacian.setDiagonal(1e-9 * laplacian.getDiagonal(), PETSc.InsertMode.ADD_VALUES)
-        self._inverses = [_factored(block) for block in (matrix.createSubMatrix(p, p), laplacian)]
-
-    def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        viscous, inertial = self._inverses
-        other = out.duplicate()
-        viscous.apply(vector, out)
-        inertial.apply(vector, other)
-        out.axpy(1, other)
+        return laplacian
 
 
-def _factored(matrix: PETSc.Mat) -> PETSc.PC:
+def _inverse(matrix: PETSc.Mat, kind: str) -> PETSc.PC:
     pc = PETSc.PC().create(matrix.comm)
-    pc.setType("lu")
-    pc.setFactorSolverType("mumps")
+    pc.setType(kind)
+    if kind == "lu":
+        pc.setFactorSolverType("mumps")
     pc.setOperators(matrix)
     return pc

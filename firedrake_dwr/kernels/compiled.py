@@ -61,7 +61,7 @@ class Kernel:
     def __call__(
         self, cells: np.ndarray, facets: np.ndarray | None, arrays: list[np.ndarray], out: np.ndarray, first: int = 0
     ) -> None:
-        """Adds to `out[cells - first]`. An array of one row serves all cells."""
+        """Adds to `out[cells - first]`. Only its rows need be contiguous. An array of one row serves all cells."""
         if not len(cells):
             return
         rows = []
@@ -70,6 +70,7 @@ class Kernel:
             address = array.__array_interface__["data"][0]
             rows += [address, stride, array[0, 0].size if by_facet else 0]
         table = np.array(rows, dtype=np.int64)
+        table[1] = out.strides[0] // out.itemsize
         table[0] -= first * table[1] * out.itemsize
         if facets is not None:  # The cells that share a vector register must share their facet.
             order = np.argsort(facets, kind="stable")

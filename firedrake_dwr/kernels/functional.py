@@ -359,6 +359,9 @@ def _add_block(tensor: np.ndarray, layouts: Layouts, blocks: tuple[int, ...], fi
     if all(element.component_count == 1 for element, _ in layouts):
         fill(tensor)
         return
+    if len(layouts) == 1 and layouts[0][1] == 1:  # With one node in time the orders agree.
+        fill(tensor[:, layouts[0][0].slices[blocks[0]]])
+        return
     shape = [len(tensor)]
     axes = [0]
     place = [slice(None)]

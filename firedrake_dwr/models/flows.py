@@ -38,9 +38,16 @@ SCHUR = {
 }
 CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 FACTORED = {f"fieldsplit_{field}_{name}": value for field in (0, 1) for name, value in CHOLESKY.items()}
-MULTIGRID = {"fieldsplit_0_pc_type": "gamg", "fieldsplit_0_mg_levels_pc_type": "sor", "fieldsplit_1_pc_type": "sor"}
-FACTORED_LIMIT = {2: 2_000_000, 3: 200_000}
-"""The unknowns, by dimension, past which the blocks get multigrid, since their factors would take gigabytes."""
+MULTIGRID = {
+    "fieldsplit_0_pc_type": "gamg",
+    "fieldsplit_0_pc_gamg_threshold": 0.02,
+    "fieldsplit_0_mg_levels_pc_type": "sor",
+    "fieldsplit_1_pc_type": "sor",
+}
+FACTORED_LIMIT = {2: 2_000_000, 3: 50_000}
+"""The unknowns, by dimension, past which the blocks get multigrid, since their factors would cost more."""
+LUBRICATION_LIMIT = 20_000
+"""The unknowns past which the iterations that `Lubrication` saves repay its setting up."""
 
 
 class SolvableFlow(Flow):
@@ -169,8 +176,8 @@ class Stokes(SolvableFlow):
             blocks = MULTIGRID
         if self.in_time:  # The nodes in time couple, so no block is symmetric.
             blocks = {name: "lu" if value == "cholesky" else value for name, value in blocks.items()}
-        if self.terms.start:
-            blocks = {name: value for name, value in blocks.items() if "_1_" not in name} | schur.WITH_INERTIA
+        if self.terms.start or (dofs > LUBRICATION_LIMIT and not self.in_time):
+            blocks = {name: value for name, value in blocks.items() if "_1_" not in name} | schur.BEYOND_MASS
         return SCHUR | blocks | self._user_parameters
 
 

@@ -190,7 +190,8 @@ class Equations:
         def parts() -> SchurParts:
             batch = self.batch(slab.start + slab.step / 2)
             spatial = Spatial(self.space, self.forms.start.cell_matrices(batch), *form.matrices(batch))
-            return SchurParts(spatial, self.time.derivative, self.length_of(slab) * np.diag(self.time.weights))
+            weights = self.length_of(slab) * np.diag(self.time.weights)
+            return SchurParts(spatial, self.time.derivative, weights, has_inertia=bool(self.forms.start.terms))
 
         return parts
 

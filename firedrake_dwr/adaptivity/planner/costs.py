@@ -55,9 +55,10 @@ class Costs:
     def matrix_free(cls, element: Element, time_degree: int, separable: bool) -> Costs:
         """The same where the dual has no matrix. Its products then prevail, and only the primal has matrices."""
         size = element.size_in_degree(element.degree + 1)
-        # Products that read the state cost twice as much. The term in size² is that of evaluating the basis.
+        # Products that read the state cost twice as much. A box's basis is evaluated one direction at a time.
         effort = 1 if separable else 2
-        products = effort * size * (time_degree + 2) * (1 + size / 15)
+        of_basis = size / 15 if element.cell.simplex else (element.degree + 2) / 6
+        products = effort * size * (time_degree + 2) * (1 + of_basis)
         # The primal's are factored only while that is as cheap as in 2D.
         factors = FACTORING[2] * element.size * (time_degree + 2) * (1 + element.size / 100)
         return cls(
