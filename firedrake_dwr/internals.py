@@ -1,12 +1,9 @@
-"""Every use of Firedrake's, TSFC's and PyOP2's private or unstable names. A new Firedrake breaks things here first."""
+"""Every use of Firedrake's and PyOP2's private or unstable names. A new Firedrake breaks things here first."""
 
 from __future__ import annotations
 
-import gc
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import version
@@ -16,7 +13,6 @@ import finat.ufl
 import firedrake
 import numpy as np
 import petsctools
-import ufl
 from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
@@ -28,8 +24,10 @@ FACET_LABELS = "Face Sets"
 CELL_LABELS = "Cell Sets"
 BOUNDARY_LABEL = "exterior_facets"
 COMPILER_VERSION = version("firedrake"), version("fenics-ufl"), version("firedrake-fiat")
-C_FLAGS = "-O2", "-fno-tree-vectorize", "-ftree-slp-vectorize", "-fopenmp-simd", "-fno-strict-aliasing", "-Wno-psabi"
-"""After PyOP2's own. GCC 12's loop vectoriser gives some sum-factorised kernels wrong entries."""
+C_FLAGS = "-O2", "-fno-tree-vectorize", "-fopenmp-simd", "-fno-strict-aliasing", "-Wno-psabi"
+"""After PyOP2's own. The code has its own vectors, and GCC 12's loop vectoriser miscompiles some contractions."""
+QUICK_C_FLAGS = "-O1", "-fexpensive-optimizations", "-pipe"
+"""Formulas that are already out of their loops gain nothing by more than fused multiplications and additions."""
 
 
 def _gone(name: str) -> str:
@@ -43,9 +41,6 @@ def _gone(name: str) -> str:
 try:
     from pyop2 import compilation
     from pyop2.caching import memory_and_disk_cache, memory_cache
-    from tsfc import driver, ufl_utils
-    from tsfc.kernel_interface import firedrake_loopy
-    from tsfc.loopy import assign_dtypes
 except ImportError as error:
     raise ImportError(_gone(f"a module ({error})")) from error
 
@@ -232,10 +227,6 @@ def with_operands(node: Any, operands: list[Any]) -> Any:
     return node._ufl_expr_reconstruct_(*operands)
 
 
-def constants_of(form: ufl.Form) -> list[firedrake.Constant]:
-    return ufl_utils.extract_firedrake_constants(form)
-
-
 @memory_and_disk_cache(hashkey=lambda comm, key, generate: (key, COMPILER_VERSION))
 def _cached_on_disk(comm: MPI.Comm, key: str, generate: Callable[[], Any]) -> Any:
     return generate()
@@ -252,81 +243,18 @@ def cached_in_memory(comm: MPI.Comm, key: str, make: Callable[[], Any]) -> Any:
     return make()
 
 
-@dataclass(frozen=True)
-class LoopTree:
-    """TSFC's kernel, before it becomes code.
-
-    Attributes:
-        tree: Its loops and statements, in GEM's Impero.
-        arguments: The type of each, by name. The output is the first.
-        shapes: The shape of each argument.
-        temporaries: The type of each GEM node whose value is kept.
-        loops_of: For each temporary, the indices of the loops that it outlives.
-    """
-
-    tree: Any
-    arguments: dict[str, np.dtype]
-    shapes: dict[str, tuple[int, ...]]
-    temporaries: dict[Any, np.dtype]
-    loops_of: dict[Any, tuple[Any, ...]]
-
-
-def loop_tree(impero: Any, arguments: list[Any], scalar_type: Any, *_: Any, **__: Any) -> tuple[LoopTree, None]:
-    """Takes the place of `tsfc.loopy.generate`."""
-    types = {argument.name: argument.dtype.numpy_dtype for argument in arguments}
-    shapes = {argument.name: argument.shape for argument in arguments}
-    temporaries = dict(assign_dtypes(impero.temporaries, scalar_type))
-    return LoopTree(impero.tree, types, shapes, temporaries, impero.indices), None
-
-
-@contextmanager
-def _ending_in_loop_trees() -> Iterator[None]:
-    """TSFC has no option to stop before loopy. Python's collector would take a good part of the time, for nothing."""
-    generate = _private(firedrake_loopy, "generate_loopy")
-    collects = gc.isenabled()
-    gc.disable()
-    firedrake_loopy.generate_loopy = loop_tree
-    try:
-        yield
-    finally:
-        firedrake_loopy.generate_loopy = generate
-        if collects:
-            gc.enable()
-
-
-@_ending_in_loop_trees()
-def generate_kernel(form: ufl.Form, parameters: dict) -> tuple[LoopTree, list[Any]] | None:
-    """TSFC's kernel for one integral in reference quantities, and its inputs in order.
-
-    An input is a Coefficient, a Constant, or None for the number of the facet.
-    """
-    data = ufl_utils.compute_form_data(
-        form,
-        do_apply_function_pullbacks=False,
-        do_apply_integral_scaling=False,
-        do_apply_geometry_lowering=False,
-        do_cancel_jacobian_products=False,
-        do_estimate_degrees=False,
-    )
-    if not data.integral_data or not data.integral_data[0].integrals:
-        return None
-    kernel = driver.compile_integral(data.integral_data[0], data, "slab", parameters)
-    if kernel is None:
-        return None
-    terminals = {f"w_{number}": coefficient for number, coefficient in enumerate(data.reduced_coefficients)}
-    terminals |= {f"c_{number}": constant for number, constant in enumerate(data.constants)} | {"facet_0": None}
-    _, *names = kernel.ast.arguments
-    return kernel.ast, [terminals[name] for name in names]
+@cache
+def _compiler(is_quick: bool) -> Any:
+    """PyOP2's own `load` would start the compiler for every library, only to ask its version."""
+    kind = _private(compilation, "_compiler") or _sniffed_compiler()
+    return kind(C_FLAGS + QUICK_C_FLAGS * is_quick, ("-lm",), debug=False)
 
 
 @cache
-def _compiler() -> Any:
-    """PyOP2's own `load` would start the compiler for every library, only to ask its version."""
-    kind = _private(compilation, "_compiler")
-    kind = kind or _private(compilation, "sniff_compiler")(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
-    return kind(C_FLAGS, ("-lm",), debug=False)
+def _sniffed_compiler() -> Any:
+    return _private(compilation, "sniff_compiler")(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
 
 
-def compiled_library(code: str) -> str:
-    """The path of the code, compiled by PyOP2 with its cache, for this rank alone."""
-    return str(_private(compilation, "make_so")(_compiler(), code, "c", MPI.COMM_SELF))
+def compiled_library(code: str, is_quick: bool = False) -> str:
+    """The path of the code, compiled by PyOP2 with its cache, for this rank alone. `is_quick` suits plain formulas."""
+    return str(_private(compilation, "make_so")(_compiler(is_quick), code, "c", MPI.COMM_SELF))

@@ -15,10 +15,10 @@ from ..spaces.element import Block, element
 from ..spaces.matrices import Summary
 from ..spaces.time_basis import TimeBasis, time_basis
 from .batch import Batch
-from .compiled import Rule
 from .faces import OnFaces, WithFaces
 from .functional import Functional, Variable
 from .inputs import Inputs
+from .rules import Rule
 from .slots import Symbols
 
 

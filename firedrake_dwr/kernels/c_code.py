@@ -1,228 +1,165 @@
-"""C for the loop tree in which TSFC's work ends.
+"""C that evaluates a graph of scalars at all points of a rule, on several cells at once.
 
-The tree already has its loops and statements in their final order, so it is printed as it stands. Firedrake passes it
-through a polyhedral code generator instead, which takes longer than all else in a first run, and changes nothing.
+Each cell has a lane of the processor's vector registers, as in T. Sun, L. Mitchell, K. Kulkarni, A. Klöckner, D. A. Ham
+and P. H. J. Kelly (Int. J. High Perform. Comput. Appl. 34, 2020). Every lane does the same operations in the same
+order, so a cell's result does not depend on its neighbours in the list.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from math import prod
+from collections.abc import Callable, Iterator
+from enum import Flag, auto
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
-from gem import gem, impero
 
-from ..internals import LoopTree
+from .scalars import Graph
 
-MOST_STACK_BYTES = 2**20
-"""For a kernel's temporaries. A whole stack usually has 8 MB, and a matrix in a high degree on hexahedra needs more."""
-OPERATORS = {
-    gem.Sum: "+",
-    gem.Product: "*",
-    gem.Division: "/",
-    gem.FloorDiv: "/",
-    gem.Remainder: "%",
-    gem.LogicalAnd: "&&",
-    gem.LogicalOr: "||",
-}
-"""The integer operations act on unsigned indices, so C's rounding towards zero is the floor."""
-FUNCTIONS = {gem.Power: "pow", gem.MinValue: "fmin", gem.MaxValue: "fmax"}
-MATH_NAMES = {"ln": "log", "abs": "fabs", "cyl_bessel_j": "jn", "cyl_bessel_y": "yn"}
-"""Where UFL's name is not C's."""
-LOOP = """
-void run(int64_t count, int64_t const *cells, int64_t const *facets, int64_t const *table)
-{{
-#define DATA(k) ((double *)table[3 * k] + cells[i] * table[3 * k + 1] + facet * table[3 * k + 2])
-  for (int64_t i = 0; i < count; i++) {{
-    uint32_t const facet = facets ? facets[i] : 0;
-    integral({arguments});
-  }}
-}}
+WIDTH = 4
+"""The doubles in a register of AVX2. Compilers split such a vector where registers are narrower."""
+REGISTERS = 2
+"""For each value. With two, a contraction has enough independent sums to keep the processor busy."""
+LANES = WIDTH * REGISTERS
+
+TYPES = f"""
+typedef __INT64_TYPE__ integer;
+typedef double real __attribute__((vector_size({8 * WIDTH})));
+typedef integer mask __attribute__((vector_size({8 * WIDTH})));
+#define SPREAD(x) ((real){{{", ".join("x" * WIDTH)}}})
+#define BLEND(m, a, b) ((real)(((m) & (mask)(a)) | (~(m) & (mask)(b))))
 """
+BY_LANE = """
+__attribute__((noinline)) static real {name}_by_lane({parameters})
+{{
+  real y;
+#pragma omp simd
+  for (int l = 0; l < {width}; l++) y[l] = {name}({entries});
+  return y;
+}}"""
+COMPARISONS = "==", "!=", "<", "<=", ">", ">="
+CONDITIONS = *COMPARISONS, "&", "|", "~"
+FORMULAS = {name: f"{{0}} {name} {{1}}" for name in "+*/&|"}
+FORMULAS |= {name: f"(mask)({{0}} {name} {{1}})" for name in COMPARISONS}
+FORMULAS |= {
+    "~": "~{0}",
+    "if": "BLEND({0}, {1}, {2})",
+    "fabs": "(real)((mask){0} & __INT64_MAX__)",
+    "fmin": "BLEND((mask)({0} < {1}), {0}, {1})",
+    "fmax": "BLEND((mask)({0} > {1}), {0}, {1})",
+}
+"""All other operations call C's library."""
 
 
-class Printer:
-    """Gives each temporary and each loop index of one kernel a name, and prints its statements."""
+class Varies(Flag):
+    """How a value changes from point to point of one cell."""
 
-    HEADERS = "#include <math.h>\n#include <stdint.h>"
+    NOT = 0
+    IN_SPACE = auto()
+    IN_TIME = auto()
+    IN_BOTH = IN_SPACE | IN_TIME
 
-    def __init__(self, kernel: LoopTree) -> None:
-        self._kernel = kernel
-        self._temporaries = {node: f"t{number}" for number, node in enumerate(kernel.temporaries)}
-        self._indices: dict[gem.Index, str] = {}
 
-    def program(self) -> str:
-        """A library whose `run` calls the kernel on a list of cells.
+POINT = {Varies.NOT: "0", Varies.IN_SPACE: "q", Varies.IN_TIME: "t", Varies.IN_BOTH: "(q * times + t)"}
+"""A value is computed, and stored, only once for all the points at which it is the same."""
 
-        Its `table` has three entries for each array: the address, and the strides for a cell and for a facet.
-        """
-        return "\n".join([self.HEADERS, self.function(), LOOP.format(arguments=self._call("DATA({})"))])
 
-    def function(self) -> str:
-        """It adds the integral to its first argument, and reads the others."""
-        parameters = []
-        for number, (variable, dtype) in enumerate(self._kernel.arguments.items()):
-            access = "" if number == 0 else " const"
-            parameters.append(f"{self._argument_type(dtype)}{access} *restrict {variable}")
-        body = [*self.declarations(), *self.statements(self._kernel.tree)]
-        return "\n".join([f"static void integral({', '.join(parameters)})", "{", *body, "}"])
+class PointwiseCode:
+    """The function `pointwise`, which computes the `outputs` from the `inputs`.
 
-    def _call(self, array: str) -> str:
-        """The function's arguments, from a pattern for the name of the array with a given number."""
-        types = self._kernel.arguments.values()
-        return ", ".join(array.format(number) if dtype.kind == "f" else "&facet" for number, dtype in enumerate(types))
+    Its arguments are a workspace, the place in it of each of those, and the numbers of points in space and in time.
 
-    @property
-    def _temporary_bytes(self) -> int:
-        return 8 * sum(prod(self._shape(node)) for node in self._temporaries if not isinstance(node, gem.Constant))
+    Args:
+        graph: The formulas.
+        outputs: Some of its nodes.
+        of_input: Tells how an input varies.
 
-    def _argument_type(self, dtype: np.dtype) -> str:
-        return _c_type(dtype)
+    Attributes:
+        inputs: The nodes of those that are read.
+        varies: For each node that is needed.
+    """
 
-    def _temporary_type(self, node: Any) -> str:
-        return _c_type(self._kernel.temporaries[node])
-
-    def _zero(self, node: Any) -> str:
-        """In the type of a temporary."""
-        return "0.0"
-
-    def _value_for(self, target: Any, node: Any) -> str:
-        """A scalar, in the type of the temporary that it goes into."""
-        return self._value(node)
-
-    def declarations(self) -> Iterator[str]:
-        """Of the tables and temporaries. Large ones are static, which is safe since one kernel runs at a time."""
-        fit_the_stack = self._temporary_bytes <= MOST_STACK_BYTES
-        for node, name in self._temporaries.items():
-            shape = self._shape(node)
-            declaration = f"{self._temporary_type(node)} {name}"
-            if shape:
-                declaration += f"[{prod(shape)}]"
-            if isinstance(node, gem.Constant):
-                yield f"static const {declaration} = {{{', '.join(map(_number, node.array.ravel().tolist()))}}};"
-            elif shape and not fit_the_stack:
-                yield f"static {declaration};"
+    def __init__(self, graph: Graph, outputs: list[int], of_input: Callable[[Any], Varies]) -> None:
+        self._nodes = graph.nodes
+        self.outputs = outputs
+        self.inputs = []
+        self.varies: dict[int, Varies] = {}
+        for place in graph.needed_by(outputs):
+            node = graph.nodes[place]
+            if node.operation == "input":
+                self.inputs.append(place)
+                self.varies[place] = of_input(node.value)
             else:
-                yield f"{declaration};"
+                self.varies[place] = reduce(or_, map(self.varies.__getitem__, node.operands), Varies.NOT)
+        self._names = {place: f"v{number}" for number, place in enumerate(self.varies)}
 
-    def statements(self, tree: Any) -> Iterator[str]:
-        """The lines for a part of the loop tree."""
-        if isinstance(tree, impero.Block):
-            for child in tree.children:
-                yield from self.statements(child)
-        elif isinstance(tree, impero.For):
-            yield self._loop_over(tree.index) + " {"
-            yield from self.statements(tree.children[0])
-            yield "}"
-        elif isinstance(tree, impero.Initialise):
-            yield f"{self._entry(tree.indexsum)} = {self._zero(tree.indexsum)};"
-        elif isinstance(tree, impero.Accumulate):
-            yield f"{self._entry(tree.indexsum)} += {self._value(tree.indexsum.children[0])};"
-        elif isinstance(tree, impero.Return):
-            yield f"{self._value(tree.variable)} += {self._value(tree.expression)};"
-        elif isinstance(tree, impero.ReturnAccumulate):
-            yield f"{self._value(tree.variable)} += {self._value(tree.indexsum.children[0])};"
-        elif isinstance(tree, impero.Evaluate):
-            yield from self._assignments(tree.expression)
-        else:
-            raise _unknown(tree)
+    def text(self) -> str:
+        """A whole library."""
+        arrays = range(len(self.inputs) + len(self.outputs))
+        inner = [place for place, varies in self.varies.items() if varies is Varies.IN_BOTH]
+        read_inside = {operand for place in inner for operand in self._nodes[place].operands}
+        kept = [place for place in sorted(read_inside) if self.varies[place] is Varies.IN_TIME]
+        lines = [
+            *self._functions(),
+            "void pointwise(real *workspace, integer const *places, integer points, integer times)",
+            "{",
+            f"for (int r = 0; r < {REGISTERS}; r++) {{",
+            *(f"real *a{n} = workspace + {REGISTERS} * places[{n}] + r;" for n in arrays),
+            *self._statements(Varies.NOT),
+            *(f"{self._type(place)} {self._names[place]}_at[times];" for place in kept),
+            "for (integer t = 0; t < times; t++) {",
+            *self._statements(Varies.IN_TIME),
+            *(f"{self._names[place]}_at[t] = {self._names[place]};" for place in kept),
+            "}",
+            "for (integer q = 0; q < points; q++) {",
+            *self._statements(Varies.IN_SPACE),
+            "for (integer t = 0; t < times; t++) {",
+            *(f"{self._type(place)} {self._names[place]} = {self._names[place]}_at[t];" for place in kept),
+            *self._statements(Varies.IN_BOTH),
+            "}}}}",
+        ]
+        return "\n".join([TYPES, *lines])
 
-    def _assignments(self, node: Any) -> Iterator[str]:
-        """The lines that fill a temporary."""
-        if isinstance(node, gem.ListTensor):
-            for place, child in np.ndenumerate(node.array):
-                yield f"{self._entry(node, list(map(str, place)))} = {self._value_for(node, child)};"
-        elif isinstance(node, gem.ComponentTensor):
-            yield from map(self._loop_over, node.multiindex)
-            yield f"{self._entry(node, list(map(self._index, node.multiindex)))} = {self._value(node.children[0])};"
-        elif not isinstance(node, gem.Constant):
-            yield f"{self._entry(node)} = {self._formula(node)};"
+    def _functions(self) -> Iterator[str]:
+        """Those that apply C's library to each lane."""
+        nodes = [self._nodes[place] for place in self.varies]
+        called = {node.operation: len(node.operands) for node in nodes if node.operands}
+        called = {name: count for name, count in called.items() if name not in FORMULAS}
+        if called:
+            yield "#include <math.h>"
+        for name, count in called.items():
+            parameters = ", ".join(f"real x{n}" for n in range(count))
+            entries = ", ".join(f"x{n}[l]" for n in range(count))
+            yield BY_LANE.format(name=name, parameters=parameters, entries=entries, width=WIDTH)
 
-    def _value(self, node: Any) -> str:
-        """A scalar: its temporary if it has one, and otherwise its formula."""
-        if node in self._temporaries:
-            return self._entry(node)
-        return self._formula(node)
+    def _statements(self, varies: Varies) -> Iterator[str]:
+        """Those of the nodes that vary so."""
+        entry = f"[{REGISTERS} * {POINT[varies]}]"
+        arrays = {place: f"a{number}{entry}" for number, place in enumerate(self.inputs)}
+        for place, name in self._names.items():
+            if self.varies[place] is varies:
+                yield f"{self._type(place)} {name} = {arrays.get(place) or self._formula(place)};"
+        for number, place in enumerate(self.outputs, len(self.inputs)):
+            if self.varies[place] is varies:
+                yield f"a{number}{entry} = {self._names[place]};"
 
-    def _formula(self, node: Any) -> str:
-        if isinstance(node, gem.Failure):
-            raise node.exception
-        if isinstance(node, gem.Constant):
-            return f"({_number(_snapped(np.asarray(node.value).item()))})"
-        if isinstance(node, gem.Indexed):
-            return self._entry(node.children[0], list(map(self._index, node.multiindex)))
-        if isinstance(node, gem.FlexiblyIndexed):
-            return self._entry(node.children[0], [self._strided(*axis) for axis in node.dim2idxs])
-        operands = list(map(self._value, node.children))
-        if type(node) in OPERATORS:
-            return f"({f' {OPERATORS[type(node)]} '.join(operands)})"
-        if type(node) in FUNCTIONS:
-            return f"{FUNCTIONS[type(node)]}({', '.join(operands)})"
-        if isinstance(node, gem.MathFunction):
-            return f"{MATH_NAMES.get(node.name, node.name)}({', '.join(operands)})"
-        if isinstance(node, gem.Comparison):
-            return f"({operands[0]} {node.operator} {operands[1]})"
-        if isinstance(node, gem.LogicalNot):
-            return f"(!{operands[0]})"
-        if isinstance(node, gem.Conditional):
-            return f"({operands[0]} ? {operands[1]} : {operands[2]})"
-        raise _unknown(node)
+    def _type(self, place: int) -> str:
+        return "mask" if self._nodes[place].operation in CONDITIONS else "real"
 
-    def _entry(self, node: Any, indices: Sequence[str] = ()) -> str:
-        """Of an argument or a temporary, both of which are flat arrays in C's order."""
-        if isinstance(node, gem.Variable):
-            name = node.name
-            shape = node.shape
-        else:
-            name = self._temporaries[node]
-            shape = self._shape(node)
-            indices = [*map(self._index, self._kernel.loops_of.get(node, ())), *indices]
-        if not shape:
-            return name
-        strides = [prod(shape[axis + 1 :]) for axis in range(len(shape))]
-        return f"{name}[{' + '.join(f'{stride} * {index}' for stride, index in zip(strides, indices, strict=True))}]"
-
-    def _shape(self, temporary: Any) -> tuple[int, ...]:
-        """It has an axis for each loop that it outlives, and then its own."""
-        return (*(index.extent for index in self._kernel.loops_of.get(temporary, ())), *temporary.shape)
-
-    def _loop_over(self, index: gem.Index) -> str:
-        name = self._index(index)
-        return f"for (int {name} = 0; {name} < {index.extent}; {name}++)"
-
-    def _index(self, index: Any) -> str:
-        if isinstance(index, gem.Index):
-            return self._indices.setdefault(index, f"i{len(self._indices)}")
-        if isinstance(index, gem.VariableIndex):
-            return self._value(index.expression)
-        if isinstance(index, gem.Node):
-            return self._value(index)
-        return str(index)
-
-    def _strided(self, offset: Any, steps: Sequence[tuple[Any, Any]]) -> str:
-        """offset + Σ stride · index"""
-        terms = [f"{self._index(stride)} * {self._index(index)}" for index, stride in steps]
-        return f"({' + '.join([self._index(offset), *terms])})"
+    def _formula(self, place: int) -> str:
+        node = self._nodes[place]
+        if node.operation == "number":
+            return f"SPREAD({_literal(node.value)})"
+        operands = [self._names[operand] for operand in node.operands]
+        if node.operation in FORMULAS:
+            return FORMULAS[node.operation].format(*operands)
+        return f"{node.operation}_by_lane({', '.join(operands)})"
 
 
-def _c_type(dtype: np.dtype) -> str:
-    return "double" if dtype == np.float64 else f"{dtype.name}_t"
-
-
-def _snapped(value: float) -> float:
-    """As Firedrake reads a literal: 3 * 0.1 is 0.3, so that a condition on it holds at the same nodes."""
+def _literal(value: float) -> str:
+    """As Firedrake reads one: 3 * 0.1 is 0.3, so that a condition on it holds at the same nodes."""
+    if not np.isfinite(value):
+        return {"inf": "__builtin_inf()", "-inf": "-__builtin_inf()", "nan": '__builtin_nan("")'}[repr(value)]
     rounded = round(value, 1)
-    if rounded and abs(value - rounded) < np.finfo(float).resolution:
-        return rounded
-    return value
-
-
-def _number(value: float) -> str:
-    """With all its digits."""
-    text = repr(value)
-    return {"nan": "NAN", "inf": "INFINITY", "-inf": "-INFINITY"}.get(text, text)
-
-
-def _unknown(node: Any) -> NotImplementedError:
-    return NotImplementedError(f"firedrake_dwr cannot print the form compiler's {type(node).__name__} as C.")
+    return repr(rounded if rounded and abs(value - rounded) < np.finfo(float).resolution else value)

@@ -1,120 +1,103 @@
-"""TSFC kernels on the reference slab, run over arrays of cells."""
+"""Programs with their compiled code, run over arrays of cells."""
 
 from __future__ import annotations
 
 import ctypes
-import inspect
-from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import Any
+import logging
+import math
+from dataclasses import dataclass
+from functools import cache
+from time import monotonic
 
 import numpy as np
-import ufl
-from finat.element_factory import as_fiat_cell
-from finat.point_set import PointSet
-from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_quadrature
-from ufl.algorithms import expand_derivatives
-from ufl.classes import CellCoordinate, Expr, FormArgument, Grad, QuadratureWeight, ReferenceGrad, ReferenceValue
+from mpi4py import MPI
 
 from .. import internals
-from ..forms.expressions import rewrite
-from ..meshes.lagrange import Basis
-from . import c_code, lanes
+from .c_code import LANES
+from .interpreter import CODE, DEFINITIONS, interpreter
+from .program import Program
+
+KEPT_PACKS = 2**19
+"""A workspace of up to this size, 32 MB, serves all calls. Its pages cost nothing until they are used."""
+SECONDS_BETWEEN_NOTICES = 30
+
+_last_notice = -math.inf
+
+
+def announce_compiling(comm: MPI.Comm) -> None:
+    """Tells the user why a run is slow to start, unless that was said just now."""
+    global _last_notice
+    if comm.rank == 0 and monotonic() - _last_notice > SECONDS_BETWEEN_NOTICES:
+        logging.getLogger("firedrake_dwr").info("Compiling kernels for this form. Later runs will reuse them.")
+        _last_notice = monotonic()
 
 
 @dataclass(frozen=True)
-class Rule:
-    """Gauss points for each direction in space, and in time. With `nodes`, those points with unit weights instead."""
+class Compiled:
+    """A program, with the paths of the interpreter's library and of its own."""
 
-    space: int = 1
-    time: int = 1
-    nodes: Basis | None = None
-    effort: int = 0
-    """How far cells are subdivided where the points would miss data; with 0, not at all."""
+    program: Program
+    interpreter: str
+    pointwise: str
 
-    def at_least(self, degree: int, over_time: bool) -> Rule:
-        """With enough points in space for a polynomial degree, and unless `over_time` with one in time."""
-        return replace(self, space=max(self.space, degree // 2 + 1), time=self.time if over_time else 1)
-
-    def __str__(self) -> str:
-        return f"{1 if self.nodes else self.space} {self.time} {self.nodes and self.nodes.ufl!r}"
-
-    def parameters(self, slab: ufl.Mesh) -> dict:
-        if self.nodes is None:
-            return {"quadrature_degree": (2 * self.space - 1, 2 * self.time - 1)}
-        cell = as_fiat_cell(slab.ufl_cell())
-        points = QuadratureRule(PointSet(self.nodes.nodes), np.ones(len(self.nodes)), ref_el=cell.cells[0])
-        rule = TensorProductQuadratureRule([points, make_quadrature(cell.cells[1], 2 * self.time - 1)], ref_el=cell)
-        return {"quadrature_degree": 0, "quadrature_rule": rule}
+    @classmethod
+    def of(cls, program: Program) -> Compiled:
+        """For this rank alone."""
+        return cls(program, _interpreter_library(), internals.compiled_library(program.code, is_quick=True))
 
 
 class Kernel:
-    """One integral, which reads the numbered `inputs`. `by_facet` tells which are [cell, facet, …]."""
+    """One integral, which reads the slots `inputs`. `by_facet` tells which of all slots are [cell, facet, …]."""
 
-    def __init__(self, library: str, inputs: list[int], by_facet: list[bool]) -> None:
-        self.inputs = inputs
-        self._by_facet = [False, *by_facet]
-        self._run = ctypes.CDLL(library).run
-        self._run.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 3]
-        self._run.restype = None
+    def __init__(self, compiled: Compiled, by_facet: list[bool]) -> None:
+        program = compiled.program
+        self.inputs = program.inputs
+        self._program = program
+        self._by_facet = [False, *(by_facet[slot] for slot in program.inputs)]
+        self._run = interpreter(compiled.interpreter)
+        arrays = program.instructions, program.starts, program.tables, program.indices
+        pointwise = ctypes.cast(ctypes.CDLL(compiled.pointwise).pointwise, ctypes.c_void_p)
+        self._arguments = [*map(_address, arrays), pointwise]
 
     def __call__(
         self, cells: np.ndarray, facets: np.ndarray | None, arrays: list[np.ndarray], out: np.ndarray, first: int = 0
     ) -> None:
-        """Adds to `out[cells - first]`. Only its rows need be contiguous. An array of one row serves all cells."""
+        """Adds to `out[cells - first]`. An array of one row serves all cells."""
         if not len(cells):
             return
         rows = []
         for array, by_facet in zip([out, *arrays], self._by_facet, strict=True):
             stride = array.size // len(array) if len(array) > 1 else 0
-            address = array.__array_interface__["data"][0]
-            rows += [address, stride, array[0, 0].size if by_facet else 0]
+            rows += [_address(array), stride, array[0, 0].size if by_facet else 0]
+        rows[0] -= first * rows[1] * out.itemsize
         table = np.array(rows, dtype=np.int64)
-        table[1] = out.strides[0] // out.itemsize
-        table[0] -= first * table[1] * out.itemsize
-        if facets is not None:  # The cells that share a vector register must share their facet.
+        if facets is not None:  # The cells of a pack must share their facet.
             order = np.argsort(facets, kind="stable")
             cells = cells[order]
             facets = facets[order].astype(np.int64, copy=False)
         cells = np.ascontiguousarray(cells, dtype=np.int64)
-        self._run(len(cells), cells.ctypes.data, None if facets is None else facets.ctypes.data, table.ctypes.data)
-
-
-def code_of(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:
-    """The C code for a form of one integral, empty if it vanishes; and which of the terminals it reads."""
-    in_form = [*form.coefficients(), *internals.constants_of(form)]
-    # UFL's signature leaves out the shapes of Constants.
-    key = f"{form.signature()} {[terminal.ufl_shape for terminal in in_form]} {rule} {_generator_source()}"
-    code, used = internals.cached_code(key, partial(_generate, form, rule, in_form))
-    places = {terminal: place for place, terminal in enumerate(terminals)}
-    return code, [places[in_form[index]] for index in used]
+        packs = self._program.packs
+        _memory, workspace = _kept_workspace() if packs <= KEPT_PACKS else _workspace(packs)
+        of_facets = None if facets is None else _address(facets)
+        self._run(len(cells), _address(cells), of_facets, _address(table), workspace, *self._arguments)
 
 
 @cache
-def _generator_source() -> str:
-    """All of this library that lies between a form on the reference slab and its C code."""
-    parts: list[Any] = [Rule.parameters, _generate, internals.generate_kernel, internals.loop_tree, c_code, lanes]
-    return "".join(map(inspect.getsource, parts))
+def _interpreter_library() -> str:
+    return internals.compiled_library(DEFINITIONS + CODE)
 
 
-def _generate(form: ufl.Form, rule: Rule, terminals: list[Expr]) -> tuple[str, list[int]]:
-    slab = form.ufl_domain()
-    integrals = expand_derivatives(form).integrals()
+@cache
+def _kept_workspace() -> tuple[np.ndarray, int]:
+    """One is enough, since one kernel runs at a time."""
+    return _workspace(KEPT_PACKS)
 
-    def on_reference_slab(node: Expr) -> Expr | None:
-        if isinstance(node, Grad):
-            return ReferenceGrad(rewrite(node.ufl_operands[0], on_reference_slab))
-        if isinstance(node, FormArgument):
-            return ReferenceValue(node)
-        return CellCoordinate(slab) if isinstance(node, ufl.SpatialCoordinate) else None
 
-    if not integrals:
-        return "", []
-    integrand = rewrite(integrals[0].integrand(), on_reference_slab) * QuadratureWeight(slab)
-    kernel = internals.generate_kernel(ufl.Form([integrals[0].reconstruct(integrand)]), rule.parameters(slab))
-    if kernel is None:
-        return "", []
-    tree, inputs = kernel
-    used = [terminal for terminal in inputs if terminal is not None]
-    position = {terminal: index for index, terminal in enumerate(terminals)}
-    return lanes.c_program(tree), [position[terminal] for terminal in used]
+def _workspace(packs: int) -> tuple[np.ndarray, int]:
+    """Memory for so many, and the address in it that is aligned to one."""
+    memory = np.empty(LANES * (packs + 1))
+    return memory, _address(memory) + -_address(memory) % (LANES * memory.itemsize)
+
+
+def _address(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0]

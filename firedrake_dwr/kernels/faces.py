@@ -25,9 +25,9 @@ from ..spaces.matrices import Summary
 from ..spaces.time_basis import TimeBasis
 from ..timing import timed
 from .batch import Batch
-from .compiled import Rule
 from .functional import Arrays, Domain, Functional, Layouts, Variable
 from .inputs import Inputs
+from .rules import Rule
 from .slots import Symbols
 
 _known_sizes: WeakKeyDictionary[Faces, dict[tuple, np.ndarray]] = WeakKeyDictionary()

@@ -10,17 +10,15 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import product
 from math import prod
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
-import ufl
-from ufl.classes import Expr, Zero
+from ufl.classes import Expr
 
 from .. import internals
-from ..forms.expressions import Term, contains
+from ..forms.expressions import Term
 from ..meshes.cell_sizes import MEASURES
 from ..meshes.labels import BOUNDARY, Label
 from ..parallel import once_a_node
@@ -33,17 +31,19 @@ from ..spaces.matrices import Summary
 from ..spaces.time_basis import TimeBasis
 from ..timing import timed
 from .batch import Batch
-from .compiled import Kernel, Rule, code_of
+from .c_code import LANES
+from .compiled import Compiled, Kernel, announce_compiling
 from .extrusion import Extrusion
 from .inputs import Inputs
+from .pointwise import Integrand, integrand_of
+from .program import Program, program_for
+from .rules import Rule
 from .slots import Slots, Symbols
 
 Variable: TypeAlias = str | Expr
 """The name of a symbol, or one of the user's Functions."""
 Layouts = list[tuple[Element, int]]
 """For each variable, its element and its nodes in time."""
-Kernels = list[tuple[tuple[int, ...], Kernel]]
-"""Each with the fields of the variables that it is for."""
 
 CHUNK_BYTES = 2**26
 """Boxes are integrated in chunks of about this size, which bounds the memory of a fine composite rule."""
@@ -52,7 +52,7 @@ CACHED_BYTES = 2**22
 SOURCES = sorted(Path(internals.__file__).parent.rglob("*.py"))
 SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, SOURCES))).hexdigest()
 """Kernels are found by the terms that they come from, so no other release's elements, extrusion or compiler calls may
-find them. Where the extruded form turns out the same, `code_of` still has its code."""
+find them. Where the C turns out the same, its library is still there."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Functional:
         self._time = time
         self._rule = rule
         self._inputs = inputs
-        self._kernels: dict[tuple, dict[Domain, Kernels]] = {}
+        self._kernels: dict[tuple, dict[Domain, Kernel]] = {}
         self._data: dict[tuple[Domain, bool], Data] = {}
 
     def value(self, batch: Batch) -> float:
@@ -125,14 +125,14 @@ class Functional:
         inputs = self._arrays(batch)
         entities = {domain: self._entities(domain, batch) for domain in by_domain}
         count = len(batch.pieces)
-        length = 1 + CACHED_BYTES // (8 * prod(shape))
+        length = LANES * (1 + CACHED_BYTES // (8 * LANES * prod(shape)))
         for first in range(0, max(count, 1), length):
             rows = np.arange(first, min(first + length, count))
             matrices = np.zeros((len(rows), *shape))
             for domain, (cells, facets) in entities.items():
                 within = slice(*np.searchsorted(cells, [first, first + length]))
                 of_chunk = None if facets is None else facets[within]
-                _run(by_domain[domain], inputs, cells[within], of_chunk, layouts, matrices, first)
+                _run(by_domain[domain], inputs, cells[within], of_chunk, matrices, first)
             yield rows, matrices
 
     def imbalance(self, batch: Batch, weights: np.ndarray) -> np.ndarray | float:
@@ -152,7 +152,7 @@ class Functional:
         """Whether its derivative in the variables is not zero by its structure."""
         return bool(self._kernels_for(variables))
 
-    def _kernels_for(self, variables: tuple[Variable, ...]) -> dict[Domain, Kernels]:
+    def _kernels_for(self, variables: tuple[Variable, ...]) -> dict[Domain, Kernel]:
         key = tuple(v if isinstance(v, str) else id(v) for v in variables)
         if key not in self._kernels:
             self._kernels[key] = self._compile(variables)
@@ -190,8 +190,8 @@ class Functional:
         return element, self._slots.time_of(symbol).size
 
     @timed("symbolic")
-    def _compile(self, variables: tuple[Variable, ...]) -> dict[Domain, Kernels]:
-        """One kernel for each domain of integration and each combination of fields."""
+    def _compile(self, variables: tuple[Variable, ...]) -> dict[Domain, Kernel]:
+        """One kernel for each domain of integration."""
         if not self.terms or not all(isinstance(variable, str) or self.depends_on(variable) for variable in variables):
             return {}
         slots = self._slots
@@ -199,40 +199,37 @@ class Functional:
         domains = list(self._groups)
         fields = [slots.fields[v] if isinstance(v, str) else slots.data[v] for v in variables]
         grouping = [(str(domain.rule), list(map(self.terms.index, terms))) for domain, terms in self._groups.items()]
-        key = f"{slots.key} {fields} {grouping} {SOURCE_DIGEST}"
+        key = f"{slots.key} {slots.bases} {fields} {grouping} {SOURCE_DIGEST}"
 
-        def libraries() -> list[tuple[int, tuple[int, ...], str, list[int]]]:
-            codes = internals.cached_code(key, partial(self._codes, fields))
-            return [(number, blocks, internals.compiled_library(code), used) for number, blocks, code, used in codes]
+        def compiled() -> dict[int, Compiled]:
+            programs = internals.cached_code(key, partial(self._programs, fields))
+            return {number: Compiled.of(program) for number, program in enumerate(programs) if program}
 
-        def loaded() -> list[tuple[int, tuple[int, ...], Kernel]]:
-            return [
-                (number, blocks, Kernel(library, used, [slots.all[slot].by_facet for slot in used]))
-                for number, blocks, library, used in once_a_node(comm, libraries)
-            ]
+        def loaded() -> dict[int, Kernel]:
+            by_facet = [slot.by_facet for slot in slots.all]
+            return {number: Kernel(found, by_facet) for number, found in once_a_node(comm, compiled).items()}
 
-        kernels: dict[Domain, Kernels] = defaultdict(list)
-        for number, blocks, kernel in internals.cached_in_memory(comm, key, loaded):
-            kernels[domains[number]].append((blocks, kernel))
-        return kernels
+        return {domains[number]: kernel for number, kernel in internals.cached_in_memory(comm, key, loaded).items()}
 
-    def _codes(self, fields: list[list[int]]) -> list[tuple[int, tuple[int, ...], str, list[int]]]:
-        """For each kernel: the number of its domain, its fields, its C code and the slots that it reads."""
+    def _programs(self, fields: list[list[int]]) -> list[Program | None]:
+        """For each domain. The integrands that they come from are kept too, since those serve every degree."""
+        slots = self._slots
+        layouts = [slot.layout(sides=1 + self.on_faces) for slot in slots.all]
+        programs = []
+        for domain, terms in self._groups.items():
+            is_scaled = not domain.rule.nodes
+            key = f"{slots.key} {fields} {list(map(self.terms.index, terms))} {is_scaled} {SOURCE_DIGEST}"
+            integrand = internals.cached_code(key, partial(self._integrand, terms, fields, is_scaled))
+            programs.append(
+                program_for(integrand, layouts, fields, domain.rule, slots.roots.cell, not terms[0].in_cells)
+            )
+        return programs
+
+    def _integrand(self, terms: list[Term], fields: list[list[int]], is_scaled: bool) -> Integrand:
+        announce_compiling(self._inputs.forest.comm)
         extrusion = Extrusion(self._slots, self.on_faces)
-        codes = []
-        for place, (domain, terms) in enumerate(self._groups.items()):
-            integrand = sum(map(extrusion, terms)) * (1 if domain.rule.nodes else extrusion.scaling(terms[0]))
-            for blocks in product(*(range(len(choices)) for choices in fields)):
-                chosen = [extrusion.terminals[choices[block]] for choices, block in zip(fields, blocks, strict=True)]
-                if isinstance(integrand, Zero) or not all(contains(integrand, field) for field in chosen):
-                    continue
-                form = integrand * (ufl.dx if terms[0].in_cells else ufl.ds_v)(domain=extrusion.slab)
-                for number, field in enumerate(chosen):
-                    form = ufl.derivative(form, field, ufl.Argument(field.ufl_function_space(), number))
-                code, used = code_of(form, domain.rule, extrusion.terminals)
-                if code:
-                    codes.append((place, blocks, code, used))
-        return codes
+        expression = sum(map(extrusion, terms)) * (extrusion.scaling(terms[0]) if is_scaled else 1)
+        return integrand_of(expression, extrusion.terminals, fields)
 
     def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
         """The derivative in the variables, with a row for each piece and the axes [dof, time] for each variable."""
@@ -242,17 +239,17 @@ class Functional:
             shape = tuple(n for element, times in layouts for n in (element.size, times))
             tensor = np.zeros((len(batch.pieces), *shape))
             inputs = self._arrays(batch)
-            for domain, kernels in by_domain.items():
+            for domain, kernel in by_domain.items():
                 cells, facets = self._entities(domain, batch)
                 whole, chunks = self._subdivided(domain, batch, cells, len(variables) == 2, prod(shape))
                 cells = cells[whole]
                 facets = None if facets is None else facets[whole]
                 # This comes first even with no cells, since gathering the inputs is collective.
-                _run(kernels, inputs, cells, facets, layouts, tensor)
+                _run(kernel, inputs, cells, facets, tensor)
                 for chunk in chunks:
                     within = replace(batch, boxes=chunk)
                     part = np.zeros((len(chunk), *shape))
-                    _run(kernels, self._arrays(within), *self._entities(domain, within), layouts, part)
+                    _run(kernel, self._arrays(within), *self._entities(domain, within), part)
                     tensor[chunk.owners] += chunk.push([element for element, _ in layouts], part)
             return tensor
 
@@ -340,36 +337,7 @@ class Arrays(dict):
 
 
 def _run(
-    kernels: Kernels,
-    inputs: Arrays,
-    cells: np.ndarray,
-    facets: np.ndarray | None,
-    layouts: Layouts,
-    out: np.ndarray,
-    first: int = 0,
+    kernel: Kernel, inputs: Arrays, cells: np.ndarray, facets: np.ndarray | None, out: np.ndarray, first: int = 0
 ) -> None:
     """Adds to `out[cells - first]`."""
-    for blocks, kernel in kernels:
-        arrays = [inputs[slot] for slot in kernel.inputs]
-        _add_block(out, layouts, blocks, partial(kernel, cells, facets, arrays, first=first))
-
-
-def _add_block(tensor: np.ndarray, layouts: Layouts, blocks: tuple[int, ...], fill: Callable) -> None:
-    """Kernels order each side by node, time and component; the tensor by node, component and time."""
-    if all(element.component_count == 1 for element, _ in layouts):
-        fill(tensor)
-        return
-    if len(layouts) == 1 and layouts[0][1] == 1:  # With one node in time the orders agree.
-        fill(tensor[:, layouts[0][0].slices[blocks[0]]])
-        return
-    shape = [len(tensor)]
-    axes = [0]
-    place = [slice(None)]
-    for (element, times), block in zip(layouts, blocks, strict=True):
-        axes += [len(shape), len(shape) + 2, len(shape) + 1]
-        shape += [len(element.blocks[block].basis), times, element.blocks[block].components]
-        place += [element.slices[block], slice(None)]
-    part = np.zeros(shape)
-    fill(part)
-    target = tensor[tuple(place)]
-    target += part.transpose(axes).reshape(target.shape)
+    kernel(cells, facets, [inputs[slot] for slot in kernel.inputs], out, first)

@@ -26,10 +26,10 @@ from ..spaces.element import Element
 from ..spaces.time_basis import TimeBasis
 from .averages import functional
 from .batch import Batch
-from .compiled import Rule
 from .functional import Functional
 from .inputs import Inputs
 from .points import PointValues
+from .rules import Rule
 from .slots import Symbols
 
 ONCE_A_SWEEP = 16

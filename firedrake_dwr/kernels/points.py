@@ -22,9 +22,9 @@ from ..spaces.element import Block, element
 from ..spaces.time_basis import TimeBasis, time_basis
 from .averages import functional
 from .batch import Batch
-from .compiled import Rule
 from .functional import Functional
 from .inputs import Inputs
+from .rules import Rule
 
 WHOLE = np.array([0.0, 1.0])
 """The edges of a slab's one interval."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from typing import Any
 
 import firedrake
@@ -24,6 +25,7 @@ from ..spaces.piola import inverse_piola
 from ..spaces.time_basis import TimeBasis, time_basis
 from .batch import Batch
 from .inputs import Inputs
+from .program import Layout
 
 Symbols = Mapping[str, tuple[Expr, Element | None]]
 
@@ -42,16 +44,23 @@ class Slot:
     """Whether each row has an entry for each facet of the reference cell."""
 
     def __repr__(self) -> str:
+        """All that an integrand depends on. UFL drops the derivatives of degree zero."""
         block = self.block
-        basis = block and (block.basis.degree, block.basis.continuous, block.shape, block.is_hdiv)
-        return repr((self.shape, basis, self.time and self.time.degree, self.rational, self.by_facet))
+        basis = block and (block.basis.degree > 0, block.shape, block.is_hdiv)
+        return repr((self.shape, basis, self.time and self.time.degree > 0, self.rational, self.by_facet))
+
+    def layout(self, sides: int) -> Layout:
+        """That of its rows, which on faces hold two sides."""
+        if self.block is None:
+            return Layout(sides * prod(self.shape))
+        return Layout(sides * self.block.components, self.block.basis, (self.time or time_basis(0)).basis)
 
 
 class Slots:
     """`symbols` names the terminals that become fields of the given elements; other Functions are transferred.
 
-    Slots are numbered in an order that depends only on the terms' structure, so `key` tells all that their kernels
-    depend on. With no time basis the slab has no extent.
+    Slots are numbered in an order that depends only on the terms' structure, so `key` tells all that their integrands
+    depend on, and `bases` what their kernels do besides. With no time basis the slab has no extent.
     """
 
     def __init__(
@@ -88,8 +97,10 @@ class Slots:
         roles = [[names.get(node) or self._role(node, term) for node in term.outline.terminals] for term in terms]
         structure = [(t.outline.digest, t.on_boundary, t.on_faces) for t in terms]
         self.key = repr(
-            (structure, roles, self.all, self.fields, roots.cell.name, time and time.degree, len(self.data))
+            (structure, roles, self.all, self.fields, roots.cell.name, time and time.degree > 0, len(self.data))
         )
+        fields = [(slot.block.basis, slot.time) for slot in self.all if slot.block]
+        self.bases = repr([(basis.degree, basis.continuous, time and time.degree) for basis, time in fields])
 
     def _add_geometry(self) -> None:
         """The slots of the map from the reference slab."""

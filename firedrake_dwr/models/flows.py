@@ -38,7 +38,7 @@ SCHUR = {
 }
 CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 FACTORED = {f"fieldsplit_{field}_{name}": value for field in (0, 1) for name, value in CHOLESKY.items()}
-MULTIGRID = {
+MULTIGRID: dict[str, Any] = {
     "fieldsplit_0_pc_type": "gamg",
     "fieldsplit_0_pc_gamg_threshold": 0.02,
     "fieldsplit_0_mg_levels_pc_type": "sor",

@@ -22,6 +22,8 @@ class Console(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if logger.handlers == [self] and not logging.getLogger().handlers:
             stream = sys.stderr if record.levelno > logging.INFO else sys.stdout
+            if sys.stderr.isatty():  # A line of progress may be there.
+                print("\r\033[K", end="", file=sys.stderr, flush=True)
             print(_printable(record.getMessage(), getattr(stream, "encoding", None)), file=stream, flush=True)
 
 

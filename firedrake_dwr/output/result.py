@@ -18,8 +18,8 @@ from ..forms.flux import BoundaryFlux
 from ..interop.export import ExportedMesh
 from ..kernels import averages
 from ..kernels.batch import Batch
-from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
+from ..kernels.rules import Rule
 from ..kernels.snapshot import Snapshot
 from ..meshes.leaf_mesh import LeafMesh
 from ..spaces.field import Sampler

@@ -12,8 +12,8 @@ from ..forms.flow import Flow, flow_of
 from ..forms.instants import holds_time
 from ..kernels.averages import functional
 from ..kernels.batch import Batch
-from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
+from ..kernels.rules import Rule
 from ..meshes.lagrange import lagrange
 from ..meshes.leaf_mesh import LeafMesh
 from ..spaces.element import Block, element

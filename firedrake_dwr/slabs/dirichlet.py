@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..forms.conditions import Dirichlet
-from ..kernels.compiled import Rule
 from ..kernels.points import Points, PointValues
+from ..kernels.rules import Rule
 from ..meshes.labels import Entities
 from ..quadrature.search import Data
 from ..spaces.space import Space

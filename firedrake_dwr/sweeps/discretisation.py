@@ -18,9 +18,9 @@ from ..forms.flow import Flow, flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..forms.slab_terms import SlabTerms
-from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import FunctionalFactory, Objective
+from ..kernels.rules import Rule
 from ..kernels.snapshot import Snapshot
 from ..meshes.grid import Grid
 from ..meshes.new_forest import forest_on

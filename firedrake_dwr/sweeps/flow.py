@@ -13,9 +13,9 @@ import numpy as np
 from ..algebra.options import Settings
 from ..forms.flow import Flow
 from ..interop.reading import degree_of, write_field
-from ..kernels.compiled import Rule
 from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import FunctionalFactory
+from ..kernels.rules import Rule
 from ..kernels.snapshot import Snapshot
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid

@@ -1,0 +1,189 @@
+"""An extruded integrand at a single point, as what multiplies each derivative of its test and trial functions.
+
+It knows nothing of bases or rules, so one serves every degree. Operators are split in this way in libCEED (J. Brown
+et al., J. Open Source Softw. 6, 2021).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr
+
+from .scalars import ONE, ZERO, Graph
+
+OPERATIONS = {
+    classes.Abs: "fabs",
+    classes.Ln: "log",
+    classes.BesselJ: "jn",
+    classes.BesselY: "yn",
+    classes.MinValue: "fmin",
+    classes.MaxValue: "fmax",
+    classes.EQ: "==",
+    classes.NE: "!=",
+    classes.LT: "<",
+    classes.LE: "<=",
+    classes.GT: ">",
+    classes.GE: ">=",
+    classes.AndCondition: "&",
+    classes.OrCondition: "|",
+    classes.NotCondition: "~",
+}
+OPERATIONS |= {
+    getattr(classes, name): name.lower()
+    for name in ("Sqrt", "Exp", "Cos", "Sin", "Tan", "Cosh", "Sinh", "Tanh", "Acos", "Asin", "Atan", "Atan2", "Erf")
+}
+"""C's names for UFL's operators."""
+TRANSPARENT = classes.Variable, classes.Conj, classes.Real
+"""In real numbers these are their first operands."""
+
+
+class Derivative(NamedTuple):
+    """Of one component of a slot: so often along each axis of the reference slab. A Constant has no `orders`."""
+
+    slot: int
+    component: int
+    orders: tuple[int, ...]
+
+
+class Coordinate(NamedTuple):
+    """Along an axis of the reference slab."""
+
+    axis: int
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """Σ factor · ∂φ · ∂ψ, with as many basis functions in each term as the form has arguments.
+
+    Attributes:
+        graph: Its inputs are `Derivative`s and `Coordinate`s.
+        factors: The node that multiplies those derivatives of the bases of some slots.
+    """
+
+    graph: Graph
+    factors: dict[tuple[Derivative, ...], int]
+
+
+def integrand_of(expression: Expr, terminals: Sequence[Expr], variables: Sequence[Sequence[int]]) -> Integrand:
+    """The `ufl.derivative` of a scalar on the reference slab in each variable, which is the fields in some slots.
+
+    `terminals` has the placeholder of each slot.
+    """
+    roles: dict[Expr, tuple[int, int | None]] = {terminal: (slot, None) for slot, terminal in enumerate(terminals)}
+    for number, slots in enumerate(variables):
+        directions = []
+        for slot in slots:
+            directions.append(ufl.Coefficient(terminals[slot].ufl_function_space(), count=len(roles) + 1))
+            roles[directions[-1]] = slot, number
+        expression = ufl.derivative(expression, [terminals[slot] for slot in slots], directions)
+    expansion = _Expansion(roles)
+    terms = expansion.of(expand_derivatives(expression), (), {})
+    factors = {tuple(derivative for _, derivative in key): factor for key, factor in terms.items()}
+    return Integrand(expansion.graph, factors)
+
+
+Terms = dict[tuple[tuple[int, Derivative], ...], int]
+"""A sum of products: the factor of each choice of numbered arguments. A scalar with no argument has the one key ()."""
+Component = tuple[int, ...]
+Indices = dict[int, int]
+"""The value of each free index, by its count."""
+
+
+class _Expansion:
+    """Writes out indices and multiplies out the arguments. `roles` has each terminal's slot and argument number."""
+
+    def __init__(self, roles: dict[Expr, tuple[int, int | None]]) -> None:
+        self.graph = Graph()
+        self._roles = roles
+        self._known: dict[tuple, Terms] = {}
+
+    def of(self, node: Expr, component: Component, indices: Indices) -> Terms:
+        key = id(node), component, *map(indices.get, node.ufl_free_indices)
+        if key not in self._known:
+            terms = self._expanded(node, component, indices)
+            self._known[key] = {arguments: factor for arguments, factor in terms.items() if factor != ZERO}
+        return self._known[key]
+
+    def _expanded(self, node: Expr, component: Component, indices: Indices) -> Terms:
+        operands = node.ufl_operands
+        if isinstance(node, classes.Indexed):
+            chosen = [int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1]]
+            return self.of(operands[0], tuple(chosen), indices)
+        if isinstance(node, classes.ComponentTensor):
+            bound = {index.count(): value for index, value in zip(operands[1], component, strict=True)}
+            return self.of(operands[0], (), indices | bound)
+        if isinstance(node, classes.ListTensor):
+            return self.of(operands[component[0]], component[1:], indices)
+        if isinstance(node, classes.IndexSum):
+            count = node.index().count()
+            summands = [self.of(operands[0], component, indices | {count: n}) for n in range(node.dimension())]
+            return reduce(self._sum, summands)
+        if isinstance(node, TRANSPARENT):
+            return self.of(operands[0], component, indices)
+        if isinstance(node, classes.Conditional):
+            condition = self.of(operands[0], (), indices)[()]
+            return self._either(condition, *(self.of(branch, component, indices) for branch in operands[1:]))
+        if isinstance(node, classes.Grad) or not operands:
+            return self._leaf(node, component)
+        return self._combined(node, [self.of(operand, component, indices) for operand in operands])
+
+    def _combined(self, node: Expr, operands: list[Terms]) -> Terms:
+        """For an operator on scalars."""
+        if isinstance(node, classes.Sum):
+            return self._sum(*operands)
+        if isinstance(node, classes.Product):
+            return self._product(*operands)
+        scalars = [terms.get((), ZERO) for terms in operands]
+        if isinstance(node, classes.Division):
+            return self._product(operands[0], {(): self.graph.reciprocal(scalars[1])})
+        if isinstance(node, classes.Power):
+            return {(): self.graph.power(*scalars)}
+        return {(): self.graph.apply(OPERATIONS[type(node)], *scalars)}
+
+    def _sum(self, first: Terms, second: Terms) -> Terms:
+        return first | {key: self.graph.sum(first.get(key, ZERO), factor) for key, factor in second.items()}
+
+    def _product(self, first: Terms, second: Terms) -> Terms:
+        terms: Terms = {}
+        for left, right in product(first, second):
+            key = tuple(sorted(left + right))
+            terms[key] = self.graph.sum(terms.get(key, ZERO), self.graph.product(first[left], second[right]))
+        return terms
+
+    def _either(self, condition: int, first: Terms, second: Terms) -> Terms:
+        return {
+            key: self.graph.apply("if", condition, first.get(key, ZERO), second.get(key, ZERO))
+            for key in first | second
+        }
+
+    def _leaf(self, node: Expr, component: Component) -> Terms:
+        """For a terminal, or a derivative of a field."""
+        if isinstance(node, classes.Zero):
+            return {}
+        if isinstance(node, classes.ScalarValue):
+            return {(): self.graph.number(node.value())}
+        if isinstance(node, classes.Identity):
+            return {(): self.graph.number(component[0] == component[1])}
+        if isinstance(node, ufl.SpatialCoordinate):
+            return {(): self.graph.input(Coordinate(*component))}
+        while isinstance(node, classes.Grad):
+            (node,) = node.ufl_operands
+        rank = len(node.ufl_shape)
+        orders: tuple[int, ...] = ()
+        if isinstance(node, ufl.Coefficient):
+            axes = range(node.ufl_function_space().ufl_domain().geometric_dimension)
+            orders = tuple(map(component[rank:].count, axes))
+        slot, number = self._roles[node]
+        derivative = Derivative(slot, int(np.ravel_multi_index(component[:rank], node.ufl_shape)), orders)
+        if number is None:
+            return {(): self.graph.input(derivative)}
+        return {((number, derivative),): ONE}

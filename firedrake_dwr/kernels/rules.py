@@ -1,0 +1,126 @@
+"""Quadrature on the reference slab as a product of rules, and bases tabulated on each of those."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..meshes.lagrange import Basis, lagrange
+from ..meshes.polynomials import Dubiner
+from ..meshes.reference import ReferenceCell, reference_cell
+
+TABLE_ROUNDING = 2e-14
+"""An entry of a table that is this near to a whole number is one, as at a node or off a facet."""
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """One factor of a product rule: on a simplex, along an axis of a box, or in time.
+
+    Attributes:
+        points: [point, axis].
+        weights: [point], or [mode].
+        to_modes: [mode, point], if it sums over orthonormal polynomials in place of the points.
+    """
+
+    points: np.ndarray
+    weights: np.ndarray
+    to_modes: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Gauss points for each direction in space, and in time. With `nodes`, those points with unit weights instead."""
+
+    space: int = 1
+    time: int = 1
+    nodes: Basis | None = None
+    effort: int = 0
+    """How far cells are subdivided where the points would miss data; with 0, not at all."""
+
+    def at_least(self, degree: int, over_time: bool) -> Rule:
+        """With enough points in space for a polynomial degree, and unless `over_time` with one in time."""
+        return replace(self, space=max(self.space, degree // 2 + 1), time=self.time if over_time else 1)
+
+    def __str__(self) -> str:
+        return f"{1 if self.nodes else self.space} {self.time} {self.nodes and self.nodes.ufl!r}"
+
+    def factors(self, cell: ReferenceCell, facet: int | None) -> list[Factor]:
+        """Those in space, on the cell or on one of its facets, and then that in time."""
+        if self.nodes is not None:
+            in_space = [_at_nodes(basis) for basis in factors_of(self.nodes)]
+        elif cell.simplex and cell.dim > 1:
+            in_space = [_on_simplex(cell, 2 * self.space - 1, facet)]
+        else:
+            in_space = [_gauss(self.space)] * cell.dim
+            if facet is not None:
+                in_space[facet // 2] = _at_end(facet % 2)
+        return [*in_space, _gauss(self.time)]
+
+
+@cache
+def at_centre(cell: ReferenceCell) -> Factor:
+    """For what is constant on the cell."""
+    return Factor(cell.centre[None], np.ones(1))
+
+
+@cache
+def in_modes(cell: ReferenceCell, degree: int) -> Factor:
+    """By Parseval's identity it integrates the product of two polynomials of up to that degree, and nothing else.
+
+    A simplex has fewer modes than any rule has points, and a derivative needs only those of lower degrees.
+    """
+    points, weights = cell.quadrature(2 * degree)
+    modes = Dubiner(cell, degree).values(points).T
+    return Factor(points, np.ones(len(modes)), weights * modes / np.sqrt(modes**2 @ weights)[:, None])
+
+
+def factors_of(basis: Basis) -> list[Basis]:
+    """The bases whose product it is."""
+    if basis.cell.simplex:
+        return [basis]
+    return [lagrange(reference_cell("interval"), basis.degree, basis.continuous)] * basis.cell.dim
+
+
+@lru_cache(maxsize=1024)
+def tabulated(basis: Basis, factor: Factor, orders: tuple[int, ...]) -> np.ndarray:
+    """[point or mode, node]: the basis, differentiated so often along each axis."""
+    axes = np.arange(len(orders)).repeat(orders)
+    if len(axes):
+        table = basis.gradients(factor.points)[..., axes[0]]
+    else:
+        table = basis.values(factor.points)
+    for axis in axes[1:]:
+        table = table @ basis.gradients(basis.nodes)[..., axis]
+    if factor.to_modes is not None:
+        table = factor.to_modes @ table
+        table[basis.cell.node_count(basis.degree - len(axes)) :] = 0
+        return table
+    return np.where(abs(table - table.round()) < TABLE_ROUNDING, table.round(), table)
+
+
+@cache
+def _gauss(count: int) -> Factor:
+    points, weights = legendre.leggauss(count)
+    return Factor((points[:, None] + 1) / 2, weights / 2)
+
+
+@cache
+def _at_end(side: int) -> Factor:
+    return Factor(np.full((1, 1), float(side)), np.ones(1))
+
+
+@cache
+def _at_nodes(basis: Basis) -> Factor:
+    return Factor(basis.nodes, np.ones(len(basis)))
+
+
+@cache
+def _on_simplex(cell: ReferenceCell, degree: int, facet: int | None) -> Factor:
+    if facet is None:
+        return Factor(*cell.quadrature(degree))
+    points, weights = cell.facet_cell.quadrature(degree)
+    return Factor(cell.on_facets(points)[facet], weights)
