@@ -70,9 +70,7 @@ def flagship() -> None:
         partial(dwr.solve, channel(0.1), dwr.L2Norm(), times(10), tolerance=1e-4, adapt_degrees=True)
     )
     assert result.converged and abs(result.value - CHANNEL) <= 1e-4
-    show(
-        f"Channel to 1e-4, with the error {CHANNEL - result.value:.1e}", ours, theirs, f"uniform ({grid})", "10, aim 5"
-    )
+    show(f"Channel to 1e-4, with the error {CHANNEL - result.value:.1e}", ours, theirs, f"uniform ({grid})", "8, aim 5")
 
 
 def uniform(maker: Callable[..., Case], p: int, r: int, cells: int, slabs: int) -> Callable:
@@ -141,6 +139,21 @@ def two_ranks() -> None:
 
     (whole, one), (both, two) = loops(1), loops(2)
     print(
-        f"The demo's loops: {one:.1f} s on 1 rank, {two:.1f} s on 2, speed-up {one / two:.2f} (target 1.6); "
+        f"The demo's loops: {one:.1f} s on 1 rank, {two:.1f} s on 2, speed-up {one / two:.2f} (target 1.5); "
         f"with start-up and pictures {whole:.1f} s and {both:.1f} s"
+    )
+
+
+def pictures() -> None:
+    """A run that resumes after its last loop only writes them."""
+    arguments = {"tolerance": 1e-4, "adapt_degrees": True}
+    loops, _ = measured(partial(dwr.solve, channel(0.1), dwr.L2Norm(), times(10), **arguments))
+    with tempfile.TemporaryDirectory() as folder:
+        dwr.solve(channel(0.1), dwr.L2Norm(), times(10), output=dwr.Output(folder, times=()), **arguments)
+        start = perf_counter()
+        resumed = dwr.solve(channel(0.1), dwr.L2Norm(), times(10), output=folder, **arguments)
+        resumed.plot_solution([0.82, 1.32, 2.28], f"{folder}/solution.png")
+        files = perf_counter() - start
+    print(
+        f"The demo's pictures and files: {files:.1f} s, its loops {loops:.1f} s, ratio {files / loops:.2f} (target 0.3)"
     )

@@ -97,7 +97,7 @@ def show_added(work: str, first: float, cached: float, target: str) -> None:
     )
 
 
-def first_run() -> None:
+def cold() -> None:
     for name in "heat", "vortex", "cavity", "demo":
         show_added(f"An empty cache, {name}", *empty_and_full(name), "3, aim 1")
 

@@ -3,10 +3,8 @@
 import os
 import subprocess
 import sys
-import tempfile
 from functools import partial
 from logging import WARNING, getLogger
-from time import perf_counter
 
 import numpy as np
 from channel import channel, times
@@ -15,11 +13,12 @@ from firedrake import *
 import firedrake_dwr as dwr
 from firedrake_dwr import timing
 
-from .adaptive import corner, five, flagship, last_loop, two_ranks
+from .adaptive import corner, five, flagship, last_loop, pictures, two_ranks
 from .big_meshes import big_heat, big_nonlinear, big_parallel, big_supg, puff_in_a_box, tenfold
 from .bump import NARROW, NARROW_TOLERANCE, bump_problem, irksome_run
 from .clock import measured, show
 from .directions import directions
+from .first_run import changed_form, cold
 from .multirate import multirate
 from .nonlinear import burgers, first_row, one_loop
 
@@ -60,7 +59,13 @@ def narrow() -> None:
     arguments = {"tolerance": NARROW_TOLERANCE, "adapt_degrees": True}
     ours, result = measured(lambda: dwr.solve(*bump_problem(4, 1, NARROW), steps(4), **arguments))
     shares = [f"{e / NARROW_TOLERANCE:.2f}%" for e in (result.value, error)]
-    show(f"Narrow bump, adaptive, to {shares[0]}", ours, theirs, f"Irksome's Q{p}-dG({r}) to {shares[1]}", "0.33")
+    show(
+        f"Narrow bump, adaptive, to {shares[0]}",
+        ours,
+        theirs,
+        f"Irksome's Q{p}-dG({r}) to {shares[1]}",
+        "0.5, aim 0.33",
+    )
 
 
 def dual() -> None:
@@ -112,26 +117,10 @@ def large() -> None:
         print(job(name), flush=True)
 
 
-def cold() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        env = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {"FIREDRAKE_CACHE_DIR": cache}
-        command = [sys.executable, "demos/channel.py", "--max-loops", "2", "--output", f"{cache}/results"]
-        start, compiled = perf_counter(), []
-        with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as demo:
-            for line in demo.stdout:
-                if line.split()[0].isdigit():
-                    libraries = sum(name.endswith(".so") for _, _, names in os.walk(cache) for name in names)
-                    compiled.append((perf_counter() - start, libraries))
-    print(
-        f"First row of the demo, empty cache: {compiled[0][0]:.0f} s (target 60); "
-        f"kernels by loop {[n for _, n in compiled]}"
-    )
-
-
 if __name__ == "__main__":
     getLogger("firedrake_dwr").setLevel(WARNING + 1)
-    to_tolerance = flagship, five, narrow, corner, last_loop, two_ranks, directions, multirate
-    others = fixed, burgers, one_loop, first_row, dual, scaling, cold, parallel, large
+    to_tolerance = flagship, five, narrow, corner, last_loop, two_ranks, pictures, directions, multirate
+    others = fixed, burgers, one_loop, first_row, dual, scaling, cold, changed_form, parallel, large
     big_meshes = big_heat, big_nonlinear, big_supg, tenfold, big_parallel, puff_in_a_box
     benchmarks = {run.__name__: run for run in (*to_tolerance, *others, *big_meshes)}
     if unknown := set(sys.argv[1:]) - set(benchmarks):

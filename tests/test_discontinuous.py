@@ -11,6 +11,7 @@ import firedrake_dwr as dwr
 from benchmarks.trust import discontinuous
 from benchmarks.trust.discontinuous import broken, interior_penalty, upwind, with_inner_wall
 from firedrake_dwr import Dt, t
+from firedrake_dwr.estimates import penalty as penalties
 
 FEW_CELLS = ["interval", "triangle", "quadrilateral", slow("tetrahedron"), slow("hexahedron")]
 
@@ -206,7 +207,9 @@ def test_a_penalty_for_degree_one_serves_all_degrees():
     [(lambda size: Constant(0.7) / size, "loop 1.*degree 1"), (lambda size: Constant(6), "loop 1.*degree 2"),
      (lambda size: Constant(60), "loop [23]")],
 )  # fmt: skip
-def test_a_penalty_that_is_too_small_is_named(penalty, message):
+@pytest.mark.parametrize("entries", [penalties.PATCH_ENTRIES, 1000], ids=["whole", "in patches"])
+def test_a_penalty_that_is_too_small_is_named(penalty, message, entries, monkeypatch):
+    monkeypatch.setattr(penalties, "PATCH_ENTRIES", entries)
     with pytest.raises(dwr.SolveError, match=f"{message}.*FacetArea"):
         dwr.solve(*poisson(penalty)[:2], tolerance=1e-9)
 

@@ -22,6 +22,15 @@ def meshes(result):
     return [leaves.tobytes() for leaves in result._record.primal.grid.leaves]
 
 
+def test_on_a_mesh_that_is_fine_enough_only_the_steps_change():
+    mesh = unit_mesh("triangle", 64)
+    x, y = SpatialCoordinate(mesh)
+    problem = manufactured(mesh, sin(9 * t) * (1 + x * y / 10), supg=0)
+    result = dwr.solve(problem, dwr.Goal(final=problem.u * dx), steps(2), tolerance=1e-3)
+    assert result.converged and abs(result.value - 1.025 * np.sin(9)) < 1e-3
+    assert len(result.times) > 5 and {loop.max_cells for loop in result.history} == {2 * 64**2}
+
+
 def test_a_smooth_problem_takes_few_steps_on_shared_meshes():
     result = solved(calibration.heated_square(1), 1e-3)
     assert result.converged and len(result.history) <= 3

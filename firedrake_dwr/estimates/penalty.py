@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,15 +18,20 @@ from ..forms.equation import Equation
 from ..forms.expressions import Term, components, contains, expanded, nodes, rewrite, shaped, variation
 from ..forms.problem import Problem
 from ..kernels.functional import Functional
+from ..meshes.faces import faces_of
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import anywhere
-from ..slabs.system import System
+from ..slabs.equations import Equations
+from ..slabs.systems import Systems
+from ..spaces.space import Space
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.subproblem import Coefficients
 
 WINDOW = 1500
 """The dofs that are factored together. Such a function is local, so windows find it at a cost linear in the mesh."""
+PATCH_ENTRIES = 5_000_000
+"""Of the cells' and faces' matrices that are assembled at a time. A large slab has no room for all."""
 
 
 class PenaltyError(SolveError, ValueError):
@@ -70,9 +76,7 @@ class PenaltyCheck:
         mesh = LeafMesh(grid.forest, grid.leaves[slab])
         time = grid.times[slab : slab + 2].mean()
         for systems in self._discretisation.primal, self._discretisation.enriched:
-            indefinite = partial(self._is_indefinite, systems.on(mesh), grid.times[0], time)
-            # A form may be indefinite for reasons of its place_of.
-            if indefinite(with_fluxes=True) and not indefinite(with_fluxes=False):
+            if any(self._is_unstable(*patch, grid.times[0], time) for patch in _patches(systems, mesh)):
                 raise PenaltyError(
                     f"the interior penalty is too small for degree {systems.scheme.element.degree} on a mesh of "
                     f"{len(mesh.leaves):,} cells, so the method is unstable. On dS and on ds, write it as "
@@ -80,7 +84,14 @@ class PenaltyCheck:
                     "times the diffusion: the run then fits it to every degree and mesh, as it cannot a plain number"
                 )
 
-    def _is_indefinite(self, system: System, start: float, time: float, with_fluxes: bool) -> bool:
+    def _is_unstable(self, system: Equations, tested: np.ndarray, start: float, time: float) -> bool:
+        """Whether the fluxes make it indefinite on the `tested` dofs. A form may also be so for reasons of its own."""
+        is_indefinite = partial(self._is_indefinite, system, tested & ~system.constraints.fixed, start, time)
+        return is_indefinite(with_fluxes=True) and not is_indefinite(with_fluxes=False)
+
+    def _is_indefinite(
+        self, system: Equations, tested: np.ndarray, start: float, time: float, with_fluxes: bool
+    ) -> bool:
         space = system.space
         key = (system.scheme, with_fluxes)
         if key not in self._forms:
@@ -93,9 +104,27 @@ class PenaltyCheck:
         operator = Assembled(space, *self._forms[key].matrices(system.batch(time, 0.0, values), "reference"))
         starts, columns, entries = operator.matrix.getValuesCSR()
         matrix = sparse.csr_matrix((entries, columns, starts), (space.owned_size, space.size))[:, space.owned]
-        kept = np.flatnonzero(~system.constraints.fixed & (matrix.diagonal() != 0))
+        kept = np.flatnonzero(tested & (matrix.diagonal() != 0))
         windows = (kept[first : first + WINDOW] for first in range(0, len(kept), WINDOW))
         return anywhere(space.comm, any(_has_negative_direction(matrix[rows][:, rows]) for rows in windows))
+
+
+def _patches(systems: Systems, mesh: LeafMesh) -> Iterator[tuple[Equations, np.ndarray]]:
+    """The equations on parts of the mesh, each with the owned dofs whose rows are those of the whole."""
+    element = systems.scheme.element
+    cells = 1 + PATCH_ENTRIES // (element.size**2 * (1 + len(element.cell.facets)))
+    if len(mesh.leaves) <= cells:
+        system = systems.on(mesh)
+        yield system, np.full(system.space.owned_size, True)
+        return
+    pairs = faces_of(mesh).all_leaves
+    for first in range(0, len(mesh.leaves), cells):
+        inside = np.arange(first, min(first + cells, len(mesh.leaves)))
+        with_neighbours = np.union1d(inside, pairs[np.isin(pairs, inside).any(1)])
+        space = Space(LeafMesh(mesh.forest, mesh.leaves[with_neighbours]), element)
+        is_neighbour = np.isin(with_neighbours[space.mesh.owned], inside, invert=True)
+        on_neighbours = space.scatter_diagonal(is_neighbour[:, None, None] * np.ones((space.dofs.size, 1)))
+        yield Equations(systems.scheme, space), on_neighbours[:, 0] == 0
 
 
 def _has_negative_direction(matrix: sparse.csr_matrix) -> bool:

@@ -161,6 +161,7 @@ def _write_piece(file: Path, fields: dict[str, Field], indicators: dict[str, np.
         grid.GetCellData().AddArray(named(name, values.T[mesh.owned]))
     writer = optional("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridWriter()
     writer.SetFileName(str(file))
+    writer.SetCompressionLevel(1)  # Numbers with all their digits gain little by more.
     writer.SetInputData(grid)
     if not writer.Write():
         raise OSError(f"Could not write {file}.")

@@ -17,6 +17,8 @@ from .extras import optional
 OUTLINE = {"triangle": [0, 1, 2, 0], "quadrilateral": [0, 1, 3, 2, 0]}
 PIXELS = 500
 """Along the longer side of a cut through a 3D mesh: about what a panel shows."""
+PIECES = 20_000
+"""Into about so many the cells of a 2D mesh are cut, each with linear shading."""
 Box = np.ndarray | None
 """[axis, low or high] of what is shown; None for the whole domain."""
 
@@ -46,6 +48,8 @@ class Picture:
     def draw(self, axes: Any, low: float, high: float) -> Any:
         """Returns what a colour bar describes, if there is anything."""
         image = self._draw_cells(axes, low, high)
+        for collection in axes.collections:  # They lie within the axes, and finding their extents would take longest.
+            collection.set_in_layout(False)
         if self.box is not None:
             axes.set(aspect="auto", **dict(zip(("xlim", "ylim"), self.box, strict=False)))
             axes.locator_params(nbins=4)
@@ -87,7 +91,7 @@ class Picture:
         # Thin lines for small cells, so that the mesh does not hide the layer that it resolves.
         shown = self.outlines / (max(np.ptp(x), np.ptp(y)) if self.box is None else np.ptp(self.box, axis=1))
         widths = (20 * _thicknesses(shown)).clip(0.02, 0.4)
-        axes.add_collection(lines(self.outlines, colors="white", linewidths=widths, alpha=0.6))
+        axes.add_collection(lines(self.outlines, colors="white", linewidths=widths, alpha=0.6), autolim=False)
         axes.margins(0)
         return image
 
@@ -99,7 +103,7 @@ def _thicknesses(outlines: np.ndarray) -> np.ndarray:
     return abs(x * dy - y * dx).sum(0) / 2 / np.ptp(outlines, axis=1).max(1)
 
 
-def picture(field: Field, component: int, box: Box = None) -> Picture | None:
+def picture(field: Field, component: int, box: Box = None, pieces: int = PIECES) -> Picture | None:
     """That of one component, on rank 0; None elsewhere. Collective."""
     cell = field.mesh.forest.cell
     cells = field.mesh.local
@@ -118,7 +122,7 @@ def picture(field: Field, component: int, box: Box = None) -> Picture | None:
     if not (count := comm.allreduce(int(shown.sum()))):
         raise ValueError(f"The zoom {np.asarray(box).tolist()} lies outside the mesh.")
     # Shading blends colours, not values, so coarse cells need several pieces.
-    steps = max(field.element.degree, int(np.clip(np.sqrt(20_000 / count), 2, max(8, 4 * field.element.degree))))
+    steps = max(field.element.degree, int(np.clip(np.sqrt(pieces / count), 2, max(8, 4 * field.element.degree))))
     lattice = np.array(list(product(np.linspace(0, 1, steps + 1), repeat=cell.dim)))
     lattice = lattice[cell.distance(lattice) < 1e-9]
     local = cells.coordinates(lattice), field.in_cells(lattice)[..., component], outlines

@@ -12,7 +12,7 @@ from ..meshes.grid import Grid
 from ..parallel import everywhere
 from ..sweeps.record import Record
 from .extras import optional
-from .pictures import Box, Picture, picture
+from .pictures import PIECES, Box, Picture, picture
 
 PARTS = {"estimate": ("|estimate|", "ko-"), "eta_time": ("|η time|", "^--"), "eta_space": ("|η space|", "s--"),
          "eta_flow": ("|η flow|", "d--"), "uncertainty": ("uncertainty", "kv:")}  # fmt: skip
@@ -108,9 +108,9 @@ def steps(record: Record, file: Any) -> Any:
     return _figure(record, draw, file)
 
 
-def _pictures(record: Record, times: np.ndarray, component: int, box: Box = None) -> list[Any]:
+def _pictures(record: Record, times: np.ndarray, component: int, box: Box = None, pieces: int = PIECES) -> list[Any]:
     optional("matplotlib")
-    return [picture(record.at(time), component, box) for time in times]
+    return [picture(record.at(time), component, box, pieces) for time in times]
 
 
 def _boxes(zoom: Any, dim: int) -> np.ndarray:
@@ -164,8 +164,7 @@ def _draw_panels(
     panels = rows[0].subgridspec(*shape).subplots(squeeze=False).ravel()
     for axes, time, panel in zip(panels, times, pictures, strict=True):
         image = panel.draw(axes, *limits)
-        when = "" if record.steady else f"t = {time:.4g}, "
-        axes.set_title(f"{when}{len(grid.leaves[grid.locate(time)[0]]):,} cells")
+        axes.set_title(_title(record, grid, time))
     if zooms:
         figure.set_layout_engine("constrained")
         below = rows[1].subgridspec(count, len(zooms)).subplots(squeeze=False)
@@ -175,6 +174,11 @@ def _draw_panels(
                 panel.outline_box(whole)
     if image is not None:
         figure.colorbar(image, ax=panels, shrink=0.85, fraction=0.04)
+
+
+def _title(record: Record, grid: Grid, time: float) -> str:
+    when = "" if record.steady else f"t = {time:.4g}, "
+    return f"{when}{len(grid.leaves[grid.locate(time)[0]]):,} cells"
 
 
 def solution(record: Record, times: np.ndarray, component: int, file: Any, zoom: Any = ()) -> Any:
@@ -199,21 +203,45 @@ def flow(record: Record, times: np.ndarray, file: Any) -> Any:
 def animation(record: Record, frames: int, component: int, file: Any) -> None:
     """Writes `solution` at so many times as a GIF that lasts about four seconds."""
     times = record.primal.grid.spaced(frames)
-    pictures = _pictures(record, times, component)
+    pictures = _pictures(record, times, component, pieces=PIECES // 4)  # Its frames are smaller.
 
     def draw(figure: Any) -> None:
         from PIL import Image  # comes with Matplotlib
 
         canvas = optional("matplotlib.backends.backend_agg").FigureCanvasAgg(figure)
-        images = []
         limits = _limits(pictures)
         figure.set_dpi(90)
+        _draw_panels(figure, record, times[:1], pictures[:1], limits)
+        axes = figure.axes[0]
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")
+        # The axes and the colour bar are drawn only once.
+        _clear(axes)
+        canvas.draw()
+        background = canvas.copy_from_bbox(figure.bbox)
+        images: list[Any] = []
         for time, frame in zip(times, pictures, strict=True):
-            figure.clear()
-            _draw_panels(figure, record, [time], [frame], limits)
-            canvas.draw()
-            image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-            images.append(image.quantize(method=Image.Quantize.MAXCOVERAGE))  # keeps the colour bar's rare colours
+            canvas.restore_region(background)
+            frame.draw(axes, *limits)
+            axes.title.set_text(_title(record, record.primal.grid, time))
+            for artist in *_contents(axes), *axes.spines.values(), axes.title:
+                axes.draw_artist(artist)
+            _clear(axes)
+            images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+        # This method keeps the colour bar's rare colours.
+        palette = images[len(images) // 2].quantize(method=Image.Quantize.MAXCOVERAGE)
+        images = [image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images]
         images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=max(4000 // frames, 40), loop=0)
 
     _figure(record, draw, None)
+
+
+def _contents(axes: Any) -> list[Any]:
+    """What a `Picture` has drawn."""
+    return [*axes.images, *axes.collections, *axes.lines]
+
+
+def _clear(axes: Any) -> None:
+    for artist in _contents(axes):
+        artist.remove()
+    axes.title.set_text("")
