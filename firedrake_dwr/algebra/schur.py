@@ -19,6 +19,8 @@ PERMEABILITY_SHARE = 1 / 3
 """`Lubrication`'s K is an upper bound of A⁻¹. With this share of it the iterations are fewest."""
 PERMEABILITY_SOLVE = {"rtol": 1e-2, "max_it": 10}
 """It needs one digit."""
+NOISE = 1e20
+"""K·A is about the square of the cells across a channel. Past this, B's row is rounding error, as at P2's vertices."""
 
 
 @dataclass(frozen=True)
@@ -84,18 +86,21 @@ class Lubrication(SumOfInverses):
         blocks = _Blocks(matrix, constraints, 1)
         dim = constraints.space.element.cell.dim
         stiffness, _ = viscous.getOperators()
+        diagonal = stiffness.getDiagonal().array
         velocity, load = stiffness.createVecs()
         starts, columns, entries = blocks.gradient.getValuesCSR()
         squares = sparse.csr_matrix((entries**2, columns, starts), (len(starts) - 1, blocks.gradient.size[1]))
         # At each node |B|²/A is about its volume, on stretched cells too; and it is zero at a wall.
-        volumes = np.asarray(squares.sum(1)).reshape(-1, dim).sum(1).repeat(dim) / stiffness.getDiagonal().array
+        volumes = np.asarray(squares.sum(1)).reshape(-1, dim).sum(1).repeat(dim) / diagonal
         load.array_w[:] = volumes
         ksp = PETSc.KSP().create(matrix.comm)
         ksp.setType("fgmres")
         ksp.setPC(viscous)
         ksp.setTolerances(**PERMEABILITY_SOLVE)
         ksp.solve(load, velocity)
-        permeability = np.divide(abs(velocity.array_r), volumes, out=np.zeros_like(volumes), where=volumes > 0)
+        speeds = abs(velocity.array_r)
+        is_driven = speeds * diagonal < NOISE * volumes
+        permeability = np.divide(speeds, volumes, out=np.zeros_like(volumes), where=is_driven)
         darcy = blocks.schur_complement(sparse.diags(PERMEABILITY_SHARE * permeability, format="csr"))
         super().__init__(_inverse(blocks.pressure_mass, "sor"), _inverse(darcy, "gamg"))
 
