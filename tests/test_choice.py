@@ -24,7 +24,7 @@ def names(choose, given=None, **traits):
 
 def test_slabs_are_condensed_while_they_are_small():
     assert names(candidates) == "CONDENSED DECOUPLED"
-    assert names(candidates, dofs=400_000) == names(candidates, dofs=200_000, ranks=16) == "DECOUPLED"
+    assert names(candidates, dofs=700_000) == names(candidates, dofs=200_000, ranks=16) == "DECOUPLED"
     assert names(candidates, dim=3, dofs=30_000) == "TRIANGULAR"
     assert names(candidates, time_nodes=13) == names(candidates, {"pc_type": "lu"}) == "WHOLE"
     assert names(candidates, {"pc_type": "gamg"}) == "TRIANGULAR"

@@ -79,7 +79,7 @@ def without_matrices(monkeypatch):
 
     for dim in 2, 3:
         monkeypatch.setitem(options.MATRIX_FREE_LIMIT, dim, 0)
-    monkeypatch.setattr(matrix_free, "ITERATIONS_FOR_FACTORS", np.inf)
+        monkeypatch.setitem(matrix_free.STEPS_FOR_FACTORS, dim, np.inf)
     monkeypatch.setattr(system.System, "_without_matrix", refuse)
 
 
@@ -171,6 +171,17 @@ def test_iterations_do_not_grow_with_the_mesh(monkeypatch):
         problem = manufactured(mesh, wave(mesh))
         dwr.solve(problem, dwr.Goal(problem.u * dx), steps(2))
     assert 0 < counts[1] <= counts[0] + 2
+
+
+@pytest.mark.parametrize(("diffusion", "gives_way"), [(1, False), (1e-6, True)])
+def test_an_iteration_that_costs_more_than_factors_gives_way_to_them(diffusion, gives_way, monkeypatch):
+    mesh = unit_mesh("triangle", 48)
+    V = FunctionSpace(mesh, "CG", 1)
+    problem = dwr.Transport(V, (1, 0.5), diffusion, source=1, supg="auto", bcs=DirichletBC(V, 0, (1, 3)))
+    monkeypatch.setitem(options.MATRIX_FREE_LIMIT, 2, 0)
+    monkeypatch.setitem(matrix_free.STEPS_FOR_FACTORS, 2, 20)  # Those of so small a mesh are cheap.
+    result = dwr.solve(problem, dwr.Goal(problem.u * dx))
+    assert ("algebra" not in result.budget) == gives_way
 
 
 def test_a_failed_iteration_gives_way_to_matrices_if_they_fit(monkeypatch):

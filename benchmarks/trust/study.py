@@ -14,6 +14,7 @@ from firedrake import PETSc
 
 import firedrake_dwr as dwr
 from firedrake_dwr.algebra import options
+from firedrake_dwr.slabs import matrix_free
 
 from . import (
     calibration,
@@ -60,6 +61,7 @@ def study(name: str, start: str, max_dofs: float, iterative: bool = False) -> li
     PETSc.Options()["options_left"] = False
     if iterative:
         options.MATRIX_FREE_LIMIT.update(dict.fromkeys(options.MATRIX_FREE_LIMIT, 0))
+        matrix_free.STEPS_FOR_FACTORS.update(dict.fromkeys(matrix_free.STEPS_FOR_FACTORS, np.inf))
     degree, adapt_degrees = STARTS[start]
     case, runs = MAKERS[name](degree), []
     for tolerance in TOLERANCES:

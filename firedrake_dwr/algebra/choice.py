@@ -18,6 +18,8 @@ MOST_DECOUPLED_NODES = 6
 """Past this the eigenvectors of dG's time derivative are too ill-conditioned to give eleven digits."""
 MOST_CONDENSED_NODES = 12
 """The same where iterative refinement corrects the whole slab's solution."""
+COMPLEX_FACTOR = 2
+"""In 2D SuperLU stays ahead so much longer where MUMPS would need a real system of twice the size."""
 ENTRY_BYTES = {1: 50, 2: 50, 3: 150}
 """About what each entry of the cell matrices takes once they are assembled and factored, by dimension."""
 INDEX_BYTES = 40
@@ -207,6 +209,8 @@ def _suits_condensing(traits: Traits, given: Options) -> bool:
     systems = (traits.time_nodes + 1) // 2 if traits.decouples else 1
     # One rank factors each system, while MUMPS would use them all.
     limit = options.CONDENSED_LIMIT[traits.dim] / max(1, traits.ranks / (2 * systems))
+    if traits.decouples and traits.time_nodes > 1 and traits.dim == 2:
+        limit *= COMPLEX_FACTOR
     return traits.dofs * coupled_nodes <= limit and not _suits_multigrid(traits, given, coupled_nodes, is_reused=True)
 
 

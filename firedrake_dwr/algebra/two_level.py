@@ -29,9 +29,15 @@ RESTART = 10
 """Each iteration keeps two vectors."""
 USUAL_STEPS = 15
 """Of smoothing. A solve that takes more is worse conditioned, so it reduces its residual as much further."""
+TOO_SLOW = PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN_BICG
+"""A reason that GMRES never gives itself."""
 
 Map = Callable[[np.ndarray], np.ndarray]
 """Between arrays [dof, time]."""
+
+
+class TooSlowError(LinearSolveError):
+    """No failure: on this slab another way is cheaper."""
 
 
 class TwoLevel:
@@ -44,9 +50,11 @@ class TwoLevel:
         coarse_constraints: Those of that level.
         scaling: That of its matrix, which makes the norm of a residual independent of the units.
         most_iterations: Of one solve.
+        most_steps: Of smoothing. A solve that is foreseen to take more raises `TooSlowError`.
 
     Attributes:
         iterations: The number in all its solves.
+        steps: Likewise those of smoothing.
     """
 
     def __init__(
@@ -57,11 +65,13 @@ class TwoLevel:
         coarse_constraints: Constraints,
         scaling: Scaling,
         most_iterations: int,
+        most_steps: float,
     ) -> None:
         self.constraints = constraints
         self._space = constraints.space
         self._jacobi = jacobi
         self._most_iterations = most_iterations
+        self._most_steps = most_steps
         self._coarse = coarse
         self._coarse_space = coarse_constraints.space
         self._injection = self._space.injection(self._coarse_space)
@@ -70,6 +80,7 @@ class TwoLevel:
         roots = np.sqrt(np.where(jacobi.sizes > 0, jacobi.sizes, jacobi.sizes.max(initial=1e-300)))
         self._weights = {False: balance / roots, True: 1 / (balance * roots)}
         self.iterations = 0
+        self.steps = 0
 
     def norm(self, residual: np.ndarray, transpose: bool) -> float:
         """‖D^(-1/2) r‖, which after a coarse correction is about the energy of the error."""
@@ -95,6 +106,7 @@ class TwoLevel:
             ksp.setTolerances(rtol=0, atol=0, max_it=self._steps)
             ksp.setGMRESRestart(self._steps)
             smoothed = self._solved(ksp, load, transpose)
+        self.steps += self._steps
         left = self.constraints.admissible_load(load - action(smoothed))
         return smoothed + self.coarse_correction(left, transpose)
 
@@ -103,13 +115,19 @@ class TwoLevel:
         size = self.norm(load, transpose)
         reasons = PETSc.KSP.ConvergedReason
         norms: dict[int, float] = {}
+        steps_before = self.steps
 
         def judge(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
             if iteration not in norms and norm > SLOW * norms.get(iteration - 1, np.inf):
                 self._steps = min(2 * self._steps, MOST_SMOOTHING_STEPS)
             norms[iteration] = norm
-            if norm <= reduction * min(1, USUAL_STEPS / max(iteration * self._steps, 1)):
+            aim = reduction * min(1, USUAL_STEPS / max(iteration * self._steps, 1))
+            if norm <= aim:
                 return reasons.CONVERGED_RTOL
+            if iteration > 1 and norm < norms[iteration - 1]:
+                iterations_left = np.log(aim / norm) / np.log(norm / norms[iteration - 1])
+                if self.steps - steps_before + self._steps * iterations_left > self._most_steps:
+                    return TOO_SLOW
             # At half of the rate that would just do, the rest is not worth trying.
             is_hopeless = iteration >= RESTART and not norm <= reduction ** (iteration / (2 * self._most_iterations))
             return reasons.DIVERGED_DTOL if is_hopeless or not np.isfinite(norm) else reasons.ITERATING
@@ -120,6 +138,8 @@ class TwoLevel:
             ksp.setConvergenceTest(judge)
             values = size * self._solved(ksp, load / size, transpose)
             self.iterations += ksp.getIterationNumber()
+            if ksp.getConvergedReason() == TOO_SLOW:
+                raise TooSlowError("the matrix-free iteration would cost more than factors")
             if ksp.getConvergedReason() < 0:
                 raise LinearSolveError("the matrix-free iteration does not converge")
         return values

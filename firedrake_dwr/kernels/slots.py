@@ -25,7 +25,7 @@ from ..spaces.piola import inverse_piola
 from ..spaces.time_basis import TimeBasis, time_basis
 from .batch import Batch
 from .inputs import Inputs
-from .program import Layout
+from .layout import Layout
 
 Symbols = Mapping[str, tuple[Expr, Element | None]]
 

@@ -31,8 +31,8 @@ MOST_ITERATIONS = 30
 """By then a factorisation is the better bet."""
 MOST_ITERATIONS_IF_NEEDED = 300
 """The same where matrices are only a last resort."""
-ITERATIONS_FOR_FACTORS = 30
-"""Levels that have served so many are likely to serve enough more to repay the factors of the fine level."""
+STEPS_FOR_FACTORS = {1: 60, 2: 60, 3: 300}
+"""About as many steps of smoothing as cost the factors of the fine level, by dimension."""
 
 
 class MatrixFree:
@@ -41,9 +41,11 @@ class MatrixFree:
     Args:
         equations: The fine level.
         is_only_way: Whether matrices would be far too dear, so that a slow iteration is worth going on with.
+        may_give_way: Whether factors would take over from an iteration that costs more.
     """
 
-    def __init__(self, equations: Equations, is_only_way: bool) -> None:
+    def __init__(self, equations: Equations, is_only_way: bool, may_give_way: bool) -> None:
+        self._price = STEPS_FOR_FACTORS[equations.space.element.cell.dim] if may_give_way else np.inf
         self._most_iterations = MOST_ITERATIONS_IF_NEEDED if is_only_way else MOST_ITERATIONS
         scheme = equations.scheme
         assert scheme.coarse is not None
@@ -57,9 +59,9 @@ class MatrixFree:
 
     @property
     def is_reused(self) -> bool:
-        """Whether one matrix has proved to serve many solves."""
+        """Whether one matrix has cost as much as its factors, and so is likely to serve enough more to repay them."""
         levels = self._levels
-        return self._fine.scheme.separable and levels is not None and levels.iterations > ITERATIONS_FOR_FACTORS
+        return self._fine.scheme.separable and levels is not None and levels.steps > self._price
 
     def solve(self, slab: Slab, residual: Map, start: np.ndarray, accuracy: Accuracy) -> Corrected:
         """A zero of the slab's residual."""
@@ -136,7 +138,7 @@ class MatrixFree:
         jacobi = Jacobi(diagonals, coarse.time.size, coarse.length_of(slab))
         scaling = coarse.constraints.scaling_of(operator)
         self._levels = TwoLevel(
-            self._fine.constraints, jacobi, solver, coarse.constraints, scaling, self._most_iterations
+            self._fine.constraints, jacobi, solver, coarse.constraints, scaling, self._most_iterations, self._price
         )
         self._made_for = slab
         self._staleness = Staleness(ITERATIONS_FOR_LEVELS)

@@ -15,7 +15,7 @@ from ..algebra.iterative_refinement import LinearSolveError, Solver
 from ..algebra.newton import newton
 from ..algebra.operators import Assembled, Operator, Spatial
 from ..algebra.solvers import linear_solver
-from ..algebra.two_level import Map
+from ..algebra.two_level import Map, TooSlowError
 from ..errors import BlowUpError
 from ..memory import job_memory
 from ..parallel import anywhere, require_finite
@@ -107,7 +107,7 @@ class System(Equations):
         return self._transposed_action(slab, state) if transpose else partial(self._action, slab)
 
     def _without_matrix(self, solve: Callable[[MatrixFree], Corrected]) -> Corrected | None:
-        """None if it fails. Matrices then take over if they fit: on this mesh, and wherever they are not dear."""
+        """None if matrices are to take over on this mesh. After a failure they do so wherever they are not dear."""
         try:
             return solve(self.matrix_free)
         except LinearSolveError as error:
@@ -115,7 +115,8 @@ class System(Equations):
             if (needed := self._fixed_traits.bytes_with_matrices) > job_memory(self.comm):
                 raise error.reworded(f"{error}, and matrices would need {needed / 1e9:.3g} GB") from None
             self._needs_matrices = True
-            self.scheme.settings.failed.add(Candidate.MATRIX_FREE)
+            if not isinstance(error, TooSlowError):
+                self.scheme.settings.failed.add(Candidate.MATRIX_FREE)
             return None
 
     @property
@@ -127,7 +128,10 @@ class System(Equations):
     def matrix_free(self) -> MatrixFree:
         if self._matrix_free is None:
             self._make_room(self)
-            self._matrix_free = MatrixFree(self, is_only_way=matrices_are_dear(self._fixed_traits))
+            traits = self._fixed_traits
+            fits = traits.bytes_with_matrices <= job_memory(self.comm)
+            may_give_way = fits and not self.scheme.is_matrix_free(replace(traits, is_reused=True))
+            self._matrix_free = MatrixFree(self, matrices_are_dear(traits), may_give_way)
         return self._matrix_free
 
     def _at_zero(self, slab: Slab, state: State) -> np.ndarray:

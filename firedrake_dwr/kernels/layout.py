@@ -1,0 +1,49 @@
+"""How the numbers of one slot are arranged, and which of their derivatives vanish or are constant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..meshes.lagrange import Basis
+from .c_code import Varies
+from .rules import factors_of
+
+Orders = tuple[int, ...]
+"""Of a derivative, along the axes of one factor."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a slot's row is read: by node in space, node in time and component. Plain numbers have no bases."""
+
+    components: int
+    space: Basis | None = None
+    time: Basis | None = None
+
+    @property
+    def bases(self) -> tuple[Basis, ...]:
+        """For each factor of a rule."""
+        assert self.space is not None and self.time is not None
+        return *factors_of(self.space), self.time
+
+    def split(self, orders: Orders) -> list[Orders]:
+        """Those along all axes, for each factor."""
+        ends = np.cumsum([basis.cell.dim for basis in self.bases]).tolist()
+        return [orders[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+    def vanishes(self, orders: Orders) -> bool:
+        """Whether that derivative does."""
+        if not any(orders):
+            return False
+        return any(sum(along) > basis.degree for basis, along in zip(self.bases, self.split(orders), strict=True))
+
+    def varies(self, orders: Orders) -> Varies:
+        """How that derivative does."""
+        if self.space is None or self.time is None:
+            return Varies.NOT
+        varies = Varies.IN_TIME if self.time.degree else Varies.NOT
+        if self.space.degree > (sum(orders[:-1]) if self.space.cell.simplex else 0):
+            varies |= Varies.IN_SPACE
+        return varies
