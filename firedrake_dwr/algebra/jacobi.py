@@ -15,6 +15,8 @@ from .time_structure import time_modes
 
 NEGATIVE = -0.25
 """A component's equations have the opposite sign if its diagonal sums to less than this share of its rows' norms."""
+DIAGONAL, ROW_NORM, THROUGH_MASS, THROUGH_STIFFNESS = range(4)
+"""The numbers by which a row of a stiffness matrix is summarised; `Diagonals` describes them."""
 
 Summarised = Callable[[Summary, Summary], np.ndarray]
 """Applies summaries to the matrices of the cells and of the faces, as `Functional.summarised` does."""
@@ -75,11 +77,11 @@ class Diagonals:
         return np.einsum("cii->ci", self._local(leaves, matrices))[..., None].copy()
 
     def _within_components(self, local: np.ndarray) -> np.ndarray:
-        """[row, dof, 4]: the diagonal, the norm of the row within its own component, and two zeros."""
+        """[row, dof, 4]: the first two of those, the norm being that within the row's own component."""
         own = local if self._same_component.all() else local * self._same_component
         numbers = np.zeros((*local.shape[:2], 4))
-        numbers[..., 0] = np.einsum("cii->ci", local)
-        numbers[..., 1] = np.sqrt(np.einsum("cij,cij->ci", own, own))
+        numbers[..., DIAGONAL] = np.einsum("cii->ci", local)
+        numbers[..., ROW_NORM] = np.sqrt(np.einsum("cij,cij->ci", own, own))
         return numbers
 
     def _of_face(self, leaves: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -91,8 +93,9 @@ class Diagonals:
         if not self._same_component.all():
             masses = self._cell_masses[leaves - self._space.mesh.owned.start, :, 0]
             couplings = local * local.swapaxes(1, 2) * ~self._same_component
-            sizes = _signs(numbers[..., 0].sum(1), numbers[..., 1].sum(1))[:, None] * numbers[..., 1]
-            numbers[..., 2:] = couplings @ _reciprocal(np.stack([masses, sizes], 2))
+            norms = numbers[..., ROW_NORM]
+            sizes = _signs(numbers[..., DIAGONAL].sum(1), norms.sum(1))[:, None] * norms
+            numbers[..., [THROUGH_MASS, THROUGH_STIFFNESS]] = couplings @ _reciprocal(np.stack([masses, sizes], 2))
         return numbers
 
 

@@ -143,7 +143,7 @@ class Equation:
     def _read_again(self) -> Self:
         """The start of a snapshot: a twin with the mesh's present coordinates and the conditions' present data."""
         equation = copy(self)
-        equation.roots = read_roots(self.mesh)
+        equation.roots = read_roots(self.mesh, self.roots)
         equation.dirichlet = equation._read_conditions()
         return equation
 

@@ -7,6 +7,7 @@ coordinates alone, so that everything built on the roots does not.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import finat.ufl
@@ -24,7 +25,7 @@ from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.names import number_by_first_use
 from ..meshes.reference import CELL_NAMES, ReferenceCell, lies_on, reference_cell
-from ..parallel import Exchange, concatenated
+from ..parallel import Exchange, anywhere, concatenated
 from ..spaces.element import Block, element
 from ..spaces.field import Field
 from ..spaces.piola import inverse_piola
@@ -53,6 +54,13 @@ class CellOrder:
         self.order = _along_curve(concatenated(self.comm, ((corners - low) / extent).mean(1)))
         """[root]: its place among the owned cells of all ranks"""
 
+    def still_holds_for(self, mesh: Any) -> bool:
+        """Whether that is its mesh, with the same coordinates. Collective."""
+        if mesh is not self.mesh:
+            return False
+        nodes = _geometry(mesh.coordinates, self.basis)[: self.count]
+        return not anywhere(self.comm, not np.array_equal(nodes, self.nodes))
+
     def gathered(self, rows: np.ndarray) -> np.ndarray:
         """[root, …] on every rank, from a row for each owned cell."""
         return concatenated(self.comm, rows)[self.order]
@@ -74,8 +82,13 @@ class CellOrder:
 
 
 @timed("meshes")
-def read_roots(mesh: Any) -> CoarseMesh:
-    """The mesh with its present coordinates and its labels, whole on every rank. Collective."""
+def read_roots(mesh: Any, earlier: CoarseMesh | None = None) -> CoarseMesh:
+    """The mesh with its present coordinates and its labels, whole on every rank. Collective.
+
+    It shares the cells of an earlier reading, unless the mesh has moved since.
+    """
+    if earlier is not None and earlier.order is not None and earlier.order.still_holds_for(mesh):
+        return replace(earlier, **_labels(earlier.order))
     order = CellOrder(mesh)
     cell = order.cell
     count = order.count
@@ -84,25 +97,33 @@ def read_roots(mesh: Any) -> CoarseMesh:
     vertices = order.gathered(np.take_along_axis(vertices, order.vertex_order, 1))
     nodes = order.gathered(order.basis.reordered(order.nodes, order.vertex_order))
     origin = nodes[:, order.basis.values(cell.vertices[:1]).argmax()]
-    cells, facets = (points[:count] for points in internals.plex_points(mesh, len(cell.facets)))
-    facets = np.take_along_axis(facets, cell.facets_under(order.vertex_order), 1)
     roots = CoarseMesh(
         comm=mesh.comm,
         basis=order.basis,
         vertices=number_by_first_use(vertices.ravel())[0].reshape(vertices.shape),
         origin=origin,
         offsets=nodes - origin[:, None],
-        boundary=order.labels(internals.BOUNDARY_LABEL, facets).get(1, np.zeros(0, dtype=int)),
-        facet_labels=order.labels(internals.FACET_LABELS, facets),
-        regions=order.labels(internals.CELL_LABELS, cells),
         nodes=nodes,
         order=order,
+        **_labels(order),
     )
     if roots.is_ambiguous:
         raise UnsupportedError(
             "A periodic mesh needs at least three cells along each direction in which it is periodic."
         )
     return roots
+
+
+def _labels(order: CellOrder) -> dict[str, Any]:
+    """Those fields of a `CoarseMesh`."""
+    cell = order.cell
+    cells, facets = (points[: order.count] for points in internals.plex_points(order.mesh, len(cell.facets)))
+    facets = np.take_along_axis(facets, cell.facets_under(order.vertex_order), 1)
+    return {
+        "boundary": order.labels(internals.BOUNDARY_LABEL, facets).get(1, np.zeros(0, dtype=int)),
+        "facet_labels": order.labels(internals.FACET_LABELS, facets),
+        "regions": order.labels(internals.CELL_LABELS, cells),
+    }
 
 
 def order_of(space: Any, roots: CoarseMesh) -> CellOrder:

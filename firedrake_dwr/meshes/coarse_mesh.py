@@ -51,11 +51,15 @@ class CoarseMesh:
 
     @cached_property
     def vertex_offsets(self) -> np.ndarray:
+        if np.array_equal(self.basis.vertex_nodes, np.arange(len(self.basis))):
+            return self.offsets
         return self.offsets[:, self.basis.vertex_nodes]
 
     @cached_property
     def affine(self) -> bool:
         """Whether every cell is an affine image of the reference cell."""
+        if self.cell.simplex and self.basis.degree == 1:
+            return True
         flat = self.basis.nodes @ self.cell.axes(self.vertex_offsets).swapaxes(1, 2)
         return bool((abs(self.offsets - flat).max((1, 2)) <= 1e-12 * abs(self.offsets).max((1, 2))).all())
 
@@ -68,10 +72,12 @@ class CoarseMesh:
     @property
     def is_ambiguous(self) -> bool:
         """Whether two cells or facets have the same vertices, as on a periodic mesh that is too short."""
-        cells = self.entity_names[:, -1]
-        facets = self.entity_names[:, -1 - len(self.cell.facets) : -1]
-        repeated = (np.diff(np.sort(self.vertices)) == 0).any() or len(np.unique(cells)) < len(cells)
-        return bool(repeated or np.unique(facets, return_counts=True)[1].max() > 2)
+        names = scramble(self.vertices)
+        cells = np.sort(names.sum(1))
+        facets = (names @ self.cell.facets.T.astype(np.uint64)).ravel()
+        facets.sort()
+        repeated = (np.diff(np.sort(self.vertices)) == 0).any() or (cells[1:] == cells[:-1]).any()
+        return bool(repeated or (facets[2:] == facets[:-2]).any())
 
     def unwrapped(self) -> CoarseMesh:
         """The mesh, cut open along its periodic seams."""

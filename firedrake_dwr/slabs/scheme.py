@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from ..algebra.choice import Traits, suits_matrix_free
@@ -9,8 +12,16 @@ from ..algebra.options import Settings
 from ..forms.expressions import Term
 from ..forms.slab_terms import SlabTerms
 from ..kernels.lagrangian import FunctionalFactory, Residual
-from ..spaces.element import interpolation
+from ..spaces.element import Element, interpolation
 from ..spaces.time_basis import time_basis
+
+
+class CoarseLevel(NamedTuple):
+    """The lowest element in space, and the options of its solver as `Settings` takes them. Time keeps its degree."""
+
+    element: Element
+    parameters: Callable[[int], dict[str, Any]]
+    prefix: str
 
 
 class Scheme:
@@ -26,8 +37,7 @@ class Scheme:
         size_factor: Multiplies h in the integrals over cells.
         facet_factor: The same over facets.
         level: The unknown is u less this.
-        coarse: The same equation in the lowest degrees in space, and in the same degree in time. With it, large
-            slabs are solved matrix-free.
+        coarse: With it, large slabs are solved matrix-free.
         is_correction: Whether it is solved only for what it adds to a solution in lower degrees.
     """
 
@@ -42,7 +52,7 @@ class Scheme:
         size_factor: float = 1.0,
         facet_factor: float = 1.0,
         level: float = 0.0,
-        coarse: Scheme | None = None,
+        coarse: CoarseLevel | None = None,
         is_correction: bool = False,
     ) -> None:
         self.factory = factory
@@ -54,7 +64,14 @@ class Scheme:
         self.size_factor = size_factor
         self.facet_factor = facet_factor
         self.level = level
-        self.coarse = coarse
+        self.coarse: Scheme | None = None
+        """It is stabilised as the primal form is, but has this one's penalty on its jumps."""
+        if coarse is not None:
+            rough = Settings(coarse.parameters, coarse.prefix, is_rough=True)
+            lowest = factory.in_element(coarse.element)
+            self.coarse = Scheme(
+                lowest, terms, rough, preconditioner=preconditioner, facet_factor=facet_factor, level=level
+            )
         self._is_correction = is_correction
         self.linear = factory.equation.linear
         self.separable = factory.equation.separable and factory.time is not None

@@ -26,7 +26,7 @@ from ..meshes.grid import Grid
 from ..meshes.new_forest import forest_on
 from ..slabs.bounds import check_bounds
 from ..slabs.objective import GoalForms
-from ..slabs.scheme import Scheme
+from ..slabs.scheme import CoarseLevel, Scheme
 from ..slabs.systems import Systems
 from ..spaces.time_basis import time_basis
 from ..spaces.velocity import Velocity
@@ -221,9 +221,7 @@ class Discretisation(Subproblem):
         lowest = self.equation.element.lowest
         # The user's options are meant for the primal matrix.
         if is_correction or (element.degree > lowest.degree and not self._parameters):
-            settings = Settings(lambda dofs: self._parameters, "dwr_", is_rough=True)
-            # It is stabilised as the primal form is, but has the fine level's penalty on its jumps.
-            coarse = Scheme(factory.in_element(lowest), terms, settings, facet_factor=facet_factor)
+            coarse = CoarseLevel(lowest, lambda dofs: self._parameters, "dwr_")
         scheme = Scheme(
             factory,
             terms,

@@ -23,7 +23,7 @@ from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.new_forest import forest_on
 from ..parallel import concatenated
 from ..slabs.bounds import check_balance, check_bounds
-from ..slabs.scheme import Scheme
+from ..slabs.scheme import CoarseLevel, Scheme
 from ..slabs.slab import Slab
 from ..slabs.system import System
 from ..slabs.systems import Systems
@@ -125,9 +125,7 @@ class FlowSubproblem(Subproblem):
         factory = FunctionalFactory(flow, element, time, rule, self.inputs)
         coarse = None
         if element is not flow.element:
-            settings = Settings(flow.parameters, "dwr_flow_", is_rough=True)
-            lowest = factory.in_element(flow.element)
-            coarse = Scheme(lowest, flow.terms, settings, preconditioner=flow.preconditioner, level=self.level)
+            coarse = CoarseLevel(flow.element, flow.parameters, "dwr_flow_")
         scheme = Scheme(
             factory,
             flow.terms,
