@@ -1,6 +1,7 @@
 """Problems that start from an unstructured mesh of over 10,000 triangles."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 from firedrake import *
@@ -27,28 +28,33 @@ def scattered_square() -> MeshGeometry:
     return RelabeledMesh(mesh, sides, [1, 2, 3, 4])
 
 
+def scattered(maker: Callable[[MeshGeometry, int], Case], degree: int) -> Case:
+    """One of the problems that take a mesh, on that square."""
+    return dataclasses.replace(maker(scattered_square(), degree), room=ROOM)
+
+
 def scattered_torsion(degree: int) -> Case:
-    return dataclasses.replace(solids.torsion(scattered_square(), degree), room=ROOM)
+    return scattered(solids.torsion, degree)
 
 
 def scattered_crack(degree: int) -> Case:
-    return dataclasses.replace(solids.crack(scattered_square(), degree), room=ROOM)
+    return scattered(solids.crack, degree)
 
 
 def scattered_kirchhoff(degree: int) -> Case:
-    return dataclasses.replace(solids.kirchhoff(scattered_square(), degree), room=ROOM)
+    return scattered(solids.kirchhoff, degree)
 
 
 def scattered_warming(degree: int) -> Case:
-    return dataclasses.replace(solids.warming(scattered_square(), degree), room=ROOM)
+    return scattered(solids.warming, degree)
 
 
 def scattered_wave(degree: int) -> Case:
-    return dataclasses.replace(solids.carried_wave(scattered_square(), degree), room=ROOM)
+    return scattered(solids.carried_wave, degree)
 
 
 def scattered_far_wall(degree: int) -> Case:
-    return dataclasses.replace(solids.far_wall(scattered_square(), degree), room=ROOM)
+    return scattered(solids.far_wall, degree)
 
 
 CASES = (scattered_torsion, scattered_crack, scattered_kirchhoff, scattered_warming, scattered_wave, scattered_far_wall)

@@ -16,7 +16,7 @@ from .scaling import Scaling
 BEYOND_MASS = {"fieldsplit_1_pc_type": "python"}
 """Asks for `CahouetChabard` in a flow with inertia, and for `Lubrication` in a steady one."""
 PERMEABILITY_SHARE = 1 / 3
-"""`Lubrication`'s K is an upper bound of A⁻¹. With this share of it the iterations are fewest."""
+"""`Lubrication`'s K is an upper bound of A⁻¹. This share of it took fewer iterations than all or a tenth."""
 PERMEABILITY_SOLVE = {"rtol": 1e-2, "max_it": 10}
 """It needs one digit."""
 NOISE = 1e20
@@ -106,7 +106,7 @@ class Lubrication(SumOfInverses):
 
 
 class _Blocks:
-    """Those of a Stokes matrix that has the pressure's mass."""
+    """The blocks Bᵀ, B and −Mₚ/ν of a Stokes matrix to which the pressure's mass has been added."""
 
     def __init__(self, matrix: PETSc.Mat, constraints: Constraints, time_nodes: int) -> None:
         space = constraints.space

@@ -33,8 +33,11 @@ class _Array(NamedTuple):
     shape: tuple[int, ...]
 
 
-Block = tuple[tuple[tuple[tuple[Orders, ...], ...], _Array], ...]
-"""The terms of one component of each argument: their orders [factor, argument], and their factors."""
+class _Term(NamedTuple):
+    """An output of the pointwise code, and the derivatives of the bases that it multiplies, as [axis][argument]."""
+
+    orders: tuple[tuple[Orders, ...], ...]
+    values: _Array
 
 
 class _Pool:
@@ -111,7 +114,7 @@ class Writer:
         for key, array in factors.items():
             by_argument = [self._layouts[derivative.slot].split(derivative.orders) for derivative in key]
             orders = tuple(tuple(split[axis] for split in by_argument) for axis in range(len(self._factors)))
-            terms[tuple((derivative.slot, derivative.component) for derivative in key)].append((orders, array))
+            terms[tuple((derivative.slot, derivative.component) for derivative in key)].append(_Term(orders, array))
         # The components of a vector often have the same block.
         equal_blocks = defaultdict(list)
         for components, of_block in terms.items():
@@ -124,8 +127,12 @@ class Writer:
                 self._scatter(integrals, components, variables)
         self.instructions.append(Instruction(Operation.END))
 
-    def _integrated(self, block: Block, bases: list[tuple[Basis, ...]]) -> _Array:
-        """Each axis then runs over the nodes of all arguments. Terms are added once they differ in nothing else."""
+    def _integrated(self, block: Sequence[_Term], bases: list[tuple[Basis, ...]]) -> _Array:
+        """The integral of the terms for one component of each argument, whose bases are `bases[argument][axis]`.
+
+        It is taken along one axis after another, and that axis then runs over the nodes of all arguments. Terms that
+        agree along the remaining axes are added at once, so that they share the later contractions.
+        """
         terms = list(block)
         for axis, factor in enumerate(self._factors):
             along = [of_argument[axis] for of_argument in bases]
@@ -145,7 +152,7 @@ class Writer:
             for (rest, of_test), array in scaled.items():
                 table = factor.weights[:, None] * tabulated(along[0], factor, of_test)
                 sums[rest] = self._contracted(array, axis, table, sums.get(rest))
-            terms = [(orders, array) for (orders, _), array in sums.items()]
+            terms = [_Term(orders, array) for (orders, _), array in sums.items()]
         ((_, integrals),) = terms
         return integrals
 
@@ -158,7 +165,7 @@ class Writer:
         for (slot, component), slots in zip(components, variables, strict=True):
             layout = self._layouts[slot]
             *nodes, times = map(len, layout.bases)
-            sizes = [self._layouts[n].components * prod(map(len, self._layouts[n].bases)) for n in slots]
+            sizes = [self._layouts[n].size for n in slots]
             first = first * sum(sizes) + sum(sizes[: slots.index(slot)]) + component * times
             strides = [prod(nodes[axis + 1 :]) * layout.components * times for axis in range(len(nodes))]
             for axis, (count, stride) in enumerate(zip([*nodes, times], [*strides, 1], strict=True)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -28,19 +29,24 @@ class Layout:
         assert self.space is not None and self.time is not None
         return *factors_of(self.space), self.time
 
+    @property
+    def size(self) -> int:
+        """The number of a field's values in one row."""
+        return self.components * prod(map(len, self.bases))
+
     def split(self, orders: Orders) -> list[Orders]:
-        """Those along all axes, for each factor."""
+        """The orders of a derivative along all axes of the slab, grouped by the rule's factors."""
         ends = np.cumsum([basis.cell.dim for basis in self.bases]).tolist()
         return [orders[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
     def vanishes(self, orders: Orders) -> bool:
-        """Whether that derivative does."""
+        """Whether the derivative of these orders is zero for every value of the field."""
         if not any(orders):
             return False
         return any(sum(along) > basis.degree for basis, along in zip(self.bases, self.split(orders), strict=True))
 
     def varies(self, orders: Orders) -> Varies:
-        """How that derivative does."""
+        """Whether the derivative of these orders changes within a cell, and within a step."""
         if self.space is None or self.time is None:
             return Varies.NOT
         varies = Varies.IN_TIME if self.time.degree else Varies.NOT
