@@ -146,12 +146,12 @@ def two_ranks() -> None:
 
 def pictures() -> None:
     """A run that resumes after its last loop only writes them."""
-    arguments = {"tolerance": 1e-4, "adapt_degrees": True}
-    loops, _ = measured(partial(dwr.solve, channel(0.1), dwr.L2Norm(), times(10), **arguments))
+    run = partial(dwr.solve, channel(0.1), dwr.L2Norm(), times(10), tolerance=1e-4, adapt_degrees=True)
+    run()  # So that its kernels are cached.
     with tempfile.TemporaryDirectory() as folder:
-        dwr.solve(channel(0.1), dwr.L2Norm(), times(10), output=dwr.Output(folder, times=()), **arguments)
+        loops = sum(loop.seconds for loop in run(output=dwr.Output(folder, times=())).history)
         start = perf_counter()
-        resumed = dwr.solve(channel(0.1), dwr.L2Norm(), times(10), output=folder, **arguments)
+        resumed = run(output=folder)
         resumed.plot_solution([0.82, 1.32, 2.28], f"{folder}/solution.png")
         files = perf_counter() - start
     print(

@@ -11,6 +11,7 @@ from firedrake_dwr.algebra import options, two_level
 from firedrake_dwr.algebra.iterative_refinement import LinearSolveError
 from firedrake_dwr.slabs import matrix_free, system
 from firedrake_dwr.slabs.equations import Equations
+from firedrake_dwr.slabs.scheme import Scheme
 
 
 def transport(cell, space="CG", degree=1):
@@ -192,6 +193,6 @@ def test_a_failed_iteration_gives_way_to_matrices_if_they_fit(monkeypatch):
     monkeypatch.setitem(options.MATRIX_FREE_LIMIT, 2, 0)
     monkeypatch.setattr(two_level.TwoLevel, "solve", fail)
     assert dwr.solve(*CASES["triangle"]()).estimate == pytest.approx(exact.estimate, rel=1e-9)
-    monkeypatch.setattr(system, "job_memory", lambda comm: 1.0)
+    monkeypatch.setattr(Scheme, "memory", 1.0)
     with pytest.raises(dwr.SolveError, match="dual problem.*does not converge, and matrices would need"):
         dwr.solve(*CASES["triangle"]())

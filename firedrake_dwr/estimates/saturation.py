@@ -12,7 +12,6 @@ import numpy as np
 
 from ..algebra.corrections import CHECK_REDUCTION, UNWEIGHED_REDUCTION, Accuracy, on_each_slab
 from ..algebra.options import MOST_MATRIX_BYTES
-from ..memory import job_memory
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.system import System
 from ..storage import MemoryBudget
@@ -69,7 +68,6 @@ class SaturationCheck(Subproblem):
             is_correction=True,
         )
         self.primal_goals = discretisation.goal_forms(self.primal)
-        self._memory = job_memory(discretisation.comm)
         self._flow = None
         if (flow := discretisation.flow) is not None:
             self._flow = FlowSubproblem(flow.equation, self.inputs.snapshot.forests, 2, flow.time_degree)
@@ -83,9 +81,9 @@ class SaturationCheck(Subproblem):
         grid = record.primal.grid
         traits = replace(scheme.traits(len(grid.largest)), has_slivers=grid.forest.has_slivers(grid.largest))
         if scheme.is_matrix_free(traits):
-            return traits.bytes_matrix_free <= self._memory
+            return traits.bytes_matrix_free <= scheme.memory
         # The whole slab's matrix must fit, in case Anderson's method fails.
-        fits = traits.bytes_with_matrices <= self._memory
+        fits = traits.bytes_with_matrices <= scheme.memory
         most_bytes = MOST_BYTES_IF_NEEDED if needed else MOST_MATRIX_BYTES
         return fits and traits.usual_bytes_with_matrices <= most_bytes
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from math import prod
 from typing import NamedTuple
@@ -40,6 +41,13 @@ class _Term(NamedTuple):
     values: _Array
 
 
+class _Remaining(NamedTuple):
+    """What is left to do for a term along the later axes: the derivatives of its bases, and its lengths there."""
+
+    orders: tuple[tuple[Orders, ...], ...]
+    shape: tuple[int, ...]
+
+
 class _Pool:
     """Arrays one after another, each only once."""
 
@@ -57,24 +65,35 @@ class _Pool:
         return np.frombuffer(b"".join(self._starts), dtype)
 
 
-class Writer:
-    """Writes the instructions for one rule after another."""
+@dataclass
+class Tape:
+    """The instructions for one rule after another, and what they refer to.
 
-    def __init__(self, layouts: Sequence[Layout]) -> None:
+    Attributes:
+        slots: Those that are read, in the order of their arrays.
+        instructions: Those of all rules.
+        tables: The numbers.
+        indices: The integers.
+        most_packs: The largest workspace that a rule needs.
+    """
+
+    slots: list[int] = field(default_factory=list)
+    instructions: list[Instruction] = field(default_factory=list)
+    tables: _Pool = field(default_factory=_Pool)
+    indices: _Pool = field(default_factory=_Pool)
+    most_packs: int = 0
+
+
+class RuleWriter:
+    """Adds to a tape the instructions for one rule, which is the product of the `factors`."""
+
+    def __init__(self, tape: Tape, layouts: Sequence[Layout], factors: list[Factor]) -> None:
+        self._tape = tape
         self._layouts = layouts
-        self.slots: list[int] = []
-        self.instructions: list[Instruction] = []
-        self.tables = _Pool()
-        self.indices = _Pool()
-        self.most_packs = 0
-
-    def begin(self, factors: list[Factor]) -> int:
-        """Starts on a rule, and returns the number of its first instruction."""
         self._factors = factors
         self._shape = tuple(len(factor.weights) for factor in factors)
         self._packs = 0
         self._known: dict[tuple, _Array] = {}
-        return len(self.instructions)
 
     def at_points(self, value: Derivative | Coordinate) -> _Array:
         """An input of the pointwise code. Time comes first, while there are only nodes in space."""
@@ -104,14 +123,16 @@ class Writer:
         for varies in outputs:
             shape = in_space if Varies.IN_SPACE in varies else [1] * len(in_space)
             arrays.append(self._new((*shape, in_time if Varies.IN_TIME in varies else 1)))
-        places = self.indices.add(np.array([array.start for array in inputs + arrays], dtype=np.int64))
-        self.instructions.append(Instruction(Operation.POINTWISE, table=places, rows=prod(in_space), columns=in_time))
+        places = self._tape.indices.add(np.array([array.start for array in inputs + arrays], dtype=np.int64))
+        self._tape.instructions.append(
+            Instruction(Operation.POINTWISE, table=places, rows=prod(in_space), columns=in_time)
+        )
         return arrays
 
-    def integrate(self, factors: dict[tuple[Derivative, ...], _Array], variables: Sequence[Sequence[int]]) -> None:
-        """Adds the integrals of the factors times the bases to the output, and ends the instructions for this rule."""
+    def integrate(self, scalars: dict[tuple[Derivative, ...], _Array], variables: Sequence[Sequence[int]]) -> None:
+        """Adds the integrals of the scalars times the bases to the output, and ends the instructions for this rule."""
         terms = defaultdict(list)
-        for key, array in factors.items():
+        for key, array in scalars.items():
             by_argument = [self._layouts[derivative.slot].split(derivative.orders) for derivative in key]
             orders = tuple(tuple(split[axis] for split in by_argument) for axis in range(len(self._factors)))
             terms[tuple((derivative.slot, derivative.component) for derivative in key)].append(_Term(orders, array))
@@ -125,7 +146,7 @@ class Writer:
             integrals = self._integrated(block, [self._layouts[slot].bases for slot in slots])
             for components in all_components:
                 self._scatter(integrals, components, variables)
-        self.instructions.append(Instruction(Operation.END))
+        self._tape.instructions.append(Instruction(Operation.END))
 
     def _integrated(self, block: Sequence[_Term], bases: list[tuple[Basis, ...]]) -> _Array:
         """The integral of the terms for one component of each argument, whose bases are `bases[argument][axis]`.
@@ -138,10 +159,11 @@ class Writer:
             along = [of_argument[axis] for of_argument in bases]
             if len(terms) == 1 and factor.weights.tolist() == [1] and not any(basis.degree for basis in along):
                 continue
-            sums: dict[tuple, _Array] = {}
-            scaled: dict[tuple, _Array] = {}
+            sums: dict[_Remaining, _Array] = {}
+            scaled: dict[tuple[_Remaining, Orders], _Array] = {}
+            done = ((),) * (axis + 1)
             for orders, array in terms:
-                rest = ((),) * (axis + 1) + orders[axis + 1 :], array.shape[axis + 1 :]
+                rest = _Remaining(done + orders[axis + 1 :], array.shape[axis + 1 :])
                 tables = [tabulated(basis, factor, n) for basis, n in zip(along, orders[axis], strict=True)]
                 if len(along) == 2 and array.shape[axis] > 1 and len(along[1]) >= LEAST_SCALED_NODES:
                     key = rest, orders[axis][0]
@@ -152,38 +174,37 @@ class Writer:
             for (rest, of_test), array in scaled.items():
                 table = factor.weights[:, None] * tabulated(along[0], factor, of_test)
                 sums[rest] = self._contracted(array, axis, table, sums.get(rest))
-            terms = [_Term(orders, array) for (orders, _), array in sums.items()]
+            terms = [_Term(rest.orders, array) for rest, array in sums.items()]
         ((_, integrals),) = terms
         return integrals
 
     def _scatter(
         self, source: _Array, components: Sequence[tuple[int, int]], variables: Sequence[Sequence[int]]
     ) -> None:
-        """Adds a block to the output, in which each variable runs over fields, nodes, components and times."""
+        """Adds the block of one component of each argument to the output, which has an axis for each variable."""
         first = 0
         offsets = [np.zeros(1, dtype=np.int64)] * len(source.shape)
         for (slot, component), slots in zip(components, variables, strict=True):
-            layout = self._layouts[slot]
-            *nodes, times = map(len, layout.bases)
             sizes = [self._layouts[n].size for n in slots]
-            first = first * sum(sizes) + sum(sizes[: slots.index(slot)]) + component * times
-            strides = [prod(nodes[axis + 1 :]) * layout.components * times for axis in range(len(nodes))]
-            for axis, (count, stride) in enumerate(zip([*nodes, times], [*strides, 1], strict=True)):
-                offsets[axis] = np.add.outer(offsets[axis] * sum(sizes), stride * np.arange(count)).ravel()
+            length = sum(sizes)
+            of_earlier_fields = sum(sizes[: slots.index(slot)])
+            start, along_axes = self._layouts[slot].places(component)
+            first = length * first + of_earlier_fields + start
+            offsets = [np.add.outer(length * old, new).ravel() for old, new in zip(offsets, along_axes, strict=True)]
         rows = offsets[0]
         columns = reduce(np.add.outer, offsets[1:]).ravel()
-        table = self.indices.add(np.concatenate([rows, columns]))
-        self.instructions.append(
+        table = self._tape.indices.add(np.concatenate([rows, columns]))
+        self._tape.instructions.append(
             Instruction(Operation.SCATTER, first, source.start, table, rows=len(rows), columns=len(columns))
         )
 
     def _gathered(self, slot: int, component: int) -> _Array:
         layout = self._layouts[slot]
-        if slot not in self.slots:
-            self.slots.append(slot)
+        if slot not in self._tape.slots:
+            self._tape.slots.append(slot)
         array = self._new(tuple(map(len, layout.bases)) if layout.space else (1,) * len(self._shape))
-        number = 1 + self.slots.index(slot)
-        self.instructions.append(
+        number = 1 + self._tape.slots.index(slot)
+        self._tape.instructions.append(
             Instruction(
                 Operation.GATHER, array.start, number, component, rows=prod(array.shape), after=layout.components
             )
@@ -201,7 +222,9 @@ class Writer:
 
     def _fill(self, array: _Array, values: np.ndarray) -> None:
         """For all cells at once, so nothing else may write there."""
-        self.instructions.append(Instruction(Operation.FILL, array.start, 0, self.tables.add(values), rows=len(values)))
+        self._tape.instructions.append(
+            Instruction(Operation.FILL, array.start, 0, self._tape.tables.add(values), rows=len(values))
+        )
 
     def _evaluated(self, source: _Array, axis: int, factor: Factor, table: np.ndarray) -> _Array:
         """From nodes to the factor's points along one axis, by `table[point, node]`."""
@@ -241,8 +264,8 @@ class Writer:
         adds: bool = False,
     ) -> None:
         columns, rows = table.shape
-        start = self.tables.add(table)
-        self.instructions.append(
+        start = self._tape.tables.add(table)
+        self._tape.instructions.append(
             Instruction(operation, target.start, source.start, start, before, rows, columns, after, adds)
         )
 
@@ -252,7 +275,7 @@ class Writer:
     def _new(self, shape: tuple[int, ...]) -> _Array:
         array = _Array(self._packs, shape)
         self._packs += prod(shape)
-        self.most_packs = max(self.most_packs, self._packs)
+        self._tape.most_packs = max(self._tape.most_packs, self._packs)
         return array
 
 

@@ -34,6 +34,13 @@ class Layout:
         """The number of a field's values in one row."""
         return self.components * prod(map(len, self.bases))
 
+    def places(self, component: int) -> tuple[int, list[np.ndarray]]:
+        """Where a component's first value is in a row; and for each factor, how much further each of its nodes is."""
+        *nodes, times = map(len, self.bases)
+        strides = [prod(nodes[axis + 1 :]) * self.components * times for axis in range(len(nodes))]
+        in_space = [stride * np.arange(count) for count, stride in zip(nodes, strides, strict=True)]
+        return component * times, [*in_space, np.arange(times)]
+
     def split(self, orders: Orders) -> list[Orders]:
         """The orders of a derivative along all axes of the slab, grouped by the rule's factors."""
         ends = np.cumsum([basis.cell.dim for basis in self.bases]).tolist()

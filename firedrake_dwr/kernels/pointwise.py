@@ -62,15 +62,15 @@ class Coordinate(NamedTuple):
 
 @dataclass(frozen=True)
 class Integrand:
-    """Σ factor · ∂φ · ∂ψ, with as many basis functions in each term as the form has arguments.
+    """Σ scalar · ∂φ · ∂ψ, with as many basis functions in each term as the form has arguments.
 
     Attributes:
         graph: Its inputs are `Derivative`s and `Coordinate`s.
-        factors: The node that multiplies those derivatives of the bases of some slots.
+        terms: The node that multiplies those derivatives of the bases of some slots.
     """
 
     graph: Graph
-    factors: dict[tuple[Derivative, ...], int]
+    terms: dict[tuple[Derivative, ...], int]
 
 
 def integrand_of(expression: Expr, terminals: Sequence[Expr], variables: Sequence[Sequence[int]]) -> Integrand:
@@ -86,13 +86,13 @@ def integrand_of(expression: Expr, terminals: Sequence[Expr], variables: Sequenc
             roles[directions[-1]] = slot, number
         expression = ufl.derivative(expression, [terminals[slot] for slot in slots], directions)
     expansion = _Expansion(roles)
-    terms = expansion.of(expand_derivatives(expression), (), {})
-    factors = {tuple(derivative for _, derivative in key): factor for key, factor in terms.items()}
-    return Integrand(expansion.graph, factors)
+    numbered = expansion.of(expand_derivatives(expression), (), {})
+    terms = {tuple(derivative for _, derivative in key): scalar for key, scalar in numbered.items()}
+    return Integrand(expansion.graph, terms)
 
 
 Terms = dict[tuple[tuple[int, Derivative], ...], int]
-"""A sum of products: the factor of each choice of numbered arguments. A scalar with no argument has the one key ()."""
+"""A sum of products: what multiplies each choice of numbered arguments. With no argument it has the one key ()."""
 Component = tuple[int, ...]
 Indices = dict[int, int]
 """The value of each free index, by its count."""
@@ -110,7 +110,7 @@ class _Expansion:
         key = id(node), component, *map(indices.get, node.ufl_free_indices)
         if key not in self._known:
             terms = self._expanded(node, component, indices)
-            self._known[key] = {arguments: factor for arguments, factor in terms.items() if factor != ZERO}
+            self._known[key] = {arguments: scalar for arguments, scalar in terms.items() if scalar != ZERO}
         return self._known[key]
 
     def _expanded(self, node: Expr, component: Component, indices: Indices) -> Terms:
@@ -150,7 +150,7 @@ class _Expansion:
         return {(): self.graph.apply(OPERATIONS[type(node)], *scalars)}
 
     def _sum(self, first: Terms, second: Terms) -> Terms:
-        return first | {key: self.graph.sum(first.get(key, ZERO), factor) for key, factor in second.items()}
+        return first | {key: self.graph.sum(first.get(key, ZERO), scalar) for key, scalar in second.items()}
 
     def _product(self, first: Terms, second: Terms) -> Terms:
         terms: Terms = {}

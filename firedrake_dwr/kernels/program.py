@@ -9,7 +9,7 @@ import numpy as np
 
 from ..meshes.reference import ReferenceCell
 from .c_code import PointwiseCode, Varies
-from .instructions import Writer
+from .instructions import RuleWriter, Tape
 from .layout import Layout
 from .pointwise import Coordinate, Derivative, Integrand
 from .rules import Rule, in_modes
@@ -66,43 +66,44 @@ def program_for(
             return layouts[value.slot].varies(value.orders)
         return Varies.IN_TIME if value.axis == cell.dim else Varies.IN_SPACE
 
-    factors = {key: node for key, node in integrand.factors.items() if not any(map(vanishes, key))}
-    graph, images = integrand.graph.without(vanishes, factors.values())
-    factors = {key: images[node] for key, node in factors.items() if images[node] != ZERO}
-    if not factors:
+    terms = {key: node for key, node in integrand.terms.items() if not any(map(vanishes, key))}
+    graph, images = integrand.graph.without(vanishes, terms.values())
+    terms = {key: images[node] for key, node in terms.items() if images[node] != ZERO}
+    if not terms:
         return None
-    code = PointwiseCode(graph, sorted(set(factors.values())), varies)
+    code = PointwiseCode(graph, sorted(set(terms.values())), varies)
     degree = None
     if cell.simplex and cell.dim > 1 and not (on_facets or rule.nodes):
-        degree = _degree_of_products(graph, code, factors, layouts)
-    writer = Writer(layouts)
+        degree = _degree_of_products(graph, code, terms, layouts)
+    tape = Tape()
     starts = []
     for facet in range(len(cell.facets)) if on_facets else [None]:
         *in_space, in_time = rule.factors(cell, facet)
         if degree is not None and degree < rule.space:
             in_space = [in_modes(cell, degree)]
-        starts.append(writer.begin([*in_space, in_time]))
+        starts.append(len(tape.instructions))
+        writer = RuleWriter(tape, layouts, [*in_space, in_time])
         inputs = [writer.at_points(graph.nodes[node].value) for node in code.inputs]
         outputs = dict(zip(code.outputs, writer.pointwise(inputs, [code.varies[n] for n in code.outputs]), strict=True))
-        writer.integrate({key: outputs[node] for key, node in factors.items()}, variables)
+        writer.integrate({key: outputs[node] for key, node in terms.items()}, variables)
     return Program(
         code=code.text(),
-        inputs=writer.slots,
-        instructions=np.array(writer.instructions, dtype=np.int64),
+        inputs=tape.slots,
+        instructions=np.array(tape.instructions, dtype=np.int64),
         starts=np.array(starts, dtype=np.int64),
-        tables=writer.tables.joined(float),
-        indices=writer.indices.joined(np.int64),
-        packs=writer.most_packs,
+        tables=tape.tables.joined(float),
+        indices=tape.indices.joined(np.int64),
+        packs=tape.most_packs,
     )
 
 
 def _degree_of_products(
-    graph: Graph, code: PointwiseCode, factors: dict[tuple[Derivative, ...], int], layouts: Sequence[Layout]
+    graph: Graph, code: PointwiseCode, terms: dict[tuple[Derivative, ...], int], layouts: Sequence[Layout]
 ) -> int | None:
     """The highest degree of a field, if on each cell the integrand is a sum of constant · field · test function."""
     varying = [graph.nodes[node].value for node in code.inputs if Varies.IN_SPACE in code.varies[node]]
-    if any(isinstance(value, Coordinate) for value in varying) or any(len(key) != 1 for key in factors):
+    if any(isinstance(value, Coordinate) for value in varying) or any(len(key) != 1 for key in terms):
         return None
     if not graph.are_linear(code.outputs, varying.__contains__):
         return None
-    return max(layouts[value.slot].bases[0].degree for value in [*varying, *(test for (test,) in factors)])
+    return max(layouts[value.slot].bases[0].degree for value in [*varying, *(test for (test,) in terms)])

@@ -90,15 +90,17 @@ class Faces:
         """[face, side]"""
         self.facets = np.where(is_near, self.facet[:, None], far_facet[:, None])
         """[face, side], in each leaf's own numbering"""
+        self.halo_leaves = np.arange(mesh.owned.start, mesh.owned.stop)
+        """The local leaves and those across this rank's faces, in order."""
         self.halo = mesh.local
-        """The cells that this rank's faces need."""
+        """Their cells."""
         owners = self.leaves
         self._exchange = None
         if mesh.comm.size > 1:
-            wanted = np.unique(self.leaves)
-            self.halo = Cells(mesh.forest, mesh.leaves[wanted])
-            owners = np.searchsorted(wanted, self.leaves)
-            self._exchange = Exchange(mesh.comm, mesh.starts, wanted)
+            self.halo_leaves = np.union1d(self.halo_leaves, self.leaves)
+            self.halo = Cells(mesh.forest, mesh.leaves[self.halo_leaves])
+            owners = np.searchsorted(self.halo_leaves, self.leaves)
+            self._exchange = Exchange(mesh.comm, mesh.starts, self.halo_leaves)
         self.sides = [Side(self.halo, owners[:, s], shapes, np.where(is_near[:, s], 0, shape + 1)) for s in (0, 1)]
         self._owners = owners
         entries = np.ones(owners.size), owners.ravel(), np.arange(owners.size + 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..algebra.options import Settings
 from ..forms.expressions import Term
 from ..forms.slab_terms import SlabTerms
 from ..kernels.lagrangian import FunctionalFactory, Residual
+from ..memory import job_memory
 from ..spaces.element import Element, interpolation
 from ..spaces.time_basis import time_basis
 
@@ -79,6 +81,11 @@ class Scheme:
         self.has_exact_operator = factory.equation.has_constant_coefficients and factory.inputs.forest.roots.affine
         """Whether any rule with as many points as nodes integrates it."""
         self.preconditioner = factory.at_instant(preconditioner) if preconditioner else None
+
+    @cached_property
+    def memory(self) -> float:
+        """The job's bytes. Collective."""
+        return job_memory(self.factory.inputs.forest.comm)
 
     def traits(self, cells: int) -> Traits:
         """Those of its slabs on a mesh of so many cells, as far as they can be foreseen."""

@@ -17,7 +17,6 @@ from ..algebra.operators import Assembled, Operator, Spatial
 from ..algebra.solvers import linear_solver
 from ..algebra.two_level import Map, TooSlowError
 from ..errors import BlowUpError
-from ..memory import job_memory
 from ..parallel import anywhere, require_finite
 from ..spaces.space import Space
 from .equations import Equations
@@ -112,7 +111,7 @@ class System(Equations):
             return solve(self.matrix_free)
         except LinearSolveError as error:
             self._matrix_free = None
-            if (needed := self._fixed_traits.bytes_with_matrices) > job_memory(self.comm):
+            if (needed := self._fixed_traits.bytes_with_matrices) > self.scheme.memory:
                 raise error.reworded(f"{error}, and matrices would need {needed / 1e9:.3g} GB") from None
             self._needs_matrices = True
             if not isinstance(error, TooSlowError):
@@ -129,7 +128,7 @@ class System(Equations):
         if self._matrix_free is None:
             self._make_room(self)
             traits = self._fixed_traits
-            fits = traits.bytes_with_matrices <= job_memory(self.comm)
+            fits = traits.bytes_with_matrices <= self.scheme.memory
             may_give_way = fits and not self.scheme.is_matrix_free(replace(traits, is_reused=True))
             self._matrix_free = MatrixFree(self, matrices_are_dear(traits), may_give_way)
         return self._matrix_free

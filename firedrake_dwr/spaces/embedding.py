@@ -7,8 +7,7 @@ from math import prod
 import numpy as np
 
 from ..meshes.faces import faces_of
-from ..meshes.leaf_mesh import Cells, LeafMesh
-from ..parallel import Exchange
+from ..meshes.leaf_mesh import LeafMesh
 from .dofs import Dofs
 from .element import Element
 from .piola import inverse_piola, mapped_on_cells, piola
@@ -27,14 +26,10 @@ class Embedding:
     def __init__(self, mesh: LeafMesh, dofs: Dofs) -> None:
         self._dofs = dofs
         faces = faces_of(mesh)
-        self._known = np.union1d(np.arange(mesh.owned.start, mesh.owned.stop), faces.leaves)
+        self._known = faces.halo_leaves
         self._local = slice(*np.searchsorted(self._known, [mesh.owned.start, mesh.owned.stop]))
-        signs = faces.signs
-        cells = mesh.local
-        if mesh.comm.size > 1:
-            signs = Exchange(mesh.comm, mesh.starts, self._known).fetch(signs)
-            cells = Cells(mesh.forest, mesh.leaves[self._known])
-        self._jacobians = dofs.cell.axes(cells.corners)
+        signs = faces.fetch(faces.signs)
+        self._jacobians = dofs.cell.axes(faces.halo.corners)
         self._to_root = piola(self._jacobians)
         self._signs = np.where(dofs.facet_of_dof < 0, 1.0, signs[:, dofs.facet_of_dof])[..., None]
         self.signs = self._signs[self._local]
