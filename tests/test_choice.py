@@ -33,7 +33,7 @@ def test_slabs_are_condensed_while_they_are_small():
 def test_multigrid_is_for_large_scalar_problems_until_it_fails():
     large = dict(dim=3, dofs=30_000)
     assert names(petsc_candidates, **large) == "MULTIGRID AS_GIVEN"
-    for obstacle in {"fields": 2}, {"has_hdiv": True}, {"has_slivers": True}, {"failed": {Candidate.MULTIGRID}}:
+    for obstacle in {"fields": 2}, {"has_hdiv": True}, {"is_mostly_slivers": True}, {"failed": {Candidate.MULTIGRID}}:
         assert names(petsc_candidates, **large, **obstacle) == "AS_GIVEN"
     assert names(petsc_candidates, degree=1, dofs=200_000) == "MULTIGRID AS_GIVEN"
     assert names(petsc_candidates, degree=1, dofs=200_000, is_reused=True) == "AS_GIVEN"
@@ -73,5 +73,5 @@ def test_corrections_lose_their_matrices_by_size_and_any_slab_by_memory():
 
     failed = frozenset([Candidate.MATRIX_FREE])
     assert not is_matrix_free(3_000) and is_matrix_free(15_000)
-    for exception in dict(is_correction=False), dict(is_reused=True), dict(has_slivers=True), dict(failed=failed):
+    for exception in dict(is_correction=False), dict(is_reused=True), dict(is_mostly_slivers=True), dict(failed=failed):
         assert not is_matrix_free(15_000, **exception) and is_matrix_free(1_000_000, **exception)

@@ -78,7 +78,7 @@ class Traits:
         fields: Their number.
         ranks: Their number.
         has_hdiv: Whether a field is in H(div).
-        has_slivers: Whether the mesh has cells that are stretched very far.
+        is_mostly_slivers: Whether most cells are stretched very far. Iterations bear a few such cells.
         decouples: Whether the matrix to be factored is a Kronecker sum.
         has_cells: Whether the cells' matrices are still there.
         is_reused: Whether the matrix has proved to serve many solves.
@@ -95,7 +95,7 @@ class Traits:
     fields: int = 1
     ranks: int = 1
     has_hdiv: bool = False
-    has_slivers: bool = False
+    is_mostly_slivers: bool = False
     decouples: bool = False
     has_cells: bool = True
     is_reused: bool = False
@@ -106,8 +106,8 @@ class Traits:
         return cls.foreseen(space.element, len(space.mesh.leaves), time_nodes, **others).on(space)
 
     def on(self, space: Space) -> Traits:
-        """With the space's true dofs, its ranks and whether its mesh has slivers."""
-        return replace(self, dofs=space.size, ranks=space.comm.size, has_slivers=space.mesh.has_slivers)
+        """With the space's true dofs, its ranks and whether its mesh is mostly slivers."""
+        return replace(self, dofs=space.size, ranks=space.comm.size, is_mostly_slivers=space.mesh.is_mostly_slivers)
 
     @classmethod
     def foreseen(cls, element: Element, cells: int, time_nodes: int, has_faces: bool = False, **others: Any) -> Traits:
@@ -151,7 +151,7 @@ def suits_matrix_free(traits: Traits, is_correction: bool) -> bool:
         return False
     if traits.dim > 1 and matrices_are_dear(traits):
         return True
-    if not is_correction or traits.has_slivers or Candidate.MATRIX_FREE in traits.failed:
+    if not is_correction or traits.is_mostly_slivers or Candidate.MATRIX_FREE in traits.failed:
         return False
     coupled_nodes = min(2, traits.time_nodes)
     repays_factors = traits.is_reused and traits.dofs * coupled_nodes <= options.DIRECT_LIMIT[traits.dim]
@@ -160,7 +160,7 @@ def suits_matrix_free(traits: Traits, is_correction: bool) -> bool:
 
 def matrices_are_dear(traits: Traits) -> bool:
     """Whether they are only a last resort. On slivers that is later, since Jacobi's method smooths poorly there."""
-    most = options.MOST_MATRIX_BYTES * (options.SLIVERS_FACTOR if traits.has_slivers else 1)
+    most = options.MOST_MATRIX_BYTES * (options.SLIVERS_FACTOR if traits.is_mostly_slivers else 1)
     return traits.usual_bytes_with_matrices > most
 
 
@@ -225,6 +225,6 @@ def _suits_multigrid(traits: Traits, given: Options, time_nodes: int, is_reused:
     limit = options.DIRECT_LIMIT[traits.dim]
     if traits.degree == 1 and not is_reused:
         limit = min(limit, options.LINEAR_LIMIT[traits.dim])
-    if traits.has_slivers:
+    if traits.is_mostly_slivers:
         limit = max(limit, options.SLIVERS_LIMIT)
     return traits.dofs * time_nodes > limit

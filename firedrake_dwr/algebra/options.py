@@ -18,13 +18,13 @@ DIRECT_LIMIT = {1: float("inf"), 2: 2_000_000, 3: 50_000}
 LINEAR_LIMIT = {1: float("inf"), 2: 400_000, 3: 12_000}
 """The same for elements of degree one, on which multigrid does better, until the matrix proves to be reused."""
 SLIVERS_LIMIT = 1_000_000
-"""The least on meshes with slivers. A stack of those factors nearly like a surface, and multigrid is slow on it."""
+"""The least on meshes that are mostly slivers. A stack of those factors nearly like a surface, and multigrid is slow on it."""
 MATRIX_FREE_LIMIT = {1: float("inf"), 2: 100_000, 3: 8_000}
 """The dofs in space, by dimension, past which u⁺, the dual and the check are solved with no matrix."""
 MOST_MATRIX_BYTES = 5e9
 """So is any slab above the lowest degree, whatever its dofs, whose matrices would take more than this."""
 SLIVERS_FACTOR = 3
-"""On a mesh with slivers, only those whose matrices would take so many times as much."""
+"""On a mesh that is mostly slivers, only those whose matrices would take so many times as much."""
 ROUGH = {"ksp_rtol": 1e-6}
 """For a coarse level. The outer iteration would bear far more, but results would then depend on the ranks."""
 ROUGH_SCHUR = {"ksp_rtol": 3e-3}

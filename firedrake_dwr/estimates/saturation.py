@@ -79,7 +79,9 @@ class SaturationCheck(Subproblem):
         """Whether its largest slab fits the job's memory and the limits above."""
         scheme = self.primal.scheme
         grid = record.primal.grid
-        traits = replace(scheme.traits(len(grid.largest)), has_slivers=grid.forest.has_slivers(grid.largest))
+        traits = replace(
+            scheme.traits(len(grid.largest)), is_mostly_slivers=grid.forest.is_mostly_slivers(grid.largest)
+        )
         if scheme.is_matrix_free(traits):
             return traits.bytes_matrix_free <= scheme.memory
         # The whole slab's matrix must fit, in case Anderson's method fails.

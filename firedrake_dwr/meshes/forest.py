@@ -111,7 +111,13 @@ class Forest(ABC):
         return bool((levels == levels[:, :1]).all())
 
     def has_slivers(self, keys: np.ndarray) -> bool:
-        return bool((np.ptp(self.axis_levels(keys), axis=1) >= SLIVER).any())
+        return bool(self._are_slivers(keys).any())
+
+    def is_mostly_slivers(self, keys: np.ndarray) -> bool:
+        return bool(self._are_slivers(keys).mean() > 0.5)
+
+    def _are_slivers(self, keys: np.ndarray) -> np.ndarray:
+        return np.ptp(self.axis_levels(keys), axis=1) >= SLIVER
 
     def has_parent(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray:
         return along(self.axis_levels(keys), axis).min(1) > 0

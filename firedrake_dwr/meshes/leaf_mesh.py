@@ -219,8 +219,8 @@ class LeafMesh:
         return HangingContacts(cell[row], part[row], contact, vertices[row])
 
     @cached_property
-    def has_slivers(self) -> bool:
-        return self.forest.has_slivers(self.leaves)
+    def is_mostly_slivers(self) -> bool:
+        return self.forest.is_mostly_slivers(self.leaves)
 
     def has(self, leaves: np.ndarray) -> bool:
         """Whether these are its leaves."""

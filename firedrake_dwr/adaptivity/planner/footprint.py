@@ -38,11 +38,16 @@ def loop_bytes(equations: Sequence[Equation], grids: Grids) -> float:
 def _sweep_bytes(equation: Equation, element: Element, time_degree: int, grid: Grid) -> float:
     """u_h and u⁺ are solved in one sweep, and the check in another."""
     leaves = grid.largest
-    has_slivers = grid.forest.has_slivers(leaves)
+    is_mostly_slivers = grid.forest.is_mostly_slivers(leaves)
 
     def traits_in(element: Element, time_nodes: int) -> Traits:
         return Traits.foreseen(
-            element, len(leaves), time_nodes, equation.has_faces, decouples=equation.separable, has_slivers=has_slivers
+            element,
+            len(leaves),
+            time_nodes,
+            equation.has_faces,
+            decouples=equation.separable,
+            is_mostly_slivers=is_mostly_slivers,
         )
 
     def of_solver(rise: int) -> float:
