@@ -19,11 +19,24 @@ class SolveError(RuntimeError):
         return error
 
 
-class BlowUpError(SolveError):
+class GridError(SolveError):
     """A failure that a finer grid may cure. It happened in the sweep `phase`, on the slab that starts at `time`."""
 
     time = 0.0
     phase = ""
+
+
+class SingularError(GridError):
+    """A slab's matrix is singular, by accident of the grid or because the problem lacks a condition."""
+
+
+class StepError(GridError):
+    """A failure that a shorter time step may cure too.
+
+    If none did, `growth` has the solution's first and last size, where it was seen to grow without bound.
+    """
+
+    growth: tuple[float, float] | None = None
 
 
 class CheckpointError(ValueError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from functools import cache
 from math import prod
@@ -26,6 +27,12 @@ def require_finite(comm: MPI.Comm, values: np.ndarray, what: str) -> np.ndarray:
     if anywhere(comm, not np.isfinite(values).all()):
         raise SolveError(f"{what} is NaN or infinite")
     return values
+
+
+def announce(comm: MPI.Comm, message: str) -> None:
+    """Tells the user, from the first rank, what a run is doing."""
+    if comm.rank == 0:
+        logging.getLogger("firedrake_dwr").info("%s", message)
 
 
 def concatenated(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from ..forms.equation import Equation
 from ..meshes.grid import Grids
 from ..meshes.leaf_mesh import LeafMesh
+from ..parallel import announce
 from ..spaces.space import Space
 from ..sweeps.record import Record
 from ..timing import timed
@@ -17,6 +18,7 @@ from .planner.degrees import choose_degrees
 from .planner.footprint import loop_bytes
 from .planner.forecast import Forecast
 from .planner.grid import choose_grid
+from .planner.locking import is_locked
 from .planner.options import PlannerOptions
 from .planner.rates import estimate_rates
 from .planner.target import reducible_errors, target_reduction
@@ -36,7 +38,7 @@ class RefinementPlanner:
         limits: The run's tolerances and limits.
         refiner: Applies marks, and knows the depth limit.
         marking: If given, it changes the grid, and a plan decides only whether to raise the degrees in its place.
-        adapts_degrees: Whether the degrees may rise.
+        adapts_degrees: Whether the degrees may rise. With None a plan raises only a degree that locks.
         has_aim: False for a run with a number of loops and no tolerance that it could meet. It takes `Greedy`'s steps.
         memory: The job's bytes, which no loop may be foreseen to pass.
         options: The constants of a plan.
@@ -46,7 +48,7 @@ class RefinementPlanner:
     limits: Limits
     refiner: Refiner
     marking: Marking | None = None
-    adapts_degrees: bool = False
+    adapts_degrees: bool | None = False
     has_aim: bool = True
     memory: float = math.inf
     options: PlannerOptions = PlannerOptions()
@@ -87,6 +89,12 @@ class RefinementPlanner:
         return Forecast(standing, self.equations, self.refiner, errors, rates, target, self.options)
 
     def _planned(self, standing: Standing) -> Grids | None:
+        if self.adapts_degrees is None and is_locked(standing):
+            grids = standing.record.grids
+            space_degree, time_degree = grids.degrees
+            if self.fits(unlocked := replace(grids, degrees=(space_degree + 1, time_degree))):
+                announce(grids.grid.forest.comm, f"Degree {space_degree} locks, so the run goes on in the next.")
+                return unlocked
         forecast = self.forecast(standing)
         degrees = standing.record.grids.degrees
         if self.adapts_degrees:

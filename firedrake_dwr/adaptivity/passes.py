@@ -21,17 +21,19 @@ from ..estimates.saturation import SaturationCheck
 from ..estimates.sources.algebra import Algebra
 from ..forms.goals import Goal
 from ..meshes.grid import Grids
-from ..spaces.field import Field
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import MOST_FLOW_ENDS, Discretisation, coefficients_from
+from ..sweeps.excursions import Excursions, Roots
 from ..sweeps.flow import FlowSolution
-from ..sweeps.forward import Sweep, guess_from, solve_forward
+from ..sweeps.forward import SolvedSlab, Sweep, solve_forward
 from ..sweeps.goals import GoalIntegrals
+from ..sweeps.guesses import Guess
 from ..sweeps.impulses import Impulses
 from ..sweeps.local_errors import LocalErrors
 from ..sweeps.null_space import DroppedSource
 from ..sweeps.record import Check, CheckStatus, Loop, Part, Past, Record
 from ..sweeps.solution import Solution
+from ..sweeps.transients import Transients
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +57,7 @@ class Stage:
         self.estimation = Estimation(discretisation, goals, estimator) if estimator else None
         self.penalty = PenaltyCheck(discretisation)
         self.impulses = Impulses(discretisation)
+        self.roots = Roots(discretisation)
 
     @cached_property
     def saturation(self) -> SaturationCheck:
@@ -75,6 +78,7 @@ class Passes:
         progress: Told the loop, the phase, the slabs done and their number.
         notify: Tells the user of a failure that the run gets over.
         resolves_diffusion: See `Record`.
+        follows_transients: False for a study of the given grid.
     """
 
     discretisation: Discretisation
@@ -86,6 +90,7 @@ class Passes:
     progress: Callable[[int, str, int, int], None]
     notify: Callable[[str], None]
     resolves_diffusion: bool
+    follows_transients: bool
     _stages: dict[tuple[int, int], Stage] = field(default_factory=dict)
 
     def _stage(self, degrees: tuple[int, int]) -> Stage:
@@ -106,10 +111,25 @@ class Passes:
             return True
         if self.estimator is None or not self.estimator.at_midpoint:
             return False
-        return not self.discretisation.equation.linear or any(o.nonlinear for o in objectives[: len(self.goals)])
+        return self._is_nonlinear
 
-    def solve(self, grids: Grids, past: Past, guess: Field | None) -> Solved:
-        """The forward sweeps of the flow and of the problem. `guess` takes the place of a steady problem's own."""
+    @property
+    def _is_nonlinear(self) -> bool:
+        """Whether the form or a goal is."""
+        objectives = self.discretisation.objectives[: len(self.goals)]
+        return not self.discretisation.equation.linear or any(objective.nonlinear for objective in objectives)
+
+    def _inspectors(self, stage: Stage, last_time: float) -> list[Callable[[SolvedSlab], None]]:
+        """Those that may reject a slab of the problem's forward sweep."""
+        inspectors: list[Callable[[SolvedSlab], None]] = []
+        if self.follows_transients and self._is_nonlinear and self._needs_enriched and not self.discretisation.steady:
+            inspectors.append(Transients(self.discretisation.equation))
+        if stage.roots:
+            inspectors.append(Excursions(stage.roots, last_time))
+        return inspectors
+
+    def solve(self, grids: Grids, past: Past, guess: Guess | None) -> Solved:
+        """The forward sweeps of the flow and of the problem. `guess` is tried before the problem's own."""
         began = perf_counter()
         number = len(past.loops) + 1
         progress = partial(self.progress, number)
@@ -136,8 +156,9 @@ class Passes:
                 budget=self.budget,
                 progress=progress,
                 visitors=[integrals, dropped],
+                inspectors=self._inspectors(stage, grid.times[-1]),
                 enrich=self._needs_enriched,
-                guess=guess_from(guess),
+                guess=guess,
             )
         return Solved(
             degrees=grids.degrees,
@@ -245,6 +266,11 @@ class Passes:
 
     def _seconds(self, since: float) -> float:
         return self.discretisation.comm.bcast(perf_counter() - since)
+
+    @property
+    def has_needed_rescue(self) -> bool:
+        """Whether Newton's method alone has not been enough in the present degrees."""
+        return any(stage.discretisation.primal.scheme.rescuer for stage in self._stages.values())
 
     def rough_dofs(self, grids: Grids) -> float:
         """A grid's dofs without building its spaces: each node is shared by the cells around it."""

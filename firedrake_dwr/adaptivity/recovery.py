@@ -1,72 +1,96 @@
-"""Going on where Newton's method fails, or the solution blows up, because the grid is too coarse."""
+"""Going on where a loop fails because its grid is too coarse, and telling that from a failure of the problem itself."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..errors import BlowUpError
+from ..errors import GridError, SingularError, SolveError, StepError
 from ..meshes.grid import Grid, Grids
-from ..spaces.field import Field
 from ..sweeps.flow import FlowSubproblem
-from ..sweeps.record import Past
+from ..sweeps.guesses import Guess
+from ..sweeps.record import Past, Record
 from .markings.indicators import Marks
-from .passes import Passes, Solved
-from .refinement import Refiner
+from .next_grid import RefinementPlanner
+from .passes import Passes
 
 SETTLED = 0.03
 """A failure that twice moves by less than this share of the time that has passed is the solution's own."""
 SMALL_GRID = 2_000
-"""On fewer cells than this, that proves nothing."""
-MOST_STEADY_REFINEMENTS = 3
-"""Of a flow, or of a steady problem: no time of failure tells there whether refining helps."""
+"""On fewer cells than this, that proves nothing; nor does the failure of a steady problem or a flow."""
+MOST_STEADY_REFINEMENTS = 6
+"""No time of failure tells there whether refining helps."""
+MOST_SINGULAR_GRIDS = 3
+"""So many are not singular by accident, nor is one that is not small."""
 
 
 def solve_or_refine(
-    passes: Passes, refiner: Refiner, grids: Grids, past: Past, guess: Field | None, max_dofs: float
-) -> Solved:
-    """`passes.solve`, on ever finer grids until it works or the failure proves to be the problem's own."""
-    failure_times: list[float] = []
-    flow_failures = 0
+    passes: Passes, planner: RefinementPlanner, grids: Grids, past: Past, guess: Guess | None
+) -> Record:
+    """A loop, on ever finer grids until it works or the failure proves to be the problem's own."""
+    failures: dict[bool, list[GridError]] = {False: [], True: []}
     while True:
         try:
-            return passes.solve(grids, past, guess)
-        except BlowUpError as caught:
-            error = caught
-        if error.phase == FlowSubproblem.phase:
-            flow_failures += 1
-            if flow_failures > MOST_STEADY_REFINEMENTS:
-                raise error
-            marks = _whole_flow(grids)
+            return passes.estimate(passes.solve(grids, past, guess))
+        except GridError as caught:
+            error = caught.with_traceback(None)
+        in_flow = error.phase in (FlowSubproblem.phase, FlowSubproblem.adjoint_phase)
+        errors = failures[in_flow]
+        errors.append(error)
+        grid = grids.parts[in_flow]
+        has_rates = bool(passes.discretisation.subproblems[in_flow].equation.terms.start)
+        if in_flow:
+            marks = Marks(refine_flow=np.full(grid.cells, True), bisect_flow=np.full(len(grid), True))
         else:
-            failure_times.append(error.time - grids.grid.times[0])
-            _raise_if_hopeless(error, failure_times, grids.grid, passes.discretisation.steady)
-            if len(failure_times) == 1:
-                marks = _coarse_half(grids.grid)
-            else:
-                marks = _whole(grids.grid)
-        finer = refiner.refine(grids, marks)
-        if finer is None or passes.rough_dofs(finer) > max_dofs:
-            raise error
+            marks = _coarse_half(grid) if len(errors) == 1 else _whole(grid)
+        if _is_hopeless(errors, grid, has_rates):
+            raise _explained(errors, has_rates, in_flow)
+        finer = planner.refiner.refine(grids, marks)
+        if finer is None or passes.rough_dofs(finer) > planner.limits.dofs or planner.obstacle(finer):
+            raise error.reworded(f"{error} The run's limits allow no finer grid, on which that might not happen.")
         passes.notify(f"{error} Starting that loop again on a finer grid.")
         grids = finer
+        if passes.discretisation.steady:  # The last loop's solution may be what has misled it.
+            guess = None
 
 
-def _raise_if_hopeless(error: BlowUpError, failure_times: list[float], grid: Grid, steady: bool) -> None:
-    if steady and len(failure_times) > MOST_STEADY_REFINEMENTS:
-        raise error.reworded(f"{error} It fails on finer meshes too: give a better guess as `initial`.")
-    if not steady and _is_settled(failure_times, grid):
-        near = f"{error.time:.{4 + int(np.log10(1 + abs(error.time)))}g}"
-        raise error.reworded(
-            f"{error} It fails there on {len(failure_times)} ever finer grids: near t = {near} the "
-            "solution itself seems to blow up, or to leave the range in which the form is defined."
-        )
-
-
-def _is_settled(failure_times: list[float], grid: Grid) -> bool:
-    if len(failure_times) < 3 or grid.cells < SMALL_GRID:
+def _is_hopeless(errors: list[GridError], grid: Grid, has_rates: bool) -> bool:
+    is_small = grid.cells < SMALL_GRID
+    if isinstance(errors[-1], SingularError):
+        return not is_small or sum(isinstance(error, SingularError) for error in errors) >= MOST_SINGULAR_GRIDS
+    if not has_rates:
+        return len(errors) > (MOST_STEADY_REFINEMENTS if is_small else 1)
+    if len(errors) < 3 or is_small:
         return False
-    passed = max(failure_times[-1], SETTLED * (grid.times[-1] - grid.times[0]))
-    return bool((abs(np.diff(failure_times[-3:])) <= SETTLED * passed).all())
+    times = [error.time for error in errors[-3:]]
+    passed = max(times[-1] - grid.times[0], SETTLED * np.ptp(grid.times))
+    return bool((abs(np.diff(times)) <= SETTLED * passed).all())
+
+
+def _explained(errors: list[GridError], has_rates: bool, in_flow: bool) -> SolveError:
+    """The last error, with what its coming back on finer grids shows."""
+    error = errors[-1]
+    again = f"It fails on {len(errors)} ever finer grids"
+    if isinstance(error, SingularError):
+        finding = (
+            "Either the problem lacks a condition, such as Dirichlet data against a rigid motion or `nullspace` for a "
+            "constant; or its elements are no stable pair; or a coefficient is zero, or at an eigenvalue."
+        )
+        return error.reworded(f"{error} {again}. {finding}" if len(errors) > 1 else f"{error} {finding}")
+    if in_flow and not has_rates:
+        return error.reworded(f"{error} {again}. The flow may have no steady state: give it an `initial` velocity.")
+    if not has_rates:
+        return error.reworded(
+            f"{error} {again}, so there may be no solution. If there is one, give a better guess as `initial`, or "
+            "pass the result for milder parameters as `start`."
+        )
+    near = f"{error.time:.{4 + int(np.log10(1 + abs(error.time)))}g}"
+    if isinstance(error, StepError) and error.growth is not None:
+        finding = "the solution itself seems to blow up, as it grew from {:.3g} to {:.3g}".format(*error.growth)
+    else:
+        finding = (
+            "the solution was not seen to grow without bound, but may leave the range in which the form is defined"
+        )
+    return error.reworded(f"{error} {again}: near t = {near} {finding}.")
 
 
 def _whole(grid: Grid) -> Marks:
@@ -80,8 +104,3 @@ def _coarse_half(grid: Grid) -> Marks:
     steps = np.diff(grid.times)
     middle_step = np.sqrt(steps.min() * steps.max())
     return Marks(bisect=steps > 0.9 * middle_step, refine=[level <= middle_level for level in levels])
-
-
-def _whole_flow(grids: Grids) -> Marks:
-    assert grids.flow is not None
-    return Marks(refine_flow=np.full(grids.flow.cells, True), bisect_flow=np.full(len(grids.flow), True))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import UnsupportedError
 from ..meshes.forest import Forest, as_columns
-from ..meshes.grid import Grid, Grids
+from ..meshes.grid import Grid, Grids, shortest_steps
 from ..meshes.refinement_limits import RefinementLimits
 from ..parallel import everywhere
 from ..timing import timed
@@ -18,9 +18,6 @@ from .steering import indicators_for
 from .stopping import Standing
 
 Marking = Callable[[Indicators], Marks]
-
-SHORTEST_STEP = 1e-11
-"""Relative to the times. The Gauss points of a shorter step would round to each other."""
 
 
 class Refiner:
@@ -37,7 +34,8 @@ class Refiner:
         self._patches = patches
         self.limits = limits
         self.first = first
-        self._most_bisections = [0 if is_steady else limits.max_depth for is_steady in steady]
+        most = limits.max_depth if limits.holds_for_steps else np.inf
+        self._most_bisections = [0 if is_steady else most for is_steady in steady]
 
     @timed("meshes")
     def mark(self, standing: Standing, marking: Marking) -> Marks:
@@ -67,7 +65,7 @@ class Refiner:
         for grid, first, most in zip(grids.parts, self.first.parts, self._most_bisections, strict=True):
             original = np.diff(first.times)[np.searchsorted(first.times, grid.times[:-1], side="right") - 1]
             # Between the last two steps that are allowed, so that rounding does not count.
-            too_short = np.maximum(1.5 * original * 0.5**most, SHORTEST_STEP * abs(grid.times).max())
+            too_short = np.maximum(1.5 * original * 0.5**most, 2 * shortest_steps(grid.times[:-1], grid.times[1:]))
             left.append(np.ceil(np.log2(np.diff(grid.times) / too_short)).clip(min=0).astype(int))
         return left
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..estimates.budget import ErrorBudget
 from ..estimates.diagnosis import diagnosis
+from ..estimates.drift import per_goal
 from ..spaces.velocity import Velocity
 from ..sweeps.record import CheckStatus, Record, Verdict
 
@@ -68,8 +69,7 @@ class Limits:
             return standing.stopped(f"reached max_dofs={self.dofs:,.0f}")
         if record.moving_flow is not None and _dofs(record.moving_flow) >= self.dofs:
             return standing.stopped(f"the flow reached max_dofs={self.dofs:,.0f}")
-        noise = NOISE * standing.budget.terms["rounding"]
-        if self.has_tolerance and (standing.bounds <= np.maximum(noise, standing.tolerances)).all():
+        if self.has_tolerance and standing.is_down_to_rounding:
             return standing.stopped("the tolerance is below rounding error")
         return Verdict(converged=False, reason=f"the run was cut short after loop {len(record.history)}", final=False)
 
@@ -96,6 +96,15 @@ class Standing:
     @property
     def has_converged(self) -> bool:
         return self.within_reach and bool((self.bounds <= self.tolerances).all())
+
+    @property
+    def is_down_to_rounding(self) -> bool:
+        """Whether each goal that misses its tolerance is mostly noise, which is too large or has stopped falling."""
+        rounding = self.budget.terms["rounding"]
+        is_hopeless = 2 * rounding > self.tolerances
+        if len(history := self.record.history) > 1 and history[-2].uncertainty is not None:
+            is_hopeless |= 2 * self.budget.total > per_goal(history[-2], "uncertainty")
+        return bool(((self.bounds <= self.tolerances) | (is_hopeless & (self.bounds <= NOISE * rounding))).all())
 
     @property
     def saturation_defects(self) -> np.ndarray:

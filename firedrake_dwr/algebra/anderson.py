@@ -15,6 +15,7 @@ from .condensed import Condensed
 from .constraints import Constraints
 from .iterative_refinement import LinearSolveError
 from .operators import Operator
+from .scaling import matching_sizes
 from .staleness import Staleness
 
 SMALL_STEP = 1e-12
@@ -115,11 +116,11 @@ class Anderson:
             lengths = components.maxima(step)
             if not np.isfinite(lengths).all():
                 return best, tolerance, False
-            scales = _scales(blocks, components.maxima(values + step))
+            scales = matching_sizes(blocks, components.maxima(values + step))
             if units is None:
-                units = _scales(blocks, np.maximum(scales, lengths))
+                units = matching_sizes(blocks, np.maximum(scales, lengths))
             if tolerance is None:
-                tolerance = reduction * _scales(blocks, lengths)
+                tolerance = reduction * matching_sizes(blocks, lengths)
             sizes.append((lengths / units).max())
             if sizes[-1] == min(sizes):
                 best = values
@@ -134,12 +135,6 @@ class Anderson:
             if contraction > (HOPELESS if is_new else SLOW) or sizes[-1] > 2 * sizes[0]:
                 return best, tolerance, False
             values = memory.extrapolated(values + step, step / components.spread(units))
-
-
-def _scales(blocks: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """For each component, the size at which it would match all terms in one of its equations. It may be zero itself."""
-    ratios = np.divide((blocks @ sizes)[:, None], blocks, out=np.full(blocks.shape, np.inf), where=blocks > 0)
-    return ratios.min(0).clip(1e-290, 1e290)
 
 
 class _Memory:

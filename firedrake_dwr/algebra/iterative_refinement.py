@@ -21,6 +21,10 @@ MOST_CORRECTIONS = 60
 """So many halvings exhaust double precision."""
 LEFT_OF_LOAD = 0.01
 """A singular matrix gives a solution so large that a residual as large as the load looks like rounding."""
+LARGEST_CORRECTION = 0.05
+"""But so does an ill-conditioned one. That is told by corrections of no more than this share of the solution."""
+TRIAL_CORRECTIONS = 3
+"""One could be small by chance."""
 LEFT_BY_PRECONDITIONER = 0.1
 """Of the load. A coarse level that leaves more would cost more iterations than another solver."""
 
@@ -114,6 +118,8 @@ class IterativeRefinement:
             is_noise = must_contract and (errors * failing) @ weights <= 1e-6 * BACKWARD_ERROR * (terms @ weights)
             if is_noise or not failing.any():
                 if size > LEFT_OF_LOAD * (load_sizes @ weights):
+                    if self._has_digits(solution, load, transpose):
+                        return solution
                     break
                 self._is_proven = not corrections and components.count == 1 and self._is_factored
                 return solution
@@ -124,6 +130,20 @@ class IterativeRefinement:
         raise LinearSolveError(
             "the linear solve left a large residual: the matrix is singular, or the solver does not suit it"
         )
+
+    def _has_digits(self, solution: np.ndarray, load: np.ndarray, transpose: bool) -> bool:
+        """Whether corrections change it little. For a singular matrix each is as large as the solution itself."""
+        components = self._constraints.components
+        scaling = self._constraints.scaling_of(self._operator)
+        units = scaling.rows if transpose else scaling.columns
+        allowed = LARGEST_CORRECTION * (components.maxima(solution) / units).max()
+        for _ in range(TRIAL_CORRECTIONS):
+            residual = self._constraints.admissible_load(load - self._operator.apply(solution, transpose))
+            correction = self._inverse.apply(residual, transpose)
+            if not (components.maxima(correction) / units).max() <= allowed:
+                return False
+            solution = solution + correction
+        return True
 
 
 class Unrefined:

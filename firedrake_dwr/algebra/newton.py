@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import BlowUpError
+from ..errors import StepError
 from ..parallel import anywhere
 from ..timing import timed
 from . import options
@@ -33,8 +33,8 @@ RESCALING_RATIO = 1e4
 """A component that has grown by this has spoiled the scaling, and SNES is started again."""
 
 
-class NewtonError(BlowUpError):
-    """A failure that a shorter time step may cure."""
+class NewtonError(StepError):
+    """The nonlinear equations of a slab were not solved."""
 
 
 @timed("solves")

@@ -18,7 +18,7 @@ DIRECT_LIMIT = {1: float("inf"), 2: 2_000_000, 3: 50_000}
 LINEAR_LIMIT = {1: float("inf"), 2: 400_000, 3: 12_000}
 """The same for elements of degree one, on which multigrid does better, until the matrix proves to be reused."""
 SLIVERS_LIMIT = 1_000_000
-"""The least on meshes that are mostly slivers. A stack of those factors nearly like a surface, and multigrid is slow on it."""
+"""The least on meshes that are mostly slivers. A stack of those factors like a surface, and slows multigrid."""
 MATRIX_FREE_LIMIT = {1: float("inf"), 2: 100_000, 3: 8_000}
 """The dofs in space, by dimension, past which u⁺, the dual and the check are solved with no matrix."""
 MOST_MATRIX_BYTES = 5e9

@@ -43,6 +43,12 @@ class Components:
         return np.stack([self.sums(row_sums[..., column]) for column in range(self.count)], 1)
 
 
+def matching_sizes(blocks: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each component, the size at which it would match all terms in one of its equations. It may be zero itself."""
+    ratios = np.divide((blocks @ sizes)[:, None], blocks, out=np.full(blocks.shape, np.inf), where=blocks > 0)
+    return ratios.min(0).clip(1e-290, 1e290)
+
+
 class Scaling:
     """Powers of two, `rows` and `columns` for each component, with which every row and column of blocks has size one.
 

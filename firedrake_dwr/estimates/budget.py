@@ -40,7 +40,7 @@ class ErrorBudget:
         """For a record that has an estimate."""
         factors = SafetyFactors.after(record.history)
         terms = _estimated_terms(record, factors) | _source_terms(record, factors)
-        terms["rounding"] = factors.rounding * np.abs(record.magnitudes)
+        terms["rounding"] = terms.pop("rounding", 0.0) + factors.rounding * np.abs(record.magnitudes)
         terms |= _check_terms(record, factors)
         return cls(terms, factors, record.parts)
 

@@ -12,6 +12,7 @@ from ..sweeps.local_errors import LocalErrors
 from ..sweeps.record import Part, Record
 from .budget import CHECK_TERMS, ErrorBudget
 from .sources.catalogue import source_named
+from .sources.rounding import Rounding
 
 TIE = 1e-6
 """Of errors this close to the largest the first is named, so that rounding and the ranks cannot choose."""
@@ -45,7 +46,7 @@ EXPLANATIONS = {
         "them all within the limits",
         "Give a mesh that follows them",
     ),
-    "rounding": Explanation("the goal has no more digits", "Ask for less"),
+    "rounding": Explanation(Rounding.cause, Rounding.advice),
 }
 
 

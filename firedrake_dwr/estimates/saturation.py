@@ -13,6 +13,7 @@ import numpy as np
 from ..algebra.corrections import CHECK_REDUCTION, UNWEIGHED_REDUCTION, Accuracy, on_each_slab
 from ..algebra.options import MOST_MATRIX_BYTES
 from ..meshes.leaf_mesh import LeafMesh
+from ..slabs.slab import Slab
 from ..slabs.system import System
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
@@ -48,7 +49,7 @@ class SaturationCheck(Subproblem):
     """
 
     phase = "check"
-    bisects = False
+    is_check = True
 
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation = discretisation
@@ -95,7 +96,8 @@ class SaturationCheck(Subproblem):
         discretisation = self._discretisation
         integrals = np.zeros(len(record.goals))
 
-        def embedded(index: int, system: System) -> np.ndarray:
+        def embedded(slab: Slab, system: System) -> np.ndarray:
+            index = int(np.searchsorted(record.primal.grid.times, slab.start))
             return system.interpolate(discretisation.primal.on(system.space.mesh), record.primal.values[index])
 
         def integrate(solved: SolvedSlab) -> None:
@@ -103,7 +105,7 @@ class SaturationCheck(Subproblem):
             for number in range(len(integrals)):
                 values = {"u": solved.primal.cells}
                 if discretisation.objectives[number].needs_reference:
-                    u_h = system.space.to_cells(embedded(solved.index, system))
+                    u_h = system.space.to_cells(embedded(solved.slab, system))
                     values = {"u": u_h, "reference": solved.primal.cells}
                 goal = self.primal_goals[number]
                 integrals[number] += goal.of_solution(system, solved.slab, solved.primal.state, values)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import FrozenInstanceError, dataclass
+from dataclasses import FrozenInstanceError, dataclass, replace
 from typing import Any, Self
 
 import firedrake
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Expr
+from ufl.classes import CellAvg, Expr
 
 from .. import internals
 from ..errors import UnsupportedError
@@ -22,10 +22,12 @@ from ..spaces.element import Element
 from .accepted import check_expression, warn_of_frozen_rates
 from .checks import arguments_of, element_of, mesh_of, normalised, terms_of
 from .conditions import Dirichlet, read_condition, restrictions
+from .domains import with_plain_roots, with_roots_continued
 from .expressions import (
     Symbol,
     Term,
     as_expression,
+    coefficients_of,
     components,
     contains,
     expanded,
@@ -39,7 +41,7 @@ from .expressions import (
     variation,
 )
 from .instants import holds_time, shifted
-from .slab_terms import SlabTerms
+from .slab_terms import AT_END, AT_START, SlabTerms
 from .switches import Switch, conditions_on, switches_in
 from .table import with_table_arguments
 from .time import has_rate, is_rate, replace_rates, t
@@ -75,7 +77,8 @@ class Equation:
     Attributes:
         roots: The mesh, as it was when it was read.
         element: That of the unknown.
-        symbols: The terminals "u", "z" (the test function), "rate" (∂ₜu), "previous" (u⁻) and "reference" (u⁺).
+        symbols: The terminals "u", "z" (the test function), "rate" (∂ₜu), "z rate" (∂ₜz), "previous" (u⁻) and
+            "reference" (u⁺).
         written_terms: F, checked, with its derivatives not yet worked out.
         terms: The form on a slab.
         dirichlet: The conditions, of which a later one overrides an earlier one.
@@ -113,7 +116,7 @@ class Equation:
                 "The form does not hold the Function that was passed as the unknown, so no Dt of it either."
             )
         self.symbols = {"u": u, "z": arguments[0]}
-        self.symbols |= {name: Symbol(space) for name in ("rate", "previous", "reference")}
+        self.symbols |= {name: Symbol(space) for name in ("rate", "z rate", "previous", "reference")}
         if bcs is None:
             bcs = []
         self._bcs = list(bcs) if isinstance(bcs, Sequence) else [bcs]
@@ -168,6 +171,7 @@ class Equation:
     def slab_terms(self, terms: list[Term]) -> SlabTerms:
         """The form of dG on a slab, for some terms with `Dt` in them."""
         u = self.u
+        terms = with_roots_continued(terms, u)
         if any(has_rate(term.integrand, self.symbols["z"]) for term in terms):
             raise UnsupportedError("Dt of the test function is not supported: keep v outside Dt.")
 
@@ -180,7 +184,7 @@ class Equation:
                 "Dt of the unknown in dS is not supported, since each slab has other faces: "
                 "give the rate a field of its own in a mixed space."
             )
-        return SlabTerms(
+        slab_terms = SlabTerms(
             self.symbols,
             volume=expanded(terms, lambda integrand: replace_rates(integrand, u, chain_rule)),
             start=self._jump(dynamic, lambda b: b),
@@ -188,6 +192,26 @@ class Equation:
             initial=self._jump(dynamic, lambda b: -substitute(b, u, self.initial)),
             stored=[node.ufl_operands[0] for term in dynamic for node in nodes(term.integrand) if is_rate(node, u)],
         )
+        return replace(slab_terms, by_parts=self._by_parts(terms, slab_terms))
+
+    def _by_parts(self, terms: list[Term], chained: SlabTerms) -> list[Term] | None:
+        """With [b·w(z)] − ∫ b·w(∂ₜz) dt for ∫ ∂ₜb·w(z) dt: the mixed form of M. A. Celia et al. (1990), in any degree.
+
+        None if b is linear, or if b or w hold t, or w holds u.
+        """
+        u = self.u
+        start = chained.start
+        is_local = all(term.in_cells and CellAvg not in term.outline.kinds for term in start)
+        if not is_local or holds_time([term.integrand for term in start]) or coefficients_of(start, u) is not None:
+            return None
+        if any(contains(term.integrand, u) for term in chained.incoming):
+            return None
+
+        def by_parts(stored: Expr) -> Expr:
+            return stored(AT_END) - stored(AT_START) - substitute(stored, self.symbols["z"], self.symbols["z rate"])
+
+        at_rest = expanded(terms, lambda integrand: replace_rates(integrand, u, lambda b: ufl.zero(*b.ufl_shape)))
+        return at_rest + expanded(start, by_parts)
 
     def _jump(self, terms: list[Term], trace: Callable[[Expr], Expr]) -> list[Term]:
         """The part of the terms that is proportional to the Dt(b), with `trace(b)` in their place.
@@ -227,7 +251,7 @@ class Equation:
         """Where the user's conditions on u make the form jump. A numerical flux in `dS` only chooses a side by them."""
         if not any(conditions_on(self.u, term.integrand) for term in self.written_terms if not term.on_faces):
             return []
-        return switches_in([term for term in self.terms.volume if not term.on_faces], self.u)
+        return switches_in(with_plain_roots([term for term in self.terms.over_slab if not term.on_faces]), self.u)
 
     @property
     def dirichlet_facets(self) -> np.ndarray:

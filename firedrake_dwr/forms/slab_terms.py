@@ -5,19 +5,23 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from ufl.classes import Expr
+from ufl.classes import CellAvg, Expr, Grad, Zero
 
 from .expressions import (
     Symbol,
     Term,
     coefficients_of,
     expanded,
+    rewrite,
     variation,
 )
 from .instants import holds_time
 
-RATE_OF = {"rate": "u", "direction rate": "direction"}
+RATE_OF = {"rate": "u", "direction rate": "direction", "z rate": "z"}
 """The symbols that stand for the time derivative of another."""
+AT_END = "+"
+AT_START = "-"
+"""In an integral over cells these sides stand for the value at the slab's end or start, divided by its step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,7 @@ class SlabTerms:
         incoming: −b(u⁻)·w(z⁺), from the slab before.
         initial: `incoming`, for the first slab.
         stored: Each b.
+        by_parts: `volume`, with Dt(b) integrated by parts in time; None unless a nonlinear b allows that.
     """
 
     symbols: dict[str, Expr]
@@ -39,6 +44,12 @@ class SlabTerms:
     incoming: list[Term] = field(default_factory=list)
     initial: list[Term] = field(default_factory=list)
     stored: list[Expr] = field(default_factory=list)
+    by_parts: list[Term] | None = None
+
+    @property
+    def over_slab(self) -> list[Term]:
+        """What the kernels integrate. By parts no rule can miss what b gains, however steep it is."""
+        return self.volume if self.by_parts is None else self.by_parts
 
     @cached_property
     def homogeneous(self) -> SlabTerms:
@@ -53,11 +64,26 @@ class SlabTerms:
         rate = Symbol(space)
         return self._varied(self.symbols | {"direction": direction, "direction rate": rate}, direction, rate)
 
+    @cached_property
+    def frozen_fluxes(self) -> list[Term]:
+        """What multiplies the test function's gradient in the cells, with "reference" for u outside its gradient."""
+
+        def frozen(node: Expr) -> Expr | None:
+            if node is self.symbols["z"] or node is self.symbols["rate"]:
+                return Zero(node.ufl_shape)
+            if node is self.symbols["u"]:
+                return self.symbols["reference"]
+            return node if isinstance(node, Grad) else None
+
+        in_cells = [term for term in self.volume if term.in_cells and CellAvg not in term.outline.kinds]
+        fluxes = expanded(in_cells, lambda integrand: rewrite(integrand, frozen))
+        return [term for term in fluxes if term.outline.holds(self.symbols["reference"])]
+
     def _varied(self, symbols: dict[str, Expr], direction: Expr, rate: Expr) -> SlabTerms:
         def derivative(integrand: Expr) -> Expr:
             return variation(integrand, symbols["u"], direction) + variation(integrand, symbols["rate"], rate)
 
-        return SlabTerms(symbols, expanded(self.volume, derivative), expanded(self.start, derivative))
+        return SlabTerms(symbols, expanded(self.over_slab, derivative), expanded(self.start, derivative))
 
     @cached_property
     def coefficients(self) -> list[Expr] | None:

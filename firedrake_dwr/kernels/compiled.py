@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import logging
 import math
 from dataclasses import dataclass
 from functools import cache
@@ -13,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .. import internals
+from ..parallel import announce
 from .c_code import LANES
 from .interpreter import CODE, DEFINITIONS, interpreter
 from .program import Program
@@ -27,8 +27,8 @@ _last_notice = -math.inf
 def announce_compiling(comm: MPI.Comm) -> None:
     """Tells the user why a run is slow to start, unless that was said just now."""
     global _last_notice
-    if comm.rank == 0 and monotonic() - _last_notice > SECONDS_BETWEEN_NOTICES:
-        logging.getLogger("firedrake_dwr").info("Compiling kernels for this form. Later runs will reuse them.")
+    if monotonic() - _last_notice > SECONDS_BETWEEN_NOTICES:
+        announce(comm, "Compiling kernels for this form. Later runs will reuse them.")
         _last_notice = monotonic()
 
 

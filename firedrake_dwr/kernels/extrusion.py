@@ -131,6 +131,10 @@ class _OnCell:
             return self._images[node]
         if isinstance(node, Variable):
             return rewrite(node.ufl_operands[0], self.image)
+        if isinstance(node, Restricted):  # Outside a face it stands for an end of the slab.
+            if not (self.time and self.time.degree):
+                return ufl.zero(*node.ufl_shape)
+            return rewrite(node.ufl_operands[0], self.image)(node.side()) / self._step
         if isinstance(node, Grad):
             operand = rewrite(node.ufl_operands[0], self.image)
             if not ufl.domain.extract_domains(operand):

@@ -106,12 +106,12 @@ class RuleWriter:
         if layout.space is None:
             return self._known[key]
         orders = layout.split(value.orders)
-        is_uniform = Varies.IN_SPACE not in layout.varies(value.orders)
+        varies = layout.varies(value.orders)
         for axis, basis in reversed(list(enumerate(layout.bases))):
             source = self._known[key]
             key += (orders[axis],)
             if key not in self._known:
-                is_constant = is_uniform if axis < len(orders) - 1 else not basis.degree
+                is_constant = (Varies.IN_SPACE if axis < len(orders) - 1 else Varies.IN_TIME) not in varies
                 factor = at_centre(basis.cell) if is_constant else self._factors[axis]
                 self._known[key] = self._evaluated(source, axis, factor, tabulated(basis, factor, orders[axis]))
         return self._known[key]

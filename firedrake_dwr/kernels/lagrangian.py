@@ -12,8 +12,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
+from ufl import inner
 from ufl.classes import Expr, Grad, Zero
 
+from ..forms.domains import with_roots_continued
 from ..forms.equation import Equation
 from ..forms.expressions import Term, coefficients_of, components, contains, expanded, fields_in, nodes, rewrite, shaped
 from ..forms.flux import BoundaryFlux, Flux
@@ -81,7 +83,7 @@ class Residual:
         self.factory = factory
         self.equation = factory.equation
         self._terms = terms
-        self.volume = factory.over_slab(terms.volume)
+        self.volume = factory.over_slab(terms.over_slab)
         self.load = factory.over_slab(terms.volume, zero=("u", "rate"))
         self.start_load = factory.at_instant(terms.start, zero=("u",))
         self.stiffness = factory.at_instant(terms.volume)
@@ -106,6 +108,15 @@ class Residual:
     @cached_property
     def tangent(self) -> Tangent:
         return Tangent(self.factory, self._terms)
+
+    @cached_property
+    def frozen_fluxes(self) -> Functional:
+        return self.factory.over_slab(self._terms.frozen_fluxes)
+
+    @cached_property
+    def pseudo_mass(self) -> Functional:
+        """(u, z)"""
+        return self.factory.at_instant(expanded([Term(inner(self.equation.u, self.equation.symbols["z"]))]))
 
     @cached_property
     def initial_guess(self) -> PointValues:
@@ -138,7 +149,7 @@ class Objective:
     def __init__(self, goal: Goal, problem: Problem, inputs: Inputs, rule: Rule) -> None:
         self.goal = goal
         self.steady = problem.steady
-        self.running, self.final = goal.terms(problem)
+        self.running, self.final = (with_roots_continued(terms, problem.u) for terms in goal.terms(problem))
         self.flux = Flux.of(goal, problem) if isinstance(goal, BoundaryFlux) else None
         self.needs_reference = any(contains(t.integrand, problem.symbols["reference"]) for t in self.running)
         self.nonlinear = coefficients_of(self.running + self.final, problem.u) is None and not goal.linearise_at_primal

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..meshes.lagrange import Basis
 from .c_code import Varies
-from .rules import factors_of
+from .rules import END, START, factors_of
 
 Orders = tuple[int, ...]
 """Of a derivative, along the axes of one factor."""
@@ -56,7 +56,7 @@ class Layout:
         """Whether the derivative of these orders changes within a cell, and within a step."""
         if self.space is None or self.time is None:
             return Varies.NOT
-        varies = Varies.IN_TIME if self.time.degree else Varies.NOT
+        varies = Varies.IN_TIME if self.time.degree and orders[-1] not in (START, END) else Varies.NOT
         if self.space.degree > (sum(orders[:-1]) if self.space.cell.simplex else 0):
             varies |= Varies.IN_SPACE
         return varies

@@ -18,6 +18,8 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
+from ..forms.slab_terms import AT_END
+from .rules import END, START
 from .scalars import ONE, ZERO, Graph
 
 OPERATIONS = {
@@ -47,7 +49,10 @@ TRANSPARENT = classes.Variable, classes.Conj, classes.Real
 
 
 class Derivative(NamedTuple):
-    """Of one component of a slot: so often along each axis of the reference slab. A Constant has no `orders`."""
+    """Of one component of a slot: so often along each axis of the reference slab. A Constant has no `orders`.
+
+    In time the order may also be `START` or `END`, for the value there.
+    """
 
     slot: int
     component: int
@@ -105,9 +110,10 @@ class _Expansion:
         self.graph = Graph()
         self._roles = roles
         self._known: dict[tuple, Terms] = {}
+        self._instant: int | None = None
 
     def of(self, node: Expr, component: Component, indices: Indices) -> Terms:
-        key = id(node), component, *map(indices.get, node.ufl_free_indices)
+        key = id(node), component, self._instant, *map(indices.get, node.ufl_free_indices)
         if key not in self._known:
             terms = self._expanded(node, component, indices)
             self._known[key] = {arguments: scalar for arguments, scalar in terms.items() if scalar != ZERO}
@@ -129,6 +135,11 @@ class _Expansion:
             return reduce(self._sum, summands)
         if isinstance(node, TRANSPARENT):
             return self.of(operands[0], component, indices)
+        if isinstance(node, classes.Restricted):
+            self._instant = END if node.side() == AT_END else START
+            terms = self.of(operands[0], component, indices)
+            self._instant = None
+            return terms
         if isinstance(node, classes.Conditional):
             condition = self.of(operands[0], (), indices)[()]
             return self._either(condition, *(self.of(branch, component, indices) for branch in operands[1:]))
@@ -182,6 +193,8 @@ class _Expansion:
         if isinstance(node, ufl.Coefficient):
             axes = range(node.ufl_function_space().ufl_domain().geometric_dimension)
             orders = tuple(map(component[rank:].count, axes))
+            if self._instant is not None:
+                orders = (*orders[:-1], self._instant)
         slot, number = self._roles[node]
         derivative = Derivative(slot, int(np.ravel_multi_index(component[:rank], node.ufl_shape)), orders)
         if number is None:

@@ -14,6 +14,9 @@ from ..meshes.reference import ReferenceCell, reference_cell
 
 TABLE_ROUNDING = 2e-14
 """An entry of a table that is this near to a whole number is one, as at a node or off a facet."""
+START = -2
+END = -1
+"""As orders of a derivative in time, they stand for the values at the ends of the slab."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +91,8 @@ def factors_of(basis: Basis) -> list[Basis]:
 @lru_cache(maxsize=1024)
 def tabulated(basis: Basis, factor: Factor, orders: tuple[int, ...]) -> np.ndarray:
     """[point or mode, node]: the basis, differentiated so often along each axis."""
+    if orders in ((START,), (END,)):
+        return tabulated(basis, _at_end(orders == (END,)), (0,)).repeat(len(factor.points), 0)
     axes = np.arange(len(orders)).repeat(orders)
     if len(axes):
         table = basis.gradients(factor.points)[..., axes[0]]

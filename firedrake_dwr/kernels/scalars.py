@@ -41,6 +41,9 @@ class Graph:
             return max(first, second)
         if self._are_numbers(first, second):
             return self.number(self.nodes[first].value + self.nodes[second].value)
+        for choice, other in (first, second), (second, first):
+            if self._chooses_numbers(choice) and self._are_numbers(other):
+                return self._in_branches("+", choice, other)
         return self._place(Node("+", (min(first, second), max(first, second))))
 
     def product(self, first: int, second: int) -> int:
@@ -50,6 +53,10 @@ class Graph:
             return max(first, second)
         if self._are_numbers(first, second):
             return self.number(self.nodes[first].value * self.nodes[second].value)
+        for choice, other in (first, second), (second, first):
+            # UFL differentiates a maximum into such products, and the branch that is not taken may be infinite.
+            if self._chooses_numbers(choice) and ZERO in self.nodes[choice].operands[1:]:
+                return self._in_branches("*", choice, other)
         return self._place(Node("*", (min(first, second), max(first, second))))
 
     def reciprocal(self, node: int) -> int:
@@ -111,9 +118,20 @@ class Graph:
                 degrees[place] = sum(of_operands)
             elif node.operation == "+" and of_operands == [1, 1]:
                 degrees[place] = 1
+            elif node.operation == "if" and ZERO in node.operands and not of_operands[0]:
+                degrees[place] = max(of_operands)
             else:
                 degrees[place] = math.inf if any(of_operands) else 0
         return all(degrees[root] == 1 for root in roots)
+
+    def _chooses_numbers(self, place: int) -> bool:
+        node = self.nodes[place]
+        return node.operation == "if" and self._are_numbers(*node.operands[1:])
+
+    def _in_branches(self, operation: str, choice: int, other: int) -> int:
+        """An operation on an "if" and another node, done in each branch."""
+        condition, *branches = self.nodes[choice].operands
+        return self.apply("if", condition, *(self.apply(operation, branch, other) for branch in branches))
 
     def _are_numbers(self, *places: int) -> bool:
         return all(self.nodes[place].operation == "number" for place in places)

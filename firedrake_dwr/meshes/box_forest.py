@@ -211,9 +211,11 @@ class BoxForest(Forest):
         middle = 2 * SIDE * line + np.where(start < end, centres[..., None], SIDE - centres[..., None])
         middles, first, edge = np.unique(middle, return_index=True, return_inverse=True)
         reach = np.broadcast_to(halves[..., None], middle.shape).ravel()[first]
-        vertices = np.union1d(middles - reach, middles + reach)
-        below = np.searchsorted(vertices, middles) - np.searchsorted(vertices, middles - reach, side="right")
-        above = np.searchsorted(vertices, middles + reach) - np.searchsorted(vertices, middles, side="right")
+        vertices = np.sort(np.concatenate([middles - reach, middles + reach]))
+        before_middles = np.searchsorted(vertices, middles)
+        after_middles = np.searchsorted(vertices, middles, side="right")
+        below = before_middles - np.searchsorted(vertices, middles - reach, side="right")
+        above = np.searchsorted(vertices, middles + reach) - after_middles
         cuts = below + above > 0
         if self.cell.dim == 3 and not self.is_isotropic(leaves):
             names = self._edge_ends(boxes, centres.T, centres.T)[0].ravel()[first]
@@ -222,7 +224,7 @@ class BoxForest(Forest):
         cuts = cuts[edge].reshape(middle.shape).any(2)
         if self.has_slivers(leaves):
             levels = self.axis_levels(leaves)
-            hangs = np.isin(middles, vertices)[edge].reshape(*levels.shape, *(2,) * (self.cell.dim - 1))
+            hangs = (after_middles > before_middles)[edge].reshape(*levels.shape, *(2,) * (self.cell.dim - 1))
             for axis, thin in permutations(range(self.cell.dim), 2):
                 on_sides = np.moveaxis(hangs[:, axis], 1 + thin - (thin > axis), 1).reshape(len(leaves), 2, -1)
                 cuts[:, axis] |= on_sides.min(2).max(1) & (levels[:, thin] - levels[:, axis] >= SLIVER)

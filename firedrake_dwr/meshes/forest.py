@@ -180,6 +180,11 @@ class Forest(ABC):
             leaves = np.concatenate([leaves[kept], self.cut(leaves, cuts if by_direction else ~kept)[2]])
         return leaves[self.order(leaves)]
 
+    def overlay(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The coarsest balanced mesh that is as fine as both: the first itself, if that is."""
+        pieces = self.common_refinement(first, second)[0]
+        return first if len(pieces) == len(first) else self.balanced(pieces)
+
     def smoothed(self, leaves: np.ndarray, marked: np.ndarray) -> np.ndarray:
         """Also mark the leaves that would have finer neighbours at more than half of their facets."""
         keys = np.concatenate([leaves, self.parents(leaves[self.has_parent(leaves)])])

@@ -4,13 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .forest import Forest
 
 T = TypeVar("T")
+
+SHORTEST_STEP = 1e-11
+"""Relative to its own times. The Gauss points of a shorter step would round to each other."""
+SHORTEST_AT_ZERO = 1e-45
+"""At t = 0 nothing rounds, but grading must end somewhere. No physics is this fast, in any unit."""
+
+
+def shortest_steps(starts: Any, ends: Any) -> Any:
+    """Those to which slabs can be cut."""
+    return np.maximum(SHORTEST_STEP * np.maximum(abs(starts), abs(ends)), SHORTEST_AT_ZERO)
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,18 @@ class Grid:
         leaves = [self.leaves[slab] for slab in np.arange(len(self)).repeat(np.where(marked, 2, 1))]
         return Grid(self.forest, np.sort(np.concatenate([self.times, midpoints])), leaves)
 
+    def with_ends(self, times: np.ndarray) -> Grid:
+        """With slabs that also end at some times. Each keeps its mesh."""
+        ends = np.union1d(self.times, times)
+        return Grid(self.forest, ends, [self.leaves[slab] for slab in np.searchsorted(self.times, ends[1:]) - 1])
+
+    def keeping_cells(self, slab: int, end: float) -> Grid:
+        """With one mesh from a slab up to a time, which merges none of the cells of the slab before."""
+        leaves = list(self.leaves)
+        last = int(np.searchsorted(self.times, end))
+        leaves[slab:last] = [self.forest.overlay(leaves[slab], leaves[slab - 1])] * (last - slab)
+        return Grid(self.forest, self.times, leaves)
+
     def following(self, times: np.ndarray, most: int) -> Grid:
         """Bisected until no slab has more than so many of some other times inside it."""
         grid = self
@@ -70,7 +92,9 @@ class Grid:
         slack = 1e-13 * abs(self.times).max()
         if not self.times[0] - slack <= time <= self.times[-1] + slack:
             raise ValueError(f"The time {time:.12g} lies outside [{self.times[0]:.12g}, {self.times[-1]:.12g}].")
-        slab = int(np.searchsorted(self.times[1:-1], time - slack))
+        # Where steps are graded, that slack may be longer than whole slabs.
+        ends = self.times[1:-1] + np.minimum(slack, 0.01 * np.diff(self.times)[1:])
+        slab = int(np.searchsorted(ends, time))
         return slab, float(np.clip((time - self.times[slab]) / (self.times[slab + 1] - self.times[slab]), 0, 1))
 
 

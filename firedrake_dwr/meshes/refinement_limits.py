@@ -11,10 +11,14 @@ from .forest import Forest
 
 @dataclass(frozen=True)
 class RefinementLimits:
-    """Arrays have a column for each direction in which cells may be cut alone, or else one."""
+    """Arrays have a column for each direction in which cells may be cut alone, or else one.
+
+    Unless `holds_for_steps`, slabs may be halved as far as rounding allows.
+    """
 
     max_depth: int
     by_direction: bool = False
+    holds_for_steps: bool = True
 
     def directions(self, forest: Forest) -> int:
         """The number of columns."""

@@ -17,6 +17,7 @@ from ufl import classes
 from ufl.classes import Expr
 
 from ..forms.conditions import Dirichlet
+from ..forms.domains import with_plain_roots
 from ..forms.equation import Equation
 from ..forms.expressions import Term, fields_of, is_uniform
 from ..forms.flow import flow_of
@@ -100,7 +101,8 @@ class Fingerprinter:
             return digest([(bc.components, places(bc.labels), of(bc.value)) for bc in conditions])
 
         def of_goal(objective: Any) -> tuple:
-            parts = type(objective.goal).__name__, of_terms(objective.running), of_terms(objective.final)
+            integrals = [of_terms(with_plain_roots(terms)) for terms in (objective.running, objective.final)]
+            parts = type(objective.goal).__name__, *integrals
             if not objective.flux:
                 return parts
             return *parts, of_conditions(objective.flux.weights), objective.flux.over_time

@@ -259,6 +259,13 @@ class Result:
         return report.summary(self._record, self._verdict)
 
 
+def record_of(result: Any, name: str) -> Record:
+    """That of a result which was passed as the argument with this name."""
+    if not isinstance(result, Result):
+        raise TypeError(f"{name} must be a result of solve, forward or load, not {type(result).__name__}.")
+    return result._record
+
+
 def _per_time(values: np.ndarray, times: np.ndarray) -> Any:
     """A single time needs no axis."""
     return values if times.ndim else values[0]

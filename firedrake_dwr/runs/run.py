@@ -12,7 +12,8 @@ from ..adaptivity.loop import adapt
 from ..adaptivity.next_grid import RefinementPlanner
 from ..adaptivity.passes import Passes
 from ..adaptivity.refinement import Marking, Refiner
-from ..adaptivity.stopping import MAX_DOFS, Limits
+from ..adaptivity.start import Start, check_start, started
+from ..adaptivity.stopping import MAX_DEPTH, MAX_DOFS, Limits
 from ..estimates.estimators import EnrichedDual, Estimator
 from ..forms.goals import Goal
 from ..memory import job_memory
@@ -23,6 +24,7 @@ from ..output.progress import Log
 from ..output.result import Result
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
+from ..sweeps.record import Record
 from . import arguments
 from .data_checks import check_continuity, data_warnings
 from .supervisor import Supervisor
@@ -35,9 +37,10 @@ class Adaptation:
     estimator: Estimator | None = None
     limits: Limits = Limits(absolute=None, relative=None, loops=1, dofs=MAX_DOFS)
     marking: Marking | None = None
-    adapts_degrees: bool = False
+    adapts_degrees: bool | None = False
     has_aim: bool = False
-    max_depth: int = 0
+    max_depth: int | None = 0
+    start: Record | None = None
 
 
 def run(
@@ -54,14 +57,21 @@ def run(
     budget = MemoryBudget(discretisation.comm, None if memory is None else arguments.not_negative(memory, "memory"))
     estimator = adaptation.estimator
     limits = adaptation.limits
+    if adaptation.start is not None:
+        check_start(adaptation.start, discretisation)
     times = with_goal_breaks(discretisation, times)
     check_continuity(discretisation, times)
     for message in data_warnings(discretisation, times, limits.has_tolerance):
         log.warning(message)
 
     is_planned = adaptation.marking is None and adaptation.has_aim
-    refinement_limits = RefinementLimits(adaptation.max_depth, by_direction=discretisation.anisotropic and is_planned)
-    if limits.has_tolerance or (isinstance(estimator, EnrichedDual) and discretisation.subdivides):
+    refinement_limits = RefinementLimits(
+        MAX_DEPTH if adaptation.max_depth is None else adaptation.max_depth,
+        by_direction=discretisation.anisotropic and is_planned,
+        holds_for_steps=adaptation.max_depth is not None,
+    )
+    follows_data = limits.has_tolerance or (isinstance(estimator, EnrichedDual) and discretisation.subdivides)
+    if follows_data:
         first, resolves_diffusion = following_data(discretisation, len(goals), times, refinement_limits)
     else:
         # With no tolerance, a run with its own rule or the paper's estimator is a study of the given grid.
@@ -70,6 +80,9 @@ def run(
     needs_patches = estimator is not None and estimator.needs_patches
     if needs_patches:
         first = in_patches(first)
+    start = Start(first)
+    if adaptation.start is not None:
+        start = started(first, adaptation.start, discretisation, needs_patches)
 
     folder = None
     if output is not None:
@@ -85,6 +98,7 @@ def run(
         progress=supervisor.progress,
         notify=log.info,
         resolves_diffusion=resolves_diffusion,
+        follows_transients=follows_data,
     )
     subproblems = discretisation.subproblems
     planner = RefinementPlanner(
@@ -97,4 +111,4 @@ def run(
         memory=job_memory(discretisation.comm),
     )
     resumed = folder.resume(budget) if folder else None
-    return supervisor.watch(adapt(passes, limits, planner, first, resumed), must_converge=limits.has_tolerance)
+    return supervisor.watch(adapt(passes, limits, planner, start, resumed), must_converge=limits.has_tolerance)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..adaptivity.markings.greedy import Greedy
 from ..adaptivity.refinement import Marking
-from ..adaptivity.stopping import MAX_DEPTH, MAX_DOFS, MAX_LOOPS, Limits
+from ..adaptivity.stopping import MAX_DOFS, MAX_LOOPS, Limits
 from ..algebra import options
 from ..arguments import flag, whole_number
 from ..estimates.estimators import EnrichedDual
@@ -18,7 +18,7 @@ from ..estimates.paper_estimator import PaperEstimator
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..output.folder import Output
-from ..output.result import Result
+from ..output.result import Result, record_of
 from ..sweeps.discretisation import Discretisation
 from . import arguments, sizes
 from .run import Adaptation, run
@@ -34,13 +34,14 @@ def solve(
     relative_tolerance: float | Sequence[float] | None = None,
     max_loops: int | None = None,
     max_dofs: float | None = None,
-    max_depth: int = MAX_DEPTH,
+    max_depth: int | None = None,
     dual_degrees: tuple[int, int] | None = None,
     quadrature: tuple[int, int] | None = None,
     estimator: EnrichedDual | PaperEstimator | None = None,
     marking: Marking | None = None,
-    adapt_degrees: bool = False,
+    adapt_degrees: bool | None = None,
     anisotropic: bool = True,
+    start: Result | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     output: Output | str | PathLike | None = None,
     memory: float | None = None,
@@ -59,13 +60,17 @@ def solve(
         relative_tolerance: The same, as a share of the goal's true value.
         max_loops: The run stops after so many loops; by default 50.
         max_dofs: It stops after the loop that reaches so many space-time unknowns; by default 5,000,000.
-        max_depth: How often a cell of the mesh, or a first slab, may be halved.
+        max_depth: How often a cell of the mesh, or a first slab, may be halved. By default a cell 25 times, and a slab
+            as far as rounding allows.
         dual_degrees: (q, s) in space and in time; by default one above the primal degrees.
         quadrature: Gauss points in each direction of space, and in time. By default the run follows rough data.
         estimator: `EnrichedDual()`, which is the default, or `PaperEstimator()`.
         marking: A function from `Indicators` to `Marks`. By default the run plans the cheapest grid to the tolerance.
-        adapt_degrees: Whether the degrees rise where that is cheaper than refining.
+        adapt_degrees: Whether the degrees rise where that is cheaper than refining. By default only a degree that
+            locks is raised, if refining could not reach the tolerance.
         anisotropic: Whether quadrilaterals and hexahedra are cut in single directions where that pays.
+        start: An earlier result on the same mesh. The run begins on its grids and degrees, with its solution as
+            Newton's guess. The data, the goal and the times may have changed.
         solver_parameters: PETSc options for the slabs' solves.
         output: A folder, or an `Output`, for results and a checkpoint. One of the same problem is resumed.
         memory: The bytes on each rank for solutions that are kept between sweeps. The rest goes to a temporary file.
@@ -102,9 +107,10 @@ def solve(
         estimator=estimator,
         limits=limits,
         marking=marking,
-        adapts_degrees=flag(adapt_degrees, "adapt_degrees"),
+        adapts_degrees=None if adapt_degrees is None else flag(adapt_degrees, "adapt_degrees"),
         has_aim=limits.may_be_met or not counts_loops,
-        max_depth=whole_number(max_depth, 0, "max_depth"),
+        max_depth=None if max_depth is None else whole_number(max_depth, 0, "max_depth"),
+        start=None if start is None else record_of(start, "start"),
     )
     magnitudes = [other for entry in goals if (other := entry.magnitude()) is not entry]
     discretisation = _discretise(

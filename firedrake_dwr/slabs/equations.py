@@ -105,7 +105,7 @@ class Equations:
         batch = replace(self.batch(slab.start, slab.step, {"u": self.space.to_cells(state.values)}), **sizes)
         return sum(form.imbalance(batch, weights) for form in self._volume_forms(at_zero))
 
-    def _residual_function(self, slab: Slab, state: State) -> Callable[[np.ndarray], np.ndarray]:
+    def residual_function(self, slab: Slab, state: State) -> Callable[[np.ndarray], np.ndarray]:
         """R as a function of this slab's values. What comes in from the last slab is mostly the same for all."""
         incoming, jump = self._jump(slab, state, {"u": state.values})
         if incoming.depends_on("u"):
@@ -114,7 +114,7 @@ class Equations:
         forms = self.forms
         return lambda values: self.own_terms(forms.volume, forms.start, slab, "z", self._cells(u=values), brought)
 
-    def _action(self, slab: Slab, values: np.ndarray) -> np.ndarray:
+    def action(self, slab: Slab, values: np.ndarray) -> np.ndarray:
         """A linear form's matrix times free values, with no matrix."""
         return self.own_terms(self.forms.action, self.forms.start_action, slab, "z", self._cells(u=values))
 
@@ -164,6 +164,14 @@ class Equations:
         volume, start = self._own_batches(slab, {"u": values})
         cells, across = self.forms.volume.matrices(volume)
         cells += self.forms.start.cell_matrices(start) * np.outer(self.time.start, self.time.start)[:, None]
+        return cells, across
+
+    def local_jacobians(self, slab: Slab, state: State) -> tuple[np.ndarray, np.ndarray | None]:
+        """∂²A/∂z∂u on each cell, and between the neighbours across each face."""
+        cells, across = self._own_matrices(slab, state.values)
+        incoming, jump = self._jump(slab, state, {"u": state.values})
+        if incoming.depends_on("u"):
+            cells += incoming.cell_matrices(jump) * np.outer(self.time.start, self.time.start)[:, None]
         return cells, across
 
     def spatial_matrices(self, batch: Batch) -> Spatial:

@@ -16,6 +16,7 @@ from ..kernels.lagrangian import FunctionalFactory, Residual
 from ..memory import job_memory
 from ..spaces.element import Element, interpolation
 from ..spaces.time_basis import time_basis
+from .domains import Poles, laws_of
 
 
 class CoarseLevel(NamedTuple):
@@ -74,6 +75,8 @@ class Scheme:
             self.coarse = Scheme(
                 lowest, terms, rough, preconditioner=preconditioner, facet_factor=facet_factor, level=level
             )
+        self.rescuer: str | None = None
+        """The method that last solved what Newton's had not."""
         self._is_correction = is_correction
         self.linear = factory.equation.linear
         self.separable = factory.equation.separable and factory.time is not None
@@ -86,6 +89,12 @@ class Scheme:
     def memory(self) -> float:
         """The job's bytes. Collective."""
         return job_memory(self.factory.inputs.forest.comm)
+
+    @cached_property
+    def poles(self) -> Poles | None:
+        """Those of its form, if it has any."""
+        found = laws_of(self.factory.equation).poles
+        return Poles(found, self.factory) if found else None
 
     def traits(self, cells: int) -> Traits:
         """Those of its slabs on a mesh of so many cells, as far as they can be foreseen."""

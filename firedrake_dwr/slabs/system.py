@@ -2,33 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from ..algebra.anderson import Anderson
 from ..algebra.choice import Candidate, Traits, iteration_candidates, matrices_are_dear
+from ..algebra.conditioning import is_ill_conditioned, naming_singularity, polished
 from ..algebra.corrections import EXACT, Accuracy, Corrected
 from ..algebra.iterative_refinement import LinearSolveError, Solver
-from ..algebra.newton import newton
 from ..algebra.operators import Assembled, Operator, Spatial
 from ..algebra.solvers import linear_solver
 from ..algebra.two_level import Map, TooSlowError
-from ..errors import BlowUpError
+from ..errors import GridError
 from ..parallel import anywhere, require_finite
 from ..spaces.space import Space
 from .equations import Equations
 from .matrix_free import NEARLY_EQUAL_STEPS, MatrixFree
+from .nonlinear import NonlinearSlab, Values
 from .scheme import Scheme
 from .slab import Slab, State
 
 MOST_FAILURES = 2
 """After so many in a row, Anderson's method is not tried again on a mesh."""
-
-Values = Callable[[], np.ndarray]
-"""Gives free values [dof, time], which are computed only if they are needed."""
 
 
 class System(Equations):
@@ -70,29 +68,38 @@ class System(Equations):
         """The number that it holds, or is about to."""
         return max(1, len(self._solvers))
 
-    def solve(self, slab: Slab, previous: np.ndarray | None, guess: Values, accuracy: Accuracy = EXACT) -> np.ndarray:
-        """The free values on a slab, from the end value of the one before; None on the first.
+    def solve(
+        self, slab: Slab, previous: np.ndarray | None, guesses: Sequence[Values], accuracy: Accuracy = EXACT
+    ) -> np.ndarray:
+        """The free values on a slab.
 
-        `accuracy` counts only for a matrix-free solve. Any other goes on to about rounding error.
+        Args:
+            slab: The slab.
+            previous: The end value of the one before; None on the first.
+            guesses: The starts of an iteration. A later one is used only where it fails from the earlier ones.
+            accuracy: That of a matrix-free solve. Any other goes on to about rounding error.
         """
-        lift = require_finite(self.comm, self.dirichlet.on_slab(slab, self.time), "the Dirichlet data")
+        lifted = State(
+            require_finite(self.comm, self.dirichlet.on_slab(slab, self.time), "the Dirichlet data"), previous
+        )
         self.algebraic_errors = None
-        if self.is_matrix_free and (found := self._as_correction(slab, State(lift, previous), guess, accuracy)):
+        if self.is_matrix_free and (found := self._as_correction(slab, lifted, guesses[0], accuracy)):
             values = found.values
             self.algebraic_errors = found.errors
         elif self.scheme.linear:
-            values = self._solve_linear(slab, State(lift, previous))
+            values = self._solve_linear(slab, lifted)
         else:
-            values = self._solve_nonlinear(slab, State(lift, previous), guess)
+            values = self._solve_nonlinear(slab, lifted, guesses)
         if anywhere(self.comm, not np.isfinite(values).all()):
-            raise BlowUpError("the solution is NaN or infinite")
+            raise GridError("the solution is NaN or infinite")
         return values
 
     def _as_correction(self, slab: Slab, lifted: State, guess: Values, accuracy: Accuracy) -> Corrected | None:
         start = np.where(self.constraints.fixed[:, None], lifted.values, guess())
         if not self.scheme.linear:
-            residual = self._residual_function(slab, lifted)
-            return self._without_matrix(lambda solver: solver.solve(slab, residual, start, accuracy))
+            nonlinear = NonlinearSlab(self, slab, lifted)
+            found = self._without_matrix(lambda solver: solver.solve(slab, nonlinear.residual, start, accuracy))
+            return None if found is None or nonlinear.has_crossed(found.values) else found
         at_zero = self._at_zero(slab, lifted)
         action = self._true_action(slab, lifted)
         return self._without_matrix(
@@ -103,7 +110,7 @@ class System(Equations):
         """The product with the Jacobian of a matrix-free slab, or for a nonlinear form only with its transpose."""
         if self.scheme.has_exact_operator:
             return self.matrix_free.action(slab, state.values, transpose)
-        return self._transposed_action(slab, state) if transpose else partial(self._action, slab)
+        return self._transposed_action(slab, state) if transpose else partial(self.action, slab)
 
     def _without_matrix(self, solve: Callable[[MatrixFree], Corrected]) -> Corrected | None:
         """None if matrices are to take over on this mesh. After a failure they do so wherever they are not dear."""
@@ -141,28 +148,29 @@ class System(Equations):
     def _solve_linear(self, slab: Slab, lifted: State) -> np.ndarray:
         if Candidate.ANDERSON in self._candidates():
             at_zero = self._at_zero(slab, lifted)
-            values = self._by_anderson(slab, lambda values: at_zero + self._action(slab, values), lifted.values, 0.0)
+            values = self._by_anderson(slab, lambda values: at_zero + self.action(slab, values), lifted.values, 0.0)
             if values is not None:
                 return values
         load = require_finite(self.comm, -self.residual(slab, lifted), "the residual of the form")
-        solver = self.solver(slab, self.jacobian(slab, lifted))
-        correction = solver.solve(load)
+        operator = self.jacobian(slab, lifted)
+        solver = self.solver(slab, operator)
+        with naming_singularity(operator, self.constraints, self.scheme.settings):
+            values = lifted.values + solver.solve(load)
         self.iterations = solver.iterations
-        return lifted.values + correction
+        if not is_ill_conditioned(operator, self.constraints, values, load):
+            return values
+        at_zero = self._at_zero(slab, lifted)
+        return polished(values, lambda values: at_zero + self.action(slab, values), solver, self.constraints)
 
-    def _solve_nonlinear(self, slab: Slab, lifted: State, guess: Values) -> np.ndarray:
-        settings = self.scheme.settings
-        start = np.where(self.constraints.fixed[:, None], lifted.values, guess())
-        residual = self._residual_function(slab, lifted)
+    def _solve_nonlinear(self, slab: Slab, lifted: State, guesses: Sequence[Values]) -> np.ndarray:
+        nonlinear = NonlinearSlab(self, slab, lifted)
+        guesses = [cache(guess) for guess in guesses]
         if Candidate.ANDERSON in self._candidates():
-            values = self._by_anderson(slab, residual, start, settings.reduction)
-            if values is not None:
+            start = nonlinear.with_data(guesses[0]())
+            values = self._by_anderson(slab, nonlinear.residual, start, self.scheme.settings.reduction)
+            if values is not None and not nonlinear.has_crossed(values):
                 return values
-
-        def jacobian(values: np.ndarray) -> Operator:
-            return self.jacobian(slab, State(values, lifted.previous))
-
-        return newton(residual, jacobian, start, self.constraints, settings)
+        return nonlinear.solved(guesses)
 
     def solve_dual(self, slab: Slab, state: State, loads: list[np.ndarray], accuracy: Accuracy) -> list[Corrected]:
         """For each load: z with A'(state)ᵀ z = load. Its residual is left at the Dirichlet dofs."""
@@ -176,7 +184,8 @@ class System(Equations):
                 dual = self._dual_by_anderson(slab, state, load)
             if dual is None:
                 operator = operator or self.jacobian(slab, state)
-                z = self.solver(slab, operator).solve(load, transpose=True)
+                with naming_singularity(operator, self.constraints, self.scheme.settings):
+                    z = self.solver(slab, operator).solve(load, transpose=True)
                 dual = Corrected(z, operator.apply(z, transpose=True) - load)
             found.append(dual)
         return found
@@ -295,10 +304,6 @@ class System(Equations):
             self._spatial = self._spatial or self.spatial_matrices(self.batch())
             operator = self.kronecker(self._spatial, slab)
         else:
-            cells, across = self._own_matrices(slab, state.values)
-            incoming, jump = self._jump(slab, state, {"u": state.values})
-            if incoming.depends_on("u"):
-                cells += incoming.cell_matrices(jump) * np.outer(self.time.start, self.time.start)[:, None]
-            operator = Assembled(self.space, cells, across)
+            operator = Assembled(self.space, *self.local_jacobians(slab, state))
         self._operators.append((slab, operator))
         return operator

@@ -286,8 +286,8 @@ class Discretisation(Subproblem):
         ]
 
     def start_forward(self, enrich: bool, budget: MemoryBudget) -> None:
-        if enrich and self.equation.separable:
-            # The dual has the transposes of the same matrices, and starts where this sweep ends.
+        if enrich:
+            # The dual has the transposes of the same or nearby matrices, and starts where this sweep ends.
             self.enriched.keep_factors(self.comm.allreduce(min(budget.left / 2, MOST_SPARE_MEMORY), MPI.MIN))
 
     def end_forward(self) -> None:

@@ -11,6 +11,7 @@ import firedrake
 import numpy as np
 
 from ..algebra.options import Settings
+from ..errors import StepError
 from ..forms.flow import Flow
 from ..interop.reading import degree_of, write_field
 from ..kernels.inputs import Inputs
@@ -21,21 +22,26 @@ from ..meshes.forest import Forest
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.new_forest import forest_on
-from ..parallel import concatenated
+from ..parallel import announce, concatenated
 from ..slabs.bounds import check_balance, check_bounds
 from ..slabs.scheme import CoarseLevel, Scheme
 from ..slabs.slab import Slab
 from ..slabs.system import System
 from ..slabs.systems import Systems
-from ..spaces.element import Element
+from ..spaces.element import Element, element
 from ..spaces.field import Field
+from ..spaces.space import Space
 from ..spaces.time_basis import TimeBasis, time_basis
 from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget, Store
-from .forward import Accuracies, SolvedSlab, Sweep, guess_from, solve_forward
-from .marching import Progress, silently
+from .forward import Accuracies, SolvedSlab, Sweep, solve_forward
+from .guesses import guess_from
+from .marching import Progress, interpolated, silently
 from .subproblem import FINER_EFFORT, Coefficients, Subproblem
 from .velocity_sampling import VelocitySampling, velocity_sampling
+
+MOST_CELLS_ALONE = 10_000
+"""A flow that fails outside a run is tried on finer meshes, of up to so many cells."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +122,14 @@ class FlowSubproblem(Subproblem):
         self.finer = self._systems(enriched_element, enriched_time, finer_rule, residual_from_matrix=False)
         self.sampling = velocity_sampling(flow, self.enriched.scheme, degree_of(flow.symbol) + raised + 1)
         self._last: FlowSolution | None = None
+        self._guess: Field | None = None
+
+    def guess_velocity(self, velocity: Field) -> None:
+        """Lets Newton's method start from a velocity, if the flow is nonlinear. The pressure needs no guess."""
+        if not self.equation.linear:
+            pressure = self.equation.element.blocks[-1]
+            values = np.pad(velocity.values, ((0, 0), (0, len(pressure.basis))))
+            self._guess = Field(velocity.mesh, element(*velocity.element.blocks, pressure), values)
 
     def _systems(
         self, element: Element, time: TimeBasis | None, rule: Rule, residual_from_matrix: bool = True
@@ -177,10 +191,12 @@ class FlowSubproblem(Subproblem):
                 progress=progress,
                 visitors=[velocities, *visitors],
                 enrich=enrich,
-                guess=guess_from(guess),
+                guess=guess_from(guess or self._guess),
                 accuracies=accuracies,
             )
             self._last = velocities.solution(sweep)
+            if self.steady and not self.equation.linear:
+                self._guess = self._last.final
         assert self._last is not None
         return self._last
 
@@ -248,14 +264,37 @@ class SolvedFlow:
 
 
 def solve_alone(flow: Flow) -> SolvedFlow:
-    """Solves a flow on its own Firedrake mesh, at t = 0."""
+    """A flow on its own Firedrake mesh, at t = 0. If that is too coarse for it, it is interpolated from a finer one."""
     subproblem = FlowSubproblem(flow.snapshot())
     subproblem.check_data(np.zeros(1))
-    forest = subproblem.forest
-    solved = subproblem.solve(Grid(forest, np.zeros(2), [forest.root_keys]))
-    values = solved.final.values + subproblem.level
+    solved = _on_a_mesh_that_works(subproblem)
+    fields = _on_roots(solved.final)
+    values = fields.values + subproblem.level
     values[:, flow.element.slices[-1]] += flow.pressure_level
     solution = firedrake.Function(flow.u.function_space())
-    write_field(replace(solved.final, values=values), solution)
-    write_field(solved.velocity.at(), flow.symbol)
+    write_field(replace(fields, values=values), solution)
+    write_field(_on_roots(solved.velocity.at()), flow.symbol)
     return SolvedFlow(solution, flow.symbol, solved.iterations)
+
+
+def _on_a_mesh_that_works(subproblem: FlowSubproblem) -> FlowSolution:
+    forest = subproblem.forest
+    leaves = forest.root_keys
+    while True:
+        try:
+            return subproblem.solve(Grid(forest, np.zeros(2), [leaves]))
+        except StepError as error:
+            leaves = forest.refined(leaves, np.full(len(leaves), True))
+            if len(leaves) > MOST_CELLS_ALONE:
+                advice = "Give a finer mesh; or an `initial` velocity, since there may be no steady state."
+                raise error.reworded(f"{error}. {advice}") from None
+            announce(forest.comm, f"In the {error}. Starting again on a finer mesh.")
+
+
+def _on_roots(field: Field) -> Field:
+    """Interpolated on the user's mesh."""
+    forest = field.mesh.forest
+    if field.mesh.has(forest.root_keys):
+        return field
+    space = Space(LeafMesh(forest, forest.root_keys), field.element)
+    return Field(space.mesh, field.element, space.to_cells(interpolated(field, space))[..., 0])

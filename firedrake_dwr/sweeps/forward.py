@@ -10,24 +10,20 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.corrections import EXACT, REDUCTION, Accuracy, on_each_slab
-from ..algebra.newton import NewtonError
+from ..errors import StepError
 from ..meshes.grid import Grid
+from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.slab import Slab, State
 from ..slabs.system import System
-from ..spaces.field import Field
-from ..spaces.supermesh import Supermesh
 from ..storage import MemoryBudget, Store
 from ..timing import timed
-from .marching import Progress, interpolated, silently, slabs_of
+from .grading import Grading, ShorterStep, graded
+from .guesses import Guess
+from .marching import Progress, silently, slab_of
 from .subproblem import Coefficients, Subproblem
 
-MOST_BISECTIONS = 8
-"""How often a slab on which Newton's method fails is halved. After that the mesh is the likelier cause."""
-
-Guess = Callable[[int, System], np.ndarray]
-"""Newton's start [dof, time], from a slab's index and its system."""
 Accuracies = Callable[[int, System], Accuracy]
-"""Likewise, how far a matrix-free solve is to go."""
+"""How far a matrix-free solve is to go, from a slab's index and its system."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +59,7 @@ class Sweep:
     """What a forward sweep leaves for the backward one.
 
     Attributes:
-        grid: The given one, with the slabs bisected on which Newton's method failed.
+        grid: The given one, with shorter steps, or the cells of the slab before, where a slab needed those.
         coefficients: Those that the forms have read.
         primal: The free values of u_h on each slab. It is empty if they were not to be kept.
         enriched: Those of u⁺, or None if it was not computed.
@@ -85,6 +81,7 @@ def solve_forward(
     budget: MemoryBudget,
     progress: Progress = silently,
     visitors: Sequence[Callable[[SolvedSlab], None]] = (),
+    inspectors: Sequence[Callable[[SolvedSlab], None]] = (),
     enrich: bool = False,
     guess: Guess | None = None,
     accuracies: Accuracies | None = None,
@@ -99,8 +96,9 @@ def solve_forward(
         budget: The memory for the solution and for spare factorisations.
         progress: Told of each slab.
         visitors: Each is called with every solved slab, in order.
+        inspectors: Each is called before those, and may reject the slab by a `StepError` or a `ShorterStep`.
         enrich: Whether to solve for u⁺ too, in the dual's degrees.
-        guess: Takes the place of the subproblem's own first guess.
+        guess: Is tried before the subproblem's own first guess.
         accuracies: For a subproblem whose primal systems are themselves corrections.
         keep: Whether the solution is stored. Visitors see it in any case.
     """
@@ -117,7 +115,9 @@ def solve_forward(
             enriched.append(solved.enriched.state.values)
 
     of_enriched = Accuracy(on_each_slab(REDUCTION, len(grid))) if enrich else None
-    stepper = _Stepper(subproblem, [*visitors, store], guess, accuracies or (lambda *_: EXACT), of_enriched)
+    stepper = _Stepper(
+        subproblem, [*inspectors, *visitors, store], guess, accuracies or (lambda *_: EXACT), of_enriched
+    )
     subproblem.start_forward(enrich, budget)
     try:
         with timed(subproblem.phase), subproblem.reading(coefficients):
@@ -127,15 +127,8 @@ def solve_forward(
     return Sweep(grid=grid, coefficients=coefficients, primal=primal, enriched=enriched if enrich else None, dofs=dofs)
 
 
-def guess_from(field: Field | None) -> Guess | None:
-    """For a steady subproblem: a solution in any degree, on any mesh of its forest."""
-    if field is None:
-        return None
-    return lambda index, system: interpolated(field, system.space)
-
-
 class _Stepper:
-    """A sweep under way. A slab on which Newton's method fails leaves it as it was.
+    """A sweep under way. A slab that fails or is rejected leaves it as it was.
 
     It solves for u⁺ too if it is given an accuracy for that.
     """
@@ -156,56 +149,71 @@ class _Stepper:
         self._primal_end: np.ndarray | None = None
         self._enriched_end: np.ndarray | None = None
 
-    def advance(self, index: int, slab: Slab) -> None:
+    def advance(self, index: int, slab: Slab) -> SlabSolution:
         """Solves the next slab, and shows it to the visitors."""
         primal = self._solve_primal(index, slab)
         enriched = None
         if self._of_enriched is not None:
             enriched = self._solve_enriched(slab, primal, self._of_enriched)
-            self._enriched_end = enriched.system.end_value(enriched.state.values)
-        self._primal_end = primal.end
         solved = SolvedSlab(index, slab, primal, enriched)
         for visit in self._visitors:
             visit(solved)
+        self._primal_end = primal.end
+        if enriched is not None:
+            self._enriched_end = enriched.system.end_value(enriched.state.values)
+        return primal
 
     def _solve_primal(self, index: int, slab: Slab) -> SlabSolution:
-        system = self._subproblem.primal.on(slab.mesh)
-        if self._guess is None:
-            guess = partial(self._subproblem.first_guess, system, slab, self._primal_end)
-        else:
-            guess = partial(self._guess, index, system)
-        values = system.solve(slab, self._primal_end, guess, self._accuracies(index, system))
+        subproblem = self._subproblem
+        system = subproblem.primal.on(slab.mesh)
+        guesses = [] if self._guess is None else [partial(self._guess, slab, system)]
+        if not (guesses and subproblem.is_check):
+            guesses.append(partial(subproblem.first_guess, system, slab, self._primal_end))
+        values = system.solve(slab, self._primal_end, guesses, self._accuracies(index, system))
         return SlabSolution(system, State(values, self._primal_end))
 
     def _solve_enriched(self, slab: Slab, primal: SlabSolution, accuracy: Accuracy) -> SlabSolution:
         with timed(self._subproblem.adjoint_phase):
             system = self._subproblem.enriched.on(slab.mesh)
             guess = partial(system.interpolate, primal.system, primal.state.values)
-            values = system.solve(slab, self._enriched_end, guess, accuracy)
+            values = system.solve(slab, self._enriched_end, [guess], accuracy)
         return SlabSolution(system, State(values, self._enriched_end))
 
 
 def _march(subproblem: Subproblem, grid: Grid, stepper: _Stepper, progress: Progress) -> Grid:
-    """Advances over every slab, and bisects those on which Newton's method fails. Returns the grid that results."""
+    """Advances over every slab, and cuts those that need shorter steps. Returns the grid that results."""
     index = 0
-    for whole in slabs_of(grid, subproblem.known_mesh(grid.leaves[0])):
-        pending = [(whole, 0)]
-        while pending:
-            slab, bisections = pending.pop()
+    mesh = subproblem.known_mesh(grid.leaves[0]) or LeafMesh(grid.forest, grid.leaves[0])
+    for end in grid.times[1:]:
+        grading = Grading()
+        while grid.times[index] < end:
+            slab = slab_of(grid, index, mesh)
+            mesh = slab.mesh
             progress(subproblem.phase, index, len(grid))
             with subproblem.naming(subproblem.phase, index, slab):
-                try:
-                    stepper.advance(index, slab)
-                    index += 1
-                except NewtonError as error:
-                    if subproblem.steady or not subproblem.bisects:
-                        raise
-                    if bisections == MOST_BISECTIONS:
-                        raise error.reworded(f"{error}, even after {bisections} bisections of the slab") from None
-                    grid = grid.bisected(np.arange(len(grid)) == index)
-                    middle = grid.times[index + 1]
-                    first_half = Slab(slab.mesh, slab.start, middle, slab.before)
-                    second_half = Slab(slab.mesh, middle, slab.end, Supermesh(slab.mesh, slab.mesh.leaves))
-                    pending += [(second_half, bisections + 1), (first_half, bisections + 1)]
+                cuts = _advance_or_cut(subproblem, stepper, grading, index, slab)
+            if cuts is None:
+                index += 1
+            else:
+                grid = grid.with_ends(cuts)
+            if cuts is not None and grading.needs_earlier_cells and index:
+                grid = grid.keeping_cells(index, end)
             PETSc.garbage_cleanup(grid.forest.comm)
     return grid
+
+
+def _advance_or_cut(
+    subproblem: Subproblem, stepper: _Stepper, grading: Grading, index: int, slab: Slab
+) -> np.ndarray | None:
+    """The times at which the slab must be cut; or None, once it is solved."""
+    try:
+        primal = stepper.advance(index, slab)
+    except ShorterStep as request:
+        return graded(slab, request.step)
+    except StepError as error:
+        if subproblem.is_check or not subproblem.equation.terms.start:
+            raise
+        return grading.after_failure(slab, error)
+    if grading.failures:
+        grading.after_success(slab, primal.system.constraints.components.maxima(primal.state.values))
+    return None

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import BlowUpError
+from ..errors import GridError
 from ..slabs.dual import DualLoad, Linearisation
 from ..slabs.flux import FluxForms, FluxWeights
 from ..slabs.objective import CellValues, GoalForms
@@ -34,7 +34,7 @@ class GoalIntegrals:
                 goal = self._subproblem.enriched_goals[number]
                 self.enriched[number] += goal.integral(solved.slab, {"u": solved.enriched.cells})
         if not np.isfinite([self.primal, self.enriched]).all():
-            raise BlowUpError("the goal is NaN or infinite")
+            raise GridError("the goal is NaN or infinite")
 
     def _of_primal(self, number: int, solved: SolvedSlab) -> float:
         subproblem = self._subproblem

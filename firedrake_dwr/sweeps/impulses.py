@@ -101,7 +101,7 @@ class Impulses:
 def _instant(system: System, slab: Slab, before: Supermesh, previous: np.ndarray) -> Instant:
     short = Slab(system.space.mesh, slab.start, slab.start + INSTANT * slab.step, before)
     guess = incoming_value(system, short, previous).repeat(system.time.size, 1)
-    return Instant(system, short, State(system.solve(short, previous, guess.copy), previous))
+    return Instant(system, short, State(system.solve(short, previous, [guess.copy]), previous))
 
 
 def _multipliers(equation: Equation) -> list[int]:

@@ -25,14 +25,17 @@ def silently(phase: str, done: int, slabs: int) -> None:
 def slabs_of(grid: Grid, known: LeafMesh | None = None) -> Iterator[Slab]:
     """From the first to the last. Neighbours with the same leaves share one mesh, which may be a `known` one."""
     mesh = known or LeafMesh(grid.forest, grid.leaves[0])
-    earlier_leaves = None
-    for start, end, leaves in grid:
-        mesh = mesh_of(leaves, mesh)
-        if earlier_leaves is None:
-            yield Slab(mesh, start, end)
-        else:
-            yield Slab(mesh, start, end, Supermesh(mesh, earlier_leaves))
-        earlier_leaves = leaves
+    for index in range(len(grid)):
+        slab = slab_of(grid, index, mesh)
+        mesh = slab.mesh
+        yield slab
+
+
+def slab_of(grid: Grid, index: int, known: LeafMesh) -> Slab:
+    """One of a grid's slabs. It shares a known mesh that has its leaves."""
+    mesh = mesh_of(grid.leaves[index], known)
+    before = Supermesh(mesh, grid.leaves[index - 1]) if index else None
+    return Slab(mesh, grid.times[index], grid.times[index + 1], before)
 
 
 def incoming_value(system: System, slab: Slab, previous: np.ndarray | None) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from ufl.classes import Expr
 
-from ..errors import BlowUpError, SolveError
+from ..errors import GridError, SolveError
 from ..forms.equation import Equation
 from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import Objective
@@ -58,8 +58,8 @@ class Subproblem:
     phase: ClassVar[str]
     """The name of its forward sweep in messages and timings."""
     adjoint_phase: ClassVar[str]
-    bisects: ClassVar[bool] = True
-    """Whether a slab on which Newton's method fails is halved."""
+    is_check: ClassVar[bool] = False
+    """Whether it must keep to the grid and the guess that it is given, even where Newton's method fails."""
 
     equation: Equation
     steady: bool
@@ -106,7 +106,7 @@ class Subproblem:
         try:
             yield
         except SolveError as error:
-            if isinstance(error, BlowUpError):
+            if isinstance(error, GridError):
                 error.time = slab.start
                 error.phase = phase
             where = f"{phase} problem"

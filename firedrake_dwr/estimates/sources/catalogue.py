@@ -8,6 +8,7 @@ from .hidden_layers import HiddenLayers
 from .instability import Instability
 from .interfaces import Interfaces
 from .quadrature import Quadrature
+from .rounding import Rounding
 from .source import ErrorSource
 from .storage_leak import StorageLeak
 from .switches import Switches
@@ -23,6 +24,7 @@ SOURCES: list[type[ErrorSource]] = [
     HiddenLayers,
     Instability,
     Algebra,
+    Rounding,
 ]
 
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...forms.expressions import components
-from ...meshes.grid import Grid, Grids
+from ...meshes.grid import Grid, Grids, shortest_steps
 from ...storage import MemoryBudget
 from ...sweeps.discretisation import MOST_FLOW_ENDS, Discretisation, coefficients_from
 from ...sweeps.forward import solve_forward
@@ -107,7 +107,7 @@ def _shorter(grids: Grids, halvings: int, halvings_of_flow: int | None) -> Grids
 def _halved(grid: Grid, halvings: int) -> Grid:
     """So often, within `MOST_STEPS`; and further until no step is longer than `LEAST_STEPS` allows."""
     for _ in range(min(halvings, int(np.log2(MOST_STEPS / len(grid))))):
-        grid = grid.bisected(np.diff(grid.times) > 1e-10 * abs(grid.times).max())
+        grid = grid.bisected(np.diff(grid.times) > 10 * shortest_steps(grid.times[:-1], grid.times[1:]))
     while (long := np.diff(grid.times) > 1.01 * np.ptp(grid.times) / LEAST_STEPS).any():
         grid = grid.bisected(long)
     return grid

@@ -54,6 +54,8 @@ class StorageLeak(ErrorSource):
 
 def _may_jump(equation: Equation) -> bool:
     """Whether b holds a condition on u, or on both t and x. Slabs end at the jumps that t alone decides."""
+    if equation.terms.by_parts is not None:
+        return False
     conditions = [n for term in equation.terms.start for n in nodes(term.integrand) if isinstance(n, Condition)]
     return any(
         equation.u in set(nodes(condition)) or (holds_time([condition]) and ufl.domain.extract_domains(condition))

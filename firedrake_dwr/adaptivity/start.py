@@ -1,0 +1,88 @@
+"""Where a run begins: on its first grids, or on those of an earlier result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..errors import UnsupportedError
+from ..meshes.forest import Forest
+from ..meshes.grid import Grid, Grids, shortest_steps
+from ..meshes.leaf_mesh import LeafMesh
+from ..sweeps.discretisation import Discretisation
+from ..sweeps.guesses import Guess, solution_as_guess
+from ..sweeps.record import Record
+from ..sweeps.solution import Solution
+
+
+@dataclass(frozen=True)
+class Start:
+    """The first loop's grids, and Newton's guess there."""
+
+    grids: Grids
+    guess: Guess | None = None
+
+
+def check_start(earlier: Record, discretisation: Discretisation) -> None:
+    """Refuses a result that is not on the same mesh, or not of the same kind of unknown."""
+    forest = earlier.primal.grid.forest
+    if not _same_roots(forest, discretisation.forest):
+        raise ValueError("start= is the result of a problem on another mesh, or on other ranks. Use the same mesh.")
+    element = discretisation.equation.element
+    if earlier.primal.element is not element.with_degree(earlier.primal.element.degree):
+        raise ValueError("start= is the result of a problem whose unknown has other fields or another element family.")
+    if earlier.steady != discretisation.steady:
+        kinds = ("steady", "time-dependent") if earlier.steady else ("time-dependent", "steady")
+        raise ValueError(
+            "start= is the result of a {} run, but this one is {}. Pass its solution, result.at(), as `initial` "
+            "instead.".format(*kinds)
+        )
+
+
+def started(first: Grids, earlier: Record, discretisation: Discretisation, needs_patches: bool) -> Start:
+    """At least as fine as both the first grids, which follow the present data, and those of a checked result.
+
+    A steady flow gets the result's velocity as its guess.
+    """
+    forest = first.grid.forest
+    old = earlier.primal
+    grid = _finer_of(first.grid, old.grid)
+    if needs_patches and not all(grid.for_each_mesh(partial(_is_in_patches, forest))):
+        raise UnsupportedError("With PaperEstimator, start= must be the result of a run with that estimator.")
+    flow = first.flow
+    velocity = earlier.velocity
+    if flow is not None and velocity is not None and _same_roots(velocity.grid.forest, flow.forest):
+        assert discretisation.flow is not None
+        if discretisation.flow.steady:
+            flow = replace(flow, leaves=[flow.forest.overlay(velocity.grid.leaves[0], flow.leaves[0])])
+            field = velocity.at(velocity.grid.times[0])
+            discretisation.flow.guess_velocity(replace(field, mesh=LeafMesh(flow.forest, field.mesh.leaves)))
+        else:
+            flow = _finer_of(flow, velocity.grid)
+    space_degree, time_degree = map(max, first.degrees, earlier.grids.degrees)
+    solution = Solution(replace(old.grid, forest=forest), old.element, old.time, old.values)
+    return Start(Grids(grid, flow, (space_degree, time_degree)), partial(solution_as_guess, solution))
+
+
+def _same_roots(first: Forest, second: Forest) -> bool:
+    """Whether the keys of one name the same cells in the other. The coordinates may have moved."""
+    same_ranks = (first.comm.size, first.comm.rank) == (second.comm.size, second.comm.rank)
+    return same_ranks and first.cell is second.cell and np.array_equal(first.roots.vertices, second.roots.vertices)
+
+
+def _finer_of(grid: Grid, old: Grid) -> Grid:
+    """The first grid, whose slabs share one mesh, with the ends and the cells of an old one. Its span may differ."""
+    inside = old.times[(old.times > grid.times[0]) & (old.times < grid.times[-1])]
+    after = np.searchsorted(grid.times, inside)
+    gaps = np.minimum(grid.times[after] - inside, inside - grid.times[after - 1])
+    times = np.union1d(grid.times, inside[gaps > shortest_steps(inside, inside)])
+    meshes = old.for_each_mesh(lambda leaves: grid.forest.overlay(leaves, grid.leaves[0]))
+    slabs = np.searchsorted(old.times[1:-1], (times[:-1] + times[1:]) / 2)
+    return Grid(grid.forest, times, [meshes[slab] for slab in slabs])
+
+
+def _is_in_patches(forest: Forest, leaves: np.ndarray) -> bool:
+    families = forest.families(leaves, np.full(len(leaves), True))
+    return families.size == len(leaves) and forest.is_isotropic(leaves)

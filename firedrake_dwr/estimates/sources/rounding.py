@@ -1,0 +1,45 @@
+"""What rounding costs the goal."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...slabs.domains import laws_of
+from ...slabs.dual import DualSlab
+from ...sweeps.subproblem import Subproblem
+from .algebra import unsolved
+from .source import ErrorSource, SlabError, SlabEstimate
+
+EPSILON = np.finfo(float).eps
+WORTH_MEASURING = 1e-2
+"""Of the indicators. Where the dual's residual shows less, the primal's is not evaluated."""
+MOST_OVER_DUAL = 10
+"""The primal's counts for no more than so many times the dual's. The rest would be a difference between two rules."""
+
+
+class Rounding(ErrorSource):
+    """ε Σ|J'ᵢ uᵢ| for the goal's own sum, and ρ(R_h z) for the solve.
+
+    A matrix's entries are rounded before they cancel, which costs a slender beam most of its digits. The kernel's
+    residual is far more accurate, and so measures that.
+    """
+
+    name = "rounding"
+    cause = "the goal has no more digits, since its terms or those of the equations nearly cancel"
+    advice = "Ask for less"
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        super().__init__(subproblem)
+        self._is_rough = laws_of(subproblem.equation).is_rough
+
+    def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError:
+        system = dual.enriched
+        u = dual.u_embedded.values
+        sizes = abs(system.space.to_cells(u))
+        of_sums = [EPSILON * np.vdot(abs(load.cells), sizes) for load in dual.loads]
+        # What is left of the dual's residual is a sample of the same rounding, and costs nothing.
+        of_duals = [np.vdot(abs(system.constraints.admissible_load(left)), abs(u)) for left in dual.reactions]
+        errors, by_dual = system.comm.allreduce(np.array([of_sums, of_duals]))
+        if not self._is_rough and (by_dual > WORTH_MEASURING * estimate.absolute_sum).any():
+            errors += np.minimum(unsolved(dual), MOST_OVER_DUAL * by_dual)
+        return SlabError(step=errors)

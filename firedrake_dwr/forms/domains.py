@@ -1,0 +1,141 @@
+"""Laws that hold only for some values of the unknown: those with roots, and those with poles.
+
+A discrete solution undershoots where the true one touches zero, and may do so on every mesh. So a root of something
+that holds u is continued by zero. A pole cannot be continued, and the iteration must stay on its side.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import ufl
+from ufl import classes
+from ufl.classes import Expr
+
+from .. import internals
+from .expressions import Term, contains, rewrite
+
+
+@dataclass(frozen=True)
+class Operand:
+    """A scalar whose sign matters to a term, wherever the `conditions` of its branch hold."""
+
+    term: Term
+    value: Expr
+    conditions: tuple[Expr, ...] = ()
+
+    def where_taken(self, expression: Expr) -> Expr:
+        """An expression in its branch, and zero elsewhere."""
+        for condition in self.conditions:
+            expression = ufl.conditional(condition, expression, 0)
+        return expression
+
+
+def with_roots_continued(terms: list[Term], u: Expr) -> list[Term]:
+    """With zero for a root where its argument is not positive. Its derivative is then zero there too, and not 0·∞."""
+
+    def continued(node: Expr) -> Expr | None:
+        if not isinstance(node, classes.Sqrt | classes.Power) or not contains(node.ufl_operands[0], u):
+            return None
+        base, *others = node.ufl_operands
+        exponent = others[0] if others else ufl.as_ufl(0.5)
+        base = rewrite(base, continued)
+        must_be_positive = _must_be_positive(base, exponent)
+        if must_be_positive is None or contains(exponent, u):
+            return None
+        # An inequality would pass for one of the user's switches, and would hide a NaN.
+        is_inside = ufl.ne(ufl.max_value(0, must_be_positive), 0)
+        return ufl.conditional(is_inside, internals.with_operands(node, [base, *others]), 0)
+
+    return [replace(term, integrand=rewrite(term.integrand, continued)) for term in terms]
+
+
+def _must_be_positive(base: Expr, exponent: Expr) -> Expr | None:
+    """None for a whole power. A negative one is continued only to the base zero, as for |∇u| at rest."""
+    if isinstance(exponent, classes.ScalarValue):
+        if float(exponent).is_integer():
+            return None
+        return base if float(exponent) > 0 else abs(base)
+    is_whole = ufl.eq(abs(ufl.cos(ufl.pi * exponent)), 1)
+    return ufl.conditional(is_whole, 1, ufl.conditional(exponent > 0, base, abs(base)))
+
+
+def _operand_of_root(node: Expr) -> Expr | None:
+    """What must be positive, if the node is a root that was continued."""
+    if isinstance(node, classes.Conditional) and isinstance(condition := node.ufl_operands[0], classes.NE):
+        maximum = condition.ufl_operands[0]
+        if isinstance(maximum, classes.MaxValue) and isinstance(maximum.ufl_operands[0], classes.Zero):
+            return maximum.ufl_operands[1]
+    return None
+
+
+def with_plain_roots(terms: list[Term]) -> list[Term]:
+    """The inverse of `with_roots_continued`."""
+
+    def plain(node: Expr) -> Expr | None:
+        return None if _operand_of_root(node) is None else rewrite(node.ufl_operands[1], plain)
+
+    return [replace(term, integrand=rewrite(term.integrand, plain)) for term in terms]
+
+
+def root_operands(terms: list[Term]) -> list[Operand]:
+    """Those of the roots that were continued, in expanded terms."""
+
+    def of_node(node: Expr) -> Iterator[Expr]:
+        if (operand := _operand_of_root(node)) is not None:
+            yield operand
+
+    return _operands(terms, of_node)
+
+
+def denominators(terms: list[Term], u: Expr) -> list[Operand]:
+    """Each factor with u in it by which expanded terms divide."""
+
+    def factors(node: Expr) -> Iterator[Expr]:
+        if isinstance(node, classes.Product):
+            for operand in node.ufl_operands:
+                yield from factors(operand)
+        elif isinstance(node, classes.Power | classes.Abs | classes.Division | classes.Variable):
+            yield from factors(node.ufl_operands[0])
+        elif contains(node, u):
+            yield node
+
+    def of_node(node: Expr) -> Iterator[Expr]:
+        if isinstance(node, classes.Division):
+            yield from factors(node.ufl_operands[1])
+        elif isinstance(node, classes.Power):
+            base, exponent = node.ufl_operands
+            if not isinstance(exponent, classes.ScalarValue) or float(exponent) < 0:
+                yield from factors(base)
+        elif isinstance(node, classes.Tan):
+            yield from factors(ufl.cos(*node.ufl_operands))
+
+    return _operands(terms, of_node)
+
+
+def _operands(terms: list[Term], of_node: Callable[[Expr], Iterator[Expr]]) -> list[Operand]:
+    """What a function finds at the nodes of the terms, with the branches and the sides in which these stand."""
+    found: dict[Operand, None] = {}
+    for term in terms:
+        seen = set()
+        pending: list[tuple[Expr, tuple[Expr, ...], str | None]] = [(term.integrand, (), None)]
+        while pending:
+            node, conditions, side = entry = pending.pop()
+            if entry in seen:
+                continue
+            seen.add(entry)
+            found |= dict.fromkeys(Operand(term, _on(side, value), conditions) for value in of_node(node))
+            if isinstance(node, classes.Conditional):
+                condition, first, second = node.ufl_operands
+                holds = ufl.gt(_on(side, ufl.conditional(condition, 1, 0)), 0)
+                pending += [(condition, conditions, side), (first, (*conditions, holds), side)]
+                pending.append((second, (*conditions, ufl.Not(holds)), side))
+            else:
+                side = node.side() if isinstance(node, classes.Restricted) else side
+                pending += [(operand, conditions, side) for operand in node.ufl_operands]
+    return list(found)
+
+
+def _on(side: str | None, expression: Expr) -> Expr:
+    return expression if side is None else expression(side)

@@ -1,0 +1,82 @@
+"""Shorter steps within a slab on which a solve has failed, and what the solution did as they shrank."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import StepError
+from ..meshes.grid import shortest_steps
+from ..slabs.slab import Slab
+
+PLAIN_HALVINGS = 3
+"""After so many failures in a row at one time, each further one doubles the number of halvings."""
+MOST_HALVINGS = 16
+"""At once. Each two that were not needed cost a slab."""
+RATIO = 4
+"""Of each graded step's end to the last one's, both counted from the start."""
+MOST_FAILURES = 300
+"""Within one slab. Steps that have to stay so short are more likely to be the mesh's fault."""
+LEAST_DECADES = 6
+"""A growth says nothing unless the steps have shrunk by so many."""
+
+
+class ShorterStep(Exception):
+    """A slab was solved, but has to start with a step of this length."""
+
+    def __init__(self, step: float) -> None:
+        self.step = step
+
+
+def graded(slab: Slab, first_step: float) -> np.ndarray:
+    """The times inside a slab at which steps end that grow geometrically from its start."""
+    count = np.ceil(np.log(slab.step / first_step) / np.log(RATIO) - 1e-9)
+    return slab.start + first_step * RATIO ** np.arange(count)
+
+
+class Grading:
+    """Follows the steps within one slab of a grid."""
+
+    def __init__(self) -> None:
+        self.failures = 0
+        self._in_a_row = 0
+        self._ends: list[float] = []
+        self._sizes: list[np.ndarray] = []
+
+    @property
+    def needs_earlier_cells(self) -> bool:
+        """Whether the slab's start keeps failing. What comes in from a finer mesh may fit no value of the unknown."""
+        return self._in_a_row == self.failures == PLAIN_HALVINGS + 1
+
+    def after_failure(self, slab: Slab, error: StepError) -> np.ndarray:
+        """The times at which to cut a step that has failed; or the error, if it cannot be cut."""
+        self.failures += 1
+        self._in_a_row += 1
+        halvings = min(2 ** max(self._in_a_row - PLAIN_HALVINGS, 0), MOST_HALVINGS)
+        room = np.floor(np.log2(slab.step / shortest_steps(slab.start, slab.end)))
+        if room >= 1 and self.failures <= MOST_FAILURES:
+            return graded(slab, slab.step / 2 ** min(halvings, room))
+        if room >= 1:
+            raise error.reworded(f"{error}, as on {MOST_FAILURES} steps before it") from None
+        error.growth = self._growth(slab.end)
+        raise error.reworded(f"{error}, even with the shortest step") from None
+
+    def after_success(self, slab: Slab, sizes: np.ndarray) -> None:
+        """`sizes[component]` are the solution's on a step."""
+        self._in_a_row = 0
+        self._ends.append(slab.end)
+        self._sizes.append(sizes)
+
+    def _growth(self, time: float) -> tuple[float, float] | None:
+        """A component's first and last size, if it has gained as much in the last decades before a time as earlier.
+
+        That holds for a power of the time that is left, and for its logarithm, but for nothing that has a limit.
+        """
+        decades = -np.log10(time - np.array(self._ends))
+        if len(decades) < 3 or np.ptp(decades) < LEAST_DECADES:
+            return None
+        places = np.linspace(decades[0], decades[-1], 4)[1:]
+        for sizes in np.transpose(self._sizes):
+            earlier, later = np.diff(np.interp(places, decades, sizes))
+            if later > earlier / 2 > 1e-3 * sizes[0]:
+                return float(sizes[0]), float(sizes[-1])
+        return None

@@ -1,0 +1,112 @@
+"""A transient that is so much faster than a step that every degree takes it for a jump.
+
+A linear problem loses nothing by that. A nonlinear form or goal does: the yield of two fast reactions is decided while
+they run. Neither the estimate nor its check could tell, so the steps are graded towards it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import SolveError
+from ..forms.equation import Equation
+from ..forms.expressions import fields_in
+from ..meshes.grid import shortest_steps
+from ..parallel import summed_over_ranks
+from ..slabs.slab import Slab
+from .forward import SlabSolution, SolvedSlab
+from .grading import RATIO, ShorterStep
+from .marching import incoming_value
+
+LEAST_JUMP = 1e-3
+"""Of the largest that a component has been. What the nonlinearity makes of a smaller one is about its square."""
+UNSEEN = 0.4
+"""A jump is unseen if u⁺ changes it by less than this over r + 2. For a singular start, such as √t, it is about one."""
+RESOLVED = 0.5
+"""A step resolves a transient if it leaves no more than this share of it to the jump."""
+
+
+class Transients:
+    """An inspector of the forward sweep. It needs u⁺."""
+
+    def __init__(self, equation: Equation) -> None:
+        element = equation.element
+        fields = {0}
+        if len(element.blocks) > 1:
+            fields = set().union(*(fields_in(term.integrand, equation.u) for term in equation.terms.start))
+        self._has_rate = np.isin([element.field_of(n) for n in range(element.component_count)], list(fields))
+        self._largest = np.zeros(element.component_count)
+
+    def __call__(self, solved: SolvedSlab) -> None:
+        slab = solved.slab
+        primal = solved.primal
+        enriched = solved.enriched
+        assert enriched is not None
+        system = primal.system
+        element = system.space.element
+        start = _start(primal)
+        if slab.before is None:
+            after = start
+            before = system.space.to_cells(system.initial_value(slab.start))
+        else:
+            assert primal.state.previous is not None
+            after = slab.before.pull(element, start)
+            before = slab.before.pull(element, primal.state.previous, other=True)
+        change = enriched.system.scheme.embed(system.scheme, _start(enriched), in_time=False) - start
+        jumps, sizes, changes = _means(primal, after - before, np.maximum(abs(after), abs(before)), change)
+        largest = np.maximum(self._largest, sizes)
+        unseen = self._has_rate & (jumps > LEAST_JUMP * largest) & (changes < UNSEEN / (system.time.size + 1) * jumps)
+        if unseen.any() and (step := _resolving_step(slab, primal, np.where(unseen, RESOLVED * jumps, np.inf))):
+            raise ShorterStep(step)
+        self._largest = largest
+
+
+def _start(solution: SlabSolution) -> np.ndarray:
+    """[local cell, dof, 1], just after the slab's start."""
+    return solution.system.space.to_cells(solution.state.values @ solution.system.time.start[:, None])
+
+
+def _means(solution: SlabSolution, *cell_values: np.ndarray) -> np.ndarray:
+    """[array, component]: the mean size of each array's values."""
+    space = solution.system.space
+    of_dof = space.element.component_of_dof
+    sums = [np.append(np.bincount(of_dof, abs(values[..., 0]).sum(0)), len(values)) for values in cell_values]
+    totals = summed_over_ranks(space.comm, np.array(sums))
+    return totals[:, :-1] / totals[:, -1:]
+
+
+def _resolving_step(slab: Slab, primal: SlabSolution, least_amplitudes: np.ndarray) -> float | None:
+    """The longest step that resolves a transient of more than some amplitude. None if the jump is instantaneous.
+
+    It is so where initial values do not meet a constraint, or the Dirichlet data.
+    """
+    system = primal.system
+    previous = primal.state.previous
+    guess = incoming_value(system, slab, previous).repeat(system.time.size, 1)
+
+    def start_with(step: float) -> np.ndarray | None:
+        try:
+            values = system.solve(Slab(slab.mesh, slab.start, slab.start + step, slab.before), previous, [guess.copy])
+        except SolveError:
+            return None
+        return system.space.to_cells(values @ system.time.start[:, None])
+
+    shortest = 2 * shortest_steps(slab.start, slab.start)
+    at_once = start_with(shortest) if slab.step > RATIO * shortest else None
+    if at_once is None:
+        return None
+    (amplitudes,) = _means(primal, _start(primal) - at_once)
+    is_transient = amplitudes > least_amplitudes
+    if not is_transient.any():
+        return None
+    # Bisection for the number of times that the step is divided.
+    too_few = 0
+    enough = int(np.log(slab.step / shortest) / np.log(RATIO))
+    while enough - too_few > 1:
+        middle = min((too_few + enough) // 2, 2 * too_few + 2)
+        start = start_with(slab.step / RATIO**middle)
+        if start is not None and (_means(primal, start - at_once)[0] <= RESOLVED * amplitudes)[is_transient].all():
+            enough = middle
+        else:
+            too_few = middle
+    return slab.step / RATIO**enough
