@@ -20,7 +20,9 @@ from . import (
     calibration,
     discontinuous,
     fluxes,
+    hard_starts,
     held_out,
+    held_out_starts,
     instabilities,
     layers,
     mixed,
@@ -49,6 +51,8 @@ SETS = {
     "Mixed": mixed,
     "Instabilities": instabilities,
     "Moving flows": moving_flows,
+    "Hard starts": hard_starts,
+    "Hard starts, held out": held_out_starts,
     "3D": solids,
     "Unstructured": unstructured,
 }

@@ -111,19 +111,16 @@ class Passes:
             return True
         if self.estimator is None or not self.estimator.at_midpoint:
             return False
-        return self._is_nonlinear
-
-    @property
-    def _is_nonlinear(self) -> bool:
-        """Whether the form or a goal is."""
-        objectives = self.discretisation.objectives[: len(self.goals)]
-        return not self.discretisation.equation.linear or any(objective.nonlinear for objective in objectives)
+        return not self.discretisation.equation.linear or any(o.nonlinear for o in objectives[: len(self.goals)])
 
     def _inspectors(self, stage: Stage, last_time: float) -> list[Callable[[SolvedSlab], None]]:
         """Those that may reject a slab of the problem's forward sweep."""
+        problem = stage.discretisation
+        running = (objective.nonlinear and objective.running for objective in problem.objectives[: len(self.goals)])
+        may_miss_transients = not problem.steady and (not problem.equation.linear or any(running))
         inspectors: list[Callable[[SolvedSlab], None]] = []
-        if self.follows_transients and self._is_nonlinear and self._needs_enriched and not self.discretisation.steady:
-            inspectors.append(Transients(self.discretisation.equation))
+        if self.follows_transients and self._needs_enriched and may_miss_transients:
+            inspectors.append(Transients(problem))
         if stage.roots:
             inspectors.append(Excursions(stage.roots, last_time))
         return inspectors

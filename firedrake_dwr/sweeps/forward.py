@@ -184,9 +184,9 @@ def _march(subproblem: Subproblem, grid: Grid, stepper: _Stepper, progress: Prog
     """Advances over every slab, and cuts those that need shorter steps. Returns the grid that results."""
     index = 0
     mesh = subproblem.known_mesh(grid.leaves[0]) or LeafMesh(grid.forest, grid.leaves[0])
-    for end in grid.times[1:]:
+    for later_slabs, end in zip(reversed(range(len(grid))), grid.times[1:], strict=True):
         grading = Grading()
-        while grid.times[index] < end:
+        while len(grid) - index > later_slabs:
             slab = slab_of(grid, index, mesh)
             mesh = slab.mesh
             progress(subproblem.phase, index, len(grid))

@@ -1,22 +1,27 @@
 """A transient that is so much faster than a step that every degree takes it for a jump.
 
 A linear problem loses nothing by that. A nonlinear form or goal does: the yield of two fast reactions is decided while
-they run. Neither the estimate nor its check could tell, so the steps are graded towards it.
+they run. Neither the estimate nor its check could tell. So graded steps are tried, and kept if they make a difference.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+from itertools import pairwise
+
 import numpy as np
 
 from ..errors import SolveError
-from ..forms.equation import Equation
 from ..forms.expressions import fields_in
 from ..meshes.grid import shortest_steps
 from ..parallel import summed_over_ranks
-from ..slabs.slab import Slab
+from ..slabs.slab import Slab, State
+from ..slabs.system import System
+from ..spaces.supermesh import Supermesh
 from .forward import SlabSolution, SolvedSlab
-from .grading import RATIO, ShorterStep
+from .grading import RATIO, ShorterStep, graded
 from .marching import incoming_value
+from .subproblem import Subproblem
 
 LEAST_JUMP = 1e-3
 """Of the largest that a component has been. What the nonlinearity makes of a smaller one is about its square."""
@@ -24,12 +29,19 @@ UNSEEN = 0.4
 """A jump is unseen if u⁺ changes it by less than this over r + 2. For a singular start, such as √t, it is about one."""
 RESOLVED = 0.5
 """A step resolves a transient if it leaves no more than this share of it to the jump."""
+NOISE = 1e-9
+"""Solves leave this share anyway."""
+EXPECTED = 3
+"""One long step leaves so many times the transient's share of its length as an error, which the estimate sees."""
 
 
 class Transients:
     """An inspector of the forward sweep. It needs u⁺."""
 
-    def __init__(self, equation: Equation) -> None:
+    def __init__(self, subproblem: Subproblem) -> None:
+        equation = subproblem.equation
+        pairs = zip(subproblem.objectives, subproblem.primal_goals, strict=True)
+        self._goals = [forms for objective, forms in pairs if not objective.needs_reference]
         element = equation.element
         fields = {0}
         if len(element.blocks) > 1:
@@ -56,9 +68,46 @@ class Transients:
         jumps, sizes, changes = _means(primal, after - before, np.maximum(abs(after), abs(before)), change)
         largest = np.maximum(self._largest, sizes)
         unseen = self._has_rate & (jumps > LEAST_JUMP * largest) & (changes < UNSEEN / (system.time.size + 1) * jumps)
-        if unseen.any() and (step := _resolving_step(slab, primal, np.where(unseen, RESOLVED * jumps, np.inf))):
+        step = _resolving_step(slab, primal, np.where(unseen, RESOLVED * jumps, np.inf)) if unseen.any() else None
+        if step is not None and self._grading_matters(slab, primal, step, largest):
             raise ShorterStep(step)
         self._largest = largest
+
+    def _grading_matters(self, slab: Slab, primal: SlabSolution, first_step: float, sizes: np.ndarray) -> bool:
+        """Whether graded steps change the slab's end value, or what it adds to a goal, by more than is expected."""
+        system = primal.system
+        whole = self._integrals(slab, primal)
+        changes = -whole
+        before = slab.before
+        previous = primal.state.previous
+        for start, end in pairwise([slab.start, *graded(slab, first_step), slab.end]):
+            part = Slab(slab.mesh, start, end, before)
+            solution = _solved(system, part, previous)
+            if solution is None:
+                return True
+            changes += self._integrals(part, solution)
+            before = Supermesh(slab.mesh, slab.mesh.leaves)
+            previous = solution.end
+        assert previous is not None
+        at_end, of_end = _means(primal, previous - primal.end, primal.end)
+        share = max(EXPECTED * first_step / slab.step, NOISE)
+        changes_state = self._has_rate & (at_end > share * np.maximum(sizes, of_end))
+        return bool((abs(changes) > share * abs(whole)).any() or (changes_state.any() and not system.scheme.linear))
+
+    def _integrals(self, slab: Slab, solution: SlabSolution) -> np.ndarray:
+        values = {"u": solution.cells}
+        return np.array([goal.of_solution(solution.system, slab, solution.state, values) for goal in self._goals])
+
+
+def _solved(system: System, slab: Slab, previous: np.ndarray | None) -> SlabSolution | None:
+    """None if that fails."""
+    try:
+        values = system.solve(
+            slab, previous, [lambda: incoming_value(system, slab, previous).repeat(system.time.size, 1)]
+        )
+    except SolveError:
+        return None
+    return SlabSolution(system, State(values, previous))
 
 
 def _start(solution: SlabSolution) -> np.ndarray:
@@ -80,16 +129,10 @@ def _resolving_step(slab: Slab, primal: SlabSolution, least_amplitudes: np.ndarr
 
     It is so where initial values do not meet a constraint, or the Dirichlet data.
     """
-    system = primal.system
-    previous = primal.state.previous
-    guess = incoming_value(system, slab, previous).repeat(system.time.size, 1)
 
     def start_with(step: float) -> np.ndarray | None:
-        try:
-            values = system.solve(Slab(slab.mesh, slab.start, slab.start + step, slab.before), previous, [guess.copy])
-        except SolveError:
-            return None
-        return system.space.to_cells(values @ system.time.start[:, None])
+        solution = _solved(primal.system, replace(slab, end=slab.start + step), primal.state.previous)
+        return None if solution is None else _start(solution)
 
     shortest = 2 * shortest_steps(slab.start, slab.start)
     at_once = start_with(shortest) if slab.step > RATIO * shortest else None
