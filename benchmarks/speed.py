@@ -21,6 +21,7 @@ from .directions import directions
 from .first_run import changed_form, cold
 from .multirate import multirate
 from .nonlinear import burgers, first_row, one_loop
+from .sweeps import sweeps
 
 BEST_UNIFORM = 40, (4, 2), 128
 """Cells, degrees and steps, as found by best_uniform.py"""
@@ -119,7 +120,7 @@ def large() -> None:
 
 if __name__ == "__main__":
     getLogger("firedrake_dwr").setLevel(WARNING + 1)
-    to_tolerance = flagship, five, narrow, corner, last_loop, two_ranks, pictures, directions, multirate
+    to_tolerance = flagship, five, narrow, corner, last_loop, two_ranks, pictures, directions, multirate, sweeps
     others = fixed, burgers, one_loop, first_row, dual, scaling, cold, changed_form, parallel, large
     big_meshes = big_heat, big_nonlinear, big_supg, tenfold, big_parallel, puff_in_a_box
     benchmarks = {run.__name__: run for run in (*to_tolerance, *others, *big_meshes)}
