@@ -27,6 +27,13 @@ def solve_or_refine(
     passes: Passes, planner: RefinementPlanner, grids: Grids, past: Past, guess: Guess | None
 ) -> Record:
     """A loop, on ever finer grids until it works or the failure proves to be the problem's own."""
+
+    def refined(grids: Grids, marks: Marks) -> Grids | None:
+        finer = planner.refiner.refine(grids, marks)
+        if finer is None or passes.rough_dofs(finer) > planner.limits.dofs or planner.obstacle(finer):
+            return None
+        return finer
+
     failures: dict[bool, list[GridError]] = {False: [], True: []}
     while True:
         try:
@@ -44,9 +51,12 @@ def solve_or_refine(
             marks = _coarse_half(grid) if len(errors) == 1 else _whole(grid)
         if _is_hopeless(errors, grid, has_rates):
             raise _explained(errors, has_rates, in_flow)
-        finer = planner.refiner.refine(grids, marks)
-        if finer is None or passes.rough_dofs(finer) > planner.limits.dofs or planner.obstacle(finer):
+        finer = refined(grids, marks)
+        if finer is None:
             raise error.reworded(f"{error} The run's limits allow no finer grid, on which that might not happen.")
+        if has_rates and not in_flow and _stays_put(errors[-2:], grid):  # The small grids between would prove nothing.
+            while finer.grid.cells < SMALL_GRID and (further := refined(finer, _whole(finer.grid))):
+                finer = further
         passes.notify(f"{error} Starting that loop again on a finer grid.")
         grids = finer
         if passes.discretisation.steady:  # The last loop's solution may be what has misled it.
@@ -59,11 +69,14 @@ def _is_hopeless(errors: list[GridError], grid: Grid, has_rates: bool) -> bool:
         return not is_small or sum(isinstance(error, SingularError) for error in errors) >= MOST_SINGULAR_GRIDS
     if not has_rates:
         return len(errors) > (MOST_STEADY_REFINEMENTS if is_small else 1)
-    if len(errors) < 3 or is_small:
-        return False
-    times = [error.time for error in errors[-3:]]
+    return len(errors) >= 3 and not is_small and _stays_put(errors[-3:], grid)
+
+
+def _stays_put(errors: list[GridError], grid: Grid) -> bool:
+    """Whether several failures came at about one time."""
+    times = [error.time for error in errors]
     passed = max(times[-1] - grid.times[0], SETTLED * np.ptp(grid.times))
-    return bool((abs(np.diff(times)) <= SETTLED * passed).all())
+    return len(times) > 1 and bool((abs(np.diff(times)) <= SETTLED * passed).all())
 
 
 def _explained(errors: list[GridError], has_rates: bool, in_flow: bool) -> SolveError:

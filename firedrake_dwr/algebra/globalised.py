@@ -36,10 +36,14 @@ LEAST_SHARE = 1e-3
 """Of a step. Relaxed ones that are shorter only chatter."""
 MOST_BLOCKED = 4
 """Damped steps end after so many such in a row."""
+PATIENCE = 25
+"""Or after so many that have come no nearer."""
 FREE_STEPS = 25
 """After so many, relaxed steps no longer grow again, so that they settle."""
 PICARD_REDUCTION = 1e-3
 """Of its first step. It converges only linearly."""
+ROUGH_RESIDUAL = 1e3
+"""Over the first. That of a law that jumps may grow by so much as the iterates chatter."""
 DIVERGED = 1e12
 """Values that have grown by this since the first step will not come back."""
 AIMED_CONTRACTION = 0.25
@@ -126,6 +130,18 @@ class _Linearisation:
         local = np.array([np.vdot(first / units, second / units)])
         return float(summed_over_ranks(self._constraints.space.comm, local)[0])
 
+    def first_residual(self, point: Iterate) -> tuple[np.ndarray, float]:
+        """Weights for the components; and by those, the residual with what the Dirichlet data and rounding add."""
+        constraints = self._constraints
+        scaling = constraints.scaling_of(self.operator)
+        loads = point.residual, self._load_by_data
+        sums = sum(self._components.sums(constraints.admissible_load(load)) for load in loads)
+        return scaling.rows, float((sums + STALLED_STEP * scaling.blocks @ self._units) @ scaling.rows)
+
+    @property
+    def _load_by_data(self) -> np.ndarray:
+        return self.operator.apply(np.where(self._constraints.fixed[:, None], self.step, 0.0))
+
     def slope(self, point: Iterate) -> float:
         """R·d at any iterate, in the units of the scaled matrix."""
         return self._along_step(point.residual)
@@ -133,7 +149,7 @@ class _Linearisation:
     @property
     def slope_by_data(self) -> float:
         """What the Dirichlet data will add to that."""
-        return self._along_step(self.operator.apply(np.where(self._constraints.fixed[:, None], self.step, 0.0)))
+        return self._along_step(self._load_by_data)
 
     def _along_step(self, load: np.ndarray) -> float:
         scaling = self._constraints.scaling_of(self.operator)
@@ -151,12 +167,16 @@ class _Convergence:
         self._system = system
         self._steps: list[float] = []
         self._first_size = 0.0
+        self._weights = np.zeros(0)
+        self._first_residual = 0.0
         self.has_diverged = False
 
     def solution(self, point: Iterate, linear: _Linearisation) -> np.ndarray | None:
         """None unless Newton's own correction is small, or has stalled."""
         steps = self._steps
         steps.append(linear.relative_step)
+        if len(steps) == 1:
+            self._weights, self._first_residual = linear.first_residual(point)
         if len(steps) == 2:
             self._first_size = linear.sizes.max()
         self.has_diverged = linear.sizes.max() > DIVERGED * self._first_size > 0
@@ -164,29 +184,37 @@ class _Convergence:
         allowed = max(STALLED_STEP if has_stalled else SMALL_STEP, self._system.settings.reduction * steps[0])
         if steps[-1] > allowed:
             return None
-        corrected = self._system.at(point.values + linear.step)
-        return self.finished(corrected or point)
+        return self.finished(self._system.at(point.values + linear.step) or point)
 
-    def finished(self, point: Iterate) -> np.ndarray:
-        """Its values, with the Dirichlet data exactly."""
+    @property
+    def is_wandering(self) -> bool:
+        """Whether its shortest correction lies far back."""
+        return len(self._steps) - int(np.argmin(self._steps)) > PATIENCE
+
+    def finished(self, point: Iterate) -> np.ndarray | None:
+        """Its values, with the Dirichlet data exactly. None if its steps are small only beside values that ran away."""
         constraints = self._system.constraints
+        residual = constraints.components.sums(constraints.admissible_load(point.residual)) @ self._weights
+        if not residual <= self._first_residual * (ROUGH_RESIDUAL if self._system.is_rough else 1):
+            self.has_diverged = True
+            return None
         return constraints.normalised(np.where(constraints.fixed[:, None], self._system.lift, point.values))
 
 
-def damped_steps(system: NonlinearSystem, point: Iterate) -> np.ndarray | None:
+def damped_steps(system: NonlinearSystem, point: Iterate, most_steps: int = MOST_STEPS) -> np.ndarray | None:
     """Each step d ends where R·d changes its sign. None if that fails.
 
     It minimises the energy of a monotone law along d, and so converges however steep the law is.
     """
     convergence = _Convergence(system)
     blocked = 0
-    for _ in range(MOST_STEPS):
+    for _ in range(most_steps):
         linear = _Linearisation(system, point)
         if (solution := convergence.solution(point, linear)) is not None or convergence.has_diverged:
             return solution
         point, share = _least_energy(system, point, linear)
         blocked = blocked + 1 if share < LEAST_SHARE else 0
-        if not share or blocked == MOST_BLOCKED:
+        if not share or blocked == MOST_BLOCKED or convergence.is_wandering:
             return convergence.finished(point) if linear.relative_step <= STALLED_STEP else None
     return None
 

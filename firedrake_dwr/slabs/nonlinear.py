@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -33,6 +34,8 @@ PICARD = "Picard's iteration"
 RELAXED = "relaxed steps"
 PSEUDO_TIME = "pseudo-time"
 METHODS = {DAMPED: damped_steps, PICARD: picard, RELAXED: relaxed_steps, PSEUDO_TIME: pseudo_time}
+HASTY_STEPS = 12
+"""Twice as many as a step takes that is short enough."""
 BLENDS = 8.0 ** np.arange(-6, 1)
 """The shares by which a start that lies outside the form's domain is drawn towards a constant."""
 
@@ -121,12 +124,21 @@ class NonlinearSlab:
                     continue
             if cause and not self._has_rates:
                 announce(self._equations.comm, f"{cause}: trying {method}.")
-            values = self._by(method, guess())
+            values = self._by(METHODS[method], guess())
             if values is not None:
                 scheme.rescuer = method
                 return values
             cause = f"{method[0].upper()}{method[1:]} failed"
         raise failures[0].reworded(f"{failures[0]}{self._explanation(guesses[0]())}")
+
+    @timed("solves")
+    @np.errstate(all="ignore")
+    def solved_in_haste(self, guess: Values) -> np.ndarray:
+        """By a few damped steps alone, where a shorter time step is the likelier cure."""
+        values = self._by(partial(damped_steps, most_steps=HASTY_STEPS), guess())
+        if values is None:
+            raise NewtonError(f"Newton's method failed within {HASTY_STEPS} damped steps")
+        return values
 
     @property
     def _has_rates(self) -> bool:
@@ -175,11 +187,11 @@ class NonlinearSlab:
             raise NewtonError("Newton's method failed by crossing a pole of the form")
         return values
 
-    def _by(self, method: str, guess: np.ndarray) -> np.ndarray | None:
+    def _by(self, method: Callable, guess: np.ndarray) -> np.ndarray | None:
         system = self._system()
         start = self._inside(system, guess)
         try:
-            return None if start is None else METHODS[method](system, start)
+            return None if start is None else method(system, start)
         except LinearSolveError:
             return None
 

@@ -69,7 +69,12 @@ class System(Equations):
         return max(1, len(self._solvers))
 
     def solve(
-        self, slab: Slab, previous: np.ndarray | None, guesses: Sequence[Values], accuracy: Accuracy = EXACT
+        self,
+        slab: Slab,
+        previous: np.ndarray | None,
+        guesses: Sequence[Values],
+        accuracy: Accuracy = EXACT,
+        hasty: bool = False,
     ) -> np.ndarray:
         """The free values on a slab.
 
@@ -78,6 +83,7 @@ class System(Equations):
             previous: The end value of the one before; None on the first.
             guesses: The starts of an iteration. A later one is used only where it fails from the earlier ones.
             accuracy: That of a matrix-free solve. Any other goes on to about rounding error.
+            hasty: Whether a nonlinear solve is to give up soon, since a shorter step will follow.
         """
         lifted = State(
             require_finite(self.comm, self.dirichlet.on_slab(slab, self.time), "the Dirichlet data"), previous
@@ -89,7 +95,7 @@ class System(Equations):
         elif self.scheme.linear:
             values = self._solve_linear(slab, lifted)
         else:
-            values = self._solve_nonlinear(slab, lifted, guesses)
+            values = self._solve_nonlinear(slab, lifted, guesses, hasty)
         if anywhere(self.comm, not np.isfinite(values).all()):
             raise GridError("the solution is NaN or infinite")
         return values
@@ -162,7 +168,7 @@ class System(Equations):
         at_zero = self._at_zero(slab, lifted)
         return polished(values, lambda values: at_zero + self.action(slab, values), solver, self.constraints)
 
-    def _solve_nonlinear(self, slab: Slab, lifted: State, guesses: Sequence[Values]) -> np.ndarray:
+    def _solve_nonlinear(self, slab: Slab, lifted: State, guesses: Sequence[Values], hasty: bool) -> np.ndarray:
         nonlinear = NonlinearSlab(self, slab, lifted)
         guesses = [cache(guess) for guess in guesses]
         if Candidate.ANDERSON in self._candidates():
@@ -170,7 +176,7 @@ class System(Equations):
             values = self._by_anderson(slab, nonlinear.residual, start, self.scheme.settings.reduction)
             if values is not None and not nonlinear.has_crossed(values):
                 return values
-        return nonlinear.solved(guesses)
+        return nonlinear.solved_in_haste(guesses[0]) if hasty else nonlinear.solved(guesses)
 
     def solve_dual(self, slab: Slab, state: State, loads: list[np.ndarray], accuracy: Accuracy) -> list[Corrected]:
         """For each load: z with A'(state)ᵀ z = load. Its residual is left at the Dirichlet dofs."""

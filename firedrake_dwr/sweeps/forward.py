@@ -149,12 +149,12 @@ class _Stepper:
         self._primal_end: np.ndarray | None = None
         self._enriched_end: np.ndarray | None = None
 
-    def advance(self, index: int, slab: Slab) -> SlabSolution:
-        """Solves the next slab, and shows it to the visitors."""
-        primal = self._solve_primal(index, slab)
+    def advance(self, index: int, slab: Slab, hasty: bool) -> SlabSolution:
+        """Solves the next slab, and shows it to the visitors. `System.solve` describes `hasty`."""
+        primal = self._solve_primal(index, slab, hasty)
         enriched = None
         if self._of_enriched is not None:
-            enriched = self._solve_enriched(slab, primal, self._of_enriched)
+            enriched = self._solve_enriched(slab, primal, self._of_enriched, hasty)
         solved = SolvedSlab(index, slab, primal, enriched)
         for visit in self._visitors:
             visit(solved)
@@ -163,20 +163,20 @@ class _Stepper:
             self._enriched_end = enriched.system.end_value(enriched.state.values)
         return primal
 
-    def _solve_primal(self, index: int, slab: Slab) -> SlabSolution:
+    def _solve_primal(self, index: int, slab: Slab, hasty: bool) -> SlabSolution:
         subproblem = self._subproblem
         system = subproblem.primal.on(slab.mesh)
         guesses = [] if self._guess is None else [partial(self._guess, slab, system)]
         if not (guesses and subproblem.is_check):
             guesses.append(partial(subproblem.first_guess, system, slab, self._primal_end))
-        values = system.solve(slab, self._primal_end, guesses, self._accuracies(index, system))
+        values = system.solve(slab, self._primal_end, guesses, self._accuracies(index, system), hasty)
         return SlabSolution(system, State(values, self._primal_end))
 
-    def _solve_enriched(self, slab: Slab, primal: SlabSolution, accuracy: Accuracy) -> SlabSolution:
+    def _solve_enriched(self, slab: Slab, primal: SlabSolution, accuracy: Accuracy, hasty: bool) -> SlabSolution:
         with timed(self._subproblem.adjoint_phase):
             system = self._subproblem.enriched.on(slab.mesh)
             guess = partial(system.interpolate, primal.system, primal.state.values)
-            values = system.solve(slab, self._enriched_end, [guess], accuracy)
+            values = system.solve(slab, self._enriched_end, [guess], accuracy, hasty)
         return SlabSolution(system, State(values, self._enriched_end))
 
 
@@ -185,7 +185,7 @@ def _march(subproblem: Subproblem, grid: Grid, stepper: _Stepper, progress: Prog
     index = 0
     mesh = subproblem.known_mesh(grid.leaves[0]) or LeafMesh(grid.forest, grid.leaves[0])
     for later_slabs, end in zip(reversed(range(len(grid))), grid.times[1:], strict=True):
-        grading = Grading()
+        grading = Grading(end - grid.times[index])
         while len(grid) - index > later_slabs:
             slab = slab_of(grid, index, mesh)
             mesh = slab.mesh
@@ -207,7 +207,7 @@ def _advance_or_cut(
 ) -> np.ndarray | None:
     """The times at which the slab must be cut; or None, once it is solved."""
     try:
-        primal = stepper.advance(index, slab)
+        primal = stepper.advance(index, slab, grading.is_closing_in(slab))
     except ShorterStep as request:
         return graded(slab, request.step)
     except StepError as error:

@@ -16,6 +16,8 @@ RATIO = 4
 """Of each graded step's end to the last one's, both counted from the start."""
 MOST_FAILURES = 300
 """Within one slab. Steps that have to stay so short are more likely to be the mesh's fault."""
+CLOSE = 1e-2
+"""Steps of less than this share of their slab are closing in on a fast event."""
 LEAST_DECADES = 6
 """A growth says nothing unless the steps have shrunk by so many."""
 
@@ -34,9 +36,10 @@ def graded(slab: Slab, first_step: float) -> np.ndarray:
 
 
 class Grading:
-    """Follows the steps within one slab of a grid."""
+    """Follows the steps within one slab of a grid, which has the given length."""
 
-    def __init__(self) -> None:
+    def __init__(self, length: float) -> None:
+        self._length = length
         self.failures = 0
         self._in_a_row = 0
         self._ends: list[float] = []
@@ -46,6 +49,11 @@ class Grading:
     def needs_earlier_cells(self) -> bool:
         """Whether the slab's start keeps failing. What comes in from a finer mesh may fit no value of the unknown."""
         return self._in_a_row == self.failures == PLAIN_HALVINGS + 1
+
+    def is_closing_in(self, slab: Slab) -> bool:
+        """Whether shorter steps have kept curing failures, as before an ignition, and can still do so."""
+        has_room = slab.step > RATIO * shortest_steps(slab.start, slab.end)
+        return bool(self._ends and self._in_a_row < PLAIN_HALVINGS and slab.step < CLOSE * self._length and has_room)
 
     def after_failure(self, slab: Slab, error: StepError) -> np.ndarray:
         """The times at which to cut a step that has failed; or the error, if it cannot be cut."""
