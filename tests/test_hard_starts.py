@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from firedrake import *
 from scipy import optimize, special
-from support import slow, unit_mesh
+from support import scrambling, slow, unit_mesh
 
 import firedrake_dwr as dwr
 from benchmarks.trust import hard_starts
 from benchmarks.trust.case import Case, integral, scalar
 from benchmarks.trust.hard_starts import pellet, reactor
 from firedrake_dwr import Dt
+from firedrake_dwr.algebra import options
 from firedrake_dwr.slabs.domains import laws_of
 
 
@@ -153,6 +154,22 @@ def test_nonlinear_storage_is_conserved_by_any_rule():
     problem = dwr.Problem((Dt(enthalpy) * v + u.dx(0) * v.dx(0) - 3 * v) * dx, u, initial=-0.5)
     result = dwr.forward(problem, dwr.Goal(final=enthalpy * dx), times=[0, 0.3, 1])
     assert result.value == pytest.approx(2.5, abs=1e-9)
+
+
+@pytest.mark.parametrize(("cell", "matrix_free"), [("quadrilateral", False), ("tetrahedron", True)])
+def test_storage_by_parts_is_the_chain_rule_where_rules_are_exact(cell, matrix_free, monkeypatch):
+    """With t in the form it is not integrated by parts."""
+    if matrix_free:
+        monkeypatch.setitem(options.MATRIX_FREE_LIMIT, 3, 0)
+    V, u, v, x, *_ = scalar(unit_mesh(cell, 1 if matrix_free else 2), 1)
+    results = []
+    for weight in 1, 1 + Constant(0) * dwr.t:
+        F = (weight * Dt(u + u**2) * v + dot(grad(u), grad(v)) - v) * dx
+        problem = dwr.Problem(F, u, DirichletBC(V, 0, 1), initial=x)
+        assert (problem.terms.by_parts is None) == bool(results)
+        results.append(dwr.solve(problem, dwr.Goal(final=u * dx), [0, 0.2, 0.4], marking=scrambling(), max_loops=2))
+    assert results[0].value == pytest.approx(results[1].value, rel=1e-9)
+    assert results[0].estimate == pytest.approx(results[1].estimate, rel=0.05 if matrix_free else 1e-4)
 
 
 @pytest.mark.parametrize(

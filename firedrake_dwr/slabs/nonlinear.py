@@ -167,7 +167,8 @@ class NonlinearSlab:
         """Newton's method comes first, unless it has failed on a steep law, and would cost all its iterations again."""
         equations = self._equations
         by_newton = [(NEWTON, guess) for guess in guesses]
-        comes_last = equations.scheme.rescuer is not None and (self._has_rates or self._is_rough)
+        is_steep = self._has_rates or self._is_rough or equations.scheme.poles is not None
+        comes_last = is_steep and equations.scheme.rescuer is not None
         if not comes_last:
             yield from by_newton
         yield from ((method, guess) for guess in guesses for method in self._methods())
