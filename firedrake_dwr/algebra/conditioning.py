@@ -17,6 +17,7 @@ from .options import Settings
 ILL_CONDITIONED = 1e7
 """Terms of so many times the load leave a solution fewer than nine digits."""
 MOST_POLISHINGS = 8
+"""Each gains as many digits as the factors have, which is at least one."""
 NO_EFFECT = 1e-13
 """A vector whose product is below this share of the terms in it is a null vector."""
 

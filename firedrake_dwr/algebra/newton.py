@@ -12,6 +12,7 @@ from ..parallel import anywhere
 from ..timing import timed
 from . import options
 from .constraints import Constraints
+from .iterates import STALLED_STEP
 from .iterative_refinement import LinearSolveError, Solver
 from .linear import reason_name
 from .operators import Operator
@@ -21,8 +22,6 @@ from .solvers import linear_solver
 Reason = PETSc.SNES.ConvergedReason
 ROUNDING = 1e-14
 """A residual below this share of its equation's terms cannot be made smaller."""
-STALLED_STEP = 1e-8
-"""A line search that fails on so small a step has met the residual's rounding error."""
 LOOSEST_RESIDUAL = 1e-6
 """Whatever the options: the estimate takes the equations as solved."""
 KEPT_CONTRACTION = 0.03

@@ -26,6 +26,7 @@ LINES = 6
 PLACES = np.concatenate([-np.logspace(30, -30, 241), np.logspace(-30, 30, 241)])
 """Along a line, in any units."""
 BISECTIONS = 40
+"""They place a zero to twelve digits."""
 DISTANCES = np.array([1e-2, 1e-3, 1e-4])
 """From a zero, relative to it. Any nearer, rounding would make a removable singularity look like a pole."""
 SMALL_UNIT = 1e-9

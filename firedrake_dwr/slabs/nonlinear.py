@@ -9,14 +9,8 @@ from functools import partial
 import numpy as np
 
 from ..algebra.conditioning import floating_constants
-from ..algebra.globalised import (
-    Iterate,
-    NonlinearSystem,
-    damped_steps,
-    picard,
-    pseudo_time,
-    relaxed_steps,
-)
+from ..algebra.globalised import damped_steps, picard, pseudo_time, relaxed_steps
+from ..algebra.iterates import Iterate, NonlinearSystem
 from ..algebra.iterative_refinement import LinearSolveError
 from ..algebra.newton import NewtonError, newton
 from ..algebra.operators import Assembled, Operator
