@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import GridError, SingularError, SolveError, StepError
 from ..meshes.grid import Grid, Grids
 from ..sweeps.flow import FlowSubproblem
+from ..sweeps.grading import SMALL_GRID
 from ..sweeps.guesses import Guess
 from ..sweeps.record import Past, Record
 from .markings.indicators import Marks
@@ -15,8 +16,6 @@ from .passes import Passes
 
 SETTLED = 0.03
 """A failure that twice moves by less than this share of the time that has passed is the solution's own."""
-SMALL_GRID = 2_000
-"""On fewer cells than this, that proves nothing; nor does the failure of a steady problem or a flow."""
 MOST_STEADY_REFINEMENTS = 6
 """No time of failure tells there whether refining helps."""
 MOST_SINGULAR_GRIDS = 3

@@ -33,6 +33,8 @@ FREE_STEPS = 25
 """After so many, relaxed steps no longer grow again, so that they settle."""
 PICARD_REDUCTION = 1e-3
 """Of its first step. It converges only linearly."""
+RUNAWAY = 1e6
+"""Steps of pseudo-time that have had to shrink by this are following a blow-up."""
 AIMED_CONTRACTION = 0.25
 """A step of pseudo-time aims to leave a second correction of this share of the first."""
 MOST_CONTRACTION = 0.8
@@ -96,6 +98,8 @@ def relaxed_steps(system: NonlinearSystem, point: Iterate) -> np.ndarray | None:
         linear = Linearisation(system, point)
         if (solution := convergence.solution(point, linear)) is not None or convergence.has_diverged:
             return solution
+        if convergence.is_wandering and not system.is_rough:
+            break
         if earlier is not None and linear.product(linear.step, earlier) < -linear.product(earlier, earlier) / 4:
             share /= 2
         elif count < FREE_STEPS or not system.is_rough:
@@ -131,6 +135,7 @@ def pseudo_time(system: NonlinearSystem, point: Iterate) -> np.ndarray | None:
     convergence = Convergence(system)
     inertia = system.with_inertia(point.values)
     shift = FIRST_SHIFT
+    least_shift = np.inf
     without_inertia = False
     for _ in range(MOST_PSEUDO_STEPS):
         contraction = np.inf
@@ -154,6 +159,9 @@ def pseudo_time(system: NonlinearSystem, point: Iterate) -> np.ndarray | None:
             without_inertia = False
             continue
         point = system.at(trial.values + second) or trial
+        least_shift = min(least_shift, shift)
+        if shift > RUNAWAY * least_shift:
+            break
         if not without_inertia:
             # The two corrections differ by what the inertia has held back.
             is_near = linear.norm(linear.correction(trial) - second) < NEGLIGIBLE_INERTIA * length

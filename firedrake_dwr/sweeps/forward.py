@@ -43,6 +43,11 @@ class SlabSolution:
         """[local cell, dof, 1]: its value at the slab's end."""
         return self.cells @ self.system.time.end[:, None]
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """[component]: its largest absolute value. Collective."""
+        return self.system.constraints.components.maxima(self.state.values)
+
 
 @dataclass(frozen=True)
 class SolvedSlab:
@@ -149,7 +154,7 @@ class _Stepper:
         self._primal_end: np.ndarray | None = None
         self._enriched_end: np.ndarray | None = None
 
-    def advance(self, index: int, slab: Slab, hasty: bool) -> SlabSolution:
+    def advance(self, index: int, slab: Slab, hasty: bool) -> SolvedSlab:
         """Solves the next slab, and shows it to the visitors. `System.solve` describes `hasty`."""
         primal = self._solve_primal(index, slab, hasty)
         enriched = None
@@ -161,7 +166,7 @@ class _Stepper:
         self._primal_end = primal.end
         if enriched is not None:
             self._enriched_end = enriched.system.end_value(enriched.state.values)
-        return primal
+        return solved
 
     def _solve_primal(self, index: int, slab: Slab, hasty: bool) -> SlabSolution:
         subproblem = self._subproblem
@@ -183,9 +188,10 @@ class _Stepper:
 def _march(subproblem: Subproblem, grid: Grid, stepper: _Stepper, progress: Progress) -> Grid:
     """Advances over every slab, and cuts those that need shorter steps. Returns the grid that results."""
     index = 0
+    cells = grid.cells
     mesh = subproblem.known_mesh(grid.leaves[0]) or LeafMesh(grid.forest, grid.leaves[0])
     for later_slabs, end in zip(reversed(range(len(grid))), grid.times[1:], strict=True):
-        grading = Grading(end - grid.times[index])
+        grading = Grading(end - grid.times[index], cells)
         while len(grid) - index > later_slabs:
             slab = slab_of(grid, index, mesh)
             mesh = slab.mesh
@@ -207,7 +213,7 @@ def _advance_or_cut(
 ) -> np.ndarray | None:
     """The times at which the slab must be cut; or None, once it is solved."""
     try:
-        primal = stepper.advance(index, slab, grading.is_closing_in(slab))
+        solved = stepper.advance(index, slab, grading.is_closing_in(slab))
     except ShorterStep as request:
         return graded(slab, request.step)
     except StepError as error:
@@ -215,5 +221,5 @@ def _advance_or_cut(
             raise
         return grading.after_failure(slab, error)
     if grading.failures:
-        grading.after_success(slab, primal.system.constraints.components.maxima(primal.state.values))
+        grading.after_success(slab, solved.primal.sizes, None if solved.enriched is None else solved.enriched.sizes)
     return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..errors import StepError
+from ..errors import GridError, StepError
 from ..meshes.grid import shortest_steps
 from ..slabs.slab import Slab
 
@@ -18,6 +18,10 @@ MOST_FAILURES = 300
 """Within one slab. Steps that have to stay so short are more likely to be the mesh's fault."""
 CLOSE = 1e-2
 """Steps of less than this share of their slab are closing in on a fast event."""
+SMALL_GRID = 2_000
+"""On fewer cells than this a failure proves nothing, and a finer grid costs little."""
+RUNAWAY = 10
+"""If u_h and u⁺ differ by this factor while steps close in, such a grid is not followed further."""
 LEAST_DECADES = 6
 """A growth says nothing unless the steps have shrunk by so many."""
 
@@ -36,10 +40,11 @@ def graded(slab: Slab, first_step: float) -> np.ndarray:
 
 
 class Grading:
-    """Follows the steps within one slab of a grid, which has the given length."""
+    """Follows the steps within one slab of a grid, which has so many cells. The slab has the given length."""
 
-    def __init__(self, length: float) -> None:
+    def __init__(self, length: float, cells: int) -> None:
         self._length = length
+        self._is_small = cells < SMALL_GRID
         self.failures = 0
         self._in_a_row = 0
         self._ends: list[float] = []
@@ -68,16 +73,21 @@ class Grading:
         error.growth = self._growth(slab.end)
         raise error.reworded(f"{error}, even with the shortest step") from None
 
-    def after_success(self, slab: Slab, sizes: np.ndarray) -> None:
-        """`sizes[component]` are the solution's on a step."""
+    def after_success(self, slab: Slab, sizes: np.ndarray, enriched_sizes: np.ndarray | None) -> None:
+        """`sizes[component]` are those of u_h on a step, and the others those of u⁺ if it is there."""
+        if self._is_small and enriched_sizes is not None and slab.step < CLOSE * self._length:
+            smaller, larger = sorted([sizes.max(), enriched_sizes.max()])
+            if larger > RUNAWAY * smaller:
+                raise GridError("Newton's method needs ever shorter steps, as the solution runs away in one degree")
         self._in_a_row = 0
         self._ends.append(slab.end)
-        self._sizes.append(sizes)
+        self._sizes.append(sizes if enriched_sizes is None else np.append(sizes, enriched_sizes))
 
     def _growth(self, time: float) -> tuple[float, float] | None:
         """A component's first and last size, if it has gained as much in the last decades before a time as earlier.
 
-        That holds for a power of the time that is left, and for its logarithm, but for nothing that has a limit.
+        That holds for a power of the time that is left, and for its logarithm, but for nothing that has a limit. It may
+        be u_h or u⁺ that gets there first.
         """
         decades = -np.log10(time - np.array(self._ends))
         if len(decades) < 3 or np.ptp(decades) < LEAST_DECADES:

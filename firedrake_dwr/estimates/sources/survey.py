@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -30,7 +31,7 @@ class Survey:
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> dict[str, OnAllRanks]:
         """The errors that do not vanish, by name. Collective."""
         answers = {source.name: source.on_slab(dual, estimate) for source in self.sources}
-        errors = {name: error for name, error in answers.items() if error is not None}
+        errors = {name: _finite(error, estimate) for name, error in answers.items() if error is not None}
         if not errors:
             return {}
         mesh = dual.slab.mesh
@@ -73,3 +74,14 @@ class Survey:
     @cached_property
     def _data(self) -> Data:
         return self._subproblem.inputs.data.of(self._subproblem.expressions())
+
+
+def _finite(error: SlabError, estimate: SlabEstimate) -> SlabError:
+    """Where another rule has left the form's domain, a step or a cell counts as much as all the slab's indicators."""
+
+    def bounded(errors: np.ndarray | None) -> np.ndarray | None:
+        if errors is None or np.isfinite(errors).all():
+            return errors
+        return np.where(np.isfinite(errors), errors, estimate.absolute_sum.reshape(-1, *(1,) * (errors.ndim - 1)))
+
+    return replace(error, step=bounded(error.step), cells=bounded(error.cells))
