@@ -18,7 +18,7 @@ from firedrake_dwr.meshes.coarse_mesh import CoarseMesh
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
 from firedrake_dwr.meshes.new_forest import forest_on
 from firedrake_dwr.models import flows
-from firedrake_dwr.slabs import system
+from firedrake_dwr.slabs import nonlinear
 
 
 def factorisations(monkeypatch):
@@ -145,7 +145,7 @@ def test_kept_factors_give_newtons_solution_and_dual(monkeypatch):
         return np.array([(loop.value, loop.eta_time, loop.eta_space) for loop in result.history])
 
     by_newton = run(solver_parameters={"pc_type": "lu"})
-    monkeypatch.setattr(system, "newton", None)
+    monkeypatch.setattr(nonlinear, "newton", None)
     monkeypatch.setattr(linear.Krylov, "_create", None)
     assert np.allclose(run(), by_newton, rtol=1e-5, atol=0)
     made = factorisations(monkeypatch)
