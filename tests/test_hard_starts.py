@@ -102,6 +102,20 @@ def melting(width=0.01):
     return Case(problem, dwr.Goal(final=(enthalpy + 0.5) * dx), [0, 0.1], true)
 
 
+def ponded_sand():
+    """Richards's equation in cm and s. The water that has come in is from a solution by SciPy."""
+    V, head, v, _ = scalar(IntervalMesh(10, 100), 1)
+
+    def saturation(head):
+        return conditional(head < 0, (1 + (0.0335 * head) ** 2) ** -0.5, 1)
+
+    wet = saturation(head)
+    conductivity = 0.00922 * conditional(head < 0, wet**0.5 * (1 - (1 - wet**2) ** 0.5) ** 2, 1)
+    F = (Dt(0.266 * wet) * v + conductivity * (head.dx(0) + 1) * v.dx(0)) * dx
+    problem = dwr.Problem(F, head, [DirichletBC(V, -1000, 1), DirichletBC(V, 0, 2)], initial=-1000)
+    return Case(problem, dwr.Goal(final=0.266 * (wet - saturation(Constant(-1000))) * dx), [0, 300, 600], 8.527)
+
+
 def cavity():
     """The Nusselt number is from P. Le Quéré (1991)."""
     return hard_starts.heated_cavity(1, 1e6, 8.8252)
@@ -113,6 +127,7 @@ def cavity():
         *((maker, 1e-3) for maker in (dead_core, steady_front, singular_start, shear_thinning, arrhenius, robertson)),
         *((maker, 1e-2) for maker in (steep_conductivity, jumping_conductivity, draining_tank, melting)),
         (cavity, 1e-3),
+        slow(ponded_sand, 1e-2),
     ],
 )
 def test_converges_with_default_arguments(maker, tolerance):
