@@ -23,7 +23,7 @@ from ..forms.goals import Goal
 from ..meshes.grid import Grids
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import MOST_FLOW_ENDS, Discretisation, coefficients_from
-from ..sweeps.excursions import Excursions, Roots
+from ..sweeps.excursions import Excursions, RootOperands
 from ..sweeps.flow import FlowSolution
 from ..sweeps.forward import SolvedSlab, Sweep, solve_forward
 from ..sweeps.goals import GoalIntegrals
@@ -57,7 +57,7 @@ class Stage:
         self.estimation = Estimation(discretisation, goals, estimator) if estimator else None
         self.penalty = PenaltyCheck(discretisation)
         self.impulses = Impulses(discretisation)
-        self.roots = Roots(discretisation)
+        self.roots = RootOperands(discretisation)
 
     @cached_property
     def saturation(self) -> SaturationCheck:

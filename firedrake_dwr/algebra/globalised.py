@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .iterates import STALLED_STEP, Convergence, Iterate, Linearisation, NonlinearSystem
+from .iterates import STALLED_STEP, Convergence, Iterate, LinearModel, NonlinearSystem
 from .iterative_refinement import LinearSolveError
 
 MOST_STEPS = 100
@@ -51,7 +51,7 @@ def damped_steps(system: NonlinearSystem, point: Iterate, most_steps: int = MOST
     convergence = Convergence(system)
     blocked = 0
     for _ in range(most_steps):
-        linear = Linearisation(system, point)
+        linear = LinearModel(system, point)
         if (solution := convergence.solution(point, linear)) is not None or convergence.has_diverged:
             return solution
         point, share = _least_energy(system, point, linear)
@@ -61,7 +61,7 @@ def damped_steps(system: NonlinearSystem, point: Iterate, most_steps: int = MOST
     return None
 
 
-def _least_energy(system: NonlinearSystem, point: Iterate, linear: Linearisation) -> tuple[Iterate, float]:
+def _least_energy(system: NonlinearSystem, point: Iterate, linear: LinearModel) -> tuple[Iterate, float]:
     """The iterate, by bisection; and its share of the step."""
     first_slope = linear.slope(point) + linear.slope_by_data
     best = point
@@ -95,7 +95,7 @@ def relaxed_steps(system: NonlinearSystem, point: Iterate) -> np.ndarray | None:
     share = 1.0
     earlier = None
     for count in range(MOST_STEPS):
-        linear = Linearisation(system, point)
+        linear = LinearModel(system, point)
         if (solution := convergence.solution(point, linear)) is not None or convergence.has_diverged:
             return solution
         if convergence.is_wandering and not system.is_rough:
@@ -141,7 +141,7 @@ def pseudo_time(system: NonlinearSystem, point: Iterate) -> np.ndarray | None:
         contraction = np.inf
         trial = None
         try:
-            linear = Linearisation(system, point, None if without_inertia else inertia.jacobian(point.values, shift))
+            linear = LinearModel(system, point, None if without_inertia else inertia.jacobian(point.values, shift))
         except LinearSolveError:
             pass
         else:

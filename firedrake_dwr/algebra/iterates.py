@@ -78,7 +78,7 @@ class Iterate:
     residual: np.ndarray
 
 
-class Linearisation:
+class LinearModel:
     """The Jacobian at an iterate, with the `step` from there and the units in which steps are measured."""
 
     def __init__(self, system: NonlinearSystem, point: Iterate, operator: Operator | None = None) -> None:
@@ -148,7 +148,7 @@ class Convergence:
         self._first_residual = 0.0
         self.has_diverged = False
 
-    def solution(self, point: Iterate, linear: Linearisation) -> np.ndarray | None:
+    def solution(self, point: Iterate, linear: LinearModel) -> np.ndarray | None:
         """None unless Newton's own correction is small, or has stalled."""
         steps = self._steps
         steps.append(linear.relative_step)

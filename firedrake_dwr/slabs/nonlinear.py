@@ -88,7 +88,8 @@ class NonlinearSlab:
     def _mean(self, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """[dof, 1]: for each component, the mean of the values at some dofs; NaN if it has none of those."""
         components = self._equations.constraints.components
-        counts, sums = (np.bincount(components.of_dof, chosen * x, components.count) for x in (1.0, values.mean(1)))
+        counts = np.bincount(components.of_dof, chosen, components.count)
+        sums = np.bincount(components.of_dof, chosen * values.mean(1), components.count)
         counts, sums = summed_over_ranks(self._equations.comm, np.array([counts, sums], dtype=float))
         return components.spread(np.divide(sums, counts, out=np.full(len(sums), np.nan), where=counts > 0))
 
@@ -194,7 +195,8 @@ class NonlinearSlab:
         """What follows the message of Newton's method."""
         if self._inside(self._system(), guess) is None:
             return "; the form is not defined at the start, nor at a constant near it"
-        tried = ", and so did " + " and ".join(", ".join(self._methods()).rsplit(", ", 1))
+        *earlier, last = self._methods()
+        tried = f", and so did {', '.join(earlier)} and {last}" if earlier else f", and so did {last}"
         floating = floating_constants(self.jacobian(self.with_data(guess)), self._equations.constraints)
         return f"{tried}. {floating}" if floating else tried
 

@@ -19,8 +19,8 @@ GROSS_EXCURSION = 0.2
 """With no u⁺ to compare, only one of this share is taken for real."""
 
 
-class Roots:
-    """Those of a subproblem's form and goals whose operands can be negative."""
+class RootOperands:
+    """The operands of the roots in a subproblem's form and goals, where they can be negative."""
 
     def __init__(self, subproblem: Subproblem) -> None:
         equation = subproblem.equation
@@ -56,7 +56,7 @@ class Roots:
 class Excursions:
     """An inspector of a forward sweep that ends at `last_time`. It rejects a solution that leaves a root's domain."""
 
-    def __init__(self, roots: Roots, last_time: float) -> None:
+    def __init__(self, roots: RootOperands, last_time: float) -> None:
         self._roots = roots
         self._last_time = last_time
         self._largest = np.zeros(len(roots))

@@ -192,6 +192,7 @@ def _march(subproblem: Subproblem, grid: Grid, stepper: _Stepper, progress: Prog
     mesh = subproblem.known_mesh(grid.leaves[0]) or LeafMesh(grid.forest, grid.leaves[0])
     for later_slabs, end in zip(reversed(range(len(grid))), grid.times[1:], strict=True):
         grading = Grading(end - grid.times[index], cells)
+        # Through the parts of one given slab. They are counted, not timed, since a steady slab has no length.
         while len(grid) - index > later_slabs:
             slab = slab_of(grid, index, mesh)
             mesh = slab.mesh
@@ -202,8 +203,8 @@ def _march(subproblem: Subproblem, grid: Grid, stepper: _Stepper, progress: Prog
                 index += 1
             else:
                 grid = grid.with_ends(cuts)
-            if cuts is not None and grading.needs_earlier_cells and index:
-                grid = grid.keeping_cells(index, end)
+                if grading.needs_earlier_cells and index:
+                    grid = grid.keeping_cells(index, end)
             PETSc.garbage_cleanup(grid.forest.comm)
     return grid
 

@@ -9,7 +9,7 @@ from ..stopping import Standing
 
 LOCKED = 10
 """One more degree must multiply the goal by this, in two loops."""
-STEADY = 0.1
+MOST_DRIFT = 0.1
 """And its value may have moved by no more than this share between them."""
 
 
@@ -25,7 +25,7 @@ def is_locked(standing: Standing) -> bool:
     if last.dofs < LOOK_BACK * earlier.dofs or last.degree != earlier.degree:
         return False
     best = best_values(last, record.goal_is_error)
-    locks = abs(best - best_values(earlier, record.goal_is_error)) < STEADY * abs(best)
+    locks = abs(best - best_values(earlier, record.goal_is_error)) < MOST_DRIFT * abs(best)
     for loop in earlier, last:
         locks &= abs(per_goal(loop, "eta_space")) > LOCKED * abs(per_goal(loop, "value"))
     tolerances = standing.limits.tolerances(best)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...slabs.domains import laws_of
 from ...slabs.dual import DualSlab
-from ...sweeps.subproblem import Subproblem
 from .source import ErrorSource, SlabError, SlabEstimate
 
 
@@ -20,13 +19,9 @@ class Algebra(ErrorSource):
     cause = "the solves have stalled, at rounding error or on a law that jumps, before they were accurate enough"
     advice = "Ask for a wider tolerance, rescale a form whose terms nearly cancel, or write a jump as a short ramp"
 
-    def __init__(self, subproblem: Subproblem) -> None:
-        super().__init__(subproblem)
-        self._is_rough = laws_of(subproblem.equation).is_rough
-
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
         step = None if dual.algebraic_errors is None else abs(dual.algebraic_errors)
-        if not self._is_rough:
+        if not laws_of(self.subproblem.equation).is_rough:
             return None if step is None else SlabError(step=step)
         products = _weighted_residuals(dual)
         cells = np.array([dual.primal.space.share(abs(product)) for product in products])

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...slabs.domains import laws_of
 from ...slabs.dual import DualSlab
-from ...sweeps.subproblem import Subproblem
 from .algebra import unsolved
 from .source import ErrorSource, SlabError, SlabEstimate
 
@@ -28,10 +27,6 @@ class Rounding(ErrorSource):
     cause = "the goal has no more digits, since its terms or those of the equations nearly cancel"
     advice = "Ask for less"
 
-    def __init__(self, subproblem: Subproblem) -> None:
-        super().__init__(subproblem)
-        self._is_rough = laws_of(subproblem.equation).is_rough
-
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError:
         system = dual.enriched
         u = dual.u_embedded.values
@@ -40,6 +35,7 @@ class Rounding(ErrorSource):
         # What is left of the dual's residual is a sample of the same rounding, and costs nothing.
         of_duals = [np.vdot(abs(system.constraints.admissible_load(left)), abs(u)) for left in dual.reactions]
         errors, by_dual = system.comm.allreduce(np.array([of_sums, of_duals]))
-        if not self._is_rough and (by_dual > WORTH_MEASURING * estimate.absolute_sum).any():
+        is_rough = laws_of(self.subproblem.equation).is_rough
+        if not is_rough and (by_dual > WORTH_MEASURING * estimate.absolute_sum).any():
             errors += np.minimum(unsolved(dual), MOST_OVER_DUAL * by_dual)
         return SlabError(step=errors)
