@@ -111,7 +111,7 @@ def channel_study(folder: Path, full: bool) -> str:
     header = "loop, paper: slabs, cells, norm"
     header += "".join(f", {who}: slabs, cells, norm, estimate" for who in ("its algorithm", "default"))
     return (
-        markdown("Table 9: the channel, whose norm converges to 0.08526", header, side_by_side(*columns))
+        markdown("Table 9: the channel, whose norm converges to 0.085264", header, side_by_side(*columns))
         + f"## The channel over the loops\n\n{pictures}Loop 5 (the paper's Figure 6)\n\n![](channel_times.png)\n\n"
         + "The default's last loop\n\n![](channel_default.png)\n"
     )

@@ -2,7 +2,7 @@
 
 The flow is a plain Problem, and the goal a BoundaryFlux. The mean drag coefficient is about 1.603, and the largest
 2.951 at t = 3.94. Two loops come within 0.5% of it. The first one's uncertainty is huge, since the onset of shedding
-amplifies every cell's error. Try next: --stokes --tolerance 4e-5, whose mean is 0.40286.
+amplifies every cell's error. Try next: --stokes --tolerance 4e-5, whose mean is 0.40285.
 """
 
 import common
