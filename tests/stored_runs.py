@@ -1,7 +1,8 @@
 """Finished runs whose checkpoints data/format_2 keeps. `stored_runs.py FOLDER [NAME...]` writes them.
 
 Between them they hold every kind of goal, datum, model and mesh that a fingerprint or a record can have. Each function
-returns the arguments of `solve` or of `minimise`. Those without controls are as 0edc51c wrote them.
+returns the arguments of `solve` or of `minimise`. Those up to `papers_estimator` are as 0edc51c wrote them, and the
+others as 98816f6 did.
 """
 
 import json
@@ -89,6 +90,52 @@ def papers_estimator():
     return dict(problem=problem, goal=goal, times=steps(2), estimator=dwr.PaperEstimator(), max_loops=2)
 
 
+def dead_core():
+    """Newton's method alone fails on it. Its law is measured, and its goal is a peak in space."""
+    V = FunctionSpace(unit_mesh("interval", 4), "CG", 1)
+    c, v = Function(V), TestFunction(V)
+    k = dwr.Table([0, 0.5, 1], [1, 1.2, 2], of=c)
+    problem = dwr.Problem(((Dt(c) + 50 * sqrt(c)) * v + k * c.dx(0) * v.dx(0)) * dx, c, DirichletBC(V, 1, 2), 1)
+    return dict(problem=problem, goal=dwr.Maximum(-c, (0.5, 1)), times=steps(2), max_loops=2)
+
+
+def layered_aquifer():
+    """On an extruded mesh, with a point source, an assembled load and a Function on another mesh."""
+    mesh, pixels = ExtrudedMesh(unit_mesh("interval", 4), 2), unit_mesh("quadrilateral", 8)
+    k = Function(FunctionSpace(pixels, "DQ", 0)).interpolate(1 + SpatialCoordinate(pixels)[0])
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    F = (k * dot(grad(u), grad(v)) + dwr.delta((0.3, 0.6)) * v) * dx(domain=mesh) - assemble(v * dx)
+    return dict(problem=dwr.Problem(F, u, DirichletBC(V, 0, "top")), goal=dwr.Goal(u * ds_b), max_loops=2)
+
+
+def well_in_darcy():
+    V = FunctionSpace(mesh := unit_mesh("triangle"), "CG", 1)
+    flow = dwr.Darcy(mesh, 1, {1: 1}, source=-dwr.delta((0.7, 0.6)))
+    problem = dwr.Transport(V, flow, 0.1, porosity=0.3, supg="auto", bcs=DirichletBC(V, 1, 1), initial=0)
+    return dict(problem=problem, goal=dwr.Crossing(problem.u * dx, 0.3), times=steps(2), max_loops=2)
+
+
+def flow_with_inertia():
+    V = FunctionSpace(mesh := unit_mesh("quadrilateral"), "CG", 1)
+    y = SpatialCoordinate(mesh)[1]
+    flow = dwr.NavierStokes(mesh, 0.1, {1: (4 * t * y * (1 - y), 0), (3, 4): 0}, initial=0)
+    problem = dwr.Transport(V, flow, 0.1, bcs=DirichletBC(V, 1, 1), initial=0)
+    return dict(problem=problem, goal=dwr.Goal(final=problem.u * dx), times=steps(2), relative_tolerance=0.03)
+
+
+def cavity_as_a_problem():
+    """A saddle point with a null space."""
+    mesh = unit_mesh("triangle")
+    W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    whole, (x, _) = Function(W), SpatialCoordinate(mesh)
+    (u, p), (v, q) = split(whole), TestFunctions(W)
+    F = (inner(grad(u), grad(v)) - p * div(v) - q * div(u) - x * v[1]) * dx
+    constants = MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)])
+    problem = dwr.Problem(F, whole, DirichletBC(W.sub(0), 0, "on_boundary"), nullspace=constants)
+    return dict(problem=problem, goal=dwr.Goal(x * u[1] * dx), relative_tolerance=0.03)
+
+
 def leaking_rod():
     """A problem, and its controls: a Constant and a Function."""
     V = FunctionSpace(mesh := unit_mesh("interval", 4), "CG", 1)
@@ -116,6 +163,7 @@ RUNS = {
     for run in (
         *(steady_nonlinear, tetrahedra, tables, driven_rod),
         *(stokes_in_a_pipe, upwind_in_mixed_darcy, ring_with_a_real_field, papers_estimator),
+        *(dead_core, layered_aquifer, well_in_darcy, flow_with_inertia, cavity_as_a_problem),
         *(gradients, fit),
     )
 }
