@@ -12,7 +12,7 @@ from ..quadrature.search import Data
 from ..quadrature.timeline import MOST_INTERVALS, distinct
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.subproblem import Subproblem
-from .first_mesh import resolving_diffusion, resolving_nonlinear_data, sampled_middles, seeing_dirichlet_data
+from .first_mesh import resolving_data, resolving_diffusion, sampled_middles, seeing_dirichlet_data
 
 MOST_NEW_SLABS = 256
 """For each kind of feature. Data that has more is still integrated accurately, and slabs are bisected as needed."""
@@ -52,8 +52,8 @@ def following_data(
     problem = discretisation.equation
     times = _slab_ends(_data_in_time(discretisation), _with_stored_jumps(discretisation, times))
     leaves, is_resolved = _first_mesh(discretisation, sampled_middles(times), limits)
-    if not problem.linear or any(map(discretisation.is_nonlinear, range(goals))):
-        leaves = resolving_nonlinear_data(problem, discretisation.inputs, leaves, times, limits)
+    is_nonlinear = not problem.linear or any(map(discretisation.is_nonlinear, range(goals)))
+    leaves = resolving_data(problem, discretisation.inputs, leaves, times, limits, is_nonlinear)
     grid = Grid(discretisation.forest, times, [leaves] * (len(times) - 1))
     return Grids(grid, flow_grid, discretisation.primal.scheme.degrees), is_resolved and flow_is_resolved
 

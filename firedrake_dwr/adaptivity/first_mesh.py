@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ..forms.equation import Equation
@@ -13,13 +16,13 @@ from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.refinement_limits import RefinementLimits
 from ..parallel import concatenated
 from ..quadrature.search import Data
-from ..quadrature.thinness import diffusive_terms, thin_directions, thin_features
+from ..quadrature.thinness import diffusive_terms, short_waves, thin_directions, thin_features
 from ..slabs.misfit import BoundaryMisfit
 from ..slabs.systems import Systems
 
 MOST_FOR_DIFFUSION = 30_000
 """New cells. Without them the run cannot converge, so it is the most that a first loop can bear."""
-MOST_FOR_NONLINEARITY = 4_000
+MOST_FOR_OTHER_DATA = 4_000
 """New cells. These are only a precaution, and must stay cheap."""
 MOST_MISSED_CELLS = 256
 """Dirichlet data that is missed on more cells is rough all over, which its `ErrorSource` notices."""
@@ -36,37 +39,63 @@ def resolving_diffusion(
     data = inputs.data.of([term.integrand for term in diffusive_terms(equation)])
     if not any(root.in_time for root in data.roots):
         times = times[:1]
-    leaves, resolved = _resolving(data, inputs.forest, inputs.forest.root_keys, times, limits, MOST_FOR_DIFFUSION)
+    find = partial(_thin, data, times, limits)
+    leaves, resolved = _resolving(find, inputs.forest, inputs.forest.root_keys, limits, MOST_FOR_DIFFUSION)
     return leaves if resolved else None
 
 
-def resolving_nonlinear_data(
-    problem: Problem, inputs: Inputs, leaves: np.ndarray, times: np.ndarray, limits: RefinementLimits
+def resolving_data(
+    problem: Problem,
+    inputs: Inputs,
+    leaves: np.ndarray,
+    times: np.ndarray,
+    limits: RefinementLimits,
+    is_nonlinear: bool,
 ) -> np.ndarray:
-    """Likewise, as far as is cheap, for the initial value and for data that does not move."""
+    """Finer leaves, as far as is cheap, for the initial value and for data that does not move.
+
+    A linear problem and goal need only the mean of a thin feature, unless it is a wave that the equation may carry on.
+    """
     initial = inputs.data.of([problem.initial])
     volume = inputs.data.of([t.integrand for t in problem.terms.volume])
-    leaves, _ = _resolving(initial, inputs.forest, leaves, times[:1], limits, MOST_FOR_NONLINEARITY)
+    searched = [(initial, times[:1])]
     if not volume.moving:
-        if any(root.in_time for root in volume.roots):
-            middles = sampled_middles(times)
-        else:
-            middles = times[:1]
-        leaves, _ = _resolving(volume, inputs.forest, leaves, middles, limits, MOST_FOR_NONLINEARITY)
+        searched.append((volume, sampled_middles(times) if any(root.in_time for root in volume.roots) else times[:1]))
+    for data, instants in searched:
+        for search, is_needed in (_thin, is_nonlinear), (_short_waves, problem.can_oscillate):
+            if is_needed:
+                find = partial(search, data, instants, limits)
+                leaves, _ = _resolving(find, inputs.forest, leaves, limits, MOST_FOR_OTHER_DATA)
     return leaves
 
 
+def _thin(data: Data, times: np.ndarray, limits: RefinementLimits, cells: Cells) -> np.ndarray:
+    """Marks across the features of some data that are thinner than the cells at one of the times."""
+    find = thin_directions if limits.directions(cells.forest) > 1 else thin_features
+    return _at_any_time(find, data, times, cells)
+
+
+def _short_waves(data: Data, times: np.ndarray, limits: RefinementLimits, cells: Cells) -> np.ndarray:
+    """Marks across the waves in some data that are too short for the cells at one of the times."""
+    marks = _at_any_time(short_waves, data, times, cells)
+    return marks if limits.directions(cells.forest) > 1 else marks.any(1, keepdims=True)
+
+
+def _at_any_time(find: Callable, data: Data, times: np.ndarray, cells: Cells) -> np.ndarray:
+    if not data.in_space:
+        return np.zeros((len(cells), 1), dtype=bool)
+    return as_columns(np.any([find(data, cells, time) for time in times], axis=0))
+
+
 def _resolving(
-    data: Data, forest: Forest, leaves: np.ndarray, times: np.ndarray, limits: RefinementLimits, most: int
+    find: Callable[[Cells], np.ndarray], forest: Forest, leaves: np.ndarray, limits: RefinementLimits, most: int
 ) -> tuple[np.ndarray, bool]:
-    """The leaves, refined at the data's thin features by at most so many cells; and whether none is left."""
+    """The leaves, refined wherever `find` marks them by at most so many cells; and whether no mark is left."""
     given = len(leaves)
-    find = thin_directions if limits.directions(forest) > 1 else thin_features
-    while data.in_space:
-        thin = as_columns(np.any([find(data, Cells(forest, leaves), time) for time in times], axis=0))
+    while (thin := find(Cells(forest, leaves))).any():
         # A cell that is thin in some directions only may still hold a long piece of the feature.
         is_tip = forest.axis_levels(leaves).min(1, keepdims=True) >= NEGLIGIBLE_DEPTH
-        thin &= ~is_tip & (limits.levels(forest, leaves) < forest.deepest - 1)
+        thin = thin & ~is_tip & (limits.levels(forest, leaves) < forest.deepest - 1)
         if not thin.any():
             break
         finer = forest.refined(leaves, thin)

@@ -10,7 +10,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from ..meshes.forest import Forest
 from ..sweeps.local_errors import LocalErrors
 from ..sweeps.record import Part
 
@@ -31,30 +30,29 @@ def coherent(part: Part) -> LocalErrors:
         for leaves, errors in zip(part.grid.leaves, indicators.directions(), strict=True):
             if known_leaves is None or not np.array_equal(leaves, known_leaves):
                 known_leaves = leaves
-                incidence = _incidence(part.grid.forest, leaves)
-            sizes = _coherent(incidence, errors)
+                vertices = incidence(part.grid.forest.vertex_names(leaves))
+            sizes = _coherent(vertices, errors)
             by_direction.append(sizes)
             if errors.shape[2] > 1:
-                sizes = _coherent(incidence, errors.sum(2, keepdims=True))
+                sizes = _coherent(vertices, errors.sum(2, keepdims=True))
             wholes.append(sizes[..., 0])
         _known[indicators] = LocalErrors(steps=abs(indicators.steps), cells=wholes, by_direction=by_direction)
     return _known[indicators]
 
 
-def _incidence(forest: Forest, leaves: np.ndarray) -> sparse.csr_matrix:
-    """[leaf, vertex]"""
-    names = forest.vertex_names(leaves)
+def incidence(names: np.ndarray) -> sparse.csr_matrix:
+    """[leaf, vertex in the order of the names]: one where the leaf has it, from `Forest.vertex_names`."""
     vertices = np.unique(names.ravel(), return_inverse=True)[1]
-    return sparse.csr_matrix((np.ones(names.size), vertices, np.arange(len(leaves) + 1) * names.shape[1]))
+    return sparse.csr_matrix((np.ones(names.size), vertices, np.arange(len(names) + 1) * names.shape[1]))
 
 
-def _coherent(incidence: sparse.csr_matrix, errors: np.ndarray) -> np.ndarray:
+def _coherent(vertices: sparse.csr_matrix, errors: np.ndarray) -> np.ndarray:
     """[goal, leaf, column]"""
     goals, leaves, _ = errors.shape
     columns = errors.swapaxes(0, 1).reshape(leaves, -1)
     sums = np.hstack([columns, abs(columns)])
     for _ in range(2):
-        sums = incidence @ (incidence.T @ sums)
+        sums = vertices @ (vertices.T @ sums)
     signed, absolute = sums.reshape(leaves, 2, goals, -1).transpose(1, 2, 0, 3)
     return abs(errors) * np.divide(abs(signed), absolute, out=np.zeros_like(absolute), where=absolute > 0)
 

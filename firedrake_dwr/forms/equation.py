@@ -251,6 +251,11 @@ class Equation:
         return set().union(*(fields_in(term.integrand, self.u) for term in self.terms.start))
 
     @property
+    def can_oscillate(self) -> bool:
+        """False for a steady equation, and for one in a scalar that only diffuses and reacts."""
+        return self.terms.has_rates and (self.element.component_count > 1 or self.terms.has_convection)
+
+    @property
     def has_faces(self) -> bool:
         return any(term.on_faces for term in self.terms.volume)
 

@@ -11,7 +11,9 @@ from .expressions import (
     Symbol,
     Term,
     coefficients_of,
+    contains,
     expanded,
+    nodes,
     rewrite,
     variation,
 )
@@ -83,6 +85,18 @@ class SlabTerms:
         in_cells = [term for term in self.volume if term.in_cells and CellAvg not in term.outline.kinds]
         fluxes = expanded(in_cells, lambda integrand: rewrite(integrand, frozen))
         return [term for term in fluxes if term.outline.holds(self.symbols["reference"])]
+
+    @cached_property
+    def has_convection(self) -> bool:
+        """Whether ∇u stands beside the test function itself, or u itself beside the test function's gradient."""
+        u = self.symbols["u"]
+
+        def without_slopes_of_test(node: Expr) -> Expr | None:
+            return Zero(node.ufl_shape) if isinstance(node, Grad) and contains(node, self.symbols["z"]) else None
+
+        sources = expanded(self.volume, lambda integrand: rewrite(integrand, without_slopes_of_test))
+        found = (node for term in sources for node in nodes(term.integrand))
+        return any(isinstance(node, Grad) and contains(node, u) for node in found) or bool(self.frozen_fluxes)
 
     def _varied(self, symbols: dict[str, Expr], direction: Expr, rate: Expr) -> SlabTerms:
         def derivative(integrand: Expr) -> Expr:

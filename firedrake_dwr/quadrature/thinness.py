@@ -26,6 +26,8 @@ SIGNIFICANT = 0.01
 """The least variation in a cell, relative to the data."""
 ABRUPT = 0.9
 """At a mere kink or cusp, a cell holds less than this share of the variation around it."""
+CELLS_TO_A_WAVE = 2.2
+"""On fewer, linear elements take a wave for a longer one, or for none."""
 
 
 def diffusive_terms(equation: Equation) -> list[Term]:
@@ -63,16 +65,28 @@ def steepness(data: Data, cells: Cells, time: float) -> np.ndarray:
     return (excess.clip(max=1)[..., None] * roughness.spreads(hulls_of(cells), _instant(time, len(cells)))).max(0)
 
 
-def _excess(data: Data, cells: Cells, time: float) -> tuple[Roughness, np.ndarray]:
-    """The search for the data's features in space, and its `Roughness.excess` on whole cells."""
+def _excess(data: Data, cells: Cells, time: float, scale: float = 1) -> tuple[Roughness, np.ndarray]:
+    """The search for the data's features in space, and its `Roughness.excess` on cells `scale` times as wide."""
     sources = [part for part in in_order(data.roots) if part.in_space and feature_of(part)]
     roughness = Roughness(data.roots, sources)
     whole = np.zeros(len(cells), dtype=bool)
-    return roughness, roughness.excess(hulls_of(cells), _instant(time, len(cells)), whole)
+    hulls = hulls_of(cells)
+    hulls += (scale - 1) * (hulls - hulls.mean(0))
+    return roughness, roughness.excess(hulls, _instant(time, len(cells)), whole)
 
 
 def _instant(time: float, count: int) -> Range:
     return Range(np.full(count, time), np.full(count, time))
+
+
+def short_waves(data: Data, cells: Cells, time: float) -> np.ndarray:
+    """[cell, direction]: whether a wave in the data has too few cells to a period along it."""
+    roughness, excess = _excess(data, cells, time, scale=CELLS_TO_A_WAVE)
+    swings = np.array([bool(source.operation and source.operation.swings) for source in roughness.sources])
+    is_short = (excess > 1) & swings[:, None]
+    if cells.forest.directions == 1:
+        return is_short.any(0)[:, None]
+    return roughness.directions(is_short, hulls_of(cells), _instant(time, len(cells)))
 
 
 def thin_directions(data: Data, cells: Cells, time: float) -> np.ndarray:

@@ -85,6 +85,11 @@ class Equations:
             cells += inside.derivative(volume, "z")
         return cells
 
+    def jump(self, slab: Slab, state: State) -> np.ndarray:
+        """(b(u⁺) − b(u⁻), w(φ)) at the slab's start, on each cell: [cell, dof, 1]."""
+        _, start, (incoming, before) = self._batches(slab, state)
+        return self.forms.start.derivative(start, "z") + self._to_own_cells(slab, incoming.derivative(before, "z"))
+
     def _volume_forms(self, at_zero: bool) -> list[Functional]:
         """The forms whose sum is the integral over the slab, or with `at_zero` its load."""
         # Apart, the operator needs no more points in time than nodes, and no boxes for a source.

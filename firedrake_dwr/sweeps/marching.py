@@ -22,6 +22,11 @@ def silently(phase: str, done: int, slabs: int) -> None:
     """A `Progress` that shows nothing."""
 
 
+def as_phase(name: str, progress: Progress) -> Progress:
+    """A `Progress` that shows all phases under one name."""
+    return lambda phase, done, slabs: progress(name, done, slabs)
+
+
 def slabs_of(grid: Grid, known: LeafMesh | None = None) -> Iterator[Slab]:
     """From the first to the last. Neighbours with the same leaves share one mesh, which may be a `known` one."""
     mesh = known or LeafMesh(grid.forest, grid.leaves[0])

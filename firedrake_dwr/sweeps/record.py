@@ -16,7 +16,7 @@ from ..spaces.element import Element
 from ..spaces.field import Field
 from ..spaces.velocity import Velocity
 from ..storage import Store
-from .local_errors import LocalErrors, added
+from .local_errors import LocalErrors, absolute_sum, added
 from .solution import Solution
 
 PER_GOAL = ("value", "estimate", "uncertainty", "eta_time", "eta_space", "eta_flow")
@@ -271,9 +271,11 @@ class Record:
         return self.resolves_diffusion and any(check.is_pending for check in self.checks)
 
     def with_more(self, source: str, errors: Sequence[LocalErrors]) -> Record:
-        """With errors of a source added to each of its parts."""
-        pairs = zip(self.parts, errors, strict=True)
-        return replace(self, parts=tuple(part.with_more(source, more) for part, more in pairs))
+        """With errors of a source added to its first parts. A goal that has such an error may yet get a value."""
+        changed = [part.with_more(source, more) for part, more in zip(self.parts, errors, strict=False)]
+        pairs = zip(self.findings, absolute_sum(errors), strict=False)
+        findings = tuple(replace(finding, is_final=False) if size else finding for finding, size in pairs)
+        return replace(self, parts=(*changed, *self.parts[len(changed) :]), findings=findings)
 
     def with_defects(self, defects: np.ndarray) -> Record:
         """With the outcome of the checks that were pending. A defect that is not finite is no evidence."""

@@ -9,8 +9,10 @@ from .instability import Instability
 from .interfaces import Interfaces
 from .optimiser import Optimiser
 from .quadrature import Quadrature
+from .ringing import Ringing
 from .rivals import Rivals
 from .rounding import Rounding
+from .singularities import Singularities
 from .source import ErrorSource
 from .storage_leak import StorageLeak
 from .switches import Switches
@@ -25,6 +27,8 @@ SOURCES: list[type[ErrorSource]] = [
     Switches,
     HiddenLayers,
     Instability,
+    Ringing,
+    Singularities,
     Rivals,
     Algebra,
     Optimiser,

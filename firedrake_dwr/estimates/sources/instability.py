@@ -12,15 +12,14 @@ import numpy as np
 
 from ...forms.expressions import components
 from ...meshes.grid import Grid, Grids, shortest_steps
-from ...quantities.tally import Tally
 from ...storage import MemoryBudget
-from ...sweeps.discretisation import MOST_FLOW_ENDS, Discretisation, coefficients_from
-from ...sweeps.forward import solve_forward
+from ...sweeps.discretisation import MOST_FLOW_ENDS, Discretisation
 from ...sweeps.local_errors import LocalErrors, absolute_sum
-from ...sweeps.marching import Progress
+from ...sweeps.marching import Progress, as_phase
 from ...sweeps.record import Record
 from ...timing import timed
 from .source import ErrorSource
+from .trials import changes_on
 
 LEAST_STEPS = 128
 """No step of that solve is longer than the run over this number, which lets a mode grow from rounding to full size."""
@@ -60,7 +59,7 @@ class Instability(ErrorSource):
         grids = _shorter(earlier, HALVINGS if is_system else 0, HALVINGS if in_flow else None)
         found = known
         while not grids.equals(earlier):
-            changes = _changes(discretisation, record, grids, budget, progress)
+            changes = changes_on(grids, discretisation, record, budget, as_phase("short steps", progress))
             # For a norm of the error the estimate has the other sign, and only its growth says anything.
             changes = np.where(record.goal_is_error, changes.clip(min=0), abs(changes - estimated))
             grows = (changes > GROWTH * found + noise).any()
@@ -75,26 +74,6 @@ class Instability(ErrorSource):
             LocalErrors.of_steps(np.outer(found - known, of_steps / total), part.grid)
             for part, of_steps in zip(record.parts, weights, strict=True)
         ]
-
-
-def _changes(
-    discretisation: Discretisation, record: Record, grids: Grids, budget: MemoryBudget, progress: Progress
-) -> np.ndarray:
-    """[goal]: what other grids add to J(u_h)."""
-    enrich = any(objective.needs_reference for objective in discretisation.objectives)
-    flow = discretisation.solve_flow(grids.flow, enrich, budget, progress)
-    tally = Tally(discretisation, len(record.goals))
-    solve_forward(
-        discretisation,
-        grids.grid,
-        coefficients_from(flow),
-        budget=budget,
-        progress=lambda phase, done, slabs: progress("short steps", done, slabs),
-        visitors=[tally],
-        enrich=enrich,
-        keep=False,
-    )
-    return tally.changes_from(np.atleast_1d(record.history[-1].value))
 
 
 def _shorter(grids: Grids, halvings: int, halvings_of_flow: int | None) -> Grids:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import ufl
-from scipy import sparse
 
 from ...forms.expressions import Term, components, expanded
 from ...parallel import concatenated
 from ...quadrature.thinness import cut_cells, diffusive_terms
 from ...slabs.dual import DualSlab
 from ...sweeps.subproblem import Subproblem
+from ..coherence import incidence
 from .source import ErrorSource, SlabError, SlabEstimate
 
 
@@ -78,9 +78,7 @@ class Interfaces(ErrorSource):
 
 def _whole_neighbours(vertex_names: np.ndarray, cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a cut cell and one that is not, and shares a vertex with it."""
-    _, vertices = np.unique(vertex_names.ravel(), return_inverse=True)
-    cells = np.arange(len(vertex_names)).repeat(vertex_names.shape[1])
-    incidence = sparse.csr_matrix((np.ones(len(cells)), (cells, vertices)))
-    rows, neighbours = (incidence[cut] @ incidence.T).nonzero()
+    vertices = incidence(vertex_names)
+    rows, neighbours = (vertices[cut] @ vertices.T).nonzero()
     is_whole = np.isin(neighbours, cut, invert=True)
     return cut[rows[is_whole]], neighbours[is_whole]

@@ -45,8 +45,8 @@ class SlabError:
 class ErrorSource:
     """One such error. It becomes a term of the budget, steers the marking, and is named when a run does not converge.
 
-    A subclass sets the three texts, overrides `on_slab` or `before_converging`, and is listed in `catalogue.py`. One is
-    made for each subproblem and pair of degrees. Both methods are collective, and return None on all ranks or on none.
+    A subclass sets the three texts, overrides some of the methods, and is listed in `catalogue.py`. One is made for
+    each subproblem and pair of degrees. The methods are collective, and return None on all ranks or on none.
     """
 
     name: ClassVar[str]
@@ -61,6 +61,10 @@ class ErrorSource:
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
         """Its local error, in every loop. None stands for zero."""
+        return None
+
+    def after_sweeps(self, record: Record) -> LocalErrors | None:
+        """For an error that one slab cannot show: what it adds to the problem's part of the record, in every loop."""
         return None
 
     def before_converging(self, record: Record, budget: MemoryBudget, progress: Progress) -> list[LocalErrors] | None:

@@ -1,0 +1,218 @@
+"""The free oscillations that start on a slab, and how much of each the method damps away in every degree.
+
+dG damps a mode that swings several times in a step, and upwinding one that has few cells to a wave. Each leaves a jump
+at the slab's start. So does a heat equation's rough start, but the equation itself damps the modes in that jump.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..algebra.ritz import Modes, oscillating_modes
+from ..slabs.equations import Equations
+from ..slabs.slab import Slab, State
+from ..slabs.system import System
+from ..spaces.element import interpolation
+from ..spaces.space import Space
+from ..spaces.time_basis import TimeBasis, time_basis
+
+LEAST_QUALITY = 3
+"""A mode rings if its frequency is so many times its damping: it then keeps an eighth of itself over a period."""
+CONVERGED = 1e-3
+"""A Ritz value that moves by less than this share is a single mode. The others each stand for a band of frequencies."""
+BAND = 3
+"""Such a band reaches so many times as far as its Ritz value has moved."""
+LOST = 0.3
+"""A mode counts as lost once this share of it is gone. The estimate sees smaller losses."""
+SHORT_LIFE = 16
+"""If u_h loses a mode within the run over this number, its indicators tell nothing of the steps that come later."""
+GAP = 0.2
+"""Lost bands count only if those that u_h loses and u⁺ keeps are this much smaller. Otherwise the spectrum is broad, as
+at a front, and the estimate and its check see how each degree gains on it."""
+SMALL_JUMP = 0.01
+"""Of a mode. In a smaller jump the data's own motion may prevail, so it only bounds the mode by the solution's size."""
+
+
+@dataclass(frozen=True)
+class LostWaves:
+    """What the method loses from one slab on: Re Σ shapes[:, i] · shares[i, slab] · exp(−i·frequencies[i]·t).
+
+    Attributes:
+        space: That of the shapes.
+        frequencies: [mode].
+        shapes: [dof, mode].
+        shares: [mode, slab]: what the equation leaves of it as each slab starts, and the method does not.
+        by_steps: [mode, slab]: how much of that each step would take, if the mode came so far.
+        by_cells: [mode, slab]: how much each slab's mesh would take.
+    """
+
+    space: Space
+    frequencies: np.ndarray
+    shapes: np.ndarray
+    shares: np.ndarray
+    by_steps: np.ndarray
+    by_cells: np.ndarray
+
+
+def lost_waves(
+    primal: System, enriched: System, slab: Slab, state: State, about: np.ndarray, times: np.ndarray
+) -> LostWaves | None:
+    """Those in the jump of u_h at a slab's start; None if there are none. Collective.
+
+    Args:
+        primal: The system of u_h.
+        enriched: That of u⁺.
+        slab: The slab.
+        state: u_h.
+        about: The free values at which the form is linearised.
+        times: The ends of all slabs, from this one's start on.
+    """
+    modes = _modes_of_jump(primal, slab, state, about)
+    if not len(modes.rates):
+        return None
+    in_enriched = modes.rates
+    is_stabilised = primal.forms.equation.has_faces or primal.forms.volume.holds_cell_sizes
+    if is_stabilised and not enriched.is_matrix_free and _are_converged(modes).any():
+        in_enriched = _rates_in(enriched, primal, slab, about, modes)
+    rings = in_enriched.imag > LEAST_QUALITY * in_enriched.real
+    modes = modes.taken(rings)
+    losses = _Losses(primal.time, modes.rates, in_enriched[rings], np.diff(times))
+    is_lost = losses.in_all_degrees(modes.rates.imag)[:, -1] > LOST
+    is_band = ~_are_converged(modes)
+    is_lost &= ~is_band | (losses.in_all_degrees((modes.rates.imag - BAND * modes.spreads).clip(min=0))[:, -1] > LOST)
+    is_seen = ~is_lost & (losses.in_primal(modes.rates.imag + BAND * modes.spreads)[:, -1] > LOST)
+
+    components = primal.constraints.components
+    lost, seen = (components.maxima(modes.shapes[:, is_band & kind].sum(1)) for kind in (is_lost, is_seen))
+    is_packet = seen < GAP * lost
+    shapes = np.where(is_band, components.spread(is_packet) * modes.shapes, modes.shapes)
+    chosen = np.flatnonzero(is_lost & (~is_band | is_packet.any()))
+    if not len(chosen):
+        return None
+    shapes = shapes[:, chosen]
+    if is_packet.any():
+        # Ritz modes cannot tell where a packet of waves has gone, so one more stands for it everywhere.
+        sizes = _sizes(primal, state, lost)
+        everywhere = components.spread(lost * (is_packet & (lost > GAP * sizes)))
+        heights = [components.maxima(shape).sum() for shape in (shapes * is_band[chosen]).T]
+        shapes = np.hstack([shapes, everywhere * ~primal.constraints.fixed[:, None]])
+        chosen = np.append(chosen, chosen[np.argmax(heights)])
+    alive = np.exp(-np.outer(losses.damping, times[:-1] - times[0]))
+    return LostWaves(
+        space=primal.space,
+        frequencies=modes.rates.imag[chosen],
+        shapes=shapes,
+        shares=(alive * losses.in_all_degrees(modes.rates.imag))[chosen],
+        by_steps=(alive * -np.expm1(-losses.by_steps(primal.time, modes.rates.imag)))[chosen],
+        by_cells=(alive * -np.expm1(-losses.by_cells(modes.rates)))[chosen],
+    )
+
+
+def _sizes(system: System, state: State, lost: np.ndarray) -> np.ndarray:
+    """[component]: how far u_h varies on the slab, or what it has lost if that is more."""
+    components = system.constraints.components
+    above_least = state.values + components.spread(components.maxima(state.values))
+    highest = components.maxima(above_least)
+    return np.maximum(components.maxima(components.spread(highest) - above_least), lost)
+
+
+def _are_converged(modes: Modes) -> np.ndarray:
+    return modes.spreads < CONVERGED * abs(modes.rates)
+
+
+def _modes(equations: Equations, slab: Slab, about: np.ndarray, load: np.ndarray) -> Modes:
+    equation = equations.forms.equation
+    spatial = equations.spatial_matrices(equations.at_mean(slab, about))
+    by_field = len(equation.fields_with_rates) == len(equation.element.blocks)
+    return oscillating_modes(spatial, equations.constraints, equations.scheme.settings, load, slab.step, by_field)
+
+
+def _modes_of_jump(system: System, slab: Slab, state: State, about: np.ndarray) -> Modes:
+    """The modes of the incoming value that have made u_h jump. Where it has no matrix, they are its coarse level's."""
+    jump = system.jump(slab, state)
+    if system.is_matrix_free:
+        assert system.scheme.coarse is not None
+        coarse = Equations(system.scheme.coarse, Space(slab.mesh, system.scheme.coarse.element))
+        load = coarse.space.assemble_vector(interpolation(coarse.space.element, system.space.element).T @ jump)
+        modes = _modes(coarse, slab, coarse.interpolate(system, about), load)
+        real, imaginary = (system.space.interpolate(coarse.space, part) for part in _parts(modes.shapes))
+        modes = replace(modes, shapes=(real + 1j * imaginary)[:, : len(modes.rates)])
+    else:
+        modes = _modes(system, slab, about, system.space.assemble_vector(jump))
+    of_unit = _after_a_step(system.time, slab.step * modes.rates) @ system.time.start - 1
+    shapes = np.divide(modes.shapes, of_unit, out=np.zeros_like(modes.shapes), where=of_unit != 0)
+    maxima = system.constraints.components.maxima
+    sizes = maxima(state.values).clip(min=1e-300)
+    for mode in np.flatnonzero(abs(of_unit) < SMALL_JUMP):
+        shapes[:, mode] /= max(1, (maxima(shapes[:, mode]) / sizes).min())
+    return replace(modes, shapes=shapes)
+
+
+def _parts(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The real and the imaginary part, each with a further column, so that they are never empty."""
+    padded = np.pad(shapes, ((0, 0), (0, 1)))
+    return padded.real.copy(), padded.imag.copy()
+
+
+def _rates_in(enriched: System, primal: System, slab: Slab, about: np.ndarray, modes: Modes) -> np.ndarray:
+    """[mode]: the rate that each converged mode has in the enriched degree, and its own for the others."""
+    about = enriched.interpolate(primal, about)
+    mass = enriched.forms.start
+    is_single = _are_converged(modes)
+    mixture = enriched.space.interpolate(primal.space, modes.shapes[:, is_single].real.sum(1, keepdims=True))
+    batch = enriched.at_mean(slab, about)
+    cells = mass.cell_matrices(batch)[:, :, 0, :, 0] @ enriched.space.to_cells(mixture)
+    finer = _modes(enriched, slab, about, enriched.space.assemble_vector(cells))
+    rates = finer.rates[_are_converged(finer)]
+    if not len(rates):
+        return modes.rates
+    nearest = rates[abs(modes.rates.imag[:, None] - rates.imag + 1j * rates.real).argmin(1)]
+    return np.where(is_single, nearest, modes.rates)
+
+
+def _after_a_step(time: TimeBasis, exponents: np.ndarray) -> np.ndarray:
+    """[…, node]: the solution of dG for u' = −λu from u = 1, for the given values of λτ."""
+    matrices = time.derivative + exponents[..., None, None] * np.diag(time.weights)
+    return np.linalg.solve(matrices, np.broadcast_to(time.start[:, None], (*matrices.shape[:-1], 1)))[..., 0]
+
+
+class _Losses:
+    """What the method takes of some modes beyond the equation's own damping. Arrays are [mode, slab].
+
+    Args:
+        time: The primal basis.
+        rates: [mode], in the primal degree.
+        in_enriched: The same in the enriched degree.
+        steps: [slab].
+
+    Attributes:
+        damping: [mode], the least that the equation has. What one more degree changes in it is the stabilisation's.
+    """
+
+    def __init__(self, time: TimeBasis, rates: np.ndarray, in_enriched: np.ndarray, steps: np.ndarray) -> None:
+        self._time = time
+        self._rates = rates
+        self._in_enriched = in_enriched
+        self._steps = steps
+        self.damping = np.minimum(2 * in_enriched.real - rates.real, rates.real).clip(min=0)
+
+    def by_steps(self, time: TimeBasis, frequencies: np.ndarray) -> np.ndarray:
+        """The logarithm of the factor by which each step divides the mode."""
+        steps, slabs = np.unique(self._steps.astype(np.float32), return_inverse=True)
+        left = abs(_after_a_step(time, 1j * np.outer(frequencies, steps)) @ time.end)
+        return -np.log(left.clip(1e-300, 1))[:, slabs]
+
+    def by_cells(self, rates: np.ndarray) -> np.ndarray:
+        """The logarithm of the factor by which the stabilisation divides the mode over each step."""
+        return np.outer((rates.real - self.damping).clip(min=0), self._steps)
+
+    def in_primal(self, frequencies: np.ndarray, slowing: float = 1) -> np.ndarray:
+        """The share that u_h has lost by the end of each slab, if it lost it so many times more slowly."""
+        return -np.expm1(-(self.by_steps(self._time, frequencies) + self.by_cells(self._rates)).cumsum(1) / slowing)
+
+    def in_all_degrees(self, frequencies: np.ndarray) -> np.ndarray:
+        """The share that u⁺ has lost by then too, or that u_h has lost early on."""
+        exponents = self.by_steps(time_basis(self._time.degree + 1), frequencies) + self.by_cells(self._in_enriched)
+        return np.maximum(-np.expm1(-exponents.cumsum(1)), self.in_primal(frequencies, SHORT_LIFE))

@@ -1,0 +1,164 @@
+"""What the goals miss of free oscillations that the method damps away.
+
+Every degree then ends at rest, and so does the dual, so neither the estimate nor its check can tell.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...algebra.iterative_refinement import LinearSolveError
+from ...meshes.leaf_mesh import LeafMesh, mesh_of
+from ...parallel import summed_over_ranks
+from ...quantities.tally import Tally
+from ...quantities.valuation import View
+from ...slabs.dual import DualSlab
+from ...slabs.slab import Slab, State
+from ...slabs.system import System
+from ...spaces.field import Field
+from ...sweeps.discretisation import Discretisation
+from ...sweeps.forward import SlabSolution, SolvedSlab
+from ...sweeps.local_errors import LocalErrors, added
+from ...sweeps.marching import incoming_value, interpolated, slab_of, slabs_of
+from ...sweeps.record import Record
+from ...sweeps.subproblem import Coefficients, Subproblem
+from ...timing import timed
+from ..free_waves import LostWaves, lost_waves
+from ..localisation import by_coarseness
+from .source import ErrorSource, SlabEstimate
+
+RISE = 3
+"""A jump of so many times the one before shows a new oscillation, or a step that is too long for an old one."""
+MOST_RISES = 2
+"""The largest are examined, besides the first slab. Later loops come to the others."""
+PHASES = 0, 1, 1j
+"""The factors with which the lost waves are put back. Their true phase is not known."""
+
+
+class Ringing(ErrorSource):
+    """How much the lost waves would change the goals, as an error of all the steps and meshes that would damp them."""
+
+    name = "ringing"
+    cause = "the solution oscillates freely, and long time steps or upwinding damp that away"
+    advice = "Let the run refine further, or pass adapt_degrees=True: each period needs a few steps"
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        super().__init__(subproblem)
+        self._applies = isinstance(subproblem, Discretisation) and subproblem.equation.can_oscillate
+        self._jumps: dict[int, np.ndarray] = {}
+        """For each slab, [component]: the mean size of the jump at its start."""
+
+    def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> None:
+        before = dual.slab.before
+        if not self._applies:
+            return
+        system = dual.primal
+        element = system.space.element
+        start = system.space.to_cells(dual.u_primal.values @ system.time.start[:, None])
+        if before is None or dual.u_primal.previous is None:
+            jump = start - system.space.to_cells(system.initial_value(dual.slab.start))
+        else:
+            jump = before.pull(element, start) - before.pull(element, dual.u_primal.previous, other=True)
+        sums = np.append(np.bincount(element.component_of_dof, abs(jump[..., 0]).sum(0)), len(jump))
+        sums = summed_over_ranks(system.comm, sums)
+        self._jumps[dual.index] = sums[:-1] / sums[-1]
+
+    @timed("estimate")
+    def after_sweeps(self, record: Record) -> LocalErrors | None:
+        if not self._applies:
+            return None
+        with self.subproblem.reading(Coefficients(record.velocity)):
+            errors = [
+                _shared_out(self._changes(record, index, waves), record, index, waves)
+                for index in self._suspects(len(record.primal.grid))
+                for waves in self._lost_on(record, index)
+            ]
+        return added(errors) if errors else None
+
+    def _suspects(self, slabs: int) -> list[int]:
+        """The first slab, and those on which the jump of some component rises to the most."""
+        jumps = np.nan_to_num([self._jumps[index] for index in range(slabs)])
+        # Rounded, so that the number of ranks cannot choose.
+        jumps = (jumps / jumps.max(0).clip(min=1e-300)).round(6)
+        rises = np.where(jumps[1:] > RISE * jumps[:-1], jumps[1:], 0).max(1)
+        largest = np.argsort(-rises, kind="stable")[:MOST_RISES]
+        return [0, *(largest[rises[largest] > 0] + 1).tolist()]
+
+    def _lost_on(self, record: Record, index: int) -> Iterator[LostWaves]:
+        """The lost waves that start on a slab. A nonlinear form is linearised at u_h, then at the incoming value."""
+        subproblem = self.subproblem
+        grid = record.primal.grid
+        mesh = subproblem.known_mesh(grid.leaves[index]) or LeafMesh(grid.forest, grid.leaves[index])
+        slab = slab_of(grid, index, mesh)
+        previous = None
+        if index:
+            earlier = subproblem.primal.on(mesh_of(grid.leaves[index - 1], mesh))
+            previous = earlier.end_value(record.primal.values[index - 1])
+        primal = subproblem.primal.on(mesh)
+        state = State(record.primal.values[index], previous)
+        states = [state.values]
+        if not subproblem.equation.linear:
+            states.append(incoming_value(primal, slab, previous).repeat(primal.time.size, 1))
+        for about in states:
+            try:
+                waves = lost_waves(primal, subproblem.enriched.on(mesh), slab, state, about, grid.times[index:])
+            except (LinearSolveError, np.linalg.LinAlgError):  # The form has no linearisation there.
+                continue
+            if waves is not None:
+                yield waves
+                return
+
+    def _changes(self, record: Record, first: int, waves: LostWaves) -> np.ndarray:
+        """[goal]: the most that it changes if some waves are put back into u_h, from the slab `first` on."""
+        discretisation = self.subproblem
+        assert isinstance(discretisation, Discretisation)
+        grid = record.primal.grid
+
+        def as_reference(slab: Slab, views: Sequence[View]) -> tuple[View, np.ndarray]:
+            return views[0], system.space.to_cells(values)
+
+        tallies = [Tally(discretisation, len(record.goals), reference=as_reference) for _ in PHASES]
+        ends: list[np.ndarray | None] = [None] * len(PHASES)
+        shapes = mesh = None
+        for index, slab in enumerate(slabs_of(grid, discretisation.known_mesh(grid.leaves[0]))):
+            system = discretisation.primal.on(slab.mesh)
+            values = record.primal.values[index]
+            lost = np.zeros(1)
+            if index >= first:
+                if slab.mesh is not mesh:
+                    mesh = slab.mesh
+                    shapes = _shapes_in(system, waves)
+                phases = np.exp(-1j * np.outer(waves.frequencies, slab.start + slab.step * system.time.nodes))
+                lost = shapes @ (waves.shares[:, index - first, None] * phases)
+            for number, (tally, phase) in enumerate(zip(tallies, PHASES, strict=True)):
+                solution = SlabSolution(system, State(values + (phase * lost).real, ends[number]))
+                tally(SolvedSlab(index, slab, solution, None))
+                ends[number] = solution.end
+        plain, *others = (np.array([valuation.value for valuation in tally.valuations()]) for tally in tallies)
+        with np.errstate(invalid="ignore"):
+            changes = np.where(np.equal(others, plain), 0, others - plain)
+        # A level that only the waves reach may be crossed at any time.
+        return np.nan_to_num(np.hypot(*changes), nan=0, posinf=np.ptp(grid.times))
+
+
+def _shapes_in(system: System, waves: LostWaves) -> np.ndarray:
+    """[dof, mode] on the system's mesh."""
+    space = waves.space
+    if system.space.mesh.has(space.mesh.leaves):
+        return waves.shapes
+    cells = space.to_cells(np.hstack([waves.shapes.real, waves.shapes.imag]))
+    fields = (Field(space.mesh, space.element, part) for part in np.moveaxis(cells, 2, 0))
+    real, imaginary = np.split(np.hstack([interpolated(field, system.space) for field in fields]), 2, 1)
+    return real + 1j * imaginary
+
+
+def _shared_out(changes: np.ndarray, record: Record, first: int, waves: LostWaves) -> LocalErrors:
+    """Errors that sum to `changes[goal]`, on the slabs from `first` on, by how much each damps the waves."""
+    weights = np.sqrt(waves.space.comm.allreduce((abs(waves.shapes) ** 2).sum(0)))
+    by_steps, by_cells = (np.pad(weights @ losses, (first, 0)) for losses in (waves.by_steps, waves.by_cells))
+    total = max(by_steps.sum() + by_cells.sum(), 1e-300)
+    coarse = by_coarseness(record.parts)[0].directions()
+    cells = [share / total * errors / errors.sum() for share, errors in zip(by_cells, coarse, strict=True)]
+    return LocalErrors.from_directions(by_steps[None] / total, cells).scaled(changes)
