@@ -174,6 +174,11 @@ class Passes:
                 inspectors=self._inspectors(stage, grid.times[-1]),
                 enrich=self._needs_enriched,
                 guess=guess,
+                early_end=tallies[0].early_end,
+            )
+        if grid.times[-1] == discretisation.times[-1] > sweep.grid.times[-1]:
+            self.notify(
+                f"The run ends at t = {sweep.grid.times[-1]:.6g}: its goals are known, and it cannot go further."
             )
         valuations = [tally.valuations() for tally in tallies]
         if self.controls:
@@ -222,9 +227,13 @@ class Passes:
             fields=len(discretisation.equation.as_written.element.blocks),
             dropped_source=solved.dropped_source,
         )
-        if record.has_estimate:
-            return self._with_uncertainty(record, perf_counter())
-        return record
+        if stage.estimation is None:
+            return record
+        began = perf_counter()
+        for source in stage.estimation.sources:
+            if (errors := source.after_sweeps(record)) is not None:
+                record = record.with_more(source.name, [errors])
+        return self._with_uncertainty(record, began)
 
     def _parts_and_dual(self, stage: Stage, solved: Solved) -> tuple[tuple[Part, ...], Solution | None]:
         sweep = solved.sweep

@@ -107,6 +107,7 @@ class SaturationCheck(Raised):
             guess=embedded,
             accuracies=weighed[0].accuracy,
             keep=False,
+            early_end=tally.early_end,
         )
         return Outcome(
             tally.changes_from(best_values(record.history[-1], record.goal_is_error)),

@@ -62,5 +62,6 @@ def solve_on(
         progress=progress,
         visitors=[tally],
         guess=guess,
+        early_end=tally.early_end,
     )
     return ForwardSolution(problem=problem, sweep=sweep, flow=flow, valuations=tally.valuations())

@@ -28,6 +28,7 @@ from ..forms.expressions import (
     nodes,
     rewrite,
     shaped,
+    substitute,
 )
 from ..forms.flux import BoundaryFlux, Flux
 from ..forms.goals import Goal, PointValue
@@ -192,6 +193,19 @@ class Objective:
     def is_at_points(self) -> bool:
         """Whether it has nothing to integrate, in space or in time."""
         return not (self.running or self.flux) and all(term.at_point for term in self.final)
+
+    @cached_property
+    def reads_values_only(self) -> bool:
+        """Whether its final part holds neither a flux nor a gradient, and so has a value for any initial value."""
+        return not (self.flux or self._sloped[1])
+
+    def initially(self, problem: Equation) -> Objective:
+        """Its final part, with the initial value in place of u."""
+        part = copy(self)
+        part.running = []
+        part.final = expanded(self.final, lambda integrand: substitute(integrand, problem.u, problem.initial))
+        part.switches = [[], []]
+        return part
 
     def of_slopes(self) -> Objective:
         """What it has beyond its value for a u with no slopes."""

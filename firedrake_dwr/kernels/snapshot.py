@@ -40,6 +40,11 @@ class Snapshot:
         self.data = DataCache(self._numbers)
         """The formulas in the run's expressions, and their features."""
 
+    @property
+    def numbers(self) -> dict[Expr, np.ndarray]:
+        """The entries of the Constants and Functions that have been read; NaN for one that varies in space."""
+        return self._numbers
+
     def take(self, expressions: Iterable[Expr], unknown: firedrake.Function) -> None:
         """Read all that is constant in space, however it is written, so that formulas can hold it as numbers."""
         found = {node for e in expressions for node in nodes(e) if isinstance(node, firedrake.Function)}

@@ -57,6 +57,10 @@ class Grid:
         values = {key: function(leaves) for key, leaves in meshes.items()}
         return [values[id(leaves)] for leaves in self.leaves]
 
+    def first(self, slabs: int) -> Grid:
+        """The grid of its first so many slabs."""
+        return Grid(self.forest, self.times[: slabs + 1], self.leaves[:slabs])
+
     def bisected(self, marked: np.ndarray) -> Grid:
         """With each marked slab cut into two that keep its mesh."""
         return self.with_ends((self.times[:-1] + self.times[1:])[marked] / 2)

@@ -7,6 +7,7 @@ at the earlier of the two, where it cannot vanish.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -16,9 +17,9 @@ from ..slabs.objective import Share
 from ..slabs.slab import Slab
 from ..sweeps.record import Event, Finding
 from .curve import Curve, CurveRecorder
-from .landscape import CAUTION, COVERED, Spot
+from .landscape import CAUTION, COVERED, NEAR, Spot
 from .maximum import Summit
-from .valuation import BEST, NO_VALUE, PRIMAL, Doubt, Valuation, View
+from .valuation import BEST, NO_VALUE, PRIMAL, Blame, Doubt, Valuation, View, largest_of
 
 SURE = 2
 """The level is surely reached once q⁺ is past it by so many times the largest |δq| of that slab."""
@@ -40,6 +41,11 @@ class CrossingWatcher:
     def visit(self, index: int, slab: Slab, views: Sequence[View]) -> None:
         self._recorder.visit(index, slab, views)
 
+    @property
+    def is_past(self) -> bool:
+        """Whether the slabs so far have surely reached the level."""
+        return bool(self._recorder.slabs) and not self.valuation().finding.is_undefined
+
     def valuation(self) -> Valuation:
         recorder = self._recorder
         plain = Curve(recorder)
@@ -50,17 +56,18 @@ class CrossingWatcher:
             event = Event(time=time, point=None, level=self._level, is_maximum=False, course=plain.course())
             return Valuation(value=time, enriched=time, size=abs(time), finding=Finding(event=event))
         sign = 1.0 if first < self._level else -1.0
-        return _Approach(Curve(recorder, self._level, sign), self._level, sign, bool(recorder.initial)).valuation()
+        initial = [sign * (value - self._level) for value in recorder.initial]
+        return _Approach(Curve(recorder, self._level, sign), self._level, sign, initial).valuation()
 
 
 class _Approach:
-    """A curve that starts below zero. If it `knows_start`, it does so by the initial value, and not by u⁺."""
+    """A curve that starts below zero. It does so by the `initial` height for each solution if those are known."""
 
-    def __init__(self, curve: Curve, level: float, sign: float, knows_start: bool) -> None:
+    def __init__(self, curve: Curve, level: float, sign: float, initial: list[float]) -> None:
         self._curve = curve
         self._level = level
         self._sign = sign
-        self._knows_start = knows_start
+        self._initial = initial
         self._span = float(curve.ends[-1] - curve.starts[0])
         self._regions = np.arange(len(curve.starts))
         self._places, self._heights = self._samples(BEST)
@@ -105,6 +112,7 @@ class _Approach:
             doubts.append(Doubt(early.max(), self._raising(early)))
         if self._is_by_a_jump(best):
             doubts += self._of_a_jump(best, enriched)
+        doubts += self._between_samples(best.region)
         event = Event(time=value, point=None, level=self._level, is_maximum=False, course=curve.course())
         return Valuation(
             value=value,
@@ -118,7 +126,9 @@ class _Approach:
     @property
     def _may_start_beyond(self) -> bool:
         """Whether the quantity may start on the other side of the level."""
-        return not self._knows_start and bool(CAUTION * abs(self._changes[0, 0]) > abs(self._heights[0, 0]))
+        if self._initial:
+            return bool(CAUTION * abs(self._initial[BEST] - self._initial[PRIMAL]) > abs(self._initial[BEST]))
+        return bool(CAUTION * abs(self._changes[0, 0]) > abs(self._heights[0, 0]))
 
     def _change_at(self, spot: Spot) -> float:
         """δq"""
@@ -134,7 +144,26 @@ class _Approach:
         change = self._change_at(spot)
         shares = curve.shares(np.array([spot.region]), spot.point[None], np.array([np.sign(change)]))
         by_mesh = self._span * min(CAUTION * abs(change) / spot.height, 1)
-        return [Doubt(curve.ends[spot.region] - time, slab=int(curve.indices[spot.region])), Doubt(by_mesh, shares)]
+        by_step = Doubt(curve.ends[spot.region] - time, blame=Blame(int(curve.indices[spot.region])))
+        return [by_step, Doubt(by_mesh, shares)]
+
+    def _between_samples(self, last: int) -> list[Doubt]:
+        """How far the crossing may move by what is not known of the quantity, up to the region `last`."""
+        curve = self._curve
+        end = curve.ends[last]
+        doubts = [
+            Doubt(end - curve.starts[region], blame=Blame(int(curve.indices[region])))
+            for region in curve.unread()
+            if region <= last
+        ]
+        for blur in (blur for blur in curve.blurs() if blur.region <= last):
+            if blur.size > -NEAR * self._heights[blur.region].max():
+                times = self._times[blur.region : last + 2]
+                heights = self._heights[blur.region : last + 2]
+                shift = blur.size / NEAR * (np.arange(len(times)) == 0)[:, None]
+                size = (_first_time(times, heights - shift) - _first_time(times, heights + shift)) / 2
+                doubts.append(Doubt(size, blame=blur.blame))
+        return largest_of(doubts)
 
     def _shares(self, primal: Spot, best: Spot, delay: float) -> list[Share]:
         """Those of −q/q′. Where both solutions cross in one jump, the time does not move."""
@@ -204,12 +233,14 @@ class _Approach:
         top = Summit(curve)
         time, _ = curve.where(top.best)
         closest = self._level + self._sign * top.best.height
+        unknown = [doubt.scaled(self._span / doubt.size) for doubt in self._between_samples(self._regions[-1])]
         if not np.isfinite(closest):
-            return NO_VALUE
+            return replace(NO_VALUE, doubts=unknown)
         rivals = top.rivals()
         error = top.change + sum(doubt.size for doubt in rivals)
         shares = [*top.shares(), *(share for doubt in rivals for share in doubt.shares)]
         falls_short = (self._heights.max(1) + CAUTION * abs(curve.changes()) < 0).all() and value == np.inf
+        falls_short &= not unknown
         if self._may_start_beyond:
             falls_short = False
             shares += curve.shares(self._regions[:1], np.zeros((1, 1)), np.sign(self._changes[0, :1]))
@@ -220,4 +251,17 @@ class _Approach:
         event = Event(time=time, point=None, level=closest, is_maximum=False, course=curve.course())
         is_final = bool(falls_short and error <= APPROACH_ERROR * scale)
         finding = Finding(event=event, remark=remark, is_undefined=True, is_final=is_final)
-        return Valuation(value=value, enriched=enriched, size=0.0, doubts=[Doubt(self._span, shares)], finding=finding)
+        blurred = [doubt.scaled(self._span / error) for doubt in rivals if doubt.blame]
+        doubts = [Doubt(self._span, shares), *largest_of(unknown), *blurred]
+        return Valuation(value=value, enriched=enriched, size=0.0, doubts=doubts, finding=finding)
+
+
+def _first_time(times: np.ndarray, heights: np.ndarray) -> float:
+    """When the polygon through some samples first reaches zero; the last time if it never does."""
+    times = times.ravel()
+    heights = heights.ravel().clip(min=-1e300)
+    if not (heights >= 0).any():
+        return float(times[-1])
+    past = int(np.argmax(heights >= 0))
+    around = slice(max(past - 1, 0), past + 1)
+    return float(np.interp(0, heights[around], times[around]))

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..forms.goals import Goal
+from ..slabs.hidden_values import Hidden
 from ..slabs.objective import Share
 from ..slabs.slab import Slab
 from ..spaces.time_basis import TimeBasis
 from .arithmetic import valuation_of, values_of
 from .initial import Initial, initial_view
-from .landscape import Landscape, Spot
-from .valuation import BEST, PRIMAL, Valuation, View, lies_within
+from .landscape import SLOW_MODES, Blur, Landscape, Spot, without_top_modes
+from .valuation import BEST, PRIMAL, Blame, Valuation, View, lies_within
 
 SAMPLES = 33
 """In each slab: several between any two turns of a polynomial of the highest degree."""
@@ -34,6 +37,10 @@ class CurveRecorder:
         """For each solution and objective, [slab, node]."""
         self.initial: list[float] = []
         """For each solution: the quantity of the initial value, if that has a meaning."""
+        self.hidden: list[tuple[int, int, Hidden, float]] = []
+        """Where points may miss values: the region, the objective, what is hidden, and its factor."""
+        self.rough: set[int] = set()
+        """The objectives whose course over a slab is no polynomial of the solution's degree."""
         self.steady = False
         self.has_flux = False
 
@@ -49,18 +56,29 @@ class CurveRecorder:
                 basis = self.bases[solution, number] = view.nodes_for(objective)
                 nodal = [view.read(Share(objective=number, place=place), slab) for place in basis.nodes]
                 self.readings.setdefault((solution, number), []).append(nodal)
+                if basis.degree > view.solution.system.time.degree:
+                    self.rough.add(number)
             if index == 0 and (start := initial_view(view, slab, self.has_flux)):
                 value = values_of(self.quantity, partial(self._initially, start))
                 self.initial += [value] if np.isfinite(value) else []
+        for number in self.numbers.values():
+            found = views[BEST].forms[number].hidden(slab, views[BEST].solution.cells, at_all_times=True)
+            self.hidden += [(len(self.slabs) - 1, number, hidden, factor) for hidden, factor in found]
 
     def _initially(self, start: Initial, part: Goal) -> float:
-        return part.value(start.view.read(Share(objective=self.numbers[id(part)], place=0.0), start.slab))
+        """An interpolant may lie on the other side of a level, so it stands in only where slopes are needed."""
+        number = self.numbers[id(part)]
+        forms = start.view.forms[number]
+        if forms.objective.reads_values_only:
+            return part.value(forms.initially(start.slab.mesh, start.slab.start))
+        return part.value(start.view.read(Share(objective=number, place=0.0), start.slab))
 
 
 class Curve(Landscape):
     """A recorded quantity, less a level and times a sign. Its regions are slabs. Where it has no value, it is −∞."""
 
     def __init__(self, recorder: CurveRecorder, level: float = 0.0, sign: float = 1.0) -> None:
+        self._recorder = recorder
         self._quantity = recorder.quantity
         self._numbers = recorder.numbers
         self._bases = recorder.bases
@@ -87,6 +105,37 @@ class Curve(Landscape):
 
         heights = self._sign * (values_of(self._quantity, of_part) - self._level)
         return np.where(np.isfinite(heights), heights, -np.inf)
+
+    def blurs(self) -> list[Blur]:
+        found = []
+        last = self._solutions[BEST]
+        smoothed = {
+            number: self._readings[last, number] @ without_top_modes(self._bases[last, number]).T
+            for number in self._recorder.rough
+        }
+        regions = np.arange(len(self.indices))
+        if smoothed:
+            sizes = SLOW_MODES * self._moved_by(smoothed, regions)
+            found += [Blur(region, sizes[region], Blame(int(self.indices[region]))) for region in np.flatnonzero(sizes)]
+        for region, number, hidden, factor in self._recorder.hidden:
+            shift = factor * hidden.sizes.sum()
+            moved = [self._moved_by({number: self._readings[last, number] + by}, [region]) for by in (shift, -shift)]
+            found.append(Blur(region, np.max(moved), Blame.of(int(self.indices[region]), hidden)))
+        return found
+
+    def _moved_by(self, readings: dict[int, np.ndarray], regions: Any) -> np.ndarray:
+        """[region]: the most that the best solution's quantity changes with other readings of some objectives."""
+        other = copy(self)
+        other._readings = self._readings | {(self._solutions[BEST], number): rows for number, rows in readings.items()}
+        everywhere = np.broadcast_to(self.lattice, (len(regions), *self.lattice.shape))
+        with np.errstate(invalid="ignore"):
+            changes = other.at(BEST, np.asarray(regions), everywhere) - self.heights[BEST][regions]
+        return np.nan_to_num(abs(changes), posinf=0).max(1)
+
+    def unread(self) -> np.ndarray:
+        """The regions on which some integral stops having a value. Nothing is known of the quantity there."""
+        is_read = np.all([np.isfinite(rows).all(1) for rows in self._readings.values()], axis=0)
+        return np.flatnonzero(~is_read & np.append(bool(self._recorder.initial), is_read[:-1]))
 
     def valuation_at(self, region: int, place: float) -> Valuation:
         """That of the quantity itself."""

@@ -9,7 +9,8 @@ from itertools import product
 import numpy as np
 
 from ..slabs.objective import Share
-from .valuation import BEST, PRIMAL
+from ..spaces.time_basis import TimeBasis, time_basis
+from .valuation import BEST, PRIMAL, Blame
 
 CAUTION = 10
 """A place is ruled out only if it falls short by so many times what one more degree changes there."""
@@ -19,6 +20,26 @@ FINEST_WIDTH = 1e-8
 """Of a region. A smooth peak has no more digits of its place."""
 MOST_STEPS = 200
 """Of the search, which halves its width in about every other one."""
+SLOW_MODES = 3
+"""At a kink an interpolant is off by up to so many times what its two highest degrees add."""
+NEAR = SLOW_MODES / CAUTION
+"""A blur is ruled out where it is less than this share of the way to the top, or to the level."""
+
+
+@dataclass(frozen=True)
+class Blur:
+    """How far a quantity may lie from its interpolant on a region, and what to refine against that."""
+
+    region: int
+    size: float
+    blame: Blame
+
+
+def without_top_modes(time: TimeBasis) -> np.ndarray:
+    """[node, node]: the projection onto the polynomials of two degrees less."""
+    lower = time_basis(max(time.degree - 2, 0))
+    up = lower.values(time.nodes)
+    return up @ (up.T * time.weights / lower.weights[:, None])
 
 
 @dataclass(frozen=True)
@@ -54,6 +75,10 @@ class Landscape(ABC):
     @abstractmethod
     def where(self, spot: Spot) -> tuple[float, tuple[float, ...] | None]:
         """Its time, and its coordinates if it has any."""
+
+    @abstractmethod
+    def blurs(self) -> list[Blur]:
+        """Where the best solution's quantity is no polynomial."""
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         """The points, moved into their region."""

@@ -16,9 +16,9 @@ from ..slabs.objective import Share
 from ..slabs.slab import Slab
 from ..sweeps.record import Event, Finding
 from .curve import Curve, CurveRecorder
-from .landscape import CAUTION, COVERED, Landscape, Spot
+from .landscape import CAUTION, COVERED, NEAR, Landscape, Spot
 from .relief import Relief, ReliefRecorder
-from .valuation import BEST, NO_VALUE, PRIMAL, Doubt, Valuation, View
+from .valuation import BEST, NO_VALUE, PRIMAL, Blame, Doubt, Valuation, View, largest_of
 
 
 class MaximumWatcher:
@@ -38,9 +38,11 @@ class MaximumWatcher:
         recorder = self._recorder
         landscape: Landscape
         initial = recorder.initial
+        hidden = []
         if isinstance(recorder, ReliefRecorder):
             landscape = Relief(recorder)
             course = np.hstack(recorder.course)
+            hidden = recorder.hidden
         else:
             landscape = Curve(recorder)
             course = landscape.course()
@@ -53,12 +55,13 @@ class MaximumWatcher:
             event = replace(event, time=None, course=None)
         if not np.isfinite([top.primal.height, top.best.height]).all():
             return NO_VALUE
+        unseen = [Doubt(found.highest - top.best.height, blame=Blame.of(slab, found)) for slab, found in hidden]
         return Valuation(
             value=top.primal.height,
             enriched=top.best.height,
             size=abs(top.best.height),
             shares=top.shares(),
-            doubts=top.rivals() + top.initial_rival(initial),
+            doubts=top.rivals() + top.initial_rival(initial) + largest_of(unseen),
             finding=Finding(event=event),
         )
 
@@ -90,11 +93,13 @@ class Summit:
         landscape = self._landscape
         gaps = self.best.height - landscape.heights[BEST].max(1)
         sizes = abs(landscape.changes()) - gaps / CAUTION - COVERED * self.change
-        return [Doubt(sizes.max(), landscape.shares_of_changes(sizes))] if sizes.max() > 0 else []
+        doubts = [Doubt(sizes.max(), landscape.shares_of_changes(sizes))] if sizes.max() > 0 else []
+        blurred = [Doubt(blur.size - NEAR * gaps[blur.region], blame=blur.blame) for blur in landscape.blurs()]
+        return doubts + largest_of(blurred)
 
     def initial_rival(self, heights: list[float]) -> list[Doubt]:
         """The initial value may be higher than what the first step makes of it. `heights` has it for each solution."""
         if not heights:
             return []
         size = heights[BEST] - abs(heights[BEST] - heights[PRIMAL]) - self.best.height - COVERED * self.change
-        return [Doubt(size, slab=0)] if size > 0 else []
+        return [Doubt(size, blame=Blame(0))] if size > 0 else []

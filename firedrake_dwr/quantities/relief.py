@@ -9,16 +9,17 @@ import numpy as np
 
 from ..kernels.lattice import INSIDE
 from ..meshes.forest import Forest
-from ..meshes.lagrange import Basis
+from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import Cells
 from ..parallel import largest_over_ranks
 from ..quadrature.sites import Sites
+from ..slabs.hidden_values import Hidden
 from ..slabs.objective import Share
 from ..slabs.slab import Slab
 from ..spaces.time_basis import TimeBasis
 from .initial import initial_view
-from .landscape import CAUTION, Landscape, Spot
-from .valuation import BEST, PRIMAL, View, lies_within
+from .landscape import CAUTION, NEAR, SLOW_MODES, Blur, Landscape, Spot, without_top_modes
+from .valuation import BEST, PRIMAL, Blame, View, lies_within
 
 MOST_REGIONS = 2048
 """Those that come nearest to the top. More lie only on a ridge or a plateau, where any will do."""
@@ -65,6 +66,8 @@ class ReliefRecorder:
         self._window = window
         self._tops = np.array([-np.inf])
         self._kept: list[Regions] = []
+        self.hidden: list[tuple[int, Hidden]] = []
+        """What points may miss, with the index of its slab."""
         self.course: list[np.ndarray] = []
         """For each slab, [time or value, place]: the largest value of u_h in space."""
         self.initial: list[float] = []
@@ -78,6 +81,8 @@ class ReliefRecorder:
         self.forest = slab.mesh.forest
         self.steady = best.objective.steady
         self.basis = best.lattice_basis
+        self.is_polynomial = best.objective.is_polynomial
+        self.hidden += [(index, found) for found, _ in best.hidden(slab, views[BEST].solution.cells, at_all_times=True)]
         self.time = views[BEST].nodes_for(best.objective)
         self.places = np.ones(1) if self.steady else np.linspace(0, 1, 2 * self.time.size + 1)
         values = np.stack([self._sampled(view, slab) for view in views], 1)
@@ -109,6 +114,7 @@ class Relief(Landscape):
     """A recorded expression. It is the same on all ranks."""
 
     def __init__(self, recorder: ReliefRecorder) -> None:
+        self._is_polynomial = recorder.is_polynomial
         self._number = recorder.number
         self._regions = recorder.regions
         self._forest: Forest = recorder.forest
@@ -123,6 +129,29 @@ class Relief(Landscape):
     def at(self, solution: int, regions: np.ndarray, points: np.ndarray) -> np.ndarray:
         in_time = self._basis.values(points[..., :-1]) @ self._regions.values[regions, solution]
         return (in_time * self._time.values(points[..., -1])).sum(-1)
+
+    def blurs(self) -> list[Blur]:
+        """One for each slab, which stands at the region that comes nearest to the top."""
+        if self._is_polynomial:
+            return []
+        values = self._regions.values[:, BEST]
+        lower = lagrange(self._basis.cell, self._basis.degree - 2)
+        in_space = lower.values(self._basis.nodes) @ self._basis.values(lower.nodes) @ values
+        by_cell, by_step = (
+            abs(values - part).max((1, 2)) for part in (in_space, values @ without_top_modes(self._time).T)
+        )
+        sizes = SLOW_MODES * (by_cell + by_step)
+        tops = self.heights[BEST].max(1)
+        excess = (sizes - NEAR * (tops.max() - tops)).clip(min=0)
+        slabs = self._regions.slabs[:, 0].astype(int)
+        blurs = []
+        for slab in np.unique(slabs[excess > 0]).tolist():
+            (rows,) = np.nonzero((slabs == slab) & (excess > 0))
+            shares = excess[rows] / excess[rows].sum() / (by_cell + by_step)[rows]
+            blame = Blame(slab, shares @ by_step[rows], self._regions.keys[rows], shares * by_cell[rows])
+            worst = rows[excess[rows].argmax()]
+            blurs.append(Blur(worst, sizes[worst], blame))
+        return blurs
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         points = points.clip(0, 1)

@@ -13,12 +13,12 @@ from ..forms.misfit import Misfit
 from ..slabs.objective import GoalForms, Share
 from ..slabs.slab import Slab
 from ..sweeps.discretisation import Discretisation
-from ..sweeps.forward import SolvedSlab
+from ..sweeps.forward import EarlyEnd, SolvedSlab
 from .arithmetic import valuation_of
 from .crossing import CrossingWatcher
 from .maximum import MaximumWatcher
 from .misfit import MisfitWatcher
-from .valuation import BEST, PRIMAL, Valuation, View, Watcher
+from .valuation import BEST, PRIMAL, Blame, Doubt, Valuation, View, Watcher
 
 Reference = Callable[[Slab, Sequence[View]], tuple[View, np.ndarray]]
 """For a goal that compares u_h with a better solution: that solution, and the cell values of u_h in its degrees."""
@@ -93,6 +93,15 @@ class Tally:
             found.append(valuation_of(goal, lambda part: parts[id(part)]))  # noqa: B023
         return found
 
+    @property
+    def early_end(self) -> EarlyEnd | None:
+        """If all goals are made of crossings: whether each is surely past, so that no later slab can change them."""
+        watchers = [watcher for of_goal in self._watchers for watcher in of_goal.values()]
+        crossings = [watcher for watcher in watchers if isinstance(watcher, CrossingWatcher)]
+        if not crossings or len(crossings) < len(watchers):
+            return None
+        return EarlyEnd(self._discretisation.times[-1], lambda: all(watcher.is_past for watcher in crossings))
+
     def changes_from(self, values: np.ndarray) -> np.ndarray:
         """[goal]: how far it lies from some values; and far indeed if it has none."""
         changes = np.array([valuation.value for valuation in self.valuations()]) - values
@@ -111,6 +120,7 @@ class _IntegralWatcher:
         self._integrals = np.zeros(2)
         """Q(u_h) and Q(u⁺)"""
         self._size = 0.0
+        self._doubts: list[Doubt] = []
 
     def visit(self, index: int, slab: Slab, views: Sequence[View]) -> None:
         number = self._share.objective
@@ -122,6 +132,8 @@ class _IntegralWatcher:
         if not np.isfinite(parts).all():
             raise GridError("the goal is NaN or infinite")
         self._integrals += parts[PRIMAL], parts[BEST]
+        for hidden, length in views[BEST].forms[number].hidden(slab, views[BEST].solution.cells):
+            self._doubts.append(Doubt(length * hidden.sizes.sum(), blame=Blame.of(index, hidden)))
         if self._needs_size:
             cells = views[PRIMAL].forms[number].on_cells(slab, {"u": views[PRIMAL].solution.cells})
             self._size += max(slab.mesh.comm.allreduce(abs(cells).sum()), abs(parts[PRIMAL]))
@@ -135,5 +147,6 @@ class _IntegralWatcher:
             enriched=part.value(enriched),
             size=abs(slope) * self._size,
             shares=[self._share.scaled(slope)],
+            doubts=[doubt.scaled(abs(slope)) for doubt in self._doubts],
             is_error=part.linearise_at_primal,
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..forms.instants import holds_time
 from ..kernels.lagrangian import Objective
+from ..slabs.hidden_values import Hidden
 from ..slabs.objective import GoalForms, Share
 from ..slabs.slab import Slab
 from ..spaces.time_basis import TimeBasis, time_basis
@@ -24,21 +25,44 @@ EXTRA_NODES = 3
 
 
 @dataclass(frozen=True)
+class Blame:
+    """The share of a doubt that one slab's step causes, and the `shares[cell]` of its cells with the `keys`."""
+
+    slab: int
+    of_step: float = 1.0
+    keys: np.ndarray | None = None
+    shares: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, slab: int, hidden: Hidden) -> Blame:
+        shares = hidden.sizes / hidden.sizes.sum()
+        return cls(slab, float(shares @ hidden.by_step), hidden.keys, shares * (1 - hidden.by_step))
+
+
+@dataclass(frozen=True)
 class Doubt:
     """An error that a goal's own dual cannot see, since it sits where that dual is not loaded.
 
     Attributes:
         size: In the goal's unit.
         shares: The load of a further dual, whose indicators tell what to refine.
-        slab: One whose step is too long, if any.
+        blame: What to refine, where that is known without a dual.
     """
 
     size: float
     shares: Sequence[Share] = ()
-    slab: int | None = None
+    blame: Blame | None = None
 
     def scaled(self, factor: float) -> Doubt:
         return replace(self, size=factor * self.size, shares=[share.scaled(factor) for share in self.shares])
+
+
+def largest_of(doubts: Sequence[Doubt]) -> list[Doubt]:
+    """Doubts of which only one can come true, scaled so that they sum to the largest. Those of no size are left out."""
+    doubts = [doubt for doubt in doubts if doubt.size > 0]
+    sizes = np.array([doubt.size for doubt in doubts])
+    factor = sizes.max() / sizes.sum() if doubts else 0.0
+    return [doubt.scaled(factor) for doubt in doubts]
 
 
 @dataclass(frozen=True, kw_only=True)

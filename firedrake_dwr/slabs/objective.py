@@ -15,12 +15,15 @@ from ..kernels.functional import Functional
 from ..kernels.lagrangian import ONCE_A_SWEEP, FunctionalFactory, Objective
 from ..kernels.lattice import Lattice
 from ..kernels.variations import Variation
+from ..meshes.labels import Site
 from ..meshes.lagrange import Basis, lagrange
+from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import require_finite
 from ..quadrature.sites import Sites
 from ..spaces.element import Element
 from ..spaces.supermesh import Supermesh
 from .flux import FluxForms
+from .hidden_values import Hidden, HiddenValues
 from .slab import Sensitivity, Slab, State
 from .switches import SwitchForms
 from .system import System
@@ -74,6 +77,10 @@ class GoalForms:
             lambda: GoalForms(objective.of_slopes(), self._factory, last_time, self._facet_factor or 1.0)
         )
         self._lattice = cache(lambda basis: Lattice(objective.final[0].integrand, basis, self._factory))
+        self._initially = cache(
+            lambda: GoalForms(objective.initially(self._factory.equation), self._factory, np.nan, 1)
+        )
+        self._searches = cache(self._hidden_values)
         self.flux = FluxForms(objective.flux, factory, last_time) if objective.flux else None
         if objective.support is not None:
             factory = factory.with_effort(0)  # The support's own cells resolve the weight.
@@ -96,6 +103,29 @@ class GoalForms:
     def of_slopes(self) -> GoalForms:
         """The forms of `Objective.of_slopes`."""
         return self._of_slopes().for_share(self._share)
+
+    def initially(self, mesh: LeafMesh, time: float) -> float:
+        """The final part of an objective with no flux and no slopes, for the initial value itself. Collective."""
+        return self._initially().for_share(Share(objective=0, place=0.0)).integral(Slab(mesh, time, time), {})
+
+    def hidden(self, slab: Slab, cells: np.ndarray, at_all_times: bool = False) -> list[tuple[Hidden, float]]:
+        """What points may miss of each term for some cell values of u, and the time for which that counts. Collective.
+
+        The final part is searched only at the last time, unless it is read `at_all_times`.
+        """
+        running, final = self._searches()
+        found = [(search.on(slab, cells, only_at_end=self.objective.steady), slab.step) for search in running]
+        if at_all_times or (slab.end == self._last_time and not self.objective.is_at_points):
+            only_at_end = self.objective.steady or not at_all_times
+            found += [(search.on(slab, cells, only_at_end), 1.0) for search in final]
+        return [(hidden, self.objective.factor * length) for hidden, length in found if hidden is not None]
+
+    def _hidden_values(self) -> list[list[HiddenValues]]:
+        """The searches in the running and in the final part."""
+        objective = self.objective
+        may_hide = objective.nonlinear or any(term.label == Site() for term in objective.final)
+        parts = (objective.running, objective.final) if may_hide else ([], [])
+        return [[search for term in terms if (search := HiddenValues(term, self._factory))] for terms in parts]
 
     @property
     def _factor(self) -> float:

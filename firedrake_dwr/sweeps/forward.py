@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.corrections import EXACT, REDUCTION, Accuracy, on_each_slab
-from ..errors import StepError
+from ..errors import GridError, SolveError, StepError
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.slab import Slab, State
@@ -24,6 +24,14 @@ from .subproblem import Coefficients, Subproblem
 
 Accuracies = Callable[[int, System], Accuracy]
 """How far a matrix-free solve is to go, from a slab's index and its system."""
+
+
+@dataclass(frozen=True)
+class EarlyEnd:
+    """For a run whose goals may be known before its `last_time`: whether they are, from the slabs so far."""
+
+    last_time: float
+    is_reached: Callable[[], bool]
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,8 @@ class Sweep:
     """What a forward sweep leaves for the backward one.
 
     Attributes:
-        grid: The given one, with shorter steps, or the cells of the slab before, where a slab needed those.
+        grid: The given one, with shorter steps, or the cells of the slab before, where a slab needed those. With an
+            `EarlyEnd` it may stop at another time.
         coefficients: Those that the forms have read.
         primal: The free values of u_h on each slab. It is empty if they were not to be kept.
         enriched: Those of u⁺, or None if it was not computed.
@@ -91,6 +100,7 @@ def solve_forward(
     guess: Guess | None = None,
     accuracies: Accuracies | None = None,
     keep: bool = True,
+    early_end: EarlyEnd | None = None,
 ) -> Sweep:
     """Solves A(u_h)(φ) = 0 for all primal φ, on one slab after another. Collective.
 
@@ -106,6 +116,7 @@ def solve_forward(
         guess: Is tried before the subproblem's own first guess.
         accuracies: For a subproblem whose primal systems are themselves corrections.
         keep: Whether the solution is stored. Visitors see it in any case.
+        early_end: Once that is reached, a slab that fails ends the sweep. Until then it goes on past the grid's end.
     """
     primal = Store(budget)
     enriched = Store(budget)
@@ -126,7 +137,7 @@ def solve_forward(
     subproblem.start_forward(enrich, budget)
     try:
         with timed(subproblem.phase), subproblem.reading(coefficients):
-            grid = _march(subproblem, grid, stepper, progress)
+            grid = _march(subproblem, grid, stepper, progress, early_end)
     finally:
         subproblem.end_forward()
     return Sweep(grid=grid, coefficients=coefficients, primal=primal, enriched=enriched if enrich else None, dofs=dofs)
@@ -185,22 +196,31 @@ class _Stepper:
         return SlabSolution(system, State(values, self._enriched_end))
 
 
-def _march(subproblem: Subproblem, grid: Grid, stepper: _Stepper, progress: Progress) -> Grid:
+def _march(
+    subproblem: Subproblem, grid: Grid, stepper: _Stepper, progress: Progress, early_end: EarlyEnd | None
+) -> Grid:
     """Advances over every slab, and cuts those that need shorter steps. Returns the grid that results."""
     index = 0
     cells = grid.cells
     mesh = subproblem.known_mesh(grid.leaves[0]) or LeafMesh(grid.forest, grid.leaves[0])
+    given_end = grid.times[-1]
+    if early_end and given_end < early_end.last_time and not subproblem.is_check:
+        grid = Grid(grid.forest, np.append(grid.times, early_end.last_time), [*grid.leaves, grid.leaves[-1]])
     for later_slabs, end in zip(reversed(range(len(grid))), grid.times[1:], strict=True):
         grading = Grading(end - grid.times[index], cells)
         # Through the parts of one given slab. They are counted, not timed, since a steady slab has no length.
         while len(grid) - index > later_slabs:
+            if early_end and grid.times[index] >= given_end and early_end.is_reached():
+                return grid.first(index)
             slab = slab_of(grid, index, mesh)
             mesh = slab.mesh
             progress(subproblem.phase, index, len(grid))
             with subproblem.naming(subproblem.phase, index, slab):
-                cuts = _advance_or_cut(subproblem, stepper, grading, index, slab)
+                cuts = _advance_or_cut(subproblem, stepper, grading, index, slab, early_end)
             if cuts is None:
                 index += 1
+            elif not len(cuts):
+                return grid.first(index)
             else:
                 grid = grid.with_ends(cuts)
                 if grading.needs_earlier_cells and index:
@@ -210,15 +230,19 @@ def _march(subproblem: Subproblem, grid: Grid, stepper: _Stepper, progress: Prog
 
 
 def _advance_or_cut(
-    subproblem: Subproblem, stepper: _Stepper, grading: Grading, index: int, slab: Slab
+    subproblem: Subproblem, stepper: _Stepper, grading: Grading, index: int, slab: Slab, early_end: EarlyEnd | None
 ) -> np.ndarray | None:
-    """The times at which the slab must be cut; or None, once it is solved."""
+    """The times at which the slab must be cut, or no times if the sweep is to end before it; None once it is solved."""
     try:
         solved = stepper.advance(index, slab, grading.is_closing_in(slab))
     except ShorterStep as request:
         return graded(slab, request.step)
-    except StepError as error:
-        if subproblem.is_check or not subproblem.equation.terms.has_rates:
+    except SolveError as error:
+        if early_end and early_end.is_reached():
+            return np.zeros(0)
+        # Data that has no value at the slab's end may have one up to an early end.
+        may_be_cured = isinstance(error, StepError) or (early_end and not isinstance(error, GridError))
+        if subproblem.is_check or not (may_be_cured and subproblem.equation.terms.has_rates):
             raise
         return grading.after_failure(slab, error)
     if grading.failures:

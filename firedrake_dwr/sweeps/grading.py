@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..errors import GridError, StepError
+from ..errors import GridError, SolveError, StepError
 from ..meshes.grid import shortest_steps
 from ..slabs.slab import Slab
 
@@ -60,7 +60,7 @@ class Grading:
         has_room = slab.step > RATIO * shortest_steps(slab.start, slab.end)
         return bool(self._ends and self._in_a_row < PLAIN_HALVINGS and slab.step < CLOSE * self._length and has_room)
 
-    def after_failure(self, slab: Slab, error: StepError) -> np.ndarray:
+    def after_failure(self, slab: Slab, error: SolveError) -> np.ndarray:
         """The times at which to cut a step that has failed; or the error, if it cannot be cut."""
         self.failures += 1
         self._in_a_row += 1
@@ -70,7 +70,8 @@ class Grading:
             return graded(slab, slab.step / 2 ** min(halvings, room))
         if room >= 1:
             raise error.reworded(f"{error}, as on {MOST_FAILURES} steps before it") from None
-        error.growth = self._growth(slab.end)
+        if isinstance(error, StepError):
+            error.growth = self._growth(slab.end)
         raise error.reworded(f"{error}, even with the shortest step") from None
 
     def after_success(self, slab: Slab, sizes: np.ndarray, enriched_sizes: np.ndarray | None) -> None:

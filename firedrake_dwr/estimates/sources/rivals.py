@@ -7,7 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...quantities.valuation import Valuation
+from ...meshes.grid import Grid
+from ...meshes.names import positions
+from ...quantities.valuation import Doubt, Valuation
 from ...slabs.objective import Share
 from ...sweeps.local_errors import LocalErrors, absolute_sum
 from ...sweeps.record import Part
@@ -20,7 +22,10 @@ class Rivals(ErrorSource):
     """The doubts of the goals' valuations. A further dual for each such goal tells which steps and cells cause them."""
 
     name = "rivals"
-    cause = "the grid cannot yet rule out another peak or an earlier crossing, or tell a denominator from zero"
+    cause = (
+        "the grid cannot yet rule out another peak, an earlier crossing or values between its points, or tell a "
+        "denominator from zero"
+    )
     advice = "Let the run refine further. If the quantity is singular as the run starts, give the goal a later window"
 
 
@@ -36,13 +41,9 @@ def with_rivals(parts: Sequence[Part], valuations: Sequence[Valuation]) -> tuple
     rows = {goal: row for row, goal in enumerate(further_duals(valuations), goals)}
     found = [_with_rows(part, slice(goals)) for part in parts] if rows else list(parts)
     for goal, valuation in enumerate(valuations):
-        steps = np.zeros((1, len(parts[0].grid)))
-        for doubt in valuation.doubts:
-            if doubt.slab is not None:
-                steps[0, doubt.slab] += doubt.size
         only_goal = (np.arange(goals) == goal).astype(float)
-        found[0] = found[0].with_more(Rivals.name, LocalErrors.of_steps(steps, parts[0].grid).scaled(only_goal))
-        size = sum(doubt.size for doubt in valuation.doubts if doubt.slab is None)
+        found[0] = found[0].with_more(Rivals.name, _blamed(valuation.doubts, parts[0].grid).scaled(only_goal))
+        size = sum(doubt.size for doubt in valuation.doubts if doubt.blame is None)
         if size:
             errors = _shared_out(parts, rows.get(goal))
             found = [
@@ -50,6 +51,17 @@ def with_rivals(parts: Sequence[Part], valuations: Sequence[Valuation]) -> tuple
                 for part, local in zip(found, errors, strict=True)
             ]
     return tuple(found)
+
+
+def _blamed(doubts: Sequence[Doubt], grid: Grid) -> LocalErrors:
+    """The doubts that know their own steps and cells, as the errors of one goal."""
+    errors = LocalErrors.zero(1, grid)
+    for doubt in doubts:
+        if (blame := doubt.blame) is not None:
+            errors.steps[0, blame.slab] += doubt.size * blame.of_step
+            if blame.keys is not None and blame.shares is not None:
+                errors.cells[blame.slab][0, positions(grid.leaves[blame.slab], blame.keys)] += doubt.size * blame.shares
+    return errors
 
 
 def _shared_out(parts: Sequence[Part], row: int | None) -> list[LocalErrors]:

@@ -1,0 +1,71 @@
+"""An integrand as a formula in the values that kernels would read, so that its range on a cell can be enclosed."""
+
+from __future__ import annotations
+
+import numpy as np
+from ufl.classes import Expr
+
+from ..forms.expressions import contains, is_uniform
+from ..forms.instants import holds_time
+from .formulas import Formula, in_order, ranges
+from .operations import Operation, Range
+from .reader import STRUCTURE, Numbers, Reader
+from .roughness import feature_of
+
+GIVEN = Operation(np.asarray, lambda given: given)
+"""The operation of a variable, whose range is known beforehand."""
+
+
+class Law(Reader):
+    """g(v₁, v₂, …), whose variables are the entries of the unknown, of its gradient, and of all data that varies.
+
+    Args:
+        scalar: The expression, with its derivatives worked out.
+        watched: Only the features of functions of these terminals count.
+        numbers: The values of the parameters.
+
+    Attributes:
+        variables: The expression for each.
+    """
+
+    def __init__(self, scalar: Expr, watched: list[Expr], numbers: Numbers) -> None:
+        super().__init__(numbers)
+        self._variables: dict[tuple[Expr, tuple[int, ...]], Formula] = {}
+        (self._formula,) = self.entries(scalar)
+        self._parts = in_order([self._formula])
+        self.variables = [node[component] if component else node for node, component in self._variables]
+        moving = {formula for (node, _), formula in self._variables.items() if contains(node, *watched)}
+        self._features = [
+            part for part in self._parts if feature_of(part) and not moving.isdisjoint(in_order(part.operands[:1]))
+        ]
+
+    def __bool__(self) -> bool:
+        """Whether it has a kink, a jump or a steep function that points could miss."""
+        return bool(self._features)
+
+    def _entry(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
+        if isinstance(node, STRUCTURE) or (is_uniform(node) and not holds_time([node])):
+            return super()._entry(node, component, indices)
+        return self._variables.setdefault((node, component), Formula(GIVEN, (Formula(),), in_space=True))
+
+    def beyond_ends(self, samples: np.ndarray) -> tuple[Range, Range]:
+        """For `samples[variable, box, point]`: the range of g on each box, and that where some variable is extreme.
+
+        The two are the same unless a feature lies in the box. Interval arithmetic alone would overstate a smooth g.
+        """
+        enclosures = self._ranges(samples.min(2), samples.max(2))
+        ends = np.concatenate([samples.argmin(2), samples.argmax(2)]).T
+        at_ends = np.take_along_axis(samples, ends[None], 2)
+        values = self._ranges(at_ends, at_ends)[self._formula].low
+        seen = Range(np.fmin.reduce(values, 1), np.fmax.reduce(values, 1))
+        is_rough = np.zeros(samples.shape[1], dtype=bool)
+        with np.errstate(all="ignore"):
+            for part in self._features:
+                assert part.operation and part.operation.excess
+                is_rough |= part.operation.excess(enclosures[part.operands[0]]) > 1
+        whole = enclosures[self._formula]
+        return Range(*np.where(is_rough & np.isfinite(whole).all(0), whole, seen)), seen
+
+    def _ranges(self, lows: np.ndarray, highs: np.ndarray) -> dict[Formula, Range]:
+        known = dict(zip(self._variables.values(), map(Range, lows, highs), strict=True))
+        return ranges(self._parts, None, Range(np.zeros_like(lows[0]), np.zeros_like(lows[0])), known)
