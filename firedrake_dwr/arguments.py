@@ -44,10 +44,10 @@ class _DateError(TypeError):
 
 
 def _as_floats(data: Any) -> np.ndarray:
-    array = np.asanyarray(data)
-    if array.dtype.kind == "m" and isinstance(data, list | tuple):
-        # NumPy would give a plain number the unit of the durations beside it.
+    if isinstance(data, list | tuple) and (_holds_mask(data) or np.asanyarray(data).dtype.kind == "m"):
+        # NumPy would drop the entries' masks, and give a plain number the unit of the durations beside it.
         return np.array([_as_floats(entry) for entry in data])
+    array = np.asanyarray(data)
     if array.dtype.kind == "m":
         array = array / np.timedelta64(1, "s")
     elif array.dtype.kind == "O":
@@ -57,6 +57,13 @@ def _as_floats(data: Any) -> np.ndarray:
     elif array.dtype.kind == "c":
         raise TypeError
     return np.ma.array(array, dtype=float, copy=True).filled(np.nan)
+
+
+def _holds_mask(data: Any) -> bool:
+    """Whether it is a masked array, or nested lists with one in them."""
+    if isinstance(data, list | tuple):
+        return any(map(_holds_mask, data))
+    return np.ma.isMaskedArray(data)
 
 
 def _as_float(entry: Any) -> float:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
+import os
+import subprocess
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -270,6 +273,17 @@ def _sniffed_compiler() -> Any:
     return _private(compilation, "sniff_compiler")(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
 
 
+@cache
+def _target() -> str:
+    """A digest of the compiler's own macros, which name each instruction set that it uses on this processor."""
+    compiler = _compiler(False)
+    command = [compiler.cc, *compiler.cflags, "-dM", "-E", "-x", "c", os.devnull]
+    macros = subprocess.run(command, capture_output=True).stdout
+    return hashlib.sha256(b"".join(sorted(macros.splitlines()))).hexdigest()
+
+
 def compiled_library(code: str, is_quick: bool = False) -> str:
     """The path of the code, compiled by PyOP2 with its cache, for this rank alone. `is_quick` suits plain formulas."""
+    # PyOP2's key has only "-march=native", and the nodes that share a cache may have different processors.
+    code = f"{code}\n/* {_target()} */\n"
     return str(_private(compilation, "make_so")(_compiler(is_quick), code, "c", MPI.COMM_SELF))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from math import prod
 from typing import Any, TypeVar
@@ -56,6 +57,18 @@ def everywhere(comm: MPI.Comm, action: Callable[[], T]) -> T:
 def on_first_rank(comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Run an action on rank 0; its outcome or its error reaches all ranks."""
     return comm.bcast(everywhere(comm, lambda: action() if comm.rank == 0 else None))
+
+
+@contextmanager
+def entered_on_first_rank(comm: MPI.Comm, context: AbstractContextManager[T]) -> Iterator[T | None]:
+    """Enter a context on rank 0, and yield None elsewhere. An error in entering or leaving it reaches all ranks."""
+    with ExitStack() as stack:
+        try:
+            yield everywhere(comm, lambda: stack.enter_context(context) if comm.rank == 0 else None)
+        except (OSError, KeyError, RuntimeError):  # Those of files. Another may be one rank's, which must not wait.
+            everywhere(comm, stack.close)
+            raise
+        everywhere(comm, stack.close)
 
 
 def once_a_node(comm: MPI.Comm, action: Callable[[], T]) -> T:

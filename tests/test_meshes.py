@@ -8,7 +8,7 @@ from firedrake import *
 from support import CELLS, manufactured, mesh_at, random_leaves, scrambling, steps, unit_mesh
 
 import firedrake_dwr as dwr
-from firedrake_dwr import Dt, t
+from firedrake_dwr import Dt, internals, t
 from firedrake_dwr.interop.reading import read_roots
 from firedrake_dwr.meshes.cell_sizes import CELL_SIZES
 from firedrake_dwr.meshes.leaf_mesh import Cells, LeafMesh
@@ -149,3 +149,42 @@ def test_cell_sizes_are_those_of_the_spatial_cell():
         return sum(number * size(domain) for number, size in enumerate(CELL_SIZES, 1))
 
     assert result.series(problem.u * sizes(mesh) * dx, [1]) == pytest.approx(assemble(sizes(mesh_at(result, 1)) * dx))
+
+
+def side_by_side(cell, shift, counts=(2, 3)):
+    """Two unit boxes as one mesh in which they share no node."""
+    cells, points = [], []
+    for number, count in enumerate(counts):
+        box = unit_mesh(cell, count, COMM_SELF)
+        nodes = internals.cell_nodes(box.coordinates.function_space())
+        if cell == "quadrilateral":
+            nodes = nodes[:, [0, 1, 3, 2]]
+        cells.append(nodes + sum(map(len, points)))
+        points.append(box.coordinates.dat.data_ro.reshape(-1, len(shift)) + number * np.array(shift))
+    return internals.mesh_from_cells(np.vstack(cells), np.vstack(points), COMM_WORLD)
+
+
+@pytest.mark.parametrize(
+    ("cell", "shift", "counts", "touches"),
+    [
+        ("interval", [1], (2, 3), True),
+        ("triangle", [1, 0], (2, 2), True),
+        ("triangle", [1, 0.8], (1, 1), True),
+        ("quadrilateral", [1, 0.1], (2, 3), True),
+        ("tetrahedron", [1, 0, 0], (2, 3), True),
+        ("triangle", [1, 1], (2, 3), False),
+        ("triangle", [1.001, 0], (2, 3), False),
+    ],
+)
+def test_parts_that_touch_are_found(cell, shift, counts, touches):
+    contact = read_roots(side_by_side(cell, shift, counts)).unjoined_contact()
+    assert contact[0] == pytest.approx(1) if touches else contact is None
+
+
+def test_parts_that_touch_get_one_warning_and_a_slit_none(caplog):
+    points = np.array([(0, 0), (1, 0), (0, 1), (-1, 0), (0, -1), (1, 0)], dtype=float)
+    slit = internals.mesh_from_cells(np.array([(0, 1, 2), (0, 2, 3), (0, 3, 4), (0, 4, 5)]), points, COMM_WORLD)
+    for mesh, count in (slit, 0), (side_by_side("triangle", [1, 0]), 1):
+        problem = dwr.Transport(FunctionSpace(mesh, "CG", 1), (0, 0), 1, reaction=1, source=1)
+        dwr.solve(problem, dwr.L2Norm(), max_loops=2)
+        assert caplog.text.count("Two parts of the mesh touch or overlap at x = (1, ") == count

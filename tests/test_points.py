@@ -105,6 +105,52 @@ def test_readings_come_from_pandas_in_any_order():
     assert result.value == pytest.approx(np.nansum(residuals**2) / 2, rel=1e-7)
 
 
+def test_lists_of_masked_rows_keep_their_masks():
+    table = np.ma.masked_equal([[1.0, -999], [-999, 4]], -999)
+    for rows in list(table), tuple(table), [table[0], [np.nan, 4]], [list(row) for row in table]:
+        misfit = dwr.Misfit([0.2, 0.7], [0, 1], rows)
+        assert misfit.weights.tolist() == [[1, 0], [0, 1]] and misfit.readings.tolist() == [[1, 0], [0, 4]]
+
+
+WELLS = pandas.DataFrame([[0.1, 0.2], [0.3, 0.4], [0.5, 0.6]], list("ABC"), ["x", "y"])
+READINGS = pandas.DataFrame([[1.0, 2, 3], [4, 5, 6]], [0.5, 1], list("ABC"))
+SIGMA = pandas.Series([1.0, 2, 4], list("ABC"))
+
+
+def assert_matched(points, readings, sigma, times=READINGS.index):
+    """The labelled arguments give what the plain arrays in the order A, B, C give."""
+    plain = dwr.Misfit(WELLS.values, times, np.asarray(readings), sigma=SIGMA.values)
+    np.testing.assert_equal(dwr.Misfit(points, times, readings, sigma=sigma).description(), plain.description())
+
+
+def test_sensors_are_matched_by_label():
+    more_wells = pandas.concat([WELLS.rename(index=str.lower), WELLS])
+    by_reading = pandas.DataFrame([SIGMA, SIGMA], READINGS.index)
+    for points in WELLS, WELLS[::-1], more_wells, dict(WELLS[::-1].T), WELLS.values, WELLS.reset_index(drop=True):
+        for sigma in SIGMA, SIGMA[::-1], dict(SIGMA[::-1]), by_reading[list("BCA")], SIGMA.values:
+            assert_matched(points, READINGS, sigma)
+    assert_matched(WELLS[::-1], READINGS.iloc[0], SIGMA[::-1], times=None)
+    assert_matched(WELLS, READINGS.values, SIGMA[::-1])
+    assert_matched(WELLS, pandas.DataFrame(READINGS.values), SIGMA[::-1])
+    assert dwr.Misfit(WELLS.x[::-1], READINGS.index, READINGS).points.tolist() == [[0.1], [0.3], [0.5]]
+    assert np.allclose(dwr.Misfit(WELLS, READINGS.index, READINGS, sigma=READINGS[::-1]).weights, 1 / READINGS**2)
+    one = dwr.Misfit(WELLS.loc["A"], READINGS.index, READINGS.A, sigma=READINGS.A[::-1])
+    assert one.points.tolist() == [[0.1, 0.2]] and one.weights.tolist() == [[1], [1 / 16]]
+
+
+def test_labels_that_disagree_are_named():
+    with pytest.warns(UserWarning, match="'a', 'b', 'c'.*by position"):
+        assert_matched(WELLS.rename(index=str.lower), READINGS, SIGMA)
+    for points, readings, sigma, message in (
+        (WELLS.rename(index={"B": "D"}), READINGS, 1, "points 'A', 'D', 'C'. There is none for 'B'"),
+        (WELLS, READINGS, {"A": 1, "B": 2}, "sigma 'A', 'B'. There is none for 'C'"),
+        (WELLS.loc[list("ABCA")], READINGS, 1, "repeated"),
+        (WELLS.reset_index(drop=True), READINGS.set_axis([2, 0, 1], axis=1), 1, "may only count rows"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            dwr.Misfit(points, READINGS.index, readings, sigma=sigma)
+
+
 def source_problem(strength=lambda u: 1, cell="triangle"):
     V, u, v, *x = scalar(unit_mesh(cell), 1)
     F = (dot(grad(u), grad(v)) - strength(u) * dwr.delta([0.5] * len(x)) * v) * dx

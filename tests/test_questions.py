@@ -10,6 +10,7 @@ from benchmarks.trust import questions
 from benchmarks.trust.case import Case, scalar
 from firedrake_dwr import Dt, t
 from firedrake_dwr.algebra import options
+from firedrake_dwr.output.fingerprint import _structure, digest
 from firedrake_dwr.quantities import loads
 
 
@@ -208,3 +209,70 @@ REFUSALS = {
 def test_refusal(message):
     with pytest.raises((ValueError, TypeError, ZeroDivisionError, dwr.UnsupportedError), match=message):
         REFUSALS[message](questions.membrane(1))
+
+
+def decay():
+    V, u, v, x = scalar(unit_mesh("interval"), 1)
+    return dwr.Problem((Dt(u) + u) * v * dx, u, initial=1 + x), u
+
+
+def doubled(goal, times):
+    for _ in range(times):
+        goal = goal + goal
+    return goal
+
+
+def test_shared_parts_are_worked_out_once(folder):
+    problem, u = decay()
+    mass = dwr.Goal(final=u * dx, name="mass")
+    plain = [mass, dwr.Maximum(mass), 1 / mass]
+    shared = [doubled(mass, 80) / 2**80, doubled(dwr.Maximum(doubled(mass, 40)), 40) / 2**80, 2**80 / doubled(mass, 80)]
+    expected = dwr.solve(problem, plain, steps(2))
+    result = dwr.solve(problem, shared, steps(2), output=dwr.Output(folder, times=()))
+    for name in "value", "estimate", "uncertainty":
+        assert getattr(result, name) == pytest.approx(getattr(expected, name), rel=1e-6)
+    assert len(shared[0].name) < 300
+
+
+def test_a_sum_may_be_deeper_than_the_stack():
+    problem, u = decay()
+    mass = dwr.Goal(final=u * dx)
+    result = dwr.solve(problem, [mass, sum(dwr.Goal(final=u * dx) for _ in range(1500))], steps(1))
+    assert result.value[1] == pytest.approx(1500 * result.value[0])
+    assert result.estimate[1] == pytest.approx(1500 * result.estimate[0])
+
+
+def test_a_structure_has_the_digest_of_its_formula_written_out():
+    def written_out(goal):
+        return [goal, *(part for operand in goal.operands for part in written_out(operand))]
+
+    a, b = dwr.PointValue(0.1), dwr.PointValue(0.2)
+    ratio = b / (a + 1)
+    for goal in a, a - b, doubled(ratio, 8) * a, dwr.Maximum(ratio * ratio) - dwr.Crossing(ratio, 2) ** b:
+        parts = written_out(goal)
+        integrals = dict.fromkeys(id(part) for part in parts if not part.operands)
+        places = {key: place for place, key in enumerate(integrals)}
+        expected = digest(*(digest(places.get(id(part)), *part.description()) for part in parts))
+        assert _structure(goal) == expected
+    assert len({_structure(doubled(a, 60) + doubled(other, times)) for other, times in ((a, 1), (b, 1), (a, 2))}) == 3
+
+
+def test_each_goal_prints_under_a_name_of_its_own(folder):
+    problem, u = decay()
+    goals = [dwr.PointValue(0.2), dwr.PointValue(0.2, name=7), dwr.PointValue(0.7), dwr.L2Norm()]
+    result = dwr.solve(problem, goals, steps(1), output=dwr.Output(folder, times=()))
+    for shown in repr(result), repr(dwr.load(folder)):
+        assert all(f" {name} = " in shown for name in ("point value[0]", "7", "point value[2]", "L2 norm"))
+
+
+@pytest.mark.parametrize("quadrature", [None, (3, 3)])
+def test_advice_fits_the_options_that_were_given(quadrature):
+    V, u, v, x = scalar(unit_mesh("interval"), 1)
+    problem = dwr.Problem((u - 1) * v * dx, u)
+    goal = dwr.Goal(final=u * abs(x - 0.3) ** -0.5 * dx)
+    result = dwr.solve(problem, goal, tolerance=1e-12, max_loops=1, max_depth=0, quadrature=quadrature)
+    assert "'quadrature'" in result.reason and ("quadrature=" in result.reason) == bool(quadrature)
+    problem = dwr.Problem((u.dx(0) * v.dx(0) - v) * dx, u, DirichletBC(V, 0, 1))
+    adapts = bool(quadrature)
+    result = dwr.solve(problem, dwr.Goal(final=u * dx), tolerance=1e-12, max_loops=1, adapt_degrees=adapts)
+    assert "'space'" in result.reason and ("adapt_degrees" in result.reason) != adapts

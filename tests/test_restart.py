@@ -245,3 +245,11 @@ def test_damaged_and_newer_checkpoints_are_named(folder):
             dwr.load(folder)
     with pytest.raises(FileNotFoundError, match="no checkpoint"):
         dwr.load(folder / "nothing")
+
+
+@pytest.mark.parametrize("ranks", [1, slow(2)])
+def test_a_full_disk_gives_one_error_with_the_result(tmp_path, ranks):
+    launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
+    command = [*launcher, sys.executable, Path(__file__).with_name("full_disk.py"), tmp_path]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert ended.returncode == 0 and "Traceback" not in ended.stderr and "HDF5" not in ended.stderr, ended.stderr

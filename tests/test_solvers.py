@@ -208,13 +208,15 @@ def test_the_memory_is_the_jobs(monkeypatch, tmp_path):
     monkeypatch.setattr(memory, "GROUPS", tmp_path)
     for line, folder, name, unlimited in (
         ("0::/job/step", "", "memory.max", "max"),
+        ("0::/job/step", "", "memory.high", "max"),
         ("4:memory:/job/step", "memory", "memory.limit_in_bytes", str(2**63)),
     ):
         memory.MEMBERSHIP.write_text(f"1:cpu:/other\n{line}\n")
-        (tmp_path / folder / "job" / "step").mkdir(parents=True)
+        (tmp_path / folder / "job" / "step").mkdir(parents=True, exist_ok=True)
         (tmp_path / folder / "job" / name).write_text("4000000\n")
         (tmp_path / folder / "job" / "step" / name).write_text(unlimited)
         assert storage.MemoryBudget(COMM_WORLD).left == 1e6
+        (tmp_path / folder / "job" / name).unlink()
 
 
 @pytest.mark.parallel(2)

@@ -20,7 +20,7 @@ from ..estimates.penalty import PenaltyCheck
 from ..estimates.saturation import SaturationCheck
 from ..estimates.sources.algebra import Algebra
 from ..forms.controls import Controls
-from ..forms.goals import Goal
+from ..forms.goals import Goal, distinct_names
 from ..gradients.adjoint import gradients
 from ..gradients.forward import ForwardSolution, solve_on
 from ..meshes.grid import Grids
@@ -212,7 +212,7 @@ class Passes:
             is_known = goal.linearise_at_primal and not discretisation.objectives_of(number)[0].needs_reference
             checks.append(Check(CheckStatus.DONE if is_known else CheckStatus.PENDING))
         record = Record(
-            goals=tuple(goal.name for goal in self.goals),
+            goals=distinct_names(self.goals),
             goal_is_error=tuple(goal.linearise_at_primal for goal in self.goals),
             magnitudes=self._magnitudes(values.tolist()),
             findings=tuple(valuation.finding for valuation in solved.valuations[: len(self.goals)]),

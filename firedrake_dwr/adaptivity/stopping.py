@@ -29,6 +29,8 @@ class Limits:
     relative: np.ndarray | None
     loops: int
     dofs: float
+    given: tuple[str, ...] = ()
+    """The names of the options that the user has set, for the advice of a run that stops."""
 
     @property
     def has_tolerance(self) -> bool:
@@ -136,7 +138,7 @@ class Standing:
     def stopped(self, cause: str) -> Verdict:
         """The verdict on a run that ends here, without having converged."""
         worst = self._worst_goal()
-        explanation = diagnosis(self.record, self.budget, worst, self.within_reach)
+        explanation = diagnosis(self.record, self.budget, worst, self.within_reach, self.limits.given)
         if self.record.is_undefined[worst]:
             which = f" for '{self.record.goals[worst]}'" if len(self.record.goals) > 1 else ""
             return Verdict(converged=False, reason=f"{cause}; there is no sure value{which}. {explanation}")

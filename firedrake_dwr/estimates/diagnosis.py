@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..sweeps.local_errors import LocalErrors
 from ..sweeps.record import Part, Record
 from .budget import CHECK_TERMS, ErrorBudget
 from .sources.catalogue import source_named
+from .sources.quadrature import Quadrature
 from .sources.rounding import Rounding
 
 TIE = 1e-6
@@ -29,11 +30,12 @@ class Explanation:
 
 
 REFINE = "Raise the limit that stopped the run"
+RAISE_DEGREES = ", or pass adapt_degrees=True"
 EXPLANATIONS = {
     "time": Explanation("the time steps are too long", f"{REFINE}, or time_degree"),
-    "space": Explanation("the cells are too large", f"{REFINE}, or pass adapt_degrees=True"),
+    "space": Explanation("the cells are too large", REFINE + RAISE_DEGREES),
     "flow": Explanation("the flow's grid is too coarse", f"{REFINE}, or give the flow higher degrees"),
-    "error": Explanation("the goal is itself the error", f"{REFINE}, or pass adapt_degrees=True"),
+    "error": Explanation("the goal is itself the error", REFINE + RAISE_DEGREES),
     "cancellation": Explanation("large local errors of both signs cancel", f"{REFINE}, or stabilise the convection"),
     "drift": Explanation("value + estimate is still moving from loop to loop", REFINE),
     "saturation": Explanation("higher degrees still change the goal", f"{REFINE}; the solution may be singular"),
@@ -50,8 +52,11 @@ EXPLANATIONS = {
 }
 
 
-def diagnosis(record: Record, budget: ErrorBudget, goal: int, is_checked: bool) -> str:
-    """Sentences on one goal's budget, without a last full stop. Unless it `is_checked`, the check is still to come."""
+def diagnosis(record: Record, budget: ErrorBudget, goal: int, is_checked: bool, given: Collection[str] = ()) -> str:
+    """Sentences on one goal's budget, without a last full stop. Unless it `is_checked`, the check is still to come.
+
+    `given` names those of `solve`'s options that the user has set, so that the advice fits them.
+    """
     remark = record.findings[goal].remark if record.findings else ""
     remarks = [remark[0].upper() + remark[1:]] if remark else []
     if record.is_undefined[goal]:
@@ -64,12 +69,20 @@ def diagnosis(record: Record, budget: ErrorBudget, goal: int, is_checked: bool) 
     explanation = EXPLANATIONS.get(name) or source_named(name)
     place = _place(record.parts, _local_errors(record, budget, name), goal)
     largest = budget.terms[name][goal]
-    sentences = [f"{opening}, {largest:.3g}: {explanation.cause}{place}", explanation.advice]
+    sentences = [f"{opening}, {largest:.3g}: {explanation.cause}{place}", _advice(name, given)]
     for other, term in budget.of_goal(goal).items():
         if other != name and other not in EXPLANATIONS and term >= NOTABLE * largest:
             source = source_named(other)
-            sentences += [f"'{other}' adds {term:.3g}: {source.cause}", source.advice]
+            sentences += [f"'{other}' adds {term:.3g}: {source.cause}", _advice(other, given)]
     return ". ".join(remarks + sentences)
+
+
+def _advice(name: str, given: Collection[str]) -> str:
+    """What to do about a term of the budget, in a run with the given options."""
+    advice = (EXPLANATIONS.get(name) or source_named(name)).advice
+    if name == Quadrature.name and "quadrature" in given:
+        return f"{advice}; or leave out quadrature="
+    return advice.removesuffix(RAISE_DEGREES) if "adapt_degrees" in given else advice
 
 
 def _local_errors(record: Record, budget: ErrorBudget, name: str) -> list[LocalErrors | None]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import ufl
@@ -23,6 +24,10 @@ from .instants import holds_time
 from .problem import Problem
 from .table import holds_table
 from .time import clock, t
+
+T = TypeVar("T")
+LONGEST_NAME = 200
+"""Of a combination's own making. That of a longer formula keeps its two ends."""
 
 
 class Goal:
@@ -97,14 +102,18 @@ class Goal:
         return running, final
 
     def parts(self) -> Iterator[Goal]:
-        """Itself, and all that it is made of."""
-        yield self
-        for operand in self.operands:
-            yield from operand.parts()
+        """The goal and all that it is made of, each once, in the order in which they are written."""
+        seen = set()
+        waiting = [self]
+        while waiting:
+            if id(part := waiting.pop()) not in seen:
+                seen.add(id(part))
+                waiting += reversed(part.operands)
+                yield part
 
     def integrals(self) -> list[Goal]:
         """Those of its parts that have an integral of their own, each once."""
-        return list({id(part): part for part in self.parts() if not part.operands}.values())
+        return [part for part in self.parts() if not part.operands]
 
     @property
     def is_linear_in_integrals(self) -> bool:
@@ -161,25 +170,76 @@ class Combination(Goal):
         name = "J"
         if all(operand.name != "J" for operand in self.operands):
             name = f"{_label(self.left)} {operator} {_label(self.right)}"
+        if len(name) > LONGEST_NAME:
+            name = f"{name[: LONGEST_NAME // 2]} ... {name[-LONGEST_NAME // 2 :]}"
         super().__init__(name=name)
+        if operator == "*":
+            is_linear = len(self.operands) == 1
+        elif operator == "/":
+            is_linear = not isinstance(self.right, Goal)
+        else:
+            is_linear = operator != "**"
+        self._is_linear = is_linear and all(operand.is_linear_in_integrals for operand in self.operands)
 
     @property
     def is_linear_in_integrals(self) -> bool:
-        if self.operator == "*":
-            is_linear = len(self.operands) == 1
-        elif self.operator == "/":
-            is_linear = not isinstance(self.right, Goal)
-        else:
-            is_linear = self.operator != "**"
-        return is_linear and all(operand.is_linear_in_integrals for operand in self.operands)
+        return self._is_linear
 
     def description(self) -> tuple:
         return self.operator, *(None if isinstance(side, Goal) else side for side in (self.left, self.right))
 
 
+def folded(goal: Goal | float, of_term: Callable[[Any], T], combine: Callable[[Combination, T, T], T]) -> T:
+    """Evaluates a goal's arithmetic from the inside out, to any depth, and a part that occurs often only once.
+
+    Args:
+        goal: A goal or a number.
+        of_term: Gives the outcome for a number, or for a goal that is no combination.
+        combine: Gives that for a combination, from those for its left and right sides.
+    """
+    order: dict[int, Goal | float] = {}
+    last_reader: dict[int, Goal | float] = {}
+    waiting = [goal]
+    while waiting:
+        part = waiting[-1]
+        if new := [side for side in _sides(part) if id(side) not in order]:
+            waiting += reversed(new)
+        elif id(waiting.pop()) not in order:
+            order[id(part)] = part
+            last_reader |= dict.fromkeys(map(id, _sides(part)), part)
+    outcomes: dict[int, T] = {}
+    for key, part in order.items():
+        if isinstance(part, Combination):
+            outcomes[key] = combine(part, outcomes[id(part.left)], outcomes[id(part.right)])
+        else:
+            outcomes[key] = of_term(part)
+        for side in _sides(part):
+            if last_reader[id(side)] is part:  # A long sum need not keep all its partial sums.
+                outcomes.pop(id(side), None)
+    return outcomes[id(goal)]
+
+
+def _sides(part: Goal | float) -> tuple[Goal | float, ...]:
+    return (part.left, part.right) if isinstance(part, Combination) else ()
+
+
+def terms_of(goal: Goal) -> list[Goal]:
+    """The goals that a goal's arithmetic combines, each once, from left to right; or the goal itself."""
+    terms: list[Goal | float] = []
+    folded(goal, terms.append, lambda *_: None)
+    return [term for term in terms if isinstance(term, Goal)]
+
+
+def distinct_names(goals: Sequence[Goal]) -> tuple[str, ...]:
+    """The goals' names as strings. Those that several share get their places in the list, as in J[0] and J[1]."""
+    names = [str(goal.name) for goal in goals]
+    uses = Counter(names)
+    return tuple(f"{name}[{place}]" if uses[name] > 1 else name for place, name in enumerate(names))
+
+
 def _operand(side: Any) -> Goal | float:
     if isinstance(side, Goal):
-        if any(part.linearise_at_primal for part in side.parts()):
+        if side.linearise_at_primal:
             raise UnsupportedError(
                 "L2Error is an error, not a value, and takes no arithmetic: put it in a list of goals."
             )

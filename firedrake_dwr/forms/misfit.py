@@ -10,10 +10,13 @@ from ufl.classes import Expr
 from ..arguments import in_seconds
 from .events import Pointwise
 from .goals import Goal
+from .sensors import matched
 
 
 class Misfit(Goal):
     """½ Σ ((u − reading) / σ)², over all sensors and times.
+
+    Points and sigma that have labels, as a DataFrame, a Series or a dictionary, are matched to the readings by those.
 
     Args:
         points: The coordinates of each sensor.
@@ -35,12 +38,13 @@ class Misfit(Goal):
         if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
             raise ValueError("A Misfit's times must be a list of finite numbers, or None in a steady problem.")
         given = in_seconds(readings, "A Misfit's readings")
-        readings = _as_table(given, len(times))
-        self.points = _as_points(in_seconds(points, "A Misfit's points"), readings.shape)
+        table = _as_table(given, len(times))
+        points, sigma = matched(points, sigma, readings, table.shape)
+        self.points = _as_points(points, table.shape)
         order = np.argsort(times, kind="stable")
         self.times = times[order]
-        self.readings = np.nan_to_num(readings)[order]
-        self.weights = _weights(in_seconds(sigma, "A Misfit's sigma"), readings, given.shape)[order]
+        self.readings = np.nan_to_num(table)[order]
+        self.weights = _weights(sigma, table, given.shape)[order]
         """[time, point]: 1/σ², and zero for a missing reading."""
 
     @property

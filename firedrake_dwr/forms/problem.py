@@ -9,6 +9,7 @@ import firedrake
 import numpy as np
 import ufl
 
+from ..entry import entry_point
 from ..parallel import anywhere
 from .checks import functional_terms
 from .conditions import check_pins
@@ -37,6 +38,7 @@ class Problem(Equation):
     settles = False
     """Whether having no `times` asks for its steady state."""
 
+    @entry_point
     def __init__(
         self,
         F: ufl.Form,

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..arguments import flag
+from ..entry import entry_point
 from ..errors import UnsupportedError
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.labels import give_names
@@ -27,6 +28,7 @@ from .gmsh_file import Elements, GmshFile, read_gmsh
 from .gmsh_nodes import geometry_of
 
 
+@entry_point
 def read_mesh(path: str | PathLike, *, periodic: bool = True, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
     """The mesh in a Gmsh file, text or binary, in format 2 or 4. Curved cells arrive curved.
 
@@ -120,7 +122,7 @@ def _joined(roots: CoarseMesh, file: GmshFile, path: Path) -> CoarseMesh:
         warnings.warn(
             f"A periodic seam of {path} turns or mirrors. Scalars are joined across it as you would expect, but a "
             "vector's Cartesian components are joined as they are, and not turned.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return joined
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import math
+import threading
 from dataclasses import dataclass
 from functools import cache
 from time import monotonic
@@ -18,10 +19,11 @@ from .interpreter import CODE, DEFINITIONS, interpreter
 from .program import Program
 
 KEPT_PACKS = 2**19
-"""A workspace of up to this size, 32 MB, serves all calls. Its pages cost nothing until they are used."""
+"""A workspace of up to this size, 32 MB, serves all of a thread's calls. Its pages cost nothing until used."""
 SECONDS_BETWEEN_NOTICES = 30
 
 _last_notice = -math.inf
+_of_thread = threading.local()
 
 
 def announce_compiling(comm: MPI.Comm) -> None:
@@ -87,10 +89,11 @@ def _interpreter_library() -> str:
     return internals.compiled_library(DEFINITIONS + CODE)
 
 
-@cache
 def _kept_workspace() -> tuple[np.ndarray, int]:
-    """One is enough, since one kernel runs at a time."""
-    return _workspace(KEPT_PACKS)
+    """The calling thread's own workspace, since a kernel releases the GIL."""
+    if not hasattr(_of_thread, "workspace"):
+        _of_thread.workspace = _workspace(KEPT_PACKS)
+    return _of_thread.workspace
 
 
 def _workspace(packs: int) -> tuple[np.ndarray, int]:

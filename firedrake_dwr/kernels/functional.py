@@ -51,7 +51,7 @@ CHUNK_BYTES = 2**26
 """Boxes are integrated in chunks of about this size, which bounds the memory of a fine composite rule."""
 CACHED_BYTES = 2**22
 """Matrices that are only summarised are made in chunks of this size, which stay in the processor's cache."""
-SOURCES = sorted(Path(internals.__file__).parent.rglob("*.py"))
+SOURCES = sorted(filter(Path.is_file, Path(internals.__file__).parent.rglob("*.py")))
 SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, SOURCES))).hexdigest()
 """Kernels are found by the terms that they come from, so no other release's elements, extrusion or compiler calls may
 find them. Where the C turns out the same, its library is still there."""

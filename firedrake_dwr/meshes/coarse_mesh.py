@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from rtree.index import Index, Property
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .labels import BOUNDARY, Difference, Entities, Label, Site
 from .lagrange import Basis
@@ -18,6 +20,8 @@ from .reference import ReferenceCell, lies_on
 
 OVERHANG = 0.03
 """Two meshes of one curved domain differ a little: a point this share of a cell outside still counts as covered."""
+CONTACT = 1e-4
+"""A gap of less than this share of a cell is taken for the rounding of a mesh's coordinates."""
 
 
 @dataclass(eq=False)
@@ -78,6 +82,34 @@ class CoarseMesh:
         facets.sort()
         repeated = (np.diff(np.sort(self.vertices)) == 0).any() or (cells[1:] == cells[:-1]).any()
         return bool(repeated or (facets[2:] == facets[:-2]).any())
+
+    def unjoined_contact(self) -> np.ndarray | None:
+        """A point at which two parts of the mesh touch or overlap, though no chain of shared facets joins them."""
+        parts = self._parts()
+        if not parts.any():
+            return None
+        root, facet = np.divmod(self.boundary, len(self.cell.facets))
+        # Each facet's centre, and a point near each of its corners, since two facets may share only their ends.
+        corners = self.cell.vertices[np.nonzero(self.cell.facets)[1]].reshape(len(self.cell.facets), -1, self.cell.dim)
+        centres = corners.mean(1, keepdims=True)
+        weights = self.basis.values(np.hstack([centres, centres + 0.95 * (corners - centres)]))
+        points = (self.origin[root, None] + weights[facet] @ self.offsets[root]).reshape(-1, self.cell.dim)
+        outer = np.unique(root)
+        rim = replace(self, vertices=self.vertices[outer], origin=self.origin[outer], offsets=self.offsets[outer])
+        point, candidates = rim._candidates(points)
+        is_other = parts[outer[candidates]] != parts[root[point // weights.shape[1]]]
+        points = points[point[is_other]]
+        _, distance = rim._inverse_map(candidates[is_other], points)
+        return next(iter(points[distance <= CONTACT]), None)
+
+    def _parts(self) -> np.ndarray:
+        """[root]: the number of its connected part, in which cells are joined by facets."""
+        names = (scramble(self.vertices) @ self.cell.facets.T.astype(np.uint64)).ravel()
+        order = np.argsort(names)
+        shared = np.flatnonzero(np.diff(names[order]) == 0)
+        neighbours = order[[shared, shared + 1]] // len(self.cell.facets)
+        graph = sparse.coo_array((np.ones(len(shared)), tuple(neighbours)), shape=(len(self), len(self)))
+        return connected_components(graph, directed=False)[1]
 
     def unwrapped(self) -> CoarseMesh:
         """The mesh, cut open along its periodic seams."""
@@ -204,9 +236,7 @@ class CoarseMesh:
         reference = np.zeros_like(points)
         if not len(points):
             return roots, reference
-        padded = self._padded(points)
-        candidates, counts = self._boxes.intersection_v(padded, padded)
-        point = np.repeat(np.arange(len(points)), counts.astype(int))
+        point, candidates = self._candidates(points)
         inside, distance = self._inverse_map(candidates, points[point])
         # Rounding lets the lowest root win on a shared facet.
         order = np.lexsort((candidates, distance.clip(min=0).round(9), point))
@@ -215,6 +245,12 @@ class CoarseMesh:
         roots[point[best]] = candidates[best]
         reference[point[best]] = inside[best]
         return roots, reference
+
+    def _candidates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of a point's number and a root whose bounding box holds it, as two arrays."""
+        padded = self._padded(points)
+        roots, counts = self._boxes.intersection_v(padded, padded)
+        return np.repeat(np.arange(len(points)), counts.astype(int)), roots
 
     def _inverse_map(self, roots: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The reference coordinates of each point in a root, by Newton's method, and how far outside they lie."""

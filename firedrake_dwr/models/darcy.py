@@ -13,6 +13,7 @@ from ufl.classes import Expr, Zero
 
 from ..algebra import options
 from ..arguments import flag, whole_number
+from ..entry import entry_point
 from ..forms.checks import check_boundary_label
 from ..forms.conditions import Dirichlet, read_condition
 from ..forms.expressions import magnitude
@@ -51,6 +52,7 @@ class Darcy(SolvableFlow):
         solver_parameters: PETSc options for the flow's solves.
     """
 
+    @entry_point
     def __init__(
         self,
         mesh: Any,

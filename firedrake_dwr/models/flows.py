@@ -12,6 +12,7 @@ import ufl
 from ufl.classes import Expr, Zero
 
 from ..algebra import options, schur
+from ..entry import entry_point, gives_solution
 from ..forms.conditions import Dirichlet
 from ..forms.expressions import expanded
 from ..forms.flow import Flow
@@ -64,16 +65,19 @@ class SolvableFlow(Flow):
         return solve_alone(self)
 
     @property
+    @gives_solution
     def velocity(self) -> firedrake.Function:
         """A Function that, in a problem's form, follows the flow in time and as its mesh is refined."""
         return self.symbol if self.terms.has_rates else self._solved.velocity
 
     @property
+    @gives_solution
     def pressure(self) -> firedrake.Function:
         """The pressure on the given mesh, at t = 0."""
         return self._solved.solution.subfunctions[-1]
 
     @property
+    @entry_point
     def iterations(self) -> int:
         """The number that the Krylov method took; zero for a nonlinear flow."""
         return self._solved.iterations
@@ -109,6 +113,7 @@ class Stokes(SolvableFlow):
         solver_parameters: PETSc options for the flow's solves.
     """
 
+    @entry_point
     def __init__(
         self,
         mesh: Any,

@@ -10,6 +10,7 @@ import firedrake
 import ufl
 from ufl.classes import Expr, Zero
 
+from ..entry import entry_point
 from ..forms.expressions import Term
 from ..forms.flow import Flow
 from ..forms.problem import Problem
@@ -45,6 +46,7 @@ class Transport(Problem):
 
     settles = True
 
+    @entry_point
     def __init__(
         self,
         V: Any,

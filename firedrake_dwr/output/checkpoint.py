@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from ..errors import CheckpointError
 from ..estimates.sources.catalogue import Unnamed
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid
-from ..parallel import everywhere, on_first_rank
+from ..parallel import entered_on_first_rank, everywhere, on_first_rank
 from ..spaces.time_basis import time_basis
 from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget, Store
@@ -40,24 +41,68 @@ SOURCES = "source_errors"
 def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     """Rank 0 writes to the yielded path; the real one is then replaced in one step, or not at all."""
     partial = path.with_name(f".{path.name}.partial")
-    yield partial
 
     def commit() -> None:
         with open(partial, "rb") as file:
             os.fsync(file.fileno())
         os.replace(partial, path)
 
-    on_first_rank(comm, commit)
+    try:
+        yield partial
+        on_first_rank(comm, commit)
+    except OSError as error:
+        message = f"{path} could not be written, and is left as it was: {error.strerror or error}"
+        raise OSError(error.errno, message) from None
+    finally:
+        if comm.rank == 0:
+            partial.unlink(missing_ok=True)
+
+
+class _ForgivingFile(io.FileIO):
+    """A file that keeps its first error in writing for later, and drops all data after it.
+
+    HDF5 cannot close a file in which a write has failed: it reports each open object, and may crash.
+    """
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        whole = left = memoryview(data).cast("B")
+        with self._keeping_errors():
+            while left and self.error is None:
+                left = left[super().write(left) :]
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._keeping_errors():
+            super().truncate(size)
+        return size or 0
+
+    @contextmanager
+    def _keeping_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.error = self.error or error
+
+
+@contextmanager
+def _new_hdf5(path: Path) -> Iterator[h5py.File]:
+    """An empty HDF5 file. If the disk refuses some of it, that error is raised once the file is closed."""
+    with _ForgivingFile(path, "w+") as raw:
+        try:
+            with h5py.File(raw, "w", libver="v108") as file:
+                yield file
+        finally:
+            if raw.error:  # It is also the cause of any failure to read back what was dropped.
+                raise raw.error
 
 
 def write(record: Record, verdict: Verdict, fingerprint: dict, path: Path) -> None:
     """Replaces the file in one step, or not at all. Collective."""
     forest = record.primal.grid.forest
     comm = forest.comm
-    with replacing(path, comm) as partial:
-        file: Any = everywhere(
-            comm, lambda: h5py.File(partial, "w", libver="v108", locking=False) if comm.rank == 0 else None
-        )
+    with replacing(path, comm) as partial, entered_on_first_rank(comm, _new_hdf5(partial)) as file:
         on_first_rank(comm, lambda: _write_shared(file, record, verdict, fingerprint))
         for name, solution in ("primal", record.primal), ("dual", record.dual):
             if solution is not None:
@@ -67,7 +112,6 @@ def write(record: Record, verdict: Verdict, fingerprint: dict, path: Path) -> No
         for goal, gradient in enumerate(record.gradients):
             write_controls(file, f"gradients/{goal}", gradient, forest)
         write_controls(file, "optimum", record.optimum, forest)
-        on_first_rank(comm, lambda: file.close())
 
 
 def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict) -> None:

@@ -38,6 +38,8 @@ from ..sweeps.discretisation import Discretisation
 
 COMMUTATIVE = (classes.Sum, classes.Product, classes.Inner)
 EXACT = "exact"
+LONGEST_STRUCTURE = 2**28
+"""In bytes, at 23 for a part. Stored runs have a goal's shared parts written out each time; past this, their places."""
 LOG_UNIT = 100
 """Sums are compared to 1e-8 of their first entry, so a value that changes by a millionth of itself counts."""
 
@@ -266,9 +268,23 @@ def fingerprint_of(
 
 
 def _structure(goal: Goal) -> str:
-    """How a goal is made of its integrals."""
+    """A digest of how a goal is made of its integrals: that of its parts' digests, in the order of its formula."""
     places = {id(part): place for place, part in enumerate(goal.integrals())}
-    return digest(*(digest(places.get(id(part)), *part.description()) for part in goal.parts()))
+    text = bytearray()
+    spans: dict[int, slice] = {}
+    waiting: list[tuple[Goal, int | None]] = [(goal, None)]
+    while waiting:
+        part, start = waiting.pop()
+        if start is not None:  # Its operands have been written.
+            spans[id(part)] = slice(start, len(text))
+        elif (span := spans.get(id(part))) is None:
+            waiting += [(part, len(text)), *((operand, None) for operand in reversed(part.operands))]
+            text += f"{digest(places.get(id(part)), *part.description())!r}|".encode()
+        elif len(text) + span.stop - span.start <= LONGEST_STRUCTURE:
+            text += memoryview(text)[span].tobytes()
+        else:
+            text += f"{span.start}|".encode()
+    return hashlib.sha256(memoryview(text)[:-1]).hexdigest()[:20]
 
 
 def differences(stored: dict[str, Any], current: dict[str, Any]) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..arguments import in_seconds
+from ..entry import entry_point
 from ..errors import CheckpointError
 from ..meshes.grid import Grid
 from ..parallel import on_first_rank
@@ -49,6 +50,7 @@ class Output:
     overwrite: bool = False
 
 
+@entry_point
 def load(folder: str | PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """The result of the last whole loop of the run that wrote to a folder.
 

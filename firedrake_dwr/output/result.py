@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 
 from ..arguments import in_seconds
+from ..entry import entry_point, gives_solution
 from ..estimates.budget import ErrorBudget
 from ..forms.checks import functional_terms
 from ..forms.controls import Control
@@ -109,6 +110,7 @@ class Result:
         return self.history[-1].uncertainty
 
     @property
+    @entry_point
     def budget(self) -> Any:
         """The uncertainty's terms by name, which sum to it; a tuple of such dictionaries for a list of goals.
 
@@ -171,6 +173,7 @@ class Result:
         """The ends of the last loop's slabs."""
         return self._record.primal.grid.times.copy()
 
+    @gives_solution
     def at(self, time: float | None = None) -> firedrake.Function:
         """The solution, on the mesh of the slab (t₀, t₁] that holds a time.
 
@@ -189,6 +192,7 @@ class Result:
             return None
         return self.velocity_at(self.times[-1])
 
+    @gives_solution
     def velocity_at(self, time: float) -> firedrake.Function:
         """The flow's velocity, on its own mesh.
 
@@ -219,6 +223,7 @@ class Result:
         return Unknown(firedrake.Function(exported.space(element), name="u"), inputs)
 
     @property
+    @entry_point
     def u(self) -> firedrake.Function:
         """The unknown, as a symbol in which to write forms for `series`. It does not hold the solution."""
         return self._unknown.u
@@ -229,6 +234,7 @@ class Result:
             times = self.times[-1] if self._record.steady else self.times
         return in_seconds(times, "times")
 
+    @gives_solution
     def probe(self, points: Any, times: Any = None) -> np.ndarray:
         """The solution at points, as [time, point, component]. A single time, point or component has no axis.
 
@@ -250,6 +256,7 @@ class Result:
             values = values[..., 0]
         return _per_time(values[:, 0] if is_single else values, times)
 
+    @gives_solution
     def series(self, functional: ufl.Form | BoundaryFlux, times: Any = None) -> np.ndarray:
         """A quantity at each of some times. Its error is not controlled.
 
@@ -276,6 +283,7 @@ class Result:
                 values.append(form.value(batch))
         return _per_time(np.array(values), times)
 
+    @entry_point
     def plot_convergence(self, file: File = None) -> Any:
         """A Matplotlib figure of the uncertainty, the estimate and its parts against the dofs; and of the budget.
 
@@ -284,6 +292,7 @@ class Result:
         """
         return plots.convergence(self._record, file)
 
+    @entry_point
     def plot_steps(self, file: File = None) -> Any:
         """A figure of the time step and the number of cells against time, also of a flow that has its own.
 
@@ -292,6 +301,7 @@ class Result:
         """
         return plots.steps(self._record, file)
 
+    @entry_point
     def plot_events(self, file: File = None) -> Any:
         """A figure of the quantity of each `Maximum` and `Crossing` against time, with that point on it.
 
@@ -300,6 +310,7 @@ class Result:
         """
         return plots.events(self._record, file)
 
+    @entry_point
     def plot_solution(
         self, times: float | Sequence[float] | None = None, file: File = None, *, component: int = 0, zoom: Any = ()
     ) -> Any:
@@ -314,6 +325,7 @@ class Result:
         instants = self._times(self.times[-1] if times is None else times)
         return plots.solution(self._record, np.atleast_1d(instants), component, file, zoom)
 
+    @entry_point
     def plot_animation(self, file: str | PathLike, *, frames: int = 40, component: int = 0) -> None:
         """Writes the solution on its meshes over time as a GIF.
 
@@ -330,6 +342,7 @@ class Result:
         of_last_loop = rows[-rows_per_loop:]
         return "\n".join([header, *of_last_loop, history.conclusion(self._record, self._verdict)])
 
+    @entry_point
     def _repr_html_(self) -> str:
         return report.summary(self._record, self._verdict)
 

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..forms.goals import Combination, Goal
+from ..forms.goals import Combination, Goal, folded
+from ..slabs.objective import Share
 from ..sweeps.record import Finding
 from .valuation import Doubt, Valuation
 
+Item = TypeVar("Item", Share, Doubt)
 OPERATORS: dict[str, Callable] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 NOISE = 1e-12
 """Of the sizes of its terms: a denominator that is smaller has no sure sign."""
@@ -25,43 +28,81 @@ LEAST_CHANGE = 1e-6
 
 @np.errstate(all="ignore")
 def values_of(goal: Goal | float, of_part: Callable[[Goal], Any]) -> Any:
-    """From the values of those of its parts that are no combinations. They may be arrays."""
-    if isinstance(goal, Combination):
-        return OPERATORS[goal.operator](values_of(goal.left, of_part), values_of(goal.right, of_part))
-    return of_part(goal) if isinstance(goal, Goal) else goal
+    """A goal's value, from the values of those of its parts that are no combinations. They may be arrays."""
+    return folded(
+        goal,
+        lambda term: of_part(term) if isinstance(term, Goal) else term,
+        lambda part, left, right: OPERATORS[part.operator](left, right),
+    )
 
 
 def valuation_of(goal: Goal | float, of_part: Callable[[Goal], Valuation]) -> Valuation:
-    """Likewise, with its linearisation."""
-    if isinstance(goal, Combination):
-        return _combined(goal, valuation_of(goal.left, of_part), valuation_of(goal.right, of_part))
-    return of_part(goal) if isinstance(goal, Goal) else Valuation.of_number(goal)
+    """A goal's value and linearisation, from the valuations of those of its parts that are no combinations."""
+
+    def of_term(term: Goal | float) -> _Operand:
+        valuation = of_part(term) if isinstance(term, Goal) else Valuation.of_number(term)
+        return _Operand(valuation, _Multiples.of(valuation.shares), _Multiples.of(valuation.doubts))
+
+    whole = folded(goal, of_term, _combined)
+    return replace(whole.valuation, shares=whole.shares.scaled(), doubts=whole.doubts.scaled())
+
+
+@dataclass(frozen=True)
+class _Multiples(Generic[Item]):
+    """Shares or doubts, and a factor for each, by their ids. One that is reached by many paths is listed once."""
+
+    items: dict[int, Item]
+    factors: dict[int, float]
+
+    @classmethod
+    def of(cls, items: Sequence[Item]) -> _Multiples[Item]:
+        return cls({id(item): item for item in items}, Counter(map(id, items)))  # type: ignore[arg-type]
+
+    def plus(self, other: _Multiples[Item], weights: Sequence[float] = (1.0, 1.0)) -> _Multiples[Item]:
+        """The weighted sum of the two."""
+        own, others = map(float, weights)
+        factors = {key: own * factor for key, factor in self.factors.items()}
+        for key, factor in other.factors.items():
+            factors[key] = factors.get(key, 0.0) + others * factor
+        return _Multiples(self.items | other.items, factors)
+
+    def scaled(self) -> list[Item]:
+        """Each item times its factor."""
+        return [item.scaled(self.factors[key]) for key, item in self.items.items()]
+
+
+class _Operand(NamedTuple):
+    """The valuation of a part of a goal, with the shares and doubts that stand for its own."""
+
+    valuation: Valuation
+    shares: _Multiples[Share]
+    doubts: _Multiples[Doubt]
 
 
 @np.errstate(all="ignore")
-def _combined(goal: Combination, left: Valuation, right: Valuation) -> Valuation:
-    lefts = np.array([left.value, left.enriched])
-    rights = np.array([right.value, right.enriched])
+def _combined(goal: Combination, left: _Operand, right: _Operand) -> _Operand:
+    lefts, rights = (np.array([side.valuation.value, side.valuation.enriched]) for side in (left, right))
     value, enriched = OPERATORS[goal.operator](lefts, rights).tolist()
-    finding = _merged(left.finding, right.finding)
-    doubts = [*left.doubts, *right.doubts]
+    finding = _merged(left.valuation.finding, right.valuation.finding)
+    doubts = left.doubts.plus(right.doubts)
     if not finding.is_undefined and (critical := _critical_operand(goal, left, right)):
         operand, found = critical
         finding = replace(finding, remark=found.remark, is_undefined=found.is_undefined, is_final=found.is_final)
-        doubts = [Doubt(1.0, operand.shares)]
+        doubts = _Multiples.of([Doubt(1.0, operand.shares.scaled())])
     if not (finding.is_undefined or np.isfinite([value, enriched]).all()):
         finding = replace(finding, remark="its arithmetic overflows, or has no real value", is_undefined=True)
-        doubts = [Doubt(1.0, [*left.shares, *right.shares])]
+        doubts = _Multiples.of([Doubt(1.0, left.shares.plus(right.shares).scaled())])
     if finding.is_undefined:
-        return Valuation(value=value, enriched=enriched, size=0.0, doubts=doubts, finding=finding)
-    sides = list(zip(_secants(goal.operator, lefts, rights), (left, right), strict=True))
-    return Valuation(
-        value=value,
-        enriched=enriched,
-        size=sum(abs(slope) * side.size for slope, side in sides),
-        shares=[share.scaled(slope) for slope, side in sides for share in side.shares],
-        doubts=[doubt.scaled(abs(slope)) for slope, side in sides for doubt in side.doubts],
-        finding=finding,
+        return _Operand(
+            Valuation(value=value, enriched=enriched, size=0.0, finding=finding), _Multiples({}, {}), doubts
+        )
+    slopes = _secants(goal.operator, lefts, rights)
+    gains = abs(slopes[0]), abs(slopes[1])
+    size = gains[0] * left.valuation.size + gains[1] * right.valuation.size
+    return _Operand(
+        Valuation(value=value, enriched=enriched, size=size, finding=finding),
+        left.shares.plus(right.shares, slopes),
+        left.doubts.plus(right.doubts, gains),
     )
 
 
@@ -87,26 +128,28 @@ def _secant(arguments: np.ndarray, values: np.ndarray, derivative: float) -> flo
     return float(derivative) if np.isfinite(derivative) else 0.0
 
 
-def _critical_operand(goal: Combination, left: Valuation, right: Valuation) -> tuple[Valuation, Finding] | None:
+def _critical_operand(goal: Combination, left: _Operand, right: _Operand) -> tuple[_Operand, Finding] | None:
     """A denominator near zero, or a base that leaves a power's domain; with what is to be said of it."""
     if goal.operator == "/":
         return _near_zero(right, f"the denominator{_named(goal.right)}")
     if goal.operator != "**":
         return None
-    if right.value < 0 and (
+    if right.valuation.value < 0 and (
         found := _near_zero(left, f"the base{_named(goal.left)} of a negative power, a denominator,")
     ):
         return found
-    if min(left.value, left.enriched) < 0 and not (isinstance(goal.right, float) and goal.right.is_integer()):
-        remark = f"the base{_named(goal.left)} of a fractional power is negative, {min(left.value, left.enriched):.3g}"
-        is_sure = left.enriched < -10 * abs(left.enriched - left.value)
+    base = left.valuation
+    if min(base.value, base.enriched) < 0 and not (isinstance(goal.right, float) and goal.right.is_integer()):
+        remark = f"the base{_named(goal.left)} of a fractional power is negative, {min(base.value, base.enriched):.3g}"
+        is_sure = base.enriched < -10 * abs(base.enriched - base.value)
         return left, Finding(remark=remark, is_undefined=True, is_final=is_sure)
     return None
 
 
-def _near_zero(denominator: Valuation, what: str) -> tuple[Valuation, Finding] | None:
+def _near_zero(operand: _Operand, what: str) -> tuple[_Operand, Finding] | None:
+    denominator = operand.valuation
     best = abs(denominator.enriched)
-    error = abs(denominator.enriched - denominator.value) + sum(doubt.size for doubt in denominator.doubts)
+    error = abs(denominator.enriched - denominator.value) + sum(doubt.size for doubt in operand.doubts.scaled())
     has_no_sign = best <= 2 * error + NOISE * denominator.size
     if not has_no_sign and best > CANCELLED * denominator.size:
         return None
@@ -115,7 +158,7 @@ def _near_zero(denominator: Valuation, what: str) -> tuple[Valuation, Finding] |
         f"from terms of the size {denominator.size:.3g}"
     )
     is_final = has_no_sign and best <= VANISHED * denominator.size
-    return denominator, Finding(remark=remark, is_undefined=has_no_sign, is_final=is_final)
+    return operand, Finding(remark=remark, is_undefined=has_no_sign, is_final=is_final)
 
 
 def _named(side: Goal | float) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import GridError
 from ..forms.events import Crossing, Maximum
-from ..forms.goals import Combination, Goal
+from ..forms.goals import Combination, Goal, terms_of
 from ..forms.misfit import Misfit
 from ..slabs.objective import GoalForms, Share
 from ..slabs.slab import Slab
@@ -56,26 +56,19 @@ class Tally:
         self._sees_enriched = sees_enriched
         self._goals = discretisation.goals[:count]
         self._watchers = [
-            self._watchers_of(goal, goal, numbers)
+            {id(part): self._watcher_of(part, goal, numbers) for part in terms_of(goal)}
             for goal, numbers in zip(self._goals, discretisation.objective_numbers, strict=False)
         ]
 
-    def _watchers_of(self, part: Goal, goal: Goal, numbers: dict[int, int]) -> dict[int, Watcher]:
-        """One for each part of a goal that is no combination, by its id."""
-        watcher: Watcher
-        if isinstance(part, Combination):
-            return {
-                key: found for side in part.operands for key, found in self._watchers_of(side, goal, numbers).items()
-            }
+    def _watcher_of(self, part: Goal, goal: Goal, numbers: dict[int, int]) -> Watcher:
+        """Makes the watcher for a part of a goal that is no combination."""
         if isinstance(part, Maximum):
-            watcher = MaximumWatcher(part, numbers)
-        elif isinstance(part, Crossing):
-            watcher = CrossingWatcher(part, numbers)
-        elif isinstance(part, Misfit):
-            watcher = MisfitWatcher(part, numbers[id(part.sensed)], self._discretisation.forest.roots)
-        else:
-            watcher = _IntegralWatcher(part, goal, numbers[id(part)], self._reference)
-        return {id(part): watcher}
+            return MaximumWatcher(part, numbers)
+        if isinstance(part, Crossing):
+            return CrossingWatcher(part, numbers)
+        if isinstance(part, Misfit):
+            return MisfitWatcher(part, numbers[id(part.sensed)], self._discretisation.forest.roots)
+        return _IntegralWatcher(part, goal, numbers[id(part)], self._reference)
 
     def __call__(self, solved: SolvedSlab) -> None:
         views = [View(solved.primal, self._forms)]

@@ -1,4 +1,4 @@
-"""What only the times of a run can show about its data: tables that it misses, and jumps that `Dt` would lose."""
+"""What a run can tell about its data: tables that it misses, jumps that `Dt` would lose, and a mesh in loose parts."""
 
 from __future__ import annotations
 
@@ -31,6 +31,12 @@ def data_warnings(discretisation: Discretisation, times: np.ndarray, has_toleran
     messages: list[str] = []
     for equation, subproblem in zip(equations, discretisation.subproblems, strict=True):
         inputs = subproblem.inputs
+        if (contact := inputs.forest.roots.unjoined_contact()) is not None:
+            messages.append(
+                f"Two parts of the mesh touch or overlap at x = ({', '.join(f'{x:.9g}' for x in contact)}), but share "
+                "no nodes there, so each has a boundary and nothing passes between them. If they are one body, merge "
+                "their nodes: in Gmsh, by Coherence or BooleanFragments."
+            )
         for readings in inputs.data.of(subproblem.expressions()).whole_timeline.readings:
             messages += _of_table(readings, span)
         if len(jumps := _jump_times(_differentiated_data(equation), inputs, span)):

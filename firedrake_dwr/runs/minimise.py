@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..adaptivity.stopping import MAX_LOOPS, Limits
+from ..entry import gives_solution
 from ..errors import UnsupportedError
 from ..forms.controls import Control, Controls
 from ..forms.goals import Goal
@@ -24,6 +25,7 @@ NO_TOLERANCE = 1e200
 """For a goal that has none. It is finite, so that even an infinite uncertainty has a ratio to it."""
 
 
+@gives_solution
 def minimise(
     problem: Problem,
     goal: Goal,

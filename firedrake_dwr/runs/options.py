@@ -70,6 +70,7 @@ class Options:
             relative=arguments.tolerances(self.relative_tolerance, goals, "relative_tolerance"),
             loops=whole_number(loops, 1, "max_loops"),
             dofs=arguments.not_negative(MAX_DOFS if self.max_dofs is None else self.max_dofs, "max_dofs"),
+            given=tuple(name for name, value in vars(self).items() if value is not None and value is not False),
         )
 
     def adaptation(self, limits: Limits) -> Adaptation:

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import shutil
-import tempfile
-
 from mpi4py import MPI
 
 from .. import internals
 from ..algebra.choice import MOST_CONDENSED_NODES, Traits
 from ..forms.problem import Problem
-from ..memory import rank_memory
+from ..memory import rank_memory, temporary_room
 from ..spaces.element import Element
 
 HIGHEST_DEGREE = {1: 500, 2: 50, 3: 16}
@@ -66,11 +63,12 @@ def check_first_grid(problem: Problem, slabs: int, time_degree: int, degrees: tu
             f"A slab of {cells:,} cells in the degrees {degrees} needs more than {needed / 1e9:.3g} GB on each rank, "
             f"but the job's memory is {memory / 1e9:.3g} GB for each. Use fewer cells, lower degrees or more memory."
         )
-    room = memory + comm.allreduce(shutil.disk_usage(tempfile.gettempdir()).free, MPI.MIN)
+    room = memory + comm.allreduce(temporary_room(), MPI.MIN)
     if 8 * dofs / comm.size > room:
         raise ValueError(
             f"The solution on the first grid, of {dofs:,} dofs, takes {8 * dofs / comm.size / 1e9:.3g} GB on each "
-            f"rank, but the job's memory and TMPDIR hold {room / 1e9:.3g} GB. Use fewer cells or times."
+            f"rank, but the job's memory and TMPDIR hold {room / 1e9:.3g} GB. Use fewer cells or times, or a "
+            "TMPDIR on a larger disk."
         )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..adaptivity.refinement import Marking
+from ..entry import gives_solution
 from ..estimates.estimators import EnrichedDual
 from ..estimates.paper_estimator import PaperEstimator
 from ..forms.controls import Control, Controls
@@ -21,6 +22,7 @@ from .options import Adaptation, Options
 from .run import Run
 
 
+@gives_solution
 def solve(
     problem: Problem,
     goal: Goal | Sequence[Goal],
@@ -108,6 +110,7 @@ def solve(
     return run.result(run.passes)
 
 
+@gives_solution
 def forward(
     problem: Problem,
     goal: Goal | Sequence[Goal] | None = None,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
@@ -43,7 +44,7 @@ class Supervisor:
             with deferring_signals(self._comm, self._log.warns) as (self._check_signals, last_words):
                 last_words.prepare(self._stop_message(None, has_result=False))
                 for last in loops:
-                    self._keep(*last)
+                    self._keep(*last, passes)
                     last_words.prepare(self._stop_message(last[0], has_result=False))
                     self._check_signals()
         except (KeyboardInterrupt, SystemExit, SolveError) as error:
@@ -66,14 +67,16 @@ class Supervisor:
             say = self._log.info
         try:
             if self._folder:
-                self._folder.finish(record, verdict)
+                with _result_on_failure(record, verdict, passes):
+                    self._folder.finish(record, verdict)
         finally:
             say(history.conclusion(record, verdict))
         return _result(record, verdict, passes)
 
-    def _keep(self, record: Record, verdict: Verdict) -> None:
+    def _keep(self, record: Record, verdict: Verdict, passes: LoopPasses) -> None:
         if self._folder:
-            self._folder.keep(record, verdict)
+            with _result_on_failure(record, verdict, passes):
+                self._folder.keep(record, verdict)
         self._log.table(history.lines(record))
 
     def _stop_message(self, record: Record | None, has_result: bool) -> str:
@@ -87,6 +90,17 @@ class Supervisor:
             return f"{stopped} They are kept in {self._folder.path}: {resume}"
         kept = " They are in the exception's `.result`." if has_result else ""
         return f"{stopped}{kept} To be able to resume, pass output=<folder> to solve."
+
+
+@contextmanager
+def _result_on_failure(record: Record, verdict: Verdict, passes: LoopPasses) -> Iterator[None]:
+    """Gives a loop, as `result`, to an error that all ranks meet in writing it."""
+    try:
+        yield
+    except OSError as error:
+        error.result = _result(record, verdict, passes)  # type: ignore[attr-defined]
+        error.add_note(f"The {len(record.history)} finished loop(s) are in this exception's `.result`.")
+        raise
 
 
 def _result(record: Record, verdict: Verdict, passes: LoopPasses) -> Result:

@@ -18,7 +18,7 @@ class Quadrature(ErrorSource):
 
     name = "quadrature"
     cause = "the grid does not resolve the data in the form or the goal"
-    advice = "Let the run refine further, leave out quadrature=, or give a mesh and times that follow the data"
+    advice = "Let the run refine further, or give a mesh and times that follow the data"
 
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
