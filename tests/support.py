@@ -44,6 +44,14 @@ def manufactured(mesh, exact, degree=1, diffusion=0.1, supg=0.2, velocity=None, 
     )
 
 
+def rod(term, initial=0):
+    """Dt(u) + term(u) = 0.1 u'', insulated; with u and x. So u stays the same everywhere if it starts so."""
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    u, v, (x,) = Function(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    F = ((Dt(u) + term(u)) * v + 0.1 * u.dx(0) * v.dx(0)) * dx
+    return dwr.Problem(F, u, initial=initial(x) if callable(initial) else initial), u, x
+
+
 def wave(mesh):
     x = SpatialCoordinate(mesh)
     return sin(Constant(2.0) * t + dot(Constant([2.0, 3.0, 1.0][: len(x)]), x)) * exp(-t)

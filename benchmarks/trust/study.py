@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from logging import ERROR, getLogger
 from multiprocessing import get_context
 from pathlib import Path
@@ -19,6 +20,7 @@ from firedrake_dwr.slabs import matrix_free
 from . import (
     calibration,
     discontinuous,
+    fine_structure,
     fits,
     fluxes,
     hard_starts,
@@ -28,6 +30,7 @@ from . import (
     layers,
     mixed,
     moving_flows,
+    oscillations,
     periodic,
     properties,
     questions,
@@ -37,10 +40,13 @@ from . import (
     unstructured,
     waves,
 )
+from .case import Case
 
 TOLERANCES = (0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4)
-STARTS = {"1": (1, False), "2": (2, False), "adapted": (1, True)}
-"""p = r, and whether the run may raise them"""
+ONE_STEP = "one-step"
+STARTS = {"1": (1, False), "2": (2, False), "adapted": (1, True), ONE_STEP: (1, True)}
+"""p = r, and whether the run may raise them. The last runs once, at 1%, from the first and the last time alone."""
+GROUPS = {"fixed degrees": ("1", "2"), "adapted degrees": ("adapted",), "from one step": (ONE_STEP,)}
 SETS = {
     "Calibration": calibration,
     "Held out": held_out,
@@ -59,10 +65,19 @@ SETS = {
     "Questions": questions,
     "Measured properties": properties,
     "Fits": fits,
+    "Oscillations": oscillations,
+    "Fine structure": fine_structure,
     "3D": solids,
     "Unstructured": unstructured,
 }
 MAKERS = {maker.__name__: maker for module in SETS.values() for maker in module.CASES}
+
+
+def case_of(name: str, start: str) -> Case | fits.Fit:
+    case = MAKERS[name](STARTS[start][0])
+    if start == ONE_STEP and case.times is not None:
+        return replace(case, times=[case.times[0], case.times[-1]])
+    return case
 
 
 def study(name: str, start: str, max_dofs: float, iterative: bool = False) -> list[dict]:
@@ -73,15 +88,18 @@ def study(name: str, start: str, max_dofs: float, iterative: bool = False) -> li
         options.MATRIX_FREE_LIMIT.update(dict.fromkeys(options.MATRIX_FREE_LIMIT, 0))
         matrix_free.STEPS_FOR_FACTORS.update(dict.fromkeys(matrix_free.STEPS_FOR_FACTORS, np.inf))
     degree, adapt_degrees = STARTS[start]
-    case, runs = MAKERS[name](degree), []
-    for tolerance in TOLERANCES:
+    case, runs = case_of(name, start), []
+    if start == ONE_STEP and case.times is None:
+        return []
+    for tolerance in (1e-2,) if start == ONE_STEP else TOLERANCES:
         run = {"name": name, "start": start, "tolerance": tolerance, "smooth": case.smooth, "converged": False}
+        run["in_reach"] = tolerance >= case.reach
         if not runs or runs[-1]["converged"]:
             began = perf_counter()
             arguments = {"time_degree": degree, "max_dofs": case.room * max_dofs, "adapt_degrees": adapt_degrees}
             try:
                 if isinstance(case, fits.Fit):
-                    case = MAKERS[name](degree)  # The last run has left its controls at the optimum.
+                    case = case_of(name, start)  # The last run has left its controls at the optimum.
                     run |= measures_of_fit(case.solved(tolerance, **arguments), case, tolerance)
                 else:
                     result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=tolerance, **arguments)
@@ -126,7 +144,8 @@ def measures_of_fit(result: dwr.Result, fit: fits.Fit, tolerance: float) -> dict
 
 
 def row(runs: list[dict]) -> str:
-    entries = [f"{run['miss']:.2f}" if run["converged"] else "–" for run in runs]
+    misses = {run["tolerance"]: f"{run['miss']:.2f}" if run["converged"] else "–" for run in runs}
+    entries = [misses.get(tolerance, "") for tolerance in TOLERANCES]
     seconds, dofs = sum(run.get("seconds", 0) for run in runs), max(run.get("dofs", 0) for run in runs)
     return f"| {runs[0]['name']} | {runs[0]['start']} | {' | '.join(entries)} | {dofs:,} | {seconds:.0f} |"
 
@@ -148,8 +167,9 @@ def summary(title: str, runs: list[dict]) -> tuple[str, bool]:
     )
     if fitted:
         text += f" That of the controls covers theirs in {np.sum(fitted)} of {len(fitted)} fits."
-    trusted = np.sum(misses > 1) <= 0.01 * len(misses) and misses.max(initial=0) <= 1.5 and all(fitted)
-    return text, bool(trusted and len(converged) >= 0.95 * len(runs) and np.median(costs) <= 2)
+    trusted = misses.max(initial=0) <= 1 and all(fitted)
+    often = len(converged) >= 0.95 * sum(run["in_reach"] for run in runs)
+    return text, bool(trusted and often and np.median(costs) <= 2)
 
 
 def main() -> None:
@@ -166,7 +186,7 @@ def main() -> None:
         parser.error(f"there is no problem {', '.join(sorted(unknown))}")
     work = [(name, start, args.max_dofs, args.iterative) for start in args.degrees for name in args.names or MAKERS]
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
-        studies = list(pool.map(study, *zip(*work, strict=True)))
+        studies = list(filter(None, pool.map(study, *zip(*work, strict=True))))
     runs = [run for runs in studies for run in runs]
     args.output.parent.mkdir(parents=True, exist_ok=True)
     args.output.write_text(json.dumps(runs, indent=1))
@@ -174,8 +194,8 @@ def main() -> None:
     print(f"| Problem | p = r | {' | '.join(f'{100 * tolerance:g}%' for tolerance in TOLERANCES)} | Dofs | Seconds |")
     print("|---|" + "---:|" * (len(TOLERANCES) + 3), *sorted(map(row, studies)), "", sep="\n")
     holds = True
-    for title, adapted in ("fixed degrees", False), ("adapted degrees", True):
-        if chosen := [run for run in runs if STARTS[run["start"]][1] == adapted]:
+    for title, starts in GROUPS.items():
+        if chosen := [run for run in runs if run["start"] in starts]:
             for name, module in SETS.items():
                 if of_set := [run for run in chosen if MAKERS[run["name"]] in module.CASES]:
                     print(summary(f"{name}, {title}", of_set)[0])

@@ -12,7 +12,7 @@ from ..quadrature.search import Data
 from ..quadrature.timeline import MOST_INTERVALS, distinct
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.subproblem import Subproblem
-from .first_mesh import resolving_data, resolving_diffusion, sampled_middles, seeing_dirichlet_data
+from .first_mesh import resolving_data, resolving_diffusion, resolving_functions, sampled_middles, seeing_dirichlet_data
 
 MOST_NEW_SLABS = 256
 """For each kind of feature. Data that has more is still integrated accurately, and slabs are bisected as needed."""
@@ -74,6 +74,7 @@ def _first_mesh(subproblem: Subproblem, instants: np.ndarray, limits: Refinement
     """Its leaves, and whether they resolve its diffusion."""
     resolving = resolving_diffusion(subproblem.equation, subproblem.inputs, instants, limits)
     leaves = subproblem.inputs.forest.root_keys if resolving is None else resolving
+    leaves = resolving_functions(subproblem, leaves, limits)
     return seeing_dirichlet_data(subproblem.primal, leaves, instants, limits), resolving is not None
 
 

@@ -11,6 +11,7 @@ from ..forms.equation import Equation
 from ..forms.instants import holds_time
 from ..forms.problem import Problem
 from ..kernels.inputs import Inputs
+from ..kernels.probes import Prober
 from ..meshes.forest import Forest, as_columns
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.refinement_limits import RefinementLimits
@@ -19,6 +20,7 @@ from ..quadrature.search import Data
 from ..quadrature.thinness import diffusive_terms, short_waves, thin_directions, thin_features
 from ..slabs.misfit import BoundaryMisfit
 from ..slabs.systems import Systems
+from ..sweeps.subproblem import Subproblem
 
 MOST_FOR_DIFFUSION = 30_000
 """New cells. Without them the run cannot converge, so it is the most that a first loop can bear."""
@@ -40,8 +42,12 @@ def resolving_diffusion(
     if not any(root.in_time for root in data.roots):
         times = times[:1]
     find = partial(_thin, data, times, limits)
-    leaves, resolved = _resolving(find, inputs.forest, inputs.forest.root_keys, limits, MOST_FOR_DIFFUSION)
-    return leaves if resolved else None
+    leaves = inputs.forest.root_keys
+    for search in find, partial(_thin_in_functions, inputs.diffusion_probers(equation), limits):
+        leaves, resolved = _resolving(search, inputs.forest, leaves, limits, MOST_FOR_DIFFUSION)
+        if not resolved:
+            return None
+    return leaves
 
 
 def resolving_data(
@@ -67,6 +73,22 @@ def resolving_data(
                 find = partial(search, data, instants, limits)
                 leaves, _ = _resolving(find, inputs.forest, leaves, limits, MOST_FOR_OTHER_DATA)
     return leaves
+
+
+def resolving_functions(subproblem: Subproblem, leaves: np.ndarray, limits: RefinementLimits) -> np.ndarray:
+    """Finer leaves, as far as is cheap, at the thin features of all Functions on other meshes."""
+    probers = dict.fromkeys(subproblem.inputs.probers(subproblem.expressions()), False)
+    find = partial(_thin_in_functions, probers, limits)
+    return _resolving(find, subproblem.inputs.forest, leaves, limits, MOST_FOR_OTHER_DATA)[0]
+
+
+def _thin_in_functions(probers: dict[Prober, bool], limits: RefinementLimits, cells: Cells) -> np.ndarray:
+    """Marks across the thin features of some Functions. `probers` tells of each whether it is a mere factor."""
+    mesh = LeafMesh(cells.forest, cells.keys)
+    marks = np.zeros((len(cells), cells.forest.cell.dim), dtype=bool)
+    for prober, is_factor in probers.items():
+        marks |= concatenated(mesh.comm, prober.thin(mesh.local, is_factor))
+    return marks if limits.directions(cells.forest) > 1 else marks.any(1, keepdims=True)
 
 
 def _thin(data: Data, times: np.ndarray, limits: RefinementLimits, cells: Cells) -> np.ndarray:

@@ -137,8 +137,10 @@ def _modes_of_jump(system: System, slab: Slab, state: State, about: np.ndarray) 
         coarse = Equations(system.scheme.coarse, Space(slab.mesh, system.scheme.coarse.element))
         load = coarse.space.assemble_vector(interpolation(coarse.space.element, system.space.element).T @ jump)
         modes = _modes(coarse, slab, coarse.interpolate(system, about), load)
-        real, imaginary = (system.space.interpolate(coarse.space, part) for part in _parts(modes.shapes))
-        modes = replace(modes, shapes=(real + 1j * imaginary)[:, : len(modes.rates)])
+        if len(modes.rates):
+            parts = modes.shapes.real, modes.shapes.imag
+            real, imaginary = (system.space.interpolate(coarse.space, part.copy()) for part in parts)
+            modes = replace(modes, shapes=real + 1j * imaginary)
     else:
         modes = _modes(system, slab, about, system.space.assemble_vector(jump))
     of_unit = _after_a_step(system.time, slab.step * modes.rates) @ system.time.start - 1
@@ -148,12 +150,6 @@ def _modes_of_jump(system: System, slab: Slab, state: State, about: np.ndarray) 
     for mode in np.flatnonzero(abs(of_unit) < SMALL_JUMP):
         shapes[:, mode] /= max(1, (maxima(shapes[:, mode]) / sizes).min())
     return replace(modes, shapes=shapes)
-
-
-def _parts(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The real and the imaginary part, each with a further column, so that they are never empty."""
-    padded = np.pad(shapes, ((0, 0), (0, 1)))
-    return padded.real.copy(), padded.imag.copy()
 
 
 def _rates_in(enriched: System, primal: System, slab: Slab, about: np.ndarray, modes: Modes) -> np.ndarray:

@@ -158,6 +158,12 @@ def contains(expression: Expr, *terminals: Expr) -> bool:
     return not set(terminals).isdisjoint(node for node in nodes(expression) if not node.ufl_operands)
 
 
+def functions_in(expressions: Iterable[Expr]) -> list[firedrake.Function]:
+    """The Functions that they hold, in the order in which those were made, which is the same on all ranks."""
+    found = {id(node): node for e in expressions for node in nodes(e) if isinstance(node, firedrake.Function)}
+    return sorted(found.values(), key=lambda function: function.count())
+
+
 def fields_of(function: firedrake.Function) -> tuple[firedrake.Function, ...]:
     """The sub-functions of a mixed Function, or else itself."""
     if len(function.function_space()) > 1:

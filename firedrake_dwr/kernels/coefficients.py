@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import firedrake
@@ -36,6 +37,8 @@ class TransferredCoefficient:
     """[root, vertex, plane]: the vertices' heights above the planes along which cells must be cut."""
     time: TimeBasis | None = None
     """The basis in which it varies over a slab."""
+    corrected: Callable[[Cells], np.ndarray] | None = None
+    """Gives what kernels are to read in place of `at_nodes`."""
 
     def __init__(self, function: firedrake.Function, source: Forest, target: Forest, block: Block) -> None:
         self.block = block
@@ -91,8 +94,8 @@ class TransferredCoefficient:
                 rows = positions(known.keys, cells.keys[missing])
                 values[missing[rows >= 0]] = known_values[rows[rows >= 0]]
                 missing = missing[rows < 0]
-            sampled = self._sample(self._sampler(Cells(cells.forest, cells.keys[missing])))
-            values[missing] = sampled.reshape(-1, self.element.size, 1)
+            nodal = (self.corrected or self.at_nodes)(Cells(cells.forest, cells.keys[missing]))
+            values[missing] = nodal.reshape(-1, self.element.size, 1)
         self._recent = [(cells, values), *self._recent[:1]]
         return values
 
@@ -103,7 +106,13 @@ class TransferredCoefficient:
     def _sampler(self, cells: Cells) -> Sampler:
         return Sampler.at_nodes(self.field.mesh, cells, self._nodes, self._complaint)
 
-    def _sample(self, sampler: Sampler) -> np.ndarray:
+    def at_nodes(self, cells: Cells) -> np.ndarray:
+        """[cell, node, entry]: the field at the nodes of `element`. Collective."""
+        values = self.sampled(self._sampler(cells))
+        return values.reshape(len(cells), len(self._nodes), values.shape[1])
+
+    def sampled(self, sampler: Sampler) -> np.ndarray:
+        """[point, entry]: the field at a sampler's points. Collective."""
         return sampler.evaluate(self.field)
 
 
@@ -136,7 +145,7 @@ class PiecewiseByPoint(TransferredCoefficient):
         self.assign(data.field)
         self._data = data
 
-    def _sample(self, sampler: Sampler) -> np.ndarray:
+    def sampled(self, sampler: Sampler) -> np.ndarray:
         values = sampler.evaluate(self.field).reshape(-1, *self.field.element.blocks[0].shape)
         values = values[np.arange(len(values)), self._data.region_of(sampler.leaves, sampler.reference)]
         if self._data.rational:

@@ -3,23 +3,32 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import filterfalse
 from typing import Any
 
 import firedrake
+from ufl.classes import Condition, Expr, MathFunction, MaxValue, MinValue, Power, Sum
 
+from ..forms.equation import Equation
+from ..forms.expressions import contains, fields_of, functions_in, is_uniform, nodes
 from ..forms.flow import flow_of
 from ..forms.instants import holds_time
 from ..interop.piecewise import is_plain
 from ..interop.reading import degree_of
 from ..meshes.lagrange import lagrange
 from ..quadrature.search import DataCache
+from ..quadrature.thinness import diffusive_terms
 from ..spaces.element import Block
 from ..spaces.time_basis import time_basis
 from ..spaces.velocity import Velocity
 from .coefficients import PiecewiseByPoint, PiecewiseByRegion, TransferredCoefficient, TransferredVelocity
+from .probes import Prober
 from .snapshot import Snapshot
+
+NO_FACTORS = Sum, Power, MathFunction, Condition, MaxValue, MinValue
+"""Under these, a small change in a Function may change a diffusion manyfold."""
 
 
 class Inputs:
@@ -30,14 +39,20 @@ class Inputs:
         points: Those of the forms' rule in each direction of space.
         snapshot: The values of the user's data. All inputs of one equation of a run share it.
         time_points: Those of the rule in time.
+        corrects: Whether a Function on another mesh gets back the moments that its samples miss. Forms that read it so
+            show the error of those that do not.
     """
 
-    def __init__(self, mesh: Any, points: int, snapshot: Snapshot | None = None, time_points: int = 1) -> None:
+    def __init__(
+        self, mesh: Any, points: int, snapshot: Snapshot | None = None, time_points: int = 1, corrects: bool = False
+    ) -> None:
         self.snapshot = snapshot or Snapshot()
         self.mesh = mesh
         self.forest = self.snapshot.forest_of(mesh)
         self._points = points
         self._time_points = time_points
+        self._corrects = corrects
+        self._probers: dict[firedrake.Function, Prober] = {}
         self._solves_flows = True
         """Whether a flow's symbol stands for the run's own solution, and not for the values of that Function."""
         self._functions: dict[firedrake.Function, TransferredCoefficient] = {}
@@ -59,6 +74,7 @@ class Inputs:
         """With the values that Functions and Constants have now. The run's flow stays the run's."""
         other = copy.copy(self)
         other._functions = {}
+        other._probers = {}
         other.snapshot = Snapshot({self.mesh: self.forest})
         other._solves_flows = False
         return other
@@ -87,8 +103,36 @@ class Inputs:
             self._flow_symbols[function].hold(self._velocity)
             return self._flow_symbols[function]
         if function not in self._functions:
-            self._functions[function] = self._transfer_function(function)
+            transferred = self._functions[function] = self._transfer_function(function)
+            if transferred.field.mesh.forest is not self.forest:
+                self._probers[function] = Prober(transferred)
+                if self._corrects:
+                    transferred.corrected = self._probers[function].corrected
         return self._functions[function]
+
+    def probers(self, expressions: Iterable[Expr]) -> dict[Prober, firedrake.Function]:
+        """One for each field on another mesh that some expressions hold, with its whole Function. Collective."""
+        found = {}
+        for function in filterfalse(flow_of, functions_in(expressions)):
+            for field in filterfalse(is_uniform, fields_of(function)):
+                if self.snapshot.forest_under(field) is not self.forest:
+                    self.transferred(field)
+                    found[self._probers[field]] = function
+        return found
+
+    def diffusion_probers(self, equation: Equation) -> dict[Prober, bool]:
+        """The probers of an equation's diffusion, and whether each field is a mere factor or divisor of it.
+
+        The velocity in a stabilisation is left out. It is told by an entry that is not positive everywhere.
+        """
+        integrands = [term.integrand for term in diffusive_terms(equation)]
+        laws = [node for e in integrands for node in nodes(e) if isinstance(node, NO_FACTORS)]
+        laws = [law for law in laws if not contains(law, equation.symbols["z"])]
+        return {
+            prober: not any(contains(law, function) for law in laws)
+            for prober, function in self.probers(integrands).items()
+            if function.ufl_shape != (self.forest.cell.dim,) or prober.extremes[0].min() > 0
+        }
 
     def _transfer_velocity(self, symbol: firedrake.Function) -> TransferredCoefficient:
         source = self.snapshot.forest_under(symbol)

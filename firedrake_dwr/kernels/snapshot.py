@@ -9,7 +9,7 @@ import firedrake
 import numpy as np
 from ufl.classes import Expr
 
-from ..forms.expressions import fields_of, is_uniform, nodes, parameter_values
+from ..forms.expressions import fields_of, functions_in, is_uniform, parameter_values
 from ..forms.flow import flow_of
 from ..interop.piecewise import Piecewise, is_plain, read_piecewise
 from ..interop.reading import read_field, read_roots
@@ -47,8 +47,7 @@ class Snapshot:
 
     def take(self, expressions: Iterable[Expr], unknown: firedrake.Function) -> None:
         """Read all that is constant in space, however it is written, so that formulas can hold it as numbers."""
-        found = {node for e in expressions for node in nodes(e) if isinstance(node, firedrake.Function)}
-        for function in sorted(found, key=lambda function: function.count()):
+        for function in functions_in(expressions):
             if function is not unknown and not flow_of(function) and function not in self._numbers:
                 self._numbers[function] = np.concatenate([_uniform_entries(field) for field in fields_of(function)])
 

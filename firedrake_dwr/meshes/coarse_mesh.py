@@ -96,10 +96,10 @@ class CoarseMesh:
         points = (self.origin[root, None] + weights[facet] @ self.offsets[root]).reshape(-1, self.cell.dim)
         outer = np.unique(root)
         rim = replace(self, vertices=self.vertices[outer], origin=self.origin[outer], offsets=self.offsets[outer])
-        point, candidates = rim._candidates(points)
+        point, candidates = rim.overlapping(points, points)
         is_other = parts[outer[candidates]] != parts[root[point // weights.shape[1]]]
         points = points[point[is_other]]
-        _, distance = rim._inverse_map(candidates[is_other], points)
+        _, distance = rim.inverse_map(candidates[is_other], points)
         return next(iter(points[distance <= CONTACT]), None)
 
     def _parts(self) -> np.ndarray:
@@ -236,8 +236,8 @@ class CoarseMesh:
         reference = np.zeros_like(points)
         if not len(points):
             return roots, reference
-        point, candidates = self._candidates(points)
-        inside, distance = self._inverse_map(candidates, points[point])
+        point, candidates = self.overlapping(points, points)
+        inside, distance = self.inverse_map(candidates, points[point])
         # Rounding lets the lowest root win on a shared facet.
         order = np.lexsort((candidates, distance.clip(min=0).round(9), point))
         best = order[np.diff(point[order], prepend=-1) > 0]
@@ -246,13 +246,14 @@ class CoarseMesh:
         reference[point[best]] = inside[best]
         return roots, reference
 
-    def _candidates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The pairs of a point's number and a root whose bounding box holds it, as two arrays."""
-        padded = self._padded(points)
-        roots, counts = self._boxes.intersection_v(padded, padded)
-        return np.repeat(np.arange(len(points)), counts.astype(int)), roots
+    def overlapping(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For boxes from `low[box, axis]` to `high`: the pairs of a box and a root whose bounding box meets it."""
+        if not len(low):
+            return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
+        roots, counts = self._boxes.intersection_v(self._padded(low), self._padded(high))
+        return np.repeat(np.arange(len(low)), counts.astype(int)), roots
 
-    def _inverse_map(self, roots: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def inverse_map(self, roots: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The reference coordinates of each point in a root, by Newton's method, and how far outside they lie."""
         target = points - self.origin[roots]
         if self.affine:

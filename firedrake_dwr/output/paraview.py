@@ -43,6 +43,8 @@ def write(record: Record, folder: Path, times: Sequence[float] | None) -> None:
         on_first_rank(comm, lambda: _write_series(folder, name, times, comm.size))
 
     on_first_rank(comm, clear)
+    if times:  # A run may end early.
+        times = np.unique(np.minimum(times, grid.times[-1])).tolist()
     series(SOLUTION, times or grid.times[1:].tolist(), _solution)
     if record.moving_flow is not None:
         series(FLOW, times or record.moving_flow.grid.times[1:].tolist(), _flow)

@@ -72,15 +72,13 @@ class Equations:
 
     def cell_residual(self, slab: Slab, state: State, *, at_zero: bool = False, **sizes: Any) -> np.ndarray:
         """∂A/∂z on each cell, [cell, dof, time]. With `at_zero`, u is zero on this slab. `sizes` change the batches."""
-        volume, start, (incoming, jump) = self._batches(slab, state, with_u=not at_zero)
+        volume, start, (incoming, before) = self._batches(slab, state, with_u=not at_zero)
         if sizes:
             volume = replace(volume, **sizes)
             start = replace(start, **sizes)
-            jump = replace(jump, **sizes)
-        forms = self.forms
-        at_start = forms.start_load if at_zero else forms.start
-        trace = at_start.derivative(start, "z") + self._to_own_cells(slab, incoming.derivative(jump, "z"))
-        cells = trace * self.time.start
+            before = replace(before, **sizes)
+        at_start = self.forms.start_load if at_zero else self.forms.start
+        cells = self._trace(slab, at_start, start, incoming, before) * self.time.start
         for inside in self._volume_forms(at_zero):
             cells += inside.derivative(volume, "z")
         return cells
@@ -88,7 +86,11 @@ class Equations:
     def jump(self, slab: Slab, state: State) -> np.ndarray:
         """(b(u⁺) − b(u⁻), w(φ)) at the slab's start, on each cell: [cell, dof, 1]."""
         _, start, (incoming, before) = self._batches(slab, state)
-        return self.forms.start.derivative(start, "z") + self._to_own_cells(slab, incoming.derivative(before, "z"))
+        return self._trace(slab, self.forms.start, start, incoming, before)
+
+    def _trace(self, slab: Slab, own: Functional, start: Batch, incoming: Functional, before: Batch) -> np.ndarray:
+        """[cell, dof, 1]: the terms of the jump in the slab's own value, and those in the incoming one."""
+        return own.derivative(start, "z") + self._to_own_cells(slab, incoming.derivative(before, "z"))
 
     def _volume_forms(self, at_zero: bool) -> list[Functional]:
         """The forms whose sum is the integral over the slab, or with `at_zero` its load."""

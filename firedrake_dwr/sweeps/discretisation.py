@@ -7,7 +7,6 @@ from functools import partial
 from itertools import count
 from typing import Any
 
-import firedrake
 import numpy as np
 from mpi4py import MPI
 from ufl.classes import Expr
@@ -15,7 +14,7 @@ from ufl.classes import Expr
 from ..algebra.options import Settings
 from ..errors import UnsupportedError
 from ..forms.events import EventGoal
-from ..forms.expressions import fields_of, is_uniform, nodes
+from ..forms.expressions import fields_of, functions_in, is_uniform
 from ..forms.flow import Flow, flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
@@ -135,7 +134,7 @@ class Discretisation(Subproblem):
             self.enriched = enriched(prefix="dwr_dual_", is_correction=True, inputs=self.inputs.with_own_velocity())
             self.weighing = enriched(residual_from_matrix=False)
         self.finer = enriched(
-            inputs=self.finer_inputs(), more_points=1, effort=FINER_EFFORT, residual_from_matrix=False
+            inputs=self.finer_inputs(corrects=True), more_points=1, effort=FINER_EFFORT, residual_from_matrix=False
         )
         self.primal_goals = self.goal_forms(self.primal)
         self.enriched_goals = self.goal_forms(self.enriched)
@@ -209,10 +208,10 @@ class Discretisation(Subproblem):
             flow=flow,
         )
 
-    def finer_inputs(self) -> Inputs:
-        """New inputs, for a rule with one more point in each direction."""
+    def finer_inputs(self, corrects: bool = False) -> Inputs:
+        """New inputs, for a rule with one more point in each direction. `Inputs` describes `corrects`."""
         in_space, in_time = self._quadrature
-        return Inputs(self.equation.mesh, in_space + 1, self.inputs.snapshot, in_time + 1)
+        return Inputs(self.equation.mesh, in_space + 1, self.inputs.snapshot, in_time + 1, corrects)
 
     def _rule(self, degrees: tuple[int, int], more_points: int = 0, effort: int = 0) -> Rule:
         # With fewer points than nodes the matrices would be singular.
@@ -285,7 +284,7 @@ class Discretisation(Subproblem):
 
     def _transfer_functions(self) -> None:
         """Reading them now reports one that does not cover the domain before anything is solved."""
-        for function in _functions_in(self.expressions()):
+        for function in functions_in(self.expressions()):
             if function is self.equation.u:
                 continue
             for field in fields_of(function):
@@ -294,10 +293,10 @@ class Discretisation(Subproblem):
 
     def _flow_in_data(self) -> Flow | None:
         """A snapshot of the flow whose velocity the problem or a goal holds."""
-        flows = [flow for flow in map(flow_of, _functions_in(self.expressions())) if flow is not None]
+        flows = [flow for flow in map(flow_of, functions_in(self.expressions())) if flow is not None]
         if len(flows) > 1:
             raise UnsupportedError("A problem can hold only one flow. Pass a copy of the other's velocity Function.")
-        if any(map(flow_of, _functions_in([bc.value for bc in self.equation.dirichlet]))):
+        if any(map(flow_of, functions_in([bc.value for bc in self.equation.dirichlet]))):
             raise UnsupportedError("Dirichlet data cannot hold a flow's velocity. Pass a copy of that Function.")
         return flows[0].snapshot() if flows else None
 
@@ -353,9 +352,3 @@ class Discretisation(Subproblem):
 def coefficients_from(flow: FlowSolution | None) -> Coefficients:
     """What a problem reads of its flow, if it has one."""
     return Coefficients() if flow is None else flow.coefficients
-
-
-def _functions_in(expressions: list[Expr]) -> list[firedrake.Function]:
-    """In the order in which they were made, which is the same on all ranks."""
-    found = {id(node): node for e in expressions for node in nodes(e) if isinstance(node, firedrake.Function)}
-    return sorted(found.values(), key=lambda function: function.count())

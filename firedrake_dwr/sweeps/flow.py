@@ -119,7 +119,8 @@ class FlowSubproblem(Subproblem):
         self.primal = self._systems(primal_element, primal_time, rule)
         self.enriched = self._systems(enriched_element, enriched_time, rule)
         self.weighing = self.enriched
-        self.finer = self._systems(enriched_element, enriched_time, finer_rule, residual_from_matrix=False)
+        corrected = Inputs(flow.mesh, finer_rule.space, snapshot, corrects=True)
+        self.finer = self._systems(enriched_element, enriched_time, finer_rule, corrected)
         self.sampling = velocity_sampling(flow, self.enriched.scheme, degree_of(flow.symbol) + raised + 1)
         self._last: FlowSolution | None = None
         self._guess: Field | None = None
@@ -131,12 +132,11 @@ class FlowSubproblem(Subproblem):
             values = np.pad(velocity.values, ((0, 0), (0, len(pressure.basis))))
             self._guess = Field(velocity.mesh, element(*velocity.element.blocks, pressure), values)
 
-    def _systems(
-        self, element: Element, time: TimeBasis | None, rule: Rule, residual_from_matrix: bool = True
-    ) -> Systems:
+    def _systems(self, element: Element, time: TimeBasis | None, rule: Rule, inputs: Inputs | None = None) -> Systems:
+        """With other `inputs` than the flow's own they only give residuals."""
         flow = self.equation
         parameters = partial(flow.parameters, enriched=element is not flow.element)
-        factory = FunctionalFactory(flow, element, time, rule, self.inputs)
+        factory = FunctionalFactory(flow, element, time, rule, inputs or self.inputs)
         coarse = None
         if element is not flow.element:
             coarse = CoarseLevel(flow.element, flow.parameters, "dwr_flow_")
@@ -144,7 +144,7 @@ class FlowSubproblem(Subproblem):
             factory,
             flow.terms,
             Settings(parameters, "dwr_flow_"),
-            residual_from_matrix=residual_from_matrix,
+            residual_from_matrix=inputs is None,
             preconditioner=flow.preconditioner,
             level=self.level,
             coarse=coarse,

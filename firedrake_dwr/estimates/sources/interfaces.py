@@ -37,15 +37,18 @@ class Interfaces(ErrorSource):
             else:
                 slopes += ufl.inner(ufl.grad(u), ufl.grad(u)) * z
         self._diffusion = factory.over_slab(diffusive_terms(factory.equation))
+        self._probers = subproblem.inputs.diffusion_probers(factory.equation)
         self._slopes = factory.over_slab(expanded([Term(slopes)]))
         self._volumes = factory.at_instant([Term(ufl.as_ufl(1))])
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
         slab = dual.slab
         mesh = slab.mesh
-        if not self._diffusion.data.in_space:
-            return None
-        cut = cut_cells(self._diffusion.data, mesh.whole, (slab.start + slab.end) / 2)
+        cut = np.zeros(0, dtype=int)
+        if self._diffusion.data.in_space:
+            cut = cut_cells(self._diffusion.data, mesh.whole, (slab.start + slab.end) / 2)
+        for prober, is_factor in self._probers.items():
+            cut = np.union1d(cut, np.flatnonzero(concatenated(mesh.comm, prober.cut(mesh.local, is_factor))))
         if not len(cut):
             return None
         system = dual.weighing
@@ -64,7 +67,7 @@ class Interfaces(ErrorSource):
             """[leaf, component or flux]"""
             return abs(concatenated(mesh.comm, integrals.sum(2) @ in_group)) / volumes[:, None]
 
-        cells, neighbours = _whole_neighbours(mesh.vertex_names, np.asarray(cut))
+        cells, neighbours = _whole_neighbours(mesh.vertex_names, cut)
         slopes = np.sqrt(densities(squares))
         steeper = slopes[neighbours]
         missing = (steeper - slopes[cells]).clip(min=0) / np.where(steeper > 0, steeper, 1)

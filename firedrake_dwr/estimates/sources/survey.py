@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...kernels.probes import Prober
 from ...parallel import concatenated
 from ...quadrature.search import Data
 from ...quadrature.thinness import steepness
@@ -67,6 +68,7 @@ class Survey:
         cells = slab.mesh.local
         # The cube lets the steepest direction take nearly all.
         weights = steepness(self._data, cells, (slab.start + slab.end) / 2) ** 3 + 1e-12
+        weights = sum((prober.steepness(cells) for prober in self._probers), weights)
         is_normal = cells.at_walls(self._subproblem.equation.dirichlet_facets).sum(2) > 0
         runs_along_a_wall = is_normal.sum(1, keepdims=True) > is_normal
         return fractions(weights), fractions(weights * runs_along_a_wall)
@@ -74,6 +76,10 @@ class Survey:
     @cached_property
     def _data(self) -> Data:
         return self._subproblem.inputs.data.of(self._subproblem.expressions())
+
+    @cached_property
+    def _probers(self) -> list[Prober]:
+        return list(self._subproblem.inputs.probers(self._subproblem.expressions()))
 
 
 def _finite(error: SlabError, estimate: SlabEstimate) -> SlabError:

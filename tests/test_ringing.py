@@ -1,0 +1,69 @@
+"""Free oscillations that every degree damps away are no ground for "Converged"."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from support import slow, solved_within, steps
+
+import firedrake_dwr as dwr
+from benchmarks.trust import oscillations
+from benchmarks.trust.case import Case, scalar
+from firedrake_dwr import Dt
+
+
+def loaded(damping=0):
+    return oscillations.string(1, lambda x: pi**2 * sin(pi * x), damping)
+
+
+@pytest.mark.parametrize(
+    "maker",
+    [
+        *(oscillations.loaded_string, oscillations.ring, oscillations.short_waves_in_a_ring, oscillations.late_load),
+        *map(slow, (oscillations.damped_drum, oscillations.circuit, oscillations.pendulum)),
+    ],
+)
+def test_a_lost_wave_is_found(maker):
+    solved_within(maker(1), 1e-2)
+
+
+def test_the_term_is_the_lost_amplitude():
+    """One step leaves the string at rest, and it should swing by one. A source counts one and a half times."""
+    result = dwr.solve(loaded()[0], dwr.PointValue(0.5), [0, 201], max_loops=1)
+    assert result.value == pytest.approx(1, abs=0.01)
+    assert result.budget["ringing"] == pytest.approx(1.5, rel=0.1)
+
+
+def test_a_peak_and_a_crossing_see_the_wave():
+    """u = (1 − cos πt) sin πx"""
+    problem, _ = loaded()
+    solved_within(Case(problem, dwr.Maximum(dwr.PointValue(0.5), window=(30, 40)), [0, 40], 2), 1e-2)
+    solved_within(Case(problem, dwr.Crossing(dwr.PointValue(0.5), 1.5), [0, 100], 2 / 3), 1e-2)
+
+
+def test_what_the_equation_damps_needs_no_steps():
+    result = solved_within(Case(loaded(damping=1)[0], dwr.PointValue(0.5), [0, 200], 1), 1e-2)
+    assert len(result.times) <= 17
+
+
+def test_a_rough_start_of_two_heat_equations_does_not_ring():
+    mesh = UnitIntervalMesh(8)
+    u = Function(VectorFunctionSpace(mesh, "CG", 1, dim=2))
+    v = TestFunction(u.function_space())
+    start = conditional(SpatialCoordinate(mesh)[0] < 0.3, 1, 0)
+    F = (dot(Dt(u), v) + inner(grad(u), grad(v)) + (u[0] - u[1]) * (v[0] - v[1])) * dx
+    result = dwr.solve(dwr.Problem(F, u, initial=(start, 0)), dwr.PointValue(0.5, of=u[0]), steps(1), max_loops=2)
+    assert "ringing" not in result.budget
+
+
+def test_a_scalar_that_only_diffuses_is_not_examined():
+    _, u, v, x = scalar(UnitIntervalMesh(2), 1)
+    heat = (Dt(u) * v + (1 + u**2) * u.dx(0) * v.dx(0) + u * v) * dx
+    assert not dwr.Problem(heat, u).can_oscillate
+    assert dwr.Problem(heat + u.dx(0) * v * dx, u).can_oscillate
+    assert dwr.Problem(heat - u * v.dx(0) * dx, u).can_oscillate
+
+
+@pytest.mark.parallel(2)
+def test_on_several_ranks():
+    case = oscillations.ring(1)
+    assert solved_within(case, 1e-2).history[0].uncertainty > np.sin(0.54 * np.pi)
