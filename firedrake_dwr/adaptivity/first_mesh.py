@@ -88,7 +88,7 @@ def _thin_in_functions(probers: dict[Prober, bool], limits: RefinementLimits, ce
     marks = np.zeros((len(cells), cells.forest.cell.dim), dtype=bool)
     for prober, is_factor in probers.items():
         marks |= concatenated(mesh.comm, prober.thin(mesh.local, is_factor))
-    return marks if limits.directions(cells.forest) > 1 else marks.any(1, keepdims=True)
+    return _as_allowed(marks, limits, cells.forest)
 
 
 def _thin(data: Data, times: np.ndarray, limits: RefinementLimits, cells: Cells) -> np.ndarray:
@@ -99,8 +99,12 @@ def _thin(data: Data, times: np.ndarray, limits: RefinementLimits, cells: Cells)
 
 def _short_waves(data: Data, times: np.ndarray, limits: RefinementLimits, cells: Cells) -> np.ndarray:
     """Marks across the waves in some data that are too short for the cells at one of the times."""
-    marks = _at_any_time(short_waves, data, times, cells)
-    return marks if limits.directions(cells.forest) > 1 else marks.any(1, keepdims=True)
+    return _as_allowed(_at_any_time(short_waves, data, times, cells), limits, cells.forest)
+
+
+def _as_allowed(marks: np.ndarray, limits: RefinementLimits, forest: Forest) -> np.ndarray:
+    """Marks by direction, as one column unless cells may be cut in single directions."""
+    return marks if limits.directions(forest) > 1 else marks.max(1, keepdims=True)
 
 
 def _at_any_time(find: Callable, data: Data, times: np.ndarray, cells: Cells) -> np.ndarray:

@@ -83,29 +83,31 @@ class Prober:
 
     def thin(self, cells: Cells, is_factor: bool) -> np.ndarray:
         """[cell, axis]: whether the Function has a ridge or a trough there that is narrower than the cell."""
-        probes = self._missed(cells, is_factor)
-        probes = probes.taken((probes.widths < 2).any(1))
-        is_thin = np.zeros(probes.reference.shape, dtype=bool)
-        for axis, step in enumerate(np.eye(cells.forest.cell.dim)):
+        dim = cells.forest.cell.dim
+        probes = self._in_whole_mesh(cells)
+        probes = probes.taken(self.cut(cells, is_factor)[probes.cell] & (probes.widths.min(1) < 2))
+        is_thin = np.zeros((len(probes.cell), dim), dtype=bool)
+        for axis, step in enumerate(np.eye(dim)):
             for reach in REACHES:
                 sides = [self._at(cells, probes.cell, probes.reference + way * step) for way in (reach, -reach)]
                 before, after = (self._order(probes.values, side, is_factor) for side in sides)
                 # Beyond the mesh, where the order is NaN, the other side decides.
                 is_thin[:, axis] |= ((np.fmin(before, after) > 0) | (np.fmax(before, after) < 0)).any(1)
-        marks = np.zeros((len(cells), is_thin.shape[1]), dtype=bool)
+        marks = np.zeros((len(cells), dim), dtype=bool)
         np.logical_or.at(marks, probes.cell, is_thin & (probes.widths < 2))
         return marks
 
     def steepness(self, cells: Cells) -> np.ndarray:
         """[cell, axis] of a quadrilateral or a hexahedron: how much the interpolant misses along it, at most one."""
         probes = self._missed(cells, is_factor=False)
-        differs = np.zeros(probes.reference.shape)
-        for axis in range(differs.shape[1]):
+        dim = cells.forest.cell.dim
+        differs = np.zeros((len(probes.cell), dim))
+        for axis in range(dim):
             for end in INSET, 1 - INSET:
-                moved = np.where(np.arange(differs.shape[1]) == axis, end, probes.reference)
+                moved = np.where(np.arange(dim) == axis, end, probes.reference)
                 order = self._order(probes.values, self._at(cells, probes.cell, moved), is_factor=False)
                 differs[:, axis] += (abs(order) > 0).any(1)
-        steepness = np.zeros((len(cells), differs.shape[1]))
+        steepness = np.zeros((len(cells), dim))
         np.maximum.at(steepness, probes.cell, differs.clip(max=1))
         return steepness
 
@@ -128,7 +130,7 @@ class Prober:
 
     def _missed(self, cells: Cells, is_factor: bool) -> Probes:
         probes = self._in_whole_mesh(cells)
-        return probes.taken(self._order(probes.values, probes.read, is_factor).any(1))
+        return probes.taken(abs(self._order(probes.values, probes.read, is_factor)).sum(1) > 0)
 
     def _at(self, cells: Cells, rows: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """[point, entry]: the Function at one point for each of some cells; NaN beyond its mesh."""

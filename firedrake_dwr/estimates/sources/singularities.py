@@ -148,7 +148,7 @@ class _Tips:
         return self.names[: MOST_TIPS[self._forest.cell.dim]]
 
     def _touch(self, names: np.ndarray, leaves: np.ndarray) -> np.ndarray:
-        return np.isin(self._forest.vertex_names(leaves), names).any(1)
+        return np.isin(self._forest.vertex_names(leaves), names).max(1)
 
     def errors(self, names: np.ndarray) -> LocalErrors:
         """|η| of the cells that have one of some vertices."""
