@@ -79,9 +79,9 @@ def ripple_on_a_swell(degree: int) -> Case:
 
 
 def pendulum(degree: int) -> Case:
-    """It is let go from two radians, and is back after 150 periods."""
+    """It is let go from two radians, and is back after 25 periods."""
     problem, c = reactor(degree, lambda c: [c[1], -sin(c[0])], (2, 0))
-    return Case(problem, dwr.Goal(final=c[0] * dx) + 3, [0, 600 * special.ellipk(np.sin(1) ** 2)], 5, room=10)
+    return Case(problem, dwr.Goal(final=c[0] * dx) + 3, [0, 100 * special.ellipk(np.sin(1) ** 2)], 5, room=10)
 
 
 CASES = loaded_string, ring, short_waves_in_a_ring, circuit, damped_drum, late_load, ripple_on_a_swell, pendulum

@@ -116,7 +116,10 @@ class Curve(Landscape):
         regions = np.arange(len(self.indices))
         if smoothed:
             sizes = SLOW_MODES * self._moved_by(smoothed, regions)
-            found += [Blur(region, sizes[region], Blame(int(self.indices[region]))) for region in np.flatnonzero(sizes).tolist()]
+            found += [
+                Blur(region, sizes[region], Blame(int(self.indices[region])))
+                for region in np.flatnonzero(sizes).tolist()
+            ]
         for region, number, hidden, factor in self._recorder.hidden:
             shift = factor * hidden.sizes.sum()
             moved = [self._moved_by({number: self._readings[last, number] + by}, [region]) for by in (shift, -shift)]

@@ -66,6 +66,7 @@ class HiddenValues:
     def __bool__(self) -> bool:
         return bool(self._law)
 
+    @np.errstate(invalid="ignore")
     def on(self, slab: Slab, cells: np.ndarray, only_at_end: bool) -> Hidden | None:
         """For the cell values of u; None if nothing is hidden. Collective."""
         time = self._factory.time

@@ -22,6 +22,8 @@ class PlannerOptions:
     """The largest reduction at which to aim if some tolerance is zero."""
     farthest: float = 1e8
     """The same otherwise. Rates say nothing that far away."""
+    meaningless: float = 10.0
+    """A slab's errors count as at most so many times the goal. Beyond that they do not tell which slab is worse."""
     stale_drift: float = 5.0
     """Drift that multiplies the uncertainty by this comes from blind loops, and ends once the grid outgrows them."""
     usual_drift: float = 1.5

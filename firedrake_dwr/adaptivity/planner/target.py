@@ -8,7 +8,7 @@ import numpy as np
 
 from ...estimates.budget import CHECK_TERMS
 from ...estimates.localisation import quotient
-from ...sweeps.local_errors import absolute_sum, in_directions
+from ...sweeps.local_errors import LocalErrors, absolute_sum, in_directions
 from ..refinement import Refiner
 from ..stopping import Standing
 from .grid_errors import GridErrors
@@ -70,7 +70,8 @@ def excess(standing: Standing, options: PlannerOptions) -> np.ndarray:
 def reducible_errors(standing: Standing, refiner: Refiner, options: PlannerOptions) -> ReducibleErrors:
     """The budget's local errors, summed over the goals."""
     record = standing.record
-    localised = standing.budget.localised(standing.saturation_defects)
+    most = options.meaningless * np.maximum(np.abs(record.magnitudes), standing.tolerances)
+    localised = [_capped(errors, most) for errors in standing.budget.localised(standing.saturation_defects)]
     weights = quotient(excess(standing, options), absolute_sum(localised))
     parts = []
     at_depth_limit = 0.0
@@ -86,6 +87,20 @@ def reducible_errors(standing: Standing, refiner: Refiner, options: PlannerOptio
             space.append(of_cells * allowed)
         parts.append(GridErrors(part.grid, of_steps * (room > 0), space, room))
     return ReducibleErrors(parts, at_depth_limit)
+
+
+def _capped(errors: LocalErrors, most: np.ndarray) -> LocalErrors:
+    """With each slab's errors scaled down to a sum of `most[goal]`, unless that is zero.
+
+    A dual that is linearised between two solutions out of phase grows without bound, and draws all steps to the start.
+    """
+    on_slabs = errors.steps + np.transpose([cells.sum(1) for cells in errors.cells])
+    is_over = (on_slabs > most[:, None]) & (most[:, None] > 0)
+    if not is_over.any():
+        return errors
+    factors = np.divide(most[:, None], on_slabs, out=np.ones_like(on_slabs), where=is_over)
+    cells = [factor[:, None, None] * cells for factor, cells in zip(factors.T, errors.directions(), strict=True)]
+    return LocalErrors.from_directions(factors * errors.steps, cells)
 
 
 def target_reduction(
