@@ -63,9 +63,9 @@ def test_a_wall_that_no_mesh_may_resolve_is_named():
 
 def test_an_inlet_of_one_pixel():
     """The mean over y is linear in x."""
-    inlet = pixels(lambda x, y: conditional(abs(y - 0.435) < 0.005, 101, 1), 100, 100)
+    inlet = pixels(lambda x, y: conditional(abs(y - 0.435) < 0.005, 100, 0), 100, 100)
     V, u, v, *_ = scalar(UnitSquareMesh(3, 3), 1)
-    problem = dwr.Problem(dot(grad(u), grad(v)) * dx, u, [DirichletBC(V, inlet, 1), DirichletBC(V, 0, 2)])
+    problem = dwr.Problem(dot(grad(u), grad(v)) * dx, u, [DirichletBC(V, 1 + inlet, 1), DirichletBC(V, 0, 2)])
     solved_within(Case(problem, dwr.Goal(u * dx), None, 1), 3e-2)
 
 

@@ -252,8 +252,9 @@ class Equation:
 
     @property
     def can_oscillate(self) -> bool:
-        """False for a steady equation, and for one in a scalar that only diffuses and reacts."""
-        return self.terms.has_rates and (self.element.component_count > 1 or self.terms.has_convection)
+        """False for a steady equation, and for one in a continuous scalar that only diffuses and reacts."""
+        terms = self.terms
+        return terms.has_rates and (self.element.component_count > 1 or self.has_faces or terms.has_convection)
 
     @property
     def has_faces(self) -> bool:

@@ -88,15 +88,21 @@ class SlabTerms:
 
     @cached_property
     def has_convection(self) -> bool:
-        """Whether ∇u stands beside the test function itself, or u itself beside the test function's gradient."""
-        u = self.symbols["u"]
+        """Whether in cells ∇u stands beside the test function itself, or u itself beside that function's gradient."""
 
-        def without_slopes_of_test(node: Expr) -> Expr | None:
-            return Zero(node.ufl_shape) if isinstance(node, Grad) and contains(node, self.symbols["z"]) else None
+        def beside_value_of(plain: Expr, sloped: Expr) -> bool:
+            def without_other_terms(node: Expr) -> Expr | None:
+                if isinstance(node, Grad):
+                    return Zero(node.ufl_shape) if contains(node, plain) else node
+                return Zero(node.ufl_shape) if node is sloped is self.symbols["z"] else None
 
-        sources = expanded(self.volume, lambda integrand: rewrite(integrand, without_slopes_of_test))
-        found = (node for term in sources for node in nodes(term.integrand))
-        return any(isinstance(node, Grad) and contains(node, u) for node in found) or bool(self.frozen_fluxes)
+            in_cells = [term for term in self.volume if term.over_cells]
+            left = expanded(in_cells, lambda integrand: rewrite(integrand, without_other_terms))
+            found = (term.integrand for term in left if term.outline.holds(plain))
+            return any(isinstance(node, Grad) and contains(node, sloped) for e in found for node in nodes(e))
+
+        u, z = self.symbols["u"], self.symbols["z"]
+        return beside_value_of(z, u) or beside_value_of(u, z)
 
     def _varied(self, symbols: dict[str, Expr], direction: Expr, rate: Expr) -> SlabTerms:
         def derivative(integrand: Expr) -> Expr:
