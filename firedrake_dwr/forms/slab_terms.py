@@ -90,19 +90,18 @@ class SlabTerms:
     def has_convection(self) -> bool:
         """Whether in cells ∇u stands beside the test function itself, or u itself beside that function's gradient."""
 
-        def beside_value_of(plain: Expr, sloped: Expr) -> bool:
-            def without_other_terms(node: Expr) -> Expr | None:
-                if isinstance(node, Grad):
-                    return Zero(node.ufl_shape) if contains(node, plain) else node
-                return Zero(node.ufl_shape) if node is sloped is self.symbols["z"] else None
+        def without_gradient_of(symbol: Expr, terms: list[Term]) -> list[Term]:
+            def flat(node: Expr) -> Expr | None:
+                return Zero(node.ufl_shape) if isinstance(node, Grad) and contains(node, symbol) else None
 
-            in_cells = [term for term in self.volume if term.over_cells]
-            left = expanded(in_cells, lambda integrand: rewrite(integrand, without_other_terms))
-            found = (term.integrand for term in left if term.outline.holds(plain))
-            return any(isinstance(node, Grad) and contains(node, sloped) for e in found for node in nodes(e))
+            return expanded(terms, lambda integrand: rewrite(integrand, flat))
 
-        u, z = self.symbols["u"], self.symbols["z"]
-        return beside_value_of(z, u) or beside_value_of(u, z)
+        u = self.symbols["u"]
+        sources = without_gradient_of(self.symbols["z"], [term for term in self.volume if term.over_cells])
+        if any(isinstance(node, Grad) and contains(node, u) for term in sources for node in nodes(term.integrand)):
+            return True
+        fluxes = without_gradient_of(u, self.frozen_fluxes)
+        return any(term.outline.holds(self.symbols["reference"]) for term in fluxes)
 
     def _varied(self, symbols: dict[str, Expr], direction: Expr, rate: Expr) -> SlabTerms:
         def derivative(integrand: Expr) -> Expr:
