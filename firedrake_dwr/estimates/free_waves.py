@@ -17,6 +17,7 @@ from ..slabs.system import System
 from ..spaces.element import interpolation
 from ..spaces.space import Space
 from ..spaces.time_basis import TimeBasis, time_basis
+from ..sweeps.marching import incoming_value
 
 LEAST_QUALITY = 3
 """A mode rings if its frequency is so many times its damping: it then keeps an eighth of itself over a period."""
@@ -146,8 +147,9 @@ def _modes_of_jump(system: System, slab: Slab, state: State, about: np.ndarray) 
     of_unit = _after_a_step(system.time, slab.step * modes.rates) @ system.time.start - 1
     shapes = np.divide(modes.shapes, of_unit, out=np.zeros_like(modes.shapes), where=of_unit != 0)
     maxima = system.constraints.components.maxima
-    sizes = maxima(state.values).clip(min=1e-300)
-    for mode in np.flatnonzero(abs(of_unit) < SMALL_JUMP):
+    sizes = np.maximum(maxima(state.values), maxima(incoming_value(system, slab, state.previous))).clip(min=1e-300)
+    # Where convection carries all out, Ritz modes that stand for bands are huge, and cancel each other.
+    for mode in np.flatnonzero((abs(of_unit) < SMALL_JUMP) | ~_are_converged(modes)):
         shapes[:, mode] /= max(1, (maxima(shapes[:, mode]) / sizes).min())
     return replace(modes, shapes=shapes)
 
