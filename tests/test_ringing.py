@@ -27,13 +27,10 @@ def test_a_lost_wave_is_found(maker):
 
 
 def test_the_term_is_the_lost_amplitude():
-    """One step leaves the string at rest, and it should swing by one.
-
-    A source counts one and a half times, and the slab's end may have √3 times what its two nodes have.
-    """
+    """One step leaves the string at rest, and it should swing by one. A source counts one and a half times."""
     result = dwr.solve(loaded()[0], dwr.PointValue(0.5), [0, 201], max_loops=1)
     assert result.value == pytest.approx(1, abs=0.01)
-    assert 1.5 <= result.budget["ringing"] <= 1.5 * np.sqrt(3)
+    assert result.budget["ringing"] == pytest.approx(1.5, rel=0.1)
 
 
 def test_a_peak_and_a_crossing_see_the_wave():

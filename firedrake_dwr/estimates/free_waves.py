@@ -38,13 +38,13 @@ SMALL_JUMP = 0.01
 
 @dataclass(frozen=True)
 class LostWaves:
-    """What the method loses from one slab on: Re Σ shapes[:, i] · shares[i, slab] · exp(−i·frequencies[i]·t).
+    """What the method loses from one slab on: Re Σ shapes[:, i] · share · exp(−i·frequencies[i]·t).
 
     Attributes:
         space: That of the shapes.
         frequencies: [mode].
         shapes: [dof, mode].
-        shares: [mode, slab]: what the equation leaves of it as each slab starts, and the method does not.
+        shares: [mode, slab, its start or end]: what the equation leaves of it, and the method does not.
         by_steps: [mode, slab]: how much of that each step would take, if the mode came so far.
         by_cells: [mode, slab]: how much each slab's mesh would take.
     """
@@ -100,12 +100,12 @@ def lost_waves(
         heights = [components.maxima(shape).sum() for shape in (shapes * is_band[chosen]).T]
         shapes = np.hstack([shapes, everywhere * ~primal.constraints.fixed[:, None]])
         chosen = np.append(chosen, chosen[np.argmax(heights)])
-    alive = np.exp(-np.outer(losses.damping, times[:-1] - times[0]))
+    alive, left = (np.exp(-np.outer(losses.damping, ends - times[0])) for ends in (times[:-1], times[1:]))
     return LostWaves(
         space=primal.space,
         frequencies=modes.rates.imag[chosen],
         shapes=shapes,
-        shares=(alive * losses.in_all_degrees(modes.rates.imag))[chosen],
+        shares=(np.dstack([alive, left]) * losses.in_all_degrees(modes.rates.imag)[..., None])[chosen],
         by_steps=(alive * -np.expm1(-losses.by_steps(primal.time, modes.rates.imag)))[chosen],
         by_cells=(alive * -np.expm1(-losses.by_cells(modes.rates)))[chosen],
     )

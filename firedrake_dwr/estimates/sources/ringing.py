@@ -69,7 +69,7 @@ class Ringing(ErrorSource):
     def after_sweeps(self, record: Record) -> LocalErrors | None:
         if not self._applies:
             return None
-        with self.subproblem.reading(Coefficients(record.velocity)):
+        with self.subproblem.reading(Coefficients(record.velocity, record.velocity)):
             errors = [
                 _shared_out(self._changes(record, index, waves), record, index, waves)
                 for index in self._suspects(len(record.primal.grid))
@@ -130,8 +130,9 @@ class Ringing(ErrorSource):
                 if slab.mesh is not mesh:
                     mesh = slab.mesh
                     shapes = _shapes_in(system, waves)
-                phases = np.exp(-1j * np.outer(waves.frequencies, slab.start + slab.step * system.time.nodes))
-                lost = shapes @ (waves.shares[:, index - first, None] * phases)
+                # A step cannot hold the swings, so each wave keeps the phase that it has at the end.
+                shares = waves.shares[:, index - first] @ [1 - system.time.nodes, system.time.nodes]
+                lost = shapes @ (np.exp(-1j * waves.frequencies * slab.end)[:, None] * shares)
             for number, (tally, phase) in enumerate(zip(tallies, PHASES, strict=True)):
                 solution = SlabSolution(system, State(values + (phase * lost).real, ends[number]))
                 tally(SolvedSlab(index, slab, solution, None))
