@@ -16,8 +16,8 @@ from ..meshes.labels import BOTTOM, HORIZONTAL, SIDES, TOP, VERTICAL
 
 FLAT_CELLS = {"interval": "quadrilateral", "quadrilateral": "hexahedron"}
 FLAT_FAMILIES = {"Lagrange": "Q", "Q": "Q", "Discontinuous Lagrange": "DQ", "DQ": "DQ", "Real": "Real"}
-AT_BOTTOM, AT_TOP, BETWEEN_LAYERS = -1, -2, -3
-"""Stand for the points of horizontal facets, which the DMPlex lacks."""
+AT_BOTTOM, AT_TOP, FLOOR, CEILING = -1, -2, -3, -4
+"""Stand for the points of horizontal facets, which the DMPlex lacks. The last two lie between layers."""
 
 
 def flat_cell(mesh: Any) -> str:
@@ -58,7 +58,7 @@ def plex_points(mesh: Any, facets: int) -> tuple[np.ndarray, np.ndarray]:
     """As `internals.plex_points`, by the base mesh."""
     layers = mesh.layers - 1
     cells, sides = (points.repeat(layers, 0) for points in internals.plex_points(mesh, facets - 2))
-    horizontal = np.full((layers, 2), BETWEEN_LAYERS)
+    horizontal = np.tile([FLOOR, CEILING], (layers, 1))
     if not mesh.extruded_periodic:
         horizontal[0, 0] = AT_BOTTOM
         horizontal[-1, 1] = AT_TOP
@@ -71,8 +71,9 @@ def with_own_labels(labels: dict[str, Any], points: np.ndarray) -> dict[str, Any
         BOTTOM: np.flatnonzero(points == AT_BOTTOM),
         TOP: np.flatnonzero(points == AT_TOP),
         SIDES: labels["boundary"],
-        HORIZONTAL: np.flatnonzero(points == BETWEEN_LAYERS),
+        HORIZONTAL: np.flatnonzero((points == FLOOR) | (points == CEILING)),
         VERTICAL: np.flatnonzero(points >= 0),
     }
     boundary = np.sort(np.concatenate([own[BOTTOM], own[TOP], own[SIDES]]))
-    return labels | {"boundary": boundary, "facet_labels": labels["facet_labels"] | own}
+    ceilings = np.flatnonzero(points == CEILING)
+    return labels | {"boundary": boundary, "facet_labels": labels["facet_labels"] | own, "ceilings": ceilings}

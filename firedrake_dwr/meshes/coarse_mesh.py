@@ -45,6 +45,8 @@ class CoarseMesh:
     """`origin + offsets` without the rounding, unless the roots come from a checkpoint"""
     order: Any = None
     """The `CellOrder` of the Firedrake mesh from which they were read. Its coordinates may have changed since."""
+    ceilings: np.ndarray | None = None
+    """On an extruded mesh, the facets across which the next layer lies."""
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -196,6 +198,12 @@ class CoarseMesh:
         root, facet = np.divmod(facets, len(self.cell.facets))
         in_facet = lies_on(self.cell.entities, self.cell.facets).T
         return np.isin(self.entity_names, self.entity_names[root][in_facet[facet]])
+
+    def ridges(self, chosen: np.ndarray) -> np.ndarray:
+        """[root, entity]: whether it lies in a chosen entity of two dimensions less than the cells."""
+        entities = self.cell.entities
+        is_ridge = entities.sum(1) == self.cell.dim - 1
+        return np.isin(self.entity_names, self.entity_names[(chosen & is_ridge) @ lies_on(entities, entities).T])
 
     def entities(self, facets: np.ndarray) -> Entities:
         """Some facets as a label."""

@@ -12,6 +12,7 @@ from scipy import sparse
 from ..parallel import Exchange, concatenated
 from ..timing import timed
 from .directory import Directory
+from .labels import HORIZONTAL
 from .leaf_mesh import Cells, LeafMesh
 from .reference import ReferenceCell
 
@@ -210,4 +211,8 @@ def _is_plus(near: Cells, facet: np.ndarray, far_roots: np.ndarray) -> np.ndarra
         region[roots.regions[label]] = label
     of_near = region[near.root]
     of_far = region[far_roots]
-    return np.where(of_near == of_far, upward > 0, of_near < of_far)
+    is_plus = np.where(of_near == of_far, upward > 0, of_near < of_far)
+    if roots.ceilings is None:
+        return is_plus
+    # As in Firedrake, it is the lower of two layers, wherever that lies in space.
+    return np.where(near.facets(HORIZONTAL)[rows, facet], np.isin(of_root, roots.ceilings), is_plus)

@@ -18,7 +18,7 @@ from ..meshes.tree_forest import TreeForest
 from ..spaces.element import Block, Element, element
 from ..spaces.families import FAMILIES, LAGRANGE
 
-ROOT_ARRAYS = ("vertices", "origin", "offsets", "boundary")
+ROOT_ARRAYS = ("vertices", "origin", "offsets", "boundary", "ceilings")
 ROOT_LABELS = ("facet_labels", "regions")
 
 
@@ -54,7 +54,8 @@ def write_roots(group: Any, roots: CoarseMesh) -> None:
     group.attrs["cell"] = np.bytes_(roots.cell.name)
     group.attrs["degree"] = roots.basis.degree
     for name in ROOT_ARRAYS:
-        put(group, name, getattr(roots, name))
+        if (values := getattr(roots, name)) is not None:
+            put(group, name, values)
     for name in ROOT_LABELS:
         labels = group.create_group(name)
         for label, places in getattr(roots, name).items():
@@ -69,7 +70,7 @@ def read_grid(group: Any, forest: Forest) -> Grid:
 def read_forest(group: Any, comm: MPI.Comm) -> Forest:
     """From the group of its roots."""
     basis = lagrange(reference_cell(group.attrs["cell"].decode()), int(group.attrs["degree"]))
-    arrays: dict[str, Any] = {name: group[name][()] for name in ROOT_ARRAYS}
+    arrays: dict[str, Any] = {name: group[name][()] for name in ROOT_ARRAYS if name in group}
     arrays |= {name: {int(label): places[()] for label, places in group[name].items()} for name in ROOT_LABELS}
     return forest_on(CoarseMesh(comm, basis, **arrays))
 
