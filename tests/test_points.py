@@ -157,7 +157,15 @@ def source_problem(strength=lambda u: 1, cell="triangle"):
     return dwr.Problem(F, u, DirichletBC(V, 0, 1))
 
 
+def drained(problem):
+    V = problem.u.function_space()
+    flow = dwr.Darcy(V.mesh(), 1, {1: 1}, source=-dwr.delta((0.7, 0.6)))
+    return dwr.Transport(V, flow, 0.1, bcs=DirichletBC(V, 1, 1))
+
+
 REFUSALS = {
+    r"goal.*sink \(0.7, 0.6\) itself.*radius": lambda p: dwr.solve(drained(p), dwr.PointValue((0.7, 0.6)), [0, 1]),
+    "Misfit reads the solution at the flow's": lambda p: dwr.solve(drained(p), dwr.Misfit((0.7, 0.6), None, [1])),
     r"source \(0.5, 0.5\) itself.*infinite": lambda p: dwr.solve(p, dwr.PointValue((0.5, 0.5))),
     "A Misfit reads the solution at the point source": lambda p: dwr.solve(p, dwr.Misfit((0.5, 0.5), None, [1])),
     "Maximum over space reads": lambda p: dwr.solve(p, dwr.Maximum(p.u)),

@@ -41,6 +41,7 @@ class Flow(Equation):
         preconditioner: Terms that are added to the form for the matrix from which PETSc builds its preconditioner.
         gradient_only: Whether the form and the velocity stay the same when a constant is added to u.
         pressure_level: What the form has taken off its last field.
+        wells: The points at which fluid enters or leaves.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class Flow(Equation):
         self.preconditioner: list[Term] = []
         self.gradient_only = False
         self.pressure_level = 0.0
+        self.wells: list[tuple[float, ...]] = []
 
     def snapshot(self) -> Flow:
         """A frozen flow with the present coordinates of the mesh and values of its Constants. Collective."""

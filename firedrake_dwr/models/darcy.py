@@ -16,6 +16,7 @@ from ..arguments import flag, whole_number
 from ..entry import entry_point
 from ..forms.checks import check_boundary_label
 from ..forms.conditions import Dirichlet, read_condition
+from ..forms.delta import points_in
 from ..forms.expressions import magnitude
 from ..interop.reading import supported_cell
 from ..meshes.labels import BOUNDARY
@@ -95,6 +96,7 @@ class Darcy(SolvableFlow):
             super().__init__(F, p, given, v, firedrake.VectorFunctionSpace(mesh, discontinuous(mesh), degree))
             self.gradient_only = True
         self.bounds = signs
+        self.wells = points_in(source)
         self._user_parameters = options.flat(solver_parameters)
         if not pressures:
             self._float_pressure(outflow(lambda g: g), outflow(magnitude))
