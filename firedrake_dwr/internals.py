@@ -32,6 +32,8 @@ C_FLAGS = "-O2", "-fno-tree-vectorize", "-fopenmp-simd", "-fno-strict-aliasing",
 """After PyOP2's own. The code has its own vectors, and GCC 12's loop vectoriser miscompiles some contractions."""
 QUICK_C_FLAGS = "-O1", "-fexpensive-optimizations", "-pipe"
 """Formulas that are already out of their loops gain nothing by more than fused multiplications and additions."""
+NAN_C_FLAGS = "-fno-finite-math-only", "-D__FAST_MATH__"
+"""PyOP2's -ffast-math leaves a comparison with NaN to the compiler. The macro keeps glibc's functions of vectors."""
 
 
 def _gone(name: str) -> str:
@@ -265,7 +267,7 @@ def cached_in_memory(comm: MPI.Comm, key: str, make: Callable[[], Any]) -> Any:
 def _compiler(is_quick: bool) -> Any:
     """PyOP2's own `load` would start the compiler for every library, only to ask its version."""
     kind = _private(compilation, "_compiler") or _sniffed_compiler()
-    return kind(C_FLAGS + QUICK_C_FLAGS * is_quick, ("-lm",), debug=False)
+    return kind(C_FLAGS + (QUICK_C_FLAGS + NAN_C_FLAGS) * is_quick, ("-lm",), debug=False)
 
 
 @cache

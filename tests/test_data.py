@@ -12,6 +12,7 @@ from ufl.algorithms import expand_derivatives
 import firedrake_dwr as dwr
 from benchmarks.trust import pitfalls
 from firedrake_dwr import Dt, internals, t
+from firedrake_dwr.forms import expressions
 from firedrake_dwr.quadrature import formulas
 from firedrake_dwr.quadrature.operations import Range
 from firedrake_dwr.quadrature.reader import Reader
@@ -59,6 +60,45 @@ def test_formulas_have_ufls_values_and_lie_within_their_ranges():
         low, high = formulas.ranges(parts, hulls, Range(starts, starts + 0.2))[formula]
         assert ((values >= low - 1e-12) & (values <= high + 1e-12)).all()
         assert values[0, 0] == pytest.approx(replace(expression, {t: float(times[0, 0])})(tuple(points[0, 0])))
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_a_maximum_ignores_a_nan(swapped):
+    """In the kernels and in NumPy, in values, derivatives and ranges. The root is NaN left of the middle."""
+    mesh = unit_mesh("interval")
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v, (x,) = Function(V), TestFunction(V), SpatialCoordinate(mesh)
+    missing = Constant(np.nan)
+
+    def of(extremum, a, b):
+        return extremum(b, a) if swapped else extremum(a, b)
+
+    upper = of(max_value, x - 2, (x - 0.5) ** 1.5)
+    lower = of(min_value, x + 2, (x - 0.5) ** 1.5)
+    problem = dwr.Problem((of(max_value, u**3 + u, missing) + of(min_value, u, missing) - 3) * v * dx, u)
+    goals = [dwr.Goal(u * data * dx) for data in (upper, lower, upper.dx(0), lower.dx(0))]
+    right = 0.5**2.5 / 2.5
+    true = [right - 0.875, right + 1.125, 0.5 + 0.5**1.5, 0.5 + 0.5**1.5]
+    assert dwr.forward(problem, goals, quadrature=(12, 1)).value == pytest.approx(true, rel=1e-4)
+
+    points = np.array([[0.1], [0.4], [0.6], [0.9]])
+    (y,), is_left = points.T, points[:, 0] < 0.5
+    slope = np.where(is_left, 1, 1.5 * abs(y - 0.5) ** 0.5)
+    expected = {upper.dx(0): slope, lower.dx(0): slope, of(max_value, x, missing): y, of(min_value, x, missing): y}
+    expected |= {data: np.where(is_left, y + shift, abs(y - 0.5) ** 1.5) for data, shift in ((upper, -2), (lower, 2))}
+    for data, values in expected.items():
+        (formula,) = Reader().entries(expressions.expand_derivatives(data))
+        parts, now = formulas.in_order([formula]), np.zeros(4)
+        assert formulas.values(parts, points, now)[formula] == pytest.approx(values)
+        low, high = formulas.ranges(parts, np.array([points - 0.15, points + 0.15]), Range(now, now))[formula]
+        assert (low <= values).all() and (values <= high).all()
+
+
+def test_a_root_of_the_unknown_does_not_hide_a_nan():
+    V = FunctionSpace(unit_mesh("interval"), "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    with pytest.raises(dwr.SolveError):
+        dwr.forward(dwr.Problem((u - 1 + sqrt(u + Constant(np.nan))) * v * dx, u))
 
 
 def check_narrow_and_sharp_data():

@@ -8,7 +8,6 @@ from typing import Any
 import firedrake
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from .. import internals
@@ -16,7 +15,7 @@ from ..errors import UnsupportedError
 from ..interop.piecewise import require_values_in_cells
 from ..meshes.cell_sizes import CELL_MEASURES, MEASURES
 from .delta import Delta
-from .expressions import Symbol, contains, nodes, rewrite
+from .expressions import Symbol, contains, expand_derivatives, nodes, rewrite
 from .instants import holds_moving_flow
 from .lookup import Lookup
 from .table import holds_table

@@ -44,9 +44,10 @@ def with_roots_continued(terms: list[Term], u: Expr) -> list[Term]:
         must_be_positive = _must_be_positive(base, exponent)
         if must_be_positive is None or contains(exponent, u):
             return None
-        # An inequality would pass for one of the user's switches, and would hide a NaN.
-        is_inside = ufl.ne(ufl.max_value(0, must_be_positive), 0)
-        return ufl.conditional(is_inside, internals.with_operands(node, [base, *others]), 0)
+        # An inequality would pass for one of the user's switches. A NaN goes to the root, so that it is not hidden.
+        is_positive = ufl.ne(ufl.max_value(0, must_be_positive), 0)
+        is_nan = ufl.ne(must_be_positive, must_be_positive)
+        return ufl.conditional(ufl.Or(is_positive, is_nan), internals.with_operands(node, [base, *others]), 0)
 
     return [replace(term, integrand=rewrite(term.integrand, continued)) for term in terms]
 
@@ -63,10 +64,11 @@ def _must_be_positive(base: Expr, exponent: Expr) -> Expr | None:
 
 def _operand_of_root(node: Expr) -> Expr | None:
     """What must be positive, if the node is a root that was continued."""
-    if isinstance(node, classes.Conditional) and isinstance(condition := node.ufl_operands[0], classes.NE):
-        maximum = condition.ufl_operands[0]
-        if isinstance(maximum, classes.MaxValue) and isinstance(maximum.ufl_operands[0], classes.Zero):
-            return maximum.ufl_operands[1]
+    if isinstance(node, classes.Conditional) and isinstance(node.ufl_operands[0], classes.OrCondition):
+        is_positive, is_nan = node.ufl_operands[0].ufl_operands
+        operand = is_nan.ufl_operands[0]
+        if isinstance(is_nan, classes.NE) and is_positive.ufl_operands[0] == ufl.max_value(0, operand):
+            return operand
     return None
 
 

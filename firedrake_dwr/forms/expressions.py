@@ -12,11 +12,14 @@ import finat.ufl
 import firedrake
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
+import ufl.algorithms
 from ufl.classes import (
+    GT,
+    LT,
     Abs,
     CellAvg,
     CoefficientDerivative,
+    CompoundDerivative,
     CompoundTensorOperator,
     Condition,
     Derivative,
@@ -27,6 +30,8 @@ from ufl.classes import (
     FormArgument,
     Grad,
     Identity,
+    MaxValue,
+    MinValue,
     MultiIndex,
     ScalarValue,
     Variable,
@@ -38,6 +43,9 @@ from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 from .. import internals
 from ..meshes.cell_sizes import MEASURES
 from ..meshes.labels import Label, Site
+
+NEVER_CHOSEN = {MaxValue: ufl.as_ufl(-1.75e308), MinValue: ufl.as_ufl(1.75e308)}
+"""max_value(g, this) is g, or where g is NaN a number that loses every comparison."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,6 +247,64 @@ def magnitude(expression: Expr) -> Expr:
 def variation(expression: Expr, u: Expr, direction: Expr) -> Expr:
     """The Gateaux derivative in u along a direction, not yet worked out."""
     return CoefficientDerivative(expression, ExprList(u), ExprList(direction), ExprMapping())
+
+
+def expand_derivatives(expression: Expr) -> Expr:
+    """UFL's `expand_derivatives`, with two rules changed.
+
+    The derivative of max_value(f, g) or min_value(f, g) is that of f also where g is NaN. The gradient of a facet's
+    normal stays Grad(n), where UFL would write it in reference coordinates and fail on the next derivative.
+    """
+    derivatives = [node for node in nodes(expression) if isinstance(node, Derivative)]
+    extrema = {node for node in _below(derivatives) if type(node) in NEVER_CHOSEN}
+    extrema = {node for node in extrema if not isinstance(node.ufl_operands[1], ScalarValue | Zero)}
+    in_space = _below(node for node in derivatives if isinstance(node, CompoundDerivative))
+    normals = [node for node in in_space if isinstance(node, ufl.FacetNormal) and not node.is_cellwise_constant()]
+    if not (extrema or normals):
+        return ufl.algorithms.expand_derivatives(expression)
+    meshes = {normal: ufl.domain.extract_unique_domain(normal) for normal in normals}
+    fields = {normal: Symbol(ufl.FunctionSpace(m, m.ufl_coordinate_element())) for normal, m in meshes.items()}
+    normal_of = {field: normal for normal, field in fields.items()}
+    mark = UflLabel()
+
+    def marked(node: Expr) -> Expr | None:
+        if node not in extrema:
+            return fields.get(node)
+        first, second = (rewrite(operand, marked) for operand in node.ufl_operands)
+        return type(node)(first, Variable(second, mark))
+
+    def is_marked(node: Expr) -> bool:
+        return isinstance(node, Variable) and node.label() == mark
+
+    def restored(node: Expr) -> Expr | None:
+        if isinstance(node, GT | LT) and is_marked(node.ufl_operands[1]):  # UFL's choice between f′ and g′
+            first, second = (rewrite(operand, restored) for operand in node.ufl_operands)
+            extremum = MaxValue if isinstance(node, GT) else MinValue
+            return type(node)(first, extremum(second, NEVER_CHOSEN[extremum]))
+        return rewrite(node.ufl_operands[0], restored) if is_marked(node) else normal_of.get(node)
+
+    return rewrite(ufl.algorithms.expand_derivatives(rewrite(expression, marked)), restored)
+
+
+def _below(expressions: Iterable[Expr]) -> Iterator[Expr]:
+    """The nodes of several expressions, without visiting shared parts again."""
+    visited: set[Expr] = set()
+    for expression in expressions:
+        yield from unique_pre_traversal(expression, visited)
+
+
+def is_nan_guard(node: Expr) -> bool:
+    """Whether it is the g of a comparison in the derivative of max_value(f, g) or min_value(f, g)."""
+    return type(node) in NEVER_CHOSEN and node.ufl_operands[1] == NEVER_CHOSEN[type(node)]
+
+
+def without_nan_guards(expression: Expr) -> Expr:
+    """The expression with UFL's own derivatives of max_value and min_value, in place of `expand_derivatives`'s."""
+
+    def plain(node: Expr) -> Expr | None:
+        return rewrite(node.ufl_operands[0], plain) if is_nan_guard(node) else None
+
+    return rewrite(expression, plain)
 
 
 def linear_part(expression: Expr, marker: Symbol) -> Expr:

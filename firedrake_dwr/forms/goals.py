@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 import numpy as np
 import ufl
 from firedrake import Constant
-from ufl.algorithms import expand_derivatives
 from ufl.classes import BinaryCondition, Expr
 
 from ..arguments import in_seconds
@@ -19,7 +18,7 @@ from ..errors import UnsupportedError
 from ..meshes.coarse_mesh import CoarseMesh
 from .checks import in_terms_of
 from .delta import as_point, delta
-from .expressions import Term, as_expression, contains, expanded, nodes, substitute
+from .expressions import Term, as_expression, contains, expand_derivatives, expanded, nodes, substitute
 from .instants import holds_time
 from .problem import Problem
 from .table import holds_table

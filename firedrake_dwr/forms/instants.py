@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import ufl
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Coefficient, Condition, Expr
 
-from .expressions import nodes, rewrite, varies_in_space
+from .expressions import expand_derivatives, nodes, rewrite, varies_in_space
 from .table import Reading, TimeSeries
 from .time import clock
 

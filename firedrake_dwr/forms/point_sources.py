@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Grad, Zero
 
 from ..meshes.labels import Site
-from .expressions import Term, contains, fields_in, nodes
+from .expressions import Term, contains, expand_derivatives, fields_in, nodes
+from .flow import flow_of
 from .problem import Problem
 from .time import replace_rates
 
@@ -35,8 +35,19 @@ def check_form(problem: Problem) -> None:
 def check_values(problem: Problem, terms: list[Term], points: np.ndarray | None, what: str) -> None:
     """Refuses terms that have no limit at one of the `points[point, axis]`; or with None, at some time and place."""
     roots = problem.roots
+
+    def is_read(point: tuple[float, ...]) -> bool:
+        return points is None or bool((abs(points - point).max(1) <= SAME_POINT * abs(roots.offsets).max()).any())
+
+    if points is not None and roots.cell.dim > 1:
+        for well in filter(is_read, _wells(problem.as_written.written_terms + terms)):
+            raise ValueError(
+                f"{what} reads the solution at the flow's point source or sink {well} itself, where it has no limit: "
+                "the velocity is infinite there, and all streamlines meet. Read it at a distance, or as a mean by "
+                "PointValue(point, radius), with the well's radius."
+            )
     for source in _sources(problem.as_written):
-        if points is None or (abs(points - source.point).max(1) <= SAME_POINT * abs(roots.offsets).max()).any():
+        if is_read(source.point):
             reads_slopes, fields = _read_by(terms, problem)
             if roots.cell.dim > 1 and (reads_slopes or fields & source.fields):
                 cause = f"in {roots.cell.dim}D the solution is infinite there"
@@ -61,6 +72,12 @@ def _sources(problem: Problem) -> list[_Source]:
             if fields:
                 found.append(_Source(term.label.point, fields))
     return found
+
+
+def _wells(terms: list[Term]) -> list[tuple[float, ...]]:
+    """The points at which fluid enters or leaves a flow whose velocity stands in the terms."""
+    flows = {flow_of(node) for term in terms for node in nodes(term.integrand)}
+    return sorted(well for flow in flows if flow is not None for well in flow.wells)
 
 
 def _read_by(terms: list[Term], problem: Problem) -> tuple[bool, set[int]]:

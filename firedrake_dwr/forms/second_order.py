@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import firedrake
 import ufl
-from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import CoefficientDerivative, Expr
 
@@ -14,7 +13,17 @@ from ..errors import UnsupportedError
 from ..spaces.element import Element
 from .checks import in_terms_of, mesh_of
 from .conditions import Dirichlet
-from .expressions import Term, components, fields_in, nodes, partial_derivative, rewrite, shaped, variation
+from .expressions import (
+    Term,
+    components,
+    expand_derivatives,
+    fields_in,
+    nodes,
+    partial_derivative,
+    rewrite,
+    shaped,
+    variation,
+)
 from .instants import holds_time
 from .time import Dt, has_rate, is_rate, t
 

@@ -14,7 +14,7 @@ import finat.ufl
 import firedrake
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_indices
 from ufl.classes import Expr, Zero
 
 from .. import internals
@@ -28,6 +28,7 @@ from .expressions import (
     constant_space,
     contains,
     entries_of,
+    expand_derivatives,
     linear_part,
     nodes,
     rewrite,

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Constant
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Product, Sum, Zero
 
 from ..arguments import in_seconds
 from ..errors import UnsupportedError
-from .expressions import contains, nodes, rewrite, substitute, varies_in_space
+from .expressions import contains, expand_derivatives, nodes, rewrite, substitute, varies_in_space
 from .lookup import tabulated, with_lookups
 from .time import Clock, clock, t
 

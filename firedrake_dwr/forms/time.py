@@ -7,10 +7,9 @@ from numbers import Integral
 
 import ufl
 from firedrake import Constant
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, VariableDerivative
 
-from .expressions import contains, nodes, rewrite
+from .expressions import contains, expand_derivatives, nodes, rewrite
 
 
 class Clock(Constant):

@@ -30,6 +30,7 @@ typedef double real __attribute__((vector_size({8 * WIDTH})));
 typedef integer mask __attribute__((vector_size({8 * WIDTH})));
 #define SPREAD(x) ((real){{{", ".join("x" * WIDTH)}}})
 #define BLEND(m, a, b) ((real)(((m) & (mask)(a)) | (~(m) & (mask)(b))))
+#define IS_NAN(x) ((mask)((x) != (x)))
 """
 BY_LANE = """
 __attribute__((noinline)) static real {name}_by_lane({parameters})
@@ -56,8 +57,8 @@ FORMULAS |= {
     "~": "~{0}",
     "if": "BLEND({0}, {1}, {2})",
     "fabs": "(real)((mask){0} & __INT64_MAX__)",
-    "fmin": "BLEND((mask)({0} < {1}), {0}, {1})",
-    "fmax": "BLEND((mask)({0} > {1}), {0}, {1})",
+    "fmin": "BLEND((mask)({0} < {1}) | IS_NAN({1}), {0}, {1})",
+    "fmax": "BLEND((mask)({0} > {1}) | IS_NAN({1}), {0}, {1})",
 }
 """All other operations call C's library."""
 

@@ -233,7 +233,7 @@ class Functional:
         announce_compiling(self.inputs.forest.comm)
         extrusion = Extrusion(self._slots, self.on_faces)
         expression = sum(map(extrusion, terms)) * (extrusion.scaling(terms[0]) if is_scaled else 1)
-        return integrand_of(expression, extrusion.terminals, fields)
+        return integrand_of(expression, extrusion.terminals, fields, on_walls=not (is_scaled and terms[0].over_cells))
 
     def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
         """The derivative in the variables, with a row for each piece and the axes [dof, time] for each variable."""

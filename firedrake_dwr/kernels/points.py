@@ -9,10 +9,19 @@ from itertools import product
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
-from ufl.classes import CellAvg, Expr
+from ufl.classes import CellAvg, Expr, Grad
 
-from ..forms.expressions import PerPiece, Symbol, Term, components, constant_space, expanded, rewrite
+from ..errors import UnsupportedError
+from ..forms.expressions import (
+    PerPiece,
+    Symbol,
+    Term,
+    components,
+    constant_space,
+    expand_derivatives,
+    expanded,
+    rewrite,
+)
 from ..forms.instants import holds_time
 from ..meshes.lagrange import lagrange
 from ..meshes.leaf_mesh import Cells
@@ -26,6 +35,7 @@ from .batch import Batch
 from .functional import Functional
 from .inputs import Inputs
 from .rules import Rule
+from .scalars import ROUNDING
 from .variations import CHANGE, OfControls
 
 WHOLE = np.array([0.0, 1.0])
@@ -46,7 +56,9 @@ class Points:
 
     @cached_property
     def coordinates(self) -> np.ndarray:
-        return self.cells.taken(self.owner).exact_coordinates(self.nodes[self.node, None])[:, 0]
+        """[point, axis], with zero for one that is only the rounding of another, as r·cos(π/2) is."""
+        x = self.cells.taken(self.owner).exact_coordinates(self.nodes[self.node, None])[:, 0]
+        return np.where(abs(x) < ROUNDING * abs(x).max(1, keepdims=True), 0.0, x)
 
     @cached_property
     def boxes(self) -> CutCells:
@@ -77,6 +89,12 @@ class PointValues:
         def given(node: Expr) -> Expr | None:
             if isinstance(node, CellAvg):
                 return node
+            is_curvature = isinstance(node, Grad) and isinstance(node.ufl_operands[0], ufl.FacetNormal)
+            if is_curvature and not self._inputs.forest.roots.affine:
+                raise UnsupportedError(
+                    "Dirichlet data, or the weight of a flux, holds a derivative of FacetNormal on a curved mesh. That "
+                    "has no one value at a node: write the curvature as an expression in x, or the term in ds."
+                )
             return {ufl.SpatialCoordinate: self._x, ufl.FacetNormal: self._normal}.get(type(node))
 
         if time not in self._forms:
@@ -140,7 +158,7 @@ class PointValues:
 
         values = at(points.coordinates)
         x = points.coordinates
-        # Rounding may put a point, or a term such as 1 − y², just outside the range in which the data is defined.
+        # Rounding may put a point, or the y/H of acos(y/H), just outside the range in which the data is defined.
         for nudge, direction in product(NUDGES, product((1, -1), repeat=x.shape[1])):
             if not anywhere(self._inputs.forest.comm, np.isnan(values).any()):
                 break

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
+from ..forms.expressions import expand_derivatives
 from ..forms.lookup import Lookup
 from ..forms.slab_terms import AT_END
 from .rules import END, START
@@ -79,10 +79,13 @@ class Integrand:
     terms: dict[tuple[Derivative, ...], int]
 
 
-def integrand_of(expression: Expr, terminals: Sequence[Expr], variables: Sequence[Sequence[int]]) -> Integrand:
+def integrand_of(
+    expression: Expr, terminals: Sequence[Expr], variables: Sequence[Sequence[int]], on_walls: bool
+) -> Integrand:
     """The `ufl.derivative` of a scalar on the reference slab in each variable, which is the fields in some slots.
 
-    `terminals` has the placeholder of each slot.
+    `terminals` has the placeholder of each slot. `on_walls` tells that the points may lie on the boundary, where the
+    operand of a root that is zero up to rounding then counts as zero.
     """
     roles: dict[Expr, tuple[int, int | None]] = {terminal: (slot, None) for slot, terminal in enumerate(terminals)}
     for number, slots in enumerate(variables):
@@ -91,7 +94,7 @@ def integrand_of(expression: Expr, terminals: Sequence[Expr], variables: Sequenc
             directions.append(ufl.Coefficient(terminals[slot].ufl_function_space(), count=len(roles) + 1))
             roles[directions[-1]] = slot, number
         expression = ufl.derivative(expression, [terminals[slot] for slot in slots], directions)
-    expansion = _Expansion(roles)
+    expansion = _Expansion(roles, on_walls)
     numbered = expansion.of(expand_derivatives(expression), (), {})
     terms = {tuple(derivative for _, derivative in key): scalar for key, scalar in numbered.items()}
     return Integrand(expansion.graph, terms)
@@ -107,8 +110,9 @@ Indices = dict[int, int]
 class _Expansion:
     """Writes out indices and multiplies out the arguments. `roles` has each terminal's slot and argument number."""
 
-    def __init__(self, roles: dict[Expr, tuple[int, int | None]]) -> None:
+    def __init__(self, roles: dict[Expr, tuple[int, int | None]], on_walls: bool) -> None:
         self.graph = Graph()
+        self._on_walls = on_walls
         self._roles = roles
         self._known: dict[tuple, Terms] = {}
         self._instant: int | None = None
@@ -164,8 +168,10 @@ class _Expansion:
         if isinstance(node, classes.Division):
             return self._product(operands[0], {(): self.graph.reciprocal(scalars[1])})
         if isinstance(node, classes.Power):
-            return {(): self.graph.power(*scalars)}
-        return {(): self.graph.apply(OPERATIONS[type(node)], *scalars)}
+            value = self.graph.power(*scalars)
+        else:
+            value = self.graph.apply(OPERATIONS[type(node)], *scalars)
+        return {(): self.graph.snapped(value) if self._on_walls and self.graph.magnifies_rounding(value) else value}
 
     def _sum(self, first: Terms, second: Terms) -> Terms:
         return first | {key: self.graph.sum(first.get(key, ZERO), scalar) for key, scalar in second.items()}

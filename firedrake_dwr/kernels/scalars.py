@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterable
+from functools import reduce
 from typing import Any, NamedTuple
 
 ZERO = 0
@@ -11,6 +12,10 @@ ONE = 1
 """The numbers of those two nodes in every graph."""
 MOST_PRODUCTS = 16
 """Whole powers up to this are multiplied out."""
+ROUNDING = 1e-15
+"""The relative error that each input and each operation is taken to have: a few units in the last place."""
+NEGATIVE_SLACK = 100
+"""A root has no value below zero, so there its operand may be off by so many times its rounding error."""
 
 
 class Pieces(NamedTuple):
@@ -35,6 +40,8 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._places: dict[Node, int] = {}
+        self._errors: dict[int, int] = {}
+        self._unsnapped: dict[int, int] = {}
         self.number(0.0)
         self.number(1.0)
 
@@ -70,7 +77,8 @@ class Graph:
     def reciprocal(self, node: int) -> int:
         if node != ZERO and self._are_numbers(node):
             return self.number(1 / self.nodes[node].value)
-        return self._place(Node("/", (ONE, node)))
+        # The slope of a root divides by it, and stays finite wherever it was.
+        return self._place(Node("/", (ONE, self._with_plain_roots(node))))
 
     def power(self, base: int, exponent: int) -> int:
         value = self.nodes[exponent].value if self._are_numbers(exponent) else None
@@ -90,6 +98,64 @@ class Graph:
         if operation == "if" and operands[1] == operands[2]:
             return operands[1]
         return self._place(Node(operation, operands))
+
+    def snapped(self, root: int) -> int:
+        """A "sqrt" or a "pow" that is zero where its operand is zero up to rounding: (1e-16)^(1/7) is 0.005."""
+        base, *exponent = self.nodes[root].operands
+        error = self._error(base)
+        lowest = self.product(self.number(-NEGATIVE_SLACK), error)
+        is_zero = self.apply("&", self.apply("<", base, error), self.apply(">", base, lowest))
+        if exponent:
+            is_zero = self.apply("&", is_zero, self.apply(">", *exponent, ZERO))
+        snapped = self.apply("if", is_zero, ZERO, root)
+        self._unsnapped[snapped] = root
+        return snapped
+
+    def _with_plain_roots(self, place: int) -> int:
+        """A product without the snapping of its factors."""
+        operation, operands, _ = self.nodes[place]
+        if operation == "*" and self._unsnapped:
+            return self.product(*map(self._with_plain_roots, operands))
+        return self._unsnapped.get(place, place)
+
+    def magnifies_rounding(self, place: int) -> bool:
+        """Whether a node may be a root, other than the length of a vector."""
+        operation, operands, _ = self.nodes[place]
+        if operation == "pow":
+            return not self._are_numbers(operands[1]) or self.nodes[operands[1]].value > 0
+        return operation == "sqrt" and not self._is_sum_of_squares(*operands)
+
+    def _is_sum_of_squares(self, place: int) -> bool:
+        operation, operands, value = self.nodes[place]
+        if operation == "+":
+            return all(map(self._is_sum_of_squares, operands))
+        return (operation == "*" and operands[0] == operands[1]) or (operation == "number" and value >= 0)
+
+    def _error(self, place: int) -> int:
+        """A running bound of a node's rounding error, as a node."""
+        if place not in self._errors:
+            operation, operands, _ = self.nodes[place]
+            if operation == "if":
+                parts = [self.apply("if", operands[0], *map(self._error, operands[1:]))]
+            elif operation in ("+", "fabs"):
+                parts = list(map(self._error, operands))
+            elif operation == "*":
+                parts = [self.product(self._size(a), self._error(b)) for a, b in (operands, operands[::-1])]
+            else:
+                parts = [self._change(place, n) for n, other in enumerate(operands) if not self._are_numbers(other)]
+            self._errors[place] = reduce(self.sum, parts, self.product(self.number(ROUNDING), self._size(place)))
+        return self._errors[place]
+
+    def _change(self, place: int, number: int) -> int:
+        """How far a function moves with the error of one operand; zero if that takes it out of its domain."""
+        operation, operands, _ = self.nodes[place]
+        moved = list(operands)
+        moved[number] = self.sum(moved[number], self._error(moved[number]))
+        change = self.sum(self.apply(operation, *moved), self.product(self.number(-1), place))
+        return self.apply("fmax", self._size(change), ZERO)
+
+    def _size(self, place: int) -> int:
+        return self.number(abs(self.nodes[place].value)) if self._are_numbers(place) else self.apply("fabs", place)
 
     def needed_by(self, roots: Iterable[int]) -> list[int]:
         """Those nodes and all that they read, in order."""

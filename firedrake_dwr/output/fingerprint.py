@@ -21,7 +21,7 @@ from ..forms.controls import Controls
 from ..forms.delta import Delta
 from ..forms.domains import with_plain_roots
 from ..forms.equation import Equation
-from ..forms.expressions import Rows, Term, fields_of, is_uniform
+from ..forms.expressions import Rows, Term, fields_of, is_uniform, without_nan_guards
 from ..forms.flow import flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
@@ -95,8 +95,11 @@ class Fingerprinter:
             "space": digest([b.family.name for b in equation.element.blocks]),
         }
 
-    def _expressions(self, of: Callable[[Expr], str], objectives: Iterable[Any]) -> dict[str, Any]:
-        """The digests of the form, the conditions, the start and the goals, each expression hashed by `of`."""
+    def _expressions(self, hashed: Callable[[Expr], str], objectives: Iterable[Any]) -> dict[str, Any]:
+        """The digests of the form, the conditions, the start and the goals, each expression by `hashed`."""
+
+        def of(expression: Expr) -> str:
+            return hashed(without_nan_guards(expression))
 
         def of_terms(terms: Iterable[Term]) -> str:
             return digest(sorted(digest(where(t), *places((t.label,)), t.least_degree, of(t.integrand)) for t in terms))

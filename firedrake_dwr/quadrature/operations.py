@@ -54,6 +54,7 @@ class Operation:
         excess: From the range of the first operand over a box. Above one, Gauss points there may miss the feature. The
             numbers in these functions are the widths that the default rule still integrates to a few digits.
         swings: Whether it oscillates.
+        domain: It is NaN where its first operand lies outside these limits.
     """
 
     value: Callable[..., np.ndarray]
@@ -61,6 +62,7 @@ class Operation:
     feature: Feature | None = None
     excess: Callable[[Range], np.ndarray] | None = None
     swings: bool = False
+    domain: tuple[float, float] = (-np.inf, np.inf)
 
 
 def _hull(*values: np.ndarray) -> Range:
@@ -143,13 +145,14 @@ def _step(a: np.ndarray) -> np.ndarray:
 
 
 ADD = Operation(np.add, lambda a, b: Range(a.low + b.low, a.high + b.high))
-MULTIPLY = Operation(np.multiply, _product)
+MULTIPLY = Operation(lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b), _product)
+"""Zero times NaN is zero: UFL differentiates a maximum into such products, and one branch may have no value."""
 POSITIVE = Operation(_step, _monotone(_step), Feature.JUMP, lambda a: np.where((a.low <= 0) & (a.high > 0), np.inf, 0))
 CHOICE = Operation(_chosen, _choice)
 ABS = Operation(np.abs, _even(np.abs), Feature.KINK, _changes_sign)
 MAXIMUM = Operation(
-    lambda gap, a, b: np.maximum(a, b),
-    lambda gap, a, b: Range(np.maximum(a.low, b.low), np.maximum(a.high, b.high)),
+    lambda gap, a, b: np.fmax(a, b),
+    lambda gap, a, b: Range(np.fmax(a.low, b.low), np.fmax(a.high, b.high)),
     Feature.KINK,
     _changes_sign,
 )
@@ -157,7 +160,7 @@ MAXIMUM = Operation(
 ANGLE = Operation(np.arctan2, _angle)
 FUNCTIONS = {
     "exp": Operation(np.exp, _monotone(np.exp), Feature.STEEP, _exponential_excess),
-    "ln": Operation(np.log, _monotone(np.log, 0), Feature.SINGULAR, _decades),
+    "ln": Operation(np.log, _monotone(np.log, 0), Feature.SINGULAR, _decades, domain=(0, np.inf)),
     "cos": Operation(np.cos, _cosine, Feature.STEEP, _periods, swings=True),
     "sin": Operation(np.sin, partial(_cosine, shift=np.pi / 2), Feature.STEEP, _periods, swings=True),
     "cosh": Operation(np.cosh, _even(np.cosh), Feature.STEEP, lambda a: a.width / 6),
@@ -165,8 +168,8 @@ FUNCTIONS = {
     "tanh": Operation(np.tanh, _monotone(np.tanh), Feature.STEEP, _front_excess),
     "erf": Operation(special.erf, _monotone(special.erf), Feature.STEEP, _front_excess),
     "atan": Operation(np.arctan, _monotone(np.arctan), Feature.STEEP, lambda a: a.width / (4 + 4 * a.least_size)),
-    "asin": Operation(np.arcsin, _monotone(np.arcsin, -1, 1)),
-    "acos": Operation(np.arccos, _monotone(np.arccos, -1, 1)),
+    "asin": Operation(np.arcsin, _monotone(np.arcsin, -1, 1), domain=(-1, 1)),
+    "acos": Operation(np.arccos, _monotone(np.arccos, -1, 1), domain=(-1, 1)),
 }
 HIGHEST_PLAIN_POWER = 8
 """A higher power is as steep as an exponential. The default rule integrates a lower one nearly exactly."""
@@ -190,11 +193,12 @@ def power(exponent: float) -> Operation:
         enclose = _even(value)
     else:
         enclose = _monotone(value) if exponent > 0 else with_pole
+    domain = (0 if exponent % 1 else -np.inf, np.inf)
     if abs(exponent) > HIGHEST_PLAIN_POWER:
-        return Operation(value, enclose, Feature.STEEP, lambda a: abs(exponent) * _decades(a) / 3)
+        return Operation(value, enclose, Feature.STEEP, lambda a: abs(exponent) * _decades(a) / 3, domain=domain)
     if exponent > 0 and exponent % 1 == 0:
         return Operation(value, enclose)
-    return Operation(value, enclose, Feature.SINGULAR, _decades)
+    return Operation(value, enclose, Feature.SINGULAR, _decades, domain=domain)
 
 
 @cache

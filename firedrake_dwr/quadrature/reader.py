@@ -13,7 +13,7 @@ from ufl import classes
 from ufl.classes import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..forms.expressions import is_parameter, parameter_values
+from ..forms.expressions import is_nan_guard, is_parameter, parameter_values
 from ..forms.instants import OneSided
 from ..forms.lookup import Lookup
 from ..forms.table import HeldTime, Reading
@@ -75,6 +75,7 @@ class Reader:
         self._numbers = {} if numbers is None else numbers
         self._made: dict[tuple, Formula] = {}
         self._read: dict[tuple, Formula] = {}
+        self._nans: dict[Formula, Formula] = {}
 
     def entries(self, data: Expr) -> list[Formula]:
         """A formula for each component, and for each value of the free indices."""
@@ -176,13 +177,11 @@ class Reader:
             case classes.Abs():
                 return self._apply(ABS, a)
             case classes.MaxValue():
-                return self._apply(MAXIMUM, self._difference(a, b), a, b)
+                return self._maximum(a, b, self._difference(a, b))
             case classes.MinValue():
-                return self._negative(self._apply(MAXIMUM, self._difference(b, a), *map(self._negative, operands)))
-            case classes.Conditional() if a.fixed:
-                return operands[1] if a.constant else b
+                return self._negative(self._maximum(self._negative(a), self._negative(b), self._difference(b, a)))
             case classes.Conditional():
-                return self._apply(CHOICE, *operands)
+                return self._choice(*operands)
             case Lookup():
                 return self._apply(operations.lookup(node.function), a)
             case classes.Atan2():
@@ -190,6 +189,36 @@ class Reader:
             case classes.BesselFunction():
                 return self._apply(operations.bessel(type(node).__name__[-1].lower(), a.constant), b)
         return self._apply(FUNCTIONS[type(node).__name__.lower()], a)
+
+    def _choice(self, condition: Formula, a: Formula, b: Formula) -> Formula:
+        if condition.fixed:
+            return a if condition.constant else b
+        return self._apply(CHOICE, condition, a, b)
+
+    def _maximum(self, a: Formula, b: Formula, gap: Formula) -> Formula:
+        """IEEE's fmax. An enclosure holds no NaN, so the places where an operand is NaN become branches."""
+        larger = self._apply(MAXIMUM, gap, a, b)
+        return self._choice(self._is_nan(a), b, self._choice(self._is_nan(b), a, larger))
+
+    def _is_nan(self, formula: Formula) -> Formula:
+        """One where a formula is NaN, since it holds that number or leaves a function's domain; zero elsewhere."""
+        if formula not in self._nans:
+            operation = formula.operation
+            if operation is None or operation is POSITIVE:
+                found = self._affine(np.isnan(formula.constant))
+            elif operation is CHOICE:
+                condition, a, b = formula.operands
+                first, second = self._is_nan(a), self._is_nan(b)
+                found = first if first is second else self._choice(condition, first, second)
+            else:
+                causes = [self._is_nan(operand) for operand in formula.operands]
+                for sign, limit in zip((-1, 1), operation.domain, strict=True):
+                    if np.isfinite(limit):
+                        beyond = self._difference(formula.operands[0], self._affine(limit))
+                        causes.append(self._apply(POSITIVE, beyond if sign > 0 else self._negative(beyond)))
+                found = reduce(lambda a, b: self._choice(b, b, a), dict.fromkeys(causes))
+            self._nans[formula] = found
+        return self._nans[formula]
 
     def _condition(self, node: Expr, *operands: Formula) -> Formula:
         """One where it holds, and zero elsewhere."""
@@ -204,13 +233,18 @@ class Reader:
                 return negated(a)
             case classes.AndCondition():
                 return self._product(a, b)
+            case classes.NE() if a is b:
+                return self._affine(0.0)
+            case classes.OrCondition() if b.fixed:
+                return b if b.constant else a
             case classes.OrCondition():
                 return negated(self._product(negated(a), negated(b)))
         above = self._apply(POSITIVE, self._difference(a, b))
         below = self._apply(POSITIVE, self._difference(b, a))
         unequal = self._sum(above, below)
         meanings = {"GT": above, "LT": below, "GE": negated(below), "LE": negated(above), "NE": unequal}
-        return meanings.get(type(node).__name__, negated(unequal))
+        holds = meanings.get(type(node).__name__, negated(unequal))
+        return self._choice(self._is_nan(a), self._affine(0.0), holds) if is_nan_guard(node.ufl_operands[1]) else holds
 
     def _affine(self, constant: float = 0.0, rate: float = 0.0, gradient: Any = (0.0,) * AXES) -> Formula:
         constant = float(constant)
@@ -239,7 +273,11 @@ class Reader:
     def _product(self, a: Formula, b: Formula) -> Formula:
         if b.fixed:
             a, b = b, a
-        if a.fixed and (b.affine or not a.constant):
+        if any(factor.fixed and not factor.constant for factor in (a, b)):
+            return self._affine(0.0)
+        if a.fixed and b.fixed:
+            return self._affine(a.constant * b.constant)
+        if a.fixed and b.affine:
             return self._affine(a.constant * b.constant, a.constant * b.rate, np.multiply(a.constant, b.gradient))
         # As a square, its range is known not to be negative.
         return self._power(a, 2.0) if a is b else self._apply(MULTIPLY, a, b)

@@ -10,11 +10,10 @@ from itertools import product
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Grad, Zero
 
 from ..forms.equation import Equation
-from ..forms.expressions import Term, components, expanded, rewrite, shaped, substitute, variation
+from ..forms.expressions import Term, components, expand_derivatives, expanded, rewrite, shaped, substitute, variation
 from ..meshes.leaf_mesh import Cells
 from .composite_rule import hulls_of
 from .formulas import Formula, in_order, ranges
