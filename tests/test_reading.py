@@ -7,6 +7,7 @@ from support import scrambling, slow, steps, unit_mesh
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
+from firedrake_dwr.forms.conditions import Dirichlet
 
 
 class Heat:
@@ -110,6 +111,50 @@ def test_data_that_ends_at_the_boundary(profile):
     assert result.probe([(0, y) for y in heights], 1) == pytest.approx([profile(y) for y in heights], abs=1e-6)
 
 
+@pytest.mark.parametrize("cell", ["triangle", slow("hexahedron")])
+@pytest.mark.parametrize("height", [0.1, 0.41, 1, 49])
+def test_a_root_is_zero_on_its_wall(cell, height):
+    """In Dirichlet data, in a flux, and in the initial value."""
+    mesh = unit_mesh(cell, 3)
+    mesh.coordinates.dat.data[:, 1] *= height
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v, y, H = Function(V), TestFunction(V), SpatialCoordinate(mesh)[1], Constant(height)
+    root = (1 - y / H) ** (1 / 7) + sin(pi * y / H) ** (1 / Constant(7)) + sqrt(abs(cos(pi * y / (2 * H)))) ** 0.25
+    problem = dwr.Problem(dot(grad(u), grad(v)) * dx, u, DirichletBC(V, 1 + root, 4))
+    goals = [dwr.Goal(u * ds(4)), dwr.Goal((1 + root) * u * ds(4))]
+    assert dwr.solve(problem, goals, marking=scrambling(), max_loops=2).value == pytest.approx([1, 1], rel=1e-11)
+    stored = Dt(u) * v * ds(4) + dot(grad(u), grad(v)) * dx
+    result = dwr.forward(dwr.Problem(stored, u, initial=1 + root), dwr.Goal(final=u * ds(4)), times=[0, 1])
+    assert result.value == pytest.approx(1, rel=1e-11)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", slow("hexahedron")])
+def test_slopes_of_the_normal_are_firedrakes(cell):
+    mesh = distorted(cell, curved=True)
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v, n = Function(V), TestFunction(V), FacetNormal(mesh)
+    surface, faces = ds(degree=15), dS(degree=15)
+    F = (dot(grad(u), grad(v)) + u * v - v) * dx(degree=15) + 0.1 * div(u * n) * v * surface
+    functional = div(n) * u**2 * surface + avg(div(n) ** 2 * u) * faces
+    problem = dwr.Problem(F, u)
+    result = dwr.forward(problem, dwr.Goal(functional), quadrature=(8, 1))
+    a = (dot(grad(w := TrialFunction(V)), grad(v)) + w * v) * dx(degree=15) + 0.1 * div(w * n) * v * surface
+    solve(a == v * dx(degree=15), u, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+    assert result.value == pytest.approx(assemble(functional), rel=1e-7)
+    with pytest.raises(dwr.UnsupportedError, match="derivative of FacetNormal on a curved mesh"):
+        dwr.forward(dwr.Problem(F, u, Dirichlet(0, range(1), div(n), (1,))))
+
+
+def test_a_closed_curve_turns_once():
+    """Each arc of this circle is a parabola, which turns by twice the angle between its chord and its end."""
+    ring = ExtrudedMesh(CircleManifoldMesh(8, degree=2), 1, layer_height=1, extrusion_type="radial")
+    V = FunctionSpace(ring, "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    goal = dwr.Goal(u * div(FacetNormal(ring)) * ds_b)
+    result = dwr.solve(dwr.Problem((u - 1) * v * dx, u), goal, marking=scrambling(), max_loops=3, quadrature=(8, 1))
+    assert result.value == pytest.approx(-16 * np.arctan(2 * np.tan(np.pi / 16)), rel=1e-8)
+
+
 def test_data_need_not_be_defined_off_its_boundary():
     heat = Heat()
     problem = heat.problem(DirichletBC(heat.V, sqrt(0.25 - heat.x[0]), 1), initial=sqrt(heat.x[0] * (1 - heat.x[0])))
@@ -134,6 +179,31 @@ def test_a_pinned_pressure():
         problem = dwr.Problem(F, u, [DirichletBC(W.sub(0), 0, "on_boundary"), pin])
         result = dwr.solve(problem, dwr.Goal(final=p * dx), [0, 1], time_degree=0, max_loops=2, marking=scrambling())
         assert result.value == pytest.approx(mean)  # p = x + const
+
+
+@pytest.mark.parametrize("cell", ["triangle", slow("hexahedron")])
+def test_the_end_of_a_line_that_conducts_may_be_held(cell):
+    """A fracture along y = ½ is held at x = 0. The data is that of a solution whose flux there is π/2."""
+    mesh = unit_mesh(cell, 2)
+    x = SpatialCoordinate(mesh)
+    marker = FunctionSpace(mesh, *(("HDiv Trace", 0) if cell == "triangle" else ("Q", 2)))
+    mesh = RelabeledMesh(mesh, [Function(marker).interpolate(conditional(abs(x[1] - 0.5) < 1e-9, 1, 0))], [9])
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v, x, n = Function(V), TestFunction(V), SpatialCoordinate(mesh), FacetNormal(mesh)("+")
+    exact = 1 + sin(pi * x[0] / 2)
+    rock = (dot(grad(u), grad(v)) + div(grad(exact)) * v) * dx + exact.dx(0) * v * ds(1)
+    along, across = avg(grad(u)) - dot(avg(grad(u)), n) * n, dot(avg(grad(u)), n) * n
+    F = rock + (dot(along, avg(grad(v))) + avg(div(grad(exact)) * v)) * dS(9) + (u - exact) * v * ds(2)
+    end = AtNodes(V, 1, lambda x, y, *z: (x == 0) & (y == 0.5))
+    result = dwr.solve(dwr.Problem(F, u, end), dwr.Goal(u * dx), relative_tolerance=1e-4, adapt_degrees=True)
+    assert result.converged and abs(result.value - (1 + 2 / np.pi)) <= result.uncertainty
+    at_origin = AtNodes(V, 1, lambda *x: sum(x) == 0)
+    refused = [(F, at_origin), (rock + u * v * ds(2) + dot(across, avg(grad(v))) * dS(9), end)]
+    if cell == "hexahedron":
+        refused.append((F, AtNodes(V, 1, lambda x, y, z: (x + z == 0) & (y == 0.5))))
+    for form, pin in refused:
+        with pytest.raises(dwr.UnsupportedError, match="isolated points"):
+            dwr.Problem(form, u, pin)
 
 
 @pytest.mark.parametrize(("cell", "degree"), [("triangle", 1), ("quadrilateral", 2)])

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import permutations
 from typing import Any
 
 import firedrake
 import numpy as np
 import ufl
 from ufl.algorithms import expand_indices
-from ufl.classes import Expr, Grad
+from ufl.classes import Expr, Grad, Restricted
 
 from .. import internals
 from ..errors import UnsupportedError
@@ -20,7 +21,7 @@ from ..meshes.labels import Entities, Label, numbered
 from ..parallel import anywhere
 from ..spaces.element import Element
 from .checks import check_boundary_label, checked, mesh_of
-from .expressions import Term, as_expression, contains, expanded, nodes, rewrite, variation
+from .expressions import Term, as_expression, components, contains, expanded, nodes, rewrite, shaped, variation
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,11 @@ class Dirichlet:
     def facets(self, roots: CoarseMesh) -> np.ndarray:
         """Those of the roots on which it holds."""
         return np.concatenate([np.zeros(0, dtype=int), *(roots.facets(label) for label in self.labels)])
+
+    def entities(self, roots: CoarseMesh) -> np.ndarray:
+        """[root, entity]: whether it holds there."""
+        own = [label.chosen for label in self.labels if isinstance(label, Entities)]
+        return np.any([roots.closure(self.facets(roots)), *own], axis=0)
 
 
 def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: CoarseMesh) -> Dirichlet:
@@ -130,30 +136,65 @@ def _pins(bc: Dirichlet, roots: CoarseMesh) -> bool:
 
 
 def check_pins(conditions: list[Dirichlet], terms: list[Term], symbols: dict[str, Expr], roots: CoarseMesh) -> None:
-    """A point can fix a constant that the equations leave open, but carries no flux: that would fade like 1/log h."""
-    on_facets = {component for bc in conditions if len(bc.facets(roots)) for component in bc.components}
+    """Refuses Dirichlet data at points, or on lines in 3D, whose flux would fade like 1/log h on finer meshes.
+
+    Such a pin may fix a constant that the equations leave open, or lie on facets that conduct along themselves.
+    """
     for component in {component for bc in conditions if _pins(bc, roots) for component in bc.components}:
-        if component in on_facets or _feels_constants(terms, symbols, component):
+        own = [bc for bc in conditions if component in bc.components]
+        conductors = roots.closure(_conducting_facets(terms, symbols, component, roots))
+        pinned = np.any([bc.entities(roots) for bc in own], axis=0)
+        held = roots.closure(np.concatenate([bc.facets(roots) for bc in own])) | roots.ridges(pinned & conductors)
+        if (pinned & ~held)[:, :-1].any() and (held.any() or _feels_constants(terms, symbols, component)):
             raise UnsupportedError(
                 "A DirichletBC has its own nodes, and holds a field at isolated points or lines. That has no limit "
-                "on finer meshes, unless it only fixes a constant, as of a pressure. Choose whole facets."
+                "on finer meshes, unless it only fixes a constant, as of a pressure, or is a point of a line (in 3D a "
+                "line of a surface) that conducts in dS or ds. Choose whole facets."
             )
 
 
 def _feels_constants(terms: list[Term], symbols: dict[str, Expr], component: int) -> bool:
     """Whether a constant in one component, tested with a constant in the same, changes the residual."""
+    return _couples(terms, symbols, component, {})
+
+
+def _conducting_facets(terms: list[Term], symbols: dict[str, Expr], component: int, roots: CoarseMesh) -> np.ndarray:
+    """The facets of the terms that multiply a component's slope along them by its test function's, but no penalties."""
+    axes = [ufl.as_vector(row) for row in np.eye(roots.cell.dim).tolist()]
+    frames = [{Grad: tangent, ufl.FacetNormal: normal} for tangent, normal in permutations(axes, 2)]
+    found = [np.zeros(0, dtype=int)]
+    for term in terms:
+        if not (term.in_cells or term.is_penalised) and any(_couples([term], symbols, component, f) for f in frames):
+            inner = np.setdiff1d(np.arange(len(roots) * len(roots.cell.facets)), roots.boundary)
+            facets = roots.boundary if term.on_boundary else inner
+            found.append(facets if term.label is None else np.intersect1d(facets, roots.facets(term.label)))
+    return np.concatenate(found)
+
+
+def _couples(terms: list[Term], symbols: dict[str, Expr], component: int, frame: dict[type, Expr]) -> bool:
+    """Whether a change in one component, tested with the same function, changes the terms at a point.
+
+    With an empty `frame` that function is constant. Otherwise it is zero at the point and has the gradient
+    `frame[Grad]`, on a facet whose normal is `frame[FacetNormal]`.
+    """
     u = symbols["u"]
     test = symbols["z"]
     direction = ufl.Coefficient(u.ufl_function_space())
     entries = np.eye(u.function_space().value_size)[component]
-    unit = as_expression(entries.reshape(u.ufl_shape).tolist(), u.ufl_shape, "A unit vector")
+    value = as_expression(entries.reshape(u.ufl_shape).tolist(), u.ufl_shape, "A unit vector")
 
-    def constant(node: Expr) -> Expr | None:
+    def at_point(node: Expr) -> Expr | None:
         if isinstance(node, Grad) and contains(node, direction, test):
-            return ufl.zero(*node.ufl_shape)
-        return unit if node is direction or node is test else None
+            if not frame or isinstance(node.ufl_operands[0], Grad):
+                return ufl.zero(*node.ufl_shape)
+            return shaped([entry * slope for entry in components(value) for slope in frame[Grad]], node.ufl_shape)
+        if node is direction or node is test:
+            return ufl.zero(*node.ufl_shape) if frame else value
+        if frame and isinstance(node, Restricted):
+            return rewrite(node.ufl_operands[0], at_point)
+        return None if node.ufl_operands else frame.get(type(node))
 
     varied = [
         t for name in ("u", "rate") for t in expanded(terms, partial(variation, u=symbols[name], direction=direction))
     ]
-    return bool(expanded(varied, lambda integrand: expand_indices(rewrite(integrand, constant))))
+    return bool(expanded(varied, lambda integrand: expand_indices(rewrite(integrand, at_point))))
