@@ -55,6 +55,7 @@ def test_every_measure_is_firedrakes(base, family):
 def test_on_several_ranks():
     check_every_measure("interval", "CG")
     check_rates_on_faces("triangle", lambda u: u)
+    check_loads_off_the_volume("triangle", 2)
 
 
 @pytest.mark.parametrize("base", BASES)
@@ -88,6 +89,23 @@ def test_a_ring_from_radial_or_periodic_extrusion():
         result = dwr.forward(dwr.Problem(F, u, bc), dwr.Goal(u * u * dx), quadrature=(8, 1))
         solve(F == 0, u, bc, solver_parameters=DIRECT, form_compiler_parameters={"quadrature_degree": 15})
         assert result.value == pytest.approx(assemble(u * u * dx), rel=1e-8)
+
+
+@pytest.mark.parametrize("layers", ["radial", "downward", "turned"])
+def test_plus_is_the_lower_layer_however_the_layers_lie(layers):
+    if layers == "radial":
+        mesh = ExtrudedMesh(CircleManifoldMesh(8), 3, layer_height=0.5, extrusion_type="radial")
+    else:
+        mesh = ExtrudedMesh(unit_mesh("interval", 2), 3, layer_height=-0.5 if layers == "downward" else 0.5)
+    if layers == "turned":
+        mesh.coordinates.dat.data[:] = -mesh.coordinates.dat.data_ro[:, ::-1]
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    flux = avg(u) * dot(avg(SpatialCoordinate(mesh)), FacetNormal(mesh)("+")) * dS_h
+    problem = dwr.Problem((u - 1) * v * dx, u)
+    result = dwr.solve(problem, dwr.Goal(flux), marking=scrambling(), max_loops=3)
+    u.assign(1)
+    assert result.value == pytest.approx(assemble(flux), rel=1e-10)
 
 
 @pytest.mark.parametrize("base", ["interval", slow("quadrilateral")])
@@ -132,13 +150,65 @@ def test_a_cofunction_is_a_load(is_mixed):
     V = FunctionSpace(mesh, "CG", 2)
     V = V * VectorFunctionSpace(mesh, "CG", 1) if is_mixed else V
     u, v = Function(V), TestFunction(V)
-    load = assemble(sin(3 * x) * (v[0] + v[2] if is_mixed else v) * (dx + ds(2)))
+    load = assemble(sin(3 * x) * (v[0] + v[2] if is_mixed else v) * dx)
     F = (inner(grad(u), grad(v)) + inner(u, v)) * dx - 2 * load
     problem = dwr.Problem(F, u, initial=0)
     load *= 3  # A run reads it as it starts.
     result = dwr.solve(problem, dwr.L2Norm())
     solve(F == 0, u, solver_parameters=DIRECT)
     assert result.value == pytest.approx(norm(u), rel=1e-10)
+
+
+def point_load(v, point):
+    points = FunctionSpace(VertexOnlyMesh(v.function_space().mesh(), [point]), "DG", 0)
+    return assemble(interpolate(v, Cofunction(points.dual()).assign(1)))
+
+
+def read(load, u, bcs=()):
+    dwr.Problem(inner(u, TestFunction(u.function_space())) * dx - load, u, bcs).snapshot(steady=True)
+
+
+def check_loads_off_the_volume(cell, degree):
+    mesh = unit_mesh(cell, 4)
+    V = FunctionSpace(mesh, "CG", degree)
+    u, v, x = Function(V), TestFunction(V), SpatialCoordinate(mesh)
+    f, wall = Function(V), DirichletBC(V, 0, 1)
+    coordinates = Function(VectorFunctionSpace(mesh, "CG", degree)).interpolate(x).dat.data_ro.reshape(-1, len(x))
+
+    def volume(density):
+        f.dat.data[:] = density(coordinates)
+        return assemble(f * v * dx)
+
+    for density in lambda x: 1, lambda x: np.sin(np.pi * x).prod(1), lambda x: np.exp(-20 * ((x - 0.4) ** 2).sum(1)):
+        read(load := volume(density), u)
+        wall.zero(load)
+        read(load, u, wall)
+    read(assemble(conditional(x[0] < 0.5, 1, 0) * v * dx), u)
+    middle = Function(FunctionSpace(mesh, "CG", 1)).interpolate(conditional(abs(x[0] - 0.5) < 1e-9, 1, 0))
+    sheet = avg(conditional(middle > 0.999, v, 0)) * dS
+    for load in *map(assemble, (v * ds(2), -v * ds, sheet)), point_load(v, (0.31, 0.77, 0.42)[: len(x)]):
+        for beside in 0, 3:
+            with pytest.raises(dwr.UnsupportedError, match="Cofunction whose load is concentrated near x.*ds.label"):
+                read(Cofunction(V.dual()).assign(load + beside * volume(lambda x: 1)), u, wall)
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree"),
+    [("interval", 1), ("triangle", 2), slow("quadrilateral", 3), slow("tetrahedron", 1), slow("hexahedron", 2)],
+)
+def test_a_cofunction_must_lie_in_the_volume(cell, degree):
+    check_loads_off_the_volume(cell, degree)
+
+
+@pytest.mark.parametrize(("family", "degree"), [("CG", 2), ("DG", 1), ("RT", 1)])
+def test_a_traction_on_one_field_is_refused(family, degree):
+    mesh = unit_mesh("triangle", 3)
+    V = (FunctionSpace if family == "RT" else VectorFunctionSpace)(mesh, family, degree) * FunctionSpace(mesh, "CG", 1)
+    u, (v, q), x = Function(V), TestFunctions(V), SpatialCoordinate(mesh)
+    weight = (v[0] * (1 + x[1]) + q) * dx
+    read(assemble(weight), u)
+    with pytest.raises(dwr.UnsupportedError, match="Cofunction whose load is concentrated"):
+        read(assemble(weight + 2 * dot(v, FacetNormal(mesh)) * ds(4)), u)
 
 
 def check_rates_on_faces(cell, stored):

@@ -10,7 +10,6 @@ from typing import Any, Self
 import firedrake
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 from ufl.classes import CellAvg, Expr
 
 from .. import internals
@@ -31,6 +30,7 @@ from .expressions import (
     coefficients_of,
     components,
     contains,
+    expand_derivatives,
     expanded,
     fields_in,
     fields_of,
@@ -154,6 +154,7 @@ class Equation:
         equation = copy(self)
         equation.roots = read_roots(self.mesh, self.roots)
         equation.dirichlet = equation._read_conditions()
+        self._loads.check(self.element, equation.dirichlet, equation.roots)
         return equation
 
     def _frozen(self) -> Self:

@@ -167,6 +167,20 @@ def read_field(function: firedrake.Function, forest: Forest) -> Field:
     return order.field(forest, block, cell_values(function, block.basis))
 
 
+def read_load(density: firedrake.Function, basis: Basis, roots: CoarseMesh) -> tuple[np.ndarray, np.ndarray]:
+    """A Function tested with a continuous basis, whole on every rank. Collective.
+
+    Returns the numbers [root, node] of the basis functions, and [number, component] their integrals against the
+    Function. A last component has their own integrals.
+    """
+    order = order_of(density.function_space(), roots)
+    entries = ufl.as_vector([*(density[index] for index in np.ndindex(density.ufl_shape)), 1])
+    test = firedrake.TestFunction(_space(order.mesh, basis, entries.ufl_shape))
+    integrals = firedrake.assemble(ufl.inner(entries, test) * ufl.dx).dat.data_ro
+    nodes = internals.global_cell_nodes(_space(order.mesh, basis, ()))[: order.count]
+    return order.gathered(basis.reordered(nodes, order.vertex_order)), concatenated(order.comm, integrals)
+
+
 def read_entities(space: Any, nodes: np.ndarray, roots: CoarseMesh) -> Entities | None:
     """What some nodes of a Firedrake space fill. None if one of them stands alone inside an edge, a face or a cell."""
     order = order_of(space, roots)

@@ -18,7 +18,7 @@ class Legendre:
 
     def __init__(self, cell: ReferenceCell, degree: int) -> None:
         self._degree = degree
-        self._powers = _powers(cell, degree)
+        self._powers = powers_of(cell, degree)
 
     def values(self, points: np.ndarray, direction: int | None = None) -> np.ndarray:
         """[..., mode] at `points[..., axis]`; with a `direction`, the derivatives along that axis."""
@@ -37,7 +37,7 @@ class Dubiner:
 
     def __init__(self, cell: ReferenceCell, degree: int) -> None:
         self._degree = degree
-        self._count = len(_powers(cell, degree))
+        self._count = len(powers_of(cell, degree))
         self._expansion = ExpansionSet(ufc_cell(cell.name))
 
     def values(self, points: np.ndarray, direction: int | None = None) -> np.ndarray:
@@ -60,7 +60,7 @@ def orthogonal_polynomials(cell: ReferenceCell, degree: int) -> Legendre | Dubin
 
 def bernstein(cell: ReferenceCell, degree: int, points: np.ndarray) -> np.ndarray:
     """[point, polynomial]. In the cell they are not negative, and they sum to one."""
-    powers = _powers(cell, degree)
+    powers = powers_of(cell, degree)
     if not cell.simplex:
         along_axes = comb(degree, powers) * points[:, None] ** powers * (1 - points[:, None]) ** (degree - powers)
         return along_axes.prod(2)
@@ -69,7 +69,7 @@ def bernstein(cell: ReferenceCell, degree: int, points: np.ndarray) -> np.ndarra
     return multinomials * (cell.vertex_weights(points)[:, None] ** powers).prod(2)
 
 
-def _powers(cell: ReferenceCell, degree: int) -> np.ndarray:
+def powers_of(cell: ReferenceCell, degree: int) -> np.ndarray:
     """[monomial, axis]: the exponents that span the Lagrange space."""
     powers = np.array(list(product(range(degree + 1), repeat=cell.dim)))
     return powers[powers.sum(1) <= degree] if cell.simplex else powers
