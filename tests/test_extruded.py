@@ -200,6 +200,12 @@ def test_a_cofunction_must_lie_in_the_volume(cell, degree):
     check_loads_off_the_volume(cell, degree)
 
 
+def test_a_random_density_is_a_load_in_the_volume():
+    V = FunctionSpace(unit_mesh("interval", 2000), "CG", 1)
+    f = Function(V, val=np.random.default_rng(0).random(V.dim()))
+    read(assemble(f * TestFunction(V) * dx), Function(V))
+
+
 @pytest.mark.parametrize(("family", "degree"), [("CG", 2), ("DG", 1), ("RT", 1)])
 def test_a_traction_on_one_field_is_refused(family, degree):
     mesh = unit_mesh("triangle", 3)

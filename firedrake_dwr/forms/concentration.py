@@ -124,6 +124,10 @@ class LoadLattice:
         highest = self._around(np.maximum, means)
         floor = self._around(np.fmin, means, 2)
         flattest = self._around(np.fmin, highest, 2) - floor
+        # Among many random values some look like a ridge, so it must also stand out from the usual step.
+        changes = abs(np.diff(means[subcells[:, np.nonzero(cell.edges)[1]].reshape(-1, 2)]))
+        changes = np.sort(changes[~np.isnan(changes)])
+        least = max(least, contrast * changes[: len(changes) // 4].max(initial=0))
         found = np.zeros(self._count, dtype=bool)
         wide = means
         corners = cell.entities.sum(1)
