@@ -50,6 +50,20 @@ def test_every_measure_is_firedrakes(base, family):
     check_every_measure(base, family)
 
 
+def test_a_numerical_flux_holds_on_new_faces():
+    """u = exp(−x), carried by upwind fluxes."""
+    mesh = ExtrudedMesh(unit_mesh("interval"), 2)
+    V = FunctionSpace(mesh, "DQ", 1)
+    u, v, outward = Function(V), TestFunction(V), FacetNormal(mesh)[0]
+    leaving = max_value(outward, 0) * u
+    F = u * (v - v.dx(0)) * dx + leaving * v * ds_v - v * ds_v(1)
+    flux = jump(leaving) * jump(v)
+    result = dwr.solve(dwr.Problem(F + flux * (dS_h + dS_v), u), dwr.Goal(u * dx), relative_tolerance=1e-6)
+    assert result.converged and len(result.history) > 1 and result.value == pytest.approx(1 - np.exp(-1), rel=1e-6)
+    with pytest.raises(dwr.UnsupportedError, match="numerical flux in dS"):
+        dwr.solve(dwr.Problem(F + flux * dS_v, u), dwr.Goal(u * dx), relative_tolerance=1e-6)
+
+
 @pytest.mark.parallel(2)
 @pytest.mark.timeout(600)
 def test_on_several_ranks():

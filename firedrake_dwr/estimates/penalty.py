@@ -8,14 +8,23 @@ from functools import cached_property, partial
 import numpy as np
 import ufl
 from scipy import sparse
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Grad, Zero
 
 from ..algebra.condensed import unpivoted_lu
 from ..algebra.operators import Assembled
 from ..errors import SolveError, UnsupportedError
 from ..forms.equation import Equation
-from ..forms.expressions import Term, components, contains, expanded, nodes, rewrite, shaped, variation
+from ..forms.expressions import (
+    Term,
+    components,
+    contains,
+    expand_derivatives,
+    expanded,
+    nodes,
+    rewrite,
+    shaped,
+    variation,
+)
 from ..forms.problem import Problem
 from ..kernels.functional import Functional
 from ..meshes.faces import faces_of

@@ -14,7 +14,19 @@ from ufl.classes import CellAvg, Expr, Restricted
 from ..errors import UnsupportedError
 from ..interop.extruded import factors_of, family_of
 from ..meshes.coarse_mesh import CoarseMesh
-from ..meshes.labels import BOTTOM, BOUNDARY, EXCEPT, EXTRUDED_LABELS, HORIZONTAL, SIDES, TOP, VERTICAL, Entities, Label
+from ..meshes.labels import (
+    BOTTOM,
+    BOUNDARY,
+    EXCEPT,
+    EXTRUDED_LABELS,
+    HORIZONTAL,
+    INSIDE,
+    SIDES,
+    TOP,
+    VERTICAL,
+    Entities,
+    Label,
+)
 from ..meshes.reference import ReferenceCell
 from ..spaces.element import Block, Element, element
 from ..spaces.families import family_for
@@ -90,7 +102,16 @@ def terms_of(form: ufl.Form, u: firedrake.Function, roots: CoarseMesh, what: str
             label = _checked_label(given, kind, metadata.get(EXCEPT, ()), roots, what)
             degree = metadata.get("quadrature_degree") or 0
             terms += split_at_deltas(Term(integrand, kind == "exterior_facet", label, degree, on_faces), roots, what)
+        if part == HORIZONTAL and _is_numerical_flux(integral, form, element_of(u.function_space(), roots.cell)):
+            terms.append(Term(integrand, False, INSIDE, metadata.get("quadrature_degree") or 0, on_faces))
     return terms
+
+
+def _is_numerical_flux(integral: ufl.classes.Integral, form: ufl.Form, element: Element) -> bool:
+    """Whether an integral over dS_h has a twin over dS_v, beside a DG field. The two then stand for all faces."""
+    twin = integral.reconstruct(integral_type="interior_facet_vert")
+    has_twin = integral.subdomain_id() == "everywhere" and twin in form.integrals()
+    return has_twin and any(block.family.is_discontinuous for block in element.blocks)
 
 
 def _check_measure(integral: ufl.classes.Integral, mesh: Any, what: str) -> None:

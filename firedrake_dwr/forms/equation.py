@@ -252,6 +252,10 @@ class Equation:
         return set().union(*(fields_in(term.integrand, self.u) for term in self.terms.start))
 
     @property
+    def has_assembled_loads(self) -> bool:
+        return bool(self._loads)
+
+    @property
     def can_oscillate(self) -> bool:
         """False for a steady equation, and for one in a continuous scalar that only diffuses and reacts."""
         terms = self.terms

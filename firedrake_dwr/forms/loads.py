@@ -55,6 +55,9 @@ class Loads:
             for of_field, part in zip(load.subfunctions, density.subfunctions, strict=True):
                 _solve_mass(of_field, part)
 
+    def __len__(self) -> int:
+        return len(self._pairs)
+
     def check(self, element: Element, conditions: list[Dirichlet], roots: CoarseMesh) -> None:
         """Refuses a load that was read, if it does not lie in the volume. Collective."""
         for load, density in self._pairs:

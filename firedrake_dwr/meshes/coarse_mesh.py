@@ -13,7 +13,7 @@ from rtree.index import Index, Property
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .labels import BOUNDARY, Difference, Entities, Label, Site
+from .labels import BOUNDARY, INSIDE, Difference, Entities, Label, Site
 from .lagrange import Basis
 from .names import scramble
 from .reference import ReferenceCell, lies_on
@@ -168,6 +168,8 @@ class CoarseMesh:
         if isinstance(label, Difference):
             return np.setdiff1d(self.facets(label.label), np.concatenate([*map(self.facets, label.others)]))
         assert not isinstance(label, Site)
+        if label == INSIDE:
+            return np.array([-1])  # As in `Forest.root_facets`.
         return self.boundary if label == BOUNDARY else self.facet_labels[int(label)]
 
     def without(self, label: Label | None, others: Sequence[Label]) -> Label | None:

@@ -10,6 +10,8 @@ import numpy as np
 BOUNDARY = "on_boundary"
 BOTTOM, TOP, SIDES, HORIZONTAL, VERTICAL = EXTRUDED_LABELS = range(2**30, 2**30 + 5)
 """The labels that the facets of an extruded mesh get. HORIZONTAL is that of those between its layers."""
+INSIDE = 2**30 + 5
+"""The label of the faces that refining makes inside the roots."""
 EXTRUDED_NAMES = {"bottom": BOTTOM, "top": TOP, BOUNDARY: SIDES}
 """As in Firedrake, "on_boundary" there leaves out the top and the bottom."""
 

@@ -30,7 +30,7 @@ from ..forms.time import clock
 from ..interop.piecewise import is_plain
 from ..kernels.inputs import Inputs
 from ..meshes.coarse_mesh import CoarseMesh
-from ..meshes.labels import Entities
+from ..meshes.labels import INSIDE, Entities
 from ..meshes.names import scramble
 from ..parallel import anywhere
 from ..spaces.field import Field
@@ -102,6 +102,7 @@ class Fingerprinter:
             return hashed(without_nan_guards(expression))
 
         def of_terms(terms: Iterable[Term]) -> str:
+            terms = (term for term in terms if term.label != INSIDE)  # These follow from the others.
             return digest(sorted(digest(where(t), *places((t.label,)), t.least_degree, of(t.integrand)) for t in terms))
 
         def where(term: Term) -> bool | str:

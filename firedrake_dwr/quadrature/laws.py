@@ -14,6 +14,8 @@ from .roughness import feature_of
 
 GIVEN = Operation(np.asarray, lambda given: given)
 """The operation of a variable, whose range is known beforehand."""
+PIECES = 64
+"""What interval arithmetic overstates falls by this factor."""
 
 
 class Law(Reader):
@@ -63,8 +65,22 @@ class Law(Reader):
             for part in self._features:
                 assert part.operation and part.operation.excess
                 is_rough |= part.operation.excess(enclosures[part.operands[0]]) > 1
-        whole = enclosures[self._formula]
-        return Range(*np.where(is_rough & np.isfinite(whole).all(0), whole, seen)), seen
+        whole = np.array(seen)
+        whole[:, is_rough] = self._in_pieces(samples[:, is_rough].min(2), samples[:, is_rough].max(2))
+        return Range(*np.where(np.isfinite(whole).all(0), whole, seen)), seen
+
+    def _in_pieces(self, lows: np.ndarray, highs: np.ndarray) -> Range:
+        """The range of g on some boxes. Each variable in turn is cut into pieces, since it may occur twice in g."""
+        cuts = np.linspace(lows, highs, PIECES + 1, axis=2)
+        found = []
+        for is_cut in np.eye(len(lows), dtype=bool)[..., None, None]:
+            of_pieces = (
+                np.where(is_cut, cuts[..., :-1], lows[..., None]),
+                np.where(is_cut, cuts[..., 1:], highs[..., None]),
+            )
+            low, high = self._ranges(*of_pieces)[self._formula]
+            found.append((low.min(1), high.max(1)))
+        return Range(np.max(found, axis=0)[0], np.min(found, axis=0)[1])
 
     def _ranges(self, lows: np.ndarray, highs: np.ndarray) -> dict[Formula, Range]:
         known = dict(zip(self._variables.values(), map(Range, lows, highs), strict=True))

@@ -9,10 +9,11 @@ from ufl.classes import Expr
 
 from ..errors import UnsupportedError
 from ..forms.equation import Equation
-from ..forms.expressions import contains, nodes
+from ..forms.expressions import contains, fields_in, nodes
 from ..forms.table import Readings, Slopes
 from ..forms.time import is_time_derivative
 from ..kernels.inputs import Inputs
+from ..meshes.labels import HORIZONTAL, INSIDE, VERTICAL
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import largest_over_ranks
 from ..sweeps.discretisation import Discretisation
@@ -44,6 +45,11 @@ def data_warnings(discretisation: Discretisation, times: np.ndarray, has_toleran
                 f"Dt is taken of data that jumps, first at t = {jumps[0]:.12g}. That Dt is its slope between the "
                 "jumps, and has no impulse. For that, put the data under one Dt with the unknown, as in Dt(u - g)."
             )
+    if has_tolerance and written.has_assembled_loads:
+        messages.append(
+            "A Cofunction is read as a load in the volume. If a part of it came from ds, dS or a point, write that "
+            "part as its integral, since finer meshes would spread it."
+        )
     if has_tolerance and not discretisation.steady and written.starts_from_nodal_values():
         messages.append(
             "The run starts from the values that u has on the given mesh, and takes them as exact. "
@@ -82,6 +88,19 @@ def _jump_times(expressions: list[Expr], inputs: Inputs, span: np.ndarray) -> np
     chosen = slice(None, None, 1 + len(roots) // MOST_POINTS)
     centres = roots.origin[chosen] + roots.offsets[chosen].mean(1)
     return inputs.data.of(expressions).jump_times(span, centres)
+
+
+def check_new_faces(equation: Equation) -> None:
+    """Refuse a DG form on an extruded mesh that has no term for the faces which refining makes."""
+    on_faces = [term for term in equation.written_terms if term.on_faces]
+    layered = [term.integrand for term in on_faces if term.label in (HORIZONTAL, VERTICAL)]
+    fields = {field for integrand in layered for field in fields_in(integrand, equation.u)}
+    is_broken = any(equation.element.blocks[field].family.is_discontinuous for field in fields)
+    if is_broken and not any(term.label in (None, INSIDE) for term in on_faces):
+        raise UnsupportedError(
+            "dS_h and dS_v are the facets of the given mesh, so nothing would join the parts of a refined DG cell. "
+            "Write the numerical flux in dS, or as one integrand times (dS_h + dS_v)."
+        )
 
 
 def check_continuity(discretisation: Discretisation, times: np.ndarray) -> None:

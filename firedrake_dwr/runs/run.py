@@ -28,7 +28,7 @@ from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
 from . import arguments
 from .control_checks import check_controls
-from .data_checks import check_continuity, data_warnings
+from .data_checks import check_continuity, check_new_faces, data_warnings
 from .goal_checks import check_goals
 from .options import Adaptation, Options
 from .supervisor import Supervisor
@@ -73,6 +73,8 @@ class Run:
             check_start(adaptation.start, discretisation)
         times = with_goal_breaks(discretisation, discretisation.times)
         check_continuity(discretisation, times)
+        if adaptation.limits.loops > 1:
+            check_new_faces(discretisation.equation.as_written)
         for message in data_warnings(discretisation, times, has_tolerance):
             log.warning(message)
 
