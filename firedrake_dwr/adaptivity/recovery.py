@@ -19,8 +19,8 @@ SETTLED = 0.03
 """A failure that twice moves by less than this share of the time that has passed is the solution's own."""
 MOST_STEADY_REFINEMENTS = 6
 """No time of failure tells there whether refining helps."""
-MOST_SINGULAR_GRIDS = 3
-"""So many are not singular by accident, nor is one that is not small."""
+LEAST_SINGULAR_GRIDS = 3
+"""Of small ones, before an error. With round numbers an accident can recur at each halving, so more follow if cheap."""
 
 
 def solve_or_refine(
@@ -47,7 +47,7 @@ def solve_or_refine(
         errors.append(error)
         grid = grids.parts[owner]
         has_rates = passes.discretisation.subproblems[owner].equation.terms.has_rates
-        if _is_hopeless(errors, grid, has_rates):
+        if _is_hopeless(errors, grid, has_rates, _rough_dofs(grids, element)):
             raise _explained(errors, has_rates, in_flow)
         if in_flow:
             marks = Marks(refine_flow=np.full(grid.cells, True), bisect_flow=np.full(len(grid), True))
@@ -55,6 +55,8 @@ def solve_or_refine(
             marks = _coarse_half(grid) if len(errors) == 1 else _whole(grid)
         finer = refined(grids, marks)
         if finer is None:
+            if _count_singular(errors) >= LEAST_SINGULAR_GRIDS:
+                raise _explained(errors, has_rates, in_flow)
             raise error.reworded(f"{error} The run's limits allow no finer grid, on which that might not happen.")
         if has_rates and not in_flow and _stays_put(errors[-2:], grid):  # The small grids between would prove nothing.
             while finer.grid.cells < SMALL_GRID and (further := refined(finer, _whole(finer.grid))):
@@ -71,13 +73,17 @@ def _rough_dofs(grids: Grids, element: Element) -> float:
     return grids.grid.cells * (time_degree + 1) * element.dofs_per_cell(space_degree)
 
 
-def _is_hopeless(errors: list[GridError], grid: Grid, has_rates: bool) -> bool:
+def _is_hopeless(errors: list[GridError], grid: Grid, has_rates: bool, dofs: float) -> bool:
     is_small = grid.cells < SMALL_GRID
     if isinstance(errors[-1], SingularError):
-        return not is_small or sum(isinstance(error, SingularError) for error in errors) >= MOST_SINGULAR_GRIDS
+        return not is_small or (_count_singular(errors) >= LEAST_SINGULAR_GRIDS and dofs >= SMALL_GRID)
     if not has_rates:
         return len(errors) > (MOST_STEADY_REFINEMENTS if is_small else 1)
     return len(errors) >= 3 and not is_small and _stays_put(errors[-3:], grid)
+
+
+def _count_singular(errors: list[GridError]) -> int:
+    return sum(isinstance(error, SingularError) for error in errors)
 
 
 def _stays_put(errors: list[GridError], grid: Grid) -> bool:
