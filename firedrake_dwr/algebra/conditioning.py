@@ -16,8 +16,12 @@ from .options import Settings
 
 ILL_CONDITIONED = 1e7
 """Terms of so many times the load leave a solution fewer than nine digits."""
+LOST_DIGITS = 1e-9
+"""So does a matrix whose rounded entries move it by this share."""
 MOST_POLISHINGS = 8
 """Each gains as many digits as the factors have, which is at least one."""
+POLISHED = 1e-13
+"""Of the solution: a correction that is foreseen to be smaller is not made."""
 NO_EFFECT = 1e-13
 """A vector whose product is below this share of the terms in it is a null vector."""
 
@@ -31,6 +35,23 @@ def is_ill_conditioned(operator: Operator, constraints: Constraints, solution: n
     return bool(terms @ scaling.rows > ILL_CONDITIONED * (loads @ scaling.rows) > 0)
 
 
+def has_lost_digits(
+    operator: Operator, action: Callable[[np.ndarray], np.ndarray], solver: Solver, constraints: Constraints, sizes: np.ndarray
+) -> bool:
+    """Whether a matrix's product differs so from the true `action` as to move constants of `sizes[component]`.
+
+    On the tiny boxes at a jump in the data a diffusion's entries are huge, and they cancel only in the cell's sum.
+    Their rounding errors stay, and act as a point source. Collective.
+    """
+    components = constraints.components
+    constants = components.spread(sizes) * np.ones(operator.time_nodes)
+    try:
+        errors = solver.solve(action(constants) - operator.apply(constants))
+    except LinearSolveError:
+        return False
+    return bool((components.maxima(errors) > LOST_DIGITS * sizes)[sizes > 0].any())
+
+
 def polished(
     values: np.ndarray, residual: Callable[[np.ndarray], np.ndarray], solver: Solver, constraints: Constraints
 ) -> np.ndarray:
@@ -38,7 +59,7 @@ def polished(
 
     A kernel's does: it takes the differences of the values first, and only then multiplies them.
     """
-    earlier = constraints.components.maxima(values).max()
+    earlier = scale = constraints.components.maxima(values).max()
     for _ in range(MOST_POLISHINGS):
         try:
             correction = solver.solve(-residual(values))
@@ -48,6 +69,8 @@ def polished(
         if not size < earlier / 2:
             break
         values = values + correction
+        if size * (size / earlier) < POLISHED * scale:
+            break
         earlier = size
     return values
 

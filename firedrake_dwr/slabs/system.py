@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algebra.anderson import Anderson
 from ..algebra.choice import Candidate, Traits, iteration_candidates, matrices_are_dear
-from ..algebra.conditioning import is_ill_conditioned, naming_singularity, polished
+from ..algebra.conditioning import has_lost_digits, is_ill_conditioned, naming_singularity, polished
 from ..algebra.corrections import EXACT, Accuracy, Corrected
 from ..algebra.iterative_refinement import LinearSolveError, Solver
 from ..algebra.operators import Assembled, Operator, Spatial
@@ -48,6 +48,7 @@ class System(Equations):
         self._make_room = make_room
         self._fixed_traits = scheme.traits(len(space.mesh.leaves)).on(space)
         self._needs_matrices = False
+        self._has_lost_digits: bool | None = None
         self.most_operators = 1
         self.release()
 
@@ -163,10 +164,21 @@ class System(Equations):
         with naming_singularity(operator, self.constraints, self.scheme.settings):
             values = lifted.values + solver.solve(load)
         self.iterations = solver.iterations
-        if not is_ill_conditioned(operator, self.constraints, values, load):
+        if self._has_lost_digits is None and self._may_have_boxes:
+            sizes = self.constraints.components.maxima(values)
+            if sizes.any():
+                self._has_lost_digits = has_lost_digits(
+                    operator, partial(self.action, slab), solver, self.constraints, sizes
+                )
+        if not (self._has_lost_digits or is_ill_conditioned(operator, self.constraints, values, load)):
             return values
         at_zero = self._at_zero(slab, lifted)
         return polished(values, lambda values: at_zero + self.action(slab, values), solver, self.constraints)
+
+    @property
+    def _may_have_boxes(self) -> bool:
+        """Whether a linear form's operator has data for which cells are subdivided."""
+        return not self.scheme.has_exact_operator and self.forms.action.data.in_space
 
     def _solve_nonlinear(self, slab: Slab, lifted: State, guesses: Sequence[Values], hasty: bool) -> np.ndarray:
         nonlinear = NonlinearSlab(self, slab, lifted)
