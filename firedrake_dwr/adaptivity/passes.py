@@ -35,6 +35,7 @@ from ..sweeps.guesses import Guess, solution_as_guess
 from ..sweeps.impulses import Impulses
 from ..sweeps.null_space import DroppedSource
 from ..sweeps.record import Check, CheckStatus, Loop, Part, Past, Record, parts_of_estimate
+from ..sweeps.reflections import OtherLaws, Reflections
 from ..sweeps.solution import Solution
 from ..sweeps.transients import Transients
 
@@ -85,6 +86,7 @@ class Passes:
         notify: Tells the user of a failure that the run gets over.
         resolves_diffusion: See `Record`.
         follows_transients: False for a study of the given grid.
+        reflects_poles: Whether a run that has u⁺ may make `Reflections`.
     """
 
     discretisation: Discretisation
@@ -98,6 +100,8 @@ class Passes:
     notify: Callable[[str], None]
     resolves_diffusion: bool
     follows_transients: bool
+    reflects_poles: bool
+    _reflections: Reflections = field(default_factory=Reflections, init=False)
     _stages: dict[tuple[int, int], Stage] = field(default_factory=dict, init=False)
 
     def _stage(self, degrees: tuple[int, int]) -> Stage:
@@ -105,6 +109,8 @@ class Passes:
         if degrees not in self._stages:
             self._stages.clear()
             discretisation = self.discretisation
+            if poles := self._reflections.poles:
+                discretisation = discretisation.with_data_of(discretisation.equation.reflecting(poles), keeps_flow=True)
             if degrees != discretisation.primal.scheme.degrees:
                 discretisation = discretisation.in_degrees(degrees)
             self._stages[degrees] = Stage(discretisation, self.estimator)
@@ -123,12 +129,18 @@ class Passes:
         has_nonlinear_goal = any(map(self.discretisation.is_nonlinear, range(len(self.goals))))
         return self.estimator.at_midpoint and (has_nonlinear_goal or not self.discretisation.equation.linear)
 
+    @property
+    def _may_reflect(self) -> bool:
+        return self.reflects_poles and self._needs_enriched
+
     def _inspectors(self, stage: Stage, last_time: float) -> list[Callable[[SolvedSlab], None]]:
         """Those that may reject a slab of the problem's forward sweep."""
         problem = stage.discretisation
         running = (o.nonlinear and o.running for goal in range(len(self.goals)) for o in problem.objectives_of(goal))
         may_miss_transients = not problem.steady and (not problem.equation.linear or problem.has_events or any(running))
         inspectors: list[Callable[[SolvedSlab], None]] = []
+        if self._may_reflect:
+            inspectors.append(self._reflections.inspector(problem))
         if self.follows_transients and self._needs_enriched and may_miss_transients:
             inspectors.append(Transients(problem, problem.has_events))
         if stage.roots:
@@ -140,7 +152,16 @@ class Passes:
         return record.parts[0].source_errors is not None
 
     def record_on(self, grids: Grids, past: Past, guess: Guess | None) -> Record:
-        return self._estimate(self._solve(grids, past, guess))
+        while True:
+            try:
+                return self._estimate(self._solve(grids, past, guess))
+            except OtherLaws:
+                pass
+            except SolveError:
+                discretisation = self._stage(grids.degrees).discretisation
+                if not (self._may_reflect and self._reflections.change_after_failure(discretisation)):
+                    raise
+            self._stages.clear()
 
     def _solve(self, grids: Grids, past: Past, guess: Guess | None) -> Solved:
         """The forward sweeps of the flow and of the problem."""

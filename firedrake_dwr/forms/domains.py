@@ -1,12 +1,12 @@
 """Laws that hold only for some values of the unknown: those with roots, and those with poles.
 
 A discrete solution undershoots where the true one touches zero, and may do so on every mesh. So a root of something
-that holds u is continued by zero. A pole cannot be continued, and the iteration must stay on its side.
+that holds u is continued by zero. The iteration must stay on its side of a pole, unless the denominator is reflected.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import ufl
@@ -79,6 +79,45 @@ def with_plain_roots(terms: list[Term]) -> list[Term]:
         return None if _operand_of_root(node) is None else rewrite(node.ufl_operands[1], plain)
 
     return [replace(term, integrand=rewrite(term.integrand, plain)) for term in terms]
+
+
+def depth_past_zero(denominator: Expr, u: Expr) -> Expr | None:
+    """The share of its value at u = 0 that a denominator has lost, so one at the pole. None if it has no such value."""
+    at_zero = _at_zero(denominator, u)
+    return None if at_zero is None else 1 - denominator / at_zero
+
+
+def _at_zero(denominator: Expr, u: Expr) -> Expr | None:
+    def zero(node: Expr) -> Expr | None:
+        is_unknown = node is u or (isinstance(node, classes.Grad) and contains(node, u))
+        return ufl.zero(*node.ufl_shape) if is_unknown else None
+
+    try:
+        value = rewrite(denominator, zero)
+    except (ValueError, ArithmeticError):  # As for a logarithm of u.
+        return None
+    return None if isinstance(value, classes.Zero) else value
+
+
+def with_poles_reflected(terms: list[Term], poles: Sequence[Operand], u: Expr) -> list[Term]:
+    """With K + |c| for each denominator K + c of the poles, where K is its value at u = 0, in that pole's domain."""
+
+    def changed(term: Term) -> Term:
+        denominators = {pole.value for pole in poles if _lies_within(term, pole.term)}
+
+        def reflected(node: Expr) -> Expr | None:
+            if node not in denominators:
+                return None
+            return node + 2 * _at_zero(node, u) * ufl.max_value(depth_past_zero(node, u), 0)
+
+        return replace(term, integrand=rewrite(term.integrand, reflected)) if denominators else term
+
+    return list(map(changed, terms))
+
+
+def _lies_within(term: Term, other: Term) -> bool:
+    is_alike = all(getattr(term, kind) == getattr(other, kind) for kind in ("on_boundary", "on_faces", "at_point"))
+    return is_alike and other.label in (None, term.label)
 
 
 def root_operands(terms: list[Term]) -> list[Operand]:

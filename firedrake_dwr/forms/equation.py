@@ -22,7 +22,7 @@ from .accepted import check_expression, warn_of_frozen_rates
 from .checks import arguments_of, element_of, mesh_of, normalised, terms_of
 from .conditions import Dirichlet, read_condition, restrictions
 from .delta import split_at_deltas
-from .domains import with_plain_roots, with_roots_continued
+from .domains import Operand, with_plain_roots, with_poles_reflected, with_roots_continued
 from .expressions import (
     Symbol,
     Term,
@@ -88,10 +88,12 @@ class Equation:
         nullspace_components: Those that are determined only up to a constant.
         bounds: Data that must have a sign.
         constants: In a snapshot, the values of the Constants that it holds.
+        reflected: The poles whose denominators `terms` and the goals have reflected.
     """
 
     terms: SlabTerms
     initial: Expr
+    reflected: Sequence[Operand] = ()
     _is_frozen = False
 
     def __init__(self, F: ufl.Form, u: firedrake.Function, bcs: Any, nullspace: Any) -> None:
@@ -164,6 +166,17 @@ class Equation:
         self._is_frozen = True
         return self
 
+    def reflecting(self, poles: Sequence[Operand]) -> Self:
+        """A twin of a snapshot, in which the denominators of some of its poles never fall below their size at u = 0."""
+        twin = copy(self)
+        vars(twin)["reflected"] = poles
+        vars(twin)["terms"] = twin.slab_terms(self.written_terms)
+        return twin
+
+    def continued(self, terms: list[Term]) -> list[Term]:
+        """Terms of the form or of a goal, with their laws continued to where a solution undershoots."""
+        return with_roots_continued(with_poles_reflected(terms, self.reflected, self.u), self.u)
+
     def terms_of(self, form: ufl.Form, what: str) -> list[Term]:
         """Those of a form in this equation's unknown, checked. `what` names it in errors."""
         return terms_of(form, self.u, self.roots, what)
@@ -178,7 +191,7 @@ class Equation:
     def slab_terms(self, terms: list[Term]) -> SlabTerms:
         """The form of dG on a slab, for some terms with `Dt` in them."""
         u = self.u
-        terms = with_roots_continued(terms, u)
+        terms = self.continued(terms)
         if any(has_rate(term.integrand, self.symbols["z"]) for term in terms):
             raise UnsupportedError("Dt of the test function is not supported: keep v outside Dt.")
 

@@ -15,7 +15,6 @@ from scipy.spatial import KDTree
 from ufl import inner
 from ufl.classes import Expr, Grad, Zero
 
-from ..forms.domains import with_roots_continued
 from ..forms.equation import Equation
 from ..forms.expressions import (
     Term,
@@ -161,7 +160,7 @@ class Objective:
     def __init__(self, goal: Goal, problem: Problem, inputs: Inputs, rule: Rule) -> None:
         self.goal = goal
         self.steady = problem.steady
-        self.running, self.final = (with_roots_continued(terms, problem.u) for terms in goal.terms(problem))
+        self.running, self.final = map(problem.continued, goal.terms(problem))
         self.flux = Flux.of(goal, problem) if isinstance(goal, BoundaryFlux) else None
         self.needs_reference = any(contains(t.integrand, problem.symbols["reference"]) for t in self.running)
         self.holds_unknown = bool(self.flux) or any(contains(t.integrand, problem.u) for t in self.running + self.final)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -55,18 +56,33 @@ class Poles:
 
     Attributes:
         sides: [pole], the sign that each denominator must keep; zero if it need not. None until the first solve.
+        past_zero: Those whose denominators have that sign at u = 0 too.
+        was_crossed_past_zero: Whether some iterate has crossed one of those.
     """
 
     def __init__(self, operands: list[Operand], factory: FunctionalFactory) -> None:
         self._comm = factory.inputs.forest.comm
         self._parts = SignedParts(operands, factory.equation.terms.over_slab, factory)
+        self._operands = operands
         self.sides: np.ndarray | None = None
+        self._is_past_zero = np.zeros(len(operands), dtype=bool)
+        self.was_crossed_past_zero = False
+
+    @property
+    def past_zero(self) -> list[Operand]:
+        return list(compress(self._operands, self._is_past_zero))
+
+    def take_sides(self, initial: Batch, of_data: Batch, zero: Batch) -> None:
+        """Those of the initial value, or else of a constant made from the Dirichlet data. Collective."""
+        sides = self._signs(initial)
+        self.sides = np.where(sides, sides, self._signs(of_data))
+        self._is_past_zero = self.sides * self._signs(zero) > 0
 
     def _occurring(self, batch: Batch) -> np.ndarray:
         """[pole, positive or negative]: whether its denominator has that sign anywhere. Collective."""
         return summed_over_ranks(self._comm, self._parts.on_cells(batch).sum(0)) > 0
 
-    def signs(self, batch: Batch) -> np.ndarray:
+    def _signs(self, batch: Batch) -> np.ndarray:
         """[pole]: that of its denominator, or zero if it has both."""
         positive, negative = self._occurring(batch).T
         return positive.astype(int) - negative
@@ -74,7 +90,9 @@ class Poles:
     def are_crossed(self, batch: Batch) -> bool:
         assert self.sides is not None
         positive, negative = self._occurring(batch).T
-        return bool((negative & (self.sides > 0) | positive & (self.sides < 0)).any())
+        crossed = negative & (self.sides > 0) | positive & (self.sides < 0)
+        self.was_crossed_past_zero |= bool((crossed & self._is_past_zero).any())
+        return bool(crossed.any())
 
 
 class Laws(NamedTuple):

@@ -77,8 +77,8 @@ class NonlinearSlab:
             return False
         if poles.sides is None:  # A scheme's first slab is that of the initial value.
             initial = self._equations.initial_value(self._slab.start).repeat(values.shape[1], 1)
-            sides = poles.signs(self._batch(self.with_data(initial)))
-            poles.sides = np.where(sides, sides, poles.signs(self._batch(self._constant_from_data(initial))))
+            states = self.with_data(initial), self._constant_from_data(initial), np.zeros_like(initial)
+            poles.take_sides(*map(self._batch, states))
         return poles.are_crossed(self._batch(values))
 
     def _batch(self, values: np.ndarray) -> Batch:

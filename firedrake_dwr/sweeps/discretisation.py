@@ -95,7 +95,7 @@ class Discretisation(Subproblem):
         self._parameters = parameters
         self._size_factor = size_factor
 
-        has_new_data = base is None or base.equation is not problem
+        has_new_data = base is None or base.equation.constants is not problem.constants
         if base is None:
             snapshot = Snapshot({problem.mesh: forest_on(problem.roots)}, problem.constants)
         elif has_new_data:

@@ -1,0 +1,91 @@
+"""Laws whose pole lies just past u = 0, as that of c/(K + c) does, where a solution only undershoots.
+
+Undershoots at a front are far deeper than a small K on all but the finest grids, and the pole then bars Newton's way.
+So a run that meets such a pole goes on with c/(K + |c|). A solution of that with c ≥ 0 solves the given form too. If
+c proves to be really negative, the run returns to the law as it is written.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..forms.domains import Operand, depth_past_zero
+from ..forms.expressions import substitute
+from ..parallel import summed_over_ranks
+from ..slabs.domains import SignedParts
+from .discretisation import Discretisation
+from .forward import SolvedSlab
+
+AGREEMENT = 0.2
+"""An undershoot is an error of the degree. So a depth is real if u⁺ changes it by less than this all over a cell."""
+LEAST_DEPTH = 1e-8
+"""Of the way from u = 0 to the pole. Reflecting changes a law by twice this share."""
+
+
+class OtherLaws(Exception):
+    """A loop has to start again, since other poles are now reflected."""
+
+
+class Reflections:
+    """Which poles a run reflects: at first none, then all that it can, and then ever fewer. Methods are collective.
+
+    Attributes:
+        poles: Those that are reflected now.
+    """
+
+    def __init__(self) -> None:
+        self.poles: list[Operand] = []
+        self._has_begun = False
+
+    def inspector(self, discretisation: Discretisation) -> Callable[[SolvedSlab], None]:
+        """For a sweep with u⁺, in a discretisation that reflects the present poles. It may raise `OtherLaws`."""
+        if self.poles:
+            return self._against_real_depths(discretisation)
+
+        def inspect(solved: SolvedSlab) -> None:
+            if self._begins(discretisation):
+                raise OtherLaws
+
+        return inspect
+
+    def change_after_failure(self, discretisation: Discretisation) -> bool:
+        """Whether a loop that has failed gets other laws. An error is only ever reported of the written ones."""
+        if not self.poles:
+            return self._begins(discretisation)
+        self.poles = []
+        return True
+
+    def _begins(self, discretisation: Discretisation) -> bool:
+        equation = discretisation.equation
+        guards = [systems.scheme.poles for systems in (discretisation.primal, discretisation.enriched)]
+        met = [guard for guard in guards if guard is not None and guard.was_crossed_past_zero]
+        if self._has_begun or not met or equation.as_written is not equation:
+            return False
+        self._has_begun = True
+        self.poles = [pole for pole in met[0].past_zero if depth_past_zero(pole.value, equation.u) is not None]
+        return bool(self.poles)
+
+    def _against_real_depths(self, discretisation: Discretisation) -> Callable[[SolvedSlab], None]:
+        equation = discretisation.equation
+        scheme = discretisation.enriched.scheme
+        margins = []
+        for pole in self.poles:
+            depth = depth_past_zero(pole.value, equation.u)
+            change = depth - substitute(depth, equation.u, equation.symbols["reference"])
+            margins.append(Operand(pole.term, AGREEMENT * depth - abs(change) - LEAST_DEPTH))
+        parts = SignedParts(margins, [], scheme.factory.with_effort(0))
+
+        def inspect(solved: SolvedSlab) -> None:
+            assert solved.enriched is not None
+            values = {"u": solved.enriched.cells}
+            values["reference"] = solved.primal.system.scheme.embed(scheme, solved.primal.cells)
+            batch = solved.enriched.system.batch(solved.slab.start, solved.slab.step, values)
+            agreed, doubted = np.moveaxis(parts.on_cells(batch), -1, 0)
+            real_cells = summed_over_ranks(discretisation.comm, ((agreed > 0) & (doubted == 0)).sum(0).astype(float))
+            if real_cells.any():
+                self.poles = [pole for pole, count in zip(self.poles, real_cells, strict=True) if not count]
+                raise OtherLaws
+
+        return inspect
