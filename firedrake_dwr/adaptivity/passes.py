@@ -15,7 +15,7 @@ from ..errors import SolveError
 from ..estimates.budget import ErrorBudget
 from ..estimates.drift import looks_back
 from ..estimates.estimation import Estimation
-from ..estimates.estimators import Estimator
+from ..estimates.estimators import EnrichedDual, Estimator
 from ..estimates.penalty import PenaltyCheck
 from ..estimates.saturation import SaturationCheck
 from ..estimates.sources.algebra import Algebra
@@ -24,6 +24,7 @@ from ..forms.goals import Goal, distinct_names
 from ..gradients.adjoint import gradients
 from ..gradients.forward import ForwardSolution, solve_on
 from ..meshes.grid import Grids
+from ..quantities.stiff_terms import StiffTerms
 from ..quantities.tally import Tally
 from ..quantities.valuation import Valuation
 from ..storage import MemoryBudget
@@ -62,6 +63,7 @@ class Stage:
         self.penalty = PenaltyCheck(discretisation)
         self.impulses = Impulses(discretisation)
         self.roots = RootOperands(discretisation)
+        self.may_have_stiff_terms = True
         self.last_solution: ForwardSolution | None = None
         """It is kept for the gradient, in a run with controls."""
 
@@ -86,7 +88,7 @@ class Passes:
         notify: Tells the user of a failure that the run gets over.
         resolves_diffusion: See `Record`.
         follows_transients: False for a study of the given grid.
-        reflects_poles: Whether a run that has u⁺ may make `Reflections`.
+        may_reformulate: Whether a run that has u⁺ may make `Reflections`, and project its `StiffTerms`.
     """
 
     discretisation: Discretisation
@@ -100,7 +102,8 @@ class Passes:
     notify: Callable[[str], None]
     resolves_diffusion: bool
     follows_transients: bool
-    reflects_poles: bool
+    may_reformulate: bool
+    _projected: set[int] = field(default_factory=set, init=False)
     _reflections: Reflections = field(default_factory=Reflections, init=False)
     _stages: dict[tuple[int, int], Stage] = field(default_factory=dict, init=False)
 
@@ -113,6 +116,8 @@ class Passes:
                 discretisation = discretisation.with_data_of(discretisation.equation.reflecting(poles), keeps_flow=True)
             if degrees != discretisation.primal.scheme.degrees:
                 discretisation = discretisation.in_degrees(degrees)
+            for number in self._projected:
+                discretisation.objectives[number].is_projected = True
             self._stages[degrees] = Stage(discretisation, self.estimator)
         return self._stages[degrees]
 
@@ -131,7 +136,7 @@ class Passes:
 
     @property
     def _may_reflect(self) -> bool:
-        return self.reflects_poles and self._needs_enriched
+        return self.may_reformulate and self._needs_enriched
 
     def _inspectors(self, stage: Stage, last_time: float) -> list[Callable[[SolvedSlab], None]]:
         """Those that may reject a slab of the problem's forward sweep."""
@@ -179,6 +184,9 @@ class Passes:
         if self.controls and self._needs_enriched:
             tallies.append(Tally(discretisation, len(self.goals), sees_enriched=False))
         dropped = DroppedSource(discretisation.equation)
+        stiff = []
+        if self.may_reformulate and isinstance(self.estimator, EnrichedDual) and stage.may_have_stiff_terms:
+            stiff.append(StiffTerms(discretisation))
         with _naming(number):
             flow = discretisation.solve_flow(grids.flow, enrich_flow, self.budget, progress)
             coefficients = coefficients_from(flow)
@@ -191,12 +199,17 @@ class Passes:
                 coefficients,
                 budget=self.budget,
                 progress=progress,
-                visitors=[*tallies, dropped],
+                visitors=[*tallies, dropped, *stiff],
                 inspectors=self._inspectors(stage, grid.times[-1]),
                 enrich=self._needs_enriched,
                 guess=guess,
                 early_end=tallies[0].early_end,
             )
+        for terms in stiff:
+            if found := terms.found():
+                self._projected.update(found)
+                raise OtherLaws
+            stage.may_have_stiff_terms = not terms.are_ruled_out
         if grid.times[-1] == discretisation.times[-1] > sweep.grid.times[-1]:
             self.notify(
                 f"The run ends at t = {sweep.grid.times[-1]:.6g}: its goals are known, and it cannot go further."

@@ -71,14 +71,24 @@ class EnrichedDual:
 
         def weigh(dual: DualSlab) -> list[SlabIndicators]:
             indicators = _weighted_residuals(dual, by_direction)
-            for of_goal, load in zip(indicators, dual.loads, strict=True):
-                cells = of_goal.in_space
-                for goal in load.goals(subproblem.enriched_goals):
+            for number, load in enumerate(dual.loads):
+                in_time, cells = indicators[number]
+                goals = zip(load.goals(subproblem.enriched_goals), load.goals(subproblem.primal_goals), strict=True)
+                for goal, of_primal in goals:
+                    if goal.is_projected:
+                        in_time += _gain_by_degree(goal, of_primal, dual, load)
                     if goal.objective.is_penalised:
                         cells += _gain_by_penalty(goal, dual, load)[:, None] * fractions(cells)
+                indicators[number] = SlabIndicators(in_time, cells)
             return indicators
 
         return weigh
+
+
+def _gain_by_degree(goal: GoalForms, of_primal: GoalForms, dual: DualSlab, load: DualLoad) -> float:
+    """This rank's share of what a projected goal gains at u_h by the enriched degree in time."""
+    primal = of_primal.on_cells(dual.slab, {"u": dual.primal.space.to_cells(dual.u_primal.values)})
+    return (goal.on_cells(dual.slab, load.at_primal) - primal).sum()
 
 
 def _gain_by_penalty(goal: GoalForms, dual: DualSlab, load: DualLoad) -> np.ndarray:

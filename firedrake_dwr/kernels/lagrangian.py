@@ -31,6 +31,7 @@ from ..forms.expressions import (
 )
 from ..forms.flux import BoundaryFlux, Flux
 from ..forms.goals import Goal, PointValue
+from ..forms.instants import holds_time
 from ..forms.problem import Problem
 from ..forms.slab_terms import SlabTerms
 from ..forms.switches import switches_in
@@ -177,6 +178,8 @@ class Objective:
         self.is_penalised = all(
             any(t.is_penalised for t in ts) for ts in (self.running + self.final, problem.terms.volume)
         )
+        self.is_projected = False
+        """Whether its final part, at a place within a slab, is read from its projection onto the slab's degree."""
         self.support: np.ndarray | None = None
         """Leaves that resolve the goal's weight."""
         self.factor = 1.0
@@ -194,6 +197,12 @@ class Objective:
         return not (self.running or self.flux) and all(term.at_point for term in self.final)
 
     @cached_property
+    def is_rough_in_time(self) -> bool:
+        """Whether the course of its final part over a slab is no polynomial of the solution's degree."""
+        weights = [bc.value for bc in self.flux.weights] if self.flux else []
+        return not self.steady and (self.nonlinear or holds_time([term.integrand for term in self.final] + weights))
+
+    @cached_property
     def reads_values_only(self) -> bool:
         """Whether its final part holds neither a flux nor a gradient, and so has a value for any initial value."""
         return not (self.flux or self._sloped[1])
@@ -202,6 +211,7 @@ class Objective:
         """Its final part, with the initial value in place of u."""
         part = copy(self)
         part.running = []
+        part.is_projected = False
         part.final = expanded(self.final, lambda integrand: substitute(integrand, problem.u, problem.initial))
         part.switches = [[], []]
         return part

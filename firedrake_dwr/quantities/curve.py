@@ -17,6 +17,7 @@ from ..spaces.time_basis import TimeBasis
 from .arithmetic import valuation_of, values_of
 from .initial import Initial, initial_view
 from .landscape import SLOW_MODES, Blur, Landscape, Spot, without_top_modes
+from .stiff_terms import beyond_projection
 from .valuation import BEST, PRIMAL, Blame, Valuation, View, lies_within
 
 SAMPLES = 33
@@ -39,6 +40,8 @@ class CurveRecorder:
         """For each solution: the quantity of the initial value, if that has a meaning."""
         self.hidden: list[tuple[int, int, Hidden, float]] = []
         """Where points may miss values: the region, the objective, what is hidden, and its factor."""
+        self.beyond: dict[int, list[float]] = {}
+        """For each projected objective, [slab]: what it surely has beyond its projection."""
         self.rough: set[int] = set()
         """The objectives whose course over a slab is no polynomial of the solution's degree."""
         self.steady = False
@@ -64,6 +67,8 @@ class CurveRecorder:
         for number in self.numbers.values():
             found = views[BEST].forms[number].hidden(slab, views[BEST].solution.cells, at_all_times=True)
             self.hidden += [(len(self.slabs) - 1, number, hidden, factor) for hidden, factor in found]
+            if len(views) > 1 and views[BEST].forms[number].objective.is_projected:
+                self.beyond.setdefault(number, []).append(beyond_projection(views, number, slab))
 
     def _initially(self, start: Initial, part: Goal) -> float:
         """An interpolant may lie on the other side of a level, so it stands in only where slopes are needed."""
@@ -114,12 +119,10 @@ class Curve(Landscape):
             for number in self._recorder.rough
         }
         regions = np.arange(len(self.indices))
-        if smoothed:
-            sizes = SLOW_MODES * self._moved_by(smoothed, regions)
-            found += [
-                Blur(region, sizes[region], Blame(int(self.indices[region])))
-                for region in np.flatnonzero(sizes).tolist()
-            ]
+        shifted = [{n: self._readings[last, n] + np.c_[sizes]} for n, sizes in self._recorder.beyond.items()]
+        if others := list(filter(None, [smoothed, *shifted])):
+            sizes = SLOW_MODES * np.sum([self._moved_by(readings, regions) for readings in others], axis=0)
+            found += [Blur(region, sizes[region], Blame(int(self.indices[region]))) for region in np.flatnonzero(sizes)]
         for region, number, hidden, factor in self._recorder.hidden:
             shift = factor * hidden.sizes.sum()
             moved = [self._moved_by({number: self._readings[last, number] + by}, [region]) for by in (shift, -shift)]

@@ -20,6 +20,9 @@ from .landscape import CAUTION, COVERED, NEAR, Landscape, Spot
 from .relief import Relief, ReliefRecorder
 from .valuation import BEST, NO_VALUE, PRIMAL, Blame, Doubt, Valuation, View, largest_of
 
+APPROACH_ERROR = 1e-3
+"""A run that cannot converge, as for a level that is never reached, ends once it has the peak to this share."""
+
 
 class MaximumWatcher:
     """`numbers` has the objective of each of the goal's integrals, by its id."""
@@ -56,13 +59,24 @@ class MaximumWatcher:
         if not np.isfinite([top.primal.height, top.best.height]).all():
             return NO_VALUE
         unseen = [Doubt(found.highest - top.best.height, blame=Blame.of(slab, found)) for slab, found in hidden]
+        doubts = top.rivals() + largest_of(unseen)
+        at_start = top.initial_rival(initial)
+        finding = Finding(event=event)
+        if at_start and isinstance(recorder, CurveRecorder) and recorder.beyond and top.best.region:
+            # Such a spike may last 1e-14 of the run, and is seldom what is asked for.
+            remark = (
+                f"the quantity is {initial[BEST]:.6g} for the initial value, which is out of balance with its rate, and "
+                f"falls at once. The value is its peak after that, at t = {time:.6g}: give a window that opens later"
+            )
+            error = top.change + sum(doubt.size for doubt in doubts)
+            finding = Finding(event=event, remark=remark, is_final=error <= APPROACH_ERROR * abs(top.best.height))
         return Valuation(
             value=top.primal.height,
             enriched=top.best.height,
             size=abs(top.best.height),
             shares=top.shares(),
-            doubts=top.rivals() + top.initial_rival(initial) + largest_of(unseen),
-            finding=Finding(event=event),
+            doubts=doubts + at_start,
+            finding=finding,
         )
 
 

@@ -8,7 +8,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..forms.instants import holds_time
 from ..kernels.lagrangian import Objective
 from ..slabs.hidden_values import Hidden
 from ..slabs.objective import GoalForms, Share
@@ -114,9 +113,7 @@ class View(NamedTuple):
     def nodes_for(self, objective: Objective) -> TimeBasis:
         """The basis in which an objective's course over the slab is interpolated."""
         time = self.solution.system.time
-        weights = [bc.value for bc in objective.flux.weights] if objective.flux else []
-        moves = holds_time([term.integrand for term in objective.final] + weights)
-        if objective.steady or not (objective.nonlinear or moves):
+        if objective.is_projected or not objective.is_rough_in_time:
             return time
         return time_basis(time.degree + EXTRA_NODES)
 

@@ -109,8 +109,8 @@ class Run:
             notify=log.info,
             resolves_diffusion=resolves_diffusion,
             follows_transients=self._follows_data,
-            # A search for controls solves with no u⁺, which alone tells an undershoot.
-            reflects_poles=search is None,
+            # A search for controls solves with no u⁺, which alone tells an undershoot or a stiff term.
+            may_reformulate=search is None,
         )
 
     @property

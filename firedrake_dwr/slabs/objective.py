@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ..forms.expressions import Symbol, constant_space
+from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.lagrangian import ONCE_A_SWEEP, FunctionalFactory, Objective
@@ -20,7 +22,7 @@ from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import require_finite
 from ..quadrature.sites import Sites
-from ..spaces.element import Element
+from ..spaces.element import Block, Element, element
 from ..spaces.supermesh import Supermesh
 from .flux import FluxForms
 from .hidden_values import Hidden, HiddenValues
@@ -42,6 +44,7 @@ class Share:
         slope: The derivative of the goal in it.
         slab: The one slab in which its final part is read; None if it counts as it is written.
         place: Where in that slab, from 0 to 1.
+        is_pointwise: Whether it is read at that instant even if its objective is projected.
         sites: The points of an objective that has none of its own.
         site_weights: What multiplies it at each.
     """
@@ -50,6 +53,7 @@ class Share:
     slope: float = 1.0
     slab: int | None = None
     place: float | None = None
+    is_pointwise: bool = False
     sites: Sites | None = None
     site_weights: np.ndarray | None = None
 
@@ -80,6 +84,7 @@ class GoalForms:
         self._initially = cache(
             lambda: GoalForms(objective.initially(self._factory.equation), self._factory, np.nan, 1)
         )
+        self._weighted = cache(self._final_over_slab)
         self._searches = cache(self._hidden_values)
         self.flux = FluxForms(objective.flux, factory, last_time) if objective.flux else None
         if objective.support is not None:
@@ -127,6 +132,33 @@ class GoalForms:
         parts = (objective.running, objective.final) if may_hide else ([], [])
         return [[search for term in terms if (search := HiddenValues(term, self._factory))] for terms in parts]
 
+    def _final_over_slab(self) -> Functional:
+        """The final part times a polynomial in time, "weight", integrated over the slab as the form is."""
+        factory = self._factory
+        weight = Symbol(constant_space(factory.equation.mesh, (1,)))
+        constants = element(Block(lagrange(factory.element.cell, 0, False), weight.ufl_shape))
+        terms = [replace(term, integrand=weight[0] * term.integrand) for term in self.objective.final]
+        symbols = {**factory.symbols(), "weight": (weight, constants)}
+        return functional(terms, symbols, factory.time, factory.rule, factory.inputs)
+
+    def _weighing(self, slab: Slab, values: CellValues, at_place: np.ndarray) -> Batch:
+        """With the weight that reads a projection where the basis in time has the values `at_place`."""
+        assert self._factory.time is not None
+        weight = np.tile(at_place / (slab.step * self._factory.time.weights), (len(slab.mesh.local), 1, 1))
+        values = values | {"weight": weight}
+        return Batch(slab.mesh.local, slab.start, slab.step, values, facet_factor=self._facet_factor, mesh=slab.mesh)
+
+    def projection(self, slab: Slab, values: CellValues) -> np.ndarray:
+        """[node in time]: the final part, projected onto the slab's degree. Collective."""
+        assert self._factory.time is not None
+        units = np.eye(self._factory.time.size)
+        return self._factor * np.array([self._weighted().value(self._weighing(slab, values, unit)) for unit in units])
+
+    @property
+    def is_projected(self) -> bool:
+        """Whether its share is read from `projection`."""
+        return self.objective.is_projected and self._share.place is not None and not self._share.is_pointwise
+
     @property
     def _factor(self) -> float:
         return self._share.slope * self.objective.factor
@@ -138,6 +170,8 @@ class GoalForms:
         if not (final or self._running.terms):
             return []
         assert self._factory.time is not None
+        if self.is_projected:
+            return [(self._weighted(), self._weighing(slab, values, self._factory.time.at(share.place)), 1.0)]
         supermesh = None
         if self.objective.support is not None:
             supermesh = Supermesh(slab.mesh, self.objective.support)
@@ -219,9 +253,8 @@ class GoalForms:
 
     def sensitivity(self, slab: Slab, values: CellValues, variation: Variation) -> list[Sensitivity]:
         """The derivative of `integral` in some data that the goal may hold."""
-        element = variation.element
         return [
-            Sensitivity(batch.start, batch.step, self._on_cells(batch, element, variation.derivative(form, batch)))
+            Sensitivity(batch.start, batch.step, self._on_cells(batch, variation.element, variation.derivative(form, batch)))
             for form, batch, _ in self._parts(slab, values)
             if variation.changes(form)
         ]

@@ -25,7 +25,7 @@ LEAST_DEPTH = 1e-8
 
 
 class OtherLaws(Exception):
-    """A loop has to start again, since other poles are now reflected."""
+    """A loop has to start again, since its form or its goals are now read in another way."""
 
 
 class Reflections:
