@@ -56,5 +56,5 @@ def test_a_free_rotation_is_named():
     u, v = Function(V), TestFunction(V)
     bcs = [DirichletBC(V.sub(0), 0, 3), DirichletBC(V.sub(1), 0, 1)]
     problem = dwr.Problem((inner(sym(grad(u)), sym(grad(v))) - v[0]) * dx, u, bcs)
-    with pytest.raises(dwr.SolveError, match="singular.*3 ever finer grids.*rigid motion"):
+    with pytest.raises(dwr.SolveError, match="singular.*4 ever finer grids.*rigid motion"):
         dwr.solve(problem, dwr.Goal(u[0] * dx), tolerance=1e-3)

@@ -36,7 +36,11 @@ def is_ill_conditioned(operator: Operator, constraints: Constraints, solution: n
 
 
 def has_lost_digits(
-    operator: Operator, action: Callable[[np.ndarray], np.ndarray], solver: Solver, constraints: Constraints, sizes: np.ndarray
+    operator: Operator,
+    action: Callable[[np.ndarray], np.ndarray],
+    solver: Solver,
+    constraints: Constraints,
+    sizes: np.ndarray,
 ) -> bool:
     """Whether a matrix's product differs so from the true `action` as to move constants of `sizes[component]`.
 

@@ -25,6 +25,8 @@ LARGEST_CORRECTION = 0.05
 """But so does an ill-conditioned one. That is told by corrections of no more than this share of the solution."""
 TRIAL_CORRECTIONS = 3
 """One could be small by chance."""
+UNDERFLOW = 1e-290
+"""A load below this counts as zero, since its residual would have no digits. A stiff decay soon gets there."""
 LEFT_BY_PRECONDITIONER = 0.1
 """Of the load. A coarse level that leaves more would cost more iterations than another solver."""
 
@@ -98,7 +100,7 @@ class IterativeRefinement:
         solution = np.zeros_like(load)
         load_sizes = components.sums(load)
         self.iterations = 0
-        if not load_sizes.any():
+        if (load_sizes < UNDERFLOW).all():
             return solution
         scaling = self._constraints.scaling_of(self._operator)
         weights = scaling.columns if transpose else scaling.rows

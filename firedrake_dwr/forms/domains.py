@@ -8,13 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from math import prod
 
 import ufl
 from ufl import classes
 from ufl.classes import Expr
 
 from .. import internals
-from .expressions import Term, contains, magnitude, rewrite
+from .expressions import Term, contains, magnitude, nodes, rewrite
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def with_plain_roots(terms: list[Term]) -> list[Term]:
 
 def depth_past_zero(denominator: Expr, u: Expr) -> Expr | None:
     """The share of its value at u = 0 that a denominator has lost, so one at the pole. None if it has no such value."""
-    at_zero = _at_zero(denominator, u)
+    at_zero = None if isinstance(denominator, classes.Restricted) else _at_zero(denominator, u)
     return None if at_zero is None else 1 - denominator / at_zero
 
 
@@ -100,19 +102,46 @@ def _at_zero(denominator: Expr, u: Expr) -> Expr | None:
 
 
 def with_poles_reflected(terms: list[Term], poles: Sequence[Operand], u: Expr) -> list[Term]:
-    """With K + |c| for each denominator K + c of the poles, where K is its value at u = 0, in that pole's domain."""
+    """With K + |c| for each denominator K + c of the poles, where K is its value at u = 0, in that pole's domain.
+
+    A product of several c/(K + c) is negative where any of them is. Two undershoots would otherwise feed each other.
+    """
 
     def changed(term: Term) -> Term:
-        denominators = {pole.value for pole in poles if _lies_within(term, pole.term)}
+        excesses = {
+            pole.value: ufl.max_value(depth_past_zero(pole.value, u), 0)
+            for pole in poles
+            if _lies_within(term, pole.term)
+        }
 
         def reflected(node: Expr) -> Expr | None:
-            if node not in denominators:
-                return None
-            return node + 2 * _at_zero(node, u) * ufl.max_value(depth_past_zero(node, u), 0)
+            return node + 2 * excesses[node] * _at_zero(node, u) if node in excesses else None
 
-        return replace(term, integrand=rewrite(term.integrand, reflected)) if denominators else term
+        def signed(node: Expr) -> Expr | None:
+            factors = list(_factors_of(node))
+            vanishing = [
+                excess
+                for value, excess in excesses.items()
+                if value in factors and any(f != value and contains(f, u) and f in nodes(value) for f in factors)
+            ]
+            if len(vanishing) < 2:
+                return reflected(node)
+            # An inequality would pass for one of the user's switches.
+            signs = [ufl.conditional(ufl.ne(excess, 0), -1, 1) for excess in vanishing]
+            return rewrite(node, reflected) * prod(signs) * reduce(ufl.min_value, signs)
+
+        return replace(term, integrand=rewrite(term.integrand, signed)) if excesses else term
 
     return list(map(changed, terms))
+
+
+def _factors_of(node: Expr) -> Iterator[Expr]:
+    """All by which a product or a quotient multiplies or divides."""
+    if isinstance(node, classes.Product | classes.Division):
+        for operand in node.ufl_operands:
+            yield from _factors_of(operand)
+    else:
+        yield node
 
 
 def _lies_within(term: Term, other: Term) -> bool:

@@ -122,7 +122,7 @@ class Curve(Landscape):
         shifted = [{n: self._readings[last, n] + np.c_[sizes]} for n, sizes in self._recorder.beyond.items()]
         if others := list(filter(None, [smoothed, *shifted])):
             sizes = SLOW_MODES * np.sum([self._moved_by(readings, regions) for readings in others], axis=0)
-            found += [Blur(region, sizes[region], Blame(int(self.indices[region]))) for region in np.flatnonzero(sizes)]
+            found += [Blur(n, sizes[n], Blame(int(self.indices[n]))) for n in np.flatnonzero(sizes).tolist()]
         for region, number, hidden, factor in self._recorder.hidden:
             shift = factor * hidden.sizes.sum()
             moved = [self._moved_by({number: self._readings[last, number] + by}, [region]) for by in (shift, -shift)]

@@ -65,8 +65,8 @@ class MaximumWatcher:
         if at_start and isinstance(recorder, CurveRecorder) and recorder.beyond and top.best.region:
             # Such a spike may last 1e-14 of the run, and is seldom what is asked for.
             remark = (
-                f"the quantity is {initial[BEST]:.6g} for the initial value, which is out of balance with its rate, and "
-                f"falls at once. The value is its peak after that, at t = {time:.6g}: give a window that opens later"
+                f"the quantity is {initial[BEST]:.6g} for the initial value, which is out of balance with its rate, "
+                f"and falls at once. The value is its later peak, at t = {time:.6g}: give a window that opens later"
             )
             error = top.change + sum(doubt.size for doubt in doubts)
             finding = Finding(event=event, remark=remark, is_final=error <= APPROACH_ERROR * abs(top.best.height))

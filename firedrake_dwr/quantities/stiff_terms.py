@@ -44,7 +44,7 @@ class StiffTerms:
             for integral in part.integrals()
         }
         self._largest = {number: np.zeros(4) for number in sorted(watched) if self._may_be_stiff(number)}
-        """For each objective: the change in its values, that in its projection, what u_h has beyond that, and its size."""
+        """For each objective: the changes in its values and its projection, what u_h has beyond that, and its size."""
 
     def _may_be_stiff(self, number: int) -> bool:
         """Whether it is no polynomial in time, and all that it makes of u stands in the form too."""
@@ -66,7 +66,12 @@ class StiffTerms:
             primal = View(solved.primal, self._discretisation.primal_goals)
             best = View(solved.enriched, self._discretisation.enriched_goals)
             values, projections = both_readings([primal, best], number, solved.slab)
-            found = np.subtract(*values), np.subtract(*projections), values[PRIMAL] - projections[PRIMAL], projections[BEST]
+            found = (
+                np.subtract(*values),
+                np.subtract(*projections),
+                values[PRIMAL] - projections[PRIMAL],
+                projections[BEST],
+            )
             np.maximum(largest, abs(np.array(found)).max(1), out=largest)
 
     @property

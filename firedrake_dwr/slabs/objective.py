@@ -254,7 +254,9 @@ class GoalForms:
     def sensitivity(self, slab: Slab, values: CellValues, variation: Variation) -> list[Sensitivity]:
         """The derivative of `integral` in some data that the goal may hold."""
         return [
-            Sensitivity(batch.start, batch.step, self._on_cells(batch, variation.element, variation.derivative(form, batch)))
+            Sensitivity(
+                batch.start, batch.step, self._on_cells(batch, variation.element, variation.derivative(form, batch))
+            )
             for form, batch, _ in self._parts(slab, values)
             if variation.changes(form)
         ]

@@ -8,18 +8,19 @@ c proves to be really negative, the run returns to the law as it is written.
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
+import ufl
 
 from ..forms.domains import Operand, depth_past_zero
 from ..forms.expressions import substitute
 from ..parallel import summed_over_ranks
 from ..slabs.domains import SignedParts
 from .discretisation import Discretisation
+from .excursions import AGREEMENT, LEAST_EXCURSION
 from .forward import SolvedSlab
 
-AGREEMENT = 0.2
-"""An undershoot is an error of the degree. So a depth is real if u⁺ changes it by less than this all over a cell."""
 LEAST_DEPTH = 1e-8
 """Of the way from u = 0 to the pole. Reflecting changes a law by twice this share."""
 
@@ -68,24 +69,30 @@ class Reflections:
         return bool(self.poles)
 
     def _against_real_depths(self, discretisation: Discretisation) -> Callable[[SolvedSlab], None]:
+        """An undershoot is an error of the degree. So a depth is real if u⁺ agrees on it, in a cell or in its sum."""
         equation = discretisation.equation
         scheme = discretisation.enriched.scheme
-        margins = []
+        operands = []
         for pole in self.poles:
             depth = depth_past_zero(pole.value, equation.u)
-            change = depth - substitute(depth, equation.u, equation.symbols["reference"])
-            margins.append(Operand(pole.term, AGREEMENT * depth - abs(change) - LEAST_DEPTH))
-        parts = SignedParts(margins, [], scheme.factory.with_effort(0))
+            of_primal = substitute(depth, equation.u, equation.symbols["reference"])
+            operands += [Operand(pole.term, value) for value in (depth, of_primal, depth - of_primal, ufl.as_ufl(1))]
+        signed_parts = SignedParts(operands, [], scheme.factory.with_effort(0))
 
         def inspect(solved: SolvedSlab) -> None:
             assert solved.enriched is not None
             values = {"u": solved.enriched.cells}
             values["reference"] = solved.primal.system.scheme.embed(scheme, solved.primal.cells)
-            batch = solved.enriched.system.batch(solved.slab.start, solved.slab.step, values)
-            agreed, doubted = np.moveaxis(parts.on_cells(batch), -1, 0)
-            real_cells = summed_over_ranks(discretisation.comm, ((agreed > 0) & (doubted == 0)).sum(0).astype(float))
-            if real_cells.any():
-                self.poles = [pole for pole, count in zip(self.poles, real_cells, strict=True) if not count]
+            parts = signed_parts.on_cells(solved.enriched.system.batch(solved.slab.start, solved.slab.step, values))
+            best, primal, change, one = np.moveaxis(parts.reshape(len(parts), len(self.poles), 4, 2), 2, 0)
+            depths = best[..., 0] - LEAST_DEPTH * one[..., 0]
+            in_cells = change.sum(2) < AGREEMENT * depths
+            sums = [part.sum(0) for part in (in_cells, depths, abs(best - primal)[..., 0], best.sum(2))]
+            real_cells, depth, changed, size = summed_over_ranks(discretisation.comm, np.array(sums))
+            # Integrals may agree where values do not, as on a long step.
+            is_real = (real_cells > 0) | (depth > np.maximum(changed / AGREEMENT, LEAST_EXCURSION * size))
+            if is_real.any():
+                self.poles = list(compress(self.poles, ~is_real))
                 raise OtherLaws
 
         return inspect
