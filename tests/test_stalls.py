@@ -74,20 +74,13 @@ def voltammetry(window):
     return Case(problem, dwr.Maximum(FARADAY * rate * ds(1), window), [0, 16], PEAK_CURRENT)
 
 
-def test_the_peak_current_of_a_fast_electrode():
-    case = voltammetry((1, 16))
+@pytest.mark.parametrize("window", [(1, 16), None])
+def test_the_peak_current_of_a_fast_electrode(window):
+    """At t = 0 the current is F exp(drive), fifteen times the peak. It falls within 1e-13 s, and is only named."""
+    case = voltammetry(window)
     result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=1e-3, adapt_degrees=True, max_dofs=5e4)
     assert result.converged and result.value == pytest.approx(case.true, rel=1e-3)
-
-
-def test_a_spike_at_the_start_ends_the_run_and_is_named():
-    """At t = 0 the current is F exp(drive), fifteen times the peak. It falls within 1e-13 s."""
-    case = voltammetry(None)
-    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=1e-3, adapt_degrees=True)
-    at_start = FARADAY * np.exp(-0.2 * PER_VOLT)
-    assert not result.converged and len(result.history) <= 5
-    assert f"{at_start:.6g} for the initial value" in result.reason and "window" in result.reason
-    assert result.value == pytest.approx(PEAK_CURRENT, rel=2e-3) and result.value + result.uncertainty >= at_start
+    assert (f"gives {FARADAY * np.exp(-0.2 * PER_VOLT):.6g}" in result.reason) == (window is None)
 
 
 def stiff_wall(cell, goal, true, amplitude=1):

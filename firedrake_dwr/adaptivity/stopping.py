@@ -62,7 +62,8 @@ class Limits:
             return Verdict(converged=False, reason="no estimate was asked for")
         standing = Standing(record, self)
         if standing.has_converged:
-            return Verdict(converged=True, reason=standing.summary())
+            remarks = [finding.remark for finding in record.findings if finding.remark]
+            return Verdict(converged=True, reason="; ".join([standing.summary(), *remarks]))
         if self.has_tolerance and not record.resolves_diffusion:
             return standing.stopped("no estimate can be trusted")
         if looks_back(record.history) and standing.only_lacks_values:

@@ -18,7 +18,7 @@ from ..slabs.slab import Slab
 from ..sweeps.record import Event, Finding
 from .curve import Curve, CurveRecorder
 from .landscape import CAUTION, COVERED, NEAR, Spot
-from .maximum import APPROACH_ERROR, Summit
+from .maximum import Summit
 from .valuation import BEST, NO_VALUE, PRIMAL, Blame, Doubt, Valuation, View, largest_of
 
 SURE = 2
@@ -27,6 +27,8 @@ NEARBY = 1e-6
 """Of a step. Between two crossings that are closer, the secant has fewer digits than the slope."""
 OWN_JUMP = 0.5
 """Of what the slope after it gains in a step: a smaller jump past the level is the method's, not the solution's."""
+APPROACH_ERROR = 1e-3
+"""A run that never reaches the level ends once it has the closest approach to this share."""
 
 
 class CrossingWatcher:

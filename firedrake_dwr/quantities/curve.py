@@ -22,6 +22,8 @@ from .valuation import BEST, PRIMAL, Blame, Valuation, View, lies_within
 
 SAMPLES = 33
 """In each slab: several between any two turns of a polynomial of the highest degree."""
+INSTANT = 1e-6
+"""Of the run. A fast rate that takes less to bring the initial value into balance acts as a condition on that value."""
 
 
 class CurveRecorder:
@@ -137,6 +139,12 @@ class Curve(Landscape):
         with np.errstate(invalid="ignore"):
             changes = other.at(BEST, np.asarray(regions), everywhere) - self.heights[BEST][regions]
         return np.nan_to_num(abs(changes), posinf=0).max(1)
+
+    def starts_with_an_impulse(self, peak: Spot) -> bool:
+        """Whether a stiff term passes so little in the first slab that it tops a later peak only for an `INSTANT`."""
+        passed = abs(self.heights[BEST][0]).mean() * (self.ends[0] - self.starts[0])
+        is_brief = passed < INSTANT * (self.ends[-1] - self.starts[0]) * abs(peak.height)
+        return bool(self._recorder.beyond and peak.region and is_brief)
 
     def unread(self) -> np.ndarray:
         """The regions on which some integral stops having a value. Nothing is known of the quantity there."""

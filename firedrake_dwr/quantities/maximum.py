@@ -15,13 +15,10 @@ from ..forms.events import Maximum, Pointwise
 from ..slabs.objective import Share
 from ..slabs.slab import Slab
 from ..sweeps.record import Event, Finding
-from .curve import Curve, CurveRecorder
+from .curve import INSTANT, Curve, CurveRecorder
 from .landscape import CAUTION, COVERED, NEAR, Landscape, Spot
 from .relief import Relief, ReliefRecorder
 from .valuation import BEST, NO_VALUE, PRIMAL, Blame, Doubt, Valuation, View, largest_of
-
-APPROACH_ERROR = 1e-3
-"""A run that cannot converge, as for a level that is never reached, ends once it has the peak to this share."""
 
 
 class MaximumWatcher:
@@ -62,14 +59,13 @@ class MaximumWatcher:
         doubts = top.rivals() + largest_of(unseen)
         at_start = top.initial_rival(initial)
         finding = Finding(event=event)
-        if at_start and isinstance(recorder, CurveRecorder) and recorder.beyond and top.best.region:
-            # Such a spike may last 1e-14 of the run, and is seldom what is asked for.
+        if at_start and isinstance(landscape, Curve) and landscape.starts_with_an_impulse(top.best):
+            at_start = []
             remark = (
-                f"the quantity is {initial[BEST]:.6g} for the initial value, which is out of balance with its rate, "
-                f"and falls at once. The value is its later peak, at t = {time:.6g}: give a window that opens later"
+                f"the initial value is out of balance with a fast rate, and gives {initial[BEST]:.6g} for less than "
+                f"{INSTANT:g} of the run; the value is the peak after that"
             )
-            error = top.change + sum(doubt.size for doubt in doubts)
-            finding = Finding(event=event, remark=remark, is_final=error <= APPROACH_ERROR * abs(top.best.height))
+            finding = Finding(event=event, remark=remark)
         return Valuation(
             value=top.primal.height,
             enriched=top.best.height,
