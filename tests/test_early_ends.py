@@ -34,6 +34,12 @@ def test_a_solution_that_blows_up(ranks):
     assert case.true < solved_within(case, 1e-3).times[-1] < 1.1
 
 
+def test_a_level_just_before_the_blow_up():
+    """On the first grid u_h and u⁺ part too fast for that crossing to be sure."""
+    case = runaway()
+    solved_within(Case(case.problem, dwr.Crossing(dwr.PointValue(1.0), 5.5), [0, 7], 1 - np.exp(-5.5)), 1e-2)
+
+
 def test_a_blow_up_before_the_last_crossing_or_under_another_goal_is_an_error():
     case = runaway()
     for other in dwr.Crossing(dwr.PointValue(1.0), -1), dwr.PointValue(1.0):

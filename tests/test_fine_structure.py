@@ -33,12 +33,14 @@ def test_what_max_depth_leaves_is_counted():
 @pytest.mark.parametrize(
     ("maker", "tolerance"),
     [
+        (fine_structure.flash, 5e-2),
+        (fine_structure.pinched_wire, 3e-2),
         (fine_structure.wall_of_one_pixel, 1e-2),
         (fine_structure.source_of_one_pixel, 1e-2),
         (fine_structure.faint_streak, 1e-3),
     ],
 )
-def test_a_feature_of_one_pixel(maker, tolerance):
+def test_a_pole_or_a_pixel_in_the_data(maker, tolerance):
     solved_within(maker(1), tolerance)
 
 

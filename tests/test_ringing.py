@@ -19,6 +19,7 @@ def loaded(damping=0):
     "maker",
     [
         *(oscillations.loaded_string, oscillations.ring, oscillations.short_waves_in_a_ring, oscillations.late_load),
+        oscillations.heating_by_a_swing,
         *map(slow, (oscillations.damped_drum, oscillations.circuit, oscillations.pendulum)),
     ],
 )
@@ -31,6 +32,19 @@ def test_the_term_is_the_lost_amplitude():
     result = dwr.solve(loaded()[0], dwr.PointValue(0.5), [0, 201], max_loops=1)
     assert result.value == pytest.approx(1, abs=0.01)
     assert result.budget["ringing"] == pytest.approx(1.5, rel=0.1)
+
+
+def test_a_pulse_that_one_step_flattens_is_counted():
+    case = oscillations.pulse_in_a_ring(1, width=0.002)
+    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=0.1, max_loops=2)
+    assert not result.converged and result.budget["ringing"] > case.true - result.value > 0.9
+
+
+def test_a_front_that_flows_out_does_not_ring():
+    V, *_, y = scalar(UnitSquareMesh(24, 24), 1)
+    problem = dwr.Transport(V, (1, 0.3), 1e-3, supg="auto", bcs=DirichletBC(V, sin(pi * y) ** 2, 1))
+    budget = dwr.solve(problem, dwr.Goal(final=problem.u * dx), steps(4), max_loops=1).budget
+    assert budget.get("ringing", 0) < budget["time"]
 
 
 def test_a_peak_and_a_crossing_see_the_wave():

@@ -19,8 +19,6 @@ class Case:
     smooth: bool = False
     room: float = 1
     """Multiplies the study's `max_dofs`."""
-    reach: float = 0
-    """Below this tolerance no grid is fine enough. Such runs must not miss either, but need not converge."""
 
 
 Maker = Callable[[int], Case]

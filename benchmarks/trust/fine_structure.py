@@ -7,7 +7,7 @@ import numpy as np
 from firedrake import *
 
 import firedrake_dwr as dwr
-from firedrake_dwr import Dt
+from firedrake_dwr import Dt, t
 
 from .case import Case, scalar
 
@@ -29,7 +29,7 @@ def checkerboard(degree: int, power: float, quadrilateral: bool = False) -> tupl
 def kellogg(degree: int) -> Case:
     """The finest cells that a forest has leave an error of 0.7%."""
     problem, solution = checkerboard(degree, 0.1)
-    return Case(problem, dwr.PointValue((0.1, 0.1)), None, solution(0.1), reach=0.03)
+    return Case(problem, dwr.PointValue((0.1, 0.1)), None, solution(0.1))
 
 
 def pixels(formula: Callable[..., Any], *counts: int, size: float = 1) -> Function:
@@ -68,4 +68,19 @@ def faint_streak(degree: int) -> Case:
     return Case(problem, dwr.Goal(final=u * (1 - cos(pi * x)) * dx), [0, 0.1], true)
 
 
-CASES = kellogg, wall_of_one_pixel, source_of_one_pixel, faint_streak
+def flash(degree: int) -> Case:
+    """A source that fades like t^−0.9."""
+    _, u, v, _ = scalar(UnitIntervalMesh(2), degree)
+    problem = dwr.Problem(((Dt(u) - t**-0.9) * v + u.dx(0) * v.dx(0)) * dx, u, initial=0)
+    return Case(problem, dwr.Goal(final=u * dx), [0, 1], 10)
+
+
+def pinched_wire(degree: int, power: float = 0.85) -> Case:
+    """Its conductance vanishes between two nodes, and a resistor limits the current."""
+    V, u, v, x = scalar(UnitIntervalMesh(4), degree)
+    F = abs(x - 0.37) ** power * u.dx(0) * v.dx(0) * dx + (u - 12) / 50 * v * ds(2)
+    resistance = (0.37 ** (1 - power) + 0.63 ** (1 - power)) / (1 - power)
+    return Case(dwr.Problem(F, u, DirichletBC(V, 0, 1)), dwr.BoundaryFlux(1), None, 12 / (50 + resistance))
+
+
+CASES = kellogg, flash, pinched_wire, wall_of_one_pixel, source_of_one_pixel, faint_streak

@@ -26,7 +26,6 @@ class Fit:
     bounds: Any = None
     smooth = False
     room = 1
-    reach = 0
 
     def solved(self, tolerance: float, **arguments: Any) -> dwr.Result:
         tolerances = tolerance * np.array(self.sizes)

@@ -84,4 +84,20 @@ def pendulum(degree: int) -> Case:
     return Case(problem, dwr.Goal(final=c[0] * dx) + 3, [0, 100 * special.ellipk(np.sin(1) ** 2)], 5, room=10)
 
 
-CASES = loaded_string, ring, short_waves_in_a_ring, circuit, damped_drum, late_load, ripple_on_a_swell, pendulum
+def heating_by_a_swing(degree: int) -> Case:
+    """A second field gathers the square of a swing, over twenty periods."""
+    problem, c = reactor(degree, lambda c: [c[1], -c[0], 0.1 + c[0] ** 2], (1, 0, 0))
+    return Case(problem, dwr.Goal(final=c[2] * dx), [0, 40 * np.pi], 24 * np.pi)
+
+
+def pulse_in_a_ring(degree: int, width: float = 0.03, turns: int = 10) -> Case:
+    """It is far narrower than the cells."""
+    V, *_, x = scalar(PeriodicUnitIntervalMesh(4), degree)
+    problem = dwr.Transport(V, as_vector([1.0]), 0, initial=2 + exp(-(((x - 0.4) / width) ** 2)), supg="auto")
+    return Case(problem, dwr.PointValue(0.4), [0, turns], 3, room=10)
+
+
+CASES = (
+    *(loaded_string, ring, short_waves_in_a_ring, circuit, damped_drum, late_load, ripple_on_a_swell, pendulum),
+    *(heating_by_a_swing, pulse_in_a_ring),
+)

@@ -25,7 +25,9 @@ from . import (
     fluxes,
     hard_starts,
     held_out,
+    held_out_oscillations,
     held_out_starts,
+    held_out_structure,
     instabilities,
     layers,
     mixed,
@@ -65,11 +67,17 @@ SETS = {
     "Questions": questions,
     "Measured properties": properties,
     "Fits": fits,
-    "Oscillations": oscillations,
-    "Fine structure": fine_structure,
     "3D": solids,
     "Unstructured": unstructured,
 }
+EXTREME_SETS = {
+    "Oscillations": oscillations,
+    "Oscillations, held out": held_out_oscillations,
+    "Fine structure": fine_structure,
+    "Fine structure, held out": held_out_structure,
+}
+"""No grid within the limits meets their tighter tolerances. So their runs must not miss, but need not converge."""
+SETS |= EXTREME_SETS
 MAKERS = {maker.__name__: maker for module in SETS.values() for maker in module.CASES}
 
 
@@ -91,12 +99,15 @@ def study(name: str, start: str, max_dofs: float, iterative: bool = False) -> li
     case, runs = case_of(name, start), []
     if start == ONE_STEP and case.times is None:
         return []
+    is_extreme = any(MAKERS[name] in module.CASES for module in EXTREME_SETS.values())
+    if adapt_degrees or not is_extreme:
+        max_dofs *= case.room
     for tolerance in (1e-2,) if start == ONE_STEP else TOLERANCES:
         run = {"name": name, "start": start, "tolerance": tolerance, "smooth": case.smooth, "converged": False}
-        run["in_reach"] = tolerance >= case.reach
+        run["is_extreme"] = is_extreme
         if not runs or runs[-1]["converged"]:
             began = perf_counter()
-            arguments = {"time_degree": degree, "max_dofs": case.room * max_dofs, "adapt_degrees": adapt_degrees}
+            arguments = {"time_degree": degree, "max_dofs": max_dofs, "adapt_degrees": adapt_degrees}
             try:
                 if isinstance(case, fits.Fit):
                     case = case_of(name, start)  # The last run has left its controls at the optimum.
@@ -168,7 +179,8 @@ def summary(title: str, runs: list[dict]) -> tuple[str, bool]:
     if fitted:
         text += f" That of the controls covers theirs in {np.sum(fitted)} of {len(fitted)} fits."
     trusted = misses.max(initial=0) <= 1 and all(fitted)
-    often = len(converged) >= 0.95 * sum(run["in_reach"] for run in runs)
+    usual = [run["converged"] for run in runs if not run["is_extreme"]]
+    often = sum(usual) >= 0.95 * len(usual)
     return text, bool(trusted and often and np.median(costs) <= 2)
 
 

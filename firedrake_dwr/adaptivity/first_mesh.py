@@ -60,7 +60,8 @@ def resolving_data(
 ) -> np.ndarray:
     """Finer leaves, as far as is cheap, for the initial value and for data that does not move.
 
-    A linear problem and goal need only the mean of a thin feature, unless it is a wave that the equation may carry on.
+    A linear problem and goal need only the mean of a thin feature. An equation that can oscillate may carry on a wave
+    in the data, though, or a pulse in the initial value.
     """
     initial = inputs.data.of([problem.initial])
     volume = inputs.data.of([t.integrand for t in problem.terms.volume])
@@ -68,7 +69,8 @@ def resolving_data(
     if not volume.moving:
         searched.append((volume, sampled_middles(times) if any(root.in_time for root in volume.roots) else times[:1]))
     for data, instants in searched:
-        for search, is_needed in (_thin, is_nonlinear), (_short_waves, problem.can_oscillate):
+        keeps_shape = is_nonlinear or (problem.can_oscillate and data is initial)
+        for search, is_needed in (_thin, keeps_shape), (_short_waves, problem.can_oscillate):
             if is_needed:
                 find = partial(search, data, instants, limits)
                 leaves, _ = _resolving(find, inputs.forest, leaves, limits, MOST_FOR_OTHER_DATA)

@@ -82,7 +82,7 @@ def _advice(name: str, given: Collection[str]) -> str:
     advice = (EXPLANATIONS.get(name) or source_named(name)).advice
     if name == Quadrature.name and "quadrature" in given:
         return f"{advice}; or leave out quadrature="
-    return advice.removesuffix(RAISE_DEGREES) if "adapt_degrees" in given else advice
+    return advice.replace(RAISE_DEGREES, "") if "adapt_degrees" in given else advice
 
 
 def _local_errors(record: Record, budget: ErrorBudget, name: str) -> list[LocalErrors | None]:

@@ -127,7 +127,9 @@ class _SubproblemEstimation:
         keep_first_dual: bool = False,
     ) -> Part:
         """Solves the dual problems, of which the first are the goals'. Weighs the residual and surveys the sources."""
-        kept = _KeptDuals(goals if self._check_may_need_duals(sweep.grid) else int(keep_first_dual), budget)
+        equation = self._subproblem.equation
+        are_needed = self._check_may_need_duals(sweep.grid) or (equation.can_oscillate and not equation.linear)
+        kept = _KeptDuals(goals if are_needed else int(keep_first_dual), budget)
         indicators: dict[int, OnAllRanks] = {}
         by_source: dict[str, dict[int, OnAllRanks]] = {}
 

@@ -32,6 +32,10 @@ SHORT_LIFE = 16
 GAP = 0.2
 """Lost bands count only if those that u_h loses and u⁺ keeps are this much smaller. Otherwise the spectrum is broad, as
 at a front, and the estimate and its check see how each degree gains on it."""
+FLATTENED = 0.6
+"""Of the incoming value's range. A step takes more off a pulse, and at most half off a front."""
+NOISE = 1e-9
+"""Of the solution. A lower pulse is rounding error."""
 SMALL_JUMP = 0.01
 """Of a mode. In a smaller jump the data's own motion may prevail, so it only bounds the mode by the solution's size."""
 
@@ -58,7 +62,7 @@ class LostWaves:
 
 
 def lost_waves(
-    primal: System, enriched: System, slab: Slab, state: State, about: np.ndarray, times: np.ndarray
+    primal: System, enriched: System, slab: Slab, state: State, about: np.ndarray, times: np.ndarray, sees_pulses: bool
 ) -> LostWaves | None:
     """Those in the jump of u_h at a slab's start; None if there are none. Collective.
 
@@ -69,6 +73,7 @@ def lost_waves(
         state: u_h.
         about: The free values at which the form is linearised.
         times: The ends of all slabs, from this one's start on.
+        sees_pulses: Whether the height of a narrow pulse matters, and not only its integral.
     """
     modes = _modes_of_jump(primal, slab, state, about)
     if not len(modes.rates):
@@ -90,12 +95,16 @@ def lost_waves(
     is_packet = seen < GAP * lost
     shapes = np.where(is_band, components.spread(is_packet) * modes.shapes, modes.shapes)
     chosen = np.flatnonzero(is_lost & (~is_band | is_packet.any()))
+    if sees_pulses and not is_band.all():
+        pulse = _lost_pulse(primal, slab, state, modes.taken(~is_band), losses.damping[~is_band].min(), times)
+        if pulse is not None:
+            return pulse
     if not len(chosen):
         return None
     shapes = shapes[:, chosen]
     if is_packet.any():
         # Ritz modes cannot tell where a packet of waves has gone, so one more stands for it everywhere.
-        sizes = _sizes(primal, state, lost)
+        sizes = np.maximum(_range(primal, state.values), lost)
         everywhere = components.spread(lost * (is_packet & (lost > GAP * sizes)))
         heights = [components.maxima(shape).sum() for shape in (shapes * is_band[chosen]).T]
         shapes = np.hstack([shapes, everywhere * ~primal.constraints.fixed[:, None]])
@@ -111,12 +120,36 @@ def lost_waves(
     )
 
 
-def _sizes(system: System, state: State, lost: np.ndarray) -> np.ndarray:
-    """[component]: how far u_h varies on the slab, or what it has lost if that is more."""
+def _lost_pulse(
+    system: System, slab: Slab, state: State, modes: Modes, damping: float, times: np.ndarray
+) -> LostWaves | None:
+    """A pulse that one step flattens, and that is too narrow for the lowest `modes`. It may be anywhere by now.
+
+    Their least `damping` is taken for a diffusion's, which spreads the pulse sooner by the square of its narrowness.
+    """
     components = system.constraints.components
-    above_least = state.values + components.spread(components.maxima(state.values))
-    highest = components.maxima(above_least)
-    return np.maximum(components.maxima(components.spread(highest) - above_least), lost)
+    is_free = ~system.constraints.fixed[:, None]
+    incoming = incoming_value(system, slab, state.previous)
+    jump = is_free * (incoming - state.values @ system.time.start[:, None])
+    heights = components.maxima(jump)
+    explained = np.sum([components.maxima(shape) for shape in modes.shapes.T], axis=0)
+    heights *= heights > np.maximum(explained / GAP, FLATTENED * _range(system, incoming))
+    if not (heights > NOISE * components.maxima(incoming)).any():
+        return None
+    narrowness = (heights.max() / explained[heights.argmax()].clip(min=1e-30)) ** (1 / system.space.element.cell.dim)
+    alive = (1 + damping * narrowness**2 * (times - times[0]))[None] ** -0.5
+    losses = alive[:, :-1] * np.diff(times)
+    shares = np.dstack([alive[:, :-1], alive[:, 1:]])
+    # On its way it needs cells as fine as those at its start.
+    by_cells = losses * (np.ptp(slab.mesh.forest.levels(slab.mesh.leaves)) > 1)
+    return LostWaves(system.space, np.zeros(1), components.spread(heights) * is_free, shares, losses, by_cells)
+
+
+def _range(system: System, values: np.ndarray) -> np.ndarray:
+    """[component]: the largest of some free values, less the least."""
+    components = system.constraints.components
+    raised = values + components.spread(components.maxima(values))
+    return components.maxima(components.spread(components.maxima(raised)) - raised)
 
 
 def _are_converged(modes: Modes) -> np.ndarray:

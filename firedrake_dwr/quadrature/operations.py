@@ -54,6 +54,7 @@ class Operation:
         excess: From the range of the first operand over a box. Above one, Gauss points there may miss the feature. The
             numbers in these functions are the widths that the default rule still integrates to a few digits.
         swings: Whether it oscillates.
+        exponent: That of a power that is singular at zero.
         domain: It is NaN where its first operand lies outside these limits.
     """
 
@@ -62,6 +63,7 @@ class Operation:
     feature: Feature | None = None
     excess: Callable[[Range], np.ndarray] | None = None
     swings: bool = False
+    exponent: float = 0.0
     domain: tuple[float, float] = (-np.inf, np.inf)
 
 
@@ -198,7 +200,7 @@ def power(exponent: float) -> Operation:
         return Operation(value, enclose, Feature.STEEP, lambda a: abs(exponent) * _decades(a) / 3, domain=domain)
     if exponent > 0 and exponent % 1 == 0:
         return Operation(value, enclose)
-    return Operation(value, enclose, Feature.SINGULAR, _decades, domain=domain)
+    return Operation(value, enclose, Feature.SINGULAR, _decades, exponent=exponent, domain=domain)
 
 
 @cache

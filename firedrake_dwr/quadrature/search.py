@@ -31,6 +31,8 @@ KEPT_EDGES = 4096
 """Likewise for the intervals of so many slabs."""
 LEAST_JUMP = 1e-6
 """Relative to the data's size: far more than continuous data changes between the two sides of an instant."""
+LEAST_ORDER = 1e-3
+"""A power with a lower one is taken for not integrable, and so for one whose base keeps away from zero."""
 
 
 class Data:
@@ -55,6 +57,11 @@ class Data:
         self._sources = [part for part in parts if part.in_space and feature_of(part)]
         self.in_space = bool(self._sources)
         self.moving = any(source.in_time for source in self._sources)
+        divisors = (part for part in parts if part.operation and part.operation.exponent < 0)
+        self.order_of_poles = _least_order(in_order(divisors))
+        """The least α for which their integral may grow like r^α from a point; at most one."""
+        self.order_of_zeros = _least_order(parts)
+        """The same for the integral of their inverse."""
         self._kept: dict[tuple, tuple[CompositeRule | None, int]] = {}
         self._kept_size = 0
         self._resolved = lru_cache(KEPT_EDGES)(lambda *ends: self.timeline.resolved(np.array(ends)))
@@ -136,6 +143,13 @@ class Data:
         self._kept[key] = found, size
         while len(self._kept) > 4 and self._kept_size > KEPT_BOXES:
             self._kept_size -= self._kept.pop(next(iter(self._kept)))[1]
+
+
+def _least_order(parts: list[Formula]) -> float:
+    """The least α that the powers r^(−β) among some parts allow, in any dimension, and with r or r² as their base."""
+    exponents = [abs(part.operation.exponent) for part in parts if part.operation]
+    orders = np.arange(1, 4)[:, None] - np.outer([1, 2], exponents).ravel()
+    return float(orders[orders > LEAST_ORDER].min(initial=1))
 
 
 class DataCache:

@@ -41,10 +41,12 @@ class CrossingWatcher:
     def visit(self, index: int, slab: Slab, views: Sequence[View]) -> None:
         self._recorder.visit(index, slab, views)
 
-    @property
-    def is_past(self) -> bool:
-        """Whether the slabs so far have surely reached the level."""
-        return bool(self._recorder.slabs) and not self.valuation().finding.is_undefined
+    def is_past(self, surely: bool) -> bool:
+        """Whether u_h has reached the level on the slabs so far; with `surely`, also whatever its error."""
+        if not self._recorder.slabs:
+            return False
+        found = self.valuation()
+        return not found.finding.is_undefined if surely else bool(np.isfinite(found.value))
 
     def valuation(self) -> Valuation:
         recorder = self._recorder

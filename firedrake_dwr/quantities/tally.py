@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -93,7 +94,11 @@ class Tally:
         crossings = [watcher for watcher in watchers if isinstance(watcher, CrossingWatcher)]
         if not crossings or len(crossings) < len(watchers):
             return None
-        return EarlyEnd(self._discretisation.times[-1], lambda: all(watcher.is_past for watcher in crossings))
+
+        def are_past(surely: bool) -> bool:
+            return all(watcher.is_past(surely) for watcher in crossings)
+
+        return EarlyEnd(self._discretisation.times[-1], partial(are_past, True), partial(are_past, False))
 
     def changes_from(self, values: np.ndarray) -> np.ndarray:
         """[goal]: how far it lies from some values; and far indeed if it has none."""

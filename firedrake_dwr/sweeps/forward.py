@@ -28,10 +28,14 @@ Accuracies = Callable[[int, System], Accuracy]
 
 @dataclass(frozen=True)
 class EarlyEnd:
-    """For a run whose goals may be known before its `last_time`: whether they are, from the slabs so far."""
+    """For a run whose goals may be known before its `last_time`.
+
+    From the slabs so far, `is_reached` tells whether they surely are, and `is_near` whether u_h has values for them.
+    """
 
     last_time: float
     is_reached: Callable[[], bool]
+    is_near: Callable[[], bool]
 
 
 @dataclass(frozen=True)
@@ -244,7 +248,12 @@ def _advance_or_cut(
         may_be_cured = isinstance(error, StepError) or (early_end and not isinstance(error, GridError))
         if subproblem.is_check or not (may_be_cured and subproblem.equation.terms.has_rates):
             raise
-        return grading.after_failure(slab, error)
+        try:
+            return grading.after_failure(slab, error)
+        except SolveError:
+            if early_end and early_end.is_near():  # Finer grids will tell.
+                return np.zeros(0)
+            raise
     if grading.failures:
         grading.after_success(slab, solved.primal.sizes, None if solved.enriched is None else solved.enriched.sizes)
     return None

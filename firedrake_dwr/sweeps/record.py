@@ -154,7 +154,7 @@ class Part:
         indicators: The DWR indicators, with their signs. None if the run makes no estimate.
         source_errors: The sizes of the errors that DWR cannot see, by the name of their `ErrorSource`. Those that
             vanish are left out. None if the sources were not examined.
-        duals: The free values of z for the goals that the check or the output needs. A resumed run has none.
+        duals: The free values of z for the goals that the check, a source or the output needs. A resumed run has none.
     """
 
     grid: Grid

@@ -11,7 +11,7 @@ from ...quadrature.thinness import cut_cells, diffusive_terms
 from ...slabs.dual import DualSlab
 from ...sweeps.subproblem import Subproblem
 from ..coherence import incidence
-from .source import ErrorSource, SlabError, SlabEstimate
+from .source import STRONG_SINGULARITY, ErrorSource, SlabError, SlabEstimate
 
 
 class Interfaces(ErrorSource):
@@ -20,10 +20,12 @@ class Interfaces(ErrorSource):
     That drop shows in a whole neighbour N as a steeper gradient. The error of the cell K, half of which is on the
     worse side, is then ½ |κ∇u·∇z|_N |K| (1 − |∇u|_K / |∇u|_N). It vanishes where the flux runs along the interface.
     In a mixed method the cell conducts like its worse side, and the same holds with the flux in place of the gradient.
+
+    Where a diffusion vanishes like r^(1 − α), the cell has about 1/(2α) times the resistance that elements give it.
     """
 
     name = "interfaces"
-    cause = "the grid does not resolve a jump in the diffusion that runs through cells"
+    cause = "the grid does not resolve a jump in the diffusion that runs through cells, or a point where it vanishes"
     advice = "Give a mesh that follows the interface"
 
     def __init__(self, subproblem: Subproblem) -> None:
@@ -76,6 +78,8 @@ class Interfaces(ErrorSource):
         for of_goal, z in zip(errors, dual.duals, strict=True):
             products = densities(fluxes * system.space.to_cells(z))
             np.maximum.at(of_goal, cells, (products[neighbours] * missing).sum(1) * volumes[cells] / 2)
+            if (order := self._diffusion.data.order_of_zeros) < STRONG_SINGULARITY:
+                of_goal[cut] += products[cut].sum(1) * volumes[cut] / (2 * order)
         return SlabError(cells=errors[:, mesh.owned])
 
 

@@ -10,11 +10,15 @@ from ...slabs.dual import DualSlab
 from ...slabs.system import System
 from ...sweeps.subproblem import Subproblem
 from .lagrangian import LocalLagrangian
-from .source import SIGNIFICANT, ErrorSource, SlabError, SlabEstimate
+from .source import SIGNIFICANT, STRONG_SINGULARITY, ErrorSource, SlabError, SlabEstimate
 
 
 class Quadrature(ErrorSource):
-    """How much the Lagrangian changes on each cell with a finer rule."""
+    """How much the Lagrangian changes on each cell with a finer rule.
+
+    Where an integral grows like r^α, n Gauss points leave an error of the order n^(−2α). So one more point shows only
+    the share 2α/n of it.
+    """
 
     name = "quadrature"
     cause = "the grid does not resolve the data in the form or the goal"
@@ -23,6 +27,9 @@ class Quadrature(ErrorSource):
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
         self._finer_goals = subproblem.goal_forms(subproblem.finer, lengths_of=subproblem.primal)
+        order = subproblem.inputs.data.of(subproblem.determining()).order_of_poles
+        rule = subproblem.finer.scheme.factory.rule
+        self._factor = max(rule.space, rule.time) / (2 * order) if order < STRONG_SINGULARITY else 1.0
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError:
         comm = dual.weighing.comm
@@ -33,7 +40,7 @@ class Quadrature(ErrorSource):
         for number, z in enumerate(dual.duals):
             lagrangian = LocalLagrangian(self.subproblem, dual, number)
             of_goal = self._change_of_goal(dual, number, lagrangian)
-            significant = SIGNIFICANT * estimate.absolute_sum[number]
+            significant = SIGNIFICANT * estimate.absolute_sum[number] / self._factor
             cells[number] = abs(of_goal - change.by_nodes(z))
             if not comm.allreduce(cells[number].sum()) > significant:
                 continue
@@ -45,7 +52,7 @@ class Quadrature(ErrorSource):
                 share = min(comm.allreduce(abs(by_halving).sum()) / total, 1.0)
                 steps[number] = total * share
                 cells[number] *= 1 - share
-        return SlabError(step=steps, cells=cells)
+        return SlabError(step=self._factor * steps, cells=self._factor * cells)
 
     def _change_of_goal(self, dual: DualSlab, number: int, lagrangian: LocalLagrangian) -> np.ndarray | float:
         """[local cell]"""

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...algebra.iterative_refinement import LinearSolveError
+from ...kernels.lagrangian import Objective
 from ...meshes.leaf_mesh import LeafMesh, mesh_of
 from ...parallel import summed_over_ranks
 from ...quantities.tally import Tally
@@ -47,6 +48,7 @@ class Ringing(ErrorSource):
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
         self._applies = isinstance(subproblem, Discretisation) and subproblem.equation.can_oscillate
+        self._sees_pulses = not subproblem.equation.linear or any(map(_sees_pulses, subproblem.objectives))
         self._jumps: dict[int, np.ndarray] = {}
         """For each slab, [component]: the mean size of the jump at its start."""
 
@@ -103,7 +105,8 @@ class Ringing(ErrorSource):
             states.append(incoming_value(primal, slab, previous).repeat(primal.time.size, 1))
         for about in states:
             try:
-                waves = lost_waves(primal, subproblem.enriched.on(mesh), slab, state, about, grid.times[index:])
+                enriched = subproblem.enriched.on(mesh)
+                waves = lost_waves(primal, enriched, slab, state, about, grid.times[index:], self._sees_pulses)
             except (LinearSolveError, np.linalg.LinAlgError):  # The form has no linearisation there.
                 continue
             if waves is not None:
@@ -122,6 +125,7 @@ class Ringing(ErrorSource):
         tallies = [Tally(discretisation, len(record.goals), reference=as_reference) for _ in PHASES]
         ends: list[np.ndarray | None] = [None] * len(PHASES)
         shapes = mesh = None
+        rectified = np.zeros(len(record.goals))
         for index, slab in enumerate(slabs_of(grid, discretisation.known_mesh(grid.leaves[0]))):
             system = discretisation.primal.on(slab.mesh)
             values = record.primal.values[index]
@@ -133,6 +137,8 @@ class Ringing(ErrorSource):
                 # A step cannot hold the swings, so each wave keeps the phase that it has at the end.
                 shares = waves.shares[:, index - first] @ [1 - system.time.nodes, system.time.nodes]
                 lost = shapes @ (np.exp(-1j * waves.frequencies * slab.end)[:, None] * shares)
+                if not discretisation.equation.linear:
+                    rectified += self._rectified(record, index, slab, State(values, ends[0]), lost)
             for number, (tally, phase) in enumerate(zip(tallies, PHASES, strict=True)):
                 solution = SlabSolution(system, State(values + (phase * lost).real, ends[number]))
                 tally(SolvedSlab(index, slab, solution, None))
@@ -141,7 +147,29 @@ class Ringing(ErrorSource):
         with np.errstate(invalid="ignore"):
             changes = np.where(np.equal(others, plain), 0, others - plain)
         # A level that only the waves reach may be crossed at any time.
-        return np.nan_to_num(np.hypot(*changes), nan=0, posinf=np.ptp(grid.times))
+        return np.nan_to_num(np.hypot(*changes), nan=0, posinf=np.ptp(grid.times)) + abs(rectified)
+
+    def _rectified(self, record: Record, index: int, slab: Slab, state: State, lost: np.ndarray) -> np.ndarray:
+        """[goal]: the mean force that some waves exert through a nonlinear form on one slab, weighed with the dual."""
+        primal = self.subproblem.primal.on(slab.mesh)
+        system = self.subproblem.weighing.on(slab.mesh)
+        previous = state.previous
+        if previous is not None:
+            previous = primal.scheme.embed(system.scheme, previous, in_time=False)
+
+        def residual(change: np.ndarray) -> np.ndarray:
+            return system.cell_residual(slab, State(system.interpolate(primal, state.values + change.real), previous))
+
+        force = np.mean([residual(phase * lost) for phase in (1, 1j, -1, -1j)], axis=0) - residual(0 * lost)
+        duals = [system.space.to_cells(dual[index]) for dual in record.parts[0].duals]
+        return summed_over_ranks(system.comm, np.nan_to_num([(force * z).sum() for z in duals]))
+
+
+def _sees_pulses(objective: Objective) -> bool:
+    """Whether it is anything but a linear integral over whole cells."""
+    is_local = objective.flux or objective.support is not None
+    terms = objective.running + objective.final
+    return bool(objective.nonlinear or is_local or not all(term.over_cells for term in terms))
 
 
 def _shapes_in(system: System, waves: LostWaves) -> np.ndarray:

@@ -26,7 +26,7 @@ class Rivals(ErrorSource):
         "the grid cannot yet rule out another peak, an earlier crossing or values between its points, or tell a "
         "denominator from zero"
     )
-    advice = "Let the run refine further. If the quantity is singular as the run starts, give the goal a later window"
+    advice = "Let the run refine further. If a quantity in time is singular as the run starts, give it a later window"
 
 
 def further_duals(valuations: Sequence[Valuation]) -> dict[int, list[Share]]:

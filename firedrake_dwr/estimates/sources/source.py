@@ -16,6 +16,8 @@ from ...sweeps.subproblem import Subproblem
 
 SIGNIFICANT = 0.05
 """An error below this share of the indicators is not worth a closer look, and does not steer the marking."""
+STRONG_SINGULARITY = 0.45
+"""The α below which a power in the data gets a larger factor. Roots and logarithms need none."""
 
 
 @dataclass(frozen=True)
