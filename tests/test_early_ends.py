@@ -40,6 +40,7 @@ def test_a_level_just_before_the_blow_up():
     solved_within(Case(case.problem, dwr.Crossing(dwr.PointValue(1.0), 5.5), [0, 7], 1 - np.exp(-5.5)), 1e-2)
 
 
+@pytest.mark.slow
 def test_a_blow_up_before_the_last_crossing_or_under_another_goal_is_an_error():
     case = runaway()
     for other in dwr.Crossing(dwr.PointValue(1.0), -1), dwr.PointValue(1.0):

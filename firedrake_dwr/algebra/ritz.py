@@ -40,20 +40,20 @@ class Modes:
 
 
 def oscillating_modes(
-    spatial: Spatial, constraints: Constraints, settings: Settings, load: np.ndarray, shift: float, by_field: bool
+    spatial: Spatial, constraints: Constraints, settings: Settings, load: np.ndarray, shift: float, has_rate: np.ndarray
 ) -> Modes:
     """Those that make up the u(0) with M u(0) = `load[dof, 1]`. Collective.
 
     The space is that of (M + shift·A)⁻¹M. M and A themselves are projected onto it, and not that inverse, so that what
     the equation conserves is conserved by each Ritz mode. A wave in its displacement and its rate needs a basis
-    `by_field` for this (R. W. Freund's SPRIM, 2004).
+    for each field (R. W. Freund's SPRIM, 2004). That is taken unless `has_rate[component]` shows a constraint.
     """
     mass, shifted = (Kronecker(spatial, np.ones((1, 1)), np.full((1, 1), weight)) for weight in (0.0, shift))
     solver = linear_solver(shifted, constraints, replace(settings, failed=set(settings.failed)))
     units = constraints.components.spread(constraints.scaling_of(shifted).columns)
     element = spatial.space.element
     comm = spatial.space.comm
-    fields = element.components if by_field else [range(element.component_count)]
+    fields = element.components if has_rate.all() else [range(element.component_count)]
     masks = [np.isin(spatial.space.component, components)[:, None] for components in fields]
 
     def appended(basis: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -69,6 +69,7 @@ def oscillating_modes(
         for mask in masks:
             for vector in krylov.T:
                 basis = appended(basis, mask * vector[:, None])
+        with_rates = comm.allreduce(basis.T @ (has_rate[spatial.space.component, None] * basis))
         basis = units * basis
         of_mass, of_shifted = (
             comm.allreduce(basis.T @ np.hstack([operator.apply(vector[:, None]) for vector in basis.T]))
@@ -76,8 +77,9 @@ def oscillating_modes(
         )
         values, vectors = np.linalg.eig(np.linalg.solve(of_shifted, of_mass))
         weights = np.linalg.solve(of_shifted @ vectors, comm.allreduce(basis.T @ load))[:, 0]
-        # An equation with no time derivative has the eigenvalue zero, which rounding makes complex.
-        kept = (values.imag < 0) & (abs(values) > NOISE**1.5)
+        # A constraint has the eigenvalue zero, which rounding makes complex. Its vector lies in the multiplier alone.
+        is_dynamic = (vectors.conj() * (with_rates @ vectors)).real.sum(0) > NOISE
+        kept = (values.imag < 0) & (abs(values) > NOISE**1.5) & is_dynamic
         rates = (1 / values[kept] - 1) / shift
         shapes = basis @ (2 * vectors[:, kept] * weights[kept] / values[kept])
         oscillates = rates.imag > LEAST_FREQUENCY * rates.real

@@ -157,10 +157,9 @@ def _are_converged(modes: Modes) -> np.ndarray:
 
 
 def _modes(equations: Equations, slab: Slab, about: np.ndarray, load: np.ndarray) -> Modes:
-    equation = equations.forms.equation
+    has_rate = equations.forms.equation.has_rate
     spatial = equations.spatial_matrices(equations.at_mean(slab, about))
-    by_field = len(equation.fields_with_rates) == len(equation.element.blocks)
-    return oscillating_modes(spatial, equations.constraints, equations.scheme.settings, load, slab.step, by_field)
+    return oscillating_modes(spatial, equations.constraints, equations.scheme.settings, load, slab.step, has_rate)
 
 
 def _modes_of_jump(system: System, slab: Slab, state: State, about: np.ndarray) -> Modes:

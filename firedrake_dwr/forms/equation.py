@@ -265,6 +265,12 @@ class Equation:
         return set().union(*(fields_in(term.integrand, self.u) for term in self.terms.start))
 
     @property
+    def has_rate(self) -> np.ndarray:
+        """[component]: whether its field is under Dt."""
+        fields = list(map(self.element.field_of, range(self.element.component_count)))
+        return np.isin(fields, list(self.fields_with_rates))
+
+    @property
     def has_assembled_loads(self) -> bool:
         return bool(self._loads)
 

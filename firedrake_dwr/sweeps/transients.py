@@ -42,10 +42,8 @@ class Transients:
         equation = subproblem.equation
         pairs = zip(subproblem.objectives, subproblem.primal_goals, strict=True)
         self._goals = [forms for objective, forms in pairs if not objective.needs_reference]
-        element = equation.element
-        fields = [element.field_of(component) for component in range(element.component_count)]
-        self._has_rate = np.isin(fields, list(equation.fields_with_rates))
-        self._largest = np.zeros(element.component_count)
+        self._has_rate = equation.has_rate
+        self._largest = np.zeros(equation.element.component_count)
 
     def __call__(self, solved: SolvedSlab) -> None:
         slab = solved.slab
