@@ -6,6 +6,7 @@ at the slab's start. So does a heat equation's rough start, but the equation its
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,8 +64,8 @@ class LostWaves:
 
 def lost_waves(
     primal: System, enriched: System, slab: Slab, state: State, about: np.ndarray, times: np.ndarray, sees_pulses: bool
-) -> LostWaves | None:
-    """Those in the jump of u_h at a slab's start; None if there are none. Collective.
+) -> Iterator[LostWaves]:
+    """The waves, and the pulse, that are lost in the jump of u_h at a slab's start. Collective.
 
     Args:
         primal: The system of u_h.
@@ -77,7 +78,7 @@ def lost_waves(
     """
     modes = _modes_of_jump(primal, slab, state, about)
     if not len(modes.rates):
-        return None
+        return
     in_enriched = modes.rates
     is_stabilised = primal.forms.equation.has_faces or primal.forms.volume.holds_cell_sizes
     if is_stabilised and not enriched.is_matrix_free and _are_converged(modes).any():
@@ -85,6 +86,14 @@ def lost_waves(
     rings = in_enriched.imag > LEAST_QUALITY * in_enriched.real
     modes = modes.taken(rings)
     losses = _Losses(primal.time, modes.rates, in_enriched[rings], np.diff(times))
+    is_single = _are_converged(modes)
+    if sees_pulses and is_single.any():
+        yield from _lost_pulse(primal, slab, state, modes.taken(is_single), losses.damping[is_single].min(), times)
+    yield from _lost_modes(primal, state, modes, losses, times)
+
+
+def _lost_modes(primal: System, state: State, modes: Modes, losses: _Losses, times: np.ndarray) -> Iterator[LostWaves]:
+    """Those of some ringing modes that every degree loses, if there are any."""
     is_lost = losses.in_all_degrees(modes.rates.imag)[:, -1] > LOST
     is_band = ~_are_converged(modes)
     is_lost &= ~is_band | (losses.in_all_degrees((modes.rates.imag - BAND * modes.spreads).clip(min=0))[:, -1] > LOST)
@@ -95,12 +104,8 @@ def lost_waves(
     is_packet = seen < GAP * lost
     shapes = np.where(is_band, components.spread(is_packet) * modes.shapes, modes.shapes)
     chosen = np.flatnonzero(is_lost & (~is_band | is_packet.any()))
-    if sees_pulses and not is_band.all():
-        pulse = _lost_pulse(primal, slab, state, modes.taken(~is_band), losses.damping[~is_band].min(), times)
-        if pulse is not None:
-            return pulse
     if not len(chosen):
-        return None
+        return
     shapes = shapes[:, chosen]
     if is_packet.any():
         # Ritz modes cannot tell where a packet of waves has gone, so one more stands for it everywhere.
@@ -110,7 +115,7 @@ def lost_waves(
         shapes = np.hstack([shapes, everywhere * ~primal.constraints.fixed[:, None]])
         chosen = np.append(chosen, chosen[np.argmax(heights)])
     alive, left = (np.exp(-np.outer(losses.damping, ends - times[0])) for ends in (times[:-1], times[1:]))
-    return LostWaves(
+    yield LostWaves(
         space=primal.space,
         frequencies=modes.rates.imag[chosen],
         shapes=shapes,
@@ -122,7 +127,7 @@ def lost_waves(
 
 def _lost_pulse(
     system: System, slab: Slab, state: State, modes: Modes, damping: float, times: np.ndarray
-) -> LostWaves | None:
+) -> Iterator[LostWaves]:
     """A pulse that one step flattens, and that is too narrow for the lowest `modes`. It may be anywhere by now.
 
     Their least `damping` is taken for a diffusion's, which spreads the pulse sooner by the square of its narrowness.
@@ -135,14 +140,14 @@ def _lost_pulse(
     explained = np.sum([components.maxima(shape) for shape in modes.shapes.T], axis=0)
     heights *= heights > np.maximum(explained / GAP, FLATTENED * _range(system, incoming))
     if not (heights > NOISE * components.maxima(incoming)).any():
-        return None
+        return
     narrowness = (heights.max() / explained[heights.argmax()].clip(min=1e-30)) ** (1 / system.space.element.cell.dim)
     alive = (1 + damping * narrowness**2 * (times - times[0]))[None] ** -0.5
     losses = alive[:, :-1] * np.diff(times)
     shares = np.dstack([alive[:, :-1], alive[:, 1:]])
     # On its way it needs cells as fine as those at its start.
     by_cells = losses * (np.ptp(slab.mesh.forest.levels(slab.mesh.leaves)) > 1)
-    return LostWaves(system.space, np.zeros(1), components.spread(heights) * is_free, shares, losses, by_cells)
+    yield LostWaves(system.space, np.zeros(1), components.spread(heights) * is_free, shares, losses, by_cells)
 
 
 def _range(system: System, values: np.ndarray) -> np.ndarray:

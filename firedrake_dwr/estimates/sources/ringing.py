@@ -5,7 +5,8 @@ Every degree then ends at rest, and so does the dual, so neither the estimate no
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class Ringing(ErrorSource):
 
     name = "ringing"
     cause = "the solution oscillates freely, and long time steps or upwinding damp that away"
-    advice = "Let the run refine further, or pass adapt_degrees=True: each period needs a few steps"
+    advice = "Each period needs a few steps: let the run refine further, or pass adapt_degrees=True"
 
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
@@ -53,9 +54,9 @@ class Ringing(ErrorSource):
         """For each slab, [component]: the mean size of the jump at its start."""
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> None:
-        before = dual.slab.before
         if not self._applies:
             return
+        before = dual.slab.before
         system = dual.primal
         element = system.space.element
         start = system.space.to_cells(dual.u_primal.values @ system.time.start[:, None])
@@ -88,7 +89,7 @@ class Ringing(ErrorSource):
         largest = np.argsort(-rises, kind="stable")[:MOST_RISES]
         return [0, *(largest[rises[largest] > 0] + 1).tolist()]
 
-    def _lost_on(self, record: Record, index: int) -> Iterator[LostWaves]:
+    def _lost_on(self, record: Record, index: int) -> list[LostWaves]:
         """The lost waves that start on a slab. A nonlinear form is linearised at u_h, then at the incoming value."""
         subproblem = self.subproblem
         grid = record.primal.grid
@@ -103,15 +104,14 @@ class Ringing(ErrorSource):
         states = [state.values]
         if not subproblem.equation.linear:
             states.append(incoming_value(primal, slab, previous).repeat(primal.time.size, 1))
+        enriched = subproblem.enriched.on(mesh)
         for about in states:
-            try:
-                enriched = subproblem.enriched.on(mesh)
-                waves = lost_waves(primal, enriched, slab, state, about, grid.times[index:], self._sees_pulses)
-            except (LinearSolveError, np.linalg.LinAlgError):  # The form has no linearisation there.
-                continue
-            if waves is not None:
-                yield waves
-                return
+            with suppress(LinearSolveError, np.linalg.LinAlgError):  # The form has no linearisation there.
+                if found := list(
+                    lost_waves(primal, enriched, slab, state, about, grid.times[index:], self._sees_pulses)
+                ):
+                    return found
+        return []
 
     def _changes(self, record: Record, first: int, waves: LostWaves) -> np.ndarray:
         """[goal]: the most that it changes if some waves are put back into u_h, from the slab `first` on."""

@@ -148,6 +148,7 @@ class _Tips:
         return self.names[: MOST_TIPS[self._forest.cell.dim]]
 
     def _touch(self, names: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+        """[leaf]: whether it has one of the named vertices."""
         return np.isin(self._forest.vertex_names(leaves), names).max(1)
 
     def errors(self, names: np.ndarray) -> LocalErrors:
