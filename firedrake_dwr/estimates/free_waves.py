@@ -34,7 +34,8 @@ GAP = 0.2
 """Lost bands count only if those that u_h loses and u⁺ keeps are this much smaller. Otherwise the spectrum is broad, as
 at a front, and the estimate and its check see how each degree gains on it."""
 FLATTENED = 0.6
-"""Of the incoming value's range. A step takes more off a pulse, and at most half off a front."""
+"""Of the incoming value's range. A step takes more off a pulse, and at most half off a front.
+Modes that explain less than this share of a pulse do not stand for it."""
 NOISE = 1e-9
 """Of the solution. A lower pulse is rounding error."""
 SMALL_JUMP = 0.01
@@ -136,9 +137,10 @@ def _lost_pulse(
     is_free = ~system.constraints.fixed[:, None]
     incoming = incoming_value(system, slab, state.previous)
     jump = is_free * (incoming - state.values @ system.time.start[:, None])
-    heights = components.maxima(jump)
+    span = _range(system, incoming)
+    heights = np.minimum(components.maxima(jump), span) * system.forms.equation.has_rate
     explained = np.sum([components.maxima(shape) for shape in modes.shapes.T], axis=0)
-    heights *= heights > np.maximum(explained / GAP, FLATTENED * _range(system, incoming))
+    heights *= heights > np.maximum(explained / FLATTENED, FLATTENED * span)
     if not (heights > NOISE * components.maxima(incoming)).any():
         return
     narrowness = (heights.max() / explained[heights.argmax()].clip(min=1e-30)) ** (1 / system.space.element.cell.dim)
