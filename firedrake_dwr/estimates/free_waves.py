@@ -89,7 +89,8 @@ def lost_waves(
     losses = _Losses(primal.time, modes.rates, in_enriched[rings], np.diff(times))
     is_single = _are_converged(modes)
     if sees_pulses and is_single.any():
-        yield from _lost_pulse(primal, slab, state, modes.taken(is_single), losses.damping[is_single].min(), times)
+        damping = losses.damping[is_single].min()
+        yield from _lost_pulse(primal, enriched, slab, state, modes.taken(is_single), damping, times)
     yield from _lost_modes(primal, state, modes, losses, times)
 
 
@@ -127,7 +128,7 @@ def _lost_modes(primal: System, state: State, modes: Modes, losses: _Losses, tim
 
 
 def _lost_pulse(
-    system: System, slab: Slab, state: State, modes: Modes, damping: float, times: np.ndarray
+    system: System, enriched: System, slab: Slab, state: State, modes: Modes, damping: float, times: np.ndarray
 ) -> Iterator[LostWaves]:
     """A pulse that one step flattens, and that is too narrow for the lowest `modes`. It may be anywhere by now.
 
@@ -144,6 +145,8 @@ def _lost_pulse(
     if not (heights > NOISE * components.maxima(incoming)).any():
         return
     narrowness = (heights.max() / explained[heights.argmax()].clip(min=1e-30)) ** (1 / system.space.element.cell.dim)
+    if state.previous is None:  # The top of an initial pulse may lie between the nodes.
+        heights += (heights > 0) * (_range(enriched, enriched.initial_value(slab.start)) - span).clip(min=0)
     alive = (1 + damping * narrowness**2 * (times - times[0]))[None] ** -0.5
     losses = alive[:, :-1] * np.diff(times)
     shares = np.dstack([alive[:, :-1], alive[:, 1:]])
