@@ -65,15 +65,18 @@ def resolving_data(
     """
     initial = inputs.data.of([problem.initial])
     volume = inputs.data.of([t.integrand for t in problem.terms.volume])
-    searched = [(initial, times[:1])]
-    if not volume.moving:
-        searched.append((volume, sampled_middles(times) if any(root.in_time for root in volume.roots) else times[:1]))
-    for data, instants in searched:
-        keeps_shape = is_nonlinear or (problem.can_oscillate and data is initial)
-        for search, is_needed in (_thin, keeps_shape), (_short_waves, problem.can_oscillate):
-            if is_needed:
-                find = partial(search, data, instants, limits)
-                leaves, _ = _resolving(find, inputs.forest, leaves, limits, MOST_FOR_OTHER_DATA)
+    middles = sampled_middles(times) if any(root.in_time for root in volume.roots) else times[:1]
+    searches = []
+    if is_nonlinear or problem.can_oscillate:
+        searches.append(partial(_thin, initial, times[:1], limits))
+    if problem.can_oscillate:
+        searches.append(partial(_short_waves, initial, times[:1], limits))
+    if is_nonlinear and not volume.moving:
+        searches.append(partial(_thin, volume, middles, limits))
+    if problem.can_oscillate and not volume.moving:
+        searches.append(partial(_short_waves, volume, middles, limits))
+    for find in searches:
+        leaves, _ = _resolving(find, inputs.forest, leaves, limits, MOST_FOR_OTHER_DATA)
     return leaves
 
 
@@ -110,6 +113,7 @@ def _as_allowed(marks: np.ndarray, limits: RefinementLimits, forest: Forest) -> 
 
 
 def _at_any_time(find: Callable, data: Data, times: np.ndarray, cells: Cells) -> np.ndarray:
+    """The marks that `find` gives for some data at any of the times."""
     if not data.in_space:
         return np.zeros((len(cells), 1), dtype=bool)
     return as_columns(np.any([find(data, cells, time) for time in times], axis=0))

@@ -95,8 +95,9 @@ def lost_waves(
 
 
 def _lost_modes(primal: System, state: State, modes: Modes, losses: _Losses, times: np.ndarray) -> Iterator[LostWaves]:
-    """Those of some ringing modes that every degree loses, if there are any."""
-    is_lost = losses.in_all_degrees(modes.rates.imag)[:, -1] > LOST
+    """The ringing modes that every degree loses, as one set of waves; nothing if there are none."""
+    lost_shares = losses.in_all_degrees(modes.rates.imag)
+    is_lost = lost_shares[:, -1] > LOST
     is_band = ~_are_converged(modes)
     is_lost &= ~is_band | (losses.in_all_degrees((modes.rates.imag - BAND * modes.spreads).clip(min=0))[:, -1] > LOST)
     is_seen = ~is_lost & (losses.in_primal(modes.rates.imag + BAND * modes.spreads)[:, -1] > LOST)
@@ -116,14 +117,15 @@ def _lost_modes(primal: System, state: State, modes: Modes, losses: _Losses, tim
         heights = [components.maxima(shape).sum() for shape in (shapes * is_band[chosen]).T]
         shapes = np.hstack([shapes, everywhere * ~primal.constraints.fixed[:, None]])
         chosen = np.append(chosen, chosen[np.argmax(heights)])
-    alive, left = (np.exp(-np.outer(losses.damping, ends - times[0])) for ends in (times[:-1], times[1:]))
+    undamped = np.exp(-np.outer(losses.damping, times - times[0]))
+    at_starts = undamped[:, :-1]
     yield LostWaves(
         space=primal.space,
         frequencies=modes.rates.imag[chosen],
         shapes=shapes,
-        shares=(np.dstack([alive, left]) * losses.in_all_degrees(modes.rates.imag)[..., None])[chosen],
-        by_steps=(alive * -np.expm1(-losses.by_steps(primal.time, modes.rates.imag)))[chosen],
-        by_cells=(alive * -np.expm1(-losses.by_cells(modes.rates)))[chosen],
+        shares=(np.dstack([at_starts, undamped[:, 1:]]) * lost_shares[..., None])[chosen],
+        by_steps=(at_starts * -np.expm1(-losses.by_steps(primal.time, modes.rates.imag)))[chosen],
+        by_cells=(at_starts * -np.expm1(-losses.by_cells(modes.rates)))[chosen],
     )
 
 
@@ -163,10 +165,12 @@ def _range(system: System, values: np.ndarray) -> np.ndarray:
 
 
 def _are_converged(modes: Modes) -> np.ndarray:
+    """[mode]: whether its Ritz value has settled, so that it is a single mode and no band."""
     return modes.spreads < CONVERGED * abs(modes.rates)
 
 
 def _modes(equations: Equations, slab: Slab, about: np.ndarray, load: np.ndarray) -> Modes:
+    """The oscillating modes that a load excites in the form, linearised at the mean of the values `about`."""
     has_rate = equations.forms.equation.has_rate
     spatial = equations.spatial_matrices(equations.at_mean(slab, about))
     return oscillating_modes(spatial, equations.constraints, equations.scheme.settings, load, slab.step, has_rate)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,6 +52,16 @@ class Probes:
 
     def taken(self, rows: np.ndarray) -> Probes:
         return Probes(*(array[rows] for array in vars(self).values()))
+
+
+class _Overlaps(NamedTuple):
+    """The probes that lie in overlaps, before they are compared with an interpolant. `Probes` describes the arrays."""
+
+    cell: np.ndarray
+    reference: np.ndarray
+    weights: np.ndarray
+    widths: np.ndarray
+    values: np.ndarray
 
 
 class Prober:
@@ -129,6 +140,7 @@ class Prober:
         return np.sign(first - second) * (abs(first - second) > gap)
 
     def _missed(self, cells: Cells, is_factor: bool) -> Probes:
+        """The probes at which the Function differs from what kernels read."""
         probes = self._in_whole_mesh(cells)
         return probes.taken(abs(self._order(probes.values, probes.read, is_factor)).sum(1) > 0)
 
@@ -139,24 +151,24 @@ class Prober:
         return np.where(roots[:, None] < 0, np.nan, values)
 
     def _probes(self, cells: Cells, nodal: np.ndarray) -> Probes:
+        """The probes of some cells, in which kernels read the interpolant of `nodal[cell, node, entry]`."""
         basis = self._function.block.basis
-        cell, reference, weights, widths, sampler = self._in_overlaps(cells)
-        values = self._function.sampled(sampler)
+        overlaps = self._overlaps(cells)
 
         # The corner of a larger cell may reach into a cell and hold none of those probes.
         vertices = basis.cell.vertices + INSET * (basis.cell.centre - basis.cell.vertices)
-        rows = np.flatnonzero(np.bincount(cell, minlength=len(cells)) <= len(basis)).repeat(len(vertices))
+        rows = np.flatnonzero(np.bincount(overlaps.cell, minlength=len(cells)) <= len(basis)).repeat(len(vertices))
         at_vertices = np.resize(vertices, (len(rows), basis.cell.dim))
-        cell = np.append(cell, rows)
-        reference = np.vstack([reference, at_vertices])
-        weights = np.append(weights, np.full(len(rows), 1 / (len(vertices) * (basis.degree + 1) ** 2)))
-        widths = np.vstack([widths, np.full(at_vertices.shape, np.inf)])
-        values = np.vstack([values, self._at(cells, rows, at_vertices)])
+        cell = np.append(overlaps.cell, rows)
+        reference = np.vstack([overlaps.reference, at_vertices])
+        weights = np.append(overlaps.weights, np.full(len(rows), 1 / (len(vertices) * (basis.degree + 1) ** 2)))
+        widths = np.vstack([overlaps.widths, np.full(at_vertices.shape, np.inf)])
+        values = np.vstack([overlaps.values, self._at(cells, rows, at_vertices)])
         read = np.einsum("pn,pne->pe", basis.values(reference), nodal[cell])
         return Probes(cell, reference, weights, widths, np.where(np.isnan(values), read, values), read)
 
-    def _in_overlaps(self, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Sampler]:
-        """The first four arrays of `Probes` for the overlaps, and their sampler. They are exact for aligned pixels."""
+    def _overlaps(self, cells: Cells) -> _Overlaps:
+        """A point in each overlap of a cell with one of the Function's own. Aligned pixels get exact weights."""
         source = self._mesh.forest.roots
         shape = cells.forest.cell
         hulls = cells.origins[:, None] + cells.control_offsets
@@ -165,16 +177,17 @@ class Prober:
         in_root, _ = cells.forest.roots.inverse_map(
             cells.root[cell].repeat(vertices.shape[1]), vertices.reshape(-1, shape.dim)
         )
-        in_cell = (in_root.reshape(vertices.shape) - cells.corners[cell, :1]) @ np.linalg.inv(
-            shape.axes(cells.corners)
-        ).swapaxes(1, 2)[cell]
+        to_cell = np.linalg.inv(shape.axes(cells.corners)).swapaxes(1, 2)
+        in_cell = (in_root.reshape(vertices.shape) - cells.corners[cell, :1]) @ to_cell[cell]
         clipped = in_cell.clip(0, 1)
         reference = clipped.mean(1)
-        measures = np.ptp(clipped, axis=1).prod(1)
-        (kept,) = np.nonzero((np.ptp(clipped, axis=1).min(1) > INSET) & (shape.distance(reference) < -INSET / 2))
+        extents = np.ptp(clipped, axis=1)
+        measures = extents.prod(1)
+        (kept,) = np.nonzero((extents.min(1) > INSET) & (shape.distance(reference) < -INSET / 2))
         points = cells.taken(cell[kept]).coordinates(reference[kept, None])[:, 0]
         inside, distance = source.inverse_map(own[kept], points)
         kept = kept[distance < 0]
         sampler = Sampler(self._mesh, *self._mesh.descend(own[kept], inside[distance < 0]))
         weights = measures[kept] / np.bincount(cell[kept], measures[kept])[cell[kept]]
-        return cell[kept], reference[kept], weights, np.ptp(in_cell[kept], axis=1), sampler
+        widths = np.ptp(in_cell[kept], axis=1)
+        return _Overlaps(cell[kept], reference[kept], weights, widths, self._function.sampled(sampler))

@@ -134,8 +134,8 @@ class _Tips:
         (peaks,) = np.nonzero((sums >= highest_nearby) & (sums > LEAST_SHARE**2 * errors.sum()))
         own = cells.T.tocsr()[peaks]
         ring = (own @ cells @ cells.T).astype(bool) - own
-        means = (quotient(rows @ errors, rows @ np.ones(len(errors))) for rows in (own, ring))
-        peaks = peaks[next(means) > CONTRAST * next(means)]
+        at_peak, in_ring = (quotient(rows @ errors, rows @ np.ones(len(errors))) for rows in (own, ring))
+        peaks = peaks[at_peak > CONTRAST * in_ring]
         return cls(part, np.unique(names)[peaks[np.argsort(-sums[peaks], kind="stable")]])
 
     @property
