@@ -6,7 +6,7 @@ from firedrake import *
 from support import slow, solved_within, steps
 
 import firedrake_dwr as dwr
-from benchmarks.trust import oscillations
+from benchmarks.trust import fine_structure, oscillations
 from benchmarks.trust.case import Case, scalar
 from firedrake_dwr import Dt
 
@@ -38,6 +38,26 @@ def test_a_pulse_that_one_step_flattens_is_counted():
     case = oscillations.pulse_in_a_ring(1, width=0.002)
     result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=0.1, max_loops=2)
     assert not result.converged and result.budget["ringing"] > case.true - result.value > 0.9
+
+
+def test_a_pulse_in_an_open_domain_is_counted_until_it_has_left():
+    V, *_, x = scalar(UnitIntervalMesh(64), 1)
+    initial = 2 + exp(-(((x - 0.25) / 0.01) ** 2))
+    problem = dwr.Transport(V, as_vector([1.0]), 0, bcs=DirichletBC(V, 2, 1), initial=initial, supg="auto")
+    early, late = (dwr.solve(problem, dwr.PointValue(0.75), [0, end], max_loops=1) for end in (0.5, 20))
+    assert early.budget["ringing"] > 3 - early.value > 0.8
+    assert late.budget.get("ringing", 0) < 1e-3
+
+
+@pytest.mark.parametrize("duration", [2e-3, 2e-4])
+def test_a_slug_that_every_degree_smears_does_not_converge(duration):
+    case = fine_structure.slug(1, duration)
+    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=0.1, max_loops=2)
+    assert not result.converged and result.budget["sharpening"] > case.true - result.value > 0.9
+
+
+def test_a_slug_is_followed_to_its_probe():
+    solved_within(fine_structure.slug(1, 0.01), 0.1)
 
 
 def test_a_front_that_flows_out_does_not_ring():

@@ -1,4 +1,4 @@
-"""Strong singularities, and Functions with features of one cell of a finer mesh. The methods were made on these."""
+"""Strong singularities, and data with features far finer than the mesh. The methods were made on these."""
 
 from collections.abc import Callable
 from typing import Any
@@ -83,4 +83,12 @@ def pinched_wire(degree: int, power: float = 0.85) -> Case:
     return Case(dwr.Problem(F, u, DirichletBC(V, 0, 1)), dwr.BoundaryFlux(1), None, 12 / (50 + resistance))
 
 
-CASES = kellogg, flash, pinched_wire, wall_of_one_pixel, source_of_one_pixel, faint_streak
+def slug(degree: int, duration: float = 0.005) -> Case:
+    """A short injection passes a probe, above a background. It is far narrower than the cells."""
+    V, *_ = scalar(UnitIntervalMesh(4), degree)
+    inlet = DirichletBC(V, 2 + exp(-(((t - 0.1) / duration) ** 2)), 1)
+    problem = dwr.Transport(V, as_vector([1.0]), 0, bcs=inlet, initial=2, supg="auto")
+    return Case(problem, dwr.PointValue(0.7), [0, 0.8], 3, room=3)
+
+
+CASES = kellogg, flash, pinched_wire, wall_of_one_pixel, source_of_one_pixel, faint_streak, slug

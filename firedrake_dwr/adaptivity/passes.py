@@ -116,8 +116,7 @@ class Passes:
                 discretisation = discretisation.with_data_of(discretisation.equation.reflecting(poles), keeps_flow=True)
             if degrees != discretisation.primal.scheme.degrees:
                 discretisation = discretisation.in_degrees(degrees)
-            for number in self._projected:
-                discretisation.objectives[number].is_projected = True
+            discretisation.project(self._projected)
             self._stages[degrees] = Stage(discretisation, self.estimator)
         return self._stages[degrees]
 
@@ -184,9 +183,8 @@ class Passes:
         if self.controls and self._needs_enriched:
             tallies.append(Tally(discretisation, len(self.goals), sees_enriched=False))
         dropped = DroppedSource(discretisation.equation)
-        stiff = []
-        if self.may_reformulate and isinstance(self.estimator, EnrichedDual) and stage.may_have_stiff_terms:
-            stiff.append(StiffTerms(discretisation))
+        may_project = self.may_reformulate and isinstance(self.estimator, EnrichedDual) and stage.may_have_stiff_terms
+        stiff = StiffTerms(discretisation, is_wanted=may_project)
         with _naming(number):
             flow = discretisation.solve_flow(grids.flow, enrich_flow, self.budget, progress)
             coefficients = coefficients_from(flow)
@@ -199,17 +197,16 @@ class Passes:
                 coefficients,
                 budget=self.budget,
                 progress=progress,
-                visitors=[*tallies, dropped, *stiff],
+                visitors=[*tallies, dropped, stiff],
                 inspectors=self._inspectors(stage, grid.times[-1]),
                 enrich=self._needs_enriched,
                 guess=guess,
                 early_end=tallies[0].early_end,
             )
-        for terms in stiff:
-            if found := terms.found():
-                self._projected.update(found)
-                raise OtherLaws
-            stage.may_have_stiff_terms = not terms.are_ruled_out
+        if found := stiff.found():
+            self._projected.update(found)
+            raise OtherLaws
+        stage.may_have_stiff_terms = not stiff.are_ruled_out
         if grid.times[-1] == discretisation.times[-1] > sweep.grid.times[-1]:
             self.notify(
                 f"The run ends at t = {sweep.grid.times[-1]:.6g}: its goals are known, and it cannot go further."
@@ -309,7 +306,9 @@ class Passes:
             return record
         began = perf_counter()
         number = len(record.history)
-        check = self._stage(record.grids.degrees).saturation
+        stage = self._stage(record.grids.degrees)
+        assert stage.estimation is not None
+        check = stage.saturation
         defects = np.full(len(record.goals), np.inf)
         if check.is_affordable(record, needed=not looks_back(record.history)):
             try:
@@ -319,7 +318,11 @@ class Passes:
             else:
                 defects = outcome.defects
                 record = record.with_more(Algebra.name, outcome.algebraic_errors)
-        return self._with_uncertainty(record.with_defects(defects), began)
+        record = record.with_defects(defects)
+        for source in stage.estimation.sources:
+            if (errors := source.after_check(record)) is not None:
+                record = record.with_more(source.name, [errors])
+        return self._with_uncertainty(record, began)
 
     def ended_at(self, record: Record) -> Discretisation:
         return self.discretisation

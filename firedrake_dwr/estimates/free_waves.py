@@ -8,9 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ..algebra.operators import Kronecker
 from ..algebra.ritz import Modes, oscillating_modes
 from ..slabs.equations import Equations
 from ..slabs.slab import Slab, State
@@ -38,6 +40,8 @@ FLATTENED = 0.6
 Modes that explain less than this share of a pulse do not stand for it."""
 NOISE = 1e-9
 """Of the solution. A lower pulse is rounding error."""
+NO_STABILISATION = 1e-6
+"""The factor on the cell sizes at which a stabilisation vanishes, and nothing is divided by zero."""
 SMALL_JUMP = 0.01
 """Of a mode. In a smaller jump the data's own motion may prevail, so it only bounds the mode by the solution's size."""
 
@@ -63,6 +67,15 @@ class LostWaves:
     by_cells: np.ndarray
 
 
+class _Start(NamedTuple):
+    """u_h on a slab, and the free values [dof, 1] that came in."""
+
+    system: System
+    slab: Slab
+    state: State
+    incoming: np.ndarray
+
+
 def lost_waves(
     primal: System, enriched: System, slab: Slab, state: State, about: np.ndarray, times: np.ndarray, sees_pulses: bool
 ) -> Iterator[LostWaves]:
@@ -77,7 +90,8 @@ def lost_waves(
         times: The ends of all slabs, from this one's start on.
         sees_pulses: Whether the height of a narrow pulse matters, and not only its integral.
     """
-    modes = _modes_of_jump(primal, slab, state, about)
+    start = _Start(primal, slab, state, incoming_value(primal, slab, state.previous))
+    modes = _modes_of_jump(start, about)
     if not len(modes.rates):
         return
     in_enriched = modes.rates
@@ -88,9 +102,10 @@ def lost_waves(
     modes = modes.taken(rings)
     losses = _Losses(primal.time, modes.rates, in_enriched[rings], np.diff(times))
     is_single = _are_converged(modes)
-    if sees_pulses and is_single.any():
-        damping = losses.damping[is_single].min()
-        yield from _lost_pulse(primal, enriched, slab, state, modes.taken(is_single), damping, times)
+    # A constraint takes out part of a pulse at once, however short the step.
+    if sees_pulses and (is_single.any() or primal.forms.equation.has_rate.all()):
+        damping = min(losses.damping[is_single], default=0)
+        yield from _lost_pulse(start, enriched, about, modes.taken(is_single), damping, times)
     yield from _lost_modes(primal, state, modes, losses, times)
 
 
@@ -113,9 +128,8 @@ def _lost_modes(primal: System, state: State, modes: Modes, losses: _Losses, tim
     if is_packet.any():
         # Ritz modes cannot tell where a packet of waves has gone, so one more stands for it everywhere.
         sizes = np.maximum(_range(primal, state.values), lost)
-        everywhere = components.spread(lost * (is_packet & (lost > GAP * sizes)))
         heights = [components.maxima(shape).sum() for shape in (shapes * is_band[chosen]).T]
-        shapes = np.hstack([shapes, everywhere * ~primal.constraints.fixed[:, None]])
+        shapes = np.hstack([shapes, _everywhere(primal, lost * (is_packet & (lost > GAP * sizes)))])
         chosen = np.append(chosen, chosen[np.argmax(heights)])
     undamped = np.exp(-np.outer(losses.damping, times - times[0]))
     at_starts = undamped[:, :-1]
@@ -130,31 +144,62 @@ def _lost_modes(primal: System, state: State, modes: Modes, losses: _Losses, tim
 
 
 def _lost_pulse(
-    system: System, enriched: System, slab: Slab, state: State, modes: Modes, damping: float, times: np.ndarray
+    start: _Start, enriched: System, about: np.ndarray, modes: Modes, damping: float, times: np.ndarray
 ) -> Iterator[LostWaves]:
-    """A pulse that one step flattens, and that is too narrow for the lowest `modes`. It may be anywhere by now.
+    """A pulse that one step flattens more than the equation does, and that is too narrow for the ringing `modes`.
 
-    Their least `damping` is taken for a diffusion's, which spreads the pulse sooner by the square of its narrowness.
+    It may be anywhere by now. Their least `damping` is its own at the least.
     """
+    system, slab, state, incoming = start
     components = system.constraints.components
-    is_free = ~system.constraints.fixed[:, None]
-    incoming = incoming_value(system, slab, state.previous)
-    jump = is_free * (incoming - state.values @ system.time.start[:, None])
+    jump = ~system.constraints.fixed[:, None] * (incoming - state.values @ system.time.start[:, None])
     span = _range(system, incoming)
     heights = np.minimum(components.maxima(jump), span) * system.forms.equation.has_rate
-    explained = np.sum([components.maxima(shape) for shape in modes.shapes.T], axis=0)
+    explained = sum(components.maxima(shape) for shape in modes.shapes.T)
     heights *= heights > np.maximum(explained / FLATTENED, FLATTENED * span)
-    if not (heights > NOISE * components.maxima(incoming)).any():
+    heights *= heights > NOISE * components.maxima(incoming)
+    if not heights.any():
         return
-    narrowness = (heights.max() / explained[heights.argmax()].clip(min=1e-30)) ** (1 / system.space.element.cell.dim)
+    tallest = heights.argmax()
+    alive = _survival(system, slab, about, jump, tallest, damping, times - times[0])
+    kept = _range(system, state.values @ system.time.end[:, None])[tallest] / heights[tallest]
+    if alive[1] < min(FLATTENED, kept / FLATTENED):
+        return
     if state.previous is None:  # The top of an initial pulse may lie between the nodes.
         heights += (heights > 0) * (_range(enriched, enriched.initial_value(slab.start)) - span).clip(min=0)
-    alive = (1 + damping * narrowness**2 * (times - times[0]))[None] ** -0.5
-    losses = alive[:, :-1] * np.diff(times)
-    shares = np.dstack([alive[:, :-1], alive[:, 1:]])
+    losses = (alive[:-1] * np.diff(times))[None]
     # On its way it needs cells as fine as those at its start.
     by_cells = losses * (np.ptp(slab.mesh.forest.levels(slab.mesh.leaves)) > 1)
-    yield LostWaves(system.space, np.zeros(1), components.spread(heights) * is_free, shares, losses, by_cells)
+    shares = np.dstack([alive[:-1], alive[1:]])
+    yield LostWaves(system.space, np.zeros(1), _everywhere(system, heights), shares, losses, by_cells)
+
+
+def _survival(
+    system: System, slab: Slab, about: np.ndarray, pulse: np.ndarray, component: int, damping: float, ages: np.ndarray
+) -> np.ndarray:
+    """The share of its height that one component of a pulse keeps at some ages, in the form without stabilisation.
+
+    The Rayleigh quotient (p, Ap)/(p, Mp) of a constant is the rate at which reactions and outflow remove it. What the
+    pulse's own quotient has beyond that is diffusion, which spreads it as it does a Gaussian.
+    """
+    spatial = system.spatial_matrices(replace(system.at_mean(slab, about), size_factor=NO_STABILISATION))
+    mass = Kronecker(spatial, np.ones((1, 1)), np.zeros((1, 1)))
+    stiffness = Kronecker(spatial, np.zeros((1, 1)), np.ones((1, 1)))
+    constant = _everywhere(system, np.arange(system.space.element.component_count) == component)
+
+    def quotient(shape: np.ndarray) -> float:
+        above, below = (system.comm.allreduce((shape * matrix.apply(shape)).sum()) for matrix in (stiffness, mass))
+        return max(above / below, 0) if below else 0
+
+    removal = quotient(1.0 * constant)
+    diffusion = max(quotient(constant * pulse) - removal, 0)
+    dim = system.space.element.cell.dim
+    return np.exp(-max(removal, damping) * ages) * (1 + 4 * diffusion * ages / dim) ** (-dim / 2)
+
+
+def _everywhere(system: System, heights: np.ndarray) -> np.ndarray:
+    """[dof, 1]: what stands for a wave whose place is not known: its `heights[component]`, at all free dofs."""
+    return system.constraints.components.spread(heights) * ~system.constraints.fixed[:, None]
 
 
 def _range(system: System, values: np.ndarray) -> np.ndarray:
@@ -176,8 +221,9 @@ def _modes(equations: Equations, slab: Slab, about: np.ndarray, load: np.ndarray
     return oscillating_modes(spatial, equations.constraints, equations.scheme.settings, load, slab.step, has_rate)
 
 
-def _modes_of_jump(system: System, slab: Slab, state: State, about: np.ndarray) -> Modes:
+def _modes_of_jump(start: _Start, about: np.ndarray) -> Modes:
     """The modes of the incoming value that have made u_h jump. Where it has no matrix, they are its coarse level's."""
+    system, slab, state, incoming = start
     jump = system.jump(slab, state)
     if system.is_matrix_free:
         assert system.scheme.coarse is not None
@@ -193,7 +239,7 @@ def _modes_of_jump(system: System, slab: Slab, state: State, about: np.ndarray) 
     of_unit = _after_a_step(system.time, slab.step * modes.rates) @ system.time.start - 1
     shapes = np.divide(modes.shapes, of_unit, out=np.zeros_like(modes.shapes), where=of_unit != 0)
     maxima = system.constraints.components.maxima
-    sizes = np.maximum(maxima(state.values), maxima(incoming_value(system, slab, state.previous))).clip(min=1e-300)
+    sizes = np.maximum(maxima(state.values), maxima(incoming)).clip(min=1e-300)
     # Where convection carries all out, Ritz modes that stand for bands are huge, and cancel each other.
     for mode in np.flatnonzero((abs(of_unit) < SMALL_JUMP) | ~_are_converged(modes)):
         shapes[:, mode] /= max(1, (maxima(shapes[:, mode]) / sizes).min())

@@ -196,6 +196,12 @@ class Objective:
         """Whether it has nothing to integrate, in space or in time."""
         return not (self.running or self.flux) and all(term.at_point for term in self.final)
 
+    @property
+    def sees_pulses(self) -> bool:
+        """Whether it is anything but a linear integral over whole cells."""
+        is_local = self.flux or self.support is not None
+        return bool(self.nonlinear or is_local or not all(term.over_cells for term in self.running + self.final))
+
     @cached_property
     def is_rough_in_time(self) -> bool:
         """Whether the course of its final part over a slab is no polynomial of the solution's degree."""

@@ -66,7 +66,8 @@ class Law(Reader):
                 assert part.operation and part.operation.excess
                 is_rough |= part.operation.excess(enclosures[part.operands[0]]) > 1
         whole = np.array(seen)
-        whole[:, is_rough] = self._in_pieces(samples[:, is_rough].min(2), samples[:, is_rough].max(2))
+        if is_rough.any():
+            whole[:, is_rough] = self._in_pieces(samples[:, is_rough].min(2), samples[:, is_rough].max(2))
         return Range(*np.where(np.isfinite(whole).all(0), whole, seen)), seen
 
     def _in_pieces(self, lows: np.ndarray, highs: np.ndarray) -> Range:

@@ -32,15 +32,18 @@ NOISE = 1e-9
 
 
 class StiffTerms:
-    """A visitor of a forward sweep with u⁺, which finds the objectives of peaks and crossings that are stiff."""
+    """A visitor of a forward sweep with u⁺, which finds the objectives of peaks and crossings that are stiff.
 
-    def __init__(self, discretisation: Discretisation) -> None:
+    Unless it `is_wanted`, it watches none.
+    """
+
+    def __init__(self, discretisation: Discretisation, is_wanted: bool) -> None:
         self._discretisation = discretisation
         watched = {
             numbers[id(integral)]
             for goal, numbers in zip(discretisation.goals, discretisation.objective_numbers, strict=True)
             for part in goal.parts()
-            if isinstance(part, EventGoal)
+            if is_wanted and isinstance(part, EventGoal)
             for integral in part.integrals()
         }
         self._largest = {number: np.zeros(4) for number in sorted(watched) if self._may_be_stiff(number)}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import count
 from typing import Any
@@ -156,6 +156,11 @@ class Discretisation(Subproblem):
     def objectives_of(self, goal: int) -> list[Objective]:
         """Those of the goal with that number."""
         return [self.objectives[number] for number in self.objective_numbers[goal].values()]
+
+    def project(self, objectives: Iterable[int]) -> None:
+        """From now on, read the objectives with these numbers by their projection onto each slab's polynomials."""
+        for number in objectives:
+            self.objectives[number].is_projected = True
 
     def is_nonlinear(self, goal: int) -> bool:
         """Whether that goal is nonlinear in u. An error is not, since it is linearised at u_h."""

@@ -81,6 +81,11 @@ class Subproblem:
         initial = [term.integrand for term in self.equation.terms.initial]
         return [*self.equation.expressions(), *self._of_goals(), *initial]
 
+    @property
+    def sees_pulses(self) -> bool:
+        """Whether the height of a narrow pulse matters to the form or a goal, and not only its integral."""
+        return not self.equation.linear or any(objective.sees_pulses for objective in self.objectives)
+
     def flux_weights(self) -> list[Expr]:
         """Those of its goals that are a `BoundaryFlux`."""
         return [bc.value for objective in self.objectives if objective.flux for bc in objective.flux.weights]

@@ -12,6 +12,7 @@ from .quadrature import Quadrature
 from .ringing import Ringing
 from .rivals import Rivals
 from .rounding import Rounding
+from .sharpening import Sharpening
 from .singularities import Singularities
 from .source import ErrorSource
 from .storage_leak import StorageLeak
@@ -28,6 +29,7 @@ SOURCES: list[type[ErrorSource]] = [
     HiddenLayers,
     Instability,
     Ringing,
+    Sharpening,
     Singularities,
     Rivals,
     Algebra,

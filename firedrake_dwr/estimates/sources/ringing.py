@@ -11,7 +11,6 @@ from contextlib import suppress
 import numpy as np
 
 from ...algebra.iterative_refinement import LinearSolveError
-from ...kernels.lagrangian import Objective
 from ...meshes.leaf_mesh import LeafMesh, mesh_of
 from ...parallel import summed_over_ranks
 from ...quantities.tally import Tally
@@ -49,7 +48,6 @@ class Ringing(ErrorSource):
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
         self._applies = isinstance(subproblem, Discretisation) and subproblem.equation.can_oscillate
-        self._sees_pulses = not subproblem.equation.linear or any(map(_sees_pulses, subproblem.objectives))
         self._jumps: dict[int, np.ndarray] = {}
         """For each slab, [component]: the mean size of the jump at its start."""
 
@@ -107,9 +105,8 @@ class Ringing(ErrorSource):
         enriched = subproblem.enriched.on(mesh)
         for about in states:
             with suppress(LinearSolveError, np.linalg.LinAlgError):  # The form has no linearisation there.
-                if found := list(
-                    lost_waves(primal, enriched, slab, state, about, grid.times[index:], self._sees_pulses)
-                ):
+                waves = lost_waves(primal, enriched, slab, state, about, grid.times[index:], subproblem.sees_pulses)
+                if found := list(waves):
                     return found
         return []
 
@@ -163,13 +160,6 @@ class Ringing(ErrorSource):
         force = np.mean([residual(phase * lost) for phase in (1, 1j, -1, -1j)], axis=0) - residual(0 * lost)
         duals = [system.space.to_cells(dual[index]) for dual in record.parts[0].duals]
         return summed_over_ranks(system.comm, np.nan_to_num([(force * z).sum() for z in duals]))
-
-
-def _sees_pulses(objective: Objective) -> bool:
-    """Whether it is anything but a linear integral over whole cells."""
-    is_local = objective.flux or objective.support is not None
-    terms = objective.running + objective.final
-    return bool(objective.nonlinear or is_local or not all(term.over_cells for term in terms))
 
 
 def _shapes_in(system: System, waves: LostWaves) -> np.ndarray:

@@ -75,3 +75,7 @@ class ErrorSource:
         It is asked of the problem's sources, and only once all other terms are within the tolerance.
         """
         return None
+
+    def after_check(self, record: Record) -> LocalErrors | None:
+        """For an error that the saturation check's defects point to: what it adds to the problem's part."""
+        return None

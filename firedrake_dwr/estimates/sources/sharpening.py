@@ -1,0 +1,42 @@
+"""The height of a carried pulse that is far narrower than the grid.
+
+Every degree smears it over about a cell and a step, so a point that it passes reads only a small share of its height.
+That share grows by as much with each degree, and the saturation check then bounds nothing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...sweeps.local_errors import LocalErrors
+from ...sweeps.record import Record
+from ..drift import per_goal, size_of_parts
+from ..localisation import quotient
+from .source import ErrorSource
+
+SLOW = 0.5
+"""A defect of this share of the estimate's parts shows no convergence, nor does one of this share of an earlier one."""
+FURTHER_DEGREES = 10_000
+"""The goal is then taken to move by so many more defects. A pulse that needs more is narrower than 1e-4 of a cell."""
+
+
+class Sharpening(ErrorSource):
+    """What further degrees would add to a goal that two in a row have moved alike, until a later check finds less."""
+
+    name = "sharpening"
+    cause = "each degree moves the goal as far as the last, as where a narrow pulse is carried past a point"
+    advice = "Let the run refine further, or pass adapt_degrees=True"
+
+    def after_check(self, record: Record) -> LocalErrors | None:
+        subproblem = self.subproblem
+        equation = subproblem.equation
+        if not (equation.can_oscillate or (equation.element.component_count == 1 and equation.terms.has_convection)):
+            return None
+        if not subproblem.sees_pulses:
+            return None
+        last = record.history[-1]
+        onwards = np.sign(per_goal(last, "estimate")) * [check.defect for check in record.checks]
+        earlier = np.abs([[check.defect for check in checks] for checks in record.earlier_checks] or [[0]]).max(0)
+        sharpens = onwards > SLOW * np.maximum(size_of_parts(last), earlier)
+        indicators = record.indicators[0].sizes()
+        return indicators.scaled(quotient(sharpens * FURTHER_DEGREES * onwards, indicators.absolute_sum()))
