@@ -10,8 +10,8 @@ from firedrake_dwr import Dt
 from firedrake_dwr.algebra import options, two_level
 from firedrake_dwr.algebra.iterative_refinement import LinearSolveError
 from firedrake_dwr.slabs import matrix_free, system
-from firedrake_dwr.slabs.equations import Equations
-from firedrake_dwr.slabs.scheme import Scheme
+from firedrake_dwr.slabs.assembler import SlabAssembler
+from firedrake_dwr.slabs.level import Level
 
 
 def transport(cell, space="CG", degree=1):
@@ -81,7 +81,7 @@ def without_matrices(monkeypatch):
     for dim in 2, 3:
         monkeypatch.setitem(options.MATRIX_FREE_LIMIT, dim, 0)
         monkeypatch.setitem(matrix_free.STEPS_FOR_FACTORS, dim, np.inf)
-    monkeypatch.setattr(system.System, "_without_matrix", refuse)
+    monkeypatch.setattr(system.SlabSolver, "_without_matrix", refuse)
 
 
 def on_hanging_nodes(name):
@@ -144,9 +144,9 @@ def test_no_matrix_is_made_above_the_lowest_degree(monkeypatch):
     without_matrices(monkeypatch)
     monkeypatch.setattr(options, "MOST_MATRIX_BYTES", 0)
     degrees = set()
-    spatial_matrices = Equations.spatial_matrices
+    spatial_matrices = SlabAssembler.spatial_matrices
     monkeypatch.setattr(
-        Equations,
+        SlabAssembler,
         "spatial_matrices",
         lambda self, batch: degrees.add(self.space.element.degree) or spatial_matrices(self, batch),
     )
@@ -193,6 +193,6 @@ def test_a_failed_iteration_gives_way_to_matrices_if_they_fit(monkeypatch):
     monkeypatch.setitem(options.MATRIX_FREE_LIMIT, 2, 0)
     monkeypatch.setattr(two_level.TwoLevel, "solve", fail)
     assert dwr.solve(*CASES["triangle"]()).estimate == pytest.approx(exact.estimate, rel=1e-9)
-    monkeypatch.setattr(Scheme, "memory", 1.0)
+    monkeypatch.setattr(Level, "memory", 1.0)
     with pytest.raises(dwr.SolveError, match="dual problem.*does not converge, and matrices would need"):
         dwr.solve(*CASES["triangle"]())

@@ -12,7 +12,7 @@ from benchmarks.bump import bump_problem, irksome_run
 from benchmarks.systems import taylor_green
 from firedrake_dwr import internals, memory, storage
 from firedrake_dwr.algebra import choice, condensed, linear, options
-from firedrake_dwr.forms.equation import Equation
+from firedrake_dwr.forms.weak_form import WeakForm
 from firedrake_dwr.interop.reading import read_roots
 from firedrake_dwr.meshes.coarse_mesh import CoarseMesh
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
@@ -37,8 +37,8 @@ def numbers(diffusion=0.1, **more):
 @pytest.mark.parametrize(
     ("owner", "name", "value"),
     [
-        (Equation, "separable", False),
-        (Equation, "linear", False),
+        (WeakForm, "separable", False),
+        (WeakForm, "linear", False),
         (CoarseMesh, "affine", False),
         (choice, "MOST_CONDENSED_NODES", 0),
     ],
@@ -47,14 +47,14 @@ def numbers(diffusion=0.1, **more):
 def test_fast_path_agrees_with_the_general_one(monkeypatch, owner, name, value):
     fast = numbers()
     if name == "linear":
-        monkeypatch.setattr(Equation, "separable", False)
+        monkeypatch.setattr(WeakForm, "separable", False)
     monkeypatch.setattr(owner, name, value)
     assert np.allclose(numbers(), fast, rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize(("diffusion", "separable"), [(1, True), (1e-6, True), (1e-6, False)])
 def test_iterative_solver_agrees_with_the_direct_one(monkeypatch, diffusion, separable):
-    monkeypatch.setattr(Equation, "separable", separable)
+    monkeypatch.setattr(WeakForm, "separable", separable)
     direct, iterations, solve = numbers(diffusion), [], linear.Krylov.apply
 
     def counting(self, *args):

@@ -32,7 +32,7 @@ def given_grids(discretisation: Discretisation, times: np.ndarray) -> Grids:
     """The user's own meshes and times."""
     grids = [_grid(discretisation, _with_stored_jumps(discretisation, times), discretisation.forest.root_keys)]
     grids += [_grid(flow, times, flow.inputs.forest.root_keys) for flow in discretisation.subproblems[1:]]
-    return Grids.of(grids, discretisation.primal.scheme.degrees)
+    return Grids.of(grids, discretisation.primal.level.degrees)
 
 
 def following_data(
@@ -55,7 +55,7 @@ def following_data(
     is_nonlinear = not problem.linear or any(map(discretisation.is_nonlinear, range(goals)))
     leaves = resolving_data(problem, discretisation.inputs, leaves, times, limits, is_nonlinear)
     grid = Grid(discretisation.forest, times, [leaves] * (len(times) - 1))
-    return Grids(grid, flow_grid, discretisation.primal.scheme.degrees), is_resolved and flow_is_resolved
+    return Grids(grid, flow_grid, discretisation.primal.level.degrees), is_resolved and flow_is_resolved
 
 
 def in_patches(grids: Grids) -> Grids:

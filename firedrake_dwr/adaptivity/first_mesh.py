@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..forms.instants import holds_time
 from ..forms.problem import Problem
 from ..kernels.inputs import Inputs
@@ -19,7 +19,7 @@ from ..parallel import concatenated
 from ..quadrature.search import Data
 from ..quadrature.thinness import diffusive_terms, short_waves, thin_directions, thin_features
 from ..slabs.misfit import BoundaryMisfit
-from ..slabs.systems import Systems
+from ..slabs.solver_cache import SolverCache
 from ..sweeps.subproblem import Subproblem
 
 MOST_FOR_DIFFUSION = 30_000
@@ -35,7 +35,7 @@ NEGLIGIBLE_DEPTH = 18
 
 
 def resolving_diffusion(
-    equation: Equation, inputs: Inputs, times: np.ndarray, limits: RefinementLimits
+    equation: WeakForm, inputs: Inputs, times: np.ndarray, limits: RefinementLimits
 ) -> np.ndarray | None:
     """Leaves on which no layer or inclusion in the diffusion is thinner than the cells; None if that takes too many."""
     data = inputs.data.of([term.integrand for term in diffusive_terms(equation)])
@@ -143,19 +143,19 @@ def sampled_middles(times: np.ndarray) -> np.ndarray:
 
 
 def seeing_dirichlet_data(
-    systems: Systems, leaves: np.ndarray, times: np.ndarray, limits: RefinementLimits
+    solvers: SolverCache, leaves: np.ndarray, times: np.ndarray, limits: RefinementLimits
 ) -> np.ndarray:
     """Leaves on which no condition has a feature that its nodes miss altogether. The dual may vanish with it."""
-    factory = systems.scheme.factory
+    factory = solvers.level.factory
     forest = factory.inputs.forest
     misfit = BoundaryMisfit(factory, factory.equation.dirichlet)
     while misfit.rough:
-        system = systems.on(LeafMesh(forest, leaves))
+        solver = solvers.on(LeafMesh(forest, leaves))
         missed = np.zeros(len(leaves), dtype=bool)
         for number in misfit.rough:
             for time in times if holds_time([factory.equation.dirichlet[number].value]) else times[:1]:
-                nodal = concatenated(forest.comm, system.dirichlet.at(number, np.array([time])))
-                means = concatenated(forest.comm, misfit.means(system.dirichlet, number, time))
+                nodal = concatenated(forest.comm, solver.dirichlet.at(number, np.array([time])))
+                means = concatenated(forest.comm, misfit.means(solver.dirichlet, number, time))
                 # An interpolant of smooth data errs by less than a few times the range of its nodal values.
                 beyond_nodes = 4 * np.ptp(nodal) + 1e-9 * abs(nodal).max()
                 missed |= means > max(beyond_nodes, 0.01 * means.max())

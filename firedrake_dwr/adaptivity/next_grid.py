@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..meshes.grid import Grids
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import announce
@@ -44,7 +44,7 @@ class RefinementPlanner:
         options: The constants of a plan.
     """
 
-    equations: Sequence[Equation]
+    equations: Sequence[WeakForm]
     limits: Limits
     refiner: Refiner
     marking: Marking | None = None

@@ -114,7 +114,7 @@ class Passes:
             discretisation = self.discretisation
             if poles := self._reflections.poles:
                 discretisation = discretisation.with_data_of(discretisation.equation.reflecting(poles), keeps_flow=True)
-            if degrees != discretisation.primal.scheme.degrees:
+            if degrees != discretisation.primal.level.degrees:
                 discretisation = discretisation.in_degrees(degrees)
             discretisation.project(self._projected)
             self._stages[degrees] = Stage(discretisation, self.estimator)
@@ -234,7 +234,7 @@ class Passes:
         stage = self._stage(solved.degrees)
         discretisation = stage.discretisation
         parts, dual = self._parts_and_dual(stage, solved)
-        primal = discretisation.primal.scheme
+        primal = discretisation.primal.level
         u_h = stage.impulses.removed(solved.sweep, self.budget)
         values = np.array([valuation.value for valuation in solved.valuations])
         checks = []
@@ -280,7 +280,7 @@ class Passes:
         if not self.keep_dual:
             return parts, None
         duals = parts[0].duals[0]
-        enriched = stage.discretisation.enriched.scheme
+        enriched = stage.discretisation.enriched.level
         return parts, Solution(sweep.grid, enriched.element, enriched.time, duals)
 
     def check_sources(self, record: Record) -> Record:
@@ -357,7 +357,7 @@ class Passes:
 
     @property
     def has_needed_rescue(self) -> bool:
-        return any(stage.discretisation.primal.scheme.rescuer for stage in self._stages.values())
+        return any(stage.discretisation.primal.level.rescuer for stage in self._stages.values())
 
     def _magnitudes(self, values: list[float]) -> tuple[float, ...]:
         others = iter(values[len(self.goals) :])

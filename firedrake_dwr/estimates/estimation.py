@@ -112,8 +112,8 @@ class _SubproblemEstimation:
 
     def _check_may_need_duals(self, grid: Grid) -> bool:
         """Whether some slab may be large enough for the check to be matrix-free."""
-        scheme = self._subproblem.enriched.scheme
-        return scheme.is_matrix_free(scheme.traits(CHECK_GROWTH * len(grid.largest)))
+        level = self._subproblem.enriched.level
+        return level.is_matrix_free(level.traits(CHECK_GROWTH * len(grid.largest)))
 
     def part(
         self,

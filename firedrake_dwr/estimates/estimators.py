@@ -94,7 +94,7 @@ def _gain_by_degree(goal: GoalForms, of_primal: GoalForms, dual: DualSlab, load:
 def _gain_by_penalty(goal: GoalForms, dual: DualSlab, load: DualLoad) -> np.ndarray:
     """[local cell]: what a goal that holds a penalty gains at u_h by the enriched form's larger one."""
     enriched = goal.on_cells(dual.slab, load.at_primal)
-    return enriched - goal.on_cells(dual.slab, load.at_primal, facet_factor=dual.primal.scheme.facet_factor)
+    return enriched - goal.on_cells(dual.slab, load.at_primal, facet_factor=dual.primal.level.facet_factor)
 
 
 def _weighted_residuals(dual: DualSlab, by_direction: bool) -> list[SlabIndicators]:
@@ -137,10 +137,10 @@ class _Stabilisation:
     def __init__(self, dual: DualSlab, by_direction: bool) -> None:
         self._dual = dual
         primal = dual.primal
-        enriched = dual.weighing.scheme
+        enriched = dual.weighing.level
         self._variants: list[tuple[dict[str, Any], np.ndarray]] = []
         """Other cell sizes, as changes to a `Batch`; and how much less the form then is on each cell's basis."""
-        if enriched.size_factor == primal.scheme.size_factor or not primal.forms.volume.holds_cell_sizes:
+        if enriched.size_factor == primal.level.size_factor or not primal.forms.volume.holds_cell_sizes:
             return
         sizes: list[dict[str, Any]] = [{"size_factor": enriched.size_factor, "facet_factor": enriched.facet_factor}]
         if by_direction:

@@ -14,9 +14,9 @@ import numpy as np
 
 from ..algebra.operators import Kronecker
 from ..algebra.ritz import Modes, oscillating_modes
-from ..slabs.equations import Equations
+from ..slabs.assembler import SlabAssembler
 from ..slabs.slab import Slab, State
-from ..slabs.system import System
+from ..slabs.solver import SlabSolver
 from ..spaces.element import interpolation
 from ..spaces.space import Space
 from ..spaces.time_basis import TimeBasis, time_basis
@@ -70,14 +70,14 @@ class LostWaves:
 class _Start(NamedTuple):
     """u_h on a slab, and the free values [dof, 1] that came in."""
 
-    system: System
+    solver: SlabSolver
     slab: Slab
     state: State
     incoming: np.ndarray
 
 
 def lost_waves(
-    primal: System, enriched: System, slab: Slab, state: State, about: np.ndarray, times: np.ndarray, sees_pulses: bool
+    primal: SlabSolver, enriched: SlabSolver, slab: Slab, state: State, about: np.ndarray, times: np.ndarray, sees_pulses: bool
 ) -> Iterator[LostWaves]:
     """The waves, and the pulse, that are lost in the jump of u_h at a slab's start. Collective.
 
@@ -109,7 +109,7 @@ def lost_waves(
     yield from _lost_modes(primal, state, modes, losses, times)
 
 
-def _lost_modes(primal: System, state: State, modes: Modes, losses: _Losses, times: np.ndarray) -> Iterator[LostWaves]:
+def _lost_modes(primal: SlabSolver, state: State, modes: Modes, losses: _Losses, times: np.ndarray) -> Iterator[LostWaves]:
     """The ringing modes that every degree loses, as one set of waves; nothing if there are none."""
     lost_shares = losses.in_all_degrees(modes.rates.imag)
     is_lost = lost_shares[:, -1] > LOST
@@ -144,25 +144,25 @@ def _lost_modes(primal: System, state: State, modes: Modes, losses: _Losses, tim
 
 
 def _lost_pulse(
-    start: _Start, enriched: System, about: np.ndarray, modes: Modes, damping: float, times: np.ndarray
+    start: _Start, enriched: SlabSolver, about: np.ndarray, modes: Modes, damping: float, times: np.ndarray
 ) -> Iterator[LostWaves]:
     """A pulse that one step flattens more than the equation does, and that is too narrow for the ringing `modes`.
 
     It may be anywhere by now. Their least `damping` is its own at the least.
     """
-    system, slab, state, incoming = start
-    components = system.constraints.components
-    jump = ~system.constraints.fixed[:, None] * (incoming - state.values @ system.time.start[:, None])
-    span = _range(system, incoming)
-    heights = np.minimum(components.maxima(jump), span) * system.forms.equation.has_rate
+    solver, slab, state, incoming = start
+    components = solver.constraints.components
+    jump = ~solver.constraints.fixed[:, None] * (incoming - state.values @ solver.time.start[:, None])
+    span = _range(solver, incoming)
+    heights = np.minimum(components.maxima(jump), span) * solver.forms.equation.has_rate
     explained = sum(components.maxima(shape) for shape in modes.shapes.T)
     heights *= heights > np.maximum(explained / FLATTENED, FLATTENED * span)
     heights *= heights > NOISE * components.maxima(incoming)
     if not heights.any():
         return
     tallest = heights.argmax()
-    alive = _survival(system, slab, about, jump, tallest, damping, times - times[0])
-    kept = _range(system, state.values @ system.time.end[:, None])[tallest] / heights[tallest]
+    alive = _survival(solver, slab, about, jump, tallest, damping, times - times[0])
+    kept = _range(solver, state.values @ solver.time.end[:, None])[tallest] / heights[tallest]
     if alive[1] < min(FLATTENED, kept / FLATTENED):
         return
     if state.previous is None:  # The top of an initial pulse may lie between the nodes.
@@ -171,40 +171,40 @@ def _lost_pulse(
     # On its way it needs cells as fine as those at its start.
     by_cells = losses * (np.ptp(slab.mesh.forest.levels(slab.mesh.leaves)) > 1)
     shares = np.dstack([alive[:-1], alive[1:]])
-    yield LostWaves(system.space, np.zeros(1), _everywhere(system, heights), shares, losses, by_cells)
+    yield LostWaves(solver.space, np.zeros(1), _everywhere(solver, heights), shares, losses, by_cells)
 
 
 def _survival(
-    system: System, slab: Slab, about: np.ndarray, pulse: np.ndarray, component: int, damping: float, ages: np.ndarray
+    solver: SlabSolver, slab: Slab, about: np.ndarray, pulse: np.ndarray, component: int, damping: float, ages: np.ndarray
 ) -> np.ndarray:
     """The share of its height that one component of a pulse keeps at some ages, in the form without stabilisation.
 
     The Rayleigh quotient (p, Ap)/(p, Mp) of a constant is the rate at which reactions and outflow remove it. What the
     pulse's own quotient has beyond that is diffusion, which spreads it as it does a Gaussian.
     """
-    spatial = system.spatial_matrices(replace(system.at_mean(slab, about), size_factor=NO_STABILISATION))
+    spatial = solver.spatial_matrices(replace(solver.at_mean(slab, about), size_factor=NO_STABILISATION))
     mass = Kronecker(spatial, np.ones((1, 1)), np.zeros((1, 1)))
     stiffness = Kronecker(spatial, np.zeros((1, 1)), np.ones((1, 1)))
-    constant = _everywhere(system, np.arange(system.space.element.component_count) == component)
+    constant = _everywhere(solver, np.arange(solver.space.element.component_count) == component)
 
     def quotient(shape: np.ndarray) -> float:
-        above, below = (system.comm.allreduce((shape * matrix.apply(shape)).sum()) for matrix in (stiffness, mass))
+        above, below = (solver.comm.allreduce((shape * matrix.apply(shape)).sum()) for matrix in (stiffness, mass))
         return max(above / below, 0) if below else 0
 
     removal = quotient(1.0 * constant)
     diffusion = max(quotient(constant * pulse) - removal, 0)
-    dim = system.space.element.cell.dim
+    dim = solver.space.element.cell.dim
     return np.exp(-max(removal, damping) * ages) * (1 + 4 * diffusion * ages / dim) ** (-dim / 2)
 
 
-def _everywhere(system: System, heights: np.ndarray) -> np.ndarray:
+def _everywhere(solver: SlabSolver, heights: np.ndarray) -> np.ndarray:
     """[dof, 1]: what stands for a wave whose place is not known: its `heights[component]`, at all free dofs."""
-    return system.constraints.components.spread(heights) * ~system.constraints.fixed[:, None]
+    return solver.constraints.components.spread(heights) * ~solver.constraints.fixed[:, None]
 
 
-def _range(system: System, values: np.ndarray) -> np.ndarray:
+def _range(solver: SlabSolver, values: np.ndarray) -> np.ndarray:
     """[component]: the largest of some free values, less the least."""
-    components = system.constraints.components
+    components = solver.constraints.components
     raised = values + components.spread(components.maxima(values))
     return components.maxima(components.spread(components.maxima(raised)) - raised)
 
@@ -214,31 +214,31 @@ def _are_converged(modes: Modes) -> np.ndarray:
     return modes.spreads < CONVERGED * abs(modes.rates)
 
 
-def _modes(equations: Equations, slab: Slab, about: np.ndarray, load: np.ndarray) -> Modes:
+def _modes(assembler: SlabAssembler, slab: Slab, about: np.ndarray, load: np.ndarray) -> Modes:
     """The oscillating modes that a load excites in the form, linearised at the mean of the values `about`."""
-    has_rate = equations.forms.equation.has_rate
-    spatial = equations.spatial_matrices(equations.at_mean(slab, about))
-    return oscillating_modes(spatial, equations.constraints, equations.scheme.settings, load, slab.step, has_rate)
+    has_rate = assembler.forms.equation.has_rate
+    spatial = assembler.spatial_matrices(assembler.at_mean(slab, about))
+    return oscillating_modes(spatial, assembler.constraints, assembler.level.settings, load, slab.step, has_rate)
 
 
 def _modes_of_jump(start: _Start, about: np.ndarray) -> Modes:
     """The modes of the incoming value that have made u_h jump. Where it has no matrix, they are its coarse level's."""
-    system, slab, state, incoming = start
-    jump = system.jump(slab, state)
-    if system.is_matrix_free:
-        assert system.scheme.coarse is not None
-        coarse = Equations(system.scheme.coarse, Space(slab.mesh, system.scheme.coarse.element))
-        load = coarse.space.assemble_vector(interpolation(coarse.space.element, system.space.element).T @ jump)
-        modes = _modes(coarse, slab, coarse.interpolate(system, about), load)
+    solver, slab, state, incoming = start
+    jump = solver.jump(slab, state)
+    if solver.is_matrix_free:
+        assert solver.level.coarse is not None
+        coarse = SlabAssembler(solver.level.coarse, Space(slab.mesh, solver.level.coarse.element))
+        load = coarse.space.assemble_vector(interpolation(coarse.space.element, solver.space.element).T @ jump)
+        modes = _modes(coarse, slab, coarse.interpolate(solver, about), load)
         if len(modes.rates):
             parts = modes.shapes.real, modes.shapes.imag
-            real, imaginary = (system.space.interpolate(coarse.space, part.copy()) for part in parts)
+            real, imaginary = (solver.space.interpolate(coarse.space, part.copy()) for part in parts)
             modes = replace(modes, shapes=real + 1j * imaginary)
     else:
-        modes = _modes(system, slab, about, system.space.assemble_vector(jump))
-    of_unit = _after_a_step(system.time, slab.step * modes.rates) @ system.time.start - 1
+        modes = _modes(solver, slab, about, solver.space.assemble_vector(jump))
+    of_unit = _after_a_step(solver.time, slab.step * modes.rates) @ solver.time.start - 1
     shapes = np.divide(modes.shapes, of_unit, out=np.zeros_like(modes.shapes), where=of_unit != 0)
-    maxima = system.constraints.components.maxima
+    maxima = solver.constraints.components.maxima
     sizes = np.maximum(maxima(state.values), maxima(incoming)).clip(min=1e-300)
     # Where convection carries all out, Ritz modes that stand for bands are huge, and cancel each other.
     for mode in np.flatnonzero((abs(of_unit) < SMALL_JUMP) | ~_are_converged(modes)):
@@ -246,7 +246,7 @@ def _modes_of_jump(start: _Start, about: np.ndarray) -> Modes:
     return replace(modes, shapes=shapes)
 
 
-def _rates_in(enriched: System, primal: System, slab: Slab, about: np.ndarray, modes: Modes) -> np.ndarray:
+def _rates_in(enriched: SlabSolver, primal: SlabSolver, slab: Slab, about: np.ndarray, modes: Modes) -> np.ndarray:
     """[mode]: the rate that each converged mode has in the enriched degree, and its own for the others."""
     about = enriched.interpolate(primal, about)
     mass = enriched.forms.start

@@ -14,7 +14,7 @@ from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import Exchange
 from ..slabs.dual import DualSlab
 from ..slabs.slab import State
-from ..slabs.system import System
+from ..slabs.solver import SlabSolver
 from ..spaces.element import Element
 from ..spaces.families import LAGRANGE, REAL
 from ..spaces.time_basis import TimeBasis
@@ -60,7 +60,7 @@ class PaperWeigher:
 
     def __init__(self, discretisation: Discretisation) -> None:
         problem = discretisation.equation
-        enriched = discretisation.enriched.scheme
+        enriched = discretisation.enriched.level
         degrees = max(enriched.element.degree, 2 * problem.element.degree), enriched.time.degree
         plain_terms = problem.terms
         self._stabilised = None
@@ -69,8 +69,8 @@ class PaperWeigher:
             if degrees == enriched.degrees:
                 self._stabilised = discretisation.weighing
             else:
-                self._stabilised = discretisation.systems(problem.terms, degrees)
-        self._plain = discretisation.systems(plain_terms, degrees)
+                self._stabilised = discretisation.solvers(problem.terms, degrees)
+        self._plain = discretisation.solvers(plain_terms, degrees)
         self._goals = discretisation.goal_forms(self._plain)
         self._from_later: dict[tuple[int, str], np.ndarray] = {}
         """For each goal and part: what the next slab's restricted dual passes back."""
@@ -78,62 +78,62 @@ class PaperWeigher:
     def __call__(self, dual: DualSlab) -> list[SlabIndicators]:
         slab = dual.slab
         enriched = dual.weighing
-        system = self._plain.on(slab.mesh)
+        solver = self._plain.on(slab.mesh)
         previous = dual.u_primal.previous
         if previous is not None:
-            previous = dual.primal.scheme.embed(system.scheme, previous, in_time=False)
-        u_h = State(system.interpolate(dual.primal, dual.u_primal.values), previous)
-        residual = -system.residual(slab, u_h)
-        jacobian = system.jacobian(slab, u_h)
+            previous = dual.primal.level.embed(solver.level, previous, in_time=False)
+        u_h = State(solver.interpolate(dual.primal, dual.u_primal.values), previous)
+        residual = -solver.residual(slab, u_h)
+        jacobian = solver.jacobian(slab, u_h)
         # S(u) is what the stabilised form has over the plain one.
         stabilisation = np.zeros_like(residual)
         if self._stabilised is not None:
             stabilisation = self._stabilised.on(slab.mesh).residual(slab, u_h) + residual
-        extrapolations = _extrapolations(dual, system)
+        extrapolations = _extrapolations(dual, solver)
 
         indicators = []
         for goal, (z, load) in enumerate(zip(dual.duals, dual.loads, strict=True)):
-            inputs = {name: enriched.scheme.embed(system.scheme, cells) for name, cells in load.at_primal.items()}
+            inputs = {name: enriched.level.embed(solver.level, cells) for name, cells in load.at_primal.items()}
             gradient = np.zeros_like(inputs["u"])
             for share in load.goals(self._goals):
                 gradient += share.derivative(slab, inputs)
-            restrictions = _restrictions(dual, system, z)
+            restrictions = _restrictions(dual, solver, z)
             at_nodes = {}
             for part, restricted in restrictions.items():
-                dual_load = system.space.assemble_vector(gradient + self._from_later.pop((goal, part), 0.0))
+                dual_load = solver.space.assemble_vector(gradient + self._from_later.pop((goal, part), 0.0))
                 dual_residual = dual_load - jacobian.apply(restricted, transpose=True)
-                dual_residual[system.constraints.fixed] = 0
-                primal_half = residual * (system.interpolate(enriched, z) - restricted)
+                dual_residual[solver.constraints.fixed] = 0
+                primal_half = residual * (solver.interpolate(enriched, z) - restricted)
                 dual_half = dual_residual * (extrapolations[part] - u_h.values)
                 at_nodes[part] = (primal_half + dual_half).sum(1) / 2
                 if slab.before is not None:
-                    self._from_later[goal, part] = system.coupling(slab, u_h, restricted)
+                    self._from_later[goal, part] = solver.coupling(slab, u_h, restricted)
             in_space = at_nodes["space"] + (stabilisation * restrictions["space"]).sum(1)
-            indicators.append(SlabIndicators(at_nodes["time"].sum(), system.space.share(in_space)[:, None]))
+            indicators.append(SlabIndicators(at_nodes["time"].sum(), solver.space.share(in_space)[:, None]))
         return indicators
 
 
-def _extrapolations(dual: DualSlab, system: System) -> dict[str, np.ndarray]:
+def _extrapolations(dual: DualSlab, solver: SlabSolver) -> dict[str, np.ndarray]:
     """E_τ u and E_2h u, as the system's free values."""
     primal = dual.primal
     values = dual.u_primal.values
     incoming = incoming_value(primal, dual.slab, dual.u_primal.previous)
-    in_time = extrapolate_in_time(values, incoming, primal.time, system.time)
+    in_time = extrapolate_in_time(values, incoming, primal.time, solver.time)
     cells = primal.space.to_cells(values)
-    in_space = extrapolate_on_patches(dual.slab.mesh, cells, primal.space.element, system.space.element)
+    in_space = extrapolate_on_patches(dual.slab.mesh, cells, primal.space.element, solver.space.element)
     return {
-        "time": system.space.interpolate(primal.space, in_time),
-        "space": system.time.interpolate(primal.time, system.space.from_cells(in_space)),
+        "time": solver.space.interpolate(primal.space, in_time),
+        "space": solver.time.interpolate(primal.time, solver.space.from_cells(in_space)),
     }
 
 
-def _restrictions(dual: DualSlab, system: System, z: np.ndarray) -> dict[str, np.ndarray]:
+def _restrictions(dual: DualSlab, solver: SlabSolver, z: np.ndarray) -> dict[str, np.ndarray]:
     """R_τ z and R_h z, as the system's free values."""
     primal = dual.primal
     enriched = dual.weighing
     in_time = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
     in_space = enriched.space.interpolate(primal.space, primal.space.interpolate(enriched.space, z))
-    return {"time": system.interpolate(enriched, in_time), "space": system.interpolate(enriched, in_space)}
+    return {"time": solver.interpolate(enriched, in_time), "space": solver.interpolate(enriched, in_space)}
 
 
 def extrapolate_in_time(values: np.ndarray, incoming: np.ndarray, source: TimeBasis, target: TimeBasis) -> np.ndarray:

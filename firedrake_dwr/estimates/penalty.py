@@ -13,7 +13,7 @@ from ufl.classes import Expr, Grad, Zero
 from ..algebra.condensed import unpivoted_lu
 from ..algebra.operators import Assembled
 from ..errors import SolveError, UnsupportedError
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..forms.expressions import (
     Term,
     components,
@@ -31,8 +31,8 @@ from ..meshes.faces import faces_of
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import anywhere
-from ..slabs.equations import Equations
-from ..slabs.systems import Systems
+from ..slabs.assembler import SlabAssembler
+from ..slabs.solver_cache import SolverCache
 from ..spaces.space import Space
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.subproblem import Coefficients
@@ -47,7 +47,7 @@ class PenaltyError(SolveError, ValueError):
     """A fault of the form, which may show only in a later loop."""
 
 
-def check_enrichment(equation: Equation) -> None:
+def check_enrichment(equation: WeakForm) -> None:
     """The estimate solves the form in higher degrees, where it needs the terms that vanish for constants."""
     terms = equation.terms.volume
     test = equation.symbols["z"]
@@ -84,33 +84,33 @@ class PenaltyCheck:
         slab = max(range(len(grid)), key=lambda n: (grid.forest.levels(grid.leaves[n]).max(), len(grid.leaves[n])))
         mesh = LeafMesh(grid.forest, grid.leaves[slab])
         time = grid.times[slab : slab + 2].mean()
-        for systems in self._discretisation.primal, self._discretisation.enriched:
-            if any(self._is_unstable(*patch, grid.times[0], time) for patch in _patches(systems, mesh)):
+        for solvers in self._discretisation.primal, self._discretisation.enriched:
+            if any(self._is_unstable(*patch, grid.times[0], time) for patch in _patches(solvers, mesh)):
                 raise PenaltyError(
-                    f"the interior penalty is too small for degree {systems.scheme.element.degree} on a mesh of "
+                    f"the interior penalty is too small for degree {solvers.level.element.degree} on a mesh of "
                     f"{len(mesh.leaves):,} cells, so the method is unstable. On dS and on ds, write it as "
                     "C*FacetArea(mesh)/CellVolume(mesh) or C/CellDiameter(mesh) with a larger C, such as 10*p**2 "
                     "times the diffusion: the run then fits it to every degree and mesh, as it cannot a plain number"
                 )
 
-    def _is_unstable(self, system: Equations, tested: np.ndarray, start: float, time: float) -> bool:
+    def _is_unstable(self, solver: SlabAssembler, tested: np.ndarray, start: float, time: float) -> bool:
         """Whether the fluxes make it indefinite on the `tested` dofs. A form may also be so for reasons of its own."""
-        is_indefinite = partial(self._is_indefinite, system, tested & ~system.constraints.fixed, start, time)
+        is_indefinite = partial(self._is_indefinite, solver, tested & ~solver.constraints.fixed, start, time)
         return is_indefinite(with_fluxes=True) and not is_indefinite(with_fluxes=False)
 
     def _is_indefinite(
-        self, system: Equations, tested: np.ndarray, start: float, time: float, with_fluxes: bool
+        self, solver: SlabAssembler, tested: np.ndarray, start: float, time: float, with_fluxes: bool
     ) -> bool:
-        space = system.space
-        key = (system.scheme, with_fluxes)
+        space = solver.space
+        key = (solver.level, with_fluxes)
         if key not in self._forms:
-            factory = system.scheme.factory.with_effort(0)
+            factory = solver.level.factory.with_effort(0)
             self._forms[key] = factory.at_instant(_energy(self._equation, with_fluxes))
         if self._equation.linear:
             values = {}
         else:
-            values = {"u": space.to_cells(system.initial_value(start))}
-        operator = Assembled(space, *self._forms[key].matrices(system.batch(time, 0.0, values), "reference"))
+            values = {"u": space.to_cells(solver.initial_value(start))}
+        operator = Assembled(space, *self._forms[key].matrices(solver.batch(time, 0.0, values), "reference"))
         starts, columns, entries = operator.matrix.getValuesCSR()
         matrix = sparse.csr_matrix((entries, columns, starts), (space.owned_size, space.size))[:, space.owned]
         kept = np.flatnonzero(tested & (matrix.diagonal() != 0))
@@ -118,13 +118,13 @@ class PenaltyCheck:
         return anywhere(space.comm, any(_has_negative_direction(matrix[rows][:, rows]) for rows in windows))
 
 
-def _patches(systems: Systems, mesh: LeafMesh) -> Iterator[tuple[Equations, np.ndarray]]:
+def _patches(solvers: SolverCache, mesh: LeafMesh) -> Iterator[tuple[SlabAssembler, np.ndarray]]:
     """The equations on parts of the mesh, each with the owned dofs whose rows are those of the whole."""
-    element = systems.scheme.element
+    element = solvers.level.element
     cells = 1 + PATCH_ENTRIES // (element.size**2 * (1 + len(element.cell.facets)))
     if len(mesh.leaves) <= cells:
-        system = systems.on(mesh)
-        yield system, np.full(system.space.owned_size, True)
+        solver = solvers.on(mesh)
+        yield solver, np.full(solver.space.owned_size, True)
         return
     pairs = faces_of(mesh).all_leaves
     for first in range(0, len(mesh.leaves), cells):
@@ -133,7 +133,7 @@ def _patches(systems: Systems, mesh: LeafMesh) -> Iterator[tuple[Equations, np.n
         space = Space(LeafMesh(mesh.forest, mesh.leaves[with_neighbours]), element)
         is_neighbour = np.isin(with_neighbours[space.mesh.owned], inside, invert=True)
         on_neighbours = space.scatter_diagonal(is_neighbour[:, None, None] * np.ones((space.dofs.size, 1)))
-        yield Equations(systems.scheme, space), on_neighbours[:, 0] == 0
+        yield SlabAssembler(solvers.level, space), on_neighbours[:, 0] == 0
 
 
 def _has_negative_direction(matrix: sparse.csr_matrix) -> bool:

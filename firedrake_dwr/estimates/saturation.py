@@ -16,7 +16,7 @@ from ..algebra.options import MOST_MATRIX_BYTES
 from ..quantities.tally import Tally
 from ..quantities.valuation import View
 from ..slabs.slab import Slab
-from ..slabs.system import System
+from ..slabs.solver import SlabSolver
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.forward import SolvedSlab, solve_forward
@@ -52,8 +52,8 @@ class SaturationCheck(Raised):
     """
 
     def __init__(self, discretisation: Discretisation) -> None:
-        enriched = discretisation.enriched.scheme
-        systems = discretisation.systems(
+        enriched = discretisation.enriched.level
+        solvers = discretisation.solvers(
             discretisation.equation.terms,
             (enriched.element.degree + 1, 0 if discretisation.steady else enriched.time.degree + 1),
             prefix="dwr_dual_",
@@ -64,19 +64,19 @@ class SaturationCheck(Raised):
             size_factor=enriched.size_factor / 2,
             is_correction=True,
         )
-        super().__init__(discretisation, systems, flow_rise=2)
+        super().__init__(discretisation, solvers, flow_rise=2)
 
     def is_affordable(self, record: Record, needed: bool) -> bool:
         """Whether its largest slab fits the job's memory and the limits above."""
-        scheme = self.primal.scheme
+        level = self.primal.level
         grid = record.primal.grid
         traits = replace(
-            scheme.traits(len(grid.largest)), is_mostly_slivers=grid.forest.is_mostly_slivers(grid.largest)
+            level.traits(len(grid.largest)), is_mostly_slivers=grid.forest.is_mostly_slivers(grid.largest)
         )
-        if scheme.is_matrix_free(traits):
-            return traits.bytes_matrix_free <= scheme.memory
+        if level.is_matrix_free(traits):
+            return traits.bytes_matrix_free <= level.memory
         # The whole slab's matrix must fit, in case Anderson's method fails.
-        fits = traits.bytes_with_matrices <= scheme.memory
+        fits = traits.bytes_with_matrices <= level.memory
         most_bytes = MOST_BYTES_IF_NEEDED if needed else MOST_MATRIX_BYTES
         return fits and traits.usual_bytes_with_matrices <= most_bytes
 
@@ -85,13 +85,13 @@ class SaturationCheck(Raised):
         """Collective."""
         discretisation = self.discretisation
 
-        def embedded(slab: Slab, system: System) -> np.ndarray:
+        def embedded(slab: Slab, solver: SlabSolver) -> np.ndarray:
             index = int(np.searchsorted(record.primal.grid.times, slab.start))
-            return system.interpolate(discretisation.primal.on(system.space.mesh), record.primal.values[index])
+            return solver.interpolate(discretisation.primal.on(solver.space.mesh), record.primal.values[index])
 
         def as_reference(slab: Slab, views: Sequence[View]) -> tuple[View, np.ndarray]:
             (view,) = views
-            return view, view.solution.system.space.to_cells(embedded(slab, view.solution.system))
+            return view, view.solution.solver.space.to_cells(embedded(slab, view.solution.solver))
 
         tally = Tally(discretisation, len(record.goals), self.primal_goals, as_reference)
         allowed = ALGEBRAIC_SHARE * ErrorBudget.of(record).before_check
@@ -141,20 +141,20 @@ class _AlgebraicErrors:
         self._allowed = allowed
         self._steps = np.zeros((len(allowed), len(part.grid)))
 
-    def accuracy(self, index: int, system: System) -> Accuracy:
+    def accuracy(self, index: int, solver: SlabSolver) -> Accuracy:
         slabs = len(self._part.grid)
         duals = self._part.duals
         if len(duals) < len(self._allowed):  # The run was resumed.
             return Accuracy(on_each_slab(UNWEIGHED_REDUCTION, slabs))
 
         def weights() -> np.ndarray:
-            enriched = self._subproblem.enriched.on(system.space.mesh)
-            return np.array([system.interpolate(enriched, of_goal[index]) for of_goal in duals])
+            enriched = self._subproblem.enriched.on(solver.space.mesh)
+            return np.array([solver.interpolate(enriched, of_goal[index]) for of_goal in duals])
 
         return Accuracy(on_each_slab(CHECK_REDUCTION, slabs), weights, self._allowed / slabs)
 
     def __call__(self, solved: SolvedSlab) -> None:
-        errors = solved.primal.system.algebraic_errors
+        errors = solved.primal.solver.algebraic_errors
         if errors is not None and len(errors):
             self._steps[:, solved.index] = abs(errors)
 

@@ -9,7 +9,7 @@ import ufl
 from ufl.classes import Expr
 
 from ..errors import UnsupportedError
-from .equation import Equation
+from .weak_form import WeakForm
 from .expressions import Term, nodes
 from .instants import holds_time
 
@@ -24,7 +24,7 @@ def flow_of(node: Expr) -> Flow | None:
     return None
 
 
-class Flow(Equation):
+class Flow(WeakForm):
     """The Function `symbol` stands for its velocity in a problem's form.
 
     Args:
@@ -40,7 +40,7 @@ class Flow(Equation):
         balance_sizes: The same parts with nothing cancelled.
         preconditioner: Terms that are added to the form for the matrix from which PETSc builds its preconditioner.
         gradient_only: Whether the form and the velocity stay the same when a constant is added to u.
-        pressure_level: What the form has taken off its last field.
+        pressure_offset: What the form has taken off its last field.
         wells: The points at which fluid enters or leaves.
     """
 
@@ -60,7 +60,7 @@ class Flow(Equation):
         self.balance_sizes: list[Term] = []
         self.preconditioner: list[Term] = []
         self.gradient_only = False
-        self.pressure_level = 0.0
+        self.pressure_offset = 0.0
         self.wells: list[tuple[float, ...]] = []
 
     def snapshot(self) -> Flow:

@@ -13,7 +13,7 @@ from ..entry import entry_point
 from ..parallel import anywhere
 from .checks import functional_terms
 from .conditions import check_pins
-from .equation import Equation
+from .weak_form import WeakForm
 from .expressions import Term, contains, substitute
 from .instants import holds_time
 from .second_order import FirstOrder, inner_rates
@@ -21,7 +21,7 @@ from .second_order_jumps import ConservingSystem, Continuity
 from .time import at_rest
 
 
-class Problem(Equation):
+class Problem(WeakForm):
     """Find u with F(u; v) = 0 for all v and all times, starting from `initial`.
 
     With no `Dt` the problem is steady. It is solved with no `times`, and `initial` is Newton's first guess.
@@ -76,12 +76,12 @@ class Problem(Equation):
 
     def _in_first_order(self) -> Problem:
         """The system for (u, ∂ₜu)."""
-        system = FirstOrder(self.symbols, self.element, self._inner_rates)
-        initial = system.initial(self.initial, self._initial_rate)
-        problem = Problem(system.form(self.F), system.u, system.conditions(self.dirichlet), initial)
+        solver = FirstOrder(self.symbols, self.element, self._inner_rates)
+        initial = solver.initial(self.initial, self._initial_rate)
+        problem = Problem(solver.form(self.F), solver.u, solver.conditions(self.dirichlet), initial)
         problem.nullspace_components = self.nullspace_components
-        problem._origin = self, system
-        conserving = ConservingSystem(system, self)
+        problem._origin = self, solver
+        conserving = ConservingSystem(solver, self)
         problem.continuity = conserving.continuity
         if conserving.terms is not None:
             problem.terms = problem.slab_terms(conserving.terms)

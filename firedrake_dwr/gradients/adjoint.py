@@ -98,26 +98,26 @@ class _Sensitivities:
         self._on_walls = _variation(controls, subproblem, [bc.value for bc in subproblem.equation.dirichlet])
 
     def __call__(self, dual: DualSlab) -> None:
-        system = dual.primal
+        solver = dual.primal
         is_last = dual.index == 0
         for goal, total in enumerate(self._sums):
             if self._inside is not None:
                 total.add(dual.slab.mesh, self._terms(dual, goal, self._inside), self._inside, is_last)
             if self._on_walls is not None:
-                terms = system.dirichlet.sensitivity(dual.slab, system.time, dual.reactions[goal], self._on_walls)
+                terms = solver.dirichlet.sensitivity(dual.slab, solver.time, dual.reactions[goal], self._on_walls)
                 total.add(dual.slab.mesh, terms, self._on_walls, is_last)
 
     def _terms(self, dual: DualSlab, goal: int, variation: OfControls) -> list[Sensitivity]:
         """Those of the form and of one goal."""
-        system = dual.primal
+        solver = dual.primal
         slab = dual.slab
         load = dual.loads[goal]
-        terms = system.sensitivity(slab, dual.u_primal, -dual.duals[goal], variation)
+        terms = solver.sensitivity(slab, dual.u_primal, -dual.duals[goal], variation)
         for forms in load.goals(self._subproblem.primal_goals):
             terms += forms.sensitivity(slab, load.at_primal, variation)
             if forms.flux is not None and forms.flux.counts_on(slab):
-                terms += forms.flux.sensitivity(system, slab, dual.u_primal, variation)
-                terms += forms.flux.sensitivity_of_weight(system, slab, dual.u_primal, variation)
+                terms += forms.flux.sensitivity(solver, slab, dual.u_primal, variation)
+                terms += forms.flux.sensitivity_of_weight(solver, slab, dual.u_primal, variation)
         if self._flow_loads is not None:
             terms += self._flow_loads.sensitivity(dual, goal, variation)
         return terms

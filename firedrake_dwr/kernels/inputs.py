@@ -11,7 +11,7 @@ from typing import Any
 import firedrake
 from ufl.classes import Condition, Expr, MathFunction, MaxValue, MinValue, Power, Sum
 
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..forms.expressions import contains, fields_of, functions_in, is_uniform, nodes
 from ..forms.flow import flow_of
 from ..forms.instants import holds_time
@@ -120,7 +120,7 @@ class Inputs:
                     found[self._probers[field]] = function
         return found
 
-    def diffusion_probers(self, equation: Equation) -> dict[Prober, bool]:
+    def diffusion_probers(self, equation: WeakForm) -> dict[Prober, bool]:
         """The probers of an equation's diffusion, and whether each field is a mere factor or divisor of it.
 
         The velocity in a stabilisation is left out. It is told by an entry that is not positive everywhere.

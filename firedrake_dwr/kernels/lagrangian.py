@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from ufl import inner
 from ufl.classes import Expr, Grad, Zero
 
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..forms.expressions import (
     Term,
     coefficients_of,
@@ -54,7 +54,7 @@ ONCE_A_SWEEP = 16
 class FunctionalFactory:
     """Makes functionals of an equation's symbols. A steady equation has no time basis."""
 
-    equation: Equation
+    equation: WeakForm
     element: Element
     time: TimeBasis | None
     rule: Rule
@@ -213,7 +213,7 @@ class Objective:
         """Whether its final part holds neither a flux nor a gradient, and so has a value for any initial value."""
         return not (self.flux or self._sloped[1])
 
-    def initially(self, problem: Equation) -> Objective:
+    def initially(self, problem: WeakForm) -> Objective:
         """Its final part, with the initial value in place of u."""
         part = copy(self)
         part.running = []

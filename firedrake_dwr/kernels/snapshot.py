@@ -26,7 +26,7 @@ class Snapshot:
 
     Args:
         forests: Those of the meshes that have been read already. It is shared, and gains the others.
-        constants: Those of an `Equation` that is a snapshot. Others are read when they are first met.
+        constants: Those of an `WeakForm` that is a snapshot. Others are read when they are first met.
     """
 
     def __init__(

@@ -124,7 +124,7 @@ class Darcy(SolvableFlow):
             F += over_boundary((g - firedrake.Constant(level)) * ufl.dot(w, n), mesh, labels, pressures[number + 1 :])
         self._mixed_data = pressures, fluxes
         super().__init__(F, unknown, (), v, velocities)
-        self.pressure_level = level
+        self.pressure_offset = level
 
     def _read_element(self) -> Element:
         written = super()._read_element()

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr, Zero
 
-from ..forms.equation import Bound
+from ..forms.weak_form import Bound
 from ..forms.expressions import as_expression
 from ..forms.table import holds_table, with_table_arguments
 from ..meshes.labels import BOUNDARY, EXCEPT, numbered

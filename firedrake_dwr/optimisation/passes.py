@@ -94,7 +94,7 @@ class OptimisingPasses:
     def _goal_on(self, grids: Grids, past: Past, guess: Guess | None) -> ReducedGoal:
         number = len(past.loops) + 1
         discretisation = self.discretisation
-        if grids.degrees != discretisation.primal.scheme.degrees:
+        if grids.degrees != discretisation.primal.level.degrees:
             discretisation = discretisation.in_degrees(grids.degrees)
         progress = partial(self._passes.progress, number)
         report = partial(self._report, number)

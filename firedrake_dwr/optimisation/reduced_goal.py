@@ -89,8 +89,8 @@ class ReducedGoal:
         flow_grid = None if solution.flow is None else solution.flow.sweep.grid
         self.grids = replace(self.grids, grid=solution.sweep.grid, flow=flow_grid)
         if solution.problem.steady or self.guess is not None:
-            scheme = solution.problem.primal.scheme
-            u_h = Solution(solution.sweep.grid, scheme.element, scheme.time, solution.sweep.primal)
+            level = solution.problem.primal.level
+            u_h = Solution(solution.sweep.grid, level.element, level.time, solution.sweep.primal)
             self.guess = partial(solution_as_guess, u_h)
 
     def in_higher_degrees(self, y: np.ndarray, raised: Raised, u_h: Solution) -> Point:

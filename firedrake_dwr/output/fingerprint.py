@@ -20,7 +20,7 @@ from ..forms.conditions import Dirichlet
 from ..forms.controls import Controls
 from ..forms.delta import Delta
 from ..forms.domains import with_plain_roots
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..forms.expressions import Rows, Term, fields_of, is_uniform, without_nan_guards
 from ..forms.flow import flow_of
 from ..forms.goals import Goal
@@ -56,7 +56,7 @@ class Fingerprinter:
     Of the `sought` controls only the places count, and not the values.
     """
 
-    def __init__(self, equation: Equation, inputs: Inputs, sought: Controls | None) -> None:
+    def __init__(self, equation: WeakForm, inputs: Inputs, sought: Controls | None) -> None:
         self._equation = equation
         self._inputs = inputs
         self._names = {symbol: name for name, symbol in equation.symbols.items()} | {clock: "t"}
@@ -255,10 +255,10 @@ def fingerprint_of(
     coarse, exact = Fingerprinter(discretisation.equation, discretisation.inputs, sought).aspects(
         discretisation.objectives
     )
-    schemes = discretisation.primal.scheme, discretisation.enriched.scheme
+    schemes = discretisation.primal.level, discretisation.enriched.level
     coarse |= {
         "times": digest(times),
-        "degrees or quadrature": digest([(*scheme.degrees, str(scheme.factory.rule)) for scheme in schemes]),
+        "degrees or quadrature": digest([(*level.degrees, str(level.factory.rule)) for level in schemes]),
         "estimator": type(estimator).__name__,
     }
     if any(goal.operands for goal in discretisation.goals):

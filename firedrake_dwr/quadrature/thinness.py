@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr, Grad, Zero
 
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..forms.expressions import Term, components, expand_derivatives, expanded, rewrite, shaped, substitute, variation
 from ..meshes.leaf_mesh import Cells
 from .composite_rule import hulls_of
@@ -29,7 +29,7 @@ CELLS_TO_A_WAVE = 2.2
 """On fewer, linear elements take a wave for a longer one, or for none."""
 
 
-def diffusive_terms(equation: Equation) -> list[Term]:
+def diffusive_terms(equation: WeakForm) -> list[Term]:
     """κ∇u·∇z, where κ is the form's second derivative in those two gradients. A flux stands for a gradient."""
     u = equation.u
     test = equation.symbols["z"]

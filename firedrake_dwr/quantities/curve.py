@@ -61,7 +61,7 @@ class CurveRecorder:
                 basis = self.bases[solution, number] = view.nodes_for(objective)
                 nodal = [view.read(Share(objective=number, place=place), slab) for place in basis.nodes]
                 self.readings.setdefault((solution, number), []).append(nodal)
-                if basis.degree > view.solution.system.time.degree:
+                if basis.degree > view.solution.solver.time.degree:
                     self.rough.add(number)
             if index == 0 and (start := initial_view(view, slab, self.has_flux)):
                 value = values_of(self.quantity, partial(self._initially, start))

@@ -22,15 +22,15 @@ class Initial(NamedTuple):
 
 def initial_view(view: View, slab: Slab, with_data: bool) -> Initial | None:
     """None if it says nothing of some field, or holds a delta. A flux needs it `with_data` on the walls."""
-    system = view.solution.system
-    equation = system.forms.equation
+    solver = view.solution.solver
+    equation = solver.forms.equation
     has_delta = any(term.at_point for term in equation.terms.initial)
     if has_delta or len(equation.fields_with_rates) < len(equation.element.blocks):
         return None
-    values = system.initial_value(slab.start)
+    values = solver.initial_value(slab.start)
     if with_data:
-        data = view.solution.state.values @ system.time.start[:, None]
-        values = np.where(system.constraints.fixed[:, None], data, values)
-    state = State(values.repeat(system.time.size, 1), system.space.to_cells(values))
+        data = view.solution.state.values @ solver.time.start[:, None]
+        values = np.where(solver.constraints.fixed[:, None], data, values)
+    state = State(values.repeat(solver.time.size, 1), solver.space.to_cells(values))
     unbroken = replace(slab, before=Supermesh(slab.mesh, slab.mesh.leaves))
-    return Initial(View(SlabSolution(system, state), view.forms), unbroken)
+    return Initial(View(SlabSolution(solver, state), view.forms), unbroken)

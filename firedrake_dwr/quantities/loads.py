@@ -71,11 +71,11 @@ def _derivative(goal: GoalForms, about: Linearisation, at_midpoint: CellValues) 
 
 
 def _weights(flux: FluxForms, about: Linearisation) -> FluxWeights:
-    system = about.enriched
+    solver = about.enriched
     slab = about.slab
     return FluxWeights(
-        enriched=flux.weights(system, slab),
-        primal_in_time=flux.weights(system, slab, about.primal.time),
+        enriched=flux.weights(solver, slab),
+        primal_in_time=flux.weights(solver, slab, about.primal.time),
         primal=flux.weights(about.primal, slab),
-        elsewhere=system.space.assemble_vector(flux.elsewhere(system, slab, "z", u=about.u_embedded.values)),
+        elsewhere=solver.space.assemble_vector(flux.elsewhere(solver, slab, "z", u=about.u_embedded.values)),
     )

@@ -93,10 +93,10 @@ class StiffTerms:
 
 def both_readings(views: Sequence[View], number: int, slab: Slab) -> tuple[np.ndarray, np.ndarray]:
     """[view, place]: an objective's values at some places in a slab, and those of its projection. Collective."""
-    places = time_basis(views[BEST].solution.system.time.degree + EXTRA_NODES).nodes
+    places = time_basis(views[BEST].solution.solver.time.degree + EXTRA_NODES).nodes
     shares = [Share(objective=number, place=place, is_pointwise=True) for place in places]
     projections = [
-        view.solution.system.time.values(places) @ view.forms[number].projection(slab, {"u": view.solution.cells})
+        view.solution.solver.time.values(places) @ view.forms[number].projection(slab, {"u": view.solution.cells})
         for view in views
     ]
     return np.array([[view.read(share, slab) for share in shares] for view in views]), np.array(projections)

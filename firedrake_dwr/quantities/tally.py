@@ -29,7 +29,7 @@ UNDEFINED = 1e3
 
 def _enriched_as_reference(slab: Slab, views: Sequence[View]) -> tuple[View, np.ndarray]:
     primal = views[PRIMAL].solution
-    return views[BEST], primal.system.scheme.embed(views[BEST].solution.system.scheme, primal.cells)
+    return views[BEST], primal.solver.level.embed(views[BEST].solution.solver.level, primal.cells)
 
 
 class Tally:

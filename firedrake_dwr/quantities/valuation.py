@@ -108,11 +108,11 @@ class View(NamedTuple):
     def read(self, share: Share, slab: Slab) -> float:
         """What the slab adds to a share. Collective."""
         solution = self.solution
-        return share.in_forms(self.forms).of_solution(solution.system, slab, solution.state, {"u": solution.cells})
+        return share.in_forms(self.forms).of_solution(solution.solver, slab, solution.state, {"u": solution.cells})
 
     def nodes_for(self, objective: Objective) -> TimeBasis:
         """The basis in which an objective's course over the slab is interpolated."""
-        time = self.solution.system.time
+        time = self.solution.solver.time
         if objective.is_projected or not objective.is_rough_in_time:
             return time
         return time_basis(time.degree + EXTRA_NODES)

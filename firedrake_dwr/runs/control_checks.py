@@ -71,7 +71,7 @@ def _check_goals(discretisation: Discretisation) -> None:
             "L2Error() with no exact solution measures only the grid, so it has no gradient in the controls."
         )
     has_crossing = any(isinstance(part, Crossing) for goal in discretisation.goals for part in goal.parts())
-    if has_crossing and discretisation.primal.scheme.time.degree == 0:
+    if has_crossing and discretisation.primal.level.time.degree == 0:
         raise UnsupportedError("In dG(0) a Crossing does not move with the controls. Give time_degree=1 or more.")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ufl.classes import Expr
 
 from ..errors import UnsupportedError
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..forms.expressions import contains, fields_in, nodes
 from ..forms.table import Readings, Slopes
 from ..forms.time import is_time_derivative
@@ -28,7 +28,7 @@ def data_warnings(discretisation: Discretisation, times: np.ndarray, has_toleran
     """Messages on data that may not mean what the user thinks. Collective."""
     span = times[[0, -1]]
     written = discretisation.equation.as_written
-    equations: list[Equation] = [written, *(flow.equation for flow in discretisation.subproblems[1:])]
+    equations: list[WeakForm] = [written, *(flow.equation for flow in discretisation.subproblems[1:])]
     messages: list[str] = []
     for equation, subproblem in zip(equations, discretisation.subproblems, strict=True):
         inputs = subproblem.inputs
@@ -75,7 +75,7 @@ def _of_table(readings: Readings, span: np.ndarray) -> Iterator[str]:
         )
 
 
-def _differentiated_data(equation: Equation) -> list[Expr]:
+def _differentiated_data(equation: WeakForm) -> list[Expr]:
     """Each g of a Dt(g) that does not hold the unknown."""
     expressions = [term.integrand for term in equation.written_terms] + [bc.value for bc in equation.dirichlet]
     rates = [node for expression in expressions for node in nodes(expression) if is_time_derivative(node)]
@@ -90,7 +90,7 @@ def _jump_times(expressions: list[Expr], inputs: Inputs, span: np.ndarray) -> np
     return inputs.data.of(expressions).jump_times(span, centres)
 
 
-def check_new_faces(equation: Equation) -> None:
+def check_new_faces(equation: WeakForm) -> None:
     """Refuse a DG form on an extruded mesh that has no term for the faces which refining makes."""
     on_faces = [term for term in equation.written_terms if term.on_faces]
     layered = [term.integrand for term in on_faces if term.label in (HORIZONTAL, VERTICAL)]
@@ -123,16 +123,16 @@ def check_continuity(discretisation: Discretisation, times: np.ndarray) -> None:
 def _starts_with_a_jump(discretisation: Discretisation, time: float) -> bool:
     """Whether the Dirichlet data that must be continuous differs from the initial value."""
     forest = discretisation.forest
-    system = discretisation.primal.on(LeafMesh(forest, forest.root_keys))
-    walls = system.dirichlet
-    initial = system.initial_value(time)
+    solver = discretisation.primal.on(LeafMesh(forest, forest.root_keys))
+    walls = solver.dirichlet
+    initial = solver.initial_value(time)
     given = initial.copy()
     blocks = {bc.block for bc in discretisation.equation.continuity.conditions}
     for number, bc in enumerate(discretisation.equation.dirichlet):
         if bc.block in blocks:
             dofs = walls.dofs[number]
             given[dofs] = walls.at(number, np.array([time])) * walls.sizes[dofs]
-    of_u = np.isin(system.space.component, _components(discretisation, blocks))
+    of_u = np.isin(solver.space.component, _components(discretisation, blocks))
     local = [abs(values[of_u]).max(initial=0) for values in (given - initial, given, initial)]
     mismatch, *sizes = largest_over_ranks(forest.comm, local)
     return bool(mismatch > LEAST_MISMATCH * max(sizes))

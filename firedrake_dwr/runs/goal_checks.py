@@ -93,7 +93,7 @@ def _check_relief(goal: Maximum, objective: Objective, discretisation: Discretis
 def _cuts_cells(condition: ufl.classes.Condition, discretisation: Discretisation) -> bool:
     if not any(isinstance(node, ufl.SpatialCoordinate) for node in nodes(condition)):
         return False
-    factory = discretisation.primal.scheme.factory
+    factory = discretisation.primal.level.factory
     mesh = LeafMesh(discretisation.forest, discretisation.forest.root_keys)
     inside, whole = (factory.at_instant(expanded([Term(e)])) for e in (ufl.conditional(condition, 1, 0), ufl.as_ufl(1)))
     for time in np.linspace(discretisation.times[0], discretisation.times[-1], 8):

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..forms.expressions import Term, constant_space, expanded, nodes
 from ..forms.flow import Flow, flow_of
 from ..forms.instants import holds_time
@@ -22,7 +22,7 @@ BALANCE_POINTS = 5
 """Of the rule that integrates a flow's net outflow."""
 
 
-def check_bounds(equation: Equation, inputs: Inputs, times: np.ndarray) -> None:
+def check_bounds(equation: WeakForm, inputs: Inputs, times: np.ndarray) -> None:
     """Refuses data of the wrong sign at points inside any cell of the user's mesh, at the given times."""
     basis = lagrange(inputs.forest.cell, 3, False)
     cells = LeafMesh(inputs.forest, inputs.forest.root_keys).local

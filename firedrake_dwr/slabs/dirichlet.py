@@ -25,12 +25,12 @@ class BoundaryData:
     """
 
     def __init__(
-        self, conditions: list[Dirichlet], values: list[PointValues], rule: Rule, space: Space, level: float = 0.0
+        self, conditions: list[Dirichlet], values: list[PointValues], rule: Rule, space: Space, offset: float = 0.0
     ) -> None:
         self._values = values
         self._rule = rule
         self.space = space
-        self._level = level
+        self._offset = offset
         self.dofs: list[np.ndarray] = []
         """for each condition"""
         self._steady: dict[int, np.ndarray] = {}
@@ -61,12 +61,12 @@ class BoundaryData:
         for number, dofs in enumerate(self.dofs):
             edges = self._intervals(number, slab)
             if edges is None:
-                values[dofs] = self.at(number, slab.start + slab.step * time.nodes) - self._level
+                values[dofs] = self.at(number, slab.start + slab.step * time.nodes) - self._offset
             else:
                 data = self._values[number]
                 points = self._points[number]
                 projected = data.projected(points, slab.start, slab.step, edges, time)
-                values[dofs] = self._of_dofs(number, projected) - self._level
+                values[dofs] = self._of_dofs(number, projected) - self._offset
         return values * self.sizes
 
     def sensitivity(self, slab: Slab, time: TimeBasis, weights: np.ndarray, variation: OfControls) -> list[Sensitivity]:

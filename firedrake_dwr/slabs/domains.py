@@ -13,7 +13,7 @@ import ufl
 from ufl.classes import Expr
 
 from ..forms.domains import Operand, denominators, root_operands
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..forms.expressions import Symbol, Term, constant_space, expanded
 from ..kernels.averages import functional
 from ..kernels.batch import Batch
@@ -107,10 +107,10 @@ class Laws(NamedTuple):
     is_rough: bool
 
 
-_known: WeakKeyDictionary[Equation, Laws] = WeakKeyDictionary()
+_known: WeakKeyDictionary[WeakForm, Laws] = WeakKeyDictionary()
 
 
-def laws_of(equation: Equation) -> Laws:
+def laws_of(equation: WeakForm) -> Laws:
     """Those of a snapshot, found once."""
     if equation.linear:
         return Laws([], False)
@@ -121,7 +121,7 @@ def laws_of(equation: Equation) -> Laws:
     return _known[equation]
 
 
-def roots_in(terms: list[Term], equation: Equation) -> list[Operand]:
+def roots_in(terms: list[Term], equation: WeakForm) -> list[Operand]:
     """The operands of continued roots that can be negative."""
     operands = root_operands(terms)
     if not operands:

@@ -13,28 +13,28 @@ from ..parallel import require_finite
 from .flux import FluxWeights
 from .objective import CellValues, GoalForms, Share
 from .slab import Slab, State
-from .system import System
+from .solver import SlabSolver
 
 
 @dataclass(frozen=True)
 class PrimalResidual:
     """What u_h, embedded in the space of a system of higher degrees, leaves of that system's equations."""
 
-    system: System
+    solver: SlabSolver
     slab: Slab
     state: State
 
     @cached_property
     def at_zero(self) -> np.ndarray:
         """A(0)(φ) of a linear form, [local cell, dof, time]."""
-        return self.system.cell_residual(self.slab, self.state, at_zero=True)
+        return self.solver.cell_residual(self.slab, self.state, at_zero=True)
 
     @cached_property
     def values(self) -> np.ndarray:
         """ρ(φ) = −A(u_h)(φ), [dof, time]."""
-        system = self.system
-        residual = system.residual(self.slab, self.state, lambda: self.at_zero)
-        return require_finite(system.comm, -residual, "the residual of the form")
+        solver = self.solver
+        residual = solver.residual(self.slab, self.state, lambda: self.at_zero)
+        return require_finite(solver.comm, -residual, "the residual of the form")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,8 +54,8 @@ class Linearisation:
 
     index: int
     slab: Slab
-    primal: System
-    enriched: System
+    primal: SlabSolver
+    enriched: SlabSolver
     u_primal: State
     u_embedded: State
     u_enriched: np.ndarray | None
@@ -106,9 +106,9 @@ class DualSlab(Linearisation):
     algebraic_errors: np.ndarray | None
 
     @property
-    def weighing(self) -> System:
+    def weighing(self) -> SlabSolver:
         """The system whose residual ρ is weighted with the duals."""
-        return self.primal_residual.system
+        return self.primal_residual.solver
 
     @property
     def residual(self) -> np.ndarray:
@@ -132,13 +132,13 @@ def solve_duals(
         from_later: What each dual of the next slab passes back; nothing on the last.
         reduction: That of a matrix-free solve; see `Accuracy`. With None it goes as far as one for u_h.
     """
-    system = about.enriched
+    solver = about.enriched
     right_sides = []
     for number, load in enumerate(loads):
         cells = load.cells + from_later[number] if from_later else load.cells
-        right_side = require_finite(system.comm, system.space.assemble_vector(cells), "the goal's derivative")
+        right_side = require_finite(solver.comm, solver.space.assemble_vector(cells), "the goal's derivative")
         if load.dirichlet is not None:
-            right_side = right_side - system.apply_transpose(about.slab, about.midpoint, load.dirichlet)
+            right_side = right_side - solver.apply_transpose(about.slab, about.midpoint, load.dirichlet)
         right_sides.append(right_side)
 
     @cache
@@ -146,15 +146,15 @@ def solve_duals(
         """[1, dof, time]: about u⁺ − u_h, whose product with the dual's residual is what that takes from ρ(z)."""
         if about.u_enriched is not None:
             return (about.u_enriched - about.u_embedded.values)[None]
-        return system.matrix_free.roughly(about.slab, about.midpoint.values, residual.values)[None]
+        return solver.matrix_free.roughly(about.slab, about.midpoint.values, residual.values)[None]
 
     accuracy = EXACT if reduction is None else Accuracy(reduction, primal_error)
-    solved = system.solve_dual(about.slab, about.midpoint, right_sides, accuracy)
+    solved = solver.solve_dual(about.slab, about.midpoint, right_sides, accuracy)
     duals = []
     errors = np.zeros(len(loads))
     for number, (found, load) in enumerate(zip(solved, loads, strict=True)):
         z = found.values if load.dirichlet is None else found.values + load.dirichlet
-        duals.append(require_finite(system.comm, z, "the dual solution"))
+        duals.append(require_finite(solver.comm, z, "the dual solution"))
         if reduction is not None and found.errors is not None:
             (errors[number],) = found.errors
     return DualSlab(

@@ -18,7 +18,7 @@ from ..spaces.time_basis import TimeBasis
 from .dirichlet import BoundaryData
 from .misfit import BoundaryMisfit
 from .slab import Sensitivity, Slab, State
-from .system import System
+from .solver import SlabSolver
 
 
 @dataclass(frozen=True)
@@ -64,85 +64,85 @@ class FluxForms:
         """Whether the slab adds to the flux."""
         return self._flux.over_time or self._place is not None or slab.end == self._last_time
 
-    def _on(self, system: System) -> BoundaryData:
-        if not self._last or self._last[0].space is not system.space:
-            self._last[:] = [BoundaryData(self._flux.weights, self._values, self._factory.rule, system.space)]
+    def _on(self, solver: SlabSolver) -> BoundaryData:
+        if not self._last or self._last[0].space is not solver.space:
+            self._last[:] = [BoundaryData(self._flux.weights, self._values, self._factory.rule, solver.space)]
         return self._last[0]
 
-    def misfit(self, system: System, slab: Slab, residual: np.ndarray) -> np.ndarray:
+    def misfit(self, solver: SlabSolver, slab: Slab, residual: np.ndarray) -> np.ndarray:
         """[local cell]: the error from a weight that the nodes miss, which may be the same in every degree."""
         residual = self._slope * residual
         if self._flux.over_time:
-            return self._misfit().weighted(self._on(system), slab.start, slab.step, [residual])[0]
-        return self._misfit().weighted(self._on(system), slab.time_at(self._place), 0.0, [residual / slab.step])[0]
+            return self._misfit().weighted(self._on(solver), slab.start, slab.step, [residual])[0]
+        return self._misfit().weighted(self._on(solver), slab.time_at(self._place), 0.0, [residual / slab.step])[0]
 
-    def weights(self, system: System, slab: Slab, time: TimeBasis | None = None) -> np.ndarray:
+    def weights(self, solver: SlabSolver, slab: Slab, time: TimeBasis | None = None) -> np.ndarray:
         """w as free values, in the system's degree in time or a lower one."""
-        data = self._on(system)
-        time = time or system.time
+        data = self._on(solver)
+        time = time or solver.time
         if self._flux.over_time:
-            return self._slope * system.time.interpolate(time, data.on_slab(slab, time))
-        values = self._slope * self.weights_at(system, slab.time_at(self._place))
-        return system.time.interpolate(time, values * self._evaluating(slab, time))
+            return self._slope * solver.time.interpolate(time, data.on_slab(slab, time))
+        values = self._slope * self.weights_at(solver, slab.time_at(self._place))
+        return solver.time.interpolate(time, values * self._evaluating(slab, time))
 
     def _evaluating(self, slab: Slab, time: TimeBasis) -> np.ndarray:
         """[node]: the polynomial in time, against which the integral of any other is its value at the flux's place."""
         return time.at(self._place) / (slab.step * time.weights)
 
-    def weights_at(self, system: System, time: float) -> np.ndarray:
+    def weights_at(self, solver: SlabSolver, time: float) -> np.ndarray:
         """w at an instant, as free values [dof, 1]."""
-        data = self._on(system)
-        values = np.zeros((system.space.owned_size, 1))
+        data = self._on(solver)
+        values = np.zeros((solver.space.owned_size, 1))
         for number, dofs in enumerate(data.dofs):
             values[dofs] = data.at(number, np.array([time]))
         return values
 
-    def elsewhere(self, system: System, slab: Slab, variable: str, **free: np.ndarray) -> np.ndarray:
+    def elsewhere(self, solver: SlabSolver, slab: Slab, variable: str, **free: np.ndarray) -> np.ndarray:
         """[local cell, dof, time]: a derivative of C."""
-        parts = self._of_regions(system, slab, lambda form, batch: form.derivative(batch, variable), free)
-        return sum(parts, np.zeros((len(slab.mesh.local), system.space.element.size, system.time.size)))
+        parts = self._of_regions(solver, slab, lambda form, batch: form.derivative(batch, variable), free)
+        return sum(parts, np.zeros((len(slab.mesh.local), solver.space.element.size, solver.time.size)))
 
     def _of_regions(
         self,
-        system: System,
+        solver: SlabSolver,
         slab: Slab,
         derivative: Callable[[Functional, Batch], np.ndarray],
         free: dict[str, np.ndarray],
     ) -> Iterator[np.ndarray]:
         """A derivative of each part of C, which is zero outside that part's region."""
         cells = slab.mesh.local
-        batch = Batch(cells, slab.start, slab.step, {name: system.space.to_cells(part) for name, part in free.items()})
+        batch = Batch(cells, slab.start, slab.step, {name: solver.space.to_cells(part) for name, part in free.items()})
         for region, form in self._elsewhere.items():
             part = derivative(form, batch)
             if region is not None:
                 part[~cells.region(region)] = 0
             yield part
 
-    def sensitivity(self, system: System, slab: Slab, state: State, variation: Variation) -> list[Sensitivity]:
+    def sensitivity(self, solver: SlabSolver, slab: Slab, state: State, variation: Variation) -> list[Sensitivity]:
         """The derivative of C in some data. The dual has w as its Dirichlet data, and so gives that of A(u)(w)."""
-        free = {"u": state.values, "z": self.weights(system, slab)}
-        parts = self._of_regions(system, slab, variation.derivative, free)
+        free = {"u": state.values, "z": self.weights(solver, slab)}
+        parts = self._of_regions(solver, slab, variation.derivative, free)
         return [Sensitivity(slab.start, slab.step, part) for part in parts]
 
     def sensitivity_of_weight(
-        self, system: System, slab: Slab, state: State, variation: OfControls
+        self, solver: SlabSolver, slab: Slab, state: State, variation: OfControls
     ) -> list[Sensitivity]:
         """What the controls change through w itself."""
         if not any(weight.changes_with(variation) for weight in self._values):
             return []
-        reactions = self._slope * self.reactions(system, slab, state)
+        reactions = self._slope * self.reactions(solver, slab, state)
         if self._flux.over_time:
-            return self._on(system).sensitivity(slab, system.time, reactions, variation)
-        at_place = reactions @ self._evaluating(slab, system.time)[:, None]
-        return self._on(system).sensitivity_at(slab.time_at(self._place), at_place, variation)
+            return self._on(solver).sensitivity(slab, solver.time, reactions, variation)
+        at_place = reactions @ self._evaluating(slab, solver.time)[:, None]
+        return self._on(solver).sensitivity_at(slab.time_at(self._place), at_place, variation)
 
-    def reactions(self, system: System, slab: Slab, state: State) -> np.ndarray:
+    def reactions(self, solver: SlabSolver, slab: Slab, state: State) -> np.ndarray:
         """[dof, time]: the flux for each basis function as the weight."""
-        given_back = system.space.assemble_vector(self.elsewhere(system, slab, "z", u=state.values))
-        return given_back - system.residual(slab, state)
+        given_back = solver.space.assemble_vector(self.elsewhere(solver, slab, "z", u=state.values))
+        return given_back - solver.residual(slab, state)
 
-    def integral(self, system: System, slab: Slab, state: State) -> float:
+    def integral(self, solver: SlabSolver, slab: Slab, state: State) -> float:
         """What the slab adds to the flux."""
         if not self.counts_on(slab):
             return 0.0
-        return system.comm.allreduce(np.sum(self.reactions(system, slab, state) * self.weights(system, slab)))
+        return solver.comm.allreduce(np.sum(self.reactions(solver, slab, state) * self.weights(solver, slab)))

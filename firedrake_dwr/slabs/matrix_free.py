@@ -16,7 +16,7 @@ from ..algebra.staleness import Staleness
 from ..algebra.two_level import Map, TwoLevel
 from ..spaces.space import Space
 from ..timing import timed
-from .equations import Equations
+from .assembler import SlabAssembler
 from .slab import Slab
 
 NEARLY_EQUAL_STEPS = 0.1
@@ -39,19 +39,19 @@ class MatrixFree:
     """For equations whose scheme has a coarse level. All methods are collective, and may raise a `LinearSolveError`.
 
     Args:
-        equations: The fine level.
+        assembler: The fine level.
         is_only_way: Whether matrices would be far too dear, so that a slow iteration is worth going on with.
         may_give_way: Whether factors would take over from an iteration that costs more.
     """
 
-    def __init__(self, equations: Equations, is_only_way: bool, may_give_way: bool) -> None:
-        self._price = STEPS_FOR_FACTORS[equations.space.element.cell.dim] if may_give_way else np.inf
+    def __init__(self, assembler: SlabAssembler, is_only_way: bool, may_give_way: bool) -> None:
+        self._price = STEPS_FOR_FACTORS[assembler.space.element.cell.dim] if may_give_way else np.inf
         self._most_iterations = MOST_ITERATIONS_IF_NEEDED if is_only_way else MOST_ITERATIONS
-        scheme = equations.scheme
-        assert scheme.coarse is not None
-        self._fine = equations
-        self._coarse = Equations(scheme.coarse, Space(equations.space.mesh, scheme.coarse.element))
-        self._tangent = equations.forms.tangent
+        level = assembler.level
+        assert level.coarse is not None
+        self._fine = assembler
+        self._coarse = SlabAssembler(level.coarse, Space(assembler.space.mesh, level.coarse.element))
+        self._tangent = assembler.forms.tangent
         self._spatial: tuple[Diagonals, Spatial] | None = None
         self._levels: TwoLevel | None = None
         self._made_for: Slab | None = None
@@ -61,7 +61,7 @@ class MatrixFree:
     def is_reused(self) -> bool:
         """Whether one matrix has cost as much as its factors, and so is likely to serve enough more to repay them."""
         levels = self._levels
-        return self._fine.scheme.separable and levels is not None and levels.steps > self._price
+        return self._fine.level.separable and levels is not None and levels.steps > self._price
 
     def solve(self, slab: Slab, residual: Map, start: np.ndarray, accuracy: Accuracy) -> Corrected:
         """A zero of the slab's residual."""
@@ -88,7 +88,7 @@ class MatrixFree:
         if self._stored is not None:
             return partial(fine.kronecker(self._stored, slab).apply, transpose=transpose)
         given, variable = ("z", "direction") if transpose else ("direction", "z")
-        state = {} if fine.scheme.linear else {"u": fine.space.to_cells(at)}
+        state = {} if fine.level.linear else {"u": fine.space.to_cells(at)}
 
         def product(values: np.ndarray) -> np.ndarray:
             cells = state | {given: fine.space.to_cells(values)}
@@ -100,9 +100,9 @@ class MatrixFree:
     def _stored(self) -> Spatial | None:
         """The cells' spatial matrices, where they are few and large: a product is then far faster than the kernel."""
         fine = self._fine
-        traits = fine.scheme.traits(len(fine.space.mesh.leaves))
+        traits = fine.level.traits(len(fine.space.mesh.leaves))
         entries = traits.cells * traits.cell_size**2 * (2 + traits.neighbours)
-        if not fine.scheme.separable or traits.cell_size < LEAST_STORED_SIZE or 8 * entries > MOST_STORED_BYTES:
+        if not fine.level.separable or traits.cell_size < LEAST_STORED_SIZE or 8 * entries > MOST_STORED_BYTES:
             return None
         batch = fine.batch()
         return Spatial(fine.space, self._tangent.mass.matrices(batch), self._tangent.stiffness.matrices(batch))
@@ -115,7 +115,7 @@ class MatrixFree:
         try:
             found = solve(levels)
         except LinearSolveError:
-            if self._fine.scheme.separable or self._made_for is slab:
+            if self._fine.level.separable or self._made_for is slab:
                 raise
             self._levels = None
             return self._with_levels(slab, at, solve)
@@ -123,7 +123,7 @@ class MatrixFree:
         return found
 
     def _levels_for(self, slab: Slab, at: np.ndarray) -> TwoLevel:
-        separable = self._fine.scheme.separable
+        separable = self._fine.level.separable
         if self._levels is not None and self._made_for is not None:
             is_stale = not separable and self._staleness.is_stale and self._made_for is not slab
             if not is_stale and abs(self._made_for.step - slab.step) <= NEARLY_EQUAL_STEPS * slab.step:
@@ -134,7 +134,7 @@ class MatrixFree:
         diagonals, spatial = self._spatial
         coarse = self._coarse
         operator = coarse.kronecker(spatial, slab)
-        solver = linear_solver(operator, coarse.constraints, coarse.scheme.settings, coarse.schur_parts_for(slab))
+        solver = linear_solver(operator, coarse.constraints, coarse.level.settings, coarse.schur_parts_for(slab))
         jacobi = Jacobi(diagonals, coarse.time.size, coarse.length_of(slab))
         scaling = coarse.constraints.scaling_of(operator)
         self._levels = TwoLevel(

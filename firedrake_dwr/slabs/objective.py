@@ -28,7 +28,7 @@ from .flux import FluxForms
 from .hidden_values import Hidden, HiddenValues
 from .slab import Sensitivity, Slab, State
 from .switches import SwitchForms
-from .system import System
+from .solver import SlabSolver
 
 CellValues = dict[str, np.ndarray]
 EXTRA_DEGREES = 2
@@ -189,9 +189,9 @@ class GoalForms:
         """What the slab adds to Q, without a flux."""
         return self._factor * sum(form.value(batch) for form, batch, _ in self._parts(slab, values))
 
-    def of_solution(self, system: System, slab: Slab, state: State, values: CellValues) -> float:
+    def of_solution(self, solver: SlabSolver, slab: Slab, state: State, values: CellValues) -> float:
         """`integral`, with the flux that only the residual gives."""
-        return self.integral(slab, values) + (self.flux.integral(system, slab, state) if self.flux else 0.0)
+        return self.integral(slab, values) + (self.flux.integral(solver, slab, state) if self.flux else 0.0)
 
     def at_sites(self, slab: Slab, values: CellValues) -> np.ndarray:
         """[site]: the final part at each of a share's points."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..algebra.operators import Assembled
 from ..parallel import summed_over_ranks
-from .equations import Equations
+from .assembler import SlabAssembler
 
 LocalJacobians = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | None]]
 
@@ -19,19 +19,19 @@ class PseudoMass:
     So a pressure gets none, and a step of one is about the longest that an explicit method could take.
 
     Args:
-        equations: The form on a mesh.
+        assembler: The form on a mesh.
         local_jacobians: Gives those of the cells and of the faces, at some values.
         start: The values at which the operator's size is taken.
     """
 
-    def __init__(self, equations: Equations, local_jacobians: LocalJacobians, start: np.ndarray) -> None:
-        self._space = equations.space
+    def __init__(self, assembler: SlabAssembler, local_jacobians: LocalJacobians, start: np.ndarray) -> None:
+        self._space = assembler.space
         self._local_jacobians = local_jacobians
-        element = equations.space.element
-        masses = equations.forms.pseudo_mass.cell_matrices(equations.batch())[:, :, 0, :, 0]
+        element = assembler.space.element
+        masses = assembler.forms.pseudo_mass.cell_matrices(assembler.batch())[:, :, 0, :, 0]
         spatial = np.einsum("ciaja->cij", local_jacobians(start)[0])
         sums = np.array([_sums(spatial[:, dofs, dofs], masses[:, dofs, dofs]) for dofs in element.slices])
-        totals = summed_over_ranks(equations.comm, sums)
+        totals = summed_over_ranks(assembler.comm, sums)
         sizes, of_masses, traces, of_slopes = totals.T
         # A reaction may have either sign, so that of the diffusion counts if there is any.
         orientations = np.where(abs(of_slopes) > 1e-8 * sizes, of_slopes, traces)
@@ -40,8 +40,8 @@ class PseudoMass:
             factors[:] = 1
         for dofs, factor in zip(element.slices, factors, strict=True):
             masses[:, dofs] *= factor
-        self._cells = masses[:, :, None, :, None] * np.diag(equations.time.weights)[:, None]
-        self.mass = Assembled(equations.space, self._cells)
+        self._cells = masses[:, :, None, :, None] * np.diag(assembler.time.weights)[:, None]
+        self.mass = Assembled(assembler.space, self._cells)
 
     def jacobian(self, values: np.ndarray, shift: float) -> Assembled:
         """R'(u) + σM"""

@@ -48,7 +48,7 @@ def solve_adjoint(
         progress: Told of each slab.
     """
     grid = sweep.grid
-    systems = subproblem.enriched
+    solvers = subproblem.enriched
     mesh = subproblem.known_mesh(grid.leaves[-1]) or LeafMesh(grid.forest, grid.leaves[-1])
     reduction = None if exact else on_each_slab(REDUCTION, len(grid))
     from_later: list[np.ndarray] = []
@@ -58,7 +58,7 @@ def solve_adjoint(
             earlier_mesh = None
             before = None
             if index > 0:
-                earlier_mesh = systems.known_mesh(grid.leaves[index - 1]) or mesh_of(grid.leaves[index - 1], mesh)
+                earlier_mesh = solvers.known_mesh(grid.leaves[index - 1]) or mesh_of(grid.leaves[index - 1], mesh)
                 before = Supermesh(mesh, earlier_mesh.leaves)
             slab = Slab(mesh, grid.times[index], grid.times[index + 1], before)
             with subproblem.naming(subproblem.adjoint_phase, index, slab):
@@ -83,7 +83,7 @@ def _linearisation(
     embedded_incoming = None
     if earlier_mesh is not None:
         incoming = subproblem.primal.on(earlier_mesh).end_value(sweep.primal[index - 1])
-        embedded_incoming = primal.scheme.embed(enriched.scheme, incoming, in_time=False)
+        embedded_incoming = primal.level.embed(enriched.level, incoming, in_time=False)
     u_primal = State(sweep.primal[index], incoming)
     u_embedded = State(enriched.interpolate(primal, u_primal.values), embedded_incoming)
 

@@ -13,7 +13,7 @@ from ..kernels.lagrangian import Objective
 from ..meshes.leaf_mesh import LeafMesh, mesh_of
 from ..slabs.flux import FluxForms
 from ..slabs.slab import Slab, State
-from ..slabs.system import System
+from ..slabs.solver import SlabSolver
 from ..spaces.supermesh import Supermesh
 from .discretisation import Discretisation
 from .impulses import Impulses
@@ -32,7 +32,7 @@ class FluxCurves:
     def __call__(self, goal: BoundaryFlux, times: np.ndarray) -> np.ndarray:
         """[time]: on each slab the polynomial that has the residual's moments, less a change of mesh's impulse."""
         record = self._record
-        if record.grids.degrees != self._discretisation.primal.scheme.degrees:
+        if record.grids.degrees != self._discretisation.primal.level.degrees:
             self._discretisation = self._discretisation.in_degrees(record.grids.degrees)
         discretisation = self._discretisation
         with discretisation.reading(Coefficients(record.velocity)):
@@ -46,9 +46,9 @@ class _Curve:
 
     def __init__(self, discretisation: Discretisation, solution: Solution, goal: BoundaryFlux) -> None:
         problem = discretisation.equation
-        factory = discretisation.primal.scheme.factory
+        factory = discretisation.primal.level.factory
         objective = Objective(_at_an_instant(goal, problem), problem, factory.inputs, factory.rule)
-        self._systems = discretisation.primal
+        self._solvers = discretisation.primal
         self._solution = solution
         self._impulses = Impulses(discretisation)
         self._integrated = factory.at_instant(objective.final)
@@ -67,41 +67,41 @@ class _Curve:
             on_slab = slab_of_time == index
             curve[on_slab] = [self._integrated_part(index, slab, time) for time in times[on_slab]]
             if self._forms is not None:
-                for system, reactions in self._reactions(self._forms, index, slab, earlier_mesh):
-                    curve[on_slab] += [_weighted(self._forms, system, slab, reactions, t) for t in times[on_slab]]
+                for solver, reactions in self._reactions(self._forms, index, slab, earlier_mesh):
+                    curve[on_slab] += [_weighted(self._forms, solver, slab, reactions, t) for t in times[on_slab]]
         return curve
 
     def _integrated_part(self, index: int, slab: Slab, time: float) -> float:
-        system = self._systems.on(slab.mesh)
-        basis = system.time.values((time - slab.start) / slab.step)
-        cells = system.space.to_cells(self._solution.values[index] @ basis[:, None])
-        return self._integrated.value(system.batch(time, 0.0, {"u": cells}))
+        solver = self._solvers.on(slab.mesh)
+        basis = solver.time.values((time - slab.start) / slab.step)
+        cells = solver.space.to_cells(self._solution.values[index] @ basis[:, None])
+        return self._integrated.value(solver.batch(time, 0.0, {"u": cells}))
 
     def _reactions(
         self, forms: FluxForms, index: int, slab: Slab, earlier_mesh: LeafMesh
-    ) -> list[tuple[System, np.ndarray]]:
+    ) -> list[tuple[SlabSolver, np.ndarray]]:
         """[dof, time] on the slab's mesh, and after a change of mesh also on the earlier one."""
-        system = self._systems.on(slab.mesh)
+        solver = self._solvers.on(slab.mesh)
         values = self._solution.values[index]
         previous = None
         parts = []
         if index:
             earlier_values = self._solution.values[index - 1]
-            previous = self._systems.on(earlier_mesh).end_value(earlier_values)
+            previous = self._solvers.on(earlier_mesh).end_value(earlier_values)
             impulse = self._impulses.into(slab, earlier_mesh, earlier_values)
             if impulse is not None:
                 values = values + impulse.spike
                 for sign, instant in (-1, impulse.on_new_mesh), (1, impulse.on_old_mesh):
-                    strength = forms.reactions(instant.system, instant.slab, instant.state).sum(1, keepdims=True)
-                    parts.append((instant.system, sign * strength * instant.system.time.start))
-        return [*parts, (system, forms.reactions(system, slab, State(values, previous)))]
+                    strength = forms.reactions(instant.solver, instant.slab, instant.state).sum(1, keepdims=True)
+                    parts.append((instant.solver, sign * strength * instant.solver.time.start))
+        return [*parts, (solver, forms.reactions(solver, slab, State(values, previous)))]
 
 
-def _weighted(forms: FluxForms, system: System, slab: Slab, reactions: np.ndarray, time: float) -> float:
+def _weighted(forms: FluxForms, solver: SlabSolver, slab: Slab, reactions: np.ndarray, time: float) -> float:
     """At one time, the polynomial whose moments are the reactions summed with the flux's weight."""
-    moments = system.comm.allreduce((forms.weights_at(system, time) * reactions).sum(0))
-    basis = system.time.values((time - slab.start) / slab.step)
-    return moments @ (basis / (slab.step * system.time.weights))
+    moments = solver.comm.allreduce((forms.weights_at(solver, time) * reactions).sum(0))
+    basis = solver.time.values((time - slab.start) / slab.step)
+    return moments @ (basis / (slab.step * solver.time.weights))
 
 
 def _at_an_instant(goal: BoundaryFlux, problem: Problem) -> BoundaryFlux:

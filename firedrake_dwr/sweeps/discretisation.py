@@ -27,8 +27,8 @@ from ..meshes.grid import Grid
 from ..meshes.new_forest import forest_on
 from ..slabs.bounds import check_bounds
 from ..slabs.objective import GoalForms
-from ..slabs.scheme import CoarseLevel, Scheme
-from ..slabs.systems import Systems
+from ..slabs.level import CoarseLevel, Level
+from ..slabs.solver_cache import SolverCache
 from ..spaces.time_basis import time_basis
 from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget
@@ -123,9 +123,9 @@ class Discretisation(Subproblem):
         terms = self.equation.terms
         # Higher degrees resolve shorter lengths, and so need less stabilisation.
         shrink = max(self.equation.element.degree, 1) / max(degrees[0], 1)
-        self.primal = self.systems(terms, degrees, size_factor=shrink)
+        self.primal = self.solvers(terms, degrees, size_factor=shrink)
         enriched = partial(
-            self.systems, terms, dual_degrees, size_factor=shrink * self._size_factor, reduction=ENRICHED_REDUCTION
+            self.solvers, terms, dual_degrees, size_factor=shrink * self._size_factor, reduction=ENRICHED_REDUCTION
         )
         if self.flow is None:
             self.enriched = enriched(prefix="dwr_dual_", is_correction=True)
@@ -175,7 +175,7 @@ class Discretisation(Subproblem):
 
     def in_degrees(self, degrees: tuple[int, int]) -> Discretisation:
         """The same run in other primal degrees. The dual's degrees and the quadrature rise by as much."""
-        rise = np.subtract(degrees, self.primal.scheme.degrees)
+        rise = np.subtract(degrees, self.primal.level.degrees)
 
         def risen(pair: tuple[int, int]) -> tuple[int, int]:
             return int(pair[0] + rise[0]), int(pair[1] + rise[1])
@@ -183,12 +183,12 @@ class Discretisation(Subproblem):
         flow = self.flow
         if flow is not None and not flow.steady:
             flow = self._as_subproblem(flow.equation, degrees[1])
-        return self._twin(self.equation, degrees, risen(self.enriched.scheme.degrees), risen(self._quadrature), flow)
+        return self._twin(self.equation, degrees, risen(self.enriched.level.degrees), risen(self._quadrature), flow)
 
     def with_data_of(self, problem: Problem, keeps_flow: bool) -> Discretisation:
         """The same for a later snapshot of the problem. If it `keeps_flow`, that flow is not read or solved again."""
         flow = self.flow if keeps_flow else None
-        return self._twin(problem, self.primal.scheme.degrees, self.enriched.scheme.degrees, self._quadrature, flow)
+        return self._twin(problem, self.primal.level.degrees, self.enriched.level.degrees, self._quadrature, flow)
 
     def _twin(
         self,
@@ -226,7 +226,7 @@ class Discretisation(Subproblem):
             in_time += more_points
         return Rule(in_space, in_time, effort=max(effort, int(self.subdivides)))
 
-    def systems(
+    def solvers(
         self,
         terms: SlabTerms,
         degrees: tuple[int, int],
@@ -239,7 +239,7 @@ class Discretisation(Subproblem):
         residual_from_matrix: bool = True,
         size_factor: float = 1.0,
         is_correction: bool = False,
-    ) -> Systems:
+    ) -> SolverCache:
         """Some terms of the problem's unknown, in any degrees.
 
         Args:
@@ -250,9 +250,9 @@ class Discretisation(Subproblem):
             more_points: Gauss points to add in each direction.
             effort: How far cells are subdivided at the least; see `Rule`.
             reduction: See `Settings`.
-            residual_from_matrix: See `Scheme`.
+            residual_from_matrix: See `Level`.
             size_factor: Multiplies h in the form.
-            is_correction: See `Scheme`.
+            is_correction: See `Level`.
         """
         space_degree, time_degree = degrees
         element = self.equation.element.with_degree(space_degree)
@@ -267,7 +267,7 @@ class Discretisation(Subproblem):
         # The user's options are meant for the primal matrix.
         if is_correction or (element.degree > lowest.degree and not self._parameters):
             coarse = CoarseLevel(lowest, lambda dofs: self._parameters, "dwr_")
-        scheme = Scheme(
+        level = Level(
             factory,
             terms,
             Settings(lambda dofs: self._parameters, prefix, reduction),
@@ -277,11 +277,11 @@ class Discretisation(Subproblem):
             coarse=coarse,
             is_correction=is_correction,
         )
-        return Systems(scheme)
+        return SolverCache(level)
 
-    def goal_forms(self, systems: Systems, lengths_of: Systems | None = None) -> list[GoalForms]:
-        factory = systems.scheme.factory
-        facet_factor = (lengths_of or systems).scheme.facet_factor
+    def goal_forms(self, solvers: SolverCache, lengths_of: SolverCache | None = None) -> list[GoalForms]:
+        factory = solvers.level.factory
+        facet_factor = (lengths_of or solvers).level.facet_factor
         return [GoalForms(objective, factory, self.times[-1], facet_factor) for objective in self.objectives]
 
     def expressions(self) -> list[Expr]:
@@ -336,8 +336,8 @@ class Discretisation(Subproblem):
             return []
         return [
             (self.inputs, coefficients.velocity),
-            (self.finer.scheme.factory.inputs, coefficients.velocity),
-            (self.enriched.scheme.factory.inputs, coefficients.enriched_velocity),
+            (self.finer.level.factory.inputs, coefficients.velocity),
+            (self.enriched.level.factory.inputs, coefficients.enriched_velocity),
         ]
 
     def start_forward(self, enrich: bool, budget: MemoryBudget) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import StepError
 from ..parallel import summed_over_ranks
 from ..slabs.domains import SignedParts, roots_in
-from ..slabs.scheme import Scheme
+from ..slabs.level import Level
 from .forward import SlabSolution, SolvedSlab
 from .subproblem import Subproblem
 
@@ -28,29 +28,29 @@ class RootOperands:
         final = [term for objective in subproblem.objectives for term in objective.final]
         self._over_slabs = roots_in(equation.terms.volume + running, equation)
         self._at_end = roots_in(final, equation)
-        self._forms: dict[tuple[Scheme, bool], SignedParts] = {}
+        self._forms: dict[tuple[Level, bool], SignedParts] = {}
 
     def __len__(self) -> int:
         return len(self._over_slabs) + len(self._at_end)
 
     def signed_parts(self, solved: SolvedSlab, solution: SlabSolution, is_last: bool) -> np.ndarray:
         """[local cell, root, positive or negative]: the integrals of their operands, as means in time."""
-        system = solution.system
+        solver = solution.solver
         slab = solved.slab
         parts = np.zeros((len(slab.mesh.local), len(self), 2))
         count = len(self._over_slabs)
         if count:
-            batch = system.batch(slab.start, slab.step, {"u": solution.cells})
-            parts[:, :count] = self._form(system.scheme, False).on_cells(batch) / system.length_of(slab)
+            batch = solver.batch(slab.start, slab.step, {"u": solution.cells})
+            parts[:, :count] = self._form(solver.level, False).on_cells(batch) / solver.length_of(slab)
         if self._at_end and is_last:
-            parts[:, count:] = self._form(system.scheme, True).on_cells(system.batch(slab.end, 0, {"u": solution.end}))
+            parts[:, count:] = self._form(solver.level, True).on_cells(solver.batch(slab.end, 0, {"u": solution.end}))
         return parts
 
-    def _form(self, scheme: Scheme, at_end: bool) -> SignedParts:
-        if (scheme, at_end) not in self._forms:
+    def _form(self, level: Level, at_end: bool) -> SignedParts:
+        if (level, at_end) not in self._forms:
             operands = self._at_end if at_end else self._over_slabs
-            self._forms[scheme, at_end] = SignedParts(operands, [], scheme.factory.with_effort(0), at_end)
-        return self._forms[scheme, at_end]
+            self._forms[level, at_end] = SignedParts(operands, [], level.factory.with_effort(0), at_end)
+        return self._forms[level, at_end]
 
 
 class Excursions:
@@ -62,7 +62,7 @@ class Excursions:
         self._largest = np.zeros(len(roots))
 
     def __call__(self, solved: SolvedSlab) -> None:
-        comm = solved.primal.system.comm
+        comm = solved.primal.solver.comm
         is_last = solved.slab.end == self._last_time
         parts = self._roots.signed_parts(solved, solved.primal, is_last)
         positive, negative = summed_over_ranks(comm, parts.sum(0)).T

@@ -24,10 +24,10 @@ from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.new_forest import forest_on
 from ..parallel import announce, concatenated
 from ..slabs.bounds import check_balance, check_bounds
-from ..slabs.scheme import CoarseLevel, Scheme
+from ..slabs.level import CoarseLevel, Level
 from ..slabs.slab import Slab
-from ..slabs.system import System
-from ..slabs.systems import Systems
+from ..slabs.solver import SlabSolver
+from ..slabs.solver_cache import SolverCache
 from ..spaces.element import Element, element
 from ..spaces.field import Field
 from ..spaces.space import Space
@@ -73,7 +73,7 @@ class FlowSolution:
 class FlowSubproblem(Subproblem):
     """A flow in given degrees, and in one more for its dual.
 
-    Where only the gradient of u counts, the unknown is u less the `level` of its Dirichlet data: a small difference on
+    Where only the gradient of u counts, the unknown is u less the `offset` of its Dirichlet data: a small difference on
     top of a high pressure would be lost to rounding.
 
     Args:
@@ -112,16 +112,16 @@ class FlowSubproblem(Subproblem):
         self.inputs = Inputs(flow.mesh, rule.space, snapshot)
         self.forest = self.inputs.forest
 
-        self.level = 0.0
+        self.offset = 0.0
         if flow.gradient_only and flow.dirichlet:
             roots = LeafMesh(self.forest, self.forest.root_keys)
-            self.level = _dirichlet_level(self._systems(primal_element, primal_time, rule).on(roots))
-        self.primal = self._systems(primal_element, primal_time, rule)
-        self.enriched = self._systems(enriched_element, enriched_time, rule)
+            self.offset = _dirichlet_offset(self._solvers(primal_element, primal_time, rule).on(roots))
+        self.primal = self._solvers(primal_element, primal_time, rule)
+        self.enriched = self._solvers(enriched_element, enriched_time, rule)
         self.weighing = self.enriched
         corrected = Inputs(flow.mesh, finer_rule.space, snapshot, corrects=True)
-        self.finer = self._systems(enriched_element, enriched_time, finer_rule, corrected)
-        self.sampling = velocity_sampling(flow, self.enriched.scheme, degree_of(flow.symbol) + raised + 1)
+        self.finer = self._solvers(enriched_element, enriched_time, finer_rule, corrected)
+        self.sampling = velocity_sampling(flow, self.enriched.level, degree_of(flow.symbol) + raised + 1)
         self._last: FlowSolution | None = None
         self._guess: Field | None = None
 
@@ -132,7 +132,7 @@ class FlowSubproblem(Subproblem):
             values = np.pad(velocity.values, ((0, 0), (0, len(pressure.basis))))
             self._guess = Field(velocity.mesh, element(*velocity.element.blocks, pressure), values)
 
-    def _systems(self, element: Element, time: TimeBasis | None, rule: Rule, inputs: Inputs | None = None) -> Systems:
+    def _solvers(self, element: Element, time: TimeBasis | None, rule: Rule, inputs: Inputs | None = None) -> SolverCache:
         """With other `inputs` than the flow's own they only give residuals."""
         flow = self.equation
         parameters = partial(flow.parameters, enriched=element is not flow.element)
@@ -140,17 +140,17 @@ class FlowSubproblem(Subproblem):
         coarse = None
         if element is not flow.element:
             coarse = CoarseLevel(flow.element, flow.parameters, "dwr_flow_")
-        scheme = Scheme(
+        level = Level(
             factory,
             flow.terms,
             Settings(parameters, "dwr_flow_"),
             residual_from_matrix=inputs is None,
             preconditioner=flow.preconditioner,
-            level=self.level,
+            offset=self.offset,
             coarse=coarse,
             is_correction=True,
         )
-        return Systems(scheme)
+        return SolverCache(level)
 
     def check_data(self, times: np.ndarray) -> None:
         """Refuses data of the wrong sign, and an enclosed flow whose inflow and outflow differ, at these times."""
@@ -158,10 +158,10 @@ class FlowSubproblem(Subproblem):
         if self.equation.in_time and self.equation.balance:
             check_balance(self.equation, self.inputs, times)
 
-    def first_guess(self, system: System, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
+    def first_guess(self, solver: SlabSolver, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
         if self.steady:
-            return np.zeros((system.space.owned_size, 1))
-        return super().first_guess(system, slab, previous)
+            return np.zeros((solver.space.owned_size, 1))
+        return super().first_guess(solver, slab, previous)
 
     def start_forward(self, enrich: bool, budget: MemoryBudget) -> None:
         # Until now the enriched factors have served every loop's dual problem on the last grid.
@@ -182,7 +182,7 @@ class FlowSubproblem(Subproblem):
         if not self._has_solved(grid, enrich) or self._was_matrix_free(accuracies):
             self._last = None  # Frees its memory for the new one.
             budget = budget or MemoryBudget(self.forest.comm)
-            velocities = _Velocities(self.sampling, self.enriched.scheme, budget)
+            velocities = _Velocities(self.sampling, self.enriched.level, budget)
             sweep = solve_forward(
                 self,
                 grid,
@@ -213,26 +213,26 @@ class FlowSubproblem(Subproblem):
 class _Velocities:
     """A visitor of a flow's forward sweep that samples its velocity on every slab."""
 
-    def __init__(self, sampling: VelocitySampling, enriched: Scheme, budget: MemoryBudget) -> None:
+    def __init__(self, sampling: VelocitySampling, enriched: Level, budget: MemoryBudget) -> None:
         self._sampling = sampling
-        self._enriched_scheme = enriched
+        self._enriched_level = enriched
         self._primal = Store(budget)
         self._enriched = Store(budget)
         self._iterations = 0
         self._is_inexact = False
 
     def __call__(self, solved: SolvedSlab) -> None:
-        system = solved.primal.system
-        embedded = system.scheme.embed(self._enriched_scheme, solved.primal.cells)
+        solver = solved.primal.solver
+        embedded = solver.level.embed(self._enriched_level, solved.primal.cells)
         self._primal.append(self._sampling(solved.slab, embedded))
         if solved.enriched is not None:
             self._enriched.append(self._sampling(solved.slab, solved.enriched.cells))
-        self._iterations = max(self._iterations, system.iterations)
-        self._is_inexact |= system.algebraic_errors is not None
-        self._final = Field(solved.slab.mesh, system.space.element, solved.primal.end[..., 0])
+        self._iterations = max(self._iterations, solver.iterations)
+        self._is_inexact |= solver.algebraic_errors is not None
+        self._final = Field(solved.slab.mesh, solver.space.element, solved.primal.end[..., 0])
 
     def solution(self, sweep: Sweep) -> FlowSolution:
-        velocity = Velocity(sweep.grid, self._sampling.element, self._enriched_scheme.factory.time, self._primal)
+        velocity = Velocity(sweep.grid, self._sampling.element, self._enriched_level.factory.time, self._primal)
         enriched_velocity = velocity
         if sweep.enriched is not None:
             enriched_velocity = replace(velocity, values=self._enriched)
@@ -246,9 +246,9 @@ class _Velocities:
         )
 
 
-def _dirichlet_level(system: System) -> float:
+def _dirichlet_offset(solver: SlabSolver) -> float:
     """The middle of the range of the first condition's data at t = 0."""
-    values = concatenated(system.comm, system.dirichlet.at(0, np.zeros(1)))
+    values = concatenated(solver.comm, solver.dirichlet.at(0, np.zeros(1)))
     if not len(values) or not np.isfinite(values).all():
         return 0.0
     return float(values.min() + values.max()) / 2
@@ -269,8 +269,8 @@ def solve_alone(flow: Flow) -> SolvedFlow:
     subproblem.check_data(np.zeros(1))
     solved = _on_a_mesh_that_works(subproblem)
     fields = _on_roots(solved.final)
-    values = fields.values + subproblem.level
-    values[:, flow.element.slices[-1]] += flow.pressure_level
+    values = fields.values + subproblem.offset
+    values[:, flow.element.slices[-1]] += flow.pressure_offset
     solution = firedrake.Function(flow.u.function_space())
     write_field(replace(fields, values=values), solution)
     write_field(_on_roots(solved.velocity.at()), flow.symbol)

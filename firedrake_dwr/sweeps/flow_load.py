@@ -48,12 +48,12 @@ class FlowLoads:
     def on_slab(self, about: Linearisation) -> list[DualLoad]:
         flow = self._flow
         loads = [flow.sampling.transposed(about.slab, of_goal.total[about.index]) for of_goal in self._sums]
-        return [DualLoad(cells=about.enriched.scheme.embed_transposed(flow.enriched.scheme, load)) for load in loads]
+        return [DualLoad(cells=about.enriched.level.embed_transposed(flow.enriched.level, load)) for load in loads]
 
     def sensitivity(self, about: Linearisation, goal: int, variation: OfControls) -> list[Sensitivity]:
         """On one of the flow's slabs: what the controls change in a goal through the formula for the velocity."""
-        system = about.primal
-        cells = system.scheme.embed(self._flow.enriched.scheme, system.space.to_cells(about.u_primal.values))
+        solver = about.primal
+        cells = solver.level.embed(self._flow.enriched.level, solver.space.to_cells(about.u_primal.values))
         return self._flow.sampling.sensitivity(about.slab, cells, self._sums[goal].total[about.index], variation)
 
 

@@ -14,7 +14,7 @@ from ..errors import GridError, SolveError, StepError
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.slab import Slab, State
-from ..slabs.system import System
+from ..slabs.solver import SlabSolver
 from ..storage import MemoryBudget, Store
 from ..timing import timed
 from .grading import Grading, ShorterStep, graded
@@ -22,7 +22,7 @@ from .guesses import Guess
 from .marching import Progress, silently, slab_of
 from .subproblem import Coefficients, Subproblem
 
-Accuracies = Callable[[int, System], Accuracy]
+Accuracies = Callable[[int, SlabSolver], Accuracy]
 """How far a matrix-free solve is to go, from a slab's index and its system."""
 
 
@@ -42,23 +42,23 @@ class EarlyEnd:
 class SlabSolution:
     """A solution on one slab, with the system that it solves."""
 
-    system: System
+    solver: SlabSolver
     state: State
 
     @cached_property
     def cells(self) -> np.ndarray:
         """[local cell, dof, time]"""
-        return self.system.space.to_cells(self.state.values)
+        return self.solver.space.to_cells(self.state.values)
 
     @cached_property
     def end(self) -> np.ndarray:
         """[local cell, dof, 1]: its value at the slab's end."""
-        return self.cells @ self.system.time.end[:, None]
+        return self.cells @ self.solver.time.end[:, None]
 
     @property
     def sizes(self) -> np.ndarray:
         """[component]: its largest absolute value. Collective."""
-        return self.system.constraints.components.maxima(self.state.values)
+        return self.solver.constraints.components.maxima(self.state.values)
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ def solve_forward(
 
     def store(solved: SolvedSlab) -> None:
         nonlocal dofs
-        dofs += solved.primal.system.space.size * solved.primal.system.time.size
+        dofs += solved.primal.solver.space.size * solved.primal.solver.time.size
         if keep:
             primal.append(solved.primal.state.values)
         if keep and solved.enriched is not None:
@@ -170,7 +170,7 @@ class _Stepper:
         self._enriched_end: np.ndarray | None = None
 
     def advance(self, index: int, slab: Slab, hasty: bool) -> SolvedSlab:
-        """Solves the next slab, and shows it to the visitors. `System.solve` describes `hasty`."""
+        """Solves the next slab, and shows it to the visitors. `SlabSolver.solve` describes `hasty`."""
         primal = self._solve_primal(index, slab, hasty)
         enriched = None
         if self._of_enriched is not None:
@@ -180,24 +180,24 @@ class _Stepper:
             visit(solved)
         self._primal_end = primal.end
         if enriched is not None:
-            self._enriched_end = enriched.system.end_value(enriched.state.values)
+            self._enriched_end = enriched.solver.end_value(enriched.state.values)
         return solved
 
     def _solve_primal(self, index: int, slab: Slab, hasty: bool) -> SlabSolution:
         subproblem = self._subproblem
-        system = subproblem.primal.on(slab.mesh)
-        guesses = [] if self._guess is None else [partial(self._guess, slab, system)]
+        solver = subproblem.primal.on(slab.mesh)
+        guesses = [] if self._guess is None else [partial(self._guess, slab, solver)]
         if not (guesses and subproblem.is_check):
-            guesses.append(partial(subproblem.first_guess, system, slab, self._primal_end))
-        values = system.solve(slab, self._primal_end, guesses, self._accuracies(index, system), hasty)
-        return SlabSolution(system, State(values, self._primal_end))
+            guesses.append(partial(subproblem.first_guess, solver, slab, self._primal_end))
+        values = solver.solve(slab, self._primal_end, guesses, self._accuracies(index, solver), hasty)
+        return SlabSolution(solver, State(values, self._primal_end))
 
     def _solve_enriched(self, slab: Slab, primal: SlabSolution, accuracy: Accuracy, hasty: bool) -> SlabSolution:
         with timed(self._subproblem.adjoint_phase):
-            system = self._subproblem.enriched.on(slab.mesh)
-            guess = partial(system.interpolate, primal.system, primal.state.values)
-            values = system.solve(slab, self._enriched_end, [guess], accuracy, hasty)
-        return SlabSolution(system, State(values, self._enriched_end))
+            solver = self._subproblem.enriched.on(slab.mesh)
+            guess = partial(solver.interpolate, primal.solver, primal.state.values)
+            values = solver.solve(slab, self._enriched_end, [guess], accuracy, hasty)
+        return SlabSolution(solver, State(values, self._enriched_end))
 
 
 def _march(

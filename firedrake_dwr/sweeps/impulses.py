@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import SolveError
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..forms.expressions import fields_in
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.slab import Slab, State
-from ..slabs.system import System
+from ..slabs.solver import SlabSolver
 from ..spaces.field import Field
 from ..spaces.supermesh import Supermesh
 from ..storage import MemoryBudget, Store
@@ -32,13 +32,13 @@ INSTANT = 1e-5
 class Instant:
     """The solution over a very short step from a slab's start."""
 
-    system: System
+    solver: SlabSolver
     slab: Slab
     state: State
 
     def integral(self) -> np.ndarray:
         """Over the step, [dof, 1]."""
-        return self.slab.step * self.state.values @ self.system.time.weights[:, None]
+        return self.slab.step * self.state.values @ self.solver.time.weights[:, None]
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Impulses:
 
     def __init__(self, subproblem: Subproblem) -> None:
         self._subproblem = subproblem
-        self._systems = subproblem.primal
+        self._solvers = subproblem.primal
         self._components = _multipliers(subproblem.equation)
 
     @timed("primal")
@@ -76,15 +76,15 @@ class Impulses:
                     values = values - impulse.spike
                 smooth.append(values)
                 earlier_mesh = slab.mesh
-        self._systems.release()
+        self._solvers.release()
         return smooth
 
     def into(self, slab: Slab, earlier_mesh: LeafMesh, earlier_values: np.ndarray) -> Impulse | None:
         """The impulse at a slab's start, from the free values on the slab before. None if there is none."""
         if not self._components or slab.before is None or slab.before.trivial:
             return None
-        old = self._systems.on(earlier_mesh)
-        new = self._systems.on(slab.mesh)
+        old = self._solvers.on(earlier_mesh)
+        new = self._solvers.on(slab.mesh)
         previous = old.end_value(earlier_values)
         try:
             on_new = _instant(new, slab, slab.before, previous)
@@ -98,12 +98,12 @@ class Impulses:
         return Impulse(strength * new.time.start / (slab.step * new.time.weights), on_new, on_old)
 
 
-def _instant(system: System, slab: Slab, before: Supermesh, previous: np.ndarray) -> Instant:
-    short = Slab(system.space.mesh, slab.start, slab.start + INSTANT * slab.step, before)
-    return Instant(system, short, solved_once(system, short, previous))
+def _instant(solver: SlabSolver, slab: Slab, before: Supermesh, previous: np.ndarray) -> Instant:
+    short = Slab(solver.space.mesh, slab.start, slab.start + INSTANT * slab.step, before)
+    return Instant(solver, short, solved_once(solver, short, previous))
 
 
-def _multipliers(equation: Equation) -> list[int]:
+def _multipliers(equation: WeakForm) -> list[int]:
     """The components of the fields that have no rate, and do not stand in their own equations."""
     u = equation.u
     terms = equation.terms

@@ -9,7 +9,7 @@ import numpy as np
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh, mesh_of
 from ..slabs.slab import Slab, State
-from ..slabs.system import System
+from ..slabs.solver import SlabSolver
 from ..spaces.field import Field, Sampler
 from ..spaces.space import Space
 from ..spaces.supermesh import Supermesh
@@ -43,21 +43,21 @@ def slab_of(grid: Grid, index: int, known: LeafMesh) -> Slab:
     return Slab(mesh, grid.times[index], grid.times[index + 1], before)
 
 
-def incoming_value(system: System, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
+def incoming_value(solver: SlabSolver, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
     """The previous slab's end value, or the initial value, interpolated in the system's space: [dof, 1]."""
     if slab.before is None or previous is None:
-        return system.initial_value(slab.start)
-    space = system.space
+        return solver.initial_value(slab.start)
+    space = solver.space
     earlier_mesh = mesh_of(slab.before.other_leaves, slab.mesh)
     if earlier_mesh is slab.mesh:
         return space.from_cells(previous)
     return interpolated(Field(earlier_mesh, space.element, previous[..., 0]), space)
 
 
-def solved_once(system: System, slab: Slab, previous: np.ndarray | None) -> State:
+def solved_once(solver: SlabSolver, slab: Slab, previous: np.ndarray | None) -> State:
     """The solution on a slab outside any sweep, with the incoming value held over the step as the guess."""
-    guess = incoming_value(system, slab, previous).repeat(system.time.size, 1)
-    return State(system.solve(slab, previous, [guess.copy]), previous)
+    guess = incoming_value(solver, slab, previous).repeat(solver.time.size, 1)
+    return State(solver.solve(slab, previous, [guess.copy]), previous)
 
 
 def interpolated(field: Field, space: Space) -> np.ndarray:

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from .forward import SolvedSlab
 
 
 class DroppedSource:
     """A visitor of the forward sweep that sums the loads of each such component, with and without their signs."""
 
-    def __init__(self, equation: Equation) -> None:
+    def __init__(self, equation: WeakForm) -> None:
         self._net = np.zeros(len(equation.nullspace_components))
         self._sizes = np.zeros(len(equation.nullspace_components))
 
     def __call__(self, solved: SolvedSlab) -> None:
-        system = solved.primal.system
-        if system.constraints.has_nullspace:
-            net, sizes = system.dropped_source(solved.slab, solved.primal.state)
+        solver = solved.primal.solver
+        if solver.constraints.has_nullspace:
+            net, sizes = solver.dropped_source(solved.slab, solved.primal.state)
             self._net += net
             self._sizes += sizes
 

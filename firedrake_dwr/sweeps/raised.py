@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..meshes.leaf_mesh import LeafMesh
-from ..slabs.systems import Systems
+from ..slabs.solver_cache import SolverCache
 from .discretisation import Discretisation
 from .flow import FlowSubproblem
 from .subproblem import Subproblem
@@ -16,21 +16,21 @@ class Raised(Subproblem):
 
     Args:
         discretisation: The run's.
-        systems: Of its form, in the higher degrees.
+        solvers: Of its form, in the higher degrees.
         flow_rise: How far the degrees of its flow lie above those of the run's.
     """
 
     phase = "check"
     is_check = True
 
-    def __init__(self, discretisation: Discretisation, systems: Systems, flow_rise: int) -> None:
+    def __init__(self, discretisation: Discretisation, solvers: SolverCache, flow_rise: int) -> None:
         self.discretisation = discretisation
         self.equation = discretisation.equation
         self.steady = discretisation.steady
         self.objectives = discretisation.objectives
-        self.inputs = systems.scheme.factory.inputs
-        self.primal = systems
-        self.primal_goals = discretisation.goal_forms(systems)
+        self.inputs = solvers.level.factory.inputs
+        self.primal = solvers
+        self.primal_goals = discretisation.goal_forms(solvers)
         self.flow = None
         if (flow := discretisation.flow) is not None:
             self.flow = FlowSubproblem(flow.equation, self.inputs.snapshot.forests, flow_rise, flow.time_degree)

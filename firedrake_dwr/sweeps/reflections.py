@@ -60,7 +60,7 @@ class Reflections:
 
     def _begins(self, discretisation: Discretisation) -> bool:
         equation = discretisation.equation
-        guards = [systems.scheme.poles for systems in (discretisation.primal, discretisation.enriched)]
+        guards = [solvers.level.poles for solvers in (discretisation.primal, discretisation.enriched)]
         met = [guard for guard in guards if guard is not None and guard.was_crossed_past_zero]
         if self._has_begun or not met or equation.as_written is not equation:
             return False
@@ -71,19 +71,19 @@ class Reflections:
     def _against_real_depths(self, discretisation: Discretisation) -> Callable[[SolvedSlab], None]:
         """An undershoot is an error of the degree. So a depth is real if u⁺ agrees on it, in a cell or in its sum."""
         equation = discretisation.equation
-        scheme = discretisation.enriched.scheme
+        level = discretisation.enriched.level
         operands = []
         for pole in self.poles:
             depth = depth_past_zero(pole.value, equation.u)
             of_primal = substitute(depth, equation.u, equation.symbols["reference"])
             operands += [Operand(pole.term, value) for value in (depth, of_primal, depth - of_primal, ufl.as_ufl(1))]
-        signed_parts = SignedParts(operands, [], scheme.factory.with_effort(0))
+        signed_parts = SignedParts(operands, [], level.factory.with_effort(0))
 
         def inspect(solved: SolvedSlab) -> None:
             assert solved.enriched is not None
             values = {"u": solved.enriched.cells}
-            values["reference"] = solved.primal.system.scheme.embed(scheme, solved.primal.cells)
-            parts = signed_parts.on_cells(solved.enriched.system.batch(solved.slab.start, solved.slab.step, values))
+            values["reference"] = solved.primal.solver.level.embed(level, solved.primal.cells)
+            parts = signed_parts.on_cells(solved.enriched.solver.batch(solved.slab.start, solved.slab.step, values))
             best, primal, change, one = np.moveaxis(parts.reshape(len(parts), len(self.poles), 4, 2), 2, 0)
             depths = best[..., 0] - LEAST_DEPTH * one[..., 0]
             in_cells = change.sum(2) < AGREEMENT * depths

@@ -11,14 +11,14 @@ import numpy as np
 from ufl.classes import Expr
 
 from ..errors import GridError, SolveError
-from ..forms.equation import Equation
+from ..forms.weak_form import WeakForm
 from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import Objective
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.objective import GoalForms
 from ..slabs.slab import Slab
-from ..slabs.system import System
-from ..slabs.systems import Systems
+from ..slabs.solver import SlabSolver
+from ..slabs.solver_cache import SolverCache
 from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget
 from .marching import incoming_value
@@ -61,13 +61,13 @@ class Subproblem:
     is_check: ClassVar[bool] = False
     """Whether it must keep to the grid and the guess that it is given, even where Newton's method fails."""
 
-    equation: Equation
+    equation: WeakForm
     steady: bool
     inputs: Inputs
-    primal: Systems
-    enriched: Systems
-    weighing: Systems
-    finer: Systems
+    primal: SolverCache
+    enriched: SolverCache
+    weighing: SolverCache
+    finer: SolverCache
     objectives: Sequence[Objective] = ()
     primal_goals: Sequence[GoalForms] = ()
     enriched_goals: Sequence[GoalForms] = ()
@@ -95,7 +95,7 @@ class Subproblem:
         integrands = [term.integrand for objective in self.objectives for term in objective.running + objective.final]
         return integrands + self.flux_weights()
 
-    def goal_forms(self, systems: Systems, lengths_of: Systems | None = None) -> list[GoalForms]:
+    def goal_forms(self, solvers: SolverCache, lengths_of: SolverCache | None = None) -> list[GoalForms]:
         """The objectives in the degrees of some systems. Facets see the cell lengths that `lengths_of` see."""
         return []
 
@@ -103,9 +103,9 @@ class Subproblem:
         """One with these leaves on which an earlier sweep has left its spaces."""
         return self.primal.known_mesh(leaves)
 
-    def first_guess(self, system: System, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
+    def first_guess(self, solver: SlabSolver, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
         """Newton's start on a slab, [dof, time]: the incoming value, held over the step."""
-        return incoming_value(system, slab, previous).repeat(system.time.size, 1)
+        return incoming_value(solver, slab, previous).repeat(solver.time.size, 1)
 
     @contextmanager
     def reading(self, coefficients: Coefficients) -> Iterator[None]:

@@ -15,7 +15,7 @@ from ..errors import SolveError
 from ..meshes.grid import shortest_steps
 from ..parallel import summed_over_ranks
 from ..slabs.slab import Slab
-from ..slabs.system import System
+from ..slabs.solver import SlabSolver
 from ..spaces.supermesh import Supermesh
 from .forward import SlabSolution, SolvedSlab
 from .grading import RATIO, ShorterStep, graded
@@ -50,20 +50,20 @@ class Transients:
         primal = solved.primal
         enriched = solved.enriched
         assert enriched is not None
-        system = primal.system
-        element = system.space.element
+        solver = primal.solver
+        element = solver.space.element
         start = _start(primal)
         if slab.before is None:
             after = start
-            before = system.space.to_cells(system.initial_value(slab.start))
+            before = solver.space.to_cells(solver.initial_value(slab.start))
         else:
             assert primal.state.previous is not None
             after = slab.before.pull(element, start)
             before = slab.before.pull(element, primal.state.previous, other=True)
-        change = enriched.system.scheme.embed(system.scheme, _start(enriched), in_time=False) - start
+        change = enriched.solver.level.embed(solver.level, _start(enriched), in_time=False) - start
         jumps, sizes, changes = _means(primal, after - before, np.maximum(abs(after), abs(before)), change)
         largest = np.maximum(self._largest, sizes)
-        unseen = self._has_rate & (jumps > LEAST_JUMP * largest) & (changes < UNSEEN / (system.time.size + 1) * jumps)
+        unseen = self._has_rate & (jumps > LEAST_JUMP * largest) & (changes < UNSEEN / (solver.time.size + 1) * jumps)
         step = _resolving_step(slab, primal, np.where(unseen, RESOLVED * jumps, np.inf)) if unseen.any() else None
         if step is not None and (self._always_matter or self._grading_matters(slab, primal, step, largest)):
             raise ShorterStep(step)
@@ -71,14 +71,14 @@ class Transients:
 
     def _grading_matters(self, slab: Slab, primal: SlabSolution, first_step: float, sizes: np.ndarray) -> bool:
         """Whether graded steps change the slab's end value, or what it adds to a goal, by more than is expected."""
-        system = primal.system
+        solver = primal.solver
         whole = self._integrals(slab, primal)
         changes = -whole
         before = slab.before
         previous = primal.state.previous
         for start, end in pairwise([slab.start, *graded(slab, first_step), slab.end]):
             part = Slab(slab.mesh, start, end, before)
-            solution = _solved(system, part, previous)
+            solution = _solved(solver, part, previous)
             if solution is None:
                 return True
             changes += self._integrals(part, solution)
@@ -88,29 +88,29 @@ class Transients:
         at_end, of_end = _means(primal, previous - primal.end, primal.end)
         share = max(EXPECTED * first_step / slab.step, NOISE)
         changes_state = self._has_rate & (at_end > share * np.maximum(sizes, of_end))
-        return bool((abs(changes) > share * abs(whole)).any() or (changes_state.any() and not system.scheme.linear))
+        return bool((abs(changes) > share * abs(whole)).any() or (changes_state.any() and not solver.level.linear))
 
     def _integrals(self, slab: Slab, solution: SlabSolution) -> np.ndarray:
         values = {"u": solution.cells}
-        return np.array([goal.of_solution(solution.system, slab, solution.state, values) for goal in self._goals])
+        return np.array([goal.of_solution(solution.solver, slab, solution.state, values) for goal in self._goals])
 
 
-def _solved(system: System, slab: Slab, previous: np.ndarray | None) -> SlabSolution | None:
+def _solved(solver: SlabSolver, slab: Slab, previous: np.ndarray | None) -> SlabSolution | None:
     """None if that fails."""
     try:
-        return SlabSolution(system, solved_once(system, slab, previous))
+        return SlabSolution(solver, solved_once(solver, slab, previous))
     except SolveError:
         return None
 
 
 def _start(solution: SlabSolution) -> np.ndarray:
     """[local cell, dof, 1], just after the slab's start."""
-    return solution.system.space.to_cells(solution.state.values @ solution.system.time.start[:, None])
+    return solution.solver.space.to_cells(solution.state.values @ solution.solver.time.start[:, None])
 
 
 def _means(solution: SlabSolution, *cell_values: np.ndarray) -> np.ndarray:
     """[array, component]: the mean size of each array's values."""
-    space = solution.system.space
+    space = solution.solver.space
     of_dof = space.element.component_of_dof
     sums = [np.append(np.bincount(of_dof, abs(values[..., 0]).sum(0)), len(values)) for values in cell_values]
     totals = summed_over_ranks(space.comm, np.array(sums))
@@ -124,7 +124,7 @@ def _resolving_step(slab: Slab, primal: SlabSolution, least_amplitudes: np.ndarr
     """
 
     def start_with(step: float) -> np.ndarray | None:
-        solution = _solved(primal.system, replace(slab, end=slab.start + step), primal.state.previous)
+        solution = _solved(primal.solver, replace(slab, end=slab.start + step), primal.state.previous)
         return None if solution is None else _start(solution)
 
     shortest = 2 * shortest_steps(slab.start, slab.start)

@@ -14,7 +14,7 @@ from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.variations import OfControls
 from ..meshes.lagrange import lagrange
-from ..slabs.scheme import Scheme
+from ..slabs.level import Level
 from ..slabs.slab import Sensitivity, Slab
 from ..spaces.element import Block, Element, element
 
@@ -34,11 +34,11 @@ class VelocitySampling(Protocol):
         """The derivative in the controls of the map itself, at some cell values and summed with weights."""
 
 
-def velocity_sampling(flow: Flow, scheme: Scheme, degree: int) -> VelocitySampling:
+def velocity_sampling(flow: Flow, level: Level, degree: int) -> VelocitySampling:
     """For the flow's enriched scheme, in which the velocity is a polynomial of the given degree."""
-    if scheme.element.has_hdiv:
-        return _FirstField(scheme.element)
-    return _AtNodes(flow, scheme, degree)
+    if level.element.has_hdiv:
+        return _FirstField(level.element)
+    return _AtNodes(flow, level, degree)
 
 
 class _FirstField:
@@ -63,15 +63,15 @@ class _FirstField:
 class _AtNodes:
     """The flow's expression for the velocity, interpolated in a discontinuous Lagrange element."""
 
-    def __init__(self, flow: Flow, scheme: Scheme, degree: int) -> None:
-        nodes = lagrange(scheme.element.cell, degree, False)
+    def __init__(self, flow: Flow, level: Level, degree: int) -> None:
+        nodes = lagrange(level.element.cell, degree, False)
         self.element = element(Block(nodes, flow.symbol.ufl_shape))
-        self._mass_in_time = scheme.time.weights
+        self._mass_in_time = level.time.weights
         weight = ufl.Coefficient(flow.symbol.function_space())
         terms = expanded([Term(ufl.inner(flow.velocity_expression, weight))])
-        symbols = {"u": (flow.u, scheme.element), "weight": (weight, self.element)}
-        rule = replace(scheme.factory.rule, nodes=nodes, effort=0)
-        self._form = functional(terms, symbols, scheme.factory.time, rule, scheme.factory.inputs)
+        symbols = {"u": (flow.u, level.element), "weight": (weight, self.element)}
+        rule = replace(level.factory.rule, nodes=nodes, effort=0)
+        self._form = functional(terms, symbols, level.factory.time, rule, level.factory.inputs)
 
     def __call__(self, slab: Slab, cells: np.ndarray) -> np.ndarray:
         batch = Batch(slab.mesh.local, slab.start, slab.step, {"u": cells})

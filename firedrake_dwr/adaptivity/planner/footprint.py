@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ...algebra.choice import Traits, suits_matrix_free
 from ...algebra.options import DIRECT_LIMIT
-from ...forms.equation import Equation
+from ...forms.weak_form import WeakForm
 from ...forms.flow import Flow
 from ...forms.problem import Problem
 from ...meshes.grid import Grid, Grids
@@ -23,7 +23,7 @@ ITERATED_SHARE = 0.5
 """What matrices take that are not factored, over those that are."""
 
 
-def loop_bytes(equations: Sequence[Equation], grids: Grids) -> float:
+def loop_bytes(equations: Sequence[WeakForm], grids: Grids) -> float:
     """On all ranks together. Solutions are left out, since they go to a file when memory is short."""
     ranks = grids.grid.forest.comm.size
     space_degree, time_degree = grids.degrees
@@ -35,7 +35,7 @@ def loop_bytes(equations: Sequence[Equation], grids: Grids) -> float:
     return total
 
 
-def _sweep_bytes(equation: Equation, element: Element, time_degree: int, grid: Grid) -> float:
+def _sweep_bytes(equation: WeakForm, element: Element, time_degree: int, grid: Grid) -> float:
     """u_h and u⁺ are solved in one sweep, and the check in another."""
     leaves = grid.largest
     is_mostly_slivers = grid.forest.is_mostly_slivers(leaves)
@@ -61,13 +61,13 @@ def _sweep_bytes(equation: Equation, element: Element, time_degree: int, grid: G
     return len(leaves) * GEOMETRY_BYTES[element.cell.dim] + max(of_solver(0) + of_solver(1), of_solver(2))
 
 
-def _has_time(equation: Equation) -> bool:
+def _has_time(equation: WeakForm) -> bool:
     if isinstance(equation, Flow):
         return equation.in_time
     assert isinstance(equation, Problem)
     return not equation.steady
 
 
-def _matrix_bytes(equation: Equation, traits: Traits) -> float:
+def _matrix_bytes(equation: WeakForm, traits: Traits) -> float:
     is_iterated = traits.dofs > DIRECT_LIMIT[traits.dim] and (traits.fields == 1 or isinstance(equation, Flow))
     return traits.usual_bytes_with_matrices * (ITERATED_SHARE if is_iterated else 1)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...algebra.choice import Traits, suits_matrix_free
-from ...forms.equation import Equation
+from ...forms.weak_form import WeakForm
 from ...meshes.grid import Grids
 from ..refinement import Refiner
 from ..stopping import Standing
@@ -40,7 +40,7 @@ class Forecast:
     def __init__(
         self,
         standing: Standing,
-        equations: Sequence[Equation],
+        equations: Sequence[WeakForm],
         refiner: Refiner,
         errors: ReducibleErrors,
         rates: ProblemRates,

@@ -36,11 +36,11 @@ def unsolved(dual: DualSlab) -> np.ndarray:
 
 def _weighted_residuals(dual: DualSlab) -> np.ndarray:
     """[goal, owned dof], by the kernels and not by a matrix."""
-    system = dual.primal
-    if system.scheme.linear:
-        residual = system.space.assemble_vector(system.cell_residual(dual.slab, dual.u_primal, at_zero=True))
-        residual += system.action(dual.slab, dual.u_primal.values)
+    solver = dual.primal
+    if solver.level.linear:
+        residual = solver.space.assemble_vector(solver.cell_residual(dual.slab, dual.u_primal, at_zero=True))
+        residual += solver.action(dual.slab, dual.u_primal.values)
     else:
-        residual = system.residual(dual.slab, dual.u_primal)
-    residual = system.constraints.admissible_load(residual)
-    return np.array([(residual * system.interpolate(dual.enriched, z)).sum(1) for z in dual.duals])
+        residual = solver.residual(dual.slab, dual.u_primal)
+    residual = solver.constraints.admissible_load(residual)
+    return np.array([(residual * solver.interpolate(dual.enriched, z)).sum(1) for z in dual.duals])

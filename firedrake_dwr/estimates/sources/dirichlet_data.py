@@ -17,15 +17,15 @@ class DirichletData(ErrorSource):
 
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
-        self._misfit = BoundaryMisfit(subproblem.finer.scheme.factory, subproblem.equation.dirichlet)
+        self._misfit = BoundaryMisfit(subproblem.finer.level.factory, subproblem.equation.dirichlet)
         self._finer_goals = subproblem.goal_forms(subproblem.finer, lengths_of=subproblem.primal)
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError:
-        system = dual.weighing
+        solver = dual.weighing
         slab = dual.slab
-        errors = self._misfit.weighted(system.dirichlet, slab.start, slab.step, dual.reactions)
+        errors = self._misfit.weighted(solver.dirichlet, slab.start, slab.step, dual.reactions)
         for number, load in enumerate(dual.loads):
             for goal in load.goals(self._finer_goals):
                 if goal.flux is not None and goal.flux.counts_on(slab):
-                    errors[number] += goal.flux.misfit(system, slab, dual.residual)
+                    errors[number] += goal.flux.misfit(solver, slab, dual.residual)
         return SlabError(cells=errors, along_walls=True)

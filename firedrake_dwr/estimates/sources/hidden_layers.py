@@ -38,7 +38,7 @@ class HiddenLayers(ErrorSource):
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
         nitsche_terms = [term for term in subproblem.equation.terms.volume if term.on_boundary and term.is_penalised]
-        self._weak_walls = subproblem.enriched.scheme.factory.over_slab(nitsche_terms)
+        self._weak_walls = subproblem.enriched.level.factory.over_slab(nitsche_terms)
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
         goals = [
@@ -84,16 +84,16 @@ class HiddenLayers(ErrorSource):
         """
         if not self._weak_walls.terms:
             return cells
-        system = dual.weighing
-        element = system.space.element
+        solver = dual.weighing
+        element = solver.space.element
 
         def penalty(values: np.ndarray) -> np.ndarray:
-            batch = system.batch(dual.slab.start, dual.slab.step, {"u": values})
-            stronger = replace(batch, facet_factor=system.scheme.facet_factor / 2)
+            batch = solver.batch(dual.slab.start, dual.slab.step, {"u": values})
+            stronger = replace(batch, facet_factor=solver.level.facet_factor / 2)
             return self._weak_walls.derivative(stronger, "z") - self._weak_walls.derivative(batch, "z")
 
         # The penalty is linear in the distance, so one trial shift finds its zero.
-        trial_shift = _least_surplus(system.space, cells)
+        trial_shift = _least_surplus(solver.space, cells)
         present = penalty(cells)
         change = penalty(cells + trial_shift) - present
         same_component = _same_component(element)

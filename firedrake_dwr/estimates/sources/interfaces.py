@@ -30,7 +30,7 @@ class Interfaces(ErrorSource):
 
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
-        factory = subproblem.finer.scheme.factory.with_effort(0)
+        factory = subproblem.finer.level.factory.with_effort(0)
         symbols = factory.equation.symbols
         slopes = 0
         for number, (u, z) in enumerate(zip(components(symbols["u"]), components(symbols["z"]), strict=True)):
@@ -53,10 +53,10 @@ class Interfaces(ErrorSource):
             cut = np.union1d(cut, np.flatnonzero(concatenated(mesh.comm, prober.cut(mesh.local, is_factor))))
         if not len(cut):
             return None
-        system = dual.weighing
-        element = system.space.element
-        u = system.space.to_cells(dual.u_embedded.values)
-        batch = system.batch(slab.start, slab.step, {"u": u})
+        solver = dual.weighing
+        element = solver.space.element
+        u = solver.space.to_cells(dual.u_embedded.values)
+        batch = solver.batch(slab.start, slab.step, {"u": u})
         volumes = concatenated(mesh.comm, self._volumes.derivative(batch))
         squares = self._slopes.derivative(batch, "z")
         group_of_dof = element.component_of_dof.copy()
@@ -76,7 +76,7 @@ class Interfaces(ErrorSource):
         fluxes = self._diffusion.derivative(batch, "z")
         errors = np.zeros((len(dual.duals), len(mesh.leaves)))
         for of_goal, z in zip(errors, dual.duals, strict=True):
-            products = densities(fluxes * system.space.to_cells(z))
+            products = densities(fluxes * solver.space.to_cells(z))
             np.maximum.at(of_goal, cells, (products[neighbours] * missing).sum(1) * volumes[cells] / 2)
             if (order := self._diffusion.data.order_of_zeros) < STRONG_SINGULARITY:
                 of_goal[cut] += products[cut].sum(1) * volumes[cut] / (2 * order)

@@ -45,14 +45,14 @@ class LocalLagrangian:
         def restricted(values: np.ndarray, time: TimeBasis) -> np.ndarray:
             return values @ time.values(first + (last - first) * time.nodes).T
 
-        system = self._dual.weighing
+        solver = self._dual.weighing
         whole = self._dual.slab
         part = Slab(whole.mesh, whole.start + first * whole.step, whole.end - (1 - last) * whole.step)
-        u = restricted(system.space.to_cells(self._dual.u_embedded.values), system.time)
-        z = restricted(system.space.to_cells(self._z), system.time)
-        batch = replace(system.batch(part.start, part.step, {"u": u}), table_shift=table_shift)
-        form = (system.forms.volume.derivative(batch, "z") * z).sum((1, 2))
-        form += system.forms.volume.imbalance(batch, z)
+        u = restricted(solver.space.to_cells(self._dual.u_embedded.values), solver.time)
+        z = restricted(solver.space.to_cells(self._z), solver.time)
+        batch = replace(solver.batch(part.start, part.step, {"u": u}), table_shift=table_shift)
+        form = (solver.forms.volume.derivative(batch, "z") * z).sum((1, 2))
+        form += solver.forms.volume.imbalance(batch, z)
         values = {name: restricted(cells, self._goal_time) for name, cells in self._goal_values.items()}
         goals = [share.in_forms(self._forms) for share in self.shares if share.place is None]
         return sum((goal.on_cells(part, values, table_shift=table_shift) for goal in goals), -form)

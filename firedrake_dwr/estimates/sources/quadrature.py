@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...slabs.dual import DualSlab
-from ...slabs.system import System
+from ...slabs.solver import SlabSolver
 from ...sweeps.subproblem import Subproblem
 from .lagrangian import LocalLagrangian
 from .source import SIGNIFICANT, STRONG_SINGULARITY, ErrorSource, SlabError, SlabEstimate
@@ -28,7 +28,7 @@ class Quadrature(ErrorSource):
         super().__init__(subproblem)
         self._finer_goals = subproblem.goal_forms(subproblem.finer, lengths_of=subproblem.primal)
         order = subproblem.inputs.data.of(subproblem.determining()).order_of_poles
-        rule = subproblem.finer.scheme.factory.rule
+        rule = subproblem.finer.level.factory.rule
         self._factor = max(rule.space, rule.time) / (2 * order) if order < STRONG_SINGULARITY else 1.0
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError:
@@ -46,7 +46,7 @@ class Quadrature(ErrorSource):
                 continue
             cells[number] = abs(of_goal - change.by_cells(z))
             total = comm.allreduce(cells[number].sum())
-            if finer.scheme.factory.time and total > significant:
+            if finer.level.factory.time and total > significant:
                 # The step takes the blame for the share that halving it would change.
                 by_halving = lagrangian.over(0, 0.5) + lagrangian.over(0.5, 1) - lagrangian.over(0, 1)
                 share = min(comm.allreduce(abs(by_halving).sum()) / total, 1.0)
@@ -66,11 +66,11 @@ class Quadrature(ErrorSource):
 class _ChangeOfForm:
     """A(u_h)(z) by the finer rule, less that by the usual one. Where both integrate the operator, only its load."""
 
-    def __init__(self, dual: DualSlab, finer: System) -> None:
+    def __init__(self, dual: DualSlab, finer: SlabSolver) -> None:
         self._dual = dual
         self._finer = finer
         self._space = dual.weighing.space
-        self._load_only = finer.scheme.has_exact_operator
+        self._load_only = finer.level.has_exact_operator
         self._by_finer_rule = finer.cell_residual(dual.slab, dual.u_embedded, at_zero=self._load_only)
 
     @cached_property

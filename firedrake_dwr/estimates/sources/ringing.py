@@ -17,7 +17,7 @@ from ...quantities.tally import Tally
 from ...quantities.valuation import View
 from ...slabs.dual import DualSlab
 from ...slabs.slab import Slab, State
-from ...slabs.system import System
+from ...slabs.solver import SlabSolver
 from ...spaces.field import Field
 from ...sweeps.discretisation import Discretisation
 from ...sweeps.forward import SlabSolution, SolvedSlab
@@ -55,15 +55,15 @@ class Ringing(ErrorSource):
         if not self._applies:
             return
         before = dual.slab.before
-        system = dual.primal
-        element = system.space.element
-        start = system.space.to_cells(dual.u_primal.values @ system.time.start[:, None])
+        solver = dual.primal
+        element = solver.space.element
+        start = solver.space.to_cells(dual.u_primal.values @ solver.time.start[:, None])
         if before is None or dual.u_primal.previous is None:
-            jump = start - system.space.to_cells(system.initial_value(dual.slab.start))
+            jump = start - solver.space.to_cells(solver.initial_value(dual.slab.start))
         else:
             jump = before.pull(element, start) - before.pull(element, dual.u_primal.previous, other=True)
         sums = np.append(np.bincount(element.component_of_dof, abs(jump[..., 0]).sum(0)), len(jump))
-        sums = summed_over_ranks(system.comm, sums)
+        sums = summed_over_ranks(solver.comm, sums)
         self._jumps[dual.index] = sums[:-1] / sums[-1]
 
     @timed("estimate")
@@ -117,27 +117,27 @@ class Ringing(ErrorSource):
         grid = record.primal.grid
 
         def as_reference(slab: Slab, views: Sequence[View]) -> tuple[View, np.ndarray]:
-            return views[0], system.space.to_cells(values)
+            return views[0], solver.space.to_cells(values)
 
         tallies = [Tally(discretisation, len(record.goals), reference=as_reference) for _ in PHASES]
         ends: list[np.ndarray | None] = [None] * len(PHASES)
         shapes = mesh = None
         rectified = np.zeros(len(record.goals))
         for index, slab in enumerate(slabs_of(grid, discretisation.known_mesh(grid.leaves[0]))):
-            system = discretisation.primal.on(slab.mesh)
+            solver = discretisation.primal.on(slab.mesh)
             values = record.primal.values[index]
             lost = np.zeros(1)
             if index >= first:
                 if slab.mesh is not mesh:
                     mesh = slab.mesh
-                    shapes = _shapes_in(system, waves)
+                    shapes = _shapes_in(solver, waves)
                 # A step cannot hold the swings, so each wave keeps the phase that it has at the end.
-                shares = waves.shares[:, index - first] @ [1 - system.time.nodes, system.time.nodes]
+                shares = waves.shares[:, index - first] @ [1 - solver.time.nodes, solver.time.nodes]
                 lost = shapes @ (np.exp(-1j * waves.frequencies * slab.end)[:, None] * shares)
                 if not discretisation.equation.linear:
                     rectified += self._rectified(record, index, slab, State(values, ends[0]), lost)
             for number, (tally, phase) in enumerate(zip(tallies, PHASES, strict=True)):
-                solution = SlabSolution(system, State(values + (phase * lost).real, ends[number]))
+                solution = SlabSolution(solver, State(values + (phase * lost).real, ends[number]))
                 tally(SolvedSlab(index, slab, solution, None))
                 ends[number] = solution.end
         plain, *others = (np.array([valuation.value for valuation in tally.valuations()]) for tally in tallies)
@@ -149,27 +149,27 @@ class Ringing(ErrorSource):
     def _rectified(self, record: Record, index: int, slab: Slab, state: State, lost: np.ndarray) -> np.ndarray:
         """[goal]: the mean force that some waves exert through a nonlinear form on one slab, weighed with the dual."""
         primal = self.subproblem.primal.on(slab.mesh)
-        system = self.subproblem.weighing.on(slab.mesh)
+        solver = self.subproblem.weighing.on(slab.mesh)
         previous = state.previous
         if previous is not None:
-            previous = primal.scheme.embed(system.scheme, previous, in_time=False)
+            previous = primal.level.embed(solver.level, previous, in_time=False)
 
         def residual(change: np.ndarray) -> np.ndarray:
-            return system.cell_residual(slab, State(system.interpolate(primal, state.values + change.real), previous))
+            return solver.cell_residual(slab, State(solver.interpolate(primal, state.values + change.real), previous))
 
         force = np.mean([residual(phase * lost) for phase in (1, 1j, -1, -1j)], axis=0) - residual(0 * lost)
-        duals = [system.space.to_cells(dual[index]) for dual in record.parts[0].duals]
-        return summed_over_ranks(system.comm, np.nan_to_num([(force * z).sum() for z in duals]))
+        duals = [solver.space.to_cells(dual[index]) for dual in record.parts[0].duals]
+        return summed_over_ranks(solver.comm, np.nan_to_num([(force * z).sum() for z in duals]))
 
 
-def _shapes_in(system: System, waves: LostWaves) -> np.ndarray:
+def _shapes_in(solver: SlabSolver, waves: LostWaves) -> np.ndarray:
     """[dof, mode] on the system's mesh."""
     space = waves.space
-    if system.space.mesh.has(space.mesh.leaves):
+    if solver.space.mesh.has(space.mesh.leaves):
         return waves.shapes
     cells = space.to_cells(np.hstack([waves.shapes.real, waves.shapes.imag]))
     fields = (Field(space.mesh, space.element, part) for part in np.moveaxis(cells, 2, 0))
-    real, imaginary = np.split(np.hstack([interpolated(field, system.space) for field in fields]), 2, 1)
+    real, imaginary = np.split(np.hstack([interpolated(field, solver.space) for field in fields]), 2, 1)
     return real + 1j * imaginary
 
 

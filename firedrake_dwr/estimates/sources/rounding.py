@@ -28,13 +28,13 @@ class Rounding(ErrorSource):
     advice = "Ask for less"
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError:
-        system = dual.enriched
+        solver = dual.enriched
         u = dual.u_embedded.values
-        sizes = abs(system.space.to_cells(u))
+        sizes = abs(solver.space.to_cells(u))
         of_sums = [EPSILON * np.vdot(abs(load.cells), sizes) for load in dual.loads]
         # What is left of the dual's residual is a sample of the same rounding, and costs nothing.
-        of_duals = [np.vdot(abs(system.constraints.admissible_load(left)), abs(u)) for left in dual.reactions]
-        errors, by_dual = system.comm.allreduce(np.array([of_sums, of_duals]))
+        of_duals = [np.vdot(abs(solver.constraints.admissible_load(left)), abs(u)) for left in dual.reactions]
+        errors, by_dual = solver.comm.allreduce(np.array([of_sums, of_duals]))
         is_rough = laws_of(self.subproblem.equation).is_rough
         if not is_rough and (by_dual > WORTH_MEASURING * estimate.absolute_sum).any():
             errors += np.minimum(unsolved(dual), MOST_OVER_DUAL * by_dual)

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from ufl.classes import Condition, Expr
 
-from ...forms.equation import Equation
+from ...forms.weak_form import WeakForm
 from ...forms.expressions import expanded, nodes, partial_derivative, variation
 from ...forms.instants import holds_time
 from ...forms.time import t
@@ -25,34 +25,34 @@ class StorageLeak(ErrorSource):
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
         equation = subproblem.equation
-        scheme = subproblem.finer.scheme
+        level = subproblem.finer.level
 
         def rate(stored: Expr) -> Expr:
             return partial_derivative(stored, t) + variation(stored, equation.u, equation.symbols["rate"])
 
-        self._stored = scheme.forms.start
-        self._rate = scheme.factory.over_slab(expanded(equation.terms.start, rate)) if _may_jump(equation) else None
+        self._stored = level.forms.start
+        self._rate = level.factory.over_slab(expanded(equation.terms.start, rate)) if _may_jump(equation) else None
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
         if self._rate is None:
             return None
-        system = dual.weighing
+        solver = dual.weighing
         slab = dual.slab
-        u = system.space.to_cells(dual.u_embedded.values)
+        u = solver.space.to_cells(dual.u_embedded.values)
 
         def stored(time: float, basis: np.ndarray) -> np.ndarray:
-            return self._stored.derivative(system.batch(time, 0, {"u": u @ basis[:, None]}), "z")[..., 0]
+            return self._stored.derivative(solver.batch(time, 0, {"u": u @ basis[:, None]}), "z")[..., 0]
 
         # A little early, since the stored terms look just past their instant.
         just_before_end = slab.end - 1e-11 * abs(slab.end) - 1e-99
-        gained = stored(just_before_end, system.time.end) - stored(slab.start, system.time.start)
-        by_chain_rule = self._rate.derivative(system.batch(slab.start, slab.step, {"u": u}), "z").sum(2)
+        gained = stored(just_before_end, solver.time.end) - stored(slab.start, solver.time.start)
+        by_chain_rule = self._rate.derivative(solver.batch(slab.start, slab.step, {"u": u}), "z").sum(2)
         leak = gained - by_chain_rule
-        in_goals = [np.sum(leak * (system.space.to_cells(z) @ system.time.weights)) for z in dual.duals]
-        return SlabError(step=abs(system.comm.allreduce(np.array(in_goals))))
+        in_goals = [np.sum(leak * (solver.space.to_cells(z) @ solver.time.weights)) for z in dual.duals]
+        return SlabError(step=abs(solver.comm.allreduce(np.array(in_goals))))
 
 
-def _may_jump(equation: Equation) -> bool:
+def _may_jump(equation: WeakForm) -> bool:
     """Whether b holds a condition on u, or on both t and x. Slabs end at the jumps that t alone decides."""
     if equation.terms.by_parts is not None:
         return False

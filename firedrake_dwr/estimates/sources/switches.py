@@ -19,7 +19,7 @@ class Switches(ErrorSource):
 
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
-        factory = subproblem.weighing.scheme.factory
+        factory = subproblem.weighing.level.factory
         self._in_form = [SwitchForms(switch, factory) for switch in subproblem.equation.switches]
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
@@ -30,20 +30,20 @@ class Switches(ErrorSource):
         if not (self._in_form or goals):
             return None
         slab = dual.slab
-        system = dual.weighing
-        primal = {"u": system.space.to_cells(dual.u_embedded.values)}
+        solver = dual.weighing
+        primal = {"u": solver.space.to_cells(dual.u_embedded.values)}
         if dual.u_enriched is None:
             enriched = primal
         else:
-            enriched = {"u": system.space.to_cells(dual.u_enriched)}
+            enriched = {"u": solver.space.to_cells(dual.u_enriched)}
         errors = np.zeros((len(dual.duals), 2, len(slab.mesh.local)))
         for number, goal in goals:
             errors[number] += abs(goal.missed_of_switches(slab, primal, enriched))
         for number, z in enumerate(dual.duals):
-            weights = {"z": system.space.to_cells(z)}
-            at_primal = system.batch(slab.start, slab.step, primal | weights)
-            at_enriched = system.batch(slab.start, slab.step, enriched | weights)
+            weights = {"z": solver.space.to_cells(z)}
+            at_primal = solver.batch(slab.start, slab.step, primal | weights)
+            at_enriched = solver.batch(slab.start, slab.step, enriched | weights)
             for switch in self._in_form:
                 errors[number] += switch.missed(at_primal, at_enriched)
         by_step, by_cell = errors.swapaxes(0, 1)
-        return SlabError(step=system.comm.allreduce(by_step.sum(1)), cells=by_cell)
+        return SlabError(step=solver.comm.allreduce(by_step.sum(1)), cells=by_cell)

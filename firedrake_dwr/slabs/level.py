@@ -27,7 +27,7 @@ class CoarseLevel(NamedTuple):
     prefix: str
 
 
-class Scheme:
+class Level:
     """A(u)(z) for u and z in `element` ⊗ `time`, on any mesh.
 
     Args:
@@ -39,7 +39,7 @@ class Scheme:
         preconditioner: Terms for the matrix from which PETSc builds a Schur fieldsplit.
         size_factor: Multiplies h in the integrals over cells.
         facet_factor: The same over facets.
-        level: The unknown is u less this.
+        offset: The unknown is u less this.
         coarse: With it, large slabs are solved matrix-free.
         is_correction: Whether it is solved only for what it adds to a solution in lower degrees.
     """
@@ -54,7 +54,7 @@ class Scheme:
         preconditioner: list[Term] | None = None,
         size_factor: float = 1.0,
         facet_factor: float = 1.0,
-        level: float = 0.0,
+        offset: float = 0.0,
         coarse: CoarseLevel | None = None,
         is_correction: bool = False,
     ) -> None:
@@ -66,14 +66,14 @@ class Scheme:
         self.settings = settings
         self.size_factor = size_factor
         self.facet_factor = facet_factor
-        self.level = level
-        self.coarse: Scheme | None = None
+        self.offset = offset
+        self.coarse: Level | None = None
         """It is stabilised as the primal form is, but has this one's penalty on its jumps."""
         if coarse is not None:
             rough = Settings(coarse.parameters, coarse.prefix, is_rough=True)
             lowest = factory.in_element(coarse.element)
-            self.coarse = Scheme(
-                lowest, terms, rough, preconditioner=preconditioner, facet_factor=facet_factor, level=level
+            self.coarse = Level(
+                lowest, terms, rough, preconditioner=preconditioner, facet_factor=facet_factor, offset=offset
             )
         self.rescuer: str | None = None
         """The method that last solved what Newton's had not."""
@@ -110,12 +110,12 @@ class Scheme:
             return False
         return suits_matrix_free(traits, self._is_correction)
 
-    def embed(self, target: Scheme, cells: np.ndarray, in_time: bool = True) -> np.ndarray:
+    def embed(self, target: Level, cells: np.ndarray, in_time: bool = True) -> np.ndarray:
         """Cell values, in the degrees of another scheme."""
         cells = interpolation(self.element, target.element) @ cells
         return target.time.interpolate(self.time, cells) if in_time else cells
 
-    def embed_transposed(self, target: Scheme, weights: np.ndarray) -> np.ndarray:
+    def embed_transposed(self, target: Level, weights: np.ndarray) -> np.ndarray:
         """The transpose of `embed`: from weights for the other scheme's cell values."""
         if target is self:
             return weights

@@ -19,21 +19,21 @@ from ..algebra.two_level import Map, TooSlowError
 from ..errors import GridError
 from ..parallel import anywhere, require_finite
 from ..spaces.space import Space
-from .equations import Equations
+from .assembler import SlabAssembler
 from .matrix_free import NEARLY_EQUAL_STEPS, MatrixFree
 from .nonlinear import NonlinearSlab, Values
-from .scheme import Scheme
+from .level import Level
 from .slab import Slab, State
 
 MOST_FAILURES = 2
 """After so many in a row, Anderson's method is not tried again on a mesh."""
 
 
-class System(Equations):
+class SlabSolver(SlabAssembler):
     """Rᵢ(u) = A(u)(φᵢ) = 0 for the basis φ of a space, on any slab that has its mesh.
 
     Args:
-        scheme: The form and its degrees.
+        level: The form and its degrees.
         space: The space on the mesh.
         make_room: Is called before a new factorisation, so that other systems can free theirs.
 
@@ -43,10 +43,10 @@ class System(Equations):
         algebraic_errors: [goal], those of the last solve if that was matrix-free, by the weights of its `Accuracy`.
     """
 
-    def __init__(self, scheme: Scheme, space: Space, make_room: Callable[[System], None]) -> None:
-        super().__init__(scheme, space)
+    def __init__(self, level: Level, space: Space, make_room: Callable[[SlabSolver], None]) -> None:
+        super().__init__(level, space)
         self._make_room = make_room
-        self._fixed_traits = scheme.traits(len(space.mesh.leaves)).on(space)
+        self._fixed_traits = level.traits(len(space.mesh.leaves)).on(space)
         self._needs_matrices = False
         self._has_lost_digits: bool | None = None
         self.most_operators = 1
@@ -93,7 +93,7 @@ class System(Equations):
         if self.is_matrix_free and (found := self._as_correction(slab, lifted, guesses[0], accuracy)):
             values = found.values
             self.algebraic_errors = found.errors
-        elif self.scheme.linear:
+        elif self.level.linear:
             values = self._solve_linear(slab, lifted)
         else:
             values = self._solve_nonlinear(slab, lifted, guesses, hasty)
@@ -103,7 +103,7 @@ class System(Equations):
 
     def _as_correction(self, slab: Slab, lifted: State, guess: Values, accuracy: Accuracy) -> Corrected | None:
         start = np.where(self.constraints.fixed[:, None], lifted.values, guess())
-        if not self.scheme.linear:
+        if not self.level.linear:
             nonlinear = NonlinearSlab(self, slab, lifted)
             found = self._without_matrix(lambda solver: solver.solve(slab, nonlinear.residual, start, accuracy))
             return None if found is None or nonlinear.has_crossed(found.values) else found
@@ -115,7 +115,7 @@ class System(Equations):
 
     def _true_action(self, slab: Slab, state: State, transpose: bool = False) -> Map:
         """The product with the Jacobian of a matrix-free slab, or for a nonlinear form only with its transpose."""
-        if self.scheme.has_exact_operator:
+        if self.level.has_exact_operator:
             return self.matrix_free.action(slab, state.values, transpose)
         return self._transposed_action(slab, state) if transpose else partial(self.action, slab)
 
@@ -125,11 +125,11 @@ class System(Equations):
             return solve(self.matrix_free)
         except LinearSolveError as error:
             self._matrix_free = None
-            if (needed := self._fixed_traits.bytes_with_matrices) > self.scheme.memory:
+            if (needed := self._fixed_traits.bytes_with_matrices) > self.level.memory:
                 raise error.reworded(f"{error}, and matrices would need {needed / 1e9:.3g} GB") from None
             self._needs_matrices = True
             if not isinstance(error, TooSlowError):
-                self.scheme.settings.failed.add(Candidate.MATRIX_FREE)
+                self.level.settings.failed.add(Candidate.MATRIX_FREE)
             return None
 
     @property
@@ -142,8 +142,8 @@ class System(Equations):
         if self._matrix_free is None:
             self._make_room(self)
             traits = self._fixed_traits
-            fits = traits.bytes_with_matrices <= self.scheme.memory
-            may_give_way = fits and not self.scheme.is_matrix_free(replace(traits, is_reused=True))
+            fits = traits.bytes_with_matrices <= self.level.memory
+            may_give_way = fits and not self.level.is_matrix_free(replace(traits, is_reused=True))
             self._matrix_free = MatrixFree(self, matrices_are_dear(traits), may_give_way)
         return self._matrix_free
 
@@ -161,7 +161,7 @@ class System(Equations):
         load = require_finite(self.comm, -self.residual(slab, lifted), "the residual of the form")
         operator = self.jacobian(slab, lifted)
         solver = self.solver(slab, operator)
-        with naming_singularity(operator, self.constraints, self.scheme.settings):
+        with naming_singularity(operator, self.constraints, self.level.settings):
             values = lifted.values + solver.solve(load)
         self.iterations = solver.iterations
         if self._has_lost_digits is None and self._may_have_boxes:
@@ -178,13 +178,13 @@ class System(Equations):
     @property
     def _may_have_boxes(self) -> bool:
         """Whether a linear form's operator has data for which cells are subdivided."""
-        return not self.scheme.has_exact_operator and self.forms.action.data.in_space
+        return not self.level.has_exact_operator and self.forms.action.data.in_space
 
     def _solve_nonlinear(self, slab: Slab, lifted: State, guesses: Sequence[Values], hasty: bool) -> np.ndarray:
         nonlinear = NonlinearSlab(self, slab, lifted)
         if Candidate.ANDERSON in self._candidates():
             start = nonlinear.with_data(guesses[0]())
-            values = self._by_anderson(slab, nonlinear.residual, start, self.scheme.settings.reduction)
+            values = self._by_anderson(slab, nonlinear.residual, start, self.level.settings.reduction)
             if values is not None and not nonlinear.has_crossed(values):
                 return values
         return nonlinear.solved_in_haste(guesses[0]) if hasty else nonlinear.solved(guesses)
@@ -201,7 +201,7 @@ class System(Equations):
                 dual = self._dual_by_anderson(slab, state, load)
             if dual is None:
                 operator = operator or self.jacobian(slab, state)
-                with naming_singularity(operator, self.constraints, self.scheme.settings):
+                with naming_singularity(operator, self.constraints, self.level.settings):
                     z = self.solver(slab, operator).solve(load, transpose=True)
                 dual = Corrected(z, operator.apply(z, transpose=True) - load)
             found.append(dual)
@@ -217,13 +217,13 @@ class System(Equations):
 
     def _dual_by_anderson(self, slab: Slab, state: State, load: np.ndarray) -> Corrected | None:
         action = self._transposed_action(slab, state)
-        reduction = 0.0 if self.scheme.linear else self.scheme.settings.reduction
+        reduction = 0.0 if self.level.linear else self.level.settings.reduction
         z = self._by_anderson(slab, lambda z: action(z) - load, np.zeros_like(load), reduction, dual_at=state)
         return None if z is None else Corrected(z, action(z) - load)
 
     def apply_transpose(self, slab: Slab, state: State, values: np.ndarray) -> np.ndarray:
         """A'(state)ᵀ times free values."""
-        if self.scheme.separable and not self.is_matrix_free:
+        if self.level.separable and not self.is_matrix_free:
             return self.jacobian(slab, state).apply(values, transpose=True)
         return self._transposed_action(slab, state)(values)
 
@@ -241,19 +241,19 @@ class System(Equations):
         return self.time.size == 1 or self.space.element.cell.dim == 1
 
     def _candidates(self) -> list[Candidate]:
-        scheme = self.scheme
+        level = self.level
         traits = self._traits()
-        if scheme.separable or (scheme.linear and self._factors_whole_jacobian):
+        if level.separable or (level.linear and self._factors_whole_jacobian):
             listed = [Candidate.NEWTON]
         else:
             near = replace(traits, is_reused=False, decouples=not self._factors_whole_jacobian)
-            listed = iteration_candidates(near, scheme.settings.parameters(self.space.size))
-        if scheme.is_matrix_free(traits) and not self._needs_matrices:
+            listed = iteration_candidates(near, level.settings.parameters(self.space.size))
+        if level.is_matrix_free(traits) and not self._needs_matrices:
             return [Candidate.MATRIX_FREE, *listed]
         return listed
 
     def _traits(self) -> Traits:
-        failed = set(self.scheme.settings.failed)
+        failed = set(self.level.settings.failed)
         if self._anderson_failures >= MOST_FAILURES:
             failed.add(Candidate.ANDERSON)
         is_reused = self._matrix_free is not None and self._matrix_free.is_reused
@@ -289,19 +289,19 @@ class System(Equations):
             self._solvers = {known: solver for known, solver in self._solvers.items() if known in kept}
             self._make_room(self)
             schur_parts = self.schur_parts_for(slab)
-            self._solvers[operator] = linear_solver(operator, self.constraints, self.scheme.settings, schur_parts)
+            self._solvers[operator] = linear_solver(operator, self.constraints, self.level.settings, schur_parts)
         return self._solvers[operator]
 
     @property
     def uses_matrix(self) -> bool:
         """Whether its residual is the form at zero plus the matrix times u."""
-        return self.scheme.residual_from_matrix and self._candidates() == [Candidate.NEWTON]
+        return self.level.residual_from_matrix and self._candidates() == [Candidate.NEWTON]
 
     def residual(self, slab: Slab, state: State, at_zero: Callable[[], np.ndarray] | None = None) -> np.ndarray:
         """∂A/∂z at the free dofs. `at_zero` gives that on the cells at u = 0, if the caller needs it too."""
         if self.uses_matrix:
             product = self.jacobian(slab, state).apply(state.values)
-        elif at_zero is not None and self.scheme.linear and self.is_matrix_free:
+        elif at_zero is not None and self.level.linear and self.is_matrix_free:
             product = self._true_action(slab, state)(state.values)
         else:
             return self.space.assemble_vector(self.cell_residual(slab, state))
@@ -310,8 +310,8 @@ class System(Equations):
 
     def jacobian(self, slab: Slab, state: State) -> Operator:
         """∂²A/∂z∂u. Where it cannot have changed, the same object comes back, and its solver is used again."""
-        separable = self.scheme.separable
-        if self.scheme.linear:
+        separable = self.level.separable
+        if self.level.linear:
             for known, operator in self._operators:
                 if known is slab or (separable and abs(known.step - slab.step) < 1e-12 * slab.step):
                     return operator

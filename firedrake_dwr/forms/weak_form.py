@@ -72,7 +72,7 @@ class Bound:
             raise ValueError(f"The {self.name} must {rule}, but it is {least:g}{where}.")
 
 
-class Equation:
+class WeakForm:
     """F(u; v) = 0 for all v, with Dirichlet data: what problems and flows share.
 
     A run works on a `snapshot`, so that nothing that the user changes later can reach the run or its result.

@@ -20,17 +20,17 @@ from ..spaces.piola import mapped_at_points
 from ..spaces.space import Space
 from ..spaces.supermesh import Supermesh
 from .dirichlet import BoundaryData, nodes_of
-from .scheme import Scheme
+from .level import Level
 from .slab import Sensitivity, Slab, State
 
 
-class Equations:
+class SlabAssembler:
     """Rᵢ(u) = A(u)(φᵢ) for the basis φ of a space and its derivatives, on any slab that has its mesh."""
 
-    def __init__(self, scheme: Scheme, space: Space) -> None:
-        self.scheme = scheme
-        self.forms = scheme.forms
-        self.time = scheme.time
+    def __init__(self, level: Level, space: Space) -> None:
+        self.level = level
+        self.forms = level.forms
+        self.time = level.time
         self.comm = space.comm
         self.space = space
 
@@ -38,7 +38,7 @@ class Equations:
     def dirichlet(self) -> BoundaryData:
         forms = self.forms
         return BoundaryData(
-            forms.equation.dirichlet, forms.dirichlet, forms.factory.rule, self.space, self.scheme.level
+            forms.equation.dirichlet, forms.dirichlet, forms.factory.rule, self.space, self.level.offset
         )
 
     @cached_property
@@ -49,7 +49,7 @@ class Equations:
             volumes = self.space.assemble_vector(self.forms.integral.derivative(Batch(self.space.mesh.local), "z"))
         return Constraints(self.space, self.dirichlet.fixed, floating, volumes)
 
-    def interpolate(self, source: Equations, values: np.ndarray) -> np.ndarray:
+    def interpolate(self, source: SlabAssembler, values: np.ndarray) -> np.ndarray:
         """Free values in other degrees on the same mesh, in this system's."""
         return self.time.interpolate(source.time, self.space.interpolate(source.space, values))
 
@@ -99,7 +99,7 @@ class Equations:
         if at_zero:
             parts = [forms.load]
         else:
-            parts = [forms.load, forms.action] if self.scheme.separable else [forms.volume]
+            parts = [forms.load, forms.action] if self.level.separable else [forms.volume]
         return [part for part in parts if not part.vanishes]
 
     def imbalance(self, slab: Slab, state: State, weights: np.ndarray, at_zero: bool = False, **sizes: Any) -> Any:
@@ -194,16 +194,16 @@ class Equations:
 
     def length_of(self, slab: Slab) -> float:
         """What multiplies the form: the step, or one for equations that hold at an instant."""
-        return slab.step if self.scheme.factory.time else 1.0
+        return slab.step if self.level.factory.time else 1.0
 
     def at_mean(self, slab: Slab, values: np.ndarray) -> Batch:
         """The cells at the middle of a slab, with the mean in time of some free values as u."""
-        middle = slab.start + slab.step / 2 if self.scheme.factory.time else slab.start
+        middle = slab.start + slab.step / 2 if self.level.factory.time else slab.start
         return self.batch(middle, 0.0, {"u": self.space.to_cells(values @ self.time.weights[:, None])})
 
     def schur_parts_for(self, slab: Slab) -> Callable[[], SchurParts] | None:
         """What a Schur fieldsplit needs besides the matrix, if the scheme has one."""
-        form = self.scheme.preconditioner
+        form = self.level.preconditioner
         if form is None:
             return None
 
@@ -239,7 +239,7 @@ class Equations:
     ) -> Batch:
         """This mesh's cells, with the sizes that the scheme's forms are to see."""
         mesh = self.space.mesh
-        factors = (self.scheme.size_factor, self.scheme.facet_factor)
+        factors = (self.level.size_factor, self.level.facet_factor)
         return Batch(mesh.local, start, step, values or {}, supermesh, None, *factors, mesh=mesh)
 
     def _to_own_cells(self, slab: Slab, pieces: np.ndarray) -> np.ndarray:
