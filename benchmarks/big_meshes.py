@@ -10,13 +10,12 @@ import sys
 from functools import cache
 from logging import WARNING, getLogger
 from time import perf_counter
-from unittest.mock import patch
 
 import numpy as np
 from firedrake import *
 
 import firedrake_dwr as dwr
-from firedrake_dwr.algebra import options
+from firedrake_dwr.algebra.plan import SolverLimits, SolverOptions
 
 from .clock import measured, own_peak_megabytes, show
 
@@ -85,11 +84,11 @@ def problem_on(mesh: MeshGeometry, kind: str, in_time: bool) -> dwr.Problem:
     return dwr.Problem(F, u, DirichletBC(V, 0, 2))
 
 
-def ours(mesh: MeshGeometry, kind: str, in_time: bool, tolerance: float = 0.01) -> dwr.Result:
+def ours(mesh: MeshGeometry, kind: str, in_time: bool, tolerance: float = 0.01, **more: object) -> dwr.Result:
     problem = problem_on(mesh, kind, in_time)
     goal = dwr.Goal(final=problem.u * dx)
     times = np.linspace(0, 0.5, 5) if in_time else None
-    return dwr.solve(problem, goal, times, relative_tolerance=tolerance, adapt_degrees=True)
+    return dwr.solve(problem, goal, times, relative_tolerance=tolerance, adapt_degrees=True, **more)
 
 
 def puff(cells: int, degree: int = 1) -> tuple[dwr.Problem, dwr.Goal, float]:
@@ -123,11 +122,11 @@ def measure(kind: str, dim: int, cells: int, in_time: bool) -> dict[str, float]:
         elif not ours(mesh, kind, in_time).converged:
             raise RuntimeError("The run has not converged.")
 
-    with patch.dict(options.MATRIX_FREE_LIMIT, {dim: 0}):
-        if kind == "study":
-            run(box(dim, SMALL))
-        else:
-            ours(box(dim, SMALL), kind, in_time, tolerance=1e3)
+    if kind == "study":
+        run(box(dim, SMALL))
+    else:
+        without_matrices = SolverOptions(limits=SolverLimits(matrix_free=(0, 0, 0)))
+        ours(box(dim, SMALL), kind, in_time, tolerance=1e3, solver_parameters=without_matrices)
     mesh = box(dim, cells)
     before = own_peak_megabytes()
     start = perf_counter()

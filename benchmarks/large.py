@@ -9,7 +9,8 @@ from cone import cone
 from firedrake import *
 
 import firedrake_dwr as dwr
-from firedrake_dwr.algebra import linear, options
+from firedrake_dwr.algebra import linear
+from firedrake_dwr.algebra.plan import SolverLimits, SolverOptions
 
 from .clock import own_peak_megabytes
 
@@ -20,14 +21,14 @@ def peak_megabytes() -> float:
     return COMM_WORLD.allreduce(own_peak_megabytes())
 
 
-def one_slab(dim: int, cells: int, diffusion: float = 1.0) -> dwr.Result:
+def one_slab(dim: int, cells: int, diffusion: float = 1.0, solvers: SolverOptions | None = None) -> dwr.Result:
     """Q1-dG(1), with a Courant number of about four."""
     mesh = UnitSquareMesh(cells, cells, quadrilateral=True) if dim == 2 else UnitCubeMesh(*[cells] * 3, hexahedral=True)
     V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
     problem = dwr.Transport(
         V, (1, 0.5, 0.25)[:dim], diffusion, source=sin(5 * x[0] * x[1]), supg=0.1, bcs=DirichletBC(V, 0, (1, 3))
     )
-    return dwr.forward(problem, times=[0, 4 / cells], quadrature=(2, 2))
+    return dwr.forward(problem, times=[0, 4 / cells], quadrature=(2, 2), solver_parameters=solvers)
 
 
 def many_slabs() -> None:
@@ -71,12 +72,12 @@ def count_iterations() -> list[int]:
 
 
 def iterations() -> None:
-    options.DIRECT_LIMIT.update({2: 0, 3: 0})
+    by_multigrid = SolverOptions(limits=SolverLimits(direct=(0, 0, 0)))
     counts = count_iterations()
     for dim, sizes in (2, (64, 128, 256)), (3, (10, 20, 40)):
         for diffusion in 1.0, 1e-6:
             for cells in sizes:
-                one_slab(dim, cells, diffusion)
+                one_slab(dim, cells, diffusion, by_multigrid)
             Print(f"Iterations in {dim}D for ε = {diffusion:g} on {sizes} cells a side: {counts[-3:]}")
 
 

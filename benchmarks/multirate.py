@@ -23,12 +23,11 @@ def multirate() -> None:
     record_on = Passes.record_on
 
     def on_equal_steps(self: Passes, grids: Grids, *rest: Any) -> Record:
-        times = np.union1d(grids.grid.times, grids.flow.times)
+        times = np.union1d(grids.grid.times, grids.upstream[0].times)
         grid, flow = (
-            Grid(own.forest, times, [own.leaves[own.locate(end)[0]] for end in times[1:]])
-            for own in (grids.grid, grids.flow)
+            Grid(own.forest, times, [own.leaves[own.locate(end)[0]] for end in times[1:]]) for own in grids.parts
         )
-        return record_on(self, replace(grids, grid=grid, flow=flow), *rest)
+        return record_on(self, replace(grids, grid=grid, upstream=[flow]), *rest)
 
     with patch.object(Passes, "record_on", on_equal_steps):
         theirs, equal = measured(run, 1)

@@ -30,10 +30,10 @@ def require_finite(comm: MPI.Comm, values: np.ndarray, what: str) -> np.ndarray:
     return values
 
 
-def announce(comm: MPI.Comm, message: str) -> None:
-    """Tells the user, from the first rank, what a run is doing."""
+def announce(comm: MPI.Comm, message: str, *arguments: Any, level: int = logging.INFO) -> None:
+    """Tells the user, from the first rank, what a run is doing. The arguments are those of `logging`."""
     if comm.rank == 0:
-        logging.getLogger("firedrake_dwr").info("%s", message)
+        logging.getLogger("firedrake_dwr").log(level, message, *arguments)
 
 
 def concatenated(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

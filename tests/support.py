@@ -6,6 +6,7 @@ from firedrake import *
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
+from firedrake_dwr.algebra.plan import SolverLimits, SolverOptions, SolverPlan
 from firedrake_dwr.interop import reading
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -79,6 +80,17 @@ def random_leaves(forest, seed, rounds=6):
     return leaves
 
 
+def wanting(**plan):
+    """As `solver_parameters`: some entries of every slab's plan."""
+    return SolverOptions(wanted=SolverPlan(**plan))
+
+
+def with_limits(**limits):
+    """As `solver_parameters`: other sizes at which solvers take over. A number stands for all dimensions."""
+    by_dimension = {name for name, usual in vars(SolverLimits()).items() if isinstance(usual, tuple)}
+    return SolverOptions(limits=SolverLimits(**{n: (v,) * 3 if n in by_dimension else v for n, v in limits.items()}))
+
+
 def turn_cells(monkeypatch, turns):
     """Number each cell's vertices by the symmetry `turns(centres)`, and not by their coordinates."""
 
@@ -96,17 +108,19 @@ def steps(count, end=1.0):
     return np.linspace(0, end, count + 1)
 
 
-def solved_within(case, tolerance, adapt_degrees=True):
+def solved_within(case, tolerance, adapt_degrees=True, **more):
     """A trust case converges, and its error is within its uncertainty."""
-    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=tolerance, adapt_degrees=adapt_degrees)
+    result = dwr.solve(
+        case.problem, case.goal, case.times, relative_tolerance=tolerance, adapt_degrees=adapt_degrees, **more
+    )
     assert result.converged, result.reason
     assert abs(result.value - case.true) <= result.uncertainty <= tolerance * abs(case.true)
     return result
 
 
-def solved_and_estimated(case, tolerance, adapt_degrees=True):
+def solved_and_estimated(case, tolerance, adapt_degrees=True, **more):
     """Its effectivity is also in [0.8, 1.2], unless its error is far below the uncertainty, and so small by chance."""
-    result = solved_within(case, tolerance, adapt_degrees)
+    result = solved_within(case, tolerance, adapt_degrees, **more)
     error = case.true - result.value
     assert result.estimate == pytest.approx(error, rel=0.2, abs=0.05 * result.uncertainty), (error, result)
     return result

@@ -5,11 +5,10 @@ import importlib
 import numpy as np
 import pytest
 from firedrake import *
-from support import scrambling, slow, steps, unit_mesh
+from support import scrambling, slow, steps, unit_mesh, with_limits
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
-from firedrake_dwr.algebra import options
 
 # Of the central differences. Newton's method leaves 1e-12 in a value, which a shorter step would magnify too much.
 STEP = 1e-4
@@ -220,15 +219,13 @@ def test_controls_in_a_flow(kind):
     assert_consistent(problem, goals, [inflow, k], steps(2))
 
 
-def test_matrix_free_slabs_give_the_same_gradient(monkeypatch):
-    def gradient():
+def test_matrix_free_slabs_give_the_same_gradient():
+    def gradient(solvers=None):
         problem, controls = everywhere("triangle", 2)
-        return dwr.solve(problem, dwr.L2Norm(), steps(2), controls=controls[:2]).gradient
+        return dwr.solve(problem, dwr.L2Norm(), steps(2), controls=controls[:2], solver_parameters=solvers).gradient
 
     expected = gradient()
-    monkeypatch.setattr(options, "MATRIX_FREE_LIMIT", dict.fromkeys(options.MATRIX_FREE_LIMIT, 0))
-    monkeypatch.setattr("firedrake_dwr.algebra.choice.matrices_are_dear", lambda traits: True)
-    assert gradient() == pytest.approx(expected, rel=1e-8)
+    assert gradient(with_limits(matrix_bytes=0)) == pytest.approx(expected, rel=1e-8)
 
 
 def test_agrees_with_firedrakes_adjoint():

@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 from firedrake import *
 from scipy import optimize, special
-from support import scrambling, slow, unit_mesh
+from support import scrambling, slow, unit_mesh, with_limits
 
 import firedrake_dwr as dwr
 from benchmarks.trust import hard_starts
 from benchmarks.trust.case import Case, integral, scalar
 from benchmarks.trust.hard_starts import pellet, reactor
 from firedrake_dwr import Dt
-from firedrake_dwr.algebra import options
 from firedrake_dwr.slabs.domains import laws_of
 
 
@@ -172,17 +171,16 @@ def test_nonlinear_storage_is_conserved_by_any_rule():
 
 
 @pytest.mark.parametrize(("cell", "matrix_free"), [("quadrilateral", False), ("tetrahedron", True)])
-def test_storage_by_parts_is_the_chain_rule_where_rules_are_exact(cell, matrix_free, monkeypatch):
+def test_storage_by_parts_is_the_chain_rule_where_rules_are_exact(cell, matrix_free):
     """With t in the form it is not integrated by parts."""
-    if matrix_free:
-        monkeypatch.setitem(options.MATRIX_FREE_LIMIT, 3, 0)
+    options = dict(max_loops=2, solver_parameters=with_limits(matrix_free=0) if matrix_free else None)
     V, u, v, x, *_ = scalar(unit_mesh(cell, 1 if matrix_free else 2), 1)
     results = []
     for weight in 1, 1 + Constant(0) * dwr.t:
         F = (weight * Dt(u + u**2) * v + dot(grad(u), grad(v)) - v) * dx
         problem = dwr.Problem(F, u, DirichletBC(V, 0, 1), initial=x)
         assert (problem.terms.by_parts is None) == bool(results)
-        results.append(dwr.solve(problem, dwr.Goal(final=u * dx), [0, 0.2, 0.4], marking=scrambling(), max_loops=2))
+        results.append(dwr.solve(problem, dwr.Goal(final=u * dx), [0, 0.2, 0.4], marking=scrambling(), **options))
     assert results[0].value == pytest.approx(results[1].value, rel=1e-9)
     assert results[0].estimate == pytest.approx(results[1].estimate, rel=0.05 if matrix_free else 1e-4)
 

@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 from firedrake import *
-from support import manufactured, scrambling, slow, steps, unit_mesh, wave
+from support import manufactured, scrambling, slow, steps, unit_mesh, wanting, wave, with_limits
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt
-from firedrake_dwr.algebra import options, two_level
+from firedrake_dwr.algebra import two_level
 from firedrake_dwr.algebra.iterative_refinement import LinearSolveError
-from firedrake_dwr.slabs import matrix_free, system
+from firedrake_dwr.algebra.plan import Candidate
 from firedrake_dwr.slabs.assembler import SlabAssembler
-from firedrake_dwr.slabs.level import Level
 
 
 def transport(cell, space="CG", degree=1):
@@ -70,22 +69,12 @@ CASES = {
     "Darcy": lambda: carried("Darcy"),
 }
 SLOW = "quadrilateral", "hexahedron", "cubic", "NavierStokes"
+WITHOUT_MATRICES = wanting(iterations=(Candidate.MATRIX_FREE,), price_of_factors=np.inf)
+"""It has no fallback to the fine level's matrix."""
 
 
-def without_matrices(monkeypatch):
-    """A fallback to the fine level's matrix then fails the test."""
-
-    def refuse(self, solve):
-        return solve(self.matrix_free)
-
-    for dim in 2, 3:
-        monkeypatch.setitem(options.MATRIX_FREE_LIMIT, dim, 0)
-        monkeypatch.setitem(matrix_free.STEPS_FOR_FACTORS, dim, np.inf)
-    monkeypatch.setattr(system.SlabSolver, "_without_matrix", refuse)
-
-
-def on_hanging_nodes(name):
-    return dwr.solve(*CASES[name](), max_loops=2, marking=scrambling(), anisotropic=False)
+def on_hanging_nodes(name, solvers=None):
+    return dwr.solve(*CASES[name](), max_loops=2, marking=scrambling(), anisotropic=False, solver_parameters=solvers)
 
 
 def assert_estimates_agree(found, exact):
@@ -101,26 +90,23 @@ def assert_estimates_agree(found, exact):
 
 
 @pytest.mark.parametrize("name", [slow(name) if name in SLOW else name for name in CASES])
-def test_the_estimate_is_that_of_the_factored_dual(name, monkeypatch):
+def test_the_estimate_is_that_of_the_factored_dual(name):
     exact = on_hanging_nodes(name)
     assert all("algebra" not in budget for budget in exact.budget)
-    without_matrices(monkeypatch)
-    assert_estimates_agree(on_hanging_nodes(name), exact)
+    assert_estimates_agree(on_hanging_nodes(name, WITHOUT_MATRICES), exact)
 
 
 @pytest.mark.parallel([2, 3])
 @pytest.mark.parametrize("name", ["triangle", "discontinuous"])
-def test_corrections_on_several_ranks(name, monkeypatch):
+def test_corrections_on_several_ranks(name):
     exact = on_hanging_nodes(name)
-    without_matrices(monkeypatch)
-    assert_estimates_agree(on_hanging_nodes(name), exact)
+    assert_estimates_agree(on_hanging_nodes(name, WITHOUT_MATRICES), exact)
 
 
 @pytest.mark.parametrize("name", ["triangle", "conduction", "Stokes"])
-def test_the_check_finds_the_same_defect(name, monkeypatch):
+def test_the_check_finds_the_same_defect(name):
     exact = dwr.solve(*CASES[name](), tolerance=1e3)
-    without_matrices(monkeypatch)
-    found = dwr.solve(*CASES[name](), tolerance=1e3)
+    found = dwr.solve(*CASES[name](), tolerance=1e3, solver_parameters=WITHOUT_MATRICES)
     assert found.converged
     for ours, theirs in zip(found.budget, exact.budget, strict=True):
         # The defect counts at least four times, and the algebraic error 1.5 times.
@@ -128,11 +114,10 @@ def test_the_check_finds_the_same_defect(name, monkeypatch):
     assert found.uncertainty == pytest.approx(exact.uncertainty, rel=0.1)
 
 
-def test_a_resumed_run_is_checked_without_its_duals(tmp_path, monkeypatch):
+def test_a_resumed_run_is_checked_without_its_duals(tmp_path):
     exact = dwr.solve(*CASES["triangle"](), tolerance=1e3)
-    without_matrices(monkeypatch)
-    dwr.solve(*CASES["triangle"](), output=tmp_path)
-    resumed = dwr.solve(*CASES["triangle"](), tolerance=1e3, output=tmp_path)
+    dwr.solve(*CASES["triangle"](), output=tmp_path, solver_parameters=WITHOUT_MATRICES)
+    resumed = dwr.solve(*CASES["triangle"](), tolerance=1e3, output=tmp_path, solver_parameters=WITHOUT_MATRICES)
     assert resumed.converged and len(resumed.history) == 1
     assert resumed.uncertainty == pytest.approx(exact.uncertainty, rel=0.1)
     assert dwr.load(tmp_path).budget == resumed.budget
@@ -141,8 +126,6 @@ def test_a_resumed_run_is_checked_without_its_duals(tmp_path, monkeypatch):
 def test_no_matrix_is_made_above_the_lowest_degree(monkeypatch):
     """Then u_h is solved to the end, and agrees with the factored one."""
     exact = dwr.solve(*transport("triangle", degree=2))
-    without_matrices(monkeypatch)
-    monkeypatch.setattr(options, "MOST_MATRIX_BYTES", 0)
     degrees = set()
     spatial_matrices = SlabAssembler.spatial_matrices
     monkeypatch.setattr(
@@ -150,12 +133,13 @@ def test_no_matrix_is_made_above_the_lowest_degree(monkeypatch):
         "spatial_matrices",
         lambda self, batch: degrees.add(self.space.element.degree) or spatial_matrices(self, batch),
     )
-    assert_estimates_agree(dwr.solve(*transport("triangle", degree=2)), exact)
+    assert_estimates_agree(
+        dwr.solve(*transport("triangle", degree=2), solver_parameters=with_limits(matrix_bytes=0)), exact
+    )
     assert degrees == {1}
 
 
 def test_iterations_do_not_grow_with_the_mesh(monkeypatch):
-    without_matrices(monkeypatch)
     counts = []
     solve = two_level.TwoLevel.solve
 
@@ -170,18 +154,17 @@ def test_iterations_do_not_grow_with_the_mesh(monkeypatch):
         counts.append(0)
         mesh = unit_mesh("triangle", cells)
         problem = manufactured(mesh, wave(mesh))
-        dwr.solve(problem, dwr.Goal(problem.u * dx), steps(2))
+        dwr.solve(problem, dwr.Goal(problem.u * dx), steps(2), solver_parameters=WITHOUT_MATRICES)
     assert 0 < counts[1] <= counts[0] + 2
 
 
 @pytest.mark.parametrize(("diffusion", "gives_way"), [(1, False), (1e-6, True)])
-def test_an_iteration_that_costs_more_than_factors_gives_way_to_them(diffusion, gives_way, monkeypatch):
+def test_an_iteration_that_costs_more_than_factors_gives_way_to_them(diffusion, gives_way):
     mesh = unit_mesh("triangle", 48)
     V = FunctionSpace(mesh, "CG", 1)
     problem = dwr.Transport(V, (1, 0.5), diffusion, source=1, supg="auto", bcs=DirichletBC(V, 0, (1, 3)))
-    monkeypatch.setitem(options.MATRIX_FREE_LIMIT, 2, 0)
-    monkeypatch.setitem(matrix_free.STEPS_FOR_FACTORS, 2, 20)  # Those of so small a mesh are cheap.
-    result = dwr.solve(problem, dwr.Goal(problem.u * dx))
+    solvers = with_limits(matrix_free=0, steps_for_factors=20)  # The factors of so small a mesh are cheap.
+    result = dwr.solve(problem, dwr.Goal(problem.u * dx), solver_parameters=solvers)
     assert ("algebra" not in result.budget) == gives_way
 
 
@@ -190,9 +173,9 @@ def test_a_failed_iteration_gives_way_to_matrices_if_they_fit(monkeypatch):
         raise LinearSolveError("the matrix-free iteration does not converge")
 
     exact = dwr.solve(*CASES["triangle"]())
-    monkeypatch.setitem(options.MATRIX_FREE_LIMIT, 2, 0)
     monkeypatch.setattr(two_level.TwoLevel, "solve", fail)
-    assert dwr.solve(*CASES["triangle"]()).estimate == pytest.approx(exact.estimate, rel=1e-9)
-    monkeypatch.setattr(Level, "memory", 1.0)
+    assert dwr.solve(*CASES["triangle"](), solver_parameters=with_limits(matrix_free=0)).estimate == pytest.approx(
+        exact.estimate, rel=1e-9
+    )
     with pytest.raises(dwr.SolveError, match="dual problem.*does not converge, and matrices would need"):
-        dwr.solve(*CASES["triangle"]())
+        dwr.solve(*CASES["triangle"](), solver_parameters=with_limits(matrix_free=0, memory=1))

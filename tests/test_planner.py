@@ -15,6 +15,7 @@ from firedrake_dwr.adaptivity.planner.rates import credit_for_rates, estimate_ra
 from firedrake_dwr.adaptivity.planner.target import reducible_errors, target_reduction
 from firedrake_dwr.adaptivity.refinement import Refiner
 from firedrake_dwr.adaptivity.stopping import Standing
+from firedrake_dwr.algebra.plan import SolverOptions
 from firedrake_dwr.meshes.grid import Grids
 from firedrake_dwr.meshes.refinement_limits import RefinementLimits
 from firedrake_dwr.sweeps.record import Check, CheckStatus
@@ -24,7 +25,7 @@ OPTIONS = PlannerOptions()
 
 def planner(stop, max_depth=25, **more):
     problem, grid = heat()
-    refiner = Refiner(False, RefinementLimits(max_depth), Grids(grid, None, (1, 1)), [False])
+    refiner = Refiner(False, RefinementLimits(max_depth), Grids(grid, [], (1, 1)), [False])
     return RefinementPlanner(equations=[problem], limits=stop, refiner=refiner, **more)
 
 
@@ -108,10 +109,11 @@ def test_no_loop_is_planned_past_the_memory(monkeypatch):
     monkeypatch.setattr(footprint, "PROCESS_BYTES", 0)
     made_up, stop = record(errors(space=1e-2)), limits(1e-3)
     present, wanted = (
-        footprint.loop_bytes([heat()[0]], grids) for grids in (made_up.grids, planner(stop).next_grids(made_up))
+        footprint.loop_bytes([heat()[0]], grids, SolverOptions())
+        for grids in (made_up.grids, planner(stop).next_grids(made_up))
     )
     smaller = planner(stop, memory=0.7 * wanted).next_grids(made_up)
-    assert present < footprint.loop_bytes([heat()[0]], smaller) <= 0.7 * wanted
+    assert present < footprint.loop_bytes([heat()[0]], smaller, SolverOptions()) <= 0.7 * wanted
     for marking in None, Uniform():
         stuck = planner(stop, memory=1.01 * present, marking=marking)
         assert re.search("would need about .* GB, but the job's memory is", stuck.obstacle(stuck.next_grids(made_up)))

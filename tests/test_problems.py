@@ -12,7 +12,7 @@ from firedrake_dwr.quantities.loads import GoalLoads
 from firedrake_dwr.quantities.tally import Tally
 from firedrake_dwr.storage import MemoryBudget
 from firedrake_dwr.sweeps.adjoint import solve_adjoint
-from firedrake_dwr.sweeps.discretisation import Discretisation
+from firedrake_dwr.sweeps.discretisation import Discretisation, Resolution
 from firedrake_dwr.sweeps.forward import solve_forward
 from firedrake_dwr.sweeps.subproblem import Coefficients
 
@@ -116,7 +116,12 @@ def test_dual_passes_a_taylor_test(kind, goal):
     def discretised(push):
         case.push.assign(push)
         problem = case.problem.snapshot(steady=False)
-        return Discretisation(problem, [case.goal(goal, case.part)], times, (p, 1), (p, 1), (p + 3, 5), {})
+        return Discretisation(
+            problem,
+            [case.goal(goal, case.part)],
+            times,
+            Resolution(degrees=(p, 1), dual_degrees=(p, 1), quadrature=(p + 3, 5)),
+        )
 
     def solved(run):
         roots = run.forest.root_keys

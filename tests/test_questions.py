@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 from firedrake import *
-from support import scrambling, solved_and_estimated, steps, unit_mesh
+from support import scrambling, solved_and_estimated, steps, unit_mesh, with_limits
 
 import firedrake_dwr as dwr
 from benchmarks.trust import questions
 from benchmarks.trust.case import Case, scalar
 from firedrake_dwr import Dt, t
-from firedrake_dwr.algebra import options
 from firedrake_dwr.output.fingerprint import _structure, digest
 from firedrake_dwr.quantities import loads
 
@@ -152,9 +151,8 @@ def test_on_several_ranks(tmp_path):
     solved_and_estimated(questions.theis(1), 1e-2)
 
 
-def test_with_no_matrix(monkeypatch):
-    monkeypatch.setitem(options.MATRIX_FREE_LIMIT, 2, 0)
-    solved_and_estimated(questions.rival_in_space(1), 1e-3)
+def test_with_no_matrix():
+    solved_and_estimated(questions.rival_in_space(1), 1e-3, solver_parameters=with_limits(matrix_free=0))
 
 
 def test_a_flow_carries_what_is_watched():

@@ -1,24 +1,30 @@
 """Every fast path agrees with the general one, and the work does not grow where it should not."""
 
+import logging
+
 import numpy as np
 import pytest
 from firedrake import *
 from scipy.sparse import identity
 from scipy.sparse.linalg import splu
-from support import manufactured, scrambling, steps, unit_mesh, wave
+from support import manufactured, scrambling, steps, unit_mesh, wanting, wave, with_limits
 
 import firedrake_dwr as dwr
 from benchmarks.bump import bump_problem, irksome_run
 from benchmarks.systems import taylor_green
 from firedrake_dwr import internals, memory, storage
-from firedrake_dwr.algebra import choice, condensed, linear, options
+from firedrake_dwr.algebra import condensed, linear, options
+from firedrake_dwr.algebra.plan import Candidate
 from firedrake_dwr.forms.weak_form import WeakForm
 from firedrake_dwr.interop.reading import read_roots
 from firedrake_dwr.meshes.coarse_mesh import CoarseMesh
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
 from firedrake_dwr.meshes.new_forest import forest_on
-from firedrake_dwr.models import flows
 from firedrake_dwr.slabs import nonlinear
+
+BY_MULTIGRID = wanting(
+    iterations=(Candidate.NEWTON,), matrix=(Candidate.TRIANGULAR,), petsc=(Candidate.MULTIGRID, Candidate.AS_GIVEN)
+)
 
 
 def factorisations(monkeypatch):
@@ -40,9 +46,8 @@ def numbers(diffusion=0.1, **more):
         (WeakForm, "separable", False),
         (WeakForm, "linear", False),
         (CoarseMesh, "affine", False),
-        (choice, "MOST_CONDENSED_NODES", 0),
     ],
-    ids=["Kronecker", "linear", "affine", "condensed"],
+    ids=["Kronecker", "linear", "affine"],
 )
 def test_fast_path_agrees_with_the_general_one(monkeypatch, owner, name, value):
     fast = numbers()
@@ -50,6 +55,10 @@ def test_fast_path_agrees_with_the_general_one(monkeypatch, owner, name, value):
         monkeypatch.setattr(WeakForm, "separable", False)
     monkeypatch.setattr(owner, name, value)
     assert np.allclose(numbers(), fast, rtol=0, atol=1e-10)
+
+
+def test_condensed_factors_agree_with_mumps():
+    assert np.allclose(numbers(solver_parameters=wanting(matrix=(Candidate.DECOUPLED,))), numbers(), rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize(("diffusion", "separable"), [(1, True), (1e-6, True), (1e-6, False)])
@@ -62,17 +71,15 @@ def test_iterative_solver_agrees_with_the_direct_one(monkeypatch, diffusion, sep
         iterations.append(self.iterations)
         return solution
 
-    monkeypatch.setitem(options.DIRECT_LIMIT, 2, 0)
     monkeypatch.setattr(linear.Krylov, "apply", counting)
-    assert np.allclose(numbers(diffusion), direct, rtol=0, atol=1e-10)
+    assert np.allclose(numbers(diffusion, solver_parameters=BY_MULTIGRID), direct, rtol=0, atol=1e-10)
     assert min(iterations) > 1 and max(iterations) < 60
 
 
 def test_mumps_takes_over_where_multigrid_fails(monkeypatch):
     direct = numbers()
-    monkeypatch.setitem(options.DIRECT_LIMIT, 2, 0)
     monkeypatch.setitem(options.TIME_BLOCKS, "ksp_max_it", 1)
-    assert np.allclose(numbers(), direct, rtol=0, atol=1e-10)
+    assert np.allclose(numbers(solver_parameters=BY_MULTIGRID), direct, rtol=0, atol=1e-10)
 
 
 def test_steps_agree_with_irksome():
@@ -145,7 +152,7 @@ def test_kept_factors_give_newtons_solution_and_dual(monkeypatch):
         return np.array([(loop.value, loop.eta_time, loop.eta_space) for loop in result.history])
 
     by_newton = run(solver_parameters={"pc_type": "lu"})
-    monkeypatch.setattr(nonlinear, "newton", None)
+    monkeypatch.setattr(nonlinear, "by_snes", None)
     monkeypatch.setattr(linear.Krylov, "_create", None)
     assert np.allclose(run(), by_newton, rtol=1e-5, atol=0)
     made = factorisations(monkeypatch)
@@ -155,29 +162,30 @@ def test_kept_factors_give_newtons_solution_and_dual(monkeypatch):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("is_enclosed", [False, True])
-def test_stokes_iterations_do_not_grow_with_the_length_of_a_channel(is_enclosed, monkeypatch):
-    def iterations(length):
+def test_stokes_iterations_do_not_grow_with_the_length_of_a_channel(is_enclosed):
+    def iterations(length, solvers=None):
         mesh = RectangleMesh(3 * length, 3, length, 1)
         y = SpatialCoordinate(mesh)[1]
         poiseuille = as_vector([y * (1 - y), 0])
-        stokes = dwr.Stokes(mesh, 1, {(1, 2) if is_enclosed else 1: poiseuille, (3, 4): (0, 0)})
+        stokes = dwr.Stokes(
+            mesh, 1, {(1, 2) if is_enclosed else 1: poiseuille, (3, 4): (0, 0)}, solver_parameters=solvers
+        )
         assert errornorm(poiseuille, stokes.velocity) < 1e-8
         return stokes.iterations
 
     with_mass_alone = iterations(64)
-    monkeypatch.setattr(flows, "LUBRICATION_LIMIT", 0)
-    assert iterations(64) <= min(1.3 * iterations(8), with_mass_alone / 2)
+    lubricated = with_limits(lubrication=0)
+    assert iterations(64, lubricated) <= min(1.3 * iterations(8, lubricated), with_mass_alone / 2)
 
 
-def test_stokes_by_multigrid_agrees_with_factored_blocks(monkeypatch):
-    def flow():
+def test_stokes_by_multigrid_agrees_with_factored_blocks():
+    def flow(solvers=None):
         y = SpatialCoordinate(mesh := unit_mesh("quadrilateral", 12))[1]
-        stokes = dwr.Stokes(mesh, 1, {1: (sin(pi * y) ** 2, 0), (3, 4): (0, 0)})
+        stokes = dwr.Stokes(mesh, 1, {1: (sin(pi * y) ** 2, 0), (3, 4): (0, 0)}, solver_parameters=solvers)
         return stokes.velocity.dat.data, stokes.iterations
 
     factored, few = flow()
-    monkeypatch.setitem(flows.FACTORED_LIMIT, 2, 0)
-    iterated, more = flow()
+    iterated, more = flow(with_limits(direct=0))
     assert np.allclose(iterated, factored, rtol=0, atol=1e-9) and few < more < 200
 
 
@@ -241,3 +249,12 @@ def test_factors_stay_sparse_beside_hanging_nodes(monkeypatch):
     # With relaxed supernodes these are 1.4 and 6.0.
     assert unknowns > 10_000 and largest.nnz < 1.05 * (largest.L.nnz + largest.U.nnz)
     assert largest.nnz < 5 * unknowns * np.log2(unknowns)
+
+
+def test_debugging_shows_the_plan_of_each_slab(caplog):
+    mesh = unit_mesh("quadrilateral")
+    with caplog.at_level(logging.DEBUG, "firedrake_dwr"):
+        dwr.solve(manufactured(mesh, wave(mesh)), dwr.L2Norm(), steps(2))
+    plans = [message for message in caplog.messages if "matrix: static condensation and SuperLU, else" in message]
+    assert sum(message.startswith("primal, t = ") for message in plans) == 2
+    assert any(message.startswith("dual of enriched, t = 0.5 to 1,") for message in plans)

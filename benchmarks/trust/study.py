@@ -14,8 +14,7 @@ import numpy as np
 from firedrake import PETSc
 
 import firedrake_dwr as dwr
-from firedrake_dwr.algebra import options
-from firedrake_dwr.slabs import matrix_free
+from firedrake_dwr.algebra.plan import SolverLimits, SolverOptions
 
 from . import (
     calibration,
@@ -78,6 +77,7 @@ EXTREME_SETS = {
 }
 """No grid within the limits meets their tighter tolerances. So their runs must not miss, but need not converge."""
 SETS |= EXTREME_SETS
+ITERATIVE = SolverLimits(matrix_free=(0, 0, 0), steps_for_factors=(np.inf, np.inf, np.inf))
 MAKERS = {maker.__name__: maker for module in SETS.values() for maker in module.CASES}
 
 
@@ -92,9 +92,7 @@ def study(name: str, start: str, max_dofs: float, iterative: bool = False) -> li
     """A fresh run for each tolerance. Once one has reached a limit, the tighter ones would too."""
     getLogger("firedrake_dwr").setLevel(ERROR)
     PETSc.Options()["options_left"] = False
-    if iterative:
-        options.MATRIX_FREE_LIMIT.update(dict.fromkeys(options.MATRIX_FREE_LIMIT, 0))
-        matrix_free.STEPS_FOR_FACTORS.update(dict.fromkeys(matrix_free.STEPS_FOR_FACTORS, np.inf))
+    solvers = SolverOptions(limits=ITERATIVE) if iterative else None
     degree, adapt_degrees = STARTS[start]
     case, runs = case_of(name, start), []
     if start == ONE_STEP and case.times is None:
@@ -108,6 +106,7 @@ def study(name: str, start: str, max_dofs: float, iterative: bool = False) -> li
         if not runs or runs[-1]["converged"]:
             began = perf_counter()
             arguments = {"time_degree": degree, "max_dofs": max_dofs, "adapt_degrees": adapt_degrees}
+            arguments["solver_parameters"] = solvers
             try:
                 if isinstance(case, fits.Fit):
                     case = case_of(name, start)  # The last run has left its controls at the optimum.

@@ -31,7 +31,7 @@ def with_goal_breaks(discretisation: Discretisation, times: np.ndarray) -> np.nd
 def given_grids(discretisation: Discretisation, times: np.ndarray) -> Grids:
     """The user's own meshes and times."""
     grids = [_grid(discretisation, _with_stored_jumps(discretisation, times), discretisation.forest.root_keys)]
-    grids += [_grid(flow, times, flow.inputs.forest.root_keys) for flow in discretisation.subproblems[1:]]
+    grids += [_grid(flow, times, flow.inputs.forest.root_keys) for flow in discretisation.upstream]
     return Grids.of(grids, discretisation.primal.level.degrees)
 
 
@@ -39,15 +39,16 @@ def following_data(
     discretisation: Discretisation, goals: int, times: np.ndarray, limits: RefinementLimits
 ) -> tuple[Grids, bool]:
     """Grids on which the estimate can notice the data; and whether their meshes resolve every diffusion."""
-    flow_grid = None
-    flow_is_resolved = True
-    if (flow := discretisation.flow) is not None:
+    upstream = []
+    are_resolved = True
+    for flow in discretisation.upstream:
         instants = np.zeros(1)
         if not flow.steady:
             times = _slab_ends(flow.inputs.data.of(flow.expressions()), times)
             instants = sampled_middles(times)
-        leaves, flow_is_resolved = _first_mesh(flow, instants, limits)
-        flow_grid = _grid(flow, times, leaves)
+        leaves, is_resolved = _first_mesh(flow, instants, limits)
+        upstream.append(_grid(flow, times, leaves))
+        are_resolved &= is_resolved
 
     problem = discretisation.equation
     times = _slab_ends(_data_in_time(discretisation), _with_stored_jumps(discretisation, times))
@@ -55,7 +56,7 @@ def following_data(
     is_nonlinear = not problem.linear or any(map(discretisation.is_nonlinear, range(goals)))
     leaves = resolving_data(problem, discretisation.inputs, leaves, times, limits, is_nonlinear)
     grid = Grid(discretisation.forest, times, [leaves] * (len(times) - 1))
-    return Grids(grid, flow_grid, discretisation.primal.level.degrees), is_resolved and flow_is_resolved
+    return Grids(grid, upstream, discretisation.primal.level.degrees), is_resolved and are_resolved
 
 
 def in_patches(grids: Grids) -> Grids:

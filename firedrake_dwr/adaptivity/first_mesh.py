@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from ..forms.weak_form import WeakForm
 from ..forms.instants import holds_time
 from ..forms.problem import Problem
+from ..forms.weak_form import WeakForm
 from ..kernels.inputs import Inputs
 from ..kernels.probes import Prober
 from ..meshes.forest import Forest, as_columns

@@ -24,7 +24,7 @@ def adapt(
         assert record is not None
         guess = None
         # That keeps a steady problem on its branch, and puts a steep front in its place.
-        if record.steady or passes.has_needed_rescue:
+        if record.steady or record.has_needed_rescue:
             guess = partial(solution_as_guess, record.primal)
         return solve_or_refine(passes, planner, grids, past, guess)
 

@@ -26,10 +26,6 @@ class LoopPasses(Protocol):
     def notify(self) -> Callable[[str], None]:
         """Tells the user of a failure that the run gets over."""
 
-    @property
-    def has_needed_rescue(self) -> bool:
-        """Whether Newton's method alone has not been enough in the present degrees."""
-
     def resume(self, record: Record) -> bool:
         """Takes up a stored record. If that cannot be checked as it is, its grid must be solved on again."""
 

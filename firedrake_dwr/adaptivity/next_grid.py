@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from ..algebra.plan import SolverOptions
 from ..forms.weak_form import WeakForm
 from ..meshes.grid import Grids
 from ..meshes.leaf_mesh import LeafMesh
@@ -41,6 +42,7 @@ class RefinementPlanner:
         adapts_degrees: Whether the degrees may rise. With None a plan raises only a degree that locks.
         has_aim: False for a run with a number of loops and no tolerance that it could meet. It takes `Greedy`'s steps.
         memory: The job's bytes, which no loop may be foreseen to pass.
+        solvers: What has been asked of the solvers, whose plans tell what a loop needs.
         options: The constants of a plan.
     """
 
@@ -51,6 +53,7 @@ class RefinementPlanner:
     adapts_degrees: bool | None = False
     has_aim: bool = True
     memory: float = math.inf
+    solvers: SolverOptions = field(default_factory=SolverOptions)
     options: PlannerOptions = PlannerOptions()
 
     @timed("meshes")
@@ -76,7 +79,7 @@ class RefinementPlanner:
             return "the marking changes nothing more, or max_depth forbids it"
         if self._fits_memory(grids):
             return None
-        needed = loop_bytes(self.equations, grids)
+        needed = loop_bytes(self.equations, grids, self.solvers)
         return (
             f"the next loop would need about {needed / 1e9:.3g} GB, but the job's memory is {self.memory / 1e9:.3g} GB"
         )
@@ -86,7 +89,7 @@ class RefinementPlanner:
         errors = reducible_errors(standing, self.refiner, self.options)
         rates = estimate_rates(standing.record, errors.parts[0])
         target = target_reduction(standing, errors, rates, self.options)
-        return Forecast(standing, self.equations, self.refiner, errors, rates, target, self.options)
+        return Forecast(standing, self.equations, self.refiner, errors, rates, target, self.options, self.solvers)
 
     def _planned(self, standing: Standing) -> Grids | None:
         if self.adapts_degrees is None and is_locked(standing):
@@ -123,7 +126,7 @@ class RefinementPlanner:
         return self._fits_memory(grids) and self._fits_dofs(grids)
 
     def _fits_memory(self, grids: Grids) -> bool:
-        return loop_bytes(self.equations, grids) <= self.memory
+        return loop_bytes(self.equations, grids, self.solvers) <= self.memory
 
     def _fits_dofs(self, grids: Grids) -> bool:
         """Whether the problem's dofs on these grids pass `max_dofs` by no more than the overshoot."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from time import perf_counter
@@ -28,7 +29,7 @@ from ..quantities.stiff_terms import StiffTerms
 from ..quantities.tally import Tally
 from ..quantities.valuation import Valuation
 from ..storage import MemoryBudget
-from ..sweeps.discretisation import Discretisation, coefficients_from
+from ..sweeps.discretisation import Discretisation
 from ..sweeps.excursions import Excursions, RootOperands
 from ..sweeps.flow import FlowSolution
 from ..sweeps.forward import SolvedSlab, Sweep, solve_forward
@@ -47,7 +48,7 @@ class Solved:
 
     degrees: tuple[int, int]
     sweep: Sweep
-    flow: FlowSolution | None
+    upstream: list[FlowSolution]
     valuations: list[Valuation]
     dropped_source: float
     past: Past
@@ -63,7 +64,6 @@ class Stage:
         self.penalty = PenaltyCheck(discretisation)
         self.impulses = Impulses(discretisation)
         self.roots = RootOperands(discretisation)
-        self.may_have_stiff_terms = True
         self.last_solution: ForwardSolution | None = None
         """It is kept for the gradient, in a run with controls."""
 
@@ -103,20 +103,22 @@ class Passes:
     resolves_diffusion: bool
     follows_transients: bool
     may_reformulate: bool
-    _projected: set[int] = field(default_factory=set, init=False)
-    _reflections: Reflections = field(default_factory=Reflections, init=False)
     _stages: dict[tuple[int, int], Stage] = field(default_factory=dict, init=False)
+
+    @property
+    def _reflections(self) -> Reflections:
+        return Reflections(self.discretisation)
 
     def _stage(self, degrees: tuple[int, int]) -> Stage:
         """Degrees never fall, so only the last is kept."""
         if degrees not in self._stages:
             self._stages.clear()
             discretisation = self.discretisation
-            if poles := self._reflections.poles:
-                discretisation = discretisation.with_data_of(discretisation.equation.reflecting(poles), keeps_flow=True)
+            if (poles := self._reflections.poles) or discretisation.lessons.projected:
+                problem = discretisation.equation.reflecting(poles) if poles else discretisation.equation
+                discretisation = discretisation.with_data_of(problem, keeps_upstream=True)
             if degrees != discretisation.primal.level.degrees:
                 discretisation = discretisation.in_degrees(degrees)
-            discretisation.project(self._projected)
             self._stages[degrees] = Stage(discretisation, self.estimator)
         return self._stages[degrees]
 
@@ -152,6 +154,9 @@ class Passes:
         return inspectors
 
     def resume(self, record: Record) -> bool:
+        self.discretisation.lessons.take_over(record.lessons)
+        for flow, velocity in zip(self.discretisation.upstream, record.upstream, strict=True):
+            flow.start_from(velocity, velocity.grid.forest)
         # A checkpoint of format 1 lacks the evidence on which to converge.
         return record.parts[0].source_errors is not None
 
@@ -166,29 +171,31 @@ class Passes:
                 if not (self._may_reflect and self._reflections.change_after_failure(discretisation)):
                     raise
             self._stages.clear()
+            self.discretisation.lessons.levels.clear()
 
     def _solve(self, grids: Grids, past: Past, guess: Guess | None) -> Solved:
-        """The forward sweeps of the flow and of the problem."""
+        """The forward sweeps of all subproblems."""
         began = perf_counter()
         number = len(past.loops) + 1
         progress = partial(self.progress, number)
         stage = self._stage(grids.degrees)
         discretisation = stage.discretisation
         if self.estimator:
-            enrich_flow = self.estimator.estimates_flow
+            enrich_upstream = self.estimator.estimates_flow
         else:
-            enrich_flow = self._needs_enriched
+            enrich_upstream = self._needs_enriched
         stage.last_solution = None
         tallies = [Tally(discretisation)]
         if self.controls and self._needs_enriched:
             tallies.append(Tally(discretisation, len(self.goals), sees_enriched=False))
         dropped = DroppedSource(discretisation.equation)
-        may_project = self.may_reformulate and isinstance(self.estimator, EnrichedDual) and stage.may_have_stiff_terms
-        stiff = StiffTerms(discretisation, is_wanted=may_project)
+        learnt = discretisation.lessons.of("primal", grids.degrees)
+        may_project = self.may_reformulate and isinstance(self.estimator, EnrichedDual)
+        stiff = StiffTerms(discretisation, is_wanted=may_project and not learnt.has_no_stiff_terms)
         with _naming(number):
-            flow = discretisation.solve_flow(grids.flow, enrich_flow, self.budget, progress)
-            coefficients = coefficients_from(flow)
-            grid = discretisation.fitted(grids.grid, flow)
+            upstream = discretisation.solve_upstream(grids, enrich_upstream, self.budget, progress)
+            coefficients = discretisation.coefficients_from(upstream)
+            grid = discretisation.fitted(grids.grid, upstream)
             if self.estimator is not None:
                 stage.penalty.check(grid, coefficients)
             sweep = solve_forward(
@@ -204,9 +211,9 @@ class Passes:
                 early_end=tallies[0].early_end,
             )
         if found := stiff.found():
-            self._projected.update(found)
+            discretisation.lessons.projected += sorted(found)
             raise OtherLaws
-        stage.may_have_stiff_terms = not stiff.are_ruled_out
+        learnt.has_no_stiff_terms = stiff.are_ruled_out
         if grid.times[-1] == discretisation.times[-1] > sweep.grid.times[-1]:
             self.notify(
                 f"The run ends at t = {sweep.grid.times[-1]:.6g}: its goals are known, and it cannot go further."
@@ -216,13 +223,13 @@ class Passes:
             stage.last_solution = ForwardSolution(
                 problem=discretisation,
                 sweep=replace(sweep, enriched=None),
-                flow=flow,
+                upstream=upstream,
                 valuations=valuations[-1][: len(self.goals)],
             )
         return Solved(
             degrees=grids.degrees,
             sweep=sweep,
-            flow=flow,
+            upstream=upstream,
             valuations=valuations[0],
             dropped_source=dropped.share,
             past=past,
@@ -252,8 +259,9 @@ class Passes:
             earlier_checks=solved.past.checks,
             primal=Solution(solved.sweep.grid, primal.element, primal.time, u_h),
             dual=dual,
-            velocity=solved.sweep.coefficients.velocity,
+            upstream=tuple(solution.velocity for solution in solved.upstream),
             parts=parts,
+            lessons=deepcopy(discretisation.lessons),
             resolves_diffusion=self.resolves_diffusion,
             fields=len(discretisation.equation.as_written.element.blocks),
             dropped_source=solved.dropped_source,
@@ -269,14 +277,14 @@ class Passes:
     def _parts_and_dual(self, stage: Stage, solved: Solved) -> tuple[tuple[Part, ...], Solution | None]:
         sweep = solved.sweep
         if stage.estimation is None:
-            sweeps = [sweep] if solved.flow is None else [sweep, solved.flow.sweep]
+            sweeps = [sweep, *(solution.sweep for solution in solved.upstream)]
             pairs = zip(stage.discretisation.subproblems, sweeps, strict=True)
             return tuple(Part(grid=forward.grid, steady=subproblem.steady) for subproblem, forward in pairs), None
         number = len(solved.past.loops) + 1
         progress = partial(self.progress, number)
         valuations = solved.valuations[: len(self.goals)]
         with _naming(number):
-            parts = stage.estimation.parts(sweep, valuations, solved.flow, self.keep_dual, self.budget, progress)
+            parts = stage.estimation.parts(sweep, valuations, solved.upstream, self.keep_dual, self.budget, progress)
         if not self.keep_dual:
             return parts, None
         duals = parts[0].duals[0]
@@ -346,18 +354,14 @@ class Passes:
             return replace(record, gradients=gradients(solution, self.controls, progress))
 
     def _with_uncertainty(self, record: Record, since: float) -> Record:
-        """With its budget's total in the last row, which also gains the seconds since a reading of the clock."""
+        """The record with the latest lessons, its budget's total, and the seconds since a reading of the clock."""
         *earlier, last = record.history
         uncertainty = self._per_goal(ErrorBudget.of(record).total)
         last = replace(last, uncertainty=uncertainty, seconds=last.seconds + self._seconds(since))
-        return replace(record, history=(*earlier, last))
+        return replace(record, history=(*earlier, last), lessons=deepcopy(self.discretisation.lessons))
 
     def _seconds(self, since: float) -> float:
         return self.discretisation.comm.bcast(perf_counter() - since)
-
-    @property
-    def has_needed_rescue(self) -> bool:
-        return any(stage.discretisation.primal.level.rescuer for stage in self._stages.values())
 
     def _magnitudes(self, values: list[float]) -> tuple[float, ...]:
         others = iter(values[len(self.goals) :])

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import GridError, SingularError, SolveError, StepError
-from ..meshes.grid import FLOW, PROBLEM, Grid, Grids
+from ..meshes.grid import Grid, Grids
 from ..spaces.element import Element
-from ..sweeps.flow import FlowSubproblem
 from ..sweeps.grading import SMALL_GRID
 from ..sweeps.guesses import Guess
 from ..sweeps.record import Past, Record
@@ -35,18 +34,20 @@ def solve_or_refine(
             return None
         return finer
 
-    failures: dict[int, list[GridError]] = {PROBLEM: [], FLOW: []}
+    subproblems = passes.discretisation.subproblems
+    owners = {phase: n for n, each in enumerate(subproblems) for phase in (each.phase, each.adjoint_phase)}
+    failures: list[list[GridError]] = [[] for _ in subproblems]
     while True:
         try:
             return passes.record_on(grids, past, guess)
         except GridError as caught:
             error = caught.with_traceback(None)
-        in_flow = error.phase in (FlowSubproblem.phase, FlowSubproblem.adjoint_phase)
-        owner = FLOW if in_flow else PROBLEM
+        owner = owners.get(error.phase, 0)
+        in_flow = owner > 0
         errors = failures[owner]
         errors.append(error)
         grid = grids.parts[owner]
-        has_rates = passes.discretisation.subproblems[owner].equation.terms.has_rates
+        has_rates = subproblems[owner].equation.terms.has_rates
         if _is_hopeless(errors, grid, has_rates, _rough_dofs(grids, element)):
             raise _explained(errors, has_rates, in_flow)
         if in_flow:

@@ -53,10 +53,10 @@ class Refiner:
     def refine(self, grids: Grids, marks: Marks) -> Grids | None:
         """The grids that the marks ask for; None if nothing changes."""
         may_bisect = [left > 0 for left in self.bisections_left(grids)]
-        parts = [self._refined_problem(grids.grid, marks, may_bisect[0])]
-        if grids.flow is not None:
-            parts.append(self._refined_flow(grids.flow, marks, may_bisect[1]))
-        refined = Grids.of(parts, grids.degrees)
+        upstream = [
+            self._refined_flow(grid, marks, may) for grid, may in zip(grids.upstream, may_bisect[1:], strict=True)
+        ]
+        refined = Grids(self._refined_problem(grids.grid, marks, may_bisect[0]), upstream, grids.degrees)
         return None if refined.equals(grids) else refined
 
     def bisections_left(self, grids: Grids) -> list[np.ndarray]:

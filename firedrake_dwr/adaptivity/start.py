@@ -10,8 +10,6 @@ import numpy as np
 from ..errors import UnsupportedError
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid, Grids, merged_times, shortest_steps
-from ..meshes.leaf_mesh import LeafMesh
-from ..spaces.field import Field
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.guesses import Guess, solution_as_guess
 from ..sweeps.record import Record
@@ -20,11 +18,10 @@ from ..sweeps.solution import Solution
 
 @dataclass(frozen=True)
 class Start:
-    """The first loop's grids, Newton's guess there, and one for a steady flow's velocity."""
+    """The first loop's grids, and Newton's guess there."""
 
     grids: Grids
     guess: Guess | None = None
-    velocity: Field | None = None
 
 
 def check_start(earlier: Record, discretisation: Discretisation) -> None:
@@ -44,26 +41,28 @@ def check_start(earlier: Record, discretisation: Discretisation) -> None:
 
 
 def started(first: Grids, earlier: Record, discretisation: Discretisation, needs_patches: bool) -> Start:
-    """At least as fine as both the first grids, which follow the present data, and those of a checked result."""
+    """A start that is as fine as both the first grids, which follow the present data, and those of a checked result.
+
+    The subproblems upstream are given that result's solutions as their guesses.
+    """
     forest = first.grid.forest
     old = earlier.primal
     grid = _finer_of(first.grid, old.grid)
     if needs_patches and not all(grid.for_each_mesh(partial(_is_in_patches, forest))):
         raise UnsupportedError("With PaperEstimator, start= must be the result of a run with that estimator.")
-    flow = first.flow
-    velocity = earlier.velocity
-    steady_velocity = None
-    if flow is not None and velocity is not None and _same_roots(velocity.grid.forest, flow.forest):
-        assert discretisation.flow is not None
-        if discretisation.flow.steady:
-            flow = replace(flow, leaves=[flow.forest.overlay(velocity.grid.leaves[0], flow.leaves[0])])
-            field = velocity.at(velocity.grid.times[0])
-            steady_velocity = replace(field, mesh=LeafMesh(flow.forest, field.mesh.leaves))
+    upstream = list(first.upstream)
+    for number, (flow, velocity) in enumerate(zip(discretisation.upstream, earlier.upstream, strict=False)):
+        if not _same_roots(velocity.grid.forest, flow.forest):
+            continue
+        flow.start_from(velocity, flow.forest)
+        own = upstream[number]
+        if flow.steady:
+            upstream[number] = replace(own, leaves=[own.forest.overlay(velocity.grid.leaves[0], own.leaves[0])])
         else:
-            flow = _finer_of(flow, velocity.grid)
+            upstream[number] = _finer_of(own, velocity.grid)
     space_degree, time_degree = map(max, first.degrees, earlier.grids.degrees)
     solution = Solution(replace(old.grid, forest=forest), old.element, old.time, old.values)
-    return Start(Grids(grid, flow, (space_degree, time_degree)), partial(solution_as_guess, solution), steady_velocity)
+    return Start(Grids(grid, upstream, (space_degree, time_degree)), partial(solution_as_guess, solution))
 
 
 def _same_roots(first: Forest, second: Forest) -> bool:

@@ -8,11 +8,9 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..errors import SingularError, SolveError
-from . import options
 from .constraints import Constraints
 from .iterative_refinement import LinearSolveError, Solver
 from .operators import Operator
-from .options import Settings
 
 ILL_CONDITIONED = 1e7
 """Terms of so many times the load leave a solution fewer than nine digits."""
@@ -40,14 +38,17 @@ def has_lost_digits(
     action: Callable[[np.ndarray], np.ndarray],
     solver: Solver,
     constraints: Constraints,
-    sizes: np.ndarray,
-) -> bool:
-    """Whether a matrix's product differs so from the true `action` as to move constants of `sizes[component]`.
+    solution: np.ndarray,
+) -> bool | None:
+    """Whether a matrix's product differs so from the true `action` as to move constants of a solution's size.
 
     On the tiny boxes at a jump in the data a diffusion's entries are huge, and they cancel only in the cell's sum.
-    Their rounding errors stay, and act as a point source. Collective.
+    Their rounding errors stay, and act as a point source. None for a zero solution. Collective.
     """
     components = constraints.components
+    sizes = components.maxima(solution)
+    if not sizes.any():
+        return None
     constants = components.spread(sizes) * np.ones(operator.time_nodes)
     try:
         errors = solver.solve(action(constants) - operator.apply(constants))
@@ -97,14 +98,14 @@ def floating_constants(operator: Operator, constraints: Constraints) -> str:
 
 
 @contextmanager
-def naming_singularity(operator: Operator, constraints: Constraints, settings: Settings) -> Iterator[None]:
-    """Around a linear solve. If even factors fail the matrix is singular, unless the solver is the user's."""
+def naming_singularity(operator: Operator, constraints: Constraints, is_factored: bool) -> Iterator[None]:
+    """Around a linear solve. If it fails though the matrix `is_factored` by our own options, that is singular."""
     try:
         yield
     except LinearSolveError as error:
         if floating := floating_constants(operator, constraints):
             raise SolveError(f"the matrix is singular. {floating}") from None
-        if options.chooses_solver(settings.parameters(operator.space.size)):
+        if not is_factored:
             raise
         if not np.isfinite(constraints.scaling_of(operator).blocks).all():
             raise error.reworded("the form's matrix is NaN or infinite") from None

@@ -9,52 +9,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ..parallel import summed_over_ranks
 from .iterative_refinement import LinearSolveError
+from .newton import Convergence, Iterate, newton
 from .two_level import Map, TwoLevel
-
-REDUCTION = 1e-2
-"""Of the residual, for u⁺ and the dual. It leaves a few percent of the correction's effect on a goal."""
-CHECK_REDUCTION = 5e-2
-"""The same for the saturation check, whose defect counts four times over and so needs only one digit."""
-UNWEIGHED_REDUCTION = 1e-5
-"""The same where the algebraic error would count, but no dual is there to measure it."""
-FEW_SLABS = 4
-"""What is left on each slab may add up. A sweep over more than these divides the reduction among them."""
-DEEPEST_REDUCTION = 1e-10
-"""No goal is pursued further. What is left of its algebraic error still counts."""
-LEAST_FORCING = 1e-4
-"""One step asks no more of the linear solver, whose matrix is only near the Jacobian."""
-MARGIN = 0.7
-"""A step aims this far below what is needed, since another would cost a true residual."""
-MOST_STEPS = 20
-"""A linear problem takes one or two, so by then Newton's method has failed."""
-MOST_HALVINGS = 4
-"""Of a step that does not reduce the residual."""
-COARSE_GAIN = 1e-2
-"""The first coarse correction is repeated while it leaves less than this share: its solver may be rough."""
-ROUNDING = 3e-15
-"""A residual below this share of the equations' terms cannot be made smaller."""
-STALLED = 1e-11
-"""One below this share that has stopped falling is taken for rounding error too."""
-STALLING = 0.7
-"""The residual has stopped falling if a step leaves more than this share of it."""
-
-
-def on_each_slab(reduction: float, slabs: int) -> float:
-    """The reduction to ask of each slab's solve, so that a whole sweep has about the given one."""
-    return reduction * min(1, FEW_SLABS / slabs)
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """How far to go.
+    """How far a matrix-free solve goes.
 
     Attributes:
-        reduction: Of the residual that the coarse level leaves.
+        reduction: The share to which it reduces the residual that the coarse level leaves.
         weights: Gives [goal, dof, time], whose products with the residual are the algebraic errors.
         allowed: [goal], how large those may be. With None, `reduction` times their first size with nothing cancelled.
     """
@@ -63,13 +33,22 @@ class Accuracy:
     weights: Callable[[], np.ndarray] | None = None
     allowed: np.ndarray | None = None
 
+    of_estimate: ClassVar[float] = 1e-2
+    """The reduction for u⁺ and the dual. It leaves a few percent of the correction's effect on a goal."""
+    few_slabs: ClassVar[int] = 4
+    """What is left on each slab may add up. A sweep over more than these divides its reduction among them."""
 
-EXACT = Accuracy(DEEPEST_REDUCTION)
-"""For u_h, whose equations the estimate takes as solved."""
+    @classmethod
+    def on_each_slab(cls, reduction: float, slabs: int) -> float:
+        """The reduction to ask of each slab's solve, so that a whole sweep has about the given one."""
+        return reduction * min(1, cls.few_slabs / slabs)
 
 
-@dataclass(frozen=True)
-class Corrected:
+EXACT = Accuracy(1e-10)
+"""For u_h, whose equations the estimate takes as solved. No goal is pursued further."""
+
+
+class Corrected(NamedTuple):
     """The values, the residual that they leave, and its product with each of the weights if it is not negligible."""
 
     values: np.ndarray
@@ -85,76 +64,117 @@ def corrected(
     accuracy: Accuracy,
     transpose: bool = False,
 ) -> Corrected:
-    """Near a zero of the residual, or a `LinearSolveError`. Collective.
+    """Values near a zero of the residual, or a `LinearSolveError`. Collective.
 
     Args:
         residual: A function of the free values.
         tangent: At some values, the product with a matrix near that function's Jacobian.
-        start: It holds the Dirichlet data.
+        start: Values that hold the Dirichlet data.
         levels: The linear solver.
         accuracy: When to stop.
         transpose: Whether that Jacobian is the transpose of the matrix for which `levels` was made.
     """
     constraints = levels.constraints
-    comm = constraints.space.comm
-    weights = np.zeros((0, *start.shape)) if accuracy.weights is None else accuracy.weights()
 
     def at(values: np.ndarray) -> _Iterate:
         whole = residual(values)
         load = constraints.admissible_load(-whole)
         return _Iterate(values, whole, load, levels.norm(load, transpose))
 
-    point = _after_coarse_level(at(start), at, levels, transpose)
-    reference = point.norm
-    allowed = accuracy.allowed
-    if allowed is None:
-        allowed = accuracy.reduction * summed_over_ranks(comm, np.tensordot(abs(weights), abs(point.load)))
-    has_stalled = False
-    for _ in range(MOST_STEPS):
-        errors = summed_over_ranks(comm, np.tensordot(weights, point.load))
-        terms = levels.norm_of_terms(point.values, transpose)
-        floor = max(DEEPEST_REDUCTION * reference, (STALLED if has_stalled else ROUNDING) * terms)
-        with np.errstate(all="ignore"):
-            ratios = np.append(abs(errors), point.norm) / np.append(allowed, accuracy.reduction * reference)
-        excess = np.nan_to_num(ratios).max()
-        if point.norm <= floor or excess <= 1:
-            return Corrected(constraints.normalised(point.values), point.residual, errors)
-        forcing = max(MARGIN / excess, LEAST_FORCING, 0.5 * floor / point.norm)
-        step = levels.solve(tangent(point.values), point.load, forcing, transpose)
-        earlier = point
-        point = _along(step, point, at)
-        has_stalled = point.norm > STALLING * earlier.norm
-        if point is earlier and point.norm > STALLED * terms:
-            break
-    raise LinearSolveError("the matrix-free corrections do not converge")
+    def step_at(point: _Iterate) -> _InexactStep:
+        return _InexactStep(point, lambda: levels.solve(tangent(point.values), point.load, test.forcing, transpose))
+
+    weights = np.zeros((0, *start.shape)) if accuracy.weights is None else accuracy.weights()
+    halving = Halving(at)
+    first = halving.after_coarse_level(at(start), levels, transpose)
+    test = _GoalAccuracy(accuracy, weights, first, levels, transpose)
+    (point, _), has_converged = newton(first, step_at, halving, test)
+    if not (has_converged or point.norm <= test.stalled_norm):
+        raise LinearSolveError("the matrix-free corrections do not converge")
+    return Corrected(constraints.normalised(point.values), point.residual, test.errors)
 
 
 @dataclass(frozen=True)
-class _Iterate:
-    """`load` is the negative of the residual, as the constraints admit it; `norm` is that of the load."""
+class _Iterate(Iterate):
+    """`load` is the negative of the residual, as the constraints admit it; `norm` is the load's norm."""
 
-    values: np.ndarray
-    residual: np.ndarray
     load: np.ndarray
     norm: float
 
 
-def _after_coarse_level(
-    point: _Iterate, at: Callable[[np.ndarray], _Iterate], levels: TwoLevel, transpose: bool
-) -> _Iterate:
-    """What is then left measures the correction in the higher degrees, however poor the start was."""
-    while np.isfinite(point.norm):
-        earlier = point
-        point = at(point.values + levels.coarse_correction(point.load, transpose))
-        if np.isfinite(point.norm) and point.norm >= COARSE_GAIN * earlier.norm:
-            return point
-    raise LinearSolveError("the residual of the form is NaN or infinite")
+class _InexactStep(NamedTuple):
+    """An iterate, and a function that solves for its step. The test needs only the iterate, and sets the forcing."""
+
+    point: _Iterate
+    solve: Callable[[], np.ndarray]
 
 
-def _along(step: np.ndarray, point: _Iterate, at: Callable[[np.ndarray], _Iterate]) -> _Iterate:
-    """The first of the step and its halves that reduces the residual; or else the point itself."""
-    for halvings in range(MOST_HALVINGS + 1):
-        trial = at(point.values + step / 2**halvings)
-        if trial.norm < point.norm:
-            return trial
-    return point
+class _GoalAccuracy:
+    """The test of an `Accuracy`.
+
+    Attributes:
+        errors: [goal], the algebraic errors of the last iterate.
+        forcing: The share of its residual that the next linear solve may leave.
+        stalled_norm: A residual of this norm is rounding error, if it no longer falls.
+    """
+
+    least_forcing = 1e-4
+    """One step asks no more of the linear solver, whose matrix is only near the Jacobian."""
+    margin = 0.7
+    """A step aims at this share of what is needed, since another would cost a true residual."""
+
+    def __init__(
+        self, accuracy: Accuracy, weights: np.ndarray, first: _Iterate, levels: TwoLevel, transpose: bool
+    ) -> None:
+        self._weights = weights
+        self._levels = levels
+        self._transpose = transpose
+        self._comm = levels.constraints.space.comm
+        allowed = accuracy.allowed
+        if allowed is None:
+            allowed = accuracy.reduction * summed_over_ranks(self._comm, np.tensordot(abs(weights), abs(first.load)))
+        self._allowed = np.append(allowed, accuracy.reduction * first.norm)
+        self._deepest = EXACT.reduction * first.norm
+        self._last_norm = np.inf
+
+    def __call__(self, step: _InexactStep) -> bool:
+        point = step.point
+        self.errors = summed_over_ranks(self._comm, np.tensordot(self._weights, point.load))
+        terms = self._levels.norm_of_terms(point.values, self._transpose)
+        self.stalled_norm = Convergence.small_step * terms
+        has_stalled = point.norm > Convergence.stalled_contraction * self._last_norm
+        self._last_norm = point.norm
+        floor = max(self._deepest, self.stalled_norm if has_stalled else Convergence.rounding * terms)
+        with np.errstate(all="ignore"):
+            excess = np.nan_to_num(np.append(abs(self.errors), point.norm) / self._allowed).max()
+        if point.norm <= floor or excess <= 1:
+            return True
+        self.forcing = max(self.margin / excess, self.least_forcing, 0.5 * floor / point.norm)
+        return False
+
+
+class Halving:
+    """Takes the first of a step and its halves that reduces the residual. `at` gives the iterate with some values."""
+
+    max_steps = 20
+    """A linear problem takes one or two, so by then Newton's method has failed."""
+    max_halvings = 4
+    coarse_gain = 1e-2
+    """The first coarse correction is repeated while it leaves less than this share: its solver may be rough."""
+
+    def __init__(self, at: Callable[[np.ndarray], _Iterate]) -> None:
+        self._at = at
+
+    def after_coarse_level(self, point: _Iterate, levels: TwoLevel, transpose: bool) -> _Iterate:
+        """The first iterate. Its residual measures the correction in the higher degrees, however poor the start was."""
+        while np.isfinite(point.norm):
+            earlier = point
+            point = self._at(point.values + levels.coarse_correction(point.load, transpose))
+            if np.isfinite(point.norm) and point.norm >= self.coarse_gain * earlier.norm:
+                return point
+        raise LinearSolveError("the residual of the form is NaN or infinite")
+
+    def next_iterate(self, step: _InexactStep) -> _Iterate | None:
+        change = step.solve()
+        trials = (self._at(step.point.values + change / 2**count) for count in range(self.max_halvings + 1))
+        return next((trial for trial in trials if trial.norm < step.point.norm), None)

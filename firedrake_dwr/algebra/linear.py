@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,35 +12,9 @@ from . import options
 from .constraints import Constraints
 from .iterative_refinement import LinearSolveError
 from .operators import Operator
+from .options import BEYOND_MASS, Method
 from .scaling import Scaling
-from .schur import BEYOND_MASS, CahouetChabard, Lubrication, SchurParts, SumOfInverses
-
-
-@dataclass(frozen=True)
-class Method:
-    """PETSc options, and what else it takes to apply them.
-
-    Attributes:
-        parameters: The options.
-        split_in_time: Whether a fieldsplit runs over the nodes in time, and not over the fields.
-        by_user: Whether the user chose them, and is to be told when they fail.
-    """
-
-    parameters: dict[str, Any]
-    split_in_time: bool = False
-    by_user: bool = False
-
-    @property
-    def advice(self) -> str:
-        """The end of the message on a failure."""
-        if not self.by_user:
-            return ""
-        preconditioner = self.parameters["fieldsplit_0_pc_type" if self.split_in_time else "pc_type"]
-        return (
-            f" (ksp_type {self.parameters['ksp_type']}, pc_type {preconditioner}). A slab's matrix couples its nodes "
-            "in time and is not symmetric: use gmres with a stronger preconditioner, or leave out the solver options "
-            "for the default"
-        )
+from .schur import CahouetChabard, Lubrication, SchurParts, SumOfInverses
 
 
 def reason_name(reasons: type, code: int) -> str:

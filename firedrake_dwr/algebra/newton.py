@@ -1,229 +1,150 @@
-"""Newton's method on one slab, by PETSc's SNES on scaled unknowns, judged component by component."""
+"""Newton's loop, which every nonlinear method but PETSc's own shares, and the test of its steps.
+
+A method is a direction, which gives the step at an iterate; a globalisation, which makes the next iterate from that
+step; and a test of convergence.
+
+| Method | Direction | Globalisation | In |
+|---|---|---|---|
+| Anderson's | the chord method's | `AndersonMixing` | `anderson.py` |
+| Damped steps | exact | `LineSearch` | `globalisations.py` |
+| Relaxed steps | exact | `Relaxation` | `globalisations.py` |
+| Picard's iteration | with frozen coefficients | `Relaxation` | `globalisations.py` |
+| Pseudo-time | shifted by a mass matrix | `PseudoTime` | `globalisations.py` |
+| Matrix-free corrections | inexact | `Halving` | `corrections.py` |
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol, TypeVar
 
 import numpy as np
-from petsc4py import PETSc
 
-from ..errors import StepError
-from ..parallel import anywhere
-from ..timing import timed
-from . import options
-from .constraints import Constraints
-from .iterates import STALLED_STEP
-from .iterative_refinement import LinearSolveError, Solver
-from .linear import reason_name
-from .operators import Operator
-from .options import Settings
-from .solvers import linear_solver
+from .scaling import Components, matching_sizes
 
-Reason = PETSc.SNES.ConvergedReason
-ROUNDING = 1e-14
-"""A residual below this share of its equation's terms cannot be made smaller."""
-LOOSEST_RESIDUAL = 1e-6
-"""Whatever the options: the estimate takes the equations as solved."""
-KEPT_CONTRACTION = 0.03
-"""The Jacobian and its factors are kept as long as each step reduces the residual by this factor."""
-MOST_RESTARTS = 10
-"""Each allows a component to grow by the ratio below, so these cover any range of units."""
-RESCALING_RATIO = 1e4
-"""A component that has grown by this has spoiled the scaling, and SNES is started again."""
+Point = TypeVar("Point")
+Direction = TypeVar("Direction")
+_Point = TypeVar("_Point", covariant=True)
+_Direction = TypeVar("_Direction", contravariant=True)
 
 
-class NewtonError(StepError):
-    """The nonlinear equations of a slab were not solved."""
+class Globalisation(Protocol[_Direction, _Point]):
+    max_steps: int
+
+    def next_iterate(self, direction: _Direction) -> _Point | None:
+        """The iterate that follows a step, or None to give up."""
 
 
-@timed("solves")
 def newton(
-    residual: Callable[[np.ndarray], np.ndarray],
-    jacobian: Callable[[np.ndarray], Operator],
-    guess: np.ndarray,
-    constraints: Constraints,
-    settings: Settings,
-) -> np.ndarray:
-    """The free values at which the residual vanishes, from a guess that holds the Dirichlet data. Collective."""
-    point = _Point(residual, jacobian, constraints, settings)
-    for _ in range(MOST_RESTARTS):
-        point.move(guess)
-        if anywhere(constraints.space.comm, not np.isfinite(point.residual).all()):
-            raise NewtonError("Newton's method failed, since the residual of the form is NaN or infinite")
-        if not constraints.components.sums(point.residual).any():
-            return constraints.normalised(guess)
-        iteration = _Iteration(point, constraints, settings)
-        guess = iteration.run()
-        if iteration.converged:
-            return constraints.normalised(guess)
-    raise NewtonError("Newton's method failed with DIVERGED_DTOL")
+    start: Point,
+    direction_at: Callable[[Point], Direction],
+    globalisation: Globalisation[Direction, Point],
+    has_converged: Callable[[Direction], bool],
+) -> tuple[Direction, bool]:
+    """Iterate from a start. Returns the last direction, and whether it has passed the test. Collective."""
+    point: Point | None = start
+    for _ in range(globalisation.max_steps):
+        if point is None:
+            break
+        direction = direction_at(point)
+        if has_converged(direction):
+            return direction, True
+        point = globalisation.next_iterate(direction)
+    return direction, False
 
 
-class _Point:
-    """The residual at the latest values, and the Jacobian where it was last asked for. Neither is computed twice."""
+@dataclass(frozen=True)
+class Iterate:
+    """Free values [dof, time], and the residual R there."""
 
-    def __init__(self, residual: Callable, jacobian: Callable, constraints: Constraints, settings: Settings) -> None:
-        self._residual = residual
-        self._jacobian = jacobian
-        self._constraints = constraints
-        self._settings = settings
-        self.values: np.ndarray = np.zeros(0)
-        self._linearised_at: np.ndarray | None = None
-        self._solver: Solver | None = None
-
-    def move(self, values: np.ndarray) -> None:
-        """Evaluates the residual at other values."""
-        if anywhere(self._constraints.space.comm, not np.array_equal(values, self.values)):
-            self.values = values
-            self.residual = self._constraints.admissible_load(self._residual(values))
-
-    def linearise(self) -> None:
-        """Evaluates the Jacobian at the latest values."""
-        if self._linearised_at is not self.values:
-            self._solver = None
-            self._linearised_at = self.values
-            self.operator = self._jacobian(self.values)
-            self._row_sums = self.operator.row_sums
-
-    def solve(self, load: np.ndarray) -> np.ndarray:
-        """Applies the inverse of that Jacobian."""
-        try:
-            self._solver = self._solver or linear_solver(self.operator, self._constraints, self._settings)
-            return self._solver.solve(load)
-        except LinearSolveError as error:
-            raise NewtonError(f"Newton's method failed with DIVERGED_LINEAR_SOLVE ({error})") from None
-
-    def terms(self, values: np.ndarray) -> np.ndarray:
-        """[dof, time]: how large the terms of each equation can be, for components as large as in `values`."""
-        return self._row_sums @ self._constraints.components.maxima(values)
+    values: np.ndarray
+    residual: np.ndarray
 
 
-class _Iteration:
-    """SNES sees each unknown over its component's size, and each equation over the size of its terms.
+class Step:
+    """The step −A⁻¹R from an iterate, for some matrix A near the Jacobian, measured component by component.
 
-    It ends early, to be started again, once a component has left its size far behind or an old Jacobian fails.
-    `mult` and `apply` serve PETSc as the scaled matrix and its inverse.
+    Args:
+        point: The iterate.
+        values: The step, [dof, time].
+        components: The components of the space.
+        blocks: [component, component], the sizes of A's blocks.
+        is_fresh: Whether A was made in this solve. With an older one, steps may stall far from the solution.
+
+    Attributes:
+        lengths: [component], the step's largest entry.
+        sizes: [component], the iterate's largest entry.
+        units: [component], the size at which it would match all terms in one of its equations.
+        relative_length: The largest of the lengths over their units.
     """
 
-    def __init__(self, point: _Point, constraints: Constraints, settings: Settings) -> None:
-        self._point = point
-        self._constraints = constraints
-        self._settings = settings
-        self._components = constraints.components
-        self._start = point.values
-        self.converged = False
-        point.linearise()
-        self._step = point.solve(point.residual)
-        self._step_is_known = True
-        reach = np.maximum(abs(self._start), abs(self._step))
-        self._sizes = self._components.maxima(reach)
-        terms = point.terms(reach)
-        self._units = self._components.spread(np.where(self._sizes > 0, self._sizes, 1.0))
-        self._weights = np.divide(1, terms, out=np.zeros_like(terms), where=terms > 0)
-        self._first_errors = self._components.maxima(point.residual * self._weights)
-        self._error: NewtonError | None = None
-        self._norm = np.inf
-        self._keeps_jacobian = False
+    def __init__(
+        self, point: Iterate, values: np.ndarray, components: Components, blocks: np.ndarray, is_fresh: bool = True
+    ) -> None:
+        self.point = point
+        self.values = values
+        self.blocks = blocks
+        self.is_fresh = is_fresh
+        self.lengths = components.maxima(values)
+        self.sizes = components.maxima(point.values)
+        self.units = matching_sizes(blocks, np.maximum(self.sizes, self.lengths))
+        self.relative_length = float((self.lengths / self.units).max())
 
-    def run(self) -> np.ndarray:
-        """The values at which SNES ends. `converged` then tells whether they are the solution."""
-        comm = self._constraints.space.comm
-        start = self._start
-        sizes = start.size, self._constraints.space.size * start.shape[1]
-        change = PETSc.Vec().createMPI(sizes, comm=comm)
-        snes = PETSc.SNES().create(comm)
-        matrix = PETSc.Mat().createPython((sizes, sizes), self, comm)
-        matrix.setUp()
-        snes.setOptionsPrefix(self._settings.prefix)
-        snes.setFunction(self._form_residual, change.duplicate())
-        snes.setJacobian(self._form_jacobian, matrix)
-        ksp = snes.getKSP()
-        ksp.setOptionsPrefix(f"{self._settings.prefix}newton_")
-        ksp.setType("preonly")
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(self)
-        chosen = {name: value for name, value in self._settings.parameters(sizes[1]).items() if "snes_" in name}
-        with options.inserted(self._settings.prefix, options.NEWTON | chosen):
-            snes.setFromOptions()
-        snes.setConvergenceTest(self._judge)
-        snes.solve(None, change)
-        reason = snes.getConvergedReason()
-        values = self._values(change)
-        snes.destroy()
-        matrix.destroy()
-        if self._error is not None:
-            raise self._error
-        if reason == Reason.DIVERGED_LINE_SEARCH or (reason > 0 and not self.converged):
-            self.converged = self._is_negligible(self._step, values, STALLED_STEP)
-        may_restart = reason == Reason.DIVERGED_LINE_SEARCH and self._keeps_jacobian
-        if reason < 0 and not (self.converged or may_restart):
-            raise NewtonError(f"Newton's method failed with {reason_name(Reason, reason)}")
-        return values
 
-    def _array(self, vector: PETSc.Vec) -> np.ndarray:
-        return vector.array_r.reshape(self._start.shape)
+def mean_contraction(lengths: Sequence[float], window: int = 3) -> float:
+    """The geometric mean of the last few ratios of successive lengths; zero until there are so many."""
+    if len(lengths) <= window:
+        return 0.0
+    return (lengths[-1] / lengths[-1 - window]) ** (1 / window)
 
-    def _values(self, change: PETSc.Vec) -> np.ndarray:
-        return self._start + self._units * self._array(change)
 
-    def _form_residual(self, snes: PETSc.SNES, change: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._point.move(self._values(change))
-        out.array_w[:] = (self._weights * self._point.residual).ravel()
+@dataclass
+class Convergence:
+    """A step has converged if in each component it is small beside the solution, or beside the first step."""
 
-    def _form_jacobian(self, snes: PETSc.SNES, change: PETSc.Vec, *_: PETSc.Mat) -> None:
-        if not self._keeps_jacobian:
-            self._point.move(self._values(change))
-            self._point.linearise()
+    reduction: float = 0.0
+    """The share of the first step that is enough."""
+    small_step: float = 1e-11
+    """The share of the solution that is enough. It is the backward error of a linear solve."""
+    stalled_step: float = 1e-8
+    """A step below this share of the solution that no longer shrinks is taken for rounding error."""
+    stalled_contraction: float = 0.7
+    """Steps no longer shrink if each keeps more than this share of the last."""
+    least_progress: float = 1e-3
+    """The steps of an old matrix count as stalled only once they have fallen to this share of the first."""
+    rounding: float = 1e-14
+    """A residual below this share of its equation's terms cannot be made smaller."""
+    patience: int = 25
+    """A method whose steps have come no nearer in so many is wandering."""
+    most_growth: float = 1e12
+    """Values that have grown by this factor since the first step will not come back."""
+    _lengths: list[float] = field(default_factory=list, init=False)
+    _sizes: list[float] = field(default_factory=list, init=False)
+    _reduced: np.ndarray | float | None = field(default=None, init=False)
 
-    def mult(self, matrix: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        product = self._constraints.admissible_load(self._point.operator.apply(self._units * self._array(vector)))
-        out.array_w[:] = (self._weights * product).ravel()
+    def __call__(self, step: Step) -> bool:
+        lengths = self._lengths
+        lengths.append(step.relative_length)
+        self._sizes.append(step.sizes.max())
+        if self._reduced is None:
+            self._reduced = self.reduction and self.reduction * matching_sizes(step.blocks, step.lengths) / step.units
+        may_stall = step.is_fresh or lengths[-1] < self.least_progress * lengths[0]
+        has_stalled = may_stall and mean_contraction(lengths) > self.stalled_contraction
+        allowed = self.stalled_step if has_stalled else self.small_step
+        return bool((step.lengths <= np.maximum(allowed, self._reduced) * step.units).all())
 
-    def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        if not self._step_is_known:
-            load = np.divide(
-                self._array(vector), self._weights, out=np.zeros_like(self._start), where=self._weights > 0
-            )
-            try:
-                self._step = self._point.solve(load)
-            except NewtonError as error:
-                # Raised here, it would leave PETSc's objects half way through a call.
-                self._error = error
-                self._step = np.zeros_like(load)
-        self._step_is_known = False
-        out.array_w[:] = (self._step / self._units).ravel()
+    def restart(self) -> None:
+        """Forget the steps so far, but not the length that the first one has set as the aim."""
+        self._lengths.clear()
+        self._sizes.clear()
 
-    def _is_negligible(self, step: np.ndarray, values: np.ndarray, tolerance: float) -> bool:
-        """Whether a step changes no equation by more than a share of its terms."""
-        point = self._point
-        comm = self._constraints.space.comm
-        point.move(values)
-        unweighted = (self._weights == 0) & (point.residual != 0)
-        return not anywhere(comm, (unweighted | ~(point.terms(step) <= tolerance * point.terms(values))).any())
+    @property
+    def is_wandering(self) -> bool:
+        """Whether the shortest step lies far back."""
+        return len(self._lengths) - int(np.argmin(self._lengths)) > self.patience
 
-    def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-        """SNES's convergence test: every equation's residual is small, or the step is."""
-        if self._error is not None:
-            return Reason.DIVERGED_LINEAR_SOLVE
-        earlier = self._norm
-        _, _, self._norm = norms
-        if not iteration:
-            return Reason.ITERATING
-        self._keeps_jacobian = self._norm <= KEPT_CONTRACTION * earlier
-        point = self._point
-        components = self._components
-        rtol, _, stol, _ = snes.getTolerances()
-        rtol = min(max(rtol, self._settings.reduction), LOOSEST_RESIDUAL)
-        stol = min(stol, STALLED_STEP)
-        point.move(values := self._values(snes.getSolution()))
-        sizes = components.maxima(values)
-        residual = abs(point.residual)
-        small = residual <= ROUNDING * point.terms(values)
-        small |= (residual * self._weights <= rtol * components.spread(self._first_errors)) & (self._weights > 0)
-        unweighted = anywhere(self._constraints.space.comm, (~small & (self._weights == 0)).any())
-        rescale = unweighted or (sizes > RESCALING_RATIO * self._sizes)[self._sizes > 0].any()
-        self.converged = not anywhere(self._constraints.space.comm, not small.all())
-        self.converged = self.converged or self._is_negligible(self._step, values, stol)
-        if self.converged or rescale:
-            return Reason.CONVERGED_FNORM_RELATIVE
-        return Reason.ITERATING
+    @property
+    def has_diverged(self) -> bool:
+        sizes = self._sizes
+        return len(sizes) > 1 and bool(sizes[-1] > self.most_growth * sizes[1] > 0)

@@ -1,10 +1,10 @@
-"""PETSc options: the defaults, chosen by size, and the user's on top."""
+"""PETSc options: the defaults of each method, and the user's on top."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from petsc4py import PETSc
@@ -13,37 +13,22 @@ from petsctools import flatten_parameters
 from .. import internals
 from ..errors import UnsupportedError
 
-DIRECT_LIMIT = {1: float("inf"), 2: 2_000_000, 3: 50_000}
-"""The unknowns of a slab, by dimension, past which a factorisation costs more than iterating."""
-LINEAR_LIMIT = {1: float("inf"), 2: 400_000, 3: 12_000}
-"""The same for elements of degree one, on which multigrid does better, until the matrix proves to be reused."""
-SLIVERS_LIMIT = 1_000_000
-"""The least on meshes that are mostly slivers. A stack of those factors like a surface, and slows multigrid."""
-MATRIX_FREE_LIMIT = {1: float("inf"), 2: 100_000, 3: 8_000}
-"""The dofs in space, by dimension, past which u⁺, the dual and the check are solved with no matrix."""
-MOST_MATRIX_BYTES = 5e9
-"""So is any slab above the lowest degree, whatever its dofs, whose matrices would take more than this."""
-SLIVERS_FACTOR = 3
-"""On a mesh that is mostly slivers, only those whose matrices would take so many times as much."""
 ROUGH = {"ksp_rtol": 1e-6}
 """For a coarse level. The outer iteration would bear far more, but results would then depend on the ranks."""
 ROUGH_SCHUR = {"ksp_rtol": 3e-3}
-"""The same for a flow's fieldsplit, whose iterations would otherwise cost more than all the fine level's work."""
+"""For a coarse level by a Schur fieldsplit, whose iterations would otherwise cost more than the fine level's work."""
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-CONDENSED_LIMIT = {1: float("inf"), 2: 300_000, 3: 12_000}
-"""The unknowns of one spatial system, past which MUMPS is faster than SuperLU."""
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-11, "ksp_gmres_restart": 60, "ksp_max_it": 1000}
 """The tolerance is the backward error that `IterativeRefinement` asks for."""
 KRYLOV |= {"ksp_orthogonalization_cgs_refinement_type": "refine_always"}  # Or it stalls before such a tolerance.
 NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-11, "snes_max_it": 25}
-"""SNES's defaults. `newton.py` applies the tolerances to each component."""
+"""SNES's defaults. `snes.py` applies the tolerances to each component."""
 
 # Block Gauss-Seidel over the nodes in time, with one multigrid cycle for each node's spatial block.
 # Plain aggregation and ILU smoothing hold up under convection, where smoothed aggregation and Chebyshev do not.
 TIME_BLOCKS = KRYLOV | {"ksp_max_it": 120, "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
 SPATIAL_BLOCK = {
-    "ksp_type": "preonly",
     "pc_type": "gamg",
     "pc_gamg_agg_nsmooths": 0,
     "mg_levels_ksp_type": "gmres",
@@ -51,48 +36,60 @@ SPATIAL_BLOCK = {
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "ilu",
 }
-
-
 MULTIGRIDS = ("gamg", "hypre", "ml")
 """The values of pc_type that need a spatial matrix."""
 
+# Block triangular, with the pressure mass matrix over the viscosity in place of the Schur complement.
+SCHUR = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-12,
+    "ksp_gmres_restart": 150,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "pc_fieldsplit_schur_precondition": "a11",
+}
+VELOCITY_MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "mg_levels_pc_type": "sor"}
+BEYOND_MASS = {"fieldsplit_1_pc_type": "python"}
+"""Asks for `CahouetChabard` in a flow with inertia, and for `Lubrication` in a steady one."""
 
-@dataclass
-class Settings:
-    """What the solvers of one scheme share.
+
+@dataclass(frozen=True)
+class Method:
+    """PETSc options, and what else it takes to apply them.
 
     Attributes:
-        given: The user's or the model's options, for a space with so many dofs.
-        prefix: That of its options on the command line.
-        reduction: Newton's method may stop at this share of its first step.
-        is_rough: Whether its linear solves only precondition others.
-        failed: PETSc's candidates that have failed on some slab, as multigrid does on convection with no
-            stabilisation. They are not tried again.
+        parameters: The options.
+        split_in_time: Whether a fieldsplit runs over the nodes in time, and not over the fields.
+        by_user: Whether the user chose them, and is to be told when they fail.
     """
 
-    given: Callable[[int], dict[str, Any]]
-    prefix: str
-    reduction: float = 0.0
-    is_rough: bool = False
-    failed: set[Any] = field(default_factory=set)
-
-    def __post_init__(self) -> None:
-        command_line = {}
-        for name, value in PETSc.Options(self.prefix).getAll().items():
-            has_longer_prefix = name.startswith(("dual_", "flow_", "newton_"))
-            only_watches = any(word in name for word in ("_monitor", "_view", "_converged_reason", "_converged_rate"))
-            if not (has_longer_prefix or only_watches):
-                command_line[name] = value
-        self._command_line = _usable(command_line)
-
-    def parameters(self, dofs: int) -> dict[str, Any]:
-        """The options for a space with so many dofs. The command line wins."""
-        return self.given(dofs) | self._command_line
+    parameters: dict[str, Any]
+    split_in_time: bool = False
+    by_user: bool = False
 
     @property
-    def is_chosen_on_command_line(self) -> bool:
-        """Whether options under its prefix ask for a solver of the assembled matrix."""
-        return chooses_solver(self._command_line) or any(name.startswith("snes_") for name in self._command_line)
+    def advice(self) -> str:
+        """The end of the message on a failure."""
+        if not self.by_user:
+            return ""
+        preconditioner = self.parameters["fieldsplit_0_pc_type" if self.split_in_time else "pc_type"]
+        return (
+            f" (ksp_type {self.parameters['ksp_type']}, pc_type {preconditioner}). A slab's matrix couples its nodes "
+            "in time and is not symmetric: use gmres with a stronger preconditioner, or leave out the solver options "
+            "for the default"
+        )
+
+
+def on_command_line(prefix: str) -> dict[str, Any]:
+    """The options under a prefix in PETSc's database, checked, without those that only watch a solve."""
+    found = {}
+    for name, value in PETSc.Options(prefix).getAll().items():
+        has_longer_prefix = name.startswith(("dual_", "flow_", "newton_"))
+        only_watches = any(word in name for word in ("_monitor", "_view", "_converged_reason", "_converged_rate"))
+        if not (has_longer_prefix or only_watches):
+            found[name] = value
+    return _usable(found)
 
 
 def flat(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -114,7 +111,8 @@ def _usable(options: dict[str, Any]) -> dict[str, Any]:
     for name in ("mat_type", "pmat_type"):
         if options.pop(name, "aij") == "matfree":
             raise UnsupportedError(
-                "Slab matrices are always assembled: leave mat_type='matfree' out of solver_parameters."
+                "PETSc's options act on assembled matrices, and a run chooses by itself where to solve with none: "
+                "leave mat_type='matfree' out of solver_parameters."
             )
     return options
 
@@ -122,6 +120,27 @@ def _usable(options: dict[str, Any]) -> dict[str, Any]:
 def chooses_solver(parameters: Mapping[str, Any]) -> bool:
     """Whether they say anything of the linear solver."""
     return any(name.startswith(("ksp_", "pc_", "mat_")) for name in parameters)
+
+
+def names_snes(parameters: Mapping[str, Any]) -> bool:
+    """Whether they say anything of the nonlinear solver."""
+    return any(name.startswith("snes_") for name in parameters)
+
+
+def schur(is_factored: bool, is_symmetric: bool, beyond_mass: bool) -> dict[str, Any]:
+    """`SCHUR`, with factors or with multigrid for its two blocks."""
+    blocks: list[dict[str, Any]] = [VELOCITY_MULTIGRID, {"pc_type": "sor"}]
+    if is_factored:
+        blocks = [{"pc_type": "cholesky" if is_symmetric else "lu", "pc_factor_mat_solver_type": "mumps"}] * 2
+    if beyond_mass:
+        return SCHUR | _in_splits([blocks[0], {}]) | BEYOND_MASS
+    return SCHUR | _in_splits(blocks)
+
+
+def _in_splits(blocks: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The options of a fieldsplit that applies one preconditioner to each block."""
+    splits = [{"ksp_type": "preonly", **block} for block in blocks]
+    return {f"fieldsplit_{n}_{name}": value for n, split in enumerate(splits) for name, value in split.items()}
 
 
 def mumps_tuning(dim: int, unknowns: int, time_nodes: int, mixed: bool) -> dict[str, Any]:
@@ -143,14 +162,14 @@ def with_defaults(parameters: Mapping[str, Any], tuning: Mapping[str, Any]) -> d
 
 def time_blocks(count: int, block: Mapping[str, Any] = SPATIAL_BLOCK) -> dict[str, Any]:
     """`TIME_BLOCKS` over so many nodes, each with the options of a spatial block."""
-    return TIME_BLOCKS | {f"fieldsplit_{n}_{key}": value for n in range(count) for key, value in block.items()}
+    return TIME_BLOCKS | _in_splits([block] * count)
 
 
 def on_time_blocks(count: int, parameters: Mapping[str, Any]) -> dict[str, Any]:
     """The user's Krylov method for the slab, and their preconditioner for each node in time."""
     block = {name: value for name, value in parameters.items() if name.startswith(("pc_", "mg_"))}
     outer = {name: value for name, value in parameters.items() if name not in block}
-    return time_blocks(count, {"ksp_type": "preonly"} | block) | {"ksp_max_it": KRYLOV["ksp_max_it"]} | outer
+    return time_blocks(count, block) | {"ksp_max_it": KRYLOV["ksp_max_it"]} | outer
 
 
 @contextmanager

@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .constraints import Constraints
 from .operators import Kronecker, Spatial
-from .options import Settings
-from .solvers import linear_solver
+from .solvers import LinearSolvers
 
 FIRST_SIZE = 8
 """A Krylov space of this size that shows no oscillation is not enlarged."""
@@ -40,7 +38,7 @@ class Modes:
 
 
 def oscillating_modes(
-    spatial: Spatial, constraints: Constraints, settings: Settings, load: np.ndarray, shift: float, has_rate: np.ndarray
+    spatial: Spatial, solvers: LinearSolvers, load: np.ndarray, shift: float, has_rate: np.ndarray
 ) -> Modes:
     """Those that make up the u(0) with M u(0) = `load[dof, 1]`. Collective.
 
@@ -49,7 +47,8 @@ def oscillating_modes(
     for each field (R. W. Freund's SPRIM, 2004). That is taken unless `has_rate[component]` shows a constraint.
     """
     mass, shifted = (Kronecker(spatial, np.ones((1, 1)), np.full((1, 1), weight)) for weight in (0.0, shift))
-    solver = linear_solver(shifted, constraints, replace(settings, failed=set(settings.failed)))
+    constraints = solvers.constraints
+    solver = replace(solvers, failed=set(solvers.failed))(shifted)
     units = constraints.components.spread(constraints.scaling_of(shifted).columns)
     element = spatial.space.element
     comm = spatial.space.comm

@@ -13,8 +13,6 @@ from .constraints import Constraints
 from .operators import Kronecker, Operator, Spatial
 from .scaling import Scaling
 
-BEYOND_MASS = {"fieldsplit_1_pc_type": "python"}
-"""Asks for `CahouetChabard` in a flow with inertia, and for `Lubrication` in a steady one."""
 PERMEABILITY_SHARE = 1 / 3
 """`Lubrication`'s K is an upper bound of A⁻¹. This share of it took fewer iterations than all or a tenth."""
 PERMEABILITY_SOLVE = {"rtol": 1e-2, "max_it": 10}

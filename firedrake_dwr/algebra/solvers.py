@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 
 from ..timing import timed
-from . import options
-from .choice import Candidate, Traits, candidates, petsc_candidates
 from .condensed import Condensed
 from .constraints import Constraints
 from .iterative_refinement import (
@@ -21,26 +19,13 @@ from .iterative_refinement import (
     Solver,
     Unrefined,
 )
-from .linear import Krylov, Method
+from .linear import Krylov
 from .operators import Kronecker, Operator
-from .options import Settings
+from .options import ROUGH, ROUGH_SCHUR
+from .plan import Candidate, SolverOptions, petsc_method, plan
 from .schur import SchurParts
 from .time_structure import Decoupled, Triangular
-
-SOLVES_THAT_SHOW_REUSE = {1: 6, 2: 6, 3: 20}
-"""By dimension: a matrix that has served so many solves is likely to serve enough more to repay its factors."""
-
-
-def linear_solver(
-    operator: Operator,
-    constraints: Constraints,
-    settings: Settings,
-    schur_parts: Callable[[], SchurParts] | None = None,
-) -> Solver:
-    """Nothing is factored until the first solve. `schur_parts` gives what a Schur fieldsplit needs besides."""
-    system = _LinearSystem(operator, constraints, settings, schur_parts)
-    listed = candidates(system.traits, system.given, has_schur_parts=schur_parts is not None)
-    return FirstThatWorks(lambda solves: listed, system.solver)
+from .traits import Traits
 
 
 class FirstThatWorks:
@@ -54,9 +39,9 @@ class FirstThatWorks:
 
     def __init__(
         self,
-        listed: Callable[[int], list[Candidate]],
+        listed: Callable[[int], Sequence[Candidate]],
         build: Callable[[Candidate], Solver],
-        failed: set[Candidate] | None = None,
+        failed: set[str] | None = None,
     ) -> None:
         self._listed = listed
         self._build = build
@@ -86,73 +71,71 @@ class FirstThatWorks:
 
 
 @dataclass(frozen=True)
-class _LinearSystem:
-    """A slab's matrix, or one of those into which it falls apart."""
+class LinearSolvers:
+    """Makes the solvers that `plan` chooses for the matrices on one space.
 
-    operator: Operator
+    Attributes:
+        constraints: The constraints of that space.
+        traits: The traits of its slabs.
+        options: What has been asked of the solvers.
+        failed: The candidates that have failed on some slab of the run, as multigrid does on convection with no
+            stabilisation. The solvers add to it.
+    """
+
     constraints: Constraints
-    settings: Settings
-    schur_parts: Callable[[], SchurParts] | None
+    traits: Traits
+    options: SolverOptions
+    failed: set[str]
 
-    @cached_property
-    def traits(self) -> Traits:
-        operator = self.operator
-        return Traits.of(
-            operator.space,
-            operator.time_nodes,
+    def __call__(self, operator: Operator, schur_parts: Callable[[], SchurParts] | None = None) -> Solver:
+        """The solver of a matrix. Nothing is factored, and no `schur_parts` are made, until its first solve."""
+        listed = plan(self._traits_of(operator, schur_parts), self.options).matrix
+        return FirstThatWorks(lambda solves: listed, partial(self._in_structure, operator, schur_parts))
+
+    def _traits_of(self, operator: Operator, schur_parts: Callable[[], SchurParts] | None) -> Traits:
+        return replace(
+            self.traits,
+            time_nodes=operator.time_nodes,
             decouples=isinstance(operator, Kronecker),
             has_cells=operator.has_cells,
-            failed=frozenset(self.settings.failed),
+            has_schur_parts=schur_parts is not None,
+            failed=frozenset(self.failed),
         )
 
-    @cached_property
-    def given(self) -> dict:
-        return self.settings.parameters(self.operator.space.size)
-
-    def solver(self, candidate: Candidate) -> Solver:
-        """For one of `candidates`."""
+    def _in_structure(
+        self, operator: Operator, schur_parts: Callable[[], SchurParts] | None, candidate: Candidate
+    ) -> Solver:
+        """Builds one of a plan's `matrix` candidates."""
         if candidate is Candidate.CONDENSED:
             with timed("solves"):
-                factors = Condensed(self.operator, self.constraints)
-            if self.settings.is_rough:
-                return Unrefined(self.operator, self.constraints, factors)
-            return IterativeRefinement(self.operator, self.constraints, factors, UNPIVOTED_ERROR, is_factored=True)
-        schur_parts = self.schur_parts() if self.schur_parts else None
-
-        def by_petsc(operator: Operator) -> Solver:
-            of_operator = partial(schur_parts.of, operator) if schur_parts else None
-            system = replace(self, operator=operator, schur_parts=of_operator)
-            return FirstThatWorks(system._petsc_candidates, system._petsc_solver, self.settings.failed)
-
+                factors = Condensed(operator, self.constraints)
+            if self.traits.is_coarse:
+                return Unrefined(operator, self.constraints, factors)
+            return IterativeRefinement(operator, self.constraints, factors, UNPIVOTED_ERROR, is_factored=True)
+        by_petsc = partial(self._by_petsc, cache(schur_parts) if schur_parts else None)
         if candidate is Candidate.TRIANGULAR:
-            return Triangular(self.operator, by_petsc)
+            return Triangular(operator, by_petsc)
         if candidate is Candidate.DECOUPLED:
-            assert isinstance(self.operator, Kronecker)
-            return Decoupled(self.operator, by_petsc)
-        return by_petsc(self.operator)
+            assert isinstance(operator, Kronecker)
+            return Decoupled(operator, by_petsc)
+        return by_petsc(operator)
 
-    def _petsc_candidates(self, solves: int) -> list[Candidate]:
-        is_reused = solves > SOLVES_THAT_SHOW_REUSE[self.traits.dim]
-        return petsc_candidates(replace(self.traits, is_reused=is_reused), self.given)
+    def _by_petsc(self, schur_parts: Callable[[], SchurParts] | None, operator: Operator) -> Solver:
+        """The first of a plan's `petsc` candidates that works. The plan changes once the matrix proves to be reused."""
+        traits = self._traits_of(operator, schur_parts)
+        at_first, if_reused = (plan(replace(traits, is_reused=flag), self.options).petsc for flag in (False, True))
+        solves_for_reuse = self.options.limits.solves_for_reuse[traits.dim - 1]
 
-    def _petsc_solver(self, candidate: Candidate) -> Solver:
-        method = self._method(candidate)
-        schur_parts = self.schur_parts() if self.schur_parts else None
-        if self.settings.is_rough:
-            rough = options.ROUGH if schur_parts is None else options.ROUGH_SCHUR
-            method = replace(method, parameters=method.parameters | rough)
-        krylov = Krylov(self.operator, self.constraints, method, self.settings.prefix, schur_parts)
-        if self.settings.is_rough:
-            return Unrefined(self.operator, self.constraints, krylov)
-        return IterativeRefinement(
-            self.operator, self.constraints, krylov, BACKWARD_ERROR, krylov.is_factored, advice=method.advice
-        )
+        def build(candidate: Candidate) -> Solver:
+            method = petsc_method(candidate, traits, self.options)
+            parts = schur_parts().of(operator) if schur_parts and candidate is Candidate.SCHUR else None
+            if traits.is_coarse:
+                method = replace(method, parameters=method.parameters | (ROUGH_SCHUR if parts else ROUGH))
+            krylov = Krylov(operator, self.constraints, method, self.options.prefix, parts)
+            if traits.is_coarse:
+                return Unrefined(operator, self.constraints, krylov)
+            return IterativeRefinement(
+                operator, self.constraints, krylov, BACKWARD_ERROR, krylov.is_factored, advice=method.advice
+            )
 
-    def _method(self, candidate: Candidate) -> Method:
-        traits = self.traits
-        if candidate is Candidate.MULTIGRID:
-            return Method(options.time_blocks(traits.time_nodes) | self.given, split_in_time=True)
-        if candidate is Candidate.USERS_MULTIGRID:
-            return Method(options.on_time_blocks(traits.time_nodes, self.given), split_in_time=True, by_user=True)
-        tuning = options.mumps_tuning(traits.dim, traits.dofs * traits.time_nodes, traits.time_nodes, traits.fields > 1)
-        return Method(options.with_defaults(self.given, tuning), by_user=options.chooses_solver(self.given))
+        return FirstThatWorks(lambda solves: if_reused if solves > solves_for_reuse else at_first, build, self.failed)

@@ -1,12 +1,12 @@
-"""An estimator at work on a whole run: the dual sweeps of the problem and of its flow, and what they find."""
+"""An estimator at work on a whole run: the dual sweeps of all subproblems, and what they find."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 
+from ..algebra.plan import plan
 from ..meshes.grid import Grid
 from ..parallel import concatenated
 from ..quantities.loads import GoalLoads
@@ -14,9 +14,9 @@ from ..quantities.valuation import Valuation
 from ..slabs.dual import DualSlab
 from ..storage import MemoryBudget, Store
 from ..sweeps.adjoint import DualLoads, solve_adjoint
+from ..sweeps.coupling import Coupling
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.flow import FlowSolution
-from ..sweeps.flow_load import FlowLoads
 from ..sweeps.forward import Sweep
 from ..sweeps.local_errors import LocalErrors
 from ..sweeps.marching import Progress
@@ -39,17 +39,18 @@ class Estimation:
 
     def __init__(self, discretisation: Discretisation, estimator: Estimator) -> None:
         self._discretisation = discretisation
-        self._of_problem = _SubproblemEstimation(discretisation, estimator, discretisation.anisotropic)
-        self._of_flow = None
-        if discretisation.flow is not None and estimator.estimates_flow:
-            self._of_flow = _SubproblemEstimation(discretisation.flow, estimator, discretisation.anisotropic)
+        anisotropic = discretisation.resolution.anisotropic
+        self._of_problem = _SubproblemEstimation(discretisation, estimator, anisotropic)
+        self._estimates_upstream = estimator.estimates_flow
+        estimated = discretisation.upstream if estimator.estimates_flow else []
+        self._upstream = [_SubproblemEstimation(subproblem, estimator, anisotropic) for subproblem in estimated]
         self.sources = self._of_problem.survey.sources
 
     def parts(
         self,
         sweep: Sweep,
         valuations: Sequence[Valuation],
-        flow: FlowSolution | None,
+        upstream: Sequence[FlowSolution],
         keep_dual: bool,
         budget: MemoryBudget,
         progress: Progress,
@@ -58,8 +59,8 @@ class Estimation:
 
         Args:
             sweep: The problem's solution.
-            valuations: Those of its goals.
-            flow: The solution of its flow.
+            valuations: The values of its goals.
+            upstream: The solutions of the subproblems that it reads.
             keep_dual: Whether the problem's part gets the first goal's dual even if the check will not need it.
             budget: The memory for duals.
             progress: Told of each slab.
@@ -67,22 +68,15 @@ class Estimation:
         discretisation = self._discretisation
         duals = [*(valuation.shares for valuation in valuations), *further_duals(valuations).values()]
         loads = GoalLoads(discretisation, duals)
-        of_problem = partial(
-            self._of_problem.part, sweep, loads, len(valuations), budget, progress, keep_first_dual=keep_dual
-        )
-        if flow is None or discretisation.flow is None:
-            parts = [of_problem()]
-        elif self._of_flow is None:
-            grid = flow.sweep.grid
-            nothing = LocalErrors.zero(len(duals), grid)
-            parts = [
-                of_problem(),
-                Part(grid=grid, steady=discretisation.flow.steady, indicators=nothing, source_errors={}),
-            ]
-        else:
-            flow_loads = FlowLoads(discretisation, discretisation.flow, flow.velocity, len(duals))
-            parts = [of_problem(visitors=[flow_loads])]
-            parts.append(self._of_flow.part(flow.sweep, flow_loads, len(valuations), budget, progress))
+        goals = len(valuations)
+        pairs = list(zip(discretisation.upstream, upstream, strict=True))
+        couplings = [Coupling(discretisation, *pair, len(duals)) for pair in pairs if self._estimates_upstream]
+        parts = [self._of_problem.part(sweep, loads, goals, budget, progress, couplings, keep_dual)]
+        for estimation, coupling in zip(self._upstream, couplings, strict=True):
+            parts.append(estimation.part(coupling.solution.sweep, coupling, goals, budget, progress))
+        for subproblem, solution in pairs[len(couplings) :]:
+            nothing = LocalErrors.zero(len(duals), solution.sweep.grid)
+            parts.append(Part(grid=solution.sweep.grid, steady=subproblem.steady, indicators=nothing, source_errors={}))
         return with_rivals(parts, valuations)
 
 
@@ -113,7 +107,7 @@ class _SubproblemEstimation:
     def _check_may_need_duals(self, grid: Grid) -> bool:
         """Whether some slab may be large enough for the check to be matrix-free."""
         level = self._subproblem.enriched.level
-        return level.is_matrix_free(level.traits(CHECK_GROWTH * len(grid.largest)))
+        return plan(level.traits(CHECK_GROWTH * len(grid.largest)), level.options).is_matrix_free
 
     def part(
         self,
@@ -122,7 +116,6 @@ class _SubproblemEstimation:
         goals: int,
         budget: MemoryBudget,
         progress: Progress,
-        *,
         visitors: Sequence[Visitor] = (),
         keep_first_dual: bool = False,
     ) -> Part:

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from ..meshes.cell_sizes import CELL_SIZES
+from ..meshes.cell_sizes import CELL_SIZES, CellSizes
 from ..parallel import require_finite
 from ..slabs.dual import DualLoad, DualSlab
 from ..slabs.objective import GoalForms
@@ -94,7 +94,8 @@ def _gain_by_degree(goal: GoalForms, of_primal: GoalForms, dual: DualSlab, load:
 def _gain_by_penalty(goal: GoalForms, dual: DualSlab, load: DualLoad) -> np.ndarray:
     """[local cell]: what a goal that holds a penalty gains at u_h by the enriched form's larger one."""
     enriched = goal.on_cells(dual.slab, load.at_primal)
-    return enriched - goal.on_cells(dual.slab, load.at_primal, facet_factor=dual.primal.level.facet_factor)
+    of_primal = CellSizes(facet_factor=dual.primal.level.sizes.facet_factor)
+    return enriched - goal.on_cells(dual.slab, load.at_primal, of_primal)
 
 
 def _weighted_residuals(dual: DualSlab, by_direction: bool) -> list[SlabIndicators]:
@@ -138,16 +139,16 @@ class _Stabilisation:
         self._dual = dual
         primal = dual.primal
         enriched = dual.weighing.level
-        self._variants: list[tuple[dict[str, Any], np.ndarray]] = []
-        """Other cell sizes, as changes to a `Batch`; and how much less the form then is on each cell's basis."""
-        if enriched.size_factor == primal.level.size_factor or not primal.forms.volume.holds_cell_sizes:
+        self._variants: list[tuple[CellSizes, np.ndarray]] = []
+        """Other cell sizes, and how much less the form then is on each cell's basis."""
+        if enriched.sizes.factor == primal.level.sizes.factor or not primal.forms.volume.holds_cell_sizes:
             return
-        sizes: list[dict[str, Any]] = [{"size_factor": enriched.size_factor, "facet_factor": enriched.facet_factor}]
+        variants = [enriched.sizes]
         if by_direction:
-            sizes += [{"halved_axis": axis} for axis in range(primal.space.element.cell.dim)]
+            variants += [primal.level.sizes._replace(halved_axis=axis) for axis in range(primal.space.element.cell.dim)]
         as_it_is = primal.cell_residual(dual.slab, dual.u_primal)
-        for changes in sizes:
-            self._variants.append((changes, as_it_is - primal.cell_residual(dual.slab, dual.u_primal, **changes)))
+        for sizes in variants:
+            self._variants.append((sizes, as_it_is - primal.cell_residual(dual.slab, dual.u_primal, sizes=sizes)))
 
     def added_to(self, cells: np.ndarray, z_h: np.ndarray) -> np.ndarray:
         """The indicators [local cell, direction or 1], with this term for the free values of R_h R_τ z."""
@@ -169,6 +170,6 @@ class _Stabilisation:
         return [
             (difference * weights).sum((1, 2))
             + on_faces
-            - dual.primal.imbalance(dual.slab, dual.u_primal, weights, **changes)
-            for changes, difference in self._variants
+            - dual.primal.imbalance(dual.slab, dual.u_primal, weights, sizes=sizes)
+            for sizes, difference in self._variants
         ]

@@ -14,7 +14,6 @@ import numpy as np
 
 from ..algebra.operators import Kronecker
 from ..algebra.ritz import Modes, oscillating_modes
-from ..slabs.assembler import SlabAssembler
 from ..slabs.slab import Slab, State
 from ..slabs.solver import SlabSolver
 from ..spaces.element import interpolation
@@ -77,7 +76,13 @@ class _Start(NamedTuple):
 
 
 def lost_waves(
-    primal: SlabSolver, enriched: SlabSolver, slab: Slab, state: State, about: np.ndarray, times: np.ndarray, sees_pulses: bool
+    primal: SlabSolver,
+    enriched: SlabSolver,
+    slab: Slab,
+    state: State,
+    about: np.ndarray,
+    times: np.ndarray,
+    sees_pulses: bool,
 ) -> Iterator[LostWaves]:
     """The waves, and the pulse, that are lost in the jump of u_h at a slab's start. Collective.
 
@@ -109,7 +114,9 @@ def lost_waves(
     yield from _lost_modes(primal, state, modes, losses, times)
 
 
-def _lost_modes(primal: SlabSolver, state: State, modes: Modes, losses: _Losses, times: np.ndarray) -> Iterator[LostWaves]:
+def _lost_modes(
+    primal: SlabSolver, state: State, modes: Modes, losses: _Losses, times: np.ndarray
+) -> Iterator[LostWaves]:
     """The ringing modes that every degree loses, as one set of waves; nothing if there are none."""
     lost_shares = losses.in_all_degrees(modes.rates.imag)
     is_lost = lost_shares[:, -1] > LOST
@@ -175,14 +182,21 @@ def _lost_pulse(
 
 
 def _survival(
-    solver: SlabSolver, slab: Slab, about: np.ndarray, pulse: np.ndarray, component: int, damping: float, ages: np.ndarray
+    solver: SlabSolver,
+    slab: Slab,
+    about: np.ndarray,
+    pulse: np.ndarray,
+    component: int,
+    damping: float,
+    ages: np.ndarray,
 ) -> np.ndarray:
     """The share of its height that one component of a pulse keeps at some ages, in the form without stabilisation.
 
     The Rayleigh quotient (p, Ap)/(p, Mp) of a constant is the rate at which reactions and outflow remove it. What the
     pulse's own quotient has beyond that is diffusion, which spreads it as it does a Gaussian.
     """
-    spatial = solver.spatial_matrices(replace(solver.at_mean(slab, about), size_factor=NO_STABILISATION))
+    unstabilised = solver.level.sizes._replace(factor=NO_STABILISATION)
+    spatial = solver.spatial_matrices(replace(solver.at_mean(slab, about), sizes=unstabilised))
     mass = Kronecker(spatial, np.ones((1, 1)), np.zeros((1, 1)))
     stiffness = Kronecker(spatial, np.zeros((1, 1)), np.ones((1, 1)))
     constant = _everywhere(solver, np.arange(solver.space.element.component_count) == component)
@@ -214,11 +228,11 @@ def _are_converged(modes: Modes) -> np.ndarray:
     return modes.spreads < CONVERGED * abs(modes.rates)
 
 
-def _modes(assembler: SlabAssembler, slab: Slab, about: np.ndarray, load: np.ndarray) -> Modes:
+def _modes(solver: SlabSolver, slab: Slab, about: np.ndarray, load: np.ndarray) -> Modes:
     """The oscillating modes that a load excites in the form, linearised at the mean of the values `about`."""
-    has_rate = assembler.forms.equation.has_rate
-    spatial = assembler.spatial_matrices(assembler.at_mean(slab, about))
-    return oscillating_modes(spatial, assembler.constraints, assembler.level.settings, load, slab.step, has_rate)
+    has_rate = solver.forms.equation.has_rate
+    spatial = solver.spatial_matrices(solver.at_mean(slab, about))
+    return oscillating_modes(spatial, solver.linear_solvers, load, slab.step, has_rate)
 
 
 def _modes_of_jump(start: _Start, about: np.ndarray) -> Modes:
@@ -226,8 +240,7 @@ def _modes_of_jump(start: _Start, about: np.ndarray) -> Modes:
     solver, slab, state, incoming = start
     jump = solver.jump(slab, state)
     if solver.is_matrix_free:
-        assert solver.level.coarse is not None
-        coarse = SlabAssembler(solver.level.coarse, Space(slab.mesh, solver.level.coarse.element))
+        coarse = solver.coarse
         load = coarse.space.assemble_vector(interpolation(coarse.space.element, solver.space.element).T @ jump)
         modes = _modes(coarse, slab, coarse.interpolate(solver, about), load)
         if len(modes.rates):

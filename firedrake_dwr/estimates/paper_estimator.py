@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import ClassVar
 
@@ -15,6 +15,7 @@ from ..parallel import Exchange
 from ..slabs.dual import DualSlab
 from ..slabs.slab import State
 from ..slabs.solver import SlabSolver
+from ..slabs.solver_cache import SolverCache
 from ..spaces.element import Element
 from ..spaces.families import LAGRANGE, REAL
 from ..spaces.time_basis import TimeBasis
@@ -62,6 +63,7 @@ class PaperWeigher:
         problem = discretisation.equation
         enriched = discretisation.enriched.level
         degrees = max(enriched.element.degree, 2 * problem.element.degree), enriched.time.degree
+        level = replace(discretisation.primal.level.in_degrees(degrees), name="patches")
         plain_terms = problem.terms
         self._stabilised = None
         if problem.unstabilised is not problem.F:
@@ -69,8 +71,8 @@ class PaperWeigher:
             if degrees == enriched.degrees:
                 self._stabilised = discretisation.weighing
             else:
-                self._stabilised = discretisation.solvers(problem.terms, degrees)
-        self._plain = discretisation.solvers(plain_terms, degrees)
+                self._stabilised = SolverCache(level, discretisation.lessons)
+        self._plain = SolverCache(replace(level, terms=plain_terms), discretisation.lessons)
         self._goals = discretisation.goal_forms(self._plain)
         self._from_later: dict[tuple[int, str], np.ndarray] = {}
         """For each goal and part: what the next slab's restricted dual passes back."""

@@ -13,7 +13,6 @@ from ufl.classes import Expr, Grad, Zero
 from ..algebra.condensed import unpivoted_lu
 from ..algebra.operators import Assembled
 from ..errors import SolveError, UnsupportedError
-from ..forms.weak_form import WeakForm
 from ..forms.expressions import (
     Term,
     components,
@@ -26,6 +25,7 @@ from ..forms.expressions import (
     variation,
 )
 from ..forms.problem import Problem
+from ..forms.weak_form import WeakForm
 from ..kernels.functional import Functional
 from ..meshes.faces import faces_of
 from ..meshes.grid import Grid

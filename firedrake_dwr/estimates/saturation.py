@@ -6,84 +6,86 @@ R. K. Smith, SIAM J. Numer. Anal. 30, 1993). This solve measures how far that ho
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algebra.corrections import CHECK_REDUCTION, UNWEIGHED_REDUCTION, Accuracy, on_each_slab
-from ..algebra.options import MOST_MATRIX_BYTES
+from ..algebra.corrections import Accuracy
+from ..algebra.plan import plan
 from ..quantities.tally import Tally
 from ..quantities.valuation import View
 from ..slabs.slab import Slab
 from ..slabs.solver import SlabSolver
+from ..slabs.solver_cache import SolverCache
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
+from ..sweeps.flow import FlowSolution
 from ..sweeps.forward import SolvedSlab, solve_forward
 from ..sweeps.local_errors import LocalErrors
 from ..sweeps.marching import Progress
-from ..sweeps.raised import Raised
 from ..sweeps.record import Part, Record
-from ..sweeps.subproblem import FINER_EFFORT, Coefficients, Subproblem
+from ..sweeps.subproblem import FINER_EFFORT, Subproblem
 from ..timing import timed
 from .budget import ErrorBudget
 from .drift import best_values
 
-MOST_BYTES_IF_NEEDED = 1e10
-"""For the check's matrices, in place of `MOST_MATRIX_BYTES`, in a run that has no history to go by instead."""
-REDUCTION = 1e-6
-"""Of Newton's first step. It starts at u_h, so that leaves a millionth of the estimate."""
-ALGEBRAIC_SHARE = 0.01
-"""Of the uncertainty: the algebraic error at which the matrix-free solves of one subproblem stop."""
-
 
 @dataclass(frozen=True)
-class Outcome:
+class CheckOutcome:
     """`defects[goal]` is J(u⁺⁺) − (value + estimate); `algebraic_errors` has what each part's solves left."""
 
     defects: np.ndarray
     algebraic_errors: list[LocalErrors]
 
 
-class SaturationCheck(Raised):
-    """The problem for u⁺⁺: in the degrees (q + 1, s + 1), and in a flow two degrees above its own.
+class SaturationCheck:
+    """Solves for u⁺⁺: in the degrees (q + 1, s + 1), and with each subproblem upstream two degrees above its own.
 
     It sees half of the enriched form's cell sizes, and integrates more finely than any other form.
+
+    Attributes:
+        problem: The discretisation on that level.
     """
 
+    newton_reduction = 1e-6
+    """Newton's method stops at this share of its first step. It starts at u_h, so that leaves a millionth of η."""
+    algebraic_share = 0.01
+    """The matrix-free solves of a subproblem stop at an algebraic error of this share of the uncertainty."""
+    bytes_if_needed = 1e10
+    """Its matrices may take so much, and not only `matrix_bytes`, in a run that has no history to go by instead."""
+
     def __init__(self, discretisation: Discretisation) -> None:
-        enriched = discretisation.enriched.level
-        solvers = discretisation.solvers(
-            discretisation.equation.terms,
-            (enriched.element.degree + 1, 0 if discretisation.steady else enriched.time.degree + 1),
-            prefix="dwr_dual_",
-            inputs=discretisation.finer_inputs(),
-            more_points=1,
-            effort=2 * FINER_EFFORT,
-            reduction=REDUCTION,
-            size_factor=enriched.size_factor / 2,
-            is_correction=True,
+        self._discretisation = discretisation
+        q, s = discretisation.resolution.dual_degrees
+        degrees = q + 1, 0 if discretisation.steady else s + 1
+        level = discretisation.correction(
+            "check", degrees, discretisation.resolution.size_factor / 2, self.newton_reduction
         )
-        super().__init__(discretisation, solvers, flow_rise=2)
+        level = level.with_finer_rule(2 * FINER_EFFORT, discretisation.finer_inputs())
+        self.problem = discretisation.raised(SolverCache(level, discretisation.lessons), upstream_rise=2)
 
     def is_affordable(self, record: Record, needed: bool) -> bool:
-        """Whether its largest slab fits the job's memory and the limits above."""
-        level = self.primal.level
+        """Whether its largest slab fits the job's memory and the limits on matrices."""
+        level = self.problem.primal.level
+        limits = level.options.limits
         grid = record.primal.grid
         traits = replace(
-            level.traits(len(grid.largest)), is_mostly_slivers=grid.forest.is_mostly_slivers(grid.largest)
+            level.traits(len(grid.largest)),
+            is_mostly_slivers=grid.forest.is_mostly_slivers(grid.largest),
+            failed=frozenset(self.problem.lessons.of(level.name, level.degrees).failed),
         )
-        if level.is_matrix_free(traits):
-            return traits.bytes_matrix_free <= level.memory
+        planned = plan(traits, level.options)
+        if planned.is_matrix_free:
+            return planned.bytes <= limits.memory
         # The whole slab's matrix must fit, in case Anderson's method fails.
-        fits = traits.bytes_with_matrices <= level.memory
-        most_bytes = MOST_BYTES_IF_NEEDED if needed else MOST_MATRIX_BYTES
-        return fits and traits.usual_bytes_with_matrices <= most_bytes
+        most_bytes = self.bytes_if_needed if needed else limits.matrix_bytes
+        return planned.fallback_bytes <= limits.memory and planned.bytes <= most_bytes
 
     @timed("check")
-    def outcome(self, record: Record, budget: MemoryBudget, progress: Progress) -> Outcome:
-        """Collective."""
-        discretisation = self.discretisation
+    def outcome(self, record: Record, budget: MemoryBudget, progress: Progress) -> CheckOutcome:
+        """Solve on a record's grids, and compare the goals with its value + estimate. Collective."""
+        discretisation = self._discretisation
 
         def embedded(slab: Slab, solver: SlabSolver) -> np.ndarray:
             index = int(np.searchsorted(record.primal.grid.times, slab.start))
@@ -93,14 +95,15 @@ class SaturationCheck(Raised):
             (view,) = views
             return view, view.solution.solver.space.to_cells(embedded(slab, view.solution.solver))
 
-        tally = Tally(discretisation, len(record.goals), self.primal_goals, as_reference)
-        allowed = ALGEBRAIC_SHARE * ErrorBudget.of(record).before_check
+        tally = Tally(self.problem, len(record.goals), as_reference)
+        allowed = self.algebraic_share * ErrorBudget.of(record).before_check
         pairs = zip(discretisation.subproblems, record.parts, strict=True)
         weighed = [_AlgebraicErrors(subproblem, part, allowed) for subproblem, part in pairs]
+        upstream = list(self._solve_upstream(record, weighed[1:], budget, progress))
         solve_forward(
-            self,
+            self.problem,
             record.primal.grid,
-            self._solve_flow(record, weighed[-1], budget, progress),
+            self.problem.coefficients_from(upstream),
             budget=budget,
             progress=progress,
             visitors=[tally, weighed[0]],
@@ -109,24 +112,21 @@ class SaturationCheck(Raised):
             keep=False,
             early_end=tally.early_end,
         )
-        return Outcome(
+        return CheckOutcome(
             tally.changes_from(best_values(record.history[-1], record.goal_is_error)),
             [errors.found for errors in weighed],
         )
 
-    def _solve_flow(
-        self, record: Record, errors: _AlgebraicErrors, budget: MemoryBudget, progress: Progress
-    ) -> Coefficients:
-        grid = record.grids.flow
-        if self.flow is None or grid is None:
-            return Coefficients()
-        guess = None
-        if self.flow.steady and (lower := self.discretisation.solve_flow(grid, True, budget, progress)):
-            guess = lower.final
-        solution = self.flow.solve(
-            grid, guess=guess, budget=budget, progress=progress, visitors=[errors], accuracies=errors.accuracy
-        )
-        return solution.coefficients
+    def _solve_upstream(
+        self, record: Record, weighed: list[_AlgebraicErrors], budget: MemoryBudget, progress: Progress
+    ) -> Iterator[FlowSolution]:
+        """A steady subproblem starts from its solution in the enriched degrees."""
+        subproblems = zip(self._discretisation.upstream, self.problem.upstream, strict=True)
+        for (lower, flow), grid, errors in zip(subproblems, record.grids.upstream, weighed, strict=True):
+            guess = lower.solve(grid, enrich=True, budget=budget, progress=progress).final if flow.steady else None
+            yield flow.solve(
+                grid, guess=guess, budget=budget, progress=progress, visitors=[errors], accuracies=errors.accuracy
+            )
 
 
 class _AlgebraicErrors:
@@ -134,6 +134,11 @@ class _AlgebraicErrors:
 
     `allowed[goal]` is for all slabs together.
     """
+
+    reduction = 5e-2
+    """The defect counts four times over and so needs only one digit, which this share of the residual gives."""
+    unweighed_reduction = 1e-5
+    """The share of the residual that is left if no dual is there to measure the algebraic error."""
 
     def __init__(self, subproblem: Subproblem, part: Part, allowed: np.ndarray) -> None:
         self._subproblem = subproblem
@@ -145,18 +150,18 @@ class _AlgebraicErrors:
         slabs = len(self._part.grid)
         duals = self._part.duals
         if len(duals) < len(self._allowed):  # The run was resumed.
-            return Accuracy(on_each_slab(UNWEIGHED_REDUCTION, slabs))
+            return Accuracy(Accuracy.on_each_slab(self.unweighed_reduction, slabs))
 
         def weights() -> np.ndarray:
             enriched = self._subproblem.enriched.on(solver.space.mesh)
             return np.array([solver.interpolate(enriched, of_goal[index]) for of_goal in duals])
 
-        return Accuracy(on_each_slab(CHECK_REDUCTION, slabs), weights, self._allowed / slabs)
+        return Accuracy(Accuracy.on_each_slab(self.reduction, slabs), weights, self._allowed / slabs)
 
     def __call__(self, solved: SolvedSlab) -> None:
-        errors = solved.primal.solver.algebraic_errors
-        if errors is not None and len(errors):
-            self._steps[:, solved.index] = abs(errors)
+        outcome = solved.primal.outcome
+        if outcome is not None and outcome.errors is not None and len(outcome.errors):
+            self._steps[:, solved.index] = abs(outcome.errors)
 
     @property
     def found(self) -> LocalErrors:

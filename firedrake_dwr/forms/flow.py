@@ -9,9 +9,10 @@ import ufl
 from ufl.classes import Expr
 
 from ..errors import UnsupportedError
-from .weak_form import WeakForm
+from ..spaces.element import Element
 from .expressions import Term, nodes
 from .instants import holds_time
+from .weak_form import WeakForm
 
 MOST_IMBALANCE = 0.01
 """Less than this share is taken for the error of a polygonal boundary, or of rounded data."""
@@ -38,7 +39,7 @@ class Flow(WeakForm):
     Attributes:
         balance: For an enclosed flow, the parts of the net outflow that its data gives. They must cancel.
         balance_sizes: The same parts with nothing cancelled.
-        preconditioner: Terms that are added to the form for the matrix from which PETSc builds its preconditioner.
+        solver_parameters: The user's argument of that name.
         gradient_only: Whether the form and the velocity stay the same when a constant is added to u.
         pressure_offset: What the form has taken off its last field.
         wells: The points at which fluid enters or leaves.
@@ -58,7 +59,7 @@ class Flow(WeakForm):
         self.symbol.dwr_in_time = self.terms.has_rates or holds_time(self.expressions())
         self.balance: list[Term] = []
         self.balance_sizes: list[Term] = []
-        self.preconditioner: list[Term] = []
+        self.solver_parameters: Any = None
         self.gradient_only = False
         self.pressure_offset = 0.0
         self.wells: list[tuple[float, ...]] = []
@@ -68,19 +69,20 @@ class Flow(WeakForm):
         return self._read_again()._frozen()
 
     @property
-    def in_time(self) -> bool:
-        """Whether it has inertia, or data that holds t."""
-        return self.symbol.dwr_in_time
+    def steady(self) -> bool:
+        """Whether it has neither inertia nor data that holds t."""
+        return not self.symbol.dwr_in_time
+
+    @property
+    def coarse_element(self) -> Element:
+        """The flow's own element, whose solver is made for it."""
+        return self.element
 
     def check_balance(self, net: float, scale: float, time: float) -> None:
         """Refuses a net outflow that is not small beside the sum of all inflows and outflows."""
         if abs(net) > MOST_IMBALANCE * scale:
-            when = f" at t = {time:.12g}" if self.in_time else ""
+            when = "" if self.steady else f" at t = {time:.12g}"
             raise ValueError(
                 f"The flow is enclosed, but its data gives a net outflow of {net:.3g}{when}. "
                 "Balance it, or leave a part of the boundary open."
             )
-
-    def parameters(self, dofs: int, enriched: bool = False) -> dict[str, Any]:
-        """PETSc options for a mesh with so many unknowns, in the flow's own degrees or in higher ones."""
-        return {}

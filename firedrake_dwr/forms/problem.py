@@ -13,12 +13,12 @@ from ..entry import entry_point
 from ..parallel import anywhere
 from .checks import functional_terms
 from .conditions import check_pins
-from .weak_form import WeakForm
 from .expressions import Term, contains, substitute
 from .instants import holds_time
 from .second_order import FirstOrder, inner_rates
 from .second_order_jumps import ConservingSystem, Continuity
 from .time import at_rest
+from .weak_form import WeakForm
 
 
 class Problem(WeakForm):
@@ -108,10 +108,6 @@ class Problem(WeakForm):
             return False
         parts = [part.dat.data_ro for part in self.u.subfunctions]
         return anywhere(self.mesh.comm, any(len(part) and np.ptp(part, axis=0).any() for part in parts))
-
-    @property
-    def steady(self) -> bool:
-        return not self.terms.has_rates
 
     def snapshot(self, steady: bool) -> Problem:
         """A frozen problem of the first order in time, for a run that starts now. Collective.

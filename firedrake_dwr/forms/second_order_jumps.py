@@ -19,7 +19,6 @@ from ufl.classes import Expr, Zero
 
 from .. import internals
 from .conditions import Dirichlet
-from .weak_form import WeakForm
 from .expressions import (
     Symbol,
     Term,
@@ -38,6 +37,7 @@ from .instants import holds_time
 from .second_order import FirstOrder
 from .table import holds_table
 from .time import has_rate, is_rate
+from .weak_form import WeakForm
 
 DERIVATIVES = classes.Grad, classes.NablaGrad, classes.Div, classes.NablaDiv, classes.Curl
 LINEAR = (

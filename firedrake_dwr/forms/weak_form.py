@@ -88,12 +88,14 @@ class WeakForm:
         nullspace_components: Those that are determined only up to a constant.
         bounds: Data that must have a sign.
         constants: In a snapshot, the values of the Constants that it holds.
+        preconditioner: Terms that are added to the form for the matrix from which PETSc builds a Schur fieldsplit.
         reflected: The poles whose denominators `terms` and the goals have reflected.
     """
 
     terms: SlabTerms
     initial: Expr
     reflected: Sequence[Operand] = ()
+    preconditioner: Sequence[Term] = ()
     _is_frozen = False
 
     def __init__(self, F: ufl.Form, u: firedrake.Function, bcs: Any, nullspace: Any) -> None:
@@ -269,6 +271,16 @@ class WeakForm:
         """[component]: whether its field is under Dt."""
         fields = list(map(self.element.field_of, range(self.element.component_count)))
         return np.isin(fields, list(self.fields_with_rates))
+
+    @property
+    def steady(self) -> bool:
+        """Whether its one slab has no extent in time."""
+        return not self.terms.has_rates
+
+    @property
+    def coarse_element(self) -> Element:
+        """The element of the coarse level, which preconditions all higher degrees."""
+        return self.element.lowest
 
     @property
     def has_assembled_loads(self) -> bool:

@@ -6,7 +6,7 @@ The estimate's dual has higher degrees, and would give the derivative of neither
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,37 +15,37 @@ from ufl.classes import Expr
 
 from ..forms.controls import Controls
 from ..interop.controls import ControlValues
-from ..kernels.inputs import Inputs
 from ..kernels.variations import OfControls
 from ..quantities.loads import GoalLoads
 from ..quantities.valuation import Valuation
 from ..slabs.dual import DualSlab
 from ..slabs.objective import Share
 from ..slabs.slab import Sensitivity
-from ..spaces.velocity import Velocity
 from ..sweeps.adjoint import solve_adjoint
-from ..sweeps.flow_load import FlowLoads
+from ..sweeps.coupling import Coupling
 from ..sweeps.marching import Progress
-from ..sweeps.subproblem import Coefficients, Subproblem
+from ..sweeps.subproblem import Subproblem
 from .forward import ForwardSolution
 from .sums import GradientSum
 
 
 def gradients(solution: ForwardSolution, controls: Controls, progress: Progress) -> list[list[ControlValues]]:
     """For each goal, its derivative in each control; NaN for a goal that has no value. Collective."""
-    problem = _InOwnDegrees(solution.problem)
+    problem = _in_own_degrees(solution.problem)
     sums = [GradientSum(controls) for _ in solution.valuations]
     loads = GoalLoads(problem, list(map(_tangent, solution.valuations)))
-    visitors: list[Callable[[DualSlab], None]] = [_Sensitivities(problem, controls, sums)]
+    couplings = [
+        Coupling(problem, flow, solved, len(sums))
+        for flow, solved in zip(solution.problem.upstream, solution.upstream, strict=True)
+        if controls.held_by(flow.determining())
+    ]
     backward = partial(solve_adjoint, exact=True, progress=progress)
-    flow = solution.problem.flow
-    if flow is None or solution.flow is None or not controls.held_by(flow.determining()):
-        backward(problem, solution.sweep, loads, visitors=visitors)
-    else:
-        flow_loads = FlowLoads(problem, flow, solution.flow.velocity, len(sums))
-        backward(problem, solution.sweep, loads, visitors=[*visitors, flow_loads])
-        of_flow = _Sensitivities(flow, controls, sums, flow_loads)
-        backward(_InOwnDegrees(flow), replace(solution.flow.sweep, enriched=None), flow_loads, visitors=[of_flow])
+    backward(problem, solution.sweep, loads, visitors=[_Sensitivities(problem, controls, sums), *couplings])
+    for coupling in couplings:
+        flow = coupling.upstream
+        sweep = replace(coupling.solution.sweep, enriched=None)
+        backward(_in_own_degrees(flow), sweep, coupling, visitors=[_Sensitivities(flow, controls, sums, coupling)])
+        flow.primal.release()
     pairs = zip(sums, solution.valuations, strict=True)
     snapshot = problem.inputs.snapshot
     return [total.values(snapshot, np.nan if goal.finding.is_undefined else 1.0) for total, goal in pairs]
@@ -56,25 +56,11 @@ def _tangent(valuation: Valuation) -> Sequence[Share]:
     return [share.scaled(-1) for share in valuation.shares] if valuation.is_error else valuation.shares
 
 
-class _InOwnDegrees(Subproblem):
-    """A subproblem whose dual has the degrees of its solution."""
-
-    adjoint_phase = "gradient"
-
-    def __init__(self, subproblem: Subproblem) -> None:
-        self.equation = subproblem.equation
-        self.steady = subproblem.steady
-        self.inputs = subproblem.inputs
-        self.objectives = subproblem.objectives
-        self.primal = self.enriched = self.weighing = subproblem.primal
-        self.primal_goals = self.enriched_goals = subproblem.primal_goals
-
-    def _readers(self, coefficients: Coefficients) -> list[tuple[Inputs, Velocity | None]]:
-        return [(self.inputs, coefficients.velocity)]
-
-    def end_adjoint(self) -> None:
-        self.primal.keep_factors(0)
-        self.primal.release()
+def _in_own_degrees(subproblem: Subproblem) -> Subproblem:
+    """The subproblem with its dual in the degrees of its solution."""
+    other = subproblem.on_one_level(subproblem.primal)
+    other.adjoint_phase = "gradient"
+    return other
 
 
 class _Sensitivities:
@@ -84,15 +70,15 @@ class _Sensitivities:
         subproblem: The problem or its flow.
         controls: All of the run's.
         sums: One for each goal.
-        flow_loads: For a flow, the weights of its velocity. Darcy's holds the permeability itself.
+        coupling: For a flow, the weights of its velocity. Darcy's holds the permeability itself.
     """
 
     def __init__(
-        self, subproblem: Subproblem, controls: Controls, sums: list[GradientSum], flow_loads: FlowLoads | None = None
+        self, subproblem: Subproblem, controls: Controls, sums: list[GradientSum], coupling: Coupling | None = None
     ) -> None:
         self._subproblem = subproblem
         self._sums = sums
-        self._flow_loads = flow_loads
+        self._coupling = coupling
         self._inside = _variation(controls, subproblem, subproblem.determining())
         # Few controls stand in Dirichlet data, and each of a variation's costs a weight on every cell.
         self._on_walls = _variation(controls, subproblem, [bc.value for bc in subproblem.equation.dirichlet])
@@ -118,8 +104,8 @@ class _Sensitivities:
             if forms.flux is not None and forms.flux.counts_on(slab):
                 terms += forms.flux.sensitivity(solver, slab, dual.u_primal, variation)
                 terms += forms.flux.sensitivity_of_weight(solver, slab, dual.u_primal, variation)
-        if self._flow_loads is not None:
-            terms += self._flow_loads.sensitivity(dual, goal, variation)
+        if self._coupling is not None:
+            terms += self._coupling.sensitivity(dual, goal, variation)
         return terms
 
 

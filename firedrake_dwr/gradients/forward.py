@@ -9,21 +9,20 @@ from ..meshes.grid import Grids
 from ..quantities.tally import Tally
 from ..quantities.valuation import Valuation
 from ..storage import MemoryBudget
-from ..sweeps.discretisation import Discretisation, coefficients_from
+from ..sweeps.discretisation import Discretisation
 from ..sweeps.flow import FlowSolution
 from ..sweeps.forward import Sweep, solve_forward
 from ..sweeps.guesses import Guess
 from ..sweeps.marching import Progress
-from ..sweeps.raised import Raised
 
 
 @dataclass(frozen=True, kw_only=True)
 class ForwardSolution:
-    """A problem and its flow, solved in any degrees. `valuations` are those of the goals for that solution alone."""
+    """A problem and its subproblems, solved on any level. `valuations` are the goals' for that solution alone."""
 
-    problem: Discretisation | Raised
+    problem: Discretisation
     sweep: Sweep
-    flow: FlowSolution | None
+    upstream: Sequence[FlowSolution]
     valuations: Sequence[Valuation]
 
 
@@ -35,33 +34,28 @@ def solve_on(
     budget: MemoryBudget,
     progress: Progress,
     guess: Guess | None = None,
-    raised: Raised | None = None,
 ) -> ForwardSolution:
-    """With no u⁺ and no estimate. Collective.
+    """Solve a problem and its subproblems, with no u⁺ and no estimate. Collective.
 
     Args:
         grids: They may get shorter steps, where a slab needs those.
-        discretisation: In their degrees.
+        discretisation: The problem in their degrees, or raised above those.
         goals: How many of its goals to find.
         budget: The memory for the solution, and for the factors that its dual will need.
         progress: Told of each slab.
         guess: Newton's start.
-        raised: The problem in higher degrees, to solve in the discretisation's place.
     """
-    problem = raised or discretisation
-    flow = None
-    if problem.flow is not None and grids.flow is not None:
-        flow = problem.flow.solve(grids.flow, budget=budget, progress=progress)
-    tally = Tally(discretisation, goals, problem.primal_goals)
-    problem.primal.keep_factors(discretisation.spare_memory(budget))
+    upstream = discretisation.solve_upstream(grids, False, budget, progress)
+    tally = Tally(discretisation, goals)
+    discretisation.primal.keep_factors(discretisation.spare_memory(budget))
     sweep = solve_forward(
-        problem,
-        discretisation.fitted(grids.grid, flow),
-        coefficients_from(flow),
+        discretisation,
+        discretisation.fitted(grids.grid, upstream),
+        discretisation.coefficients_from(upstream),
         budget=budget,
         progress=progress,
         visitors=[tally],
         guess=guess,
         early_end=tally.early_end,
     )
-    return ForwardSolution(problem=problem, sweep=sweep, flow=flow, valuations=tally.valuations())
+    return ForwardSolution(problem=discretisation, sweep=sweep, upstream=upstream, valuations=tally.valuations())

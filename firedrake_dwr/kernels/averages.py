@@ -76,7 +76,7 @@ class Averaging(Functional):
         rows = len(batch.cells if batch.supermesh is None else batch.supermesh.pieces)
         # A symbol has no values only if the form is linear in it.
         zeros = {name: np.zeros((rows, *self._shape(name))) for name, (_, space) in self.symbols.items() if space}
-        numbers = batch.numbers | {self._share: np.array([batch.size_factor])}
+        numbers = batch.numbers | {self._share: np.array([batch.sizes.factor])}
         inner = replace(batch, values=zeros | batch.values, boxes=None, numbers=numbers)
         mass = self._volume.derivative(Batch(batch.cells))[:, None, None] * self._weights
         mass *= batch.step if self.time else 1

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from ufl.classes import Expr
 
-from ..meshes.cell_sizes import cell_sizes, facet_sizes, levels_across
+from ..meshes.cell_sizes import CellSizes, cell_sizes, facet_sizes, levels_across
 from ..meshes.labels import BOUNDARY
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..quadrature.composite_rule import CompositeRule
@@ -27,12 +27,7 @@ class Batch:
     """[cell or the supermesh's piece, dof, time], by the name of the symbol."""
     supermesh: Supermesh | None = None
     boxes: CompositeRule | None = None
-    size_factor: float = 1.0
-    """Multiplies h in the form. The dual uses ¼, so that the estimate includes the stabilisation's error."""
-    facet_factor: float | None = None
-    """The same in integrals over facets, where cells also seem not to be stretched. None for the true sizes."""
-    halved_axis: int | None = None
-    """A reference axis along which the form sees cells half as wide."""
+    sizes: CellSizes = CellSizes()
     table_shift: float = 0.0
     """Moves a table's projection by so many times the rms of what the projection leaves out."""
     numbers: dict[Expr, np.ndarray] = field(default_factory=dict)
@@ -79,17 +74,19 @@ class Batch:
 
     def cell_sizes(self, kind: type) -> np.ndarray:
         """[piece]: a UFL size of the cell that holds it, as the form is to see it."""
-        if self.halved_axis is None:
+        if self.sizes.halved_axis is None:
             cells = self.cells
         else:
-            cells = self.cells.narrowed(self.halved_axis)
-        return self.of_owner(cell_sizes(kind, cells, self.size_factor))
+            cells = self.cells.narrowed(self.sizes.halved_axis)
+        return self.of_owner(cell_sizes(kind, cells, self.sizes.factor))
 
     def facet_sizes(self, kind: type) -> np.ndarray:
         """[piece, facet]: the same for integrals over the boundary."""
         rows, facets = np.nonzero(self.cells.facets(BOUNDARY))
         cells = self.cells.taken(rows)
-        found = facet_sizes(kind, cells, facets, levels_across(cells, facets, self.halved_axis), self.facet_factor)
+        found = facet_sizes(
+            kind, cells, facets, levels_across(cells, facets, self.sizes.halved_axis), self.sizes.facet_factor
+        )
         sizes = np.ones((*self.cells.root_facets.shape, *found.shape[1:]))
         sizes[rows, facets] = found
         # The parts of a simplex number their facets in their own ways.

@@ -57,7 +57,7 @@ class _Beside(Batch):
 
     def facet_sizes(self, kind: type) -> np.ndarray:
         known = _known_sizes.setdefault(self.faces, {})
-        key = kind, self.number, self.halved_axis, self.facet_factor
+        key = kind, self.number, self.sizes
         if key not in known:
             known[key] = self._sizes(kind)
         return self.of_owner(known[key])[:, None].repeat(len(self.faces.near.forest.cell.facets), 1)
@@ -66,12 +66,12 @@ class _Beside(Batch):
         """[face]"""
         faces = self.faces
         pairs = zip(faces.sides, faces.facets.T, strict=True)
-        levels = np.array([levels_across(side.leaves, facets, self.halved_axis) for side, facets in pairs])
+        levels = np.array([levels_across(side.leaves, facets, self.sizes.halved_axis) for side, facets in pairs])
         if kind is ufl.FacetArea:
-            return facet_sizes(kind, faces.near, faces.facet, levels.max(0), self.facet_factor)
+            return facet_sizes(kind, faces.near, faces.facet, levels.max(0), self.sizes.facet_factor)
         # A neighbour may be far thinner.
         level = np.maximum(levels[self.number], levels.max(0) - 1)
-        return facet_sizes(kind, self.side.leaves, faces.facets[:, self.number], level, self.facet_factor)
+        return facet_sizes(kind, self.side.leaves, faces.facets[:, self.number], level, self.sizes.facet_factor)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import filterfalse
 from typing import Any
@@ -11,10 +11,10 @@ from typing import Any
 import firedrake
 from ufl.classes import Condition, Expr, MathFunction, MaxValue, MinValue, Power, Sum
 
-from ..forms.weak_form import WeakForm
 from ..forms.expressions import contains, fields_of, functions_in, is_uniform, nodes
 from ..forms.flow import flow_of
 from ..forms.instants import holds_time
+from ..forms.weak_form import WeakForm
 from ..interop.piecewise import is_plain
 from ..interop.reading import degree_of
 from ..meshes.lagrange import lagrange
@@ -57,14 +57,14 @@ class Inputs:
         """Whether a flow's symbol stands for the run's own solution, and not for the values of that Function."""
         self._functions: dict[firedrake.Function, TransferredCoefficient] = {}
         self._flow_symbols: dict[firedrake.Function, TransferredCoefficient] = {}
-        self._velocity: Velocity | None = None
+        self._held: Mapping[firedrake.Function, Velocity] = {}
 
     @property
     def data(self) -> DataCache:
         return self.snapshot.data
 
-    def with_own_velocity(self) -> Inputs:
-        """The same Functions, but able to hold another velocity at the same time."""
+    def with_own_upstream(self) -> Inputs:
+        """The same Functions, but able to hold other solutions of the subproblems upstream at the same time."""
         other = copy.copy(self)
         other._functions = dict(self._functions)
         other._flow_symbols = {}
@@ -79,20 +79,25 @@ class Inputs:
         other._solves_flows = False
         return other
 
+    @property
+    def upstream_symbols(self) -> list[firedrake.Function]:
+        """The symbols for the solutions of other subproblems that its forms have read."""
+        return functions_in(self._flow_symbols)
+
     @contextmanager
-    def holding(self, velocity: Velocity | None) -> Iterator[None]:
-        """Inside this context, the forms read that velocity for their flow's symbol."""
-        outer = self._velocity
-        self._hold(velocity)
+    def holding(self, solutions: Mapping[firedrake.Function, Velocity]) -> Iterator[None]:
+        """Inside this context, the forms read those solutions of other subproblems for their symbols."""
+        outer = self._held
+        self._hold(solutions)
         try:
             yield
         finally:
             self._hold(outer)
 
-    def _hold(self, velocity: Velocity | None) -> None:
-        self._velocity = velocity
-        for transferred in self._flow_symbols.values():
-            transferred.hold(velocity)
+    def _hold(self, solutions: Mapping[firedrake.Function, Velocity]) -> None:
+        self._held = solutions
+        for symbol, transferred in self._flow_symbols.items():
+            transferred.hold(solutions.get(symbol))
 
     def transferred(self, function: firedrake.Function) -> TransferredCoefficient:
         """A Function of one field, on the cells of this mesh's forest."""
@@ -100,7 +105,7 @@ class Inputs:
             return self._flow_symbols[function]
         if self._solves_flows and flow_of(function):
             self._flow_symbols[function] = self._transfer_velocity(function)
-            self._flow_symbols[function].hold(self._velocity)
+            self._flow_symbols[function].hold(self._held.get(function))
             return self._flow_symbols[function]
         if function not in self._functions:
             transferred = self._functions[function] = self._transfer_function(function)

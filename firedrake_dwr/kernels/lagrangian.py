@@ -15,7 +15,6 @@ from scipy.spatial import KDTree
 from ufl import inner
 from ufl.classes import Expr, Grad, Zero
 
-from ..forms.weak_form import WeakForm
 from ..forms.expressions import (
     Term,
     coefficients_of,
@@ -35,6 +34,7 @@ from ..forms.instants import holds_time
 from ..forms.problem import Problem
 from ..forms.slab_terms import SlabTerms
 from ..forms.switches import switches_in
+from ..forms.weak_form import WeakForm
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..spaces.element import Element
 from ..spaces.time_basis import TimeBasis
@@ -63,10 +63,6 @@ class FunctionalFactory:
     def with_effort(self, factor: int) -> FunctionalFactory:
         """With a rule that subdivides so many times as far."""
         return replace(self, rule=replace(self.rule, effort=factor * self.rule.effort))
-
-    def in_element(self, element: Element) -> FunctionalFactory:
-        """For the matrices of a coarse level, with a rule that is enough for them."""
-        return replace(self, element=element, rule=Rule(element.degree + 1, self.rule.time))
 
     def symbols(self, zero: tuple[str, ...] = ()) -> Symbols:
         """The equation's symbols in this element, but for those that are to be zero."""

@@ -3,11 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 
 from .leaf_mesh import Cells
+
+
+class CellSizes(NamedTuple):
+    """How large a form sees its cells.
+
+    Attributes:
+        factor: Multiplies h in integrals over cells.
+        facet_factor: Multiplies h in integrals over facets, where cells then also seem not to be stretched. With None
+            those see the true sizes.
+        halved_axis: A reference axis along which cells seem half as wide.
+    """
+
+    factor: float = 1.0
+    facet_factor: float | None = None
+    halved_axis: int | None = None
 
 
 class InverseAxes(ufl.JacobianInverse):

@@ -13,9 +13,6 @@ from .forest import Forest
 
 T = TypeVar("T")
 
-PROBLEM = 0
-FLOW = 1
-"""The places of the subproblems in any list of them."""
 SHORTEST_STEP = 1e-11
 """Relative to its own times. The Gauss points of a shorter step would round to each other."""
 SHORTEST_AT_ZERO = 1e-45
@@ -123,24 +120,24 @@ class Grids:
     """All that a loop is solved on.
 
     Attributes:
-        grid: The problem's.
-        flow: Its flow's, if it has one. A steady flow has one slab.
+        grid: The problem's grid.
+        upstream: The grid of each subproblem that it reads. A steady one has one slab.
         degrees: The problem's, in space and in time.
     """
 
     grid: Grid
-    flow: Grid | None
+    upstream: Sequence[Grid]
     degrees: tuple[int, int]
 
     @classmethod
     def of(cls, parts: Sequence[Grid], degrees: tuple[int, int]) -> Grids:
         """From a grid for each subproblem."""
-        return cls(parts[0], parts[1] if len(parts) > 1 else None, degrees)
+        return cls(parts[0], parts[1:], degrees)
 
     @property
     def parts(self) -> list[Grid]:
         """The grid of each subproblem."""
-        return [grid for grid in (self.grid, self.flow) if grid is not None]
+        return [self.grid, *self.upstream]
 
     def equals(self, other: Grids) -> bool:
         return self.degrees == other.degrees and all(map(Grid.equals, self.parts, other.parts))

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr, Zero
 
-from ..algebra import options
+from ..algebra.plan import SolverOptions
 from ..arguments import flag, whole_number
 from ..entry import entry_point
 from ..forms.checks import check_boundary_label
@@ -97,7 +97,7 @@ class Darcy(SolvableFlow):
             self.gradient_only = True
         self.bounds = signs
         self.wells = points_in(source)
-        self._user_parameters = options.flat(solver_parameters)
+        self.solver_parameters = SolverOptions.of(solver_parameters)
         if not pressures:
             self._float_pressure(outflow(lambda g: g), outflow(magnitude))
 

@@ -11,9 +11,9 @@ import numpy as np
 import ufl
 from ufl.classes import Expr, Zero
 
-from ..forms.weak_form import Bound
 from ..forms.expressions import as_expression
 from ..forms.table import holds_table, with_table_arguments
+from ..forms.weak_form import Bound
 from ..meshes.labels import BOUNDARY, EXCEPT, numbered
 
 BoundaryValues = list[tuple[tuple[Any, ...], Expr]]

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr, Zero
 
-from ..algebra import options, schur
+from ..algebra.plan import SolverOptions
 from ..entry import entry_point, gives_solution
 from ..forms.conditions import Dirichlet
 from ..forms.expressions import expanded
@@ -25,36 +25,9 @@ from ..slabs.bounds import BALANCE_POINTS, check_balance
 from ..sweeps.flow import SolvedFlow, solve_alone
 from .data import boundary_integral, bounds, by_label, datum
 
-# Block triangular, with the pressure mass matrix over the viscosity in place of the Schur complement.
-SCHUR = {
-    "ksp_type": "fgmres",
-    "ksp_rtol": 1e-12,
-    "ksp_gmres_restart": 150,
-    "pc_type": "fieldsplit",
-    "pc_fieldsplit_type": "schur",
-    "pc_fieldsplit_schur_fact_type": "upper",
-    "pc_fieldsplit_schur_precondition": "a11",
-    "fieldsplit_0_ksp_type": "preonly",
-    "fieldsplit_1_ksp_type": "preonly",
-}
-CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-FACTORED = {f"fieldsplit_{field}_{name}": value for field in (0, 1) for name, value in CHOLESKY.items()}
-MULTIGRID: dict[str, Any] = {
-    "fieldsplit_0_pc_type": "gamg",
-    "fieldsplit_0_pc_gamg_threshold": 0.02,
-    "fieldsplit_0_mg_levels_pc_type": "sor",
-    "fieldsplit_1_pc_type": "sor",
-}
-FACTORED_LIMIT = {2: 2_000_000, 3: 50_000}
-"""The unknowns, by dimension, past which the blocks get multigrid, since their factors would cost more."""
-LUBRICATION_LIMIT = 20_000
-"""The unknowns past which the iterations that `Lubrication` saves repay its setting up."""
-
 
 class SolvableFlow(Flow):
     """Using `velocity`, `pressure` or `iterations` solves the flow on the mesh as it was given, with t = 0."""
-
-    _user_parameters: dict[str, Any]
 
     @cached_property
     def _solved(self) -> SolvedFlow:
@@ -82,9 +55,6 @@ class SolvableFlow(Flow):
         """The number that the Krylov method took; zero for a nonlinear flow."""
         return self._solved.iterations
 
-    def parameters(self, dofs: int, enriched: bool = False) -> dict[str, Any]:
-        return self._user_parameters
-
     def _float_pressure(self, net_outflow: ufl.Form | int, sizes: ufl.Form | int) -> None:
         """With no boundary that sets the pressure, its mean is zero, and what flows in must flow out.
 
@@ -95,7 +65,7 @@ class SolvableFlow(Flow):
             return
         self.balance = expanded(self.terms_of(net_outflow, "The flow"))
         self.balance_sizes = expanded(self.terms_of(sizes, "The flow"))
-        if not self.in_time:
+        if self.steady:
             snapshot = Snapshot({self.mesh: forest_on(self.roots)})
             check_balance(self, Inputs(self.mesh, BALANCE_POINTS, snapshot), np.zeros(1))
 
@@ -159,8 +129,8 @@ class Stokes(SolvableFlow):
         if not isinstance(start, Zero) and set(ufl.domain.extract_domains(start)) <= {mesh}:
             self.symbol.interpolate(start)
         self.bounds = signs
-        self._user_parameters = options.flat(solver_parameters)
-        if self.linear and self._user_parameters.get("pc_type", "fieldsplit") == "fieldsplit":
+        self.solver_parameters = SolverOptions.of(solver_parameters)
+        if self.linear and self.solver_parameters.given.get("pc_type", "fieldsplit") == "fieldsplit":
             self.preconditioner = expanded(self.terms_of(-p * q / viscosity * dx, "The flow"))
         if self.enclosed:
             values = [(bc.labels, bc.value) for bc in walls]
@@ -169,21 +139,6 @@ class Stokes(SolvableFlow):
 
     def _inertia(self, v: Expr) -> Expr:
         return ufl.zero(*v.ufl_shape)
-
-    def parameters(self, dofs: int, enriched: bool = False) -> dict[str, Any]:
-        # Higher degrees have many dofs inside cells, which the direct solver eliminates first.
-        is_direct = enriched and not self._user_parameters and dofs <= options.CONDENSED_LIMIT[self.element.cell.dim]
-        if is_direct or not self.preconditioner:
-            return self._user_parameters
-        if dofs <= FACTORED_LIMIT[self.element.cell.dim]:
-            blocks = FACTORED
-        else:
-            blocks = MULTIGRID
-        if self.in_time:  # The nodes in time couple, so no block is symmetric.
-            blocks = {name: "lu" if value == "cholesky" else value for name, value in blocks.items()}
-        if self.terms.has_rates or (dofs > LUBRICATION_LIMIT and not self.in_time):
-            blocks = {name: value for name, value in blocks.items() if "_1_" not in name} | schur.BEYOND_MASS
-        return SCHUR | blocks | self._user_parameters
 
 
 class NavierStokes(Stokes):

@@ -15,7 +15,6 @@ from ..estimates.localisation import quotient
 from ..estimates.saturation import SaturationCheck
 from ..estimates.sources.optimiser import Optimiser
 from ..sweeps.local_errors import LocalErrors
-from ..sweeps.raised import Raised
 from ..sweeps.record import CheckStatus, Part, Past, Record, parts_of_estimate
 from .control_errors import Change, with_control_rows
 from .descent import Minimum
@@ -93,7 +92,7 @@ class Assessment:
         has_several = self._is_sure & (coordinates.counts > 1)
         if has_several.any():
             discretisation = self.centre.passes.discretisation
-            enriched = Raised(discretisation, discretisation.enriched, flow_rise=1)
+            enriched = discretisation.raised(discretisation.enriched, upstream_rise=1)
             shift = self._shift(self._goal.in_higher_degrees(self.centre.y, enriched, self.centre.record.primal))
             has_direction = has_several & (coordinates.lengths(shift) > 0)
             directions = np.where(has_direction[coordinates.owner], shift, directions)
@@ -173,7 +172,7 @@ class Assessment:
         estimated = self._estimated_shift(record.parts)
         is_held = coordinates.is_held(centre.y, centre.gradient)
         y = coordinates.clipped(centre.y + np.where(is_held, 0.0, estimated))
-        point = self._goal.in_higher_degrees(y, SaturationCheck(self._goal.posed(y)), record.primal)
+        point = self._goal.in_higher_degrees(y, SaturationCheck(self._goal.posed(y)).problem, record.primal)
         defects = self._vector.norms(y - centre.y + self._shift(point) - estimated)
         contractions = quotient(defects, size_of_parts(record.history[-1])[1:])
         return defects / (1 - contractions.clip(max=MOST_CONTRACTION))

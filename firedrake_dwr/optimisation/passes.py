@@ -67,10 +67,6 @@ class OptimisingPasses:
         self._began = perf_counter()
         self._last_line = self._began
 
-    @property
-    def has_needed_rescue(self) -> bool:
-        return self._assessment is not None and self._assessment.centre.passes.has_needed_rescue
-
     def resume(self, record: Record) -> bool:
         self._take_up(record, self._vector.restored(record.optimum))
         self.discretisation = self._goal_on(record.grids, Past(), None).posed(self.optimum)

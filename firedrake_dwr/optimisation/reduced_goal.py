@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +17,6 @@ from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.guesses import Guess, solution_as_guess
 from ..sweeps.marching import Progress
-from ..sweeps.raised import Raised
 from ..sweeps.record import Part, Record
 from ..sweeps.solution import Solution
 from .hessian import Point
@@ -63,8 +61,7 @@ class ReducedGoal:
         self._solve_on = partial(solve_on, goals=1, budget=budget, progress=progress)
         self._progress = progress
         self._report = report
-        flow = discretisation.flow
-        self._keeps_flow = flow is None or not vector.controls.held_by(flow.determining())
+        self._keeps_upstream = not any(vector.controls.held_by(flow.determining()) for flow in discretisation.upstream)
         self._is_squared = isinstance(discretisation.goals[0], L2Norm)
         self._least_value = np.inf
 
@@ -72,7 +69,7 @@ class ReducedGoal:
         """The problem at some coordinates."""
         self._vector.assign(y)
         snapshot = self._problem.snapshot(self._discretisation.steady)
-        return self._discretisation.with_data_of(snapshot, self._keeps_flow)
+        return self._discretisation.with_data_of(snapshot, self._keeps_upstream)
 
     def __call__(self, y: np.ndarray) -> Point:
         discretisation = self.posed(y)
@@ -86,17 +83,16 @@ class ReducedGoal:
 
     def _follow(self, solution: ForwardSolution) -> None:
         """Takes the grids of the best solution so far. A steady one is the next guess, and so stays on its branch."""
-        flow_grid = None if solution.flow is None else solution.flow.sweep.grid
-        self.grids = replace(self.grids, grid=solution.sweep.grid, flow=flow_grid)
+        self.grids = Grids(solution.sweep.grid, [flow.sweep.grid for flow in solution.upstream], self.grids.degrees)
         if solution.problem.steady or self.guess is not None:
             level = solution.problem.primal.level
             u_h = Solution(solution.sweep.grid, level.element, level.time, solution.sweep.primal)
             self.guess = partial(solution_as_guess, u_h)
 
-    def in_higher_degrees(self, y: np.ndarray, raised: Raised, u_h: Solution) -> Point:
+    def in_higher_degrees(self, y: np.ndarray, raised: Discretisation, u_h: Solution) -> Point:
         """For a problem that was `posed` at y and raised, and has the given solution in the primal degrees."""
         guess = partial(solution_as_guess, u_h)
-        return self._point(y, self._solve_on(self.grids, raised.discretisation, guess=guess, raised=raised))
+        return self._point(y, self._solve_on(self.grids, raised, guess=guess))
 
     def _point(self, y: np.ndarray, solution: ForwardSolution) -> Point:
         (valuation,) = solution.valuations

@@ -21,6 +21,7 @@ from ..estimates.sources.catalogue import Unnamed
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid
 from ..parallel import entered_on_first_rank, everywhere, on_first_rank
+from ..slabs.lessons import Lessons
 from ..spaces.time_basis import time_basis
 from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget, Store
@@ -134,6 +135,7 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
         "resolves_diffusion": record.resolves_diffusion,
         "steady": record.steady,
         "fields": record.fields,
+        "lessons": record.lessons.as_json(),
         "velocity": velocity and described(velocity.element),
         "velocity_time_degree": velocity and velocity.time and velocity.time.degree,
     }
@@ -249,10 +251,8 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, fo
     """Needs no communication, so that a failure on one rank cannot leave the others waiting."""
     grid = read_grid(file, forest or read_forest(file["roots"], comm))
     parts = [_read_part(file, PART_NAMES[0], grid, description.get("steady", False))]
-    velocity = None
-    if description["velocity"]:
-        velocity = _read_velocity(file["flow"], description, grid, budget)
-        parts.append(_read_part(file, PART_NAMES[1], velocity.grid, velocity.time is None))
+    upstream = (_read_velocity(file["flow"], description, grid, budget),) if description["velocity"] else ()
+    parts += [_read_part(file, PART_NAMES[1], velocity.grid, velocity.time is None) for velocity in upstream]
     primal = _read_solution(file["primal"], description["primal"], grid, budget)
     dual = None
     if description["dual"]:
@@ -270,8 +270,9 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, fo
         earlier_checks=tuple(tuple(map(_as_check, numbers)) for numbers in earlier),
         primal=primal,
         dual=dual,
-        velocity=velocity,
+        upstream=upstream,
         parts=tuple(parts),
+        lessons=Lessons.from_json(description.get("lessons", {})),
         resolves_diffusion=description.get("resolves_diffusion", True),
         fields=description.get("fields", len(primal.element.blocks)),
         gradients=[read_controls(group, grid.forest) for group in in_order(file.get("gradients", {}))],

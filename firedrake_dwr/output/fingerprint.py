@@ -20,13 +20,13 @@ from ..forms.conditions import Dirichlet
 from ..forms.controls import Controls
 from ..forms.delta import Delta
 from ..forms.domains import with_plain_roots
-from ..forms.weak_form import WeakForm
 from ..forms.expressions import Rows, Term, fields_of, is_uniform, without_nan_guards
 from ..forms.flow import flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..forms.table import Reading
 from ..forms.time import clock
+from ..forms.weak_form import WeakForm
 from ..interop.piecewise import is_plain
 from ..kernels.inputs import Inputs
 from ..meshes.coarse_mesh import CoarseMesh
@@ -255,15 +255,15 @@ def fingerprint_of(
     coarse, exact = Fingerprinter(discretisation.equation, discretisation.inputs, sought).aspects(
         discretisation.objectives
     )
-    schemes = discretisation.primal.level, discretisation.enriched.level
+    levels = discretisation.primal.level, discretisation.enriched.level
     coarse |= {
         "times": digest(times),
-        "degrees or quadrature": digest([(*level.degrees, str(level.factory.rule)) for level in schemes]),
+        "degrees or quadrature": digest([(*level.degrees, str(level.factory.rule)) for level in levels]),
         "estimator": type(estimator).__name__,
     }
     if any(goal.operands for goal in discretisation.goals):
         coarse["goal"] = digest(coarse["goal"], *map(_structure, discretisation.goals))
-    if (flow := discretisation.flow) is not None:
+    for flow in discretisation.upstream:
         of_flow, exact_of_flow = Fingerprinter(flow.equation, flow.inputs, sought).aspects()
         coarse["values of a Function in the flow"] = of_flow.pop("values of a Function")
         coarse["flow"] = digest(of_flow)

@@ -276,7 +276,7 @@ class Result:
         rule = Rule(element.degree + EXTRA_POINTS, effort=1)
         form = averages.functional(terms, {"u": (self.u, element)}, None, rule, inputs)
         values = []
-        with inputs.holding(self._record.velocity):
+        with inputs.holding(dict(zip(inputs.upstream_symbols, self._record.upstream, strict=False))):
             for time in times.flat:
                 field = self._record.at(time)
                 batch = Batch(field.mesh.local, time, values={"u": field.values[..., None]}, mesh=field.mesh)

@@ -12,8 +12,8 @@ import numpy as np
 import ufl
 from ufl.classes import Expr, Grad, Zero
 
-from ..forms.weak_form import WeakForm
 from ..forms.expressions import Term, components, expand_derivatives, expanded, rewrite, shaped, substitute, variation
+from ..forms.weak_form import WeakForm
 from ..meshes.leaf_mesh import Cells
 from .composite_rule import hulls_of
 from .formulas import Formula, in_order, ranges

@@ -11,7 +11,7 @@ from ..errors import GridError
 from ..forms.events import Crossing, Maximum
 from ..forms.goals import Combination, Goal, terms_of
 from ..forms.misfit import Misfit
-from ..slabs.objective import GoalForms, Share
+from ..slabs.objective import Share
 from ..slabs.slab import Slab
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.forward import EarlyEnd, SolvedSlab
@@ -38,7 +38,6 @@ class Tally:
     Args:
         discretisation: It has the goals and their objectives.
         count: How many of its goals to find; by default all.
-        forms: Those of the objectives in the sweep's degrees, if these are not the discretisation's.
         reference: Where an `L2Error` finds what stands for the exact solution.
         sees_enriched: If not, the goals are linearised at u_h even in a sweep that has u⁺.
     """
@@ -47,12 +46,10 @@ class Tally:
         self,
         discretisation: Discretisation,
         count: int | None = None,
-        forms: Sequence[GoalForms] = (),
         reference: Reference = _enriched_as_reference,
         sees_enriched: bool = True,
     ) -> None:
         self._discretisation = discretisation
-        self._forms = forms or discretisation.primal_goals
         self._reference = reference
         self._sees_enriched = sees_enriched
         self._goals = discretisation.goals[:count]
@@ -72,7 +69,7 @@ class Tally:
         return _IntegralWatcher(part, goal, numbers[id(part)], self._reference)
 
     def __call__(self, solved: SolvedSlab) -> None:
-        views = [View(solved.primal, self._forms)]
+        views = [View(solved.primal, self._discretisation.primal_goals)]
         if self._sees_enriched and solved.enriched is not None:
             views.append(View(solved.enriched, self._discretisation.enriched_goals))
         for watchers in self._watchers:

@@ -29,18 +29,16 @@ def check_controls(controls: Controls, discretisation: Discretisation) -> None:
         raise ValueError(f"{controls.names[min(held)]} is the unknown. Pass another Function as `initial`, and that.")
     terms = {subproblem: _terms_of(subproblem) for subproblem in discretisation.subproblems}
     held_in = {subproblem: controls.held_by(term.integrand for term in terms[subproblem]) for subproblem in terms}
-    flow = discretisation.flow
+    upstream = {flow.equation.symbol: held_in[flow] for flow in discretisation.upstream}
 
     def moved_by(node: Expr) -> set[int]:
         """The controls that change a terminal."""
-        if flow is not None and node is flow.equation.symbol:
-            return held_in[flow]
-        return controls.in_terminal(node)
+        return upstream[node] if node in upstream else controls.in_terminal(node)
 
     weights = discretisation.flux_weights()
-    if flow is not None and held_in[flow] and any(contains(weight, flow.equation.symbol) for weight in weights):
+    if moved := [held for symbol, held in upstream.items() if held and any(contains(w, symbol) for w in weights)]:
         raise UnsupportedError(
-            f"{controls.names[min(held_in[flow])]} changes a velocity that stands in the weight of a BoundaryFlux, "
+            f"{controls.names[min(moved[0])]} changes a velocity that stands in the weight of a BoundaryFlux, "
             "which cannot be differentiated. Write the flux as a Goal."
         )
     for subproblem, of_subproblem in terms.items():

@@ -8,10 +8,10 @@ import numpy as np
 from ufl.classes import Expr
 
 from ..errors import UnsupportedError
-from ..forms.weak_form import WeakForm
 from ..forms.expressions import contains, fields_in, nodes
 from ..forms.table import Readings, Slopes
 from ..forms.time import is_time_derivative
+from ..forms.weak_form import WeakForm
 from ..kernels.inputs import Inputs
 from ..meshes.labels import HORIZONTAL, INSIDE, VERTICAL
 from ..meshes.leaf_mesh import LeafMesh

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -12,15 +12,16 @@ import numpy as np
 from ..adaptivity.markings.greedy import Greedy
 from ..adaptivity.refinement import Marking
 from ..adaptivity.stopping import MAX_DOFS, MAX_LOOPS, Limits
-from ..algebra.options import flat
+from ..algebra.plan import SolverOptions
 from ..arguments import flag, whole_number
 from ..estimates.estimators import EnrichedDual, Estimator
 from ..estimates.paper_estimator import PaperEstimator
 from ..forms.goals import Goal
 from ..forms.problem import Problem
+from ..memory import job_memory
 from ..output.folder import Output
 from ..output.result import Result, record_of
-from ..sweeps.discretisation import Discretisation
+from ..sweeps.discretisation import Discretisation, Resolution
 from ..sweeps.record import Record
 from . import arguments, sizes
 
@@ -125,15 +126,15 @@ class Options:
         sizes.check_degrees(problem.element, highest, (max(points[0], asked_by_measures), points[1]))
         most_dofs = np.inf if estimator is None else adaptation.limits.dofs
         sizes.check_first_grid(problem, len(times) - 1, r, highest, most_dofs)
-        return Discretisation(
-            problem,
-            goals,
-            times,
-            (p, r),
-            (q, s),
-            points,
-            flat(self.solver_parameters),
-            subdivide=self.quadrature is None,
+        solvers = SolverOptions.of(self.solver_parameters)
+        memory = min(solvers.limits.memory, job_memory(problem.mesh.comm))
+        resolution = Resolution(
+            degrees=(p, r),
+            dual_degrees=(q, s),
+            quadrature=points,
+            subdivides=self.quadrature is None,
             size_factor=1.0 if estimator is None else estimator.size_factor,
             anisotropic=adaptation.anisotropic,
+            solvers=replace(solvers, limits=replace(solvers.limits, memory=memory)),
         )
+        return Discretisation(problem, goals, times, resolution)

@@ -83,11 +83,13 @@ class Run:
         is_planned = adaptation.marking is None and adaptation.has_aim
         self._refinement_limits = RefinementLimits(
             MAX_DEPTH if adaptation.max_depth is None else adaptation.max_depth,
-            by_direction=discretisation.anisotropic and is_planned,
+            by_direction=discretisation.resolution.anisotropic and is_planned,
             holds_for_steps=adaptation.max_depth is not None,
         )
         # With no tolerance, a run with its own rule or the paper's estimator is a study of the given grid.
-        self._follows_data = has_tolerance or (isinstance(estimator, EnrichedDual) and discretisation.subdivides)
+        self._follows_data = has_tolerance or (
+            isinstance(estimator, EnrichedDual) and discretisation.resolution.subdivides
+        )
         first, resolves_diffusion = self.first_grids(discretisation)
         self._start = self._start_from(first, discretisation)
         self._planner = self._planner_from(first, discretisation)
@@ -129,10 +131,7 @@ class Run:
     def _start_from(self, first: Grids, discretisation: Discretisation) -> Start:
         if self._adaptation.start is None:
             return Start(first)
-        start = started(first, self._adaptation.start, discretisation, self._needs_patches)
-        if discretisation.flow is not None and start.velocity is not None:
-            discretisation.flow.guess_velocity(start.velocity)
-        return start
+        return started(first, self._adaptation.start, discretisation, self._needs_patches)
 
     def _planner_from(self, first: Grids, discretisation: Discretisation) -> RefinementPlanner:
         adaptation = self._adaptation
@@ -146,6 +145,7 @@ class Run:
             adapts_degrees=adaptation.adapts_degrees,
             has_aim=adaptation.has_aim,
             memory=job_memory(discretisation.comm),
+            solvers=discretisation.resolution.solvers,
             # A place that was ruled out has no indicators, and merged cells would make it a rival again.
             options=PlannerOptions(most_merges=0) if discretisation.has_events else PlannerOptions(),
         )

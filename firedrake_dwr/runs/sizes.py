@@ -5,9 +5,10 @@ from __future__ import annotations
 from mpi4py import MPI
 
 from .. import internals
-from ..algebra.choice import MOST_CONDENSED_NODES, Traits
+from ..algebra.plan import SolverLimits
 from ..forms.problem import Problem
 from ..memory import rank_memory, temporary_room
+from ..slabs.level import foreseen_traits
 from ..spaces.element import Element
 
 HIGHEST_DEGREE = {1: 500, 2: 50, 3: 16}
@@ -74,8 +75,7 @@ def check_first_grid(problem: Problem, slabs: int, time_degree: int, degrees: tu
 
 def _least_bytes(problem: Problem, cells: int, degrees: tuple[int, int]) -> float:
     """For so many cells: their matrices for the mass and the stiffness, or the arrays of a matrix-free solve."""
-    lowest = problem.element.lowest
-    traits = Traits.foreseen(problem.element.with_degree(degrees[0]), cells, degrees[1] + 1)
-    if traits.dim == 1 or traits.time_nodes > MOST_CONDENSED_NODES or traits.degree == lowest.degree:
+    traits = foreseen_traits(problem, problem.element.with_degree(degrees[0]), degrees[1] + 1, cells)
+    if traits.dim == 1 or traits.time_nodes > SolverLimits.condensed_nodes or traits.coarse is None:
         return 16 * cells * (traits.cell_size * (1 if problem.separable else traits.time_nodes)) ** 2
-    return 16 * cells * lowest.size**2 + traits.bytes_matrix_free
+    return 16 * cells * traits.coarse.cell_size**2 + traits.bytes_matrix_free

@@ -1,4 +1,4 @@
-"""A scheme's forms, evaluated on one mesh."""
+"""The residual, the matrices and the other derivatives of a level's form, on one mesh."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.points import Points
 from ..kernels.variations import Variation
+from ..meshes.cell_sizes import CellSizes
 from ..spaces.piola import mapped_at_points
 from ..spaces.space import Space
 from ..spaces.supermesh import Supermesh
@@ -70,13 +71,15 @@ class SlabAssembler:
         """The cell values [cell, dof, 1] at the slab's end, from free values."""
         return self.space.to_cells(values @ self.time.end[:, None])
 
-    def cell_residual(self, slab: Slab, state: State, *, at_zero: bool = False, **sizes: Any) -> np.ndarray:
-        """∂A/∂z on each cell, [cell, dof, time]. With `at_zero`, u is zero on this slab. `sizes` change the batches."""
+    def cell_residual(
+        self, slab: Slab, state: State, *, at_zero: bool = False, sizes: CellSizes | None = None
+    ) -> np.ndarray:
+        """∂A/∂z on each cell, [cell, dof, time]. With `at_zero`, u is zero on the slab. `sizes` replace the level's."""
         volume, start, (incoming, before) = self._batches(slab, state, with_u=not at_zero)
         if sizes:
-            volume = replace(volume, **sizes)
-            start = replace(start, **sizes)
-            before = replace(before, **sizes)
+            volume = replace(volume, sizes=sizes)
+            start = replace(start, sizes=sizes)
+            before = replace(before, sizes=sizes)
         at_start = self.forms.start_load if at_zero else self.forms.start
         cells = self._trace(slab, at_start, start, incoming, before) * self.time.start
         for inside in self._volume_forms(at_zero):
@@ -102,14 +105,17 @@ class SlabAssembler:
             parts = [forms.load, forms.action] if self.level.separable else [forms.volume]
         return [part for part in parts if not part.vanishes]
 
-    def imbalance(self, slab: Slab, state: State, weights: np.ndarray, at_zero: bool = False, **sizes: Any) -> Any:
+    def imbalance(
+        self, slab: Slab, state: State, weights: np.ndarray, at_zero: bool = False, sizes: CellSizes | None = None
+    ) -> Any:
         """[cell]: what to add to the product of `cell_residual` and cell values, so that faces are shared evenly.
 
         A flux takes from one side what it gives to the other, and only the sum says anything of either cell.
         """
         if not self.forms.equation.has_faces:
             return 0.0
-        batch = replace(self.batch(slab.start, slab.step, {"u": self.space.to_cells(state.values)}), **sizes)
+        batch = self.batch(slab.start, slab.step, self._cells(u=state.values))
+        batch = replace(batch, sizes=sizes or batch.sizes)
         return sum(form.imbalance(batch, weights) for form in self._volume_forms(at_zero))
 
     def residual_function(self, slab: Slab, state: State) -> Callable[[np.ndarray], np.ndarray]:
@@ -125,7 +131,7 @@ class SlabAssembler:
         """A linear form's matrix times free values, with no matrix."""
         return self.own_terms(self.forms.action, self.forms.start_action, slab, "z", self._cells(u=values))
 
-    def _transposed_action(self, slab: Slab, state: State) -> Callable[[np.ndarray], np.ndarray]:
+    def transposed_action(self, slab: Slab, state: State) -> Callable[[np.ndarray], np.ndarray]:
         """The Jacobian's transpose at a state, as a function of free values."""
         forms = self.forms
         at_state = self._cells(u=state.values)
@@ -166,8 +172,8 @@ class SlabAssembler:
         """[cell, dof, 1]. As one product with a matrix, which is many times faster than one for each cell."""
         return (cells.reshape(-1, self.time.size) @ self.time.start).reshape(*cells.shape[:2], 1)
 
-    def _own_matrices(self, slab: Slab, values: np.ndarray) -> Matrices:
-        """The local Jacobians of those terms."""
+    def own_matrices(self, slab: Slab, values: np.ndarray) -> Matrices:
+        """The local Jacobians of the terms inside a slab and at its start, without what comes in."""
         volume, start = self._own_batches(slab, {"u": values})
         return self._with_start(self.forms.volume.matrices(volume), self.forms.start.matrices(start))
 
@@ -182,7 +188,7 @@ class SlabAssembler:
 
     def local_jacobians(self, slab: Slab, state: State) -> Matrices:
         """∂²A/∂z∂u on each cell, and between the neighbours across each face."""
-        matrices = self._own_matrices(slab, state.values)
+        matrices = self.own_matrices(slab, state.values)
         incoming, jump = self._jump(slab, state, {"u": state.values})
         return self._with_start(matrices, incoming.matrices(jump)) if incoming.depends_on("u") else matrices
 
@@ -202,7 +208,7 @@ class SlabAssembler:
         return self.batch(middle, 0.0, {"u": self.space.to_cells(values @ self.time.weights[:, None])})
 
     def schur_parts_for(self, slab: Slab) -> Callable[[], SchurParts] | None:
-        """What a Schur fieldsplit needs besides the matrix, if the scheme has one."""
+        """What a Schur fieldsplit needs besides the matrix, if the form has that."""
         form = self.level.preconditioner
         if form is None:
             return None
@@ -237,10 +243,9 @@ class SlabAssembler:
     def batch(
         self, start: float = 0.0, step: float = 0.0, values: dict | None = None, supermesh: Supermesh | None = None
     ) -> Batch:
-        """This mesh's cells, with the sizes that the scheme's forms are to see."""
+        """This mesh's cells, with the sizes that the level's forms are to see."""
         mesh = self.space.mesh
-        factors = (self.level.size_factor, self.level.facet_factor)
-        return Batch(mesh.local, start, step, values or {}, supermesh, None, *factors, mesh=mesh)
+        return Batch(mesh.local, start, step, values or {}, supermesh, sizes=self.level.sizes, mesh=mesh)
 
     def _to_own_cells(self, slab: Slab, pieces: np.ndarray) -> np.ndarray:
         return slab.before.push(self.space.element, pieces) if slab.before else pieces

@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from ..forms.weak_form import WeakForm
 from ..forms.expressions import Term, constant_space, expanded, nodes
 from ..forms.flow import Flow, flow_of
 from ..forms.instants import holds_time
+from ..forms.weak_form import WeakForm
 from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.inputs import Inputs

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import compress
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,8 +12,8 @@ import ufl
 from ufl.classes import Expr
 
 from ..forms.domains import Operand, denominators, root_operands
-from ..forms.weak_form import WeakForm
 from ..forms.expressions import Symbol, Term, constant_space, expanded
+from ..forms.weak_form import WeakForm
 from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.lagrangian import FunctionalFactory
@@ -52,47 +51,34 @@ class SignedParts:
 
 
 class Poles:
-    """The poles of a form.
-
-    Attributes:
-        sides: [pole], the sign that each denominator must keep; zero if it need not. None until the first solve.
-        past_zero: Those whose denominators have that sign at u = 0 too.
-        was_crossed_past_zero: Whether some iterate has crossed one of those.
-    """
+    """The signs of a form's denominators on a slab. All methods are collective."""
 
     def __init__(self, operands: list[Operand], factory: FunctionalFactory) -> None:
         self._comm = factory.inputs.forest.comm
         self._parts = SignedParts(operands, factory.equation.terms.over_slab, factory)
-        self._operands = operands
-        self.sides: np.ndarray | None = None
-        self._is_past_zero = np.zeros(len(operands), dtype=bool)
-        self.was_crossed_past_zero = False
 
-    @property
-    def past_zero(self) -> list[Operand]:
-        return list(compress(self._operands, self._is_past_zero))
+    def sides(self, initial: Batch, of_data: Batch, zero: Batch) -> tuple[list[int], list[int]]:
+        """The sign that each denominator must keep, and the numbers of those that have that sign at u = 0 too.
 
-    def take_sides(self, initial: Batch, of_data: Batch, zero: Batch) -> None:
-        """Those of the initial value, or else of a constant made from the Dirichlet data. Collective."""
+        It is the sign for the initial value, or if that has both, for a constant made from the Dirichlet data.
+        """
         sides = self._signs(initial)
-        self.sides = np.where(sides, sides, self._signs(of_data))
-        self._is_past_zero = self.sides * self._signs(zero) > 0
+        sides = np.where(sides, sides, self._signs(of_data))
+        return sides.tolist(), np.flatnonzero(sides * self._signs(zero) > 0).tolist()
 
     def _occurring(self, batch: Batch) -> np.ndarray:
         """[pole, positive or negative]: whether its denominator has that sign anywhere. Collective."""
         return summed_over_ranks(self._comm, self._parts.on_cells(batch).sum(0)) > 0
 
     def _signs(self, batch: Batch) -> np.ndarray:
-        """[pole]: that of its denominator, or zero if it has both."""
+        """[pole]: the sign of its denominator, or zero if it has both."""
         positive, negative = self._occurring(batch).T
         return positive.astype(int) - negative
 
-    def are_crossed(self, batch: Batch) -> bool:
-        assert self.sides is not None
+    def crossed(self, batch: Batch, sides: np.ndarray) -> np.ndarray:
+        """[pole]: whether its denominator has left its side anywhere."""
         positive, negative = self._occurring(batch).T
-        crossed = negative & (self.sides > 0) | positive & (self.sides < 0)
-        self.was_crossed_past_zero |= bool((crossed & self._is_past_zero).any())
-        return bool(crossed.any())
+        return negative & (sides > 0) | positive & (sides < 0)
 
 
 class Laws(NamedTuple):

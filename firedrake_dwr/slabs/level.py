@@ -1,122 +1,189 @@
-"""An equation in given degrees."""
+"""A weak form in given degrees, with its rule, its cell sizes and its inputs: all that a sweep needs but a grid."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.choice import Traits, suits_matrix_free
-from ..algebra.options import Settings
-from ..forms.expressions import Term
+from ..algebra.plan import SolverOptions
+from ..algebra.traits import Traits
 from ..forms.slab_terms import SlabTerms
+from ..forms.weak_form import WeakForm
+from ..kernels.functional import Functional
+from ..kernels.inputs import Inputs
 from ..kernels.lagrangian import FunctionalFactory, Residual
-from ..memory import job_memory
+from ..kernels.rules import Rule
+from ..meshes.cell_sizes import CellSizes
 from ..spaces.element import Element, interpolation
-from ..spaces.time_basis import time_basis
+from ..spaces.time_basis import TimeBasis, time_basis
 from .domains import Poles, laws_of
 
 
-class CoarseLevel(NamedTuple):
-    """The lowest element in space, and the options of its solver as `Settings` takes them. Time keeps its degree."""
-
-    element: Element
-    parameters: Callable[[int], dict[str, Any]]
-    prefix: str
-
-
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Level:
-    """A(u)(z) for u and z in `element` ⊗ `time`, on any mesh.
+    """A(u)(z) for u and z in `element` ⊗ dG(`time_degree`), on any mesh. u_h, u⁺ and u⁺⁺ each have one.
 
-    Args:
-        factory: Has the equation, the degrees and the rule.
-        terms: The form.
-        settings: Those of its solvers.
-        residual_from_matrix: Whether a linear form is evaluated as its value at zero plus its matrix times u. That pays
-            only where the matrix is needed anyway.
-        preconditioner: Terms for the matrix from which PETSc builds a Schur fieldsplit.
-        size_factor: Multiplies h in the integrals over cells.
-        facet_factor: The same over facets.
+    Attributes:
+        name: Its name in logs and in the run's `Lessons`.
+        equation: The weak form, with its Dirichlet data.
+        terms: What is integrated: the equation's terms, or a variant of them.
+        element: The element in space.
+        time_degree: The r of dG(r). With None the equations hold at a slab's start.
+        rule: The quadrature rule.
+        inputs: The Functions and Constants that the kernels read.
+        options: What has been asked of the solvers.
+        sizes: How large the form sees its cells.
         offset: The unknown is u less this.
-        coarse: With it, large slabs are solved matrix-free.
         is_correction: Whether it is solved only for what it adds to a solution in lower degrees.
+        is_coarse: Whether its solves only precondition those of a higher degree.
+        is_solved: False if only its residual is needed, so that no matrix is assembled for that.
     """
 
-    def __init__(
-        self,
-        factory: FunctionalFactory,
-        terms: SlabTerms,
-        settings: Settings,
-        *,
-        residual_from_matrix: bool = True,
-        preconditioner: list[Term] | None = None,
-        size_factor: float = 1.0,
-        facet_factor: float = 1.0,
-        offset: float = 0.0,
-        coarse: CoarseLevel | None = None,
-        is_correction: bool = False,
-    ) -> None:
-        self.factory = factory
-        self.element = factory.element
-        self.time = factory.time or time_basis(0)
-        self.degrees = self.element.degree, self.time.degree
-        self.forms = Residual(factory, terms)
-        self.settings = settings
-        self.size_factor = size_factor
-        self.facet_factor = facet_factor
-        self.offset = offset
-        self.coarse: Level | None = None
-        """It is stabilised as the primal form is, but has this one's penalty on its jumps."""
-        if coarse is not None:
-            rough = Settings(coarse.parameters, coarse.prefix, is_rough=True)
-            lowest = factory.in_element(coarse.element)
-            self.coarse = Level(
-                lowest, terms, rough, preconditioner=preconditioner, facet_factor=facet_factor, offset=offset
-            )
-        self.rescuer: str | None = None
-        """The method that last solved what Newton's had not."""
-        self._is_correction = is_correction
-        self.linear = factory.equation.linear
-        self.separable = factory.equation.separable and factory.time is not None
-        self.residual_from_matrix = residual_from_matrix and self.linear
-        self.has_exact_operator = factory.equation.has_constant_coefficients and factory.inputs.forest.roots.affine
-        """Whether any rule with as many points as nodes integrates it."""
-        self.preconditioner = factory.at_instant(preconditioner) if preconditioner else None
+    name: str
+    equation: WeakForm
+    terms: SlabTerms
+    element: Element
+    time_degree: int | None
+    rule: Rule
+    inputs: Inputs
+    options: SolverOptions
+    sizes: CellSizes = CellSizes(facet_factor=1.0)
+    offset: float = 0.0
+    is_correction: bool = False
+    is_coarse: bool = False
+    is_solved: bool = True
+
+    def in_degrees(self, degrees: tuple[int, int], size_factor: float = 1.0) -> Level:
+        """This level in other degrees, with its cell sizes multiplied by a factor."""
+        space_degree, time_degree = degrees
+        # With fewer points than nodes the matrices would be singular.
+        rule = Rule(
+            max(self.rule.space, space_degree + 1), max(self.rule.time, time_degree + 1), effort=self.rule.effort
+        )
+        factor = facet_factor = size_factor * self.sizes.factor
+        if factor < 1:  # A penalty must grow like the square of the degree.
+            facet_factor = min(factor, (max(self.equation.element.degree, 1) / max(space_degree, 1)) ** 2)
+        return replace(
+            self,
+            element=self.equation.element.with_degree(space_degree),
+            time_degree=None if self.time_degree is None else time_degree,
+            rule=rule,
+            sizes=CellSizes(factor, facet_factor),
+        )
+
+    def with_finer_rule(self, effort: int, inputs: Inputs) -> Level:
+        """This level with one more Gauss point in each direction, cells subdivided so far, and inputs to match."""
+        in_time = self.rule.time + (not self.equation.steady and self.time_degree is not None)
+        return replace(self, rule=Rule(self.rule.space + 1, in_time, effort=effort), inputs=inputs)
 
     @cached_property
-    def memory(self) -> float:
-        """The job's bytes. Collective."""
-        return job_memory(self.factory.inputs.forest.comm)
+    def coarse(self) -> Level | None:
+        """The level in the lowest degree in space, stabilised as the user's form is but with this one's penalty."""
+        element = self.equation.coarse_element
+        if self.element.degree <= element.degree:
+            return None
+        return replace(
+            self,
+            name=f"coarse level of {self.name} {self.element.degree}",
+            element=element,
+            rule=Rule(element.degree + 1, self.rule.time),
+            options=replace(self.options, prefix=self.options.prefix.removesuffix("dual_"), reduction=0.0),
+            sizes=self.sizes._replace(factor=1.0),
+            is_correction=False,
+            is_coarse=True,
+        )
+
+    @cached_property
+    def time(self) -> TimeBasis:
+        return time_basis(self.time_degree or 0)
+
+    @property
+    def degrees(self) -> tuple[int, int]:
+        return self.element.degree, self.time.degree
+
+    @cached_property
+    def factory(self) -> FunctionalFactory:
+        """Makes functionals in this level's degrees, by its rule."""
+        time = None if self.time_degree is None else self.time
+        return FunctionalFactory(self.equation, self.element, time, self.rule, self.inputs)
+
+    @cached_property
+    def forms(self) -> Residual:
+        return Residual(self.factory, self.terms)
+
+    @cached_property
+    def preconditioner(self) -> Functional | None:
+        """The terms that stand for the Schur complement, if the form has any."""
+        terms = list(self.equation.preconditioner)
+        return self.factory.at_instant(terms) if terms else None
 
     @cached_property
     def poles(self) -> Poles | None:
-        """Those of its form, if it has any."""
-        found = laws_of(self.factory.equation).poles
+        """The poles of the form, if it has any."""
+        found = laws_of(self.equation).poles
         return Poles(found, self.factory) if found else None
 
+    @property
+    def linear(self) -> bool:
+        return self.equation.linear
+
+    @property
+    def separable(self) -> bool:
+        """Whether a slab's matrix is the Kronecker sum M ⊗ D + τ A ⊗ W of two fixed spatial matrices."""
+        return self.equation.separable and self.time_degree is not None
+
+    @cached_property
+    def has_exact_operator(self) -> bool:
+        """Whether any rule with as many points as nodes integrates the Jacobian."""
+        return self.equation.has_constant_coefficients and self.inputs.forest.roots.affine
+
     def traits(self, cells: int) -> Traits:
-        """Those of its slabs on a mesh of so many cells, as far as they can be foreseen."""
-        equation = self.factory.equation
-        failed = frozenset(self.settings.failed)
-        return Traits.foreseen(
-            self.element, cells, self.time.size, equation.has_faces, decouples=self.separable, failed=failed
+        """Estimate what the choice of a solver needs to know, for a mesh of so many cells."""
+        laws = laws_of(self.equation)
+        # In a system, what multiplies a gradient may be a multiplier, which must not be frozen.
+        may_freeze = len(self.element.blocks) == 1 and not self.linear
+        return replace(
+            foreseen_traits(self.equation, self.element, self.time.size, cells),
+            decouples=self.separable,
+            is_rough=laws.is_rough,
+            has_poles=bool(laws.poles),
+            can_freeze=may_freeze and bool(self.terms.frozen_fluxes),
+            is_correction=self.is_correction,
+            is_coarse=self.is_coarse,
         )
 
-    def is_matrix_free(self, traits: Traits) -> bool:
-        """Whether such a slab is solved with no matrix."""
-        if self.coarse is None or self.settings.is_chosen_on_command_line:
-            return False
-        return suits_matrix_free(traits, self._is_correction)
-
     def embed(self, target: Level, cells: np.ndarray, in_time: bool = True) -> np.ndarray:
-        """Cell values, in the degrees of another scheme."""
+        """Cell values, in the degrees of another level."""
         cells = interpolation(self.element, target.element) @ cells
         return target.time.interpolate(self.time, cells) if in_time else cells
 
     def embed_transposed(self, target: Level, weights: np.ndarray) -> np.ndarray:
-        """The transpose of `embed`: from weights for the other scheme's cell values."""
+        """The transpose of `embed`: from weights for the other level's cell values."""
         if target is self:
             return weights
         return interpolation(self.element, target.element).T @ weights @ self.time.values(target.time.nodes)
+
+
+def foreseen_traits(equation: WeakForm, element: Element, time_nodes: int, cells: int) -> Traits:
+    """The traits that decide a slab's size and its linear solver, with the dofs estimated from the number of cells."""
+    coarse = None
+    if element.degree > equation.coarse_element.degree:
+        coarse = replace(foreseen_traits(equation, equation.coarse_element, time_nodes, cells), decouples=True)
+    return Traits(
+        dim=element.cell.dim,
+        degree=element.degree,
+        dofs=int(cells * element.dofs_per_cell(element.degree)),
+        time_nodes=time_nodes,
+        cells=cells,
+        cell_size=element.size,
+        neighbours=len(element.cell.facets) * equation.has_faces,
+        fields=len(element.blocks),
+        has_hdiv=element.has_hdiv,
+        is_linear=equation.linear,
+        has_rates=equation.terms.has_rates,
+        has_schur_parts=bool(equation.preconditioner),
+        coarse=coarse,
+        decouples=equation.separable,
+    )

@@ -11,51 +11,49 @@ from ..algebra.corrections import Accuracy, Corrected, corrected
 from ..algebra.iterative_refinement import LinearSolveError
 from ..algebra.jacobi import Diagonals, Jacobi
 from ..algebra.operators import Spatial
-from ..algebra.solvers import linear_solver
+from ..algebra.plan import SolverPlan
+from ..algebra.solvers import LinearSolvers
 from ..algebra.staleness import Staleness
 from ..algebra.two_level import Map, TwoLevel
-from ..spaces.space import Space
 from ..timing import timed
 from .assembler import SlabAssembler
 from .slab import Slab
 
-NEARLY_EQUAL_STEPS = 0.1
-"""The two levels, or the factors of Anderson's method, are kept for a step that differs by less than this share."""
-ITERATIONS_FOR_LEVELS = 4
-"""About as many iterations as cost new levels. Those of another state are kept until they have cost so many more."""
-LEAST_STORED_SIZE = 20
-"""The values of a cell, from which a product with its matrix is faster than the kernel."""
-MOST_STORED_BYTES = 4e8
-"""For those matrices, on all ranks together."""
-MOST_ITERATIONS = 30
-"""By then a factorisation is the better bet."""
-MOST_ITERATIONS_IF_NEEDED = 300
-"""The same where matrices are only a last resort."""
-STEPS_FOR_FACTORS = {1: 60, 2: 60, 3: 300}
-"""About as many steps of smoothing as cost the factors of the fine level, by dimension."""
-
 
 class MatrixFree:
-    """For equations whose scheme has a coarse level. All methods are collective, and may raise a `LinearSolveError`.
+    """The matrix-free solves on one mesh. All methods are collective, and may raise a `LinearSolveError`.
 
     Args:
-        assembler: The fine level.
-        is_only_way: Whether matrices would be far too dear, so that a slow iteration is worth going on with.
-        may_give_way: Whether factors would take over from an iteration that costs more.
+        fine: The level that is solved.
+        coarse: Its coarse level.
+        coarse_solvers: Makes the solver of that one's matrix.
+        plan: Tells when to give way to matrices.
     """
 
-    def __init__(self, assembler: SlabAssembler, is_only_way: bool, may_give_way: bool) -> None:
-        self._price = STEPS_FOR_FACTORS[assembler.space.element.cell.dim] if may_give_way else np.inf
-        self._most_iterations = MOST_ITERATIONS_IF_NEEDED if is_only_way else MOST_ITERATIONS
-        level = assembler.level
-        assert level.coarse is not None
-        self._fine = assembler
-        self._coarse = SlabAssembler(level.coarse, Space(assembler.space.mesh, level.coarse.element))
-        self._tangent = assembler.forms.tangent
+    max_iterations = 30
+    """After so many in one solve, a factorisation is the better bet."""
+    max_iterations_if_dear = 300
+    """The limit where matrices are only a last resort."""
+    iterations_for_levels = 4
+    """About as many iterations as cost new levels. Old ones are kept until they have cost so many more."""
+    least_stored_size = 20
+    """The values of a cell, from which a product with its matrix is faster than the kernel."""
+    max_stored_bytes = 4e8
+    """The limit on those matrices, on all ranks together."""
+
+    def __init__(
+        self, fine: SlabAssembler, coarse: SlabAssembler, coarse_solvers: LinearSolvers, plan: SolverPlan
+    ) -> None:
+        self._price = plan.price_of_factors
+        self._most_iterations = self.max_iterations_if_dear if plan.matrices_are_dear else self.max_iterations
+        self._fine = fine
+        self._coarse = coarse
+        self._coarse_solvers = coarse_solvers
+        self._tangent = fine.forms.tangent
         self._spatial: tuple[Diagonals, Spatial] | None = None
         self._levels: TwoLevel | None = None
         self._made_for: Slab | None = None
-        self._staleness = Staleness(ITERATIONS_FOR_LEVELS)
+        self._staleness = Staleness(self.iterations_for_levels)
 
     @property
     def is_reused(self) -> bool:
@@ -102,7 +100,7 @@ class MatrixFree:
         fine = self._fine
         traits = fine.level.traits(len(fine.space.mesh.leaves))
         entries = traits.cells * traits.cell_size**2 * (2 + traits.neighbours)
-        if not fine.level.separable or traits.cell_size < LEAST_STORED_SIZE or 8 * entries > MOST_STORED_BYTES:
+        if not fine.level.separable or traits.cell_size < self.least_stored_size or 8 * entries > self.max_stored_bytes:
             return None
         batch = fine.batch()
         return Spatial(fine.space, self._tangent.mass.matrices(batch), self._tangent.stiffness.matrices(batch))
@@ -126,7 +124,7 @@ class MatrixFree:
         separable = self._fine.level.separable
         if self._levels is not None and self._made_for is not None:
             is_stale = not separable and self._staleness.is_stale and self._made_for is not slab
-            if not is_stale and abs(self._made_for.step - slab.step) <= NEARLY_EQUAL_STEPS * slab.step:
+            if not is_stale and slab.has_step_near(self._made_for.step):
                 return self._levels
         self._levels = None  # Frees the old factors first.
         if self._spatial is None or not separable:
@@ -134,14 +132,14 @@ class MatrixFree:
         diagonals, spatial = self._spatial
         coarse = self._coarse
         operator = coarse.kronecker(spatial, slab)
-        solver = linear_solver(operator, coarse.constraints, coarse.level.settings, coarse.schur_parts_for(slab))
+        solver = self._coarse_solvers(operator, coarse.schur_parts_for(slab))
         jacobi = Jacobi(diagonals, coarse.time.size, coarse.length_of(slab))
         scaling = coarse.constraints.scaling_of(operator)
         self._levels = TwoLevel(
             self._fine.constraints, jacobi, solver, coarse.constraints, scaling, self._most_iterations, self._price
         )
         self._made_for = slab
-        self._staleness = Staleness(ITERATIONS_FOR_LEVELS)
+        self._staleness = Staleness(self.iterations_for_levels)
         return self._levels
 
     def _spatial_parts(self, slab: Slab, at: np.ndarray) -> tuple[Diagonals, Spatial]:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ..kernels.functional import Functional
 from ..kernels.lagrangian import ONCE_A_SWEEP, FunctionalFactory, Objective
 from ..kernels.lattice import Lattice
 from ..kernels.variations import Variation
+from ..meshes.cell_sizes import CellSizes
 from ..meshes.labels import Site
 from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import LeafMesh
@@ -27,8 +27,8 @@ from ..spaces.supermesh import Supermesh
 from .flux import FluxForms
 from .hidden_values import Hidden, HiddenValues
 from .slab import Sensitivity, Slab, State
-from .switches import SwitchForms
 from .solver import SlabSolver
+from .switches import SwitchForms
 
 CellValues = dict[str, np.ndarray]
 EXTRA_DEGREES = 2
@@ -71,14 +71,16 @@ class GoalForms:
     Beside a form with a penalty, the goal's facets see the form's lengths: a numerical flux holds that penalty too.
     """
 
-    def __init__(self, objective: Objective, factory: FunctionalFactory, last_time: float, facet_factor: float) -> None:
+    def __init__(
+        self, objective: Objective, factory: FunctionalFactory, last_time: float, facet_factor: float | None
+    ) -> None:
         self.objective = objective
         self._share = Share(objective=0)
         self._factory = factory
         self._last_time = last_time
-        self._facet_factor = facet_factor if objective.is_penalised else None
+        self._sizes = CellSizes(facet_factor=facet_factor if objective.is_penalised else None)
         self._of_slopes = cache(
-            lambda: GoalForms(objective.of_slopes(), self._factory, last_time, self._facet_factor or 1.0)
+            lambda: GoalForms(objective.of_slopes(), self._factory, last_time, self._sizes.facet_factor or 1.0)
         )
         self._lattice = cache(lambda basis: Lattice(objective.final[0].integrand, basis, self._factory))
         self._initially = cache(
@@ -146,7 +148,7 @@ class GoalForms:
         assert self._factory.time is not None
         weight = np.tile(at_place / (slab.step * self._factory.time.weights), (len(slab.mesh.local), 1, 1))
         values = values | {"weight": weight}
-        return Batch(slab.mesh.local, slab.start, slab.step, values, facet_factor=self._facet_factor, mesh=slab.mesh)
+        return Batch(slab.mesh.local, slab.start, slab.step, values, sizes=self._sizes, mesh=slab.mesh)
 
     def projection(self, slab: Slab, values: CellValues) -> np.ndarray:
         """[node in time]: the final part, projected onto the slab's degree. Collective."""
@@ -176,7 +178,7 @@ class GoalForms:
         if self.objective.support is not None:
             supermesh = Supermesh(slab.mesh, self.objective.support)
             values = {name: supermesh.pull(self._factory.element, part) for name, part in values.items()}
-        batch = partial(Batch, slab.mesh.local, supermesh=supermesh, facet_factor=self._facet_factor, mesh=slab.mesh)
+        batch = partial(Batch, slab.mesh.local, supermesh=supermesh, sizes=self._sizes, mesh=slab.mesh)
         parts: list = [(self._running, batch(slab.start, slab.step, values), 1.0)]
         if final:
             in_time = self._factory.time.at(share.place)
@@ -210,12 +212,16 @@ class GoalForms:
         values = self._lattice(basis).values(batch)
         return require_finite(slab.mesh.comm, values, "the goal")
 
-    def on_cells(self, slab: Slab, values: CellValues, **changes: Any) -> np.ndarray:
+    def on_cells(
+        self, slab: Slab, values: CellValues, sizes: CellSizes | None = None, table_shift: float = 0.0
+    ) -> np.ndarray:
         """The integral over each local cell. `changes` are to the batches."""
         total = np.zeros(len(slab.mesh.local))
         for form, batch, _ in self._parts(slab, values):
             owner = batch.supermesh.owner if batch.supermesh else np.arange(len(total))
-            total += np.bincount(owner, form.derivative(replace(batch, **changes)), len(total))
+            total += np.bincount(
+                owner, form.derivative(replace(batch, sizes=sizes or batch.sizes, table_shift=table_shift)), len(total)
+            )
         return self._factor * total
 
     @property

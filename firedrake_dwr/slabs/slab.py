@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..algebra.plan import Candidate
 from ..meshes.leaf_mesh import LeafMesh
 from ..spaces.supermesh import Supermesh
 
 INSIDE = 1e-9
-"""Of a step."""
+"""An instant is read this share of a step inside its slab, so that data has that slab's value."""
+NEARLY_EQUAL = 0.1
+"""A preconditioner is kept for a step that differs by less than this share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +31,12 @@ class Slab:
     def step(self) -> float:
         return self.end - self.start
 
+    def has_step_near(self, step: float) -> bool:
+        """Whether a preconditioner that was made for another step suits this slab."""
+        return abs(step - self.step) <= NEARLY_EQUAL * self.step
+
     def time_at(self, place: float | None) -> float:
-        """That of a place from 0 to 1, a little inside so that data has this slab's value; with None, the end."""
+        """The time of a place from 0 to 1, moved a little inside; with None, the end."""
         if place is None:
             return self.end
         return self.start + self.step * min(max(place, INSIDE), 1 - INSIDE)
@@ -41,6 +48,22 @@ class State:
 
     values: np.ndarray
     previous: np.ndarray | None = None
+
+
+class Outcome(NamedTuple):
+    """What the solve of a slab returns.
+
+    Attributes:
+        values: The free values, [dof, time].
+        method: The candidate of its plan that found them.
+        iterations: How many the Krylov method took, if the solve was a single linear one.
+        errors: [goal], the algebraic errors that a matrix-free solve has left, by the weights of its `Accuracy`.
+    """
+
+    values: np.ndarray
+    method: Candidate
+    iterations: int = 0
+    errors: np.ndarray | None = None
 
 
 class Sensitivity(NamedTuple):

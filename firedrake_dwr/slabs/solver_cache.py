@@ -1,4 +1,4 @@
-"""The systems that a scheme keeps for recent meshes, with their matrices and factors."""
+"""The solvers that a level keeps for recent meshes, with their matrices and factors."""
 
 from __future__ import annotations
 
@@ -6,30 +6,32 @@ import numpy as np
 
 from ..meshes.leaf_mesh import LeafMesh
 from ..spaces.space import Space
+from .lessons import Lessons
 from .level import Level
 from .solver import SlabSolver
 
-MOST_KEPT_SYSTEMS = 256
-"""With spare memory. Small ones take more than their factors, which the estimate below leaves out."""
-MOST_KEPT_STEPS = 8
-"""For each of them: a graded start has about so many different steps on one mesh."""
-FACTOR_BYTES = {1: 500, 2: 2_500, 3: 15_000}
-"""About what the matrices and factors take for each unknown, by dimension."""
-
 
 class SolverCache:
-    """A sweep works on two neighbouring meshes at a time, so two systems are always kept."""
+    """Gives a level's solver on any mesh. It always keeps two, since a sweep works on two meshes at a time."""
 
-    def __init__(self, level: Level) -> None:
+    max_meshes = 256
+    """It keeps so many with spare memory. Small ones take more than their factors, which `factor_bytes` leaves out."""
+    max_steps = 8
+    """Each then keeps the factors of so many steps. A graded start has about that many on one mesh."""
+    factor_bytes = {1: 500, 2: 2_500, 3: 15_000}
+    """About what the matrices and factors take for each unknown, by dimension."""
+
+    def __init__(self, level: Level, lessons: Lessons) -> None:
         self.level = level
+        self._lessons = lessons
         self._kept: list[SlabSolver] = []
         self._spare_memory = 0.0
 
     def on(self, mesh: LeafMesh, space: Space | None = None) -> SlabSolver:
-        """The system on a mesh. A space that exists already may be given."""
+        """The solver on a mesh. A space that exists already may be given."""
         known = next((solver for solver in self._kept if solver.space.mesh is mesh), None)
-        solver = known or SlabSolver(self.level, space or Space(mesh, self.level.element), self.release)
-        solver.most_operators = MOST_KEPT_STEPS if self._affordable() else 1
+        solver = known or SlabSolver(self.level, space or Space(mesh, self.level.element), self._lessons, self.release)
+        solver.most_operators = self.max_steps if self._affordable() else 1
         self._kept = [solver, *(other for other in self._kept if other is not solver)]
         most = max(2, self._affordable())
         for dropped in self._kept[most:]:
@@ -38,7 +40,7 @@ class SolverCache:
         return solver
 
     def known_mesh(self, leaves: np.ndarray) -> LeafMesh | None:
-        """The mesh of a kept system that has these leaves."""
+        """The mesh of a kept solver that has these leaves."""
         return next((solver.space.mesh for solver in self._kept if solver.space.mesh.has(leaves)), None)
 
     def keep_factors(self, memory: float) -> None:
@@ -51,10 +53,15 @@ class SolverCache:
             if solver is not keep:
                 solver.release()
 
+    def forget_meshes(self) -> None:
+        """Forget what has failed on single meshes. No checkpoint has that, so it must not outlast a loop."""
+        for solver in self._kept:
+            solver.needs_matrices = False
+
     def _affordable(self) -> int:
-        """How many of the most recent systems fit the spare memory with their factors."""
+        """How many of the most recent solvers fit the spare memory with their factors."""
         if not self._spare_memory:
             return 0
-        unknowns = np.cumsum([s.factorisations * s.space.size / s.comm.size for s in self._kept[:MOST_KEPT_SYSTEMS]])
-        sizes = unknowns * self.level.time.size * FACTOR_BYTES[self.level.element.cell.dim]
+        unknowns = np.cumsum([s.factorisations * s.space.size / s.comm.size for s in self._kept[: self.max_meshes]])
+        sizes = unknowns * self.level.time.size * self.factor_bytes[self.level.element.cell.dim]
         return int((sizes <= self._spare_memory).sum())

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.corrections import REDUCTION, on_each_slab
+from ..algebra.corrections import Accuracy
 from ..meshes.leaf_mesh import LeafMesh, mesh_of
 from ..slabs.dual import DualLoad, DualSlab, Linearisation, PrimalResidual, solve_duals
 from ..slabs.slab import Slab, State
@@ -50,7 +50,7 @@ def solve_adjoint(
     grid = sweep.grid
     solvers = subproblem.enriched
     mesh = subproblem.known_mesh(grid.leaves[-1]) or LeafMesh(grid.forest, grid.leaves[-1])
-    reduction = None if exact else on_each_slab(REDUCTION, len(grid))
+    reduction = None if exact else Accuracy.on_each_slab(Accuracy.of_estimate, len(grid))
     from_later: list[np.ndarray] = []
     with timed(subproblem.adjoint_phase), subproblem.reading(sweep.coefficients):
         for index in reversed(range(len(grid))):

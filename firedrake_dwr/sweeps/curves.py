@@ -19,7 +19,6 @@ from .discretisation import Discretisation
 from .impulses import Impulses
 from .record import Record
 from .solution import Solution
-from .subproblem import Coefficients
 
 
 class FluxCurves:
@@ -35,7 +34,7 @@ class FluxCurves:
         if record.grids.degrees != self._discretisation.primal.level.degrees:
             self._discretisation = self._discretisation.in_degrees(record.grids.degrees)
         discretisation = self._discretisation
-        with discretisation.reading(Coefficients(record.velocity)):
+        with discretisation.reading(discretisation.coefficients(record.upstream)):
             values = _Curve(discretisation, record.primal, goal).at(times)
         discretisation.primal.release()
         return values

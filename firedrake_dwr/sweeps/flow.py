@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import firedrake
 import numpy as np
 
-from ..algebra.options import Settings
+from ..algebra.plan import Candidate, SolverOptions
 from ..errors import StepError
 from ..forms.flow import Flow
 from ..interop.reading import degree_of, write_field
 from ..kernels.inputs import Inputs
-from ..kernels.lagrangian import FunctionalFactory
 from ..kernels.rules import Rule
 from ..kernels.snapshot import Snapshot
 from ..meshes.forest import Forest
@@ -23,15 +21,16 @@ from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.new_forest import forest_on
 from ..parallel import announce, concatenated
+from ..slabs.assembler import SlabAssembler
 from ..slabs.bounds import check_balance, check_bounds
-from ..slabs.level import CoarseLevel, Level
+from ..slabs.lessons import Lessons
+from ..slabs.level import Level
 from ..slabs.slab import Slab
 from ..slabs.solver import SlabSolver
 from ..slabs.solver_cache import SolverCache
-from ..spaces.element import Element, element
+from ..spaces.element import element
 from ..spaces.field import Field
 from ..spaces.space import Space
-from ..spaces.time_basis import TimeBasis, time_basis
 from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget, Store
 from .forward import Accuracies, SolvedSlab, Sweep, solve_forward
@@ -64,11 +63,6 @@ class FlowSolution:
     iterations: int
     is_inexact: bool
 
-    @property
-    def coefficients(self) -> Coefficients:
-        """What the problem reads of it."""
-        return Coefficients(self.velocity, self.enriched_velocity)
-
 
 class FlowSubproblem(Subproblem):
     """A flow in given degrees, and in one more for its dual.
@@ -78,9 +72,11 @@ class FlowSubproblem(Subproblem):
 
     Args:
         flow: The equation.
-        forests: Those of the meshes that the run has read already.
-        raised: How far the primal degrees lie above the flow's own and above `time_degree`.
+        forests: The forests of the meshes that the run has read already.
+        rise: How far the primal degrees lie above the flow's own and above `time_degree`.
         time_degree: The r of dG(r). With None the flow is solved at the start of its one slab.
+        of_run: What the run asks of all its solvers. The flow keeps its own PETSc options.
+        lessons: The run's.
     """
 
     phase = "flow"
@@ -88,74 +84,63 @@ class FlowSubproblem(Subproblem):
     equation: Flow
 
     def __init__(
-        self, flow: Flow, forests: dict[Any, Forest] | None = None, raised: int = 0, time_degree: int | None = None
+        self,
+        flow: Flow,
+        forests: dict[Any, Forest] | None = None,
+        rise: int = 0,
+        time_degree: int | None = None,
+        of_run: SolverOptions | None = None,
+        lessons: Lessons | None = None,
     ) -> None:
         self.equation = flow
-        self.time_degree = time_degree
         self.steady = time_degree is None
-        primal_element = flow.element.with_degree(flow.element.degree + raised)
-        enriched_element = flow.element.with_degree(primal_element.degree + 1)
-        primal_time = None
-        enriched_time = None
-        rule = Rule(enriched_element.degree + 2, 1, effort=1)
-        finer_rule = Rule(rule.space + 1, 1, effort=FINER_EFFORT)
-        if time_degree is not None:
-            primal_time = time_basis(time_degree + raised)
-            enriched_time = time_basis(primal_time.degree + 1)
-            rule = replace(rule, time=enriched_time.degree + 3)
-            finer_rule = replace(finer_rule, time=rule.time + 1)
-
+        lessons = lessons or Lessons()
         snapshot = Snapshot(forests, flow.constants)
         if flow.mesh not in snapshot.forests:
             snapshot.forests[flow.mesh] = forest_on(flow.roots)
         snapshot.take([*flow.expressions(), flow.initial], flow.u)
-        self.inputs = Inputs(flow.mesh, rule.space, snapshot)
-        self.forest = self.inputs.forest
+        self.forest = snapshot.forests[flow.mesh]
 
-        self.offset = 0.0
+        p = flow.element.degree + rise
+        r = (time_degree or 0) + rise
+        rule = Rule(p + 3, 1 if self.steady else r + 4, effort=1)
+        own = SolverOptions.of(flow.solver_parameters)
+        primal = Level(
+            name="flow",
+            equation=flow,
+            terms=flow.terms,
+            element=flow.element.with_degree(p),
+            time_degree=None if self.steady else r,
+            rule=rule,
+            inputs=Inputs(flow.mesh, rule.space, snapshot),
+            options=replace(of_run or own, given=own.given, prefix="dwr_flow_"),
+            is_correction=True,
+        )
         if flow.gradient_only and flow.dirichlet:
             roots = LeafMesh(self.forest, self.forest.root_keys)
-            self.offset = _dirichlet_offset(self._solvers(primal_element, primal_time, rule).on(roots))
-        self.primal = self._solvers(primal_element, primal_time, rule)
-        self.enriched = self._solvers(enriched_element, enriched_time, rule)
-        self.weighing = self.enriched
-        corrected = Inputs(flow.mesh, finer_rule.space, snapshot, corrects=True)
-        self.finer = self._solvers(enriched_element, enriched_time, finer_rule, corrected)
-        self.sampling = velocity_sampling(flow, self.enriched.level, degree_of(flow.symbol) + raised + 1)
+            primal = replace(primal, offset=_dirichlet_offset(SlabAssembler(primal, Space(roots, primal.element))))
+        enriched = primal.in_degrees((p + 1, 0 if self.steady else r + 1))
+        finer = enriched.with_finer_rule(FINER_EFFORT, Inputs(flow.mesh, rule.space + 1, snapshot, corrects=True))
+        self.primal = SolverCache(primal, lessons)
+        self.enriched = self.weighing = SolverCache(enriched, lessons)
+        self.finer = SolverCache(replace(finer, is_solved=False), lessons)
+        self.sampling = velocity_sampling(flow, enriched, degree_of(flow.symbol) + rise + 1)
         self._last: FlowSolution | None = None
         self._guess: Field | None = None
 
-    def guess_velocity(self, velocity: Field) -> None:
-        """Lets Newton's method start from a velocity, if the flow is nonlinear. The pressure needs no guess."""
-        if not self.equation.linear:
+    def start_from(self, earlier: Velocity, forest: Forest) -> None:
+        """Let Newton's method start from a stored velocity on the next grid's forest, if the flow is steady."""
+        if self.steady and not self.equation.linear:
+            velocity = earlier.at(earlier.grid.times[0])
             pressure = self.equation.element.blocks[-1]
             values = np.pad(velocity.values, ((0, 0), (0, len(pressure.basis))))
-            self._guess = Field(velocity.mesh, element(*velocity.element.blocks, pressure), values)
-
-    def _solvers(self, element: Element, time: TimeBasis | None, rule: Rule, inputs: Inputs | None = None) -> SolverCache:
-        """With other `inputs` than the flow's own they only give residuals."""
-        flow = self.equation
-        parameters = partial(flow.parameters, enriched=element is not flow.element)
-        factory = FunctionalFactory(flow, element, time, rule, inputs or self.inputs)
-        coarse = None
-        if element is not flow.element:
-            coarse = CoarseLevel(flow.element, flow.parameters, "dwr_flow_")
-        level = Level(
-            factory,
-            flow.terms,
-            Settings(parameters, "dwr_flow_"),
-            residual_from_matrix=inputs is None,
-            preconditioner=flow.preconditioner,
-            offset=self.offset,
-            coarse=coarse,
-            is_correction=True,
-        )
-        return SolverCache(level)
+            mesh = LeafMesh(forest, velocity.mesh.leaves)
+            self._guess = Field(mesh, element(*velocity.element.blocks, pressure), values)
 
     def check_data(self, times: np.ndarray) -> None:
         """Refuses data of the wrong sign, and an enclosed flow whose inflow and outflow differ, at these times."""
         check_bounds(self.equation, self.inputs, times)
-        if self.equation.in_time and self.equation.balance:
+        if not self.equation.steady and self.equation.balance:
             check_balance(self.equation, self.inputs, times)
 
     def first_guess(self, solver: SlabSolver, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
@@ -164,8 +149,11 @@ class FlowSubproblem(Subproblem):
         return super().first_guess(solver, slab, previous)
 
     def start_forward(self, enrich: bool, budget: MemoryBudget) -> None:
-        # Until now the enriched factors have served every loop's dual problem on the last grid.
+        super().start_forward(enrich, budget)
         self.enriched.release()
+
+    def end_adjoint(self) -> None:
+        """The factors stay, and serve the dual of each loop until the flow's grid changes."""
 
     def solve(
         self,
@@ -227,8 +215,10 @@ class _Velocities:
         self._primal.append(self._sampling(solved.slab, embedded))
         if solved.enriched is not None:
             self._enriched.append(self._sampling(solved.slab, solved.enriched.cells))
-        self._iterations = max(self._iterations, solver.iterations)
-        self._is_inexact |= solver.algebraic_errors is not None
+        outcome = solved.primal.outcome
+        assert outcome is not None
+        self._iterations = max(self._iterations, outcome.iterations)
+        self._is_inexact |= outcome.method is Candidate.MATRIX_FREE
         self._final = Field(solved.slab.mesh, solver.space.element, solved.primal.end[..., 0])
 
     def solution(self, sweep: Sweep) -> FlowSolution:
@@ -246,9 +236,9 @@ class _Velocities:
         )
 
 
-def _dirichlet_offset(solver: SlabSolver) -> float:
+def _dirichlet_offset(assembler: SlabAssembler) -> float:
     """The middle of the range of the first condition's data at t = 0."""
-    values = concatenated(solver.comm, solver.dirichlet.at(0, np.zeros(1)))
+    values = concatenated(assembler.comm, assembler.dirichlet.at(0, np.zeros(1)))
     if not len(values) or not np.isfinite(values).all():
         return 0.0
     return float(values.min() + values.max()) / 2
@@ -269,7 +259,7 @@ def solve_alone(flow: Flow) -> SolvedFlow:
     subproblem.check_data(np.zeros(1))
     solved = _on_a_mesh_that_works(subproblem)
     fields = _on_roots(solved.final)
-    values = fields.values + subproblem.offset
+    values = fields.values + subproblem.primal.level.offset
     values[:, flow.element.slices[-1]] += flow.pressure_offset
     solution = firedrake.Function(flow.u.function_space())
     write_field(replace(fields, values=values), solution)

@@ -9,11 +9,11 @@ from functools import cached_property, partial
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.corrections import EXACT, REDUCTION, Accuracy, on_each_slab
+from ..algebra.corrections import EXACT, Accuracy
 from ..errors import GridError, SolveError, StepError
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
-from ..slabs.slab import Slab, State
+from ..slabs.slab import Outcome, Slab, State
 from ..slabs.solver import SlabSolver
 from ..storage import MemoryBudget, Store
 from ..timing import timed
@@ -23,7 +23,7 @@ from .marching import Progress, silently, slab_of
 from .subproblem import Coefficients, Subproblem
 
 Accuracies = Callable[[int, SlabSolver], Accuracy]
-"""How far a matrix-free solve is to go, from a slab's index and its system."""
+"""How far a matrix-free solve is to go, from a slab's index and its solver."""
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,11 @@ class EarlyEnd:
 
 @dataclass(frozen=True)
 class SlabSolution:
-    """A solution on one slab, with the system that it solves."""
+    """A solution on one slab, with its solver, and in a sweep the outcome of its solve."""
 
     solver: SlabSolver
     state: State
+    outcome: Outcome | None = None
 
     @cached_property
     def cells(self) -> np.ndarray:
@@ -111,14 +112,14 @@ def solve_forward(
     Args:
         subproblem: The equation and its degrees.
         grid: Its slabs and their meshes.
-        coefficients: What it reads of a flow.
+        coefficients: What it reads of the subproblems upstream.
         budget: The memory for the solution and for spare factorisations.
         progress: Told of each slab.
         visitors: Each is called with every solved slab, in order.
         inspectors: Each is called before those, and may reject the slab by a `StepError` or a `ShorterStep`.
         enrich: Whether to solve for u⁺ too, in the dual's degrees.
         guess: Is tried before the subproblem's own first guess.
-        accuracies: For a subproblem whose primal systems are themselves corrections.
+        accuracies: For a subproblem whose primal level is itself a correction.
         keep: Whether the solution is stored. Visitors see it in any case.
         early_end: Once that is reached, a slab that fails ends the sweep. Until then it goes on past the grid's end.
     """
@@ -134,7 +135,7 @@ def solve_forward(
         if keep and solved.enriched is not None:
             enriched.append(solved.enriched.state.values)
 
-    of_enriched = Accuracy(on_each_slab(REDUCTION, len(grid))) if enrich else None
+    of_enriched = Accuracy(Accuracy.on_each_slab(Accuracy.of_estimate, len(grid))) if enrich else None
     stepper = _Stepper(
         subproblem, [*inspectors, *visitors, store], guess, accuracies or (lambda *_: EXACT), of_enriched
     )
@@ -169,12 +170,12 @@ class _Stepper:
         self._primal_end: np.ndarray | None = None
         self._enriched_end: np.ndarray | None = None
 
-    def advance(self, index: int, slab: Slab, hasty: bool) -> SolvedSlab:
-        """Solves the next slab, and shows it to the visitors. `SlabSolver.solve` describes `hasty`."""
-        primal = self._solve_primal(index, slab, hasty)
+    def advance(self, index: int, slab: Slab, gives_up_early: bool) -> SolvedSlab:
+        """Solves the next slab, and shows it to the visitors. `SlabSolver.solve` describes `gives_up_early`."""
+        primal = self._solve_primal(index, slab, gives_up_early)
         enriched = None
         if self._of_enriched is not None:
-            enriched = self._solve_enriched(slab, primal, self._of_enriched, hasty)
+            enriched = self._solve_enriched(slab, primal, self._of_enriched, gives_up_early)
         solved = SolvedSlab(index, slab, primal, enriched)
         for visit in self._visitors:
             visit(solved)
@@ -183,21 +184,23 @@ class _Stepper:
             self._enriched_end = enriched.solver.end_value(enriched.state.values)
         return solved
 
-    def _solve_primal(self, index: int, slab: Slab, hasty: bool) -> SlabSolution:
+    def _solve_primal(self, index: int, slab: Slab, gives_up_early: bool) -> SlabSolution:
         subproblem = self._subproblem
         solver = subproblem.primal.on(slab.mesh)
         guesses = [] if self._guess is None else [partial(self._guess, slab, solver)]
         if not (guesses and subproblem.is_check):
             guesses.append(partial(subproblem.first_guess, solver, slab, self._primal_end))
-        values = solver.solve(slab, self._primal_end, guesses, self._accuracies(index, solver), hasty)
-        return SlabSolution(solver, State(values, self._primal_end))
+        outcome = solver.solve(slab, self._primal_end, guesses, self._accuracies(index, solver), gives_up_early)
+        return SlabSolution(solver, State(outcome.values, self._primal_end), outcome)
 
-    def _solve_enriched(self, slab: Slab, primal: SlabSolution, accuracy: Accuracy, hasty: bool) -> SlabSolution:
+    def _solve_enriched(
+        self, slab: Slab, primal: SlabSolution, accuracy: Accuracy, gives_up_early: bool
+    ) -> SlabSolution:
         with timed(self._subproblem.adjoint_phase):
             solver = self._subproblem.enriched.on(slab.mesh)
             guess = partial(solver.interpolate, primal.solver, primal.state.values)
-            values = solver.solve(slab, self._enriched_end, [guess], accuracy, hasty)
-        return SlabSolution(solver, State(values, self._enriched_end))
+            outcome = solver.solve(slab, self._enriched_end, [guess], accuracy, gives_up_early)
+        return SlabSolution(solver, State(outcome.values, self._enriched_end), outcome)
 
 
 def _march(
@@ -220,11 +223,12 @@ def _march(
             mesh = slab.mesh
             progress(subproblem.phase, index, len(grid))
             with subproblem.naming(subproblem.phase, index, slab):
-                cuts = _advance_or_cut(subproblem, stepper, grading, index, slab, early_end)
+                try:
+                    cuts = _advance_or_cut(subproblem, stepper, grading, index, slab, early_end)
+                except _GoalsAreKnown:
+                    return grid.first(index)
             if cuts is None:
                 index += 1
-            elif not len(cuts):
-                return grid.first(index)
             else:
                 grid = grid.with_ends(cuts)
                 if grading.needs_earlier_cells and index:
@@ -233,17 +237,21 @@ def _march(
     return grid
 
 
+class _GoalsAreKnown(Exception):
+    """A slab has failed, but the sweep can end before it."""
+
+
 def _advance_or_cut(
     subproblem: Subproblem, stepper: _Stepper, grading: Grading, index: int, slab: Slab, early_end: EarlyEnd | None
 ) -> np.ndarray | None:
-    """The times at which the slab must be cut, or no times if the sweep is to end before it; None once it is solved."""
+    """Solve a slab and return None, or else return the times at which it must be cut."""
     try:
         solved = stepper.advance(index, slab, grading.is_closing_in(slab))
     except ShorterStep as request:
         return graded(slab, request.step)
     except SolveError as error:
         if early_end and early_end.is_reached():
-            return np.zeros(0)
+            raise _GoalsAreKnown from None
         # Data that has no value at the slab's end may have one up to an early end.
         may_be_cured = isinstance(error, StepError) or (early_end and not isinstance(error, GridError))
         if subproblem.is_check or not (may_be_cured and subproblem.equation.terms.has_rates):
@@ -252,7 +260,7 @@ def _advance_or_cut(
             return grading.after_failure(slab, error)
         except SolveError:
             if early_end and early_end.is_near():  # Finer grids will tell.
-                return np.zeros(0)
+                raise _GoalsAreKnown from None
             raise
     if grading.failures:
         grading.after_success(slab, solved.primal.sizes, None if solved.enriched is None else solved.enriched.sizes)

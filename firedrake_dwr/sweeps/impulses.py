@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import SolveError
-from ..forms.weak_form import WeakForm
 from ..forms.expressions import fields_in
+from ..forms.weak_form import WeakForm
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.slab import Slab, State
 from ..slabs.solver import SlabSolver

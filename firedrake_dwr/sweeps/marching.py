@@ -44,7 +44,7 @@ def slab_of(grid: Grid, index: int, known: LeafMesh) -> Slab:
 
 
 def incoming_value(solver: SlabSolver, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
-    """The previous slab's end value, or the initial value, interpolated in the system's space: [dof, 1]."""
+    """The previous slab's end value, or the initial value, interpolated in the solver's space: [dof, 1]."""
     if slab.before is None or previous is None:
         return solver.initial_value(slab.start)
     space = solver.space
@@ -57,7 +57,7 @@ def incoming_value(solver: SlabSolver, slab: Slab, previous: np.ndarray | None) 
 def solved_once(solver: SlabSolver, slab: Slab, previous: np.ndarray | None) -> State:
     """The solution on a slab outside any sweep, with the incoming value held over the step as the guess."""
     guess = incoming_value(solver, slab, previous).repeat(solver.time.size, 1)
-    return State(solver.solve(slab, previous, [guess.copy]), previous)
+    return State(solver.solve(slab, previous, [guess.copy]).values, previous)
 
 
 def interpolated(field: Field, space: Space) -> np.ndarray:

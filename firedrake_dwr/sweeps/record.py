@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from ..interop.controls import ControlValues
 from ..meshes.grid import Grid, Grids
+from ..slabs.lessons import Lessons
 from ..spaces.element import Element
 from ..spaces.field import Field
 from ..spaces.velocity import Velocity
@@ -211,8 +212,9 @@ class Record:
         earlier_checks: Those of each loop before.
         primal: u_h.
         dual: z of the first goal, if it is kept for the output.
-        velocity: That of the flow, if there is one.
-        parts: The problem's, and then its flow's.
+        upstream: The solution of each subproblem that the problem reads.
+        parts: The problem's, and then those of the subproblems upstream.
+        lessons: What the run has learnt from its solves so far.
         resolves_diffusion: False if a diffusion has layers that are thinner than the cells, which no estimate sees.
         fields: The number of the user's fields. The rates of those with second time derivatives follow them.
         dropped_source: The share of a floating field's loads that the null space has taken. It is not stored.
@@ -229,8 +231,9 @@ class Record:
     earlier_checks: tuple[tuple[Check, ...], ...]
     primal: Solution
     dual: Solution | None = None
-    velocity: Velocity | None = None
+    upstream: tuple[Velocity, ...] = ()
     parts: tuple[Part, ...]
+    lessons: Lessons = field(default_factory=Lessons)
     resolves_diffusion: bool = True
     fields: int = 1
     dropped_source: float = 0.0
@@ -311,6 +314,16 @@ class Record:
         """What the last loop was solved on."""
         degrees = self.primal.element.degree, self.primal.time.degree
         return Grids.of([part.grid for part in self.parts], degrees)
+
+    @property
+    def has_needed_rescue(self) -> bool:
+        """Whether Newton's method alone has not been enough for u_h in its present degrees."""
+        return self.lessons.of("primal", self.grids.degrees).rescuer is not None
+
+    @property
+    def velocity(self) -> Velocity | None:
+        """The velocity of the problem's flow, if it has one."""
+        return next(iter(self.upstream), None)
 
     @property
     def moving_flow(self) -> Velocity | None:

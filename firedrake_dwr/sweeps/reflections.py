@@ -16,7 +16,7 @@ import ufl
 from ..forms.domains import Operand, depth_past_zero
 from ..forms.expressions import substitute
 from ..parallel import summed_over_ranks
-from ..slabs.domains import SignedParts
+from ..slabs.domains import SignedParts, laws_of
 from .discretisation import Discretisation
 from .excursions import AGREEMENT, LEAST_EXCURSION
 from .forward import SolvedSlab
@@ -30,15 +30,22 @@ class OtherLaws(Exception):
 
 
 class Reflections:
-    """Which poles a run reflects: at first none, then all that it can, and then ever fewer. Methods are collective.
+    """Chooses the poles that a run reflects: at first none, then all that it can, and then ever fewer.
 
-    Attributes:
-        poles: Those that are reflected now.
+    It keeps its choice in the run's lessons. Methods are collective.
+
+    Args:
+        written: The run's discretisation of the laws as they are written.
     """
 
-    def __init__(self) -> None:
-        self.poles: list[Operand] = []
-        self._has_begun = False
+    def __init__(self, written: Discretisation) -> None:
+        self._equation = written.equation
+        self._lessons = written.lessons
+
+    @property
+    def poles(self) -> list[Operand]:
+        """The poles that are reflected now."""
+        return [laws_of(self._equation).poles[number] for number in self._lessons.reflected or ()]
 
     def inspector(self, discretisation: Discretisation) -> Callable[[SolvedSlab], None]:
         """For a sweep with u⁺, in a discretisation that reflects the present poles. It may raise `OtherLaws`."""
@@ -55,18 +62,20 @@ class Reflections:
         """Whether a loop that has failed gets other laws. An error is only ever reported of the written ones."""
         if not self.poles:
             return self._begins(discretisation)
-        self.poles = []
+        self._lessons.reflected = []
         return True
 
     def _begins(self, discretisation: Discretisation) -> bool:
-        equation = discretisation.equation
-        guards = [solvers.level.poles for solvers in (discretisation.primal, discretisation.enriched)]
-        met = [guard for guard in guards if guard is not None and guard.was_crossed_past_zero]
-        if self._has_begun or not met or equation.as_written is not equation:
+        equation = self._equation
+        if self._lessons.reflected is not None or equation.as_written is not equation:
             return False
-        self._has_begun = True
-        self.poles = [pole for pole in met[0].past_zero if depth_past_zero(pole.value, equation.u) is not None]
-        return bool(self.poles)
+        for level in discretisation.primal.level, discretisation.enriched.level:
+            learnt = self._lessons.of(level.name, level.degrees)
+            if learnt.has_crossed_past_zero:
+                depths = [depth_past_zero(pole.value, equation.u) for pole in laws_of(equation).poles]
+                self._lessons.reflected = [number for number in learnt.poles_past_zero if depths[number] is not None]
+                return bool(self._lessons.reflected)
+        return False
 
     def _against_real_depths(self, discretisation: Discretisation) -> Callable[[SolvedSlab], None]:
         """An undershoot is an error of the degree. So a depth is real if u⁺ agrees on it, in a cell or in its sum."""
@@ -92,7 +101,7 @@ class Reflections:
             # Integrals may agree where values do not, as on a long step.
             is_real = (real_cells > 0) | (depth > np.maximum(changed / AGREEMENT, LEAST_EXCURSION * size))
             if is_real.any():
-                self.poles = list(compress(self.poles, ~is_real))
+                self._lessons.reflected = list(compress(self._lessons.reflected or (), ~is_real))
                 raise OtherLaws
 
         return inspect

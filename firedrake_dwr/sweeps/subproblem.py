@@ -1,12 +1,14 @@
-"""One equation of a run, with its own forest and slabs: the user's problem, or the flow that carries it."""
+"""One equation of a run, with its own forest and slabs: the user's problem, or one upstream whose solution it reads."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from typing import ClassVar
+from copy import copy
+from dataclasses import dataclass, field
+from typing import Self
 
+import firedrake
 import numpy as np
 from ufl.classes import Expr
 
@@ -24,46 +26,43 @@ from ..storage import MemoryBudget
 from .marching import incoming_value
 
 FINER_EFFORT = 4
-"""How much further than the others the `finer` systems subdivide cells, so that they do not miss the same data."""
+"""How much further than the others the `finer` level subdivides cells, so that it does not miss the same data."""
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """What a subproblem reads of the one that is solved before it: a flow's velocity.
+    """What a subproblem reads of those upstream, by the symbols that stand for them in its forms.
 
-    The enriched forms read that of the flow in higher degrees, so that no product of the flow's error with another
-    error is left over in the estimate.
+    The enriched level reads the `enriched` solutions, so that no product of two errors is left over in the estimate.
     """
 
-    velocity: Velocity | None = None
-    enriched_velocity: Velocity | None = None
+    primal: Mapping[firedrake.Function, Velocity] = field(default_factory=dict)
+    enriched: Mapping[firedrake.Function, Velocity] = field(default_factory=dict)
 
 
 class Subproblem:
-    """An equation in its primal and enriched degrees, as `solve_forward`, `solve_adjoint` and the estimators see it.
+    """An equation on its levels, as `solve_forward`, `solve_adjoint` and the estimators see it.
 
     Attributes:
+        phase: The name of its forward sweep in messages and timings.
+        adjoint_phase: The name of its backward sweep.
+        is_check: Whether it must keep to the grid and the guess that it is given, even where Newton's method fails.
         equation: The form, with its Dirichlet data.
         steady: Whether its one slab has no extent in time.
-        inputs: What its primal forms read.
-        primal: The systems for u_h.
-        enriched: Those for z and u⁺.
-        weighing: Those whose residual is weighted with z: `enriched`, but with the primal coefficients.
+        primal: The solvers for u_h.
+        enriched: The solvers for z and u⁺.
+        weighing: Has the residual that is weighted with z: the enriched level's, but with the primal coefficients.
         finer: `weighing` by a finer quadrature rule.
         objectives: The goals that are integrated on its own meshes. A flow has none.
         primal_goals: Their forms in the degrees of `primal`.
         enriched_goals: Their forms in the degrees of `enriched`.
     """
 
-    phase: ClassVar[str]
-    """The name of its forward sweep in messages and timings."""
-    adjoint_phase: ClassVar[str]
-    is_check: ClassVar[bool] = False
-    """Whether it must keep to the grid and the guess that it is given, even where Newton's method fails."""
-
+    phase: str
+    adjoint_phase: str
+    is_check = False
     equation: WeakForm
     steady: bool
-    inputs: Inputs
     primal: SolverCache
     enriched: SolverCache
     weighing: SolverCache
@@ -71,6 +70,22 @@ class Subproblem:
     objectives: Sequence[Objective] = ()
     primal_goals: Sequence[GoalForms] = ()
     enriched_goals: Sequence[GoalForms] = ()
+    _with_meshes: SolverCache | None = None
+
+    @property
+    def inputs(self) -> Inputs:
+        """What its primal forms read."""
+        return self.primal.level.inputs
+
+    def on_one_level(self, solvers: SolverCache) -> Self:
+        """The same subproblem with both its solution and its dual on the level of some solvers."""
+        other = copy(self)
+        other.primal = other.enriched = other.weighing = other.finer = solvers
+        if solvers is not self.primal:
+            other.primal_goals = self.goal_forms(solvers)
+            other._with_meshes = self.primal
+        other.enriched_goals = other.primal_goals
+        return other
 
     def expressions(self) -> list[Expr]:
         """All the UFL that it reads."""
@@ -87,21 +102,21 @@ class Subproblem:
         return not self.equation.linear or any(objective.sees_pulses for objective in self.objectives)
 
     def flux_weights(self) -> list[Expr]:
-        """Those of its goals that are a `BoundaryFlux`."""
+        """The weights of those of its goals that are a `BoundaryFlux`."""
         return [bc.value for objective in self.objectives if objective.flux for bc in objective.flux.weights]
 
     def _of_goals(self) -> list[Expr]:
-        """The integrands, and the weights of fluxes."""
+        """The goals' integrands, and the weights of fluxes."""
         integrands = [term.integrand for objective in self.objectives for term in objective.running + objective.final]
         return integrands + self.flux_weights()
 
     def goal_forms(self, solvers: SolverCache, lengths_of: SolverCache | None = None) -> list[GoalForms]:
-        """The objectives in the degrees of some systems. Facets see the cell lengths that `lengths_of` see."""
+        """The objectives on the level of some solvers. Facets see the cell lengths that `lengths_of` see."""
         return []
 
     def known_mesh(self, leaves: np.ndarray) -> LeafMesh | None:
-        """One with these leaves on which an earlier sweep has left its spaces."""
-        return self.primal.known_mesh(leaves)
+        """A mesh with these leaves on which an earlier sweep has left its spaces."""
+        return (self._with_meshes or self.primal).known_mesh(leaves)
 
     def first_guess(self, solver: SlabSolver, slab: Slab, previous: np.ndarray | None) -> np.ndarray:
         """Newton's start on a slab, [dof, time]: the incoming value, held over the step."""
@@ -109,15 +124,13 @@ class Subproblem:
 
     @contextmanager
     def reading(self, coefficients: Coefficients) -> Iterator[None]:
-        """Its forms can be evaluated only inside this context, if they hold a flow's velocity."""
+        """Its forms can be evaluated only inside this context, if they hold the solution of another subproblem."""
+        readers = {self.enriched.level.inputs: coefficients.enriched}
+        readers |= {solvers.level.inputs: coefficients.primal for solvers in (self.primal, self.finer)}
         with ExitStack() as stack:
-            for inputs, velocity in self._readers(coefficients):
-                stack.enter_context(inputs.holding(velocity))
+            for inputs, solutions in readers.items():
+                stack.enter_context(inputs.holding(solutions))
             yield
-
-    def _readers(self, coefficients: Coefficients) -> list[tuple[Inputs, Velocity | None]]:
-        """The inputs of its forms, each with the velocity that it is to read."""
-        return [(self.inputs, coefficients.velocity)]
 
     @contextmanager
     def naming(self, phase: str, index: int, slab: Slab) -> Iterator[None]:
@@ -134,11 +147,15 @@ class Subproblem:
             raise error.reworded(f"{where}: {error}") from None
 
     def start_forward(self, enrich: bool, budget: MemoryBudget) -> None:
-        """Frees or reserves memory for factorisations before a forward sweep."""
+        """Free or reserve memory for factorisations before a forward sweep."""
+        self.primal.forget_meshes()
+        self.enriched.forget_meshes()
 
     def end_forward(self) -> None:
-        """Frees those that no later sweep can use."""
+        """Free the factorisations that no later sweep can use."""
         self.primal.release()
 
     def end_adjoint(self) -> None:
-        """Likewise, after a backward sweep."""
+        """Free the factorisations after a backward sweep."""
+        self.enriched.keep_factors(0)
+        self.enriched.release()

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ...algebra.choice import Traits, suits_matrix_free
+from ...algebra.plan import SolverOptions, plan
 from ...forms.weak_form import WeakForm
 from ...meshes.grid import Grids
+from ...slabs.level import foreseen_traits
 from ..refinement import Refiner
 from ..stopping import Standing
 from .building import grid_for
@@ -35,6 +37,7 @@ class Forecast:
         rates: The orders at which the problem's fall.
         target: How far they must.
         options: The planner's constants.
+        solvers: What has been asked of the solvers.
     """
 
     def __init__(
@@ -46,7 +49,9 @@ class Forecast:
         rates: ProblemRates,
         target: Target,
         options: PlannerOptions,
+        solvers: SolverOptions,
     ) -> None:
+        self._solvers = solvers
         self.record = standing.record
         self.max_dofs = standing.limits.dofs
         self.problem = equations[0]
@@ -142,8 +147,11 @@ class Forecast:
         """For each subproblem."""
         space_degree, time_degree = degrees
         problem = self.problem
-        dual = Traits.foreseen(problem.element.with_degree(space_degree + 1), self.record.history[-1].max_cells, 1)
-        of_problem = Costs.matrix_free if suits_matrix_free(dual, is_correction=True) else Costs.of
+        dual = foreseen_traits(
+            problem, problem.element.with_degree(space_degree + 1), 1, self.record.history[-1].max_cells
+        )
+        is_matrix_free = plan(replace(dual, is_correction=True), self._solvers).is_matrix_free
+        of_problem = Costs.matrix_free if is_matrix_free else Costs.of
         costs = [of_problem(problem.element.with_degree(space_degree), time_degree, problem.separable)]
         for flow, part in zip(self._flows, self.record.parts[1:], strict=True):
             if part.steady:

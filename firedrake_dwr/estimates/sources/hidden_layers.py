@@ -89,7 +89,7 @@ class HiddenLayers(ErrorSource):
 
         def penalty(values: np.ndarray) -> np.ndarray:
             batch = solver.batch(dual.slab.start, dual.slab.step, {"u": values})
-            stronger = replace(batch, facet_factor=solver.level.facet_factor / 2)
+            stronger = replace(batch, sizes=batch.sizes._replace(facet_factor=(batch.sizes.facet_factor or 1) / 2))
             return self._weak_walls.derivative(stronger, "z") - self._weak_walls.derivative(batch, "z")
 
         # The penalty is linear in the distance, so one trial shift finds its zero.

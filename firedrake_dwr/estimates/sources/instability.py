@@ -6,7 +6,7 @@ so in every degree, so neither the estimate nor its check can tell. A solve with
 
 from __future__ import annotations
 
-from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -45,18 +45,17 @@ class Instability(ErrorSource):
         discretisation = self.subproblem
         assert isinstance(discretisation, Discretisation)
         problem = discretisation.equation
-        flow = discretisation.flow
-        in_flow = flow is not None and flow.equation.terms.has_rates and not flow.equation.linear
-        if record.steady or (problem.linear and not in_flow):
+        may_grow = [flow.equation.terms.has_rates and not flow.equation.linear for flow in discretisation.upstream]
+        if record.steady or (problem.linear and not any(may_grow)):
             return None
-        shortened = record.parts if in_flow else record.parts[:1]
-        estimated = np.sum([errors.in_time() for errors in record.indicators[: len(shortened)]], axis=0)
+        shortened = [record.parts[0], *compress(record.parts[1:], may_grow)]
+        estimated = np.sum([errors.in_time() for errors in compress(record.indicators, [True, *may_grow])], axis=0)
         known = absolute_sum(record.indicators) + absolute_sum(part.unseen for part in record.parts)
         noise = NOISE * np.abs(record.magnitudes)
 
         is_system = len(components(problem.u)) > 1 and not problem.linear
         earlier = record.grids
-        grids = _shorter(earlier, HALVINGS if is_system else 0, HALVINGS if in_flow else None)
+        grids = _shorter(earlier, HALVINGS if is_system else 0, HALVINGS, may_grow)
         found = known
         while not grids.equals(earlier):
             changes = changes_on(grids, discretisation, record, budget, as_phase("short steps", progress))
@@ -66,7 +65,7 @@ class Instability(ErrorSource):
             found = np.maximum(found, changes)
             earlier = grids
             if grows:
-                grids = _shorter(grids, 1, 1 if in_flow else None)
+                grids = _shorter(grids, 1, 1, may_grow)
 
         weights = [np.diff(part.grid.times) ** 2 * (part in shortened) for part in record.parts]
         total = sum(map(np.sum, weights))
@@ -76,13 +75,14 @@ class Instability(ErrorSource):
         ]
 
 
-def _shorter(grids: Grids, halvings: int, halvings_of_flow: int | None) -> Grids:
-    """With None the flow keeps its steps."""
+def _shorter(grids: Grids, halvings: int, halvings_upstream: int, may_grow: list[bool]) -> Grids:
+    """With the steps halved in the problem, and in those subproblems upstream in which a mode `may_grow`."""
     grid = _halved(grids.grid, halvings)
-    if halvings_of_flow is None or grids.flow is None:
-        return replace(grids, grid=grid)
-    flow = _halved(grids.flow, halvings_of_flow)
-    return Grids(grid.following(flow.times, MOST_FLOW_ENDS), flow, grids.degrees)
+    upstream = list(grids.upstream)
+    for number in np.flatnonzero(may_grow):
+        upstream[number] = _halved(upstream[number], halvings_upstream)
+        grid = grid.following(upstream[number].times, MOST_FLOW_ENDS)
+    return Grids(grid, upstream, grids.degrees)
 
 
 def _halved(grid: Grid, halvings: int) -> Grid:

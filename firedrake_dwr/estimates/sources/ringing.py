@@ -24,7 +24,7 @@ from ...sweeps.forward import SlabSolution, SolvedSlab
 from ...sweeps.local_errors import LocalErrors, added
 from ...sweeps.marching import incoming_value, interpolated, slab_of, slabs_of
 from ...sweeps.record import Record
-from ...sweeps.subproblem import Coefficients, Subproblem
+from ...sweeps.subproblem import Subproblem
 from ...timing import timed
 from ..free_waves import LostWaves, lost_waves
 from ..localisation import by_coarseness
@@ -70,7 +70,8 @@ class Ringing(ErrorSource):
     def after_sweeps(self, record: Record) -> LocalErrors | None:
         if not self._applies:
             return None
-        with self.subproblem.reading(Coefficients(record.velocity, record.velocity)):
+        assert isinstance(self.subproblem, Discretisation)
+        with self.subproblem.reading(self.subproblem.coefficients(record.upstream)):
             errors = [
                 _shared_out(self._changes(record, index, waves), record, index, waves)
                 for index in self._suspects(len(record.primal.grid))

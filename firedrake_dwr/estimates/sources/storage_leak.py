@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from ufl.classes import Condition, Expr
 
-from ...forms.weak_form import WeakForm
 from ...forms.expressions import expanded, nodes, partial_derivative, variation
 from ...forms.instants import holds_time
 from ...forms.time import t
+from ...forms.weak_form import WeakForm
 from ...slabs.dual import DualSlab
 from ...sweeps.subproblem import Subproblem
 from .source import ErrorSource, SlabError, SlabEstimate

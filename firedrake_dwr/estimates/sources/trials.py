@@ -7,7 +7,7 @@ import numpy as np
 from ...meshes.grid import Grids
 from ...quantities.tally import Tally
 from ...storage import MemoryBudget
-from ...sweeps.discretisation import Discretisation, coefficients_from
+from ...sweeps.discretisation import Discretisation
 from ...sweeps.forward import solve_forward
 from ...sweeps.guesses import Guess
 from ...sweeps.marching import Progress
@@ -24,12 +24,12 @@ def changes_on(
 ) -> np.ndarray:
     """[goal]: J(u_h) on the given grids, less the record's value. Collective."""
     enrich = any(objective.needs_reference for objective in discretisation.objectives)
-    flow = discretisation.solve_flow(grids.flow, enrich, budget, progress)
+    upstream = discretisation.solve_upstream(grids, enrich, budget, progress)
     tally = Tally(discretisation, len(record.goals))
     solve_forward(
         discretisation,
         grids.grid,
-        coefficients_from(flow),
+        discretisation.coefficients_from(upstream),
         budget=budget,
         progress=progress,
         visitors=[tally],

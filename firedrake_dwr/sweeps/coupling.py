@@ -11,23 +11,27 @@ from ..slabs.dual import DualLoad, DualSlab, Linearisation
 from ..slabs.slab import Sensitivity
 from ..spaces.velocity import Velocity
 from .cell_sums import CellSums
-from .flow import FlowSubproblem
+from .flow import FlowSolution, FlowSubproblem
 from .subproblem import Subproblem
 
 
-class FlowLoads:
-    """A visitor of the problem's backward sweep that gathers ∂L/∂v, and then the `DualLoads` of the flow's.
+class Coupling:
+    """The way back from a problem to a subproblem upstream, whose solution v it has read on the way forward.
+
+    As a visitor of the problem's backward sweep it gathers ∂L/∂v. It then is the `DualLoads` of the other's.
 
     Args:
-        problem: The subproblem whose form holds the velocity.
+        problem: The subproblem whose form holds v.
         flow: The subproblem that gives it.
-        velocity: v, at whose values the derivative is taken.
+        solution: The values at which the derivative is taken.
         goals: The number of dual problems.
     """
 
-    def __init__(self, problem: Subproblem, flow: FlowSubproblem, velocity: Velocity, goals: int) -> None:
+    def __init__(self, problem: Subproblem, flow: FlowSubproblem, solution: FlowSolution, goals: int) -> None:
         self._problem = problem
-        self._flow = flow
+        self.upstream = flow
+        self.solution = solution
+        velocity = solution.velocity
         self._variation = OfFunction(flow.equation.symbol, problem.inputs)
         transferred = problem.inputs.transferred(flow.equation.symbol)
         self._sums: list[_SteadySum | _SumInTime]
@@ -46,15 +50,15 @@ class FlowLoads:
             self._sums[number].add(dual.slab.mesh, terms, is_last=dual.index == 0)
 
     def on_slab(self, about: Linearisation) -> list[DualLoad]:
-        flow = self._flow
+        flow = self.upstream
         loads = [flow.sampling.transposed(about.slab, of_goal.total[about.index]) for of_goal in self._sums]
         return [DualLoad(cells=about.enriched.level.embed_transposed(flow.enriched.level, load)) for load in loads]
 
     def sensitivity(self, about: Linearisation, goal: int, variation: OfControls) -> list[Sensitivity]:
         """On one of the flow's slabs: what the controls change in a goal through the formula for the velocity."""
         solver = about.primal
-        cells = solver.level.embed(self._flow.enriched.level, solver.space.to_cells(about.u_primal.values))
-        return self._flow.sampling.sensitivity(about.slab, cells, self._sums[goal].total[about.index], variation)
+        cells = solver.level.embed(self.upstream.enriched.level, solver.space.to_cells(about.u_primal.values))
+        return self.upstream.sampling.sensitivity(about.slab, cells, self._sums[goal].total[about.index], variation)
 
 
 class _SteadySum:
