@@ -13,7 +13,7 @@ class SolveError(RuntimeError):
     """A solve that failed, or numbers that are not finite."""
 
     def reworded(self, message: str) -> SolveError:
-        """The same error with another message."""
+        """A copy of this error with another message."""
         error = copy(self)
         error.args = (message,)
         return error

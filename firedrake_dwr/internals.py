@@ -241,7 +241,7 @@ def mesh_from_cells(cells: np.ndarray, coordinates: np.ndarray, comm: MPI.Comm) 
 
 
 def with_operands(node: Any, operands: list[Any]) -> Any:
-    """The same UFL operator on other operands."""
+    """A node's UFL operator, applied to other operands."""
     if isinstance(node, Abs) and isinstance(operands[0], Abs):  # UFL would make that its own operand.
         return operands[0]
     return node._ufl_expr_reconstruct_(*operands)

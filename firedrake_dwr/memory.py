@@ -42,7 +42,7 @@ def rank_memory(comm: MPI.Comm) -> float:
 
 
 def job_memory(comm: MPI.Comm) -> float:
-    """The same for all its ranks together. Collective."""
+    """The bytes that all ranks of a communicator can count on together. Collective."""
     return rank_memory(comm) * comm.size
 
 
@@ -76,7 +76,7 @@ def _number(variable: str) -> int:
 
 
 def _ranks_on_node() -> int:
-    """Of the whole job. They cannot be asked, since those of other communicators are not in this call."""
+    """The whole job's ranks on this node. They cannot be asked, since other communicators are not in this call."""
     for name in LOCAL_SIZES:
         if ranks := _number(name):
             return ranks
@@ -86,7 +86,7 @@ def _ranks_on_node() -> int:
 
 
 def _group_limits() -> dict[str, int]:
-    """Of this process's group and those above it, in versions 2 and 1 of Linux's control groups."""
+    """The limits of this process's group and those above it, in versions 2 and 1 of Linux's control groups."""
     limits = {}
     lines = MEMBERSHIP.read_text().splitlines() if MEMBERSHIP.exists() else []
     for _, controllers, group in (line.split(":", 2) for line in lines):

@@ -49,9 +49,9 @@ def in_one_cell(size, slab, cell):
 def loop(dofs, value, time=0.0, space=0.0, degree=1):
     return Loop(
         **dict(slabs=SLABS, max_cells=CELLS, cells=SLABS * CELLS, dofs=dofs, flow_cells=0, flow_slabs=0, seconds=0.0),
-        **dict(value=value, estimate=time + space, eta_time=time, eta_space=space, eta_flow=0.0),
+        **dict(value=value, estimate=time + space, eta_time=time, eta_space=space, eta_flow=0.0, uncertainty=[]),
         **dict(degree=degree, time_degree=degree),
-    )
+    ).mapped(np.atleast_1d)
 
 
 def record(indicators, *, value=1.0, earlier=(), check=None, sources=None, degree=1, u=np.sin, **more):

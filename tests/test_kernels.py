@@ -15,8 +15,8 @@ from firedrake_dwr.kernels import compiled
 from firedrake_dwr.kernels.batch import Batch
 from firedrake_dwr.kernels.extrusion import Extrusion
 from firedrake_dwr.kernels.inputs import Inputs
-from firedrake_dwr.kernels.lagrangian import FunctionalFactory
 from firedrake_dwr.kernels.rules import Rule
+from firedrake_dwr.kernels.slab_forms import FunctionalFactory
 from firedrake_dwr.meshes.lagrange import lagrange
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh
 from firedrake_dwr.meshes.reference import reference_cell

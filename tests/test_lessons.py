@@ -8,8 +8,7 @@ from test_hard_starts import jumping_conductivity
 from test_stalls import stiff_wall, uptake
 
 import firedrake_dwr as dwr
-from benchmarks.trust import hard_starts
-from benchmarks.trust.case import Case
+from benchmarks.trust.case import Case, scalar
 from firedrake_dwr.output.result import record_of
 
 
@@ -17,6 +16,13 @@ def unstabilised():
     V = FunctionSpace(unit_mesh("triangle", 12), "CG", 1)
     problem = dwr.Transport(V, (1, 0.5), 1e-5, source=1, bcs=DirichletBC(V, 0, "on_boundary"))
     return Case(problem, dwr.Goal(problem.u * dx), None, np.nan)
+
+
+def jumping_in_time():
+    V, u, v, x = scalar(UnitIntervalMesh(4), 1)
+    F = (dwr.Dt(u) * v + conditional(u < 0.5, 1, 10) * u.dx(0) * v.dx(0)) * dx
+    problem = dwr.Problem(F, u, [DirichletBC(V, 0, 1), DirichletBC(V, 1, 2)], x)
+    return Case(problem, dwr.Goal(final=u * dx), [0, 0.1], np.nan)
 
 
 def has_rescuer(lessons):
@@ -31,7 +37,7 @@ def has_failed(lessons):
     ("maker", "has_learnt", "solvers"),
     [
         (jumping_conductivity, has_rescuer, None),
-        (lambda: hard_starts.enzyme(1), has_rescuer, None),
+        (jumping_in_time, has_rescuer, None),
         (uptake, lambda lessons: lessons.reflected, None),
         (lambda: stiff_wall("interval", dwr.Maximum, 1), lambda lessons: lessons.projected, None),
         (unstabilised, has_failed, with_limits(matrix_free=0, steps_for_factors=np.inf)),
@@ -42,7 +48,7 @@ def test_a_run_that_needed_a_fallback_resumes_to_the_same_numbers(tmp_path, make
     case = maker()
 
     def run(loops, **more):
-        arguments = dict(relative_tolerance=1e-7, max_loops=loops, max_dofs=20_000, solver_parameters=solvers)
+        arguments = dict(relative_tolerance=1e-7, max_loops=loops, marking=dwr.Greedy(), solver_parameters=solvers)
         return dwr.solve(case.problem, case.goal, case.times, **arguments, **more)
 
     def numbers(result):

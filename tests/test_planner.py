@@ -14,7 +14,7 @@ from firedrake_dwr.adaptivity.planner.options import PlannerOptions
 from firedrake_dwr.adaptivity.planner.rates import credit_for_rates, estimate_rates
 from firedrake_dwr.adaptivity.planner.target import reducible_errors, target_reduction
 from firedrake_dwr.adaptivity.refinement import Refiner
-from firedrake_dwr.adaptivity.stopping import Standing
+from firedrake_dwr.adaptivity.stopping import ToleranceCheck
 from firedrake_dwr.algebra.plan import SolverOptions
 from firedrake_dwr.meshes.grid import Grids
 from firedrake_dwr.meshes.refinement_limits import RefinementLimits
@@ -30,9 +30,9 @@ def planner(stop, max_depth=25, **more):
 
 
 def target(made_up, stop, max_depth=25):
-    standing = Standing(made_up, stop)
-    reducible = reducible_errors(standing, planner(stop, max_depth).refiner, OPTIONS)
-    return target_reduction(standing, reducible, estimate_rates(made_up, reducible.parts[0]), OPTIONS)
+    status = ToleranceCheck(made_up, stop)
+    reducible = reducible_errors(status, planner(stop, max_depth).refiner, OPTIONS)
+    return target_reduction(status, reducible, estimate_rates(made_up, reducible.parts[0]), OPTIONS)
 
 
 def test_the_target_lies_below_the_tolerance_and_leaves_room_for_the_check():
@@ -59,7 +59,7 @@ def test_rates_follow_the_smoothness_where_the_error_is():
     def rate(cell):
         indicators = errors(space=in_one_cell(1e-2, 0, cell))
         made_up = record(indicators, degree=4, u=lambda x: np.exp(x) + abs(x - 0.53) ** 0.5 * (abs(x - 0.53) < 0.1))
-        reducible = reducible_errors(Standing(made_up, limits(1e-3)), planner(limits(1e-3)).refiner, OPTIONS)
+        reducible = reducible_errors(ToleranceCheck(made_up, limits(1e-3)), planner(limits(1e-3)).refiner, OPTIONS)
         return estimate_rates(made_up, reducible.parts[0]).space.rate()
 
     assert rate(cell=0) == pytest.approx(0.85 * 8) and rate(cell=8) < 4
@@ -100,7 +100,7 @@ def test_no_grid_passes_max_dofs_by_more_than_half():
 def test_degrees_rise_for_a_far_target_and_stop_at_the_highest():
     def chosen(tolerance, degree=1):
         made_up, stop = record(errors(1e-2, 1e-2), degree=degree), limits(tolerance)
-        return choose_degrees(planner(stop).forecast(Standing(made_up, stop)))
+        return choose_degrees(planner(stop).forecast(ToleranceCheck(made_up, stop)))
 
     assert chosen(2e-2) == (1, 1) and chosen(1e-9) == (3, 3) and chosen(1e-9, degree=7) == (7, 7)
 

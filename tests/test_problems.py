@@ -8,8 +8,8 @@ from support import steps, unit_mesh
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
 from firedrake_dwr.meshes.grid import Grid
+from firedrake_dwr.quantities.evaluator import GoalEvaluator
 from firedrake_dwr.quantities.loads import GoalLoads
-from firedrake_dwr.quantities.tally import Tally
 from firedrake_dwr.storage import MemoryBudget
 from firedrake_dwr.sweeps.adjoint import solve_adjoint
 from firedrake_dwr.sweeps.discretisation import Discretisation, Resolution
@@ -126,9 +126,9 @@ def test_dual_passes_a_taylor_test(kind, goal):
     def solved(run):
         roots = run.forest.root_keys
         grid = Grid(run.forest, times, [run.forest.refined(roots, np.arange(len(roots)) == n) for n in range(3)])
-        tally = Tally(run)
-        sweep = solve_forward(run, grid, Coefficients(), budget=MemoryBudget(run.comm), visitors=[tally])
-        (valuation,) = tally.valuations()
+        evaluator = GoalEvaluator(run)
+        sweep = solve_forward(run, grid, Coefficients(), budget=MemoryBudget(run.comm), visitors=[evaluator])
+        (valuation,) = evaluator.valuations()
         return sweep, valuation.value, GoalLoads(run, [valuation.shares])
 
     run, pushed_run = discretised(0), discretised(1)

@@ -16,8 +16,8 @@ from firedrake_dwr.forms.time import clock
 from firedrake_dwr.interop.reading import read_field
 from firedrake_dwr.kernels.batch import Batch
 from firedrake_dwr.kernels.inputs import Inputs
-from firedrake_dwr.kernels.lagrangian import FunctionalFactory
 from firedrake_dwr.kernels.rules import Rule
+from firedrake_dwr.kernels.slab_forms import FunctionalFactory
 from firedrake_dwr.meshes.cell_sizes import InverseAxes
 from firedrake_dwr.meshes.faces import faces_of
 from firedrake_dwr.meshes.leaf_mesh import LeafMesh

@@ -12,7 +12,7 @@ from .loop_passes import LoopPasses
 from .next_grid import RefinementPlanner
 from .recovery import solve_or_refine
 from .start import Start
-from .stopping import Limits, Standing
+from .stopping import Limits, ToleranceCheck
 
 
 def adapt(
@@ -44,7 +44,7 @@ def adapt(
         yield record, verdict
         refined = planner.next_grids(record)
         if obstacle := planner.obstacle(refined):
-            verdict = Standing(record, limits).stopped(obstacle)
+            verdict = ToleranceCheck(record, limits).stopped(obstacle)
             break
         assert refined is not None
         record = solve_and_estimate(refined, record.past)

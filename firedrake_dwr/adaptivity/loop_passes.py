@@ -13,7 +13,7 @@ from ..sweeps.record import Past, Record
 
 
 class LoopPasses(Protocol):
-    """Those of `solve`, or of `minimise`. All methods are collective."""
+    """The passes of one loop, as `solve` or `minimise` makes them. All methods are collective."""
 
     @property
     def discretisation(self) -> Discretisation:
@@ -39,7 +39,7 @@ class LoopPasses(Protocol):
         """With the outcome of the `SaturationCheck`, unless it has that already."""
 
     def ended_at(self, record: Record) -> Discretisation:
-        """That of the record which the run returns, in any degrees."""
+        """The discretisation of the record which the run returns, in any degrees."""
 
     def differentiated(self, record: Record) -> Record:
         """The last one, with its gradient if the run has controls."""

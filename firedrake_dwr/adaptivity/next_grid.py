@@ -24,10 +24,7 @@ from .planner.options import PlannerOptions
 from .planner.rates import estimate_rates
 from .planner.target import reducible_errors, target_reduction
 from .refinement import Marking, Refiner
-from .stopping import Limits, Standing
-
-PAST_MAX_DOFS = 1.25
-"""The size, over `max_dofs`, of a last grid that is cut down to fit: safely past the limit, within the overshoot."""
+from .stopping import Limits, ToleranceCheck
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +32,7 @@ class RefinementPlanner:
     """Chooses the next loop's grids and degrees. It solves nothing.
 
     Attributes:
-        equations: That of each subproblem.
+        equations: The weak form of each subproblem.
         limits: The run's tolerances and limits.
         refiner: Applies marks, and knows the depth limit.
         marking: If given, it changes the grid, and a plan decides only whether to raise the degrees in its place.
@@ -55,6 +52,8 @@ class RefinementPlanner:
     memory: float = math.inf
     solvers: SolverOptions = field(default_factory=SolverOptions)
     options: PlannerOptions = PlannerOptions()
+    past_max_dofs = 1.25
+    """A last grid that is cut down to fit has so many times `max_dofs`: past the limit, within the overshoot."""
 
     @timed("meshes")
     def next_grids(self, record: Record) -> Grids | None:
@@ -62,16 +61,16 @@ class RefinementPlanner:
 
         They fit the memory if any grids that are worth a loop do.
         """
-        standing = Standing(record, self.limits)
+        status = ToleranceCheck(record, self.limits)
         if self.marking is None and self.has_aim:
-            return self._planned(standing)
+            return self._planned(status)
         if self.adapts_degrees:
-            raised = replace(record.grids, degrees=choose_degrees(self.forecast(standing)))
+            raised = replace(record.grids, degrees=choose_degrees(self.forecast(status)))
             if raised.degrees != record.grids.degrees and self.fits(raised):
                 return raised
         if self.marking is None:
-            return self._greedily(standing)
-        return self._marked(standing, self.marking)
+            return self._greedily(status)
+        return self._marked(status, self.marking)
 
     def obstacle(self, grids: Grids | None) -> str | None:
         """What keeps the run from going on to the outcome of `next_grids`, as a clause."""
@@ -84,40 +83,40 @@ class RefinementPlanner:
             f"the next loop would need about {needed / 1e9:.3g} GB, but the job's memory is {self.memory / 1e9:.3g} GB"
         )
 
-    def forecast(self, standing: Standing) -> Forecast:
+    def forecast(self, status: ToleranceCheck) -> Forecast:
         """The model of what other grids would cost, and how far they would reduce the error."""
-        errors = reducible_errors(standing, self.refiner, self.options)
-        rates = estimate_rates(standing.record, errors.parts[0])
-        target = target_reduction(standing, errors, rates, self.options)
-        return Forecast(standing, self.equations, self.refiner, errors, rates, target, self.options, self.solvers)
+        errors = reducible_errors(status, self.refiner, self.options)
+        rates = estimate_rates(status.record, errors.parts[0])
+        target = target_reduction(status, errors, rates, self.options)
+        return Forecast(status, self.equations, self.refiner, errors, rates, target, self.options, self.solvers)
 
-    def _planned(self, standing: Standing) -> Grids | None:
-        if self.adapts_degrees is None and is_locked(standing):
-            grids = standing.record.grids
+    def _planned(self, status: ToleranceCheck) -> Grids | None:
+        if self.adapts_degrees is None and is_locked(status):
+            grids = status.record.grids
             space_degree, time_degree = grids.degrees
             if self.fits(unlocked := replace(grids, degrees=(space_degree + 1, time_degree))):
                 announce(grids.grid.forest.comm, f"Degree {space_degree} locks, so the run goes on in the next.")
                 return unlocked
-        forecast = self.forecast(standing)
-        degrees = standing.record.grids.degrees
+        forecast = self.forecast(status)
+        degrees = status.record.grids.degrees
         if self.adapts_degrees:
-            raised = replace(standing.record.grids, degrees=choose_degrees(forecast))
+            raised = replace(status.record.grids, degrees=choose_degrees(forecast))
             if self._fits_memory(raised):
                 degrees = raised.degrees
-        if forecast.target.is_futile and degrees == standing.record.grids.degrees and self.limits.may_be_met:
+        if forecast.target.is_futile and degrees == status.record.grids.degrees and self.limits.may_be_met:
             return None
-        return choose_grid(forecast, degrees, self.fits) or self._greedily(standing)
+        return choose_grid(forecast, degrees, self.fits) or self._greedily(status)
 
-    def _marked(self, standing: Standing, marking: Marking) -> Grids | None:
-        return self.refiner.refine(standing.record.grids, self.refiner.mark(standing, marking))
+    def _marked(self, status: ToleranceCheck, marking: Marking) -> Grids | None:
+        return self.refiner.refine(status.record.grids, self.refiner.mark(status, marking))
 
-    def _greedily(self, standing: Standing) -> Grids | None:
+    def _greedily(self, status: ToleranceCheck) -> Grids | None:
         """`Greedy`'s step, or as much of it as `max_dofs` allows."""
-        last = standing.record.history[-1]
-        grids = self._marked(standing, Greedy())
-        new_cells = last.cells * (PAST_MAX_DOFS * self.limits.dofs / last.dofs - 1)
+        last = status.record.history[-1]
+        grids = self._marked(status, Greedy())
+        new_cells = last.cells * (self.past_max_dofs * self.limits.dofs / last.dofs - 1)
         while grids is not None and not self._fits_dofs(grids) and new_cells >= 1:
-            grids = self._marked(standing, Within(new_cells))
+            grids = self._marked(status, Within(new_cells))
             new_cells /= 2
         return grids
 

@@ -8,7 +8,6 @@ from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
@@ -25,8 +24,8 @@ from ..forms.goals import Goal, distinct_names
 from ..gradients.adjoint import gradients
 from ..gradients.forward import ForwardSolution, solve_on
 from ..meshes.grid import Grids
+from ..quantities.evaluator import GoalEvaluator
 from ..quantities.stiff_terms import StiffTerms
-from ..quantities.tally import Tally
 from ..quantities.valuation import Valuation
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
@@ -36,7 +35,7 @@ from ..sweeps.forward import SolvedSlab, Sweep, solve_forward
 from ..sweeps.guesses import Guess, solution_as_guess
 from ..sweeps.impulses import Impulses
 from ..sweeps.null_space import DroppedSource
-from ..sweeps.record import Check, CheckStatus, Loop, Part, Past, Record, parts_of_estimate
+from ..sweeps.record import NOT_COMPUTED, Check, CheckStatus, Loop, Part, Past, Record, Row, parts_of_estimate
 from ..sweeps.reflections import OtherLaws, Reflections
 from ..sweeps.solution import Solution
 from ..sweeps.transients import Transients
@@ -79,9 +78,9 @@ class Passes:
     Attributes:
         discretisation: In the user's degrees. It has the goals first, and then those that give their magnitudes.
         goals: The user's.
-        goals_as_list: Whether they were given as a list, so that the history holds tuples.
+        goals_as_list: Whether they were given as a list.
         estimator: None for a run with no dual problem.
-        controls: Those in which the last loop's goals are differentiated.
+        controls: The controls in which the last loop's goals are differentiated.
         budget: The memory for what is kept between sweeps.
         keep_dual: Whether records hold the first goal's dual.
         progress: Told the loop, the phase, the slabs done and their number.
@@ -140,7 +139,7 @@ class Passes:
         return self.may_reformulate and self._needs_enriched
 
     def _inspectors(self, stage: Stage, last_time: float) -> list[Callable[[SolvedSlab], None]]:
-        """Those that may reject a slab of the problem's forward sweep."""
+        """The inspectors that may reject a slab of the problem's forward sweep."""
         problem = stage.discretisation
         running = (o.nonlinear and o.running for goal in range(len(self.goals)) for o in problem.objectives_of(goal))
         may_miss_transients = not problem.steady and (not problem.equation.linear or problem.has_events or any(running))
@@ -185,9 +184,9 @@ class Passes:
         else:
             enrich_upstream = self._needs_enriched
         stage.last_solution = None
-        tallies = [Tally(discretisation)]
+        evaluators = [GoalEvaluator(discretisation)]
         if self.controls and self._needs_enriched:
-            tallies.append(Tally(discretisation, len(self.goals), sees_enriched=False))
+            evaluators.append(GoalEvaluator(discretisation, len(self.goals), sees_enriched=False))
         dropped = DroppedSource(discretisation.equation)
         learnt = discretisation.lessons.of("primal", grids.degrees)
         may_project = self.may_reformulate and isinstance(self.estimator, EnrichedDual)
@@ -204,11 +203,11 @@ class Passes:
                 coefficients,
                 budget=self.budget,
                 progress=progress,
-                visitors=[*tallies, dropped, stiff],
+                visitors=[*evaluators, dropped, stiff],
                 inspectors=self._inspectors(stage, grid.times[-1]),
                 enrich=self._needs_enriched,
                 guess=guess,
-                early_end=tallies[0].early_end,
+                early_end=evaluators[0].early_end,
             )
         if found := stiff.found():
             discretisation.lessons.projected += sorted(found)
@@ -218,7 +217,7 @@ class Passes:
             self.notify(
                 f"The run ends at t = {sweep.grid.times[-1]:.6g}: its goals are known, and it cannot go further."
             )
-        valuations = [tally.valuations() for tally in tallies]
+        valuations = [evaluator.valuations() for evaluator in evaluators]
         if self.controls:
             stage.last_solution = ForwardSolution(
                 problem=discretisation,
@@ -254,6 +253,7 @@ class Passes:
             goal_is_error=tuple(goal.linearise_at_primal for goal in self.goals),
             magnitudes=self._magnitudes(values.tolist()),
             findings=tuple(valuation.finding for valuation in solved.valuations[: len(self.goals)]),
+            goals_as_list=self.goals_as_list,
             history=(*solved.past.loops, self._row(solved, values, parts)),
             checks=tuple(checks),
             earlier_checks=solved.past.checks,
@@ -356,7 +356,7 @@ class Passes:
     def _with_uncertainty(self, record: Record, since: float) -> Record:
         """The record with the latest lessons, its budget's total, and the seconds since a reading of the clock."""
         *earlier, last = record.history
-        uncertainty = self._per_goal(ErrorBudget.of(record).total)
+        uncertainty = ErrorBudget.of(record).total
         last = replace(last, uncertainty=uncertainty, seconds=last.seconds + self._seconds(since))
         return replace(record, history=(*earlier, last), lessons=deepcopy(self.discretisation.lessons))
 
@@ -370,7 +370,7 @@ class Passes:
         # A goal that has no value still needs a tolerance to plan by.
         return tuple(value if np.isfinite(value) else 1.0 for value in magnitudes)
 
-    def _row(self, solved: Solved, values: np.ndarray, parts: tuple[Part, ...]) -> Loop:
+    def _row(self, solved: Solved, values: np.ndarray, parts: tuple[Part, ...]) -> Row:
         problem, *flows = parts
         etas = parts_of_estimate(parts)
         return Loop(
@@ -382,21 +382,14 @@ class Passes:
             time_degree=solved.degrees[1],
             flow_cells=sum(flow.grid.cells for flow in flows),
             flow_slabs=sum(len(flow.grid) for flow in flows),
-            value=self._per_goal(values),
-            estimate=self._per_goal(np.sum(list(etas.values()), axis=0) if etas else None),
-            eta_time=self._per_goal(etas.get("eta_time")),
-            eta_space=self._per_goal(etas.get("eta_space")),
-            eta_flow=self._per_goal(etas.get("eta_flow")),
+            value=values[: len(self.goals)],
+            estimate=np.sum(list(etas.values()), axis=0),
+            uncertainty=NOT_COMPUTED,
+            eta_time=etas["eta_time"],
+            eta_space=etas["eta_space"],
+            eta_flow=etas["eta_flow"],
             seconds=self._seconds(solved.began),
         )
-
-    def _per_goal(self, numbers: np.ndarray | None) -> Any:
-        """As the history holds them: a tuple for a list of goals, and otherwise a float."""
-        if numbers is None or not self.goals:
-            return None
-        if self.goals_as_list:
-            return tuple(numbers[: len(self.goals)].tolist())
-        return float(numbers[0])
 
 
 @contextmanager

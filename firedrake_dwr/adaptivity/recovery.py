@@ -19,7 +19,7 @@ SETTLED = 0.03
 MOST_STEADY_REFINEMENTS = 6
 """No time of failure tells there whether refining helps."""
 LEAST_SINGULAR_GRIDS = 3
-"""Of small ones, before an error. With round numbers an accident can recur at each halving, so more follow if cheap."""
+"""So many small grids must be singular before an error. With round numbers an accident can recur at each halving."""
 
 
 def solve_or_refine(

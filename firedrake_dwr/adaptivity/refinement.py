@@ -15,7 +15,7 @@ from ..parallel import everywhere
 from ..timing import timed
 from .markings.indicators import Indicators, Marks
 from .steering import indicators_for
-from .stopping import Standing
+from .stopping import ToleranceCheck
 
 Marking = Callable[[Indicators], Marks]
 
@@ -38,10 +38,10 @@ class Refiner:
         self._most_bisections = [0 if is_steady else most for is_steady in steady]
 
     @timed("meshes")
-    def mark(self, standing: Standing, marking: Marking) -> Marks:
+    def mark(self, status: ToleranceCheck, marking: Marking) -> Marks:
         """The marking's answer to a loop's indicators. Collective."""
-        grids = standing.record.grids
-        indicators = indicators_for(standing, self.bisections_left(grids), self.limits.max_depth)
+        grids = status.record.grids
+        indicators = indicators_for(status, self.bisections_left(grids), self.limits.max_depth)
         comm = grids.grid.forest.comm
         # Rank 0's marks count, in case a user's marking draws random numbers.
         marks = comm.bcast(everywhere(comm, lambda: marking(indicators)))

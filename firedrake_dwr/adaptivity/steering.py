@@ -12,20 +12,20 @@ from ..estimates.sources.source import SIGNIFICANT
 from ..meshes.refinement_limits import RefinementLimits
 from ..sweeps.local_errors import LocalErrors, absolute_sum
 from .markings.indicators import Indicators
-from .stopping import Standing
+from .stopping import ToleranceCheck
 
 
-def indicators_for(standing: Standing, bisections_left: list[np.ndarray], max_depth: int) -> Indicators:
+def indicators_for(status: ToleranceCheck, bisections_left: list[np.ndarray], max_depth: int) -> Indicators:
     """Zero where the depth limit forbids refinement. `bisections_left` has an array over the slabs of each part."""
-    record = standing.record
-    weights = standing.weights
+    record = status.record
+    weights = status.weights
     limits = RefinementLimits(max_depth)
 
     def combined(errors: np.ndarray) -> np.ndarray:
         """Without the axis for the goals."""
         return errors[0] if len(weights) == 1 else np.tensordot(weights, abs(errors), 1)
 
-    enlarged = _enlarged_indicators(standing)
+    enlarged = _enlarged_indicators(status)
     steps = []
     cells = []
     for part, errors, left in zip(record.parts, enlarged, bisections_left, strict=True):
@@ -50,14 +50,14 @@ def indicators_for(standing: Standing, bisections_left: list[np.ndarray], max_de
     )
 
 
-def _enlarged_indicators(standing: Standing) -> list[LocalErrors]:
+def _enlarged_indicators(status: ToleranceCheck) -> list[LocalErrors]:
     """For each part: with the sources' errors where those are significant, and with a defect that nothing explains."""
-    parts = standing.record.parts
-    indicators = standing.record.indicators
+    parts = status.record.parts
+    indicators = status.record.indicators
     unseen = [part.unseen for part in parts]
     is_significant = absolute_sum(unseen) > SIGNIFICANT * absolute_sum(indicators)
     indicators = _enlarged(indicators, unseen, is_significant.astype(float))
-    blind = unexplained(standing.saturation_defects, absolute_sum(indicators), standing.budget.factors)
+    blind = unexplained(status.saturation_defects, absolute_sum(indicators), status.budget.factors)
     if blind.any():
         return _enlarged(indicators, by_coarseness(parts), blind)
     return indicators

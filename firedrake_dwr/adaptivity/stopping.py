@@ -9,7 +9,7 @@ import numpy as np
 
 from ..estimates.budget import ErrorBudget
 from ..estimates.diagnosis import diagnosis
-from ..estimates.drift import looks_back, per_goal
+from ..estimates.drift import looks_back
 from ..spaces.velocity import Velocity
 from ..sweeps.record import CheckStatus, Record, Verdict
 
@@ -17,8 +17,6 @@ MAX_LOOPS = 50
 MAX_DOFS = 5_000_000
 MAX_DEPTH = 25
 """The defaults of `solve`'s limits."""
-NOISE = 10
-"""An uncertainty within so many times its rounding term cannot be made smaller."""
 
 
 @dataclass(frozen=True)
@@ -54,36 +52,39 @@ class Limits:
 
     def within_reach(self, record: Record) -> bool:
         """Whether the run converges if its checks find nothing."""
-        return record.has_estimate and Standing(record, self).within_reach
+        return record.has_estimate and ToleranceCheck(record, self).within_reach
 
     def judge(self, record: Record) -> Verdict:
         """The stopping rule."""
         if not record.has_estimate:
             return Verdict(converged=False, reason="no estimate was asked for")
-        standing = Standing(record, self)
-        if standing.has_converged:
+        status = ToleranceCheck(record, self)
+        if status.has_converged:
             remarks = [finding.remark for finding in record.findings if finding.remark]
-            return Verdict(converged=True, reason="; ".join([standing.summary(), *remarks]))
+            return Verdict(converged=True, reason="; ".join([status.summary(), *remarks]))
         if self.has_tolerance and not record.resolves_diffusion:
-            return standing.stopped("no estimate can be trusted")
-        if looks_back(record.history) and standing.only_lacks_values:
-            return standing.stopped("finer grids would not help")
+            return status.stopped("no estimate can be trusted")
+        if looks_back(record.history) and status.only_lacks_values:
+            return status.stopped("finer grids would not help")
         if len(record.history) >= self.loops:
-            return standing.stopped(f"reached max_loops={self.loops}")
+            return status.stopped(f"reached max_loops={self.loops}")
         if record.history[-1].dofs >= self.dofs:
-            return standing.stopped(f"reached max_dofs={self.dofs:,.0f}")
+            return status.stopped(f"reached max_dofs={self.dofs:,.0f}")
         if record.moving_flow is not None and _dofs(record.moving_flow) >= self.dofs:
-            return standing.stopped(f"the flow reached max_dofs={self.dofs:,.0f}")
-        if self.has_tolerance and standing.is_down_to_rounding:
-            return standing.stopped("the tolerance is below rounding error")
+            return status.stopped(f"the flow reached max_dofs={self.dofs:,.0f}")
+        if self.has_tolerance and status.is_down_to_rounding:
+            return status.stopped("the tolerance is below rounding error")
         return Verdict(converged=False, reason=f"the run was cut short after loop {len(record.history)}", final=False)
 
 
-class Standing:
+class ToleranceCheck:
     """A record's error budget beside a run's tolerances. All arrays are [goal].
 
     A check that only a looser tolerance has asked for does not count, so a resumed run goes the way of a fresh one.
     """
+
+    noise = 10
+    """An uncertainty within so many times its rounding term cannot be made smaller."""
 
     def __init__(self, record: Record, limits: Limits) -> None:
         self.record = record
@@ -113,9 +114,9 @@ class Standing:
         """Whether each goal that misses its tolerance is mostly noise, which is too large or has stopped falling."""
         rounding = self.budget.terms["rounding"]
         is_hopeless = 2 * rounding > self.tolerances
-        if len(history := self.record.history) > 1 and history[-2].uncertainty is not None:
-            is_hopeless |= 2 * self.budget.total > per_goal(history[-2], "uncertainty")
-        return bool(((self.bounds <= self.tolerances) | (is_hopeless & (self.bounds <= NOISE * rounding))).all())
+        if len(history := self.record.history) > 1 and len(history[-2].uncertainty):
+            is_hopeless |= 2 * self.budget.total > history[-2].uncertainty
+        return bool(((self.bounds <= self.tolerances) | (is_hopeless & (self.bounds <= self.noise * rounding))).all())
 
     @property
     def saturation_defects(self) -> np.ndarray:

@@ -99,7 +99,7 @@ class _Skeleton:
         outer: Its other rows.
         inner_entries: [local cell, inner row], among this rank's values.
         outer_entries: This rank's unknowns of the skeleton, among its values.
-        owned: The same among the skeleton's unknowns.
+        owned: This rank's unknowns, among all of the skeleton's.
         rows: The sparse matrix from those unknowns to the outer rows of all cells.
         local: Its rows for this rank's cells.
         weak: [unknown], whether its component has no diagonal in the cells' matrices, as a pressure has none.

@@ -19,7 +19,7 @@ LOST_DIGITS = 1e-9
 MOST_POLISHINGS = 8
 """Each gains as many digits as the factors have, which is at least one."""
 POLISHED = 1e-13
-"""Of the solution: a correction that is foreseen to be smaller is not made."""
+"""A correction is not made if it is foreseen to be below this share of the solution."""
 NO_EFFECT = 1e-13
 """A vector whose product is below this share of the terms in it is a null vector."""
 

@@ -36,7 +36,7 @@ class Constraints:
             self._means = self._constants * volumes / self._sum(self._constants * volumes)
 
     def scaling_of(self, operator: Operator) -> Scaling:
-        """That of an operator on its space, found once. Collective."""
+        """The scaling of an operator on its space, found once. Collective."""
         if operator not in self._scalings:
             self._scalings[operator] = Scaling(operator, self.components)
         return self._scalings[operator]

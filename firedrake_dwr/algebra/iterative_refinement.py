@@ -12,23 +12,9 @@ from .constraints import Constraints
 from .operators import Operator
 
 BACKWARD_ERROR = 1e-11
-"""Of each component's residual beside the terms of its equations: what a Krylov method can still reach."""
+"""The share of its equations' terms that each component's residual may keep. A Krylov method can still reach it."""
 UNPIVOTED_ERROR = 1e-14
-"""The same for factors without pivoting. They reach it if they are sound, and must not pass otherwise."""
-FREE_CORRECTIONS = 4
-"""Past these, each correction must halve the residual."""
-MOST_CORRECTIONS = 60
-"""So many halvings exhaust double precision."""
-LEFT_OF_LOAD = 0.01
-"""A singular matrix gives a solution so large that a residual as large as the load looks like rounding."""
-LARGEST_CORRECTION = 0.05
-"""But so does an ill-conditioned one. That is told by corrections of no more than this share of the solution."""
-TRIAL_CORRECTIONS = 3
-"""One could be small by chance."""
-UNDERFLOW = 1e-290
-"""A load below this counts as zero, since its residual would have no digits. A stiff decay soon gets there."""
-LEFT_BY_PRECONDITIONER = 0.1
-"""Of the load. A coarse level that leaves more would cost more iterations than another solver."""
+"""The backward error of factors without pivoting. They reach it if they are sound, and must not pass otherwise."""
 
 
 class LinearSolveError(SolveError):
@@ -58,12 +44,25 @@ class IterativeRefinement:
 
     Args:
         operator: A.
-        constraints: Those on x.
+        constraints: The constraints on x.
         inverse: An approximation of A⁻¹.
         accuracy: The backward error to reach.
         is_factored: Whether the inverse is a factorisation, so that a small residual for one load shows it for all.
         advice: Is added to the message of a failure.
     """
+
+    free_corrections = 4
+    """Past these, each correction must halve the residual."""
+    max_corrections = 60
+    """So many halvings exhaust double precision."""
+    left_of_load = 0.01
+    """A singular matrix gives a solution so large that a residual as large as the load looks like rounding."""
+    largest_correction = 0.05
+    """A matrix is only ill-conditioned, and not singular, if corrections stay below this share of the solution."""
+    trial_corrections = 3
+    """One could be small by chance."""
+    underflow = 1e-290
+    """A load below this counts as zero, since its residual would have no digits. A stiff decay soon gets there."""
 
     def __init__(
         self,
@@ -100,14 +99,14 @@ class IterativeRefinement:
         solution = np.zeros_like(load)
         load_sizes = components.sums(load)
         self.iterations = 0
-        if (load_sizes < UNDERFLOW).all():
+        if (load_sizes < self.underflow).all():
             return solution
         scaling = self._constraints.scaling_of(self._operator)
         weights = scaling.columns if transpose else scaling.rows
         blocks = scaling.blocks.T if transpose else scaling.blocks
         to_correct = load
         earlier_size = np.inf
-        for corrections in range(MOST_CORRECTIONS + 1):
+        for corrections in range(self.max_corrections + 1):
             solution += self._inverse.apply(to_correct, transpose)
             self.iterations += self._inverse.iterations
             residual = self._constraints.admissible_load(load - self._operator.apply(solution, transpose))
@@ -115,11 +114,11 @@ class IterativeRefinement:
             terms = load_sizes + blocks @ components.maxima(solution)
             failing = ~(errors <= self._accuracy * terms)
             size = errors @ weights
-            must_contract = corrections >= FREE_CORRECTIONS
+            must_contract = corrections >= self.free_corrections
             # A component that should be zero holds only noise, however often it is corrected.
             is_noise = must_contract and (errors * failing) @ weights <= 1e-6 * BACKWARD_ERROR * (terms @ weights)
             if is_noise or not failing.any():
-                if size > LEFT_OF_LOAD * (load_sizes @ weights):
+                if size > self.left_of_load * (load_sizes @ weights):
                     if self._has_digits(solution, load, transpose):
                         return solution
                     break
@@ -138,8 +137,8 @@ class IterativeRefinement:
         components = self._constraints.components
         scaling = self._constraints.scaling_of(self._operator)
         units = scaling.rows if transpose else scaling.columns
-        allowed = LARGEST_CORRECTION * (components.maxima(solution) / units).max()
-        for _ in range(TRIAL_CORRECTIONS):
+        allowed = self.largest_correction * (components.maxima(solution) / units).max()
+        for _ in range(self.trial_corrections):
             residual = self._constraints.admissible_load(load - self._operator.apply(solution, transpose))
             correction = self._inverse.apply(residual, transpose)
             if not (components.maxima(correction) / units).max() <= allowed:
@@ -150,6 +149,9 @@ class IterativeRefinement:
 
 class Unrefined:
     """An inverse as a `Solver`, for a preconditioner. It must only show on its first load that it is of some use."""
+
+    left_by_preconditioner = 0.1
+    """A coarse level that leaves more than this share of its load would cost more iterations than another solver."""
 
     def __init__(self, operator: Operator, constraints: Constraints, inverse: Inverse) -> None:
         self._operator = operator
@@ -172,7 +174,9 @@ class Unrefined:
             scaling = constraints.scaling_of(self._operator)
             weights = scaling.columns if transpose else scaling.rows
             residual = constraints.admissible_load(load - self._operator.apply(solution, transpose))
-            if not components.sums(residual) @ weights <= LEFT_BY_PRECONDITIONER * (components.sums(load) @ weights):
+            if not components.sums(residual) @ weights <= self.left_by_preconditioner * (
+                components.sums(load) @ weights
+            ):
                 raise LinearSolveError("the coarse level's solve left a large residual")
             self._is_proven = True
         return constraints.normalised(solution)

@@ -25,15 +25,15 @@ ToLocal = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Diagonals:
-    """Those of the spatial matrices M and K, with what stands in for them where a field has none.
+    """The diagonals of the spatial matrices M and K, with what stands in for them where a field has none.
 
     A pressure's is that of the Schur complement B D⁻¹ Bᵀ, formed cell by cell.
 
     Attributes:
         mass: [owned dof], the diagonal of M.
         stiffness: The norms of K's rows within their components, since convection has next to nothing on the diagonal.
-        through_mass: That of B (diag M)⁻¹ Bᵀ, for the components that have no stiffness; otherwise zero.
-        through_stiffness: Likewise with those norms.
+        through_mass: The diagonal of B (diag M)⁻¹ Bᵀ, for the components that have no stiffness; otherwise zero.
+        through_stiffness: The diagonal of that product with the rows' norms in place of diag M.
     """
 
     def __init__(self, space: Space, mass: Summarised | None, stiffness: Summarised, to_local: ToLocal) -> None:

@@ -19,7 +19,7 @@ from ..spaces.space import Space
 from ..timing import timed
 
 Matrices = tuple[np.ndarray, np.ndarray | None]
-"""Those of the cells, and those across the faces."""
+"""The local matrices of the cells, and those across the faces."""
 
 
 class Assembled:

@@ -14,7 +14,7 @@ FIRST_SIZE = 8
 FULL_SIZE = 22
 """Enough for the few lowest frequencies, and for the rough shape of the spectrum beyond them."""
 LEAST_FREQUENCY = 0.2
-"""Of its damping, for a mode to count as oscillating."""
+"""A mode counts as oscillating if its frequency is at least this share of its damping."""
 NOISE = 1e-9
 """A direction that is this much shorter than the vector it came from is rounding error."""
 
@@ -40,7 +40,7 @@ class Modes:
 def oscillating_modes(
     spatial: Spatial, solvers: LinearSolvers, load: np.ndarray, shift: float, has_rate: np.ndarray
 ) -> Modes:
-    """Those that make up the u(0) with M u(0) = `load[dof, 1]`. Collective.
+    """The oscillating modes that make up the u(0) with M u(0) = `load[dof, 1]`. Collective.
 
     The space is that of (M + shift·A)⁻¹M. M and A themselves are projected onto it, and not that inverse, so that what
     the equation conserves is conserved by each Ritz mode. A wave in its displacement and its rate needs a basis

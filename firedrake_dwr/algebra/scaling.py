@@ -9,9 +9,6 @@ from ..parallel import largest_over_ranks, summed_over_ranks
 from ..spaces.space import Space
 from .operators import Operator
 
-RUIZ_STEPS = 12
-"""Each halves the logarithm of what is left, so these bring any double to within a factor of two."""
-
 
 class Components:
     """Sums and maxima of values [dof, time] over each component of a space. Collective."""
@@ -56,6 +53,9 @@ class Scaling:
     units. D. Ruiz's iteration (2001) then undoes the pull of blocks that are truly small.
     """
 
+    ruiz_steps = 12
+    """Each halves the logarithm of what is left, so these bring any double to within a factor of two."""
+
     def __init__(self, operator: Operator, components: Components) -> None:
         self._components = components
         self._time_nodes = operator.time_nodes
@@ -67,7 +67,7 @@ class Scaling:
         unit = np.eye(components.count)
         row, column = np.nonzero(present)
         rows, columns = np.split(np.linalg.lstsq(np.hstack([unit[row], unit[column]]), -logs[present])[0], 2)
-        for _ in range(RUIZ_STEPS if components.count > 1 else 0):
+        for _ in range(self.ruiz_steps if components.count > 1 else 0):
             scaled = np.where(present, logs + rows[:, None] + columns, -np.inf)
             rows = rows - np.where(present.any(1), scaled.max(1), 0) / 2
             columns = columns - np.where(present.any(0), scaled.max(0), 0) / 2

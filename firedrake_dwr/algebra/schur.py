@@ -13,12 +13,8 @@ from .constraints import Constraints
 from .operators import Kronecker, Operator, Spatial
 from .scaling import Scaling
 
-PERMEABILITY_SHARE = 1 / 3
-"""`Lubrication`'s K is an upper bound of A⁻¹. This share of it took fewer iterations than all or a tenth."""
 PERMEABILITY_SOLVE = {"rtol": 1e-2, "max_it": 10}
 """It needs one digit."""
-NOISE = 1e20
-"""K·A is about the square of the cells across a channel. Past this, B's row is rounding error, as at P2's vertices."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +76,11 @@ class Lubrication(SumOfInverses):
     E. Bänsch and F. Frank (Comput. Methods Appl. Mech. Engrg. 398, 2022).
     """
 
+    permeability_share = 1 / 3
+    """`Lubrication`'s K is an upper bound of A⁻¹. This share of it took fewer iterations than all or a tenth."""
+    noise = 1e20
+    """K·A is about the square of the cells across a channel. Past this, B's row is only rounding error."""
+
     def __init__(self, matrix: PETSc.Mat, constraints: Constraints, viscous: PETSc.PC) -> None:
         blocks = _Blocks(matrix, constraints, 1)
         dim = constraints.space.element.cell.dim
@@ -97,9 +98,9 @@ class Lubrication(SumOfInverses):
         ksp.setTolerances(**PERMEABILITY_SOLVE)
         ksp.solve(load, velocity)
         speeds = abs(velocity.array_r)
-        is_driven = speeds * diagonal < NOISE * volumes
+        is_driven = speeds * diagonal < self.noise * volumes
         permeability = np.divide(speeds, volumes, out=np.zeros_like(volumes), where=is_driven)
-        darcy = blocks.schur_complement(sparse.diags(PERMEABILITY_SHARE * permeability, format="csr"))
+        darcy = blocks.schur_complement(sparse.diags(self.permeability_share * permeability, format="csr"))
         super().__init__(_inverse(blocks.pressure_mass, "sor"), _inverse(darcy, "gamg"))
 
 

@@ -34,7 +34,7 @@ class FirstThatWorks:
     Args:
         listed: The candidates, after so many solves.
         build: Makes the solver of one.
-        failed: Those that are not to be tried. It gains each that fails while another is left, and may be shared.
+        failed: The candidates not to be tried. It gains each that fails while another is left, and may be shared.
     """
 
     def __init__(

@@ -19,7 +19,7 @@ class TimeModes(NamedTuple):
     In their basis a Kronecker operator falls apart into the spatial matrices λ M + τ K (J. C. Butcher, 1976).
 
     Attributes:
-        eigenvalues: Those that are real are floats.
+        eigenvalues: One for each mode. A real one is a float.
         into: [node, mode], from a load to the modes' loads.
         out_of: [mode, node]. The solution is the real part of the modes' solutions times this.
     """

@@ -6,15 +6,6 @@ from dataclasses import dataclass, replace
 
 from ..spaces.space import Space
 
-ENTRY_BYTES = {1: 50, 2: 50, 3: 150}
-"""About what each entry of the cell matrices takes once they are assembled and factored, by dimension."""
-INDEX_BYTES = 40
-"""For each of the cells' values: its number, and its entries in P and in the injection."""
-CELL_ARRAYS = 4
-"""So many arrays of cell values are alive while a kernel runs."""
-VECTORS = 40
-"""A matrix-free solve keeps so many vectors of free values, in its two Krylov methods and around them."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class Traits:
@@ -75,6 +66,14 @@ class Traits:
     needs_matrices: bool = False
     failed: frozenset[str] = frozenset()
     rescuer: str | None = None
+    entry_bytes = {1: 50, 2: 50, 3: 150}
+    """About what each entry of the cell matrices takes once they are assembled and factored, by dimension."""
+    index_bytes = 40
+    """For each of the cells' values: its number, and its entries in P and in the injection."""
+    cell_arrays = 4
+    """So many arrays of cell values are alive while a kernel runs."""
+    vectors = 40
+    """A matrix-free solve keeps so many vectors of free values, in its two Krylov methods and around them."""
 
     def on(self, space: Space) -> Traits:
         """These traits with a space's true dofs, its ranks and whether its mesh is mostly slivers."""
@@ -88,10 +87,10 @@ class Traits:
     def bytes_with_matrices(self, decoupled: bool) -> float:
         """About what the assembled and factored matrices take on all ranks: of pairs of nodes in time, or of all."""
         coupled_nodes = min(2, self.time_nodes) if decoupled else self.time_nodes
-        return self.cells * (self.cell_size * coupled_nodes) ** 2 * (1 + self.neighbours) * ENTRY_BYTES[self.dim]
+        return self.cells * (self.cell_size * coupled_nodes) ** 2 * (1 + self.neighbours) * self.entry_bytes[self.dim]
 
     @property
     def bytes_matrix_free(self) -> float:
         """About what the arrays of a matrix-free solve take on all ranks, without its coarse level."""
         values = self.cells * self.cell_size * (1 + self.neighbours)
-        return values * INDEX_BYTES + 8 * self.time_nodes * (values * CELL_ARRAYS + self.dofs * VECTORS)
+        return values * self.index_bytes + 8 * self.time_nodes * (values * self.cell_arrays + self.dofs * self.vectors)

@@ -19,16 +19,8 @@ from .iterative_refinement import LinearSolveError, Solver
 from .jacobi import Jacobi
 from .scaling import Scaling
 
-SMOOTHING_STEPS = 3
-"""At first. That is the fastest for diffusion."""
-MOST_SMOOTHING_STEPS = 12
-"""They are doubled up to this while iterations are slow, as under convection. Each keeps a vector."""
 SLOW = 0.35
 """An iteration is slow if it leaves more than this share of the residual."""
-RESTART = 10
-"""Each iteration keeps two vectors."""
-USUAL_STEPS = 15
-"""Of smoothing. A solve that takes more is worse conditioned, so it reduces its residual as much further."""
 TOO_SLOW = PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN_BICG
 """A reason that GMRES never gives itself."""
 
@@ -44,18 +36,27 @@ class TwoLevel:
     """All methods are collective. `action` is the product with the matrix, or with `transpose` that with its transpose.
 
     Args:
-        constraints: Those of the fine level.
+        constraints: The constraints of the fine level.
         jacobi: Its smoother.
         coarse: The coarse level's solver, which may be rough.
-        coarse_constraints: Those of that level.
-        scaling: That of its matrix, which makes the norm of a residual independent of the units.
-        most_iterations: Of one solve.
-        most_steps: Of smoothing. A solve that is foreseen to take more raises `TooSlowError`.
+        coarse_constraints: The constraints of the coarse level.
+        scaling: The scaling of the coarse matrix, which makes the norm of a residual independent of the units.
+        most_iterations: The limit on the iterations of one solve.
+        most_steps: A solve that is foreseen to take more steps of smoothing raises `TooSlowError`.
 
     Attributes:
         iterations: The number in all its solves.
-        steps: Likewise those of smoothing.
+        steps: The steps of smoothing in all its solves.
     """
+
+    smoothing_steps = 3
+    """At first. That is the fastest for diffusion."""
+    max_smoothing_steps = 12
+    """They are doubled up to this while iterations are slow, as under convection. Each keeps a vector."""
+    restart = 10
+    """Each iteration keeps two vectors."""
+    usual_steps = 15
+    """A solve that takes more steps of smoothing is worse conditioned, so it reduces its residual as much further."""
 
     def __init__(
         self,
@@ -75,7 +76,7 @@ class TwoLevel:
         self._coarse = coarse
         self._coarse_space = coarse_constraints.space
         self._injection = self._space.injection(self._coarse_space)
-        self._steps = SMOOTHING_STEPS
+        self._steps = self.smoothing_steps
         balance = constraints.components.spread(np.sqrt(scaling.rows / scaling.columns))
         roots = np.sqrt(np.where(jacobi.sizes > 0, jacobi.sizes, jacobi.sizes.max(initial=1e-300)))
         self._weights = {False: balance / roots, True: 1 / (balance * roots)}
@@ -88,7 +89,7 @@ class TwoLevel:
         return float(np.sqrt(summed_over_ranks(self._space.comm, np.array([scaled @ scaled]))[0]))
 
     def norm_of_terms(self, values: np.ndarray, transpose: bool) -> float:
-        """That of a residual as large as the terms in the equations can be, for such values."""
+        """The norm of a residual as large as the terms in the equations can be, for such values."""
         components = self.constraints.components
         return self.norm(self._jacobi.sizes * components.spread(components.maxima(values)), transpose)
 
@@ -119,9 +120,9 @@ class TwoLevel:
 
         def judge(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
             if iteration not in norms and norm > SLOW * norms.get(iteration - 1, np.inf):
-                self._steps = min(2 * self._steps, MOST_SMOOTHING_STEPS)
+                self._steps = min(2 * self._steps, self.max_smoothing_steps)
             norms[iteration] = norm
-            aim = reduction * min(1, USUAL_STEPS / max(iteration * self._steps, 1))
+            aim = reduction * min(1, self.usual_steps / max(iteration * self._steps, 1))
             if norm <= aim:
                 return reasons.CONVERGED_RTOL
             if iteration > 1 and norm < norms[iteration - 1]:
@@ -129,12 +130,14 @@ class TwoLevel:
                 if self.steps - steps_before + self._steps * iterations_left > self._most_steps:
                     return TOO_SLOW
             # At half of the rate that would just do, the rest is not worth trying.
-            is_hopeless = iteration >= RESTART and not norm <= reduction ** (iteration / (2 * self._most_iterations))
+            is_hopeless = iteration >= self.restart and not norm <= reduction ** (
+                iteration / (2 * self._most_iterations)
+            )
             return reasons.DIVERGED_DTOL if is_hopeless or not np.isfinite(norm) else reasons.ITERATING
 
         with self._krylov("fgmres", action, lambda load: self.cycle(action, load, transpose), load, transpose) as ksp:
             ksp.setTolerances(max_it=self._most_iterations)
-            ksp.setGMRESRestart(RESTART)
+            ksp.setGMRESRestart(self.restart)
             ksp.setConvergenceTest(judge)
             values = size * self._solved(ksp, load / size, transpose)
             self.iterations += ksp.getIterationNumber()

@@ -13,7 +13,7 @@ import numpy as np
 from ..sweeps.local_errors import LocalErrors, absolute_sum
 from ..sweeps.record import CheckStatus, Part, Record
 from .coherence import coherent, scatter
-from .drift import best_values, drift, growth, looks_back, per_goal
+from .drift import best_values, drift, growth, looks_back
 from .localisation import localised
 from .safety import SafetyFactors
 
@@ -91,7 +91,7 @@ def _estimated_terms(record: Record, factors: SafetyFactors) -> dict[str, np.nda
     terms["drift"] = factors.drift * drift(recent, record.goal_is_error, relevant)
 
     last = record.history[-1]
-    values = per_goal(last, "value")
+    values = last.value
     # Where u⁺ multiplies the goal, the true solution may do so again.
     amplification = (_ratio(best_values(last, record.goal_is_error), values) - 1).clip(1, factors.most_amplification)
     amplification[record.is_control] = 1  # A control's zero is no more than a point on its scale.

@@ -16,7 +16,7 @@ from .sources.quadrature import Quadrature
 from .sources.rounding import Rounding
 
 TIE = 1e-6
-"""Of errors this close to the largest the first is named, so that rounding and the ranks cannot choose."""
+"""Among errors within this share of the largest the first is named, so that rounding and the ranks cannot choose."""
 NOTABLE = 0.25
 """An error source with this share of the largest term is named too. One cause may show in several terms."""
 

@@ -6,39 +6,34 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..sweeps.record import Loop
+from ..sweeps.record import Row
 
 LOOK_BACK = 3
 """Loops count back to the last that had this many times fewer dofs. Nearer ones may all share one error."""
 
 
-def looks_back(history: Sequence[Loop]) -> bool:
+def looks_back(history: Sequence[Row]) -> bool:
     """Whether the run has grown enough for its history to count as evidence."""
     return any(LOOK_BACK * loop.dofs <= history[-1].dofs for loop in history)
 
 
-def growth(history: Sequence[Loop]) -> float:
+def growth(history: Sequence[Row]) -> float:
     """The factor by which the dofs have grown since the loop to which the run looks back."""
     ratios = (history[-1].dofs / loop.dofs for loop in reversed(history))
     return next(ratio for ratio in ratios if ratio >= LOOK_BACK)
 
 
-def per_goal(loop: Loop, name: str) -> np.ndarray:
-    """[goal]: a field of a row."""
-    return np.atleast_1d(getattr(loop, name))
-
-
-def best_values(loop: Loop, goal_is_error: Sequence[bool]) -> np.ndarray:
+def best_values(loop: Row, goal_is_error: Sequence[bool]) -> np.ndarray:
     """[goal]: J(u⁺), or for an error its value."""
-    return per_goal(loop, "value") + np.where(goal_is_error, 0.0, per_goal(loop, "estimate"))
+    return loop.value + np.where(goal_is_error, 0.0, loop.estimate)
 
 
-def size_of_parts(loop: Loop) -> np.ndarray:
+def size_of_parts(loop: Row) -> np.ndarray:
     """[goal]: |η_time| + |η_space| + |η_flow|."""
-    return abs(per_goal(loop, "eta_time")) + abs(per_goal(loop, "eta_space")) + abs(per_goal(loop, "eta_flow"))
+    return abs(loop.eta_time) + abs(loop.eta_space) + abs(loop.eta_flow)
 
 
-def drift(history: Sequence[Loop], goal_is_error: Sequence[bool], relevant: np.ndarray | float = np.inf) -> np.ndarray:
+def drift(history: Sequence[Row], goal_is_error: Sequence[bool], relevant: np.ndarray | float = np.inf) -> np.ndarray:
     """[goal]: the largest distance of the last J(u⁺) from an earlier one; zero for a goal that is an error.
 
     The distance from a loop whose parts were larger than `relevant` is scaled down in proportion.

@@ -30,9 +30,6 @@ from .sources.survey import OnAllRanks, Survey
 
 Visitor = Callable[[DualSlab], None]
 
-CHECK_GROWTH = 8
-"""The check has at most so many times the dual's dofs, on a small mesh with its many dofs on the boundary."""
-
 
 class Estimation:
     """The estimate of each loop in one pair of degrees."""
@@ -98,6 +95,9 @@ class _KeptDuals:
 
 
 class _SubproblemEstimation:
+    check_growth = 8
+    """The check has at most so many times the dual's dofs, on a small mesh with its many dofs on the boundary."""
+
     def __init__(self, subproblem: Subproblem, estimator: Estimator, anisotropic: bool) -> None:
         self._subproblem = subproblem
         self._at_midpoint = estimator.at_midpoint
@@ -107,7 +107,7 @@ class _SubproblemEstimation:
     def _check_may_need_duals(self, grid: Grid) -> bool:
         """Whether some slab may be large enough for the check to be matrix-free."""
         level = self._subproblem.enriched.level
-        return plan(level.traits(CHECK_GROWTH * len(grid.largest)), level.options).is_matrix_free
+        return plan(level.traits(self.check_growth * len(grid.largest)), level.options).is_matrix_free
 
     def part(
         self,

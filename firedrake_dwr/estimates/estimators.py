@@ -23,7 +23,7 @@ from .penalty import check_enrichment
 
 
 class SlabIndicators(NamedTuple):
-    """Of one goal on one slab: this rank's share of η_time, and η_space as [local cell, direction or 1]."""
+    """One goal's indicators on a slab: this rank's share of η_time, and η_space as [local cell, direction or 1]."""
 
     in_time: float
     in_space: np.ndarray

@@ -29,20 +29,18 @@ BAND = 3
 """Such a band reaches so many times as far as its Ritz value has moved."""
 LOST = 0.3
 """A mode counts as lost once this share of it is gone. The estimate sees smaller losses."""
-SHORT_LIFE = 16
-"""If u_h loses a mode within the run over this number, its indicators tell nothing of the steps that come later."""
 GAP = 0.2
 """Lost bands count only if those that u_h loses and u⁺ keeps are this much smaller. Otherwise the spectrum is broad, as
 at a front, and the estimate and its check see how each degree gains on it."""
 FLATTENED = 0.6
-"""Of the incoming value's range. A step takes more off a pulse, and at most half off a front.
+"""A step takes more than this share of the incoming value's range off a pulse, and at most half off a front.
 Modes that explain less than this share of a pulse do not stand for it."""
 NOISE = 1e-9
-"""Of the solution. A lower pulse is rounding error."""
+"""A pulse that is lower than this share of the solution is rounding error."""
 NO_STABILISATION = 1e-6
 """The factor on the cell sizes at which a stabilisation vanishes, and nothing is divided by zero."""
 SMALL_JUMP = 0.01
-"""Of a mode. In a smaller jump the data's own motion may prevail, so it only bounds the mode by the solution's size."""
+"""A jump below this share of its mode may be the data's own motion, so the solution's size then bounds the mode."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class LostWaves:
     """What the method loses from one slab on: Re Σ shapes[:, i] · share · exp(−i·frequencies[i]·t).
 
     Attributes:
-        space: That of the shapes.
+        space: The space of the shapes.
         frequencies: [mode].
         shapes: [dof, mode].
         shares: [mode, slab, its start or end]: what the equation leaves of it, and the method does not.
@@ -87,8 +85,8 @@ def lost_waves(
     """The waves, and the pulse, that are lost in the jump of u_h at a slab's start. Collective.
 
     Args:
-        primal: The system of u_h.
-        enriched: That of u⁺.
+        primal: The solver of u_h.
+        enriched: The solver of u⁺.
         slab: The slab.
         state: u_h.
         about: The free values at which the form is linearised.
@@ -287,12 +285,15 @@ class _Losses:
     Args:
         time: The primal basis.
         rates: [mode], in the primal degree.
-        in_enriched: The same in the enriched degree.
+        in_enriched: [mode], its rate in the enriched degree.
         steps: [slab].
 
     Attributes:
         damping: [mode], the least that the equation has. What one more degree changes in it is the stabilisation's.
     """
+
+    short_life = 16
+    """If u_h loses a mode within the run over this number, its indicators tell nothing of the steps that come later."""
 
     def __init__(self, time: TimeBasis, rates: np.ndarray, in_enriched: np.ndarray, steps: np.ndarray) -> None:
         self._time = time
@@ -318,4 +319,4 @@ class _Losses:
     def in_all_degrees(self, frequencies: np.ndarray) -> np.ndarray:
         """The share that u⁺ has lost by then too, or that u_h has lost early on."""
         exponents = self.by_steps(time_basis(self._time.degree + 1), frequencies) + self.by_cells(self._in_enriched)
-        return np.maximum(-np.expm1(-exponents.cumsum(1)), self.in_primal(frequencies, SHORT_LIFE))
+        return np.maximum(-np.expm1(-exponents.cumsum(1)), self.in_primal(frequencies, self.short_life))

@@ -14,7 +14,7 @@ from .directions import fractions
 from .safety import SafetyFactors
 
 LEAST_SHARE = 0.01
-"""Of its own size, for an indicator that its neighbours cancel. That keeps a wiggling cell from being merged."""
+"""An indicator that its neighbours cancel keeps this share of its size, so that a wiggling cell is not merged."""
 
 
 def localised(parts: Sequence[Part], factors: SafetyFactors, saturation_defects: np.ndarray) -> list[LocalErrors]:

@@ -13,6 +13,7 @@ from ..errors import UnsupportedError
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import Exchange
 from ..slabs.dual import DualSlab
+from ..slabs.lagrangian import Lagrangian
 from ..slabs.slab import State
 from ..slabs.solver import SlabSolver
 from ..slabs.solver_cache import SolverCache
@@ -109,14 +110,14 @@ class PaperWeigher:
                 dual_half = dual_residual * (extrapolations[part] - u_h.values)
                 at_nodes[part] = (primal_half + dual_half).sum(1) / 2
                 if slab.before is not None:
-                    self._from_later[goal, part] = solver.coupling(slab, u_h, restricted)
+                    self._from_later[goal, part] = Lagrangian(solver, slab, u_h).derivative_in_previous(restricted)
             in_space = at_nodes["space"] + (stabilisation * restrictions["space"]).sum(1)
             indicators.append(SlabIndicators(at_nodes["time"].sum(), solver.space.share(in_space)[:, None]))
         return indicators
 
 
 def _extrapolations(dual: DualSlab, solver: SlabSolver) -> dict[str, np.ndarray]:
-    """E_τ u and E_2h u, as the system's free values."""
+    """E_τ u and E_2h u, as the solver's free values."""
     primal = dual.primal
     values = dual.u_primal.values
     incoming = incoming_value(primal, dual.slab, dual.u_primal.previous)
@@ -130,7 +131,7 @@ def _extrapolations(dual: DualSlab, solver: SlabSolver) -> dict[str, np.ndarray]
 
 
 def _restrictions(dual: DualSlab, solver: SlabSolver, z: np.ndarray) -> dict[str, np.ndarray]:
-    """R_τ z and R_h z, as the system's free values."""
+    """R_τ z and R_h z, as the solver's free values."""
     primal = dual.primal
     enriched = dual.weighing
     in_time = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))

@@ -37,10 +37,8 @@ from ..spaces.space import Space
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.subproblem import Coefficients
 
-WINDOW = 1500
-"""The dofs that are factored together. Such a function is local, so windows find it at a cost linear in the mesh."""
 PATCH_ENTRIES = 5_000_000
-"""Of the cells' and faces' matrices that are assembled at a time. A large slab has no room for all."""
+"""So many entries of the local matrices are assembled at a time. A large slab has no room for all."""
 
 
 class PenaltyError(SolveError, ValueError):
@@ -64,6 +62,9 @@ def check_enrichment(equation: WeakForm) -> None:
 
 class PenaltyCheck:
     """Looks for a function to which the diffusion, with its terms on facets, gives a negative energy."""
+
+    window = 1500
+    """So many dofs are factored together. A function of negative energy is local, so such windows find it."""
 
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation = discretisation
@@ -110,11 +111,11 @@ class PenaltyCheck:
             values = {}
         else:
             values = {"u": space.to_cells(solver.initial_value(start))}
-        operator = Assembled(space, *self._forms[key].matrices(solver.batch(time, 0.0, values), "reference"))
+        operator = Assembled(space, *self._forms[key].matrices(solver.batch(time, 0.0, values), "trial"))
         starts, columns, entries = operator.matrix.getValuesCSR()
         matrix = sparse.csr_matrix((entries, columns, starts), (space.owned_size, space.size))[:, space.owned]
         kept = np.flatnonzero(tested & (matrix.diagonal() != 0))
-        windows = (kept[first : first + WINDOW] for first in range(0, len(kept), WINDOW))
+        windows = (kept[first : first + self.window] for first in range(0, len(kept), self.window))
         return anywhere(space.comm, any(_has_negative_direction(matrix[rows][:, rows]) for rows in windows))
 
 
@@ -147,8 +148,8 @@ def _has_negative_direction(matrix: sparse.csr_matrix) -> bool:
 
 
 def _energy(equation: Problem, with_fluxes: bool) -> list[Term]:
-    """The linearised form in w = `reference` and z: ∇w·∇z in the cells, and on facets the penalty and the fluxes."""
-    w = equation.symbols["reference"]
+    """The linearised form in a trial function w and z: ∇w·∇z in the cells, and on facets the penalty and the fluxes."""
+    w = equation.symbols["trial"]
     test = equation.symbols["z"]
     # A form of the second order in time tests its equation in the rate's place.
     place_of = {equation.tested_in(n): components(test)[n] for n in range(len(components(equation.as_written.u)))}

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..sweeps.record import Loop
+from ..sweeps.record import Row
 from .drift import looks_back
 
 
 @dataclass(frozen=True)
 class SafetyFactors:
-    """The factors in U = g (c₁P + c₂(S − P) + c₃D) + c₄E + c₅|J| + c₆(1 + min(C/P, 1)) C of docs/method.md.
+    """The factors in U = γ (c₁P + c₂(S − P) + c₃D) + c₄E + c₅|J| + c₆(1 + min(C/P, 1)) C of docs/method.md.
 
     Attributes:
         parts: c₁, on P = |η_time| + |η_space| + |η_flow|. It covers a u⁺ that removes four fifths of the error.
@@ -42,7 +42,7 @@ class SafetyFactors:
     blindness: float = 2.0
 
     @classmethod
-    def after(cls, history: Sequence[Loop]) -> SafetyFactors:
+    def after(cls, history: Sequence[Row]) -> SafetyFactors:
         """c₁ and c₂ are larger until the dofs have tripled, since no drift can yet show slow convergence."""
         if looks_back(history):
             return cls()

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..algebra.corrections import Accuracy
 from ..algebra.plan import plan
-from ..quantities.tally import Tally
+from ..quantities.evaluator import GoalEvaluator
 from ..quantities.valuation import View
 from ..slabs.slab import Slab
 from ..slabs.solver import SlabSolver
@@ -58,7 +58,7 @@ class SaturationCheck:
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation = discretisation
         q, s = discretisation.resolution.dual_degrees
-        degrees = q + 1, 0 if discretisation.steady else s + 1
+        degrees = q + 1, s + 1
         level = discretisation.correction(
             "check", degrees, discretisation.resolution.size_factor / 2, self.newton_reduction
         )
@@ -95,7 +95,7 @@ class SaturationCheck:
             (view,) = views
             return view, view.solution.solver.space.to_cells(embedded(slab, view.solution.solver))
 
-        tally = Tally(self.problem, len(record.goals), as_reference)
+        evaluator = GoalEvaluator(self.problem, len(record.goals), as_reference)
         allowed = self.algebraic_share * ErrorBudget.of(record).before_check
         pairs = zip(discretisation.subproblems, record.parts, strict=True)
         weighed = [_AlgebraicErrors(subproblem, part, allowed) for subproblem, part in pairs]
@@ -106,14 +106,14 @@ class SaturationCheck:
             self.problem.coefficients_from(upstream),
             budget=budget,
             progress=progress,
-            visitors=[tally, weighed[0]],
+            visitors=[evaluator, weighed[0]],
             guess=embedded,
             accuracies=weighed[0].accuracy,
             keep=False,
-            early_end=tally.early_end,
+            early_end=evaluator.early_end,
         )
         return CheckOutcome(
-            tally.changes_from(best_values(record.history[-1], record.goal_is_error)),
+            evaluator.changes_from(best_values(record.history[-1], record.goal_is_error)),
             [errors.found for errors in weighed],
         )
 

@@ -49,7 +49,7 @@ EXTRUDED_MEASURES = {
 
 
 def element_of(space: Any, cell: ReferenceCell) -> Element:
-    """That of the unknown's Firedrake space."""
+    """The element of the unknown's Firedrake space."""
     blocks = [_block_of(field, cell) for field in space]
     if all(block.family.is_global for block in blocks):
         raise UnsupportedError("An unknown of Real fields alone is not supported: it needs a Lagrange field too.")
@@ -142,7 +142,7 @@ def _within_extruded(part: int, given: Any, roots: CoarseMesh, what: str) -> Lab
 
 
 def _checked_label(label: Any, kind: str, excepted: tuple, roots: CoarseMesh, what: str) -> Label | None:
-    """That of an integral, less the `excepted` ones. None stands for everywhere."""
+    """The label of an integral, less the `excepted` ones. None stands for everywhere."""
     if label in ("everywhere", "otherwise"):
         label = None
     elif kind == "cell":

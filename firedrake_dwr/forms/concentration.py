@@ -19,29 +19,29 @@ from ..meshes.lagrange import Basis
 from ..meshes.polynomials import bernstein, powers_of
 from ..meshes.reference import lies_on
 
-CONTRAST = 8
-"""A ridge is so many times as high as the steps beside it. A hat function, the narrowest density, reaches 3 to 7."""
-LEAST_HEIGHT = 1e-2
-"""Of the largest mean. Less may be the error of the quadrature by which the load was assembled."""
-EXACT = 1e-2
-"""Means that agree to this share count as equal, where a fit or a single cell is all the evidence."""
-MOST_POINTS = 8
-"""The cells with the largest peaks are tried for such a point."""
-TREND_DEGREE = 4
-"""The highest of a polynomial that is taken out of the means, so that lower ridges show."""
-MOST_TREND_CELLS = 20_000
-"""On finer meshes a smooth density has such small steps that its trend need not be taken out."""
-
 
 class LoadLattice:
     """The Bernstein polynomials of a continuous Lagrange space on the roots, numbered like its nodes.
 
     Args:
         roots: The mesh.
-        basis: That of the space.
+        basis: The basis of the space.
         nodes: [root, node], their numbers.
         volumes: The integral of each nodal basis function.
     """
+
+    contrast = 8
+    """A ridge is so many times as high as the steps beside it. The narrowest density, a hat, reaches 3 to 7."""
+    min_height = 1e-2
+    """A ridge below this share of the largest mean may be the error of the quadrature that assembled the load."""
+    exact = 1e-2
+    """Means that agree to this share count as equal, where a fit or a single cell is all the evidence."""
+    max_points = 8
+    """The cells with the largest peaks are tried for such a point."""
+    trend_degree = 4
+    """The highest of a polynomial that is taken out of the means, so that lower ridges show."""
+    max_trend_cells = 20_000
+    """On finer meshes a smooth density has such small steps that its trend need not be taken out."""
 
     def __init__(self, roots: CoarseMesh, basis: Basis, nodes: np.ndarray, volumes: np.ndarray) -> None:
         cell = basis.cell
@@ -70,10 +70,10 @@ class LoadLattice:
         """A point at which `load[node]` lies on a facet, a line or a point. Some of its rows may be unknown."""
         means = np.where(is_unknown, np.nan, self._moments(load) / self._volumes)
         size = np.fmax.reduce(abs(means), initial=0)
-        trials = [(means, CONTRAST), *((rest, 1 / EXACT) for rest in self._without_trends(means))]
+        trials = [(means, self.contrast), *((rest, 1 / self.exact) for rest in self._without_trends(means))]
         for (rest, contrast), sign in product(trials, (1, -1)):
-            ridges = self._ridges(sign * rest, abs(means), LEAST_HEIGHT * size, contrast)
-            found = ridges | self._inner_points(sign * rest, LEAST_HEIGHT * size) | self._rim(sign * means)
+            ridges = self._ridges(sign * rest, abs(means), self.min_height * size, contrast)
+            found = ridges | self._inner_points(sign * rest, self.min_height * size) | self._rim(sign * means)
             if found.any():
                 root, node = np.argwhere(self._nodes == np.where(found, sign * rest, -np.inf).argmax())[0]
                 return self._roots.exact_points(np.array([root]), self._places[None, None, node])[0, 0]
@@ -94,18 +94,18 @@ class LoadLattice:
     def _without_trends(self, means: np.ndarray) -> Iterator[np.ndarray]:
         """The means less those of polynomials that fit them well off the boundary."""
         roots = self._roots
-        if len(roots) > MOST_TREND_CELLS:
+        if len(roots) > self.max_trend_cells:
             return
-        points, weights = roots.cell.quadrature(self._basis.degree + TREND_DEGREE)
+        points, weights = roots.cell.quadrature(self._basis.degree + self.trend_degree)
         x = roots.origin[:, None] + roots.basis.values(points) @ roots.offsets
         x = (x - x.mean((0, 1))) / np.ptp(x, axis=(0, 1))
         weights = weights * abs(np.linalg.det(roots.jacobians(np.arange(len(roots)), np.tile(points, (len(x), 1, 1)))))
         tests = self._bernstein(points)
-        powers = np.array([p for p in np.ndindex((TREND_DEGREE + 1,) * x.shape[2]) if sum(p) <= TREND_DEGREE])
+        powers = np.array([p for p in np.ndindex((self.trend_degree + 1,) * x.shape[2]) if sum(p) <= self.trend_degree])
         trends = np.column_stack([self._summed((weights * (x**p).prod(2)) @ tests) for p in powers])
         trends /= trends[:, :1]
         is_inner = ~(self._on_boundary | np.isnan(means))
-        for degree in range(1, TREND_DEGREE + 1):
+        for degree in range(1, self.trend_degree + 1):
             # Across a mesh with fewer points, a polynomial may fit by chance.
             if not self._around(np.minimum, 1.0 * is_inner, degree + 1).any():
                 return
@@ -114,7 +114,7 @@ class LoadLattice:
             # The second fit leaves out the worst rows, which may be those of a ridge.
             rows = is_inner & (abs(rest) <= 3 * np.median(abs(rest[is_inner])))
             rest = means - columns @ np.linalg.lstsq(columns[rows], means[rows])[0]
-            if np.median(abs(rest[is_inner])) < LEAST_HEIGHT * np.ptp(means[rows]):
+            if np.median(abs(rest[is_inner])) < self.min_height * np.ptp(means[rows]):
                 yield rest
 
     def _ridges(self, means: np.ndarray, sizes: np.ndarray, least: float, contrast: float) -> np.ndarray:
@@ -145,8 +145,8 @@ class LoadLattice:
         """[node]: the boundary, if most of it is far higher than all within. A corner's cell would hide that ridge."""
         outer = np.nan_to_num(means[self._on_boundary])
         inner = means[~(self._on_boundary | np.isnan(means))]
-        limit = CONTRAST / 2 * abs(inner).max(initial=0)
-        is_high = len(outer) and len(inner) and np.median(outer) > limit + EXACT * np.ptp(outer)
+        limit = self.contrast / 2 * abs(inner).max(initial=0)
+        is_high = len(outer) and len(inner) and np.median(outer) > limit + self.exact * np.ptp(outer)
         return self._on_boundary & (means > 0) & bool(is_high)
 
     def _inner_points(self, means: np.ndarray, least: float) -> np.ndarray:
@@ -156,19 +156,21 @@ class LoadLattice:
         peaks = np.nan_to_num(means - self._around(np.fmin, means, self._basis.degree + 1))[nodes].sum(1)
         # In the first degree any load in one cell has a point's pattern, so its surroundings must be wider and flatter.
         is_linear = self._basis.degree == 1
-        for own in nodes[np.argsort(-peaks)[:MOST_POINTS]]:
+        for own in nodes[np.argsort(-peaks)[: self.max_points]]:
             near = self._cells_at(own)
             around = means[np.setdiff1d(self._cells_at(self._cells_at(near)) if is_linear else near, own)]
             around = around[~np.isnan(around)]
             if len(around) < 2 + (is_linear and abs(around).max(initial=0) > least):
                 continue
             rise = means[own] - np.median(around)
-            if not rise.max() > max(least, np.ptp(around) * (1 / EXACT if is_linear else CONTRAST)):
+            if not rise.max() > max(least, np.ptp(around) * (1 / self.exact if is_linear else self.contrast)):
                 continue
             shares = rise * self._volumes[own] / (rise @ self._volumes[own])
             pattern = self._bernstein(shares[None] @ self._places)[0]
-            is_inside = not is_linear or (shares.min() > EXACT and not self._fills_cells(own, shares, np.isnan(means)))
-            found[own] |= is_inside and abs(shares - pattern).sum() < 1 / CONTRAST
+            is_inside = not is_linear or (
+                shares.min() > self.exact and not self._fills_cells(own, shares, np.isnan(means))
+            )
+            found[own] |= is_inside and abs(shares - pattern).sum() < 1 / self.contrast
         return found
 
     def _fills_cells(self, own: np.ndarray, shares: np.ndarray, is_unknown: np.ndarray) -> bool:
@@ -177,7 +179,7 @@ class LoadLattice:
         is_filled = (np.isin(self._nodes, own) | is_unknown[self._nodes]).all(1)
         volumes = is_filled * abs(np.linalg.det(roots.cell.axes(roots.vertex_offsets)))
         even = self._summed(volumes.repeat(len(own)))[own]
-        return bool(min(np.ptp(shares), abs(even / even.sum() - shares).max()) < EXACT)
+        return bool(min(np.ptp(shares), abs(even / even.sum() - shares).max()) < self.exact)
 
     def _cells_at(self, chosen: np.ndarray) -> np.ndarray:
         """[cell, node] of the cells that hold any of the chosen nodes."""

@@ -38,7 +38,7 @@ class Dirichlet:
         return any(isinstance(node, ufl.FacetNormal) for node in nodes(self.value))
 
     def facets(self, roots: CoarseMesh) -> np.ndarray:
-        """Those of the roots on which it holds."""
+        """The facets of the roots on which it holds."""
         return np.concatenate([np.zeros(0, dtype=int), *(roots.facets(label) for label in self.labels)])
 
     def entities(self, roots: CoarseMesh) -> np.ndarray:

@@ -62,7 +62,7 @@ def check_inside(points: np.ndarray, roots: CoarseMesh, what: str) -> None:
 
 
 def points_in(expression: Expr) -> list[tuple[float, ...]]:
-    """Those of its deltas."""
+    """The points of the deltas in an expression."""
     return sorted({node.point for node in nodes(expression) if isinstance(node, Delta)})
 
 

@@ -150,7 +150,7 @@ def _lies_within(term: Term, other: Term) -> bool:
 
 
 def root_operands(terms: list[Term]) -> list[Operand]:
-    """Those of the roots that were continued, in expanded terms."""
+    """The operands of the roots that were continued, in expanded terms."""
 
     def of_node(node: Expr) -> Iterator[Expr]:
         if (operand := _operand_of_root(node)) is not None:

@@ -56,7 +56,7 @@ class Term:
         integrand: Its expression.
         on_boundary: Whether it is over `ds`.
         label: The region, the facets or the point; None for all.
-        least_degree: That of its quadrature rule.
+        least_degree: The least degree of its quadrature rule.
         on_faces: Whether it is over `dS`, the facets between cells.
     """
 

@@ -14,9 +14,6 @@ from .expressions import Term, nodes
 from .instants import holds_time
 from .weak_form import WeakForm
 
-MOST_IMBALANCE = 0.01
-"""Less than this share is taken for the error of a polygonal boundary, or of rounded data."""
-
 
 def flow_of(node: Expr) -> Flow | None:
     """The flow whose velocity a node stands for, on whatever mesh that flow has been refined to."""
@@ -38,12 +35,15 @@ class Flow(WeakForm):
 
     Attributes:
         balance: For an enclosed flow, the parts of the net outflow that its data gives. They must cancel.
-        balance_sizes: The same parts with nothing cancelled.
+        balance_sizes: The parts of the net outflow with nothing cancelled.
         solver_parameters: The user's argument of that name.
         gradient_only: Whether the form and the velocity stay the same when a constant is added to u.
         pressure_offset: What the form has taken off its last field.
         wells: The points at which fluid enters or leaves.
     """
+
+    max_imbalance = 0.01
+    """Less than this share is taken for the error of a polygonal boundary, or of rounded data."""
 
     def __init__(
         self, F: ufl.Form, u: firedrake.Function, bcs: Any, velocity: Expr, space: Any, initial: Any = 0
@@ -80,7 +80,7 @@ class Flow(WeakForm):
 
     def check_balance(self, net: float, scale: float, time: float) -> None:
         """Refuses a net outflow that is not small beside the sum of all inflows and outflows."""
-        if abs(net) > MOST_IMBALANCE * scale:
+        if abs(net) > self.max_imbalance * scale:
             when = "" if self.steady else f" at t = {time:.12g}"
             raise ValueError(
                 f"The flow is enclosed, but its data gives a net outflow of {net:.3g}{when}. "

@@ -26,7 +26,7 @@ from .time import clock, t
 
 T = TypeVar("T")
 LONGEST_NAME = 200
-"""Of a combination's own making. That of a longer formula keeps its two ends."""
+"""The most characters of a name that a combination makes for itself. A longer formula keeps its two ends."""
 
 
 class Goal:
@@ -38,7 +38,7 @@ class Goal:
 
     Args:
         running: A UFL functional of the unknown, which may hold `t`.
-        final: Likewise.
+        final: An integral over the domain or its facets, which is taken at the last time.
         window: The pair of times to which the running part is restricted.
         name: Labels tables and plots.
     """
@@ -111,7 +111,7 @@ class Goal:
                 yield part
 
     def integrals(self) -> list[Goal]:
-        """Those of its parts that have an integral of their own, each once."""
+        """The parts that have an integral of their own, each once."""
         return [part for part in self.parts() if not part.operands]
 
     @property
@@ -325,7 +325,7 @@ class PointValue(Goal):
 
     Args:
         point: Its coordinates.
-        radius: That of the weight.
+        radius: The radius of the weight.
         of: A scalar expression in the unknown, to take in its place.
         running: Whether the goal is the integral in time, and not its value at the last time.
         window: The pair of times between which it is integrated. It implies `running`.

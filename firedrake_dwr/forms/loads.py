@@ -21,8 +21,6 @@ from .conditions import Dirichlet
 MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0.0, "ksp_max_it": 10_000}
 FLUX_CONTRAST = 3
 """A density in H(div) that is so many times as large on the boundary as anywhere inside is taken to lie there."""
-ZEROED = 1e-10
-"""Of a load's largest row. A Dirichlet row below this was set to zero, and tells nothing of the load."""
 
 
 class Loads:
@@ -30,6 +28,9 @@ class Loads:
 
     Anything but a sum of forms and Cofunctions stays as it is.
     """
+
+    zeroed = 1e-10
+    """A Dirichlet row below this share of a load's largest was set to zero, and tells nothing of the load."""
 
     def __init__(self, F: Any, u: firedrake.Function) -> None:
         self.form = F
@@ -71,7 +72,7 @@ class Loads:
                     lattice = LoadLattice(roots, basis, nodes, integrals[:, -1])
                     size = abs(integrals[:, :-1]).max()
                     for component, rows in zip(element.components[number], integrals.T, strict=False):
-                        rows = np.where(abs(rows) > ZEROED * size, rows, 0)
+                        rows = np.where(abs(rows) > self.zeroed * size, rows, 0)
                         held = [lattice.on(bc.entities(roots)) for bc in conditions if component in bc.components]
                         if (point := lattice.concentration(rows, np.any(held, axis=0) & (rows == 0))) is not None:
                             raise _not_in_volume(f"near x = ({', '.join(f'{x:.6g}' for x in point)})")

@@ -20,7 +20,7 @@ class Misfit(Goal):
 
     Args:
         points: The coordinates of each sensor.
-        times: Those of the readings, in any order; None in a steady problem. Durations are read as seconds.
+        times: When the readings were taken, in any order; None in a steady problem. Durations are read as seconds.
         readings: [time, point], as an array or a pandas DataFrame; in a steady problem [point]. NaN is a missing one.
         of: A scalar expression in the unknown, which the sensors read in its place.
         sigma: σ: a number, one for each sensor, or one for each reading.

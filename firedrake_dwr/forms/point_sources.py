@@ -14,14 +14,14 @@ from .problem import Problem
 from .time import replace_rates
 
 SAME_POINT = 1e-12
-"""Of the mesh's extent."""
+"""Points that are closer than this share of the mesh's extent are the same."""
 
 
 @dataclass(frozen=True)
 class _Source:
     point: tuple[float, ...]
     fields: set[int]
-    """Those in whose equations it stands."""
+    """The fields in whose equations it stands."""
 
 
 def check_form(problem: Problem) -> None:

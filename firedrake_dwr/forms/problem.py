@@ -76,12 +76,12 @@ class Problem(WeakForm):
 
     def _in_first_order(self) -> Problem:
         """The system for (u, ∂ₜu)."""
-        solver = FirstOrder(self.symbols, self.element, self._inner_rates)
-        initial = solver.initial(self.initial, self._initial_rate)
-        problem = Problem(solver.form(self.F), solver.u, solver.conditions(self.dirichlet), initial)
+        system = FirstOrder(self.symbols, self.element, self._inner_rates)
+        initial = system.initial(self.initial, self._initial_rate)
+        problem = Problem(system.form(self.F), system.u, system.conditions(self.dirichlet), initial)
         problem.nullspace_components = self.nullspace_components
-        problem._origin = self, solver
-        conserving = ConservingSystem(solver, self)
+        problem._origin = self, system
+        conserving = ConservingSystem(system, self)
         problem.continuity = conserving.continuity
         if conserving.terms is not None:
             problem.terms = problem.slab_terms(conserving.terms)
@@ -97,7 +97,7 @@ class Problem(WeakForm):
         return self._origin[1].tested_in(component) if self._origin else component
 
     def functional_terms(self, form: Any, what: str) -> list[Term]:
-        """Those of a functional that the user has written, in this problem's unknown; none for None."""
+        """The terms of a functional that the user has written, in this problem's unknown; none for None."""
         if self._origin and isinstance(form, ufl.Form):
             form = self._origin[1].lifted(form, self.symbols["reference"])
         return [] if form is None else functional_terms(form, self.u, self.roots, what)

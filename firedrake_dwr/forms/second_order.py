@@ -43,8 +43,8 @@ class FirstOrder:
     Such a field's equation is tested in w's place and ∂ₜu = w in its own, which puts the mass on the diagonal.
 
     Args:
-        symbols: Those of the user's equation.
-        element: Of u.
+        symbols: The symbols of the user's equation.
+        element: The element of u.
         inner: The `inner_rates` of the form.
     """
 
@@ -54,12 +54,12 @@ class FirstOrder:
         self.mesh = mesh_of(symbols["u"])
         self._element = element
         self.fields = sorted({field for rate in inner for field in fields_in(rate.ufl_operands[0], symbols["u"])})
-        """Those of u that are differentiated twice."""
+        """The fields of u that are differentiated twice."""
         self.doubled = [component for field in self.fields for component in element.components[field]]
         """Their components."""
         self._count = element.components[-1].stop
         self._place = {component: self._count + number for number, component in enumerate(self.doubled)}
-        """Of each doubled component's rate."""
+        """For each doubled component, the place of its rate."""
         spaces = [firedrake.FunctionSpace(self.mesh, field.ufl_element()) for field in symbols["u"].function_space()]
         self.u = firedrake.Function(firedrake.MixedFunctionSpace(spaces + [spaces[n] for n in self.fields]), name="u")
         self._test = firedrake.TestFunction(self.u.function_space())

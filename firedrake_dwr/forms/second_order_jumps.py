@@ -62,16 +62,16 @@ class ConservingSystem:
     """`terms` are those of the system, or None if the plain one loses nothing.
 
     Args:
-        solver: The plain system.
+        system: The plain system.
         equation: The user's.
     """
 
-    def __init__(self, solver: FirstOrder, equation: WeakForm) -> None:
-        self._solver = solver
+    def __init__(self, system: FirstOrder, equation: WeakForm) -> None:
+        self._system = system
         self._u = equation.u
         self._roots = equation.roots
-        self._walls = [bc for bc in equation.dirichlet if bc.block in solver.fields]
-        self._inner = [expand_derivatives(rate.ufl_operands[0]) for rate in solver.inner_rates]
+        self._walls = [bc for bc in equation.dirichlet if bc.block in system.fields]
+        self._inner = [expand_derivatives(rate.ufl_operands[0]) for rate in system.inner_rates]
         # The first slab's jump term would take the gradient of a step in the initial value to be zero.
         self._has_rough_start = _may_jump_in_space(equation.initial)
         self._keeps_a_jump = False
@@ -82,7 +82,7 @@ class ConservingSystem:
         kinematic = self._kinematic_terms(written)
         self.terms: list[Term] | None = None
         if self._keeps_a_jump:
-            self.terms = [replace(term, integrand=solver.in_new_unknown(term.integrand)) for term in kept] + kinematic
+            self.terms = [replace(term, integrand=system.in_new_unknown(term.integrand)) for term in kept] + kinematic
 
     def _conserved(self, node: Expr, on_faces: bool, sloped: bool = False) -> Expr:
         """With the chain rule only for those first derivatives that cannot stay as they are.
@@ -92,7 +92,7 @@ class ConservingSystem:
         if not has_rate(node, self._u):
             return node
         if self._is_second_derivative(node):
-            return self._solver.lowered(node)
+            return self._system.lowered(node)
         if is_rate(node, self._u):
             sloped = sloped or self._holds_slope(node)
             if on_faces or (sloped and self._has_rough_start):
@@ -128,7 +128,7 @@ class ConservingSystem:
             return node if is_rate(node, self._u) else None
 
         rewrite(expression, note)
-        return self._solver.lowered(expression)
+        return self._system.lowered(expression)
 
     def _holds_slope(self, expression: Expr) -> bool:
         return any(isinstance(node, DERIVATIVES) and contains(node, self._u) for node in nodes(expression))
@@ -150,15 +150,15 @@ class ConservingSystem:
 
         Only then is that quantity continuous across the jump which the form differentiates twice.
         """
-        solver = self._solver
-        inertial = [_Inertia(solver, term) for term in written if has_rate(term.integrand, self._u)]
+        system = self._system
+        inertial = [_Inertia(system, term) for term in written if has_rate(term.integrand, self._u)]
         sloped = any(inertia.is_sloped for inertia in inertial)
         if sloped and self._has_rough_start:
             self.continuity.expressions += self._inner
             self.continuity.conditions = self._walls
-            return [Term(solver.kinematic(solver.doubled))]
+            return [Term(system.kinematic(system.doubled))]
         if not (any(map(self._may_jump, self._inner)) or (sloped and self._walls)):
-            return [Term(solver.kinematic(solver.doubled))]
+            return [Term(system.kinematic(system.doubled))]
         self._keeps_a_jump = True
         terms = [inertia.kinematic for inertia in inertial if inertia.tested]
         return terms + self._without_inertia(inertial)
@@ -166,23 +166,23 @@ class ConservingSystem:
     def _without_inertia(self, inertial: list[_Inertia]) -> list[Term]:
         """The plain ∂ₜu = w for each component, in the cells where the form gives it no inertia."""
         terms = []
-        for component in self._solver.doubled:
+        for component in self._system.doubled:
             massive = [part.term for part in inertial if part.term.over_cells and component in part.tested]
             labels = [term.label for term in massive if term.label is not None]
             if len(labels) == len(massive):
                 rest = self._roots.cells_outside(labels) if labels else None
-                terms.append(Term(self._solver.kinematic([component]), label=rest))
+                terms.append(Term(self._system.kinematic([component]), label=rest))
         return terms
 
 
 class _Inertia:
     """The part of a term that is proportional to its second time derivatives."""
 
-    def __init__(self, solver: FirstOrder, term: Term) -> None:
+    def __init__(self, system: FirstOrder, term: Term) -> None:
         self.term = term
-        self._solver = solver
-        self._u = solver.symbols["u"]
-        self._marker = Symbol(constant_space(solver.mesh, ()))
+        self._system = system
+        self._u = system.symbols["u"]
+        self._marker = Symbol(constant_space(system.mesh, ()))
         self._defects: dict[Expr, Expr] = {}
         """For each inner derivative a symbol, and the difference from its chain rule for which that stands."""
         marked = rewrite(term.integrand, self._marked)
@@ -193,20 +193,20 @@ class _Inertia:
             return None
         operand = node.ufl_operands[0]
         if not has_rate(operand, self._u):
-            return self._solver.chain_rule(node)
-        inner_marker = Symbol(constant_space(self._solver.mesh, ()))
+            return self._system.chain_rule(node)
+        inner_marker = Symbol(constant_space(self._system.mesh, ()))
 
         def perturbed(inner: Expr) -> Expr | None:
             if not is_rate(inner, self._u):
                 return None
-            return self._solver.chain_rule(inner) + inner_marker * self._symbol_for(inner)
+            return self._system.chain_rule(inner) + inner_marker * self._symbol_for(inner)
 
         return self._marker * linear_part(rewrite(operand, perturbed), inner_marker)
 
     def _symbol_for(self, rate: Expr) -> Expr:
         """Expanding derivatives would take a Dt to be zero, so it comes in afterwards."""
-        mesh = self._solver.mesh
-        defects = entries_of(rate - self._solver.chain_rule(rate))
+        mesh = self._system.mesh
+        defects = entries_of(rate - self._system.chain_rule(rate))
         element = finat.ufl.VectorElement("CG", mesh.ufl_cell(), 1, dim=len(defects))
         symbol = Symbol(ufl.FunctionSpace(mesh, element))
         self._defects[symbol] = ufl.as_vector(defects)
@@ -227,17 +227,17 @@ class _Inertia:
         """The doubled components whose equations it stands in."""
 
         def stands_in(component: int) -> bool:
-            alone = self._solver.tested_in_own_places(self._integrand, [component])
+            alone = self._system.tested_in_own_places(self._integrand, [component])
             return not isinstance(expand_indices(expand_derivatives(alone)), Zero)
 
-        return list(filter(stands_in, self._solver.doubled))
+        return list(filter(stands_in, self._system.doubled))
 
     @property
     def kinematic(self) -> Term:
-        solver = self._solver
+        system = self._system
         with_rates = rewrite(self._integrand, lambda node: None if node.ufl_operands else self._defects.get(node))
-        tested = solver.tested_in_own_places(with_rates, solver.doubled)
-        return replace(self.term, integrand=solver.in_new_unknown(tested))
+        tested = system.tested_in_own_places(with_rates, system.doubled)
+        return replace(self.term, integrand=system.in_new_unknown(tested))
 
 
 def _may_jump_in_space(expression: Expr) -> bool:

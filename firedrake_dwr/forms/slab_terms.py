@@ -31,10 +31,10 @@ class SlabTerms:
     """A(u)(z) on one slab. With `Dt(b(u))·w(z)` in the form, the jump is `start + incoming`.
 
     Attributes:
-        symbols: Those of its equation.
+        symbols: The symbols of its equation.
         volume: What is integrated over the slab.
-        start: b(u⁺)·w(z⁺), just after the slab's start.
-        incoming: −b(u⁻)·w(z⁺), from the slab before.
+        start: b(u)·w(z), just after the slab's start.
+        incoming: −b(u⁻)·w(z), with the last value u⁻ of the slab before.
         initial: `incoming`, for the first slab.
         stored: Each b.
         by_parts: `volume`, with Dt(b) integrated by parts in time; None unless a nonlinear b allows that.
@@ -73,18 +73,18 @@ class SlabTerms:
 
     @cached_property
     def frozen_fluxes(self) -> list[Term]:
-        """What multiplies the test function's gradient in the cells, with "reference" for u outside its gradient."""
+        """What multiplies the test function's gradient in the cells, with "frozen" for u outside its gradient."""
 
         def frozen(node: Expr) -> Expr | None:
             if node is self.symbols["z"] or node is self.symbols["rate"]:
                 return Zero(node.ufl_shape)
             if node is self.symbols["u"]:
-                return self.symbols["reference"]
+                return self.symbols["frozen"]
             return node if isinstance(node, Grad) else None
 
         in_cells = [term for term in self.volume if term.in_cells and CellAvg not in term.outline.kinds]
         fluxes = expanded(in_cells, lambda integrand: rewrite(integrand, frozen))
-        return [term for term in fluxes if term.outline.holds(self.symbols["reference"])]
+        return [term for term in fluxes if term.outline.holds(self.symbols["frozen"])]
 
     @cached_property
     def has_convection(self) -> bool:
@@ -101,7 +101,7 @@ class SlabTerms:
         if any(isinstance(node, Grad) and contains(node, u) for term in sources for node in nodes(term.integrand)):
             return True
         fluxes = without_gradient_of(u, self.frozen_fluxes)
-        return any(term.outline.holds(self.symbols["reference"]) for term in fluxes)
+        return any(term.outline.holds(self.symbols["frozen"]) for term in fluxes)
 
     def _varied(self, symbols: dict[str, Expr], direction: Expr, rate: Expr) -> SlabTerms:
         def derivative(integrand: Expr) -> Expr:

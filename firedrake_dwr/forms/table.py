@@ -169,7 +169,7 @@ def Table(times: Any, values: Any, steps: bool = False, *, of: Any = None) -> Ex
     """Measured data as a UFL expression. Before the first reading and after the last it keeps their values.
 
     Args:
-        times: Those of the readings, increasing. Durations, such as NumPy's `timedelta64`, are read as seconds.
+        times: When the readings were taken, increasing. Durations, such as NumPy's `timedelta64`, are read as seconds.
             With `of`, they are the values of that expression.
         values: One for each time. A row for each time gives a vector.
         steps: Whether a value holds until the next reading. Otherwise the data is linear between them.

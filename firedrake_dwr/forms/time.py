@@ -26,7 +26,7 @@ t = ufl.variable(clock)
 
 
 def Dt(expression: Expr, order: int = 1) -> Expr:
-    """The total time derivative. In a form, `Dt(b(u))` gives the slabs the jump b(u⁺) − b(u⁻), which conserves b.
+    """The total time derivative. In a form, `Dt(b(u))` gives each slab the jump of b(u), so b is conserved.
 
     Args:
         expression: In the unknown, x and t.

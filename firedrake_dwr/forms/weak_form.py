@@ -18,6 +18,7 @@ from ..interop.piecewise import is_plain
 from ..interop.reading import degree_of, read_roots
 from ..meshes.labels import BOUNDARY
 from ..spaces.element import Element
+from ..spaces.time_basis import STEADY, TimeBasis, time_basis
 from .accepted import check_expression, warn_of_frozen_rates
 from .checks import arguments_of, element_of, mesh_of, normalised, terms_of
 from .conditions import Dirichlet, read_condition, restrictions
@@ -79,13 +80,13 @@ class WeakForm:
 
     Attributes:
         roots: The mesh, as it was when it was read.
-        element: That of the unknown.
-        symbols: The terminals "u", "z" (the test function), "rate" (∂ₜu), "z rate" (∂ₜz), "previous" (u⁻) and
-            "reference" (u⁺).
+        element: The element of the unknown.
+        symbols: The terminals "u", "z" (the test function), "rate" (∂ₜu), "z rate" (∂ₜz), "previous" (u⁻),
+            "reference" (another solution, with which u is compared), "frozen" (u in Picard's coefficients) and "trial".
         written_terms: F, checked, with its derivatives not yet worked out.
         terms: The form on a slab.
         dirichlet: The conditions, of which a later one overrides an earlier one.
-        nullspace_components: Those that are determined only up to a constant.
+        nullspace_components: The components that are determined only up to a constant.
         bounds: Data that must have a sign.
         constants: In a snapshot, the values of the Constants that it holds.
         preconditioner: Terms that are added to the form for the matrix from which PETSc builds a Schur fieldsplit.
@@ -125,7 +126,7 @@ class WeakForm:
                 "The form does not hold the Function that was passed as the unknown, so no Dt of it either."
             )
         self.symbols = {"u": u, "z": arguments[0]}
-        self.symbols |= {name: Symbol(space) for name in ("rate", "z rate", "previous", "reference")}
+        self.symbols |= {name: Symbol(space) for name in ("rate", "z rate", "previous", "reference", "frozen", "trial")}
         if bcs is None:
             bcs = []
         self._bcs = list(bcs) if isinstance(bcs, Sequence) else [bcs]
@@ -180,7 +181,7 @@ class WeakForm:
         return with_roots_continued(with_poles_reflected(terms, self.reflected, self.u), self.u)
 
     def terms_of(self, form: ufl.Form, what: str) -> list[Term]:
-        """Those of a form in this equation's unknown, checked. `what` names it in errors."""
+        """The terms of a form in this equation's unknown, checked. `what` names it in errors."""
         return terms_of(form, self.u, self.roots, what)
 
     def _at_start(self, value: Any, what: str) -> Expr:
@@ -261,7 +262,7 @@ class WeakForm:
 
     @property
     def fields_with_rates(self) -> set[int]:
-        """Those that stand under `Dt`."""
+        """The fields that stand under `Dt`."""
         if len(self.element.blocks) == 1:
             return {0} if self.terms.has_rates else set()
         return set().union(*(fields_in(term.integrand, self.u) for term in self.terms.start))
@@ -276,6 +277,10 @@ class WeakForm:
     def steady(self) -> bool:
         """Whether its one slab has no extent in time."""
         return not self.terms.has_rates
+
+    def time_basis(self, degree: int) -> TimeBasis:
+        """The basis of dG in some degree, or for a steady equation its one node."""
+        return STEADY if self.steady else time_basis(degree)
 
     @property
     def coarse_element(self) -> Element:
@@ -314,7 +319,7 @@ class WeakForm:
 
     @property
     def nitsche_facets(self) -> np.ndarray:
-        """Those that have a penalty in its place."""
+        """The facets of the roots that have a penalty in place of Dirichlet data."""
         labels = {
             BOUNDARY if t.label is None else t.label for t in self.terms.volume if t.on_boundary and t.is_penalised
         }

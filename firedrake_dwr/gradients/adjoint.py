@@ -94,22 +94,19 @@ class _Sensitivities:
                 total.add(dual.slab.mesh, terms, self._on_walls, is_last)
 
     def _terms(self, dual: DualSlab, goal: int, variation: OfControls) -> list[Sensitivity]:
-        """Those of the form and of one goal."""
-        solver = dual.primal
-        slab = dual.slab
+        """One slab's part of one goal's ∂L/∂k, but for the Dirichlet data."""
         load = dual.loads[goal]
-        terms = solver.sensitivity(slab, dual.u_primal, -dual.duals[goal], variation)
-        for forms in load.goals(self._subproblem.primal_goals):
-            terms += forms.sensitivity(slab, load.at_primal, variation)
-            if forms.flux is not None and forms.flux.counts_on(slab):
-                terms += forms.flux.sensitivity(solver, slab, dual.u_primal, variation)
-                terms += forms.flux.sensitivity_of_weight(solver, slab, dual.u_primal, variation)
+        goals = load.goals(self._subproblem.primal_goals)
+        terms = dual.lagrangian.derivative_in_data(variation, dual.duals[goal], goals, load.at_primal)
+        for forms in goals:
+            if forms.flux is not None and forms.flux.counts_on(dual.slab):
+                terms += forms.flux.sensitivity_of_weight(dual.primal, dual.slab, dual.u_primal, variation)
         if self._coupling is not None:
             terms += self._coupling.sensitivity(dual, goal, variation)
         return terms
 
 
 def _variation(controls: Controls, subproblem: Subproblem, expressions: list[Expr]) -> OfControls | None:
-    """That of the controls which stand in some of its expressions, if any do."""
+    """The variation of the controls that stand in some of a subproblem's expressions, if any do."""
     directions = controls.directions(subproblem.equation.mesh, expressions)
     return OfControls(directions, subproblem.inputs) if directions.uniform + directions.varying else None

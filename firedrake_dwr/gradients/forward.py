@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..meshes.grid import Grids
-from ..quantities.tally import Tally
+from ..quantities.evaluator import GoalEvaluator
 from ..quantities.valuation import Valuation
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
@@ -46,7 +46,7 @@ def solve_on(
         guess: Newton's start.
     """
     upstream = discretisation.solve_upstream(grids, False, budget, progress)
-    tally = Tally(discretisation, goals)
+    evaluator = GoalEvaluator(discretisation, goals)
     discretisation.primal.keep_factors(discretisation.spare_memory(budget))
     sweep = solve_forward(
         discretisation,
@@ -54,8 +54,8 @@ def solve_on(
         discretisation.coefficients_from(upstream),
         budget=budget,
         progress=progress,
-        visitors=[tally],
+        visitors=[evaluator],
         guess=guess,
-        early_end=tally.early_end,
+        early_end=evaluator.early_end,
     )
-    return ForwardSolution(problem=discretisation, sweep=sweep, upstream=upstream, valuations=tally.valuations())
+    return ForwardSolution(problem=discretisation, sweep=sweep, upstream=upstream, valuations=evaluator.valuations())

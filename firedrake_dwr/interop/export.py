@@ -119,7 +119,7 @@ class ExportedMesh:
             self._fill(function, Block(basis, block.shape), values)
 
     def _fill(self, function: firedrake.Function, block: Block, values: np.ndarray) -> None:
-        """Likewise, for a Function whose element has the block's own nodes."""
+        """Write cell values into a Function whose element has the block's own nodes."""
         nodes = internals.cell_nodes(function.function_space())
         data = function.dat.data_with_halos
         data[nodes] = block.basis.reordered(values, self._vertex).reshape(*nodes.shape, *data.shape[1:])

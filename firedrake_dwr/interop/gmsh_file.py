@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import io
 import re
 import tempfile
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-UTF_16 = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
+FORMAT = re.compile(rb"^\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", re.M)
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class _Layout:
     version: float
     binary: bool
     size: int
-    """Of a count, in bytes."""
+    """The bytes of a count."""
 
 
 class _Numbers:
@@ -71,14 +70,15 @@ class _Numbers:
 def read_gmsh(path: Path) -> GmshFile:
     """Reads it by meshio. A file that is no mesh, or is damaged, is refused."""
     try:
+        import bs4  # noqa: F401
         import meshio
     except ImportError as error:
-        raise ImportError(f"read_mesh needs meshio ({error}). Install it: pip install meshio") from error
+        raise ImportError(f"read_mesh needs two packages ({error}): pip install meshio beautifulsoup4") from error
     content = path.read_bytes()
-    if content.startswith(UTF_16):
-        content = content.decode("utf-16").encode()
-    content = content.removeprefix(codecs.BOM_UTF8).lstrip()
-    if not (header := re.search(rb"^\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", content, re.M)):
+    if not FORMAT.search(content.lstrip()):  # It may be text with a byte order mark.
+        content = _text(content).encode()
+    content = content.lstrip()
+    if not (header := FORMAT.search(content)):
         raise ValueError(
             f"{path} is not a Gmsh mesh in format 2 or 4. Mesh a .geo file first, as in gmsh -2 {path.stem}.geo."
         )
@@ -116,6 +116,12 @@ def read_gmsh(path: Path) -> GmshFile:
     return GmshFile(mesh.points, blocks, _names(names), seams)
 
 
+def _text(content: bytes) -> str:
+    from bs4 import UnicodeDammit
+
+    return UnicodeDammit(content, user_encodings=["utf-8", "cp1252"]).unicode_markup or ""
+
+
 def _section(content: bytes, name: bytes) -> tuple[bytes, bytes]:
     """A section's body, and the file without it."""
     found = re.search(rb"^\$%b\r?\n(.*?)\$End%b\r?\n" % (name, name), content, re.M | re.S)
@@ -126,12 +132,8 @@ def _section(content: bytes, name: bytes) -> tuple[bytes, bytes]:
 
 def _names(section: bytes) -> dict[int, dict[str, int]]:
     """For each dimension, the number of each physical name."""
-    try:
-        text = section.decode()
-    except UnicodeDecodeError:
-        text = section.decode("cp1252", errors="replace")
     names: dict[int, dict[str, int]] = {dim: {} for dim in range(4)}
-    for dim, number, name in re.findall(r'^([0-3])[ \t]+(-?\d+)[ \t]+"(.*)"', text, re.M):
+    for dim, number, name in re.findall(r'^([0-3])[ \t]+(-?\d+)[ \t]+"(.*)"', _text(section), re.M):
         names[int(dim)][name] = abs(int(number))
     return names
 
@@ -181,7 +183,7 @@ def _by_coordinates(mesh: Any, entity: tuple[int, int], transformation: np.ndarr
 
 
 def _node_tags(section: bytes, layout: _Layout) -> np.ndarray:
-    """Those of all nodes, in the order of the file."""
+    """The tags of all nodes, in the order of the file."""
     if layout.version < 4:
         count, _, rows = section.partition(b"\n")
         return _Numbers(rows, layout).tags_of_nodes(int(count))

@@ -121,7 +121,7 @@ def read_roots(mesh: Any, earlier: CoarseMesh | None = None) -> CoarseMesh:
 
 
 def _labels(order: CellOrder) -> dict[str, Any]:
-    """Those fields of a `CoarseMesh`."""
+    """The fields of a `CoarseMesh` that hold its labels."""
     cell = order.cell
     plex_points = extruded.plex_points if order.mesh.extruded else internals.plex_points
     cells, facets = (points[: order.count] for points in plex_points(order.mesh, len(cell.facets)))
@@ -267,7 +267,7 @@ def _space(mesh: Any, basis: Basis, shape: tuple[int, ...]) -> Any:
 
 
 def scalar_element(whole: Any) -> Any:
-    """That of one component."""
+    """The element of one component."""
     return whole.sub_elements[0] if isinstance(whole, finat.ufl.VectorElement | finat.ufl.TensorElement) else whole
 
 

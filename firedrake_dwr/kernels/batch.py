@@ -55,7 +55,7 @@ class Batch:
 
     @property
     def steps(self) -> np.ndarray:
-        """Likewise, the length of each in time."""
+        """The length in time of each piece, or one for all."""
         if self.boxes is None:
             return np.array([self.step], dtype=float)
         return self.step * (self.boxes.end - self.boxes.start)
@@ -81,7 +81,7 @@ class Batch:
         return self.of_owner(cell_sizes(kind, cells, self.sizes.factor))
 
     def facet_sizes(self, kind: type) -> np.ndarray:
-        """[piece, facet]: the same for integrals over the boundary."""
+        """[piece, facet]: a UFL size of the cell that holds the piece, as integrals over the boundary are to see it."""
         rows, facets = np.nonzero(self.cells.facets(BOUNDARY))
         cells = self.cells.taken(rows)
         found = facet_sizes(

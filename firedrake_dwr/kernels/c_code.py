@@ -133,7 +133,7 @@ class PointwiseCode:
         return "\n".join([TYPES, *lines])
 
     def _functions(self) -> Iterator[str]:
-        """Those that apply C's library to each lane."""
+        """The functions that apply C's library to each lane."""
         nodes = [self._nodes[place] for place in self.varies]
         called = {node.operation: len(node.operands) for node in nodes if node.operands}
         called = {name: count for name, count in called.items() if name not in FORMULAS}
@@ -149,7 +149,7 @@ class PointwiseCode:
             yield BY_LANE.format(name=name, parameters=parameters, entries=entries, width=WIDTH)
 
     def _statements(self, varies: Varies) -> Iterator[str]:
-        """Those of the nodes that vary so."""
+        """The statements of the nodes that vary in the given way."""
         entry = f"[{REGISTERS} * {POINT[varies]}]"
         arrays = {place: f"a{number}{entry}" for number, place in enumerate(self.inputs)}
         for place, name in self._names.items():
@@ -173,7 +173,7 @@ class PointwiseCode:
 
 
 def _name_of(operation: str | Pieces) -> str:
-    """That of its function in C."""
+    """The name of an operation's function in C."""
     if isinstance(operation, Pieces):
         return f"pieces_{hashlib.sha256(repr(operation).encode()).hexdigest()[:12]}"
     return operation

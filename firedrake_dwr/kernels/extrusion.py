@@ -24,9 +24,6 @@ from ..spaces.element import Element
 from ..spaces.time_basis import time_basis
 from .slots import Slot, Slots
 
-NUDGE = 1e-14
-"""Relative to the coordinates: how far inside its cell a side of a face reads conditions."""
-
 
 class Extrusion:
     """`terminals` has a placeholder for each slot. With no time basis the result is the spatial form at t₀.
@@ -90,6 +87,9 @@ def _half(terminal: Expr, side: int) -> Expr:
 class _OnCell:
     """The images of a form's terminals on one cell."""
 
+    nudge = 1e-14
+    """Relative to the coordinates: how far inside its cell a side of a face reads conditions."""
+
     def __init__(self, slots: Slots, slab: ufl.Mesh, terminals: list[Expr]) -> None:
         self._slots = slots
         self.time = slots.time
@@ -125,7 +125,7 @@ class _OnCell:
         """`image_on_facet` with x moved into the cell, so that data which jumps at a face has two values there."""
         if isinstance(node, ufl.SpatialCoordinate):
             size = sum(abs(entry) for point in (self._x, self.terminals[self._slots.origin]) for entry in point)
-            return self._x - NUDGE * (size + 1 / self._normal_length) / self._normal_length * self._scaled_normal
+            return self._x - self.nudge * (size + 1 / self._normal_length) / self._normal_length * self._scaled_normal
         return self.image_on_facet(node)
 
     def image(self, node: Expr) -> Expr | None:
@@ -190,7 +190,7 @@ class _OnCell:
         if block is None:
             return self.terminals[number]
         from_root = None if self._slots.from_root is None else self.terminals[self._slots.from_root]
-        return block.family.push_forward(self.terminals[number], self._jacobian, from_root)
+        return block.family.pull_back.push_forward(self.terminals[number], self._jacobian, from_root)
 
     def _joined(self, numbers: list[int], symbol: Expr) -> Expr:
         """Some slots side by side, in the shape of a symbol."""

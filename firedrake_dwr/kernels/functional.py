@@ -47,10 +47,6 @@ Variable: TypeAlias = str | Expr
 Layouts = list[tuple[Element, int]]
 """For each variable, its element and its nodes in time."""
 
-CHUNK_BYTES = 2**26
-"""Boxes are integrated in chunks of about this size, which bounds the memory of a fine composite rule."""
-CACHED_BYTES = 2**22
-"""Matrices that are only summarised are made in chunks of this size, which stay in the processor's cache."""
 SOURCES = sorted(filter(Path.is_file, Path(internals.__file__).parent.rglob("*.py")))
 SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, SOURCES))).hexdigest()
 """Kernels are found by the terms that they come from, so no other release's elements, extrusion or compiler calls may
@@ -78,6 +74,10 @@ class Functional:
     """
 
     on_faces = False
+    chunk_bytes = 2**26
+    """Boxes are integrated in chunks of about this size, which bounds the memory of a fine composite rule."""
+    cached_bytes = 2**22
+    """Matrices that are only summarised are made in chunks of this size, which stay in the processor's cache."""
 
     def __init__(self, terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> None:
         self.terms = terms
@@ -127,7 +127,7 @@ class Functional:
         inputs = self._arrays(batch)
         entities = {domain: self._entities(domain, batch) for domain in by_domain}
         count = len(batch.pieces)
-        length = LANES * (1 + CACHED_BYTES // (8 * LANES * prod(shape)))
+        length = LANES * (1 + self.cached_bytes // (8 * LANES * prod(shape)))
         for first in range(0, max(count, 1), length):
             rows = np.arange(first, min(first + length, count))
             matrices = np.zeros((len(rows), *shape))
@@ -294,7 +294,7 @@ class Functional:
         if isinstance(domain.label, Site):
             return slice(0), self._around_sites(domain, domain.label, batch, is_matrix)
         boxes = self._boxes(domain, batch, cells, is_matrix)
-        most = CHUNK_BYTES // (8 * size + 1000)
+        most = self.chunk_bytes // (8 * size + 1000)
         whole: np.ndarray | slice = slice(None)
         if boxes is not None:
             whole = np.isin(cells, boxes.owners, invert=True)

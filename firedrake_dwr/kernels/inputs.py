@@ -36,9 +36,9 @@ class Inputs:
 
     Args:
         mesh: The user's Firedrake mesh.
-        points: Those of the forms' rule in each direction of space.
+        points: The Gauss points of the forms' rule in each direction of space.
         snapshot: The values of the user's data. All inputs of one equation of a run share it.
-        time_points: Those of the rule in time.
+        time_points: The Gauss points of that rule in time.
         corrects: Whether a Function on another mesh gets back the moments that its samples miss. Forms that read it so
             show the error of those that do not.
     """
@@ -64,7 +64,7 @@ class Inputs:
         return self.snapshot.data
 
     def with_own_upstream(self) -> Inputs:
-        """The same Functions, but able to hold other solutions of the subproblems upstream at the same time."""
+        """Inputs that share these Functions, but can hold other solutions of the subproblems upstream meanwhile."""
         other = copy.copy(self)
         other._functions = dict(self._functions)
         other._flow_symbols = {}

@@ -23,9 +23,6 @@ from .layout import Layout, Orders
 from .pointwise import Coordinate, Derivative
 from .rules import Factor, at_centre, tabulated
 
-LEAST_SCALED_NODES = 10
-"""From so many, a trial basis is applied before the test basis. A table of all their products would cost more."""
-
 
 class _Array(NamedTuple):
     """Packs in the workspace, with an axis for each factor of the rule. One along which it is constant has length 1."""
@@ -70,8 +67,8 @@ class Tape:
     """The instructions for one rule after another, and what they refer to.
 
     Attributes:
-        slots: Those that are read, in the order of their arrays.
-        instructions: Those of all rules.
+        slots: The slots that are read, in the order of their arrays.
+        instructions: The instructions of all rules.
         tables: The numbers.
         indices: The integers.
         most_packs: The largest workspace that a rule needs.
@@ -86,6 +83,9 @@ class Tape:
 
 class RuleWriter:
     """Adds to a tape the instructions for one rule, which is the product of the `factors`."""
+
+    min_scaled_nodes = 10
+    """From so many, a trial basis is applied before the test basis. A table of all their products would cost more."""
 
     def __init__(self, tape: Tape, layouts: Sequence[Layout], factors: list[Factor]) -> None:
         self._tape = tape
@@ -165,7 +165,7 @@ class RuleWriter:
             for orders, array in terms:
                 rest = _Remaining(done + orders[axis + 1 :], array.shape[axis + 1 :])
                 tables = [tabulated(basis, factor, n) for basis, n in zip(along, orders[axis], strict=True)]
-                if len(along) == 2 and array.shape[axis] > 1 and len(along[1]) >= LEAST_SCALED_NODES:
+                if len(along) == 2 and array.shape[axis] > 1 and len(along[1]) >= self.min_scaled_nodes:
                     key = rest, orders[axis][0]
                     scaled[key] = self._scaled(array, axis, tables[1], scaled.get(key))
                 else:

@@ -14,7 +14,7 @@ from ..quadrature.cut_cells import CutCells
 from ..spaces.element import Block, element
 from .averages import functional
 from .batch import Batch
-from .lagrangian import FunctionalFactory
+from .slab_forms import FunctionalFactory
 
 INSIDE = 1 - 1e-7
 """Cells are shrunk by this about their centres, so that data which jumps at a facet has the cell's own value."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..meshes.lagrange import Basis
 from .c_code import Varies
-from .rules import END, START, factors_of
+from .rules import END, START
 
 Orders = tuple[int, ...]
-"""Of a derivative, along the axes of one factor."""
+"""The orders of a derivative, along the axes of one factor."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Layout:
     def bases(self) -> tuple[Basis, ...]:
         """For each factor of a rule."""
         assert self.space is not None and self.time is not None
-        return *factors_of(self.space), self.time
+        return *self.space.factors, self.time
 
     @property
     def size(self) -> int:

@@ -132,7 +132,7 @@ class PointValues:
     def sensitivity_projected(
         self, points: Points, start: float, step: float, edges: np.ndarray, weights: np.ndarray, variation: OfControls
     ) -> np.ndarray:
-        """The same for `projected`."""
+        """The derivative of `projected` in some data, summed with weights."""
         gauss = time_basis(self._rule.time - 1)
         of_moments = np.einsum("pct,ikt->pick", weights, _projection(edges, gauss, time_basis(weights.shape[2] - 1)))
         batch = Batch(points.cells, start, step, boxes=points.over(edges))

@@ -6,9 +6,8 @@ et al., J. Open Source Softw. 6, 2021).
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from ufl.classes import Expr
 
 from ..forms.expressions import expand_derivatives
 from ..forms.lookup import Lookup
+from ..forms.lowering import Component, Indices, Lowering
 from ..forms.slab_terms import AT_END
 from .rules import END, START
 from .scalars import ONE, ZERO, Graph, Pieces
@@ -45,12 +45,10 @@ OPERATIONS |= {
     for name in ("Sqrt", "Exp", "Cos", "Sin", "Tan", "Cosh", "Sinh", "Tanh", "Acos", "Asin", "Atan", "Atan2", "Erf")
 }
 """C's names for UFL's operators."""
-TRANSPARENT = classes.Variable, classes.Conj, classes.Real
-"""In real numbers these are their first operands."""
 
 
 class Derivative(NamedTuple):
-    """Of one component of a slot: so often along each axis of the reference slab. A Constant has no `orders`.
+    """One component of a slot, differentiated so often along each axis of the slab. A Constant has no `orders`.
 
     In time the order may also be `START` or `END`, for the value there.
     """
@@ -95,71 +93,44 @@ def integrand_of(
             roles[directions[-1]] = slot, number
         expression = ufl.derivative(expression, [terminals[slot] for slot in slots], directions)
     expansion = _Expansion(roles, on_walls)
-    numbered = expansion.of(expand_derivatives(expression), (), {})
+    numbered = expansion.entry(expand_derivatives(expression), (), {})
     terms = {tuple(derivative for _, derivative in key): scalar for key, scalar in numbered.items()}
     return Integrand(expansion.graph, terms)
 
 
 Terms = dict[tuple[tuple[int, Derivative], ...], int]
 """A sum of products: what multiplies each choice of numbered arguments. With no argument it has the one key ()."""
-Component = tuple[int, ...]
-Indices = dict[int, int]
-"""The value of each free index, by its count."""
 
 
-class _Expansion:
-    """Writes out indices and multiplies out the arguments. `roles` has each terminal's slot and argument number."""
+class _Expansion(Lowering[Terms]):
+    """Multiplies out the arguments, into the nodes of a graph. `roles` has each terminal's slot and argument number."""
 
     def __init__(self, roles: dict[Expr, tuple[int, int | None]], on_walls: bool) -> None:
+        super().__init__()
         self.graph = Graph()
         self._on_walls = on_walls
         self._roles = roles
-        self._known: dict[tuple, Terms] = {}
         self._instant: int | None = None
 
-    def of(self, node: Expr, component: Component, indices: Indices) -> Terms:
-        key = id(node), component, self._instant, *map(indices.get, node.ufl_free_indices)
-        if key not in self._known:
-            terms = self._expanded(node, component, indices)
-            self._known[key] = {arguments: scalar for arguments, scalar in terms.items() if scalar != ZERO}
-        return self._known[key]
+    def _identity(self, node: Expr) -> Hashable:
+        return id(node), self._instant
 
-    def _expanded(self, node: Expr, component: Component, indices: Indices) -> Terms:
-        operands = node.ufl_operands
-        if isinstance(node, classes.Indexed):
-            chosen = [int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1]]
-            return self.of(operands[0], tuple(chosen), indices)
-        if isinstance(node, classes.ComponentTensor):
-            bound = {index.count(): value for index, value in zip(operands[1], component, strict=True)}
-            return self.of(operands[0], (), indices | bound)
-        if isinstance(node, classes.ListTensor):
-            return self.of(operands[component[0]], component[1:], indices)
-        if isinstance(node, classes.IndexSum):
-            count = node.index().count()
-            summands = [self.of(operands[0], component, indices | {count: n}) for n in range(node.dimension())]
-            return reduce(self._sum, summands)
-        if isinstance(node, TRANSPARENT):
-            return self.of(operands[0], component, indices)
+    def _lowered(self, node: Expr, component: Component, indices: Indices) -> Terms:
         if isinstance(node, classes.Restricted):
             self._instant = END if node.side() == AT_END else START
-            terms = self.of(operands[0], component, indices)
+            terms = self.entry(node.ufl_operands[0], component, indices)
             self._instant = None
-            return terms
-        if isinstance(node, Lookup):
-            function = node.function
-            pieces = Pieces(
-                *(tuple(numbers.tolist()) for numbers in (function.origins, function.values, function.slopes))
-            )
-            return {(): self.graph.apply(pieces, self.of(node.argument, (), indices).get((), ZERO))}
-        if isinstance(node, classes.Conditional):
-            condition = self.of(operands[0], (), indices)[()]
-            return self._either(condition, *(self.of(branch, component, indices) for branch in operands[1:]))
-        if isinstance(node, classes.Grad) or not operands:
-            return self._leaf(node, component)
-        return self._combined(node, [self.of(operand, component, indices) for operand in operands])
+        elif isinstance(node, Lookup):
+            tables = node.function.origins, node.function.values, node.function.slopes
+            pieces = Pieces(*(tuple(table.tolist()) for table in tables))
+            terms = {(): self.graph.apply(pieces, self.entry(node.argument, (), indices).get((), ZERO))}
+        else:
+            terms = super()._lowered(node, component, indices)
+        return {arguments: scalar for arguments, scalar in terms.items() if scalar != ZERO}
 
-    def _combined(self, node: Expr, operands: list[Terms]) -> Terms:
-        """For an operator on scalars."""
+    def _operator(self, node: Expr, *operands: Terms) -> Terms:
+        if isinstance(node, classes.Conditional):
+            return self._either(operands[0][()], *operands[1:])
         if isinstance(node, classes.Sum):
             return self._sum(*operands)
         if isinstance(node, classes.Product):
@@ -189,8 +160,7 @@ class _Expansion:
             for key in first | second
         }
 
-    def _leaf(self, node: Expr, component: Component) -> Terms:
-        """For a terminal, or a derivative of a field."""
+    def _terminal(self, node: Expr, component: Component) -> Terms:
         if isinstance(node, classes.Zero):
             return {}
         if isinstance(node, classes.ScalarValue):

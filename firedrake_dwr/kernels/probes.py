@@ -18,14 +18,8 @@ from ..parallel import largest_over_ranks
 from ..spaces.field import Sampler
 from .coefficients import TransferredCoefficient
 
-CONTRAST = 1 / 3
-"""Two values of a factor differ if they are further apart than this share of the larger."""
-SHARE_OF_RANGE = 0.1
-"""Two values of other data differ if they are further apart than this share of its range."""
 MOMENTS = 2
 """The degree in which the misfit is projected. A source beside a sink has no mean."""
-INSET = 1e-6
-"""Of a cell. A probe on its very edge might take the neighbour's value."""
 REACHES = 0.62, 1.0
 """In widths of a cell, how far a feature is followed. With only one, a row of layers could pass for a solid region."""
 
@@ -69,6 +63,13 @@ class Prober:
 
     Where they ask whether it `is_factor`, its values are compared by their ratio, and otherwise by its range too.
     """
+
+    contrast = 1 / 3
+    """Two values of a factor differ if they are further apart than this share of the larger."""
+    share_of_range = 0.1
+    """Two values of other data differ if they are further apart than this share of its range."""
+    inset = 1e-6
+    """A probe lies this share of a cell inside it. On the very edge it might take the neighbour's value."""
 
     def __init__(self, function: TransferredCoefficient) -> None:
         self._function = function
@@ -114,7 +115,7 @@ class Prober:
         dim = cells.forest.cell.dim
         differs = np.zeros((len(probes.cell), dim))
         for axis in range(dim):
-            for end in INSET, 1 - INSET:
+            for end in self.inset, 1 - self.inset:
                 moved = np.where(np.arange(dim) == axis, end, probes.reference)
                 order = self._order(probes.values, self._at(cells, probes.cell, moved), is_factor=False)
                 differs[:, axis] += (abs(order) > 0).any(1)
@@ -134,8 +135,8 @@ class Prober:
     def _order(self, first: np.ndarray, second: np.ndarray, is_factor: bool) -> np.ndarray:
         """[probe, entry]: the sign of `first - second`, and zero where they do not differ."""
         least, largest = self.extremes
-        by_range = SHARE_OF_RANGE * (largest - least)
-        by_ratio = np.where(least >= 0, CONTRAST * np.fmax(abs(first), abs(second)), by_range)
+        by_range = self.share_of_range * (largest - least)
+        by_ratio = np.where(least >= 0, self.contrast * np.fmax(abs(first), abs(second)), by_range)
         gap = (by_ratio if is_factor else np.minimum(by_ratio, by_range)) + 1e-12 * np.maximum(largest, -least)
         return np.sign(first - second) * (abs(first - second) > gap)
 
@@ -156,7 +157,7 @@ class Prober:
         overlaps = self._overlaps(cells)
 
         # The corner of a larger cell may reach into a cell and hold none of those probes.
-        vertices = basis.cell.vertices + INSET * (basis.cell.centre - basis.cell.vertices)
+        vertices = basis.cell.vertices + self.inset * (basis.cell.centre - basis.cell.vertices)
         rows = np.flatnonzero(np.bincount(overlaps.cell, minlength=len(cells)) <= len(basis)).repeat(len(vertices))
         at_vertices = np.resize(vertices, (len(rows), basis.cell.dim))
         cell = np.append(overlaps.cell, rows)
@@ -183,7 +184,7 @@ class Prober:
         reference = clipped.mean(1)
         extents = np.ptp(clipped, axis=1)
         measures = extents.prod(1)
-        (kept,) = np.nonzero((extents.min(1) > INSET) & (shape.distance(reference) < -INSET / 2))
+        (kept,) = np.nonzero((extents.min(1) > self.inset) & (shape.distance(reference) < -self.inset / 2))
         points = cells.taken(cell[kept]).coordinates(reference[kept, None])[:, 0]
         inside, distance = source.inverse_map(own[kept], points)
         kept = kept[distance < 0]

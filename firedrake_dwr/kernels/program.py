@@ -26,7 +26,7 @@ class Program:
         instructions: [instruction, field].
         starts: The first instruction for each facet, or for the cell.
         tables: The numbers to which instructions refer.
-        indices: Likewise the integers.
+        indices: The integers that the instructions read.
         packs: The size of its workspace.
     """
 
@@ -51,10 +51,10 @@ def program_for(
 
     Args:
         integrand: What to integrate.
-        layouts: That of each slot.
+        layouts: The layout of each slot.
         variables: The slots of the fields of each.
         rule: The quadrature.
-        cell: That of the mesh.
+        cell: The reference cell of the mesh.
         on_facets: Whether the integral is over one of its facets.
     """
 

@@ -8,9 +8,9 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..meshes.lagrange import Basis, lagrange
+from ..meshes.lagrange import Basis
 from ..meshes.polynomials import Dubiner
-from ..meshes.reference import ReferenceCell, reference_cell
+from ..meshes.reference import ReferenceCell
 
 TABLE_ROUNDING = 2e-14
 """An entry of a table that is this near to a whole number is one, as at a node or off a facet."""
@@ -52,15 +52,15 @@ class Rule:
         return f"{1 if self.nodes else self.space} {self.time} {self.nodes and self.nodes.ufl!r}"
 
     def factors(self, cell: ReferenceCell, facet: int | None) -> list[Factor]:
-        """Those in space, on the cell or on one of its facets, and then that in time."""
+        """The rule's factors in space, on the cell or on one of its facets, and then its factor in time."""
         if self.nodes is not None:
-            in_space = [_at_nodes(basis) for basis in factors_of(self.nodes)]
-        elif cell.simplex and cell.dim > 1:
-            in_space = [_on_simplex(cell, 2 * self.space - 1, facet)]
+            in_space = [_at_nodes(basis) for basis in self.nodes.factors]
         else:
-            in_space = [_gauss(self.space)] * cell.dim
-            if facet is not None:
-                in_space[facet // 2] = _at_end(facet % 2)
+            in_space = []
+            for simplex in cell.factors:
+                is_on_facet = facet is not None and 0 <= facet < len(simplex.facets)
+                in_space.append(_on_simplex(simplex, self.space, facet if is_on_facet else None))
+                facet = None if facet is None else facet - len(simplex.facets)
         return [*in_space, _gauss(self.time)]
 
 
@@ -79,13 +79,6 @@ def in_modes(cell: ReferenceCell, degree: int) -> Factor:
     points, weights = cell.quadrature(2 * degree)
     modes = Dubiner(cell, degree).values(points).T
     return Factor(points, np.ones(len(modes)), weights * modes / np.sqrt(modes**2 @ weights)[:, None])
-
-
-def factors_of(basis: Basis) -> list[Basis]:
-    """The bases whose product it is."""
-    if basis.cell.simplex:
-        return [basis]
-    return [lagrange(reference_cell("interval"), basis.degree, basis.continuous)] * basis.cell.dim
 
 
 @lru_cache(maxsize=1024)
@@ -124,7 +117,11 @@ def _at_nodes(basis: Basis) -> Factor:
 
 
 @cache
-def _on_simplex(cell: ReferenceCell, degree: int, facet: int | None) -> Factor:
+def _on_simplex(cell: ReferenceCell, count: int, facet: int | None) -> Factor:
+    """The rule on a simplex or on one of its facets that is as exact as so many Gauss points."""
+    if cell.dim == 1:
+        return _gauss(count) if facet is None else _at_end(facet)
+    degree = 2 * count - 1
     if facet is None:
         return Factor(*cell.quadrature(degree))
     points, weights = cell.facet_cell.quadrature(degree)

@@ -10,12 +10,8 @@ from typing import Any, NamedTuple
 ZERO = 0
 ONE = 1
 """The numbers of those two nodes in every graph."""
-MOST_PRODUCTS = 16
-"""Whole powers up to this are multiplied out."""
 ROUNDING = 1e-15
 """The relative error that each input and each operation is taken to have: a few units in the last place."""
-NEGATIVE_SLACK = 100
-"""A root has no value below zero, so there its operand may be off by so many times its rounding error."""
 
 
 class Pieces(NamedTuple):
@@ -36,6 +32,11 @@ class Node(NamedTuple):
 
 class Graph:
     """Nodes are known by their places in `nodes`."""
+
+    max_products = 16
+    """Whole powers up to this are multiplied out."""
+    negative_slack = 100
+    """A root has no value below zero, so there its operand may be off by so many times its rounding error."""
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -82,7 +83,7 @@ class Graph:
 
     def power(self, base: int, exponent: int) -> int:
         value = self.nodes[exponent].value if self._are_numbers(exponent) else None
-        if value is None or abs(value) not in range(MOST_PRODUCTS + 1):
+        if value is None or abs(value) not in range(self.max_products + 1):
             return self._place(Node("pow", (base, exponent)))
         result = ONE
         for _ in range(int(abs(value))):
@@ -103,7 +104,7 @@ class Graph:
         """A "sqrt" or a "pow" that is zero where its operand is zero up to rounding: (1e-16)^(1/7) is 0.005."""
         base, *exponent = self.nodes[root].operands
         error = self._error(base)
-        lowest = self.product(self.number(-NEGATIVE_SLACK), error)
+        lowest = self.product(self.number(-self.negative_slack), error)
         is_zero = self.apply("&", self.apply("<", base, error), self.apply(">", base, lowest))
         if exponent:
             is_zero = self.apply("&", is_zero, self.apply(">", *exponent, ZERO))
@@ -158,7 +159,7 @@ class Graph:
         return self.number(abs(self.nodes[place].value)) if self._are_numbers(place) else self.apply("fabs", place)
 
     def needed_by(self, roots: Iterable[int]) -> list[int]:
-        """Those nodes and all that they read, in order."""
+        """Some nodes and all that they read, in order."""
         needed = set(roots)
         for place in reversed(range(len(self.nodes))):
             if place in needed:

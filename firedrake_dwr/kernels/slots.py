@@ -50,7 +50,7 @@ class Slot:
         return repr((self.shape, basis, self.time and self.time.degree > 0, self.rational, self.by_facet))
 
     def layout(self, sides: int) -> Layout:
-        """That of its rows, which on faces hold two sides."""
+        """The layout of its rows, which on faces hold two sides."""
         if self.block is None:
             return Layout(sides * prod(self.shape))
         return Layout(sides * self.block.components, self.block.basis, (self.time or time_basis(0)).basis)
@@ -73,7 +73,7 @@ class Slots:
         self.roots = roots = inputs.forest.roots
         self.all: list[Slot] = []
         self.heights: list[np.ndarray] = []
-        """Of the planes along which data in macro elements needs the cells to be cut."""
+        """The vertices' heights above the planes along which data in macro elements needs the cells to be cut."""
         self._add_geometry()
         self.fields = {
             name: [

@@ -25,8 +25,8 @@ class Snapshot:
     """Each object is read once, so a later `assign` changes neither a run nor its result. All methods are collective.
 
     Args:
-        forests: Those of the meshes that have been read already. It is shared, and gains the others.
-        constants: Those of an `WeakForm` that is a snapshot. Others are read when they are first met.
+        forests: The forests of the meshes that have been read already. It is shared, and gains the others.
+        constants: The Constants of a `WeakForm` that is a snapshot. Others are read when they are first met.
     """
 
     def __init__(
@@ -81,7 +81,7 @@ class Snapshot:
         return self._piecewise[function]
 
     def forest_under(self, function: firedrake.Function) -> Forest:
-        """That of the mesh on which a Function is given."""
+        """The forest of the mesh on which a Function is given."""
         return self.forest_of(function.function_space().mesh().unique())
 
 

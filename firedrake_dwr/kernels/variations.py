@@ -25,7 +25,7 @@ CHANGE = "change of the controls"
 
 
 class Variation(Protocol):
-    """Of some data, whose values on a cell are those of `element`."""
+    """A change in some data, whose values on a cell are those of `element`."""
 
     element: Element
 

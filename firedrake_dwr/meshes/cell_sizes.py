@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
+from scipy.linalg import block_diag
 
 from .leaf_mesh import Cells
 
@@ -34,11 +35,8 @@ def _inverse_axes(cells: Cells) -> np.ndarray:
     basis = cells.forest.roots.basis
     cell = cells.forest.cell
     jacobians = cells.node_offsets.swapaxes(1, 2) @ basis.gradients(cell.centre[None])[0]
-    # The axes of the simplex whose edges all have length one.
-    if cell.simplex:
-        regular = np.linalg.cholesky((np.eye(cell.dim) + 1) / 2).T
-    else:
-        regular = np.eye(cell.dim)
+    # The axes of the cell whose edges all have length one.
+    regular = block_diag(*(np.linalg.cholesky((np.eye(factor.dim) + 1) / 2).T for factor in cell.factors))
     return regular @ np.linalg.inv(jacobians)
 
 

@@ -18,11 +18,6 @@ from .lagrange import Basis
 from .names import scramble
 from .reference import ReferenceCell, lies_on
 
-OVERHANG = 0.03
-"""Two meshes of one curved domain differ a little: a point this share of a cell outside still counts as covered."""
-CONTACT = 1e-4
-"""A gap of less than this share of a cell is taken for the rounding of a mesh's coordinates."""
-
 
 @dataclass(eq=False)
 class CoarseMesh:
@@ -30,7 +25,7 @@ class CoarseMesh:
 
     comm: MPI.Comm
     basis: Basis
-    """That of the geometry."""
+    """The basis of the geometry."""
     vertices: np.ndarray
     """[root, vertex]"""
     origin: np.ndarray
@@ -47,6 +42,10 @@ class CoarseMesh:
     """The `CellOrder` of the Firedrake mesh from which they were read. Its coordinates may have changed since."""
     ceilings: np.ndarray | None = None
     """On an extruded mesh, the facets across which the next layer lies."""
+    overhang = 0.03
+    """Two meshes of one curved domain differ a little: a point this share of a cell outside still counts as covered."""
+    contact = 1e-4
+    """A gap of less than this share of a cell is taken for the rounding of a mesh's coordinates."""
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -102,7 +101,7 @@ class CoarseMesh:
         is_other = parts[outer[candidates]] != parts[root[point // weights.shape[1]]]
         points = points[point[is_other]]
         _, distance = rim.inverse_map(candidates[is_other], points)
-        return next(iter(points[distance <= CONTACT]), None)
+        return next(iter(points[distance <= self.contact]), None)
 
     def _parts(self) -> np.ndarray:
         """[root]: the number of its connected part, in which cells are joined by facets."""
@@ -162,7 +161,7 @@ class CoarseMesh:
         return None
 
     def facets(self, label: Label) -> np.ndarray:
-        """Those that have a label, as `root * facets + facet`."""
+        """The facets that have a label, as `root * facets + facet`."""
         if isinstance(label, Entities):
             return np.flatnonzero(label.chosen[:, -1 - len(self.cell.facets) : -1])
         if isinstance(label, Difference):
@@ -192,7 +191,7 @@ class CoarseMesh:
 
     @cached_property
     def entity_names(self) -> np.ndarray:
-        """[root, entity], the same in all roots that share it"""
+        """[root, entity]: a name on which all roots that share the entity agree."""
         return scramble(self.vertices) @ self.cell.entities.T.astype(np.uint64)
 
     def closure(self, facets: np.ndarray) -> np.ndarray:
@@ -251,7 +250,7 @@ class CoarseMesh:
         # Rounding lets the lowest root win on a shared facet.
         order = np.lexsort((candidates, distance.clip(min=0).round(9), point))
         best = order[np.diff(point[order], prepend=-1) > 0]
-        best = best[distance[best] <= OVERHANG]
+        best = best[distance[best] <= self.overhang]
         roots[point[best]] = candidates[best]
         reference[point[best]] = inside[best]
         return roots, reference
@@ -304,7 +303,7 @@ class CoarseMesh:
         hulls = self.basis.to_control_points @ self.offsets
         low = self.origin + hulls.min(1)
         high = self.origin + hulls.max(1)
-        margin = (high - low) * (OVERHANG if self.basis.degree == 1 else 0.25)
+        margin = (high - low) * (self.overhang if self.basis.degree == 1 else 0.25)
         bounds = self._padded(low - margin), self._padded(high + margin)
         settings = Property(
             dimension=bounds[0].shape[1], leaf_capacity=8, index_capacity=8, near_minimum_overlap_factor=4

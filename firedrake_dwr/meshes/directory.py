@@ -13,7 +13,7 @@ from .names import number_by_first_use
 
 
 class Directory:
-    """Of all that the ranks give for one name, it holds the first on the lowest rank. Collective, as is `look_up`.
+    """Holds, for each name, the first entry on the lowest rank that gives one. Collective, as is `look_up`.
 
     Args:
         comm: The ranks.

@@ -144,7 +144,7 @@ _known: WeakKeyDictionary[LeafMesh, Faces] = WeakKeyDictionary()
 
 
 def faces_of(mesh: LeafMesh) -> Faces:
-    """Those of a mesh, found once. Collective."""
+    """The faces of a mesh, found once. Collective."""
     if mesh not in _known:
         _known[mesh] = Faces(mesh)
     return _known[mesh]

@@ -127,7 +127,7 @@ class Forest(ABC):
         return self.child(keys.repeat(self.family_size), np.tile(np.arange(self.family_size), len(keys)))
 
     def entity_names(self, keys: np.ndarray, entities: np.ndarray, vertices: np.ndarray | None = None) -> np.ndarray:
-        """[cell, entity]: the same for all cells that share it. The level tells apart the contacts of intervals."""
+        """[cell, entity]: a name on which all its cells agree. The level tells apart the contacts of intervals."""
         names = (self.vertex_names(keys) if vertices is None else vertices) @ entities.T.astype(np.uint64)
         if self.cell.dim == 1:
             return names + self.axis_levels(keys).astype(np.uint64)

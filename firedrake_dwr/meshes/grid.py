@@ -20,7 +20,7 @@ SHORTEST_AT_ZERO = 1e-45
 
 
 def shortest_steps(starts: Any, ends: Any) -> Any:
-    """Those to which slabs can be cut."""
+    """The shortest steps to which slabs with these ends can be cut."""
     return np.maximum(SHORTEST_STEP * np.maximum(abs(starts), abs(ends)), SHORTEST_AT_ZERO)
 
 

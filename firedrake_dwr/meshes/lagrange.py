@@ -10,7 +10,7 @@ import numpy as np
 from finat.element_factory import create_element
 
 from .polynomials import bernstein, orthogonal_polynomials
-from .reference import ReferenceCell, reference_cell
+from .reference import ReferenceCell
 
 
 class Basis:
@@ -27,13 +27,17 @@ class Basis:
             duals = create_element(self.ufl).fiat_equivalent.dual_basis()
             self.nodes = np.array([next(iter(dual.get_point_dict())) for dual in duals], dtype=float)
         else:
-            line = lagrange(reference_cell("interval"), degree, continuous).nodes[:, 0]
-            self.nodes = np.array(list(product(line, repeat=cell.dim)))
+            self.nodes = np.array([np.hstack(nodes) for nodes in product(*(factor.nodes for factor in self.factors))])
         self._modes = orthogonal_polynomials(cell, degree).values
         self._to_nodal = np.linalg.inv(self._modes(self.nodes))
 
     def __len__(self) -> int:
         return len(self.nodes)
+
+    @property
+    def factors(self) -> list[Basis]:
+        """The bases on simplices whose product it is."""
+        return [lagrange(factor, self.degree, self.continuous) for factor in self.cell.factors]
 
     @cached_property
     def vertex_nodes(self) -> np.ndarray:

@@ -26,7 +26,7 @@ class Cells:
         self.root = forest.root_of(keys)
         self._facets: dict[Label, np.ndarray] = {}
         self.sizes: dict[type, np.ndarray] = {}
-        """Those that `cell_sizes` has found, since every call of a kernel asks for them."""
+        """The sizes that `cell_sizes` has found, since every call of a kernel asks for them."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -158,7 +158,7 @@ class HangingContacts(NamedTuple):
     """A row for each edge or face that some leaf has whole, and that belongs to a larger cell around a local one.
 
     Attributes:
-        cell: That local cell.
+        cell: The local cell inside that larger one.
         part: Which of the reference cell's `part_weights` it is of the larger one.
         contact: Which of the larger cell's `contacts` the edge or face is.
         vertices: [row, vertex], the names of the larger cell's.
@@ -203,7 +203,7 @@ class LeafMesh:
 
     @cached_property
     def hanging_contacts(self) -> HangingContacts | None:
-        """Those of the local leaves; None if all leaves have one size. Collective."""
+        """The hanging contacts of the local leaves; None if all leaves have one size. Collective."""
         forest = self.forest
         contacts = forest.cell.contacts
         larger = self.larger_cells()

@@ -27,7 +27,7 @@ class _Members(NamedTuple):
     region: np.ndarray
 
     def within(self, regions: np.ndarray) -> _Members:
-        """Those in the chosen regions, which are numbered anew."""
+        """The overlaps in the chosen regions, which are numbered anew."""
         rows = regions[self.region]
         return _Members(self.box[rows], (np.cumsum(regions) - 1)[self.region[rows]])
 

@@ -8,9 +8,9 @@ import numpy as np
 from FIAT.expansions import ExpansionSet
 from FIAT.reference_element import ufc_cell
 from numpy.polynomial import legendre
-from scipy.special import comb, factorial
+from scipy.special import factorial
 
-from .reference import ReferenceCell
+from .reference import ReferenceCell, barycentric
 
 
 class Legendre:
@@ -60,16 +60,16 @@ def orthogonal_polynomials(cell: ReferenceCell, degree: int) -> Legendre | Dubin
 
 def bernstein(cell: ReferenceCell, degree: int, points: np.ndarray) -> np.ndarray:
     """[point, polynomial]. In the cell they are not negative, and they sum to one."""
-    powers = powers_of(cell, degree)
-    if not cell.simplex:
-        along_axes = comb(degree, powers) * points[:, None] ** powers * (1 - points[:, None]) ** (degree - powers)
-        return along_axes.prod(2)
-    powers = np.column_stack([degree - powers.sum(1), powers])
-    multinomials = factorial(degree) / factorial(powers).prod(1)
-    return multinomials * (cell.vertex_weights(points)[:, None] ** powers).prod(2)
+    values = np.ones(())
+    for axes in cell.factor_axes:
+        powers = powers_of(cell, degree)[:, axes]
+        powers = np.column_stack([degree - powers.sum(1), powers])
+        multinomials = factorial(degree) / factorial(powers).prod(1)
+        values = values * multinomials * (barycentric(points[:, None, axes]) ** powers).prod(2)
+    return values
 
 
 def powers_of(cell: ReferenceCell, degree: int) -> np.ndarray:
     """[monomial, axis]: the exponents that span the Lagrange space."""
     powers = np.array(list(product(range(degree + 1), repeat=cell.dim)))
-    return powers[powers.sum(1) <= degree] if cell.simplex else powers
+    return powers[np.all([powers[:, axes].sum(1) <= degree for axes in cell.factor_axes], axis=0)]

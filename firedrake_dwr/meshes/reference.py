@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from itertools import permutations, product
-from math import comb
+from math import comb, prod
 
 import numpy as np
 from FIAT.quadrature_schemes import create_quadrature
 from FIAT.reference_element import ufc_cell
 
 CELL_NAMES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+SIMPLEX_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 # "02" is the midpoint of vertices 0 and 2. In this order (J. Bey, Tetrahedral grid refinement, 1995)
 # all descendants of a tetrahedron fall into three similarity classes.
@@ -22,7 +23,12 @@ SIMPLEX_CHILDREN = {
 
 
 class ReferenceCell:
-    """Vertices and facets are numbered as in FIAT. Sets of vertices are boolean rows."""
+    """A product of simplices. Vertices and facets are numbered as in FIAT. Sets of vertices are boolean rows.
+
+    Attributes:
+        simplex: Whether it has a single factor. The others are boxes, whose factors are intervals.
+        factor_axes: The axes of each factor.
+    """
 
     def __init__(self, name: str) -> None:
         fiat = ufc_cell(name)
@@ -30,6 +36,7 @@ class ReferenceCell:
         self.vertices = np.array(fiat.get_vertices(), dtype=float)
         count, self.dim = self.vertices.shape
         self.simplex = count == self.dim + 1
+        self.factor_axes = [slice(0, self.dim)] if self.simplex else [slice(n, n + 1) for n in range(self.dim)]
         self._axis_ends = (self.vertices[:, None] == np.eye(self.dim)).all(2).argmax(0)
         self.centre = self.vertices.mean(0)
         entities = [
@@ -46,7 +53,7 @@ class ReferenceCell:
         """[child, its vertex, parent's vertex]"""
         self.children = self.child_weights @ self.vertices
         self.part_weights = self.child_weights
-        """Likewise for all that one cut can leave of the cell."""
+        """[part, its vertex, parent's vertex], for all that one cut can leave of the cell."""
         if not self.simplex:
             self.part_weights = self.vertex_weights(self._parts_of_box())
         self.touches = lies_on(self.child_weights, self.contacts).sum(1) >= min(2, self.dim)
@@ -55,11 +62,14 @@ class ReferenceCell:
         self.parent_facet = np.where(inside.any(2), inside.argmax(2), -1)
         """[child, facet]: the parent's facet that holds it, or -1."""
 
+    @property
+    def factors(self) -> list[ReferenceCell]:
+        """The simplices whose product it is."""
+        return [reference_cell(SIMPLEX_NAMES[axes.stop - axes.start]) for axes in self.factor_axes]
+
     def node_count(self, degree: int) -> int:
         """The size of a Lagrange basis."""
-        if self.simplex:
-            return comb(degree + self.dim, self.dim)
-        return (degree + 1) ** self.dim
+        return prod(comb(degree + factor.dim, degree) for factor in self.factors)
 
     def _children(self) -> np.ndarray:
         """[child, vertex, axis]"""
@@ -76,18 +86,21 @@ class ReferenceCell:
 
     def vertex_weights(self, points: np.ndarray) -> np.ndarray:
         """The (multi)linear basis at points: [..., vertex]."""
-        if self.simplex:
-            return np.concatenate([1 - points.sum(-1, keepdims=True), points], -1)
-        weights = np.ones((*points.shape[:-1], 1))
-        for axis in range(self.dim):
-            along = points[..., axis, None]
-            weights = np.stack([weights * (1 - along), weights * along], -1).reshape(*along.shape[:-1], 2 ** (axis + 1))
+        weights, *others = (barycentric(points[..., axes]) for axes in self.factor_axes)
+        for factor in others:
+            count = weights.shape[-1] * factor.shape[-1]
+            weights = (weights[..., None] * factor[..., None, :]).reshape(*points.shape[:-1], count)
         return weights
 
     def distance(self, points: np.ndarray) -> np.ndarray:
         """How far points lie outside the cell; negative inside."""
-        beyond = (points.sum(-1) if self.simplex else points.max(-1)) - 1
-        return np.maximum(beyond, -points.min(-1))
+        beyond = (points[..., axes].sum(-1) - 1 for axes in self.factor_axes)
+        return reduce(np.maximum, beyond, -points.min(-1))
+
+    def drawn_inside(self, points: np.ndarray) -> np.ndarray:
+        """Points of the unit cube, drawn towards the origin within each factor until they lie in the cell."""
+        parts = [points[..., axes] for axes in self.factor_axes]
+        return np.concatenate([part / part.sum(-1, keepdims=True).clip(min=1) for part in parts], -1)
 
     def axes(self, corners: np.ndarray) -> np.ndarray:
         """The Jacobian [..., i, j] of the affine map that takes the vertices to `corners[..., vertex, i]`."""
@@ -127,7 +140,7 @@ class ReferenceCell:
         return self.entities_under(orders, self.facets)
 
     def entities_under(self, orders: np.ndarray, entities: np.ndarray) -> np.ndarray:
-        """The same for any entities of one dimension."""
+        """`facets_under` for any entities of one dimension."""
         bits = 2 ** np.arange(len(self.vertices))
         return ((bits[orders] @ entities.T)[..., None] == entities @ bits).argmax(2)
 
@@ -139,6 +152,11 @@ class ReferenceCell:
         place = 2 ** np.arange(self.dim)[::-1]
         flips = list(product((0, 1), repeat=self.dim))
         return np.array([(bits[:, order] ^ flip) @ place for order in permutations(range(self.dim)) for flip in flips])
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """[..., vertex]: the barycentric coordinates of `points[..., axis]` in a reference simplex."""
+    return np.concatenate([1 - points.sum(-1, keepdims=True), points], -1)
 
 
 def lies_on(weights: np.ndarray, entities: np.ndarray) -> np.ndarray:

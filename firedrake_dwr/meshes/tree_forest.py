@@ -14,25 +14,24 @@ from .coarse_mesh import CoarseMesh
 from .forest import Axis, Forest, as_columns
 from .names import child_vertex_names, positions, scramble
 
-LEVEL_BITS = 5
-"""Enough for the levels that the other 58 bits can hold in 2D and 3D."""
-
 
 class TreeForest(Forest):
     """The forest of intervals or simplices. `Forest` describes the methods."""
 
     directions = 1
+    level_bits = 5
+    """Enough for the levels that the other 58 bits can hold in 2D and 3D."""
 
     def __init__(self, roots: CoarseMesh) -> None:
         super().__init__(roots)
-        self.deepest = min(2**LEVEL_BITS - 1, (63 - LEVEL_BITS - len(roots).bit_length()) // self.cell.dim)
+        self.deepest = min(2**self.level_bits - 1, (63 - self.level_bits - len(roots).bit_length()) // self.cell.dim)
         self._root_shift = self._shift(0)
         self.root_keys = np.arange(len(roots), dtype=np.int64) << self._root_shift
         self._root_names = scramble(roots.vertices)
 
     def _shift(self, level: np.ndarray | int) -> np.ndarray | int:
         """The place in a key of the child's number at a level."""
-        return LEVEL_BITS + self.cell.dim * (self.deepest - level)
+        return self.level_bits + self.cell.dim * (self.deepest - level)
 
     def _child_at(self, keys: np.ndarray, level: np.ndarray) -> np.ndarray:
         return (keys >> self._shift(level)) & (self.family_size - 1)
@@ -41,7 +40,7 @@ class TreeForest(Forest):
         return keys >> self._root_shift
 
     def levels(self, keys: np.ndarray) -> np.ndarray:
-        return keys & (2**LEVEL_BITS - 1)
+        return keys & (2**self.level_bits - 1)
 
     def axis_levels(self, keys: np.ndarray) -> np.ndarray:
         return self.levels(keys)[:, None]

@@ -45,7 +45,7 @@ class Darcy(SolvableFlow):
         mesh: The flow's own. It must cover the domain of the problem that it carries.
         permeability: K, a scalar or a tensor.
         bcs: The pressure, by boundary label.
-        degree: That of the continuous pressure, or in a mixed method of the velocity.
+        degree: The degree of the continuous pressure, or in a mixed method of the velocity.
         viscosity: μ.
         flux: The outflow v·n, by boundary label.
         source: q.

@@ -37,7 +37,7 @@ def scalar_or_tensor(value: Any, dim: int, name: str) -> Expr:
 
 
 def bounds(name: str, value: Expr, strict: bool) -> list[Bound]:
-    """That a value is positive if `strict`, or else not negative; of a tensor, the diagonal. Constants are checked."""
+    """Demands that a value, or a tensor's diagonal, is not negative; if `strict`, positive. Constants are checked."""
     if value.ufl_shape:
         entries = [value[i, i] for i in range(value.ufl_shape[0])]
     else:

@@ -77,7 +77,7 @@ class Stokes(SolvableFlow):
         mesh: The flow's own. It must cover the domain of the problem that it carries.
         viscosity: ν.
         bcs: The velocity, by boundary label. The rest of the boundary is a natural outflow: ν∂ₙv = pn.
-        degrees: Those of the velocity and of the pressure.
+        degrees: The degrees of the velocity and of the pressure.
         force: f.
         initial: v at the start. With it the first equation has ∂ₜv too; without, the flow is quasi-steady.
         solver_parameters: PETSc options for the flow's solves.

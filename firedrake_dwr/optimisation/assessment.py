@@ -23,11 +23,6 @@ from .reduced_goal import ReducedGoal
 from .remarks import findings_on, names_of
 from .vector import ControlVector
 
-NEIGHBOURHOOD = 3e-3
-"""The distance of a neighbour, as a share of the controls' sizes. The indicators are smooth, but have few digits."""
-MOST_CONTRACTION = 0.9
-"""Of Newton's method in the check's degrees. A larger defect only tells of an estimate that is small by chance."""
-
 
 class GridsChanged(Exception):
     """An estimate has needed shorter steps, so the optimum is not yet that of the loop's grids."""
@@ -46,15 +41,20 @@ class Assessment:
     """Making one estimates the goal's error at the optimum, and at a neighbour for each control. Collective.
 
     Args:
-        passes: Those of a plain loop, at any controls.
+        passes: The passes of a plain loop, at any controls.
         goal: j. Where `GridsChanged` is raised, it has the new grids.
-        minimum: Of that.
+        minimum: The minimum of j.
         vector: The controls.
         past: The loops before.
 
     Attributes:
         centre: The estimate at the optimum.
     """
+
+    neighbourhood = 3e-3
+    """A neighbour's distance, as a share of the controls' sizes. The indicators are smooth, but have few digits."""
+    max_contraction = 0.9
+    """The slowest contraction of Newton's method that the check assumes. A slower one tells of a chance estimate."""
 
     def __init__(self, passes: Passes, goal: ReducedGoal, minimum: Minimum, vector: ControlVector, past: Past) -> None:
         self._passes = passes
@@ -72,7 +72,7 @@ class Assessment:
         self._neighbours: dict[int, _Estimate] = {}
         for number in np.flatnonzero(self._is_sure).tolist():
             direction = -minimum.hessian.solve(vector.along(number, self._directions), minimum.point)
-            self._steps[number] = vector.coordinates.difference_step(minimum.point.y, direction, NEIGHBOURHOOD)
+            self._steps[number] = vector.coordinates.difference_step(minimum.point.y, direction, self.neighbourhood)
             y = minimum.point.y + self._steps[number] * direction
             self._neighbours[number] = self._estimate(y, keep_dual=False, follows_transients=False)
 
@@ -117,16 +117,18 @@ class Assessment:
         best = vector.measures(self.centre.y + self._minimum.step + self._estimated_shift(parts))
         estimates = np.where(self._is_sure, best - values, np.nan)
         last = centre.history[-1]
-        numbers = {"value": np.append(last.value, values), "estimate": np.append(last.estimate, estimates)}
+        numbers: dict[str, Any] = {
+            "value": np.append(last.value, values),
+            "estimate": np.append(last.estimate, estimates),
+        }
         numbers |= parts_of_estimate(parts)
-        columns: dict[str, Any] = {name: tuple(entries.tolist()) for name, entries in numbers.items()}
         return replace(
             centre,
             goals=(*centre.goals, *names_of(vector)),
             goal_is_error=(False,) * (1 + len(values)),
             magnitudes=(*centre.magnitudes, *values.tolist()),
             findings=(*centre.findings, *self._findings),
-            history=(*self._past.loops, replace(last, **columns)),
+            history=(*self._past.loops, replace(last, **numbers)),
             checks=centre.checks * (1 + len(values)),
             earlier_checks=self._past.checks,
             parts=parts,
@@ -151,7 +153,7 @@ class Assessment:
             estimate.record = estimate.passes.check_sources(estimate.record)
 
     def saturation_defects(self, record: Record) -> np.ndarray:
-        """Of the goal and of each control in its record; infinite where there is no evidence."""
+        """The defects of the goal and of each control in a record; infinite where there is no evidence."""
         self._vector.assign(self.centre.y)
         (of_goal,) = self.centre.passes.check_saturation(self.centre.record).checks
         if of_goal.status is CheckStatus.DONE:
@@ -175,4 +177,4 @@ class Assessment:
         point = self._goal.in_higher_degrees(y, SaturationCheck(self._goal.posed(y)).problem, record.primal)
         defects = self._vector.norms(y - centre.y + self._shift(point) - estimated)
         contractions = quotient(defects, size_of_parts(record.history[-1])[1:])
-        return defects / (1 - contractions.clip(max=MOST_CONTRACTION))
+        return defects / (1 - contractions.clip(max=self.max_contraction))

@@ -9,8 +9,6 @@ import numpy as np
 
 LEAST_SIZE = 100
 """In tolerances. The size of a control that is nearer to zero says nothing of its scale."""
-ON_BOUND = 1e-9
-"""In tolerances: an entry that is this near to a bound lies on it."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,14 +18,16 @@ class Coordinates:
     Attributes:
         owner: [entry], the number of its control.
         masses: [entry], m.
-        lower: [entry], the bound on y.
-        upper: Likewise.
+        lower: [entry], the lower bound on y.
+        upper: [entry], the upper bound on y.
     """
 
     owner: np.ndarray
     masses: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    on_bound = 1e-9
+    """In tolerances: an entry that is this near to a bound lies on it."""
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -56,7 +56,7 @@ class Coordinates:
 
     def is_held(self, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """[entry]: whether it lies on a bound against which the gradient presses it."""
-        return np.where(gradient > 0, y - self.lower, self.upper - y) <= ON_BOUND
+        return np.where(gradient > 0, y - self.lower, self.upper - y) <= self.on_bound
 
     def difference_step(self, y: np.ndarray, direction: np.ndarray, share: float) -> float:
         """The multiple of a direction that is a share of the sizes. It keeps within the bounds, or else leaves zero."""

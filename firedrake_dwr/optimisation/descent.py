@@ -16,7 +16,7 @@ from .hessian import FEW, FLAT, SETTLED, Evaluate, Hessian, Point
 from .trust_region import TrustRegion
 
 ROUNDS = 3
-"""Of L-BFGS-B and Newton's method in turn."""
+"""L-BFGS-B and Newton's method take so many turns."""
 HANDOVER = 1e-3
 """L-BFGS-B ends once its gradient or its steps have fallen to this share; in each later round to that share again."""
 MOST_NEWTON_STEPS = 12
@@ -24,7 +24,7 @@ LONGEST_NEWTON_STEP = 0.2
 STALE = 0.01
 """As shares of the controls' sizes: the longest step, and the distance at which the Hessian is taken anew."""
 SLOW = 0.3
-"""So it is if a step leaves more than this share of itself."""
+"""The Hessian is also taken anew if a step leaves more than this share of itself."""
 WEAK = 1e-2
 """A scaled eigenvalue below this may only come from being off the floor of a flat valley."""
 STABLE = 0.3

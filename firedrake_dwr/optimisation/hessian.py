@@ -16,25 +16,13 @@ from .coordinates import Coordinates
 
 SETTLED = 0.02
 """In tolerances: the Newton step at which a point counts as the minimum."""
-DIFFERENCE = 1e-5
-"""The step of a product, as a share of the controls' sizes: about the root of a gradient's rounding error."""
 FEW = 12
 """A control with no more entries gets all its directions."""
 FLAT = 1e-7
 """With the diagonal scaled to one, an eigenvalue below this cannot be told from zero."""
-NO_INFLUENCE = 1e-5
-"""A diagonal entry is not scaled up from less than this share of the largest, both over their controls' sizes."""
-PINNED = 1e4
-"""Times its own curvature: the spring that keeps an entry on its bound in a step."""
-SOLVED = 0.02
-"""The relative error of a solve."""
 MOST_DIRECTIONS = 400
 MOST_NUMBERS = 5e7
 """These bound the work and the memory of one Hessian."""
-SEED = 1952_0409_436
-"""No user's random data is likely to have it, and so to be the very load that is to find what that data misses."""
-INVOLVED = 1e-3
-"""A control takes part in a direction if that changes it by this share of the most, each over its size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +43,7 @@ class Spectrum:
     """Ritz pairs, from the lowest, of the Hessian with its springs.
 
     Attributes:
-        values: Those of the matrix whose diagonal is scaled to about one.
+        values: The eigenvalues of the matrix whose diagonal is scaled to about one.
         vectors: [entry, pair], orthonormal in that scaling.
         images: Their products with the matrix.
         diagonal: [entry], the scaling.
@@ -78,9 +66,22 @@ class Hessian:
     Args:
         evaluate: Gives the `Point` at any coordinates.
         point: Where it is taken.
-        coordinates: Those of the controls.
+        coordinates: The coordinates of the controls.
         earlier: One nearby. Differences along its eigenvectors give a small eigenvalue all its digits.
     """
+
+    difference = 1e-5
+    """The step of a product, as a share of the controls' sizes: about the root of a gradient's rounding error."""
+    no_influence = 1e-5
+    """A diagonal entry is not scaled up from less than this share of the largest, both over their controls' sizes."""
+    pinned = 1e4
+    """Times its own curvature: the spring that keeps an entry on its bound in a step."""
+    solved = 0.02
+    """The relative error of a solve."""
+    seed = 1952_0409_436
+    """No user's random data is likely to have it, and so to be the very load that is to find what that data misses."""
+    involved = 1e-3
+    """A control takes part in a direction if that changes it by this share of the most, each over its size."""
 
     def __init__(
         self,
@@ -107,7 +108,7 @@ class Hessian:
         """Whether some solve has needed more directions than it may have."""
 
     def _add(self, direction: np.ndarray) -> None:
-        step = self._coordinates.difference_step(self.point.y, direction, DIFFERENCE)
+        step = self._coordinates.difference_step(self.point.y, direction, self.difference)
         moved = self._evaluate(self.point.y + step * direction)
         self._basis = np.column_stack([self._basis, direction])
         self._images = np.column_stack([self._images, (moved.gradient - self.point.gradient) / step])
@@ -146,7 +147,7 @@ class Hessian:
         diagonal[self._is_few] = abs(np.diag(self._matrix_of_few()))
         squares = coordinates.sizes(self.point.y)[coordinates.owner] ** 2
         scale = max((diagonal * squares).max(), abs(self.point.value)) or 1.0
-        return np.maximum(diagonal, NO_INFLUENCE * scale / squares)
+        return np.maximum(diagonal, self.no_influence * scale / squares)
 
     def spectrum(self, at: Point, pinned: bool = False) -> Spectrum:
         """With springs for the entries that are held at a point nearby. If `pinned`, they hardly give way at all."""
@@ -154,7 +155,7 @@ class Hessian:
         diagonal = self._diagonal()
         # A gradient that the search would have left in any case presses against nothing.
         pressure = (abs(at.gradient) / coordinates.units - SETTLED * diagonal).clip(min=0)
-        stiffness = pressure + pinned * PINNED * diagonal
+        stiffness = pressure + pinned * self.pinned * diagonal
         springs = np.where(coordinates.is_held(at.y, at.gradient), stiffness, 0.0)
         diagonal = diagonal + springs
         scales = 1 / np.sqrt(diagonal @ self._basis**2)
@@ -170,16 +171,16 @@ class Hessian:
             sizes = abs(spectrum.values)
             amounts = np.divide(load @ spectrum.vectors, sizes, out=np.zeros(len(sizes)), where=sizes > FLAT)
             residual = load - spectrum.images @ amounts
-            allowed = SOLVED * spectrum.values[0] * np.linalg.norm(amounts)
+            allowed = self.solved * spectrum.values[0] * np.linalg.norm(amounts)
             if spectrum.values[0] <= FLAT or not self._improves(spectrum, residual, allowed):
                 return spectrum.vectors @ amounts
 
     def explore(self, at: Point) -> None:
         """Finds the lowest eigenvalue by solving for a random load, which has a part along every direction."""
-        load = np.random.default_rng(SEED).normal(size=len(at.y)) * np.sqrt(self.spectrum(at).diagonal)
+        load = np.random.default_rng(self.seed).normal(size=len(at.y)) * np.sqrt(self.spectrum(at).diagonal)
         while (spectrum := self.spectrum(at)).values[0] > FLAT:
             residual = load - spectrum.images @ (load @ spectrum.vectors / spectrum.values)
-            if not self._improves(spectrum, residual, SOLVED * spectrum.norm(load) / np.sqrt(len(load))):
+            if not self._improves(spectrum, residual, self.solved * spectrum.norm(load) / np.sqrt(len(load))):
                 return
 
     def _improves(self, spectrum: Spectrum, residual: np.ndarray, allowed: float) -> bool:
@@ -195,7 +196,7 @@ class Hessian:
         spectrum = self.spectrum(at)
         flat = np.linalg.norm(spectrum.vectors[:, spectrum.values <= FLAT], axis=1)
         shares = self._coordinates.lengths(flat) / self._coordinates.sizes(at.y)
-        is_involved = shares > INVOLVED * shares.max()
+        is_involved = shares > self.involved * shares.max()
         return np.flatnonzero(is_involved | (self.is_exhausted & (self._coordinates.counts > FEW))).tolist()
 
 

@@ -13,7 +13,6 @@ import numpy as np
 from ..adaptivity.passes import Passes
 from ..errors import SolveError
 from ..estimates.budget import ErrorBudget
-from ..estimates.drift import per_goal
 from ..forms.problem import Problem
 from ..interop.controls import ControlValues
 from ..meshes.grid import Grid, Grids
@@ -26,24 +25,24 @@ from .reduced_goal import ReducedGoal
 from .remarks import names_of
 from .vector import ControlVector
 
-CREDIBLE = 0.5
-"""The next loop starts from an optimum only if each control's error is below this share of its size, or of its way."""
-SECONDS_BETWEEN_LINES = 5
-"""Of the search's progress."""
-
 
 class OptimisingPasses:
     """The `LoopPasses` of `minimise`. Its records have the goal, and then each control as a further goal.
 
     Args:
         problem: The user's, which holds the controls.
-        passes: Those of a plain loop at the first guess.
+        passes: The passes of a plain loop at the first guess.
         vector: The controls.
         first_grids: At any controls: grids that follow the data, and whether they resolve every diffusion.
 
     Attributes:
         optimum: The coordinates in the last record, or else the first guess.
     """
+
+    credible = 0.5
+    """The next loop starts from an optimum only if each control's error is below this share of its size or way."""
+    seconds_between_lines = 5
+    """The seconds between two lines on the search's progress."""
 
     def __init__(
         self,
@@ -81,10 +80,10 @@ class OptimisingPasses:
         self._near_start = None
         sizes = vector.norms(optimum)
         scales = np.maximum(sizes, vector.norms(optimum - self._first_guess))
-        if (ErrorBudget.of(record).before_check[1:] <= np.maximum(CREDIBLE * scales, vector.tolerances)).all():
+        if (ErrorBudget.of(record).before_check[1:] <= np.maximum(self.credible * scales, vector.tolerances)).all():
             # A single number can start from its estimate, which a checkpoint has too.
-            estimates = per_goal(record.history[-1], "estimate")[1:]
-            shifts = np.where((coordinates.counts == 1) & (abs(estimates) < CREDIBLE * sizes), estimates, 0.0)
+            estimates = record.history[-1].estimate[1:]
+            shifts = np.where((coordinates.counts == 1) & (abs(estimates) < self.credible * sizes), estimates, 0.0)
             self._near_start = coordinates.clipped(optimum + (shifts / vector.tolerances)[coordinates.owner])
 
     def _goal_on(self, grids: Grids, past: Past, guess: Guess | None) -> ReducedGoal:
@@ -100,7 +99,7 @@ class OptimisingPasses:
 
     def _report(self, loop: int, y: np.ndarray, value: float) -> None:
         measures = self._vector.measures(y)  # That is collective, and the ranks' clocks differ.
-        if perf_counter() - self._last_line >= SECONDS_BETWEEN_LINES:
+        if perf_counter() - self._last_line >= self.seconds_between_lines:
             self._last_line = perf_counter()
             names = [self._passes.goals[0].name, *names_of(self._vector)]
             numbers = (f"{name} = {number:.7g}" for name, number in zip(names, [value, *measures], strict=True))
@@ -143,7 +142,7 @@ class OptimisingPasses:
     def _with_uncertainty(self, record: Record) -> Record:
         *earlier, last = record.history
         seconds = self.discretisation.comm.bcast(perf_counter() - self._began)
-        last = replace(last, uncertainty=tuple(ErrorBudget.of(record).total.tolist()), seconds=seconds)
+        last = replace(last, uncertainty=ErrorBudget.of(record).total, seconds=seconds)
         return replace(record, history=(*earlier, last))
 
     def check_sources(self, record: Record) -> Record:

@@ -30,9 +30,9 @@ class ReducedGoal:
 
     Args:
         problem: The user's, which holds the controls.
-        discretisation: Of that problem at any controls, in the degrees of the grids.
+        discretisation: The discretisation of that problem at any controls, in the degrees of the grids.
         vector: The controls.
-        grids: Those of the loop.
+        grids: The loop's grids.
         guess: Newton's start for the first solution.
         budget: The memory for solutions.
         progress: Told of each slab.
@@ -104,8 +104,8 @@ class ReducedGoal:
         return Point(y, valuation.value, self._vector.gradient(gradient))
 
     def errors(self, record: Record) -> tuple[Part, ...]:
-        """Those of j, from a record of the goal."""
+        """The local errors of j, from a record of the goal."""
         if not self._is_squared:
             return record.parts
         last = record.history[-1]
-        return tuple(part.scaled(2 * last.value + last.estimate) for part in record.parts)
+        return tuple(part.scaled(2 * last.value[0] + last.estimate[0]) for part in record.parts)

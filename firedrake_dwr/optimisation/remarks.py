@@ -14,7 +14,7 @@ PATIENCE = 2
 
 
 def names_of(vector: ControlVector) -> list[str]:
-    """Those of the controls' `measures`."""
+    """The names of the controls' `measures`."""
     pairs = zip(vector.controls.names, vector.coordinates.counts, strict=True)
     return [name if count == 1 else f"norm of {name}" for name, count in pairs]
 

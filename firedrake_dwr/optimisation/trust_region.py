@@ -9,23 +9,23 @@ from ..errors import SolveError
 from .coordinates import LEAST_SIZE, Coordinates
 from .hessian import Evaluate, Point
 
-MOST_ITERATIONS = 200
-"""Of L-BFGS-B within one box."""
-MOST_BOXES = 20
-"""Each is three times as wide as the last, so they reach a billion times the start's size."""
-LINEAR = 0.95
-"""It is ten times as wide if the value has fallen by this share of what the gradient foretold."""
-PLATEAU = 1e-6
-"""A box that adds less than this share to the whole fall shows that the value only creeps towards a limit."""
-NEAR_ZERO = 0.02
-"""Of its start, or of the box. Only from there may an entry change its sign."""
-
 
 class TrustRegion:
     """A box around the best point, so that the steps have the controls' scale and few are absurd.
 
     The box grows where the search meets its side, and shrinks where the problem has no solution.
     """
+
+    max_iterations = 200
+    """The most iterations of L-BFGS-B within one box."""
+    max_boxes = 20
+    """Each is three times as wide as the last, so they reach a billion times the start's size."""
+    linear = 0.95
+    """It is ten times as wide if the value has fallen by this share of what the gradient foretold."""
+    plateau = 1e-6
+    """A box that adds less than this share to the whole fall shows that the value only creeps towards a limit."""
+    near_zero = 0.02
+    """An entry may change its sign only from within this share of its start, or of the box, around zero."""
 
     def __init__(self, evaluate: Evaluate, start: Point, coordinates: Coordinates) -> None:
         self._evaluate = evaluate
@@ -43,7 +43,7 @@ class TrustRegion:
     def searched(self, reduction: float) -> Point:
         """The best point, once the gradient in one box has fallen by that factor."""
         first_value = self._best.value
-        for _ in range(MOST_BOXES):
+        for _ in range(self.max_boxes):
             centre = self._best
             try:
                 is_at_side = self._search_in_box(reduction)
@@ -51,9 +51,11 @@ class TrustRegion:
                 self._shrink()
                 continue
             self.has_run_away = bool(is_at_side.any())
-            if not self.has_run_away or centre.value - self._best.value < PLATEAU * (first_value - self._best.value):
+            if not self.has_run_away or centre.value - self._best.value < self.plateau * (
+                first_value - self._best.value
+            ):
                 break
-            is_linear = self._best.value - centre.value < LINEAR * centre.gradient @ (self._best.y - centre.y)
+            is_linear = self._best.value - centre.value < self.linear * centre.gradient @ (self._best.y - centre.y)
             self._radii[np.unique(self._coordinates.owner[is_at_side])] *= 10 if is_linear else 3
         return self._best
 
@@ -68,7 +70,7 @@ class TrustRegion:
         coordinates = self._coordinates
         centre = self._best.y
         radii = self._radii[coordinates.owner] * coordinates.units
-        keeps_sign = (centre * self._start > 0) & (abs(centre) > NEAR_ZERO * np.maximum(abs(self._start), radii))
+        keeps_sign = (centre * self._start > 0) & (abs(centre) > self.near_zero * np.maximum(abs(self._start), radii))
         inward = np.where(keeps_sign, np.minimum(radii, 0.9 * abs(centre)), radii)
         lower = centre - np.where(centre > 0, inward, radii)
         upper = centre + np.where(centre < 0, inward, radii)
@@ -106,7 +108,7 @@ class TrustRegion:
 
         if unit:
             least_gradient = reduction * abs(free_gradient * scales).max() / unit
-            options = {"gtol": least_gradient, "ftol": 0.0, "maxiter": MOST_ITERATIONS, "maxcor": 30, "maxls": 8}
+            options = {"gtol": least_gradient, "ftol": 0.0, "maxiter": self.max_iterations, "maxcor": 30, "maxls": 8}
             optimize.minimize(
                 scaled, 0 * scales, jac=True, method="L-BFGS-B", bounds=bounds, callback=stop_early, options=options
             )

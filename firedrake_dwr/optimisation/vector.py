@@ -31,7 +31,7 @@ class ControlVector:
 
     Attributes:
         tolerances: [control].
-        coordinates: Those of the vector y.
+        coordinates: The coordinates of the vector y.
     """
 
     def __init__(self, controls: Controls, tolerances: Any, bounds: Any, comm: MPI.Comm) -> None:
@@ -172,7 +172,7 @@ class _Field:
         self.size = self.components
 
     def entries(self, field: Any) -> np.ndarray:
-        """Those of an object of its kind, or of a Cofunction."""
+        """The entries of an object of its kind, or of a Cofunction."""
         return field.dat.data_ro.ravel()
 
     def assign(self, entries: np.ndarray) -> None:
@@ -218,7 +218,7 @@ def _field(field: Control, comm: MPI.Comm) -> _Field:
 
 
 def _entries(fields: list[_Field], given: Any) -> np.ndarray:
-    """Those of one control, from numbers or from a Firedrake object."""
+    """The entries of one control, from numbers or from a Firedrake object."""
     if isinstance(given, float | np.ndarray):
         return np.ravel(given)
     parts = given.subfunctions if len(fields) > 1 else [given]

@@ -124,7 +124,7 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
         "errors": record.goal_is_error,
         "magnitudes": record.magnitudes,
         "findings": list(map(_as_json, record.findings)),
-        "history": history.as_json(record.history),
+        "history": history.as_json(record),
         "converged": verdict.converged,
         "reason": verdict.reason,
         "fingerprint": fingerprint,
@@ -257,7 +257,7 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, fo
     dual = None
     if description["dual"]:
         dual = _read_solution(file["dual"], description["dual"], grid, budget)
-    loops = history.from_json(description["history"], primal.element.degree, primal.time.degree)
+    loops, goals_as_list = history.from_json(description["history"], primal.element.degree, primal.time.degree)
     pending = [np.nan] * len(description["goals"])
     earlier = description.get("earlier_remainders", [pending] * (len(loops) - 1))
     return Record(
@@ -265,6 +265,7 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, fo
         goal_is_error=tuple(description["errors"]),
         magnitudes=tuple(description["magnitudes"]),
         findings=tuple(map(_as_finding, description.get("findings", []))),
+        goals_as_list=goals_as_list and "optimum" not in file,
         history=loops,
         checks=tuple(map(_as_check, description.get("remainders", pending))),
         earlier_checks=tuple(tuple(map(_as_check, numbers)) for numbers in earlier),

@@ -251,7 +251,7 @@ def _position(roots: CoarseMesh) -> list[float]:
 def fingerprint_of(
     discretisation: Discretisation, times: np.ndarray, estimator: object, sought: Controls | None = None
 ) -> dict[str, Any]:
-    """That of a run. Tolerances, limits, the marking and solver options are left out: a resumed run may change them."""
+    """A run's fingerprint. It leaves out tolerances, limits, marking and solvers, which a resumed run may change."""
     coarse, exact = Fingerprinter(discretisation.equation, discretisation.inputs, sought).aspects(
         discretisation.objectives
     )

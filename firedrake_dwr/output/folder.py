@@ -38,8 +38,8 @@ class Output:
 
     Args:
         folder: Its path. It is made if it is not there.
-        times: Those at which ParaView files are written: by default the end of every slab, and with `()` none.
-        title: That of the report; by default the folder's name.
+        times: When ParaView files are written: by default at the end of every slab, and with `()` never.
+        title: The report's title; by default the folder's name.
         overwrite: Whether to start afresh. Otherwise a checkpoint of the same problem is resumed.
     """
 
@@ -73,7 +73,7 @@ class Folder:
         self._comm = grid.forest.comm
         self._fingerprint = fingerprint
         self._times: list[float] | None = None
-        """Those of the ParaView files."""
+        """The times of the ParaView files."""
         if self.options.times is not None:
             self._times = np.unique(in_seconds(self.options.times, "The times of the Output")).tolist()
         for time in self._times or ():
@@ -121,7 +121,7 @@ class Folder:
         checkpoint.write(record, verdict, self._fingerprint, self.path / CHECKPOINT)
         on_first_rank(self._comm, self._remove_views)
         self._write(CSV, history.as_csv(record.history, record.goals))
-        self._write(JSON, history.as_strict_json(record.history))
+        self._write(JSON, history.as_strict_json(record))
 
     def _remove_views(self) -> None:
         paraview.remove_pieces(self.path)

@@ -11,12 +11,31 @@ from dataclasses import asdict, fields
 from decimal import ROUND_UP, Context, Decimal
 from typing import Any
 
-from ..sweeps.record import PER_GOAL, CheckStatus, Loop, Record, Verdict
+import numpy as np
+
+from ..sweeps.record import NOT_COMPUTED, PER_GOAL, CheckStatus, Loop, Record, Row, Verdict
 
 COUNTS = ("slabs", "max_cells", "cells", "dofs")
 WIDTHS = {"loop": 4, "slabs": 6, "max_cells": 9, "cells": 10, "dofs": 10, "value": 13, "seconds": 8, "p": 2, "r": 2}
 WIDTH = 11
-"""Of any other column."""
+"""The width of a column that `WIDTHS` does not list."""
+
+
+def unwrapped(rows: Sequence[Row], as_list: bool) -> list[Loop]:
+    """Rows as users get them: with a tuple for a list of goals, else with the first goal's float; or with None."""
+
+    def plain(numbers: np.ndarray) -> tuple[float, ...] | float | None:
+        if not len(numbers):
+            return None
+        return tuple(numbers.tolist()) if as_list else float(numbers[0])
+
+    return [row.mapped(plain) for row in rows]
+
+
+def for_goal(row: Row, goal: int) -> dict[str, float | None]:
+    """The fields in `PER_GOAL` of one goal; None for those that were not computed."""
+    plain = row.mapped(lambda numbers: float(numbers[goal]) if len(numbers) else None)
+    return {name: getattr(plain, name) for name in PER_GOAL}
 
 
 def table(record: Record) -> list[list[str]]:
@@ -36,7 +55,7 @@ def table(record: Record) -> list[list[str]]:
 
 def _row(record: Record, index: int, goal: int) -> list[str]:
     loop = record.history[index]
-    numbers = loop.for_goal(goal)
+    numbers = for_goal(loop, goal)
     entries = {name: "-" if number is None else f"{number:.3e}" for name, number in numbers.items()}
     value = numbers["value"]
     if value is not None:
@@ -59,7 +78,7 @@ def answers(record: Record) -> list[str]:
     """For each goal, "name = value ± uncertainty"."""
     found = []
     for goal, name in enumerate(record.goals):
-        numbers = record.history[-1].for_goal(goal)
+        numbers = for_goal(record.history[-1], goal)
         value = numbers["value"]
         uncertainty = numbers["uncertainty"]
         assert value is not None
@@ -121,27 +140,34 @@ def as_csv(history: Sequence[Loop], goals: Sequence[str]) -> str:
     )
     writer.writeheader()
     for number, loop in enumerate(history, 1):
+        row = _wrapped(loop)
         for goal, name in enumerate(goals or [""]):
             # A spreadsheet would run a name that starts like a formula, and may skip the white space before that.
             if name.lstrip().startswith(("=", "+", "-", "@")):
                 name = f"'{name}"
-            writer.writerow({"loop": number, "goal": name} | asdict(loop) | loop.for_goal(goal))
+            writer.writerow({"loop": number, "goal": name} | asdict(loop) | for_goal(row, goal))
     return text.getvalue()
 
 
-def as_json(history: Sequence[Loop]) -> str:
-    return json.dumps([asdict(loop) for loop in history], indent=1)
+def as_json(record: Record) -> str:
+    """The history, in which each control of an optimum counts as a further goal."""
+    loops = unwrapped(record.history, record.goals_as_list or bool(record.optimum))
+    return json.dumps(list(map(asdict, loops)), indent=1)
 
 
-def as_strict_json(history: Sequence[Loop]) -> str:
-    """With null for an infinite uncertainty, which most readers of JSON refuse."""
-    return json.dumps(json.loads(as_json(history), parse_constant=lambda _: None), indent=1)
+def as_strict_json(record: Record) -> str:
+    """`as_json` with null for an infinite uncertainty, which most readers of JSON refuse."""
+    return json.dumps(json.loads(as_json(record), parse_constant=lambda _: None), indent=1)
 
 
-def from_json(text: str, degree: int, time_degree: int) -> tuple[Loop, ...]:
-    """Rows that were stored without their degrees get the given ones."""
+def from_json(text: str, degree: int, time_degree: int) -> tuple[tuple[Row, ...], bool]:
+    """The rows, and whether they are of a list of goals. Those stored without their degrees get the given ones."""
     loops: list[dict[str, Any]] = json.loads(text)
     for loop in loops:
-        loop.update({name: tuple(loop[name]) for name in PER_GOAL if isinstance(loop.get(name), list)})
         loop.setdefault("flow_slabs", int(loop["flow_cells"] > 0))
-    return tuple(Loop(**{"degree": degree, "time_degree": time_degree} | loop) for loop in loops)
+    defaults: dict[str, Any] = {"degree": degree, "time_degree": time_degree, "uncertainty": None}
+    return tuple(_wrapped(Loop(**defaults | loop)) for loop in loops), isinstance(loops[-1]["value"], list)
+
+
+def _wrapped(loop: Loop) -> Row:
+    return loop.mapped(lambda numbers: NOT_COMPUTED if numbers is None else np.array(numbers, dtype=float, ndmin=1))

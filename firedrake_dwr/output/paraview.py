@@ -22,7 +22,7 @@ VTK_CELLS = {"interval": "Curve", "triangle": "Triangle", "quadrilateral": "Quad
              "hexahedron": "Hexahedron"}  # fmt: skip
 
 Content = tuple[dict[str, Field], dict[str, np.ndarray]]
-"""Of one file: fields, and indicators [goal, leaf], by name."""
+"""What one file holds: fields, and indicators [goal, leaf], by name."""
 
 
 def write(record: Record, folder: Path, times: Sequence[float] | None) -> None:

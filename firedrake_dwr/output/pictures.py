@@ -104,7 +104,7 @@ def _thicknesses(outlines: np.ndarray) -> np.ndarray:
 
 
 def picture(field: Field, component: int, box: Box = None, pieces: int = PIECES) -> Picture | None:
-    """That of one component, on rank 0; None elsewhere. Collective."""
+    """The picture of one component, on rank 0; None elsewhere. Collective."""
     cell = field.mesh.forest.cell
     cells = field.mesh.local
     comm = field.mesh.comm

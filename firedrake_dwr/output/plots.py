@@ -14,6 +14,7 @@ from ..meshes.grid import Grid
 from ..parallel import everywhere
 from ..sweeps.record import Event, Record
 from .extras import optional
+from .history import for_goal
 from .pictures import PIECES, Box, Picture, picture
 
 PARTS = {"estimate": ("|estimate|", "ko-"), "eta_time": ("|η time|", "^--"), "eta_space": ("|η space|", "s--"),
@@ -50,7 +51,7 @@ def convergence(record: Record, file: Any) -> Any:
         raise ValueError("This result has no estimate to plot: it comes from forward(), not solve().")
     goals = len(record.goals)
     # A checkpoint of format 1 has no uncertainty.
-    budget = None if record.history[-1].uncertainty is None else ErrorBudget.of(record)
+    budget = ErrorBudget.of(record) if len(record.history[-1].uncertainty) else None
 
     def draw(figure: Any) -> None:
         figure.set_size_inches(6 if budget is None else 10, 1 + 3 * goals)
@@ -74,7 +75,7 @@ def _draw_history(axes: Any, record: Record, goal: int) -> None:
     else:
         curves = PARTS
     for name, (label, style) in curves.items():
-        sizes = np.abs(np.array([loop.for_goal(goal)[name] for loop in record.history], dtype=float))
+        sizes = np.abs(np.array([for_goal(loop, goal)[name] for loop in record.history], dtype=float))
         shown = (sizes > 0) & np.isfinite(sizes)
         if shown.any():
             axes.loglog(dofs, np.where(shown, sizes, np.nan), style, label=label, markersize=4)

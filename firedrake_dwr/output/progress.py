@@ -9,9 +9,9 @@ from time import monotonic
 from mpi4py import MPI
 
 SECONDS_BETWEEN_LINES = 30
-"""Of progress, in a job's log."""
+"""The seconds between two lines of progress in a job's log."""
 SECONDS_BETWEEN_UPDATES = 0.2
-"""Of progress, on a terminal."""
+"""The seconds between two updates of the progress on a terminal."""
 
 logger = logging.getLogger("firedrake_dwr")
 

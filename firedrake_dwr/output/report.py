@@ -18,7 +18,7 @@ th, td { text-align: right; padding: .15rem .6rem; border-bottom: 1px solid #ddd
 img { max-width: 100%; max-height: 48rem }
 """
 FRAMES = 12
-"""Of the animation. Each takes about as long to draw as a small loop to solve."""
+"""The animation has so many frames. Each takes about as long to draw as a small loop to solve."""
 
 
 def summary(record: Record, verdict: Verdict) -> str:

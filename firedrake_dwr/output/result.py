@@ -32,7 +32,7 @@ from . import history, plots, report
 
 File = str | PathLike | None
 EXTRA_POINTS = 3
-"""Of the rule for `series`, beyond the degree: as many as a run has by default."""
+"""The rule of `series` has so many more points than the degree, as a run has by default."""
 
 
 class Unknown(NamedTuple):
@@ -90,9 +90,7 @@ class Result:
     @property
     def history(self) -> list[Loop]:
         """A row for each loop."""
-        if self._record.optimum:
-            return [loop.of_first_goal() for loop in self._record.history]
-        return list(self._record.history)
+        return history.unwrapped(self._record.history, self._record.goals_as_list)
 
     @property
     def value(self) -> Any:
@@ -101,7 +99,7 @@ class Result:
 
     @property
     def estimate(self) -> Any:
-        """Of J(u) − J(u_h), with its sign; a tuple for a list of goals."""
+        """The estimate of J(u) − J(u_h), with its sign; a tuple for a list of goals."""
         return self.history[-1].estimate
 
     @property
@@ -148,7 +146,7 @@ class Result:
 
     @property
     def controls(self) -> list[Any] | None:
-        """Those that `minimise` has found, each as a float, an array or a Function of its own."""
+        """The controls that `minimise` has found, each as a float, an array or a Function of its own."""
         return list(self._optimum) or None
 
     @property
@@ -156,7 +154,7 @@ class Result:
         """For each of those, how far from it the true problem's optimum may lie; for a Function in the L² norm."""
         if not self._record.optimum:
             return None
-        return list(self._record.history[-1].uncertainty[1:])
+        return self._record.history[-1].uncertainty[1:].tolist()
 
     @property
     def converged(self) -> bool:
@@ -319,7 +317,7 @@ class Result:
         Args:
             times: One for each panel; by default the last.
             file: Where to save it, if anywhere.
-            component: Of a vector or mixed unknown, counted through all fields.
+            component: The component of a vector or mixed unknown, counted through all fields.
             zoom: A box `((x0, x1), (y0, y1))`, or a list of them. Each fills a further panel.
         """
         instants = self._times(self.times[-1] if times is None else times)
@@ -332,7 +330,7 @@ class Result:
         Args:
             file: Where to write it.
             frames: Their number, at equally spaced times.
-            component: Of a vector or mixed unknown, counted through all fields.
+            component: The component of a vector or mixed unknown, counted through all fields.
         """
         plots.animation(self._record, frames, component, file)
 
@@ -348,7 +346,7 @@ class Result:
 
 
 def record_of(result: Any, name: str) -> Record:
-    """That of a result which was passed as the argument with this name."""
+    """The record of a result that was passed as the argument with this name."""
     if not isinstance(result, Result):
         raise TypeError(f"{name} must be a result of solve, forward or load, not {type(result).__name__}.")
     return result._record

@@ -57,7 +57,7 @@ def in_order(formulas: Iterable[Formula]) -> list[Formula]:
 
 
 def values(ordered: list[Formula], points: np.ndarray | None, times: np.ndarray) -> dict[Formula, np.ndarray]:
-    """Those of formulas from `in_order`, at `points[..., axis]` and `times[...]`."""
+    """The values of formulas from `in_order`, at `points[..., axis]` and `times[...]`."""
     known: dict[Formula, np.ndarray] = {}
     with np.errstate(all="ignore"):
         for formula in ordered:

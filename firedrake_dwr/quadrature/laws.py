@@ -7,6 +7,7 @@ from ufl.classes import Expr
 
 from ..forms.expressions import contains, is_uniform
 from ..forms.instants import holds_time
+from ..forms.lowering import Component, Indices
 from .formulas import Formula, in_order, ranges
 from .operations import Operation, Range
 from .reader import STRUCTURE, Numbers, Reader
@@ -14,8 +15,6 @@ from .roughness import feature_of
 
 GIVEN = Operation(np.asarray, lambda given: given)
 """The operation of a variable, whose range is known beforehand."""
-PIECES = 64
-"""What interval arithmetic overstates falls by this factor."""
 
 
 class Law(Reader):
@@ -29,6 +28,9 @@ class Law(Reader):
     Attributes:
         variables: The expression for each.
     """
+
+    pieces = 64
+    """What interval arithmetic overstates falls by this factor."""
 
     def __init__(self, scalar: Expr, watched: list[Expr], numbers: Numbers) -> None:
         super().__init__(numbers)
@@ -45,9 +47,9 @@ class Law(Reader):
         """Whether it has a kink, a jump or a steep function that points could miss."""
         return bool(self._features)
 
-    def _entry(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
+    def _lowered(self, node: Expr, component: Component, indices: Indices) -> Formula:
         if isinstance(node, STRUCTURE) or (is_uniform(node) and not holds_time([node])):
-            return super()._entry(node, component, indices)
+            return super()._lowered(node, component, indices)
         return self._variables.setdefault((node, component), Formula(GIVEN, (Formula(),), in_space=True))
 
     def beyond_ends(self, samples: np.ndarray) -> tuple[Range, Range]:
@@ -72,7 +74,7 @@ class Law(Reader):
 
     def _in_pieces(self, lows: np.ndarray, highs: np.ndarray) -> Range:
         """The range of g on some boxes. Each variable in turn is cut into pieces, since it may occur twice in g."""
-        cuts = np.linspace(lows, highs, PIECES + 1, axis=2)
+        cuts = np.linspace(lows, highs, self.pieces + 1, axis=2)
         found = []
         for is_cut in np.eye(len(lows), dtype=bool)[..., None, None]:
             of_pieces = (

@@ -54,7 +54,7 @@ class Operation:
         excess: From the range of the first operand over a box. Above one, Gauss points there may miss the feature. The
             numbers in these functions are the widths that the default rule still integrates to a few digits.
         swings: Whether it oscillates.
-        exponent: That of a power that is singular at zero.
+        exponent: The exponent, if it is a power that is singular at zero.
         domain: It is NaN where its first operand lies outside these limits.
     """
 
@@ -134,7 +134,7 @@ def _front_excess(a: Range) -> np.ndarray:
 
 
 def _periods(a: Range) -> np.ndarray:
-    """Of a wave, with a little slack for a box of exactly one."""
+    """The periods of a wave over a range of its phase, with a little slack for a box of exactly one."""
     return a.width / (2.02 * np.pi)
 
 
@@ -158,7 +158,7 @@ MAXIMUM = Operation(
     Feature.KINK,
     _changes_sign,
 )
-"""Of a − b, a and b."""
+"""max(a, b), whose operands are a − b, a and b."""
 ANGLE = Operation(np.arctan2, _angle)
 FUNCTIONS = {
     "exp": Operation(np.exp, _monotone(np.exp), Feature.STEEP, _exponential_excess),

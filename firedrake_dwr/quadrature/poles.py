@@ -21,8 +21,6 @@ from ..forms.time import Clock, t
 from .formulas import in_order, values
 from .reader import STRUCTURE, Numbers, Reader
 
-LINES = 6
-"""On half of them data is positive, as it mostly is."""
 PLACES = np.concatenate([-np.logspace(30, -30, 241), np.logspace(-30, 30, 241)])
 """Along a line, in any units."""
 BISECTIONS = 40
@@ -31,15 +29,16 @@ DISTANCES = np.array([1e-2, 1e-3, 1e-4])
 """From a zero, relative to it. Any nearer, rounding would make a removable singularity look like a pole."""
 SMALL_UNIT = 1e-9
 """A zero at u = 0 has no scale, so it must look like a pole in this unit too."""
-OTHER_SIDE = 0.7
-"""Of a face: it has so many times the values of the first, so that jumps do not vanish."""
 
 
 class Lines:
     """`unknown` is u, and `numbers` has the values of Constants."""
 
+    lines = 6
+    """On half of them data is positive, as it mostly is."""
+
     def __init__(self, unknown: Expr, numbers: Numbers) -> None:
-        self._lines = [_Line(unknown, Reader(dict(numbers)), seed) for seed in range(LINES)]
+        self._lines = [_Line(unknown, Reader(dict(numbers)), seed) for seed in range(self.lines)]
 
     def can_be_negative(self, operand: Operand) -> bool:
         taken = operand.where_taken(operand.value)
@@ -59,6 +58,9 @@ class Lines:
 
 class _Line:
     """On it u and its gradients are multiples of one number, for which t stands."""
+
+    other_side = 0.7
+    """The second side of a face has so many times the values of the first, so that jumps do not vanish."""
 
     def __init__(self, unknown: Expr, reader: Reader, seed: int) -> None:
         self._unknown = unknown
@@ -80,7 +82,7 @@ class _Line:
         if is_number or isinstance(node, STRUCTURE):
             return None
         if isinstance(node, classes.NegativeRestricted):
-            return substitute(rewrite(node.ufl_operands[0], self._image), t, OTHER_SIDE * t)
+            return substitute(rewrite(node.ufl_operands[0], self._image), t, self.other_side * t)
         if node not in self._images:
             entries = self._random.uniform(0.1, 1, int(np.prod(node.ufl_shape)))
             moves = contains(node, self._unknown)

@@ -16,6 +16,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from ..forms.expressions import is_nan_guard, is_parameter, parameter_values
 from ..forms.instants import OneSided
 from ..forms.lookup import Lookup
+from ..forms.lowering import Component, Lowering
 from ..forms.table import HeldTime, Reading
 from ..forms.time import Clock
 from . import operations
@@ -61,51 +62,38 @@ def _is_number(node: Expr, numbers: Numbers) -> bool:
     return not np.isnan(numbers[function].reshape(function.ufl_shape)[entry]).any()
 
 
-def _shape(node: Expr) -> tuple[int, ...]:
-    return () if isinstance(node, classes.Condition) else node.ufl_shape
-
-
-class Reader:
+class Reader(Lowering[Formula]):
     """Turns UFL data into formulas. Equal formulas are one object.
 
     A parameter that is not yet among the `numbers` is added to them, with the values that it has now.
     """
 
     def __init__(self, numbers: Numbers | None = None) -> None:
+        super().__init__()
         self._numbers = {} if numbers is None else numbers
         self._made: dict[tuple, Formula] = {}
-        self._read: dict[tuple, Formula] = {}
         self._nans: dict[Formula, Formula] = {}
 
     def entries(self, data: Expr) -> list[Formula]:
         """A formula for each component, and for each value of the free indices."""
         if isinstance(data, classes.Condition):
-            return [self._entry(data, (), {})]
+            return [self.entry(data, (), {})]
         bindings = product(*map(range, data.ufl_index_dimensions))
         return [
-            self._entry(data, component, dict(zip(data.ufl_free_indices, binding, strict=True)))
+            self.entry(data, component, dict(zip(data.ufl_free_indices, binding, strict=True)))
             for binding in bindings
             for component in np.ndindex(data.ufl_shape)
         ]
 
-    def _entry(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
-        """The formula of one component, with the given values of the free indices."""
-        free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
-        key = node, component, tuple(indices[index] for index in free)
-        if key not in self._read:
-            read = self._tensor if node.ufl_operands else self._terminal
-            self._read[key] = read(node, component, indices)
-        return self._read[key]
-
-    def _terminal(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
+    def _terminal(self, node: Expr, component: Component) -> Formula:
         if isinstance(node, HeldTime):
-            return self._entry(node.argument, (), {})
+            return self.entry(node.argument, (), {})
         if isinstance(node, Clock):
             return self._affine(rate=1.0)
         if isinstance(node, Reading):
             return self._table(node)
         if isinstance(node, OneSided):
-            return self._later(self._entry(node.expression, (), {}), node.margins)
+            return self._later(self.entry(node.expression, (), {}), node.margins)
         if isinstance(node, ufl.SpatialCoordinate):
             return self._affine(gradient=np.eye(AXES)[component[0]])
         if isinstance(node, firedrake.Constant | firedrake.Function):
@@ -117,7 +105,7 @@ class Reader:
         return self._affine(0.0 if isinstance(node, classes.Zero) else float(node))
 
     def _table(self, node: Reading) -> Formula:
-        argument = self._entry(node.argument, (), {})
+        argument = self.entry(node.argument, (), {})
         key = node.readings, argument
         if key not in self._made:
             readings = node.readings.composed(argument.constant, argument.rate)
@@ -133,29 +121,9 @@ class Reader:
             return formula
         return self._made.setdefault((formula, margins), Formula(operands=(formula,), margins=margins, in_time=True))
 
-    def _tensor(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Formula:
-        first = node.ufl_operands[0]
-        last = node.ufl_operands[-1]
-        if isinstance(node, classes.Indexed):
-            chosen = tuple(int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in last)
-            return self._entry(first, chosen, indices)
-        if isinstance(node, classes.ComponentTensor):
-            return self._entry(first, (), indices | {i.count(): n for i, n in zip(last, component, strict=True)})
-        if isinstance(node, classes.IndexSum):
-            terms = [self._entry(first, component, indices | {last[0].count(): n}) for n in range(node.dimension())]
-            return reduce(self._sum, terms)
-        if isinstance(node, classes.ListTensor):
-            return self._entry(node.ufl_operands[component[0]], component[1:], indices)
-        if isinstance(node, classes.Variable | classes.Conj | classes.Real):
-            return self._entry(first, component, indices)
-        operands = [self._entry(o, component if _shape(o) else (), indices) for o in node.ufl_operands]
+    def _operator(self, node: Expr, *operands: Formula) -> Formula:
         if isinstance(node, classes.Condition):
-            combine = self._condition
-        else:
-            combine = self._scalar
-        return combine(node, *operands)
-
-    def _scalar(self, node: Expr, *operands: Formula) -> Formula:
+            return self._condition(node, *operands)
         a = operands[0]
         b = operands[-1]
         match node:

@@ -10,12 +10,8 @@ import numpy as np
 from .formulas import Formula, in_order, ranges, values
 from .operations import ADD, CHOICE, MAXIMUM, MULTIPLY, Feature, Range
 
-NEGLIGIBLE = 1e-9
-"""A term that varies less than this, relative to its own peak, is flat."""
 TIGHT = {Feature.STEEP: 0.25, Feature.SINGULAR: 0.6}
 """A box that had to be split is split on to this excess, since refining its cell would not make it more accurate."""
-FAIR_SPREAD = 0.23
-"""A box is not halved along an axis on which the data varies less than this share of the most."""
 
 
 def feature_of(formula: Formula) -> Feature | None:
@@ -32,6 +28,11 @@ class Roughness:
 
     `largest` takes this rank's numbers to their maxima over all ranks.
     """
+
+    negligible = 1e-9
+    """A term that varies less than this, relative to its own peak, is flat."""
+    fair_spread = 0.23
+    """A box is not halved along an axis on which the data varies less than this share of the most."""
 
     def __init__(self, roots: list[Formula], sources: list[Formula], largest: Callable = np.asarray) -> None:
         self.sources = sources
@@ -61,7 +62,7 @@ class Roughness:
         """Where each part has a say in a root: not behind a factor of zero, in a branch not taken, or in a tail."""
         least = np.array([known[term].least_size for term in self._terms])
         self._peaks = np.maximum(self._peaks, self._largest(np.where(np.isfinite(least), least, 0).max(1, initial=0)))
-        floors = dict(zip(self._terms, NEGLIGIBLE * self._peaks, strict=True))
+        floors = dict(zip(self._terms, self.negligible * self._peaks, strict=True))
         count = len(known[self._all[0]].low)
         matters = {formula: np.full(count, formula in self._roots) for formula in self._all}
         for formula in reversed(self._all):
@@ -102,7 +103,7 @@ class Roughness:
         chosen = np.zeros(hulls.shape[1:], dtype=bool)
         rows = np.flatnonzero(rough.any(0))
         spreads = self.spreads(hulls[:, rows], Range(times.low[rows], times.high[rows]))
-        chosen[rows] = (rough[:, rows, None] & (spreads > FAIR_SPREAD)).any(0)
+        chosen[rows] = (rough[:, rows, None] & (spreads > self.fair_spread)).any(0)
         return chosen
 
     def seen_at_corners(self, hulls: np.ndarray | None, times: Range) -> np.ndarray:
@@ -113,7 +114,7 @@ class Roughness:
 
 
 def _linear_parts(roots: list[Formula]) -> list[Formula]:
-    """Those in which the roots are linear wherever they stand. Only of these does a small change stay small."""
+    """The parts in which the roots are linear wherever they stand. Only of these does a small change stay small."""
     ordered = in_order(roots)
     inner: set[Formula] = set()
     for formula in reversed(ordered):

@@ -21,16 +21,6 @@ from .roughness import feature_of
 from .subdivision import Subdivision, Touching
 from .timeline import Timeline
 
-ALWAYS = 1e300
-"""A time beyond any run's, for data that does not move."""
-MOST_ROWS_IN_TIME = {1: 200_000, 2: 50_000, 3: 10_000}
-"""Of cells times intervals, by dimension. It bounds the kernels' work on one slab."""
-KEPT_BOXES = 400_000
-"""Searches are remembered, since the dual sweep and the next loop meet the same slabs."""
-KEPT_EDGES = 4096
-"""Likewise for the intervals of so many slabs."""
-LEAST_JUMP = 1e-6
-"""Relative to the data's size: far more than continuous data changes between the two sides of an instant."""
 LEAST_ORDER = 1e-3
 """A power with a lower one is taken for not integrable, and so for one whose base keeps away from zero."""
 
@@ -43,6 +33,17 @@ class Data:
         measured: The parts that hold a table.
         affine_in_tables: Whether the integrands are affine in those.
     """
+
+    always = 1e300
+    """A time beyond any run's, for data that does not move."""
+    max_rows_in_time = {1: 200_000, 2: 50_000, 3: 10_000}
+    """The most cells times intervals, by dimension. It bounds the kernels' work on one slab."""
+    kept_boxes = 400_000
+    """Searches are remembered, since the dual sweep and the next loop meet the same slabs."""
+    kept_edges = 4096
+    """The intervals in time of so many slabs are kept."""
+    min_jump = 1e-6
+    """Relative to the data's size: far more than continuous data changes between the two sides of an instant."""
 
     def __init__(self, roots: list[Formula], measured: list[Measured], affine_in_tables: bool) -> None:
         self.roots = roots
@@ -61,10 +62,10 @@ class Data:
         self.order_of_poles = _least_order(in_order(divisors))
         """The least α for which their integral may grow like r^α from a point; at most one."""
         self.order_of_zeros = _least_order(parts)
-        """The same for the integral of their inverse."""
+        """The least α for which the integral of their inverse may grow like r^α."""
         self._kept: dict[tuple, tuple[CompositeRule | None, int]] = {}
         self._kept_size = 0
-        self._resolved = lru_cache(KEPT_EDGES)(lambda *ends: self.timeline.resolved(np.array(ends)))
+        self._resolved = lru_cache(self.kept_edges)(lambda *ends: self.timeline.resolved(np.array(ends)))
 
     def jump_times(self, span: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Where within a span of time the data really jumps, at one of the `points[point, axis]`."""
@@ -77,13 +78,13 @@ class Data:
         jumps = np.zeros(len(times), dtype=bool)
         for root in (root for root in self.roots if root.in_time):
             size = np.fmax.reduce(abs(anywhen[root]), None)
-            jumps |= (abs(after[root] - before[root]) > LEAST_JUMP * size).any(0)
+            jumps |= (abs(after[root] - before[root]) > self.min_jump * size).any(0)
         return times[jumps]
 
     def edges(self, start: float, step: float, cells: int, points: int, dim: int) -> np.ndarray:
         """From 0 to 1: the intervals of a slab on which the parts in t alone are resolved."""
         edges = np.array([start, start + step])
-        most = 2 + MOST_ROWS_IN_TIME[dim] // max(cells, 1)
+        most = 2 + self.max_rows_in_time[dim] // max(cells, 1)
         if step and self.timeline:
             edges = self._resolved(start, start + step)
             if len(edges) > most:
@@ -129,7 +130,7 @@ class Data:
         whole = CompositeRule.over(cells, np.unique(chosen), edges)
         found: CompositeRule | None = whole
         if self.in_space:
-            span = (start, step) if self.moving else (-ALWAYS, 2 * ALWAYS)
+            span = (start, step) if self.moving else (-self.always, 2 * self.always)
             search = Subdivision(self.roots, self._sources, comm, effort, touching)
             found = search.run(whole, *span, self.moving)
             if not (search.was_cut_short or effort > 1):
@@ -141,7 +142,7 @@ class Data:
         """Remembers a search, and forgets the oldest ones that no longer fit."""
         self._kept_size += size - self._kept.pop(key, (None, 0))[1]
         self._kept[key] = found, size
-        while len(self._kept) > 4 and self._kept_size > KEPT_BOXES:
+        while len(self._kept) > 4 and self._kept_size > self.kept_boxes:
             self._kept_size -= self._kept.pop(next(iter(self._kept)))[1]
 
 

@@ -13,9 +13,6 @@ from ..spaces.element import Element
 from ..spaces.supermesh import Supermesh
 from .composite_rule import CompositeRule
 
-BOX_SIZE = 1 / 32
-"""Relative to its cell. A larger one would reach far outside, where polynomials of a high degree lose their digits."""
-
 
 @dataclass(frozen=True, eq=False)
 class SiteBoxes(CompositeRule):
@@ -60,6 +57,9 @@ class SiteBoxes(CompositeRule):
 class Sites:
     """Points, the same on all ranks: the root of each, and its reference coordinates there."""
 
+    box_size = 1 / 32
+    """The size of a site's box, over its cell's. Far outside a cell, polynomials of a high degree lose digits."""
+
     def __init__(self, roots: np.ndarray, reference: np.ndarray) -> None:
         self.roots = roots
         self.reference = reference
@@ -74,7 +74,7 @@ class Sites:
         return len(self.roots)
 
     def boxes(self, mesh: LeafMesh, supermesh: Supermesh | None = None) -> SiteBoxes:
-        """Those in the local cells, or in a supermesh's pieces of them. A point on a facet counts for one side."""
+        """The sites in the local cells, or in a supermesh's pieces of them. One on a facet counts for one side."""
         cells = mesh.local if supermesh is None else supermesh.pieces
         if self._last is None or self._last.cells is not cells:
             leaves, reference = mesh.descend(self.roots, self.reference)
@@ -84,7 +84,7 @@ class Sites:
             if supermesh is not None and not supermesh.trivial and len(site):
                 owner, reference = _in_pieces(supermesh, owner, self.reference[site])
             cell = mesh.forest.cell
-            corners = reference[:, None] + BOX_SIZE * (cell.vertices - cell.centre)
+            corners = reference[:, None] + self.box_size * (cell.vertices - cell.centre)
             pieces = Cells(mesh.forest, cells.keys[owner], cells.taken(owner).in_root(corners))
             self._last = SiteBoxes(cells, owner, pieces, np.zeros(len(site)), np.ones(len(site)), site, corners)
         return self._last

@@ -19,20 +19,21 @@ from .roughness import Roughness, feature_of, is_sharp
 
 DEEPEST = 24
 """Halvings of a box. Below that, the margin by which `hulls_of` draws it in is rounding error."""
-EDGE_BOXES = 128
-"""A jump is followed until so many boxes lie on it; a kink or a singularity, a quarter of that."""
-EDGE_BOXES_PER_CELL = 8
-"""Or, if that is more, so many for each cell that it crosses."""
-MOST_ROUGH_BOXES = 4096
-"""Where the search ends for what is smooth, or has not been found yet."""
-MOST_HIDING_BOXES = 200_000
-"""A feature that so many boxes still hide is refused: finding it would take longer than any run."""
 Touching = Callable[[CompositeRule], Any] | None
 """For an integral over facets: which boxes have a part of those."""
 
 
 class Subdivision:
     """Halves boxes level by level. All ranks take the same decisions, from counts over all of them."""
+
+    edge_boxes = 128
+    """A jump is followed until so many boxes lie on it; a kink or a singularity, a quarter of that."""
+    edge_boxes_per_cell = 8
+    """Or, if that is more, so many for each cell that it crosses."""
+    max_rough_boxes = 4096
+    """Where the search ends for what is smooth, or has not been found yet."""
+    max_hiding_boxes = 200_000
+    """A feature that so many boxes still hide is refused: finding it would take longer than any run."""
 
     def __init__(
         self, roots: list[Formula], sources: list[Formula], comm: MPI.Comm, effort: int, touching: Touching
@@ -96,7 +97,7 @@ class Subdivision:
         before = self._followed.copy()
         if self._first_counts is None:
             self._first_counts = counts
-        enough = self._effort * np.maximum(EDGE_BOXES, EDGE_BOXES_PER_CELL * self._first_counts)
+        enough = self._effort * np.maximum(self.edge_boxes, self.edge_boxes_per_cell * self._first_counts)
         enough_here = np.where(self._jumps, enough, enough // 4)
         if (self._sharp & (counts > enough_here)).any():
             seen = self._comm.allreduce((rough & self._roughness.seen_at_corners(hulls, times)).sum(1))
@@ -105,7 +106,7 @@ class Subdivision:
             self._singular & (summed_over_ranks(self._comm, (rough & np.isinf(excess)).sum(1)) > enough_here)
         )
         enough_smooth = np.where(self._sharp, 2 * enough, self._effort * self._first_counts)
-        self._followed &= counts <= np.maximum(MOST_ROUGH_BOXES * min(self._effort, 4), enough_smooth)
+        self._followed &= counts <= np.maximum(self.max_rough_boxes * min(self._effort, 4), enough_smooth)
         if (left := before & ~self._followed).any():
             self.was_cut_short = True
             rows = np.flatnonzero(rough[left].any(0))
@@ -114,7 +115,7 @@ class Subdivision:
             if hides_something(
                 self._roots, sources, boxes.taken(rows), span, self._comm, bool(self._jumps[left].all())
             ):
-                if counts[left].max() > MOST_HIDING_BOXES:
+                if counts[left].max() > self.max_hiding_boxes:
                     raise SolveError(
                         "the data has a strip or a sheet too thin to integrate: give a mesh that follows it"
                     )

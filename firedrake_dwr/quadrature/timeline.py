@@ -8,18 +8,19 @@ from .formulas import Formula, in_order
 from .operations import Feature, Range
 from .roughness import Roughness, feature_of, is_sharp
 
-DEEPEST = 30
-"""Halvings of a slab: a pulse of a billionth of its step is still found."""
 MOST_INTERVALS = 4096
 """Data that is rough on more intervals than this swings all the time, and halving stops."""
-MOST_SWITCHES = 2**20
-"""Bounds the search for a condition that chatters."""
-SLAB_EXCESS = 4
-"""A first slab may be so many times longer than one rule resolves, since a composite rule integrates it."""
 
 
 class Timeline:
     """The switches, pulses and readings of those parts of some formulas that do not hold x, less the `ignored` ones."""
+
+    deepest = 30
+    """Halvings of a slab: a pulse of a billionth of its step is still found."""
+    max_switches = 2**20
+    """Bounds the search for a condition that chatters."""
+    slab_excess = 4
+    """A first slab may be so many times longer than one rule resolves, since a composite rule integrates it."""
 
     def __init__(self, roots: list[Formula], ignored: frozenset[Formula] = frozenset()) -> None:
         in_mixed = [operand for formula in in_order(roots) if formula.in_space for operand in formula.operands]
@@ -56,7 +57,7 @@ class Timeline:
         rounding = 1e-15 * max(abs(edges[0]), abs(edges[-1]))
         starts = np.append(starts[0] + 8 * rounding, starts[1:])
         ends = np.append(ends[:-1], ends[-1] - 8 * rounding)
-        while 0 < len(starts) <= MOST_SWITCHES:
+        while 0 < len(starts) <= self.max_switches:
             times = Range(starts, ends)
             seen = roughness.seen_at_corners(None, times).any(0)
             undecided = seen | (roughness.excess(None, times, np.zeros(len(starts), dtype=bool)) > 1).any(0)
@@ -77,7 +78,7 @@ class Timeline:
     def slab_cuts(self, edges: np.ndarray) -> np.ndarray:
         """Where to halve slabs until none holds more than one swing, or is far longer than a pulse or a front."""
         steep = [source for source in self._smooth if feature_of(source) is Feature.STEEP]
-        limits = [1 if source.operation and source.operation.swings else SLAB_EXCESS for source in steep]
+        limits = [1 if source.operation and source.operation.swings else self.slab_excess for source in steep]
         return self._cuts(edges, steep, np.array(limits), tighten=False)
 
     def resolved(self, edges: np.ndarray) -> np.ndarray:
@@ -91,7 +92,7 @@ class Timeline:
         starts = edges[:-1]
         ends = edges[1:]
         roughness = Roughness(self._roots, sources)
-        for depth in range(DEEPEST if sources else 0):
+        for depth in range(self.deepest if sources else 0):
             margin = 1e-9 * (ends - starts)
             split = np.full(len(starts), tighten and depth > 0)
             rough = (roughness.excess(None, Range(starts + margin, ends - margin), split) > limits[:, None]).any(0)
@@ -108,7 +109,7 @@ def _halves(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _simplest(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Of two neighbouring numbers the one nearer to 14 digits, so that a switch at 0.13 is found at 0.13."""
+    """Whichever of two neighbouring numbers is nearer to 14 digits, so that a switch at 0.13 is found at 0.13."""
     rounded = np.char.mod("%.13e", ends).astype(float)
     return np.where(abs(rounded - starts) < abs(rounded - ends), starts, ends)
 

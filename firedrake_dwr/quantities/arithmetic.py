@@ -12,12 +12,12 @@ import numpy as np
 from ..forms.goals import Combination, Goal, folded
 from ..slabs.objective import Share
 from ..sweeps.record import Finding
-from .valuation import Doubt, Valuation
+from .valuation import UnseenError, Valuation
 
-Item = TypeVar("Item", Share, Doubt)
+Item = TypeVar("Item", Share, UnseenError)
 OPERATORS: dict[str, Callable] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 NOISE = 1e-12
-"""Of the sizes of its terms: a denominator that is smaller has no sure sign."""
+"""A denominator below this share of the sizes of its terms has no sure sign."""
 VANISHED = 1e-6
 """One that is smaller, and within its own error of zero, is taken for zero."""
 CANCELLED = 1e-3
@@ -41,15 +41,15 @@ def valuation_of(goal: Goal | float, of_part: Callable[[Goal], Valuation]) -> Va
 
     def of_term(term: Goal | float) -> _Operand:
         valuation = of_part(term) if isinstance(term, Goal) else Valuation.of_number(term)
-        return _Operand(valuation, _Multiples.of(valuation.shares), _Multiples.of(valuation.doubts))
+        return _Operand(valuation, _Multiples.of(valuation.shares), _Multiples.of(valuation.unseen_errors))
 
     whole = folded(goal, of_term, _combined)
-    return replace(whole.valuation, shares=whole.shares.scaled(), doubts=whole.doubts.scaled())
+    return replace(whole.valuation, shares=whole.shares.scaled(), unseen_errors=whole.unseen_errors.scaled())
 
 
 @dataclass(frozen=True)
 class _Multiples(Generic[Item]):
-    """Shares or doubts, and a factor for each, by their ids. One that is reached by many paths is listed once."""
+    """Shares or errors, and a factor for each, by their ids. One that is reached by many paths is listed once."""
 
     items: dict[int, Item]
     factors: dict[int, float]
@@ -72,11 +72,11 @@ class _Multiples(Generic[Item]):
 
 
 class _Operand(NamedTuple):
-    """The valuation of a part of a goal, with the shares and doubts that stand for its own."""
+    """The valuation of a part of a goal, with the shares and unseen errors that stand for its own."""
 
     valuation: Valuation
     shares: _Multiples[Share]
-    doubts: _Multiples[Doubt]
+    unseen_errors: _Multiples[UnseenError]
 
 
 @np.errstate(all="ignore")
@@ -84,17 +84,17 @@ def _combined(goal: Combination, left: _Operand, right: _Operand) -> _Operand:
     lefts, rights = (np.array([side.valuation.value, side.valuation.enriched]) for side in (left, right))
     value, enriched = OPERATORS[goal.operator](lefts, rights).tolist()
     finding = _merged(left.valuation.finding, right.valuation.finding)
-    doubts = left.doubts.plus(right.doubts)
+    unseen_errors = left.unseen_errors.plus(right.unseen_errors)
     if not finding.is_undefined and (critical := _critical_operand(goal, left, right)):
         operand, found = critical
         finding = replace(finding, remark=found.remark, is_undefined=found.is_undefined, is_final=found.is_final)
-        doubts = _Multiples.of([Doubt(1.0, operand.shares.scaled())])
+        unseen_errors = _Multiples.of([UnseenError(1.0, operand.shares.scaled())])
     if not (finding.is_undefined or np.isfinite([value, enriched]).all()):
         finding = replace(finding, remark="its arithmetic overflows, or has no real value", is_undefined=True)
-        doubts = _Multiples.of([Doubt(1.0, left.shares.plus(right.shares).scaled())])
+        unseen_errors = _Multiples.of([UnseenError(1.0, left.shares.plus(right.shares).scaled())])
     if finding.is_undefined:
         return _Operand(
-            Valuation(value=value, enriched=enriched, size=0.0, finding=finding), _Multiples({}, {}), doubts
+            Valuation(value=value, enriched=enriched, size=0.0, finding=finding), _Multiples({}, {}), unseen_errors
         )
     slopes = _secants(goal.operator, lefts, rights)
     gains = abs(slopes[0]), abs(slopes[1])
@@ -102,7 +102,7 @@ def _combined(goal: Combination, left: _Operand, right: _Operand) -> _Operand:
     return _Operand(
         Valuation(value=value, enriched=enriched, size=size, finding=finding),
         left.shares.plus(right.shares, slopes),
-        left.doubts.plus(right.doubts, gains),
+        left.unseen_errors.plus(right.unseen_errors, gains),
     )
 
 
@@ -149,7 +149,9 @@ def _critical_operand(goal: Combination, left: _Operand, right: _Operand) -> tup
 def _near_zero(operand: _Operand, what: str) -> tuple[_Operand, Finding] | None:
     denominator = operand.valuation
     best = abs(denominator.enriched)
-    error = abs(denominator.enriched - denominator.value) + sum(doubt.size for doubt in operand.doubts.scaled())
+    error = abs(denominator.enriched - denominator.value) + sum(
+        unseen_error.size for unseen_error in operand.unseen_errors.scaled()
+    )
     has_no_sign = best <= 2 * error + NOISE * denominator.size
     if not has_no_sign and best > CANCELLED * denominator.size:
         return None

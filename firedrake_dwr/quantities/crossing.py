@@ -16,19 +16,10 @@ from ..forms.events import Crossing
 from ..slabs.objective import Share
 from ..slabs.slab import Slab
 from ..sweeps.record import Event, Finding
-from .curve import Curve, CurveRecorder
-from .landscape import CAUTION, COVERED, NEAR, Spot
-from .maximum import Summit
-from .valuation import BEST, NO_VALUE, PRIMAL, Blame, Doubt, Valuation, View, largest_of
-
-SURE = 2
-"""The level is surely reached once q⁺ is past it by so many times the largest |δq| of that slab."""
-NEARBY = 1e-6
-"""Of a step. Between two crossings that are closer, the secant has fewer digits than the slope."""
-OWN_JUMP = 0.5
-"""Of what the slope after it gains in a step: a smaller jump past the level is the method's, not the solution's."""
-APPROACH_ERROR = 1e-3
-"""A run that never reaches the level ends once it has the closest approach to this share."""
+from .maximum import Peak
+from .sampled import CAUTION, COVERED, NEAR, Spot
+from .time_course import CourseRecorder, TimeCourse
+from .valuation import BEST, NO_VALUE, PRIMAL, ErrorLocation, UnseenError, Valuation, View, largest_of
 
 
 class CrossingWatcher:
@@ -36,7 +27,7 @@ class CrossingWatcher:
 
     def __init__(self, goal: Crossing, numbers: dict[int, int]) -> None:
         self._level = goal.level
-        self._recorder = CurveRecorder(goal.quantity, numbers, goal.window)
+        self._recorder = CourseRecorder(goal.quantity, numbers, goal.window)
 
     def visit(self, index: int, slab: Slab, views: Sequence[View]) -> None:
         self._recorder.visit(index, slab, views)
@@ -50,7 +41,7 @@ class CrossingWatcher:
 
     def valuation(self) -> Valuation:
         recorder = self._recorder
-        plain = Curve(recorder)
+        plain = TimeCourse(recorder)
         defined = plain.heights[BEST][np.isfinite(plain.heights[BEST])]
         first = recorder.initial[BEST] if recorder.initial else next(iter(defined), -np.inf)
         if recorder.initial and abs(first - self._level) <= 1e-13 * abs(self._level):
@@ -59,13 +50,22 @@ class CrossingWatcher:
             return Valuation(value=time, enriched=time, size=abs(time), finding=Finding(event=event))
         sign = 1.0 if first < self._level else -1.0
         initial = [sign * (value - self._level) for value in recorder.initial]
-        return _Approach(Curve(recorder, self._level, sign), self._level, sign, initial).valuation()
+        return _Approach(TimeCourse(recorder, self._level, sign), self._level, sign, initial).valuation()
 
 
 class _Approach:
     """A curve that starts below zero. It does so by the `initial` height for each solution if those are known."""
 
-    def __init__(self, curve: Curve, level: float, sign: float, initial: list[float]) -> None:
+    sure = 2
+    """The level is surely reached once q⁺ is past it by so many times the largest |δq| of that slab."""
+    nearby = 1e-6
+    """Between two crossings within this share of a step, the secant has fewer digits than the slope."""
+    own_jump = 0.5
+    """A jump past the level is the method's, if it is below this share of what the slope after it gains in a step."""
+    approach_error = 1e-3
+    """A run that never reaches the level ends once it has the closest approach to this share."""
+
+    def __init__(self, curve: TimeCourse, level: float, sign: float, initial: list[float]) -> None:
         self._curve = curve
         self._level = level
         self._sign = sign
@@ -109,19 +109,19 @@ class _Approach:
             return self._missed(value, enriched)
         covered = COVERED * abs(enriched - value)
         early = self._early(best, enriched) - covered
-        doubts = [Doubt(late[0] - covered, late[1])] if late[0] > covered else []
+        unseen_errors = [UnseenError(late[0] - covered, late[1])] if late[0] > covered else []
         if early.max() > 0:
-            doubts.append(Doubt(early.max(), self._raising(early)))
+            unseen_errors.append(UnseenError(early.max(), self._raising(early)))
         if self._is_by_a_jump(best):
-            doubts += self._of_a_jump(best, enriched)
-        doubts += self._between_samples(best.region)
+            unseen_errors += self._of_a_jump(best, enriched)
+        unseen_errors += self._between_samples(best.region)
         event = Event(time=value, point=None, level=self._level, is_maximum=False, course=curve.course())
         return Valuation(
             value=value,
             enriched=enriched,
             size=abs(value),
             shares=self._shares(primal, best, enriched - value),
-            doubts=doubts,
+            unseen_errors=unseen_errors,
             finding=Finding(event=event),
         )
 
@@ -140,43 +140,43 @@ class _Approach:
         """Whether both solutions are past the level as a slab starts."""
         return spot.point[0] == 0 and spot.height > abs(self._change_at(spot))
 
-    def _of_a_jump(self, spot: Spot, time: float) -> list[Doubt]:
+    def _of_a_jump(self, spot: Spot, time: float) -> list[UnseenError]:
         """What seems to jump may take up to the whole step. If it depends on the degree, the mesh may have made it."""
         curve = self._curve
         change = self._change_at(spot)
         shares = curve.shares(np.array([spot.region]), spot.point[None], np.array([np.sign(change)]))
         by_mesh = self._span * min(CAUTION * abs(change) / spot.height, 1)
-        by_step = Doubt(curve.ends[spot.region] - time, blame=Blame(int(curve.indices[spot.region])))
-        return [by_step, Doubt(by_mesh, shares)]
+        by_step = UnseenError(curve.ends[spot.region] - time, location=ErrorLocation(int(curve.indices[spot.region])))
+        return [by_step, UnseenError(by_mesh, shares)]
 
-    def _between_samples(self, last: int) -> list[Doubt]:
+    def _between_samples(self, last: int) -> list[UnseenError]:
         """How far the crossing may move by what is not known of the quantity, up to the region `last`."""
         curve = self._curve
         end = curve.ends[last]
-        doubts = [
-            Doubt(end - curve.starts[region], blame=Blame(int(curve.indices[region])))
+        unseen_errors = [
+            UnseenError(end - curve.starts[region], location=ErrorLocation(int(curve.indices[region])))
             for region in curve.unread()
             if region <= last
         ]
-        for blur in (blur for blur in curve.blurs() if blur.region <= last):
-            if blur.size > -NEAR * self._heights[blur.region].max():
-                times = self._times[blur.region : last + 2]
-                heights = self._heights[blur.region : last + 2]
-                shift = blur.size / NEAR * (np.arange(len(times)) == 0)[:, None]
+        for remainder in (remainder for remainder in curve.remainders() if remainder.region <= last):
+            if remainder.size > -NEAR * self._heights[remainder.region].max():
+                times = self._times[remainder.region : last + 2]
+                heights = self._heights[remainder.region : last + 2]
+                shift = remainder.size / NEAR * (np.arange(len(times)) == 0)[:, None]
                 size = (_first_time(times, heights - shift) - _first_time(times, heights + shift)) / 2
-                doubts.append(Doubt(size, blame=blur.blame))
-        return largest_of(doubts)
+                unseen_errors.append(UnseenError(size, location=remainder.location))
+        return largest_of(unseen_errors)
 
     def _shares(self, primal: Spot, best: Spot, delay: float) -> list[Share]:
-        """Those of −q/q′. Where both solutions cross in one jump, the time does not move."""
+        """The terms of −q/q′. Where both solutions cross in one jump, the time does not move."""
         curve = self._curve
         spot = min(primal, best, key=lambda spot: (spot.region, spot.point[0]))
         step = curve.ends[spot.region] - curve.starts[spot.region]
-        around = best.point + np.array([[[-NEARBY], [NEARBY]]])
-        rise = np.diff(curve.at(BEST, np.array([best.region]), around)).item() / (2 * NEARBY)
+        around = best.point + np.array([[[-self.nearby], [self.nearby]]])
+        rise = np.diff(curve.at(BEST, np.array([best.region]), around)).item() / (2 * self.nearby)
         # With no u⁺ the shares are for a gradient, which a jump of dG itself must not make vanish.
-        is_on_slope = best.point[0] > 0 or (len(curve.heights) == 1 and best.height < OWN_JUMP * rise)
-        if is_on_slope and abs(delay) <= NEARBY * step:
+        is_on_slope = best.point[0] > 0 or (len(curve.heights) == 1 and best.height < self.own_jump * rise)
+        if is_on_slope and abs(delay) <= self.nearby * step:
             rate = rise / step
         else:
             rate = -self._change_at(spot) / delay if delay else np.inf
@@ -204,7 +204,7 @@ class _Approach:
         heights = self._heights.ravel()
         errors = abs(self._changes)
         first = int(np.argmax(heights >= 0))
-        is_sure = (self._heights >= SURE * errors.max(1, keepdims=True)).ravel()
+        is_sure = (self._heights >= self.sure * errors.max(1, keepdims=True)).ravel()
         if not is_sure[first:].any():
             return None
         last = first + int(np.argmax(is_sure[first:]))
@@ -232,15 +232,18 @@ class _Approach:
     def _missed(self, value: float, enriched: float) -> Valuation:
         """Where some solution may not reach the level, the run seeks the closest approach as a maximum."""
         curve = self._curve
-        top = Summit(curve)
+        top = Peak(curve)
         time, _ = curve.where(top.best)
         closest = self._level + self._sign * top.best.height
-        unknown = [doubt.scaled(self._span / doubt.size) for doubt in self._between_samples(self._regions[-1])]
+        unknown = [
+            unseen_error.scaled(self._span / unseen_error.size)
+            for unseen_error in self._between_samples(self._regions[-1])
+        ]
         if not np.isfinite(closest):
-            return replace(NO_VALUE, doubts=unknown)
+            return replace(NO_VALUE, unseen_errors=unknown)
         rivals = top.rivals()
-        error = top.change + sum(doubt.size for doubt in rivals)
-        shares = [*top.shares(), *(share for doubt in rivals for share in doubt.shares)]
+        error = top.change + sum(unseen_error.size for unseen_error in rivals)
+        shares = [*top.shares(), *(share for unseen_error in rivals for share in unseen_error.shares)]
         falls_short = (self._heights.max(1) + CAUTION * abs(curve.changes()) < 0).all() and value == np.inf
         falls_short &= not unknown
         if self._may_start_beyond:
@@ -251,11 +254,11 @@ class _Approach:
         remark = f"the level {self._level:.6g} {verb}: {extreme} is {closest:.6g} ± {error:.2g}, at t = {time:.6g}"
         scale = min(abs(closest) + 1e-3 * abs(self._level), np.ptp(self._heights[np.isfinite(self._heights)]))
         event = Event(time=time, point=None, level=closest, is_maximum=False, course=curve.course())
-        is_final = bool(falls_short and error <= APPROACH_ERROR * scale)
+        is_final = bool(falls_short and error <= self.approach_error * scale)
         finding = Finding(event=event, remark=remark, is_undefined=True, is_final=is_final)
-        blurred = [doubt.scaled(self._span / error) for doubt in rivals if doubt.blame]
-        doubts = [Doubt(self._span, shares), *largest_of(unknown), *blurred]
-        return Valuation(value=value, enriched=enriched, size=0.0, doubts=doubts, finding=finding)
+        of_remainders = [unseen_error.scaled(self._span / error) for unseen_error in rivals if unseen_error.location]
+        unseen_errors = [UnseenError(self._span, shares), *largest_of(unknown), *of_remainders]
+        return Valuation(value=value, enriched=enriched, size=0.0, unseen_errors=unseen_errors, finding=finding)
 
 
 def _first_time(times: np.ndarray, heights: np.ndarray) -> float:

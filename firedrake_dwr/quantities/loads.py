@@ -9,7 +9,7 @@ import numpy as np
 
 from ..slabs.dual import DualLoad, Linearisation
 from ..slabs.flux import FluxForms, FluxWeights
-from ..slabs.objective import CellValues, GoalForms, Share
+from ..slabs.objective import Share
 from ..sweeps.subproblem import Subproblem
 
 
@@ -44,10 +44,11 @@ class GoalLoads:
         at_midpoint = at_primal
         if not any(goal.objective.goal.linearise_at_primal for goal in goals):
             at_midpoint = at_primal | {"u": midpoint_cells}
-        cells = np.zeros_like(primal_cells)
+        # A u_h of degree zero would step over the level at which a goal jumps.
+        best = about.u_embedded.values if about.u_enriched is None else about.u_enriched
+        cells = about.at_midpoint.derivative_in_u(goals, at_midpoint, best)
         fluxes = []
         for goal in goals:
-            cells += _derivative(goal, about, at_midpoint)
             if goal.flux is not None and goal.flux.counts_on(about.slab):
                 fluxes.append(_weights(goal.flux, about))
                 cells += goal.flux.elsewhere(
@@ -58,16 +59,6 @@ class GoalLoads:
         return DualLoad(
             cells=cells, dirichlet=dirichlet, fluxes=fluxes, shares=shares, at_primal=at_primal, at_midpoint=at_midpoint
         )
-
-
-def _derivative(goal: GoalForms, about: Linearisation, at_midpoint: CellValues) -> np.ndarray:
-    """Q'(u), [local cell, dof, time]."""
-    derivative = np.zeros_like(at_midpoint["u"]) + goal.derivative(about.slab, at_midpoint)
-    if goal.has_switches:
-        # A u_h of degree zero would step over the level.
-        best = about.u_embedded.values if about.u_enriched is None else about.u_enriched
-        derivative += goal.derivative_of_switches(about.slab, {"u": about.enriched.space.to_cells(best)})
-    return derivative
 
 
 def _weights(flux: FluxForms, about: Linearisation) -> FluxWeights:

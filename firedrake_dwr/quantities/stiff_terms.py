@@ -21,14 +21,8 @@ from ..sweeps.discretisation import Discretisation
 from ..sweeps.forward import SolvedSlab
 from .valuation import BEST, EXTRA_NODES, PRIMAL, View
 
-AMPLIFICATION = 100
-"""A term is stiff if one more degree changes its values so many times more than its projection."""
 AGREEMENT = 3
 """An amplified error of u⁺ is less than so many times what one more degree changes in the values."""
-SETTLED = 0.1
-"""Of the quantity: values that are all this near to their projection are not examined again."""
-NOISE = 1e-9
-"""Of the quantity: a smaller change tells nothing."""
 
 
 class StiffTerms:
@@ -36,6 +30,13 @@ class StiffTerms:
 
     Unless it `is_wanted`, it watches none.
     """
+
+    amplification = 100
+    """A term is stiff if one more degree changes its values so many times more than its projection."""
+    settled = 0.1
+    """Values that all lie within this share of the quantity from their projection are not examined again."""
+    noise = 1e-9
+    """A change below this share of the quantity tells nothing."""
 
     def __init__(self, discretisation: Discretisation, is_wanted: bool) -> None:
         self._discretisation = discretisation
@@ -80,14 +81,14 @@ class StiffTerms:
     @property
     def are_ruled_out(self) -> bool:
         """Whether finer grids will find none. On a very long step all degrees may share one amplified error."""
-        return all(beyond <= SETTLED * size for _, _, beyond, size in self._largest.values())
+        return all(beyond <= self.settled * size for _, _, beyond, size in self._largest.values())
 
     def found(self) -> set[int]:
         """The numbers of the stiff objectives, once the sweep has ended."""
         return {
             number
             for number, (in_values, in_projection, _, size) in self._largest.items()
-            if in_values > AMPLIFICATION * in_projection + NOISE * size
+            if in_values > self.amplification * in_projection + self.noise * size
         }
 
 

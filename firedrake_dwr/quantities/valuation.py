@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..kernels.lagrangian import Objective
+from ..kernels.slab_forms import Objective
 from ..slabs.hidden_values import Hidden
 from ..slabs.objective import GoalForms, Share
 from ..slabs.slab import Slab
@@ -24,8 +24,8 @@ EXTRA_NODES = 3
 
 
 @dataclass(frozen=True)
-class Blame:
-    """The share of a doubt that one slab's step causes, and the `shares[cell]` of its cells with the `keys`."""
+class ErrorLocation:
+    """The share of an unseen error that one slab's step causes, and the `shares[cell]` of its cells with the `keys`."""
 
     slab: int
     of_step: float = 1.0
@@ -33,35 +33,35 @@ class Blame:
     shares: np.ndarray | None = None
 
     @classmethod
-    def of(cls, slab: int, hidden: Hidden) -> Blame:
+    def of(cls, slab: int, hidden: Hidden) -> ErrorLocation:
         shares = hidden.sizes / hidden.sizes.sum()
         return cls(slab, float(shares @ hidden.by_step), hidden.keys, shares * (1 - hidden.by_step))
 
 
 @dataclass(frozen=True)
-class Doubt:
+class UnseenError:
     """An error that a goal's own dual cannot see, since it sits where that dual is not loaded.
 
     Attributes:
         size: In the goal's unit.
         shares: The load of a further dual, whose indicators tell what to refine.
-        blame: What to refine, where that is known without a dual.
+        location: What to refine, where that is known without a dual.
     """
 
     size: float
     shares: Sequence[Share] = ()
-    blame: Blame | None = None
+    location: ErrorLocation | None = None
 
-    def scaled(self, factor: float) -> Doubt:
+    def scaled(self, factor: float) -> UnseenError:
         return replace(self, size=factor * self.size, shares=[share.scaled(factor) for share in self.shares])
 
 
-def largest_of(doubts: Sequence[Doubt]) -> list[Doubt]:
-    """Doubts of which only one can come true, scaled so that they sum to the largest. Those of no size are left out."""
-    doubts = [doubt for doubt in doubts if doubt.size > 0]
-    sizes = np.array([doubt.size for doubt in doubts])
-    factor = sizes.max() / sizes.sum() if doubts else 0.0
-    return [doubt.scaled(factor) for doubt in doubts]
+def largest_of(unseen_errors: Sequence[UnseenError]) -> list[UnseenError]:
+    """Errors of which only one can come true, scaled so that they sum to the largest. Zero ones are left out."""
+    unseen_errors = [unseen_error for unseen_error in unseen_errors if unseen_error.size > 0]
+    sizes = np.array([unseen_error.size for unseen_error in unseen_errors])
+    factor = sizes.max() / sizes.sum() if unseen_errors else 0.0
+    return [unseen_error.scaled(factor) for unseen_error in unseen_errors]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,8 +72,8 @@ class Valuation:
         value: J(u_h).
         enriched: J(u⁺), or again J(u_h) where that is not needed.
         size: The sum of the sizes of what adds up to it, as far as that is known.
-        shares: Those of a linear functional that changes from u_h to u⁺ by just as much as J.
-        doubts: What else may move it.
+        shares: The terms of a linear functional that changes from u_h to u⁺ by just as much as J.
+        unseen_errors: What else may move it.
         finding: What else the user is told.
         is_error: Whether the value is an error, which u⁺ lowers by what the shares gain.
     """
@@ -82,7 +82,7 @@ class Valuation:
     enriched: float
     size: float
     shares: Sequence[Share] = ()
-    doubts: Sequence[Doubt] = ()
+    unseen_errors: Sequence[UnseenError] = ()
     finding: Finding = Finding()
     is_error: bool = False
 

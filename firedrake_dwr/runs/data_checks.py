@@ -83,7 +83,7 @@ def _differentiated_data(equation: WeakForm) -> list[Expr]:
 
 
 def _jump_times(expressions: list[Expr], inputs: Inputs, span: np.ndarray) -> np.ndarray:
-    """Those within the span, at the centres of some of the roots."""
+    """The times within a span at which some expressions jump, at the centres of some of the roots."""
     roots = inputs.forest.roots
     chosen = slice(None, None, 1 + len(roots) // MOST_POINTS)
     centres = roots.origin[chosen] + roots.offsets[chosen].mean(1)

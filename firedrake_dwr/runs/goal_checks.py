@@ -14,7 +14,7 @@ from ..forms.goals import Goal
 from ..forms.misfit import Misfit
 from ..forms.switches import INEQUALITIES
 from ..kernels.batch import Batch
-from ..kernels.lagrangian import Objective
+from ..kernels.slab_forms import Objective
 from ..meshes.labels import Site
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import anywhere

@@ -42,12 +42,12 @@ class Run:
         goals: The user's.
         adaptation: How it estimates and refines.
         options: For their `output` and `memory`, which are not yet checked.
-        controls: Those in which the goals are differentiated.
+        controls: The controls in which the goals are differentiated.
         goals_as_list: Whether the goals were given as a list.
         search: If the run changes the controls: what else its fingerprint has, in place of their values.
 
     Attributes:
-        passes: Those of a loop at the present values of the controls.
+        passes: The passes of a loop at the present values of the controls.
     """
 
     def __init__(

@@ -57,7 +57,7 @@ def solve(
         times: The ends of the first slabs, from the start to the last time. With None the problem is steady.
         time_degree: The r of dG(r).
         tolerance: On the error in the goal: a number, or one for each goal.
-        relative_tolerance: The same, as a share of the goal's true value.
+        relative_tolerance: A tolerance as a share of the goal's true value: a number, or one for each goal.
         max_loops: The run stops after so many loops; by default 50.
         max_dofs: It stops after the loop that reaches so many space-time unknowns; by default 5,000,000.
         max_depth: How often a cell of the mesh, or a first slab, may be halved. By default a cell 25 times, and a slab

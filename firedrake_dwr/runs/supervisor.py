@@ -18,12 +18,12 @@ from ..sweeps.record import Record, Verdict
 from .last_words import LastWords
 from .signals import deferring_signals
 
-LEAST_DROPPED_SOURCE = 1e-3
-"""Less than this share of the loads is taken for the error of interpolated Dirichlet data."""
-
 
 class Supervisor:
     """Keeps and prints each loop, lets a signal stop the run between slabs, and makes the result."""
+
+    min_dropped_source = 1e-3
+    """Less than this share of the loads is taken for the error of interpolated Dirichlet data."""
 
     def __init__(self, comm: MPI.Comm, log: Log, folder: Folder | None) -> None:
         self._comm = comm
@@ -55,7 +55,7 @@ class Supervisor:
             raise
         assert last is not None
         record, verdict = last
-        if record.dropped_source > LEAST_DROPPED_SOURCE:
+        if record.dropped_source > self.min_dropped_source:
             self._log.warning(
                 f"The sources and fluxes of a field in the nullspace do not cancel: {record.dropped_source:.1%} of "
                 "them is left over, so the problem as written has no solution. The run has taken that much away, "

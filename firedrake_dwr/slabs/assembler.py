@@ -17,7 +17,6 @@ from ..kernels.functional import Functional
 from ..kernels.points import Points
 from ..kernels.variations import Variation
 from ..meshes.cell_sizes import CellSizes
-from ..spaces.piola import mapped_at_points
 from ..spaces.space import Space
 from ..spaces.supermesh import Supermesh
 from .dirichlet import BoundaryData, nodes_of
@@ -51,7 +50,7 @@ class SlabAssembler:
         return Constraints(self.space, self.dirichlet.fixed, floating, volumes)
 
     def interpolate(self, source: SlabAssembler, values: np.ndarray) -> np.ndarray:
-        """Free values in other degrees on the same mesh, in this system's."""
+        """Free values in other degrees on the same mesh, in this level's."""
         return self.time.interpolate(source.time, self.space.interpolate(source.space, values))
 
     def initial_value(self, time: float) -> np.ndarray:
@@ -65,7 +64,7 @@ class SlabAssembler:
         owner, node = np.divmod(np.arange(len(cells) * element.size), element.size)
         values = self.forms.initial_guess.at(Points(cells, owner, element.nodes, node), time)
         inverses = np.linalg.inv(cells.piola(element.nodes)).reshape(len(values), *(element.cell.dim,) * 2)
-        return space.from_nodes(mapped_at_points(element, inverses, values))
+        return space.from_nodes(element.mapped_at_points(lambda: inverses, values))
 
     def end_value(self, values: np.ndarray) -> np.ndarray:
         """The cell values [cell, dof, 1] at the slab's end, from free values."""
@@ -87,7 +86,7 @@ class SlabAssembler:
         return cells
 
     def jump(self, slab: Slab, state: State) -> np.ndarray:
-        """(b(u⁺) − b(u⁻), w(φ)) at the slab's start, on each cell: [cell, dof, 1]."""
+        """(b(u(t₀+)) − b(u(t₀−)), w(φ)) at the slab's start t₀, on each cell: [cell, dof, 1]."""
         _, start, (incoming, before) = self._batches(slab, state)
         return self._trace(slab, self.forms.start, start, incoming, before)
 
@@ -221,11 +220,11 @@ class SlabAssembler:
 
         return parts
 
-    def coupling(self, slab: Slab, state: State, dual: np.ndarray) -> np.ndarray:
-        """∂L/∂u⁻: the load that the dual puts on the previous slab's cells, [cell, dof, time]."""
+    def derivative_in_previous(self, slab: Slab, state: State, dual: np.ndarray) -> np.ndarray:
+        """∂A/∂u⁻ on the previous slab's cells, [cell, dof, time]."""
         assert slab.before is not None
         incoming, jump = self._jump(slab, state, {"u": state.values, "z": dual})
-        return -slab.before.push(self.space.element, incoming.derivative(jump, "previous"), other=True) * self.time.end
+        return slab.before.push(self.space.element, incoming.derivative(jump, "previous"), other=True) * self.time.end
 
     def sensitivity(self, slab: Slab, state: State, dual: np.ndarray, variation: Variation) -> list[Sensitivity]:
         """The derivative of A(u)(z) in some of its data."""

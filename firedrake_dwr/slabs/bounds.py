@@ -19,7 +19,7 @@ from ..meshes.leaf_mesh import LeafMesh
 from ..spaces.element import Block, element
 
 BALANCE_POINTS = 5
-"""Of the rule that integrates a flow's net outflow."""
+"""The Gauss points in each direction of the rule that integrates a flow's net outflow."""
 
 
 def check_bounds(equation: WeakForm, inputs: Inputs, times: np.ndarray) -> None:

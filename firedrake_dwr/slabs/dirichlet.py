@@ -87,7 +87,7 @@ class BoundaryData:
         return found
 
     def sensitivity_at(self, time: float, weights: np.ndarray, variation: OfControls) -> list[Sensitivity]:
-        """The same for the data at an instant, with `weights[dof, 1]`."""
+        """The derivative in the controls of the data at an instant, summed with `weights[dof, 1]`."""
         return [
             Sensitivity(time, 0.0, self._values[n].sensitivity_at(self._points[n], time, at_points[..., 0], variation))
             for n, at_points in self._varied(weights, variation)

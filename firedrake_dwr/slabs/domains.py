@@ -16,7 +16,7 @@ from ..forms.expressions import Symbol, Term, constant_space, expanded
 from ..forms.weak_form import WeakForm
 from ..kernels.averages import functional
 from ..kernels.batch import Batch
-from ..kernels.lagrangian import FunctionalFactory
+from ..kernels.slab_forms import FunctionalFactory
 from ..meshes.lagrange import lagrange
 from ..parallel import summed_over_ranks
 from ..quadrature.poles import Lines
@@ -97,7 +97,7 @@ _known: WeakKeyDictionary[WeakForm, Laws] = WeakKeyDictionary()
 
 
 def laws_of(equation: WeakForm) -> Laws:
-    """Those of a snapshot, found once."""
+    """The poles and the roughness of a snapshot's form, found once."""
     if equation.linear:
         return Laws([], False)
     if equation not in _known:
@@ -116,7 +116,7 @@ def roots_in(terms: list[Term], equation: WeakForm) -> list[Operand]:
 
 
 def _distinct(operands: list[Operand], counts: Callable[[Operand], bool]) -> list[Operand]:
-    """Those that count, each once for a domain of integration."""
+    """The operands that count, each once for a domain of integration."""
     found: dict[tuple[Expr, ...], Operand] = {}
     for operand in operands:
         term = operand.term

@@ -4,37 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
 from ..algebra.corrections import EXACT, Accuracy
 from ..parallel import require_finite
 from .flux import FluxWeights
+from .lagrangian import Lagrangian
 from .objective import CellValues, GoalForms, Share
 from .slab import Slab, State
 from .solver import SlabSolver
-
-
-@dataclass(frozen=True)
-class PrimalResidual:
-    """What u_h, embedded in the space of a system of higher degrees, leaves of that system's equations."""
-
-    solver: SlabSolver
-    slab: Slab
-    state: State
-
-    @cached_property
-    def at_zero(self) -> np.ndarray:
-        """A(0)(φ) of a linear form, [local cell, dof, time]."""
-        return self.solver.cell_residual(self.slab, self.state, at_zero=True)
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        """ρ(φ) = −A(u_h)(φ), [dof, time]."""
-        solver = self.solver
-        residual = solver.residual(self.slab, self.state, lambda: self.at_zero)
-        return require_finite(solver.comm, -residual, "the residual of the form")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +24,8 @@ class Linearisation:
     Attributes:
         index: The slab's place in its grid.
         slab: The slab.
-        primal: The system of u_h.
-        enriched: The system of z and u⁺.
+        primal: The solver of u_h.
+        enriched: The solver of z and u⁺.
         u_primal: u_h.
         u_embedded: u_h in the enriched space.
         u_enriched: The free values of u⁺, if it was computed.
@@ -60,6 +40,11 @@ class Linearisation:
     u_embedded: State
     u_enriched: np.ndarray | None
     midpoint: State
+
+    @property
+    def at_midpoint(self) -> Lagrangian:
+        """L on the enriched level, where it is linearised."""
+        return Lagrangian(self.enriched, self.slab, self.midpoint)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +68,7 @@ class DualLoad:
     at_midpoint: CellValues = field(default_factory=dict)
 
     def goals(self, forms: Sequence[GoalForms]) -> list[GoalForms]:
-        """Its shares, from the forms that a scheme has for each objective."""
+        """Its shares, from the forms that a level has for each objective."""
         return [share.in_forms(forms) for share in self.shares]
 
 
@@ -92,14 +77,14 @@ class DualSlab(Linearisation):
     """What an estimator gets for one slab. The lists have an entry for each goal.
 
     Attributes:
-        primal_residual: That which is weighted with the duals.
+        lagrangian: L at u_h, on the level whose residual is weighted with the duals.
         loads: The data of the dual problems.
         duals: The free values of z.
         reactions: The dual residual. Off the Dirichlet dofs it has only what the solver has left.
         algebraic_errors: [goal], what that changes in the estimate; None if the solves went on to rounding error.
     """
 
-    primal_residual: PrimalResidual
+    lagrangian: Lagrangian
     loads: list[DualLoad]
     duals: list[np.ndarray]
     reactions: list[np.ndarray]
@@ -107,18 +92,18 @@ class DualSlab(Linearisation):
 
     @property
     def weighing(self) -> SlabSolver:
-        """The system whose residual ρ is weighted with the duals."""
-        return self.primal_residual.solver
+        """The solver whose residual ρ is weighted with the duals."""
+        return self.lagrangian.solver
 
     @property
     def residual(self) -> np.ndarray:
         """ρ(φ), [dof, time] on the enriched basis."""
-        return self.primal_residual.values
+        return self.lagrangian.derivative_in_z
 
 
 def solve_duals(
     about: Linearisation,
-    residual: PrimalResidual,
+    lagrangian: Lagrangian,
     loads: list[DualLoad],
     from_later: list[np.ndarray],
     reduction: float | None,
@@ -127,10 +112,10 @@ def solve_duals(
 
     Args:
         about: Where the form is linearised.
-        residual: What the duals are to weigh.
+        lagrangian: L at u_h, whose derivative in z the duals are to weigh.
         loads: The goals' data.
         from_later: What each dual of the next slab passes back; nothing on the last.
-        reduction: That of a matrix-free solve; see `Accuracy`. With None it goes as far as one for u_h.
+        reduction: How far a matrix-free solve goes; see `Accuracy`. With None it goes as far as one for u_h.
     """
     solver = about.enriched
     right_sides = []
@@ -146,7 +131,7 @@ def solve_duals(
         """[1, dof, time]: about u⁺ − u_h, whose product with the dual's residual is what that takes from ρ(z)."""
         if about.u_enriched is not None:
             return (about.u_enriched - about.u_embedded.values)[None]
-        return solver.matrix_free.roughly(about.slab, about.midpoint.values, residual.values)[None]
+        return solver.matrix_free.roughly(about.slab, about.midpoint.values, lagrangian.derivative_in_z)[None]
 
     accuracy = EXACT if reduction is None else Accuracy(reduction, primal_error)
     solved = solver.solve_dual(about.slab, about.midpoint, right_sides, accuracy)
@@ -159,7 +144,7 @@ def solve_duals(
             (errors[number],) = found.errors
     return DualSlab(
         **vars(about),
-        primal_residual=residual,
+        lagrangian=lagrangian,
         loads=loads,
         duals=duals,
         reactions=[-found.residual for found in solved],

@@ -12,7 +12,7 @@ import numpy as np
 from ..forms.flux import Flux
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
-from ..kernels.lagrangian import FunctionalFactory
+from ..kernels.slab_forms import FunctionalFactory
 from ..kernels.variations import OfControls, Variation
 from ..spaces.time_basis import TimeBasis
 from .dirichlet import BoundaryData
@@ -39,7 +39,7 @@ class FluxWeights:
 
 
 class FluxForms:
-    """`Flux` in the degrees of one scheme."""
+    """`Flux` in the degrees of one level."""
 
     def __init__(self, flux: Flux, factory: FunctionalFactory, last_time: float) -> None:
         self._flux = flux
@@ -48,7 +48,7 @@ class FluxForms:
         self._values = [factory.at_points(weight.value) for weight in flux.weights]
         self._elsewhere = {region: factory.over_slab(terms) for region, terms in flux.elsewhere.items()}
         self._last: list[BoundaryData] = []
-        """That of the last space. Its copies share it."""
+        """The boundary data of the last space. Its copies share it."""
         self._misfit = cache(lambda: BoundaryMisfit(factory, flux.weights))
         self._slope = 1.0
         self._place: float | None = None
@@ -77,7 +77,7 @@ class FluxForms:
         return self._misfit().weighted(self._on(solver), slab.time_at(self._place), 0.0, [residual / slab.step])[0]
 
     def weights(self, solver: SlabSolver, slab: Slab, time: TimeBasis | None = None) -> np.ndarray:
-        """w as free values, in the system's degree in time or a lower one."""
+        """w as free values, in the solver's degree in time or a lower one."""
         data = self._on(solver)
         time = time or solver.time
         if self._flux.over_time:

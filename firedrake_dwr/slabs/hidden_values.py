@@ -14,16 +14,14 @@ from ufl.classes import Restricted
 
 from ..forms.expressions import Term
 from ..kernels.batch import Batch
-from ..kernels.lagrangian import FunctionalFactory
 from ..kernels.lattice import Lattice
+from ..kernels.slab_forms import FunctionalFactory
 from ..meshes.labels import Site
 from ..meshes.lagrange import lagrange
 from ..parallel import concatenated, largest_over_ranks
 from ..quadrature.laws import Law
 from .slab import Slab
 
-LEAST_EXCURSION = 0.05
-"""Of the integrand's range on the slab. A smaller one is taken for a kink, which the points show well enough."""
 OF_FACETS = ufl.FacetNormal, ufl.FacetArea, Restricted
 """These have no values inside a cell."""
 
@@ -33,7 +31,7 @@ class Hidden:
     """What may be missed on a slab, on all ranks.
 
     Attributes:
-        keys: Those of the cells that hide something.
+        keys: The keys of the cells that hide something.
         sizes: [cell]: how much; times the cell's measure, unless the term is a value at any point.
         by_step: [cell]: the share for which the step is to blame.
         highest: The largest value that the integrand may take in them.
@@ -47,6 +45,9 @@ class Hidden:
 
 class HiddenValues:
     """The search in one term of a goal. It is false if the term has nothing that points could miss."""
+
+    min_excursion = 0.05
+    """An excursion below this share of the integrand's range on the slab is taken for a kink, which the points show."""
 
     def __init__(self, term: Term, factory: FunctionalFactory) -> None:
         self._factory = factory
@@ -82,7 +83,7 @@ class HiddenValues:
         ends = np.fmax.reduce(whole.high, initial=-np.inf), -np.fmin.reduce(whole.low, initial=np.inf)
         span = largest_over_ranks(mesh.comm, ends).sum()
         sizes = np.maximum(whole.high - seen.high, seen.low - whole.low)
-        sizes = np.where(sizes > np.maximum(seen.width, LEAST_EXCURSION * span), sizes, 0)
+        sizes = np.where(sizes > np.maximum(seen.width, self.min_excursion * span), sizes, 0)
         if not self._is_anywhere:
             sizes = sizes * self._measure.derivative(batches[-1])
         (rows,) = np.nonzero(sizes)

@@ -13,29 +13,30 @@ from ..forms.slab_terms import SlabTerms
 from ..forms.weak_form import WeakForm
 from ..kernels.functional import Functional
 from ..kernels.inputs import Inputs
-from ..kernels.lagrangian import FunctionalFactory, Residual
 from ..kernels.rules import Rule
+from ..kernels.slab_forms import FunctionalFactory, Residual
 from ..meshes.cell_sizes import CellSizes
 from ..spaces.element import Element, interpolation
-from ..spaces.time_basis import TimeBasis, time_basis
+from ..spaces.time_basis import TimeBasis
 from .domains import Poles, laws_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Level:
-    """A(u)(z) for u and z in `element` ⊗ dG(`time_degree`), on any mesh. u_h, u⁺ and u⁺⁺ each have one.
+    """A(u)(z) for u and z in `element` ⊗ `time`, on any mesh. u_h, u⁺ and u⁺⁺ each have one.
 
     Attributes:
         name: Its name in logs and in the run's `Lessons`.
         equation: The weak form, with its Dirichlet data.
         terms: What is integrated: the equation's terms, or a variant of them.
         element: The element in space.
-        time_degree: The r of dG(r). With None the equations hold at a slab's start.
+        time: The basis in time.
         rule: The quadrature rule.
         inputs: The Functions and Constants that the kernels read.
         options: What has been asked of the solvers.
         sizes: How large the form sees its cells.
         offset: The unknown is u less this.
+        is_instant: Whether its equations hold at a slab's start, and are not integrated over the slab.
         is_correction: Whether it is solved only for what it adds to a solution in lower degrees.
         is_coarse: Whether its solves only precondition those of a higher degree.
         is_solved: False if only its residual is needed, so that no matrix is assembled for that.
@@ -45,12 +46,13 @@ class Level:
     equation: WeakForm
     terms: SlabTerms
     element: Element
-    time_degree: int | None
+    time: TimeBasis
     rule: Rule
     inputs: Inputs
     options: SolverOptions
     sizes: CellSizes = CellSizes(facet_factor=1.0)
     offset: float = 0.0
+    is_instant: bool = False
     is_correction: bool = False
     is_coarse: bool = False
     is_solved: bool = True
@@ -58,25 +60,25 @@ class Level:
     def in_degrees(self, degrees: tuple[int, int], size_factor: float = 1.0) -> Level:
         """This level in other degrees, with its cell sizes multiplied by a factor."""
         space_degree, time_degree = degrees
+        time = self.time.in_degree(time_degree)
         # With fewer points than nodes the matrices would be singular.
-        rule = Rule(
-            max(self.rule.space, space_degree + 1), max(self.rule.time, time_degree + 1), effort=self.rule.effort
-        )
+        rule = Rule(max(self.rule.space, space_degree + 1), max(self.rule.time, time.size), effort=self.rule.effort)
         factor = facet_factor = size_factor * self.sizes.factor
         if factor < 1:  # A penalty must grow like the square of the degree.
             facet_factor = min(factor, (max(self.equation.element.degree, 1) / max(space_degree, 1)) ** 2)
         return replace(
             self,
             element=self.equation.element.with_degree(space_degree),
-            time_degree=None if self.time_degree is None else time_degree,
+            time=time,
             rule=rule,
             sizes=CellSizes(factor, facet_factor),
         )
 
     def with_finer_rule(self, effort: int, inputs: Inputs) -> Level:
         """This level with one more Gauss point in each direction, cells subdivided so far, and inputs to match."""
-        in_time = self.rule.time + (not self.equation.steady and self.time_degree is not None)
-        return replace(self, rule=Rule(self.rule.space + 1, in_time, effort=effort), inputs=inputs)
+        return replace(
+            self, rule=Rule(self.rule.space + 1, self.time.points(self.rule.time + 1), effort=effort), inputs=inputs
+        )
 
     @cached_property
     def coarse(self) -> Level | None:
@@ -95,10 +97,6 @@ class Level:
             is_coarse=True,
         )
 
-    @cached_property
-    def time(self) -> TimeBasis:
-        return time_basis(self.time_degree or 0)
-
     @property
     def degrees(self) -> tuple[int, int]:
         return self.element.degree, self.time.degree
@@ -106,7 +104,7 @@ class Level:
     @cached_property
     def factory(self) -> FunctionalFactory:
         """Makes functionals in this level's degrees, by its rule."""
-        time = None if self.time_degree is None else self.time
+        time = None if self.is_instant else self.time
         return FunctionalFactory(self.equation, self.element, time, self.rule, self.inputs)
 
     @cached_property
@@ -132,7 +130,7 @@ class Level:
     @property
     def separable(self) -> bool:
         """Whether a slab's matrix is the Kronecker sum M ⊗ D + τ A ⊗ W of two fixed spatial matrices."""
-        return self.equation.separable and self.time_degree is not None
+        return self.equation.separable and not self.is_instant
 
     @cached_property
     def has_exact_operator(self) -> bool:

@@ -11,7 +11,7 @@ from ..forms.conditions import Dirichlet
 from ..forms.expressions import Term, components, expanded
 from ..forms.instants import holds_time
 from ..kernels.batch import Batch
-from ..kernels.lagrangian import FunctionalFactory
+from ..kernels.slab_forms import FunctionalFactory
 from ..spaces.time_basis import time_basis
 from .dirichlet import BoundaryData
 

@@ -72,8 +72,8 @@ class NonlinearSlab:
     def _frozen_jacobian(self, values: np.ndarray) -> Operator:
         cells, across = self._local_jacobians(values)
         batch = self._batch(values)
-        batch = replace(batch, values=batch.values | {"reference": batch.values["u"]})
-        cells -= self._assembler.forms.frozen_fluxes.cell_matrices(batch, "z", "reference")
+        batch = replace(batch, values=batch.values | {"frozen": batch.values["u"]})
+        cells -= self._assembler.forms.frozen_fluxes.cell_matrices(batch, "z", "frozen")
         return Assembled(self._assembler.space, cells, across)
 
     def _local_jacobians(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

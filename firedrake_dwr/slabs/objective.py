@@ -13,8 +13,8 @@ from ..forms.expressions import Symbol, constant_space
 from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
-from ..kernels.lagrangian import ONCE_A_SWEEP, FunctionalFactory, Objective
 from ..kernels.lattice import Lattice
+from ..kernels.slab_forms import ONCE_A_SWEEP, FunctionalFactory, Objective
 from ..kernels.variations import Variation
 from ..meshes.cell_sizes import CellSizes
 from ..meshes.labels import Site
@@ -32,7 +32,7 @@ from .switches import SwitchForms
 
 CellValues = dict[str, np.ndarray]
 EXTRA_DEGREES = 2
-"""Of the interpolant of an expression that is no polynomial of the solution's degree."""
+"""An expression that is no polynomial of the solution's degree is interpolated in so many more degrees."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -61,12 +61,12 @@ class Share:
         return replace(self, slope=factor * self.slope)
 
     def in_forms(self, forms: Sequence[GoalForms]) -> GoalForms:
-        """As one of those that a scheme has for each objective."""
+        """As one of those that a level has for each objective."""
         return forms[self.objective].for_share(self)
 
 
 class GoalForms:
-    """An objective in the degrees of one scheme. The final part counts on the slab that ends at `last_time`.
+    """An objective in the degrees of one level. The final part counts on the slab that ends at `last_time`.
 
     Beside a form with a penalty, the goal's facets see the form's lengths: a numerical flux holds that penalty too.
     """
@@ -100,7 +100,7 @@ class GoalForms:
         }
 
     def for_share(self, share: Share) -> GoalForms:
-        """The same kernels, for a multiple of the objective that may be read at another time and at given points."""
+        """These kernels for a multiple of the objective, which may be read at another time and at given points."""
         other = copy(self)
         other._share = share
         other.flux = self.flux and self.flux.read(share.slope, share.place)
@@ -207,7 +207,7 @@ class GoalForms:
         return lagrange(element.cell, max(element.degree, 1) + (0 if self.objective.is_polynomial else EXTRA_DEGREES))
 
     def on_lattice(self, slab: Slab, cells: np.ndarray, place: float, basis: Basis) -> np.ndarray:
-        """[local cell, node]: that part at a place in the slab, for some cell values of u."""
+        """[local cell, node]: the final part at a place in the slab, for some cell values of u."""
         _, batch, _ = self.for_share(Share(objective=0, place=place))._parts(slab, {"u": cells})[-1]
         values = self._lattice(basis).values(batch)
         return require_finite(slab.mesh.comm, values, "the goal")

@@ -13,8 +13,6 @@ from ..spaces.supermesh import Supermesh
 
 INSIDE = 1e-9
 """An instant is read this share of a step inside its slab, so that data has that slab's value."""
-NEARLY_EQUAL = 0.1
-"""A preconditioner is kept for a step that differs by less than this share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +24,8 @@ class Slab:
     end: float = 0.0
     before: Supermesh | None = None
     """with the previous slab's mesh; None on the first slab"""
+    nearly_equal = 0.1
+    """A preconditioner is kept for a step that differs by less than this share."""
 
     @property
     def step(self) -> float:
@@ -33,7 +33,7 @@ class Slab:
 
     def has_step_near(self, step: float) -> bool:
         """Whether a preconditioner that was made for another step suits this slab."""
-        return abs(step - self.step) <= NEARLY_EQUAL * self.step
+        return abs(step - self.step) <= self.nearly_equal * self.step
 
     def time_at(self, place: float | None) -> float:
         """The time of a place from 0 to 1, moved a little inside; with None, the end."""

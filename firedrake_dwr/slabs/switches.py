@@ -18,7 +18,7 @@ from ..forms.switches import Switch
 from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
-from ..kernels.lagrangian import FunctionalFactory
+from ..kernels.slab_forms import FunctionalFactory
 from ..meshes.lagrange import lagrange
 from ..spaces.element import Block, element
 

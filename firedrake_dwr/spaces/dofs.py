@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from ..meshes.names import scramble
 from ..meshes.reference import lies_on
 from .element import Element
-from .piola import inverse_piola, mapped_on_cells
+from .piola import inverse_piola
 
 WEIGHT_SEEDS = 2**40
 COMPONENT_SEEDS = 2**41
@@ -71,7 +71,7 @@ class Dofs:
             return element.to_part(part)
         jacobian = self.cell.axes(self.cell.part_weights[part] @ self.cell.vertices)
         on_part = element.to_part(part) @ self.values
-        matrix = self.restriction(element) @ mapped_on_cells(element, inverse_piola(jacobian)[None], on_part[None])[0]
+        matrix = self.restriction(element) @ element.mapped_on_cells(inverse_piola(jacobian)[None], on_part[None])[0]
         return np.where(abs(matrix) < 1e-10, 0.0, matrix)
 
     @cached_property

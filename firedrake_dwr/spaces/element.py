@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from math import prod
@@ -39,10 +40,10 @@ class Element:
     Attributes:
         degree: The highest of its fields.
         size: The number of a cell's values.
-        slices: Those of each field.
-        hdiv_slices: Those of each H(div) field.
+        slices: The values of each field.
+        hdiv_slices: The values of each H(div) field.
         nodes: [value, axis], where each lies on the reference cell.
-        components: Those of each field, counted through all fields.
+        components: The components of each field, counted through all fields.
         component_of_dof: [value].
     """
 
@@ -81,6 +82,21 @@ class Element:
         """[component]: the largest of `numbers[component]` within its field, whose components share a unit."""
         return np.concatenate([np.full(len(components), numbers[components].max()) for components in self.components])
 
+    def mapped_at_points(self, piolas: Callable[[], np.ndarray], values: np.ndarray) -> np.ndarray:
+        """In place: `values[..., component]`, with each field mapped by its family's `PullBack.apply`."""
+        for block, entries in zip(self.blocks, self.components, strict=True):
+            columns = values[..., entries.start : entries.stop, None]
+            columns[...] = block.family.pull_back.apply(piolas, columns)
+        return values
+
+    def mapped_on_cells(self, piolas: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A copy of `values[cell, dof, column]`, with each field mapped likewise by `piolas[cell, i, j]`."""
+        parts = []
+        for block, dofs in zip(self.blocks, self.slices, strict=True):
+            vectors = values[:, dofs].reshape(len(values), len(block.basis), block.components, values.shape[2])
+            parts.append(block.family.pull_back.apply(lambda: piolas[:, None], vectors).reshape(values[:, dofs].shape))
+        return np.hstack(parts)
+
     def with_degree(self, degree: int) -> Element:
         """The element whose highest degree is `degree`. Every field that has a degree changes by the same step."""
         return self.with_degrees(self._degrees(degree))
@@ -102,7 +118,7 @@ class Element:
         return sum(block.components * self.cell.node_count(n) for block, n in pairs)
 
     def dofs_per_cell(self, degree: int) -> float:
-        """Those of `with_degree` on a large mesh, roughly."""
+        """Roughly the dofs for each cell of a large mesh, in the element `with_degree`."""
         pairs = zip(self.blocks, self._degrees(degree), strict=True)
         return sum(block.components * block.family.dofs_per_cell(self.cell, n) for block, n in pairs)
 

@@ -10,7 +10,7 @@ from ..meshes.faces import faces_of
 from ..meshes.leaf_mesh import LeafMesh
 from .dofs import Dofs
 from .element import Element
-from .piola import inverse_piola, mapped_on_cells, piola
+from .piola import inverse_piola, piola
 
 
 class Embedding:
@@ -37,17 +37,17 @@ class Embedding:
     def __call__(self, local: np.ndarray) -> np.ndarray:
         """T x"""
         on_leaves = self._dofs.values @ (self.signs * local)
-        return mapped_on_cells(self._dofs.element, self._to_root[self._local], on_leaves)
+        return self._dofs.element.mapped_on_cells(self._to_root[self._local], on_leaves)
 
     def transposed(self, cells: np.ndarray, leaves: np.ndarray | None = None) -> np.ndarray:
         """Tᵀr"""
         rows = self._local if leaves is None else np.searchsorted(self._known, leaves)
-        on_leaves = mapped_on_cells(self._dofs.element, self._to_root[rows].swapaxes(1, 2), cells)
+        on_leaves = self._dofs.element.mapped_on_cells(self._to_root[rows].swapaxes(1, 2), cells)
         return self._signs[rows] * (self._dofs.values.T @ on_leaves)
 
     def restricted(self, source: Element, cells: np.ndarray) -> np.ndarray:
         """The dofs of cell values in any degrees."""
-        on_leaves = mapped_on_cells(source, inverse_piola(self._jacobians[self._local]), cells)
+        on_leaves = source.mapped_on_cells(inverse_piola(self._jacobians[self._local]), cells)
         return self.signs * (self._dofs.restriction(source) @ on_leaves)
 
     def matrices(self, cells: np.ndarray, rows: np.ndarray | None, columns: np.ndarray | None) -> np.ndarray:

@@ -6,17 +6,16 @@ Kernels and transfers between meshes see only that Lagrange element, so a family
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import factorial
+from math import factorial, prod
 from typing import Any
 
 import finat.ufl
 import numpy as np
-import ufl
-from ufl.classes import Expr
 
 from ..meshes.lagrange import Basis, lagrange, projection
 from ..meshes.reference import ReferenceCell, reference_cell
 from .hdiv import flux_basis
+from .piola import ContravariantPiola, PullBack
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +52,8 @@ class Family:
     is_discontinuous = False
     """Whether it has no dofs on the boundary, so that its conditions are terms of the form."""
     is_hdiv = False
-    """Whether it is pulled back by the contravariant Piola map, and its Dirichlet data is a normal flux."""
+    """Whether it is a flux, whose Dirichlet data is its normal component."""
+    pull_back = PullBack()
 
     def __repr__(self) -> str:
         return self.name
@@ -77,8 +77,8 @@ class Family:
         )
 
     def dofs_per_cell(self, cell: ReferenceCell, degree: int) -> float:
-        """Of one component on a large mesh, roughly."""
-        return degree**cell.dim / (factorial(cell.dim) if cell.simplex else 1)
+        """Roughly the dofs of one component for each cell of a large mesh."""
+        return degree**cell.dim / prod(factorial(factor.dim) for factor in cell.factors)
 
     def restriction(self, source: Basis, basis: Basis, components: int) -> np.ndarray:
         """R_h as [dof, the source's node and component], from a Lagrange element of any degree."""
@@ -92,10 +92,6 @@ class Family:
         high = _on_line(source.degree, source.continuous)
         low = _on_line(basis.degree, basis.continuous)
         return low.values(high.nodes) @ high.values(low.nodes)
-
-    def push_forward(self, reference: Expr, jacobian: Expr, from_root: Expr | None) -> Expr:
-        """The inverse of the pull-back, in UFL. `from_root` is the Piola map from the root's reference cell to ours."""
-        return reference
 
     def ufl_element(self, basis: Basis, shape: tuple[int, ...]) -> Any:
         """The element in which Firedrake gets it back."""
@@ -148,6 +144,7 @@ class _HDiv(Family):
     """
 
     is_hdiv = True
+    pull_back = ContravariantPiola()
 
     def __init__(self, name: str, firedrake_names: tuple[str, ...], is_complete: bool) -> None:
         self.name = name
@@ -174,9 +171,6 @@ class _HDiv(Family):
         if is_along:
             return super().restriction_on_line(source, basis, is_along)
         return _projection_on_line(source, basis.degree - 1)
-
-    def push_forward(self, reference: Expr, jacobian: Expr, from_root: Expr | None) -> Expr:
-        return jacobian * from_root / abs(ufl.det(jacobian)) * reference
 
     def ufl_element(self, basis: Basis, shape: tuple[int, ...]) -> Any:
         if basis.cell.name == "hexahedron":  # Firedrake has it only on extruded meshes.

@@ -13,7 +13,6 @@ from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..parallel import Exchange
 from .element import Block, Element, element
-from .piola import mapped_at_points
 
 
 @dataclass
@@ -49,10 +48,7 @@ class Field:
             block.basis.values(points) @ self.values[:, dofs].reshape(-1, len(block.basis), block.components)
             for block, dofs in zip(self.element.blocks, self.element.slices, strict=True)
         ]
-        values = np.concatenate(parts, 2)
-        if self.element.has_hdiv:
-            mapped_at_points(self.element, self.mesh.local.piola(points), values)
-        return values
+        return self.element.mapped_at_points(lambda: self.mesh.local.piola(points), np.concatenate(parts, 2))
 
 
 class Sampler:
@@ -93,13 +89,10 @@ class Sampler:
 
     def evaluate(self, field: Field) -> np.ndarray:
         """[point, component]"""
-        values = self.on_roots(field)
-        if field.element.has_hdiv:
-            mapped_at_points(field.element, self._piola, values)
-        return values
+        return field.element.mapped_at_points(lambda: self._piola, self.on_roots(field))
 
     def on_roots(self, field: Field) -> np.ndarray:
-        """Likewise, but with fluxes as cell values have them."""
+        """[point, component], with fluxes as cell values have them: not yet mapped from the root's reference cell."""
         values = self._exchange.fetch(field.values)
         pairs = zip(field.element.blocks, field.element.slices, strict=True)
         return np.hstack([self._matrix(block) @ values[:, dofs].reshape(-1, block.components) for block, dofs in pairs])
@@ -108,12 +101,11 @@ class Sampler:
         """[local cell, dof, time] of one field, to [point, component, time]"""
         shape = block.components, cells.shape[2]
         values = (self._matrix(block) @ self._exchange.fetch(cells).reshape(-1, prod(shape))).reshape(-1, *shape)
-        return self._piola @ values if block.is_hdiv else values
+        return block.family.pull_back.apply(lambda: self._piola, values)
 
     def spread(self, block: Block, weights: np.ndarray) -> np.ndarray:
         """The transpose of `in_time`."""
         times = weights.shape[2]
-        if block.is_hdiv:
-            weights = self._piola.swapaxes(1, 2) @ weights
+        weights = block.family.pull_back.apply(lambda: self._piola.swapaxes(1, 2), weights)
         cells = self._matrix(block).T @ weights.reshape(-1, block.components * times)
         return self._exchange.add_back(cells.reshape(-1, len(block.basis) * block.components, times))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -12,25 +14,33 @@ from ..parallel import anywhere
 from .dofs import Dofs
 
 
-def hanging_dofs(
-    mesh: LeafMesh, dofs: Dofs, numbers: np.ndarray, names: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, sparse.csr_matrix]:
+class HangingDofs(NamedTuple):
+    """The dofs that hang on a rank's cells, and how they follow from their masters.
+
+    Attributes:
+        names: The names of the local cells' dofs, and then of the masters that only other ranks' cells have.
+        places: The places among those of the dofs that hang.
+        weights: The matrix that gives their values from those of the others.
+    """
+
+    names: np.ndarray
+    places: np.ndarray
+    weights: sparse.csr_matrix
+
+
+def hanging_dofs(mesh: LeafMesh, dofs: Dofs, numbers: np.ndarray, names: np.ndarray) -> HangingDofs:
     """A dof hangs if it lies on an edge or face of a larger cell around its own that a leaf still has whole.
 
     Collective.
 
     Args:
         mesh: The leaves.
-        dofs: Those of a cell.
+        dofs: The dofs of a cell.
         numbers: [local cell, dof], their places in `names`.
-        names: Those of the local cells' dofs.
-
-    Returns:
-        The names, followed by those of the masters that only other ranks' cells have; the places of those that hang;
-        and the matrix that gives their values from those of the others.
+        names: The names of the local cells' dofs.
     """
     if mesh.hanging_contacts is None:
-        return names, np.zeros(0, dtype=int), sparse.csr_matrix((0, len(names)))
+        return HangingDofs(names, np.zeros(0, dtype=int), sparse.csr_matrix((0, len(names))))
     seen, masters, weights = _constraints(mesh.hanging_contacts, dofs, numbers)
     directory = Directory(mesh.comm, names[seen], masters, weights)
 
@@ -55,7 +65,7 @@ def hanging_dofs(
     while not is_free[matrix.indices].all():
         matrix = (matrix @ sparse.diags(is_free.astype(float)) + matrix[:, hanging] @ matrix).tocsr()
         matrix.eliminate_zeros()
-    return names, hanging, matrix
+    return HangingDofs(names, hanging, matrix)
 
 
 def _constraints(contacts: HangingContacts, dofs: Dofs, numbers: np.ndarray) -> tuple[np.ndarray, ...]:

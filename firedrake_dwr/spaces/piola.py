@@ -1,10 +1,32 @@
-"""The contravariant Piola map, u = J û / |det J|, on arrays of H(div) values. Other fields are left as they are."""
+"""The pull-backs of the families. The contravariant Piola map is u = J û / |det J|."""
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable
 
-from .element import Element
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+
+class PullBack:
+    """How a field's values u follow from its entries û on the reference cell: here they are the same."""
+
+    def push_forward(self, reference: Expr, jacobian: Expr, from_root: Expr | None) -> Expr:
+        """u in UFL. `from_root` is the Piola map from the root's reference cell to the cell's own."""
+        return reference
+
+    def apply(self, piolas: Callable[[], np.ndarray], vectors: np.ndarray) -> np.ndarray:
+        """Map `vectors[..., component, column]`. `piolas` gives the Piola matrices, or their inverses or transposes."""
+        return vectors
+
+
+class ContravariantPiola(PullBack):
+    def push_forward(self, reference: Expr, jacobian: Expr, from_root: Expr | None) -> Expr:
+        return jacobian * from_root / abs(ufl.det(jacobian)) * reference
+
+    def apply(self, piolas: Callable[[], np.ndarray], vectors: np.ndarray) -> np.ndarray:
+        return piolas() @ vectors
 
 
 def piola(jacobians: np.ndarray) -> np.ndarray:
@@ -15,23 +37,3 @@ def piola(jacobians: np.ndarray) -> np.ndarray:
 def inverse_piola(jacobians: np.ndarray) -> np.ndarray:
     """|det J| J⁻¹"""
     return np.linalg.inv(jacobians) * abs(np.linalg.det(jacobians))[..., None, None]
-
-
-def mapped_at_points(element: Element, matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """In place: `values[..., component]`, with each flux multiplied by `matrices[..., i, j]`."""
-    for block, components in zip(element.blocks, element.components, strict=True):
-        if block.is_hdiv:
-            values[..., components] = (matrices @ values[..., components, None])[..., 0]
-    return values
-
-
-def mapped_on_cells(element: Element, matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A copy of `values[cell, dof, column]`, with each flux multiplied by `matrices[cell, i, j]`."""
-    values = values.copy()
-    cells, _, columns = values.shape
-    dim = element.cell.dim
-    for dofs in element.hdiv_slices:
-        size = dofs.stop - dofs.start
-        vectors = values[:, dofs].reshape(cells, size // dim, dim, columns)
-        values[:, dofs] = (matrices[:, None] @ vectors).reshape(cells, size, columns)
-    return values

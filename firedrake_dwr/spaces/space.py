@@ -65,7 +65,7 @@ class Space:
         return sparse.csr_matrix((rows.data, self._needed[rows.indices], rows.indptr), (rows.shape[0], self.size))
 
     def rows_of(self, leaves: np.ndarray) -> sparse.csr_matrix:
-        """The same for any leaves, one after another."""
+        """The rows of P for the dofs of any leaves, one leaf after another."""
         wanted = (leaves.reshape(-1, 1) * self.dofs.size + np.arange(self.dofs.size)).ravel()
         if self.comm.size == 1:
             return self._rows[wanted]
@@ -120,7 +120,7 @@ class Space:
         return cells
 
     def local_couplings(self, across: np.ndarray) -> np.ndarray:
-        """Likewise for `[face, side, …]`, which has the rows of that side and the columns of the other."""
+        """The local matrices of `[face, side, …]`, which has the rows of that side and the columns of the other."""
         if not self._embedding:
             return across
         leaves = faces_of(self.mesh).leaves
@@ -190,7 +190,7 @@ class Space:
         return self.shared_out(nodal[:, None]).sum((1, 2))
 
     def shared_out(self, nodal: np.ndarray) -> np.ndarray:
-        """The same, from free values to local ones."""
+        """Local values from free ones, each of which is shared evenly among the cells that have its dof."""
         return self.gather(nodal / self._users) * self._is_free
 
     @cached_property
@@ -204,7 +204,7 @@ class Space:
         return self.scatter_diagonal((facets @ wanted.astype(float))[..., None])[:, 0] > 0
 
     def dofs_in(self, entities: Entities, components: range) -> np.ndarray:
-        """The same, for entities of the roots."""
+        """Which owned dofs determine the given components on some entities of the roots."""
         cell = self.element.cell
         cells = self.mesh.local.taken(self.cell_of_dof)
         weights = cell.vertex_weights(cells.in_root(self.dofs.nodes[self.node_of_dof, None])[:, 0])

@@ -38,6 +38,34 @@ class TimeBasis:
         """Values whose last axis is in the source's basis, in this one."""
         return values if source is self else values @ _interpolation(source, self)
 
+    def in_degree(self, degree: int) -> TimeBasis:
+        """The basis of the same kind in another degree."""
+        return time_basis(degree)
+
+    def points(self, wanted: int) -> int:
+        """How many Gauss points in time a rule takes, if so many are wanted."""
+        return wanted
+
+    def places(self, wanted: int) -> np.ndarray:
+        """The places from 0 to 1 at which to sample a slab, if so many evenly spaced ones are wanted."""
+        return np.linspace(0, 1, wanted)
+
+
+class SteadyBasis(TimeBasis):
+    """The one node of an equation that does not change in time. No degree and no rule adds another."""
+
+    def in_degree(self, degree: int) -> TimeBasis:
+        return self
+
+    def points(self, wanted: int) -> int:
+        return 1
+
+    def places(self, wanted: int) -> np.ndarray:
+        return np.ones(1)
+
+
+STEADY = SteadyBasis(0)
+
 
 @cache
 def time_basis(degree: int) -> TimeBasis:

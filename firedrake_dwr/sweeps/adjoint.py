@@ -10,7 +10,8 @@ from petsc4py import PETSc
 
 from ..algebra.corrections import Accuracy
 from ..meshes.leaf_mesh import LeafMesh, mesh_of
-from ..slabs.dual import DualLoad, DualSlab, Linearisation, PrimalResidual, solve_duals
+from ..slabs.dual import DualLoad, DualSlab, Linearisation, solve_duals
+from ..slabs.lagrangian import Lagrangian
 from ..slabs.slab import Slab, State
 from ..spaces.supermesh import Supermesh
 from ..timing import timed
@@ -63,10 +64,10 @@ def solve_adjoint(
             slab = Slab(mesh, grid.times[index], grid.times[index + 1], before)
             with subproblem.naming(subproblem.adjoint_phase, index, slab):
                 about = _linearisation(subproblem, sweep, index, slab, earlier_mesh, at_midpoint)
-                residual = PrimalResidual(subproblem.weighing.on(mesh, about.enriched.space), slab, about.u_embedded)
-                dual = solve_duals(about, residual, loads.on_slab(about), from_later, reduction)
+                at_u_h = Lagrangian(subproblem.weighing.on(mesh, about.enriched.space), slab, about.u_embedded)
+                dual = solve_duals(about, at_u_h, loads.on_slab(about), from_later, reduction)
                 if earlier_mesh is not None:
-                    from_later = [about.enriched.coupling(slab, about.midpoint, z) for z in dual.duals]
+                    from_later = list(map(about.at_midpoint.derivative_in_previous, dual.duals))
                     mesh = earlier_mesh
                 for visit in visitors:
                     visit(dual)

@@ -6,12 +6,12 @@ import numpy as np
 
 from ..meshes.leaf_mesh import Cells, LeafMesh
 
-MOST_PENDING_CELLS = 500_000
-"""Bounds the memory of the weights that wait."""
-
 
 class CellSums:
     """For each cell, the sum of its weights over the slabs that have been added."""
+
+    max_pending_cells = 500_000
+    """Bounds the memory of the weights that wait."""
 
     def __init__(self) -> None:
         self._pending: list[tuple[Cells, np.ndarray]] = []
@@ -30,8 +30,8 @@ class CellSums:
 
     @property
     def is_full(self) -> bool:
-        """The same on all ranks."""
-        return self._count > MOST_PENDING_CELLS
+        """Whether the sums should be taken now. All ranks agree."""
+        return self._count > self.max_pending_cells
 
     def taken(self) -> tuple[Cells, np.ndarray]:
         """The cells that have had weights on this rank, and the sum for each. It then starts afresh."""

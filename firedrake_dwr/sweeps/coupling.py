@@ -42,11 +42,8 @@ class Coupling:
 
     def __call__(self, dual: DualSlab) -> None:
         for number, load in enumerate(dual.loads):
-            terms = dual.weighing.sensitivity(dual.slab, dual.u_embedded, -dual.duals[number], self._variation)
-            for goal in load.goals(self._problem.enriched_goals):
-                terms += goal.sensitivity(dual.slab, load.at_midpoint, self._variation)
-                if goal.flux is not None and goal.flux.counts_on(dual.slab):
-                    terms += goal.flux.sensitivity(dual.weighing, dual.slab, dual.u_embedded, self._variation)
+            goals = load.goals(self._problem.enriched_goals)
+            terms = dual.lagrangian.derivative_in_data(self._variation, dual.duals[number], goals, load.at_midpoint)
             self._sums[number].add(dual.slab.mesh, terms, is_last=dual.index == 0)
 
     def on_slab(self, about: Linearisation) -> list[DualLoad]:

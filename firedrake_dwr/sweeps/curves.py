@@ -9,7 +9,7 @@ from ..forms.expressions import with_present_values
 from ..forms.flow import flow_of
 from ..forms.flux import BoundaryFlux
 from ..forms.problem import Problem
-from ..kernels.lagrangian import Objective
+from ..kernels.slab_forms import Objective
 from ..meshes.leaf_mesh import LeafMesh, mesh_of
 from ..slabs.flux import FluxForms
 from ..slabs.slab import Slab, State

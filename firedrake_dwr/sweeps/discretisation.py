@@ -18,8 +18,8 @@ from ..forms.flow import Flow, flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..kernels.inputs import Inputs
-from ..kernels.lagrangian import Objective
 from ..kernels.rules import Rule
+from ..kernels.slab_forms import Objective
 from ..kernels.snapshot import Snapshot
 from ..meshes.grid import Grid, Grids
 from ..meshes.new_forest import forest_on
@@ -156,7 +156,7 @@ class Discretisation(Subproblem):
             equation=problem,
             terms=problem.terms,
             element=problem.element,
-            time_degree=0,
+            time=problem.time_basis(0),
             rule=Rule(in_space, in_time, effort=int(resolution.subdivides)),
             inputs=Inputs(problem.mesh, in_space, snapshot, in_time),
             options=resolution.solvers,
@@ -200,13 +200,13 @@ class Discretisation(Subproblem):
         return any(isinstance(part, EventGoal) for goal in self.goals for part in goal.parts())
 
     def in_degrees(self, degrees: tuple[int, int]) -> Discretisation:
-        """The same run in other primal degrees. A steady subproblem upstream stays as it is."""
+        """This run in other primal degrees. A steady subproblem upstream stays as it is."""
         resolution = self.resolution.in_degrees(degrees)
         upstream = [flow if flow.steady else self._as_subproblem(flow.equation, resolution) for flow in self.upstream]
         return Discretisation(self.equation, self.goals, self.times, resolution, self, upstream)
 
     def with_data_of(self, problem: Problem, keeps_upstream: bool) -> Discretisation:
-        """The same run for a later snapshot. If it `keeps_upstream`, those subproblems are not read or solved again."""
+        """This run for a later snapshot. If it `keeps_upstream`, those subproblems are not read or solved again."""
         upstream = self.upstream if keeps_upstream else None
         return Discretisation(problem, self.goals, self.times, self.resolution, self, upstream)
 

@@ -12,11 +12,9 @@ from .forward import SlabSolution, SolvedSlab
 from .subproblem import Subproblem
 
 LEAST_EXCURSION = 1e-3
-"""Of the largest that the operand's integral has been."""
+"""An excursion counts from this share of the largest that the operand's integral has been."""
 AGREEMENT = 0.1
 """An undershoot is an error of the degree. So an excursion is real if u⁺ changes it by less than this share."""
-GROSS_EXCURSION = 0.2
-"""With no u⁺ to compare, only one of this share is taken for real."""
 
 
 class RootOperands:
@@ -56,6 +54,9 @@ class RootOperands:
 class Excursions:
     """An inspector of a forward sweep that ends at `last_time`. It rejects a solution that leaves a root's domain."""
 
+    gross_excursion = 0.2
+    """With no u⁺ to compare, only one of this share is taken for real."""
+
     def __init__(self, roots: RootOperands, last_time: float) -> None:
         self._roots = roots
         self._last_time = last_time
@@ -67,7 +68,7 @@ class Excursions:
         parts = self._roots.signed_parts(solved, solved.primal, is_last)
         positive, negative = summed_over_ranks(comm, parts.sum(0)).T
         largest = np.maximum(self._largest, positive + negative)
-        is_real = negative > (GROSS_EXCURSION if solved.enriched is None else LEAST_EXCURSION) * largest
+        is_real = negative > (self.gross_excursion if solved.enriched is None else LEAST_EXCURSION) * largest
         if is_real.any() and solved.enriched is not None:
             changes = self._roots.signed_parts(solved, solved.enriched, is_last) - parts
             is_real &= summed_over_ranks(comm, abs(changes[..., 1]).sum(0)) < AGREEMENT * negative

@@ -31,6 +31,7 @@ from ..slabs.solver_cache import SolverCache
 from ..spaces.element import element
 from ..spaces.field import Field
 from ..spaces.space import Space
+from ..spaces.time_basis import STEADY, time_basis
 from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget, Store
 from .forward import Accuracies, SolvedSlab, Sweep, solve_forward
@@ -102,24 +103,25 @@ class FlowSubproblem(Subproblem):
         self.forest = snapshot.forests[flow.mesh]
 
         p = flow.element.degree + rise
-        r = (time_degree or 0) + rise
-        rule = Rule(p + 3, 1 if self.steady else r + 4, effort=1)
+        time = STEADY if time_degree is None else time_basis(time_degree + rise)
+        rule = Rule(p + 3, time.points(time.degree + 4), effort=1)
         own = SolverOptions.of(flow.solver_parameters)
         primal = Level(
             name="flow",
             equation=flow,
             terms=flow.terms,
             element=flow.element.with_degree(p),
-            time_degree=None if self.steady else r,
+            time=time,
             rule=rule,
             inputs=Inputs(flow.mesh, rule.space, snapshot),
             options=replace(of_run or own, given=own.given, prefix="dwr_flow_"),
+            is_instant=self.steady,
             is_correction=True,
         )
         if flow.gradient_only and flow.dirichlet:
             roots = LeafMesh(self.forest, self.forest.root_keys)
             primal = replace(primal, offset=_dirichlet_offset(SlabAssembler(primal, Space(roots, primal.element))))
-        enriched = primal.in_degrees((p + 1, 0 if self.steady else r + 1))
+        enriched = primal.in_degrees((p + 1, time.degree + 1))
         finer = enriched.with_finer_rule(FINER_EFFORT, Inputs(flow.mesh, rule.space + 1, snapshot, corrects=True))
         self.primal = SolverCache(primal, lessons)
         self.enriched = self.weighing = SolverCache(enriched, lessons)

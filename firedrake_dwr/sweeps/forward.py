@@ -79,9 +79,9 @@ class Sweep:
     Attributes:
         grid: The given one, with shorter steps, or the cells of the slab before, where a slab needed those. With an
             `EarlyEnd` it may stop at another time.
-        coefficients: Those that the forms have read.
+        coefficients: What the forms have read of the subproblems upstream.
         primal: The free values of u_h on each slab. It is empty if they were not to be kept.
-        enriched: Those of u⁺, or None if it was not computed.
+        enriched: The free values of u⁺, or None if it was not computed.
         dofs: The number of primal space-time unknowns.
     """
 

@@ -13,7 +13,7 @@ from .marching import interpolated
 from .solution import Solution
 
 Guess = Callable[[Slab, SlabSolver], np.ndarray]
-"""Newton's start [dof, time] on a slab, for its system."""
+"""Newton's start [dof, time] on a slab, for its solver."""
 
 
 def guess_from(field: Field | None) -> Guess | None:

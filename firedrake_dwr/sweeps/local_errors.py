@@ -83,7 +83,7 @@ def added(terms: Sequence[LocalErrors]) -> LocalErrors:
 
 
 def stacked(rows: Sequence[LocalErrors]) -> LocalErrors:
-    """Likewise, the errors of their goals one after another."""
+    """Errors on one grid, with their goals one after another. Unsplit ones are shared evenly among directions."""
     return _joined(rows, np.concatenate)
 
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -21,11 +21,17 @@ from .local_errors import LocalErrors, absolute_sum, added
 from .solution import Solution
 
 PER_GOAL = ("value", "estimate", "uncertainty", "eta_time", "eta_space", "eta_flow")
+NOT_COMPUTED = np.zeros(0)
+PerGoal = TypeVar("PerGoal")
+Other = TypeVar("Other")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Loop:
-    """One row of a run's history. With a list of goals the fields in `PER_GOAL` are tuples.
+class Loop(Generic[PerGoal]):
+    """One row of a run's history.
+
+    In a record the fields in `PER_GOAL` are arrays over the goals, and empty if they were not computed. In a result
+    each is a float, a tuple for a list of goals, or None.
 
     Attributes:
         slabs: The number of slabs.
@@ -33,8 +39,8 @@ class Loop:
         cells: The cells on all slabs together.
         dofs: The primal space-time unknowns: with the Dirichlet ones, without the hanging ones.
         flow_cells: The flow's cells on all its slabs together.
-        value: J(u_h). This and the next four are None if they were not computed.
-        estimate: Of J(u) − J(u_h): the sum of the next three.
+        value: J(u_h).
+        estimate: The estimate of J(u) − J(u_h): the sum of the next three.
         eta_time: The part that the time steps cause.
         eta_space: The part that the meshes cause.
         eta_flow: The part that the flow's steps and meshes cause.
@@ -50,13 +56,13 @@ class Loop:
     cells: int
     dofs: int
     flow_cells: int
-    value: Any
-    estimate: Any
-    eta_time: Any
-    eta_space: Any
-    eta_flow: Any
+    value: PerGoal
+    estimate: PerGoal
+    eta_time: PerGoal
+    eta_space: PerGoal
+    eta_flow: PerGoal
     seconds: float
-    uncertainty: Any = None
+    uncertainty: PerGoal
     degree: int
     time_degree: int
     flow_slabs: int
@@ -64,15 +70,13 @@ class Loop:
     def __getitem__(self, name: str) -> Any:
         return asdict(self)[name]
 
-    def for_goal(self, number: int) -> dict[str, float | None]:
-        """The fields in `PER_GOAL`, of the goal with that place in the list."""
-        values = {name: getattr(self, name) for name in PER_GOAL}
-        return {name: value[number] if isinstance(value, tuple) else value for name, value in values.items()}
+    def mapped(self, function: Callable[[PerGoal], Other]) -> Loop[Other]:
+        """The row with a function applied to each field in `PER_GOAL`."""
+        changed: dict[str, Any] = {name: function(getattr(self, name)) for name in PER_GOAL}
+        return Loop(**vars(self) | changed)
 
-    def of_first_goal(self) -> Loop:
-        """As if that were the only one."""
-        numbers: dict[str, Any] = self.for_goal(0)
-        return replace(self, **numbers)
+
+Row = Loop[np.ndarray]
 
 
 class CheckStatus(Enum):
@@ -119,7 +123,7 @@ class Finding:
     """What a loop has found of a goal besides its value.
 
     Attributes:
-        event: That of its one `Maximum` or `Crossing`.
+        event: The event of its one `Maximum` or `Crossing`.
         remark: A clause for a run that does not converge.
         is_undefined: Whether it may have no value, like a level that is not reached. Its uncertainty is then infinite.
         is_final: Whether no finer grid is expected to change that.
@@ -135,14 +139,17 @@ class Finding:
 class Past:
     """The loops before the present one: the row of each, and its check of each goal."""
 
-    loops: tuple[Loop, ...] = ()
+    loops: tuple[Row, ...] = ()
     checks: tuple[tuple[Check, ...], ...] = ()
 
     def without_last(self) -> Past:
         return Past(self.loops[:-1], self.checks[:-1])
 
     def of_first_goal(self) -> Past:
-        return Past(tuple(loop.of_first_goal() for loop in self.loops), tuple(checks[:1] for checks in self.checks))
+        return Past(
+            tuple(loop.mapped(lambda numbers: numbers[:1]) for loop in self.loops),
+            tuple(checks[:1] for checks in self.checks),
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -189,10 +196,10 @@ class Part:
 
 
 def parts_of_estimate(parts: Sequence[Part]) -> dict[str, np.ndarray]:
-    """[goal] for "eta_time", "eta_space" and "eta_flow"; nothing if the parts have no indicators."""
+    """[goal] for "eta_time", "eta_space" and "eta_flow"; empty if the parts have no indicators."""
     indicators = [part.indicators for part in parts if part.indicators is not None]
     if not indicators:
-        return {}
+        return dict.fromkeys(["eta_time", "eta_space", "eta_flow"], NOT_COMPUTED)
     of_problem, *of_flow = indicators
     eta_flow = sum((errors.in_time() + errors.in_space() for errors in of_flow), np.zeros(len(of_problem.steps)))
     return {"eta_time": of_problem.in_time(), "eta_space": of_problem.in_space(), "eta_flow": eta_flow}
@@ -207,9 +214,10 @@ class Record:
         goal_is_error: For each goal, whether its value is itself the error, as that of `L2Error` is.
         magnitudes: For each goal, the size to which a relative tolerance refers.
         findings: For each goal, what else the last loop has found; or nothing at all.
+        goals_as_list: Whether the user gave them as a list, and so gets tuples.
         history: A row for each loop.
         checks: The last loop's saturation check of each goal.
-        earlier_checks: Those of each loop before.
+        earlier_checks: The checks of each loop before.
         primal: u_h.
         dual: z of the first goal, if it is kept for the output.
         upstream: The solution of each subproblem that the problem reads.
@@ -226,7 +234,8 @@ class Record:
     goal_is_error: tuple[bool, ...]
     magnitudes: tuple[float, ...]
     findings: tuple[Finding, ...] = ()
-    history: tuple[Loop, ...]
+    goals_as_list: bool = False
+    history: tuple[Row, ...]
     checks: tuple[Check, ...]
     earlier_checks: tuple[tuple[Check, ...], ...]
     primal: Solution
@@ -251,7 +260,7 @@ class Record:
 
     @property
     def indicators(self) -> list[LocalErrors]:
-        """Those of each part."""
+        """The DWR indicators of each part."""
         return [part.indicators for part in self.parts if part.indicators is not None]
 
     @property
@@ -302,7 +311,7 @@ class Record:
 
     @property
     def element(self) -> Element:
-        """That of the user's fields."""
+        """The element of the user's fields."""
         return self.primal.element.leading(self.fields)
 
     def at(self, time: float) -> Field:

@@ -21,9 +21,6 @@ from .discretisation import Discretisation
 from .excursions import AGREEMENT, LEAST_EXCURSION
 from .forward import SolvedSlab
 
-LEAST_DEPTH = 1e-8
-"""Of the way from u = 0 to the pole. Reflecting changes a law by twice this share."""
-
 
 class OtherLaws(Exception):
     """A loop has to start again, since its form or its goals are now read in another way."""
@@ -37,6 +34,9 @@ class Reflections:
     Args:
         written: The run's discretisation of the laws as they are written.
     """
+
+    min_depth = 1e-8
+    """A depth counts from this share of the way from u = 0 to the pole. Reflecting changes a law by twice as much."""
 
     def __init__(self, written: Discretisation) -> None:
         self._equation = written.equation
@@ -94,7 +94,7 @@ class Reflections:
             values["reference"] = solved.primal.solver.level.embed(level, solved.primal.cells)
             parts = signed_parts.on_cells(solved.enriched.solver.batch(solved.slab.start, solved.slab.step, values))
             best, primal, change, one = np.moveaxis(parts.reshape(len(parts), len(self.poles), 4, 2), 2, 0)
-            depths = best[..., 0] - LEAST_DEPTH * one[..., 0]
+            depths = best[..., 0] - self.min_depth * one[..., 0]
             in_cells = change.sum(2) < AGREEMENT * depths
             sums = [part.sum(0) for part in (in_cells, depths, abs(best - primal)[..., 0], best.sum(2))]
             real_cells, depth, changed, size = summed_over_ranks(discretisation.comm, np.array(sums))

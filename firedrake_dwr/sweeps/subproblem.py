@@ -15,7 +15,7 @@ from ufl.classes import Expr
 from ..errors import GridError, SolveError
 from ..forms.weak_form import WeakForm
 from ..kernels.inputs import Inputs
-from ..kernels.lagrangian import Objective
+from ..kernels.slab_forms import Objective
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.objective import GoalForms
 from ..slabs.slab import Slab
@@ -78,7 +78,7 @@ class Subproblem:
         return self.primal.level.inputs
 
     def on_one_level(self, solvers: SolverCache) -> Self:
-        """The same subproblem with both its solution and its dual on the level of some solvers."""
+        """A copy of the subproblem with both its solution and its dual on the level of some solvers."""
         other = copy(self)
         other.primal = other.enriched = other.weighing = other.finer = solvers
         if solvers is not self.primal:

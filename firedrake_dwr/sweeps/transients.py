@@ -22,20 +22,21 @@ from .grading import RATIO, ShorterStep, graded
 from .marching import solved_once
 from .subproblem import Subproblem
 
-LEAST_JUMP = 1e-3
-"""Of the largest that a component has been. What the nonlinearity makes of a smaller one is about its square."""
 UNSEEN = 0.4
 """A jump is unseen if u⁺ changes it by less than this over r + 2. For a singular start, such as √t, it is about one."""
 RESOLVED = 0.5
 """A step resolves a transient if it leaves no more than this share of it to the jump."""
-NOISE = 1e-9
-"""Solves leave this share anyway."""
-EXPECTED = 3
-"""One long step leaves so many times the transient's share of its length as an error, which the estimate sees."""
 
 
 class Transients:
     """An inspector of the forward sweep. It needs u⁺. To a goal that watches the whole run, they `always_matter`."""
+
+    min_jump = 1e-3
+    """A jump counts from this share of its component's largest size. Nonlinearity makes only its square of less."""
+    noise = 1e-9
+    """Solves leave this share anyway."""
+    expected = 3
+    """One long step leaves so many times the transient's share of its length as an error, which the estimate sees."""
 
     def __init__(self, subproblem: Subproblem, always_matter: bool) -> None:
         self._always_matter = always_matter
@@ -63,7 +64,9 @@ class Transients:
         change = enriched.solver.level.embed(solver.level, _start(enriched), in_time=False) - start
         jumps, sizes, changes = _means(primal, after - before, np.maximum(abs(after), abs(before)), change)
         largest = np.maximum(self._largest, sizes)
-        unseen = self._has_rate & (jumps > LEAST_JUMP * largest) & (changes < UNSEEN / (solver.time.size + 1) * jumps)
+        unseen = (
+            self._has_rate & (jumps > self.min_jump * largest) & (changes < UNSEEN / (solver.time.size + 1) * jumps)
+        )
         step = _resolving_step(slab, primal, np.where(unseen, RESOLVED * jumps, np.inf)) if unseen.any() else None
         if step is not None and (self._always_matter or self._grading_matters(slab, primal, step, largest)):
             raise ShorterStep(step)
@@ -86,7 +89,7 @@ class Transients:
             previous = solution.end
         assert previous is not None
         at_end, of_end = _means(primal, previous - primal.end, primal.end)
-        share = max(EXPECTED * first_step / slab.step, NOISE)
+        share = max(self.expected * first_step / slab.step, self.noise)
         changes_state = self._has_rate & (at_end > share * np.maximum(sizes, of_end))
         return bool((abs(changes) > share * abs(whole)).any() or (changes_state.any() and not solver.level.linear))
 

@@ -35,7 +35,7 @@ class VelocitySampling(Protocol):
 
 
 def velocity_sampling(flow: Flow, level: Level, degree: int) -> VelocitySampling:
-    """For the flow's enriched scheme, in which the velocity is a polynomial of the given degree."""
+    """For the flow's enriched level, in which the velocity is a polynomial of the given degree."""
     if level.element.has_hdiv:
         return _FirstField(level.element)
     return _AtNodes(flow, level, degree)

@@ -22,7 +22,7 @@ class Indicators:
         dim: The dimension of space.
         time: [slab], η_time.
         space: For each slab, [cell]: η_space.
-        flow: The same for the cells of the flow's meshes, slab after slab. It is empty if there is no flow.
+        flow: The indicators of the flow's cells, slab after slab. It is empty if there is no flow.
         flow_time: [slab of the flow]. It is empty unless the flow changes in time.
         flow_counts: The number of cells on each of those slabs.
     """

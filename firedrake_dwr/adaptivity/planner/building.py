@@ -14,7 +14,7 @@ from .model import Model, Plan
 DOMINANT = 4
 """A cell with so many times its siblings' error, twice in the same corner, lies on a singularity. Likewise a slab."""
 LEAST_SINGULAR_SHARE = 0.01
-"""Of a mesh's error, for such a cell. Among many small errors some dominate by chance."""
+"""A cell at a singularity has at least this share of its mesh's error. Smaller errors may dominate by chance."""
 SINGULAR_RATE = 1.5
 """The order at which its error falls: about that of a re-entrant corner, 4/3."""
 MOST_GRADED_LEVELS = 6

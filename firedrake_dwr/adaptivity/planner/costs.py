@@ -14,13 +14,6 @@ import numpy as np
 from ...meshes.grid import Grid
 from ...spaces.element import Element
 
-OVERHEAD = 8e3
-"""Python's, for a slab, a factorisation or a mesh of any size."""
-FACTORING = {1: 1.0, 2: 5.0, 3: 25.0}
-"""For each of a cell's unknowns, by dimension."""
-ITERATING = 4
-"""How much more a slab costs whose matrix is not that of its neighbours."""
-
 
 class Cost(NamedTuple):
     fixed: float
@@ -37,44 +30,50 @@ class Costs:
     slab: Cost
     factors: Cost
     mesh: Cost
+    overhead = 8e3
+    """Python's, for a slab, a factorisation or a mesh of any size."""
+    factoring = {1: 1.0, 2: 5.0, 3: 25.0}
+    """For each of a cell's unknowns, by dimension."""
+    iterating = 4
+    """How much more a slab costs whose matrix is not that of its neighbours."""
 
     @classmethod
     def of(cls, element: Element, time_degree: int, separable: bool) -> Costs:
         """For the primal element and degree in time. The dual's degrees, one higher, set the pace."""
         size = element.size_in_degree(element.degree + 1)
         time_nodes = time_degree + 2
-        effort = 1 if separable else ITERATING
+        effort = 1 if separable else cls.iterating
         # The terms in size² are those of a cell's dense matrices.
         return cls(
-            slab=Cost(effort * OVERHEAD, effort * 1.3 * size * time_nodes * (1 + size / 200)),
-            factors=Cost(OVERHEAD, FACTORING[element.cell.dim] * size * time_nodes * (1 + size / 100)),
-            mesh=Cost(OVERHEAD, 15 + 0.25 * size**2),
+            slab=Cost(effort * cls.overhead, effort * 1.3 * size * time_nodes * (1 + size / 200)),
+            factors=Cost(cls.overhead, cls.factoring[element.cell.dim] * size * time_nodes * (1 + size / 100)),
+            mesh=Cost(cls.overhead, 15 + 0.25 * size**2),
         )
 
     @classmethod
     def matrix_free(cls, element: Element, time_degree: int, separable: bool) -> Costs:
-        """The same where the dual has no matrix. Its products then prevail, and only the primal has matrices."""
+        """The costs where the dual has no matrix. Its products then prevail, and only the primal has matrices."""
         size = element.size_in_degree(element.degree + 1)
         # Products that read the state cost twice as much. A box's basis is evaluated one direction at a time.
         effort = 1 if separable else 2
         of_basis = size / 15 if element.cell.simplex else (element.degree + 2) / 6
         products = effort * size * (time_degree + 2) * (1 + of_basis)
         # The primal's are factored only while that is as cheap as in 2D.
-        factors = FACTORING[2] * element.size * (time_degree + 2) * (1 + element.size / 100)
+        factors = cls.factoring[2] * element.size * (time_degree + 2) * (1 + element.size / 100)
         return cls(
-            slab=Cost(ITERATING * OVERHEAD, products),
-            factors=Cost(OVERHEAD, factors),
-            mesh=Cost(OVERHEAD, 15 + 0.1 * size**2),
+            slab=Cost(cls.iterating * cls.overhead, products),
+            factors=Cost(cls.overhead, factors),
+            mesh=Cost(cls.overhead, 15 + 0.1 * size**2),
         )
 
     @classmethod
     def of_steady_flow(cls, element: Element) -> Costs:
         """All its solves and its dual are counted as seven factorisations."""
-        per_cell = 7 * FACTORING[element.cell.dim] * element.size_in_degree(element.degree + 1)
+        per_cell = 7 * cls.factoring[element.cell.dim] * element.size_in_degree(element.degree + 1)
         return cls(slab=Cost(1.0, per_cell), factors=Cost(0.0, 0.0), mesh=Cost(0.0, 0.0))
 
     def fixed(self, slabs: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        """Of one mesh, with so many slabs in so many runs of equal steps."""
+        """The work that one mesh costs whatever its cells, with so many slabs in so many runs of equal steps."""
         return slabs * self.slab.fixed + runs * self.factors.fixed + self.mesh.fixed
 
     def per_cell(self, slabs: np.ndarray, runs: np.ndarray) -> np.ndarray:

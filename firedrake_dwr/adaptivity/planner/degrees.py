@@ -16,7 +16,7 @@ def choose_degrees(forecast: Forecast) -> Degrees:
     works: dict[Degrees, float] = {}
 
     def cheapest(candidates: list[Degrees]) -> Degrees:
-        """Of these, and of all that were tried before."""
+        """The cheapest degrees among these candidates and all that were tried before."""
         for degrees in candidates:
             if degrees not in works and (degrees == present or _is_allowed(forecast, degrees)):
                 works[degrees] = _work_to_target(forecast, degrees)

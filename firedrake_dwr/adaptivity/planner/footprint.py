@@ -36,7 +36,7 @@ def _sweep_bytes(equation: WeakForm, degree: int, time_degree: int, grid: Grid, 
     is_mostly_slivers = grid.forest.is_mostly_slivers(leaves)
 
     def of_level(rise: int) -> float:
-        time_nodes = 1 if equation.steady else time_degree + rise + 1
+        time_nodes = equation.time_basis(time_degree + rise).size
         traits = foreseen_traits(equation, equation.element.with_degree(degree + rise), time_nodes, len(leaves))
         return plan(replace(traits, is_mostly_slivers=is_mostly_slivers, is_correction=rise > 0), options).bytes
 

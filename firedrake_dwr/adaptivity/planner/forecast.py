@@ -12,7 +12,7 @@ from ...forms.weak_form import WeakForm
 from ...meshes.grid import Grids
 from ...slabs.level import foreseen_traits
 from ..refinement import Refiner
-from ..stopping import Standing
+from ..stopping import ToleranceCheck
 from .building import grid_for
 from .costs import Costs
 from .grid_errors import GridErrors
@@ -30,10 +30,10 @@ class Forecast:
     """Its errors are scaled so that the target is one. It remembers its answers, and changes in no other way.
 
     Args:
-        standing: The last loop, beside the tolerances.
-        equations: That of each subproblem.
+        status: The last loop, beside the tolerances.
+        equations: The weak form of each subproblem.
         refiner: Has the depth limit and the coarsest meshes.
-        errors: Those that a step can reduce.
+        errors: The errors that a step can reduce.
         rates: The orders at which the problem's fall.
         target: How far they must.
         options: The planner's constants.
@@ -42,7 +42,7 @@ class Forecast:
 
     def __init__(
         self,
-        standing: Standing,
+        status: ToleranceCheck,
         equations: Sequence[WeakForm],
         refiner: Refiner,
         errors: ReducibleErrors,
@@ -52,8 +52,8 @@ class Forecast:
         solvers: SolverOptions,
     ) -> None:
         self._solvers = solvers
-        self.record = standing.record
-        self.max_dofs = standing.limits.dofs
+        self.record = status.record
+        self.max_dofs = status.limits.dofs
         self.problem = equations[0]
         self.limits = refiner.limits
         self.target = target
@@ -111,7 +111,7 @@ class Forecast:
         return self._to_target[degrees]
 
     def dofs(self, cells: float, degrees: Degrees) -> float:
-        """Those of the problem with so many cells on all its slabs, in these degrees."""
+        """The problem's dofs with so many cells on all its slabs, in these degrees."""
         last = self.record.history[-1]
         in_cell = self.problem.element.dofs_per_cell
         by_degrees = in_cell(degrees[0]) / in_cell(last.degree) * (degrees[1] + 1) / (last.time_degree + 1)

@@ -42,7 +42,7 @@ def choose_grid(forecast: Forecast, degrees: Degrees, fits: Callable[[Grids], bo
 
 
 def _highest_rung(forecast: Forecast, ladder: Ladder, degrees: Degrees) -> int:
-    """That of the plan which meets the target, moved to keep the step's work and dofs within their bounds."""
+    """The rung of the plan that meets the target, moved to keep the step's work and dofs within their bounds."""
     options = forecast.options
     last_loop = forecast.to_target(degrees)
     rung = last_loop.rung

@@ -101,7 +101,7 @@ class Groups:
     """A binary tree over the slabs, from the demand of each.
 
     Attributes:
-        demands: That of each group.
+        demands: The demand of each group.
         first: [group], its first slab.
         last: [group], the slab after its last.
         tiers: The groups of each size, from single slabs to all of them.

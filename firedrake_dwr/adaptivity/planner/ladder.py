@@ -10,9 +10,6 @@ from .model import Model, Plan
 LOWEST_RUNG = -20
 HIGHEST_RUNG = 140
 """Multipliers from 1e-3 to 1e21: from less than any slab's work to more than any run's."""
-RUNG_OFFSET = 1.0371
-"""Multipliers lie on fixed half octaves, so that rounding cannot move a threshold across a cell. This arbitrary factor
-keeps them off the powers of two, on which the errors of a symmetric problem may lie."""
 
 
 @dataclass(frozen=True)
@@ -39,13 +36,17 @@ class JointPlan:
 class Ladder:
     """The plans of a model for each subproblem. From rung to rung their work rises and their error falls."""
 
+    rung_offset = 1.0371
+    """Multipliers lie on fixed half octaves, so that rounding cannot move a threshold across a cell. This arbitrary
+    factor keeps them off the powers of two, on which the errors of a symmetric problem may lie."""
+
     def __init__(self, models: Sequence[Model]) -> None:
         self.models = models
         self._plans: dict[int, JointPlan] = {}
 
     def plan(self, rung: int) -> JointPlan:
         if rung not in self._plans:
-            multiplier = RUNG_OFFSET * 2 ** (rung / 2)
+            multiplier = self.rung_offset * 2 ** (rung / 2)
             self._plans[rung] = JointPlan(rung, [model.plan(multiplier) for model in self.models])
         return self._plans[rung]
 

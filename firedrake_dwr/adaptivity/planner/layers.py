@@ -20,7 +20,7 @@ from .smoothness import decays_by_direction
 UNRESOLVED = 0.37
 """The ratio of the highest mode across a cell to the one below. A parabola whose vertex is at the wall has 0.26."""
 LEAST_SHARE = 0.3
-"""Of the whole error, for the cells in layers. With less, an ordinary step gains more."""
+"""Layers get a step of their own only if they hold this share of the error. Else an ordinary step gains more."""
 LEVELS = 6
 """By how many those cells become thinner in one step. Too many cost little, and a later step merges them."""
 
@@ -73,7 +73,7 @@ def into_layers(
 def _in_layers(
     solution: Solution, errors: list[np.ndarray], candidates: list[np.ndarray], least: float
 ) -> list[np.ndarray]:
-    """Those of the candidates that do not resolve the solution; nothing unless they have more than the least error."""
+    """The candidate cells that do not resolve the solution; nothing unless they have more than the least error."""
 
     def matter(masks: list[np.ndarray]) -> bool:
         return sum(on_slab[chosen].sum() for on_slab, chosen in zip(errors, masks, strict=True)) > least

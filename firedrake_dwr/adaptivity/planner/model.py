@@ -14,13 +14,6 @@ import numpy as np
 from .costs import Costs, differ
 from .groups import Groups, Histogram
 
-UNLIMITED = 30
-"""More halvings than any depth limit allows."""
-FAR_SHORTER = 0.1
-"""A slab below this share of its group's longest stays as it is when they are brought to one step."""
-NEARLY_THERE = 0.3
-"""A slab within so many octaves above that step is not bisected again."""
-
 
 @dataclass(frozen=True)
 class Rates:
@@ -113,6 +106,12 @@ class Model:
     costs: Costs
     in_space: Rates
     in_time: Rates
+    unlimited = 30
+    """More halvings than any depth limit allows."""
+    far_shorter = 0.1
+    """A slab below this share of its group's longest stays as it is when they are brought to one step."""
+    nearly_there = 0.3
+    """A slab within so many octaves above that step is not bisected again."""
 
     def plan(self, multiplier: float) -> Plan:
         """Each group gets one step or a step for each slab, whichever is better; then the best groups are chosen."""
@@ -144,7 +143,7 @@ class Model:
         if one_step:
             bisections = self._to_one_step(steps, errors, multipliers)
         else:
-            bisections = self.in_time.halvings(errors, multipliers[groups.group], 0, UNLIMITED)
+            bisections = self.in_time.halvings(errors, multipliers[groups.group], 0, self.unlimited)
         return self._with_bisections(multiplier, bisections.clip(0, self.most_bisections[groups.slab]))
 
     def _with_bisections(self, multiplier: float, bisections: np.ndarray) -> _GroupPlans:
@@ -172,10 +171,12 @@ class Model:
         group = self.groups.group
         starts = self.groups.starts
         shares = steps / np.maximum.reduceat(steps, starts)[group]
-        if_longest = np.where(shares > FAR_SHORTER, errors * shares.clip(min=FAR_SHORTER) ** -self.in_time.halving, 0)
+        if_longest = np.where(
+            shares > self.far_shorter, errors * shares.clip(min=self.far_shorter) ** -self.in_time.halving, 0
+        )
         mean_error = np.add.reduceat(if_longest, starts) / np.add.reduceat(shares, starts)
-        halvings = self.in_time.halvings(mean_error, multipliers, 0, UNLIMITED)
-        return np.ceil(np.log2(shares) + halvings[group] - NEARLY_THERE)
+        halvings = self.in_time.halvings(mean_error, multipliers, 0, self.unlimited)
+        return np.ceil(np.log2(shares) + halvings[group] - self.nearly_there)
 
 
 def _refined(cells: Histogram, rates: Rates, multipliers: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

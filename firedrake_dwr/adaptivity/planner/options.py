@@ -21,7 +21,7 @@ class PlannerOptions:
     no_tolerance: float = 100.0
     """The largest reduction at which to aim if some tolerance is zero."""
     farthest: float = 1e8
-    """The same otherwise. Rates say nothing that far away."""
+    """The largest reduction at which to aim if all tolerances are positive. Rates say nothing that far away."""
     meaningless: float = 10.0
     """A slab's errors count as at most so many times the goal. Beyond that they do not tell which slab is worse."""
     stale_drift: float = 5.0
@@ -57,11 +57,11 @@ class PlannerOptions:
     stuck_growth: float = 1.5
     """A run that has grown less in two loops may be merging what it refined before, and merges no more."""
     most_halvings: int = 3
-    """Of a cell or a slab, in one step."""
+    """How often one step may halve a cell or a slab."""
     most_merges: int = 2
-    """Of a cell, in one step."""
+    """How often one step may merge a cell."""
     far_halvings: int = 10
-    """The same as `most_halvings` for the plans that only compare degrees and foresee the last loop."""
+    """`most_halvings` for the plans that only compare degrees and foresee the last loop."""
 
     # Degrees
     highest_degrees: tuple[int, int, int] = (7, 5, 3)
@@ -70,10 +70,10 @@ class PlannerOptions:
     most_raise: int = 2
     """In one step, since the decay of the modes is measured only at the present degree."""
     work_of_new_degrees: float = 3e5
-    """Of making their forms and loading their kernels."""
+    """The work of making the forms of new degrees, and of loading their kernels."""
 
     # Layers
     far_from_target: float = 8.0
     """Layers get a step of their own if the error must fall so many times."""
     wiggling: float = 10.0
-    """Or if neighbours cancel all but one part in so many of the indicators, as they do beside the dual's layers."""
+    """Layers also get one if neighbours cancel all but one part in so many of the indicators, as the dual's do."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...estimates.drift import size_of_parts
-from ...sweeps.record import Loop, Record
+from ...sweeps.record import Record, Row
 from .grid_errors import GridErrors
 from .options import PlannerOptions
 from .smoothness import decay_in_space, decay_in_time
@@ -20,12 +20,6 @@ from .smoothness import decay_in_space, decay_in_time
 SMOOTH = 0.2
 ROUGH = 0.65
 """Decays. Below the first a solution converges at nearly its full order; above the second it is singular."""
-OF_FULL_ORDER = 0.85
-"""What even a smooth solution gains of its asymptotic order, on grids that only just resolve it."""
-SLOWING = 1.25
-"""The next mode decays this many times more slowly than the last, as a precaution."""
-LEAST_GAIN = 0.85
-"""What a further degree leaves of the error at most, even at a singularity."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +37,12 @@ class Convergence:
     decay: float
     factors: int
     superconvergence: int = 0
+    of_full_order = 0.85
+    """What even a smooth solution gains of its asymptotic order, on grids that only just resolve it."""
+    slowing = 1.25
+    """The next mode decays this many times more slowly than the last, as a precaution."""
+    min_gain = 0.85
+    """What a further degree leaves of the error at most, even at a singularity."""
 
     def best_rate(self, raised: int = 0) -> float:
         """The order for a smooth solution, in so many more degrees: 2p for a product, and p + 1 for a norm."""
@@ -51,14 +51,14 @@ class Convergence:
     def rate(self, raised: int = 0) -> float:
         """Halving divides the error by 2 to this power."""
         best = self.best_rate(raised)
-        if_smooth = OF_FULL_ORDER * best
+        if_smooth = self.of_full_order * best
         # A singularity allows about the first order, and the cells around it a part of their own.
         if_rough = min(if_smooth, 1 + best / 5)
         return float(np.interp(self.decay, [SMOOTH, ROUGH], [if_smooth, if_rough]))
 
     def gain(self, raised: int) -> float:
         """What so many more degrees leave of the error."""
-        return min(LEAST_GAIN, (SLOWING * self.decay) ** self.factors) ** raised
+        return min(self.min_gain, (self.slowing * self.decay) ** self.factors) ** raised
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def estimate_rates(record: Record, errors: GridErrors) -> ProblemRates:
     )
 
 
-def credit_for_rates(history: Sequence[Loop], reduction: float, options: PlannerOptions) -> float:
+def credit_for_rates(history: Sequence[Row], reduction: float, options: PlannerOptions) -> float:
     """The share of the rates to believe. After a step that fell short, it is the share of the way that it made."""
     if len(history) < 2:
         return 1.0
@@ -88,7 +88,7 @@ def credit_for_rates(history: Sequence[Loop], reduction: float, options: Planner
         return 1.0
     before = size_of_parts(earlier).sum()
     now = size_of_parts(last).sum()
-    if not now > 0 or (earlier.uncertainty is not None and np.sum(earlier.uncertainty) > options.unseen * before):
+    if not now > 0 or earlier.uncertainty.sum() > options.unseen * before:
         return 1.0
     made = np.log(max(before / now, 1))
     share = np.clip(made / (made + np.log(reduction)), options.least_credit, 1)

@@ -10,7 +10,7 @@ from ...estimates.budget import CHECK_TERMS
 from ...estimates.localisation import quotient
 from ...sweeps.local_errors import LocalErrors, absolute_sum, in_directions
 from ..refinement import Refiner
-from ..stopping import Standing
+from ..stopping import ToleranceCheck
 from .grid_errors import GridErrors
 from .options import PlannerOptions
 from .rates import ProblemRates
@@ -56,23 +56,23 @@ class Target:
     is_futile: bool
 
 
-def excess(standing: Standing, options: PlannerOptions) -> np.ndarray:
+def excess(status: ToleranceCheck, options: PlannerOptions) -> np.ndarray:
     """[goal]: its uncertainty over its tolerance."""
-    tolerances = standing.tolerances
-    if_infinite = options.failed_check * np.maximum(tolerances, standing.budget.before_check)
-    bounds = np.where(np.isfinite(standing.bounds), standing.bounds, if_infinite)
+    tolerances = status.tolerances
+    if_infinite = options.failed_check * np.maximum(tolerances, status.budget.before_check)
+    bounds = np.where(np.isfinite(status.bounds), status.bounds, if_infinite)
     ratios = np.divide(bounds, tolerances, out=np.full(len(bounds), np.inf), where=tolerances > 0)
     # For a goal that has no value yet, a step of the usual size may bring one.
-    ratios[standing.record.is_undefined] = options.no_tolerance
+    ratios[status.record.is_undefined] = options.no_tolerance
     return np.minimum(ratios, options.farthest if tolerances.all() else options.no_tolerance)
 
 
-def reducible_errors(standing: Standing, refiner: Refiner, options: PlannerOptions) -> ReducibleErrors:
+def reducible_errors(status: ToleranceCheck, refiner: Refiner, options: PlannerOptions) -> ReducibleErrors:
     """The budget's local errors, summed over the goals."""
-    record = standing.record
-    most = options.meaningless * np.maximum(np.abs(record.magnitudes), standing.tolerances)
-    localised = [_capped(errors, most) for errors in standing.budget.localised(standing.saturation_defects)]
-    weights = quotient(excess(standing, options), absolute_sum(localised))
+    record = status.record
+    most = options.meaningless * np.maximum(np.abs(record.magnitudes), status.tolerances)
+    localised = [_capped(errors, most) for errors in status.budget.localised(status.saturation_defects)]
+    weights = quotient(excess(status, options), absolute_sum(localised))
     parts = []
     at_depth_limit = 0.0
     for part, errors, room in zip(record.parts, localised, refiner.bisections_left(record.grids), strict=True):
@@ -104,16 +104,16 @@ def _capped(errors: LocalErrors, most: np.ndarray) -> LocalErrors:
 
 
 def target_reduction(
-    standing: Standing, errors: ReducibleErrors, rates: ProblemRates, options: PlannerOptions
+    status: ToleranceCheck, errors: ReducibleErrors, rates: ProblemRates, options: PlannerOptions
 ) -> Target:
     """The reduction that would bring the worst goal to the aim, once it has been checked."""
-    excesses = excess(standing, options)
+    excesses = excess(status, options)
     worst = float(excesses.max())
-    by_drift = _factor_by_drift(standing)
+    by_drift = _factor_by_drift(status)
     is_stale = by_drift > options.stale_drift
     if is_stale:
         worst *= options.usual_drift / by_drift
-    if errors.total and standing.awaits_check:
+    if errors.total and status.awaits_check:
         left = np.average([rates.space.gain(1), rates.time.gain(1)], weights=[errors.in_space, errors.in_time])
         worst *= 1 + options.check_allowance * left
     # In these units each goal's tolerance is one, unless drift has enlarged its excess.
@@ -125,10 +125,10 @@ def target_reduction(
     )
 
 
-def _factor_by_drift(standing: Standing) -> float:
+def _factor_by_drift(status: ToleranceCheck) -> float:
     """By how much the drift since earlier loops multiplies the largest excess."""
-    tolerances = standing.tolerances
-    without_drift = standing.budget.without("drift", *CHECK_TERMS)
-    if standing.within_reach or standing.record.is_undefined.any() or not (tolerances.all() and without_drift.any()):
+    tolerances = status.tolerances
+    without_drift = status.budget.without("drift", *CHECK_TERMS)
+    if status.within_reach or status.record.is_undefined.any() or not (tolerances.all() and without_drift.any()):
         return 1.0
-    return float((standing.bounds / tolerances).max() / (without_drift / tolerances).max())
+    return float((status.bounds / tolerances).max() / (without_drift / tolerances).max())

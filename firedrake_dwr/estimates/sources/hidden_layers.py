@@ -18,14 +18,10 @@ from ...sweeps.subproblem import Subproblem
 from ..directions import fractions, surpluses
 from .source import ErrorSource, SlabError, SlabEstimate
 
-THINNEST = 25
-"""A layer may be so many halvings thinner than the user's cells: the default of `max_depth`."""
 SHARE_OF_CELL = 0.08
 """In a suspect cell the top degree adds this share of what u spans there. A resolved profile has less."""
 SHARE_OF_FIELD = 0.003
 """It also adds this share of what u spans anywhere, so that wiggles far from any layer do not count."""
-SHARE_OF_GOAL = 0.1
-"""And this share of what the slopes give to the goal there, so that a layer which the goal ignores does not count."""
 
 
 class HiddenLayers(ErrorSource):
@@ -34,6 +30,10 @@ class HiddenLayers(ErrorSource):
     name = "hidden_layers"
     cause = "the grid does not resolve a layer whose slope the goal reads, so this term is only a worst case"
     advice = "Let the run refine further, or give a mesh that is graded towards the layer"
+    thinnest = 25
+    """A layer may be so many halvings thinner than the user's cells: the default of `max_depth`."""
+    share_of_goal = 0.1
+    """It must also add this share of the goal's slope terms there, so a layer that the goal ignores does not count."""
 
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
@@ -63,14 +63,14 @@ class HiddenLayers(ErrorSource):
             if not block.basis.degree and len(primal.blocks) > 1:
                 least[:, dofs] = np.inf  # All that such a field varies in a cell is its top degree.
         is_rough = (abs(whole - without_top) > least).any((1, 2))
-        growth = np.exp2(THINNEST - slab.mesh.forest.levels(slab.mesh.local.keys))
+        growth = np.exp2(self.thinnest - slab.mesh.forest.levels(slab.mesh.local.keys))
 
         errors = np.zeros((len(dual.loads), len(whole)))
         for number, goal in goals:
             below_top = goal.on_cells(slab, {"u": without_top})
             by_top = abs(goal.on_cells(slab, {"u": whole}) - below_top)
             by_others = abs(below_top - goal.on_cells(slab, {"u": flat}))
-            is_suspect = is_rough & (by_top > SHARE_OF_GOAL * by_others)
+            is_suspect = is_rough & (by_top > self.share_of_goal * by_others)
             errors[number] += is_suspect * by_top * growth
         if not estimate.by_direction:
             return SlabError(cells=errors[..., None])

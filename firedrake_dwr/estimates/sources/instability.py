@@ -25,12 +25,8 @@ LEAST_STEPS = 128
 """No step of that solve is longer than the run over this number, which lets a mode grow from rounding to full size."""
 MOST_STEPS = 2048
 """Steps are not halved past this number, which bounds the cost."""
-HALVINGS = 3
-"""Of every step of a system, whose modes may swing as they grow."""
-GROWTH = 4
-"""A change of so many times the last one may be only the start of a growth, so the steps are halved again."""
 NOISE = 1e-9
-"""Unless it is below this share of the goal, which Newton's method may leave."""
+"""A change below this share of the goal is no growth, since Newton's method may leave as much."""
 
 
 class Instability(ErrorSource):
@@ -39,6 +35,10 @@ class Instability(ErrorSource):
     name = "instability"
     cause = "the grid does not resolve an instability, which long time steps damp"
     advice = "Let the run refine further, or start from shorter steps"
+    halvings = 3
+    """Every step of a system is halved so often, since its modes may swing as they grow."""
+    growth = 4
+    """A change of so many times the last one may be only the start of a growth, so the steps are halved again."""
 
     @timed("check")
     def before_converging(self, record: Record, budget: MemoryBudget, progress: Progress) -> list[LocalErrors] | None:
@@ -55,13 +55,13 @@ class Instability(ErrorSource):
 
         is_system = len(components(problem.u)) > 1 and not problem.linear
         earlier = record.grids
-        grids = _shorter(earlier, HALVINGS if is_system else 0, HALVINGS, may_grow)
+        grids = _shorter(earlier, self.halvings if is_system else 0, self.halvings, may_grow)
         found = known
         while not grids.equals(earlier):
             changes = changes_on(grids, discretisation, record, budget, as_phase("short steps", progress))
             # For a norm of the error the estimate has the other sign, and only its growth says anything.
             changes = np.where(record.goal_is_error, changes.clip(min=0), abs(changes - estimated))
-            grows = (changes > GROWTH * found + noise).any()
+            grows = (changes > self.growth * found + noise).any()
             found = np.maximum(found, changes)
             earlier = grids
             if grows:

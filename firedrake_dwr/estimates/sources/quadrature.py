@@ -9,7 +9,7 @@ import numpy as np
 from ...slabs.dual import DualSlab
 from ...slabs.solver import SlabSolver
 from ...sweeps.subproblem import Subproblem
-from .lagrangian import LocalLagrangian
+from .cell_integrals import LocalLagrangian
 from .source import SIGNIFICANT, STRONG_SINGULARITY, ErrorSource, SlabError, SlabEstimate
 
 
@@ -77,7 +77,7 @@ class _ChangeOfForm:
     def _on_cells(self) -> np.ndarray:
         dual = self._dual
         if self._load_only:
-            return self._by_finer_rule - dual.primal_residual.at_zero
+            return self._by_finer_rule - dual.lagrangian.at_zero
         return self._by_finer_rule - dual.weighing.cell_residual(dual.slab, dual.u_embedded)
 
     @cached_property

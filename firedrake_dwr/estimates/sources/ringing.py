@@ -13,7 +13,7 @@ import numpy as np
 from ...algebra.iterative_refinement import LinearSolveError
 from ...meshes.leaf_mesh import LeafMesh, mesh_of
 from ...parallel import summed_over_ranks
-from ...quantities.tally import Tally
+from ...quantities.evaluator import GoalEvaluator
 from ...quantities.valuation import View
 from ...slabs.dual import DualSlab
 from ...slabs.slab import Slab, State
@@ -30,10 +30,6 @@ from ..free_waves import LostWaves, lost_waves
 from ..localisation import by_coarseness
 from .source import ErrorSource, SlabEstimate
 
-RISE = 3
-"""A jump of so many times the one before shows a new oscillation, or a step that is too long for an old one."""
-MOST_RISES = 2
-"""The largest are examined, besides the first slab. Later loops come to the others."""
 PHASES = 0, 1, 1j
 """The factors with which the lost waves are put back. Their true phase is not known."""
 
@@ -44,6 +40,10 @@ class Ringing(ErrorSource):
     name = "ringing"
     cause = "the solution oscillates freely, and long time steps or upwinding damp that away"
     advice = "Each period needs a few steps: let the run refine further, or pass adapt_degrees=True"
+    rise = 3
+    """A jump of so many times the one before shows a new oscillation, or a step that is too long for an old one."""
+    max_rises = 2
+    """The largest are examined, besides the first slab. Later loops come to the others."""
 
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
@@ -84,8 +84,8 @@ class Ringing(ErrorSource):
         jumps = np.nan_to_num([self._jumps[index] for index in range(slabs)])
         # Rounded, so that the number of ranks cannot choose.
         jumps = (jumps / jumps.max(0).clip(min=1e-300)).round(6)
-        rises = np.where(jumps[1:] > RISE * jumps[:-1], jumps[1:], 0).max(1)
-        largest = np.argsort(-rises, kind="stable")[:MOST_RISES]
+        rises = np.where(jumps[1:] > self.rise * jumps[:-1], jumps[1:], 0).max(1)
+        largest = np.argsort(-rises, kind="stable")[: self.max_rises]
         return [0, *(largest[rises[largest] > 0] + 1).tolist()]
 
     def _lost_on(self, record: Record, index: int) -> list[LostWaves]:
@@ -120,7 +120,7 @@ class Ringing(ErrorSource):
         def as_reference(slab: Slab, views: Sequence[View]) -> tuple[View, np.ndarray]:
             return views[0], solver.space.to_cells(values)
 
-        tallies = [Tally(discretisation, len(record.goals), reference=as_reference) for _ in PHASES]
+        evaluators = [GoalEvaluator(discretisation, len(record.goals), reference=as_reference) for _ in PHASES]
         ends: list[np.ndarray | None] = [None] * len(PHASES)
         shapes = mesh = None
         rectified = np.zeros(len(record.goals))
@@ -137,11 +137,13 @@ class Ringing(ErrorSource):
                 lost = shapes @ (np.exp(-1j * waves.frequencies * slab.end)[:, None] * shares)
                 if not discretisation.equation.linear:
                     rectified += self._rectified(record, index, slab, State(values, ends[0]), lost)
-            for number, (tally, phase) in enumerate(zip(tallies, PHASES, strict=True)):
+            for number, (evaluator, phase) in enumerate(zip(evaluators, PHASES, strict=True)):
                 solution = SlabSolution(solver, State(values + (phase * lost).real, ends[number]))
-                tally(SolvedSlab(index, slab, solution, None))
+                evaluator(SolvedSlab(index, slab, solution, None))
                 ends[number] = solution.end
-        plain, *others = (np.array([valuation.value for valuation in tally.valuations()]) for tally in tallies)
+        plain, *others = (
+            np.array([valuation.value for valuation in evaluator.valuations()]) for evaluator in evaluators
+        )
         with np.errstate(invalid="ignore"):
             changes = np.where(np.equal(others, plain), 0, others - plain)
         # A level that only the waves reach may be crossed at any time.
@@ -164,7 +166,7 @@ class Ringing(ErrorSource):
 
 
 def _shapes_in(solver: SlabSolver, waves: LostWaves) -> np.ndarray:
-    """[dof, mode] on the system's mesh."""
+    """[dof, mode] on the solver's mesh."""
     space = waves.space
     if solver.space.mesh.has(space.mesh.leaves):
         return waves.shapes

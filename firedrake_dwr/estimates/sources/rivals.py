@@ -9,7 +9,7 @@ import numpy as np
 
 from ...meshes.grid import Grid
 from ...meshes.names import positions
-from ...quantities.valuation import Doubt, Valuation
+from ...quantities.valuation import UnseenError, Valuation
 from ...slabs.objective import Share
 from ...sweeps.local_errors import LocalErrors, absolute_sum
 from ...sweeps.record import Part
@@ -19,7 +19,7 @@ from .source import ErrorSource
 
 
 class Rivals(ErrorSource):
-    """The doubts of the goals' valuations. A further dual for each such goal tells which steps and cells cause them."""
+    """The `UnseenError`s of the goals. A further dual for each such goal tells which steps and cells cause them."""
 
     name = "rivals"
     cause = (
@@ -31,7 +31,9 @@ class Rivals(ErrorSource):
 
 def further_duals(valuations: Sequence[Valuation]) -> dict[int, list[Share]]:
     """The load of one for each goal that needs it, by the goal's number."""
-    loads = ([share for doubt in valuation.doubts for share in doubt.shares] for valuation in valuations)
+    loads = (
+        [share for unseen_error in valuation.unseen_errors for share in unseen_error.shares] for valuation in valuations
+    )
     return {goal: shares for goal, shares in enumerate(loads) if shares}
 
 
@@ -42,8 +44,8 @@ def with_rivals(parts: Sequence[Part], valuations: Sequence[Valuation]) -> tuple
     found = [_with_rows(part, slice(goals)) for part in parts] if rows else list(parts)
     for goal, valuation in enumerate(valuations):
         only_goal = (np.arange(goals) == goal).astype(float)
-        found[0] = found[0].with_more(Rivals.name, _blamed(valuation.doubts, parts[0].grid).scaled(only_goal))
-        size = sum(doubt.size for doubt in valuation.doubts if doubt.blame is None)
+        found[0] = found[0].with_more(Rivals.name, _located(valuation.unseen_errors, parts[0].grid).scaled(only_goal))
+        size = sum(unseen_error.size for unseen_error in valuation.unseen_errors if unseen_error.location is None)
         if size:
             errors = _shared_out(parts, rows.get(goal))
             found = [
@@ -53,14 +55,16 @@ def with_rivals(parts: Sequence[Part], valuations: Sequence[Valuation]) -> tuple
     return tuple(found)
 
 
-def _blamed(doubts: Sequence[Doubt], grid: Grid) -> LocalErrors:
-    """The doubts that know their own steps and cells, as the errors of one goal."""
+def _located(unseen_errors: Sequence[UnseenError], grid: Grid) -> LocalErrors:
+    """The unseen errors that know their own steps and cells, as the errors of one goal."""
     errors = LocalErrors.zero(1, grid)
-    for doubt in doubts:
-        if (blame := doubt.blame) is not None:
-            errors.steps[0, blame.slab] += doubt.size * blame.of_step
-            if blame.keys is not None and blame.shares is not None:
-                errors.cells[blame.slab][0, positions(grid.leaves[blame.slab], blame.keys)] += doubt.size * blame.shares
+    for unseen_error in unseen_errors:
+        if (location := unseen_error.location) is not None:
+            errors.steps[0, location.slab] += unseen_error.size * location.of_step
+            if location.keys is not None and location.shares is not None:
+                errors.cells[location.slab][0, positions(grid.leaves[location.slab], location.keys)] += (
+                    unseen_error.size * location.shares
+                )
     return errors
 
 

@@ -11,9 +11,7 @@ from .source import ErrorSource, SlabError, SlabEstimate
 
 EPSILON = np.finfo(float).eps
 WORTH_MEASURING = 1e-2
-"""Of the indicators. Where the dual's residual shows less, the primal's is not evaluated."""
-MOST_OVER_DUAL = 10
-"""The primal's counts for no more than so many times the dual's. The rest would be a difference between two rules."""
+"""The primal residual is evaluated only where the dual's shows more than this share of the indicators."""
 
 
 class Rounding(ErrorSource):
@@ -26,6 +24,8 @@ class Rounding(ErrorSource):
     name = "rounding"
     cause = "the goal has no more digits, since its terms or those of the equations nearly cancel"
     advice = "Ask for less"
+    max_over_dual = 10
+    """The primal's residual counts for at most so many times the dual's. The rest is a difference of two rules."""
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError:
         solver = dual.enriched
@@ -37,5 +37,5 @@ class Rounding(ErrorSource):
         errors, by_dual = solver.comm.allreduce(np.array([of_sums, of_duals]))
         is_rough = laws_of(self.subproblem.equation).is_rough
         if not is_rough and (by_dual > WORTH_MEASURING * estimate.absolute_sum).any():
-            errors += np.minimum(unsolved(dual), MOST_OVER_DUAL * by_dual)
+            errors += np.minimum(unsolved(dual), self.max_over_dual * by_dual)
         return SlabError(step=errors)

@@ -10,14 +10,9 @@ import numpy as np
 
 from ...sweeps.local_errors import LocalErrors
 from ...sweeps.record import Record
-from ..drift import per_goal, size_of_parts
+from ..drift import size_of_parts
 from ..localisation import quotient
 from .source import ErrorSource
-
-SLOW = 0.5
-"""A defect of this share of the estimate's parts shows no convergence, nor does one of this share of an earlier one."""
-FURTHER_DEGREES = 10_000
-"""The goal is then taken to move by so many more defects. A pulse that needs more is narrower than 1e-4 of a cell."""
 
 
 class Sharpening(ErrorSource):
@@ -26,6 +21,10 @@ class Sharpening(ErrorSource):
     name = "sharpening"
     cause = "each degree moves the goal as far as the last, as where a narrow pulse is carried past a point"
     advice = "Let the run refine further, or pass adapt_degrees=True"
+    slow = 0.5
+    """A defect shows no convergence if it is over this share of the estimate's parts, and of any earlier defect."""
+    further_degrees = 10_000
+    """The goal is then taken to move by so many more defects, as it would for a pulse of 1e-4 of a cell."""
 
     def after_check(self, record: Record) -> LocalErrors | None:
         subproblem = self.subproblem
@@ -35,8 +34,8 @@ class Sharpening(ErrorSource):
         if not subproblem.sees_pulses:
             return None
         last = record.history[-1]
-        onwards = np.sign(per_goal(last, "estimate")) * [check.defect for check in record.checks]
+        onwards = np.sign(last.estimate) * [check.defect for check in record.checks]
         earlier = np.abs([[check.defect for check in checks] for checks in record.earlier_checks] or [[0]]).max(0)
-        sharpens = onwards > SLOW * np.maximum(size_of_parts(last), earlier)
+        sharpens = onwards > self.slow * np.maximum(size_of_parts(last), earlier)
         indicators = record.indicators[0].sizes()
-        return indicators.scaled(quotient(sharpens * FURTHER_DEGREES * onwards, indicators.absolute_sum()))
+        return indicators.scaled(quotient(sharpens * self.further_degrees * onwards, indicators.absolute_sum()))

@@ -28,24 +28,16 @@ from ..localisation import quotient
 from .source import ErrorSource
 from .trials import changes_on
 
-CONTRAST = 4
-"""A vertex is a tip if the cells at it have so many times the mean indicator of the cells around those."""
 LEAST_SHARE = 0.02
 """Tips that together have less than this share of Σ|η| are passed over."""
-MOST_TIPS = {1: 64, 2: 16, 3: 2}
-"""By dimension, the number that are tried. The others are taken to be like those."""
 LEVELS = 3
 """The halvings of one stage."""
 STAGES = 3
 """The first also gains on what is smooth in the tips' cells, so the series is judged by the last two."""
-HARMLESS = 1.3
-"""If the first stage changes the goal by less than so many times the tips' indicators, the estimate has seen it all."""
 FAST = 0.3
 """A series with a smaller ratio needs no further stage."""
 SLOWEST = 0.95
 """The largest ratio of one stage's change to the last one's. It is that of α = 0.012."""
-NOISE = 1e-9
-"""Of the goal: what Newton's method may leave."""
 
 
 class Singularities(ErrorSource):
@@ -54,6 +46,10 @@ class Singularities(ErrorSource):
     name = "singularities"
     cause = "the solution is so singular at a point that higher degrees gain little there"
     advice = "Let the run refine further. If the cells there cannot be halved again, round the corner or the contrast"
+    harmless = 1.3
+    """The estimate has seen all if the first stage changes the goal by less than so many times the tips' |η|."""
+    noise = 1e-9
+    """Newton's method may leave this share of the goal."""
 
     @timed("check")
     def before_converging(self, record: Record, budget: MemoryBudget, progress: Progress) -> list[LocalErrors] | None:
@@ -72,7 +68,7 @@ class Singularities(ErrorSource):
             return changes_on(grids, discretisation, record, budget, as_phase("corners", progress), guess)
 
         tried = absolute_sum(of_part.errors(of_part.tried) for of_part in tips)
-        known = HARMLESS * tried + NOISE * np.abs(record.magnitudes)
+        known = self.harmless * tried + self.noise * np.abs(record.magnitudes)
         room = min(of_part.room for of_part in tips)
         try:
             left = _sum_ahead(changes, known, room) if room >= 2 * LEVELS else _sum_from_behind(changes)
@@ -118,10 +114,14 @@ class _Tips:
 
     part: Part
     names: np.ndarray
+    contrast = 4
+    """A vertex is a tip if the cells at it have so many times the mean indicator of the cells around those."""
+    max_tips = {1: 64, 2: 16, 3: 2}
+    """By dimension, the number that are tried. The others are taken to be like those."""
 
     @classmethod
     def of(cls, part: Part, weights: np.ndarray) -> _Tips:
-        """Those of the slab whose cells have the most error, in which each goal counts with its weight."""
+        """The tips on the slab whose cells have the most error, in which each goal counts with its weight."""
         assert part.indicators is not None
         # In single precision, so that rounding cannot choose between equals.
         on_slabs = [(weights @ abs(cells)).astype(np.float32).astype(float) for cells in part.indicators.cells]
@@ -135,7 +135,7 @@ class _Tips:
         own = cells.T.tocsr()[peaks]
         ring = (own @ cells @ cells.T).astype(bool) - own
         at_peak, in_ring = (quotient(rows @ errors, rows @ np.ones(len(errors))) for rows in (own, ring))
-        peaks = peaks[at_peak > CONTRAST * in_ring]
+        peaks = peaks[at_peak > cls.contrast * in_ring]
         return cls(part, np.unique(names)[peaks[np.argsort(-sums[peaks], kind="stable")]])
 
     @property
@@ -145,7 +145,7 @@ class _Tips:
     @property
     def tried(self) -> np.ndarray:
         """The names of those that are refined."""
-        return self.names[: MOST_TIPS[self._forest.cell.dim]]
+        return self.names[: self.max_tips[self._forest.cell.dim]]
 
     def _touch(self, names: np.ndarray, leaves: np.ndarray) -> np.ndarray:
         """[leaf]: whether it has one of the named vertices."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...slabs.dual import DualSlab
-from .lagrangian import LocalLagrangian
+from .cell_integrals import LocalLagrangian
 from .source import ErrorSource, SlabError, SlabEstimate
 
 

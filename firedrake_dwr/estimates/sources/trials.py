@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...meshes.grid import Grids
-from ...quantities.tally import Tally
+from ...quantities.evaluator import GoalEvaluator
 from ...storage import MemoryBudget
 from ...sweeps.discretisation import Discretisation
 from ...sweeps.forward import solve_forward
@@ -25,17 +25,17 @@ def changes_on(
     """[goal]: J(u_h) on the given grids, less the record's value. Collective."""
     enrich = any(objective.needs_reference for objective in discretisation.objectives)
     upstream = discretisation.solve_upstream(grids, enrich, budget, progress)
-    tally = Tally(discretisation, len(record.goals))
+    evaluator = GoalEvaluator(discretisation, len(record.goals))
     solve_forward(
         discretisation,
         grids.grid,
         discretisation.coefficients_from(upstream),
         budget=budget,
         progress=progress,
-        visitors=[tally],
+        visitors=[evaluator],
         enrich=enrich,
         guess=guess,
         keep=False,
-        early_end=tally.early_end,
+        early_end=evaluator.early_end,
     )
-    return tally.changes_from(np.atleast_1d(record.history[-1].value))
+    return evaluator.changes_from(record.history[-1].value)

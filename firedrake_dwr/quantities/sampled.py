@@ -10,29 +10,25 @@ import numpy as np
 
 from ..slabs.objective import Share
 from ..spaces.time_basis import TimeBasis, time_basis
-from .valuation import BEST, PRIMAL, Blame
+from .valuation import BEST, PRIMAL, ErrorLocation
 
 CAUTION = 10
 """A place is ruled out only if it falls short by so many times what one more degree changes there."""
 COVERED = 1.25
 """So many times the estimate are in the uncertainty anyway."""
-FINEST_WIDTH = 1e-8
-"""Of a region. A smooth peak has no more digits of its place."""
-MOST_STEPS = 200
-"""Of the search, which halves its width in about every other one."""
 SLOW_MODES = 3
 """At a kink an interpolant is off by up to so many times what its two highest degrees add."""
 NEAR = SLOW_MODES / CAUTION
-"""A blur is ruled out where it is less than this share of the way to the top, or to the level."""
+"""A remainder is ruled out where it is less than this share of the way to the top, or to the level."""
 
 
 @dataclass(frozen=True)
-class Blur:
+class Remainder:
     """How far a quantity may lie from its interpolant on a region, and what to refine against that."""
 
     region: int
     size: float
-    blame: Blame
+    location: ErrorLocation
 
 
 def without_top_modes(time: TimeBasis) -> np.ndarray:
@@ -51,7 +47,7 @@ class Spot:
     height: float
 
 
-class Landscape(ABC):
+class SampledQuantity(ABC):
     """A region is a slab, or a cell times a slab. The last coordinate of a point in it is the place in time.
 
     Attributes:
@@ -63,6 +59,10 @@ class Landscape(ABC):
     lattice: np.ndarray
     heights: list[np.ndarray]
     spacing: np.ndarray
+    finest_width = 1e-8
+    """The search ends at this share of a region. A smooth peak has no more digits of its place."""
+    max_steps = 200
+    """The most steps of the search, which halves its width in about every other one."""
 
     @abstractmethod
     def at(self, solution: int, regions: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -70,14 +70,14 @@ class Landscape(ABC):
 
     @abstractmethod
     def shares(self, regions: np.ndarray, points: np.ndarray, weights: np.ndarray) -> list[Share]:
-        """Those of a weighted sum of its values, at one point in each of some regions."""
+        """The terms of a weighted sum of its values, at one point in each of some regions."""
 
     @abstractmethod
     def where(self, spot: Spot) -> tuple[float, tuple[float, ...] | None]:
         """Its time, and its coordinates if it has any."""
 
     @abstractmethod
-    def blurs(self) -> list[Blur]:
+    def remainders(self) -> list[Remainder]:
         """Where the best solution's quantity is no polynomial."""
 
     def inside(self, points: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ class Landscape(ABC):
         stencil = np.array(list(product(*[[0, -width, width] if width else [0] for width in self.spacing])))
         widths = np.ones(len(points))
         active = np.flatnonzero(np.isfinite(heights))
-        for _ in range(MOST_STEPS):
+        for _ in range(self.max_steps):
             if not len(active):
                 break
             trials = self.inside(points[active, None] + widths[active, None, None] * stencil)
@@ -109,7 +109,7 @@ class Landscape(ABC):
             heights[active[rises]] = values.max(1)[rises]
             widths[active[~rises]] /= 2
             spread = np.ptp(values, axis=1)
-            goes_on = (widths[active] > FINEST_WIDTH) & (spread > 1e-15 * abs(heights[active]))
+            goes_on = (widths[active] > self.finest_width) & (spread > 1e-15 * abs(heights[active]))
             if only_highest:
                 goes_on &= rises | (heights[active] + spread >= heights.max())
             active = active[goes_on]
@@ -126,7 +126,7 @@ class Landscape(ABC):
             return np.nan_to_num(self.heights[BEST].max(1) - self.heights[PRIMAL].max(1), posinf=0, neginf=0)
 
     def shares_of_changes(self, sizes: np.ndarray) -> list[Share]:
-        """Those of a functional that one more degree raises by at least `sizes[region]`, where those are positive."""
+        """The terms of a functional that one more degree raises by at least `sizes[region]`, where that is positive."""
         changes = self.changes()
         regions = np.flatnonzero((sizes > 0) & (changes != 0))
         higher = np.maximum(self.heights[BEST][regions], self.heights[PRIMAL][regions])

@@ -18,13 +18,8 @@ from ..slabs.objective import Share
 from ..slabs.slab import Slab
 from ..spaces.time_basis import TimeBasis
 from .initial import initial_view
-from .landscape import CAUTION, NEAR, SLOW_MODES, Blur, Landscape, Spot, without_top_modes
-from .valuation import BEST, PRIMAL, Blame, View, lies_within
-
-MOST_REGIONS = 2048
-"""Those that come nearest to the top. More lie only on a ridge or a plateau, where any will do."""
-BETWEEN_POINTS = 0.5
-"""A polynomial rises above its values on the lattice by less than this share of their range."""
+from .sampled import CAUTION, NEAR, SLOW_MODES, Remainder, SampledQuantity, Spot, without_top_modes
+from .valuation import BEST, PRIMAL, ErrorLocation, View, lies_within
 
 
 @dataclass(frozen=True)
@@ -33,7 +28,7 @@ class Regions:
 
     Attributes:
         slabs: [region, index or start or end]
-        keys: Those of the cells.
+        keys: The keys of the cells.
         values: [region, solution, node, node in time]
         heights: [region, solution, node, place in time]
     """
@@ -42,23 +37,27 @@ class Regions:
     keys: np.ndarray
     values: np.ndarray
     heights: np.ndarray
+    max_regions = 2048
+    """So many regions are kept, nearest to the top. More lie only on a ridge or a plateau, where any will do."""
+    between_points = 0.5
+    """A polynomial rises above its values on the lattice by less than this share of their range."""
 
     @classmethod
     def joined(cls, parts: Sequence[Regions]) -> Regions:
         return cls(*(np.concatenate(arrays) for arrays in zip(*(vars(part).values() for part in parts), strict=True)))
 
     def contenders(self, tops: np.ndarray) -> Regions:
-        """Those that may be the highest of some solution, or cannot be ruled out. `tops[solution]` are reached."""
+        """The regions that may be the highest of some solution, or cannot be ruled out, given `tops[solution]`."""
         highest = self.heights.max((2, 3))
-        reach = highest + BETWEEN_POINTS * np.ptp(self.heights, axis=(2, 3))
+        reach = highest + self.between_points * np.ptp(self.heights, axis=(2, 3))
         reach[:, BEST] += CAUTION * abs(highest[:, BEST] - highest[:, PRIMAL])
         margins = (reach - tops).max(1)
         margins[(highest >= tops).any(1)] = np.inf  # The tops themselves are always kept.
-        rows = np.sort(np.argsort(-margins, kind="stable")[: min(MOST_REGIONS, np.sum(margins >= 0))])
+        rows = np.sort(np.argsort(-margins, kind="stable")[: min(self.max_regions, np.sum(margins >= 0))])
         return Regions(*(array[rows] for array in vars(self).values()))
 
 
-class ReliefRecorder:
+class CandidateRecorder:
     """Samples the objective with a given number on every cell of each slab."""
 
     def __init__(self, number: int, window: tuple[float, float] | None) -> None:
@@ -79,12 +78,11 @@ class ReliefRecorder:
         comm = slab.mesh.comm
         best = views[BEST].forms[self.number]
         self.forest = slab.mesh.forest
-        self.steady = best.objective.steady
         self.basis = best.lattice_basis
         self.is_polynomial = best.objective.is_polynomial
         self.hidden += [(index, found) for found, _ in best.hidden(slab, views[BEST].solution.cells, at_all_times=True)]
         self.time = views[BEST].nodes_for(best.objective)
-        self.places = np.ones(1) if self.steady else np.linspace(0, 1, 2 * self.time.size + 1)
+        self.places = self.time.places(2 * self.time.size + 1)
         values = np.stack([self._sampled(view, slab) for view in views], 1)
         heights = values @ self.time.values(self.places).T
         in_time = largest_over_ranks(comm, heights.max((0, 2), initial=-np.inf))
@@ -110,10 +108,10 @@ class ReliefRecorder:
         return self._kept[0]
 
 
-class Relief(Landscape):
+class PeakCandidates(SampledQuantity):
     """A recorded expression. It is the same on all ranks."""
 
-    def __init__(self, recorder: ReliefRecorder) -> None:
+    def __init__(self, recorder: CandidateRecorder) -> None:
         self._is_polynomial = recorder.is_polynomial
         self._number = recorder.number
         self._regions = recorder.regions
@@ -130,7 +128,7 @@ class Relief(Landscape):
         in_time = self._basis.values(points[..., :-1]) @ self._regions.values[regions, solution]
         return (in_time * self._time.values(points[..., -1])).sum(-1)
 
-    def blurs(self) -> list[Blur]:
+    def remainders(self) -> list[Remainder]:
         """One for each slab, which stands at the region that comes nearest to the top."""
         if self._is_polynomial:
             return []
@@ -144,19 +142,18 @@ class Relief(Landscape):
         tops = self.heights[BEST].max(1)
         excess = (sizes - NEAR * (tops.max() - tops)).clip(min=0)
         slabs = self._regions.slabs[:, 0].astype(int)
-        blurs = []
+        remainders = []
         for slab in np.unique(slabs[excess > 0]).tolist():
             (rows,) = np.nonzero((slabs == slab) & (excess > 0))
             shares = excess[rows] / excess[rows].sum() / (by_cell + by_step)[rows]
-            blame = Blame(slab, shares @ by_step[rows], self._regions.keys[rows], shares * by_cell[rows])
+            location = ErrorLocation(slab, shares @ by_step[rows], self._regions.keys[rows], shares * by_cell[rows])
             worst = rows[excess[rows].argmax()]
-            blurs.append(Blur(worst, sizes[worst], blame))
-        return blurs
+            remainders.append(Remainder(worst, sizes[worst], location))
+        return remainders
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         points = points.clip(0, 1)
-        if self._forest.cell.simplex:
-            points[..., :-1] /= points[..., :-1].sum(-1, keepdims=True).clip(min=1)
+        points[..., :-1] = self._forest.cell.drawn_inside(points[..., :-1])
         return points
 
     def _cells(self, regions: np.ndarray) -> Cells:

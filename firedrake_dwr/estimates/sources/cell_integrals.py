@@ -21,7 +21,7 @@ class LocalLagrangian:
         self._z = dual.duals[number]
         load = dual.loads[number]
         self.shares = [share for share in load.shares if not subproblem.objectives[share.objective].is_at_points]
-        """Those that some rule integrates."""
+        """The goal's terms that some rule integrates."""
         self._forms = subproblem.primal_goals
         self._goal_time = dual.primal.time
         self._goal_values: CellValues = {}

@@ -1,8 +1,4 @@
-"""The two parts of the Lagrangian L(u, z) = J(u) − A(u)(z) on a slab, in given degrees.
-
-Both are plain functionals. Their derivatives in z give the primal problem, in u the dual, in the previous slab's
-end value the dual's coupling between slabs, and in a flow's velocity the load of the dual flow problem.
-"""
+"""The form A(u)(z) and the goal's integrals on a slab, as functionals in given degrees."""
 
 from __future__ import annotations
 
@@ -166,7 +162,7 @@ class Objective:
         """Whether its final integrands lie in the space of the unknown's degree."""
         parts = ([], []) if goal.linearise_at_primal else (self.running, self.final)
         self.switches = [switches_in(terms, problem.u) for terms in parts]
-        """Of the running and of the final part."""
+        """The switches of the running part, and those of the final part."""
         self._sloped = [_slope_parts(terms, problem) for terms in (self.running, self.final)]
         sloped = [term for terms in self._sloped for term in terms]
         self.reads_slopes = not goal.linearise_at_primal and any(self.nonlinear or not t.over_cells for t in sloped)

@@ -16,18 +16,19 @@ from ..slabs.slab import Slab
 from ..spaces.time_basis import TimeBasis
 from .arithmetic import valuation_of, values_of
 from .initial import Initial, initial_view
-from .landscape import SLOW_MODES, Blur, Landscape, Spot, without_top_modes
+from .sampled import SLOW_MODES, Remainder, SampledQuantity, Spot, without_top_modes
 from .stiff_terms import beyond_projection
-from .valuation import BEST, PRIMAL, Blame, Valuation, View, lies_within
+from .valuation import BEST, PRIMAL, ErrorLocation, Valuation, View, lies_within
 
-SAMPLES = 33
-"""In each slab: several between any two turns of a polynomial of the highest degree."""
 INSTANT = 1e-6
-"""Of the run. A fast rate that takes less to bring the initial value into balance acts as a condition on that value."""
+"""A fast rate that brings the initial value into balance within this share of the run acts as a condition on it."""
 
 
-class CurveRecorder:
+class CourseRecorder:
     """Reads each integral of a quantity at the nodes in time of each slab. `numbers` has their objectives, by id."""
+
+    samples = 33
+    """In each slab: several between any two turns of a polynomial of the highest degree."""
 
     def __init__(self, quantity: Goal, numbers: dict[int, int], window: tuple[float, float] | None) -> None:
         self.quantity = quantity
@@ -46,17 +47,16 @@ class CurveRecorder:
         """For each projected objective, [slab]: what it surely has beyond its projection."""
         self.rough: set[int] = set()
         """The objectives whose course over a slab is no polynomial of the solution's degree."""
-        self.steady = False
         self.has_flux = False
 
     def visit(self, index: int, slab: Slab, views: Sequence[View]) -> None:
         if not lies_within(slab, self._window):
             return
+        self.places = views[PRIMAL].solution.solver.time.places(self.samples)
         self.slabs.append((index, slab.start, slab.end))
         for solution, view in enumerate(views):
             for number in self.numbers.values():
                 objective = view.forms[number].objective
-                self.steady = objective.steady
                 self.has_flux |= objective.flux is not None
                 basis = self.bases[solution, number] = view.nodes_for(objective)
                 nodal = [view.read(Share(objective=number, place=place), slab) for place in basis.nodes]
@@ -81,10 +81,10 @@ class CurveRecorder:
         return part.value(start.view.read(Share(objective=number, place=0.0), start.slab))
 
 
-class Curve(Landscape):
+class TimeCourse(SampledQuantity):
     """A recorded quantity, less a level and times a sign. Its regions are slabs. Where it has no value, it is −∞."""
 
-    def __init__(self, recorder: CurveRecorder, level: float = 0.0, sign: float = 1.0) -> None:
+    def __init__(self, recorder: CourseRecorder, level: float = 0.0, sign: float = 1.0) -> None:
         self._recorder = recorder
         self._quantity = recorder.quantity
         self._numbers = recorder.numbers
@@ -95,8 +95,8 @@ class Curve(Landscape):
         self._sign = sign
         indices, self.starts, self.ends = np.transpose(recorder.slabs)
         self.indices = indices.astype(int)
-        self.lattice = np.ones((1, 1)) if recorder.steady else np.linspace(0, 1, SAMPLES)[:, None]
-        self.spacing = np.array([0.0 if recorder.steady else 1 / (SAMPLES - 1)])
+        self.lattice = recorder.places[:, None]
+        self.spacing = np.array([np.diff(recorder.places).max(initial=0)])
         everywhere = np.broadcast_to(self.lattice, (len(indices), *self.lattice.shape))
         self.heights = [self.at(solution, np.arange(len(indices)), everywhere) for solution in self._solutions]
 
@@ -113,7 +113,7 @@ class Curve(Landscape):
         heights = self._sign * (values_of(self._quantity, of_part) - self._level)
         return np.where(np.isfinite(heights), heights, -np.inf)
 
-    def blurs(self) -> list[Blur]:
+    def remainders(self) -> list[Remainder]:
         found = []
         last = self._solutions[BEST]
         smoothed = {
@@ -124,11 +124,13 @@ class Curve(Landscape):
         shifted = [{n: self._readings[last, n] + np.c_[sizes]} for n, sizes in self._recorder.beyond.items()]
         if others := list(filter(None, [smoothed, *shifted])):
             sizes = SLOW_MODES * np.sum([self._moved_by(readings, regions) for readings in others], axis=0)
-            found += [Blur(n, sizes[n], Blame(int(self.indices[n]))) for n in np.flatnonzero(sizes).tolist()]
+            found += [
+                Remainder(n, sizes[n], ErrorLocation(int(self.indices[n]))) for n in np.flatnonzero(sizes).tolist()
+            ]
         for region, number, hidden, factor in self._recorder.hidden:
             shift = factor * hidden.sizes.sum()
             moved = [self._moved_by({number: self._readings[last, number] + by}, [region]) for by in (shift, -shift)]
-            found.append(Blur(region, np.max(moved), Blame.of(int(self.indices[region]), hidden)))
+            found.append(Remainder(region, np.max(moved), ErrorLocation.of(int(self.indices[region]), hidden)))
         return found
 
     def _moved_by(self, readings: dict[int, np.ndarray], regions: Any) -> np.ndarray:
@@ -152,7 +154,7 @@ class Curve(Landscape):
         return np.flatnonzero(~is_read & np.append(bool(self._recorder.initial), is_read[:-1]))
 
     def valuation_at(self, region: int, place: float) -> Valuation:
-        """That of the quantity itself."""
+        """The value and the linearisation of the quantity itself, at a place in a slab."""
 
         def of_part(part: Goal) -> Valuation:
             spot = np.array([region]), np.array([[place]])

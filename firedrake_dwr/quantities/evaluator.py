@@ -19,12 +19,10 @@ from .arithmetic import valuation_of
 from .crossing import CrossingWatcher
 from .maximum import MaximumWatcher
 from .misfit import MisfitWatcher
-from .valuation import BEST, PRIMAL, Blame, Doubt, Valuation, View, Watcher
+from .valuation import BEST, PRIMAL, ErrorLocation, UnseenError, Valuation, View, Watcher
 
 Reference = Callable[[Slab, Sequence[View]], tuple[View, np.ndarray]]
 """For a goal that compares u_h with a better solution: that solution, and the cell values of u_h in its degrees."""
-UNDEFINED = 1e3
-"""A goal that has no value for another solution counts as changed by so many times its size."""
 
 
 def _enriched_as_reference(slab: Slab, views: Sequence[View]) -> tuple[View, np.ndarray]:
@@ -32,7 +30,7 @@ def _enriched_as_reference(slab: Slab, views: Sequence[View]) -> tuple[View, np.
     return views[BEST], primal.solver.level.embed(views[BEST].solution.solver.level, primal.cells)
 
 
-class Tally:
+class GoalEvaluator:
     """A visitor of the forward sweep that finds the goals of a discretisation.
 
     Args:
@@ -41,6 +39,9 @@ class Tally:
         reference: Where an `L2Error` finds what stands for the exact solution.
         sees_enriched: If not, the goals are linearised at u_h even in a sweep that has u⁺.
     """
+
+    undefined = 1e3
+    """A goal that has no value for another solution counts as changed by so many times its size."""
 
     def __init__(
         self,
@@ -77,7 +78,7 @@ class Tally:
                 watcher.visit(solved.index, solved.slab, views)
 
     def valuations(self) -> list[Valuation]:
-        """That of each goal, once the sweep has ended."""
+        """The value and the linearisation of each goal, once the sweep has ended."""
         found = []
         for goal, watchers in zip(self._goals, self._watchers, strict=True):
             parts = {key: watcher.valuation() for key, watcher in watchers.items()}
@@ -100,7 +101,9 @@ class Tally:
     def changes_from(self, values: np.ndarray) -> np.ndarray:
         """[goal]: how far it lies from some values; and far indeed if it has none."""
         changes = np.array([valuation.value for valuation in self.valuations()]) - values
-        return np.where(np.isfinite(changes), changes, UNDEFINED * (abs(values) + np.ptp(self._discretisation.times)))
+        return np.where(
+            np.isfinite(changes), changes, self.undefined * (abs(values) + np.ptp(self._discretisation.times))
+        )
 
 
 class _IntegralWatcher:
@@ -115,7 +118,7 @@ class _IntegralWatcher:
         self._integrals = np.zeros(2)
         """Q(u_h) and Q(u⁺)"""
         self._size = 0.0
-        self._doubts: list[Doubt] = []
+        self._unseen_errors: list[UnseenError] = []
 
     def visit(self, index: int, slab: Slab, views: Sequence[View]) -> None:
         number = self._share.objective
@@ -128,7 +131,9 @@ class _IntegralWatcher:
             raise GridError("the goal is NaN or infinite")
         self._integrals += parts[PRIMAL], parts[BEST]
         for hidden, length in views[BEST].forms[number].hidden(slab, views[BEST].solution.cells):
-            self._doubts.append(Doubt(length * hidden.sizes.sum(), blame=Blame.of(index, hidden)))
+            self._unseen_errors.append(
+                UnseenError(length * hidden.sizes.sum(), location=ErrorLocation.of(index, hidden))
+            )
         if self._needs_size:
             cells = views[PRIMAL].forms[number].on_cells(slab, {"u": views[PRIMAL].solution.cells})
             self._size += max(slab.mesh.comm.allreduce(abs(cells).sum()), abs(parts[PRIMAL]))
@@ -142,6 +147,6 @@ class _IntegralWatcher:
             enriched=part.value(enriched),
             size=abs(slope) * self._size,
             shares=[self._share.scaled(slope)],
-            doubts=[doubt.scaled(abs(slope)) for doubt in self._doubts],
+            unseen_errors=[unseen_error.scaled(abs(slope)) for unseen_error in self._unseen_errors],
             is_error=part.linearise_at_primal,
         )
