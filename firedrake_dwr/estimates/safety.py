@@ -22,7 +22,7 @@ class SafetyFactors:
         saturation: c₆, on the check's defect C. It covers further degrees that each leave three quarters of the last.
         recent_loops: The most loops that D looks back, so that many small steps do not hold a run up.
         relevant_drift: A loop whose P was more than so many times today's first two terms counts in proportion.
-        most_amplification: The largest g. Past it, value and estimate say nothing of each other.
+        most_amplification: The largest γ. Past it, value and estimate say nothing of each other.
         unchecked: On Σ|η|, in place of the check in a run that has no history to go by.
         slowest_rate: Where the check is impossible, errors are taken to fall like the dofs to this power.
         blindness: Indicators that sum to so many times less than C do not show where the error is.
