@@ -16,7 +16,6 @@ from firedrake_dwr.meshes.new_forest import forest_on
 from firedrake_dwr.runs import sizes
 from firedrake_dwr.spaces.element import Block, element
 from firedrake_dwr.spaces.families import FAMILIES
-from firedrake_dwr.spaces.piola import mapped_at_points
 from firedrake_dwr.spaces.space import Space
 
 KINDS = [(cell, kind) for cell in CELLS for kind in ("nodal", "broken")]
@@ -37,7 +36,8 @@ def test_spaces_with_hanging_nodes_hold_their_polynomials(cell, kind):
         )
         values = values ** (degree - (kind == "RT"))
         if shape:
-            values = mapped_at_points(own, np.linalg.inv(mesh.local.piola(own.nodes)).reshape(-1, dim, dim), values)
+            inverses = np.linalg.inv(mesh.local.piola(own.nodes)).reshape(-1, dim, dim)
+            values = own.mapped_at_points(inverses.copy, values)
         space = Space(mesh, own)
         expected = values.reshape(len(mesh.local), own.size, -1)[:, np.arange(own.size), own.component_of_dof]
         assert abs(space.to_cells(space.from_nodes(values))[..., 0] - expected).max() < 1e-9, degree
