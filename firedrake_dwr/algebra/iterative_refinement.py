@@ -174,9 +174,8 @@ class Unrefined:
             scaling = constraints.scaling_of(self._operator)
             weights = scaling.columns if transpose else scaling.rows
             residual = constraints.admissible_load(load - self._operator.apply(solution, transpose))
-            if not components.sums(residual) @ weights <= self.left_by_preconditioner * (
-                components.sums(load) @ weights
-            ):
+            allowed = self.left_by_preconditioner * (components.sums(load) @ weights)
+            if not components.sums(residual) @ weights <= allowed:
                 raise LinearSolveError("the coarse level's solve left a large residual")
             self._is_proven = True
         return constraints.normalised(solution)

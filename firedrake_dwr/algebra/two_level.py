@@ -130,9 +130,8 @@ class TwoLevel:
                 if self.steps - steps_before + self._steps * iterations_left > self._most_steps:
                     return TOO_SLOW
             # At half of the rate that would just do, the rest is not worth trying.
-            is_hopeless = iteration >= self.restart and not norm <= reduction ** (
-                iteration / (2 * self._most_iterations)
-            )
+            largest_norm = reduction ** (iteration / (2 * self._most_iterations))
+            is_hopeless = iteration >= self.restart and not norm <= largest_norm
             return reasons.DIVERGED_DTOL if is_hopeless or not np.isfinite(norm) else reasons.ITERATING
 
         with self._krylov("fgmres", action, lambda load: self.cycle(action, load, transpose), load, transpose) as ksp:

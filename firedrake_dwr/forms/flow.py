@@ -36,7 +36,7 @@ class Flow(WeakForm):
     Attributes:
         balance: For an enclosed flow, the parts of the net outflow that its data gives. They must cancel.
         balance_sizes: The parts of the net outflow with nothing cancelled.
-        solver_parameters: The user's argument of that name.
+        solver_parameters: The user's argument of that name, as checked `SolverOptions`.
         gradient_only: Whether the form and the velocity stay the same when a constant is added to u.
         pressure_offset: What the form has taken off its last field.
         wells: The points at which fluid enters or leaves.

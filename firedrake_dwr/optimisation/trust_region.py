@@ -51,11 +51,10 @@ class TrustRegion:
                 self._shrink()
                 continue
             self.has_run_away = bool(is_at_side.any())
-            if not self.has_run_away or centre.value - self._best.value < self.plateau * (
-                first_value - self._best.value
-            ):
+            fall = centre.value - self._best.value
+            if not self.has_run_away or fall < self.plateau * (first_value - self._best.value):
                 break
-            is_linear = self._best.value - centre.value < self.linear * centre.gradient @ (self._best.y - centre.y)
+            is_linear = -fall < self.linear * centre.gradient @ (self._best.y - centre.y)
             self._radii[np.unique(self._coordinates.owner[is_at_side])] *= 10 if is_linear else 3
         return self._best
 

@@ -150,7 +150,7 @@ def _near_zero(operand: _Operand, what: str) -> tuple[_Operand, Finding] | None:
     denominator = operand.valuation
     best = abs(denominator.enriched)
     error = abs(denominator.enriched - denominator.value) + sum(
-        unseen_error.size for unseen_error in operand.unseen_errors.scaled()
+        unseen.size for unseen in operand.unseen_errors.scaled()
     )
     has_no_sign = best <= 2 * error + NOISE * denominator.size
     if not has_no_sign and best > CANCELLED * denominator.size:

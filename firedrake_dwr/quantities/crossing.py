@@ -158,8 +158,8 @@ class _Approach:
             for region in curve.unread()
             if region <= last
         ]
-        for remainder in (remainder for remainder in curve.remainders() if remainder.region <= last):
-            if remainder.size > -NEAR * self._heights[remainder.region].max():
+        for remainder in curve.remainders():
+            if remainder.region <= last and remainder.size > -NEAR * self._heights[remainder.region].max():
                 times = self._times[remainder.region : last + 2]
                 heights = self._heights[remainder.region : last + 2]
                 shift = remainder.size / NEAR * (np.arange(len(times)) == 0)[:, None]
@@ -235,15 +235,12 @@ class _Approach:
         top = Peak(curve)
         time, _ = curve.where(top.best)
         closest = self._level + self._sign * top.best.height
-        unknown = [
-            unseen_error.scaled(self._span / unseen_error.size)
-            for unseen_error in self._between_samples(self._regions[-1])
-        ]
+        unknown = [unseen.scaled(self._span / unseen.size) for unseen in self._between_samples(self._regions[-1])]
         if not np.isfinite(closest):
             return replace(NO_VALUE, unseen_errors=unknown)
         rivals = top.rivals()
-        error = top.change + sum(unseen_error.size for unseen_error in rivals)
-        shares = [*top.shares(), *(share for unseen_error in rivals for share in unseen_error.shares)]
+        error = top.change + sum(unseen.size for unseen in rivals)
+        shares = [*top.shares(), *(share for unseen in rivals for share in unseen.shares)]
         falls_short = (self._heights.max(1) + CAUTION * abs(curve.changes()) < 0).all() and value == np.inf
         falls_short &= not unknown
         if self._may_start_beyond:
@@ -256,7 +253,7 @@ class _Approach:
         event = Event(time=time, point=None, level=closest, is_maximum=False, course=curve.course())
         is_final = bool(falls_short and error <= self.approach_error * scale)
         finding = Finding(event=event, remark=remark, is_undefined=True, is_final=is_final)
-        of_remainders = [unseen_error.scaled(self._span / error) for unseen_error in rivals if unseen_error.location]
+        of_remainders = [unseen.scaled(self._span / error) for unseen in rivals if unseen.location]
         unseen_errors = [UnseenError(self._span, shares), *largest_of(unknown), *of_remainders]
         return Valuation(value=value, enriched=enriched, size=0.0, unseen_errors=unseen_errors, finding=finding)
 

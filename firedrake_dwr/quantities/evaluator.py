@@ -147,6 +147,6 @@ class _IntegralWatcher:
             enriched=part.value(enriched),
             size=abs(slope) * self._size,
             shares=[self._share.scaled(slope)],
-            unseen_errors=[unseen_error.scaled(abs(slope)) for unseen_error in self._unseen_errors],
+            unseen_errors=[unseen.scaled(abs(slope)) for unseen in self._unseen_errors],
             is_error=part.linearise_at_primal,
         )

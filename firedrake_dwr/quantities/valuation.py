@@ -58,10 +58,10 @@ class UnseenError:
 
 def largest_of(unseen_errors: Sequence[UnseenError]) -> list[UnseenError]:
     """Errors of which only one can come true, scaled so that they sum to the largest. Zero ones are left out."""
-    unseen_errors = [unseen_error for unseen_error in unseen_errors if unseen_error.size > 0]
-    sizes = np.array([unseen_error.size for unseen_error in unseen_errors])
+    unseen_errors = [unseen for unseen in unseen_errors if unseen.size > 0]
+    sizes = np.array([unseen.size for unseen in unseen_errors])
     factor = sizes.max() / sizes.sum() if unseen_errors else 0.0
-    return [unseen_error.scaled(factor) for unseen_error in unseen_errors]
+    return [unseen.scaled(factor) for unseen in unseen_errors]
 
 
 @dataclass(frozen=True, kw_only=True)

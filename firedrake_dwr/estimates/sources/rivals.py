@@ -31,9 +31,7 @@ class Rivals(ErrorSource):
 
 def further_duals(valuations: Sequence[Valuation]) -> dict[int, list[Share]]:
     """The load of one for each goal that needs it, by the goal's number."""
-    loads = (
-        [share for unseen_error in valuation.unseen_errors for share in unseen_error.shares] for valuation in valuations
-    )
+    loads = ([share for unseen in valuation.unseen_errors for share in unseen.shares] for valuation in valuations)
     return {goal: shares for goal, shares in enumerate(loads) if shares}
 
 
@@ -45,7 +43,7 @@ def with_rivals(parts: Sequence[Part], valuations: Sequence[Valuation]) -> tuple
     for goal, valuation in enumerate(valuations):
         only_goal = (np.arange(goals) == goal).astype(float)
         found[0] = found[0].with_more(Rivals.name, _located(valuation.unseen_errors, parts[0].grid).scaled(only_goal))
-        size = sum(unseen_error.size for unseen_error in valuation.unseen_errors if unseen_error.location is None)
+        size = sum(unseen.size for unseen in valuation.unseen_errors if unseen.location is None)
         if size:
             errors = _shared_out(parts, rows.get(goal))
             found = [
@@ -58,12 +56,12 @@ def with_rivals(parts: Sequence[Part], valuations: Sequence[Valuation]) -> tuple
 def _located(unseen_errors: Sequence[UnseenError], grid: Grid) -> LocalErrors:
     """The unseen errors that know their own steps and cells, as the errors of one goal."""
     errors = LocalErrors.zero(1, grid)
-    for unseen_error in unseen_errors:
-        if (location := unseen_error.location) is not None:
-            errors.steps[0, location.slab] += unseen_error.size * location.of_step
+    for unseen in unseen_errors:
+        if (location := unseen.location) is not None:
+            errors.steps[0, location.slab] += unseen.size * location.of_step
             if location.keys is not None and location.shares is not None:
                 errors.cells[location.slab][0, positions(grid.leaves[location.slab], location.keys)] += (
-                    unseen_error.size * location.shares
+                    unseen.size * location.shares
                 )
     return errors
 
