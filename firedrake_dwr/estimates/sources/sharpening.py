@@ -12,6 +12,7 @@ from ...sweeps.local_errors import LocalErrors
 from ...sweeps.record import Record
 from ..drift import size_of_parts
 from ..localisation import quotient
+from .rounding import Rounding
 from .source import ErrorSource
 
 
@@ -25,6 +26,8 @@ class Sharpening(ErrorSource):
     """A defect shows no convergence if it is over this share of the estimate's parts, and of any earlier defect."""
     further_degrees = 10_000
     """The goal is then taken to move by so many more defects, as it would for a pulse of 1e-4 of a cell."""
+    noise = 1e5
+    """A defect within so many times the rounding term is the solvers', whose backward error is 1e-11."""
 
     def after_check(self, record: Record) -> LocalErrors | None:
         subproblem = self.subproblem
@@ -37,5 +40,7 @@ class Sharpening(ErrorSource):
         onwards = np.sign(last.estimate) * [check.defect for check in record.checks]
         earlier = np.abs([[check.defect for check in checks] for checks in record.earlier_checks] or [[0]]).max(0)
         sharpens = onwards > self.slow * np.maximum(size_of_parts(last), earlier)
+        if rounding := (record.parts[0].source_errors or {}).get(Rounding.name):
+            sharpens &= onwards > self.noise * rounding.absolute_sum()
         indicators = record.indicators[0].sizes()
         return indicators.scaled(quotient(sharpens * self.further_degrees * onwards, indicators.absolute_sum()))
