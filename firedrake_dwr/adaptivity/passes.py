@@ -12,7 +12,7 @@ from time import perf_counter
 import numpy as np
 
 from ..errors import SolveError
-from ..estimates.budget import ErrorBudget
+from ..estimates.budget import with_uncertainty
 from ..estimates.drift import looks_back
 from ..estimates.estimation import Estimation
 from ..estimates.estimators import EnrichedDual, Estimator
@@ -22,9 +22,9 @@ from ..estimates.sources.algebra import Algebra
 from ..forms.controls import Controls
 from ..forms.goals import Goal, distinct_names
 from ..gradients.adjoint import gradients
-from ..gradients.forward import ForwardSolution, solve_on
 from ..meshes.grid import Grids
 from ..quantities.evaluator import GoalEvaluator
+from ..quantities.forward import ForwardSolution, solve_on
 from ..quantities.stiff_terms import StiffTerms
 from ..quantities.valuation import Valuation
 from ..storage import MemoryBudget
@@ -355,10 +355,8 @@ class Passes:
 
     def _with_uncertainty(self, record: Record, since: float) -> Record:
         """The record with the latest lessons, its budget's total, and the seconds since a reading of the clock."""
-        *earlier, last = record.history
-        uncertainty = ErrorBudget.of(record).total
-        last = replace(last, uncertainty=uncertainty, seconds=last.seconds + self._seconds(since))
-        return replace(record, history=(*earlier, last), lessons=deepcopy(self.discretisation.lessons))
+        record = replace(record, lessons=deepcopy(self.discretisation.lessons))
+        return with_uncertainty(record, record.history[-1].seconds + self._seconds(since))
 
     def _seconds(self, since: float) -> float:
         return self.discretisation.comm.bcast(perf_counter() - since)

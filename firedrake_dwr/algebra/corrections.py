@@ -16,7 +16,8 @@ import numpy as np
 from ..parallel import summed_over_ranks
 from .iterative_refinement import LinearSolveError
 from .newton import Convergence, Iterate, newton
-from .two_level import Map, TwoLevel
+from .shell import Map
+from .two_level import TwoLevel
 
 
 @dataclass(frozen=True)

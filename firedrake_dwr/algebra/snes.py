@@ -15,6 +15,7 @@ from .iterative_refinement import LinearSolveError, Solver
 from .linear import reason_name
 from .newton import Convergence
 from .operators import Operator
+from .shell import Shell
 from .solvers import LinearSolvers
 
 Reason = PETSc.SNES.ConvergedReason
@@ -90,7 +91,6 @@ class _Iteration:
     """SNES sees each unknown over its component's size, and each equation over the size of its terms.
 
     It ends early, to be started again, once a component has left its size far behind or an old Jacobian fails.
-    `mult` and `apply` serve PETSc as the scaled matrix and its inverse.
     """
 
     loosest_residual = 1e-6
@@ -118,38 +118,30 @@ class _Iteration:
         self._units = self._components.spread(np.where(self._sizes > 0, self._sizes, 1.0))
         self._weights = np.divide(1, terms, out=np.zeros_like(terms), where=terms > 0)
         self._first_errors = self._components.maxima(point.residual * self._weights)
-        self._error: NewtonError | None = None
         self._norm = np.inf
         self._keeps_jacobian = False
 
     def run(self) -> np.ndarray:
         """The values at which SNES ends. `converged` then tells whether they are the solution."""
-        comm = self._constraints.space.comm
-        start = self._start
-        sizes = start.size, self._constraints.space.size * start.shape[1]
-        change = PETSc.Vec().createMPI(sizes, comm=comm)
-        snes = PETSc.SNES().create(comm)
-        matrix = PETSc.Mat().createPython((sizes, sizes), self, comm)
-        matrix.setUp()
-        snes.setOptionsPrefix(self._options.prefix)
-        snes.setFunction(self._form_residual, change.duplicate())
-        snes.setJacobian(self._form_jacobian, matrix)
-        ksp = snes.getKSP()
-        ksp.setOptionsPrefix(f"{self._options.prefix}newton_")
-        ksp.setType("preonly")
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(self)
-        chosen = {name: value for name, value in self._options.parameters.items() if "snes_" in name}
-        with options.inserted(self._options.prefix, options.NEWTON | chosen):
-            snes.setFromOptions()
-        snes.setConvergenceTest(self._judge)
-        snes.solve(None, change)
-        reason = snes.getConvergedReason()
-        values = self._values(change)
-        snes.destroy()
-        matrix.destroy()
-        if self._error is not None:
-            raise self._error
+        space = self._constraints.space
+        with Shell(space, self._start.shape[1], self._scaled_product, self._scaled_step) as shell:
+            change = shell.matrix.createVecRight()
+            snes = PETSc.SNES().create(space.comm)
+            snes.setOptionsPrefix(self._options.prefix)
+            snes.setFunction(self._form_residual, change.duplicate())
+            snes.setJacobian(self._form_jacobian, shell.matrix)
+            ksp = snes.getKSP()
+            ksp.setOptionsPrefix(f"{self._options.prefix}newton_")
+            ksp.setType("preonly")
+            shell.precondition(ksp)
+            chosen = {name: value for name, value in self._options.parameters.items() if "snes_" in name}
+            with options.inserted(self._options.prefix, options.NEWTON | chosen):
+                snes.setFromOptions()
+            snes.setConvergenceTest(self._judge)
+            snes.solve(None, change)
+            reason = snes.getConvergedReason()
+            values = self._values(change)
+            snes.destroy()
         if reason == Reason.DIVERGED_LINE_SEARCH or (reason > 0 and not self.converged):
             self.converged = self._is_negligible(self._step, values, Convergence.stalled_step)
         may_restart = reason == Reason.DIVERGED_LINE_SEARCH and self._keeps_jacobian
@@ -157,11 +149,8 @@ class _Iteration:
             raise NewtonError(f"Newton's method failed with {reason_name(Reason, reason)}")
         return values
 
-    def _array(self, vector: PETSc.Vec) -> np.ndarray:
-        return vector.array_r.reshape(self._start.shape)
-
     def _values(self, change: PETSc.Vec) -> np.ndarray:
-        return self._start + self._units * self._array(change)
+        return self._start + self._units * change.array_r.reshape(self._start.shape)
 
     def _form_residual(self, snes: PETSc.SNES, change: PETSc.Vec, out: PETSc.Vec) -> None:
         self._point.move(self._values(change))
@@ -172,23 +161,15 @@ class _Iteration:
             self._point.move(self._values(change))
             self._point.linearise()
 
-    def mult(self, matrix: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        product = self._constraints.admissible_load(self._point.operator.apply(self._units * self._array(vector)))
-        out.array_w[:] = (self._weights * product).ravel()
+    def _scaled_product(self, change: np.ndarray) -> np.ndarray:
+        return self._weights * self._constraints.admissible_load(self._point.operator.apply(self._units * change))
 
-    def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+    def _scaled_step(self, residual: np.ndarray) -> np.ndarray:
         if not self._step_is_known:
-            load = np.divide(
-                self._array(vector), self._weights, out=np.zeros_like(self._start), where=self._weights > 0
-            )
-            try:
-                self._step = self._point.solve(load)
-            except NewtonError as error:
-                # Raised here, it would leave PETSc's objects half way through a call.
-                self._error = error
-                self._step = np.zeros_like(load)
+            load = np.divide(residual, self._weights, out=np.zeros_like(self._start), where=self._weights > 0)
+            self._step = self._point.solve(load)
         self._step_is_known = False
-        out.array_w[:] = (self._step / self._units).ravel()
+        return self._step / self._units
 
     def _is_negligible(self, step: np.ndarray, values: np.ndarray, tolerance: float) -> bool:
         """Whether a step changes no equation by more than a share of its terms."""
@@ -200,8 +181,6 @@ class _Iteration:
 
     def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """SNES's convergence test: every equation's residual is small, or the step is."""
-        if self._error is not None:
-            return Reason.DIVERGED_LINEAR_SOLVE
         earlier = self._norm
         _, _, self._norm = norms
         if not iteration:

@@ -7,7 +7,7 @@ GMRES needs no bounds on the spectrum, and so also smooths under convection and 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -18,14 +18,12 @@ from .constraints import Constraints
 from .iterative_refinement import LinearSolveError, Solver
 from .jacobi import Jacobi
 from .scaling import Scaling
+from .shell import Map, Shell
 
 SLOW = 0.35
 """An iteration is slow if it leaves more than this share of the residual."""
 TOO_SLOW = PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN_BICG
 """A reason that GMRES never gives itself."""
-
-Map = Callable[[np.ndarray], np.ndarray]
-"""Between arrays [dof, time]."""
 
 
 class TooSlowError(LinearSolveError):
@@ -149,29 +147,22 @@ class TwoLevel:
     @contextmanager
     def _krylov(self, kind: str, action: Map, inverse: Map, like: np.ndarray, transpose: bool) -> Iterator[PETSc.KSP]:
         """A method that minimises `norm`."""
-        comm = self._space.comm
         weights = self._weights[transpose]
-        shell = _Shell(
+        with Shell(
+            self._space,
+            like.shape[1],
             lambda values: weights * self.constraints.admissible_load(action(values)),
             lambda scaled: inverse(scaled / weights),
-            like.shape,
-        )
-        sizes = like.size, self._space.size * like.shape[1]
-        matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm)
-        matrix.setUp()
-        ksp = PETSc.KSP().create(comm)
-        ksp.setOperators(matrix)
-        ksp.setType(kind)
-        ksp.setPCSide(PETSc.PC.Side.RIGHT)
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(shell)
-        try:
-            yield ksp
-        finally:
-            ksp.destroy()
-            matrix.destroy()
-            if shell.error is not None:
-                raise shell.error
+        ) as shell:
+            ksp = PETSc.KSP().create(self._space.comm)
+            ksp.setOperators(shell.matrix)
+            ksp.setType(kind)
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)
+            shell.precondition(ksp)
+            try:
+                yield ksp
+            finally:
+                ksp.destroy()
 
     def _solved(self, ksp: PETSc.KSP, load: np.ndarray, transpose: bool) -> np.ndarray:
         values = np.zeros(load.shape)
@@ -182,23 +173,3 @@ class TwoLevel:
         right.destroy()
         solution.destroy()
         return values
-
-
-class _Shell:
-    """A matrix and its preconditioner, for PETSc. An error waits until PETSc's call has ended."""
-
-    def __init__(self, action: Map, inverse: Map, shape: tuple[int, ...]) -> None:
-        self._action = action
-        self._inverse = inverse
-        self._shape = shape
-        self.error: LinearSolveError | None = None
-
-    def mult(self, matrix: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array_w[:] = self._action(vector.array_r.reshape(self._shape)).ravel()
-
-    def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        try:
-            out.array_w[:] = self._inverse(vector.array_r.reshape(self._shape)).ravel()
-        except LinearSolveError as error:
-            self.error = error
-            out.set(np.nan)

@@ -6,7 +6,7 @@ has moved since coarser grids, and how far it moves in the saturation check.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,6 +77,13 @@ class ErrorBudget:
         `saturation_defects[goal]` are those of the check that are to count.
         """
         return localised(self.parts, self.factors, saturation_defects)
+
+
+def with_uncertainty(record: Record, seconds: float) -> Record:
+    """The record with its budget's total in the last row, and the time that the loop has taken so far."""
+    *earlier, last = record.history
+    last = replace(last, uncertainty=ErrorBudget.of(record).total, seconds=seconds)
+    return replace(record, history=(*earlier, last))
 
 
 def _estimated_terms(record: Record, factors: SafetyFactors) -> dict[str, np.ndarray]:

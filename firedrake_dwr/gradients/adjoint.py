@@ -16,6 +16,7 @@ from ufl.classes import Expr
 from ..forms.controls import Controls
 from ..interop.controls import ControlValues
 from ..kernels.variations import OfControls
+from ..quantities.forward import ForwardSolution
 from ..quantities.loads import GoalLoads
 from ..quantities.valuation import Valuation
 from ..slabs.dual import DualSlab
@@ -25,7 +26,6 @@ from ..sweeps.adjoint import solve_adjoint
 from ..sweeps.coupling import Coupling
 from ..sweeps.marching import Progress
 from ..sweeps.subproblem import Subproblem
-from .forward import ForwardSolution
 from .sums import GradientSum
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..adaptivity.passes import Passes
 from ..errors import SolveError
-from ..estimates.budget import ErrorBudget
+from ..estimates.budget import ErrorBudget, with_uncertainty
 from ..forms.problem import Problem
 from ..interop.controls import ControlValues
 from ..meshes.grid import Grid, Grids
@@ -140,10 +140,7 @@ class OptimisingPasses:
         return Assessment(passes, goal, minimum, self._vector, past)
 
     def _with_uncertainty(self, record: Record) -> Record:
-        *earlier, last = record.history
-        seconds = self.discretisation.comm.bcast(perf_counter() - self._began)
-        last = replace(last, uncertainty=ErrorBudget.of(record).total, seconds=seconds)
-        return replace(record, history=(*earlier, last))
+        return with_uncertainty(record, self.discretisation.comm.bcast(perf_counter() - self._began))
 
     def check_sources(self, record: Record) -> Record:
         if not record.awaits_check:

@@ -11,8 +11,8 @@ from ..errors import GridError
 from ..forms.goals import L2Norm
 from ..forms.problem import Problem
 from ..gradients.adjoint import gradients
-from ..gradients.forward import ForwardSolution, solve_on
 from ..meshes.grid import Grids
+from ..quantities.forward import ForwardSolution, solve_on
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.guesses import Guess, solution_as_guess

@@ -12,9 +12,10 @@ from ..algebra.iterative_refinement import LinearSolveError
 from ..algebra.jacobi import Diagonals, Jacobi
 from ..algebra.operators import Spatial
 from ..algebra.plan import SolverPlan
+from ..algebra.shell import Map
 from ..algebra.solvers import LinearSolvers
 from ..algebra.staleness import Staleness
-from ..algebra.two_level import Map, TwoLevel
+from ..algebra.two_level import TwoLevel
 from ..timing import timed
 from .assembler import SlabAssembler
 from .slab import Slab

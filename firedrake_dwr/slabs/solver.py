@@ -16,9 +16,10 @@ from ..algebra.iterative_refinement import LinearSolveError, Solver
 from ..algebra.operators import Assembled, Operator, Spatial
 from ..algebra.options import chooses_solver
 from ..algebra.plan import Candidate, SolverPlan, plan
+from ..algebra.shell import Map
 from ..algebra.solvers import LinearSolvers
 from ..algebra.traits import Traits
-from ..algebra.two_level import Map, TooSlowError
+from ..algebra.two_level import TooSlowError
 from ..errors import GridError
 from ..parallel import announce, anywhere, require_finite
 from ..spaces.space import Space

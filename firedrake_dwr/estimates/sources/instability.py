@@ -12,6 +12,7 @@ import numpy as np
 
 from ...forms.expressions import components
 from ...meshes.grid import Grid, Grids, shortest_steps
+from ...quantities.forward import changes_on
 from ...storage import MemoryBudget
 from ...sweeps.discretisation import MOST_FLOW_ENDS, Discretisation
 from ...sweeps.local_errors import LocalErrors, absolute_sum
@@ -19,7 +20,6 @@ from ...sweeps.marching import Progress, as_phase
 from ...sweeps.record import Record
 from ...timing import timed
 from .source import ErrorSource
-from .trials import changes_on
 
 LEAST_STEPS = 128
 """No step of that solve is longer than the run over this number, which lets a mode grow from rounding to full size."""

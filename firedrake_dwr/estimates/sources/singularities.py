@@ -16,6 +16,7 @@ import numpy as np
 from ...errors import SolveError
 from ...meshes.forest import Forest
 from ...meshes.grid import Grid, Grids
+from ...quantities.forward import changes_on
 from ...storage import MemoryBudget
 from ...sweeps.discretisation import Discretisation
 from ...sweeps.guesses import solution_as_guess
@@ -26,7 +27,6 @@ from ...timing import timed
 from ..coherence import incidence
 from ..localisation import quotient
 from .source import ErrorSource
-from .trials import changes_on
 
 LEAST_SHARE = 0.02
 """Tips that together have less than this share of Σ|η| are passed over."""

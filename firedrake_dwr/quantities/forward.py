@@ -1,19 +1,22 @@
-"""A forward solution of which a gradient can be taken: on given grids, with the goals linearised at that solution."""
+"""The goals on given grids, with no estimate: for a gradient, or to try what other grids would change."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..meshes.grid import Grids
-from ..quantities.evaluator import GoalEvaluator
-from ..quantities.valuation import Valuation
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.flow import FlowSolution
 from ..sweeps.forward import Sweep, solve_forward
 from ..sweeps.guesses import Guess
 from ..sweeps.marching import Progress
+from ..sweeps.record import Record
+from .evaluator import GoalEvaluator
+from .valuation import Valuation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +38,7 @@ def solve_on(
     progress: Progress,
     guess: Guess | None = None,
 ) -> ForwardSolution:
-    """Solve a problem and its subproblems, with no u⁺ and no estimate. Collective.
+    """Solve a problem and its subproblems, and linearise the goals at that solution. Collective.
 
     Args:
         grids: They may get shorter steps, where a slab needs those.
@@ -45,17 +48,47 @@ def solve_on(
         progress: Told of each slab.
         guess: Newton's start.
     """
-    upstream = discretisation.solve_upstream(grids, False, budget, progress)
     evaluator = GoalEvaluator(discretisation, goals)
     discretisation.primal.keep_factors(discretisation.spare_memory(budget))
-    sweep = solve_forward(
+    upstream, sweep = _sweeps(grids, discretisation, evaluator, budget, progress, guess, keep=True)
+    return ForwardSolution(problem=discretisation, sweep=sweep, upstream=upstream, valuations=evaluator.valuations())
+
+
+def changes_on(
+    grids: Grids,
+    discretisation: Discretisation,
+    record: Record,
+    budget: MemoryBudget,
+    progress: Progress,
+    guess: Guess | None = None,
+) -> np.ndarray:
+    """[goal]: J(u_h) on the given grids, less the record's value. No solution is kept. Collective."""
+    evaluator = GoalEvaluator(discretisation, len(record.goals))
+    _sweeps(grids, discretisation, evaluator, budget, progress, guess, keep=False)
+    return evaluator.changes_from(record.history[-1].value)
+
+
+def _sweeps(
+    grids: Grids,
+    discretisation: Discretisation,
+    evaluator: GoalEvaluator,
+    budget: MemoryBudget,
+    progress: Progress,
+    guess: Guess | None,
+    keep: bool,
+) -> tuple[list[FlowSolution], Sweep]:
+    """Solve the subproblems upstream, and then the problem. Only a goal that compares u_h with u⁺ gets u⁺."""
+    enrich = any(objective.needs_reference for objective in discretisation.objectives)
+    upstream = discretisation.solve_upstream(grids, enrich, budget, progress)
+    return upstream, solve_forward(
         discretisation,
         discretisation.fitted(grids.grid, upstream),
         discretisation.coefficients_from(upstream),
         budget=budget,
         progress=progress,
         visitors=[evaluator],
+        enrich=enrich,
         guess=guess,
+        keep=keep,
         early_end=evaluator.early_end,
     )
-    return ForwardSolution(problem=discretisation, sweep=sweep, upstream=upstream, valuations=evaluator.valuations())
