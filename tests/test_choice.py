@@ -10,7 +10,9 @@ from firedrake_dwr.algebra.iterative_refinement import LinearSolveError
 from firedrake_dwr.algebra.plan import Candidate, SolverLimits, SolverOptions, SolverPlan, plan
 from firedrake_dwr.algebra.solvers import FirstThatWorks
 from firedrake_dwr.algebra.traits import Traits
+from firedrake_dwr.forms.roles import FieldRoles
 
+SADDLE = FieldRoles(multipliers=(1,))
 candidates, petsc_candidates, iteration_candidates = map(attrgetter, ("matrix", "petsc", "iterations"))
 
 
@@ -31,13 +33,23 @@ def test_slabs_are_condensed_while_they_are_small():
     assert names(candidates, {"pc_type": "gamg"}) == "TRIANGULAR"
 
 
-def test_multigrid_is_for_large_scalar_problems_until_it_fails():
+def test_multigrid_is_for_large_problems_until_it_fails():
     large = dict(dim=3, dofs=30_000)
     assert names(petsc_candidates, **large) == "MULTIGRID AS_GIVEN"
-    for obstacle in {"fields": 2}, {"has_hdiv": True}, {"is_mostly_slivers": True}, {"failed": {Candidate.MULTIGRID}}:
-        assert names(petsc_candidates, **large, **obstacle) == "AS_GIVEN"
+    assert names(petsc_candidates, **large, fields=2) == "MULTIGRID AS_GIVEN"
+    for obstacle in "has_global_dofs", "is_stiff_in_hdiv", "is_mostly_slivers":
+        assert names(petsc_candidates, **large, **{obstacle: True}) == "AS_GIVEN"
+    assert names(petsc_candidates, **large, failed={Candidate.MULTIGRID}) == "AS_GIVEN"
     assert names(petsc_candidates, degree=1, dofs=200_000) == "MULTIGRID AS_GIVEN"
     assert names(petsc_candidates, degree=1, dofs=200_000, is_reused=True) == "AS_GIVEN"
+
+
+def test_a_large_saddle_point_gets_a_fieldsplit_until_it_fails():
+    saddle = dict(dim=3, fields=2, roles=SADDLE, has_rates=True)
+    assert names(petsc_candidates, **saddle) == "AS_GIVEN"
+    assert names(petsc_candidates, **saddle, dofs=30_000) == "SCHUR AS_GIVEN"
+    assert names(candidates, **saddle, dofs=30_000) == "TRIANGULAR"
+    assert names(petsc_candidates, **saddle, dofs=30_000, failed={Candidate.SCHUR}) == "AS_GIVEN"
 
 
 def test_any_solver_option_asks_for_snes():
@@ -82,7 +94,7 @@ def test_corrections_lose_their_matrices_by_size_and_any_slab_by_memory():
 
 
 def test_a_flow_gets_its_fieldsplit_unless_higher_degrees_are_small():
-    stokes = dict(fields=2, has_schur_parts=True, is_linear=True, time_nodes=1)
+    stokes = dict(fields=2, wants_fieldsplit=True, roles=SADDLE, is_linear=True, time_nodes=1)
     assert (names(candidates, **stokes), names(petsc_candidates, **stokes)) == ("WHOLE", "SCHUR")
     raised = stokes | dict(coarse=Traits(dim=2, degree=2, dofs=500, time_nodes=1))
     assert names(candidates, **raised) == "CONDENSED WHOLE"

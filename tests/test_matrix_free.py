@@ -1,5 +1,7 @@
 """The corrections that large slabs get in place of factorisations, forced onto small ones and compared with those."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -9,7 +11,7 @@ import firedrake_dwr as dwr
 from firedrake_dwr import Dt
 from firedrake_dwr.algebra import two_level
 from firedrake_dwr.algebra.iterative_refinement import LinearSolveError
-from firedrake_dwr.algebra.plan import Candidate
+from firedrake_dwr.algebra.plan import Candidate, SolverPlan
 from firedrake_dwr.slabs.assembler import SlabAssembler
 
 
@@ -164,6 +166,7 @@ def test_an_iteration_that_costs_more_than_factors_gives_way_to_them(diffusion, 
     V = FunctionSpace(mesh, "CG", 1)
     problem = dwr.Transport(V, (1, 0.5), diffusion, source=1, supg="auto", bcs=DirichletBC(V, 0, (1, 3)))
     solvers = with_limits(matrix_free=0, steps_for_factors=20)  # The factors of so small a mesh are cheap.
+    solvers = replace(solvers, wanted=SolverPlan(smoothers=(Candidate.JACOBI,)))
     result = dwr.solve(problem, dwr.Goal(problem.u * dx), solver_parameters=solvers)
     assert ("algebra" not in result.budget) == gives_way
 

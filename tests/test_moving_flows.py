@@ -90,7 +90,8 @@ def test_moving_flows_in_parallel(folder):
 def test_iterations_hold_steady_as_cells_and_steps_shrink(walls, time_degree):
     mesh = unit_mesh("quadrilateral", 8)
     y = SpatialCoordinate(mesh)[1]
-    flow = dwr.Stokes(mesh, 1, {1: (sin(2 * pi * y), y * (1 - y)), walls: 0}, initial=0)
+    split = {"pc_type": "fieldsplit"}  # So small a flow with inertia would be factored.
+    flow = dwr.Stokes(mesh, 1, {1: (sin(2 * pi * y), y * (1 - y)), walls: 0}, initial=0, solver_parameters=split)
     solver, iterations = FlowSubproblem(flow, time_degree=time_degree), []
     leaves = solver.forest.root_keys
     for _ in range(3):

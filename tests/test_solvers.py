@@ -78,7 +78,7 @@ def test_iterative_solver_agrees_with_the_direct_one(monkeypatch, diffusion, sep
 
 def test_mumps_takes_over_where_multigrid_fails(monkeypatch):
     direct = numbers()
-    monkeypatch.setitem(options.TIME_BLOCKS, "ksp_max_it", 1)
+    monkeypatch.setitem(options.MULTIGRID, "ksp_max_it", 1)
     assert np.allclose(numbers(solver_parameters=BY_MULTIGRID), direct, rtol=0, atol=1e-10)
 
 

@@ -10,11 +10,11 @@ from petsc4py import PETSc
 
 from . import options
 from .constraints import Constraints
+from .fieldsplit import SpatialPreconditioner, split_as_given, split_in_time
 from .iterative_refinement import LinearSolveError
 from .operators import Operator
-from .options import BEYOND_MASS, Method
+from .options import Method
 from .scaling import Scaling
-from .schur import CahouetChabard, Lubrication, SchurParts, SumOfInverses
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -22,44 +22,13 @@ def reason_name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
-def set_splits(ksp: PETSc.KSP, constraints: Constraints, time_nodes: int, method: Method, backward: bool) -> None:
-    """Gives a fieldsplit its index sets. Those over time run `backward` for a transposed matrix."""
-    pc = ksp.getPC()
-    if pc.getType() != "fieldsplit":
-        return
-    space = constraints.space
-    fields = range(len(space.element.blocks))
-    field_of_dof = space.dofs.block_of_dof[space.node_of_dof]
-    if method.split_in_time:
-        splits = list(constraints.rows(np.full(space.owned_size, True), time_nodes).reshape(-1, time_nodes).T)
-        if backward:
-            splits.reverse()
-        block_sizes = [space.dofs.at_node[0]] * time_nodes
-    else:
-        named = [method.parameters.get(f"pc_fieldsplit_{n}_fields") for n in fields]
-        groups = [[int(field) for field in str(text).split(",")] for text in named if text is not None]
-        groups = groups or [[field] for field in fields]
-        splits = [constraints.rows(np.isin(field_of_dof, group), time_nodes) for group in groups]
-        block_sizes = [space.dofs.at_node[group[0]] * time_nodes if len(group) == 1 else 1 for group in groups]
-    for number, (rows, block_size) in enumerate(zip(splits, block_sizes, strict=True)):
-        index_set = PETSc.IS().createGeneral(rows.copy(), comm=space.comm)
-        index_set.setBlockSize(block_size)
-        pc.setFieldSplitIS((str(number), index_set))
-
-
 class Krylov:
-    """A⁻¹ or its transpose, by a given method on the scaled matrix. A factorisation serves both.
+    """A⁻¹ or its transpose, by a given method on the scaled matrix. A factorisation serves both."""
 
-    With `schur_parts`, PETSc builds its preconditioner from A plus the pressure's mass matrix.
-    """
-
-    def __init__(
-        self, operator: Operator, constraints: Constraints, method: Method, prefix: str, schur_parts: SchurParts | None
-    ) -> None:
+    def __init__(self, operator: Operator, constraints: Constraints, method: Method, prefix: str) -> None:
         self._operator = operator
         self._constraints = constraints
         self._prefix = prefix
-        self._schur_parts = schur_parts
         self.method = method
         self._components = constraints.components
         self._solvers: dict[bool, PETSc.KSP] = {}
@@ -73,12 +42,7 @@ class Krylov:
         constraints = self._constraints
         ksp = PETSc.KSP().create(self._operator.matrix.comm)
         matrix = constraints.constrain(self._scaling.applied(self._operator.matrix))
-        if self._schur_parts is None:
-            approximation = constraints.pinned(matrix)
-        else:
-            approximation = constraints.constrain(
-                self._scaling.applied(self._operator.matrix + self._schur_parts.pressure_mass)
-            )
+        approximation = matrix if self.method.is_schur else constraints.pinned(matrix)
         if transposed:
             same = approximation is matrix
             matrix = matrix.transpose(PETSc.Mat())
@@ -86,16 +50,16 @@ class Krylov:
         ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(constraints.singular(matrix), approximation)
         ksp.setFromOptions()
-        set_splits(ksp, constraints, self._operator.time_nodes, self.method, transposed)
-        if self._schur_parts is not None and BEYOND_MASS.items() <= self._parameters.items():
-            ksp.setUp()
-            of_velocity, of_pressure = (block.getPC() for block in ksp.getPC().getFieldSplitSubKSP())
-            inverse: SumOfInverses
-            if self._schur_parts.has_inertia:
-                inverse = CahouetChabard(approximation, self._schur_parts, constraints, self._scaling, transposed)
-            else:
-                inverse = Lubrication(approximation, constraints, of_velocity)
-            of_pressure.setPythonContext(inverse)
+        time_nodes = self._operator.time_nodes
+        preconditioners = [ksp.getPC()]
+        if self.method.split_in_time and time_nodes > 1:
+            preconditioners = split_in_time(ksp, constraints, time_nodes, backward=transposed)
+        for pc in preconditioners:
+            if self.method.blocks is not None:
+                units = self._scaling.rows if transposed else self._scaling.columns
+                SpatialPreconditioner(constraints, self.method.blocks, units, self._scaling.blocks > 0).set_up(pc)
+            elif pc.getType() == "fieldsplit":
+                split_as_given(pc, constraints, time_nodes, self.method)
         return ksp
 
     @cached_property
@@ -118,13 +82,13 @@ class Krylov:
 
     @property
     def _is_direct(self) -> bool:
-        return all(self._parameters[name] == options.DIRECT[name] for name in ("ksp_type", "pc_type"))
+        return all(self._parameters.get(name) == options.DIRECT[name] for name in ("ksp_type", "pc_type"))
 
     @cached_property
     def _parameters(self) -> dict[str, Any]:
         """Cholesky's method would read half of the matrix, and so solve another system."""
         parameters = self.method.parameters
-        if parameters["pc_type"] == "cholesky" and not self._symmetric:
+        if parameters.get("pc_type") == "cholesky" and not self._symmetric:
             return parameters | options.DIRECT | {"ksp_type": parameters["ksp_type"]}
         return parameters
 
@@ -135,7 +99,7 @@ class Krylov:
         back = self._scaling.columns
         if transpose:
             into, back = back, into
-        with options.inserted(self._prefix, self._parameters), options.blamed(self.method.by_user):
+        with options.inserted(self._prefix, self._parameters), options.blamed(self.method):
             if assembled_transposed not in self._solvers:
                 self._solvers[assembled_transposed] = self._create(assembled_transposed)
             ksp = self._solvers[assembled_transposed]

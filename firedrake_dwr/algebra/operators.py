@@ -6,7 +6,6 @@ columns of the other. Once PETSc has been given it, those are dropped, since lar
 
 from __future__ import annotations
 
-from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -44,7 +43,7 @@ class Assembled:
         self.cells = None
         self.across = None
         assert cells is not None
-        return self.space.assemble_matrices(cells, across, self.time_nodes)[0]
+        return self.space.assemble_matrices([cells], across, self.time_nodes)[0]
 
     def apply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The product with free values [dof, time]."""
@@ -54,14 +53,25 @@ class Assembled:
         flat = local.reshape(-1, self.cells.shape[1], 1)
         return self.space.scatter(_products(self.space, self.cells, self.across, flat, transpose).reshape(local.shape))
 
-    def in_basis(self, basis: np.ndarray) -> Assembled:
-        """The operator for unknowns y with x = basis·y in time."""
-        rows, _ = self.matrix.local_size
-        first = self.matrix.owner_range[0]
-        identity = sparse.eye(rows // len(basis), self.matrix.size[1] // len(basis), first // len(basis))
-        changed = copy(self)
-        changed.matrix = self.matrix @ petsc_matrix(self.matrix.comm, sparse.kron(identity, basis, format="csr"), rows)
-        return changed
+
+class InBases(Assembled):
+    """R A C for an operator A, where R and C are block diagonal: [owned dof, time, time]. With None, R is I."""
+
+    def __init__(self, operator: Operator, rows: np.ndarray | None, columns: np.ndarray) -> None:
+        self.space = operator.space
+        self.time_nodes = operator.time_nodes
+        self.row_sums = operator.row_sums
+        self.cells = None
+        self.matrix = operator.matrix @ self._block_diagonal(columns)
+        if rows is not None:
+            self.matrix = self._block_diagonal(rows) @ self.matrix
+
+    def _block_diagonal(self, blocks: np.ndarray) -> PETSc.Mat:
+        space = self.space
+        csr = blocks, np.arange(space.owned.start, space.owned.stop), np.arange(len(blocks) + 1)
+        matrix = sparse.bsr_matrix(csr, np.multiply((len(blocks), space.size), self.time_nodes)).tocsr()
+        matrix.eliminate_zeros()
+        return petsc_matrix(space.comm, matrix, matrix.shape[0])
 
 
 class Spatial:
@@ -88,7 +98,7 @@ class Spatial:
         self.cells = None
         self.across = [None, None]
         assert cells is not None
-        return self.space.assemble_matrices(cells[0] + 1j * cells[1], across, 1)
+        return self.space.assemble_matrices(cells, across, 1)
 
 
 class Kronecker:
@@ -126,9 +136,6 @@ class Kronecker:
         products = _products(space, mass, self.spatial.across[0], space.gather(rate), transpose)
         products += _products(space, stiffness, self.spatial.across[1], space.gather(weights), transpose)
         return space.scatter(products)
-
-    def in_basis(self, basis: np.ndarray) -> Kronecker:
-        return Kronecker(self.spatial, self.rate @ basis, self.weights @ basis)
 
     @cached_property
     @timed("assembly")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +12,13 @@ from petsctools import flatten_parameters
 
 from .. import internals
 from ..errors import UnsupportedError
+from ..forms.roles import FieldRoles
+from .iterative_refinement import LinearSolveError
 
-ROUGH = {"ksp_rtol": 1e-6}
-"""For a coarse level. The outer iteration would bear far more, but results would then depend on the ranks."""
-ROUGH_SCHUR = {"ksp_rtol": 3e-3}
-"""For a coarse level by a Schur fieldsplit, whose iterations would otherwise cost more than the fine level's work."""
+ROUGH = {"ksp_rtol": 2e-3}
+"""For a coarse level, whose iterations would otherwise cost more than the fine level's work."""
+ROUGH_STEP = {"ksp_rtol": 1e-4}
+"""For a step of Newton's method, which judges by the true residual."""
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-11, "ksp_gmres_restart": 60, "ksp_max_it": 1000}
@@ -25,21 +27,10 @@ KRYLOV |= {"ksp_orthogonalization_cgs_refinement_type": "refine_always"}  # Or i
 NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-11, "snes_max_it": 25}
 """SNES's defaults. `snes.py` applies the tolerances to each component."""
 
-# Block Gauss-Seidel over the nodes in time, with one multigrid cycle for each node's spatial block.
-# Plain aggregation and ILU smoothing hold up under convection, where smoothed aggregation and Chebyshev do not.
-TIME_BLOCKS = KRYLOV | {"ksp_max_it": 120, "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
-SPATIAL_BLOCK = {
-    "pc_type": "gamg",
-    "pc_gamg_agg_nsmooths": 0,
-    "mg_levels_ksp_type": "gmres",
-    "mg_levels_ksp_max_it": 2,
-    "mg_levels_pc_type": "bjacobi",
-    "mg_levels_sub_pc_type": "ilu",
-}
+MULTIGRID = KRYLOV | {"ksp_max_it": 120}
+"""Around one cycle for each node in time."""
 MULTIGRIDS = ("gamg", "hypre", "ml")
 """The values of pc_type that need a spatial matrix."""
-
-# Block triangular, with the pressure mass matrix over the viscosity in place of the Schur complement.
 SCHUR = {
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-12,
@@ -48,10 +39,39 @@ SCHUR = {
     "pc_fieldsplit_type": "schur",
     "pc_fieldsplit_schur_fact_type": "upper",
     "pc_fieldsplit_schur_precondition": "a11",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_1_ksp_type": "preonly",
 }
-VELOCITY_MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "mg_levels_pc_type": "sor"}
-BEYOND_MASS = {"fieldsplit_1_pc_type": "python"}
-"""Asks for `CahouetChabard` in a flow with inertia, and for `Lubrication` in a steady one."""
+"""Block triangular. `SchurComplement` replaces the block a11."""
+BEFORE_FACTORS = {"ksp_max_it": 450}
+"""For a Schur fieldsplit that MUMPS can take over from."""
+
+INCOMPLETE = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+PLAIN_AGGREGATION = {
+    "pc_type": "gamg",
+    "pc_gamg_agg_nsmooths": 0,
+    "mg_levels_ksp_type": "gmres",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "ilu",
+}
+"""It holds up under convection, where smoothed aggregation and Chebyshev's smoother do not."""
+SMOOTHED_AGGREGATION = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "mg_levels_pc_type": "sor"}
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """How the preconditioner of one node in time is put together.
+
+    Attributes:
+        roles: Those of the fields. With multipliers it is a Schur fieldsplit.
+        are_factored: Whether its blocks get factors, and not multigrid.
+        beyond_mass: Whether the Schur complement gets its term for pressures that vary slowly.
+    """
+
+    roles: FieldRoles
+    are_factored: bool = False
+    beyond_mass: bool = True
 
 
 @dataclass(frozen=True)
@@ -60,20 +80,26 @@ class Method:
 
     Attributes:
         parameters: The options.
-        split_in_time: Whether a fieldsplit runs over the nodes in time, and not over the fields.
+        split_in_time: Whether their preconditioner acts on each node in time, and not on the whole slab.
+        blocks: What completes that preconditioner; None if the options say all.
         by_user: Whether the user chose them, and is to be told when they fail.
     """
 
     parameters: dict[str, Any]
     split_in_time: bool = False
+    blocks: Blocks | None = None
     by_user: bool = False
+
+    @property
+    def is_schur(self) -> bool:
+        return self.blocks is not None and bool(self.blocks.roles.multipliers)
 
     @property
     def advice(self) -> str:
         """The end of the message on a failure."""
         if not self.by_user:
             return ""
-        preconditioner = self.parameters["fieldsplit_0_pc_type" if self.split_in_time else "pc_type"]
+        preconditioner = self.parameters["pc_type"]
         return (
             f" (ksp_type {self.parameters['ksp_type']}, pc_type {preconditioner}). A slab's matrix couples its nodes "
             "in time and is not symmetric: use gmres with a stronger preconditioner, or leave out the solver options "
@@ -127,20 +153,14 @@ def names_snes(parameters: Mapping[str, Any]) -> bool:
     return any(name.startswith("snes_") for name in parameters)
 
 
-def schur(is_factored: bool, is_symmetric: bool, beyond_mass: bool) -> dict[str, Any]:
-    """`SCHUR`, with factors or with multigrid for its two blocks."""
-    blocks: list[dict[str, Any]] = [VELOCITY_MULTIGRID, {"pc_type": "sor"}]
-    if is_factored:
-        blocks = [{"pc_type": "cholesky" if is_symmetric else "lu", "pc_factor_mat_solver_type": "mumps"}] * 2
-    if beyond_mass:
-        return SCHUR | _in_splits([blocks[0], {}]) | BEYOND_MASS
-    return SCHUR | _in_splits(blocks)
+def factors(is_symmetric: bool) -> dict[str, Any]:
+    return {"pc_type": "cholesky" if is_symmetric else "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
-def _in_splits(blocks: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """The options of a fieldsplit that applies one preconditioner to each block."""
-    splits = [{"ksp_type": "preonly", **block} for block in blocks]
-    return {f"fieldsplit_{n}_{name}": value for n, split in enumerate(splits) for name, value in split.items()}
+def two_degrees(algebraic: Mapping[str, Any], is_symmetric: bool) -> dict[str, Any]:
+    """The options of a cycle that smooths once before and after an `algebraic` one for linear elements."""
+    smoother = {"ksp_type": "richardson", "ksp_max_it": 1} | ({"pc_type": "sor"} if is_symmetric else INCOMPLETE)
+    return dict(flatten_parameters({"mg_levels": smoother, "mg_coarse": {"ksp_type": "preonly", **algebraic}}))
 
 
 def mumps_tuning(dim: int, unknowns: int, time_nodes: int, mixed: bool) -> dict[str, Any]:
@@ -160,16 +180,23 @@ def with_defaults(parameters: Mapping[str, Any], tuning: Mapping[str, Any]) -> d
     return KRYLOV | (DIRECT | dict(tuning) if direct else {}) | dict(parameters)
 
 
-def time_blocks(count: int, block: Mapping[str, Any] = SPATIAL_BLOCK) -> dict[str, Any]:
-    """`TIME_BLOCKS` over so many nodes, each with the options of a spatial block."""
-    return TIME_BLOCKS | _in_splits([block] * count)
+def names_preconditioner(pc: PETSc.PC) -> bool:
+    """Whether the options in force choose its type."""
+    return PETSc.Options(pc.prefix).hasName("pc_type")
 
 
-def on_time_blocks(count: int, parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """The user's Krylov method for the slab, and their preconditioner for each node in time."""
-    block = {name: value for name, value in parameters.items() if name.startswith(("pc_", "mg_"))}
-    outer = {name: value for name, value in parameters.items() if name not in block}
-    return time_blocks(count, block) | {"ksp_max_it": KRYLOV["ksp_max_it"]} | outer
+def names_schur_matrix(pc: PETSc.PC) -> bool:
+    """Whether the options in force make a fieldsplit form its own matrix for the Schur complement."""
+    return PETSc.Options(pc.prefix).getString("pc_fieldsplit_schur_precondition", "a11") != "a11"
+
+
+def set_up(pc: PETSc.PC, defaults: Mapping[str, Any]) -> None:
+    """Set up a preconditioner from the options in force, and from defaults where those are silent."""
+    database = PETSc.Options(pc.prefix)
+    with inserted(pc.prefix, {name: value for name, value in defaults.items() if not database.hasName(name)}):
+        pc.setFromOptions()
+        pc.setUp()
+        pc.setUpOnBlocks()
 
 
 @contextmanager
@@ -190,13 +217,15 @@ def inserted(prefix: str, parameters: Mapping[str, Any]) -> Iterator[None]:
 
 
 @contextmanager
-def blamed(by_user: bool) -> Iterator[None]:
-    """Turns PETSc's errors into a ValueError, if the options are the user's."""
+def blamed(method: Method) -> Iterator[None]:
+    """Turns PETSc's errors into a ValueError for the user's options, and into a failed solve for our own blocks."""
     try:
         yield
     except PETSc.Error as error:
-        if not by_user:
-            raise
         lines = (line.partition("] ")[2] for line in str(error).splitlines()[1:])
         reason = " ".join(line for line in lines if "() at " not in line)
-        raise ValueError(f"PETSc cannot use the solver options on a slab's AIJ matrix: {reason}") from error
+        if method.by_user:
+            raise ValueError(f"PETSc cannot use the solver options on a slab's AIJ matrix: {reason}") from error
+        if method.blocks is not None:
+            raise LinearSolveError(f"the preconditioner failed: {reason}") from error
+        raise

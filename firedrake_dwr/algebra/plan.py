@@ -12,7 +12,7 @@ from math import inf
 from typing import Any
 
 from . import options as petsc
-from .options import Method
+from .options import Blocks, Method
 from .traits import Traits
 
 
@@ -30,6 +30,10 @@ class Candidate(StrEnum):
     PICARD = "Picard's iteration"
     RELAXED = "relaxed steps"
     PSEUDO_TIME = "pseudo-time"
+
+    # For smoothing in a matrix-free solve
+    JACOBI = "Jacobi's method"
+    INCOMPLETE = "ILU of the refined linear matrix"
 
     # For a slab's matrix
     CONDENSED = "static condensation and SuperLU"
@@ -52,9 +56,9 @@ class SolverPlan:
         iterations: The candidates for the slab's equations.
         rescues: Further ones for a nonlinear form.
         rescues_come_first: Whether they are tried before Newton's method, which would only fail again.
+        smoothers: The candidates in a matrix-free solve. The second is tried where the first is slow.
         matrix: The candidates for the Jacobian.
         petsc: The candidates for a matrix that goes to PETSc.
-        matrices_are_dear: Whether they are only a last resort, so that a slow iteration is worth going on with.
         price_of_factors: The steps of smoothing after which a matrix-free solve gives way to factors.
         bytes: About what the first candidates need, on all ranks together.
         fallback_bytes: About what the factors of the Jacobian need.
@@ -63,9 +67,9 @@ class SolverPlan:
     iterations: tuple[Candidate, ...] = ()
     rescues: tuple[Candidate, ...] = ()
     rescues_come_first: bool = False
+    smoothers: tuple[Candidate, ...] = ()
     matrix: tuple[Candidate, ...] = ()
     petsc: tuple[Candidate, ...] = ()
-    matrices_are_dear: bool = False
     price_of_factors: float = 0.0
     bytes: float = 0.0
     fallback_bytes: float = 0.0
@@ -79,6 +83,8 @@ class SolverPlan:
         if self.rescues_come_first:
             methods.sort(key=lambda method: method is Candidate.NEWTON)
         lists = {"equations": methods, "matrix": self.matrix, "PETSc": self.petsc}
+        if self.is_matrix_free:
+            lists["smoothing"] = self.smoothers
         clauses = [f"{name}: {', else '.join(candidates)}" for name, candidates in lists.items()]
         return f"{'; '.join(clauses)}; about {self.bytes / 1e6:.3g} MB"
 
@@ -103,12 +109,16 @@ class SolverLimits:
     """The unknowns of a steady Stokes flow past which the iterations that `Lubrication` saves repay its set-up."""
     matrix_free: tuple[float, float, float] = (inf, 100_000, 8_000)
     """The dofs in space past which a correction is faster with no matrix."""
+    check_from_below: float = 5_000
+    """The dofs of a loop from which lower degrees may check it. On fewer, degrees may agree by symmetry."""
     steps_for_factors: tuple[float, float, float] = (60, 60, 300)
     """About as many steps of smoothing as cost a factorisation."""
     matrix_bytes: float = 5e9
     """Matrices that would take more are a last resort, for any slab above the lowest degree."""
     slivers_factor: float = 3
     """It multiplies `matrix_bytes` on a mesh of slivers, where Jacobi's method smooths poorly."""
+    incomplete_factor: float = 2
+    """Incomplete factors multiply the bytes of a matrix-free solve by about this."""
     iterated_share: float = 0.5
     """What matrices take that are not factored, over those that are."""
     memory: float = inf
@@ -166,16 +176,17 @@ def plan(traits: Traits, options: SolverOptions) -> SolverPlan:
 def petsc_method(candidate: Candidate, traits: Traits, options: SolverOptions) -> Method:
     """The PETSc options that one of a plan's `petsc` candidates stands for."""
     given = options.parameters
-    if candidate is Candidate.MULTIGRID:
-        return Method(petsc.time_blocks(traits.time_nodes) | given, split_in_time=True)
-    if candidate is Candidate.USERS_MULTIGRID:
-        return Method(petsc.on_time_blocks(traits.time_nodes, given), split_in_time=True, by_user=True)
     by_user = petsc.chooses_solver(given)
+    if candidate is Candidate.MULTIGRID:
+        return Method(petsc.MULTIGRID | given, split_in_time=True, blocks=Blocks(traits.roles))
+    if candidate is Candidate.USERS_MULTIGRID:
+        return Method(petsc.KRYLOV | given, split_in_time=True, by_user=True)
     if candidate is Candidate.SCHUR:
         limits = options.limits
-        is_steady = traits.time_nodes == 1
-        beyond_mass = traits.has_rates or (is_steady and traits.dofs > limits.lubrication)
-        given = petsc.schur(traits.dofs <= limits.direct[traits.dim - 1], is_steady, beyond_mass) | given
+        are_factored = traits.wants_fieldsplit and traits.dofs <= limits.direct[traits.dim - 1]
+        beyond_mass = traits.has_rates or not traits.wants_fieldsplit or traits.dofs > limits.lubrication
+        parameters = petsc.KRYLOV | petsc.SCHUR | ({} if traits.wants_fieldsplit else petsc.BEFORE_FACTORS) | given
+        return Method(parameters, True, Blocks(traits.roles, are_factored, beyond_mass), by_user)
     tuning = petsc.mumps_tuning(traits.dim, traits.dofs * traits.time_nodes, traits.time_nodes, traits.fields > 1)
     return Method(petsc.with_defaults(given, tuning), by_user=by_user)
 
@@ -190,8 +201,9 @@ class _Choice:
         self._given = given = options.parameters
         self._axis = traits.dim - 1
         self._is_small = traits.dofs <= limits.condensed[self._axis]
-        # Higher degrees have many dofs inside cells, which static condensation eliminates first.
-        self._is_schur = traits.has_schur_parts and not (traits.coarse and self._is_small and not given)
+        # Static condensation eliminates the many inner dofs of higher degrees, and takes inertia as complex systems.
+        is_condensed_faster = (traits.coarse or traits.has_rates) and self._is_small and not given
+        self._is_schur = traits.wants_fieldsplit and not is_condensed_faster
         self._is_prescribed = self._is_schur or petsc.chooses_solver(given)
         self._is_users_multigrid = (
             given.get("pc_type") in petsc.MULTIGRIDS and traits.time_nodes > 1 and traits.fields == 1
@@ -223,16 +235,16 @@ class _Choice:
             iterations=iterations,
             rescues=self._rescues(),
             rescues_come_first=is_steep and traits.rescuer is not None,
+            smoothers=self._smoothers(needed),
             matrix=self._matrix(),
             petsc=by_petsc,
-            matrices_are_dear=self._are_dear,
             price_of_factors=price,
             bytes=needed,
             fallback_bytes=fallback_bytes,
         )
 
     def _is_matrix_free(self, is_reused: bool) -> bool:
-        """Whether to solve with no matrix. That makes a correction faster; for u_h itself it only saves memory."""
+        """Whether to solve with no matrix. u_h needs all its digits, and so gains only once factors are too dear."""
         traits = self._traits
         limits = self._limits
         options = self._options
@@ -244,8 +256,10 @@ class _Choice:
             return False
         if traits.dim > 1 and self._are_dear:
             return True
-        if not traits.is_correction or traits.is_mostly_slivers or Candidate.MATRIX_FREE in traits.failed:
+        if traits.is_mostly_slivers or Candidate.MATRIX_FREE in traits.failed:
             return False
+        if not traits.is_correction:
+            return traits.dofs * min(2, traits.time_nodes) > limits.direct[self._axis]
         repays_factors = is_reused and traits.dofs * min(2, traits.time_nodes) <= limits.direct[self._axis]
         return traits.dofs > limits.matrix_free[self._axis] and not repays_factors
 
@@ -274,6 +288,11 @@ class _Choice:
             methods.sort(key=lambda method: method is not Candidate.RELAXED)
         return tuple(methods)
 
+    def _smoothers(self, needed: float) -> tuple[Candidate, ...]:
+        if self._traits.has_lattice and self._limits.incomplete_factor * needed <= self._limits.memory:
+            return Candidate.JACOBI, Candidate.INCOMPLETE
+        return (Candidate.JACOBI,)
+
     def _matrix(self) -> tuple[Candidate, ...]:
         if self._traits.has_cells and self._is_condensed(self._traits.decouples):
             return Candidate.CONDENSED, self._structure_for_petsc()
@@ -288,7 +307,7 @@ class _Choice:
         limit = self._limits.condensed[self._axis] / max(1, traits.ranks / (2 * systems))
         if decouples and traits.time_nodes > 1 and traits.dim == 2:
             limit *= self._limits.complex_factor
-        return traits.dofs * coupled_nodes <= limit and not self._is_multigrid(coupled_nodes, is_reused=True)
+        return traits.dofs * coupled_nodes <= limit and not self._is_iterated(coupled_nodes, is_reused=True)
 
     def _structure_for_petsc(self) -> Candidate:
         traits = self._traits
@@ -296,25 +315,35 @@ class _Choice:
             return Candidate.TRIANGULAR
         if traits.time_nodes == 1 or (self._is_prescribed and not self._is_schur):
             return Candidate.WHOLE
-        if traits.decouples and 2 < traits.time_nodes <= self._limits.decoupled_nodes and not self._is_multigrid(2):
+        has_pairs = traits.decouples and 2 < traits.time_nodes <= self._limits.decoupled_nodes
+        if has_pairs and not (self._is_schur or self._is_iterated(2)):
             return Candidate.DECOUPLED
-        if self._is_multigrid(traits.time_nodes):
+        if self._is_schur and not traits.has_rates:  # Its nodes in time are not coupled.
+            return Candidate.WHOLE
+        if self._is_schur or self._is_iterated(traits.time_nodes):
             return Candidate.TRIANGULAR
         return Candidate.WHOLE
 
     def _petsc(self) -> tuple[Candidate, ...]:
         if self._is_schur:
             return (Candidate.SCHUR,)
-        if self._is_multigrid(self._traits.time_nodes, self._traits.is_reused):
-            return Candidate.MULTIGRID, Candidate.AS_GIVEN
+        if self._is_iterated(self._traits.time_nodes, self._traits.is_reused):
+            return self._iteration, Candidate.AS_GIVEN
         if self._is_users_multigrid:
             return (Candidate.USERS_MULTIGRID,)
         return (Candidate.AS_GIVEN,)
 
-    def _is_multigrid(self, coupled_nodes: int, is_reused: bool = False) -> bool:
-        """Multigrid cannot be trusted with the saddle points that mixed problems may be, nor with H(div)."""
+    @property
+    def _iteration(self) -> Candidate:
+        return Candidate.SCHUR if self._traits.roles.multipliers else Candidate.MULTIGRID
+
+    def _is_iterated(self, coupled_nodes: int, is_reused: bool = False) -> bool:
+        """GAMG cannot smooth derivatives in H(div), nor coarsen the dense rows of a global dof."""
         traits = self._traits
-        if traits.fields > 1 or traits.has_hdiv or Candidate.MULTIGRID in traits.failed or self._is_prescribed:
+        is_unsuited = (
+            traits.is_stiff_in_hdiv or traits.has_global_dofs or len(traits.roles.multipliers) == traits.fields
+        )
+        if is_unsuited or self._iteration in traits.failed or self._is_prescribed:
             return False
         limit = self._limits.direct[self._axis]
         if traits.degree == 1 and not is_reused:

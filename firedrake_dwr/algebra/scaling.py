@@ -10,6 +10,11 @@ from ..spaces.space import Space
 from .operators import Operator
 
 
+def reciprocal(numbers: np.ndarray) -> np.ndarray:
+    """Zero for zero."""
+    return np.divide(1, numbers, out=np.zeros_like(numbers), where=numbers != 0)
+
+
 class Components:
     """Sums and maxima of values [dof, time] over each component of a space. Collective."""
 

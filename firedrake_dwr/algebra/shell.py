@@ -44,6 +44,9 @@ class Shell:
         ksp.getPC().setPythonContext(self)
 
     def mult(self, matrix: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        if vector.norm(PETSc.NormType.INFINITY) == 0:  # Some methods multiply their first guess.
+            out.zeroEntries()
+            return
         out.array_w[:] = self._action(vector.array_r.reshape(self._shape)).ravel()
 
     def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -34,7 +35,7 @@ def by_snes(
 ) -> np.ndarray:
     """The free values at which the residual vanishes, from a guess that holds the Dirichlet data. Collective."""
     constraints = solvers.constraints
-    point = _Point(residual, jacobian, solvers)
+    point = _Point(residual, jacobian, replace(solvers, for_steps=True))
     for _ in range(_Iteration.max_restarts):
         point.move(guess)
         if anywhere(constraints.space.comm, not np.isfinite(point.residual).all()):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -21,9 +21,8 @@ from .iterative_refinement import (
 )
 from .linear import Krylov
 from .operators import Kronecker, Operator
-from .options import ROUGH, ROUGH_SCHUR
+from .options import ROUGH, ROUGH_STEP
 from .plan import Candidate, SolverOptions, petsc_method, plan
-from .schur import SchurParts
 from .time_structure import Decoupled, Triangular
 from .traits import Traits
 
@@ -80,31 +79,30 @@ class LinearSolvers:
         options: What has been asked of the solvers.
         failed: The candidates that have failed on some slab of the run, as multigrid does on convection with no
             stabilisation. The solvers add to it.
+        for_steps: Whether the solves are steps of Newton's method, for which our own iterations give a few digits.
     """
 
     constraints: Constraints
     traits: Traits
     options: SolverOptions
     failed: set[str]
+    for_steps: bool = False
 
-    def __call__(self, operator: Operator, schur_parts: Callable[[], SchurParts] | None = None) -> Solver:
-        """The solver of a matrix. Nothing is factored, and no `schur_parts` are made, until its first solve."""
-        listed = plan(self._traits_of(operator, schur_parts), self.options).matrix
-        return FirstThatWorks(lambda solves: listed, partial(self._in_structure, operator, schur_parts))
+    def __call__(self, operator: Operator) -> Solver:
+        """The solver of a matrix. Nothing is factored until its first solve."""
+        listed = plan(self._traits_of(operator), self.options).matrix
+        return FirstThatWorks(lambda solves: listed, partial(self._in_structure, operator))
 
-    def _traits_of(self, operator: Operator, schur_parts: Callable[[], SchurParts] | None) -> Traits:
+    def _traits_of(self, operator: Operator) -> Traits:
         return replace(
             self.traits,
             time_nodes=operator.time_nodes,
             decouples=isinstance(operator, Kronecker),
             has_cells=operator.has_cells,
-            has_schur_parts=schur_parts is not None,
             failed=frozenset(self.failed),
         )
 
-    def _in_structure(
-        self, operator: Operator, schur_parts: Callable[[], SchurParts] | None, candidate: Candidate
-    ) -> Solver:
+    def _in_structure(self, operator: Operator, candidate: Candidate) -> Solver:
         """Builds one of a plan's `matrix` candidates."""
         if candidate is Candidate.CONDENSED:
             with timed("solves"):
@@ -112,27 +110,29 @@ class LinearSolvers:
             if self.traits.is_coarse:
                 return Unrefined(operator, self.constraints, factors)
             return IterativeRefinement(operator, self.constraints, factors, UNPIVOTED_ERROR, is_factored=True)
-        by_petsc = partial(self._by_petsc, cache(schur_parts) if schur_parts else None)
         if candidate is Candidate.TRIANGULAR:
-            return Triangular(operator, by_petsc)
+            return Triangular(operator, self._by_petsc, self.traits.roles.constraints)
         if candidate is Candidate.DECOUPLED:
             assert isinstance(operator, Kronecker)
-            return Decoupled(operator, by_petsc)
-        return by_petsc(operator)
+            return Decoupled(operator, self._by_petsc)
+        return self._by_petsc(operator)
 
-    def _by_petsc(self, schur_parts: Callable[[], SchurParts] | None, operator: Operator) -> Solver:
+    def _by_petsc(self, operator: Operator) -> Solver:
         """The first of a plan's `petsc` candidates that works. The plan changes once the matrix proves to be reused."""
-        traits = self._traits_of(operator, schur_parts)
+        traits = self._traits_of(operator)
         at_first, if_reused = (plan(replace(traits, is_reused=flag), self.options).petsc for flag in (False, True))
         solves_for_reuse = self.options.limits.solves_for_reuse[traits.dim - 1]
 
         def build(candidate: Candidate) -> Solver:
             method = petsc_method(candidate, traits, self.options)
-            parts = schur_parts().of(operator) if schur_parts and candidate is Candidate.SCHUR else None
+            rough = None
             if traits.is_coarse:
-                method = replace(method, parameters=method.parameters | (ROUGH_SCHUR if parts else ROUGH))
-            krylov = Krylov(operator, self.constraints, method, self.options.prefix, parts)
-            if traits.is_coarse:
+                rough = ROUGH
+            elif self.for_steps and method.blocks and not method.by_user:
+                rough = ROUGH_STEP
+            method = replace(method, parameters=method.parameters | (rough or {}))
+            krylov = Krylov(operator, self.constraints, method, self.options.prefix)
+            if rough:
                 return Unrefined(operator, self.constraints, krylov)
             return IterativeRefinement(
                 operator, self.constraints, krylov, BACKWARD_ERROR, krylov.is_factored, advice=method.advice

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from ..spaces.time_basis import time_basis
 from .iterative_refinement import Solver
-from .operators import Kronecker, Operator
+from .operators import InBases, Kronecker, Operator
 
 
 class TimeModes(NamedTuple):
@@ -40,6 +40,31 @@ def time_modes(time_nodes: int) -> TimeModes:
         into=np.linalg.inv(basis.weights[:, None] * vectors)[kept].T,
         out_of=vectors[:, kept].T * with_conjugate[:, None],
     )
+
+
+class ModalInverse:
+    """A smoother for a Kronecker operator that approximates the inverse of each mode's λM + τK."""
+
+    def __init__(self, time_nodes: int) -> None:
+        self.modes = modes = time_modes(time_nodes)
+        self._into = {False: _as_real(modes.into), True: _as_real(modes.out_of.T)}
+        self._out_of = {False: _as_real(modes.out_of.T.conj()).T, True: _as_real(modes.into.conj()).T}
+
+    def solve_modes(self, loads: np.ndarray, transpose: bool) -> np.ndarray:
+        """Apply those inverses, or their transposes, to `loads[dof, mode]`. It may overwrite them."""
+        raise NotImplementedError
+
+    def apply(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """For a load [dof, time]."""
+        if load.shape[1] == 1:
+            return self.solve_modes(load.copy(), transpose)
+        in_modes = (load @ self._into[transpose]).view(complex)
+        return self.solve_modes(in_modes, transpose).view(float) @ self._out_of[transpose]
+
+
+def _as_real(matrix: np.ndarray) -> np.ndarray:
+    """With the real and the imaginary part of each column side by side, so that BLAS multiplies in real numbers."""
+    return np.ascontiguousarray(matrix, dtype=complex).view(float)
 
 
 class Decoupled:
@@ -80,20 +105,31 @@ class Decoupled:
 
 class Triangular:
     """For iterating: with dG's time derivative factored as LU and U taken into the unknowns, the mass term is lower
-    triangular in time. Block Gauss-Seidel is then exact for short steps, and off by a nilpotent part for long ones."""
+    triangular in time. Block Gauss-Seidel is then exact for short steps, and off by a nilpotent part for long ones.
 
-    def __init__(self, operator: Operator, inner: Callable[[Operator], Solver]) -> None:
-        rate = time_basis(operator.time_nodes - 1).derivative
-        self._basis = np.eye(operator.time_nodes)
-        for node in range(1, operator.time_nodes):
-            self._basis[:node, node] = -np.linalg.solve(rate[:node, :node], rate[:node, node])
-        self._inner = inner(operator.in_basis(self._basis))
+    A field that is one of the `constraints` keeps its basis, and its equation sheds U, so it couples no nodes in time.
+    """
+
+    def __init__(self, operator: Operator, inner: Callable[[Operator], Solver], constraints: Sequence[int]) -> None:
+        time = time_basis(operator.time_nodes - 1)
+        identity = np.eye(time.size)
+        basis = identity.copy()
+        for node in range(1, time.size):
+            basis[:node, node] = -np.linalg.solve(time.derivative[:node, :node], time.derivative[:node, node])
+        is_constraint = np.isin(operator.space.field_of_dof, constraints)[:, None, None]
+        shedding = time.weights[:, None] * np.linalg.inv(basis) / time.weights
+        self._rows = np.where(is_constraint, shedding, identity)
+        self._columns = np.where(is_constraint, identity, basis)
+        if isinstance(operator, Kronecker) and not constraints:
+            self._inner = inner(Kronecker(operator.spatial, operator.rate @ basis, operator.weights @ basis))
+        else:
+            self._inner = inner(InBases(operator, self._rows if constraints else None, self._columns))
 
     @property
     def iterations(self) -> int:
         return self._inner.iterations
 
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
-        if transpose:
-            return self._inner.solve(load @ self._basis, transpose=True)
-        return self._inner.solve(load) @ self._basis.T
+        into, back = (self._columns, self._rows) if transpose else (self._rows, self._columns)
+        subscripts = "dji,dj->di" if transpose else "dij,dj->di"
+        return np.einsum(subscripts, back, self._inner.solve(np.einsum(subscripts, into, load), transpose))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from ..forms.roles import FieldRoles
 from ..spaces.space import Space
 
 
@@ -21,14 +22,17 @@ class Traits:
         neighbours: To how many others each cell is coupled, by integrals over faces.
         fields: The number of fields.
         ranks: The number of ranks.
-        has_hdiv: Whether a field is in H(div).
+        roles: Which fields are multipliers, and which algebraic.
+        has_lattice: Whether linear elements on the nodes of some field can stand in for it.
+        is_stiff_in_hdiv: Whether a field in H(div) is not algebraic.
+        has_global_dofs: Whether a field is in the space of the real numbers.
         is_mostly_slivers: Whether most cells are stretched very far. Iterations bear a few such cells.
         is_linear: Whether the form is linear in the unknown.
         has_rates: Whether the form holds Dt.
         is_rough: Whether a law in the form may jump with u, or have an infinite slope.
         has_poles: Whether a denominator in the form can vanish.
         can_freeze: Whether the coefficients of the fluxes hold u, and may be frozen as in Picard's iteration.
-        has_schur_parts: Whether the form comes with a mass matrix that stands for its Schur complement.
+        wants_fieldsplit: Whether it gets a Schur fieldsplit at any size.
         is_correction: Whether the slab is solved only for what it adds to a solution in lower degrees.
         is_coarse: Whether its solves only precondition those of a higher degree.
         coarse: The traits of the same slab in the lowest degree, if it has a higher one.
@@ -49,14 +53,17 @@ class Traits:
     neighbours: int = 0
     fields: int = 1
     ranks: int = 1
-    has_hdiv: bool = False
+    roles: FieldRoles = FieldRoles()
+    has_lattice: bool = False
+    is_stiff_in_hdiv: bool = False
+    has_global_dofs: bool = False
     is_mostly_slivers: bool = False
     is_linear: bool = False
     has_rates: bool = False
     is_rough: bool = False
     has_poles: bool = False
     can_freeze: bool = False
-    has_schur_parts: bool = False
+    wants_fieldsplit: bool = False
     is_correction: bool = False
     is_coarse: bool = False
     coarse: Traits | None = None

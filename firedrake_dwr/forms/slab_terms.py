@@ -15,6 +15,7 @@ from .expressions import (
     expanded,
     nodes,
     rewrite,
+    substitute,
     variation,
 )
 from .instants import holds_time
@@ -89,19 +90,30 @@ class SlabTerms:
     @cached_property
     def has_convection(self) -> bool:
         """Whether in cells ∇u stands beside the test function itself, or u itself beside that function's gradient."""
-
-        def without_gradient_of(symbol: Expr, terms: list[Term]) -> list[Term]:
-            def flat(node: Expr) -> Expr | None:
-                return Zero(node.ufl_shape) if isinstance(node, Grad) and contains(node, symbol) else None
-
-            return expanded(terms, lambda integrand: rewrite(integrand, flat))
-
         u = self.symbols["u"]
-        sources = without_gradient_of(self.symbols["z"], [term for term in self.volume if term.over_cells])
+        sources = _without_gradient_of(self.symbols["z"], [term for term in self.volume if term.over_cells])
         if any(isinstance(node, Grad) and contains(node, u) for term in sources for node in nodes(term.integrand)):
             return True
-        fluxes = without_gradient_of(u, self.frozen_fluxes)
+        fluxes = _without_gradient_of(u, self.frozen_fluxes)
         return any(term.outline.holds(self.symbols["frozen"]) for term in fluxes)
+
+    @cached_property
+    def is_conservation_law(self) -> bool:
+        """Whether the form is ∂ₜb(u) − ∇·(K(u)∇u + f(u)) + v·∇u = g in the cells, and linear on the boundary."""
+        u, z, rate, frozen = (self.symbols[name] for name in ("u", "z", "rate", "frozen"))
+        if any(CellAvg in term.outline.kinds for term in self.volume):
+            return False
+        at_rest = expanded(self.volume, lambda integrand: substitute(integrand, rate, Zero(rate.ufl_shape)))
+        in_cells = [term for term in at_rest if term.over_cells]
+        sources = _without_gradient_of(z, in_cells)
+        if any(term.outline.holds(u) for term in _without_gradient_of(u, sources)):
+            return False
+
+        def with_values_frozen(integrand: Expr) -> Expr:
+            return rewrite(integrand, lambda node: node if isinstance(node, Grad) else frozen if node is u else None)
+
+        others = [term for term in at_rest if not term.over_cells]
+        return coefficients_of([*sources, *others, *expanded(in_cells, with_values_frozen)], u) is not None
 
     def _varied(self, symbols: dict[str, Expr], direction: Expr, rate: Expr) -> SlabTerms:
         def derivative(integrand: Expr) -> Expr:
@@ -118,3 +130,10 @@ class SlabTerms:
     @cached_property
     def is_separable(self) -> bool:
         return self.coefficients is not None and not holds_time(self.coefficients)
+
+
+def _without_gradient_of(symbol: Expr, terms: list[Term]) -> list[Term]:
+    def flat(node: Expr) -> Expr | None:
+        return Zero(node.ufl_shape) if isinstance(node, Grad) and contains(node, symbol) else None
+
+    return expanded(terms, lambda integrand: rewrite(integrand, flat))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import FrozenInstanceError, dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import firedrake
@@ -18,6 +19,7 @@ from ..interop.piecewise import is_plain
 from ..interop.reading import degree_of, read_roots
 from ..meshes.labels import BOUNDARY
 from ..spaces.element import Element
+from ..spaces.families import LAGRANGE
 from ..spaces.time_basis import STEADY, TimeBasis, time_basis
 from .accepted import check_expression, warn_of_frozen_rates
 from .checks import arguments_of, element_of, mesh_of, normalised, terms_of
@@ -45,6 +47,7 @@ from .expressions import (
 )
 from .instants import holds_time, shifted
 from .loads import Loads
+from .roles import FieldRoles, roles_in
 from .slab_terms import AT_END, AT_START, SlabTerms
 from .switches import Switch, conditions_on, switches_in
 from .table import with_table_arguments
@@ -89,14 +92,14 @@ class WeakForm:
         nullspace_components: The components that are determined only up to a constant.
         bounds: Data that must have a sign.
         constants: In a snapshot, the values of the Constants that it holds.
-        preconditioner: Terms that are added to the form for the matrix from which PETSc builds a Schur fieldsplit.
+        wants_fieldsplit: Whether it is solved by a Schur fieldsplit at any size.
         reflected: The poles whose denominators `terms` and the goals have reflected.
     """
 
     terms: SlabTerms
     initial: Expr
     reflected: Sequence[Operand] = ()
-    preconditioner: Sequence[Term] = ()
+    wants_fieldsplit = False
     _is_frozen = False
 
     def __init__(self, F: ufl.Form, u: firedrake.Function, bcs: Any, nullspace: Any) -> None:
@@ -282,6 +285,16 @@ class WeakForm:
         """The basis of dG in some degree, or for a steady equation its one node."""
         return STEADY if self.steady else time_basis(degree)
 
+    @cached_property
+    def roles(self) -> FieldRoles:
+        return roles_in(self.terms.volume, self.symbols, self.element)
+
+    @property
+    def lattice_fields(self) -> list[int]:
+        """The continuous fields but for the multipliers. Linear elements on their nodes can stand in for them."""
+        blocks = enumerate(self.element.blocks)
+        return [n for n, block in blocks if block.family is LAGRANGE and n not in self.roles.multipliers]
+
     @property
     def coarse_element(self) -> Element:
         """The element of the coarse level, which preconditions all higher degrees."""
@@ -296,6 +309,11 @@ class WeakForm:
         """False for a steady equation, and for one in a continuous scalar that only diffuses and reacts."""
         terms = self.terms
         return terms.has_rates and (self.element.component_count > 1 or self.has_faces or terms.has_convection)
+
+    @property
+    def cannot_be_unstable(self) -> bool:
+        """Whether it is linear, or a scalar conservation law, in which no two solutions move apart (Kruzhkov, 1970)."""
+        return self.linear or (self.element.component_count == 1 and self.terms.is_conservation_law)
 
     @property
     def has_faces(self) -> bool:

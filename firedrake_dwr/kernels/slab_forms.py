@@ -114,6 +114,12 @@ class Residual:
         return Tangent(self.factory, self._terms)
 
     @cached_property
+    def over_cells(self) -> list[Functional]:
+        """`start` and `stiffness`, without their terms on facets and at points."""
+        parts = self._terms.start, self._terms.volume
+        return [self.factory.at_instant([term for term in terms if term.over_cells]) for terms in parts]
+
+    @cached_property
     def frozen_fluxes(self) -> Functional:
         return self.factory.over_slab(self._terms.frozen_fluxes)
 
@@ -131,7 +137,7 @@ class Tangent:
     """A'(u)(w, z) on a slab, without what comes in from the slab before, and by the least rule that keeps it regular.
 
     Its derivative in z is the Jacobian times w, and that in w is the transposed Jacobian times z. `mass` and
-    `stiffness` are as `start` and `stiffness` of a `Residual`, by the same rule.
+    `stiffness` are as `start` and `stiffness` of a `Residual`, by the same rule; `on_facets` is a part of the latter.
     """
 
     def __init__(self, factory: FunctionalFactory, terms: SlabTerms) -> None:
@@ -145,6 +151,7 @@ class Tangent:
         self.start = by_this_rule(terms.tangent.start, None)
         self.mass = by_this_rule(terms.start, None)
         self.stiffness = by_this_rule(terms.volume, None)
+        self.on_facets = by_this_rule([term for term in terms.volume if not term.in_cells], None)
 
 
 class Objective:

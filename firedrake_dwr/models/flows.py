@@ -130,8 +130,9 @@ class Stokes(SolvableFlow):
             self.symbol.interpolate(start)
         self.bounds = signs
         self.solver_parameters = SolverOptions.of(solver_parameters)
-        if self.linear and self.solver_parameters.given.get("pc_type", "fieldsplit") == "fieldsplit":
-            self.preconditioner = expanded(self.terms_of(-p * q / viscosity * dx, "The flow"))
+        self.wants_fieldsplit = (
+            self.linear and self.solver_parameters.given.get("pc_type", "fieldsplit") == "fieldsplit"
+        )
         if self.enclosed:
             values = [(bc.labels, bc.value) for bc in walls]
             outflow = boundary_integral(mesh, values, lambda g: ufl.dot(g, ufl.FacetNormal(mesh)))
@@ -142,7 +143,7 @@ class Stokes(SolvableFlow):
 
 
 class NavierStokes(Stokes):
-    """`Stokes` with the inertia (v·∇)v, by Newton's method and a direct solver. It has the same arguments."""
+    """`Stokes` with the inertia (v·∇)v, by Newton's method. It has the same arguments."""
 
     def _inertia(self, v: Expr) -> Expr:
         return ufl.dot(ufl.grad(v), v)

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..algebra.constraints import Constraints
 from ..algebra.operators import Kronecker, Matrices, Spatial
-from ..algebra.schur import SchurParts
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.points import Points
@@ -205,20 +204,6 @@ class SlabAssembler:
         """The cells at the middle of a slab, with the mean in time of some free values as u."""
         middle = slab.start + slab.step / 2 if self.level.factory.time else slab.start
         return self.batch(middle, 0.0, {"u": self.space.to_cells(values @ self.time.weights[:, None])})
-
-    def schur_parts_for(self, slab: Slab) -> Callable[[], SchurParts] | None:
-        """What a Schur fieldsplit needs besides the matrix, if the form has that."""
-        form = self.level.preconditioner
-        if form is None:
-            return None
-
-        def parts() -> SchurParts:
-            batch = self.batch(slab.start + slab.step / 2)
-            spatial = Spatial(self.space, self.forms.start.matrices(batch), form.matrices(batch))
-            weights = self.length_of(slab) * np.diag(self.time.weights)
-            return SchurParts(spatial, self.time.derivative, weights, has_inertia=self.forms.equation.terms.has_rates)
-
-        return parts
 
     def derivative_in_previous(self, slab: Slab, state: State, dual: np.ndarray) -> np.ndarray:
         """∂A/∂u⁻ on the previous slab's cells, [cell, dof, time]."""

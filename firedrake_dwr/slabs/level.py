@@ -11,7 +11,6 @@ from ..algebra.plan import SolverOptions
 from ..algebra.traits import Traits
 from ..forms.slab_terms import SlabTerms
 from ..forms.weak_form import WeakForm
-from ..kernels.functional import Functional
 from ..kernels.inputs import Inputs
 from ..kernels.rules import Rule
 from ..kernels.slab_forms import FunctionalFactory, Residual
@@ -82,7 +81,10 @@ class Level:
 
     @cached_property
     def coarse(self) -> Level | None:
-        """The level in the lowest degree in space, stabilised as the user's form is but with this one's penalty."""
+        """The level in the lowest degree in space, with this one's penalty.
+
+        It has half the stabilisation of linear elements. That is nearer to this level's, and still stable.
+        """
         element = self.equation.coarse_element
         if self.element.degree <= element.degree:
             return None
@@ -92,7 +94,7 @@ class Level:
             element=element,
             rule=Rule(element.degree + 1, self.rule.time),
             options=replace(self.options, prefix=self.options.prefix.removesuffix("dual_"), reduction=0.0),
-            sizes=self.sizes._replace(factor=1.0),
+            sizes=self.sizes._replace(factor=min(1.0, self.equation.element.degree / 2)),
             is_correction=False,
             is_coarse=True,
         )
@@ -110,12 +112,6 @@ class Level:
     @cached_property
     def forms(self) -> Residual:
         return Residual(self.factory, self.terms)
-
-    @cached_property
-    def preconditioner(self) -> Functional | None:
-        """The terms that stand for the Schur complement, if the form has any."""
-        terms = list(self.equation.preconditioner)
-        return self.factory.at_instant(terms) if terms else None
 
     @cached_property
     def poles(self) -> Poles | None:
@@ -178,10 +174,13 @@ def foreseen_traits(equation: WeakForm, element: Element, time_nodes: int, cells
         cell_size=element.size,
         neighbours=len(element.cell.facets) * equation.has_faces,
         fields=len(element.blocks),
-        has_hdiv=element.has_hdiv,
+        is_stiff_in_hdiv=any(b.is_hdiv and n not in equation.roles.algebraic for n, b in enumerate(element.blocks)),
         is_linear=equation.linear,
         has_rates=equation.terms.has_rates,
-        has_schur_parts=bool(equation.preconditioner),
+        has_global_dofs=any(block.family.is_global for block in element.blocks),
+        roles=equation.roles,
+        has_lattice=bool(equation.lattice_fields) and not element.has_hdiv,
+        wants_fieldsplit=equation.wants_fieldsplit,
         coarse=coarse,
         decouples=equation.separable,
     )

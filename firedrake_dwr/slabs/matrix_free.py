@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from ..algebra.corrections import Accuracy, Corrected, corrected
+from ..algebra.incomplete import IncompleteFactors, refined_matrices, upwinded
 from ..algebra.iterative_refinement import LinearSolveError
 from ..algebra.jacobi import Diagonals, Jacobi
 from ..algebra.operators import Spatial
-from ..algebra.plan import SolverPlan
+from ..algebra.plan import Candidate, SolverPlan
 from ..algebra.shell import Map
 from ..algebra.solvers import LinearSolvers
 from ..algebra.staleness import Staleness
@@ -19,6 +21,9 @@ from ..algebra.two_level import TwoLevel
 from ..timing import timed
 from .assembler import SlabAssembler
 from .slab import Slab
+
+SCHUR_SHARE = 1 / 3
+"""Beside incomplete factors, this share of a pressure's diagonal takes a quarter fewer steps than all of it."""
 
 
 class MatrixFree:
@@ -34,7 +39,7 @@ class MatrixFree:
     max_iterations = 30
     """After so many in one solve, a factorisation is the better bet."""
     max_iterations_if_dear = 300
-    """The limit where matrices are only a last resort."""
+    """The limit where matrices would be too large to factor."""
     iterations_for_levels = 4
     """About as many iterations as cost new levels. Old ones are kept until they have cost so many more."""
     least_stored_size = 20
@@ -46,7 +51,8 @@ class MatrixFree:
         self, fine: SlabAssembler, coarse: SlabAssembler, coarse_solvers: LinearSolvers, plan: SolverPlan
     ) -> None:
         self._price = plan.price_of_factors
-        self._most_iterations = self.max_iterations_if_dear if plan.matrices_are_dear else self.max_iterations
+        self._most_iterations = self.max_iterations_if_dear if plan.price_of_factors == np.inf else self.max_iterations
+        self._may_refine = Candidate.INCOMPLETE in plan.smoothers
         self._fine = fine
         self._coarse = coarse
         self._coarse_solvers = coarse_solvers
@@ -133,11 +139,13 @@ class MatrixFree:
         diagonals, spatial = self._spatial
         coarse = self._coarse
         operator = coarse.kronecker(spatial, slab)
-        solver = self._coarse_solvers(operator, coarse.schur_parts_for(slab))
-        jacobi = Jacobi(diagonals, coarse.time.size, coarse.length_of(slab))
+        solver = self._coarse_solvers(operator)
+        constraints = self._fine.constraints
+        jacobi = Jacobi(diagonals, constraints.fixed, coarse.time.size, coarse.length_of(slab))
+        stronger = _incomplete_factors(self._fine, coarse, slab, at, jacobi) if self._may_refine else None
         scaling = coarse.constraints.scaling_of(operator)
         self._levels = TwoLevel(
-            self._fine.constraints, jacobi, solver, coarse.constraints, scaling, self._most_iterations, self._price
+            constraints, jacobi, stronger, solver, coarse.constraints, scaling, self._most_iterations, self._price
         )
         self._made_for = slab
         self._staleness = Staleness(self.iterations_for_levels)
@@ -147,12 +155,43 @@ class MatrixFree:
         """The fine level's diagonals and the coarse level's matrices, at the slab's mean state."""
         fine = self._fine
         coarse = self._coarse
+        element = fine.space.element
+        share_nodes = len({block.scalar for block in element.blocks}) == 1 and not element.has_hdiv
+        couples_nodes = share_nodes and element.component_count > 1 and not fine.level.equation.roles.multipliers
         with timed("assembly"):
             if self._stored is not None:
-                diagonals = Diagonals.of(self._stored)
+                diagonals = Diagonals.of(self._stored, couples_nodes)
             else:
                 batch = fine.at_mean(slab, at)
                 mass = partial(self._tangent.mass.summarised, batch) if self._tangent.mass.terms else None
                 stiffness = partial(self._tangent.stiffness.summarised, batch)
-                diagonals = Diagonals(fine.space, mass, stiffness, fine.space.local_matrices)
+                diagonals = Diagonals(fine.space, mass, stiffness, fine.space.local_matrices, couples_nodes)
         return diagonals, coarse.spatial_matrices(coarse.at_mean(slab, coarse.interpolate(fine, at)))
+
+
+def _incomplete_factors(
+    fine: SlabAssembler, coarse: SlabAssembler, slab: Slab, at: np.ndarray, jacobi: Jacobi
+) -> Iterator[IncompleteFactors]:
+    """Of the refined matrix at the slab's mean state; and then, in case those are unstable, of an upwinded one.
+
+    Terms on facets go to the diagonal. Fields that are no `lattice_fields` get Jacobi's.
+    """
+    level = fine.level
+    space = fine.space
+    fields = level.equation.lattice_fields
+    # Incomplete factors need more stabilisation than a correction has, but do best with less than the lattice's own.
+    factor = np.sqrt(level.sizes.factor * level.equation.element.degree / space.element.degree)
+    batch = replace(coarse.at_mean(slab, coarse.interpolate(fine, at)), sizes=level.sizes._replace(factor=factor))
+    mass, stiffness = (form.cell_matrices(batch) for form in coarse.forms.over_cells)
+    matrices = stiffness + 1j * mass if level.terms.has_rates else stiffness
+    refined = refined_matrices(space, fields, coarse.space.element, matrices)
+
+    step = fine.length_of(slab)
+    is_alone = fine.constraints.fixed | ~np.isin(space.field_of_dof, fields)
+    diagonal = is_alone[:, None] * np.where(jacobi.entries == 0, 1, jacobi.entries)
+    diagonal[np.isin(space.field_of_dof, level.equation.roles.multipliers)] *= SCHUR_SHARE
+    if (on_facets := fine.forms.tangent.on_facets).has_kernels("z", "u"):
+        summarised = partial(on_facets.summarised, fine.at_mean(slab, at))
+        diagonal += step * Diagonals(space, None, summarised, space.local_matrices, False).stiffness[:, None]
+    yield IncompleteFactors(refined, fine.time.size, step, diagonal, is_alone)
+    yield IncompleteFactors(upwinded(refined), fine.time.size, step, diagonal, is_alone)

@@ -108,6 +108,12 @@ class SlabSolver(SlabAssembler):
         return self.plan.is_matrix_free
 
     @property
+    def has_room_for_spatial_matrices(self) -> bool:
+        """Whether those of one node in time fit into half of the job's memory, even if its slabs have none."""
+        needed = replace(self._traits, time_nodes=1).bytes_with_matrices(decoupled=True)
+        return not self.is_matrix_free or 2 * needed <= self.level.options.limits.memory
+
+    @property
     def linear_solvers(self) -> LinearSolvers:
         return LinearSolvers(self.constraints, self._traits, self.level.options, self.lessons.failed)
 
@@ -284,7 +290,7 @@ class SlabSolver(SlabAssembler):
             kept = [known for _, known in self._operators]
             self._solvers = {known: solver for known, solver in self._solvers.items() if known in kept}
             self._make_room(self)
-            self._solvers[operator] = self.linear_solvers(operator, self.schur_parts_for(slab))
+            self._solvers[operator] = self.linear_solvers(operator)
         is_factored = Candidate.AS_GIVEN in self.plan.petsc and not chooses_solver(self.level.options.parameters)
         with naming_singularity(operator, self.constraints, is_factored):
             return self._solvers[operator].solve(load, transpose)

@@ -23,14 +23,14 @@ class SolverCache:
 
     def __init__(self, level: Level, lessons: Lessons) -> None:
         self.level = level
-        self._lessons = lessons
+        self.lessons = lessons
         self._kept: list[SlabSolver] = []
         self._spare_memory = 0.0
 
     def on(self, mesh: LeafMesh, space: Space | None = None) -> SlabSolver:
         """The solver on a mesh. A space that exists already may be given."""
         known = next((solver for solver in self._kept if solver.space.mesh is mesh), None)
-        solver = known or SlabSolver(self.level, space or Space(mesh, self.level.element), self._lessons, self.release)
+        solver = known or SlabSolver(self.level, space or Space(mesh, self.level.element), self.lessons, self.release)
         solver.most_operators = self.max_steps if self._affordable() else 1
         self._kept = [solver, *(other for other in self._kept if other is not solver)]
         most = max(2, self._affordable())

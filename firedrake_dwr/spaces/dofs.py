@@ -36,6 +36,13 @@ class Dofs:
         self.is_private = np.concatenate([field.is_private for field in fields])
         self.at_node = [len(np.unique(field.component)) for field in fields]
         """For each field: how many of its dofs stand together at a node."""
+        ends = np.cumsum(counts)
+        self.of_components = [
+            slice(end - count + first, end, step)
+            for end, count, step in zip(ends, counts, self.at_node, strict=True)
+            for first in range(step)
+        ]
+        """The dofs of each component that has any."""
         self.values = block_diag(*(field.values for field in fields))
         """[the element's value, dof] on the reference cell"""
         self._restrictions: dict[Element, np.ndarray] = {}

@@ -30,6 +30,11 @@ class Block:
         return self.family.is_hdiv
 
     @property
+    def scalar(self) -> Block:
+        """One component of a nodal field. Fields with equal ones share their nodes."""
+        return self if self.is_hdiv else Block(self.basis, (), self.family)
+
+    @property
     def components(self) -> int:
         return prod(self.shape)
 
@@ -107,10 +112,11 @@ class Element:
 
     @property
     def lowest(self) -> Element:
-        """Linear elements in place of a single field's. Several fields might not be stable in lower degrees."""
-        if len(self.blocks) > 1 or self.degree <= 1:
+        """The element in which the least degree is one. A discontinuous field beside others might not bear that."""
+        least = min((block.basis.degree for block in self.blocks if not block.family.is_global), default=0)
+        if least <= 1 or (len(self.blocks) > 1 and any(block.family.is_discontinuous for block in self.blocks)):
             return self
-        return self.with_degree(1)
+        return self.with_degree(self.degree - least + 1)
 
     def size_in_degree(self, degree: int) -> int:
         """The size of `with_degree`, which may be too large to make."""

@@ -8,6 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+CHUNK_ENTRIES = 8_000_000
+"""So many of the cells' entries are summed at once. They take about 0.3 GB on the way."""
+
 Summary = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From some leaves and their matrices [leaf, dof, 1, dof, 1], to a few numbers for each row: [leaf, dof, number]."""
 
@@ -29,6 +32,39 @@ def summed(cells: np.ndarray, rows: sparse.csr_matrix, columns: sparse.csr_matri
     indices = np.arange(count * size, dtype=np.int32).reshape(count, size).repeat(size, 0).ravel()
     blocks = sparse.csr_matrix((cells.ravel(), indices, np.arange(count * size + 1) * size), (count * size,) * 2)
     return rows.T.tocsr() @ (blocks @ (rows if columns is None else columns))
+
+
+def summed_by_pattern(
+    entries: Callable[[slice], np.ndarray], places: np.ndarray, size: int, rows: sparse.csr_matrix
+) -> sparse.csr_matrix:
+    """`summed` for cell matrices of some size that have `entries(cells)[cell, k]` only at `places[row or column, k]`.
+
+    It takes the cells in chunks, so its memory is about that of the result.
+    """
+    order = np.lexsort(places[::-1])
+    lengths = np.bincount(places[0], minlength=size)
+    cells = rows.shape[0] // size
+    chunk = 1 + CHUNK_ENTRIES // max(len(order), 1)
+    total = sparse.csr_matrix((rows.shape[1],) * 2)
+    for first in range(0, cells, chunk):
+        count = min(chunk, cells - first)
+        columns = (size * np.arange(count, dtype=np.int32)[:, None] + places[1, order].astype(np.int32)).ravel()
+        starts = np.append(0, np.tile(lengths, count).cumsum())
+        values = entries(slice(first, first + count))[:, order].ravel()
+        blocks = sparse.csr_matrix((values, columns, starts), (count * size,) * 2)
+        own = rows[first * size : (first + count) * size]
+        total = total + own.T.tocsr() @ (blocks @ own)
+    return total
+
+
+def with_whole_diagonal(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
+    """With sorted columns, and with the zeros on its diagonal stored, as PETSc's factors need them."""
+    is_zero = matrix.diagonal() == 0
+    if is_zero.any():
+        matrix = matrix + sparse.diags(1.0 * is_zero)
+        matrix.setdiag(np.where(is_zero, 0, matrix.diagonal()))
+    matrix.sort_indices()
+    return matrix
 
 
 def petsc_matrix(comm: object, rows: sparse.csr_matrix, owned_columns: int) -> PETSc.Mat:

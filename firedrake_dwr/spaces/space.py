@@ -7,6 +7,7 @@ computed cell by cell, become Pᵀr and PᵀAP. *Cell* values are what kernels r
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +23,7 @@ from ..timing import timed
 from .dofs import dofs_of
 from .element import Element
 from .embedding import Embedding
-from .matrices import fetched_rows, in_time, petsc_matrix, summed
+from .matrices import fetched_rows, in_time, petsc_matrix, summed, summed_by_pattern, with_whole_diagonal
 from .numbering import Numbering
 
 
@@ -56,6 +57,16 @@ class Space:
         self.cell_of_dof, self.node_of_dof = np.divmod(numbering.first_uses, self.dofs.size)
         self.component = self.dofs.component_of_dof[self.node_of_dof]
         self.owned_size = len(self.cell_of_dof)
+
+    @property
+    def field_of_dof(self) -> np.ndarray:
+        """[owned dof]"""
+        return self.dofs.block_of_dof[self.node_of_dof]
+
+    def by_node(self, fields: Sequence[int]) -> np.ndarray:
+        """[node, component]: the owned dofs of some fields that share their nodes."""
+        components = np.unique(self.dofs.component_of_dof[np.isin(self.dofs.block_of_dof, fields)])
+        return np.stack([np.flatnonzero(self.component == component) for component in components], 1)
 
     def local_rows(self) -> sparse.csr_matrix:
         """The rows of P for the local cells' dofs, with a column for each free dof of any rank."""
@@ -128,23 +139,43 @@ class Space:
         return local.reshape(len(leaves), 2, *local.shape[1:])
 
     @timed("assembly")
-    def assemble_matrices(self, cells: np.ndarray, across: np.ndarray | None, time_nodes: int) -> list[PETSc.Mat]:
+    def assemble_matrices(
+        self, cells: Sequence[np.ndarray], across: np.ndarray | None, time_nodes: int
+    ) -> list[PETSc.Mat]:
         """PᵀAP from local `[cell, i, j]` and `[face, side, i, j]`, without zeros off the diagonal.
 
-        Complex entries give two matrices with one pattern.
+        Two arrays of cells give two matrices with one pattern. The second is then the imaginary part of `across`.
         """
+        places = np.array(np.nonzero(np.any([matrices.any(0) for matrices in cells], axis=0)))
+
+        def entries(rows: slice) -> np.ndarray:
+            first, *second = (matrices[rows, *places] for matrices in cells)
+            return first + 1j * second[0] if second else first
+
         # Each rank multiplies its own cells: PETSc's PtAP takes ten times as long over dense blocks.
-        local = summed(cells, in_time(self.local_rows(), time_nodes))
+        local = summed_by_pattern(entries, places, cells[0].shape[1], in_time(self.local_rows(), time_nodes))
         if across is not None:
             leaves = faces_of(self.mesh).leaves
             rows = in_time(self.rows_of(leaves), time_nodes)
             columns = in_time(self.rows_of(leaves[:, ::-1]), time_nodes)
             local = local + summed(across.reshape(-1, *across.shape[2:]), rows, columns)
-        if self.comm.size == 1 and not np.iscomplexobj(cells) and local.diagonal().all():
-            # With nothing to send or to add, PETSc need not sort coordinates.
-            local.sort_indices()
-            return [petsc_matrix(self.comm, local, local.shape[1])]
+        return self._distributed(local, len(cells))
+
+    def owned_block(self, local: sparse.csr_matrix) -> sparse.csr_matrix:
+        """The sum of all ranks' matrices, real or complex, between this rank's dofs. All its diagonal is stored."""
+        if self.comm.size == 1:
+            return with_whole_diagonal(local)
+        blocks = (matrix.getDiagonalBlock().getValuesCSR() for matrix in self._distributed(local, 2))
+        (starts, columns, real), (_, _, imaginary) = blocks
+        return sparse.csr_matrix((real + 1j * imaginary, columns, starts), (self.owned_size,) * 2)
+
+    def _distributed(self, local: sparse.csr_matrix, parts: int) -> list[PETSc.Mat]:
+        """The sum of all ranks' matrices, with all its diagonal: its real part, or both parts."""
+        time_nodes = local.shape[0] // self.size
         diagonal = np.arange(self.owned.start * time_nodes, self.owned.stop * time_nodes)
+        if self.comm.size == 1:  # With nothing to send, PETSc need not sort coordinates.
+            local = with_whole_diagonal(local)
+            return [petsc_matrix(self.comm, part, local.shape[1]) for part in (local.real, local.imag)[:parts]]
         row = np.append(np.arange(local.shape[0]).repeat(np.diff(local.indptr)), diagonal).astype(PETSc.IntType)
         column = np.append(local.indices, diagonal).astype(PETSc.IntType)
         matrix = PETSc.Mat().create(self.comm)
@@ -152,7 +183,7 @@ class Space:
         matrix.setType(PETSc.Mat.Type.AIJ)
         matrix.setPreallocationCOO(row, column)
         matrices = []
-        for values in (local.data.real, local.data.imag) if np.iscomplexobj(cells) else (local.data,):
+        for values in (local.data.real, local.data.imag)[:parts]:
             matrix.setValuesCOO(np.append(values, np.zeros(len(diagonal))))
             matrices.append(matrix.copy())
         return matrices

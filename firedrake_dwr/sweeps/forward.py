@@ -135,9 +135,10 @@ def solve_forward(
         if keep and solved.enriched is not None:
             enriched.append(solved.enriched.state.values)
 
+    of_primal = Accuracy(max(subproblem.primal.level.options.reduction, EXACT.reduction))
     of_enriched = Accuracy(Accuracy.on_each_slab(Accuracy.of_estimate, len(grid))) if enrich else None
     stepper = _Stepper(
-        subproblem, [*inspectors, *visitors, store], guess, accuracies or (lambda *_: EXACT), of_enriched
+        subproblem, [*inspectors, *visitors, store], guess, accuracies or (lambda *_: of_primal), of_enriched
     )
     subproblem.start_forward(enrich, budget)
     try:

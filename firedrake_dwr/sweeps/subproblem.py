@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import firedrake
@@ -86,6 +86,12 @@ class Subproblem:
             other._with_meshes = self.primal
         other.enriched_goals = other.primal_goals
         return other
+
+    def stopping_at(self, reduction: float) -> Self:
+        """A copy of the subproblem whose iterations for u_h may stop at that share of their first step."""
+        level = self.primal.level
+        level = replace(level, options=replace(level.options, reduction=reduction))
+        return self.on_one_level(SolverCache(level, self.primal.lessons))
 
     def expressions(self) -> list[Expr]:
         """All the UFL that it reads."""
