@@ -19,6 +19,7 @@ from ...sweeps.local_errors import LocalErrors, absolute_sum
 from ...sweeps.marching import Progress, as_phase
 from ...sweeps.record import Record
 from ...timing import timed
+from ..localisation import quotient
 from .source import ErrorSource
 
 LEAST_STEPS = 128
@@ -39,6 +40,10 @@ class Instability(ErrorSource):
     """Every step of a system is halved so often, since its modes may swing as they grow."""
     growth = 4
     """A change of so many times the last one may be only the start of a growth, so the steps are halved again."""
+    algebraic_share = 1e-2
+    """Newton's method leaves about this share of Σ|η|. It goes by each step's change, so small modes still grow."""
+    largest_share = 1e-2
+    """Σ|η| counts for that as at most this share of a goal, which may be near zero."""
 
     @timed("check")
     def before_converging(self, record: Record, budget: MemoryBudget, progress: Progress) -> list[LocalErrors] | None:
@@ -46,7 +51,7 @@ class Instability(ErrorSource):
         assert isinstance(discretisation, Discretisation)
         problem = discretisation.equation
         may_grow = [flow.equation.terms.has_rates and not flow.equation.linear for flow in discretisation.upstream]
-        if record.steady or (problem.linear and not any(may_grow)):
+        if record.steady or (problem.cannot_be_unstable and not any(may_grow)):
             return None
         shortened = [record.parts[0], *compress(record.parts[1:], may_grow)]
         estimated = np.sum([errors.in_time() for errors in compress(record.indicators, [True, *may_grow])], axis=0)
@@ -57,6 +62,8 @@ class Instability(ErrorSource):
         earlier = record.grids
         grids = _shorter(earlier, self.halvings if is_system else 0, self.halvings, may_grow)
         found = known
+        known_share = min(quotient(known, np.abs(record.magnitudes)).min(), self.largest_share)
+        discretisation = discretisation.stopping_at(self.algebraic_share * known_share)
         while not grids.equals(earlier):
             changes = changes_on(grids, discretisation, record, budget, as_phase("short steps", progress))
             # For a norm of the error the estimate has the other sign, and only its growth says anything.

@@ -50,6 +50,8 @@ class Singularities(ErrorSource):
     """The estimate has seen all if the first stage changes the goal by less than so many times the tips' |η|."""
     noise = 1e-9
     """Newton's method may leave this share of the goal."""
+    reduction = 1e-4
+    """A trial starts from u_h, and finds what the finer cells change to this share."""
 
     @timed("check")
     def before_converging(self, record: Record, budget: MemoryBudget, progress: Progress) -> list[LocalErrors] | None:
@@ -65,7 +67,8 @@ class Singularities(ErrorSource):
         def changes(levels: int) -> np.ndarray:
             grids = Grids.of([of_part.graded(levels) for of_part in tips], record.grids.degrees)
             guess = partial(solution_as_guess, record.primal)
-            return changes_on(grids, discretisation, record, budget, as_phase("corners", progress), guess)
+            roughly = discretisation.stopping_at(self.reduction)
+            return changes_on(grids, roughly, record, budget, as_phase("corners", progress), guess)
 
         tried = absolute_sum(of_part.errors(of_part.tried) for of_part in tips)
         known = self.harmless * tried + self.noise * np.abs(record.magnitudes)
