@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from channel import channel, times
 from firedrake import *
-from support import slow, solved_within, steps
+from support import slow, solved_within, steps, with_limits
 
 import firedrake_dwr as dwr
-from benchmarks.trust import fine_structure, oscillations
+from benchmarks.trust import fine_structure, held_out_oscillations, oscillations
 from benchmarks.trust.case import Case, scalar
 from firedrake_dwr import Dt
 
@@ -32,6 +33,22 @@ def test_the_term_is_the_lost_amplitude():
     result = dwr.solve(loaded()[0], dwr.PointValue(0.5), [0, 201], max_loops=1)
     assert result.value == pytest.approx(1, abs=0.01)
     assert result.budget["ringing"] == pytest.approx(1.5, rel=0.1)
+
+
+def test_upwinding_is_told_from_damping_even_where_the_dual_has_no_matrix():
+    """The true value is 3.25, and every degree ends near 3. With no room for any matrix the term may only grow."""
+    case = held_out_oscillations.torus(1)
+    factored, matrix_free, without_room = (
+        dwr.solve(case.problem, case.goal, case.times, solver_parameters=solvers).budget["ringing"]
+        for solvers in (None, with_limits(matrix_free=0), with_limits(matrix_free=0, memory=1))
+    )
+    assert factored > 0.15 and matrix_free == pytest.approx(factored, rel=1e-6) and without_room > 0.15
+
+
+def test_an_inflow_that_a_short_first_step_resolves_is_no_wave():
+    """The flagship, whose ramp ends after a first step of 0.001."""
+    result = dwr.solve(channel(0.1), dwr.L2Norm(), times(10), tolerance=1e-4, adapt_degrees=True, max_loops=2)
+    assert result.history[-1].degree == 3 and result.budget.get("ringing", 0) < 1e-6
 
 
 def test_a_pulse_that_one_step_flattens_is_counted():

@@ -40,7 +40,8 @@ NOISE = 1e-9
 NO_STABILISATION = 1e-6
 """The factor on the cell sizes at which a stabilisation vanishes, and nothing is divided by zero."""
 SMALL_JUMP = 0.01
-"""A jump below this share of its mode may be the data's own motion, so the solution's size then bounds the mode."""
+"""A jump below this share of its mode may be the data's own motion, so the solution's size then bounds the mode.
+A band is then bounded by what came in: the data's own bands show on the later slab that is too long for them."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ def lost_waves(
         return
     in_enriched = modes.rates
     is_stabilised = primal.forms.equation.has_faces or primal.forms.volume.holds_cell_sizes
-    if is_stabilised and not enriched.is_matrix_free and _are_converged(modes).any():
+    if is_stabilised and _are_converged(modes).any():
         in_enriched = _rates_in(enriched, primal, slab, about, modes)
     rings = in_enriched.imag > LEAST_QUALITY * in_enriched.real
     modes = modes.taken(rings)
@@ -234,10 +235,10 @@ def _modes(solver: SlabSolver, slab: Slab, about: np.ndarray, load: np.ndarray) 
 
 
 def _modes_of_jump(start: _Start, about: np.ndarray) -> Modes:
-    """The modes of the incoming value that have made u_h jump. Where it has no matrix, they are its coarse level's."""
+    """The modes of the incoming value that have made u_h jump. If it has no room, they are its coarse level's."""
     solver, slab, state, incoming = start
     jump = solver.jump(slab, state)
-    if solver.is_matrix_free:
+    if not solver.has_room_for_spatial_matrices:
         coarse = solver.coarse
         load = coarse.space.assemble_vector(interpolation(coarse.space.element, solver.space.element).T @ jump)
         modes = _modes(coarse, slab, coarse.interpolate(solver, about), load)
@@ -251,17 +252,23 @@ def _modes_of_jump(start: _Start, about: np.ndarray) -> Modes:
     shapes = np.divide(modes.shapes, of_unit, out=np.zeros_like(modes.shapes), where=of_unit != 0)
     maxima = solver.constraints.components.maxima
     sizes = np.maximum(maxima(state.values), maxima(incoming)).clip(min=1e-300)
+    is_small = abs(of_unit) < SMALL_JUMP
+    is_band = ~_are_converged(modes)
+    came_in = _range(solver, incoming).clip(min=NOISE * sizes)
     # Where convection carries all out, Ritz modes that stand for bands are huge, and cancel each other.
-    for mode in np.flatnonzero((abs(of_unit) < SMALL_JUMP) | ~_are_converged(modes)):
-        shapes[:, mode] /= max(1, (maxima(shapes[:, mode]) / sizes).min())
+    for mode in np.flatnonzero(is_small | is_band):
+        bounds = came_in if is_small[mode] and is_band[mode] else sizes
+        shapes[:, mode] /= max(1, (maxima(shapes[:, mode]) / bounds).min())
     return replace(modes, shapes=shapes)
 
 
 def _rates_in(enriched: SlabSolver, primal: SlabSolver, slab: Slab, about: np.ndarray, modes: Modes) -> np.ndarray:
     """[mode]: the rate that each converged mode has in the enriched degree, and its own for the others."""
+    is_single = _are_converged(modes)
+    if not enriched.has_room_for_spatial_matrices:  # With this rate all of a mode's damping counts as the method's.
+        return modes.rates - is_single * modes.rates.real / 2
     about = enriched.interpolate(primal, about)
     mass = enriched.forms.start
-    is_single = _are_converged(modes)
     mixture = enriched.space.interpolate(primal.space, modes.shapes[:, is_single].real.sum(1, keepdims=True))
     batch = enriched.at_mean(slab, about)
     cells = mass.cell_matrices(batch)[:, :, 0, :, 0] @ enriched.space.to_cells(mixture)

@@ -8,7 +8,9 @@ import numpy as np
 
 from ...estimates.budget import CHECK_TERMS
 from ...estimates.localisation import quotient
+from ...estimates.sources.sharpening import Sharpening
 from ...sweeps.local_errors import LocalErrors, absolute_sum, in_directions
+from ...sweeps.record import CheckStatus
 from ..refinement import Refiner
 from ..stopping import ToleranceCheck
 from .grid_errors import GridErrors
@@ -61,6 +63,10 @@ def excess(status: ToleranceCheck, options: PlannerOptions) -> np.ndarray:
     tolerances = status.tolerances
     if_infinite = options.failed_check * np.maximum(tolerances, status.budget.before_check)
     bounds = np.where(np.isfinite(status.bounds), status.bounds, if_infinite)
+    if not any(check.status is CheckStatus.DONE for checks in status.record.earlier_checks for check in checks):
+        # A front sets that term off too, until a second check on a somewhat finer grid tells it from a pulse.
+        suspected = status.budget.terms.get(Sharpening.name, 0.0)
+        bounds = bounds - (suspected - options.first_suspicion * tolerances).clip(min=0) * status.within_reach
     ratios = np.divide(bounds, tolerances, out=np.full(len(bounds), np.inf), where=tolerances > 0)
     # For a goal that has no value yet, a step of the usual size may bring one.
     ratios[status.record.is_undefined] = options.no_tolerance
