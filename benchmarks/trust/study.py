@@ -77,7 +77,7 @@ EXTREME_SETS = {
 }
 """No grid within the limits meets their tighter tolerances. So their runs must not miss, but need not converge."""
 SETS |= EXTREME_SETS
-ITERATIVE = SolverLimits(matrix_free=(0, 0, 0), steps_for_factors=(np.inf, np.inf, np.inf))
+ITERATIVE = SolverLimits(matrix_free=(0, 0, 0), steps_for_factors=(np.inf, np.inf, np.inf), check_from_below=0)
 MAKERS = {maker.__name__: maker for module in SETS.values() for maker in module.CASES}
 
 

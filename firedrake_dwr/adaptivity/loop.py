@@ -37,7 +37,7 @@ def adapt(
         if limits.within_reach(record):
             record = passes.check_sources(record)
         if limits.within_reach(record):
-            record = passes.check_saturation(record)
+            record = passes.check_from_below(record, limits.are_met) or passes.check_saturation(record.without_gains())
         verdict = limits.judge(record)
         if verdict.final:
             break

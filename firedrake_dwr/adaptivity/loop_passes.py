@@ -35,6 +35,9 @@ class LoopPasses(Protocol):
     def check_sources(self, record: Record) -> Record:
         """With the errors that are too dear to measure in every loop, unless it has been checked already."""
 
+    def check_from_below(self, record: Record, suffices: Callable[[Record], bool]) -> Record | None:
+        """With the outcome of a solve in lower degrees, if there are any and it `suffices`; otherwise None."""
+
     def check_saturation(self, record: Record) -> Record:
         """With the outcome of the `SaturationCheck`, unless it has that already."""
 

@@ -16,6 +16,7 @@ from ..estimates.budget import with_uncertainty
 from ..estimates.drift import looks_back
 from ..estimates.estimation import Estimation
 from ..estimates.estimators import EnrichedDual, Estimator
+from ..estimates.lower_degrees import at_best, degrees_below, last_gains, may_check_from_below
 from ..estimates.penalty import PenaltyCheck
 from ..estimates.saturation import SaturationCheck
 from ..estimates.sources.algebra import Algebra
@@ -308,6 +309,22 @@ class Passes:
             if errors is not None:
                 record = record.with_more(source.name, errors)
         return self._with_uncertainty(record, began)
+
+    def check_from_below(self, record: Record, suffices: Callable[[Record], bool]) -> Record | None:
+        if record.has_check(CheckStatus.FROM_BELOW).any():
+            return record if suffices(record) else None
+        discretisation = self._stage(record.grids.degrees).discretisation
+        is_possible = may_check_from_below(record, discretisation.resolution.solvers.limits)
+        has_degrees = degrees_below(discretisation.equation, record.grids.degrees) is not None
+        if not (record.awaits_check and is_possible and has_degrees and suffices(at_best(record))):
+            return None
+        began = perf_counter()
+        try:
+            gains = last_gains(discretisation, record, self.budget, partial(self.progress, len(record.history)))
+        except SolveError:
+            return None
+        checked = record.with_gains(gains)
+        return self._with_uncertainty(checked, began) if suffices(checked) else None
 
     def check_saturation(self, record: Record) -> Record:
         if not record.awaits_check:

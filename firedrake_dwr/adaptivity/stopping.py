@@ -54,6 +54,10 @@ class Limits:
         """Whether the run converges if its checks find nothing."""
         return record.has_estimate and ToleranceCheck(record, self).within_reach
 
+    def are_met(self, record: Record) -> bool:
+        """Whether its whole uncertainty is within the tolerances."""
+        return ToleranceCheck(record, self).has_converged
+
     def judge(self, record: Record) -> Verdict:
         """The stopping rule."""
         if not record.has_estimate:

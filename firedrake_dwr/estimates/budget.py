@@ -1,7 +1,7 @@
 """What a run stands behind: its uncertainty, as a sum of named terms. docs/method.md gives the reason for each.
 
 The estimate is J(u⁺) − J(u_h), and says nothing of J(u) − J(u⁺). The evidence for that is how far value + estimate
-has moved since coarser grids, and how far it moves in the saturation check.
+has moved since coarser grids, and how far it moves in the saturation check, or has moved since a lower degree.
 """
 
 from __future__ import annotations
@@ -125,13 +125,25 @@ def _source_terms(record: Record, factors: SafetyFactors) -> dict[str, np.ndarra
 def _check_terms(record: Record, factors: SafetyFactors) -> dict[str, np.ndarray]:
     if not record.resolves_diffusion:
         return {"thin_layers": np.full(len(record.goals), np.inf)}
+    parts = _size_of_parts(record.indicators)
     defects = record.saturation_defects
     # The closer a defect comes to the estimate, the more slowly the degrees converge, and the more is left.
-    slowness = _ratio(defects, _size_of_parts(record.indicators)).clip(max=1)
+    from_above = factors.saturation * (1 + _ratio(defects, parts).clip(max=1)) * defects
+    is_from_below = record.has_check(CheckStatus.FROM_BELOW)
+    is_checked = is_from_below | record.has_check(CheckStatus.DONE)
     return {
-        "saturation": factors.saturation * (1 + slowness) * defects,
-        "unchecked": np.where(record.has_check(CheckStatus.DONE), 0.0, _in_place_of_check(record, factors)),
+        "saturation": np.where(is_from_below, _from_below(record, factors), from_above),
+        "unchecked": np.where(is_checked, 0.0, _in_place_of_check(record, factors)),
     }
+
+
+def _from_below(record: Record, factors: SafetyFactors) -> np.ndarray:
+    """P stands where the check from above has its defect, and so counts c₆ (1 + P/G) times, of which c₁ has a part."""
+    parts = _size_of_parts(record.indicators)
+    gains = np.abs([check.gain for check in record.checks])
+    slowness = _ratio(parts, gains).clip(max=1)
+    bound = (factors.saturation * (1 + slowness) - factors.parts) * parts + factors.last_gain * gains
+    return np.where(parts <= factors.slowest_from_below * gains, bound, np.inf)
 
 
 def _in_place_of_check(record: Record, factors: SafetyFactors) -> np.ndarray:

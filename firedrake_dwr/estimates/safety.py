@@ -20,6 +20,8 @@ class SafetyFactors:
         sources: c₄, on the errors that DWR cannot see. Each is measured by one comparison, which falls short.
         rounding: c₅, on the goal's magnitude: about fifty units in the last place.
         saturation: c₆, on the check's defect C. It covers further degrees that each leave three quarters of the last.
+        last_gain: c₇, on what the last degree has gained, in a check from below. The next may gain nothing by chance.
+        slowest_from_below: A check from below counts only if P is less than this share of that gain.
         recent_loops: The most loops that D looks back, so that many small steps do not hold a run up.
         relevant_drift: A loop whose P was more than so many times today's first two terms counts in proportion.
         most_amplification: The largest γ. Past it, value and estimate say nothing of each other.
@@ -34,6 +36,8 @@ class SafetyFactors:
     sources: float = 1.5
     rounding: float = 1e-14
     saturation: float = 4.0
+    last_gain: float = 0.15
+    slowest_from_below: float = 0.3
     recent_loops: int = 4
     relevant_drift: float = 3.0
     most_amplification: float = 100.0

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.flow import FlowSolution
 from ..sweeps.forward import SolvedSlab, solve_forward
+from ..sweeps.guesses import in_other_degrees
 from ..sweeps.local_errors import LocalErrors
 from ..sweeps.marching import Progress
 from ..sweeps.record import Part, Record
@@ -86,10 +88,7 @@ class SaturationCheck:
     def outcome(self, record: Record, budget: MemoryBudget, progress: Progress) -> CheckOutcome:
         """Solve on a record's grids, and compare the goals with its value + estimate. Collective."""
         discretisation = self._discretisation
-
-        def embedded(slab: Slab, solver: SlabSolver) -> np.ndarray:
-            index = int(np.searchsorted(record.primal.grid.times, slab.start))
-            return solver.interpolate(discretisation.primal.on(solver.space.mesh), record.primal.values[index])
+        embedded = partial(in_other_degrees, record.primal, discretisation.primal)
 
         def as_reference(slab: Slab, views: Sequence[View]) -> tuple[View, np.ndarray]:
             (view,) = views

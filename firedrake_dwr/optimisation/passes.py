@@ -149,6 +149,9 @@ class OptimisingPasses:
         self._assessment.check_sources()
         return self._with_uncertainty(self._assessment.record())
 
+    def check_from_below(self, record: Record, suffices: Callable[[Record], bool]) -> None:
+        """The controls' errors are checked only from above."""
+
     def check_saturation(self, record: Record) -> Record:
         if not record.awaits_check:
             return record

@@ -132,6 +132,7 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
         "dual": record.dual and _degrees(record.dual),
         "remainders": list(map(_as_number, record.checks)),
         "earlier_remainders": [list(map(_as_number, checks)) for checks in record.earlier_checks],
+        "gains": [list(map(_gain_of, checks)) for checks in record.past.checks],
         "resolves_diffusion": record.resolves_diffusion,
         "steady": record.steady,
         "fields": record.fields,
@@ -161,10 +162,16 @@ def _write_errors(file: Any, prefix: str, names: tuple[str, str], errors: LocalE
 
 
 def _as_number(check: Check) -> float:
-    return {CheckStatus.PENDING: np.nan, CheckStatus.DONE: check.defect, CheckStatus.IMPOSSIBLE: np.inf}[check.status]
+    return {CheckStatus.DONE: check.defect, CheckStatus.IMPOSSIBLE: np.inf}.get(check.status, np.nan)
 
 
-def _as_check(number: float) -> Check:
+def _gain_of(check: Check) -> float | None:
+    return check.gain if check.status is CheckStatus.FROM_BELOW else None
+
+
+def _as_check(number: float, gain: float | None) -> Check:
+    if gain is not None:
+        return Check(CheckStatus.FROM_BELOW, gain=gain)
     if np.isnan(number):
         return Check(CheckStatus.PENDING)
     if np.isinf(number):
@@ -259,7 +266,12 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, fo
         dual = _read_solution(file["dual"], description["dual"], grid, budget)
     loops, goals_as_list = history.from_json(description["history"], primal.element.degree, primal.time.degree)
     pending = [np.nan] * len(description["goals"])
-    earlier = description.get("earlier_remainders", [pending] * (len(loops) - 1))
+    remainders = [
+        *description.get("earlier_remainders", [pending] * (len(loops) - 1)),
+        description.get("remainders", pending),
+    ]
+    gains = description.get("gains", [[None] * len(numbers) for numbers in remainders])
+    *earlier_checks, checks = (tuple(map(_as_check, *pair)) for pair in zip(remainders, gains, strict=True))
     return Record(
         goals=tuple(description["goals"]),
         goal_is_error=tuple(description["errors"]),
@@ -267,8 +279,8 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, fo
         findings=tuple(map(_as_finding, description.get("findings", []))),
         goals_as_list=goals_as_list and "optimum" not in file,
         history=loops,
-        checks=tuple(map(_as_check, description.get("remainders", pending))),
-        earlier_checks=tuple(tuple(map(_as_check, numbers)) for numbers in earlier),
+        checks=checks,
+        earlier_checks=tuple(earlier_checks),
         primal=primal,
         dual=dual,
         upstream=upstream,

@@ -84,7 +84,7 @@ def answers(record: Record) -> list[str]:
         assert value is not None
         if uncertainty is None:
             found.append(f"{name} = {value:.7g}")
-        elif record.checks[goal].status is CheckStatus.DONE:
+        elif record.checks[goal].status in (CheckStatus.DONE, CheckStatus.FROM_BELOW):
             found.append(f"{name} = {plus_minus(value, uncertainty)}")
         else:
             found.append(f"{name} = {plus_minus(value, uncertainty)} (unchecked)")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..slabs.slab import Slab
 from ..slabs.solver import SlabSolver
+from ..slabs.solver_cache import SolverCache
 from ..spaces.field import Field
 from .marching import interpolated
 from .solution import Solution
@@ -21,6 +22,12 @@ def guess_from(field: Field | None) -> Guess | None:
     if field is None:
         return None
     return lambda slab, solver: interpolated(field, solver.space)
+
+
+def in_other_degrees(solution: Solution, its_solvers: SolverCache, slab: Slab, solver: SlabSolver) -> np.ndarray:
+    """A solution on one of its own slabs, interpolated in a solver's degrees."""
+    index = int(np.searchsorted(solution.grid.times, slab.start))
+    return solver.interpolate(its_solvers.on(solver.space.mesh), solution.values[index])
 
 
 def solution_as_guess(solution: Solution, slab: Slab, solver: SlabSolver) -> np.ndarray:

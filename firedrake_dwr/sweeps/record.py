@@ -85,14 +85,20 @@ class CheckStatus(Enum):
     DONE = auto()
     IMPOSSIBLE = auto()
     """Its solve failed, or would be too large."""
+    FROM_BELOW = auto()
+    """A solve in lower degrees has stood in for it."""
 
 
 @dataclass(frozen=True)
 class Check:
-    """The saturation check of one goal in one loop. Once it is done, `defect` is J(u⁺⁺) − (value + estimate)."""
+    """The saturation check of one goal in one loop. Once it is done, `defect` is J(u⁺⁺) − (value + estimate).
+
+    One from below has `gain`, which is J(u_h) − J(u⁻) for the solution u⁻ in one degree less.
+    """
 
     status: CheckStatus = CheckStatus.PENDING
     defect: float = 0.0
+    gain: float = 0.0
 
     @property
     def is_pending(self) -> bool:
@@ -298,6 +304,17 @@ class Record:
                     checks[goal] = Check(CheckStatus.DONE, defect)
                 else:
                     checks[goal] = Check(CheckStatus.IMPOSSIBLE)
+        return replace(self, checks=tuple(checks))
+
+    def with_gains(self, gains: np.ndarray) -> Record:
+        """With a check from below in place of those that were pending."""
+        pairs = zip(self.checks, gains.tolist(), strict=True)
+        checks = (Check(CheckStatus.FROM_BELOW, gain=gain) if check.is_pending else check for check, gain in pairs)
+        return replace(self, checks=tuple(checks))
+
+    def without_gains(self) -> Record:
+        """With its checks from below pending again."""
+        checks = (Check() if check.status is CheckStatus.FROM_BELOW else check for check in self.checks)
         return replace(self, checks=tuple(checks))
 
     def has_check(self, status: CheckStatus) -> np.ndarray:

@@ -40,11 +40,10 @@ def _is_allowed(forecast: Forecast, degrees: Degrees) -> bool:
 
 
 def _work_to_target(forecast: Forecast, degrees: Degrees) -> float:
-    """With a penalty for a plan that falls short, or that passes `max_dofs`."""
-    plan = forecast.to_target(degrees)
-    work = plan.work
+    """With a penalty for a plan that passes `max_dofs`."""
+    plan, work = forecast.to_target(degrees)
     if degrees != forecast.record.grids.degrees:
         work += forecast.options.work_of_new_degrees
     too_large = max(1, forecast.dofs(plan.cells, degrees) / forecast.max_dofs)
     # In single precision, so that rounding cannot choose between equals.
-    return float(np.float32(work * max(1, plan.error) * too_large))
+    return float(np.float32(work * too_large))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...algebra.plan import SolverOptions, plan
+from ...estimates.lower_degrees import degrees_below, may_check_from_below
 from ...forms.weak_form import WeakForm
 from ...meshes.grid import Grids
 from ...slabs.level import foreseen_traits
@@ -24,6 +26,13 @@ from .rates import ProblemRates, credit_for_rates
 from .target import ReducibleErrors, Target
 
 Degrees = tuple[int, int]
+
+
+class Route(NamedTuple):
+    """A plan, and its work with that of its check and with a penalty if it falls short."""
+
+    plan: JointPlan
+    work: float
 
 
 class Forecast:
@@ -79,7 +88,7 @@ class Forecast:
         self.present_work = max(work, options.small_work)
         self._last_rung = int(2 * np.log2(self.present_work))
         """Where the next search starts. A multiplier near the present work is a fair first guess."""
-        self._to_target: dict[Degrees, JointPlan] = {}
+        self._to_target: dict[Degrees, Route] = {}
 
     def ladder(self, degrees: Degrees, most_halvings: int) -> Ladder:
         """The plans in these degrees that halve no cell or slab more than so often."""
@@ -102,13 +111,34 @@ class Forecast:
         ]
         return Ladder(models)
 
-    def to_target(self, degrees: Degrees) -> JointPlan:
-        """The cheapest plan in these degrees that meets the target, however far away that is."""
+    def to_target(self, degrees: Degrees) -> Route:
+        """The cheapest plan and check in these degrees that meet the target, however far away that is."""
         if degrees not in self._to_target:
             ladder = self.ladder(degrees, self.options.far_halvings)
-            self._last_rung = ladder.first(lambda plan: plan.error <= 1, self._last_rung)
-            self._to_target[degrees] = ladder.plan(self._last_rung)
+            routes = [self._route(ladder, *check) for check in self._checks(degrees)]
+            self._to_target[degrees] = min(routes, key=lambda route: route.work)
         return self._to_target[degrees]
+
+    def _route(self, ladder: Ladder, allowed_error: float, price: float) -> Route:
+        self._last_rung = ladder.first(lambda plan: plan.error <= allowed_error, self._last_rung)
+        plan = ladder.plan(self._last_rung)
+        return Route(plan, (1 + price) * plan.work * max(1, plan.error / allowed_error))
+
+    def _checks(self, degrees: Degrees) -> list[tuple[float, float]]:
+        """For each way to check a loop: the error that it may have, and the check's work over the loop's.
+
+        That work is left out where the loops are cheap, or have only one way in any degrees.
+        """
+        options = self.options
+        if self.present_work < options.priced_work or not may_check_from_below(self.record, self._solvers.limits):
+            return [(1.0, 0.0)]
+        enriched, checked = (
+            self.dofs(1, (degrees[0] + rise, degrees[1] + rise * (not self.record.steady))) for rise in (1, 2)
+        )
+        checks = [(1.0, options.price_from_above * checked / enriched)]
+        if degrees_below(self.problem, degrees):
+            checks.append((options.error_from_below, options.price_from_below))
+        return checks
 
     def dofs(self, cells: float, degrees: Degrees) -> float:
         """The problem's dofs with so many cells on all its slabs, in these degrees."""

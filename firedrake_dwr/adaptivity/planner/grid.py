@@ -44,7 +44,7 @@ def choose_grid(forecast: Forecast, degrees: Degrees, fits: Callable[[Grids], bo
 def _highest_rung(forecast: Forecast, ladder: Ladder, degrees: Degrees) -> int:
     """The rung of the plan that meets the target, moved to keep the step's work and dofs within their bounds."""
     options = forecast.options
-    last_loop = forecast.to_target(degrees)
+    last_loop = forecast.to_target(degrees).plan
     rung = last_loop.rung
     most_work = options.most_growth * forecast.present_work
     if last_loop.work > most_work:

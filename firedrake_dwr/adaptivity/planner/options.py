@@ -16,8 +16,18 @@ class PlannerOptions:
     """A step tries to divide the error by this at least; less would not repay a loop."""
     check_allowance: float = 2.0
     """The saturation check is expected to add so many times what one more degree leaves of the error."""
+    priced_work: float = 2e6
+    """After a loop that is cheaper than this, a plan does not weigh the prices of the two checks."""
+    price_from_above: float = 0.7
+    """The saturation check's work for each of its dofs, over a loop's for each of the dual's."""
+    price_from_below: float = 0.2
+    """The work of the check from below, over the loop's."""
+    error_from_below: float = 0.25
+    """That check multiplies the uncertainty, so the error must be this share of the target."""
     failed_check: float = 10.0
     """An infinite uncertainty counts as so many times the larger of the tolerance and the other terms."""
+    first_suspicion: float = 1.0
+    """After a run's first check, the term `sharpening` counts as at most so many tolerances."""
     no_tolerance: float = 100.0
     """The largest reduction at which to aim if some tolerance is zero."""
     farthest: float = 1e8
