@@ -7,7 +7,7 @@ import json
 import os
 import subprocess
 import sys
-from functools import cache
+from functools import cache, partial
 from logging import WARNING, getLogger
 from time import perf_counter
 
@@ -17,14 +17,19 @@ from firedrake import *
 import firedrake_dwr as dwr
 from firedrake_dwr.algebra.plan import SolverLimits, SolverOptions
 
+from .big_systems import SYSTEMS, system
 from .clock import measured, own_peak_megabytes, show
 
 ROWS = {
-    "105,000 tetrahedra, steady": (3, 26, False, 1.5, 1.2),
-    "100,000 triangles, in time": (2, 224, True, 5, 1.5),
-    "105,000 tetrahedra, in time": (3, 26, True, 20, 3),
+    "105,000 tetrahedra, steady": (3, 26, False),
+    "100,000 triangles, in time": (2, 224, True),
+    "105,000 tetrahedra, in time": (3, 26, True),
 }
-"""The dimension, the cells a side, whether in time; and the targets in studies and in GB."""
+"""The dimension, the cells a side, and whether in time."""
+TARGETS = {"heat": (1.5, 5, 20), "nonlinear": (4.5, 12, 20), "supg": (2.5, 10, 20)}
+"""For each row, in studies."""
+BEAM_CELLS = 13
+DUCT_CELLS = 16
 PUFF_TOLERANCE = 0.03
 BEST_UNIFORM_PUFF = 7, (3, 2), 5
 """Cells across, degrees and slabs of the one `forward` within that tolerance, among five that were tried."""
@@ -85,8 +90,11 @@ def problem_on(mesh: MeshGeometry, kind: str, in_time: bool) -> dwr.Problem:
 
 
 def ours(mesh: MeshGeometry, kind: str, in_time: bool, tolerance: float = 0.01, **more: object) -> dwr.Result:
-    problem = problem_on(mesh, kind, in_time)
-    goal = dwr.Goal(final=problem.u * dx)
+    if kind in SYSTEMS:
+        problem, goal = system(kind, mesh)
+    else:
+        problem = problem_on(mesh, kind, in_time)
+        goal = dwr.Goal(final=problem.u * dx)
     times = np.linspace(0, 0.5, 5) if in_time else None
     return dwr.solve(problem, goal, times, relative_tolerance=tolerance, adapt_degrees=True, **more)
 
@@ -113,21 +121,22 @@ def puff_to_tolerance() -> dwr.Result:
     return dwr.solve(problem, goal, np.linspace(0, 1, 5), relative_tolerance=PUFF_TOLERANCE, adapt_degrees=True)
 
 
-def measure(kind: str, dim: int, cells: int, in_time: bool) -> dict[str, float]:
+def measure(kind: str, is_study: bool, dim: int, cells: int, in_time: bool) -> dict[str, float]:
     """The seconds of one run; and the fullest rank's peak memory, and what the run has added to it, in GB."""
+    mesh_with, _, by_hand = SYSTEMS.get(kind, (partial(box, dim), None, study))
 
     def run(mesh: MeshGeometry) -> None:
-        if kind == "study":
-            study(mesh)
+        if is_study:
+            by_hand(mesh)
         elif not ours(mesh, kind, in_time).converged:
             raise RuntimeError("The run has not converged.")
 
-    if kind == "study":
-        run(box(dim, SMALL))
+    if is_study:
+        run(mesh_with(SMALL))
     else:
         without_matrices = SolverOptions(limits=SolverLimits(matrix_free=(0, 0, 0)))
-        ours(box(dim, SMALL), kind, in_time, tolerance=1e3, solver_parameters=without_matrices)
-    mesh = box(dim, cells)
+        ours(mesh_with(SMALL), kind, in_time, tolerance=1e3, solver_parameters=without_matrices)
+    mesh = mesh_with(cells)
     before = own_peak_megabytes()
     start = perf_counter()
     run(mesh)
@@ -141,45 +150,58 @@ def measure(kind: str, dim: int, cells: int, in_time: bool) -> dict[str, float]:
 
 
 @cache
-def job(kind: str, dim: int, cells: int, in_time: bool = False, ranks: int = 1) -> dict[str, float]:
+def job(
+    kind: str, dim: int, cells: int, in_time: bool = False, ranks: int = 1, is_study: bool = False
+) -> dict[str, float]:
     """`measure`, in processes of its own."""
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", __spec__.name]
-    arguments = json.dumps([kind, dim, cells, in_time])
+    arguments = json.dumps([kind, is_study, dim, cells, in_time])
     ended = subprocess.run([*command, arguments], env=os.environ, check=True, stdout=subprocess.PIPE, text=True)
     return json.loads(ended.stdout.splitlines()[-1])
 
 
-def rows(kind: str, slack: int) -> None:
-    for name, (dim, cells, in_time, studies, memory) in ROWS.items():
-        theirs = job("study", dim, cells)["seconds"]
-        found = job(kind, dim, cells, in_time)
-        seconds = found["seconds"]
-        print(
-            f"{name}, {kind}: {seconds:.1f} s, the study {theirs:.1f} s, ratio {seconds / theirs:.2f} "
-            f"(target {slack * studies:g}); {found['peak']:.2f} GB (target {slack * memory:.2g})",
-            flush=True,
-        )
+def compare(name: str, found: dict[str, float], study: dict[str, float], target: float) -> None:
+    ratio = found["seconds"] / study["seconds"]
+    print(
+        f"{name}: {found['seconds']:.1f} s, the study {study['seconds']:.1f} s, ratio {ratio:.2f} (target {target:g}); "
+        f"{found['peak']:.2f} GB",
+        flush=True,
+    )
+
+
+def rows(kind: str) -> None:
+    for (name, (dim, cells, in_time)), target in zip(ROWS.items(), TARGETS[kind], strict=True):
+        compare(f"{name}, {kind}", job(kind, dim, cells, in_time), job("heat", dim, cells, is_study=True), target)
 
 
 def big_heat() -> None:
-    rows("heat", 1)
+    rows("heat")
 
 
 def big_nonlinear() -> None:
-    rows("nonlinear", 3)
+    rows("nonlinear")
 
 
 def big_supg() -> None:
-    rows("supg", 3)
+    rows("supg")
+
+
+def big_beam() -> None:
+    compare("A beam of 52,728 tetrahedra", job("beam", 3, BEAM_CELLS), job("beam", 3, BEAM_CELLS, is_study=True), 1.5)
+
+
+def big_duct() -> None:
+    compare("A duct of 24,576 tetrahedra", job("duct", 3, DUCT_CELLS), job("duct", 3, DUCT_CELLS, is_study=True), 0.4)
 
 
 def tenfold() -> None:
-    for name, (dim, cells, in_time, _, _) in list(ROWS.items())[:2]:
-        base = job("heat", dim, cells, in_time)["seconds"]
-        found = job("heat", dim, round(cells * 10 ** (1 / dim)), in_time)
+    runs = {name: ("heat", *row) for name, row in list(ROWS.items())[:2]} | {"The duct": ("duct", 3, DUCT_CELLS, False)}
+    for name, (kind, dim, cells, in_time) in runs.items():
+        base = job(kind, dim, cells, in_time)["seconds"]
+        found = job(kind, dim, round(cells * 10 ** (1 / dim)), in_time)
         print(
             f"{name}, ten times the cells: {found['seconds']:.0f} s, ratio {found['seconds'] / base:.1f} (target 13); "
-            f"{found['peak']:.1f} GB (target 10)",
+            f"{found['peak']:.1f} GB",
             flush=True,
         )
 
