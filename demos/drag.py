@@ -1,6 +1,6 @@
 """The mean drag on a cylinder in a flow that swells and dies down: benchmark 2D-3 of Schäfer and Turek.
 
-The flow is a plain Problem, and the goal a BoundaryFlux. The mean drag coefficient is about 1.603, and the largest
+The flow is a plain Problem, and the goal a BoundaryFlux. The mean drag coefficient is about 1.607, and the largest
 2.951 at t = 3.94. Two loops come within 0.5% of it. The first one's uncertainty is huge, since the onset of shedding
 amplifies every cell's error. Try next: --stokes --tolerance 4e-5, whose mean is 0.40285.
 """
