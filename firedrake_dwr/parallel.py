@@ -41,6 +41,13 @@ def concatenated(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.allgather(rows))
 
 
+def redistributed(comm: MPI.Comm, rows: np.ndarray, first: int, starts: np.ndarray) -> np.ndarray:
+    """The rows `starts[rank]:starts[rank + 1]` of an array of which this rank has some, from the row `first` on."""
+    if comm.size == 1:
+        return rows
+    return np.concatenate(comm.alltoall(np.split(rows, (starts[1:-1] - first).clip(min=0))))
+
+
 def everywhere(comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Run an action on each rank; an error on one of them is raised on all."""
     try:
@@ -96,9 +103,9 @@ class Exchange:
         """The wanted rows, from each rank's own."""
         return self._move(self._graph.bcastBegin, self._graph.bcastEnd, owned, self._wanted, MPI.REPLACE)
 
-    def add_back(self, wanted: np.ndarray) -> np.ndarray:
-        """The transpose of `fetch`."""
-        return self._move(self._graph.reduceBegin, self._graph.reduceEnd, wanted, self._owned, MPI.SUM)
+    def add_back(self, wanted: np.ndarray, operation: MPI.Op = MPI.SUM) -> np.ndarray:
+        """The transpose of `fetch`; or with another operation in place of the sum, which also starts from zero."""
+        return self._move(self._graph.reduceBegin, self._graph.reduceEnd, wanted, self._owned, operation)
 
     @staticmethod
     def _move(begin: Callable, end: Callable, source: np.ndarray, rows: int, operation: MPI.Op) -> np.ndarray:

@@ -37,7 +37,7 @@ def errors(time=0.0, space=0.0):
     """Of one goal. A number is shared out evenly; an array is [slab] or [slab, cell]."""
     time = np.full(SLABS, time / SLABS) if np.isscalar(time) else np.array(time, dtype=float)
     space = np.full((SLABS, CELLS), space / (SLABS * CELLS)) if np.isscalar(space) else space
-    return LocalErrors(steps=time[None], cells=list(space[:, None]))
+    return LocalErrors(steps=time[None], cells=list(space[:, None]), comm=COMM_WORLD)
 
 
 def in_one_cell(size, slab, cell):

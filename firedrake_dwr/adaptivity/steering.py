@@ -10,16 +10,21 @@ from ..estimates.directions import fractions
 from ..estimates.localisation import by_coarseness, unexplained
 from ..estimates.sources.source import SIGNIFICANT
 from ..meshes.refinement_limits import RefinementLimits
+from ..parallel import concatenated
 from ..sweeps.local_errors import LocalErrors, absolute_sum
 from .markings.indicators import Indicators
 from .stopping import ToleranceCheck
 
 
 def indicators_for(status: ToleranceCheck, bisections_left: list[np.ndarray], max_depth: int) -> Indicators:
-    """Zero where the depth limit forbids refinement. `bisections_left` has an array over the slabs of each part."""
+    """Zero where the depth limit forbids refinement. `bisections_left` has an array over the slabs of each part.
+
+    A marking sees all cells on every rank, so this is collective.
+    """
     record = status.record
     weights = status.weights
     limits = RefinementLimits(max_depth)
+    comm = record.primal.grid.forest.comm
 
     def combined(errors: np.ndarray) -> np.ndarray:
         """Without the axis for the goals."""
@@ -31,10 +36,10 @@ def indicators_for(status: ToleranceCheck, bisections_left: list[np.ndarray], ma
     for part, errors, left in zip(record.parts, enlarged, bisections_left, strict=True):
         steps.append(np.where(left > 0, combined(errors.steps), 0.0))
         may_refine = [limits.allowed(part.grid.forest, leaves)[:, 0] for leaves in part.grid.leaves]
-        cells.append([np.where(may, combined(eta), 0.0) for may, eta in zip(may_refine, errors.cells, strict=True)])
-
-    def by_direction(slab: int) -> np.ndarray:
-        return combined(enlarged[0].cells[slab][..., None] * fractions(record.indicators[0].directions()[slab]))
+        whole = [concatenated(comm, combined(eta)) for eta in errors.cells]
+        cells.append([np.where(may, eta, 0.0) for may, eta in zip(may_refine, whole, strict=True)])
+    pairs = zip(enlarged[0].cells, record.indicators[0].directions(), strict=True)
+    by_direction = [concatenated(comm, combined(eta[..., None] * fractions(split))) for eta, split in pairs]
 
     of_flow = [on_slab for part in cells[1:] for on_slab in part]
     flow_slabs: tuple[np.ndarray, Sequence[int]] = np.zeros(0), ()
@@ -45,7 +50,7 @@ def indicators_for(status: ToleranceCheck, bisections_left: list[np.ndarray], ma
         time=steps[0],
         space=cells[0],
         flow=np.concatenate([np.zeros(0), *of_flow]),
-        by_direction=by_direction,
+        by_direction=by_direction.__getitem__,
         flow_slabs=flow_slabs,
     )
 
@@ -70,6 +75,8 @@ def _enlarged(indicators: list[LocalErrors], sizes: list[LocalErrors], factors: 
         return signed + np.copysign(factors[:, None] * size, signed)
 
     return [
-        LocalErrors(steps=plus(signed.steps, more.steps), cells=list(map(plus, signed.cells, more.cells)))
+        LocalErrors(
+            steps=plus(signed.steps, more.steps), cells=list(map(plus, signed.cells, more.cells)), comm=signed.comm
+        )
         for signed, more in zip(indicators, sizes, strict=True)
     ]

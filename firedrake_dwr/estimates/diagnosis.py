@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..meshes.leaf_mesh import Cells
+from ..parallel import concatenated, largest_over_ranks
 from ..sweeps.local_errors import LocalErrors
 from ..sweeps.record import Part, Record
 from .budget import CHECK_TERMS, ErrorBudget
@@ -114,8 +115,9 @@ def _place(parts: Sequence[Part], errors: Sequence[LocalErrors | None], goal: in
     if steps.sum() > sizes.max() / 2:
         slab = _first_largest(steps)
     else:
-        slab = _first_largest(np.array([abs(cells[goal]).max() for cells in local.cells]))
-        leaf = _first_largest(abs(local.cells[slab][goal]))
+        largest = largest_over_ranks(local.comm, [abs(cells[goal]).max(initial=0) for cells in local.cells])
+        slab = _first_largest(largest)
+        leaf = _first_largest(concatenated(local.comm, abs(local.cells[slab][goal])))
         cell = Cells(grid.forest, grid.leaves[slab][leaf : leaf + 1])
         centre = cell.coordinates(grid.forest.cell.centre[None])[0, 0]
         clause += f" near x = ({', '.join(_rounded(x, cell.diameters[0] / 10) for x in centre)})"

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..algebra.plan import plan
 from ..meshes.grid import Grid
-from ..parallel import concatenated
 from ..quantities.loads import GoalLoads
 from ..quantities.valuation import Valuation
 from ..slabs.dual import DualSlab
@@ -26,7 +25,7 @@ from ..timing import timed
 from .estimators import Estimator
 from .sources.rivals import further_duals, with_rivals
 from .sources.source import SlabEstimate
-from .sources.survey import OnAllRanks, Survey
+from .sources.survey import OnSlab, Survey
 
 Visitor = Callable[[DualSlab], None]
 
@@ -123,17 +122,17 @@ class _SubproblemEstimation:
         equation = self._subproblem.equation
         are_needed = self._check_may_need_duals(sweep.grid) or (equation.can_oscillate and not equation.linear)
         kept = _KeptDuals(goals if are_needed else int(keep_first_dual), budget)
-        indicators: dict[int, OnAllRanks] = {}
-        by_source: dict[str, dict[int, OnAllRanks]] = {}
+        comm = sweep.grid.forest.comm
+        indicators: dict[int, OnSlab] = {}
+        by_source: dict[str, dict[int, OnSlab]] = {}
 
         @timed("estimate")
         def measure(dual: DualSlab) -> None:
-            comm = dual.weighing.comm
             local = self._weigher(dual)
-            step = comm.allreduce(np.array([of_goal.in_time for of_goal in local]))
-            cells = concatenated(comm, np.stack([of_goal.in_space for of_goal in local], 1)).swapaxes(0, 1)
+            cells = np.stack([of_goal.in_space for of_goal in local])
+            step, size = comm.allreduce(np.array([[of_goal.in_time for of_goal in local], abs(cells.sum(2)).sum(1)]))
             indicators[dual.index] = step, cells
-            estimate = SlabEstimate(abs(step) + abs(cells.sum(2)).sum(1), by_direction=cells.shape[2] > 1)
+            estimate = SlabEstimate(abs(step) + size, by_direction=cells.shape[2] > 1)
             for name, error in self.survey.on_slab(dual, estimate).items():
                 by_source.setdefault(name, {})[dual.index] = error
 
@@ -146,7 +145,7 @@ class _SubproblemEstimation:
             progress=progress,
         )
 
-        def on_grid(errors: dict[int, OnAllRanks]) -> LocalErrors:
+        def on_grid(errors: dict[int, OnSlab]) -> LocalErrors:
             steps = []
             cells = []
             for _, (step, on_cells) in sorted(indicators.items()):
@@ -155,7 +154,7 @@ class _SubproblemEstimation:
             for index, (step, on_cells) in errors.items():
                 steps[index] = step
                 cells[index] = on_cells
-            return LocalErrors.from_directions(np.transpose(steps), cells)
+            return LocalErrors.from_directions(np.transpose(steps), cells, comm)
 
         return Part(
             grid=sweep.grid,

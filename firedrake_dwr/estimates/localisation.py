@@ -52,13 +52,14 @@ def by_coarseness(parts: Sequence[Part]) -> list[LocalErrors]:
 def _by_coarseness(grid: Grid, has_steps: bool) -> LocalErrors:
     steps = np.diff(grid.times) / np.ptp(grid.times)
     cells = []
-    for step, leaves in zip(steps, grid.leaves, strict=True):
+    for step, leaves in zip(steps, grid.local_leaves, strict=True):
         levels = grid.forest.axis_levels(leaves)
         halvings_of_volume = grid.forest.cell.dim * levels.mean(1, keepdims=True)
         cells.append(step * 0.5 ** (halvings_of_volume + 2 * levels)[None])
-    total = sum(map(np.sum, cells))
+    comm = grid.forest.comm
+    total = comm.allreduce(sum(map(np.sum, cells)))
     in_time = steps**3 / np.sum(steps**3) if has_steps else np.zeros(1)
-    return LocalErrors.from_directions(in_time[None], [errors / total for errors in cells])
+    return LocalErrors.from_directions(in_time[None], [errors / total for errors in cells], comm)
 
 
 def _of_estimate(part: Part, factors: SafetyFactors, wiggling: np.ndarray) -> LocalErrors:
@@ -69,6 +70,7 @@ def _of_estimate(part: Part, factors: SafetyFactors, wiggling: np.ndarray) -> Lo
     sizes = LocalErrors(
         steps=left.steps + wiggling[:, None] * abs(signed.steps),
         cells=[kept + wiggling[:, None] * abs(whole) for kept, whole in zip(left.cells, signed.cells, strict=True)],
+        comm=signed.comm,
     )
     more_for_parts = factors.parts - factors.cancellation
     of_steps = quotient(more_for_parts * abs(signed.in_time()), sizes.in_time()) + factors.cancellation
@@ -78,7 +80,7 @@ def _of_estimate(part: Part, factors: SafetyFactors, wiggling: np.ndarray) -> Lo
         # A direction whose errors cancel gets a cell's share only if no other has any.
         shares = fractions(left_along + LEAST_SHARE * abs(signed_along))
         by_direction.append((of_cells[:, None] * cells)[..., None] * shares)
-    return LocalErrors.from_directions(of_steps[:, None] * sizes.steps, by_direction)
+    return LocalErrors.from_directions(of_steps[:, None] * sizes.steps, by_direction, signed.comm)
 
 
 def quotient(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:

@@ -160,7 +160,7 @@ class BoxForest(Forest):
 
     def _at_points(self, leaves: np.ndarray, roots: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The index of the leaf that holds each `points[axis, point]`, in units of 1 / SIDE."""
-        if len(leaves) == len(self.root_keys):
+        if np.array_equal(leaves, self.root_keys):
             return roots
         found = np.empty(len(roots), dtype=np.int64)
         leaf, point = overlaps(self._extents(leaves), Extents(roots, points, points + 1))

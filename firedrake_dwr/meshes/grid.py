@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .forest import Forest
+from .leaf_mesh import own_stretch
 
 T = TypeVar("T")
 
@@ -53,6 +55,15 @@ class Grid:
         meshes = {id(leaves): leaves for leaves in self.leaves}
         values = {key: function(leaves) for key, leaves in meshes.items()}
         return [values[id(leaves)] for leaves in self.leaves]
+
+    @cached_property
+    def local_leaves(self) -> list[np.ndarray]:
+        """For each slab, those that this rank computes on."""
+        return self.for_each_mesh(self.own)
+
+    def own(self, of_leaves: np.ndarray) -> np.ndarray:
+        """The rows of this rank's cells, of an array with a row for each leaf of a slab."""
+        return of_leaves[own_stretch(len(of_leaves), self.forest.comm)]
 
     def first(self, slabs: int) -> Grid:
         """The grid of its first so many slabs."""

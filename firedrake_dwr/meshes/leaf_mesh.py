@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from ..parallel import anywhere
 from .directory import Directory
@@ -178,7 +179,7 @@ class LeafMesh:
         self.leaves = leaves
         self.comm = forest.comm
         self.starts = partition(len(leaves), self.comm.size)
-        self.owned = slice(*self.starts[self.comm.rank : self.comm.rank + 2])
+        self.owned = own_stretch(len(leaves), self.comm)
         self.whole = Cells(forest, leaves)
         if self.comm.size == 1:
             self.local = self.whole
@@ -242,6 +243,11 @@ class LeafMesh:
 def partition(count: int, ranks: int) -> np.ndarray:
     """Where each rank's stretch starts, and the end."""
     return -(-count * np.arange(ranks + 1) // ranks)
+
+
+def own_stretch(count: int, comm: MPI.Comm) -> slice:
+    """This rank's, of so many leaves."""
+    return slice(*partition(count, comm.size)[comm.rank : comm.rank + 2])
 
 
 def mesh_of(leaves: np.ndarray, neighbour: LeafMesh) -> LeafMesh:

@@ -46,7 +46,7 @@ def overlaps(tiles: Extents, boxes: Extents) -> tuple[np.ndarray, np.ndarray]:
     Each root is halved, axis after axis, wherever some tile is thinner than what is left.
     """
     dim = len(tiles.low)
-    count = 1 + max(tiles.root.max(), boxes.root.max(initial=0))
+    count = 1 + max(tiles.root.max(initial=0), boxes.root.max(initial=0))
     first = _Members(np.arange(len(tiles.root)), tiles.root)
     second = _Members(np.arange(len(boxes.root)), boxes.root)
     low = np.zeros((dim, count), dtype=np.int64)

@@ -105,6 +105,8 @@ def write(record: Record, verdict: Verdict, fingerprint: dict, path: Path) -> No
     comm = forest.comm
     with replacing(path, comm) as partial, entered_on_first_rank(comm, _new_hdf5(partial)) as file:
         on_first_rank(comm, lambda: _write_shared(file, record, verdict, fingerprint))
+        for part, names in zip(record.parts, PART_NAMES, strict=False):
+            _write_part(file, names, part)
         for name, solution in ("primal", record.primal), ("dual", record.dual):
             if solution is not None:
                 _write_distributed(file, name, solution.values, comm)
@@ -144,21 +146,30 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
     write_grid(file, record.primal.grid)
     if velocity is not None:
         write_grid(file.create_group("flow"), velocity.grid)
-    for part, names in zip(record.parts, PART_NAMES, strict=False):
-        if part.indicators is not None:
-            _write_errors(file, "eta_", names, part.indicators)
-        if part.source_errors is not None:
-            _write_errors(file, "data_error_", names, part.unseen)
-            for source, errors in part.source_errors.items():
-                _write_errors(file, f"{SOURCES}/{source}/", names, errors)
+
+
+def _write_part(file: Any, names: tuple[str, str], part: Part) -> None:
+    if part.indicators is not None:
+        _write_errors(file, "eta_", names, part.indicators)
+    if part.source_errors is not None:
+        _write_errors(file, "data_error_", names, part.unseen)
+        for source, errors in part.source_errors.items():
+            _write_errors(file, f"{SOURCES}/{source}/", names, errors)
 
 
 def _write_errors(file: Any, prefix: str, names: tuple[str, str], errors: LocalErrors) -> None:
-    of_steps, of_cells = names
-    put(file, prefix + of_steps, errors.steps)
-    put(file, prefix + of_cells, np.hstack(errors.cells))
-    if errors.by_direction is not None:
-        put(file, f"{prefix}{of_cells}_by_direction", np.hstack(errors.by_direction))
+    """They are gathered only while they are written."""
+    of_steps, of_cells = (prefix + name for name in names)
+    whole = errors.on_first_rank()
+
+    def write_whole() -> None:
+        assert whole is not None
+        put(file, of_steps, whole.steps)
+        put(file, of_cells, np.hstack(whole.cells))
+        if whole.by_direction is not None:
+            put(file, f"{of_cells}_by_direction", np.hstack(whole.by_direction))
+
+    on_first_rank(errors.comm, write_whole)
 
 
 def _as_number(check: Check) -> float:
@@ -304,17 +315,23 @@ def _read_solution(group: Any, degrees: dict, grid: Grid, budget: MemoryBudget) 
 
 
 def _read_part(file: Any, names: tuple[str, str], grid: Grid, steady: bool) -> Part:
+    comm = grid.forest.comm
     indicators = _read_errors(file, "eta_", names, grid)
-    part = Part(grid=grid, steady=steady, indicators=indicators)
+    part = Part(grid=grid, steady=steady, indicators=indicators and indicators.spread_over(comm))
     unseen = _read_errors(file, "data_error_", names, grid)
     if unseen is None:
         return part
-    by_source = {name: _read_errors(file, f"{SOURCES}/{name}/", names, grid) for name in file.get(SOURCES, ())}
-    part = replace(part, source_errors={name: errors for name, errors in by_source.items() if errors is not None})
-    return part if part.source_errors else part.with_more(Unnamed.name, unseen)
+    by_source = {}
+    for name in file.get(SOURCES, ()):
+        if errors := _read_errors(file, f"{SOURCES}/{name}/", names, grid):
+            by_source[name] = errors.spread_over(comm)
+    if not by_source and unseen.absolute_sum().any():
+        by_source[Unnamed.name] = unseen.spread_over(comm)
+    return replace(part, source_errors=by_source)
 
 
 def _read_errors(file: Any, prefix: str, names: tuple[str, str], grid: Grid) -> LocalErrors | None:
+    """Those of all cells."""
     of_steps, of_cells = (prefix + name for name in names)
     if of_cells not in file:
         return None
@@ -325,7 +342,7 @@ def _read_errors(file: Any, prefix: str, names: tuple[str, str], grid: Grid) -> 
     by_direction = None
     if f"{of_cells}_by_direction" in file:
         by_direction = np.split(file[f"{of_cells}_by_direction"][()], ends, axis=1)
-    return LocalErrors(steps=steps, cells=np.split(cells, ends, axis=1), by_direction=by_direction)
+    return LocalErrors(steps=steps, cells=np.split(cells, ends, axis=1), by_direction=by_direction, comm=MPI.COMM_SELF)
 
 
 def _read_velocity(group: Any, description: dict, of_problem: Grid, budget: MemoryBudget) -> Velocity:

@@ -80,7 +80,7 @@ def _flow(record: Record, time: float) -> Content:
 
 
 def _of_step(errors: LocalErrors, slab: int) -> np.ndarray:
-    """[goal, leaf]: the slab's η_time on each of its cells."""
+    """[goal, local cell]: the slab's η_time on each of its cells."""
     return errors.steps[:, slab, None].repeat(errors.cells[slab].shape[1], 1)
 
 
@@ -160,7 +160,7 @@ def _write_piece(file: Path, fields: dict[str, Field], indicators: dict[str, np.
     if mesh.forest.directions > 1:
         grid.GetCellData().AddArray(named("levels", mesh.forest.axis_levels(cells.keys)))
     for name, values in indicators.items():
-        grid.GetCellData().AddArray(named(name, values.T[mesh.owned]))
+        grid.GetCellData().AddArray(named(name, values.T))
     writer = optional("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridWriter()
     writer.SetFileName(str(file))
     writer.SetCompressionLevel(1)  # Numbers with all their digits gain little by more.

@@ -38,7 +38,7 @@ class Numbering:
         self.is_free = is_free[places].reshape(-1, dofs.size)
 
         free = np.flatnonzero(is_free)
-        is_owned, self.starts, numbers = _numbered(comm, names[free], int(is_free[: len(first)].sum()))
+        is_owned, self.starts, numbers = numbered(comm, names[free], int(is_free[: len(first)].sum()))
         self.first_uses = first[free[is_owned]]
         order = np.argsort(numbers, kind="stable")
         self.needed = numbers[order]
@@ -55,7 +55,7 @@ class Numbering:
         self.rows = sparse.vstack([sparse.identity(len(free), format="csr"), weights], format="csr")[columns[places]]
 
 
-def _numbered(comm: MPI.Comm, names: np.ndarray, on_cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def numbered(comm: MPI.Comm, names: np.ndarray, on_cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For the names of some free dofs, of which so many lie on the local cells, in order, and the others follow.
 
     Returns whether each is owned, the `starts` of the ranks, and the number of each.

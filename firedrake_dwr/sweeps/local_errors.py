@@ -4,40 +4,46 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
+from mpi4py import MPI
 
 from ..meshes.grid import Grid
+from ..meshes.leaf_mesh import own_stretch
+from ..parallel import summed_over_ranks
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LocalErrors:
-    """Whole on every rank, as the leaves are.
+    """Each rank has the errors of all steps, and those of its own cells. A sum over the cells is collective.
 
     Attributes:
         steps: [goal, slab], the error that each slab's time step causes.
-        cells: For each slab, [goal, leaf]: the error that each cell causes.
-        by_direction: For each slab, [goal, leaf, direction]: `cells`, split among the directions in which a cell can
-            be cut. None if it was not split.
+        cells: For each slab, [goal, local cell]: the error that each cell causes.
+        by_direction: For each slab, [goal, local cell, direction]: `cells`, split among the directions in which a cell
+            can be cut. None if it was not split.
+        comm: The ranks among which the cells are spread.
     """
 
     steps: np.ndarray
     cells: list[np.ndarray]
     by_direction: list[np.ndarray] | None = None
+    comm: MPI.Comm
 
     @classmethod
-    def from_directions(cls, steps: np.ndarray, by_direction: list[np.ndarray]) -> LocalErrors:
-        """From `[goal, leaf, direction]` for each slab. A single direction stands for no split."""
+    def from_directions(cls, steps: np.ndarray, by_direction: list[np.ndarray], comm: MPI.Comm) -> LocalErrors:
+        """From `[goal, local cell, direction]` for each slab. A single direction stands for no split."""
         cells = [errors.sum(2) for errors in by_direction]
         if all(errors.shape[2] == 1 for errors in by_direction):
-            return cls(steps=steps, cells=cells)
-        return cls(steps=steps, cells=cells, by_direction=by_direction)
+            return cls(steps=steps, cells=cells, comm=comm)
+        return cls(steps=steps, cells=cells, by_direction=by_direction, comm=comm)
 
     @classmethod
     def of_steps(cls, steps: np.ndarray, grid: Grid) -> LocalErrors:
         """Errors `[goal, slab]` that no cell has a share in."""
-        return cls(steps=steps, cells=[np.zeros((len(steps), len(leaves))) for leaves in grid.leaves])
+        cells = [np.zeros((len(steps), len(leaves))) for leaves in grid.local_leaves]
+        return cls(steps=steps, cells=cells, comm=grid.forest.comm)
 
     @classmethod
     def zero(cls, goals: int, grid: Grid) -> LocalErrors:
@@ -53,23 +59,53 @@ class LocalErrors:
 
     def in_space(self) -> np.ndarray:
         """[goal]: the signed sum over the cells of all slabs."""
-        return np.sum([cells.sum(1) for cells in self.cells], axis=0)
+        return self._sums[0].sum(0)
+
+    def on_meshes(self) -> np.ndarray:
+        """[goal, slab]: Σ|η| over each slab's cells."""
+        return self._sums[1].T
 
     def absolute_sum(self) -> np.ndarray:
         """[goal]: Σ|η| over all steps and cells."""
-        return abs(self.steps).sum(1) + np.sum([abs(cells).sum(1) for cells in self.cells], axis=0)
+        return abs(self.steps).sum(1) + self._sums[1].sum(0)
+
+    @cached_property
+    def _sums(self) -> np.ndarray:
+        """[signed or absolute, slab, goal]"""
+        local = [[cells.sum(1) for cells in self.cells], [abs(cells).sum(1) for cells in self.cells]]
+        return summed_over_ranks(self.comm, np.array(local))
+
+    @cached_property
+    def norm_in_space(self) -> np.ndarray:
+        """[goal]: (Σ η²)^½ over the cells of all slabs."""
+        # Scaled, so that the squares cannot overflow.
+        scales = self.on_meshes().max(1).clip(min=1e-300)
+        squares = np.sum([((cells / scales[:, None]) ** 2).sum(1) for cells in self.cells], axis=0)
+        return scales * np.sqrt(summed_over_ranks(self.comm, squares))
 
     def of_goals(self, rows: slice) -> LocalErrors:
-        return LocalErrors.from_directions(self.steps[rows], [errors[rows] for errors in self.directions()])
+        return LocalErrors.from_directions(self.steps[rows], [errors[rows] for errors in self.directions()], self.comm)
 
     def sizes(self) -> LocalErrors:
         """Without the signs."""
-        return LocalErrors.from_directions(abs(self.steps), list(map(abs, self.directions())))
+        return LocalErrors.from_directions(abs(self.steps), list(map(abs, self.directions())), self.comm)
 
     def scaled(self, factors: np.ndarray) -> LocalErrors:
         """Multiplied by a factor for each goal. Errors that have a single row count for every goal."""
         by_direction = [factors[:, None, None] * errors for errors in self.directions()]
-        return LocalErrors.from_directions(factors[:, None] * self.steps, by_direction)
+        return LocalErrors.from_directions(factors[:, None] * self.steps, by_direction, self.comm)
+
+    def on_first_rank(self) -> LocalErrors | None:
+        """Those of all cells, on rank 0; None elsewhere. Collective."""
+        of_ranks = [self.directions()] if self.comm.size == 1 else self.comm.gather(self.directions())
+        if of_ranks is None:
+            return None
+        return LocalErrors.from_directions(self.steps, list(map(np.hstack, zip(*of_ranks, strict=True))), MPI.COMM_SELF)
+
+    def spread_over(self, comm: MPI.Comm) -> LocalErrors:
+        """This rank's share, of errors that it has for all cells."""
+        own = [errors[:, own_stretch(errors.shape[1], comm)].copy() for errors in self.directions()]
+        return LocalErrors.from_directions(self.steps, own, comm)
 
 
 def absolute_sum(parts: Iterable[LocalErrors]) -> np.ndarray:
@@ -92,7 +128,7 @@ def _joined(terms: Sequence[LocalErrors], join: Callable[[list[np.ndarray]], np.
     for on_slab in zip(*(term.directions() for term in terms), strict=True):
         count = max(errors.shape[2] for errors in on_slab)
         by_direction.append(join([in_directions(errors, count) for errors in on_slab]))
-    return LocalErrors.from_directions(join([term.steps for term in terms]), by_direction)
+    return LocalErrors.from_directions(join([term.steps for term in terms]), by_direction, terms[0].comm)
 
 
 def in_directions(errors: np.ndarray, count: int) -> np.ndarray:

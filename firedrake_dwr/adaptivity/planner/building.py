@@ -7,6 +7,7 @@ import numpy as np
 from ...meshes.forest import Axis, Forest, along, axes_of
 from ...meshes.grid import Grid
 from ...meshes.refinement_limits import RefinementLimits
+from ...parallel import concatenated, largest_over_ranks
 from .grid_errors import GridErrors
 from .groups import Demand
 from .model import Model, Plan
@@ -22,7 +23,7 @@ MOST_GRADED_LEVELS = 6
 
 
 def grid_for(errors: GridErrors, model: Model, plan: Plan, limits: RefinementLimits) -> Grid:
-    """The grid that a model's plan stands for."""
+    """The grid that a model's plan stands for. Collective."""
     grid = errors.grid
     groups = model.groups
     meshes: list[np.ndarray] = []
@@ -37,6 +38,7 @@ def grid_for(errors: GridErrors, model: Model, plan: Plan, limits: RefinementLim
 
 
 def _mesh_for(forest: Forest, demand: Demand, model: Model, multiplier: float, limits: RefinementLimits) -> np.ndarray:
+    """Each rank cuts and merges the leaves of its own roots. All then balance the whole mesh."""
     errors = demand.evened()
     levels = limits.levels(forest, demand.leaves)
     halvings = model.in_space.cuts(errors, multiplier, demand.merges, model.most_halvings).astype(int)
@@ -51,7 +53,7 @@ def _mesh_for(forest: Forest, demand: Demand, model: Model, multiplier: float, l
         leaves = np.concatenate([leaves[kept], children])
         wanted = np.concatenate([wanted[kept], wanted[parents]])
     leaves = refined_towards(forest, leaves[forest.order(leaves)], graded, limits)
-    return forest.balanced(leaves, limits.by_direction)
+    return forest.balanced(concatenated(forest.comm, leaves), limits.by_direction)
 
 
 def _merged(
@@ -90,15 +92,17 @@ def _graded(forest: Forest, demand: Demand, worth: np.ndarray, limits: Refinemen
     levels = forest.axis_levels(demand.leaves)
     room = (limits.deepest(forest) - limits.levels(forest, small)).clip(0, MOST_GRADED_LEVELS)
     is_graded = np.zeros(len(small), dtype=bool)
+    if demand.errors.shape[1] == 1:
+        least = LEAST_SINGULAR_SHARE * forest.comm.allreduce(demand.errors.sum())
+    else:  # A singular edge spreads its error over all the cells along it.
+        least = LEAST_SINGULAR_SHARE * largest_over_ranks(forest.comm, demand.errors.max(initial=0))
     for axis, errors in zip(axes_of(worth), demand.errors.T, strict=True):
-        # A singular edge spreads its error over all the cells along it.
-        least = LEAST_SINGULAR_SHARE * (errors.sum() if axis is None else demand.errors.max())
         rows = np.flatnonzero((along(worth, axis)[:, 0] > 0) & (errors > least) & (along(levels, axis).min(1) > 1))
         rows = rows[_stay_in_a_corner(forest, demand.leaves[rows], axis)]
         rows = rows[_dominate(forest, demand.leaves, errors, rows, axis)]
         depths = np.zeros(len(small), dtype=int)
         depths[rows] = np.minimum(np.ceil(along(worth, axis) / SINGULAR_RATE), along(room, axis))[rows, 0]
-        for level in range(depths.max()):
+        for level in range(depths.max(initial=0)):
             keys = small[depths > level]
             small[depths > level] = forest.child(keys, forest.child_number(keys, axis), axis)
         is_graded |= depths != 0

@@ -12,6 +12,8 @@ from ...algebra.plan import SolverOptions, plan
 from ...estimates.lower_degrees import degrees_below, may_check_from_below
 from ...forms.weak_form import WeakForm
 from ...meshes.grid import Grids
+from ...meshes.leaf_mesh import own_stretch, partition
+from ...parallel import redistributed
 from ...slabs.level import foreseen_traits
 from ..refinement import Refiner
 from ..stopping import ToleranceCheck
@@ -37,6 +39,8 @@ class Route(NamedTuple):
 
 class Forecast:
     """Its errors are scaled so that the target is one. It remembers its answers, and changes in no other way.
+
+    Making one is collective, as is `built`.
 
     Args:
         status: The last loop, beside the tolerances.
@@ -153,14 +157,26 @@ class Forecast:
         return Grids.of([grid_for(errors, model, part, self.limits) for errors, model, part in parts], degrees)
 
     def _grouped(self, errors: GridErrors, coarsest: np.ndarray, most_merges: int, rate: float) -> Groups:
+        """Each rank plans for the same whole roots on all slabs, so that its cells' relatives are its own too."""
         grid = errors.grid
+        forest = grid.forest
+        comm = forest.comm
+        largest = grid.largest
+        first_roots = np.append(forest.root_of(largest), len(forest.roots))[partition(len(largest), comm.size)]
 
-        def merges(leaves: np.ndarray) -> np.ndarray:
+        def on_own_roots(leaves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            """Where each rank's leaves start; this rank's; and how often those may merge."""
+            starts = np.searchsorted(forest.root_of(leaves), first_roots)
+            own = leaves[starts[comm.rank] : starts[comm.rank + 1]]
             # A cell at the depth limit shows no error, which is no reason to merge it.
-            allowed = most_merges * self.limits.allowed(grid.forest, leaves)
-            return np.minimum(allowed, self.limits.above(grid.forest, leaves, coarsest))
+            allowed = most_merges * self.limits.allowed(forest, own)
+            return starts, own, np.minimum(allowed, self.limits.above(forest, own, coarsest))
 
-        return Groups(grid.forest, list(map(Demand, grid.leaves, errors.space, grid.for_each_mesh(merges))), rate)
+        demands = [
+            Demand(own, redistributed(comm, local, own_stretch(starts[-1], comm).start, starts), merges)
+            for local, (starts, own, merges) in zip(errors.space, grid.for_each_mesh(on_own_roots), strict=True)
+        ]
+        return Groups(forest, demands, rate)
 
     def _rates_in_space(self, degrees: Degrees) -> list[Rates]:
         """For each subproblem. A flow keeps its degrees in space. Merging is taken to lose more than the full order."""

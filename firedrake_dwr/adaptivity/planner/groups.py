@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from ...meshes.forest import Forest
 
@@ -23,7 +24,10 @@ CLASS_OFFSET = 0.37
 
 @dataclass(frozen=True)
 class Demand:
-    """The errors that a mesh would leave on some slabs, and how often each leaf may merge: [leaf, direction or 1]."""
+    """The errors that a mesh would leave on some slabs, and how often each leaf may merge: [leaf, direction or 1].
+
+    It has the leaves of one rank's roots.
+    """
 
     leaves: np.ndarray
     errors: np.ndarray
@@ -72,19 +76,31 @@ class Histogram:
     merges: np.ndarray
 
     @classmethod
-    def of(cls, demands: list[Demand]) -> Histogram:
-        parts = []
-        for number, demand in enumerate(demands):
+    def of(cls, demands: list[Demand], comm: MPI.Comm) -> Histogram:
+        """That of all ranks' cells. Collective."""
+        local = []
+        for demand in demands:
             errors = demand.evened()
             # Which direction leads makes no difference to the cost.
             order = np.argsort(-errors, axis=1, kind="stable")
             errors = np.take_along_axis(errors, order, 1)
             merges = np.take_along_axis(demand.merges, order, 1)
-            classes = _classes(errors, merges)
-            _, first, member, counts = np.unique(classes, return_index=True, return_inverse=True, return_counts=True)
-            means = np.transpose([np.bincount(member, column) / counts for column in errors.T])
-            parts.append((np.full(len(counts), number), counts, means, merges[first]))
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+            local.append(_by_class(_classes(errors, merges), np.ones(len(errors)), errors, merges))
+        if comm.size > 1:
+            of_ranks = zip(*comm.allgather(local), strict=True)
+            local = [_by_class(*map(np.concatenate, zip(*parts, strict=True))) for parts in of_ranks]
+        _, counts, sums, merges = map(np.concatenate, zip(*local, strict=True))
+        numbers = np.arange(len(local)).repeat([len(classes) for classes, *_ in local])
+        return cls(numbers, counts, sums / counts[:, None], merges)
+
+
+def _by_class(
+    classes: np.ndarray, counts: np.ndarray, errors: np.ndarray, merges: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The same four arrays with one row for each class, whose counts and errors are summed."""
+    distinct, first, member = np.unique(classes, return_index=True, return_inverse=True)
+    sums = np.transpose([np.bincount(member, column) for column in errors.T])
+    return distinct, np.bincount(member, counts), sums, merges[first]
 
 
 def _classes(errors: np.ndarray, merges: np.ndarray) -> np.ndarray:
@@ -127,7 +143,7 @@ class Groups:
                 last.append(last[pair[-1]])
         self.first = np.array(first)
         self.last = np.array(last)
-        self.cells = Histogram.of(self.demands)
+        self.cells = Histogram.of(self.demands, forest.comm)
         self.group = np.arange(len(first)).repeat(self.last - self.first)
         self.slab = np.tile(np.arange(len(slabs)), len(self.tiers))
         self.starts = np.flatnonzero(np.diff(self.group, prepend=-1))

@@ -7,11 +7,13 @@ step of its own, which costs one cell for each level.
 from __future__ import annotations
 
 import numpy as np
+from mpi4py import MPI
 
 from ...meshes.forest import Forest
 from ...meshes.grid import Grid
 from ...meshes.leaf_mesh import Cells
 from ...meshes.refinement_limits import RefinementLimits
+from ...parallel import anywhere, concatenated
 from ...sweeps.solution import Solution
 from .building import DOMINANT, refined_towards
 from .groups import ALIKE
@@ -34,11 +36,11 @@ def into_layers(
     limits: RefinementLimits,
     is_unseen: bool,
 ) -> Grid | None:
-    """The solution's grid with thinner cells in such layers; None if none matters.
+    """The solution's grid with thinner cells in such layers; None if none matters. Collective.
 
     Args:
         solution: u_h.
-        errors: For each slab, [leaf, direction].
+        errors: For each slab, [local cell, direction].
         total: The sum of all errors, also of the steps and of a flow.
         walls: Facets of the roots.
         limits: How cells may be cut.
@@ -48,7 +50,7 @@ def into_layers(
     forest = grid.forest
     if limits.directions(forest) == 1 or not len(walls):
         return None
-    sides = grid.for_each_mesh(lambda leaves: _wall_sides(forest, leaves, walls))
+    sides = grid.for_each_mesh(lambda leaves: _wall_sides(forest, grid.own(leaves), walls))
     candidates = []
     for side, on_slab in zip(sides, errors, strict=True):
         second_largest = np.sort(on_slab)[:, -2:-1]
@@ -56,16 +58,17 @@ def into_layers(
     across = _in_layers(solution, errors, candidates, LEAST_SHARE * total)
     if not across and is_unseen:
         across = [
-            chosen & (on_slab > on_slab.sum(1).mean()) for on_slab, chosen in zip(errors, candidates, strict=True)
+            chosen & (on_slab > _mean(forest.comm, on_slab.sum(1)))
+            for on_slab, chosen in zip(errors, candidates, strict=True)
         ]
-    if not any(map(np.any, across)):
+    if not anywhere(forest.comm, any(map(np.any, across))):
         return None
     # All slabs get the layers of all: they stay where they are, and slabs that share a mesh go on sharing it.
     thin = [
         _thinned(forest, leaves, np.where(chosen, side, -1), limits)
-        for leaves, chosen, side in zip(grid.leaves, across, sides, strict=True)
+        for leaves, chosen, side in zip(grid.local_leaves, across, sides, strict=True)
     ]
-    small = np.unique(np.concatenate(thin))
+    small = np.unique(concatenated(forest.comm, np.concatenate(thin)))
     meshes = grid.for_each_mesh(lambda leaves: forest.balanced(refined_towards(forest, leaves, small, limits), True))
     return Grid(forest, grid.times, meshes)
 
@@ -76,7 +79,8 @@ def _in_layers(
     """The candidate cells that do not resolve the solution; nothing unless they have more than the least error."""
 
     def matter(masks: list[np.ndarray]) -> bool:
-        return sum(on_slab[chosen].sum() for on_slab, chosen in zip(errors, masks, strict=True)) > least
+        local = sum(on_slab[chosen].sum() for on_slab, chosen in zip(errors, masks, strict=True))
+        return solution.grid.forest.comm.allreduce(local) > least
 
     if not matter(candidates):
         return []
@@ -91,14 +95,18 @@ def _wall_sides(forest: Forest, leaves: np.ndarray, walls: np.ndarray) -> np.nda
 
 
 def _unresolved(solution: Solution, slab: int, errors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """[leaf, direction]"""
-    if solution.element.degree > 1 and chosen.any():
+    """[local cell, direction]"""
+    comm = solution.grid.forest.comm
+    if solution.element.degree > 1 and anywhere(comm, chosen.any()):
         return decays_by_direction(solution, slab) > UNRESOLVED
     # Linear elements have too few modes, so the indicators must tell.
-    others = errors[~chosen.any(1)].sum(1)
-    if not len(others):
-        return np.zeros(errors.shape, dtype=bool)
-    return errors > DOMINANT * others.mean()
+    return errors > DOMINANT * _mean(comm, errors[~chosen.any(1)].sum(1))
+
+
+def _mean(comm: MPI.Comm, errors: np.ndarray) -> float:
+    """The mean of some cells' errors on all ranks; infinite if there are none."""
+    total, count = comm.allreduce(np.array([errors.sum(), len(errors)]))
+    return total / count if count else np.inf
 
 
 def _thinned(forest: Forest, leaves: np.ndarray, sides: np.ndarray, limits: RefinementLimits) -> np.ndarray:

@@ -71,7 +71,7 @@ def estimate_rates(record: Record, errors: GridErrors) -> ProblemRates:
     """From the modes of the record's solution, weighted by the problem's errors. Collective."""
     space_degree, time_degree = record.grids.degrees
     factors = 1 if any(record.goal_is_error) else 2
-    in_space = decay_in_space(record.primal, [cells.sum(1) for cells in errors.space])
+    in_space = decay_in_space(record.primal, errors)
     in_time = decay_in_time(record.primal, errors.time)
     return ProblemRates(
         space=Convergence(space_degree, in_space, factors),

@@ -9,8 +9,9 @@ from numpy.polynomial import legendre
 
 from ...meshes.lagrange import Basis, lagrange
 from ...meshes.reference import reference_cell
-from ...parallel import concatenated, largest_over_ranks
+from ...parallel import largest_over_ranks
 from ...sweeps.solution import Solution
+from .grid_errors import GridErrors
 
 UNKNOWN_DECAY = 0.25
 """For degrees below two, which have too few modes: fairly smooth, so that a run tries a higher degree."""
@@ -22,12 +23,16 @@ SAMPLE_OFFSET = 0.4321
 """Near one half, but no simple fraction: a sample must not fall on the border between slabs with equal errors."""
 
 
-def decay_in_space(solution: Solution, errors: list[np.ndarray]) -> float:
-    """The geometric mean over the cells and slabs, weighted by `errors[slab][leaf]`."""
+def decay_in_space(solution: Solution, errors: GridErrors) -> float:
+    """The geometric mean over the cells and slabs, weighted by their errors."""
     if solution.element.degree < 2:
         return UNKNOWN_DECAY
-    slabs = _sampled(np.array([cells.sum() for cells in errors]))
-    return _mean([np.average(_log_decays_of_cells(solution, slab), weights=errors[slab]) for slab in slabs])
+
+    def on_slab(slab: int) -> float:
+        weighted = _log_decays_of_cells(solution, slab) @ errors.space[slab].sum(1)
+        return solution.grid.forest.comm.allreduce(weighted) / errors.on_meshes[slab]
+
+    return _mean(list(map(on_slab, _sampled(errors.on_meshes))))
 
 
 def decay_in_time(solution: Solution, errors: np.ndarray) -> float:
@@ -38,7 +43,7 @@ def decay_in_time(solution: Solution, errors: np.ndarray) -> float:
 
 
 def decays_by_direction(solution: Solution, slab: int) -> np.ndarray:
-    """[leaf, axis] on quadrilaterals or hexahedra, from the Legendre coefficients along each axis."""
+    """[local cell, axis] on quadrilaterals or hexahedra, from the Legendre coefficients along each axis."""
     space = solution.space(slab)
     dim = solution.element.cell.dim
     cells = space.to_cells(_in_units(solution, slab))
@@ -53,7 +58,7 @@ def decays_by_direction(solution: Solution, slab: int) -> np.ndarray:
         for axis in range(dim):
             top_two = np.tensordot(to_modes[[-1, -2]], values, (1, 1 + axis))
             squares[..., axis] += (top_two**2).sum(tuple(range(2, top_two.ndim)))
-    return concatenated(space.comm, np.exp(_log_ratio(*squares)))
+    return np.exp(_log_ratio(*squares))
 
 
 def _sampled(sizes: np.ndarray) -> np.ndarray:
@@ -86,7 +91,7 @@ def _in_units(solution: Solution, slab: int) -> np.ndarray:
 
 
 def _log_decays_of_cells(solution: Solution, slab: int) -> np.ndarray:
-    """[leaf]"""
+    """[local cell]"""
     space = solution.space(slab)
     cells = space.to_cells(_in_units(solution, slab))
     squares = np.zeros((len(cells), 2))
@@ -94,7 +99,7 @@ def _log_decays_of_cells(solution: Solution, slab: int) -> np.ndarray:
         if block.basis.degree > 1:
             values = cells[:, dofs].reshape(len(cells), len(block.basis), block.components * cells.shape[2])
             squares += ((_surpluses(block.basis) @ values[:, None]) ** 2).sum((2, 3))
-    return concatenated(space.comm, _log_ratio(*squares.T))
+    return _log_ratio(*squares.T)
 
 
 @cache

@@ -32,7 +32,7 @@ class ReducibleErrors:
 
     @property
     def in_space(self) -> float:
-        return sum(float(cells.sum()) for part in self.parts for cells in part.space)
+        return sum(float(part.on_meshes.sum()) for part in self.parts)
 
     @property
     def in_time(self) -> float:
@@ -74,7 +74,7 @@ def excess(status: ToleranceCheck, options: PlannerOptions) -> np.ndarray:
 
 
 def reducible_errors(status: ToleranceCheck, refiner: Refiner, options: PlannerOptions) -> ReducibleErrors:
-    """The budget's local errors, summed over the goals."""
+    """The budget's local errors, summed over the goals. Collective."""
     record = status.record
     most = options.meaningless * np.maximum(np.abs(record.magnitudes), status.tolerances)
     localised = [_capped(errors, most) for errors in status.budget.localised(status.saturation_defects)]
@@ -86,11 +86,13 @@ def reducible_errors(status: ToleranceCheck, refiner: Refiner, options: PlannerO
         of_steps = weights @ errors.steps
         at_depth_limit += of_steps[room == 0].sum()
         space = []
-        for leaves, by_goal in zip(part.grid.leaves, errors.directions(), strict=True):
+        of_finest = 0.0
+        for leaves, by_goal in zip(part.grid.local_leaves, errors.directions(), strict=True):
             of_cells = in_directions((weights[:, None, None] * by_goal).sum(0), refiner.limits.directions(forest))
             allowed = refiner.limits.allowed(forest, leaves)
-            at_depth_limit += of_cells[~allowed].sum()
+            of_finest += of_cells[~allowed].sum()
             space.append(of_cells * allowed)
+        at_depth_limit += forest.comm.allreduce(of_finest)
         parts.append(GridErrors(part.grid, of_steps * (room > 0), space, room))
     return ReducibleErrors(parts, at_depth_limit)
 
@@ -100,13 +102,13 @@ def _capped(errors: LocalErrors, most: np.ndarray) -> LocalErrors:
 
     A dual that is linearised between two solutions out of phase grows without bound, and draws all steps to the start.
     """
-    on_slabs = errors.steps + np.transpose([cells.sum(1) for cells in errors.cells])
+    on_slabs = errors.steps + errors.on_meshes()
     is_over = (on_slabs > most[:, None]) & (most[:, None] > 0)
     if not is_over.any():
         return errors
     factors = np.divide(most[:, None], on_slabs, out=np.ones_like(on_slabs), where=is_over)
     cells = [factor[:, None, None] * cells for factor, cells in zip(factors.T, errors.directions(), strict=True)]
-    return LocalErrors.from_directions(factors * errors.steps, cells)
+    return LocalErrors.from_directions(factors * errors.steps, cells, errors.comm)
 
 
 def target_reduction(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 import ufl
+from mpi4py import MPI
 
 from ...forms.expressions import Term, components, expanded
 from ...parallel import concatenated
 from ...quadrature.thinness import cut_cells, diffusive_terms
 from ...slabs.dual import DualSlab
+from ...spaces.vertices import Vertices
 from ...sweeps.subproblem import Subproblem
-from ..coherence import incidence
 from .source import STRONG_SINGULARITY, ErrorSource, SlabError, SlabEstimate
 
 
@@ -85,7 +86,7 @@ class Interfaces(ErrorSource):
 
 def _whole_neighbours(vertex_names: np.ndarray, cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a cut cell and one that is not, and shares a vertex with it."""
-    vertices = incidence(vertex_names)
+    vertices = Vertices(MPI.COMM_SELF, vertex_names).incidence
     rows, neighbours = (vertices[cut] @ vertices.T).nonzero()
     is_whole = np.isin(neighbours, cut, invert=True)
     return cut[rows[is_whole]], neighbours[is_whole]

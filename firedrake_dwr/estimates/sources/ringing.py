@@ -181,6 +181,7 @@ def _shared_out(changes: np.ndarray, record: Record, first: int, waves: LostWave
     weights = np.sqrt(waves.space.comm.allreduce((abs(waves.shapes) ** 2).sum(0)))
     by_steps, by_cells = (np.pad(weights @ losses, (first, 0)) for losses in (waves.by_steps, waves.by_cells))
     total = max(by_steps.sum() + by_cells.sum(), 1e-300)
-    coarse = by_coarseness(record.parts)[0].directions()
-    cells = [share / total * errors / errors.sum() for share, errors in zip(by_cells, coarse, strict=True)]
-    return LocalErrors.from_directions(by_steps[None] / total, cells).scaled(changes)
+    coarse = by_coarseness(record.parts)[0]
+    factors = by_cells / total / coarse.on_meshes()[0]
+    cells = [factor * errors for factor, errors in zip(factors, coarse.directions(), strict=True)]
+    return LocalErrors.from_directions(by_steps[None] / total, cells, coarse.comm).scaled(changes)

@@ -60,9 +60,8 @@ def _located(unseen_errors: Sequence[UnseenError], grid: Grid) -> LocalErrors:
         if (location := unseen.location) is not None:
             errors.steps[0, location.slab] += unseen.size * location.of_step
             if location.keys is not None and location.shares is not None:
-                errors.cells[location.slab][0, positions(grid.leaves[location.slab], location.keys)] += (
-                    unseen.size * location.shares
-                )
+                places = positions(grid.local_leaves[location.slab], location.keys)
+                errors.cells[location.slab][0, places[places >= 0]] += unseen.size * location.shares[places >= 0]
     return errors
 
 

@@ -12,11 +12,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from ...errors import SolveError
 from ...meshes.forest import Forest
 from ...meshes.grid import Grid, Grids
+from ...parallel import concatenated, summed_over_ranks
 from ...quantities.forward import changes_on
+from ...spaces.vertices import Vertices
 from ...storage import MemoryBudget
 from ...sweeps.discretisation import Discretisation
 from ...sweeps.guesses import solution_as_guess
@@ -24,7 +27,6 @@ from ...sweeps.local_errors import LocalErrors, absolute_sum
 from ...sweeps.marching import Progress, as_phase
 from ...sweeps.record import Part, Record
 from ...timing import timed
-from ..coherence import incidence
 from ..localisation import quotient
 from .source import ErrorSource
 
@@ -126,20 +128,22 @@ class _Tips:
     def of(cls, part: Part, weights: np.ndarray) -> _Tips:
         """The tips on the slab whose cells have the most error, in which each goal counts with its weight."""
         assert part.indicators is not None
+        comm = part.indicators.comm
         # In single precision, so that rounding cannot choose between equals.
-        on_slabs = [(weights @ abs(cells)).astype(np.float32).astype(float) for cells in part.indicators.cells]
-        slab = int(np.argmax([errors.sum() for errors in on_slabs]))
-        errors = on_slabs[slab]
-        names = part.grid.forest.vertex_names(part.grid.leaves[slab])
-        cells = incidence(names)
-        sums = cells.T @ errors
-        highest_nearby = cells.T.multiply(cells.multiply(sums).max(1).toarray().ravel()).max(1).toarray().ravel()
-        (peaks,) = np.nonzero((sums >= highest_nearby) & (sums > LEAST_SHARE**2 * errors.sum()))
-        own = cells.T.tocsr()[peaks]
-        ring = (own @ cells @ cells.T).astype(bool) - own
-        at_peak, in_ring = (quotient(rows @ errors, rows @ np.ones(len(errors))) for rows in (own, ring))
-        peaks = peaks[at_peak > cls.contrast * in_ring]
-        return cls(part, np.unique(names)[peaks[np.argsort(-sums[peaks], kind="stable")]])
+        on_slabs = (weights @ part.indicators.on_meshes()).astype(np.float32)
+        slab = int(on_slabs.argmax())
+        errors = (weights @ abs(part.indicators.cells[slab])).astype(np.float32).astype(float)
+        vertices = Vertices(comm, part.grid.forest.vertex_names(part.grid.local_leaves[slab]))
+        sums = vertices.sums(errors)
+        is_peak = (sums >= vertices.largest_nearby(sums)) & (sums > LEAST_SHARE**2 * on_slabs[slab])
+        peaks, first = np.unique(concatenated(comm, vertices.names[is_peak]), return_index=True)
+        peaks = peaks[np.argsort(-concatenated(comm, sums[is_peak])[first], kind="stable")]
+
+        def means(patches: sparse.csr_matrix) -> np.ndarray:
+            return quotient(*summed_over_ranks(comm, np.array([patches @ errors, patches @ np.ones(len(errors))])))
+
+        at_peak, in_ring = map(means, vertices.patches(peaks))
+        return cls(part, peaks[at_peak > cls.contrast * in_ring])
 
     @property
     def _forest(self) -> Forest:
@@ -151,21 +155,26 @@ class _Tips:
         return self.names[: self.max_tips[self._forest.cell.dim]]
 
     def _touch(self, names: np.ndarray, leaves: np.ndarray) -> np.ndarray:
-        """[leaf]: whether it has one of the named vertices."""
-        return np.isin(self._forest.vertex_names(leaves), names).max(1)
+        """[local cell] of a slab's leaves: whether it has one of the named vertices."""
+        return np.isin(self._forest.vertex_names(self.part.grid.own(leaves)), names).max(1)
+
+    def _at_tried(self, leaves: np.ndarray) -> np.ndarray:
+        """[leaf]: whether it has a tried tip. Collective."""
+        return concatenated(self._forest.comm, self._touch(self.tried, leaves))
 
     def errors(self, names: np.ndarray) -> LocalErrors:
         """|η| of the cells that have one of some vertices."""
         indicators = self.part.indicators
         assert indicators is not None
         pairs = zip(self.part.grid.for_each_mesh(partial(self._touch, names)), indicators.cells, strict=True)
-        return LocalErrors(steps=0 * indicators.steps, cells=[touches * abs(cells) for touches, cells in pairs])
+        cells = [touches * abs(errors) for touches, errors in pairs]
+        return LocalErrors(steps=0 * indicators.steps, cells=cells, comm=indicators.comm)
 
     @property
     def _depth(self) -> int:
         """The level of the finest cell at a tried tip."""
         levels = self.part.grid.for_each_mesh(
-            lambda leaves: self._forest.levels(leaves[self._touch(self.tried, leaves)]).max(initial=0)
+            lambda leaves: self._forest.levels(leaves[self._at_tried(leaves)]).max(initial=0)
         )
         return int(max(levels))
 
@@ -186,7 +195,7 @@ class _Tips:
             for _ in range(abs(levels)):
                 nothing = np.zeros(len(leaves), dtype=bool)
                 if levels > 0:
-                    leaves = forest.adapted(leaves, self._touch(self.tried, leaves), nothing)
+                    leaves = forest.adapted(leaves, self._at_tried(leaves), nothing)
                     continue
                 for axis in range(forest.directions):
                     is_finer = (forest.axis_levels(leaves) > deepest) & (np.arange(forest.directions) == axis)

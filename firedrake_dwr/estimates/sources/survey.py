@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...kernels.probes import Prober
-from ...parallel import concatenated
+from ...parallel import summed_over_ranks
 from ...quadrature.search import Data
 from ...quadrature.thinness import steepness
 from ...slabs.dual import DualSlab
@@ -18,8 +18,8 @@ from ..directions import fractions
 from . import catalogue
 from .source import SIGNIFICANT, SlabError, SlabEstimate
 
-OnAllRanks = tuple[np.ndarray, np.ndarray]
-"""An error on one slab: [goal] for its step, and [goal, leaf, direction] for its cells."""
+OnSlab = tuple[np.ndarray, np.ndarray]
+"""An error on one slab: [goal] for its step, and [goal, local cell, direction] for its cells."""
 
 
 class Survey:
@@ -29,7 +29,7 @@ class Survey:
         self._subproblem = subproblem
         self.sources = [source(subproblem) for source in catalogue.SOURCES]
 
-    def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> dict[str, OnAllRanks]:
+    def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> dict[str, OnSlab]:
         """The errors that do not vanish, by name. Collective."""
         answers = {source.name: source.on_slab(dual, estimate) for source in self.sources}
         errors = {name: _finite(error, estimate) for name, error in answers.items() if error is not None}
@@ -38,20 +38,20 @@ class Survey:
         mesh = dual.slab.mesh
         goals = len(dual.duals)
         inside, along_walls = self._shares(dual.slab, list(errors.values()), estimate)
-        local = np.zeros((len(mesh.local), len(errors), goals, inside.shape[-1]))
+        local = np.zeros((len(errors), goals, len(mesh.local), inside.shape[-1]))
         for place, error in enumerate(errors.values()):
             if error.cells is None:
                 continue
             split = error.cells
             if split.ndim == 2:
                 split = split[..., None] * (along_walls if error.along_walls else inside)
-            local[:, place] = split.swapaxes(0, 1)
-        on_leaves = concatenated(mesh.comm, local)
+            local[place] = split
+        has_cells = summed_over_ranks(mesh.comm, local.any((1, 2, 3)).astype(int))
         found = {}
         for place, (name, error) in enumerate(errors.items()):
             step = np.zeros(goals) if error.step is None else error.step
-            if step.any() or on_leaves[:, place].any():
-                found[name] = step, on_leaves[:, place].swapaxes(0, 1).copy()
+            if step.any() or has_cells[place]:
+                found[name] = step, local[place].copy()
         return found
 
     def _shares(self, slab: Slab, errors: list[SlabError], estimate: SlabEstimate) -> tuple[np.ndarray, np.ndarray]:
