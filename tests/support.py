@@ -6,7 +6,7 @@ from firedrake import *
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
-from firedrake_dwr.algebra.plan import SolverLimits, SolverOptions, SolverPlan
+from firedrake_dwr.algebra.plan import Candidate, SolverLimits, SolverOptions, SolverPlan
 from firedrake_dwr.interop import reading
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -89,6 +89,11 @@ def with_limits(**limits):
     """As `solver_parameters`: other sizes at which solvers take over. A number stands for all dimensions."""
     by_dimension = {name for name, usual in vars(SolverLimits()).items() if isinstance(usual, tuple)}
     return SolverOptions(limits=SolverLimits(**{n: (v,) * 3 if n in by_dimension else v for n, v in limits.items()}))
+
+
+def with_jacobi_alone(**limits):
+    """`with_limits`, and no stronger smoother."""
+    return SolverOptions(limits=with_limits(**limits).limits, wanted=SolverPlan(smoothers=(Candidate.JACOBI,)))
 
 
 def turn_cells(monkeypatch, turns):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from support import unit_mesh, with_limits
+from support import unit_mesh, with_jacobi_alone
 from test_hard_starts import jumping_conductivity
 from test_stalls import stiff_wall, uptake
 
@@ -40,7 +40,7 @@ def has_failed(lessons):
         (jumping_in_time, has_rescuer, None),
         (uptake, lambda lessons: lessons.reflected, None),
         (lambda: stiff_wall("interval", dwr.Maximum, 1), lambda lessons: lessons.projected, None),
-        (unstabilised, has_failed, with_limits(matrix_free=0, steps_for_factors=np.inf)),
+        (unstabilised, has_failed, with_jacobi_alone(matrix_free=0, steps_for_factors=np.inf)),
     ],
     ids=["relaxed steps", "a steep law in time", "a reflected pole", "a stiff term", "matrix-free"],
 )

@@ -1,17 +1,15 @@
 """The corrections that large slabs get in place of factorisations, forced onto small ones and compared with those."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from firedrake import *
-from support import manufactured, scrambling, slow, steps, unit_mesh, wanting, wave, with_limits
+from support import manufactured, scrambling, slow, steps, unit_mesh, wanting, wave, with_jacobi_alone, with_limits
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt
 from firedrake_dwr.algebra import two_level
 from firedrake_dwr.algebra.iterative_refinement import LinearSolveError
-from firedrake_dwr.algebra.plan import Candidate, SolverPlan
+from firedrake_dwr.algebra.plan import Candidate
 from firedrake_dwr.slabs.assembler import SlabAssembler
 
 
@@ -126,7 +124,7 @@ def test_a_resumed_run_is_checked_without_its_duals(tmp_path):
 
 
 def test_no_matrix_is_made_above_the_lowest_degree(monkeypatch):
-    """Then u_h is solved to the end, and agrees with the factored one."""
+    """Not if there is no room for one. Then u_h is solved to the end, and agrees with the factored one."""
     exact = dwr.solve(*transport("triangle", degree=2))
     degrees = set()
     spatial_matrices = SlabAssembler.spatial_matrices
@@ -136,7 +134,7 @@ def test_no_matrix_is_made_above_the_lowest_degree(monkeypatch):
         lambda self, batch: degrees.add(self.space.element.degree) or spatial_matrices(self, batch),
     )
     assert_estimates_agree(
-        dwr.solve(*transport("triangle", degree=2), solver_parameters=with_limits(matrix_bytes=0)), exact
+        dwr.solve(*transport("triangle", degree=2), solver_parameters=with_limits(matrix_bytes=0, memory=1)), exact
     )
     assert degrees == {1}
 
@@ -165,8 +163,7 @@ def test_an_iteration_that_costs_more_than_factors_gives_way_to_them(diffusion, 
     mesh = unit_mesh("triangle", 48)
     V = FunctionSpace(mesh, "CG", 1)
     problem = dwr.Transport(V, (1, 0.5), diffusion, source=1, supg="auto", bcs=DirichletBC(V, 0, (1, 3)))
-    solvers = with_limits(matrix_free=0, steps_for_factors=20)  # The factors of so small a mesh are cheap.
-    solvers = replace(solvers, wanted=SolverPlan(smoothers=(Candidate.JACOBI,)))
+    solvers = with_jacobi_alone(matrix_free=0, steps_for_factors=20)  # The factors of so small a mesh are cheap.
     result = dwr.solve(problem, dwr.Goal(problem.u * dx), solver_parameters=solvers)
     assert ("algebra" not in result.budget) == gives_way
 

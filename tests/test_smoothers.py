@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from firedrake import *
 from support import slow, unit_mesh, wanting
-from test_fieldsplit import exchange
+from test_fieldsplit import exchange, stokes
 
 import firedrake_dwr as dwr
-from firedrake_dwr.algebra import incomplete, two_level
+from firedrake_dwr.algebra import block_triangular, incomplete, two_level
 from firedrake_dwr.algebra.plan import Candidate
 from firedrake_dwr.meshes.lagrange import lagrange
 from firedrake_dwr.meshes.reference import CELL_NAMES, reference_cell
@@ -61,7 +61,7 @@ def carried(cell, cells, flow, in_time, diffusion=1e-4, stretch=1, robin=False):
     problem = dwr.Transport(V, velocity, diffusion, source=exp(-20 * dot(x, x)), supg="auto", bcs=walls)
     if robin:
         problem = dwr.Problem(problem.F + 1e4 * problem.u * TestFunction(V) * ds(4), problem.u, walls)
-    return problem, dwr.Goal(final=problem.u * dx), [0, 0.5, 1] if in_time else None
+    return problem, dwr.Goal(final=problem.u * dx), [0, 0.5, 1, 1.5, 2] if in_time else None
 
 
 CONVECTION = {
@@ -96,6 +96,26 @@ def test_incomplete_factors_save_steps_under_convection(name, steps_of):
 @pytest.mark.timeout(600)
 def test_incomplete_factors_on_two_ranks(steps_of):
     check_fewer_steps("in time", steps_of)
+
+
+SADDLE_POINTS = {
+    "Stokes": lambda: stokes(unit_mesh("tetrahedron", 3)),
+    "Navier-Stokes": lambda: stokes(unit_mesh("triangle", 12), viscosity=0.05, convection=True),
+    "enclosed, with inertia": lambda: stokes(unit_mesh("quadrilateral", 8), inertia=True, is_enclosed=True),
+}
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", SADDLE_POINTS)
+def test_the_pressures_gradient_saves_steps(name, steps_of, monkeypatch):
+    monkeypatch.setattr(two_level.TwoLevel, "weak_contraction", 0)
+    monkeypatch.setattr(two_level.TwoLevel, "steps_for_stronger", 0)
+    found, few = steps_of(SADDLE_POINTS[name](), BOTH)
+    monkeypatch.setattr(block_triangular.Gradient, "times", lambda *_: 0)
+    _, many = steps_of(SADDLE_POINTS[name](), BOTH)
+    exact = dwr.solve(*SADDLE_POINTS[name](), tolerance=1e3)
+    assert abs(found.estimate - exact.estimate) <= 0.03 * exact.uncertainty
+    assert 0 < few < many
 
 
 def test_unstable_factors_give_way_to_jacobis_method(monkeypatch, steps_of):

@@ -16,7 +16,7 @@ import numpy as np
 from ..parallel import summed_over_ranks
 from .iterative_refinement import LinearSolveError
 from .newton import Convergence, Iterate, newton
-from .shell import Map
+from .operators import Map
 from .two_level import TwoLevel
 
 

@@ -6,6 +6,7 @@ columns of the other. Once PETSc has been given it, those are dropped, since lar
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +14,13 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..meshes.faces import faces_of
+from ..parallel import anywhere
 from ..spaces.matrices import multiply, petsc_matrix
 from ..spaces.space import Space
 from ..timing import timed
 
+Map = Callable[[np.ndarray], np.ndarray]
+"""Between arrays [dof, time]."""
 Matrices = tuple[np.ndarray, np.ndarray | None]
 """The local matrices of the cells, and those across the faces."""
 
@@ -80,7 +84,9 @@ class Spatial:
     def __init__(self, space: Space, mass: Matrices, stiffness: Matrices) -> None:
         local = [_local(space, *mass), _local(space, *stiffness)]
         self.space = space
-        self.row_sums = [_row_sums(space, *matrices) for matrices in local]
+        self.has_mass = mass[1] is not None or anywhere(space.comm, local[0][0].any())
+        of_stiffness = _row_sums(space, *local[1])
+        self.row_sums = [_row_sums(space, *local[0]) if self.has_mass else np.zeros_like(of_stiffness), of_stiffness]
         self.cells: list[np.ndarray] | None = [cells for cells, _ in local]
         self.across = [across for _, across in local]
 
@@ -92,13 +98,13 @@ class Spatial:
 
     @cached_property
     def matrices(self) -> list[PETSc.Mat]:
-        """The two in PETSc, with one pattern: they are assembled as one complex matrix."""
+        """The stiffness in PETSc, and then the mass unless that vanishes. The two have one pattern."""
         cells = self.cells
-        across = self.couplings(1 + 0j, 1j)
+        across = self.couplings(1j, 1 + 0j) if self.has_mass else self.across[1]
         self.cells = None
         self.across = [None, None]
         assert cells is not None
-        return self.space.assemble_matrices(cells, across, 1)
+        return self.space.assemble_matrices(cells[::-1] if self.has_mass else cells[1:], across, 1)
 
 
 class Kronecker:
@@ -129,19 +135,25 @@ class Kronecker:
         rate = values @ (self.rate if transpose else self.rate.T)
         weights = values @ (self.weights if transpose else self.weights.T)
         if self.spatial.cells is None:
-            pairs = zip(self.spatial.matrices, (rate, weights), strict=True)
+            pairs = zip(self.spatial.matrices, (weights, rate), strict=False)
             return np.sum([[multiply(matrix, column, transpose) for column in x.T] for matrix, x in pairs], axis=0).T
         mass, stiffness = self.spatial.cells
         space = self.space
-        products = _products(space, mass, self.spatial.across[0], space.gather(rate), transpose)
-        products += _products(space, stiffness, self.spatial.across[1], space.gather(weights), transpose)
+        products = _products(space, stiffness, self.spatial.across[1], space.gather(weights), transpose)
+        if self.spatial.has_mass:
+            products += _products(space, mass, self.spatial.across[0], space.gather(rate), transpose)
         return space.scatter(products)
 
     @cached_property
     @timed("assembly")
     def matrix(self) -> PETSc.Mat:
-        (starts, columns, mass), (_, _, stiffness) = (matrix.getValuesCSR() for matrix in self.spatial.matrices)
-        blocks = mass[:, None, None] * self.rate + stiffness[:, None, None] * self.weights
+        stiffness, *mass = self.spatial.matrices
+        if not mass and np.array_equal(self.weights, [[1]]):
+            return stiffness
+        starts, columns, entries = stiffness.getValuesCSR()
+        blocks = entries[:, None, None] * self.weights
+        if mass:
+            blocks += mass[0].getValuesCSR()[2][:, None, None] * self.rate
         rows = (len(starts) - 1) * len(self.rate)
         width = self.space.size * len(self.rate)
         return petsc_matrix(self.space.comm, sparse.bsr_matrix((blocks, columns, starts), (rows, width)).tocsr(), rows)

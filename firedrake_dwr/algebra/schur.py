@@ -22,7 +22,8 @@ from .multigrid import is_symmetric
 from .options import Blocks
 from .scaling import reciprocal
 
-Inverse = Callable[[PETSc.Vec, PETSc.Vec], None]
+OnVectors = Callable[[PETSc.Vec, PETSc.Vec], None]
+"""Applies an inverse to its first argument, and writes to its second."""
 
 
 class SchurComplement:
@@ -91,7 +92,7 @@ class SchurComplement:
         pc.setType("python")
         pc.setPythonContext(_SumOfInverses([self._inverse(fast, pc, is_mass), slow_inverse]))
 
-    def _with_convection(self, inverse: Inverse, matrix: PETSc.Mat, permeability: np.ndarray) -> Inverse:
+    def _with_convection(self, inverse: OnVectors, matrix: PETSc.Mat, permeability: np.ndarray) -> OnVectors:
         """L⁻¹ − L⁻¹ B K N K G L⁻¹, from L⁻¹ and the matrix A."""
         velocity, force = matrix.createVecs()
         gradient, divergence = self._gradient, self._divergence
@@ -173,7 +174,7 @@ class SchurComplement:
         else:
             options.set_up(pc, options.INCOMPLETE if is_mass else options.SMOOTHED_AGGREGATION)
 
-    def _inverse(self, matrix: PETSc.Mat, parent: PETSc.PC, is_mass: bool) -> Inverse:
+    def _inverse(self, matrix: PETSc.Mat, parent: PETSc.PC, is_mass: bool) -> OnVectors:
         pc = PETSc.PC().create(matrix.comm)
         pc.setOptionsPrefix(f"{parent.prefix}term_")
         pc.setOperators(matrix)
@@ -184,7 +185,7 @@ class SchurComplement:
 class _SumOfInverses:
     """A preconditioner for PETSc, which adds up others."""
 
-    def __init__(self, inverses: Sequence[Inverse]) -> None:
+    def __init__(self, inverses: Sequence[OnVectors]) -> None:
         self._inverses = inverses
 
     def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolveError
 from ..spaces.space import Space
-
-Map = Callable[[np.ndarray], np.ndarray]
-"""Between arrays [dof, time]."""
+from .operators import Map
 
 
 class Shell:
@@ -44,9 +40,6 @@ class Shell:
         ksp.getPC().setPythonContext(self)
 
     def mult(self, matrix: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        if vector.norm(PETSc.NormType.INFINITY) == 0:  # Some methods multiply their first guess.
-            out.zeroEntries()
-            return
         out.array_w[:] = self._action(vector.array_r.reshape(self._shape)).ravel()
 
     def apply(self, pc: PETSc.PC, vector: PETSc.Vec, out: PETSc.Vec) -> None:

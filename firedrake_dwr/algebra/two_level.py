@@ -1,4 +1,4 @@
-"""A slab's linear equations solved with no matrix: flexible GMRES, preconditioned by two levels of degrees.
+"""A slab's linear equations solved with no matrix: GCR, preconditioned by two levels of degrees.
 
 This is p-multigrid (E. M. Rønquist and A. T. Patera, J. Sci. Comput. 2, 1987). The coarse level has the lowest degrees
 in space, and any solver. What it leaves is local, and a few steps of GCR reduce that, with Jacobi's preconditioner or
@@ -8,22 +8,18 @@ a stronger one. GCR needs no bounds on the spectrum, and so also smooths under c
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..parallel import summed_over_ranks
-from . import options
 from .constraints import Constraints
+from .gcr import ConjugateResiduals
 from .iterative_refinement import LinearSolveError, Solver
 from .jacobi import Jacobi
+from .operators import Map
 from .scaling import Scaling
-from .shell import Map, Shell
 from .time_structure import ModalInverse
-
-TOO_SLOW = PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN_BICG
-"""A reason that GMRES never gives itself."""
 
 
 class TooSlowError(LinearSolveError):
@@ -55,11 +51,11 @@ class TwoLevel:
     slow_contraction = 0.35
     """An iteration is slow if it leaves more than this share of the residual."""
     weak_contraction = 0.25
-    """One that leaves more than this asks for a stronger smoother."""
+    """One that leaves more than this, or that has the most steps, asks for a stronger smoother."""
     steps_for_stronger = 18
     """That is set up only if the steps of all solves are foreseen to pass so many, which is about its price."""
-    required_gain = 0.9
-    """It takes over if it leaves less than this share of what Jacobi's method leaves of the same load."""
+    allowed_loss = 1.1
+    """It takes over unless it leaves this many times what Jacobi's method leaves. On an early load they often tie."""
     margin = 0.25
     """Smoothing aims at this share of what a solve still needs, since the coarse level changes the residual."""
     restart = 10
@@ -124,7 +120,7 @@ class TwoLevel:
             candidates, self._stronger = self._stronger, None
             for stronger in candidates:
                 other, other_left = self._smoothed(stronger, action, load, transpose, enough)
-                if self.norm(other_left, transpose) < self.required_gain * self.norm(left, transpose):
+                if self.norm(other_left, transpose) < self.allowed_loss * self.norm(left, transpose):
                     self._smoother = stronger
                     smoothed, left = other, other_left
                     break
@@ -133,90 +129,58 @@ class TwoLevel:
     def _smoothed(
         self, smoother: ModalInverse, action: Map, load: np.ndarray, transpose: bool, enough: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The values after some steps of GCR, and the load that they leave. Unlike GMRES, it has that at no cost."""
-        with self._krylov("gcr", action, lambda load: smoother.apply(load, transpose), load, transpose) as ksp:
-            ksp.setOptionsPrefix("dwr_smoother_")
-            with options.inserted(ksp.prefix, {"ksp_gcr_restart": self._steps}):
-                ksp.setFromOptions()
-            ksp.setTolerances(rtol=enough, atol=0, max_it=self._steps)
-            values = self._solved(ksp, load, transpose)
-            left = ksp.buildResidual().array_r.reshape(load.shape) / self._weights[transpose]
-            self.steps += ksp.getIterationNumber()
-        return values, left
+        """The values after some steps of GCR, and the load that they leave."""
+        iteration = self._iteration(action, load, transpose)
+        aim = enough * iteration.norm
+        for _ in range(self._steps):
+            if not iteration.norm > aim:
+                break
+            iteration.step(partial(smoother.apply, transpose=transpose))
+            self.steps += 1
+        return iteration.solution(), iteration.residual
 
     def solve(self, action: Map, load: np.ndarray, reduction: float, transpose: bool) -> np.ndarray:
         """Values whose residual is that share of the load, or a `LinearSolveError`."""
         size = self.norm(load, transpose)
-        reasons = PETSc.KSP.ConvergedReason
-        norms: dict[int, float] = {}
+        iteration = self._iteration(action, load / size, transpose)
+        before_restart: np.ndarray | float = 0.0
         steps_before = self.steps
-        enough = 0.0
-
-        def judge(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-            nonlocal enough
-            contraction = 0.0 if iteration in norms else norm / norms.get(iteration - 1, np.inf)
-            norms[iteration] = norm
-            aim = reduction * min(1, self.usual_steps / max(iteration * self._steps, 1))
+        aim = reduction
+        for count in range(1, self._most_iterations + 1):
+            earlier = iteration.norm
+            iteration.step(partial(self.cycle, action, transpose=transpose, enough=self.margin * aim / earlier))
+            self.iterations += 1
+            norm = iteration.norm
+            aim = reduction * min(1, self.usual_steps / (count * self._steps))
             if norm <= aim:
-                return reasons.CONVERGED_RTOL
-            enough = self.margin * aim / norm if np.isfinite(norm) else 0.0
-            steps_left = np.inf
-            if iteration and norm < norms[iteration - 1]:
-                steps_left = self._steps * np.log(aim / norm) / np.log(norm / norms[iteration - 1])
-            is_weak = contraction > self.weak_contraction and self.steps + steps_left > self.steps_for_stronger
-            if is_weak and self._stronger is not None:
-                self._wants_stronger = True
-                return reasons.ITERATING
-            if contraction > self.slow_contraction:
-                self._steps = min(2 * self._steps, self.max_smoothing_steps)
-            if iteration > 1 and self._most_steps < self.steps - steps_before + steps_left < np.inf:
-                return TOO_SLOW
-            # At half of the rate that would just do, the rest is not worth trying.
-            largest_norm = reduction ** (iteration / (2 * self._most_iterations))
-            is_hopeless = iteration >= self.restart and not norm <= largest_norm
-            return reasons.DIVERGED_DTOL if is_hopeless or not np.isfinite(norm) else reasons.ITERATING
+                return size * (before_restart + iteration.solution())
+            if not np.isfinite(norm):
+                break
+            steps_left = self._steps * np.log(aim / norm) / np.log(norm / earlier) if norm < earlier else np.inf
+            if not self._strengthen(norm / earlier, steps_left):
+                if count > 1 and self._most_steps < self.steps - steps_before + steps_left < np.inf:
+                    raise TooSlowError("the matrix-free iteration would cost more than factors")
+                # At half of the rate that would just do, the rest is not worth trying.
+                if count >= self.restart and norm > reduction ** (count / (2 * self._most_iterations)):
+                    break
+            if count % self.restart == 0:
+                before_restart = before_restart + iteration.solution()
+                iteration = self._iteration(action, iteration.residual, transpose)
+        raise LinearSolveError("the matrix-free iteration does not converge")
 
-        def cycle(load: np.ndarray) -> np.ndarray:
-            return self.cycle(action, load, transpose, enough)
+    def _strengthen(self, contraction: float, steps_left: float) -> bool:
+        """After a slow iteration, ask for another smoother and for more steps. True if another is to be tried."""
+        if contraction > self.slow_contraction:
+            self._steps = min(2 * self._steps, self.max_smoothing_steps)
+        is_weak = contraction > self.weak_contraction or self._steps == self.max_smoothing_steps
+        repays = self.steps + steps_left > self.steps_for_stronger
+        self._wants_stronger = is_weak and repays and self._stronger is not None
+        return self._wants_stronger
 
-        with self._krylov("fgmres", action, cycle, load, transpose) as ksp:
-            ksp.setTolerances(max_it=self._most_iterations)
-            ksp.setGMRESRestart(self.restart)
-            ksp.setConvergenceTest(judge)
-            values = size * self._solved(ksp, load / size, transpose)
-            self.iterations += ksp.getIterationNumber()
-            if ksp.getConvergedReason() == TOO_SLOW:
-                raise TooSlowError("the matrix-free iteration would cost more than factors")
-            if ksp.getConvergedReason() < 0:
-                raise LinearSolveError("the matrix-free iteration does not converge")
-        return values
-
-    @contextmanager
-    def _krylov(self, kind: str, action: Map, inverse: Map, like: np.ndarray, transpose: bool) -> Iterator[PETSc.KSP]:
+    def _iteration(self, action: Map, load: np.ndarray, transpose: bool) -> ConjugateResiduals:
         """A method that minimises `norm`."""
-        weights = self._weights[transpose]
-        with Shell(
-            self._space,
-            like.shape[1],
-            lambda values: weights * self.constraints.admissible_load(action(values)),
-            lambda scaled: inverse(scaled / weights),
-        ) as shell:
-            ksp = PETSc.KSP().create(self._space.comm)
-            ksp.setOperators(shell.matrix)
-            ksp.setType(kind)
-            ksp.setPCSide(PETSc.PC.Side.RIGHT)
-            shell.precondition(ksp)
-            try:
-                yield ksp
-            finally:
-                ksp.destroy()
-
-    def _solved(self, ksp: PETSc.KSP, load: np.ndarray, transpose: bool) -> np.ndarray:
-        values = np.zeros(load.shape)
-        scaled = np.ascontiguousarray(self._weights[transpose] * load)
-        sizes = load.size, self._space.size * load.shape[1]
-        right, solution = (PETSc.Vec().createWithArray(x, sizes, comm=self._space.comm) for x in (scaled, values))
-        ksp.solve(right, solution)
-        right.destroy()
-        solution.destroy()
-        return values
+        # NumPy multiplies several times faster where it need not broadcast over the few nodes in time.
+        weights = self._weights[transpose].repeat(load.shape[1], 1)
+        return ConjugateResiduals(
+            lambda values: self.constraints.admissible_load(action(values)), load, weights, self._space.comm
+        )

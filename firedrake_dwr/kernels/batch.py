@@ -38,6 +38,8 @@ class Batch:
     """The points of the terms that have none of their own."""
     site_weights: np.ndarray | None = None
     """[site]: what multiplies such a term at each."""
+    wanted: np.ndarray | None = None
+    """[cell]: whether its row will be read. The others may be left out."""
 
     @property
     def pieces(self) -> Cells:

@@ -248,6 +248,10 @@ class Functional:
                 whole, chunks = self._subdivided(domain, batch, cells, len(variables) == 2, prod(shape))
                 cells = cells[whole]
                 facets = None if facets is None else facets[whole]
+                if batch.wanted is not None:
+                    is_wanted = batch.of_owner(batch.wanted)[cells]
+                    cells = cells[is_wanted]
+                    facets = None if facets is None else facets[is_wanted]
                 # This comes first even with no cells, since gathering the inputs is collective.
                 _run(kernel, inputs, cells, facets, tensor)
                 for chunk in chunks:

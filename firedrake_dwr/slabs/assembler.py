@@ -70,10 +70,20 @@ class SlabAssembler:
         return self.space.to_cells(values @ self.time.end[:, None])
 
     def cell_residual(
-        self, slab: Slab, state: State, *, at_zero: bool = False, sizes: CellSizes | None = None
+        self,
+        slab: Slab,
+        state: State,
+        *,
+        at_zero: bool = False,
+        sizes: CellSizes | None = None,
+        wanted: np.ndarray | None = None,
     ) -> np.ndarray:
-        """∂A/∂z on each cell, [cell, dof, time]. With `at_zero`, u is zero on the slab. `sizes` replace the level's."""
+        """∂A/∂z on each cell, [cell, dof, time].
+
+        With `at_zero`, u is zero on the slab. `sizes` replace the level's. With `wanted[cell]` only those are right.
+        """
         volume, start, (incoming, before) = self._batches(slab, state, with_u=not at_zero)
+        volume = replace(volume, wanted=wanted)
         if sizes:
             volume = replace(volume, sizes=sizes)
             start = replace(start, sizes=sizes)

@@ -137,9 +137,11 @@ class FluxForms:
         return self._on(solver).sensitivity_at(slab.time_at(self._place), at_place, variation)
 
     def reactions(self, solver: SlabSolver, slab: Slab, state: State) -> np.ndarray:
-        """[dof, time]: the flux for each basis function as the weight."""
+        """[dof, time]: the flux for each basis function on its facets as the weight; zero for the others."""
+        on_facets = self._on(solver).fixed[:, None]
+        beside = solver.space.cells_at(on_facets)
         given_back = solver.space.assemble_vector(self.elsewhere(solver, slab, "z", u=state.values))
-        return given_back - solver.residual(slab, state)
+        return np.where(on_facets, given_back - solver.residual(slab, state, wanted=beside), 0.0)
 
     def integral(self, solver: SlabSolver, slab: Slab, state: State) -> float:
         """What the slab adds to the flux."""

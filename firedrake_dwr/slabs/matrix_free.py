@@ -5,25 +5,29 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
+from scipy import sparse
 
+from ..algebra.block_triangular import BlockTriangular, Gradient
 from ..algebra.corrections import Accuracy, Corrected, corrected
 from ..algebra.incomplete import IncompleteFactors, refined_matrices, upwinded
 from ..algebra.iterative_refinement import LinearSolveError
 from ..algebra.jacobi import Diagonals, Jacobi
-from ..algebra.operators import Spatial
+from ..algebra.operators import Map, Spatial
 from ..algebra.plan import Candidate, SolverPlan
-from ..algebra.shell import Map
+from ..algebra.scaling import reciprocal
 from ..algebra.solvers import LinearSolvers
 from ..algebra.staleness import Staleness
+from ..algebra.time_structure import ModalInverse
 from ..algebra.two_level import TwoLevel
 from ..timing import timed
 from .assembler import SlabAssembler
 from .slab import Slab
 
-SCHUR_SHARE = 1 / 3
-"""Beside incomplete factors, this share of a pressure's diagonal takes a quarter fewer steps than all of it."""
+SCHUR_SHARE = 0.25
+"""Beside incomplete factors, this share of a pressure's diagonal takes the fewest steps."""
 
 
 class MatrixFree:
@@ -95,11 +99,11 @@ class MatrixFree:
         given, variable = ("z", "direction") if transpose else ("direction", "z")
         state = {} if fine.level.linear else {"u": fine.space.to_cells(at)}
 
-        def product(values: np.ndarray) -> np.ndarray:
+        def multiplied(values: np.ndarray) -> np.ndarray:
             cells = state | {given: fine.space.to_cells(values)}
             return fine.own_terms(self._tangent.volume, self._tangent.start, slab, variable, cells)
 
-        return product
+        return multiplied
 
     @cached_property
     def _stored(self) -> Spatial | None:
@@ -171,10 +175,10 @@ class MatrixFree:
 
 def _incomplete_factors(
     fine: SlabAssembler, coarse: SlabAssembler, slab: Slab, at: np.ndarray, jacobi: Jacobi
-) -> Iterator[IncompleteFactors]:
+) -> Iterator[ModalInverse]:
     """Of the refined matrix at the slab's mean state; and then, in case those are unstable, of an upwinded one.
 
-    Terms on facets go to the diagonal. Fields that are no `lattice_fields` get Jacobi's.
+    Terms on facets go to the diagonal. Fields that are no `lattice_fields` get Jacobi's, and pressures come first.
     """
     level = fine.level
     space = fine.space
@@ -189,9 +193,26 @@ def _incomplete_factors(
     step = fine.length_of(slab)
     is_alone = fine.constraints.fixed | ~np.isin(space.field_of_dof, fields)
     diagonal = is_alone[:, None] * np.where(jacobi.entries == 0, 1, jacobi.entries)
-    diagonal[np.isin(space.field_of_dof, level.equation.roles.multipliers)] *= SCHUR_SHARE
+    pressures = [field for field in level.equation.roles.multipliers if not space.element.blocks[field].shape]
+    is_pressure = np.isin(space.field_of_dof, pressures) & ~fine.constraints.fixed
+    diagonal[is_pressure] *= SCHUR_SHARE
     if (on_facets := fine.forms.tangent.on_facets).has_kernels("z", "u"):
         summarised = partial(on_facets.summarised, fine.at_mean(slab, at))
         diagonal += step * Diagonals(space, None, summarised, space.local_matrices, False).stiffness[:, None]
-    yield IncompleteFactors(refined, fine.time.size, step, diagonal, is_alone)
-    yield IncompleteFactors(upwinded(refined), fine.time.size, step, diagonal, is_alone)
+    gradients = {
+        transpose: [
+            Gradient.fitted(space.element, coarse.space.element, cells, *pair) for pair in product(fields, pressures)
+        ]
+        for transpose, cells in ((False, matrices[:, :, 0, :, 0]), (True, matrices[:, :, 0, :, 0].swapaxes(1, 2)))
+    }
+    del mass, stiffness, matrices
+
+    def smoother(matrix: sparse.csr_matrix) -> ModalInverse:
+        factors = IncompleteFactors(matrix, fine.time.size, step, diagonal, is_alone)
+        if not pressures:
+            return factors
+        inverse_schur = is_pressure[:, None] * reciprocal(diagonal)
+        return BlockTriangular(factors, space, gradients, step, inverse_schur, fine.constraints.fixed)
+
+    yield smoother(refined)
+    yield smoother(upwinded(refined))

@@ -13,10 +13,9 @@ from ..algebra.anderson import Anderson
 from ..algebra.conditioning import has_lost_digits, is_ill_conditioned, naming_singularity, polished
 from ..algebra.corrections import EXACT, Accuracy, Corrected
 from ..algebra.iterative_refinement import LinearSolveError, Solver
-from ..algebra.operators import Assembled, Operator, Spatial
+from ..algebra.operators import Assembled, Map, Operator, Spatial
 from ..algebra.options import chooses_solver
 from ..algebra.plan import Candidate, SolverPlan, plan
-from ..algebra.shell import Map
 from ..algebra.solvers import LinearSolvers
 from ..algebra.traits import Traits
 from ..algebra.two_level import TooSlowError
@@ -309,16 +308,26 @@ class SlabSolver(SlabAssembler):
         sizes = constraints.totals(abs(self.residual(slab, lifted)))
         return abs(net).sum(1), sizes.sum(1)
 
-    def residual(self, slab: Slab, state: State, at_zero: Callable[[], np.ndarray] | None = None) -> np.ndarray:
-        """∂A/∂z at the free dofs. `at_zero` gives that on the cells at u = 0, if the caller needs it too."""
+    def residual(
+        self,
+        slab: Slab,
+        state: State,
+        at_zero: Callable[[], np.ndarray] | None = None,
+        wanted: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """∂A/∂z at the free dofs.
+
+        `at_zero` gives that on the cells at u = 0, if the caller needs it too. With `wanted[cell]` it is right only at
+        dofs that no other cell has.
+        """
         level = self.level
         if level.linear and level.is_solved and self.plan.iterations == (Candidate.NEWTON,):  # It has the matrix.
             product = self.jacobian(slab, state).apply(state.values)
         elif at_zero is not None and level.linear and self.is_matrix_free:
             product = self._true_action(slab, state)(state.values)
         else:
-            return self.space.assemble_vector(self.cell_residual(slab, state))
-        load = at_zero() if at_zero else self.cell_residual(slab, state, at_zero=True)
+            return self.space.assemble_vector(self.cell_residual(slab, state, wanted=wanted))
+        load = at_zero() if at_zero else self.cell_residual(slab, state, at_zero=True, wanted=wanted)
         return self.space.assemble_vector(load) + product
 
     def jacobian(self, slab: Slab, state: State) -> Operator:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import chain, pairwise
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -57,12 +59,28 @@ def summed_by_pattern(
     return total
 
 
-def with_whole_diagonal(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
-    """With sorted columns, and with the zeros on its diagonal stored, as PETSc's factors need them."""
-    is_zero = matrix.diagonal() == 0
+def owned_rows(comm: MPI.Comm, local: sparse.csr_matrix, starts: np.ndarray) -> sparse.csr_matrix:
+    """The rows `starts[rank]:starts[rank + 1]` of the sum of all ranks' matrices. Collective."""
+    if comm.size == 1:
+        return local
+    stretches = [slice(*ends) for ends in pairwise(starts)]
+    is_sent = (np.diff(local.indptr[starts]) > 0) & (np.arange(comm.size) != comm.rank)
+    received = comm.alltoall(
+        [[local[rows].tocoo()] if sent else [] for rows, sent in zip(stretches, is_sent, strict=True)]
+    )
+    own = local[stretches[comm.rank]]
+    return own + sum(chain(*received), sparse.csr_matrix(own.shape))
+
+
+def with_whole_diagonal(matrix: sparse.csr_matrix, first: int = 0) -> sparse.csr_matrix:
+    """With sorted columns, and with the zeros on its diagonal stored, as PETSc's factors need them.
+
+    The matrix may be the rows of a larger one, from its row `first` on.
+    """
+    is_zero = matrix.diagonal(first) == 0
     if is_zero.any():
-        matrix = matrix + sparse.diags(1.0 * is_zero)
-        matrix.setdiag(np.where(is_zero, 0, matrix.diagonal()))
+        matrix = matrix + sparse.diags(1.0 * is_zero, first, matrix.shape)
+        matrix.setdiag(np.where(is_zero, 0, matrix.diagonal(first)), first)
     matrix.sort_indices()
     return matrix
 

@@ -23,7 +23,7 @@ from ..timing import timed
 from .dofs import dofs_of
 from .element import Element
 from .embedding import Embedding
-from .matrices import fetched_rows, in_time, petsc_matrix, summed, summed_by_pattern, with_whole_diagonal
+from .matrices import fetched_rows, in_time, owned_rows, petsc_matrix, summed, summed_by_pattern, with_whole_diagonal
 from .numbering import Numbering
 
 
@@ -112,6 +112,11 @@ class Space:
         local = self.gather(free)
         return self._embedding(local) if self._embedding else local
 
+    def cells_at(self, chosen: np.ndarray) -> np.ndarray:
+        """[local cell]: whether it depends on one of the free dofs `chosen[dof, 1]`. Collective."""
+        # Unlike a number, a NaN cannot cancel at a hanging node.
+        return np.isnan(self.gather(np.where(chosen, np.nan, 0.0))).any((1, 2))
+
     def assemble_vector(self, cells: np.ndarray) -> np.ndarray:
         """The transpose of `to_cells`."""
         if self._embedding:
@@ -159,34 +164,16 @@ class Space:
             rows = in_time(self.rows_of(leaves), time_nodes)
             columns = in_time(self.rows_of(leaves[:, ::-1]), time_nodes)
             local = local + summed(across.reshape(-1, *across.shape[2:]), rows, columns)
-        return self._distributed(local, len(cells))
+        starts = self._starts * time_nodes
+        own = with_whole_diagonal(owned_rows(self.comm, local, starts), starts[self.comm.rank])
+        parts = [own] if len(cells) == 1 else [own.real, own.imag]
+        return [petsc_matrix(self.comm, part, own.shape[0]) for part in parts]
 
     def owned_block(self, local: sparse.csr_matrix) -> sparse.csr_matrix:
         """The sum of all ranks' matrices, real or complex, between this rank's dofs. All its diagonal is stored."""
-        if self.comm.size == 1:
-            return with_whole_diagonal(local)
-        blocks = (matrix.getDiagonalBlock().getValuesCSR() for matrix in self._distributed(local, 2))
-        (starts, columns, real), (_, _, imaginary) = blocks
-        return sparse.csr_matrix((real + 1j * imaginary, columns, starts), (self.owned_size,) * 2)
-
-    def _distributed(self, local: sparse.csr_matrix, parts: int) -> list[PETSc.Mat]:
-        """The sum of all ranks' matrices, with all its diagonal: its real part, or both parts."""
-        time_nodes = local.shape[0] // self.size
-        diagonal = np.arange(self.owned.start * time_nodes, self.owned.stop * time_nodes)
-        if self.comm.size == 1:  # With nothing to send, PETSc need not sort coordinates.
-            local = with_whole_diagonal(local)
-            return [petsc_matrix(self.comm, part, local.shape[1]) for part in (local.real, local.imag)[:parts]]
-        row = np.append(np.arange(local.shape[0]).repeat(np.diff(local.indptr)), diagonal).astype(PETSc.IntType)
-        column = np.append(local.indices, diagonal).astype(PETSc.IntType)
-        matrix = PETSc.Mat().create(self.comm)
-        matrix.setSizes([(len(diagonal), local.shape[0])] * 2)
-        matrix.setType(PETSc.Mat.Type.AIJ)
-        matrix.setPreallocationCOO(row, column)
-        matrices = []
-        for values in (local.data.real, local.data.imag)[:parts]:
-            matrix.setValuesCOO(np.append(values, np.zeros(len(diagonal))))
-            matrices.append(matrix.copy())
-        return matrices
+        if self.comm.size > 1:
+            local = owned_rows(self.comm, local, self._starts)[:, self.owned]
+        return with_whole_diagonal(local)
 
     def from_cells(self, cells: np.ndarray, source: Element | None = None) -> np.ndarray:
         """The function in this space that has the cells' free dofs."""
