@@ -254,7 +254,7 @@ def _modes_of_jump(start: _Start, about: np.ndarray) -> Modes:
     sizes = np.maximum(maxima(state.values), maxima(incoming)).clip(min=1e-300)
     is_small = abs(of_unit) < SMALL_JUMP
     is_band = ~_are_converged(modes)
-    came_in = _range(solver, incoming).clip(min=NOISE * sizes)
+    came_in = _range(solver, incoming).clip(min=np.maximum(NOISE * sizes, 1e-300))
     # Where convection carries all out, Ritz modes that stand for bands are huge, and cancel each other.
     for mode in np.flatnonzero(is_small | is_band):
         bounds = came_in if is_small[mode] and is_band[mode] else sizes

@@ -63,11 +63,18 @@ class Instability(ErrorSource):
         grids = _shorter(earlier, self.halvings if is_system else 0, self.halvings, may_grow)
         found = known
         known_share = min(quotient(known, np.abs(record.magnitudes)).min(), self.largest_share)
-        discretisation = discretisation.stopping_at(self.algebraic_share * known_share)
-        while not grids.equals(earlier):
-            changes = changes_on(grids, discretisation, record, budget, as_phase("short steps", progress))
+        roughly = discretisation.stopping_at(self.algebraic_share * known_share)
+
+        def unexpected(solved_by: Discretisation) -> np.ndarray:
+            changes = changes_on(grids, solved_by, record, budget, as_phase("short steps", progress))
             # For a norm of the error the estimate has the other sign, and only its growth says anything.
-            changes = np.where(record.goal_is_error, changes.clip(min=0), abs(changes - estimated))
+            return np.where(record.goal_is_error, changes.clip(min=0), abs(changes - estimated))
+
+        # A stiff goal may magnify what a rough solve leaves, so that can only rule an instability out.
+        if grids.equals(earlier) or (unexpected(roughly) <= known + noise).all():
+            return None
+        while not grids.equals(earlier):
+            changes = unexpected(discretisation)
             grows = (changes > self.growth * found + noise).any()
             found = np.maximum(found, changes)
             earlier = grids
