@@ -377,3 +377,14 @@ def test_table_in_a_goal_a_series_and_a_checkpoint(folder, caplog):
 def test_bad_tables_are_refused(error, message, times, values):
     with pytest.raises(error, match=message):
         dwr.Table(times, values)
+
+
+def test_a_stabilisation_is_no_layer_where_the_flow_stagnates():
+    V = FunctionSpace(UnitCubeMesh(2, 2, 2, hexahedral=True), "CG", 1)
+    x, y, z = SpatialCoordinate(V.mesh())
+    velocity, exact = as_vector([16 * y * (1 - y) * z * (1 - z), 0, 0]), sin(pi * x) * sin(pi * y) * sin(pi * z)
+    source = dot(velocity, grad(exact)) - 1e-3 * div(grad(exact))
+    problem = dwr.Transport(V, velocity, 1e-3, source=source, supg="auto", bcs=DirichletBC(V, 0, "on_boundary"))
+    result = dwr.solve(problem, dwr.Goal(problem.u * dx), tolerance=10)
+    assert result.converged and result.history[0].cells == 8
+    assert abs(result.value - (2 / np.pi) ** 3) <= result.uncertainty

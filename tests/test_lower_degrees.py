@@ -99,3 +99,18 @@ def test_only_a_conservation_law_is_spared_the_search_for_instabilities(law, is_
     F = (dwr.Dt(u + u**3) * v + law(u, v)) * dx
     assert dwr.Problem(F, u).cannot_be_unstable == is_stable
     assert not dwr.Problem(F - u**2 * v * ds, u).cannot_be_unstable
+
+
+def test_a_weak_layer_beneath_a_smooth_error_is_checked_from_above():
+    """The layer has 7% of the dissipation, but each degree finds only a thousandth of that."""
+    V = FunctionSpace(unit_mesh("quadrilateral", 40), "CG", 2)
+    x, y = SpatialCoordinate(V.mesh())
+    diffusion, height = 1e-5, 0.01
+    smooth = sin(4 * pi * x) * cos(3 * pi * y) + x
+    bcs = [DirichletBC(V, 0, 1), DirichletBC(V, 1 - height, 2)]
+    source = smooth.dx(0) - diffusion * div(grad(smooth))
+    problem = dwr.Transport(V, (1, 0), diffusion, source=source, bcs=bcs, supg="auto")
+    goal = dwr.Goal(diffusion * dot(grad(problem.u), grad(problem.u)) * dx)
+    result = dwr.solve(problem, goal, tolerance=3e-5, adapt_degrees=True)
+    true = diffusion * (25 * np.pi**2 / 4 + 1 - 2 * height) + height**2 / 2
+    assert result.converged and abs(result.value - true) <= result.uncertainty

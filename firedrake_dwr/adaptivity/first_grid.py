@@ -6,13 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..forms.goals import PointValue
+from ..forms.misfit import Misfit
 from ..meshes.grid import Grid, Grids, merged_times
+from ..meshes.labels import Site
 from ..meshes.refinement_limits import RefinementLimits
 from ..quadrature.search import Data
 from ..quadrature.timeline import MOST_INTERVALS, distinct
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.subproblem import Subproblem
-from .first_mesh import resolving_data, resolving_diffusion, resolving_functions, sampled_middles, seeing_dirichlet_data
+from .first_mesh import (
+    resolving_data,
+    resolving_diffusion,
+    resolving_functions,
+    resolving_points,
+    sampled_middles,
+    seeing_dirichlet_data,
+)
 
 MOST_NEW_SLABS = 256
 """For each kind of feature. Data that has more is still integrated accurately, and slabs are bisected as needed."""
@@ -55,6 +65,8 @@ def following_data(
     leaves, is_resolved = _first_mesh(discretisation, sampled_middles(times), limits)
     is_nonlinear = not problem.linear or any(map(discretisation.is_nonlinear, range(goals)))
     leaves = resolving_data(problem, discretisation.inputs, leaves, times, limits, is_nonlinear)
+    if points := _points_read(discretisation):
+        leaves = resolving_points(problem, np.vstack(points), discretisation.forest, leaves, limits)
     grid = Grid(discretisation.forest, times, [leaves] * (len(times) - 1))
     return Grids(grid, upstream, discretisation.primal.level.degrees), is_resolved and are_resolved
 
@@ -77,6 +89,15 @@ def _first_mesh(subproblem: Subproblem, instants: np.ndarray, limits: Refinement
     leaves = subproblem.inputs.forest.root_keys if resolving is None else resolving
     leaves = resolving_functions(subproblem, leaves, limits)
     return seeing_dirichlet_data(subproblem.primal, leaves, instants, limits), resolving is not None
+
+
+def _points_read(discretisation: Discretisation) -> list[np.ndarray]:
+    """The coordinates at which the goals read the solution, singly or as [point, axis]."""
+    parts = [part for goal in discretisation.goals for part in goal.parts()]
+    labels = [term.label for objective in discretisation.objectives for term in objective.running + objective.final]
+    points = [np.array(label.point) for label in labels if isinstance(label, Site) and label.point is not None]
+    points += [part.point for part in parts if isinstance(part, PointValue) and part.radius]
+    return points + [part.points for part in parts if isinstance(part, Misfit)]
 
 
 def _with_stored_jumps(discretisation: Discretisation, times: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ..forms.instants import holds_time
 from ..forms.problem import Problem
@@ -13,11 +14,12 @@ from ..forms.weak_form import WeakForm
 from ..kernels.inputs import Inputs
 from ..kernels.probes import Prober
 from ..meshes.forest import Forest, as_columns
+from ..meshes.labels import Site
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.refinement_limits import RefinementLimits
 from ..parallel import concatenated
 from ..quadrature.search import Data
-from ..quadrature.thinness import diffusive_terms, short_waves, thin_directions, thin_features
+from ..quadrature.thinness import diffusive_terms, short_waves, thin_directions, thin_features, without_stabilisation
 from ..slabs.misfit import BoundaryMisfit
 from ..slabs.solver_cache import SolverCache
 from ..sweeps.subproblem import Subproblem
@@ -32,13 +34,19 @@ SAMPLED_SLABS = 32
 """At the most, for data that changes in time."""
 NEGLIGIBLE_DEPTH = 18
 """What is still thin after so many halvings is taken for the tip of a wedge."""
+NEAR_FACET = 0.05
+"""From this share of a cell on, what a degree changes at a point is as large as a layer that it may hide."""
+ON_FACET = 1e-7
+"""A point within this share of a root is taken to lie on the facet, as far as a mesh file's digits go."""
+NEAR_SOURCE = 0.1
+"""`NEAR_FACET` for the distance from a point source, over the cell's diameter."""
 
 
 def resolving_diffusion(
     equation: WeakForm, inputs: Inputs, times: np.ndarray, limits: RefinementLimits
 ) -> np.ndarray | None:
     """Leaves on which no layer or inclusion in the diffusion is thinner than the cells; None if that takes too many."""
-    data = inputs.data.of([term.integrand for term in diffusive_terms(equation)])
+    data = inputs.data.of([without_stabilisation(term.integrand, equation) for term in diffusive_terms(equation)])
     if not any(root.in_time for root in data.roots):
         times = times[:1]
     find = partial(_thin, data, times, limits)
@@ -85,6 +93,35 @@ def resolving_functions(subproblem: Subproblem, leaves: np.ndarray, limits: Refi
     probers = dict.fromkeys(subproblem.inputs.probers(subproblem.expressions()), False)
     find = partial(_thin_in_functions, probers, limits)
     return _resolving(find, subproblem.inputs.forest, leaves, limits, MOST_FOR_OTHER_DATA)[0]
+
+
+def resolving_points(
+    problem: Problem, points: np.ndarray, forest: Forest, leaves: np.ndarray, limits: RefinementLimits
+) -> np.ndarray:
+    """Finer leaves, on which no goal's point is far nearer to a facet, or to a point source, than its cell is wide.
+
+    Every degree would give it the value there, whatever layer or singularity lies between.
+    """
+    roots, in_roots = forest.roots.locate(points)
+    terms = problem.terms.volume + problem.terms.initial
+    sources = [term.label.point for term in terms if isinstance(term.label, Site)]
+    distances = cdist(points, np.array(sources).reshape(-1, points.shape[1]))
+    to_source = distances.min(1, where=distances > 0, initial=np.inf)
+
+    def too_wide(cells: Cells) -> np.ndarray:
+        leaf, reference = forest.descend(cells.keys, roots, in_roots)
+        holders = cells.taken(leaf)
+        to_facets = np.stack([reference, 1 - reference], 2)
+        if forest.cell.simplex:
+            to_facets = forest.cell.vertex_weights(reference)[:, None]
+        on_facet = ON_FACET * 2.0 ** forest.axis_levels(holders.keys)[..., None]
+        is_near = ((to_facets > on_facet) & (to_facets < NEAR_FACET)).any(2)
+        is_near |= (to_source < NEAR_SOURCE * holders.diameters)[:, None]
+        marks = np.zeros((len(cells), forest.directions), dtype=bool)
+        np.logical_or.at(marks, leaf, is_near)
+        return _as_allowed(marks, limits, forest)
+
+    return _resolving(too_wide, forest, leaves, limits, MOST_FOR_DIFFUSION)[0]
 
 
 def _thin_in_functions(probers: dict[Prober, bool], limits: RefinementLimits, cells: Cells) -> np.ndarray:

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ..algebra.plan import SolverLimits
+from ..algebra.plan import SolverLimits, SolverOptions
 from ..forms.weak_form import WeakForm
 from ..quantities.evaluator import GoalEvaluator
 from ..slabs.solver_cache import SolverCache
@@ -36,6 +36,17 @@ def degrees_below(equation: WeakForm, degrees: Degrees) -> Degrees | None:
     if space_degree <= equation.coarse_element.degree or not (time_degree or equation.steady):
         return None
     return space_degree - 1, max(time_degree - 1, 0)
+
+
+def options_for(discretisation: Discretisation) -> SolverOptions:
+    """Its solvers' options; with no check from below where a goal may see a layer or a pulse that every degree smears.
+
+    What each degree adds to that is small, and would be lost beside what the lowest misses of the smooth part.
+    """
+    options = discretisation.resolution.solvers
+    if discretisation.may_sharpen or any(objective.reads_slopes for objective in discretisation.objectives):
+        return replace(options, limits=replace(options.limits, check_from_below=np.inf))
+    return options
 
 
 def may_check_from_below(record: Record, limits: SolverLimits) -> bool:

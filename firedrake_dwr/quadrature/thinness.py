@@ -10,10 +10,22 @@ from itertools import product
 
 import numpy as np
 import ufl
-from ufl.classes import Expr, Grad, Zero
+from ufl.classes import Division, Expr, Grad, Sum, Zero
 
-from ..forms.expressions import Term, components, expand_derivatives, expanded, rewrite, shaped, substitute, variation
+from ..forms.expressions import (
+    Term,
+    components,
+    contains,
+    expand_derivatives,
+    expanded,
+    nodes,
+    rewrite,
+    shaped,
+    substitute,
+    variation,
+)
 from ..forms.weak_form import WeakForm
+from ..meshes.cell_sizes import MEASURES
 from ..meshes.leaf_mesh import Cells
 from .composite_rule import hulls_of
 from .formulas import Formula, in_order, ranges
@@ -49,6 +61,25 @@ def diffusive_terms(equation: WeakForm) -> list[Term]:
         return substitute(rewrite(expand_derivatives(varied), gradients_only), direction, u)
 
     return expanded((term for term in equation.terms.volume if term.over_cells), diffusive)
+
+
+def without_stabilisation(diffusive: Expr, equation: WeakForm) -> Expr:
+    """One of the `diffusive_terms`, without the divisors by which a stabilisation's parameter follows the flow.
+
+    Those are steep where the flow stagnates, but are no layers of the problem. They are told by the cell's size.
+    """
+
+    def holds(expression: Expr, kinds: type | tuple[type, ...]) -> bool:
+        return any(isinstance(node, kinds) for node in nodes(expression))
+
+    def numerator(node: Expr) -> Expr | None:
+        if not isinstance(node, Division) or contains(node, equation.symbols["z"]):
+            return None
+        above, below = node.ufl_operands
+        is_artificial = holds(below, tuple(MEASURES)) or (holds(above, tuple(MEASURES)) and not holds(above, Sum))
+        return above if is_artificial else None
+
+    return rewrite(diffusive, numerator)
 
 
 def cut_cells(data: Data, cells: Cells, time: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from ..adaptivity.refinement import Refiner
 from ..adaptivity.start import Start, check_start, started
 from ..adaptivity.stopping import MAX_DEPTH
 from ..estimates.estimators import EnrichedDual
+from ..estimates.lower_degrees import options_for
 from ..forms.controls import Controls
 from ..forms.goals import Goal
 from ..memory import job_memory
@@ -145,7 +146,7 @@ class Run:
             adapts_degrees=adaptation.adapts_degrees,
             has_aim=adaptation.has_aim,
             memory=job_memory(discretisation.comm),
-            solvers=discretisation.resolution.solvers,
+            solvers=options_for(discretisation),
             # A place that was ruled out has no indicators, and merged cells would make it a rival again.
             options=PlannerOptions(most_merges=0) if discretisation.has_events else PlannerOptions(),
         )

@@ -107,6 +107,13 @@ class Subproblem:
         """Whether the height of a narrow pulse matters to the form or a goal, and not only its integral."""
         return not self.equation.linear or any(objective.sees_pulses for objective in self.objectives)
 
+    @property
+    def may_sharpen(self) -> bool:
+        """Whether it `sees_pulses`, and its equation may carry one that every degree smears."""
+        equation = self.equation
+        is_transport = equation.element.component_count == 1 and equation.terms.has_convection
+        return (equation.can_oscillate or is_transport) and self.sees_pulses
+
     def flux_weights(self) -> list[Expr]:
         """The weights of those of its goals that are a `BoundaryFlux`."""
         return [bc.value for objective in self.objectives if objective.flux for bc in objective.flux.weights]

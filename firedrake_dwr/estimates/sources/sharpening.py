@@ -30,11 +30,7 @@ class Sharpening(ErrorSource):
     """A defect within so many times the rounding term is the solvers', whose backward error is 1e-11."""
 
     def after_check(self, record: Record) -> LocalErrors | None:
-        subproblem = self.subproblem
-        equation = subproblem.equation
-        if not (equation.can_oscillate or (equation.element.component_count == 1 and equation.terms.has_convection)):
-            return None
-        if not subproblem.sees_pulses:
+        if not self.subproblem.may_sharpen:
             return None
         last = record.history[-1]
         onwards = np.sign(last.estimate) * [check.defect for check in record.checks]
