@@ -187,11 +187,15 @@ def big_supg() -> None:
 
 
 def big_beam() -> None:
-    compare("A beam of 52,728 tetrahedra", job("beam", 3, BEAM_CELLS), job("beam", 3, BEAM_CELLS, is_study=True), 1.5)
+    compare(
+        "A beam of 52,728 tetrahedra", job("beam", 3, BEAM_CELLS, False), job("beam", 3, BEAM_CELLS, is_study=True), 1.5
+    )
 
 
 def big_duct() -> None:
-    compare("A duct of 24,576 tetrahedra", job("duct", 3, DUCT_CELLS), job("duct", 3, DUCT_CELLS, is_study=True), 0.4)
+    compare(
+        "A duct of 24,576 tetrahedra", job("duct", 3, DUCT_CELLS, False), job("duct", 3, DUCT_CELLS, is_study=True), 0.4
+    )
 
 
 def tenfold() -> None:
@@ -207,10 +211,15 @@ def tenfold() -> None:
 
 
 def big_parallel() -> None:
-    dim, cells, *_ = next(iter(ROWS.values()))
-    one, two, eight = (job("heat", dim, cells, ranks=ranks) for ranks in (1, 2, 8))
-    print(f"105,000 tetrahedra on 2 ranks: speed-up {one['seconds'] / two['seconds']:.2f} (target 1.7)")
-    print(f"Memory that it adds on the fullest of 8 ranks, over 1: {eight['added'] / one['added']:.2f} (target 0.18)")
+    runs = {f"{name}, {kind}": (kind, *row) for kind in TARGETS for name, row in ROWS.items()}
+    runs |= {"The beam": ("beam", 3, BEAM_CELLS, False), "The duct": ("duct", 3, DUCT_CELLS, False)}
+    for name, run in runs.items():
+        one, two, eight = job(*run), job(*run, ranks=2), job(*run, ranks=8)
+        print(
+            f"{name}: speed-up on 2 ranks {one['seconds'] / two['seconds']:.2f} (target 1.6); the memory that it adds "
+            f"on the fullest of 8, over 1: {eight['added'] / one['added']:.2f} (target 0.18)",
+            flush=True,
+        )
 
 
 def puff_in_a_box() -> None:

@@ -1,8 +1,8 @@
-"""The mean drag on a cylinder in a flow that swells and dies down: benchmark 2D-3 of Schäfer and Turek.
+"""The largest drag and lift on a cylinder in a flow that swells and dies down: benchmark 2D-3 of Schäfer and Turek.
 
-The flow is a plain Problem, and the goal a BoundaryFlux. The mean drag coefficient is about 1.607, and the largest
-2.951 at t = 3.94. Two loops come within 0.5% of it. The first one's uncertainty is huge, since the onset of shedding
-amplifies every cell's error. Try next: --stokes --tolerance 4e-5, whose mean is 0.40285.
+The flow is a plain Problem, and each goal is the Maximum of a BoundaryFlux, to 1%. The coefficients are 2.951 at
+t = 3.94, and 0.478 at t = 5.69. The lift is the hard one, since the onset of shedding amplifies every cell's error.
+With --tolerance the goal is the mean drag, 1.607. Try next: --stokes --tolerance 4e-5, whose mean is 0.40285.
 """
 
 import common
@@ -33,20 +33,29 @@ def drag(scale: float = 1, running: bool = False) -> dwr.BoundaryFlux:
     return dwr.BoundaryFlux("cylinder", weight=((20 * scale, 0), 0), running=running, name="mean drag")
 
 
+def lift() -> dwr.BoundaryFlux:
+    return dwr.BoundaryFlux("cylinder", weight=((0, 20), 0))
+
+
 if __name__ == "__main__":
     options = common.parser(__doc__, "drag", degree=2, time_degree=2)
     options.add_argument("--stokes", action="store_true", help="leave out (v·∇)v")
     args = options.parse_args()
-    args.max_loops = args.max_loops or (None if args.tolerance else 2)
     problem, times = swelling_flow(args.degree, args.stokes), np.linspace(0, END, 5 if args.stokes else 65)
-    result = dwr.solve(problem, drag(1 / END, running=True), times, **common.settings(args, "Drag on a cylinder"))
+    settings = common.settings(args, "Drag and lift on a cylinder")
+    if args.tolerance is None:
+        goals = [dwr.Maximum(drag(), name="largest drag"), dwr.Maximum(lift(), name="largest lift")]
+        result = dwr.solve(problem, goals, times, relative_tolerance=0.01, **settings)
+    else:
+        result = dwr.solve(problem, drag(1 / END, running=True), times, **settings)
     instants = np.linspace(0, END, 801)[1:]
-    curve = result.series(drag(), instants)
-    PETSc.Sys.Print(
-        f"The mean drag is {result.value:.6f}; the largest, {curve.max():.4f} at t = {instants[curve.argmax()]:g}."
-    )
+    curves = {"drag": result.series(drag(), instants), "lift": result.series(lift(), instants)}
+    for name, curve in curves.items():
+        PETSc.Sys.Print(f"The {name} peaks with {curve.max():.4f} at t = {instants[curve.argmax()]:g}.")
     if COMM_WORLD.rank == 0:
-        axes = Figure(figsize=(6, 3), layout="constrained").add_subplot(xlabel="t", ylabel="drag coefficient")
-        axes.plot(instants, curve)
+        axes = Figure(figsize=(6, 3), layout="constrained").add_subplot(xlabel="t", ylabel="coefficient")
+        for name, curve in curves.items():
+            axes.plot(instants, curve, label=name)
+        axes.legend()
         axes.figure.savefig(f"{args.output}/drag.png")
     common.picture(result, [2, 4, 6], args)

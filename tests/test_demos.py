@@ -76,11 +76,13 @@ def test_pulsing_channel(demo):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1800)
 def test_drag(demo):
-    """M. Schäfer and S. Turek's benchmark 2D-3; the largest drag is V. John's (2004)."""
+    """M. Schäfer and S. Turek's benchmark 2D-3; the largest drag and lift are V. John's (2004)."""
     names = demo("drag")
-    assert names["result"].value == pytest.approx(1.603, rel=0.005)
-    assert names["curve"].max() == pytest.approx(2.95092, rel=0.01) and abs(np.diff(names["curve"], 2)).max() < 0.01
+    assert names["result"].converged and names["result"].value == pytest.approx((2.95092, 0.478), rel=0.01)
+    curve = names["curves"]["drag"]
+    assert curve.mean() == pytest.approx(1.607, rel=0.005) and abs(np.diff(curve, 2)).max() < 0.01
 
 
 def test_cylinder(demo):
