@@ -1,5 +1,6 @@
 """The planner's decisions, on made-up histories."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -118,3 +119,15 @@ def test_no_loop_is_planned_past_the_memory(monkeypatch):
         stuck = planner(stop, memory=1.01 * present, marking=marking)
         assert re.search("would need about .* GB, but the job's memory is", stuck.obstacle(stuck.next_grids(made_up)))
     assert planner(stop, memory=0.7 * wanted).obstacle(smaller) is None
+
+
+def test_a_first_suspicion_of_a_pulse_asks_only_for_a_modest_step():
+    """A front sets that term off too. Only once a second check has kept it does it count in full."""
+    checked = Check(CheckStatus.DONE, 1e-4)
+    first = record(
+        errors(space=1e-4), earlier=[loop(10, 1.0)], check=checked, sources={"sharpening": errors(space=1.0)}
+    )
+    second = dataclasses.replace(first, earlier_checks=((checked,),))
+    stop = limits(tolerance=1e-3)
+    modest, full = (planner(stop).forecast(ToleranceCheck(run, stop)).target.reduction for run in (first, second))
+    assert modest < 10 and full > 1000

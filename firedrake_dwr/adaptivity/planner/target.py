@@ -66,7 +66,7 @@ def excess(status: ToleranceCheck, options: PlannerOptions) -> np.ndarray:
     if not any(check.status is CheckStatus.DONE for checks in status.record.earlier_checks for check in checks):
         # A front sets that term off too, until a second check on a somewhat finer grid tells it from a pulse.
         suspected = status.budget.terms.get(Sharpening.name, 0.0)
-        bounds = bounds - (suspected - options.first_suspicion * tolerances).clip(min=0) * status.within_reach
+        bounds = bounds - (suspected - options.first_suspicion * tolerances).clip(min=0)
     ratios = np.divide(bounds, tolerances, out=np.full(len(bounds), np.inf), where=tolerances > 0)
     # For a goal that has no value yet, a step of the usual size may bring one.
     ratios[status.record.is_undefined] = options.no_tolerance
