@@ -71,7 +71,7 @@ def flagship() -> None:
         partial(dwr.solve, channel(0.1), dwr.L2Norm(), times(10), tolerance=1e-4, adapt_degrees=True)
     )
     assert result.converged and abs(result.value - CHANNEL) <= 1e-4
-    show(f"Channel to 1e-4, with the error {CHANNEL - result.value:.1e}", ours, theirs, f"uniform ({grid})", "8, aim 5")
+    show(f"Channel to 1e-4, with the error {CHANNEL - result.value:.1e}", ours, theirs, f"uniform ({grid})", "10")
 
 
 def uniform(maker: Callable[..., Case], p: int, r: int, cells: int, slabs: int) -> Callable:
