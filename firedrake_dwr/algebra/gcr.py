@@ -24,7 +24,7 @@ class ConjugateResiduals:
         comm: The ranks among which the dofs are spread.
 
     Attributes:
-        norm: That of the present residual.
+        norm: The weighted norm of the present residual.
     """
 
     stagnation = 0.9
@@ -38,7 +38,7 @@ class ConjugateResiduals:
         self._weights = weights
         self._comm = comm
         self._residual = weights * load
-        self.norm = float(np.sqrt(self._dots([self._residual], self._residual)[0]))
+        self.norm = self._residual_norm()
         self._has_stagnated = False
         self._directions: list[np.ndarray] = []
         self._orthonormal: list[np.ndarray] = []
@@ -68,7 +68,7 @@ class ConjugateResiduals:
         self._columns.append(np.append(known, size))
         self._lengths.append(along / size)
         earlier = self.norm
-        self.norm = float(np.sqrt(self._dots([self._residual], self._residual)[0]))
+        self.norm = self._residual_norm()
         self._has_stagnated = self.norm > self.stagnation * earlier
 
     @property
@@ -77,7 +77,7 @@ class ConjugateResiduals:
         return self._residual / self._weights
 
     def solution(self) -> np.ndarray:
-        """x"""
+        """The x that leaves the present residual."""
         values = np.zeros(self._residual.shape)
         if count := len(self._columns):
             upper = np.transpose([np.pad(column, (0, count - len(column))) for column in self._columns])
@@ -86,11 +86,14 @@ class ConjugateResiduals:
                 _add(factor, direction, values)
         return values
 
+    def _residual_norm(self) -> float:
+        return float(np.sqrt(self._dots([self._residual], self._residual)[0]))
+
     def _dots(self, vectors: list[np.ndarray], other: np.ndarray) -> np.ndarray:
         return summed_over_ranks(self._comm, np.array([np.vdot(vector, other) for vector in vectors]))
 
 
 def _add(factor: float, vector: np.ndarray, target: np.ndarray) -> None:
-    """In place, with no temporary array. The target is contiguous."""
+    """Add a multiple of a vector to a contiguous target, with no temporary array."""
     if target.size:
         daxpy(vector.ravel(), target.reshape(-1), a=factor)

@@ -50,7 +50,7 @@ def options_for(discretisation: Discretisation) -> SolverOptions:
 
 
 def may_check_from_below(record: Record, limits: SolverLimits) -> bool:
-    """Whether its run may be checked so, in any degrees that have `degrees_below`. A flow upstream has none."""
+    """Whether a record's run allows a check from below, in degrees that have `degrees_below`."""
     is_plain = not (record.upstream or record.optimum or any(record.goal_is_error))
     return is_plain and record.history[-1].dofs >= limits.check_from_below
 

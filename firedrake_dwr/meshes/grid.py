@@ -58,7 +58,7 @@ class Grid:
 
     @cached_property
     def local_leaves(self) -> list[np.ndarray]:
-        """For each slab, those that this rank computes on."""
+        """For each slab, the leaves that this rank computes on."""
         return self.for_each_mesh(self.own)
 
     def own(self, of_leaves: np.ndarray) -> np.ndarray:

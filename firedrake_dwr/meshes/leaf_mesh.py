@@ -246,7 +246,7 @@ def partition(count: int, ranks: int) -> np.ndarray:
 
 
 def own_stretch(count: int, comm: MPI.Comm) -> slice:
-    """This rank's, of so many leaves."""
+    """The rows that this rank computes on, among `count` leaves."""
     return slice(*partition(count, comm.size)[comm.rank : comm.rank + 2])
 
 

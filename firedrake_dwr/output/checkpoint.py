@@ -158,7 +158,7 @@ def _write_part(file: Any, names: tuple[str, str], part: Part) -> None:
 
 
 def _write_errors(file: Any, prefix: str, names: tuple[str, str], errors: LocalErrors) -> None:
-    """They are gathered only while they are written."""
+    """Write the errors of all cells, which rank 0 holds only meanwhile. Collective."""
     of_steps, of_cells = (prefix + name for name in names)
     whole = errors.on_first_rank()
 
@@ -331,7 +331,7 @@ def _read_part(file: Any, names: tuple[str, str], grid: Grid, steady: bool) -> P
 
 
 def _read_errors(file: Any, prefix: str, names: tuple[str, str], grid: Grid) -> LocalErrors | None:
-    """Those of all cells."""
+    """The stored errors of all cells, not only this rank's; None if the file has none."""
     of_steps, of_cells = (prefix + name for name in names)
     if of_cells not in file:
         return None

@@ -68,9 +68,9 @@ class Result:
             [values.as_derivative(space) for values, space in self._with_spaces(of_goal, controls)]
             for of_goal in record.gradients
         ]
-        if record.primal.grid.forest.comm.size > 1 and self.uncertainty is not None:
-            ErrorBudget.of(record)  # The record then knows its sums over the ranks.
         self._optimum = [values.as_value(space) for values, space in self._with_spaces(record.optimum, controls)]
+        if record.primal.grid.forest.comm.size > 1 and self.uncertainty is not None:
+            ErrorBudget.of(record)  # This caches the sums over the ranks, which `budget` needs.
 
     def _with_spaces(
         self, values: Sequence[ControlValues], controls: Sequence[Control] | None

@@ -176,7 +176,7 @@ class MatrixFree:
 def _incomplete_factors(
     fine: SlabAssembler, coarse: SlabAssembler, slab: Slab, at: np.ndarray, jacobi: Jacobi
 ) -> Iterator[ModalInverse]:
-    """Of the refined matrix at the slab's mean state; and then, in case those are unstable, of an upwinded one.
+    """Yield smoothers from ILU of the refined matrix at the slab's mean state: first plain, then upwinded.
 
     Terms on facets go to the diagonal. Fields that are no `lattice_fields` get Jacobi's, and pressures come first.
     """

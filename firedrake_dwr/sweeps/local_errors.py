@@ -96,7 +96,7 @@ class LocalErrors:
         return LocalErrors.from_directions(factors[:, None] * self.steps, by_direction, self.comm)
 
     def on_first_rank(self) -> LocalErrors | None:
-        """Those of all cells, on rank 0; None elsewhere. Collective."""
+        """Gather the errors of all cells on rank 0; None elsewhere. Collective."""
         of_ranks = [self.directions()] if self.comm.size == 1 else self.comm.gather(self.directions())
         if of_ranks is None:
             return None

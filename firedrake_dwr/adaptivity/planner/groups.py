@@ -77,7 +77,7 @@ class Histogram:
 
     @classmethod
     def of(cls, demands: list[Demand], comm: MPI.Comm) -> Histogram:
-        """That of all ranks' cells. Collective."""
+        """Sort the cells of all ranks' demands into classes. Collective."""
         local = []
         for demand in demands:
             errors = demand.evened()
@@ -97,7 +97,7 @@ class Histogram:
 def _by_class(
     classes: np.ndarray, counts: np.ndarray, errors: np.ndarray, merges: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """The same four arrays with one row for each class, whose counts and errors are summed."""
+    """Join the rows of equal classes: return each class, its summed counts and errors, and its merges."""
     distinct, first, member = np.unique(classes, return_index=True, return_inverse=True)
     sums = np.transpose([np.bincount(member, column) for column in errors.T])
     return distinct, np.bincount(member, counts), sums, merges[first]

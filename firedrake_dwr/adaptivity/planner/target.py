@@ -64,7 +64,7 @@ def excess(status: ToleranceCheck, options: PlannerOptions) -> np.ndarray:
     if_infinite = options.failed_check * np.maximum(tolerances, status.budget.before_check)
     bounds = np.where(np.isfinite(status.bounds), status.bounds, if_infinite)
     if not any(check.status is CheckStatus.DONE for checks in status.record.earlier_checks for check in checks):
-        # A front sets that term off too, until a second check on a somewhat finer grid tells it from a pulse.
+        # A front sets `sharpening` off too, until a second check on a somewhat finer grid tells it from a pulse.
         suspected = status.budget.terms.get(Sharpening.name, 0.0)
         bounds = bounds - (suspected - options.first_suspicion * tolerances).clip(min=0)
     ratios = np.divide(bounds, tolerances, out=np.full(len(bounds), np.inf), where=tolerances > 0)
