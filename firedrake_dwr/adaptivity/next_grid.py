@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from ..algebra.plan import SolverOptions
@@ -40,6 +40,7 @@ class RefinementPlanner:
         has_aim: False for a run with a number of loops and no tolerance that it could meet. It takes `Greedy`'s steps.
         memory: The job's bytes, which no loop may be foreseen to pass.
         solvers: What has been asked of the solvers, whose plans tell what a loop needs.
+        may_check_from_below: Whether the run allows a loop that cheaper check.
         options: The constants of a plan.
     """
 
@@ -51,6 +52,7 @@ class RefinementPlanner:
     has_aim: bool = True
     memory: float = math.inf
     solvers: SolverOptions = field(default_factory=SolverOptions)
+    may_check_from_below: Callable[[Record], bool] = lambda record: False
     options: PlannerOptions = PlannerOptions()
     past_max_dofs = 1.25
     """A last grid that is cut down to fit has so many times `max_dofs`: past the limit, within the overshoot."""
@@ -88,7 +90,10 @@ class RefinementPlanner:
         errors = reducible_errors(status, self.refiner, self.options)
         rates = estimate_rates(status.record, errors.parts[0])
         target = target_reduction(status, errors, rates, self.options)
-        return Forecast(status, self.equations, self.refiner, errors, rates, target, self.options, self.solvers)
+        from_below = self.may_check_from_below(status.record)
+        return Forecast(
+            status, self.equations, self.refiner, errors, rates, target, self.options, self.solvers, from_below
+        )
 
     def _planned(self, status: ToleranceCheck) -> Grids | None:
         if self.adapts_degrees is None and is_locked(status):

@@ -16,7 +16,7 @@ from ..estimates.budget import with_uncertainty
 from ..estimates.drift import looks_back
 from ..estimates.estimation import Estimation
 from ..estimates.estimators import EnrichedDual, Estimator
-from ..estimates.lower_degrees import at_best, degrees_below, last_gains, may_check_from_below, options_for
+from ..estimates.lower_degrees import at_best, degrees_below, last_gains, may_check_from_below
 from ..estimates.penalty import PenaltyCheck
 from ..estimates.saturation import SaturationCheck
 from ..estimates.sources.algebra import Algebra
@@ -314,7 +314,7 @@ class Passes:
         if record.has_check(CheckStatus.FROM_BELOW).any():
             return record if suffices(record) else None
         discretisation = self._stage(record.grids.degrees).discretisation
-        is_possible = may_check_from_below(record, options_for(discretisation).limits)
+        is_possible = may_check_from_below(discretisation, record)
         has_degrees = degrees_below(discretisation.equation, record.grids.degrees) is not None
         if not (record.awaits_check and is_possible and has_degrees and suffices(at_best(record))):
             return None

@@ -38,8 +38,11 @@ def indicators_for(status: ToleranceCheck, bisections_left: list[np.ndarray], ma
         may_refine = [limits.allowed(part.grid.forest, leaves)[:, 0] for leaves in part.grid.leaves]
         whole = [concatenated(comm, combined(eta)) for eta in errors.cells]
         cells.append([np.where(may, eta, 0.0) for may, eta in zip(may_refine, whole, strict=True)])
-    pairs = zip(enlarged[0].cells, record.indicators[0].directions(), strict=True)
-    by_direction = [concatenated(comm, combined(eta[..., None] * fractions(split))) for eta, split in pairs]
+    by_direction = None
+    if splits := record.indicators[0].by_direction:
+        pairs = zip(enlarged[0].cells, splits, strict=True)
+        shared_out = [concatenated(comm, combined(eta[..., None] * fractions(split))) for eta, split in pairs]
+        by_direction = shared_out.__getitem__
 
     of_flow = [on_slab for part in cells[1:] for on_slab in part]
     flow_slabs: tuple[np.ndarray, Sequence[int]] = np.zeros(0), ()
@@ -50,7 +53,7 @@ def indicators_for(status: ToleranceCheck, bisections_left: list[np.ndarray], ma
         time=steps[0],
         space=cells[0],
         flow=np.concatenate([np.zeros(0), *of_flow]),
-        by_direction=by_direction.__getitem__,
+        by_direction=by_direction,
         flow_slabs=flow_slabs,
     )
 

@@ -47,10 +47,14 @@ class Gradient(NamedTuple):
         integrals = _first_order(fine.blocks[field].basis, fine.blocks[pressure].basis)[is_used]
         return cls(fine.slices[field], fine.slices[pressure], integrals, coefficients[..., is_used])
 
-    def times(self, local: np.ndarray, eigenvalue: complex, step: float) -> np.ndarray:
-        """[cell, row]: the product of λM + τK with local values [cell, dof]."""
+    def in_mode(self, eigenvalue: complex, step: float) -> Gradient:
+        """The block of λM + τK."""
+        return self._replace(coefficients=eigenvalue * self.coefficients.imag + step * self.coefficients.real)
+
+    def times(self, local: np.ndarray) -> np.ndarray:
+        """[cell, row]: the product of a block `in_mode` with local values [cell, dof]."""
         terms, nodes, columns = self.integrals.shape
-        coefficients = eigenvalue * self.coefficients.imag + step * self.coefficients.real
+        coefficients = self.coefficients
         by_term = (local[:, self.columns] @ self.integrals.reshape(-1, columns).T).reshape(len(local), terms, nodes)
         return (by_term.swapaxes(1, 2) @ coefficients.swapaxes(1, 2)).reshape(len(local), nodes * coefficients.shape[1])
 
@@ -87,8 +91,10 @@ class BlockTriangular(ModalInverse):
         super().__init__(len(diagonal.modes.into))
         self._diagonal = diagonal
         self._space = space
-        self._gradients = gradients
-        self._step = step
+        self._gradients = {
+            transpose: [[block.in_mode(eigenvalue, step) for block in blocks] for eigenvalue in self.modes.eigenvalues]
+            for transpose, blocks in gradients.items()
+        }
         self._inverse_schur = inverse_schur
         self._fixed = np.flatnonzero(is_fixed)
 
@@ -96,9 +102,9 @@ class BlockTriangular(ModalInverse):
         # Complex numbers pass between the ranks as pairs of real ones.
         local = self._space.gather((self._inverse_schur * loads).view(float)).view(loads.dtype)
         forces = np.zeros_like(local)
-        for mode, eigenvalue in enumerate(self.modes.eigenvalues):
-            for gradient in self._gradients[transpose]:
-                forces[:, gradient.rows, mode] += gradient.times(local[..., mode], eigenvalue, self._step)
+        for mode, gradients in enumerate(self._gradients[transpose]):
+            for gradient in gradients:
+                forces[:, gradient.rows, mode] += gradient.times(local[..., mode])
         assembled = self._space.scatter(forces.view(float)).view(loads.dtype)
         assembled[self._fixed] = 0
         loads -= assembled

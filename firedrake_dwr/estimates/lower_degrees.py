@@ -11,8 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from ..algebra.plan import SolverLimits, SolverOptions
 from ..forms.weak_form import WeakForm
+from ..meshes.grid import Degrees
 from ..quantities.evaluator import GoalEvaluator
 from ..slabs.solver_cache import SolverCache
 from ..storage import MemoryBudget
@@ -25,7 +25,6 @@ from ..timing import timed
 from .drift import size_of_parts
 from .safety import SafetyFactors
 
-Degrees = tuple[int, int]
 REDUCTION = 1e-4
 """An iteration for u⁻ starts from u_h, and may stop at this share of its first step."""
 
@@ -38,21 +37,17 @@ def degrees_below(equation: WeakForm, degrees: Degrees) -> Degrees | None:
     return space_degree - 1, max(time_degree - 1, 0)
 
 
-def options_for(discretisation: Discretisation) -> SolverOptions:
-    """Its solvers' options; with no check from below where a goal may see a layer or a pulse that every degree smears.
+def may_check_from_below(discretisation: Discretisation, record: Record) -> bool:
+    """Whether a loop may be checked from below, if its degrees have `degrees_below`.
 
-    What each degree adds to that is small, and would be lost beside what the lowest misses of the smooth part.
+    It may not where a goal can see a layer or a pulse that every degree smears. What each degree adds to that is
+    small, and would be lost beside what the lowest misses of the smooth part.
     """
-    options = discretisation.resolution.solvers
     if discretisation.may_sharpen or any(objective.reads_slopes for objective in discretisation.objectives):
-        return replace(options, limits=replace(options.limits, check_from_below=np.inf))
-    return options
-
-
-def may_check_from_below(record: Record, limits: SolverLimits) -> bool:
-    """Whether a record's run allows a check from below, in degrees that have `degrees_below`."""
-    is_plain = not (record.upstream or record.optimum or any(record.goal_is_error))
-    return is_plain and record.history[-1].dofs >= limits.check_from_below
+        return False
+    if record.upstream or record.optimum or any(record.goal_is_error):
+        return False
+    return record.history[-1].dofs >= discretisation.resolution.solvers.limits.check_from_below
 
 
 def at_best(record: Record) -> Record:

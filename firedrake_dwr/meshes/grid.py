@@ -14,6 +14,8 @@ from .forest import Forest
 from .leaf_mesh import own_stretch
 
 T = TypeVar("T")
+Degrees = tuple[int, int]
+"""The degrees in space and in time."""
 
 SHORTEST_STEP = 1e-11
 """Relative to its own times. The Gauss points of a shorter step would round to each other."""
@@ -138,10 +140,10 @@ class Grids:
 
     grid: Grid
     upstream: Sequence[Grid]
-    degrees: tuple[int, int]
+    degrees: Degrees
 
     @classmethod
-    def of(cls, parts: Sequence[Grid], degrees: tuple[int, int]) -> Grids:
+    def of(cls, parts: Sequence[Grid], degrees: Degrees) -> Grids:
         """From a grid for each subproblem."""
         return cls(parts[0], parts[1:], degrees)
 

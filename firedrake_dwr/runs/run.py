@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..adaptivity.first_grid import following_data, given_grids, in_patches, with_goal_breaks
@@ -15,7 +16,7 @@ from ..adaptivity.refinement import Refiner
 from ..adaptivity.start import Start, check_start, started
 from ..adaptivity.stopping import MAX_DEPTH
 from ..estimates.estimators import EnrichedDual
-from ..estimates.lower_degrees import options_for
+from ..estimates.lower_degrees import may_check_from_below
 from ..forms.controls import Controls
 from ..forms.goals import Goal
 from ..memory import job_memory
@@ -146,7 +147,8 @@ class Run:
             adapts_degrees=adaptation.adapts_degrees,
             has_aim=adaptation.has_aim,
             memory=job_memory(discretisation.comm),
-            solvers=options_for(discretisation),
+            solvers=discretisation.resolution.solvers,
+            may_check_from_below=partial(may_check_from_below, discretisation),
             # A place that was ruled out has no indicators, and merged cells would make it a rival again.
             options=PlannerOptions(most_merges=0) if discretisation.has_events else PlannerOptions(),
         )

@@ -2,32 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property, partial
-from itertools import product
 
 import numpy as np
-from scipy import sparse
 
-from ..algebra.block_triangular import BlockTriangular, Gradient
 from ..algebra.corrections import Accuracy, Corrected, corrected
-from ..algebra.incomplete import IncompleteFactors, refined_matrices, upwinded
 from ..algebra.iterative_refinement import LinearSolveError
 from ..algebra.jacobi import Diagonals, Jacobi
 from ..algebra.operators import Map, Spatial
 from ..algebra.plan import Candidate, SolverPlan
-from ..algebra.scaling import reciprocal
 from ..algebra.solvers import LinearSolvers
 from ..algebra.staleness import Staleness
-from ..algebra.time_structure import ModalInverse
 from ..algebra.two_level import TwoLevel
 from ..timing import timed
 from .assembler import SlabAssembler
+from .incomplete_smoothers import incomplete_smoothers
 from .slab import Slab
-
-SCHUR_SHARE = 0.25
-"""Beside incomplete factors, this share of a pressure's diagonal takes the fewest steps."""
 
 
 class MatrixFree:
@@ -146,7 +137,7 @@ class MatrixFree:
         solver = self._coarse_solvers(operator)
         constraints = self._fine.constraints
         jacobi = Jacobi(diagonals, constraints.fixed, coarse.time.size, coarse.length_of(slab))
-        stronger = _incomplete_factors(self._fine, coarse, slab, at, jacobi) if self._may_refine else None
+        stronger = incomplete_smoothers(self._fine, coarse, slab, at, jacobi) if self._may_refine else None
         scaling = coarse.constraints.scaling_of(operator)
         self._levels = TwoLevel(
             constraints, jacobi, stronger, solver, coarse.constraints, scaling, self._most_iterations, self._price
@@ -171,48 +162,3 @@ class MatrixFree:
                 stiffness = partial(self._tangent.stiffness.summarised, batch)
                 diagonals = Diagonals(fine.space, mass, stiffness, fine.space.local_matrices, couples_nodes)
         return diagonals, coarse.spatial_matrices(coarse.at_mean(slab, coarse.interpolate(fine, at)))
-
-
-def _incomplete_factors(
-    fine: SlabAssembler, coarse: SlabAssembler, slab: Slab, at: np.ndarray, jacobi: Jacobi
-) -> Iterator[ModalInverse]:
-    """Yield smoothers from ILU of the refined matrix at the slab's mean state: first plain, then upwinded.
-
-    Terms on facets go to the diagonal. Fields that are no `lattice_fields` get Jacobi's, and pressures come first.
-    """
-    level = fine.level
-    space = fine.space
-    fields = level.equation.lattice_fields
-    # Incomplete factors need more stabilisation than a correction has, but do best with less than the lattice's own.
-    factor = np.sqrt(level.sizes.factor * level.equation.element.degree / space.element.degree)
-    batch = replace(coarse.at_mean(slab, coarse.interpolate(fine, at)), sizes=level.sizes._replace(factor=factor))
-    mass, stiffness = (form.cell_matrices(batch) for form in coarse.forms.over_cells)
-    matrices = stiffness + 1j * mass if level.terms.has_rates else stiffness
-    refined = refined_matrices(space, fields, coarse.space.element, matrices)
-
-    step = fine.length_of(slab)
-    is_alone = fine.constraints.fixed | ~np.isin(space.field_of_dof, fields)
-    diagonal = is_alone[:, None] * np.where(jacobi.entries == 0, 1, jacobi.entries)
-    pressures = [field for field in level.equation.roles.multipliers if not space.element.blocks[field].shape]
-    is_pressure = np.isin(space.field_of_dof, pressures) & ~fine.constraints.fixed
-    diagonal[is_pressure] *= SCHUR_SHARE
-    if (on_facets := fine.forms.tangent.on_facets).has_kernels("z", "u"):
-        summarised = partial(on_facets.summarised, fine.at_mean(slab, at))
-        diagonal += step * Diagonals(space, None, summarised, space.local_matrices, False).stiffness[:, None]
-    gradients = {
-        transpose: [
-            Gradient.fitted(space.element, coarse.space.element, cells, *pair) for pair in product(fields, pressures)
-        ]
-        for transpose, cells in ((False, matrices[:, :, 0, :, 0]), (True, matrices[:, :, 0, :, 0].swapaxes(1, 2)))
-    }
-    del mass, stiffness, matrices
-
-    def smoother(matrix: sparse.csr_matrix) -> ModalInverse:
-        factors = IncompleteFactors(matrix, fine.time.size, step, diagonal, is_alone)
-        if not pressures:
-            return factors
-        inverse_schur = is_pressure[:, None] * reciprocal(diagonal)
-        return BlockTriangular(factors, space, gradients, step, inverse_schur, fine.constraints.fixed)
-
-    yield smoother(refined)
-    yield smoother(upwinded(refined))

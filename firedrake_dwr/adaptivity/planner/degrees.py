@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .forecast import Degrees, Forecast
+from ...meshes.grid import Degrees
+from .forecast import Forecast
 
 
 def choose_degrees(forecast: Forecast) -> Degrees:

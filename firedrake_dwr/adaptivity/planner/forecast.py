@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...algebra.plan import SolverOptions, plan
-from ...estimates.lower_degrees import degrees_below, may_check_from_below
+from ...estimates.lower_degrees import degrees_below
 from ...forms.weak_form import WeakForm
-from ...meshes.grid import Grids
+from ...meshes.grid import Degrees, Grids
 from ...meshes.leaf_mesh import own_stretch, partition
 from ...parallel import redistributed
 from ...slabs.level import foreseen_traits
@@ -26,8 +26,6 @@ from .model import Model, Rates
 from .options import PlannerOptions
 from .rates import ProblemRates, credit_for_rates
 from .target import ReducibleErrors, Target
-
-Degrees = tuple[int, int]
 
 
 class Route(NamedTuple):
@@ -51,6 +49,7 @@ class Forecast:
         target: How far they must.
         options: The planner's constants.
         solvers: What has been asked of the solvers.
+        may_check_from_below: Whether the next loop may have that cheaper check.
     """
 
     def __init__(
@@ -63,8 +62,10 @@ class Forecast:
         target: Target,
         options: PlannerOptions,
         solvers: SolverOptions,
+        may_check_from_below: bool,
     ) -> None:
         self._solvers = solvers
+        self._may_check_from_below = may_check_from_below
         self.record = status.record
         self.max_dofs = status.limits.dofs
         self.problem = equations[0]
@@ -134,7 +135,7 @@ class Forecast:
         That work is left out where the loops are cheap, or have only one way in any degrees.
         """
         options = self.options
-        if self.present_work < options.priced_work or not may_check_from_below(self.record, self._solvers.limits):
+        if self.present_work < options.priced_work or not self._may_check_from_below:
             return [(1.0, 0.0)]
         enriched, checked = (
             self.dofs(1, (degrees[0] + rise, degrees[1] + rise * (not self.record.steady))) for rise in (1, 2)

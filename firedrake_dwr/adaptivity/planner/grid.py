@@ -10,9 +10,9 @@ import numpy as np
 from ...estimates.coherence import coherent
 from ...estimates.drift import LOOK_BACK
 from ...estimates.safety import SafetyFactors
-from ...meshes.grid import Grids
+from ...meshes.grid import Degrees, Grids
 from ...sweeps.local_errors import absolute_sum
-from .forecast import Degrees, Forecast
+from .forecast import Forecast
 from .ladder import LOWEST_RUNG, Ladder
 from .layers import into_layers
 
