@@ -110,6 +110,7 @@ SADDLE_POINTS = {
 def test_the_pressures_gradient_saves_steps(name, steps_of, monkeypatch):
     monkeypatch.setattr(two_level.TwoLevel, "weak_contraction", 0)
     monkeypatch.setattr(two_level.TwoLevel, "steps_for_stronger", 0)
+    monkeypatch.setattr(two_level.TwoLevel, "least_steps_left", 0)
     found, few = steps_of(SADDLE_POINTS[name](), BOTH)
     monkeypatch.setattr(block_triangular.Gradient, "times", lambda *_: 0)
     _, many = steps_of(SADDLE_POINTS[name](), BOTH)

@@ -31,6 +31,7 @@ from . import (
     layers,
     mixed,
     moving_flows,
+    near_points,
     oscillations,
     periodic,
     properties,
@@ -74,6 +75,7 @@ EXTREME_SETS = {
     "Oscillations, held out": held_out_oscillations,
     "Fine structure": fine_structure,
     "Fine structure, held out": held_out_structure,
+    "Near points": near_points,
 }
 """No grid within the limits meets their tighter tolerances. So their runs must not miss, but need not converge."""
 SETS |= EXTREME_SETS

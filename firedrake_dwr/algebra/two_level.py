@@ -54,6 +54,8 @@ class TwoLevel:
     """One that leaves more than this, or that has the most steps, asks for a stronger smoother."""
     steps_for_stronger = 18
     """That is set up only if the steps of all solves are foreseen to pass so many, which is about its price."""
+    least_steps_left = 6
+    """A solve that is foreseen to end within so many steps does not ask for it: no further solve may follow."""
     allowed_loss = 1.1
     """It takes over unless it leaves this many times what Jacobi's method leaves. On an early load they often tie."""
     margin = 0.25
@@ -173,7 +175,7 @@ class TwoLevel:
         if contraction > self.slow_contraction:
             self._steps = min(2 * self._steps, self.max_smoothing_steps)
         is_weak = contraction > self.weak_contraction or self._steps == self.max_smoothing_steps
-        repays = self.steps + steps_left > self.steps_for_stronger
+        repays = steps_left > max(self.steps_for_stronger - self.steps, self.least_steps_left)
         self._wants_stronger = is_weak and repays and self._stronger is not None
         return self._wants_stronger
 

@@ -41,22 +41,22 @@ def summed_by_pattern(
 ) -> sparse.csr_matrix:
     """`summed` for cell matrices of some size that have `entries(cells)[cell, k]` only at `places[row or column, k]`.
 
-    It takes the cells in chunks, so its memory is about that of the result.
+    It halves the cells until they fit a chunk. So its memory is about that of the result, and its work n log n.
     """
     order = np.lexsort(places[::-1])
     lengths = np.bincount(places[0], minlength=size)
-    cells = rows.shape[0] // size
-    chunk = 1 + CHUNK_ENTRIES // max(len(order), 1)
-    total = sparse.csr_matrix((rows.shape[1],) * 2)
-    for first in range(0, cells, chunk):
-        count = min(chunk, cells - first)
+
+    def over(first: int, count: int) -> sparse.csr_matrix:
+        if count > 1 and count * len(order) > CHUNK_ENTRIES:
+            return over(first, count // 2) + over(first + count // 2, count - count // 2)
         columns = (size * np.arange(count, dtype=np.int32)[:, None] + places[1, order].astype(np.int32)).ravel()
         starts = np.append(0, np.tile(lengths, count).cumsum())
         values = entries(slice(first, first + count))[:, order].ravel()
         blocks = sparse.csr_matrix((values, columns, starts), (count * size,) * 2)
         own = rows[first * size : (first + count) * size]
-        total = total + own.T.tocsr() @ (blocks @ own)
-    return total
+        return own.T.tocsr() @ (blocks @ own)
+
+    return over(0, rows.shape[0] // size)
 
 
 def owned_rows(comm: MPI.Comm, local: sparse.csr_matrix, starts: np.ndarray) -> sparse.csr_matrix:
