@@ -117,9 +117,9 @@ class SolverLimits:
     """Matrices that would take more are a last resort, for any slab above the lowest degree."""
     slivers_factor: float = 3
     """It multiplies `matrix_bytes` on a mesh of slivers, where Jacobi's method smooths poorly."""
-    incomplete_factor: float = 2
-    """Incomplete factors multiply the bytes of a matrix-free solve by about this."""
-    iterated_share: float = 0.5
+    incomplete_share: float = 1
+    """What incomplete factors add to a matrix-free solve, over its bytes without the coarse level."""
+    iterated_share: tuple[float, float, float] = (0.5, 0.5, 0.25)
     """What matrices take that are not factored, over those that are."""
     memory: float = inf
     """The job's bytes."""
@@ -221,7 +221,7 @@ class _Choice:
         iterations = self._iterations()
         needed = self._usual_bytes
         if by_petsc[0] is not Candidate.AS_GIVEN and traits.dofs > limits.direct[self._axis]:
-            needed *= limits.iterated_share
+            needed *= limits.iterated_share[self._axis]
         price = inf
         if traits.coarse and self._is_matrix_free(traits.is_reused):
             needed = traits.bytes_matrix_free + _Choice(traits.coarse, self._options).plan().bytes
@@ -289,7 +289,8 @@ class _Choice:
         return tuple(methods)
 
     def _smoothers(self, needed: float) -> tuple[Candidate, ...]:
-        if self._traits.has_lattice and self._limits.incomplete_factor * needed <= self._limits.memory:
+        needed += self._limits.incomplete_share * self._traits.bytes_matrix_free
+        if self._traits.has_lattice and needed <= self._limits.memory:
             return Candidate.JACOBI, Candidate.INCOMPLETE
         return (Candidate.JACOBI,)
 
