@@ -44,3 +44,14 @@ def test_a_peak_within_what_one_cell_spans(ranks):
     V, u, v, *_ = scalar(UnitSquareMesh(2, 2, quadrilateral=True), 1)
     problem = dwr.Problem(dot(grad(u), grad(v)) * dx, u, [DirichletBC(V, 0, 1), DirichletBC(V, 60, 2)])
     solved_within(Case(problem, dwr.Goal(spike(u) * dx) + 0.01, None, 1 / 60 + 0.01), 3e-2)
+
+
+def test_the_root_in_a_norm_hides_no_peak():
+    """|∇u| + |u| of u = x(1 − x) y(1 − y), whose slope vanishes in a cell. Its top is at the middle of a side."""
+    V = FunctionSpace(UnitSquareMesh(3, 3, quadrilateral=True), "CG", 2)
+    u, v, (x, y) = Function(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    problem = dwr.Problem((u - x * (1 - x) * y * (1 - y)) * v * dx, u)
+    slope = grad(u)[0] - grad(u)[1], grad(u)[0] + grad(u)[1]
+    goal = dwr.Maximum(sqrt((slope[0] * slope[0] + slope[1] * slope[1]) / 2) + abs(u))
+    result = dwr.solve(problem, goal, tolerance=0.02)
+    assert result.converged and len(result.history) == 1 and result.value == pytest.approx(0.25, abs=1e-3)

@@ -9,7 +9,7 @@ from ..forms.expressions import contains, is_uniform
 from ..forms.instants import holds_time
 from ..forms.lowering import Component, Indices
 from .formulas import Formula, in_order, ranges
-from .operations import Operation, Range
+from .operations import ABS, ADD, MULTIPLY, Operation, Range
 from .reader import STRUCTURE, Numbers, Reader
 from .roughness import feature_of
 
@@ -24,6 +24,7 @@ class Law(Reader):
         scalar: The expression, with its derivatives worked out.
         watched: Only the features of functions of these terminals count.
         numbers: The values of the parameters.
+        for_peaks: Whether only its largest values matter.
 
     Attributes:
         variables: The expression for each.
@@ -32,15 +33,16 @@ class Law(Reader):
     pieces = 64
     """What interval arithmetic overstates falls by this factor."""
 
-    def __init__(self, scalar: Expr, watched: list[Expr], numbers: Numbers) -> None:
+    def __init__(self, scalar: Expr, watched: list[Expr], numbers: Numbers, for_peaks: bool = False) -> None:
         super().__init__(numbers)
         self._variables: dict[tuple[Expr, tuple[int, ...]], Formula] = {}
         (self._formula,) = self.entries(scalar)
         self._parts = in_order([self._formula])
         self.variables = [node[component] if component else node for node, component in self._variables]
         moving = {formula for (node, _), formula in self._variables.items() if contains(node, *watched)}
+        parts = in_order(_below_valleys(self._formula)) if for_peaks else self._parts
         self._features = [
-            part for part in self._parts if feature_of(part) and not moving.isdisjoint(in_order(part.operands[:1]))
+            part for part in parts if feature_of(part) and not moving.isdisjoint(in_order(part.operands[:1]))
         ]
 
     def __bool__(self) -> bool:
@@ -88,3 +90,18 @@ class Law(Reader):
     def _ranges(self, lows: np.ndarray, highs: np.ndarray) -> dict[Formula, Range]:
         known = dict(zip(self._variables.values(), map(Range, lows, highs), strict=True))
         return ranges(self._parts, None, Range(np.zeros_like(lows[0]), np.zeros_like(lows[0])), known)
+
+
+def _below_valleys(formula: Formula) -> list[Formula]:
+    """The parts of a formula that are left below the roots and moduli with which it grows.
+
+    Those are rough only where they are least, and so hide no peak. Norms and principal stresses are made of them.
+    """
+    operation = formula.operation
+    if operation is ABS:
+        return list(formula.operands)
+    is_root = operation is not None and 0 < operation.exponent < 1
+    is_multiple = operation is MULTIPLY and any(part.fixed and part.constant > 0 for part in formula.operands)
+    if operation is ADD or is_root or is_multiple:
+        return [part for operand in formula.operands for part in _below_valleys(operand)]
+    return [formula]

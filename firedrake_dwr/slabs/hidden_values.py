@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from ufl.classes import Restricted
 
+from ..forms.domains import with_plain_roots
 from ..forms.expressions import Term
 from ..kernels.batch import Batch
 from ..kernels.lattice import Lattice
@@ -59,7 +60,8 @@ class HiddenValues:
         ]
         self._law = None
         if not any(issubclass(kind, OF_FACETS) for kind in term.outline.kinds):
-            self._law = Law(term.integrand, watched, factory.inputs.snapshot.numbers)
+            (plain,) = with_plain_roots([term]) if self._is_anywhere else [term]
+            self._law = Law(plain.integrand, watched, factory.inputs.snapshot.numbers, self._is_anywhere)
         basis = lagrange(factory.element.cell, factory.element.degree + 1)
         self._lattices = [Lattice(variable, basis, factory) for variable in self._law.variables] if self._law else []
         self._measure = factory.at_instant([replace(term, integrand=ufl.as_ufl(1))])
