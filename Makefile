@@ -34,23 +34,23 @@ python:
 demo: demo-channel
 
 demo-%: demos/%.py
-	$(SETUP) plot vtk
+	$(SETUP) plot vtk $(if $(filter bracket,$*),gmsh)
 	@$(RUN) $< $(ARGS)
 
 # mpiexec is called here because the command with which mpi-pytest would fork crashes Debian 13's Open MPI.
 # pytest's status 5, "nothing selected", is fine if ARGS selects.
 test:
-	$(SETUP) plot vtk test bench
+	$(SETUP) plot vtk gmsh test bench
 	for ranks in 2 3; do \
 	  mpiexec -n $$ranks "$(PYTHON)" -m pytest -q -m "parallel[$$ranks]" $(ARGS) $(IF_SELECTED) || exit 1; done
-	"$(PYTHON)" -m pytest -n 2 --dist worksteal -m "not parallel and not slow" $(ARGS) $(IF_SELECTED)
+	"$(PYTHON)" -m pytest -n 2 --dist worksteal -m "parallel[1] and not slow" $(ARGS) $(IF_SELECTED)
 
 test-quick:
-	$(SETUP) plot vtk test bench
-	"$(PYTHON)" -m pytest -n 2 --dist worksteal -m "not parallel and not slow" $(QUICK:%=tests/test_%.py) $(ARGS)
+	$(SETUP) plot vtk gmsh test bench
+	"$(PYTHON)" -m pytest -n 2 --dist worksteal -m "parallel[1] and not slow" $(QUICK:%=tests/test_%.py) $(ARGS)
 
 test-slow:
-	$(SETUP) plot vtk test bench
+	$(SETUP) plot vtk gmsh test bench
 	"$(PYTHON)" -m pytest -m slow $(ARGS)
 
 lint:
@@ -60,7 +60,7 @@ lint:
 	"$(PYTHON)" -m mypy
 
 trust:
-	$(SETUP)
+	$(SETUP) gmsh
 	@"$(PYTHON)" -m benchmarks.trust $(ARGS)
 
 paper:
@@ -68,13 +68,14 @@ paper:
 	@PYTHONPATH=demos $(RUN) -m benchmarks.paper $(ARGS)
 
 bench:
-	$(SETUP) bench
+	$(SETUP) bench gmsh
 	@PYTHONPATH=demos "$(PYTHON)" -m benchmarks.speed $(ARGS)
 
 # The meshes are committed; only changing a .geo file needs Gmsh.
 meshes:
 	for name in hemker cylinder; do gmsh -v 2 -2 demos/meshes/$$name.geo; done
 	gmsh -v 2 -2 demos/meshes/cylinder.geo -clscale 2.5 -o demos/meshes/coarse_cylinder.msh
+	gmsh -v 2 -0 demos/meshes/bracket.geo -o demos/meshes/bracket.step
 	for name in cylinder_3d mixer; do gmsh -v 2 -3 -bin demos/meshes/$$name.geo; done
 	cd tests/data && for format in msh22 msh41; do \
 	  gmsh -v 2 -2 plate.geo -format $$format -o plate_$${format}_text.msh; \

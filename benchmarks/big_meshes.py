@@ -136,6 +136,7 @@ def measure(kind: str, is_study: bool, dim: int, cells: int, in_time: bool) -> d
     else:
         without_matrices = SolverOptions(limits=SolverLimits(matrix_free=(0, 0, 0)))
         ours(mesh_with(SMALL), kind, in_time, tolerance=1e3, solver_parameters=without_matrices)
+    meshing = perf_counter()
     mesh = mesh_with(cells)
     before = own_peak_megabytes()
     start = perf_counter()
@@ -144,6 +145,7 @@ def measure(kind: str, is_study: bool, dim: int, cells: int, in_time: bool) -> d
     peak = own_peak_megabytes()
     return {
         "seconds": seconds,
+        "meshing": start - meshing,
         "peak": max(COMM_WORLD.allgather(peak)) / 1024,
         "added": max(COMM_WORLD.allgather(peak - before)) / 1024,
     }
@@ -195,6 +197,17 @@ def big_beam() -> None:
 def big_duct() -> None:
     compare(
         "A duct of 24,576 tetrahedra", job("duct", 3, DUCT_CELLS, False), job("duct", 3, DUCT_CELLS, is_study=True), 0.4
+    )
+
+
+def big_shape() -> None:
+    straight, curved = (job(kind, 3, 26) for kind in ("polyhedron", "ball"))
+    print(
+        f"102,000 tetrahedra with their true shape: {curved['seconds']:.1f} s, ratio "
+        f"{curved['seconds'] / straight['seconds']:.2f} (target 1.5); {curved['peak']:.2f} GB, ratio "
+        f"{curved['peak'] / straight['peak']:.2f} (target 1.2). Making the mesh takes {curved['meshing']:.1f} s, "
+        f"for {straight['meshing']:.1f} s.",
+        flush=True,
     )
 
 

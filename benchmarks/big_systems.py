@@ -1,4 +1,6 @@
-"""A solid and a flow on large meshes: each as a `Problem`, and as the study that one would do by hand in Firedrake."""
+"""A solid, a flow and a ball on large meshes: each as a `Problem`, and as the study that one would do by hand."""
+
+from tempfile import TemporaryDirectory
 
 from firedrake import *
 
@@ -73,7 +75,45 @@ def duct_study(mesh: MeshGeometry) -> float:
     return assemble(goal)
 
 
-SYSTEMS = {"beam": (beam_mesh, beam, beam_study), "duct": (duct_mesh, duct, duct_study)}
+def polyhedron_mesh(cells: int) -> MeshGeometry:
+    """Gmsh's straight cells in the unit ball: about as many as a cube has with so many a side."""
+    import gmsh
+
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 1.495 / cells)
+    gmsh.model.occ.addSphere(0, 0, 0, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.model.mesh.generate(3)
+    with TemporaryDirectory() as folder:
+        gmsh.write(f"{folder}/ball.msh")
+        gmsh.finalize()
+        return Mesh(f"{folder}/ball.msh")
+
+
+def ball_mesh(cells: int) -> MeshGeometry:
+    mesh = polyhedron_mesh(cells)
+    return dwr.curved(mesh, {"on_boundary": SpatialCoordinate(mesh) ** 2 - 1})
+
+
+def heated(mesh: MeshGeometry, degree: int) -> tuple[Form, Function, DirichletBC, Form]:
+    V = FunctionSpace(mesh, "CG", degree)
+    u = Function(V)
+    v = TestFunction(V)
+    return (
+        (dot(grad(u), grad(v)) - exp(SpatialCoordinate(mesh)[0]) * v) * dx,
+        u,
+        DirichletBC(V, 0, "on_boundary"),
+        u * dx,
+    )
+
+
+SYSTEMS = {
+    "beam": (beam_mesh, beam, beam_study),
+    "duct": (duct_mesh, duct, duct_study),
+    "polyhedron": (polyhedron_mesh, heated, None),
+    "ball": (ball_mesh, heated, None),
+}
 """The mesh with so many cells across, the equations in some degree, and the study."""
 
 

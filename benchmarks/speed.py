@@ -14,7 +14,17 @@ import firedrake_dwr as dwr
 from firedrake_dwr import timing
 
 from .adaptive import corner, five, flagship, last_loop, pictures, sensors, step_14, two_ranks
-from .big_meshes import big_beam, big_duct, big_heat, big_nonlinear, big_parallel, big_supg, puff_in_a_box, tenfold
+from .big_meshes import (
+    big_beam,
+    big_duct,
+    big_heat,
+    big_nonlinear,
+    big_parallel,
+    big_shape,
+    big_supg,
+    puff_in_a_box,
+    tenfold,
+)
 from .bump import NARROW, NARROW_TOLERANCE, bump_problem, irksome_run
 from .clock import measured, show
 from .controls import fit, gradient
@@ -124,7 +134,7 @@ if __name__ == "__main__":
     to_tolerance = flagship, five, narrow, corner, step_14, last_loop, two_ranks, pictures, multirate, sweeps
     layers = directions, thin_layers
     others = fixed, burgers, one_loop, first_row, dual, scaling, cold, changed_form, sensors, parallel, large
-    big_meshes = big_heat, big_nonlinear, big_supg, big_beam, big_duct, tenfold, big_parallel, puff_in_a_box
+    big_meshes = big_heat, big_nonlinear, big_supg, big_beam, big_duct, big_shape, tenfold, big_parallel, puff_in_a_box
     benchmarks = {run.__name__: run for run in (*to_tolerance, *layers, *others, gradient, fit, *big_meshes)}
     if unknown := set(sys.argv[1:]) - set(benchmarks):
         sys.exit(f"No benchmark {', '.join(unknown)}. There are: {', '.join(benchmarks)}.")

@@ -1,4 +1,4 @@
-"""What the demos share: the command line, the closing picture, and the folder of meshes."""
+"""What the demos share: the command line, the closing picture, and the meshes."""
 
 import argparse
 from pathlib import Path
@@ -9,6 +9,13 @@ from firedrake import *
 import firedrake_dwr as dwr
 
 MESHES = Path(__file__).parent / "meshes"
+
+
+def around_a_cylinder(name: str) -> MeshGeometry:
+    """A mesh of Schäfer and Turek's channel, with the true circle; in 3D their cylinder stands further downstream."""
+    mesh = dwr.read_mesh(MESHES / name)
+    x, y, *z = SpatialCoordinate(mesh)
+    return dwr.curved(mesh, {"cylinder": (x - (0.5 if z else 0.2)) ** 2 + (y - 0.2) ** 2 - 0.05**2})
 
 
 def number_or_auto(text: str) -> float | str:

@@ -15,7 +15,7 @@ VISCOSITY = 1e-3
 
 
 def cylinder_flow() -> dwr.NavierStokes:
-    mesh = dwr.read_mesh(common.MESHES / "cylinder.msh")
+    mesh = common.around_a_cylinder("cylinder.msh")
     y = SpatialCoordinate(mesh)[1]
     return dwr.NavierStokes(
         mesh, VISCOSITY, {"inflow": (1.2 * y * (0.41 - y) / 0.41**2, 0), ("walls", "cylinder"): (0, 0)}

@@ -17,7 +17,7 @@ VISCOSITY, END = 1e-3, 8
 
 
 def swelling_flow(degree: int = 1, stokes: bool = False) -> dwr.Problem:
-    mesh = dwr.read_mesh(common.MESHES / "coarse_cylinder.msh")
+    mesh = common.around_a_cylinder("coarse_cylinder.msh")
     W, y = VectorFunctionSpace(mesh, "CG", degree + 1) * FunctionSpace(mesh, "CG", degree), SpatialCoordinate(mesh)[1]
     state = Function(W)
     (v, p), (w, q) = split(state), TestFunctions(W)

@@ -12,7 +12,7 @@ VISCOSITY, WIDTH = 1e-3, 0.41
 
 
 def steady_flow(degree: int = 1) -> dwr.Problem:
-    mesh = dwr.read_mesh(common.MESHES / "cylinder_3d.msh")
+    mesh = common.around_a_cylinder("cylinder_3d.msh")
     _, y, z = SpatialCoordinate(mesh)
     W = VectorFunctionSpace(mesh, "CG", degree + 1) * FunctionSpace(mesh, "CG", degree)
     state = Function(W)

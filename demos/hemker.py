@@ -17,6 +17,8 @@ ZOOMS = [((-0.72, -0.70), (0.70, 0.72)), ((-0.5, 1), (0.85, 1.1)), ((2, 6), (0.8
 
 def hemker(degree: int = 1, diffusion: float = 1e-4, supg: float | str = "auto") -> tuple[dwr.Transport, dwr.Goal]:
     mesh = dwr.read_mesh(common.MESHES / "hemker.msh")
+    x, y = SpatialCoordinate(mesh)
+    mesh = dwr.curved(mesh, {"circle": x**2 + y**2 - 1})
     V = FunctionSpace(mesh, "CG", degree)
     bcs = [DirichletBC(V, 0, mesh.labels["inflow"]), DirichletBC(V, 1, mesh.labels["circle"])]
     problem = dwr.Transport(V, velocity=(1, 0), diffusion=diffusion, supg=supg, bcs=bcs)

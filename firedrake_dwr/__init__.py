@@ -18,7 +18,8 @@ from .forms.misfit import Misfit
 from .forms.problem import Problem
 from .forms.table import Table
 from .forms.time import Dt, t
-from .interop.gmsh import read_mesh
+from .geometry.curved import curved
+from .geometry.files import read_mesh
 from .models.darcy import Darcy
 from .models.flows import NavierStokes, Stokes
 from .models.transport import Transport
@@ -33,7 +34,7 @@ internals.warn_of_untested_release()
 __all__ = [
     "t", "Dt", "Table", "delta", "Problem", "Transport", "Stokes", "NavierStokes", "Darcy",
     "Goal", "L2Error", "L2Norm", "PointValue", "BoundaryFlux", "Maximum", "Crossing", "Misfit",
-    "solve", "minimise", "forward", "load", "read_mesh", "Result", "Output",
+    "solve", "minimise", "forward", "load", "read_mesh", "curved", "Result", "Output",
     "EnrichedDual", "PaperEstimator", "Greedy", "PaperMarking", "Uniform", "Indicators", "Marks",
     "CheckpointError", "SolveError", "UnsupportedError", "__version__",
 ]  # fmt: skip

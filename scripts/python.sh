@@ -40,6 +40,20 @@ PYTHON
   echo "$base" >"$thin/firedrake-python"
 fi
 
+# Gmsh's wheel links against those of its window, even when it opens none.
+gmsh_libraries() {
+  "$python" -c 'import gmsh' 2>/dev/null && return
+  local packages=(libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1) sudo=
+  ((EUID == 0)) || sudo=sudo
+  echo "Installing with ${sudo:+sudo }apt-get, for Gmsh: ${packages[*]}" >&2
+  if ! { $sudo apt-get update && $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
+    "${packages[@]}" && "$python" -c 'import gmsh'; } >>"$thin/extra-gmsh.log" 2>&1; then
+    tail -n 15 "$thin/extra-gmsh.log" >&2
+    echo "Set-up failed at step 'extra gmsh'. Its log: $thin/extra-gmsh.log" >&2
+    exit 1
+  fi
+}
+
 for extra in mesh "$@"; do
   wanted=$("$python" -c 'import configparser, sys
 config = configparser.ConfigParser(); config.read(sys.argv[1]); print(config["options.extras_require"][sys.argv[2]].strip())
@@ -51,6 +65,7 @@ config = configparser.ConfigParser(); config.read(sys.argv[1]); print(config["op
     echo "Set-up failed at step 'extra $extra'. Its log: $thin/extra-$extra.log" >&2
     exit 1
   fi
+  [[ $extra != gmsh ]] || gmsh_libraries
   echo "$wanted" >"$thin/extra-$extra"
 done
 echo "$python"

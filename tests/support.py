@@ -5,6 +5,7 @@ import pytest
 from firedrake import *
 
 import firedrake_dwr as dwr
+from benchmarks.trust.case import scalar
 from firedrake_dwr import Dt, t
 from firedrake_dwr.algebra.plan import Candidate, SolverLimits, SolverOptions, SolverPlan
 from firedrake_dwr.interop import reading
@@ -129,3 +130,15 @@ def solved_and_estimated(case, tolerance, adapt_degrees=True, **more):
     error = case.true - result.value
     assert result.estimate == pytest.approx(error, rel=0.2, abs=0.05 * result.uncertainty), (error, result)
     return result
+
+
+def poisson(mesh, degree=1, source=1):
+    V, u, v, *_ = scalar(mesh, degree)
+    return dwr.Problem((dot(grad(u), grad(v)) - source * v) * dx, u, DirichletBC(V, 0, "on_boundary")), dwr.Goal(u * dx)
+
+
+def measures(mesh, *integrands):
+    """Integrals by the library, which reads the charts and not Firedrake's coordinates."""
+    V, u, v, *_ = scalar(mesh, 1)
+    problem = dwr.Problem((u - 1) * v * dx, u)
+    return dwr.forward(problem, [dwr.Goal(u * measure) for measure in integrands], quadrature=(9, 1)).value

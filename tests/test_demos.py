@@ -94,6 +94,15 @@ def test_cylinder(demo):
     assert pressure_difference == pytest.approx(0.11752016697, rel=0.005)
 
 
+@pytest.mark.slow
+def test_bracket(demo):
+    """Finer runs settle at 115.7, on the rim of the bolt hole that is nearer to the load."""
+    result = demo("bracket")["result"]
+    x, y, z = result.argmax[1]
+    assert result.converged and result.value == pytest.approx(115.7, rel=0.01)
+    assert (np.hypot(x - 30, z - 15), y) == pytest.approx((4, 8), abs=1e-4)
+
+
 def test_burgers(demo):
     result = demo("burgers", "--tolerance", "3e-4")["result"]
     assert result.converged and abs(0.5 - result.value) < 3e-4

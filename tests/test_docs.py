@@ -53,6 +53,12 @@ def test_fitting(installed, tmp_path):
     assert list(map(float, fitted)) == pytest.approx([1, 0.03], abs=5e-4)
 
 
+def test_shapes(installed, tmp_path):
+    printed = re.search(r"true error (\S+) .* at most (\S+)", run_page("docs/shapes.md", tmp_path, installed))
+    error, of_shape = map(float, printed.groups())
+    assert abs(error) < 1e-8 and 0 < of_shape < 1e-8
+
+
 def test_links_lead_somewhere():
     for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
         for name, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):

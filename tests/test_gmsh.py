@@ -78,7 +78,7 @@ def test_bad_files_are_named(folder):
         folder.write_bytes((DATA / "pipe_triangle6.msh").read_bytes()[:1500])
     for path, kind, message in (
         (folder, ValueError, "cut off or damaged"),
-        (DATA / "pipe.geo", ValueError, "not a Gmsh mesh"),
+        (Path(__file__), ValueError, "not a Gmsh mesh"),
         (DATA / "plate_mixed.msh", dwr.UnsupportedError, "Mixed-cell.*quad and triangle"),
         (DATA / "none.msh", FileNotFoundError, "none.msh"),
     ):

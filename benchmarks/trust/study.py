@@ -37,6 +37,7 @@ from . import (
     properties,
     questions,
     real_fields,
+    shapes,
     solids,
     steady,
     unstructured,
@@ -68,6 +69,7 @@ SETS = {
     "Measured properties": properties,
     "Fits": fits,
     "3D": solids,
+    "Shapes": shapes,
     "Unstructured": unstructured,
 }
 EXTREME_SETS = {

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..estimates.budget import ErrorBudget
-from ..estimates.diagnosis import diagnosis
+from ..estimates.diagnosis import diagnosis, remark_on_polygon
 from ..estimates.drift import looks_back
 from ..spaces.velocity import Velocity
 from ..sweeps.record import CheckStatus, Record, Verdict
@@ -65,7 +65,7 @@ class Limits:
         status = ToleranceCheck(record, self)
         if status.has_converged:
             remarks = [finding.remark for finding in record.findings if finding.remark]
-            return Verdict(converged=True, reason="; ".join([status.summary(), *remarks]))
+            return Verdict(converged=True, reason="; ".join([status.summary(), *remarks]) + status.on_kinks())
         if self.has_tolerance and not record.resolves_diffusion:
             return status.stopped("no estimate can be trusted")
         if looks_back(record.history) and status.only_lacks_values:
@@ -148,7 +148,12 @@ class ToleranceCheck:
         if self.record.is_undefined[worst]:
             which = f" for '{self.record.goals[worst]}'" if len(self.record.goals) > 1 else ""
             return Verdict(converged=False, reason=f"{cause}; there is no sure value{which}. {explanation}")
-        return Verdict(converged=False, reason=f"{cause}; {self.summary()}. {explanation}")
+        return Verdict(converged=False, reason=f"{cause}; {self.summary()}. {explanation}{self.on_kinks()}")
+
+    def on_kinks(self) -> str:
+        """Sentences to add to a verdict if a polygon's kinks could matter, from the full stop before them."""
+        scales = self.tolerances if self.limits.has_tolerance else self.budget.before_check
+        return remark_on_polygon(self.record, scales)
 
     def summary(self) -> str:
         """The uncertainty and the tolerance of the worst goal, as a clause."""

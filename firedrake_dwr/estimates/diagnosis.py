@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..geometry.kinks import kinks_of
+from ..geometry.walls import place_of
 from ..meshes.leaf_mesh import Cells
 from ..parallel import concatenated, largest_over_ranks
 from ..sweeps.local_errors import LocalErrors
@@ -20,6 +22,11 @@ TIE = 1e-6
 """Among errors within this share of the largest the first is named, so that rounding and the ranks cannot choose."""
 NOTABLE = 0.25
 """An error source with this share of the largest term is named too. One cause may show in several terms."""
+NOTABLE_SMOOTHING = 0.2
+"""A polygon is named from this share of the tolerance on. Its smooth shape is only guessed."""
+INTO_KINK = 3
+"""A run has stalled in a kink if its worst cell is there, and has been halved so many times."""
+GIVE_SHAPE = "pass the mesh through curved(mesh, {label: equation}), or give read_mesh its geometry="
 
 
 @dataclass(frozen=True)
@@ -68,14 +75,46 @@ def diagnosis(record: Record, budget: ErrorBudget, goal: int, is_checked: bool, 
         name = budget.dominant(goal, leaving_out=CHECK_TERMS)
         opening += f", which is settled once the others meet the tolerance. The largest of those is '{name}'"
     explanation = EXPLANATIONS.get(name) or source_named(name)
-    place = _place(record.parts, _local_errors(record, budget, name), goal)
+    place, cell = _place(record.parts, _local_errors(record, budget, name), goal)
     largest = budget.terms[name][goal]
-    sentences = [f"{opening}, {largest:.3g}: {explanation.cause}{place}", _advice(name, given)]
+    sentences = [f"{opening}, {largest:.3g}: {explanation.cause}{place}", _on_kink(cell) or _advice(name, given)]
     for other, term in budget.of_goal(goal).items():
         if other != name and other not in EXPLANATIONS and term >= NOTABLE * largest:
             source = source_named(other)
             sentences += [f"'{other}' adds {term:.3g}: {source.cause}", _advice(other, given)]
     return ". ".join(remarks + sentences)
+
+
+def remark_on_polygon(record: Record, tolerances: np.ndarray) -> str:
+    """Sentences, from the full stop before them, if kinks in the walls could matter to a goal; else nothing."""
+    gains = np.zeros(len(record.goals)) + sum(part.by_smoothing for part in record.parts)
+    with np.errstate(all="ignore"):
+        shares = np.nan_to_num(abs(gains) / tolerances)
+    goal = shares.argmax()
+    if shares[goal] <= NOTABLE_SMOOTHING:
+        return ""
+    which = f" for '{record.goals[goal]}'" if len(record.goals) > 1 else ""
+    of_parts = [abs(np.broadcast_to(part.by_smoothing, gains.shape)[goal]) for part in record.parts]
+    whose = "flow's" if np.argmax(of_parts) else "mesh's"
+    return (
+        f". The {whose} boundary looks like a polygon for a curve, and the answer is the polygon's. The smooth shape's"
+        f"{which} may lie about {abs(gains[goal]):.2g} {'above' if gains[goal] > 0 else 'below'} it. For that one, "
+        f"{GIVE_SHAPE}"
+    )
+
+
+def _on_kink(cell: Cells | None) -> str:
+    """The advice for a run whose worst cell has been refined into a kink; else nothing."""
+    if cell is None or cell.forest.levels(cell.keys)[0] < INTO_KINK or not (kinks := kinks_of(cell.forest.roots)):
+        return ""
+    centre = cell.coordinates(cell.forest.cell.centre[None])[0, 0]
+    kink = kinks.nearest(centre)
+    if np.linalg.norm(kink - centre) > 2 * cell.diameters[0]:
+        return ""
+    return (
+        f"That is at a kink between two of the mesh's boundary cells, at {place_of(kink)}, where the polygon's "
+        f"solution is singular. If the true shape is smooth there, {GIVE_SHAPE}"
+    )
 
 
 def _advice(name: str, given: Collection[str]) -> str:
@@ -102,12 +141,13 @@ def _local_errors(record: Record, budget: ErrorBudget, name: str) -> list[LocalE
     return list(budget.localised(record.saturation_defects))
 
 
-def _place(parts: Sequence[Part], errors: Sequence[LocalErrors | None], goal: int) -> str:
-    """The largest step or cell, as a clause. A step is named only if the steps have most of the error."""
+def _place(parts: Sequence[Part], errors: Sequence[LocalErrors | None], goal: int) -> tuple[str, Cells | None]:
+    """The largest step or cell as a clause, and that cell. A step is named only if the steps have most of the error."""
     candidates = [(part, local) for part, local in zip(parts, errors, strict=False) if local is not None]
     sizes = np.array([local.absolute_sum()[goal] for _, local in candidates])
     if not (sizes.any() and np.isfinite(sizes).all()):
-        return ""
+        return "", None
+    cell = None
     part, local = candidates[_first_largest(sizes)]
     grid = part.grid
     steps = abs(local.steps[goal])
@@ -124,7 +164,7 @@ def _place(parts: Sequence[Part], errors: Sequence[LocalErrors | None], goal: in
     if not part.steady:
         start, end = grid.times[slab : slab + 2]
         clause += f" for t from {_rounded(start, (end - start) / 100)} to {_rounded(end, (end - start) / 100)}"
-    return clause
+    return clause, cell
 
 
 def _first_largest(sizes: np.ndarray) -> int:

@@ -23,6 +23,7 @@ from ..sweeps.record import Part
 from ..sweeps.subproblem import Subproblem
 from ..timing import timed
 from .estimators import Estimator
+from .sources.geometry import Smoothing
 from .sources.rivals import further_duals, with_rivals
 from .sources.source import SlabEstimate
 from .sources.survey import OnSlab, Survey
@@ -101,6 +102,7 @@ class _SubproblemEstimation:
         self._subproblem = subproblem
         self._at_midpoint = estimator.at_midpoint
         self._weigher = estimator.weigher(subproblem, anisotropic)
+        self._smoothing = Smoothing(subproblem)
         self.survey = Survey(subproblem)
 
     def _check_may_need_duals(self, grid: Grid) -> bool:
@@ -125,6 +127,7 @@ class _SubproblemEstimation:
         comm = sweep.grid.forest.comm
         indicators: dict[int, OnSlab] = {}
         by_source: dict[str, dict[int, OnSlab]] = {}
+        by_smoothing: list[np.ndarray] = []
 
         @timed("estimate")
         def measure(dual: DualSlab) -> None:
@@ -135,6 +138,8 @@ class _SubproblemEstimation:
             estimate = SlabEstimate(abs(step) + size, by_direction=cells.shape[2] > 1)
             for name, error in self.survey.on_slab(dual, estimate).items():
                 by_source.setdefault(name, {})[dual.index] = error
+            if (gains := self._smoothing.on_slab(dual)) is not None:
+                by_smoothing.append(comm.allreduce(gains[:goals].sum(1)))
 
         solve_adjoint(
             self._subproblem,
@@ -162,4 +167,5 @@ class _SubproblemEstimation:
             indicators=on_grid(indicators),
             source_errors={name: on_grid(errors) for name, errors in by_source.items()},
             duals=kept.in_order(),
+            by_smoothing=sum(by_smoothing, np.zeros(goals)),
         )

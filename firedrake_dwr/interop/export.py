@@ -11,17 +11,34 @@ from scipy.spatial import KDTree
 
 from .. import internals
 from ..meshes.labels import BOUNDARY
-from ..meshes.lagrange import lagrange
+from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.names import number_by_first_use, scramble
 from ..meshes.new_forest import forest_on
 from ..parallel import Exchange
 from ..spaces.element import Block, Element
 from ..spaces.field import Field
-from .reading import snapped, write_flux
+from .reading import broken_function, snapped, space_of, write_flux
 
 PLEX_VERTEX_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
 """DMPlex goes round each face, where FIAT counts lexicographically."""
+
+
+def mesh_on_nodes(mesh: Any, basis: Basis, nodes: np.ndarray, is_periodic: bool) -> Any:
+    """A mesh with the topology of another, and with the coordinates `nodes[owned cell, node, axis]`. Collective."""
+    dim = basis.cell.dim
+    if is_periodic:
+        # In the discontinuous space of Firedrake's own periodic meshes, whose nodes include the vertices.
+        broken = lagrange(basis.cell, basis.degree, False)
+        given = broken_function(mesh, broken, (dim,), basis.values(broken.nodes) @ nodes)
+        space = firedrake.VectorFunctionSpace(mesh, broken.ufl.family(), basis.degree, variant="equispaced")
+        coordinates = firedrake.Function(space).interpolate(given)
+    else:
+        coordinates = firedrake.Function(space_of(mesh, basis, (dim,)))
+    numbers = internals.cell_nodes(coordinates.function_space())[: len(nodes)]
+    data = coordinates.dat.data_with_halos.reshape(-1, dim)
+    data[numbers] = snapped(data[numbers], nodes) if is_periodic else nodes
+    return firedrake.Mesh(coordinates)
 
 
 class ExportedMesh:
@@ -51,30 +68,10 @@ class ExportedMesh:
         self._vertex = np.linalg.norm(renumbered[:, :, None] - corners[self._leaf, None], axis=3).argmin(2)
         self._exchange = Exchange(leaves.comm, leaves.starts, self._leaf)
         self.mesh = internals.relabelled(self.mesh, self._labels())
-        if joined:
-            self.mesh = firedrake.Mesh(self._broken_coordinates())
-        elif roots.basis.degree > 1:
-            curved = firedrake.Function(firedrake.VectorFunctionSpace(self.mesh, roots.basis.ufl))
-            self._fill(curved, Block(roots.basis, (self.cell.dim,)), self._geometry())
-            self.mesh = firedrake.Mesh(curved)
-
-    def _geometry(self) -> np.ndarray:
-        """[local cell, node, axis]"""
-        return self.leaves.whole.exact_coordinates(self.leaves.forest.roots.basis.nodes)[self._leaf]
-
-    def _broken_coordinates(self) -> firedrake.Function:
-        """In the discontinuous space of Firedrake's own periodic meshes, whose nodes include the vertices."""
-        geometry = self.leaves.forest.roots.basis
-        basis = lagrange(self.cell, geometry.degree, False)
-        nodes = self._geometry()
-        given = firedrake.Function(firedrake.VectorFunctionSpace(self.mesh, basis.ufl))
-        self._fill(given, Block(basis, (self.cell.dim,)), geometry.values(basis.nodes) @ nodes)
-        space = firedrake.VectorFunctionSpace(self.mesh, basis.ufl.family(), basis.degree, variant="equispaced")
-        coordinates = firedrake.Function(space).interpolate(given)
-        numbers = internals.cell_nodes(space)
-        data = coordinates.dat.data_with_halos.reshape(-1, self.cell.dim)
-        data[numbers] = snapped(data[numbers], nodes)
-        return coordinates
+        if joined or roots.basis.degree > 1:
+            own = slice(internals.owned_cell_count(self.mesh))
+            nodes = leaves.whole.taken(self._leaf[own]).exact_coordinates(roots.basis.nodes)
+            self.mesh = mesh_on_nodes(self.mesh, roots.basis, roots.basis.reordered(nodes, self._vertex[own]), joined)
 
     def _labels(self) -> dict[str, dict[int, np.ndarray]]:
         """The DMPlex points that have each value of each label."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,6 @@ from mpi4py import MPI
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..arguments import flag
-from ..entry import entry_point
 from ..errors import UnsupportedError
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.labels import give_names
@@ -22,28 +19,16 @@ from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.names import number_by_first_use, scramble
 from ..meshes.new_forest import forest_on
 from ..meshes.reference import ReferenceCell
-from ..parallel import on_first_rank
 from .export import ExportedMesh
-from .gmsh_file import Elements, GmshFile, read_gmsh
+from .gmsh_file import Elements, GmshFile
 from .gmsh_nodes import geometry_of
 
 
-@entry_point
-def read_mesh(path: str | PathLike, *, periodic: bool = True, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
-    """The mesh in a Gmsh file, text or binary, in format 2 or 4. Curved cells arrive curved.
+def mesh_from(file: GmshFile, path: Path, periodic: bool, comm: MPI.Comm) -> tuple[Any, np.ndarray]:
+    """The Firedrake mesh of a file, and the affine map [its axis, or 1; the file's axis] back to the file's space.
 
-    The names of its physical groups serve wherever this library takes a boundary label. `mesh.labels` maps them to the
-    numbers that `ds`, `dx` and `DirichletBC` need. A mesh in a plane such as y = 0, or on a line along one axis, keeps
-    the coordinates that vary, in their order.
-
-    Args:
-        path: The file.
-        periodic: Whether boundaries that the file calls periodic are joined.
-        comm: The ranks that share the mesh.
+    If it is to be `periodic`, the boundaries that the file calls so are joined. Collective.
     """
-    path = Path(path).expanduser()
-    periodic = flag(periodic, "periodic")
-    file = on_first_rank(comm, lambda: read_gmsh(path))
     dim = max((block.dim for block in file.blocks), default=0)
     cells = [block for block in file.blocks if block.dim == dim]
     facets = [block for block in file.blocks if block.dim == (dim - 1)]
@@ -51,16 +36,17 @@ def read_mesh(path: str | PathLike, *, periodic: bool = True, comm: MPI.Comm = M
         raise ValueError(f"{path} has no cells.")
     if len(kinds := sorted({block.kind for block in cells})) > 1:
         raise UnsupportedError(f"Mixed-cell meshes are not supported, but {path} has {' and '.join(kinds)} cells.")
-    roots = _labelled(_roots(file.points, cells, path, comm), cells, facets)
+    roots, in_space = _roots(file.points, cells, path, comm)
+    roots = _labelled(roots, cells, facets)
     joined = _joined(roots, file, path) if periodic else roots
     forest = forest_on(joined)
     mesh = ExportedMesh(LeafMesh(forest, forest.root_keys), joined=joined is not roots).mesh
     give_names(mesh, facets=file.names[dim - 1], regions=file.names[dim])
-    return mesh
+    return mesh, in_space
 
 
-def _roots(points: np.ndarray, cells: list[Elements], path: Path, comm: MPI.Comm) -> CoarseMesh:
-    """The cells as a coarse mesh with no labels. Damaged, folded and manifold cells are refused."""
+def _roots(points: np.ndarray, cells: list[Elements], path: Path, comm: MPI.Comm) -> tuple[CoarseMesh, np.ndarray]:
+    """A coarse mesh with no labels, and its map to the file's space. Damaged, folded and manifold cells are refused."""
     numbers = np.concatenate([block.nodes for block in cells])
     basis, to_own = geometry_of(cells[0].kind, numbers.shape[1])
     cell = basis.cell
@@ -78,7 +64,9 @@ def _roots(points: np.ndarray, cells: list[Elements], path: Path, comm: MPI.Comm
             "not supported. Turn a flat mesh onto the axes. If the domain has more dimensions, put it in a physical "
             "group too: Gmsh saves only what is in one."
         )
-    given = given[..., np.sort(np.argsort(~varying, kind="stable")[: cell.dim])]
+    axes = np.sort(np.argsort(~varying, kind="stable")[: cell.dim])
+    in_space = np.vstack([np.eye(3)[axes], np.where(np.isin(np.arange(3), axes), 0, given[0, 0])])
+    given = given[..., axes]
     nodes = np.where(
         (to_own == 1).any(1)[:, None], given[:, to_own.argmax(1)], given[:, :1] + to_own @ (given - given[:, :1])
     )
@@ -88,7 +76,8 @@ def _roots(points: np.ndarray, cells: list[Elements], path: Path, comm: MPI.Comm
         place = ", ".join(f"{x:.12g}" for x in origin[tangled][0])
         raise ValueError(f"{path} has a cell that folds over itself, at ({place}). Try Mesh.HighOrderOptimize = 1.")
     vertices = numbers[:, to_own[corner].argmax(1)]
-    return CoarseMesh(comm, basis, vertices, origin, nodes - origin[:, None], _boundary(vertices, cell), {}, {}, nodes)
+    boundary = _boundary(vertices, cell)
+    return CoarseMesh(comm, basis, vertices, origin, nodes - origin[:, None], boundary, {}, {}, nodes), in_space
 
 
 def _boundary(vertices: np.ndarray, cell: ReferenceCell) -> np.ndarray:

@@ -79,9 +79,7 @@ def read_gmsh(path: Path) -> GmshFile:
         content = _text(content).encode()
     content = content.lstrip()
     if not (header := FORMAT.search(content)):
-        raise ValueError(
-            f"{path} is not a Gmsh mesh in format 2 or 4. Mesh a .geo file first, as in gmsh -2 {path.stem}.geo."
-        )
+        raise ValueError(f"{path} is not a Gmsh mesh in format 2 or 4, nor named as a .geo, .brep or .step file.")
     if header[2] == b"0":
         content = re.sub(rb"[ \t]*(\r\n?|\n)\s*", b"\n", content + b"\n")
     if b"$PartitionedEntities" in content:
@@ -119,7 +117,7 @@ def read_gmsh(path: Path) -> GmshFile:
 def _text(content: bytes) -> str:
     from bs4 import UnicodeDammit
 
-    return UnicodeDammit(content, user_encodings=["utf-8", "cp1252"]).unicode_markup or ""
+    return UnicodeDammit(content or b" ", user_encodings=["utf-8", "cp1252"]).unicode_markup or ""
 
 
 def _section(content: bytes, name: bytes) -> tuple[bytes, bytes]:

@@ -31,6 +31,7 @@ from ..spaces.field import Field
 from ..spaces.piola import inverse_piola
 from ..timing import timed
 from . import extruded
+from .true_shape import TrueShape
 
 # The three ways to pair off a tetrahedron's edges; refinement cuts along the line between edges 02 and 13.
 DIAGONALS = np.array([[0, 1, 2, 3], [0, 1, 3, 2], [0, 2, 1, 3]])
@@ -74,10 +75,20 @@ class CellOrder:
         values = Exchange(self.comm, starts, self.order[roots.owned]).fetch(values)
         return Field(roots, element(block), values.reshape(-1, element(block).size))
 
+    @property
+    def own_roots(self) -> np.ndarray:
+        """[owned cell]: its root. Collective."""
+        first = self.comm.exscan(self.count) or 0
+        return np.argsort(self.order)[first : first + self.count]
+
+    @property
+    def has_continuous_coordinates(self) -> bool:
+        """Those of a periodic mesh are not."""
+        return _is_continuous(self.mesh.coordinates)
+
     def from_roots(self, roots: LeafMesh) -> Exchange:
         """Fetches a row for each owned cell, from those of the local roots."""
-        first = self.comm.exscan(self.count) or 0
-        return Exchange(self.comm, roots.starts, np.argsort(self.order)[first : first + self.count])
+        return Exchange(self.comm, roots.starts, self.own_roots)
 
     def labels(self, name: str, points: np.ndarray) -> dict[int, np.ndarray]:
         """For each value of a DMPlex label, where it stands in `points[root, ...]`, flattened."""
@@ -98,7 +109,7 @@ def read_roots(mesh: Any, earlier: CoarseMesh | None = None) -> CoarseMesh:
     order = CellOrder(mesh)
     cell = order.cell
     count = order.count
-    linear = _space(mesh, lagrange(cell, 1), ())
+    linear = space_of(mesh, lagrange(cell, 1), ())
     vertices = internals.global_cell_nodes(linear)[:count]
     vertices = order.gathered(np.take_along_axis(vertices, order.vertex_order, 1))
     nodes = order.gathered(order.basis.reordered(order.nodes, order.vertex_order))
@@ -113,6 +124,8 @@ def read_roots(mesh: Any, earlier: CoarseMesh | None = None) -> CoarseMesh:
         order=order,
         **_labels(order),
     )
+    if hasattr(mesh, TrueShape.attribute):
+        roots = getattr(mesh, TrueShape.attribute).on(roots)
     if roots.is_ambiguous:
         raise UnsupportedError(
             "A periodic mesh needs at least three cells along each direction in which it is periodic."
@@ -144,7 +157,7 @@ def order_of(space: Any, roots: CoarseMesh) -> CellOrder:
 
 def _geometry(coordinates: firedrake.Function, basis: Basis) -> np.ndarray:
     """[local cell, node, axis]. On a periodic mesh they jump across the seam."""
-    if _scalar_family(coordinates.ufl_element()) in ("Lagrange", "Q"):
+    if _is_continuous(coordinates):
         return cell_values(coordinates, basis)
     broken = lagrange(basis.cell, basis.degree, False)
     nodes = broken.values(basis.nodes) @ cell_values(coordinates, broken)
@@ -175,9 +188,9 @@ def read_load(density: firedrake.Function, basis: Basis, roots: CoarseMesh) -> t
     """
     order = order_of(density.function_space(), roots)
     entries = ufl.as_vector([*(density[index] for index in np.ndindex(density.ufl_shape)), 1])
-    test = firedrake.TestFunction(_space(order.mesh, basis, entries.ufl_shape))
+    test = firedrake.TestFunction(space_of(order.mesh, basis, entries.ufl_shape))
     integrals = firedrake.assemble(ufl.inner(entries, test) * ufl.dx).dat.data_ro
-    nodes = internals.global_cell_nodes(_space(order.mesh, basis, ()))[: order.count]
+    nodes = internals.global_cell_nodes(space_of(order.mesh, basis, ()))[: order.count]
     return order.gathered(basis.reordered(nodes, order.vertex_order)), concatenated(order.comm, integrals)
 
 
@@ -221,7 +234,7 @@ def write_field(field: Field, function: firedrake.Function) -> None:
             if part.ufl_element().family() == "Real":
                 part.dat.data[:] = concatenated(order.comm, values[:1])[0].reshape(part.dat.data.shape)
             else:
-                part.interpolate(_broken(order.mesh, basis, part.ufl_shape, basis.reordered(values, vertices)))
+                part.interpolate(broken_function(order.mesh, basis, part.ufl_shape, basis.reordered(values, vertices)))
 
 
 def broken_functions(field: Field, space: Any) -> list[firedrake.Function]:
@@ -232,7 +245,7 @@ def broken_functions(field: Field, space: Any) -> list[firedrake.Function]:
     for block, dofs in zip(field.element.blocks, field.element.slices, strict=True):
         at_nodes = values[:, dofs].reshape(-1, len(block.basis), block.components)
         reordered = block.basis.reordered(at_nodes, np.argsort(order.vertex_order))
-        functions.append(_broken(order.mesh, block.basis, block.shape, reordered))
+        functions.append(broken_function(order.mesh, block.basis, block.shape, reordered))
     return functions
 
 
@@ -246,20 +259,21 @@ def write_flux(
     mesh = function.function_space().mesh().unique()
     jacobians = basis.cell.axes(np.take_along_axis(corners, vertices[..., None], 1))
     values = basis.reordered(values, vertices) @ inverse_piola(jacobians).swapaxes(1, 2)
-    reference = _broken(mesh, basis, function.ufl_shape, values)
+    reference = broken_function(mesh, basis, function.ufl_shape, values)
     function.interpolate(ufl.Jacobian(mesh) * reference / abs(ufl.JacobianDeterminant(mesh)))
 
 
-def _broken(mesh: Any, basis: Basis, shape: tuple[int, ...], values: np.ndarray) -> firedrake.Function:
+def broken_function(mesh: Any, basis: Basis, shape: tuple[int, ...], values: np.ndarray) -> firedrake.Function:
     """A discontinuous Function with `values[local cell, node, component]`. The halo's may be left out."""
-    function = firedrake.Function(_space(mesh, basis, shape))
+    function = firedrake.Function(space_of(mesh, basis, shape))
     count = internals.owned_cell_count(mesh)
     nodes = internals.cell_nodes(function.function_space())[:count]
     function.dat.data[nodes] = values[:count].reshape(*nodes.shape, *function.dat.data_ro.shape[1:])
     return function
 
 
-def _space(mesh: Any, basis: Basis, shape: tuple[int, ...]) -> Any:
+def space_of(mesh: Any, basis: Basis, shape: tuple[int, ...]) -> Any:
+    """The Firedrake space that has a basis for each component."""
     scalar = basis.ufl
     if mesh.extruded:
         scalar = finat.ufl.FiniteElement(scalar.family(), mesh.ufl_cell(), basis.degree, variant=scalar.variant())
@@ -271,8 +285,8 @@ def scalar_element(whole: Any) -> Any:
     return whole.sub_elements[0] if isinstance(whole, finat.ufl.VectorElement | finat.ufl.TensorElement) else whole
 
 
-def _scalar_family(whole: Any) -> str:
-    return extruded.family_of(scalar_element(whole))
+def _is_continuous(coordinates: firedrake.Function) -> bool:
+    return extruded.family_of(scalar_element(coordinates.ufl_element())) in ("Lagrange", "Q")
 
 
 def degree_of(function: firedrake.Function) -> int:
@@ -295,7 +309,7 @@ def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
         and extruded.family_of(scalar) == basis.ufl.family()
         and function.function_space().block_size == np.prod(shape)
     ):
-        space = _space(function.function_space().mesh().unique(), basis, shape)
+        space = space_of(function.function_space().mesh().unique(), basis, shape)
         function = firedrake.Function(space).interpolate(function)
     values = function.dat.data_ro_with_halos[internals.cell_nodes(function.function_space())]
     return values.reshape(len(values), len(basis), int(np.prod(shape)))

@@ -8,6 +8,7 @@ import threading
 from dataclasses import dataclass
 from functools import cache
 from time import monotonic
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
@@ -48,6 +49,16 @@ class Compiled:
         return cls(program, _interpreter_library(), internals.compiled_library(program.code, is_quick=True))
 
 
+class SharedRows(NamedTuple):
+    """An input that is the same on many cells: cell c has `rows[row_of_cell[c]]`. Both arrays are contiguous."""
+
+    rows: np.ndarray
+    row_of_cell: np.ndarray
+
+
+Input: TypeAlias = np.ndarray | SharedRows
+
+
 class Kernel:
     """One integral, which reads the slots `inputs`. `by_facet` tells which of all slots are [cell, facet, …]."""
 
@@ -62,15 +73,19 @@ class Kernel:
         self._arguments = [*map(_address, arrays), pointwise]
 
     def __call__(
-        self, cells: np.ndarray, facets: np.ndarray | None, arrays: list[np.ndarray], out: np.ndarray, first: int = 0
+        self, cells: np.ndarray, facets: np.ndarray | None, arrays: list[Input], out: np.ndarray, first: int = 0
     ) -> None:
         """Adds to `out[cells - first]`. An array of one row serves all cells."""
         if not len(cells):
             return
         rows = []
         for array, by_facet in zip([out, *arrays], self._by_facet, strict=True):
+            row_of_cell = 0
+            if isinstance(array, SharedRows):
+                row_of_cell = _address(array.row_of_cell)
+                array = array.rows
             stride = array.size // len(array) if len(array) > 1 else 0
-            rows += [_address(array), stride, array[0, 0].size if by_facet else 0]
+            rows += [_address(array), stride, array[0, 0].size if by_facet else 0, row_of_cell]
         rows[0] -= first * rows[1] * out.itemsize
         table = np.array(rows, dtype=np.int64)
         if facets is not None:  # The cells of a pack must share their facet.

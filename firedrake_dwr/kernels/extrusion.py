@@ -28,10 +28,10 @@ from .slots import Slot, Slots
 class Extrusion:
     """`terminals` has a placeholder for each slot. With no time basis the result is the spatial form at t₀.
 
-    On faces each placeholder has a first axis for the two sides.
+    On faces each placeholder has a first axis for the two sides. With `is_straight` it leaves out the bends.
     """
 
-    def __init__(self, slots: Slots, on_faces: bool) -> None:
+    def __init__(self, slots: Slots, on_faces: bool, is_straight: bool = False) -> None:
         lines = lagrange(reference_cell("interval"), 1).ufl
         coordinates = finat.ufl.TensorProductElement(lagrange(slots.roots.cell, 1).ufl, lines)
         self.slab = ufl.Mesh(finat.ufl.VectorElement(coordinates, dim=slots.roots.cell.dim + 1), ufl_id=0)
@@ -41,7 +41,7 @@ class Extrusion:
             parts = [[_half(terminal, side) for terminal in self.terminals] for side in (0, 1)]
         else:
             parts = []
-        self._cells = [_OnCell(slots, self.slab, terminals) for terminals in parts or [self.terminals]]
+        self._cells = [_OnCell(slots, self.slab, terminals, is_straight) for terminals in parts or [self.terminals]]
 
     def __call__(self, term: Term) -> Expr:
         """The term's integrand, without the scaling of its measure. What has no side is taken from '+'."""
@@ -90,7 +90,7 @@ class _OnCell:
     nudge = 1e-14
     """Relative to the coordinates: how far inside its cell a side of a face reads conditions."""
 
-    def __init__(self, slots: Slots, slab: ufl.Mesh, terminals: list[Expr]) -> None:
+    def __init__(self, slots: Slots, slab: ufl.Mesh, terminals: list[Expr], is_straight: bool) -> None:
         self._slots = slots
         self.time = slots.time
         self.dim = slots.roots.cell.dim
@@ -98,7 +98,7 @@ class _OnCell:
         self.terminals = terminals
         start = terminals[slots.start]
         self._step = terminals[slots.step]
-        self._map_geometry()
+        self._map_geometry(is_straight)
         self._images = {clock: start + self._step * self._reference[self.dim] if self.time else start}
         self._images |= {
             symbol: self._symbol(name, symbol, element) for name, (symbol, element) in slots.symbols.items()
@@ -154,17 +154,20 @@ class _OnCell:
         shape = (*expression.ufl_shape, self.dim)
         return shaped([gradient[index] for index in np.ndindex(shape)], shape)
 
-    def _map_geometry(self) -> None:
+    def _map_geometry(self, is_straight: bool) -> None:
         slots = self._slots
         terminals = self.terminals
         self._reference = ufl.SpatialCoordinate(self.slab)
-        if slots.roots.affine:
+        if slots.roots.has_affine_vertices:
             self._jacobian = terminals[slots.axes]
             place = [self._reference[axis] for axis in range(self.dim)]
             offset = terminals[slots.corner] + self._jacobian * ufl.as_vector(place)
         else:
             offset = terminals[slots.offset]
             self._jacobian = self._reference_gradient(offset)
+        if slots.bend is not None and not is_straight:
+            offset = offset + terminals[slots.bend]
+            self._jacobian = self._jacobian + self._reference_gradient(terminals[slots.bend])
         self._x = terminals[slots.origin] + offset
         self._inverse = ufl.inv(self._jacobian)
 

@@ -34,7 +34,7 @@ from ..spaces.time_basis import TimeBasis
 from ..timing import timed
 from .batch import Batch
 from .c_code import LANES
-from .compiled import Compiled, Kernel, announce_compiling
+from .compiled import Compiled, Input, Kernel, SharedRows, announce_compiling
 from .extrusion import Extrusion
 from .inputs import Inputs
 from .pointwise import Integrand, integrand_of
@@ -60,6 +60,8 @@ class Domain:
     on_boundary: bool
     label: Label | None
     rule: Rule
+    is_straight: bool | None = None
+    """Whether it has only the cells with no bend, or only those with one; None if it has both."""
 
 
 class Functional:
@@ -76,6 +78,8 @@ class Functional:
     on_faces = False
     chunk_bytes = 2**26
     """Boxes are integrated in chunks of about this size, which bounds the memory of a fine composite rule."""
+    many_straight_roots = 1000
+    """So many repay compiling kernels of their own, which are several times faster than those for bent cells."""
     cached_bytes = 2**22
     """Matrices that are only summarised are made in chunks of this size, which stay in the processor's cache."""
 
@@ -167,7 +171,7 @@ class Functional:
 
     @cached_property
     def _slots(self) -> Slots:
-        return Slots(self.terms, self.symbols, self.time, self.rule.time, self.inputs)
+        return Slots(self.terms, self.symbols, self.time, self.rule, self.inputs)
 
     @cached_property
     def data(self) -> Data:
@@ -177,11 +181,14 @@ class Functional:
     @cached_property
     def _groups(self) -> dict[Domain, list[Term]]:
         groups: dict[Domain, list[Term]] = defaultdict(list)
+        most_bent = len(self.inputs.forest.roots) - self.many_straight_roots
         for term in self.terms:
             rule = self.rule.at_least(term.least_degree, self.time is not None)
             if term.at_point:
                 rule = replace(rule, nodes=lagrange(self.inputs.forest.cell, 0, False))
-            groups[Domain(term.on_boundary, term.label, rule)].append(term)
+            is_split = term.over_cells and 0 < len(self._slots.charts) <= most_bent
+            for is_straight in (True, False) if is_split else (None,):
+                groups[Domain(term.on_boundary, term.label, rule, is_straight)].append(term)
         return groups
 
     def _layout(self, variable: Variable) -> tuple[Element, int]:
@@ -202,7 +209,10 @@ class Functional:
         comm = self.inputs.forest.comm
         domains = list(self._groups)
         fields = [slots.fields[v] if isinstance(v, str) else slots.data[v] for v in variables]
-        grouping = [(str(domain.rule), list(map(self.terms.index, terms))) for domain, terms in self._groups.items()]
+        grouping = [
+            (str(domain.rule), domain.is_straight, list(map(self.terms.index, terms)))
+            for domain, terms in self._groups.items()
+        ]
         key = f"{slots.key} {slots.bases} {fields} {grouping} {SOURCE_DIGEST}"
 
         def compiled() -> dict[int, Compiled]:
@@ -222,16 +232,17 @@ class Functional:
         programs = []
         for domain, terms in self._groups.items():
             is_scaled = not self.rule.nodes
-            key = f"{slots.key} {fields} {list(map(self.terms.index, terms))} {is_scaled} {SOURCE_DIGEST}"
-            integrand = internals.cached_code(key, partial(self._integrand, terms, fields, is_scaled))
+            variant = is_scaled, bool(domain.is_straight)
+            key = f"{slots.key} {fields} {list(map(self.terms.index, terms))} {variant} {SOURCE_DIGEST}"
+            integrand = internals.cached_code(key, partial(self._integrand, terms, fields, *variant))
             programs.append(
                 program_for(integrand, layouts, fields, domain.rule, slots.roots.cell, not terms[0].in_cells)
             )
         return programs
 
-    def _integrand(self, terms: list[Term], fields: list[list[int]], is_scaled: bool) -> Integrand:
+    def _integrand(self, terms: list[Term], fields: list[list[int]], is_scaled: bool, is_straight: bool) -> Integrand:
         announce_compiling(self.inputs.forest.comm)
-        extrusion = Extrusion(self._slots, self.on_faces)
+        extrusion = Extrusion(self._slots, self.on_faces, is_straight)
         expression = sum(map(extrusion, terms)) * (extrusion.scaling(terms[0]) if is_scaled else 1)
         return integrand_of(expression, extrusion.terminals, fields, on_walls=not (is_scaled and terms[0].over_cells))
 
@@ -328,7 +339,10 @@ class Functional:
             facets = pieces.facets(BOUNDARY)
             piece, facet = np.nonzero(facets if label is None else facets & pieces.facets(label))
             return piece, facet
-        return np.arange(len(pieces)) if label is None else np.flatnonzero(pieces.region(label)), None
+        cells = np.arange(len(pieces)) if label is None else np.flatnonzero(pieces.region(label))
+        if domain.is_straight is not None:
+            cells = cells[np.isin(pieces.root[cells], self._slots.charts.roots, invert=domain.is_straight)]
+        return cells, None
 
     def _touching(self, domain: Domain, batch: Batch) -> Touching:
         """Tells the boxes that have a part of the domain, unless all do."""
@@ -346,7 +360,7 @@ class Functional:
             return self._data[domain, is_matrix].boxes(
                 batch.pieces,
                 cells,
-                domain=(domain.on_boundary, domain.label, self._place(batch)),
+                domain=(domain.on_boundary, domain.label, domain.is_straight, self._place(batch)),
                 start=batch.start,
                 step=batch.step if self.time else 0.0,
                 points=self.rule.time,
@@ -370,11 +384,12 @@ class Functional:
 class Arrays(dict):
     """The kernels' inputs on one batch, each gathered once."""
 
-    def __init__(self, source: Callable[[int], np.ndarray]) -> None:
+    def __init__(self, source: Callable[[int], Input]) -> None:
         self._source = source
 
-    def __missing__(self, slot: int) -> np.ndarray:
-        self[slot] = np.ascontiguousarray(self._source(slot), dtype=float)
+    def __missing__(self, slot: int) -> Input:
+        found = self._source(slot)
+        self[slot] = found if isinstance(found, SharedRows) else np.ascontiguousarray(found, dtype=float)
         return self[slot]
 
 

@@ -57,7 +57,7 @@ CODE = r"""
 #define UNROLLED _Pragma("GCC unroll 8")
 #define EACH(i, count) for (integer i = 0; i < (count); i++)
 typedef union { real part[REGISTERS]; double lane[LANES]; } pack;
-typedef struct { double *start; integer cell_stride, facet_stride; } array;
+typedef struct { double *start; integer cell_stride, facet_stride; integer const *row_of_cell; } array;
 
 /* So many rows of a contraction. Their sums stay in registers. */
 static inline __attribute__((always_inline))
@@ -98,7 +98,10 @@ static void scale(instruction const o, pack *target, pack const *source, double 
 static void gather(instruction const o, pack *target, array const from, integer const *cells, integer facet)
 {
   double const *rows[LANES];
-  UNROLLED EACH(l, LANES) rows[l] = from.start + cells[l] * from.cell_stride + facet * from.facet_stride + o.table;
+  UNROLLED EACH(l, LANES) {
+    integer const row = from.row_of_cell ? from.row_of_cell[cells[l]] : cells[l];
+    rows[l] = from.start + row * from.cell_stride + facet * from.facet_stride + o.table;
+  }
   EACH(r, o.rows) UNROLLED EACH(l, LANES) target[r].lane[l] = rows[l][r * o.after];
 }
 

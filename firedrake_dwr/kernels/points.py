@@ -23,6 +23,7 @@ from ..forms.expressions import (
     rewrite,
 )
 from ..forms.instants import holds_time
+from ..meshes.charts import Charts
 from ..meshes.lagrange import lagrange
 from ..meshes.leaf_mesh import Cells
 from ..parallel import anywhere
@@ -59,6 +60,11 @@ class Points:
         """[point, axis], with zero for one that is only the rounding of another, as r·cos(π/2) is."""
         x = self.cells.taken(self.owner).exact_coordinates(self.nodes[self.node, None])[:, 0]
         return np.where(abs(x) < ROUNDING * abs(x).max(1, keepdims=True), 0.0, x)
+
+    def bends(self, charts: Charts) -> np.ndarray:
+        """[point, axis]"""
+        cells = self.cells.taken(self.owner)
+        return charts.at(cells.root, cells.in_root(self.nodes[self.node, None]))[:, 0]
 
     @cached_property
     def boxes(self) -> CutCells:
@@ -156,8 +162,10 @@ class PointValues:
             numbers = {symbol: rows.repeat(repeats, 0) for symbol, rows in numbers.items()}
             return form(replace(batch, numbers=numbers))
 
-        values = at(points.coordinates)
         x = points.coordinates
+        if self._rule.bends is not None:
+            x = x + points.bends(self._rule.bends) - points.bends(self._inputs.forest.roots.bends)
+        values = at(x)
         # Rounding may put a point, or the y/H of acos(y/H), just outside the range in which the data is defined.
         for nudge, direction in product(NUDGES, product((1, -1), repeat=x.shape[1])):
             if not anywhere(self._inputs.forest.comm, np.isnan(values).any()):

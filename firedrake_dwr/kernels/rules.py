@@ -8,6 +8,7 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..meshes.charts import Charts
 from ..meshes.lagrange import Basis
 from ..meshes.polynomials import Dubiner
 from ..meshes.reference import ReferenceCell
@@ -43,6 +44,12 @@ class Rule:
     nodes: Basis | None = None
     effort: int = 0
     """How far cells are subdivided where the points would miss data; with 0, not at all."""
+    shape_degree: int = 0
+    """The degree in which a cell interpolates its root's bend, as far as that allows. With 0 it is `space`."""
+    bends: Charts | None = None
+    """If given, they take the place of the roots' own."""
+    one_sided_above: int = 0
+    """If not 0, what a cell's bend has beyond that degree goes `to_one_side`."""
 
     def at_least(self, degree: int, over_time: bool) -> Rule:
         """With enough points in space for a polynomial degree, and unless `over_time` with one in time."""

@@ -141,7 +141,7 @@ class Tangent:
     """
 
     def __init__(self, factory: FunctionalFactory, terms: SlabTerms) -> None:
-        rule = Rule(factory.element.degree + 1, factory.time.size if factory.time else 1)
+        rule = Rule(factory.element.degree + 1, factory.time.size if factory.time else 1, shape_degree=2)
         symbols = {name: (symbol, factory.element) for name, symbol in terms.tangent.symbols.items()}
 
         def by_this_rule(terms: list[Term], time: TimeBasis | None) -> Functional:

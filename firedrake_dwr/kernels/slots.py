@@ -18,14 +18,17 @@ from ..forms.slab_terms import RATE_OF
 from ..forms.table import TimeSeries
 from ..forms.time import clock
 from ..meshes.cell_sizes import MEASURES
+from ..meshes.charts import Charts, to_one_side
 from ..meshes.lagrange import lagrange
 from ..quadrature.measured import Measured, measured_parts
 from ..spaces.element import Block, Element, element
 from ..spaces.piola import inverse_piola
 from ..spaces.time_basis import TimeBasis, time_basis
 from .batch import Batch
+from .compiled import Input, SharedRows
 from .inputs import Inputs
 from .layout import Layout
+from .rules import Rule
 
 Symbols = Mapping[str, tuple[Expr, Element | None]]
 
@@ -34,7 +37,7 @@ Symbols = Mapping[str, tuple[Expr, Element | None]]
 class Slot:
     """A field in `block` ⊗ `time`, or else numbers of the given shape."""
 
-    source: Callable[[Batch], np.ndarray]
+    source: Callable[[Batch], Input]
     """Gives one row for each piece, or a single row for all."""
     shape: tuple[int, ...] = ()
     block: Block | None = None
@@ -63,18 +66,16 @@ class Slots:
     depend on, and `bases` what their kernels do besides. With no time basis the slab has no extent.
     """
 
-    def __init__(
-        self, terms: list[Term], symbols: Symbols, time: TimeBasis | None, time_points: int, inputs: Inputs
-    ) -> None:
+    def __init__(self, terms: list[Term], symbols: Symbols, time: TimeBasis | None, rule: Rule, inputs: Inputs) -> None:
         self.symbols = symbols
         self.time = time
-        self._time_points = time_points
+        self._time_points = rule.time
         self._inputs = inputs
         self.roots = roots = inputs.forest.roots
         self.all: list[Slot] = []
         self.heights: list[np.ndarray] = []
         """The vertices' heights above the planes along which data in macro elements needs the cells to be cut."""
-        self._add_geometry()
+        self._add_geometry(rule)
         self.fields = {
             name: [
                 self._add(partial(_field_values, name, block, dofs), block=block, time=self.time_of(symbol))
@@ -102,7 +103,7 @@ class Slots:
         fields = [(slot.block.basis, slot.time) for slot in self.all if slot.block]
         self.bases = repr([(basis.degree, basis.continuous, time and time.degree) for basis, time in fields])
 
-    def _add_geometry(self) -> None:
+    def _add_geometry(self, rule: Rule) -> None:
         """The slots of the map from the reference slab."""
         roots = self.roots
         dim = roots.cell.dim
@@ -110,11 +111,17 @@ class Slots:
         self.step = self._add(lambda batch: batch.steps)
         self.origin = self._add(lambda batch: batch.pieces.origins, shape=(dim,))
         self.normal = self._add(lambda batch: roots.cell.scaled_normals[None], shape=(dim,), by_facet=True)
-        if roots.affine:
+        if roots.has_affine_vertices:
             self.corner = self._add(lambda batch: batch.pieces.corner_offsets, shape=(dim,))
             self.axes = self._add(lambda batch: batch.pieces.axes, shape=(dim, dim))
         else:
-            self.offset = self._add(lambda batch: batch.pieces.node_offsets, block=Block(roots.basis, (dim,)))
+            multilinear = Block(lagrange(roots.cell, 1), (dim,))
+            self.offset = self._add(lambda batch: batch.pieces.straight_offsets, block=multilinear)
+        self.charts = roots.bends if rule.bends is None else rule.bends
+        self.bend: int | None = None
+        if len(self.charts):
+            block = Block(self.charts.basis_of_leaves(rule.shape_degree or rule.space), (dim,))
+            self.bend = self._add(partial(_bends, self.charts, block, rule.one_sided_above), block=block)
         self.from_root: int | None = None
         if any(space is not None and space.has_hdiv for _, space in self.symbols.values()):
             self.from_root = self._add(_from_root, shape=(dim, dim))
@@ -125,7 +132,7 @@ class Slots:
             return time_basis(0)
         return time_basis(self._time_points - 1) if isinstance(symbol, Sampled) else self.time
 
-    def _add(self, source: Callable[[Batch], np.ndarray], **kind: Any) -> int:
+    def _add(self, source: Callable[[Batch], Input], **kind: Any) -> int:
         self.all.append(Slot(source, **kind))
         return len(self.all) - 1
 
@@ -174,6 +181,17 @@ class Slots:
         return self._add(
             source, block=Block(lagrange(self.roots.cell, 0, False)), time=time_basis(self._time_points - 1)
         )
+
+
+def _bends(charts: Charts, block: Block, one_sided_above: int, batch: Batch) -> Input:
+    """A piece has its cell's interpolant, so that every rule sees the same shape."""
+    rows, row_of_cell = batch.cells.bends(charts, block.basis)
+    if one_sided_above:
+        beyond = block.basis.beyond(one_sided_above) @ rows
+        rows = rows - beyond + to_one_side(beyond)
+    if batch.pieces is batch.cells:
+        return SharedRows(rows, row_of_cell)
+    return batch.from_cells(element(block), rows.reshape(len(rows), -1, 1)[row_of_cell])
 
 
 def _from_root(batch: Batch) -> np.ndarray:

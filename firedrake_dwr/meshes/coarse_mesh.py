@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +13,9 @@ from rtree.index import Index, Property
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .charts import Charts
 from .labels import BOUNDARY, INSIDE, Difference, Entities, Label, Site
-from .lagrange import Basis
+from .lagrange import Basis, lagrange
 from .names import scramble
 from .reference import ReferenceCell, lies_on
 
@@ -42,6 +43,12 @@ class CoarseMesh:
     """The `CellOrder` of the Firedrake mesh from which they were read. Its coordinates may have changed since."""
     ceilings: np.ndarray | None = None
     """On an extruded mesh, the facets across which the next layer lies."""
+    charts: Charts | None = None
+    """The true shape, if it is known. `offsets` then only interpolate it."""
+    misfit: Charts | None = None
+    """How far the charts still lie from that shape, as one more degree shows it, and all to one side."""
+    true_facets: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    """The facets whose true shape is known."""
     overhang = 0.03
     """Two meshes of one curved domain differ a little: a point this share of a cell outside still counts as covered."""
     contact = 1e-4
@@ -61,12 +68,69 @@ class CoarseMesh:
         return self.offsets[:, self.basis.vertex_nodes]
 
     @cached_property
+    def sizes(self) -> np.ndarray:
+        """[root]: the diagonal of the box around its vertices."""
+        return np.linalg.norm(np.ptp(self.vertex_offsets, axis=1), axis=1)
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """[root]: a length that may be no more than the rounding of its coordinates."""
+        return 1e-12 * self.sizes + 1e-15 * abs(self.origin).max(1)
+
+    @cached_property
+    def bends(self) -> Charts:
+        """What the cells' maps have beyond the multilinear ones of their vertices."""
+        if self.charts is not None:
+            return self.charts
+        if self.basis.degree == 1:
+            return Charts(np.arange(0), self.basis, self.offsets[:0])
+        bends = self.offsets - self.cell.vertex_weights(self.basis.nodes) @ self.vertex_offsets
+        return Charts(np.arange(len(self)), self.basis, bends, self.basis.degree).without_straight(self.rounding)
+
+    @cached_property
+    def has_affine_vertices(self) -> bool:
+        """Whether every cell without its bend is an affine image of the reference cell."""
+        if self.cell.simplex:
+            return True
+        corners = self.vertex_offsets
+        flat = self.cell.vertices @ self.cell.axes(corners).swapaxes(1, 2)
+        return bool((abs(corners - flat).max((1, 2)) <= 1e-12 * abs(corners).max((1, 2))).all())
+
+    @property
     def affine(self) -> bool:
         """Whether every cell is an affine image of the reference cell."""
-        if self.cell.simplex and self.basis.degree == 1:
-            return True
-        flat = self.basis.nodes @ self.cell.axes(self.vertex_offsets).swapaxes(1, 2)
-        return bool((abs(self.offsets - flat).max((1, 2)) <= 1e-12 * abs(self.offsets).max((1, 2))).all())
+        return self.has_affine_vertices and not len(self.bends)
+
+    @property
+    def corners(self) -> np.ndarray:
+        """[root, vertex, axis], as a new array."""
+        if self.nodes is None:
+            return self.origin[:, None] + self.vertex_offsets
+        return self.nodes[:, self.basis.vertex_nodes]
+
+    def on_corners(self, corners: np.ndarray) -> CoarseMesh:
+        """The mesh in degree one and with no charts, on the vertices `corners[root, vertex, axis]`."""
+        basis = lagrange(self.cell, 1)
+        origin = corners[:, 0]
+        return replace(
+            self, basis=basis, origin=origin, offsets=corners - origin[:, None], nodes=corners, charts=None, misfit=None
+        )
+
+    def in_degree(self, degree: int) -> CoarseMesh:
+        """The mesh with nodes of that degree on its cells."""
+        basis = lagrange(self.cell, degree)
+        nodes = self.on_corners(self.corners).exact_points(np.arange(len(self)), basis.nodes[None])
+        bends = self.bends.in_degree(degree)
+        nodes[bends.roots] += np.where(abs(bends.bends) > self.rounding[bends.roots, None, None], bends.bends, 0)
+        return replace(self, basis=basis, offsets=nodes - self.origin[:, None], nodes=nodes)
+
+    def with_charts(self, charts: Charts) -> CoarseMesh:
+        """The mesh in degree one, with these bends for its own. What they have at its vertices moves those."""
+        corners = self.corners
+        moves = charts.bends[:, charts.basis.vertex_nodes]
+        corners[charts.roots] += np.where(abs(moves) > self.rounding[charts.roots, None, None], moves, 0)
+        charts = replace(charts, bends=charts.bends - self.cell.vertex_weights(charts.basis.nodes) @ moves)
+        return replace(self.on_corners(corners), charts=charts.without_straight(self.rounding))
 
     @property
     def conforming(self) -> bool:
@@ -96,7 +160,9 @@ class CoarseMesh:
         weights = self.basis.values(np.hstack([centres, centres + 0.95 * (corners - centres)]))
         points = (self.origin[root, None] + weights[facet] @ self.offsets[root]).reshape(-1, self.cell.dim)
         outer = np.unique(root)
-        rim = replace(self, vertices=self.vertices[outer], origin=self.origin[outer], offsets=self.offsets[outer])
+        rim = replace(
+            self, vertices=self.vertices[outer], origin=self.origin[outer], offsets=self.offsets[outer], charts=None
+        )
         point, candidates = rim.overlapping(points, points)
         is_other = parts[outer[candidates]] != parts[root[point // weights.shape[1]]]
         points = points[point[is_other]]
@@ -214,12 +280,21 @@ class CoarseMesh:
         """Whether some of them, other than cells, lie in none of their facets."""
         return bool((entities.chosen & ~self.closure(self.facets(entities)))[:, :-1].any())
 
+    def straight_offsets(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """[cell, point, axis]: the multilinear maps at `reference[cell, point]`, from each root's origin."""
+        return self.cell.vertex_weights(reference) @ self.vertex_offsets[roots]
+
+    def offsets_at(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """[cell, point, axis]: where the points `reference[cell, point]` lie, from each root's origin."""
+        offsets = self.straight_offsets(roots, reference)
+        return offsets + self.bends.at(roots, reference) if len(self.bends) else offsets
+
     def exact_points(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """Coordinates [cell, point, axis] that rounding takes no further than the nodes of their edge or face."""
-        weights = self.basis.values(reference)
-        points = self.origin[roots, None] + weights @ self.offsets[roots]
+        points = self.origin[roots, None] + self.offsets_at(roots, reference)
         if self.nodes is None:
             return points
+        weights = self.basis.values(reference)
         low = np.full_like(points, np.inf)
         high = np.full_like(points, -np.inf)
         for node in range(len(self.basis)):
@@ -230,11 +305,17 @@ class CoarseMesh:
         within = points.clip(low, high)
         return np.where(abs(within - points) <= 1e-14 * abs(self.nodes[roots]).max(1, keepdims=True), within, points)
 
+    def straight_jacobians(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """[cell, point, i, j]: the Jacobians of the multilinear maps at `reference[cell, point]`."""
+        corners = self.vertex_offsets[roots]
+        if self.has_affine_vertices:
+            return self.cell.axes(corners)[:, None].repeat(reference.shape[1], 1)
+        return corners[:, None].swapaxes(2, 3) @ lagrange(self.cell, 1).gradients(reference)
+
     def jacobians(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """[cell, point, i, j] at `reference[cell, point]`"""
-        if self.affine:
-            return self.cell.axes(self.vertex_offsets[roots])[:, None].repeat(reference.shape[1], 1)
-        return self.offsets[roots, None].swapaxes(2, 3) @ self.basis.gradients(reference)
+        jacobians = self.straight_jacobians(roots, reference)
+        return jacobians + self.bends.jacobians(roots, reference) if len(self.bends) else jacobians
 
     def on_boundary(self, facets: np.ndarray) -> np.ndarray:
         return np.isin(facets, self.boundary)
@@ -268,15 +349,13 @@ class CoarseMesh:
         if self.affine:
             inside = np.einsum("nij,nj->ni", self._inverse_axes[roots], target)
             return inside, self.cell.distance(inside)
-        offsets = self.offsets[roots]
         inside = np.tile(self.cell.centre, (len(roots), 1))
         step = np.zeros_like(inside)
         active = np.arange(len(roots))
         for _ in range(20):
             here = inside[active]
-            nodes = offsets[active]
-            misfit = target[active] - np.einsum("nk,nki->ni", self.basis.values(here), nodes)
-            jacobian = nodes.swapaxes(1, 2) @ self.basis.gradients(here)
+            misfit = target[active] - self.offsets_at(roots[active], here[:, None])[:, 0]
+            jacobian = self.jacobians(roots[active], here[:, None])[:, 0]
             singular = np.linalg.det(jacobian) == 0
             jacobian[singular] = np.eye(self.cell.dim)
             step[active] = np.linalg.solve(jacobian, misfit[..., None])[..., 0]

@@ -11,13 +11,11 @@ from scipy import sparse
 
 from ..parallel import Exchange, concatenated
 from ..timing import timed
+from .charts import UPWARD
 from .directory import Directory
 from .labels import HORIZONTAL
 from .leaf_mesh import Cells, LeafMesh
 from .reference import ReferenceCell
-
-UPWARD = np.array([1, 0.9137, 0.8291])
-"""n('+') has a positive part along this, which no usual mesh has a face parallel to."""
 
 
 class Element(Protocol):

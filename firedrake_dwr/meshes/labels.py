@@ -51,6 +51,14 @@ def give_names(mesh: Any, facets: dict[str, int], regions: dict[str, int]) -> No
     mesh.topology.dwr_facet_names = facets
 
 
+def copy_names(source: Any, target: Any) -> None:
+    """Gives a mesh the names of another, if that has any."""
+    if facets := vars(source.topology).get("dwr_facet_names"):
+        target.topology.dwr_facet_names = facets
+    if hasattr(source, "labels"):
+        target.labels = source.labels
+
+
 def numbered(label: Any, mesh: Any) -> Any:
     """A boundary label, with its number if it is one of the mesh's names."""
     if mesh.extruded and isinstance(label, str) and label in EXTRUDED_NAMES:

@@ -31,6 +31,10 @@ class Basis:
         self._modes = orthogonal_polynomials(cell, degree).values
         self._to_nodal = np.linalg.inv(self._modes(self.nodes))
 
+    def __reduce__(self) -> tuple:
+        """Another rank gets its own cached basis."""
+        return lagrange, (self.cell, self.degree, self.continuous)
+
     def __len__(self) -> int:
         return len(self.nodes)
 
@@ -63,6 +67,11 @@ class Basis:
             corners = self.cell.vertices
         matrix = self.values(self.cell.vertex_weights(target.nodes) @ corners)
         return np.where(abs(matrix) < 1e-12, 0.0, matrix)
+
+    def beyond(self, degree: int) -> np.ndarray:
+        """[node, node]: takes from a polynomial its interpolant in a lower degree."""
+        lower = lagrange(self.cell, degree)
+        return np.eye(len(self)) - lower.interpolation(self) @ self.interpolation(lower)
 
     def reordered(self, values: np.ndarray, orders: np.ndarray) -> np.ndarray:
         """`values[cell, node, ...]`, once vertex i of each cell is its old vertex `orders[cell, i]`."""

@@ -9,9 +9,11 @@ import numpy as np
 from mpi4py import MPI
 
 from ..parallel import anywhere
+from .charts import Charts
 from .directory import Directory
 from .forest import Forest
 from .labels import Label
+from .lagrange import Basis
 
 
 class Cells:
@@ -26,6 +28,7 @@ class Cells:
         self._corners = corners
         self.root = forest.root_of(keys)
         self._facets: dict[Label, np.ndarray] = {}
+        self._bends: dict[tuple[Charts, Basis], tuple[np.ndarray, np.ndarray]] = {}
         self.sizes: dict[type, np.ndarray] = {}
         """The sizes that `cell_sizes` has found, since every call of a kernel asks for them."""
 
@@ -83,9 +86,36 @@ class Cells:
     def offsets(self, points: np.ndarray) -> np.ndarray:
         """[cell, point, axis]: where reference points lie, from the origin of each cell's root."""
         roots = self.forest.roots
-        if roots.basis.degree == 1:  # The same, without tabulating a basis.
-            return self.forest.cell.vertex_weights(self.in_root(points)) @ roots.vertex_offsets[self.root]
-        return roots.basis.values(self.in_root(points)) @ roots.offsets[self.root]
+        offsets = roots.straight_offsets(self.root, self.in_root(points))
+        if len(roots.bends):
+            places, bends = self._bends_at(roots.bends, points)
+            offsets[places] += bends
+        return offsets
+
+    def _bends_at(self, charts: Charts, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells that have a bend, and [such cell, point, axis] its values at reference points."""
+        places, rows = charts.rows_of(self.root)
+        bent = self.taken(places)
+        if points.ndim > 2:
+            return places, charts.at(bent.root, self.in_root(points)[places])
+        # Most cells of a large mesh are whole roots, which share one table.
+        is_whole = (bent.corners == self.forest.cell.vertices).all((1, 2))
+        bends = np.empty((len(places), *points.shape))
+        bends[is_whole] = charts.basis.values(points) @ charts.bends[rows[is_whole]]
+        bends[~is_whole] = charts.at(bent.root[~is_whole], bent.taken(~is_whole).in_root(points))
+        return places, bends
+
+    def bends(self, charts: Charts, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+        """The bends of their roots, interpolated on each cell: [row, node, axis], and the row of each cell.
+
+        All straight cells share the first row.
+        """
+        if (charts, basis) not in self._bends:
+            places, bends = self._bends_at(charts, basis.nodes)
+            row_of_cell = np.zeros(len(self), dtype=np.int64)
+            row_of_cell[places] = 1 + np.arange(len(places))
+            self._bends[charts, basis] = np.pad(bends, [(1, 0), (0, 0), (0, 0)]), row_of_cell
+        return self._bends[charts, basis]
 
     def coordinates(self, points: np.ndarray) -> np.ndarray:
         """[cell, point, axis]: where reference points lie."""
@@ -98,7 +128,8 @@ class Cells:
     @cached_property
     def node_offsets(self) -> np.ndarray:
         """The `offsets` of the geometry's nodes."""
-        return self.offsets(self.forest.roots.basis.nodes)
+        basis = self.forest.roots.basis
+        return self.vertex_offsets if basis.degree == 1 else self.offsets(basis.nodes)
 
     @cached_property
     def control_offsets(self) -> np.ndarray:
@@ -110,7 +141,14 @@ class Cells:
 
     @cached_property
     def vertex_offsets(self) -> np.ndarray:
-        return self.node_offsets[:, self.forest.roots.basis.vertex_nodes]
+        if len(self.forest.roots.bends):
+            return self.offsets(self.forest.cell.vertices)
+        return self.straight_offsets
+
+    @cached_property
+    def straight_offsets(self) -> np.ndarray:
+        """The `vertex_offsets` that they would have if their roots had no bends."""
+        return self.forest.roots.straight_offsets(self.root, self.corners)
 
     @cached_property
     def origins(self) -> np.ndarray:
@@ -118,12 +156,12 @@ class Cells:
 
     @cached_property
     def corner_offsets(self) -> np.ndarray:
-        """[cell, axis]: the offset of each first vertex."""
-        return self.vertex_offsets[:, 0].copy()
+        """[cell, axis]: the first of the `straight_offsets`."""
+        return self.straight_offsets[:, 0].copy()
 
     @cached_property
     def axes(self) -> np.ndarray:
-        """The Jacobians, if the cells are affine. Differences of vertices would lose the digits of a thin cell."""
+        """The Jacobians without bends, if constant. Differences of vertices would lose a thin cell's digits."""
         cell = self.forest.cell
         return cell.axes(self.forest.roots.vertex_offsets[self.root]) @ cell.axes(self.corners)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -67,6 +68,13 @@ def bernstein(cell: ReferenceCell, degree: int, points: np.ndarray) -> np.ndarra
         multinomials = factorial(degree) / factorial(powers).prod(1)
         values = values * multinomials * (barycentric(points[:, None, axes]) ** powers).prod(2)
     return values
+
+
+@cache
+def barycentric_powers(cell: ReferenceCell, degree: int) -> np.ndarray:
+    """[polynomial, coordinate]: the exponents of the factors' barycentric coordinates in Bernstein's basis."""
+    parts = [powers_of(cell, degree)[:, axes] for axes in cell.factor_axes]
+    return np.hstack([np.column_stack([degree - powers.sum(1), powers]) for powers in parts])
 
 
 def powers_of(cell: ReferenceCell, degree: int) -> np.ndarray:

@@ -47,6 +47,8 @@ class ReferenceCell:
         self.facets = entities[-2]
         self.entities = np.concatenate(entities)
         """By dimension, from the vertices to the cell itself."""
+        self.entity_dims = np.arange(self.dim + 1).repeat(list(map(len, entities)))
+        self.entity_centres = self.entities @ self.vertices / self.entities.sum(1)[:, None]
         self.contacts = np.concatenate(entities[1:-1] or [self.facets])
         """The entities across which neighbours are kept in balance."""
         self.child_weights = self.vertex_weights(self._children())
@@ -61,6 +63,10 @@ class ReferenceCell:
         inside = self.holding_facets(self.child_weights)
         self.parent_facet = np.where(inside.any(2), inside.argmax(2), -1)
         """[child, facet]: the parent's facet that holds it, or -1."""
+
+    def __reduce__(self) -> tuple:
+        """Another rank gets its own cached cell."""
+        return reference_cell, (self.name,)
 
     @property
     def factors(self) -> list[ReferenceCell]:

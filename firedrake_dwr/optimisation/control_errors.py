@@ -43,13 +43,16 @@ def _quotients(change: Change) -> tuple[Part, ...]:
         for name in _source_names([before, after]):
             errors = _source(before, name)
             sources[name] = added([_difference(errors, _source(after, name)).sizes(), errors.scaled(share)])
-        found.append(replace(before, indicators=indicators, source_errors=sources).scaled(1 / change.step))
+        gain = after.by_smoothing - before.by_smoothing
+        difference = replace(before, indicators=indicators, source_errors=sources, by_smoothing=gain)
+        found.append(difference.scaled(1 / change.step))
     return tuple(found)
 
 
 def _stacked(rows: Sequence[Part]) -> Part:
     sources = {name: stacked([_source(row, name) for row in rows]) for name in _source_names(rows)}
-    return replace(rows[0], indicators=stacked(list(map(_indicators, rows))), source_errors=sources)
+    gains = np.hstack([row.by_smoothing for row in rows])
+    return replace(rows[0], indicators=stacked(list(map(_indicators, rows))), source_errors=sources, by_smoothing=gains)
 
 
 def _difference(before: LocalErrors, after: LocalErrors) -> LocalErrors:

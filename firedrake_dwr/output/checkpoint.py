@@ -136,6 +136,7 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
         "earlier_remainders": [list(map(_as_number, checks)) for checks in record.earlier_checks],
         "gains": [list(map(_gain_of, checks)) for checks in record.past.checks],
         "resolves_diffusion": record.resolves_diffusion,
+        "by_smoothing": [np.asarray(part.by_smoothing).tolist() for part in record.parts],
         "steady": record.steady,
         "fields": record.fields,
         "lessons": record.lessons.as_json(),
@@ -271,6 +272,8 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, fo
     parts = [_read_part(file, PART_NAMES[0], grid, description.get("steady", False))]
     upstream = (_read_velocity(file["flow"], description, grid, budget),) if description["velocity"] else ()
     parts += [_read_part(file, PART_NAMES[1], velocity.grid, velocity.time is None) for velocity in upstream]
+    gains_by_part = zip(parts, description.get("by_smoothing", [0.0] * len(parts)), strict=True)
+    parts = [replace(part, by_smoothing=np.array(gain)) for part, gain in gains_by_part]
     primal = _read_solution(file["primal"], description["primal"], grid, budget)
     dual = None
     if description["dual"]:

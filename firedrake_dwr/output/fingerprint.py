@@ -90,6 +90,8 @@ class Fingerprinter:
         exact["mesh of a Function"] = [_position(field.mesh.forest.roots) for field in fields]
         exact["small values of a Function"] = [part for field in fields for part in _magnitudes(field)]
         exact["small cells of the mesh"] = [_cell_sizes(roots)]
+        if roots.charts is not None:
+            coarse["shape"] = [_shape(roots)]
         return coarse, exact | {
             "mesh": [_position(roots)],
             "space": digest([b.family.name for b in equation.element.blocks]),
@@ -240,6 +242,14 @@ def _cell_sizes(roots: CoarseMesh) -> list[float]:
     """Like `_magnitudes`, of the volumes: a thin layer's thickness is lost beside the mesh's extent."""
     volumes = abs(np.linalg.det(roots.cell.axes(roots.vertex_offsets))).clip(min=1e-300)
     return [LOG_UNIT * len(roots) ** 0.5, float(np.log(volumes) @ _weights(len(roots)))]
+
+
+def _shape(roots: CoarseMesh) -> list[float]:
+    """A weighted sum of the bends over their cells' sizes, which does not depend on the charts' degree."""
+    charts = roots.bends
+    points, _ = roots.cell.quadrature(4)
+    bends = (charts.basis.values(points) @ charts.bends / roots.sizes[charts.roots, None, None]).ravel()
+    return [1 + len(bends) ** 0.5, float(bends @ _weights(len(bends)))]
 
 
 def _position(roots: CoarseMesh) -> list[float]:

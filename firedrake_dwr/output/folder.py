@@ -14,12 +14,12 @@ from mpi4py import MPI
 from ..arguments import in_seconds
 from ..entry import entry_point
 from ..errors import CheckpointError
+from ..extras import optional
 from ..meshes.grid import Grid
 from ..parallel import on_first_rank
 from ..storage import MemoryBudget
 from ..sweeps.record import Record, Verdict
 from . import checkpoint, history, paraview, report
-from .extras import optional
 from .fingerprint import differences
 from .progress import Log
 from .result import Result

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..extras import optional
 from ..meshes.reference import ReferenceCell
 from ..parallel import everywhere, on_first_rank
 from ..spaces.field import Field
 from ..sweeps.local_errors import LocalErrors
 from ..sweeps.record import Record
-from .extras import optional
 
 SOLUTION = "solution.pvd"
 FLOW = "flow.pvd"

@@ -10,9 +10,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.spatial import Delaunay
 
+from ..extras import optional
 from ..meshes.coarse_mesh import CoarseMesh
 from ..spaces.field import Field, Sampler
-from .extras import optional
 
 OUTLINE = {"triangle": [0, 1, 2, 0], "quadrilateral": [0, 1, 3, 2, 0]}
 PIXELS = 500

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..estimates.budget import ErrorBudget
+from ..extras import optional
 from ..meshes.grid import Grid
 from ..parallel import everywhere
 from ..sweeps.record import Event, Record
-from .extras import optional
 from .history import for_goal
 from .pictures import PIECES, Box, Picture, picture
 

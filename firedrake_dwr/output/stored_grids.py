@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..meshes.box_forest import KEY, BoxForest, as_numbers, from_numbers
+from ..meshes.charts import Charts
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid
@@ -18,7 +19,8 @@ from ..meshes.tree_forest import TreeForest
 from ..spaces.element import Block, Element, element
 from ..spaces.families import FAMILIES, LAGRANGE
 
-ROOT_ARRAYS = ("vertices", "origin", "offsets", "boundary", "ceilings")
+ROOT_ARRAYS = ("vertices", "origin", "offsets", "boundary", "ceilings", "true_facets")
+ROOT_CHARTS = ("charts", "misfit")
 ROOT_LABELS = ("facet_labels", "regions")
 
 
@@ -60,6 +62,12 @@ def write_roots(group: Any, roots: CoarseMesh) -> None:
         labels = group.create_group(name)
         for label, places in getattr(roots, name).items():
             put(labels, str(label), places)
+    for name in ROOT_CHARTS:
+        if (charts := getattr(roots, name)) is not None:
+            stored = group.create_group(name)
+            stored.attrs.update(degree=charts.basis.degree, least_degree=charts.least_degree)
+            put(stored, "roots", charts.roots)
+            put(stored, "bends", charts.bends)
 
 
 def read_grid(group: Any, forest: Forest) -> Grid:
@@ -72,6 +80,10 @@ def read_forest(group: Any, comm: MPI.Comm) -> Forest:
     basis = lagrange(reference_cell(group.attrs["cell"].decode()), int(group.attrs["degree"]))
     arrays: dict[str, Any] = {name: group[name][()] for name in ROOT_ARRAYS if name in group}
     arrays |= {name: {int(label): places[()] for label, places in group[name].items()} for name in ROOT_LABELS}
+    for name in set(ROOT_CHARTS) & set(group):
+        stored = group[name]
+        degree, least_degree = (int(stored.attrs[key]) for key in ("degree", "least_degree"))
+        arrays[name] = Charts(stored["roots"][()], lagrange(basis.cell, degree), stored["bends"][()], least_degree)
     return forest_on(CoarseMesh(comm, basis, **arrays))
 
 

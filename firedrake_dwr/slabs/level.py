@@ -75,9 +75,9 @@ class Level:
 
     def with_finer_rule(self, effort: int, inputs: Inputs) -> Level:
         """This level with one more Gauss point in each direction, cells subdivided so far, and inputs to match."""
-        return replace(
-            self, rule=Rule(self.rule.space + 1, self.time.points(self.rule.time + 1), effort=effort), inputs=inputs
-        )
+        rule = self.rule
+        finer = Rule(rule.space + 1, self.time.points(rule.time + 1), effort=effort, shape_degree=rule.space)
+        return replace(self, rule=finer, inputs=inputs)
 
     @cached_property
     def coarse(self) -> Level | None:

@@ -169,6 +169,7 @@ class Part:
         source_errors: The sizes of the errors that DWR cannot see, by the name of their `ErrorSource`. Those that
             vanish are left out. None if the sources were not examined.
         duals: The free values of z for the goals that the check, a source or the output needs. A resumed run has none.
+        by_smoothing: [goal], or one for all: about what each would gain on walls without the kinks of a polygon.
     """
 
     grid: Grid
@@ -176,6 +177,7 @@ class Part:
     indicators: LocalErrors | None = None
     source_errors: dict[str, LocalErrors] | None = None
     duals: Sequence[Store] = ()
+    by_smoothing: np.ndarray | float = 0.0
 
     @cached_property
     def unseen(self) -> LocalErrors:
@@ -189,7 +191,8 @@ class Part:
         assert self.indicators is not None
         factors = np.array([factor])
         sources = {name: errors.scaled(abs(factors)) for name, errors in (self.source_errors or {}).items()}
-        return replace(self, indicators=self.indicators.scaled(factors), source_errors=sources)
+        indicators = self.indicators.scaled(factors)
+        return replace(self, indicators=indicators, source_errors=sources, by_smoothing=factor * self.by_smoothing)
 
     def with_more(self, name: str, errors: LocalErrors) -> Part:
         """With errors added to those of a source."""

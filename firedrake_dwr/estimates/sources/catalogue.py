@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .algebra import Algebra
 from .dirichlet_data import DirichletData
+from .geometry import Geometry
 from .hidden_layers import HiddenLayers
 from .instability import Instability
 from .interfaces import Interfaces
@@ -21,6 +22,7 @@ from .tables import Tables
 
 SOURCES: list[type[ErrorSource]] = [
     Quadrature,
+    Geometry,
     DirichletData,
     Interfaces,
     StorageLeak,

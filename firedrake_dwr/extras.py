@@ -5,7 +5,12 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-EXTRAS = {"matplotlib": ("plot", "matplotlib", "Plotting"), "vtkmodules": ("vtk", "vtk", "Writing ParaView files")}
+EXTRAS = {
+    "matplotlib": ("plot", "matplotlib", "Plotting"),
+    "vtkmodules": ("vtk", "vtk", "Writing ParaView files"),
+    "gmsh": ("gmsh", "gmsh", "Reading a geometry with Gmsh"),
+}
+"""For each module: its extra, its package, and what needs it."""
 
 
 def optional(module: str) -> Any:
@@ -17,3 +22,5 @@ def optional(module: str) -> Any:
         raise ImportError(
             f"{purpose} needs the extra '{extra}' ({error}). Install it: pip install {package}"
         ) from error
+    except OSError as error:
+        raise ImportError(f"{purpose} needs a system library that the package {package} lacks: {error}") from error
