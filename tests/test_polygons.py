@@ -10,7 +10,7 @@ from support import poisson, unit_mesh
 import firedrake_dwr as dwr
 from benchmarks.trust import shapes
 from benchmarks.trust.case import scalar
-from firedrake_dwr.geometry.kinks import kinks_of
+from firedrake_dwr.geometry.kinks import Kinks
 from firedrake_dwr.interop.reading import read_roots
 
 
@@ -25,7 +25,7 @@ def refined(mesh, times):
     return MeshHierarchy(mesh, times)[-1]
 
 
-def fan(corners, folder, size=0.4, height=0):
+def polygon(corners, folder, size=0.4, height=0):
     """A polygon as Gmsh meshes it, or the prism over it, with no geometry."""
     import gmsh
 
@@ -105,11 +105,11 @@ def test_kinks_that_cannot_matter_get_no_remark():
     ids=["hexagon", "octagon", "L", "ramp", "chamfer"],
 )
 def test_a_true_polygon_has_no_kinks(corners, height, tmp_path):
-    assert kinks_of(read_roots(fan(corners, tmp_path, height=height))) is None
+    assert Kinks.of(read_roots(polygon(corners, tmp_path, height=height))) is None
 
 
 def test_a_hexagon_of_six_cells_has_none_either(tmp_path):
-    assert kinks_of(read_roots(fan(regular(6), tmp_path, size=5))) is None
+    assert Kinks.of(read_roots(polygon(regular(6), tmp_path, size=5))) is None
 
 
 def test_a_run_that_stalls_in_a_kink_names_it():

@@ -10,6 +10,7 @@ from benchmarks.trust import shapes
 from benchmarks.trust.case import scalar
 from firedrake_dwr import Dt
 from firedrake_dwr.geometry import fitting, resolving
+from firedrake_dwr.kernels.functional import Functional
 
 
 def disc(level=1, radius=1.0):
@@ -78,6 +79,18 @@ def test_hanging_nodes_and_stretched_cells(cell, family):
     result = dwr.solve(dwr.Problem(F, u), dwr.Goal(final=u * ds(2)), [0, 50, 100, 150], max_loops=3, marking=marking)
     true = np.pi / 2 / (1e-3 + np.log(2) + 0.5)
     assert result.estimate == pytest.approx(true - result.value, rel=0.2)
+
+
+@pytest.mark.parallel([1, 2])
+def test_straight_cells_get_the_same_from_their_own_kernels(monkeypatch):
+    def run(many):
+        monkeypatch.setattr(Functional, "many_straight_cells", many)
+        mesh = disc(2)
+        problem, goal = poisson(mesh, source=exp(-200 * (SpatialCoordinate(mesh)[0] - 0.8) ** 2))
+        result = dwr.solve(problem, goal, max_loops=2, marking=scrambling())
+        return result.value, result.estimate, result.budget["geometry"]
+
+    assert run(0) == pytest.approx(run(np.inf), rel=1e-3)
 
 
 def test_a_curved_wall_keeps_its_flat_neighbours_flat():

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..geometry.kinks import kinks_of
+from ..geometry.kinks import Kinks
 from ..geometry.walls import place_of
 from ..meshes.leaf_mesh import Cells
 from ..parallel import concatenated, largest_over_ranks
@@ -105,7 +105,7 @@ def remark_on_polygon(record: Record, tolerances: np.ndarray) -> str:
 
 def _on_kink(cell: Cells | None) -> str:
     """The advice for a run whose worst cell has been refined into a kink; else nothing."""
-    if cell is None or cell.forest.levels(cell.keys)[0] < INTO_KINK or not (kinks := kinks_of(cell.forest.roots)):
+    if cell is None or cell.forest.levels(cell.keys)[0] < INTO_KINK or not (kinks := Kinks.of(cell.forest.roots)):
         return ""
     centre = cell.coordinates(cell.forest.cell.centre[None])[0, 0]
     kink = kinks.nearest(centre)

@@ -78,8 +78,8 @@ class Functional:
     on_faces = False
     chunk_bytes = 2**26
     """Boxes are integrated in chunks of about this size, which bounds the memory of a fine composite rule."""
-    many_straight_roots = 1000
-    """So many repay compiling kernels of their own, which are several times faster than those for bent cells."""
+    many_straight_cells = 500
+    """Beside bent cells, so many repay compiling kernels of their own, which are several times faster."""
     cached_bytes = 2**22
     """Matrices that are only summarised are made in chunks of this size, which stay in the processor's cache."""
 
@@ -125,7 +125,7 @@ class Functional:
 
     def _matrices_in_chunks(self, batch: Batch) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some pieces and their matrices. There is at least one chunk, since gathering the inputs is collective."""
-        by_domain = self._kernels_for(("z", "u"))
+        by_domain = self._kernels_for(("z", "u"), batch)
         layouts = self._layouts(("z", "u"))
         shape = tuple(n for element, times in layouts for n in (element.size, times))
         inputs = self._arrays(batch)
@@ -158,11 +158,20 @@ class Functional:
         """Whether its derivative in the variables is not zero by its structure."""
         return bool(self._kernels_for(variables))
 
-    def _kernels_for(self, variables: tuple[Variable, ...]) -> dict[Domain, Kernel]:
-        key = tuple(v if isinstance(v, str) else id(v) for v in variables)
+    def _kernels_for(self, variables: tuple[Variable, ...], batch: Batch | None = None) -> dict[Domain, Kernel]:
+        is_split = batch is not None and self._is_split(batch)
+        key = is_split, *(v if isinstance(v, str) else id(v) for v in variables)
         if key not in self._kernels:
-            self._kernels[key] = self._compile(variables)
+            self._kernels[key] = self._compile(variables, self._split_groups if is_split else self._groups)
         return self._kernels[key]
+
+    def _is_split(self, batch: Batch) -> bool:
+        """Whether the straight cells get kernels of their own. It is the same on all ranks."""
+        roots = self.inputs.forest.roots
+        if not len(roots.bends) and self.rule.bends is None:
+            return False
+        straight = len(roots) - len(roots.bends) if batch.mesh is None else batch.mesh.straight_count
+        return straight >= self.many_straight_cells
 
     def depends_on(self, variable: Variable) -> bool:
         """Whether any term holds it."""
@@ -181,15 +190,21 @@ class Functional:
     @cached_property
     def _groups(self) -> dict[Domain, list[Term]]:
         groups: dict[Domain, list[Term]] = defaultdict(list)
-        most_bent = len(self.inputs.forest.roots) - self.many_straight_roots
         for term in self.terms:
             rule = self.rule.at_least(term.least_degree, self.time is not None)
             if term.at_point:
                 rule = replace(rule, nodes=lagrange(self.inputs.forest.cell, 0, False))
-            is_split = term.over_cells and 0 < len(self._slots.charts) <= most_bent
-            for is_straight in (True, False) if is_split else (None,):
-                groups[Domain(term.on_boundary, term.label, rule, is_straight)].append(term)
+            groups[Domain(term.on_boundary, term.label, rule)].append(term)
         return groups
+
+    @cached_property
+    def _split_groups(self) -> dict[Domain, list[Term]]:
+        """`_groups`, with the straight cells apart from the bent ones."""
+        return {
+            replace(domain, is_straight=is_straight): terms
+            for domain, terms in self._groups.items()
+            for is_straight in ((True, False) if terms[0].over_cells else (None,))
+        }
 
     def _layout(self, variable: Variable) -> tuple[Element, int]:
         """A variable's element, and its nodes in time."""
@@ -201,22 +216,22 @@ class Functional:
         return element, self._slots.time_of(symbol).size
 
     @timed("symbolic")
-    def _compile(self, variables: tuple[Variable, ...]) -> dict[Domain, Kernel]:
+    def _compile(self, variables: tuple[Variable, ...], groups: dict[Domain, list[Term]]) -> dict[Domain, Kernel]:
         """One kernel for each domain of integration."""
         if not self.terms or not all(isinstance(variable, str) or self.depends_on(variable) for variable in variables):
             return {}
         slots = self._slots
         comm = self.inputs.forest.comm
-        domains = list(self._groups)
+        domains = list(groups)
         fields = [slots.fields[v] if isinstance(v, str) else slots.data[v] for v in variables]
         grouping = [
             (str(domain.rule), domain.is_straight, list(map(self.terms.index, terms)))
-            for domain, terms in self._groups.items()
+            for domain, terms in groups.items()
         ]
         key = f"{slots.key} {slots.bases} {fields} {grouping} {SOURCE_DIGEST}"
 
         def compiled() -> dict[int, Compiled]:
-            programs = internals.cached_code(key, partial(self._programs, fields))
+            programs = internals.cached_code(key, partial(self._programs, fields, groups))
             return {number: Compiled.of(program) for number, program in enumerate(programs) if program}
 
         def loaded() -> dict[int, Kernel]:
@@ -225,12 +240,12 @@ class Functional:
 
         return {domains[number]: kernel for number, kernel in internals.cached_in_memory(comm, key, loaded).items()}
 
-    def _programs(self, fields: list[list[int]]) -> list[Program | None]:
+    def _programs(self, fields: list[list[int]], groups: dict[Domain, list[Term]]) -> list[Program | None]:
         """For each domain. The integrands that they come from are kept too, since those serve every degree."""
         slots = self._slots
         layouts = [slot.layout(sides=1 + self.on_faces) for slot in slots.all]
         programs = []
-        for domain, terms in self._groups.items():
+        for domain, terms in groups.items():
             is_scaled = not self.rule.nodes
             variant = is_scaled, bool(domain.is_straight)
             key = f"{slots.key} {fields} {list(map(self.terms.index, terms))} {variant} {SOURCE_DIGEST}"
@@ -248,7 +263,7 @@ class Functional:
 
     def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
         """The derivative in the variables, with a row for each piece and the axes [dof, time] for each variable."""
-        by_domain = self._kernels_for(variables)
+        by_domain = self._kernels_for(variables, batch)
         with timed("assembly"):
             layouts = self._layouts(variables)
             shape = tuple(n for element, times in layouts for n in (element.size, times))
@@ -355,7 +370,7 @@ class Functional:
         if not self.rule.effort or batch.boxes is not None:
             return None
         if (domain, is_matrix) not in self._data:
-            self._data[domain, is_matrix] = self._data_of(self._groups[domain], is_matrix)
+            self._data[domain, is_matrix] = self._data_of(self._groups[replace(domain, is_straight=None)], is_matrix)
         with timed("features"):
             return self._data[domain, is_matrix].boxes(
                 batch.pieces,

@@ -15,7 +15,6 @@ import numpy as np
 from .. import internals
 from .lagrange import Basis, lagrange
 from .polynomials import barycentric_powers
-from .reference import barycentric
 
 UPWARD = np.array([1, 0.9137, 0.8291])
 """A direction to which no usual mesh has a facet parallel. It tells the two sides of a facet apart."""
@@ -72,14 +71,14 @@ class Charts:
     def at(self, roots: np.ndarray, reference: np.ndarray, varied: int = -1) -> np.ndarray:
         """[cell, point, axis]: the bend of each root at `reference[cell, point, axis]`.
 
-        With `varied`, its derivative in that one of the barycentric coordinates, which are counted factor by factor.
+        With `varied`, its derivative in that one of the cell's `barycentric` coordinates.
         """
         cell = self.basis.cell
         found = np.zeros(reference.shape)
         places, rows = self.rows_of(roots)
         if not len(places):
             return found
-        weights = np.concatenate([barycentric(reference[places][..., axes]) for axes in cell.factor_axes], -1)
+        weights = cell.barycentric(reference[places])
         powers = barycentric_powers(cell, self.basis.degree)
         values = np.empty((*weights.shape[:2], cell.dim))
         arrays = [*map(np.ascontiguousarray, (rows, powers, self._coefficients, weights)), values]
@@ -128,8 +127,7 @@ class Charts:
     def _coefficients(self) -> np.ndarray:
         """[row, term, axis], of the products of powers of the barycentric coordinates."""
         basis = self.basis
-        weights = np.concatenate([barycentric(basis.nodes[:, axes]) for axes in basis.cell.factor_axes], 1)
-        terms = (weights[:, None] ** barycentric_powers(basis.cell, basis.degree)).prod(2)
+        terms = (basis.cell.barycentric(basis.nodes)[:, None] ** barycentric_powers(basis.cell, basis.degree)).prod(2)
         # The matrix is ill-conditioned. Solving leaves a small residual all the same, which its inverse would not.
         found = np.linalg.solve(terms, self.bends.swapaxes(0, 1).reshape(len(basis), -1))
         return np.ascontiguousarray(found.reshape(len(basis), len(self), basis.cell.dim).swapaxes(0, 1))

@@ -258,6 +258,11 @@ class LeafMesh:
         return HangingContacts(cell[row], part[row], contact, vertices[row])
 
     @cached_property
+    def straight_count(self) -> int:
+        """The number of leaves whose roots have no bend."""
+        return len(self.leaves) - len(self.forest.roots.bends.rows_of(self.whole.root)[0])
+
+    @cached_property
     def is_mostly_slivers(self) -> bool:
         return self.forest.is_mostly_slivers(self.leaves)
 

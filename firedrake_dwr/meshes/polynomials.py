@@ -11,7 +11,7 @@ from FIAT.reference_element import ufc_cell
 from numpy.polynomial import legendre
 from scipy.special import factorial
 
-from .reference import ReferenceCell, barycentric
+from .reference import ReferenceCell
 
 
 class Legendre:
@@ -61,18 +61,14 @@ def orthogonal_polynomials(cell: ReferenceCell, degree: int) -> Legendre | Dubin
 
 def bernstein(cell: ReferenceCell, degree: int, points: np.ndarray) -> np.ndarray:
     """[point, polynomial]. In the cell they are not negative, and they sum to one."""
-    values = np.ones(())
-    for axes in cell.factor_axes:
-        powers = powers_of(cell, degree)[:, axes]
-        powers = np.column_stack([degree - powers.sum(1), powers])
-        multinomials = factorial(degree) / factorial(powers).prod(1)
-        values = values * multinomials * (barycentric(points[:, None, axes]) ** powers).prod(2)
-    return values
+    powers = barycentric_powers(cell, degree)
+    multinomials = factorial(degree) ** len(cell.factor_axes) / factorial(powers).prod(1)
+    return multinomials * (cell.barycentric(points)[:, None] ** powers).prod(2)
 
 
 @cache
 def barycentric_powers(cell: ReferenceCell, degree: int) -> np.ndarray:
-    """[polynomial, coordinate]: the exponents of the factors' barycentric coordinates in Bernstein's basis."""
+    """[polynomial, coordinate]: the exponents of the cell's `barycentric` coordinates in Bernstein's basis."""
     parts = [powers_of(cell, degree)[:, axes] for axes in cell.factor_axes]
     return np.hstack([np.column_stack([degree - powers.sum(1), powers]) for powers in parts])
 

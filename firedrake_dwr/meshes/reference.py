@@ -98,6 +98,10 @@ class ReferenceCell:
             weights = (weights[..., None] * factor[..., None, :]).reshape(*points.shape[:-1], count)
         return weights
 
+    def barycentric(self, points: np.ndarray) -> np.ndarray:
+        """[..., coordinate]: the barycentric coordinates in each of its factors, one factor after another."""
+        return np.concatenate([barycentric(points[..., axes]) for axes in self.factor_axes], -1)
+
     def distance(self, points: np.ndarray) -> np.ndarray:
         """How far points lie outside the cell; negative inside."""
         beyond = (points[..., axes].sum(-1) - 1 for axes in self.factor_axes)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ...geometry.kinks import kinks_of
+from ...geometry.smoothing import smoothing_of
 from ...meshes.charts import Charts
 from ...parallel import summed_over_ranks
-from ...slabs.dual import DualSlab
+from ...slabs.dual import DualLoad, DualSlab
+from ...slabs.objective import GoalForms
 from ...slabs.solver import SlabSolver
 from ...slabs.solver_cache import SolverCache
 from ...sweeps.subproblem import Subproblem
@@ -62,10 +64,10 @@ class Smoothing:
     def __init__(self, subproblem: Subproblem) -> None:
         roots = subproblem.inputs.forest.roots
         self._change = None
-        if kinks := kinks_of(roots):
-            charts = roots.bends.plus(kinks.smoothing, self.share)
+        if smoothing := smoothing_of(roots):
+            charts = roots.bends.plus(smoothing, self.share)
             degree = roots.bends.basis_of_leaves(subproblem.weighing.level.rule.space).degree
-            self._change = ChangeOfShape(subproblem, charts, shape_degree=max(degree, kinks.smoothing.basis.degree))
+            self._change = ChangeOfShape(subproblem, charts, shape_degree=max(degree, smoothing.basis.degree))
 
     def on_slab(self, dual: DualSlab) -> np.ndarray | None:
         """[goal, local cell], with signs; None if there are no kinks. Collective."""
@@ -87,7 +89,8 @@ class ChangeOfShape:
         rule = replace(weighing.level.rule, bends=bends, shape_degree=shape_degree, one_sided_above=one_sided_above)
         self._bends = bends
         self._solvers = SolverCache(replace(weighing.level, rule=rule, is_solved=False), weighing.lessons)
-        self._goals = [subproblem.goal_forms(solvers, subproblem.primal) for solvers in (self._solvers, weighing)]
+        self._other_goals = subproblem.goal_forms(self._solvers, lengths_of=subproblem.primal)
+        self._own_goals = subproblem.goal_forms(weighing, lengths_of=subproblem.primal)
 
     def on_cells(self, dual: DualSlab) -> np.ndarray:
         """[dual, local cell]. Collective."""
@@ -101,22 +104,21 @@ class ChangeOfShape:
         residual -= own.cell_residual(slab, dual.u_embedded, wanted=wanted)
         moved_data = np.nan_to_num(other.dirichlet.on_slab(slab, own.time) - own.dirichlet.on_slab(slab, own.time))
         changes = []
-        for number, (z, reaction) in enumerate(zip(dual.duals, dual.reactions, strict=True)):
+        for z, reaction, load in zip(dual.duals, dual.reactions, dual.loads, strict=True):
             weights = own.space.to_cells(z)
-            change = (
-                self._goal(dual, number, other, 0) - self._goal(dual, number, own, 1) - (residual * weights).sum((1, 2))
-            )
-            change -= other.imbalance(slab, dual.u_embedded, weights) - own.imbalance(slab, dual.u_embedded, weights)
-            changes.append(change + own.space.share((reaction * moved_data).sum(1)))
+            of_goal = _goal(dual, load, other, self._other_goals) - _goal(dual, load, own, self._own_goals)
+            of_form = (residual * weights).sum((1, 2))
+            of_form += other.imbalance(slab, dual.u_embedded, weights) - own.imbalance(slab, dual.u_embedded, weights)
+            changes.append(of_goal - of_form + own.space.share((reaction * moved_data).sum(1)))
         return np.array(changes)
 
-    def _goal(self, dual: DualSlab, number: int, solver: SlabSolver, which: int) -> np.ndarray:
-        """[local cell]: the terms of L that a goal has beside the form's, on the other shape or on the cells' own."""
-        load = dual.loads[number]
-        total = np.zeros(len(dual.slab.mesh.local))
-        for goal in load.goals(self._goals[which]):
-            total += goal.on_cells(dual.slab, load.at_primal)
-            if goal.flux is not None and goal.flux.counts_on(dual.slab):
-                weights = solver.space.to_cells(goal.flux.weights(dual.weighing, dual.slab))
-                total += (goal.flux.elsewhere(solver, dual.slab, "z", u=dual.u_embedded.values) * weights).sum((1, 2))
-        return total
+
+def _goal(dual: DualSlab, load: DualLoad, solver: SlabSolver, forms: Sequence[GoalForms]) -> np.ndarray:
+    """[local cell]: the terms of L that a goal has beside the form's, on the shape that a solver and its forms see."""
+    total = np.zeros(len(dual.slab.mesh.local))
+    for goal in load.goals(forms):
+        total += goal.on_cells(dual.slab, load.at_primal)
+        if goal.flux is not None and goal.flux.counts_on(dual.slab):
+            weights = solver.space.to_cells(goal.flux.weights(dual.weighing, dual.slab))
+            total += (goal.flux.elsewhere(solver, dual.slab, "z", u=dual.u_embedded.values) * weights).sum((1, 2))
+    return total
