@@ -219,8 +219,8 @@ def test_a_long_table_gives_the_kernels_of_a_short_one(monkeypatch):
     sizes = []
     programs = Functional._programs
 
-    def counting(self, fields):
-        found = programs(self, fields)
+    def counting(self, *arguments):
+        found = programs(self, *arguments)
         sizes[-1] += sum(program.code.count("\n") for program in found if program)
         return found
 

@@ -148,8 +148,8 @@ def test_a_shape_follows_its_mesh_into_other_units():
 def test_the_geometrys_term_covers_a_chart_that_is_too_coarse(monkeypatch):
     monkeypatch.setitem(fitting.DEGREES, "triangle", (2, 4))
     monkeypatch.setitem(resolving.MAX_ROUNDS, 2, 0)
-    result = dwr.solve(*poisson(disc(0)), tolerance=1e-8, adapt_degrees=True, max_dofs=3000)
-    assert not result.converged and "'geometry'" in result.reason
+    result = dwr.solve(*poisson(disc(0)), tolerance=1e-8, adapt_degrees=True, max_dofs=3e5)
+    assert not result.converged and "would not help" in result.reason and "'geometry'" in result.reason
     assert 1e-8 < abs(result.value - np.pi / 8) < result.budget["geometry"]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..estimates.budget import ErrorBudget
 from ..estimates.diagnosis import diagnosis, remark_on_polygon
 from ..estimates.drift import looks_back
+from ..estimates.sources.geometry import Geometry
 from ..spaces.velocity import Velocity
 from ..sweeps.record import CheckStatus, Record, Verdict
 
@@ -78,6 +79,8 @@ class Limits:
             return status.stopped(f"the flow reached max_dofs={self.dofs:,.0f}")
         if self.has_tolerance and status.is_down_to_rounding:
             return status.stopped("the tolerance is below rounding error")
+        if self.may_be_met and status.is_down_to_the_misfit:
+            return status.stopped("finer grids would not help")
         return Verdict(converged=False, reason=f"the run was cut short after loop {len(record.history)}", final=False)
 
 
@@ -89,6 +92,8 @@ class ToleranceCheck:
 
     noise = 10
     """An uncertainty within so many times its rounding term cannot be made smaller."""
+    futile_growth = 16
+    """So many times the dofs remove nearly all of the shape's error that refining can remove."""
 
     def __init__(self, record: Record, limits: Limits) -> None:
         self.record = record
@@ -121,6 +126,20 @@ class ToleranceCheck:
         if len(history := self.record.history) > 1 and len(history[-2].uncertainty):
             is_hopeless |= 2 * self.budget.total > history[-2].uncertainty
         return bool(((self.bounds <= self.tolerances) | (is_hopeless & (self.bounds <= self.noise * rounding))).all())
+
+    @property
+    def is_down_to_the_misfit(self) -> bool:
+        """Whether the shape alone keeps some goal from its tolerance, and many more dofs have not halved that."""
+        history = self.record.history
+        coarse = [loop for loop in history if self.futile_growth * loop.dofs <= history[-1].dofs]
+        if not coarse or not len(coarse[-1].uncertainty):
+            return False
+        of_shape = self.budget.terms.get(Geometry.name, 0.0)
+        return bool(
+            np.any(
+                (of_shape > self.tolerances) & (2 * of_shape > np.maximum(self.budget.total, coarse[-1].uncertainty))
+            )
+        )
 
     @property
     def saturation_defects(self) -> np.ndarray:
