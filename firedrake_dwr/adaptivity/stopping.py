@@ -92,8 +92,8 @@ class ToleranceCheck:
 
     noise = 10
     """An uncertainty within so many times its rounding term cannot be made smaller."""
-    futile_growth = 16
-    """So many times the dofs remove nearly all of the shape's error that refining can remove."""
+    futile_growth = 4
+    """So many times the dofs would halve the part of the shape's error that refining can reduce."""
 
     def __init__(self, record: Record, limits: Limits) -> None:
         self.record = record
@@ -135,11 +135,8 @@ class ToleranceCheck:
         if not coarse or not len(coarse[-1].uncertainty):
             return False
         of_shape = self.budget.terms.get(Geometry.name, 0.0)
-        return bool(
-            np.any(
-                (of_shape > self.tolerances) & (2 * of_shape > np.maximum(self.budget.total, coarse[-1].uncertainty))
-            )
-        )
+        has_stalled = 2 * of_shape > np.maximum(self.budget.total, coarse[-1].uncertainty)
+        return bool((has_stalled & (of_shape > self.tolerances)).any())
 
     @property
     def saturation_defects(self) -> np.ndarray:

@@ -93,7 +93,7 @@ def fitted(roots: CoarseMesh, shape: Shape, is_given: bool = True) -> Fit:
     roots = replace(
         roots,
         charts=replace(roots.bends, least_degree=least_degree(roots)),
-        misfit=misfit.without_straight(roots.rounding / 1000),
+        misfit=replace(misfit, bends=misfit.bends.astype(np.float32)).without_straight(roots.rounding / 1000),
         true_facets=np.union1d(roots.true_facets, shape.known),
     )
     return Fit(roots, shape.facets, _heights(roots, misfit), shape.hidden_gaps(roots), roughness)

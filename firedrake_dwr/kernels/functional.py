@@ -78,7 +78,7 @@ class Functional:
     on_faces = False
     chunk_bytes = 2**26
     """Boxes are integrated in chunks of about this size, which bounds the memory of a fine composite rule."""
-    many_straight_cells = 500
+    many_straight_cells = 100
     """Beside bent cells, so many repay compiling kernels of their own, which are several times faster."""
     cached_bytes = 2**22
     """Matrices that are only summarised are made in chunks of this size, which stay in the processor's cache."""

@@ -137,7 +137,7 @@ class Cells:
         basis = self.forest.roots.basis
         if basis.degree == 1:
             return self.node_offsets
-        return basis.to_control_points @ self.node_offsets
+        return basis.to_control_points @ self.offsets(basis.nodes)
 
     @cached_property
     def vertex_offsets(self) -> np.ndarray:
