@@ -2,7 +2,7 @@
 
 The flow is a plain Problem, and each goal is the Maximum of a BoundaryFlux, to 1%. The coefficients are 2.951 at
 t = 3.94, and 0.478 at t = 5.69. The lift is the hard one, since the onset of shedding amplifies every cell's error.
-With --tolerance the goal is the mean drag, 1.607. Try next: --stokes --tolerance 4e-5, whose mean is 0.40285.
+With --tolerance the goal is the mean drag, 1.607. Try next: --stokes --tolerance 4e-5, whose mean is 0.40287.
 """
 
 import common

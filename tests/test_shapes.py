@@ -58,7 +58,7 @@ def test_volumes_and_areas(cell):
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", slow("tetrahedron"), slow("hexahedron")])
 @pytest.mark.parametrize("degree", [1, 2, slow(3)])
 def test_the_error_falls_at_the_full_order(cell, degree):
-    V, u, v, x, y, *_ = scalar(ring(cell, 1 + (cell in ("triangle", "quadrilateral"))), degree)
+    V, u, v, x, y, *_ = scalar(ring(cell, 1 if cell == "tetrahedron" or degree == 3 else 2), degree)
     exact = sin(x) * exp(y)
     problem = dwr.Problem(dot(grad(u), grad(v)) * dx, u, DirichletBC(V, exact, "on_boundary"))
     history = dwr.solve(problem, dwr.L2Error(exact), tolerance=0, max_loops=4, marking=dwr.Uniform()).history
@@ -76,9 +76,16 @@ def test_hanging_nodes_and_stretched_cells(cell, family):
     marking = scrambling(
         share=0.2 if V.mesh().geometric_dimension == 2 else 0.08, by_direction=not V.mesh().ufl_cell().is_simplex
     )
-    result = dwr.solve(dwr.Problem(F, u), dwr.Goal(final=u * ds(2)), [0, 50, 100, 150], max_loops=3, marking=marking)
+    result = dwr.solve(
+        dwr.Problem(F, u),
+        dwr.Goal(final=u * ds(2)),
+        [0, 50, 100, 150],
+        max_loops=3,
+        marking=marking,
+        dual_degrees=(5, 2),
+    )
     true = np.pi / 2 / (1e-3 + np.log(2) + 0.5)
-    assert result.estimate == pytest.approx(true - result.value, rel=0.2)
+    assert result.estimate == pytest.approx(true - result.value, rel=0.05)
 
 
 @pytest.mark.parallel([1, 2])
