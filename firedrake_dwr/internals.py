@@ -21,6 +21,7 @@ from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy.spatial import KDTree
 from ufl.classes import Abs
 
 TESTED_RELEASES = ("2026.10",)
@@ -282,6 +283,15 @@ def _target() -> str:
     command = [compiler.cc, *compiler.cflags, "-dM", "-E", "-x", "c", os.devnull]
     macros = subprocess.run(command, capture_output=True).stdout
     return hashlib.sha256(b"".join(sorted(macros.splitlines()))).hexdigest()
+
+
+def search_tree(points: np.ndarray) -> KDTree:
+    """SciPy's tree of `points[point, axis]`.
+
+    A library that PyOP2 has compiled may make the processor flush subnormal numbers to zero. A balanced tree then
+    never finishes on some points with many zeros, and takes all memory.
+    """
+    return KDTree(points, balanced_tree=False)
 
 
 def compiled_library(code: str, is_quick: bool = False) -> str:

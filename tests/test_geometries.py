@@ -77,6 +77,11 @@ def test_second_order_cells_with_the_built_in_kernel(name, dim, tmp_path):
     assert measures(mesh, dx)[0] == pytest.approx(0.75 * np.pi, rel=1e-8)
 
 
+def test_a_torus():
+    mesh = dwr.read_mesh(shapes.GEOMETRIES / "torus.geo")
+    assert measures(mesh, dx, ds) == pytest.approx(4 * np.pi**2 * np.array([0.64, 1.6]), rel=1e-8)
+
+
 def test_a_checkpoint_needs_no_geometry(tmp_path):
     path = saved(tmp_path, "Disk(1) = {0, 0, 0, 1};", ".geo")
     result = dwr.solve(*poisson(dwr.read_mesh(path)), tolerance=1e-6, adapt_degrees=True, output=tmp_path / "run")

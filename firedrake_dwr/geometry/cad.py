@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..extras import optional
+from ..internals import search_tree
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.names import positions
 from .folds import TooCoarseError
@@ -234,7 +234,7 @@ class Cad:
         # Where OpenCASCADE finds no foot, Gmsh silently returns any numbers. A sample is then the better start.
         parameters = np.where(abs(parameters - (low + high) / 2) <= high - low, parameters, low)
         samples = np.stack(np.meshgrid(*np.linspace(low, high, self.samples[dim]).T), -1).reshape(-1, dim)
-        distances, nearest = KDTree(at(samples)).query(points)
+        distances, nearest = search_tree(at(samples)).query(points)
         has_failed = distances < np.linalg.norm(at(parameters) - points, axis=1)
         parameters[has_failed] = samples[nearest[has_failed]]
         feet = at(parameters)

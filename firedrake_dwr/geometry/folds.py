@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from scipy.spatial import KDTree
 
+from ..internals import search_tree
 from ..meshes.charts import Charts
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.lagrange import Basis, lagrange
@@ -81,7 +81,7 @@ def least_degree(roots: CoarseMesh) -> int:
 def _around(roots: CoarseMesh, poor: np.ndarray) -> np.ndarray:
     """The roots within `REACH` of some poor ones, and their neighbours."""
     centres = roots.origin + roots.offsets.mean(1)
-    near = KDTree(centres).query_ball_point(centres[poor], REACH * roots.sizes[poor])
+    near = search_tree(centres).query_ball_point(centres[poor], REACH * roots.sizes[poor])
     return np.flatnonzero(np.isin(roots.vertices, roots.vertices[np.concatenate(near)]).any(1))
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import finat.ufl
 import firedrake
 import numpy as np
-from scipy.spatial import KDTree
 
 from .. import internals
 from ..meshes.labels import BOUNDARY
@@ -64,7 +63,7 @@ class ExportedMesh:
         coordinates = self.mesh.coordinates
         nodes = internals.cell_nodes(coordinates.function_space())
         renumbered = coordinates.dat.data_ro_with_halos.reshape(-1, self.cell.dim)[nodes]
-        self._leaf = KDTree(corners.mean(1)).query(renumbered.mean(1))[1]
+        self._leaf = internals.search_tree(corners.mean(1)).query(renumbered.mean(1))[1]
         self._vertex = np.linalg.norm(renumbered[:, :, None] - corners[self._leaf, None], axis=3).argmin(2)
         self._exchange = Exchange(leaves.comm, leaves.starts, self._leaf)
         self.mesh = internals.relabelled(self.mesh, self._labels())

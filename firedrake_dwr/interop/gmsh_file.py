@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+
+from ..internals import search_tree
 
 FORMAT = re.compile(rb"^\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", re.M)
 
@@ -174,7 +175,7 @@ def _by_coordinates(mesh: Any, entity: tuple[int, int], transformation: np.ndarr
         return None
     copies = np.flatnonzero((mesh.point_data["gmsh:dim_tags"] == entity).all(1))
     matrix = np.reshape(transformation, (4, 4))
-    distances, originals = KDTree(mesh.points @ matrix[:3, :3].T + matrix[:3, 3]).query(mesh.points[copies])
+    distances, originals = search_tree(mesh.points @ matrix[:3, :3].T + matrix[:3, 3]).query(mesh.points[copies])
     if (distances > 1e-6 * np.ptp(mesh.points, axis=0).max()).any():
         return None
     return np.stack([copies, originals], 1)

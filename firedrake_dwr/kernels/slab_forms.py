@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 from ufl import inner
 from ufl.classes import Expr, Grad, Zero
 
@@ -31,6 +30,7 @@ from ..forms.problem import Problem
 from ..forms.slab_terms import SlabTerms
 from ..forms.switches import switches_in
 from ..forms.weak_form import WeakForm
+from ..internals import search_tree
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..spaces.element import Element
 from ..spaces.time_basis import TimeBasis
@@ -264,7 +264,7 @@ def _slope_parts(terms: list[Term], problem: Problem) -> list[Term]:
 def _leaves_around(goal: PointValue, inputs: Inputs) -> np.ndarray:
     """The roots, refined until the cells that the goal's weight reaches are smaller than half its radius."""
     forest = inputs.forest
-    images = KDTree(goal.point + forest.roots.translations)
+    images = search_tree(goal.point + forest.roots.translations)
     leaves = forest.root_keys
     while True:
         cells = Cells(forest, leaves)
