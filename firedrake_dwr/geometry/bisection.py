@@ -17,7 +17,7 @@ from .folds import TooCoarseError
 from .walls import names_of_parts, place_of
 
 DEGREE = 4
-"""In which the children take over their parent's chart. It is a start for their own."""
+"""The degree in which children take over their parent's chart. It is a start for their own."""
 
 
 def bisected(roots: CoarseMesh, facets: np.ndarray) -> tuple[CoarseMesh, np.ndarray]:

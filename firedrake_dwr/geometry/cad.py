@@ -23,7 +23,7 @@ FLAT = ("Point", "Line", "Plane")
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
-    """Gmsh, with a geometry's file as its model. A model and options that the user has there come back afterwards."""
+    """Gmsh, with a geometry's file as its model. A model that the user has open there is current again afterwards."""
     gmsh = optional("gmsh")
     _check_is_whole(path)
     was_running = gmsh.isInitialized()
@@ -177,7 +177,7 @@ class Cad:
             rows, gaps = rows[gaps <= self.allowed_gap], gaps[gaps <= self.allowed_gap]
             if len(rows):
                 are_near.add(tag)
-                scores = 1000 * gaps + self._misfit(dim, tag, corners[rows].mean(1)) / sizes[rows]
+                scores = 1000 * gaps + self._distances(dim, tag, corners[rows].mean(1)) / sizes[rows]
                 is_better = scores < best[rows]
                 best[rows[is_better]] = scores[is_better]
                 tags[rows[is_better]] = tag
@@ -185,7 +185,7 @@ class Cad:
         found[is_wanted] = tags
         return found, are_near
 
-    def _misfit(self, dim: int, tag: int, centres: np.ndarray) -> np.ndarray:
+    def _distances(self, dim: int, tag: int, centres: np.ndarray) -> np.ndarray:
         """How far points lie from an entity; and a little more from a part of a face's surface that is trimmed away."""
         feet = self._closest(dim, tag, centres)
         distances = np.linalg.norm(feet - centres, axis=1)

@@ -52,7 +52,7 @@ class Equation:
         if not self._data.in_space:
             return np.zeros(0, dtype=int), np.zeros(0)
         cell = roots.cell
-        forest = forest_on(roots.in_degree(3))
+        forest = forest_on(roots.in_degree(3))  # The hulls of straight cells would leave out the bulges.
         cells = Cells(forest, forest.root_keys[np.unique(self.facets // len(cell.facets))])
 
         def touching(boxes: CompositeRule) -> np.ndarray:
@@ -96,10 +96,12 @@ class Equations:
             worst = np.where(has_zero, moves / reach, np.inf).argmax()
             name = self._equations[np.where(holds[worst], abs(distances[worst]), -1).argmax()].name
             together = " in common with the other shapes there" if holds[worst].sum() > 1 else ""
-            nearest = f" The nearest is {moves[worst]:.2g} away, and this cell allows {reach[worst]:.2g}."
+            nearest = ""
+            if has_zero[worst]:
+                nearest = f" The nearest is {moves[worst]:.2g} away, and this cell allows {reach[worst]:.2g}."
             raise ValueError(
                 f"{name} has no zero{together} near {place_of(points[worst])}, which lies on its facets."
-                f"{nearest * bool(has_zero[worst])} Check the equation, its units and the label. The mesh's vertices "
+                f"{nearest} Check the equation, its units and the label. The mesh's vertices "
                 "must lie on the shape, and no edge may span much more than a third of a circle."
             )
         return found

@@ -27,9 +27,9 @@ GEOMETRIES = (".geo", ".brep", ".step", ".stp")
 CELLS_ACROSS = 6
 """A coarse mesh has at least so many along the diagonal of its geometry's box."""
 CELLS_AROUND = (8, 14, 24, 48)
-"""And so many around a full circle: the first of these with which no cell folds, and no two walls cross."""
+"""The cells around a full circle: the first of these counts with which no cell folds, and no two walls cross."""
 LEAST_RADIUS = 1e-3
-"""As a share of that diagonal. Sharper curves get no smaller cells: at a cone's tip those would vanish."""
+"""As a share of the geometry's diagonal. Sharper curves get no smaller cells: at a cone's tip those would vanish."""
 
 
 @entry_point
@@ -77,9 +77,12 @@ def read_mesh(
                 return mesh
             return with_shape(read_roots(mesh), lambda roots: Cad(gmsh, geometry, roots, in_space))
 
-    # A .geo file may say how it is to be meshed.
-    *attempts, last = (0,) * (path.suffix.lower() == ".geo" and size is None) + CELLS_AROUND
-    for around in attempts if is_geometry else ():
+    if not is_geometry:
+        return shaped(around=0)
+    *attempts, last = CELLS_AROUND
+    if path.suffix.lower() == ".geo" and size is None:
+        attempts.insert(0, 0)  # The file's own sizes come first.
+    for around in attempts:
         with suppress(TooCoarseError):
             return shaped(around)
     return shaped(last)

@@ -22,12 +22,14 @@ DEGREES = {
 """Each degree starts from the last. Points that are projected from so near are spaced evenly, and fit far better."""
 MANY_NODES = 300_000
 """Charts with fewer go through all degrees, which cost little and might find a narrow feature."""
-ACCURACY = {False: 1e-11, True: 1e-5}
-"""What a chart's last two degrees may add, over its cell's size: with few nodes, and with many."""
+ACCURACY = 1e-11
+"""What a chart's last two degrees may add, over its cell's size."""
+ACCURACY_IF_MANY = 1e-5
+"""`ACCURACY` for charts with `MANY_NODES`, where each further degree costs much memory."""
 VERTEX_REACH = 0.1
 """A vertex that is off by more than this share of its cell's size was not made for the shape."""
 REACH = 0.35
-"""The same for other points. An arc of 120° lies 0.29 of its chord from that."""
+"""The share by which other points may move. An arc of 120° lies 0.29 of its chord from that."""
 
 
 class Shape(Protocol):
@@ -79,7 +81,8 @@ def fitted(roots: CoarseMesh, shape: Shape, is_given: bool = True) -> Fit:
     for degree in [degree for degree in degrees if degree >= charts.basis.degree] or [charts.basis.degree]:
         charts = _snapped(roots, charts.in_degree(degree), shape, inner, REACH)
         has_many = charts.bends[..., 0].size > MANY_NODES
-        allowed = np.maximum(ACCURACY[has_many] * roots.sizes, 100 * roots.rounding)
+        accuracy = ACCURACY_IF_MANY if has_many else ACCURACY
+        allowed = np.maximum(accuracy * roots.sizes, 100 * roots.rounding)
         if has_many and degree >= 4 and (_loss(roots, charts, degree - 2) <= allowed).all():
             break
     degree = next((n + 2 for n in range(2, degree - 2) if (_loss(roots, charts, n) <= allowed).all()), degree)

@@ -19,8 +19,10 @@ FAITHFUL = 0.2
 """An interpolant of a chart may change its Jacobian by this share."""
 REACH = 1.5
 """The cells whose centres lie within so many sizes of a poor one's may bend with it."""
-MOST_ENTRIES = {False: 1e6, True: 1e7}
-"""The most that the cells' matrices may have in a degree above two: for poor cells, and for folded ones."""
+ENTRIES_IF_POOR = 1e6
+"""The most entries of the cells' matrices for a `Relaxation` above degree two, while no cell folds."""
+ENTRIES_IF_FOLDED = 1e7
+"""The most entries of those matrices while some cell folds."""
 CHUNK = 2000
 """The roots whose Jacobians are held at once."""
 
@@ -40,7 +42,8 @@ def unfolded(roots: CoarseMesh, curved: np.ndarray) -> CoarseMesh:
         if (shares > wanted).all():
             break
         patch = _around(roots, np.flatnonzero(shares <= wanted))
-        if degree > 2 and len(patch) * roots.cell.node_count(degree) ** 2 > MOST_ENTRIES[shares.min() <= 0]:
+        most_entries = ENTRIES_IF_FOLDED if shares.min() <= 0 else ENTRIES_IF_POOR
+        if degree > 2 and len(patch) * roots.cell.node_count(degree) ** 2 > most_entries:
             break
         relaxation = Relaxation(roots, curved, patch, degree)
         last = np.inf

@@ -19,8 +19,7 @@ class Nodes:
         numbers: [row, node of the basis].
         row: [number], the first row that has the node.
         node: [number], which node of the basis it is there.
-        dims: [number], the dimension of the vertex, edge, face or cell inside which it lies.
-        entities: [number], the name of that entity.
+        entities: [number], the name of the vertex, edge, face or cell inside which it lies.
     """
 
     def __init__(self, roots: CoarseMesh, rows: np.ndarray, basis: Basis) -> None:
@@ -31,7 +30,6 @@ class Nodes:
         self.numbers = numbers.reshape(len(rows), len(basis))
         self.row, self.node = np.divmod(first, len(basis))
         entity = entity_of_nodes(basis)[self.node]
-        self.dims = cell.entity_dims[entity]
         self.entities = (vertices @ cell.entities.T.astype(np.uint64))[self.row, entity]
 
     def __len__(self) -> int:

@@ -15,7 +15,7 @@ from .walls import place_of
 ALLOWED_GAP = {2: 1e-7, 3: 1e-4}
 """How far a chart may miss its shape, over the size of the given cell, by dimension."""
 ALLOWED_ROUGHNESS = 1e-3
-"""What its two highest degrees may add, over that size."""
+"""What a chart's two highest degrees may add, over the size of the given cell."""
 MAX_ROUNDS = {2: 20, 3: 3}
 MORE_CELLS = 3000
 """No further round starts once so many cells have been added."""
@@ -29,9 +29,8 @@ def resolving(roots: CoarseMesh, shape_for: Callable[[CoarseMesh], Shape], may_b
     fit = fitted(roots, shape_for(roots))
     sizes = roots.sizes
     for _ in range(MAX_ROUNDS[dim] if may_bisect and roots.cell.simplex else 0):
-        is_poor = (np.maximum(fit.seen, fit.hidden) > _allowed(fit, sizes)) | (
-            fit.roughness > ALLOWED_ROUGHNESS * sizes
-        )
+        misses_shape = np.maximum(fit.seen, fit.hidden) > _allowed(fit, sizes)
+        is_poor = misses_shape | (fit.roughness > ALLOWED_ROUGHNESS * sizes)
         facets = fit.facets[is_poor[fit.facets // len(roots.cell.facets)]]
         if not len(facets) or len(fit.roots) > len(roots) + MORE_CELLS:
             break

@@ -32,10 +32,10 @@ def region_walls(roots: CoarseMesh) -> np.ndarray:
     regions = signatures(len(roots), roots.regions).repeat(len(roots.cell.facets))
     if (regions == regions[0]).all():
         return roots.boundary
-    names = (scramble(roots.vertices) @ roots.cell.facets.T.astype(np.uint64)).ravel()
-    return np.union1d(
-        roots.boundary, np.flatnonzero(np.isin(names, names[regions != regions[positions(names, names)]]))
-    )
+    names = roots.facet_names
+    # `positions` finds one side of each facet, so the other side notices a change of region.
+    interfaces = names[regions != regions[positions(names, names)]]
+    return np.union1d(roots.boundary, np.flatnonzero(np.isin(names, interfaces)))
 
 
 def all_walls(roots: CoarseMesh) -> np.ndarray:

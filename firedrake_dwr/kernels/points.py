@@ -62,7 +62,7 @@ class Points:
         return np.where(abs(x) < ROUNDING * abs(x).max(1, keepdims=True), 0.0, x)
 
     def bends(self, charts: Charts) -> np.ndarray:
-        """[point, axis]"""
+        """[point, axis]: how far the charts move each point from where a straight root would have it."""
         cells = self.cells.taken(self.owner)
         return charts.at(cells.root, cells.in_root(self.nodes[self.node, None]))[:, 0]
 

@@ -133,9 +133,14 @@ class CoarseMesh:
         return replace(self.on_corners(corners), charts=charts.without_straight(self.rounding))
 
     @property
+    def facet_names(self) -> np.ndarray:
+        """[root * facets + facet]: a name on which the two roots that share a facet agree."""
+        return (scramble(self.vertices) @ self.cell.facets.T.astype(np.uint64)).ravel()
+
+    @property
     def conforming(self) -> bool:
         """Whether every facet is shared by two cells or lies on the boundary."""
-        _, uses = np.unique(scramble(self.vertices) @ self.cell.facets.T.astype(np.uint64), return_counts=True)
+        _, uses = np.unique(self.facet_names, return_counts=True)
         return bool((uses == 1).sum() == len(self.boundary))
 
     @property
@@ -171,7 +176,7 @@ class CoarseMesh:
 
     def _parts(self) -> np.ndarray:
         """[root]: the number of its connected part, in which cells are joined by facets."""
-        names = (scramble(self.vertices) @ self.cell.facets.T.astype(np.uint64)).ravel()
+        names = self.facet_names
         order = np.argsort(names)
         shared = np.flatnonzero(np.diff(names[order]) == 0)
         neighbours = order[[shared, shared + 1]] // len(self.cell.facets)
