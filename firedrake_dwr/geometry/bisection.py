@@ -6,6 +6,7 @@ A cell that loses an edge loses its longest too, which keeps the angles (M.-C. R
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,15 +21,41 @@ DEGREE = 4
 """The degree in which children take over their parent's chart. It is a start for their own."""
 
 
+class Children(NamedTuple):
+    """The cells into which bisection has cut some roots, and the roots that it has left whole."""
+
+    parents: np.ndarray
+    vertices: np.ndarray
+    """[child, vertex]: their numbers, which go on from those of the roots."""
+    corners: np.ndarray
+    """[child, vertex, axis], in the reference coordinates of the parent."""
+    is_outer: np.ndarray
+    """[child, vertex]: whether the facet opposite it lies in the same facet of the parent."""
+
+
 def bisected(roots: CoarseMesh, facets: np.ndarray) -> tuple[CoarseMesh, np.ndarray]:
     """The mesh with all edges of some facets halved, and the parent of each of its roots; or a `TooCoarseError`."""
+    cell = roots.cell
+    children = _children(roots, facets)
+    straight = _straight_mesh(roots, children)
+    basis = lagrange(cell, DEGREE)
+    bent, _ = roots.bends.rows_of(children.parents)
+    bends = roots.bends.at(children.parents[bent], cell.vertex_weights(basis.nodes) @ children.corners[bent])
+    finer = straight.with_charts(Charts(bent, basis, bends))
+    before, after = (np.linalg.det(cell.axes(mesh.vertex_offsets)) for mesh in (straight, finer))
+    if (after / before <= 0).any():
+        raise TooCoarseError(f"A thin cell near {place_of(finer.origin[(after / before).argmin()])} cannot be halved.")
+    return finer, children.parents
+
+
+def _children(roots: CoarseMesh, facets: np.ndarray) -> Children:
+    """Cuts each cell at the longest of its edges that are to be halved, until none is left."""
     cell = roots.cell
     ends = np.nonzero(cell.edges)[1].reshape(-1, 2)
     halved = _edges_to_halve(roots, ends, facets)
     parents = np.arange(len(roots))
     vertices = roots.vertices
     corners = np.tile(cell.vertices, (len(roots), 1, 1))
-    # [cell, vertex]: whether the facet opposite it lies in the same facet of the parent.
     is_outer = np.full(vertices.shape, True)
     while (ranks := positions(halved, scramble(vertices)[:, ends].sum(2))).max() >= 0:
         cut = np.flatnonzero(ranks.max(1) >= 0)
@@ -40,25 +67,22 @@ def bisected(roots: CoarseMesh, facets: np.ndarray) -> tuple[CoarseMesh, np.ndar
             vertices[children, replaced] = roots.vertices.max() + 1 + ranks[cut].max(1)
             corners[children, replaced] = middles
             is_outer[children, kept] = False
+    return Children(parents, vertices, corners, is_outer)
 
-    count = len(cell.facets)
-    old_facets = np.where(is_outer, count * parents[:, None] + np.arange(count), -1).ravel()
-    straight = replace(
-        roots.on_corners(roots.origin[parents, None] + roots.straight_offsets(parents, corners)),
-        vertices=vertices,
+
+def _straight_mesh(roots: CoarseMesh, children: Children) -> CoarseMesh:
+    """The children as roots with no bends, and with the labels of their parents."""
+    parents = children.parents
+    count = len(roots.cell.facets)
+    old_facets = np.where(children.is_outer, count * parents[:, None] + np.arange(count), -1).ravel()
+    return replace(
+        roots.on_corners(roots.origin[parents, None] + roots.straight_offsets(parents, children.corners)),
+        vertices=children.vertices,
         boundary=np.flatnonzero(np.isin(old_facets, roots.boundary)),
         true_facets=np.flatnonzero(np.isin(old_facets, roots.true_facets)),
         facet_labels={label: np.flatnonzero(np.isin(old_facets, old)) for label, old in roots.facet_labels.items()},
         regions={label: np.flatnonzero(np.isin(parents, old)) for label, old in roots.regions.items()},
     )
-    basis = lagrange(cell, DEGREE)
-    bent, _ = roots.bends.rows_of(parents)
-    bends = roots.bends.at(parents[bent], cell.vertex_weights(basis.nodes) @ corners[bent])
-    finer = straight.with_charts(Charts(bent, basis, bends))
-    before, after = (np.linalg.det(cell.axes(mesh.vertex_offsets)) for mesh in (straight, finer))
-    if (after / before <= 0).any():
-        raise TooCoarseError(f"A thin cell near {place_of(finer.origin[(after / before).argmin()])} cannot be halved.")
-    return finer, parents
 
 
 def _edges_to_halve(roots: CoarseMesh, ends: np.ndarray, facets: np.ndarray) -> np.ndarray:

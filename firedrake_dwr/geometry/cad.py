@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..extras import optional
-from ..internals import search_tree
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.names import positions
+from .cad_entity import Entity
 from .folds import TooCoarseError
 from .walls import all_walls, names_of_parts, parts_of, place_of
 
@@ -85,10 +85,6 @@ class Cad:
 
     allowed_gap = 0.02
     """A vertex that is off by more than this share of its cell's size was not made from the geometry."""
-    polishing_steps = 8
-    """The patches of Gmsh's built-in kernel miss the nearest point by up to a hundredth."""
-    samples = {1: 256, 2: 24}
-    """Along each parameter of a curve, and of a face."""
 
     def __init__(self, gmsh: Any, path: Path, roots: CoarseMesh, in_space: np.ndarray) -> None:
         self._model = model = gmsh.model
@@ -117,7 +113,7 @@ class Cad:
         found = points.copy()
         for number, (dim, tag) in enumerate(places.tolist()):
             own = place.ravel() == number
-            found[own] = self._closest(dim, tag, self._lifted(points[own])) @ self._in_space[:-1].T
+            found[own] = Entity(self._model, dim, tag).closest(self._lifted(points[own])) @ self._in_space[:-1].T
         if (is_far := ~(np.linalg.norm(found - points, axis=1) <= reach)).any():
             raise TooCoarseError(f"The mesh is too coarse for its shape near {place_of(points[is_far][0])}.")
         return found
@@ -162,43 +158,35 @@ class Cad:
         is_wanted = is_wanted.reshape(corners.shape[:2])
         sizes = self._roots.sizes[walls // len(self._roots.cell.facets), None].repeat(corners.shape[1], 1)[is_wanted]
         corners = self._lifted(corners[is_wanted])
-        low, high = corners.min(1), corners.max(1)
         best = np.full(len(corners), np.inf)
         tags = np.full(len(corners), -1)
         are_near = set()
         for _, tag in self._model.getEntities(dim):
-            box = np.reshape(self._model.getBoundingBox(dim, tag), (2, 3))
-            # The built-in kernel's boxes are those of a few samples.
-            margin = self.allowed_gap * sizes[:, None] + 0.1 * np.ptp(box, axis=0).max()
-            rows = np.flatnonzero(((low >= box[0] - margin) & (high <= box[1] + margin)).all(1))
-            points, point = np.unique(corners[rows].reshape(-1, 3), axis=0, return_inverse=True)
-            distances = np.linalg.norm(self._closest(dim, tag, points) - points, axis=1)
-            gaps = distances[point.reshape(corners[rows].shape[:2])].max(1) / sizes[rows]
-            rows, gaps = rows[gaps <= self.allowed_gap], gaps[gaps <= self.allowed_gap]
+            rows, scores = self._candidates(Entity(self._model, dim, tag), corners, sizes)
             if len(rows):
                 are_near.add(tag)
-                scores = 1000 * gaps + self._distances(dim, tag, corners[rows].mean(1)) / sizes[rows]
-                is_better = scores < best[rows]
-                best[rows[is_better]] = scores[is_better]
-                tags[rows[is_better]] = tag
+            is_better = scores < best[rows]
+            best[rows[is_better]] = scores[is_better]
+            tags[rows[is_better]] = tag
         found = np.full(is_wanted.shape, -1)
         found[is_wanted] = tags
         return found, are_near
 
-    def _distances(self, dim: int, tag: int, centres: np.ndarray) -> np.ndarray:
-        """How far points lie from an entity; and a little more from a part of a face's surface that is trimmed away."""
-        feet = self._closest(dim, tag, centres)
-        distances = np.linalg.norm(feet - centres, axis=1)
-        if dim < 2:
-            return distances
-        return distances + 1e-3 * self._roots.sizes.min() * ~self._are_inside(tag, feet)
-
-    def _are_inside(self, tag: int, points: np.ndarray) -> np.ndarray:
-        """Whether each point of a face's surface lies within its bounds. Gmsh only counts those that do."""
-        count = self._model.isInside(2, tag, points.ravel())
-        if count in (0, len(points)):
-            return np.full(len(points), count > 0)
-        return np.concatenate([self._are_inside(tag, half) for half in np.array_split(points, 2)])
+    def _candidates(self, entity: Entity, corners: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parts whose `corners[part, vertex, 3]` all lie on an entity, and for each a measure of its misfit."""
+        low, high = entity.box
+        # The built-in kernel's boxes are those of a few samples.
+        margins = self.allowed_gap * sizes[:, None, None] + 0.1 * (high - low).max()
+        rows = np.flatnonzero(((corners >= low - margins) & (corners <= high + margins)).all((1, 2)))
+        points, point = np.unique(corners[rows].reshape(-1, 3), axis=0, return_inverse=True)
+        distances = np.linalg.norm(entity.closest(points) - points, axis=1)
+        gaps = distances[point.reshape(corners[rows].shape[:2])].max(1) / sizes[rows]
+        rows, gaps = rows[gaps <= self.allowed_gap], gaps[gaps <= self.allowed_gap]
+        # Of several entities through the same corners, the one nearest the centre wins, unless it is trimmed there.
+        centres = corners[rows].mean(1)
+        feet = entity.closest(centres)
+        distances = np.linalg.norm(feet - centres, axis=1) + 1e-3 * self._roots.sizes.min() * ~entity.holds(feet)
+        return rows, 1000 * gaps + distances / sizes[rows]
 
     def _check_all_are_meshed(self, meshed: set[int], path: Path) -> None:
         """Refuses a part of the geometry of whose outer boundary the mesh has only some, as if it lacked a hole."""
@@ -209,7 +197,7 @@ class Cad:
                 tag for tag in model.getAdjacencies(dim, part)[1] if len(model.getAdjacencies(dim - 1, tag)[0]) == 1
             ]
             if meshed.intersection(outer) and (missing := sorted(set(outer) - meshed)):
-                centre = np.reshape(model.getBoundingBox(dim - 1, missing[0]), (2, 3)).mean(0)
+                centre = Entity(model, dim - 1, missing[0]).box.mean(0)
                 raise ValueError(
                     f"The geometry {path} does not fit the mesh: it has a boundary around {place_of(centre)}, where "
                     "the mesh has none. Give the geometry from which the mesh was made."
@@ -217,40 +205,3 @@ class Cad:
 
     def _lifted(self, points: np.ndarray) -> np.ndarray:
         return points @ self._in_space[:-1] + self._in_space[-1]
-
-    def _closest(self, dim: int, tag: int, points: np.ndarray) -> np.ndarray:
-        """[point, 3]: the nearest points of an entity, by Gauss–Newton steps in its parameters."""
-        model = self._model
-        if dim == 0 or not len(points):
-            return np.broadcast_to(model.getValue(0, tag, []) if dim == 0 else 0.0, points.shape)
-        feet, parameters = (np.reshape(a, (len(points), -1)) for a in model.getClosestPoint(dim, tag, points.ravel()))
-        if model.getType(dim, tag) == "Plane":
-            return feet
-        low, high = np.array(model.getParametrizationBounds(dim, tag))
-
-        def at(parameters: np.ndarray) -> np.ndarray:
-            return np.reshape(model.getValue(dim, tag, parameters.ravel()), (-1, 3))
-
-        # Where OpenCASCADE finds no foot, Gmsh silently returns any numbers. A sample is then the better start.
-        parameters = np.where(abs(parameters - (low + high) / 2) <= high - low, parameters, low)
-        samples = np.stack(np.meshgrid(*np.linspace(low, high, self.samples[dim]).T), -1).reshape(-1, dim)
-        distances, nearest = search_tree(at(samples)).query(points)
-        has_failed = distances < np.linalg.norm(at(parameters) - points, axis=1)
-        parameters[has_failed] = samples[nearest[has_failed]]
-        feet = at(parameters)
-
-        low, high = np.minimum(low, parameters), np.maximum(high, parameters)
-        active = np.arange(len(points))
-        for _ in range(self.polishing_steps):
-            tangents = np.reshape(model.getDerivative(dim, tag, parameters[active].ravel()), (-1, dim, 3))
-            steps = ((points - feet)[active, None] @ np.linalg.pinv(tangents, 1e-8))[:, 0]
-            trials = (parameters[active] + steps).clip(low[active], high[active])
-            moved = at(trials)
-            before, after = (np.linalg.norm(ends - points[active], axis=1) for ends in (feet[active], moved))
-            rounding = 1e-15 * abs(moved).max(1)
-            gains = (after <= before + rounding) & (abs(moved - feet[active]).max(1) > 10 * rounding)
-            active = active[gains]
-            feet[active], parameters[active] = moved[gains], trials[gains]
-            if not len(active):
-                break
-        return feet

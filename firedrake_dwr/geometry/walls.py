@@ -67,17 +67,10 @@ def roots_at(roots: CoarseMesh, facets: np.ndarray, dim: int) -> np.ndarray:
 
 
 def areas(roots: CoarseMesh, facets: np.ndarray, entities: np.ndarray) -> np.ndarray:
-    """[facet, part, axis]: `Cells.areas` of the facets, at the centres of `entities[facet, part]`."""
+    """[facet, part, axis]: `ReferenceCell.areas` of the facets, at the centres of `entities[facet, part]`."""
     cell = roots.cell
     root, facet = np.divmod(facets, len(cell.facets))
-    jacobians = roots.jacobians(root, cell.entity_centres[entities])
-    # Cofactors, since a cell with two facets on one smooth wall has no inverse Jacobian where those meet.
-    if cell.dim == 2:
-        cofactors = jacobians[..., ::-1, ::-1] * [[1, -1], [-1, 1]]
-    else:
-        cofactors = np.cross(jacobians[..., [1, 2, 0]], jacobians[..., [2, 0, 1]], axis=-2)
-    signs = np.sign(np.linalg.det(cell.axes(roots.vertex_offsets[root])))
-    return np.einsum("f,fpij,fj->fpi", signs, cofactors, cell.scaled_normals[facet])
+    return cell.areas(facet, roots.jacobians(root, cell.entity_centres[entities]))
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:

@@ -72,8 +72,7 @@ class Cells:
         """[cell, point, axis]: the outer normal of one facet each, as long as the facet is large there."""
         cell = self.forest.cell
         jacobians = self.forest.roots.jacobians(self.root, self.in_root(points)) @ cell.axes(self.corners)[:, None]
-        normals = np.linalg.solve(jacobians.swapaxes(2, 3), cell.scaled_normals[facets, None, :, None])[..., 0]
-        return normals * abs(np.linalg.det(jacobians))[..., None]
+        return cell.areas(facets, jacobians)
 
     def in_root(self, points: np.ndarray) -> np.ndarray:
         """[cell, point, axis]: reference points in the reference coordinates of each cell's root."""

@@ -125,6 +125,20 @@ class ReferenceCell:
         opposite = self.facets.argmin(1)
         return np.vstack([np.ones(self.dim), -np.eye(self.dim)])[opposite]
 
+    def areas(self, facets: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
+        """[cell, point, axis]: the outer normal of one facet each, as long as the facet is large, by Nanson's formula.
+
+        It takes cofactors, since `jacobians[cell, point]` are singular where two facets on one smooth wall meet.
+        """
+        if self.dim == 3:
+            cofactors = np.cross(jacobians[..., [1, 2, 0]], jacobians[..., [2, 0, 1]], axis=-2)
+        elif self.dim == 2:
+            cofactors = jacobians[..., ::-1, ::-1] * [[1, -1], [-1, 1]]
+        else:
+            cofactors = np.ones_like(jacobians)
+        orientations = np.sign((cofactors * jacobians).sum((1, 2, 3)))
+        return np.einsum("c,cpij,cj->cpi", orientations, cofactors, self.scaled_normals[facets])
+
     def quadrature(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """The points and weights of a rule that is exact in a degree."""
         rule = create_quadrature(ufc_cell(self.name), degree)
