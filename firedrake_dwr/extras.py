@@ -6,6 +6,9 @@ from importlib import import_module
 from typing import Any
 
 EXTRAS = {
+    "meshio": ("mesh", "meshio", "Reading a mesh file"),
+    "bs4": ("mesh", "beautifulsoup4", "Reading a mesh file"),
+    "netCDF4": ("exodus", "netCDF4", "Reading an Exodus file"),
     "matplotlib": ("plot", "matplotlib", "Plotting"),
     "vtkmodules": ("vtk", "vtk", "Writing ParaView files"),
     "gmsh": ("gmsh", "gmsh", "Reading a geometry with Gmsh"),

@@ -97,6 +97,11 @@ def entity_nodes(space: Any) -> list[list[int]]:
     return [nodes for dimension in in_order for _, nodes in sorted(by_dimension[dimension].items())]
 
 
+def summands(enriched: Any) -> list[Any]:
+    """The elements whose sum an `EnrichedElement` is."""
+    return list(_private(enriched, "_elements"))
+
+
 def macro_facets(space: Any) -> list[np.ndarray]:
     """The corners of the facets at which a macro element splits its reference cell."""
 

@@ -10,7 +10,7 @@ from firedrake_dwr import Dt, t
 from firedrake_dwr.algebra.plan import Candidate, SolverLimits, SolverOptions, SolverPlan
 from firedrake_dwr.interop import reading
 
-CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "prism", "hexahedron"]
 
 
 def slow(*values):
@@ -22,6 +22,8 @@ def unit_mesh(cell, n=2, comm=COMM_WORLD):
         return UnitIntervalMesh(n, comm=comm)
     if cell in ("triangle", "quadrilateral"):
         return UnitSquareMesh(n, n, quadrilateral=cell == "quadrilateral", comm=comm)
+    if cell == "prism":
+        return ExtrudedMesh(UnitSquareMesh(n, n, comm=comm), n)
     return UnitCubeMesh(n, n, n, hexahedral=cell == "hexahedron", comm=comm)
 
 
@@ -64,7 +66,7 @@ def scrambling(seed=0, share=0.25, by_direction=False):
     random = np.random.default_rng(seed)
 
     def marking(indicators):
-        shapes = [(len(cells), indicators.dim) if by_direction else len(cells) for cells in indicators.space]
+        shapes = [(len(cells), indicators.directions) if by_direction else len(cells) for cells in indicators.space]
         refine = [random.permutation(np.prod(shape)).reshape(shape) < share * np.prod(shape) for shape in shapes]
         coarsen = [random.random(shape) < 0.9 for shape in shapes]
         return dwr.Marks(bisect=np.arange(len(refine)) == 0, refine=refine, coarsen=coarsen)

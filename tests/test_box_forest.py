@@ -1,4 +1,4 @@
-"""Quadrilaterals and hexahedra that are cut in single directions, checked by their geometry alone."""
+"""Quadrilaterals, prisms and hexahedra that are cut in single directions, checked by their geometry alone."""
 
 import numpy as np
 import pytest
@@ -34,10 +34,12 @@ def check_space(forest, leaves):
     """It holds the polynomials, and nothing that jumps."""
     mesh, cell, random = LeafMesh(forest, leaves), forest.cell, np.random.default_rng(0)
     space = Space(mesh, element(Block(lagrange(cell, 3))))
-    cubic = np.prod((mesh.whole.coordinates(space.element.nodes) - 0.3) ** 3, axis=2)[..., None]
+    points = mesh.whole.coordinates(space.element.nodes)
+    cubic = np.prod([(points[..., axes].mean(2) - 0.3) ** 3 for axes in cell.factor_axes], axis=0)[..., None]
     assert np.allclose(space.to_cells(space.from_cells(cubic)), cubic, rtol=0, atol=1e-13)
     field = Field(mesh, space.element, space.to_cells(random.random((space.size, 1)))[..., 0])
-    on_facets = np.where(cell.scaled_normals, cell.scaled_normals > 0, random.random(cell.scaled_normals.shape))
+    weights = cell.facets * random.random(cell.facets.shape)
+    on_facets = weights @ cell.vertices / weights.sum(1, keepdims=True)
     beyond = mesh.whole.coordinates(on_facets + 1e-7 * cell.scaled_normals).reshape(-1, cell.dim)
     inside = (abs(beyond - 0.5) < 0.5).all(1)
     others = Sampler(mesh, *mesh.locate(beyond[inside], "")).evaluate(field)
@@ -55,6 +57,16 @@ def test_spaces_are_continuous_between_neighbours_of_every_orientation(monkeypat
         check_space(forest, leaves)
         hanging += not forest.is_isotropic(leaves)
     assert hanging == turn + 1
+
+
+def test_spaces_are_continuous_between_prisms_of_every_orientation(monkeypatch):
+    mesh = ExtrudedMesh(UnitSquareMesh(1, 1), 2)
+    for turn in range(36):
+        turn_cells(monkeypatch, lambda centres, turn=turn: turn + (1 + turn // 12) * np.argsort(centres @ [1, 2, 4]))
+        forest = forest_on(read_roots(mesh))
+        leaves = random_leaves(forest, turn, rounds=9)
+        assert not forest.is_isotropic(leaves)
+        check_space(forest, leaves)
 
 
 def test_a_face_that_is_cut_crosswise_gets_a_further_cut():
@@ -77,7 +89,7 @@ def test_the_common_refinement_has_every_overlap_once(cell):
         assert np.array_equal(np.diff(extents(forest, pieces), axis=0)[0].prod(1), volumes[own, other])
 
 
-@pytest.mark.parametrize("cell", BOXES)
+@pytest.mark.parametrize("cell", [*BOXES, "prism"])
 def test_cells_merge_back_to_the_roots(cell):
     forest = forest_on(read_roots(unit_mesh(cell)))
     leaves, axes = forest.root_keys, np.eye(forest.directions, dtype=bool)

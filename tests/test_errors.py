@@ -123,7 +123,6 @@ UNSUPPORTED = {
     "Mixed-cell": lambda h: dwr.Darcy(Mesh(str(Path(__file__).parent / "data" / "plate_mixed.msh"))),
     "at least three cells": lambda h: Heat(PeriodicUnitIntervalMesh(2)).problem(),
     "Manifold": lambda h: Heat(UnitIcosahedralSphereMesh()).problem(),
-    "Prisms": lambda h: Heat(ExtrudedMesh(UnitSquareMesh(1, 1), 2)).problem(),
     "hanging nodes": lambda h: Heat(
         h.solve(max_loops=2, marking=dwr.PaperMarking(space_top=0.1)).at(1).function_space().mesh()
     ).problem(),

@@ -91,11 +91,11 @@ def test_estimate_is_the_change_to_the_enriched_solution(cell):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("cell", ["quadrilateral", "hexahedron"])
+@pytest.mark.parametrize("cell", ["quadrilateral", "prism", "hexahedron"])
 def test_identities_on_cells_that_are_turned_and_cut_at_random(monkeypatch, cell, seed):
     factors = np.random.default_rng(seed).random(3) * 1e4
     turn_cells(monkeypatch, lambda centres: (centres.round(6) @ factors[: centres.shape[1]]).astype(int))
-    check_reproduces(small_mesh(cell), 2 if cell == "hexahedron" else 3, 1, seed=seed, by_direction=True)
+    check_reproduces(small_mesh(cell), 3 if cell == "quadrilateral" else 2, 1, seed=seed, by_direction=True)
     check_conserves_mass(cell, seed=seed, by_direction=True)
     check_estimate_is_the_enriched_change(cell, seed=seed, by_direction=True)
 
@@ -104,10 +104,10 @@ def test_identities_on_cells_that_are_turned_and_cut_at_random(monkeypatch, cell
 @pytest.mark.timeout(900)
 def test_identities_in_parallel(monkeypatch):
     for cell in CELLS:
-        check_reproduces(small_mesh(cell), 2 if cell in ("tetrahedron", "hexahedron") else 3, 1)
+        check_reproduces(small_mesh(cell), 2 if cell in CELLS[3:] else 3, 1)
         check_conserves_mass(cell)
         check_estimate_is_the_enriched_change(cell)
-    for cell in "quadrilateral", "hexahedron":
+    for cell in "quadrilateral", "prism", "hexahedron":
         test_identities_on_cells_that_are_turned_and_cut_at_random(monkeypatch, cell, 3)
 
 

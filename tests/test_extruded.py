@@ -45,7 +45,10 @@ def check_every_measure(base, family):
     assert assemble(result.at() * dx) == pytest.approx(assemble(u * dx), rel=1e-9)
 
 
-@pytest.mark.parametrize(("base", "family"), [("interval", "CG"), slow("interval", "DQ"), slow("quadrilateral", "CG")])
+@pytest.mark.parametrize(
+    ("base", "family"),
+    [("interval", "CG"), ("triangle", "CG"), ("triangle", "DQ"), slow("interval", "DQ"), slow("quadrilateral", "CG")],
+)
 def test_every_measure_is_firedrakes(base, family):
     check_every_measure(base, family)
 

@@ -79,7 +79,6 @@ def test_bad_files_are_named(folder):
     for path, kind, message in (
         (folder, ValueError, "cut off or damaged"),
         (Path(__file__), ValueError, "not a Gmsh mesh"),
-        (DATA / "plate_mixed.msh", dwr.UnsupportedError, "Mixed-cell.*quad and triangle"),
         (DATA / "none.msh", FileNotFoundError, "none.msh"),
     ):
         with pytest.raises(kind, match=message):

@@ -111,11 +111,10 @@ def resolving_points(
     def too_wide(cells: Cells) -> np.ndarray:
         leaf, reference = forest.descend(cells.keys, roots, in_roots)
         holders = cells.taken(leaf)
-        to_facets = np.stack([reference, 1 - reference], 2)
-        if forest.cell.simplex:
-            to_facets = forest.cell.vertex_weights(reference)[:, None]
-        on_facet = ON_FACET * 2.0 ** forest.axis_levels(holders.keys)[..., None]
-        is_near = ((to_facets > on_facet) & (to_facets < NEAR_FACET)).any(2)
+        across = forest.cell.facet_directions
+        to_facets = forest.cell.barycentric(reference)
+        on_facet = ON_FACET * 2.0 ** forest.axis_levels(holders.keys)[:, across]
+        is_near = ((to_facets > on_facet) & (to_facets < NEAR_FACET)) @ (across[:, None] == range(forest.directions))
         is_near |= (to_source < NEAR_SOURCE * holders.diameters)[:, None]
         marks = np.zeros((len(cells), forest.directions), dtype=bool)
         np.logical_or.at(marks, leaf, is_near)
@@ -130,7 +129,7 @@ def _thin_in_functions(probers: dict[Prober, bool], limits: RefinementLimits, ce
     marks = np.zeros((len(cells), cells.forest.cell.dim), dtype=bool)
     for prober, is_factor in probers.items():
         marks |= concatenated(mesh.comm, prober.thin(mesh.local, is_factor))
-    return _as_allowed(marks, limits, cells.forest)
+    return _as_allowed(cells.forest.cell.by_direction(marks), limits, cells.forest)
 
 
 def _thin(data: Data, times: np.ndarray, limits: RefinementLimits, cells: Cells) -> np.ndarray:

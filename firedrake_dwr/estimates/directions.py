@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cache, partial, reduce
+from functools import cache, partial
+from math import prod
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,7 +13,7 @@ from ..spaces.space import Space
 
 
 def interpolation_errors(space: Space, primal: Element, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """[local cell, direction]: ρ(w − R_a w), where R_a interpolates onto the primal degree along the axis a alone."""
+    """[local cell, direction]: ρ(w − R_a w), where R_a interpolates onto the primal degree in the direction a alone."""
     shares = space.shared_out(residual)
     cells = space.to_cells(weight)
     parts = (space.local_values(surplus @ cells) for surplus in surpluses(space.element, primal))
@@ -21,21 +22,19 @@ def interpolation_errors(space: Space, primal: Element, residual: np.ndarray, we
 
 @cache
 def surpluses(enriched: Element, primal: Element) -> np.ndarray:
-    """[axis, dof, dof]: I − R_a on a quadrilateral or a hexahedron."""
-    axes = range(enriched.cell.dim)
+    """[direction, dof, dof]: I − R_a."""
+    axes = range(len(enriched.cell.factors))
     return np.array([block_diag(*map(partial(_surplus, axis), enriched.blocks, primal.blocks)) for axis in axes])
 
 
 def _surplus(axis: int, enriched: Block, primal: Block) -> np.ndarray:
-    """I − R_a of one field, whose dofs are a tensor product over the axes and the components."""
-    size = enriched.basis.degree + 1
-    before = np.eye(size**axis)
-    after = np.eye(size ** (enriched.basis.cell.dim - 1 - axis))
-    terms = []
-    for component, unit in enumerate(np.eye(enriched.components)):
-        restriction = primal.family.restriction_on_line(enriched.basis, primal.basis, is_along=component == axis)
-        terms.append(reduce(np.kron, [before, np.eye(size) - restriction, after, np.diag(unit)]))
-    return np.sum(terms, axis=0)
+    """I − R_a of one field, whose dofs are a tensor product over the directions and the components."""
+    sizes = list(map(len, enriched.basis.factors))
+    before = np.eye(prod(sizes[:axis]))
+    after = np.eye(prod(sizes[axis + 1 :]))
+    restriction = primal.family.restriction_in_factor(enriched.basis, primal.basis, enriched.components, axis)
+    size = len(enriched.basis) * enriched.components
+    return np.eye(size) - np.einsum("ab,icjd,ef->aiecbjfd", before, restriction, after).reshape(size, size)
 
 
 def fractions(parts: np.ndarray) -> np.ndarray:

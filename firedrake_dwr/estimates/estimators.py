@@ -145,7 +145,9 @@ class _Stabilisation:
             return
         variants = [enriched.sizes]
         if by_direction:
-            variants += [primal.level.sizes._replace(halved_axis=axis) for axis in range(primal.space.element.cell.dim)]
+            variants += [
+                primal.level.sizes._replace(halved_axis=axis) for axis in range(dual.slab.mesh.forest.directions)
+            ]
         as_it_is = primal.cell_residual(dual.slab, dual.u_primal)
         for sizes in variants:
             self._variants.append((sizes, as_it_is - primal.cell_residual(dual.slab, dual.u_primal, sizes=sizes)))

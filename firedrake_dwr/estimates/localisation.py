@@ -54,7 +54,7 @@ def _by_coarseness(grid: Grid, has_steps: bool) -> LocalErrors:
     cells = []
     for step, leaves in zip(steps, grid.local_leaves, strict=True):
         levels = grid.forest.axis_levels(leaves)
-        halvings_of_volume = grid.forest.cell.dim * levels.mean(1, keepdims=True)
+        halvings_of_volume = (levels @ grid.forest.cell.factor_dims)[:, None]
         cells.append(step * 0.5 ** (halvings_of_volume + 2 * levels)[None])
     comm = grid.forest.comm
     total = comm.allreduce(sum(map(np.sum, cells)))

@@ -15,9 +15,9 @@ from ufl.classes import Expr, Grad, Restricted
 
 from .. import internals
 from ..errors import UnsupportedError
-from ..interop.reading import read_entities
+from ..interop.reading import read_entities, read_marked
 from ..meshes.coarse_mesh import CoarseMesh
-from ..meshes.labels import Entities, Label, numbered
+from ..meshes.labels import Entities, Label, numbered, pins_of
 from ..parallel import anywhere
 from ..spaces.element import Element
 from .checks import check_boundary_label, checked, mesh_of
@@ -51,6 +51,8 @@ def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: Coar
     """A Firedrake condition, or a model's own, checked and with the data that it has now."""
     if not isinstance(bc, Dirichlet):
         bc = _from_firedrake(bc, u, element, roots)
+    pins = pins_of(mesh_of(u))
+    bc = replace(bc, labels=tuple(read_marked(pins[own], roots) if own in pins else own for own in bc.labels))
     for label in bc.labels:
         check_boundary_label(label, roots, "A Dirichlet condition", interior=True)
     bc = replace(bc, value=checked(bc.value, u, "Dirichlet data", on_boundary=True))

@@ -12,12 +12,11 @@ from mpi4py import MPI
 from ..entry import entry_point
 from ..errors import UnsupportedError
 from ..forms.checks import check_boundary_label
-from ..interop.export import ExportedMesh, mesh_on_nodes
+from ..interop.export import exported_roots, mesh_on_nodes
 from ..interop.reading import read_roots
 from ..interop.true_shape import TrueShape
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.labels import Label, copy_names, numbered
-from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.new_forest import forest_on
 from ..parallel import on_first_rank
 from .equations import Equation, Equations
@@ -72,8 +71,7 @@ def with_shape(roots: CoarseMesh, shape_for: Callable[[CoarseMesh], Shape]) -> A
     turns = is_periodic and len(roots.translations) == 1
     shaped = _on_first_rank(roots.unwrapped() if turns else roots, lambda own: resolving(own, shape_for, not turns))
     if len(shaped) > len(roots):
-        forest = forest_on(shaped.in_degree(DEGREE))
-        roots = read_roots(ExportedMesh(LeafMesh(forest, forest.root_keys), is_periodic).mesh)
+        roots = read_roots(exported_roots(forest_on(shaped.in_degree(DEGREE)), is_periodic).mesh)
         shaped = _on_first_rank(roots, lambda own: resolving(own, shape_for, may_bisect=False))
 
     order = roots.order

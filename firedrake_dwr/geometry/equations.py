@@ -63,7 +63,7 @@ class Equation:
         if boxes is None:
             return np.zeros(0, dtype=int), np.zeros(0)
         box, facet = np.nonzero(np.isin(boxes.pieces.root_facets, self.facets))
-        points = boxes.pieces.taken(box).coordinates(cell.on_facets(cell.facet_cell.quadrature(7)[0])[facet])
+        points = boxes.pieces.taken(box).coordinates(cell.facet_quadrature(7)[0][facet])
         distances, _ = self.planes(points.reshape(-1, cell.dim))
         return boxes.pieces.root[box].repeat(points.shape[1]), np.nan_to_num(abs(distances), posinf=0)
 

@@ -15,8 +15,9 @@ from mpi4py import MPI
 
 from ..arguments import flag
 from ..entry import entry_point
-from ..interop.gmsh import mesh_from
-from ..interop.gmsh_file import GmshFile, read_gmsh
+from ..interop.file_mesh import mesh_from
+from ..interop.formats import read_file
+from ..interop.mesh_file import MeshFile
 from ..interop.reading import read_roots
 from ..parallel import entered_on_first_rank, on_first_rank
 from .cad import Cad, failing_as, opened
@@ -41,15 +42,17 @@ def read_mesh(
     periodic: bool = True,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Any:
-    """The mesh in a Gmsh file of format 2 or 4; or a new mesh of a geometry. With a geometry it knows its true shape.
+    """The mesh in a file; or a new mesh of a geometry. With a geometry it knows its true shape.
 
-    The names of its physical groups serve wherever this library takes a boundary label. `mesh.labels` maps them to the
-    numbers that `ds`, `dx` and `DirichletBC` need. A geometry with no groups gets the numbers of its own entities. A
-    mesh in a plane such as y = 0, or on a line along one axis, keeps the coordinates that vary, in their order.
+    The names of its groups or sets serve wherever this library takes a boundary label. `mesh.labels` maps them to the
+    numbers that `ds`, `dx` and `DirichletBC` need. A geometry with no groups gets the numbers of its own entities.
+    `mesh.cell_data` and `mesh.point_data` have the file's arrays as Functions, by name. Cells of several types are
+    split into one. A mesh in a plane such as y = 0, or on a line along one axis, keeps the coordinates that vary.
 
     Args:
-        path: A `.msh` file; or a `.geo`, `.brep` or `.step` file, which Gmsh meshes.
-        geometry: The `.geo`, `.brep` or `.step` file from which a `.msh` file was made.
+        path: A mesh of Gmsh, or in a format that meshio knows by its suffix. Or a `.geo`, `.brep` or
+            `.step` file, which Gmsh meshes.
+        geometry: The `.geo`, `.brep` or `.step` file from which the mesh was made.
         size: The length of a new mesh's cells. By default they are coarse, or as a `.geo` file has them.
         periodic: Whether boundaries that the file calls periodic are joined.
         comm: The ranks that share the mesh.
@@ -64,14 +67,14 @@ def read_mesh(
     if geometry is not None and is_geometry:
         raise ValueError(f"{path} is itself a geometry, so leave out geometry=.")
     if geometry is None and not is_geometry:
-        return mesh_from(on_first_rank(comm, lambda: read_gmsh(path)), path, periodic, comm)[0]
+        return mesh_from(on_first_rank(comm, lambda: read_file(path)), path, periodic, comm)[0]
     geometry = Path(geometry or path).expanduser()
     if geometry.suffix.lower() not in GEOMETRIES:
         raise ValueError(f"geometry must be one of the files {', '.join(GEOMETRIES)}, not {geometry}.")
 
     def shaped(around: int) -> Any:
         with entered_on_first_rank(comm, opened(geometry)) as gmsh:
-            file = on_first_rank(comm, lambda: _meshed(gmsh, path, size, around) if is_geometry else read_gmsh(path))
+            file = on_first_rank(comm, lambda: _meshed(gmsh, path, size, around) if is_geometry else read_file(path))
             mesh, in_space = mesh_from(file, path, periodic, comm)
             if mesh.topological_dimension == 1:
                 return mesh
@@ -88,7 +91,7 @@ def read_mesh(
     return shaped(last)
 
 
-def _meshed(gmsh: Any, path: Path, size: float | None, around: int) -> GmshFile:
+def _meshed(gmsh: Any, path: Path, size: float | None, around: int) -> MeshFile:
     """A first-order mesh of Gmsh's model, with so many cells around a circle. With 0 the file's own sizes hold."""
     model = gmsh.model
     dim = model.getDimension()
@@ -108,7 +111,7 @@ def _meshed(gmsh: Any, path: Path, size: float | None, around: int) -> GmshFile:
             model.mesh.clear()
             model.mesh.generate(dim)
             gmsh.write(f"{folder}/mesh.msh")
-        return read_gmsh(Path(folder, "mesh.msh"))
+        return read_file(Path(folder, "mesh.msh"))
 
 
 @contextmanager

@@ -17,6 +17,7 @@ DEGREES = {
     "triangle": (2, 4, 8, 12, 16),
     "quadrilateral": (2, 4, 8, 12, 16),
     "tetrahedron": (2, 4, 6, 8, 10),
+    "prism": (2, 4, 6, 8),
     "hexahedron": (2, 4, 6, 8),
 }
 """Each degree starts from the last. Points that are projected from so near are spaced evenly, and fit far better."""

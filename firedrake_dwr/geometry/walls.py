@@ -7,7 +7,7 @@ import numpy as np
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.labels import EXTRUDED_LABELS
 from ..meshes.names import positions, scramble
-from ..meshes.reference import lies_on
+from ..meshes.reference import columns_of, lies_on
 
 PARALLEL = 1e-10
 """Normals whose squared angle is below this count as one."""
@@ -49,7 +49,7 @@ def parts_of(roots: CoarseMesh, facets: np.ndarray, dim: int | None = None) -> t
     cell = roots.cell
     is_part = lies_on(cell.entities, cell.facets).T & (dim is None or cell.entity_dims == dim)
     root, facet = np.divmod(facets, len(cell.facets))
-    return root, np.nonzero(is_part)[1].reshape(len(cell.facets), -1)[facet]
+    return root, columns_of(is_part)[facet]
 
 
 def names_of_parts(roots: CoarseMesh, facets: np.ndarray, dim: int | None = None) -> np.ndarray:

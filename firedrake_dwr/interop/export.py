@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import finat.ufl
@@ -9,15 +10,21 @@ import firedrake
 import numpy as np
 
 from .. import internals
-from ..meshes.labels import BOUNDARY
+from ..meshes.coarse_mesh import CoarseMesh
+from ..meshes.forest import Forest
+from ..meshes.labels import BOUNDARY, EXTRUDED_LABELS
 from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.names import number_by_first_use, scramble
 from ..meshes.new_forest import forest_on
+from ..meshes.reference import lies_on
 from ..parallel import Exchange
-from ..spaces.element import Block, Element
+from ..spaces.element import Block, Element, element
 from ..spaces.field import Field
+from .extruded import GIVEN_LABELS
+from .layers import layers_of
 from .reading import broken_function, snapped, space_of, write_flux
+from .splitting import Pieces, box_corners
 
 PLEX_VERTEX_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
 """DMPlex goes round each face, where FIAT counts lexicographically."""
@@ -30,7 +37,7 @@ def mesh_on_nodes(mesh: Any, basis: Basis, nodes: np.ndarray, is_periodic: bool)
         # In the discontinuous space of Firedrake's own periodic meshes, whose nodes include the vertices.
         broken = lagrange(basis.cell, basis.degree, False)
         given = broken_function(mesh, broken, (dim,), basis.values(broken.nodes) @ nodes)
-        space = firedrake.VectorFunctionSpace(mesh, broken.ufl.family(), basis.degree, variant="equispaced")
+        space = firedrake.VectorFunctionSpace(mesh, broken.family, basis.degree, variant="equispaced")
         coordinates = firedrake.Function(space).interpolate(given)
     else:
         coordinates = firedrake.Function(space_of(mesh, basis, (dim,)))
@@ -57,8 +64,7 @@ class ExportedMesh:
         if joined:
             # A vertex on a seam has no one place. Any points that tell the cells apart will do at first.
             corners = (scramble(np.arange(len(first) * self.cell.dim)) / 2**64).reshape(len(first), -1)[numbers]
-        cells = numbers[:, PLEX_VERTEX_ORDER.get(self.cell.name, slice(None))]
-        self.mesh = internals.mesh_from_cells(cells, corners.reshape(-1, self.cell.dim)[first], leaves.comm)
+        self.mesh = self._straight(numbers, corners.reshape(-1, self.cell.dim)[first])
         # Firedrake renumbers cells and their vertices; the coordinates tell how.
         coordinates = self.mesh.coordinates
         nodes = internals.cell_nodes(coordinates.function_space())
@@ -66,23 +72,29 @@ class ExportedMesh:
         self._leaf = internals.search_tree(corners.mean(1)).query(renumbered.mean(1))[1]
         self._vertex = np.linalg.norm(renumbered[:, :, None] - corners[self._leaf, None], axis=3).argmin(2)
         self._exchange = Exchange(leaves.comm, leaves.starts, self._leaf)
-        self.mesh = internals.relabelled(self.mesh, self._labels())
+        self.mesh = self._labelled()
         if joined or roots.basis.degree > 1:
             own = slice(internals.owned_cell_count(self.mesh))
             nodes = leaves.whole.taken(self._leaf[own]).exact_coordinates(roots.basis.nodes)
             self.mesh = mesh_on_nodes(self.mesh, roots.basis, roots.basis.reordered(nodes, self._vertex[own]), joined)
 
-    def _labels(self) -> dict[str, dict[int, np.ndarray]]:
-        """The DMPlex points that have each value of each label."""
+    def _straight(self, vertices: np.ndarray, points: np.ndarray) -> Any:
+        """A mesh with no labels, of the cells `vertices[cell, vertex]` at `points[vertex, axis]`."""
+        cells = vertices[:, PLEX_VERTEX_ORDER.get(self.cell.name, slice(None))]
+        return internals.mesh_from_cells(cells, points, self.leaves.comm)
+
+    def _labelled(self) -> Any:
+        """The mesh with the leaves' labels."""
         whole = self.leaves.whole
         roots = self.leaves.forest.roots
         cells, facets = internals.plex_points(self.mesh, len(self.cell.facets))
         place = self._leaf[:, None], self.cell.facets_under(self._vertex)
-        return {
+        labels = {
             internals.BOUNDARY_LABEL: {1: facets[whole.facets(BOUNDARY)[place]]},
             internals.FACET_LABELS: {label: facets[whole.facets(label)[place]] for label in roots.facet_labels},
             internals.CELL_LABELS: {label: cells[whole.region(label)[self._leaf]] for label in roots.regions},
         }
+        return internals.relabelled(self.mesh, labels)
 
     def space(self, element: Element) -> Any:
         """The Firedrake space for an element."""
@@ -119,3 +131,91 @@ class ExportedMesh:
         nodes = internals.cell_nodes(function.function_space())
         data = function.dat.data_with_halos
         data[nodes] = block.basis.reordered(values, self._vertex).reshape(*nodes.shape, *data.shape[1:])
+
+
+class ExtrudedRoots(ExportedMesh):
+    """Prisms that are roots, as an extruded mesh. Only this library sees its labels."""
+
+    def _straight(self, vertices: np.ndarray, points: np.ndarray) -> Any:
+        layers = layers_of(vertices, points[vertices, 2])
+        assert layers is not None
+        table = np.empty((layers.column.max() + 1, layers.level.max() + 1, 3))
+        table[layers.column, layers.level] = points
+        # At first the coordinates tell each vertex its column and its level.
+        columns = np.arange(len(table))
+        base = internals.mesh_from_cells(
+            layers.base, np.column_stack([columns, scramble(columns) / 2**64]), self.leaves.comm
+        )
+        mesh = firedrake.ExtrudedMesh(base, int(layers.level.max()), layer_height=1)
+        data = mesh.coordinates.dat.data_with_halos
+        data[:] = table[tuple(data[:, ::2].round().astype(int).T)]
+        return mesh
+
+    def _labelled(self) -> Any:
+        own = slice(internals.owned_cell_count(self.mesh))
+        cells = self.leaves.whole.taken(self._leaf[own])
+        roots = self.leaves.forest.roots
+        renumbered = self.cell.facets_under(self._vertex[own])
+        given = [label for label in roots.facet_labels if label not in EXTRUDED_LABELS]
+        of_facets = {label: np.take_along_axis(cells.facets(label), renumbered, 1) for label in given}
+        setattr(self.mesh.topology, GIVEN_LABELS, (of_facets, {label: cells.region(label) for label in roots.regions}))
+        return self.mesh
+
+
+class ExportedPrisms:
+    """Like `ExportedMesh`. Firedrake has no prisms but in columns, so each becomes three hexahedra.
+
+    Those hold its geometry and its polynomials exactly.
+    """
+
+    def __init__(self, leaves: LeafMesh) -> None:
+        self.leaves = leaves
+        roots = leaves.forest.roots
+        whole = leaves.whole
+        names = forest_on(roots.unwrapped()).vertex_names(leaves.leaves)
+        prisms = Pieces(roots.basis, np.arange(len(whole)), names, names, whole.exact_coordinates(roots.basis.nodes))
+        boxes = prisms.as_boxes(keeps_intervals=True)
+        box = boxes.basis.cell
+        self._corners = box_corners(roots.cell, keeps_intervals=True)
+        centres = box.facets @ self._corners / 4
+        in_facet = lies_on(roots.cell.vertex_weights(centres), roots.cell.facets).reshape(-1, len(roots.cell.facets))
+        origin = boxes.nodes[:, boxes.basis.vertex_nodes[0]]
+        flat = CoarseMesh(
+            comm=roots.comm,
+            basis=boxes.basis,
+            vertices=number_by_first_use(boxes.vertices.ravel())[0].reshape(boxes.vertices.shape),
+            origin=origin,
+            offsets=boxes.nodes - origin[:, None],
+            boundary=np.flatnonzero(whole.facets(BOUNDARY) @ in_facet.T),
+            facet_labels={label: np.flatnonzero(whole.facets(label) @ in_facet.T) for label in roots.facet_labels},
+            regions={label: np.flatnonzero(whole.region(label)[boxes.element]) for label in roots.regions},
+            nodes=boxes.nodes,
+        )
+        self._boxes = exported_roots(forest_on(flat))
+
+    def function(self, field: Field, name: str) -> firedrake.Function:
+        """A field on these leaves, as a Function. Collective."""
+        field = field.as_vectors()
+        mesh = self._boxes.leaves
+        box = mesh.forest.cell
+        leaf, piece = np.divmod(np.arange(mesh.owned.start, mesh.owned.stop), len(self._corners))
+        values = Exchange(mesh.comm, self.leaves.starts, leaf).fetch(field.values)
+        blocks = []
+        parts = []
+        for block, dofs in zip(field.element.blocks, field.element.slices, strict=True):
+            blocks.append(replace(block, basis=lagrange(box, block.basis.degree, block.basis.continuous)))
+            on_pieces = block.basis.values(box.vertex_weights(blocks[-1].basis.nodes) @ self._corners)
+            at_nodes = on_pieces[piece] @ values[:, dofs].reshape(-1, len(block.basis), block.components)
+            parts.append(at_nodes.reshape(len(leaf), at_nodes.shape[1] * block.components))
+        return self._boxes.function(Field(mesh, element(*blocks), np.hstack(parts)), name)
+
+
+def exported(leaves: LeafMesh) -> ExportedMesh | ExportedPrisms:
+    """Any leaves, for the Functions on them."""
+    return ExportedPrisms(leaves) if leaves.forest.cell.name == "prism" else ExportedMesh(leaves)
+
+
+def exported_roots(forest: Forest, joined: bool = False) -> ExportedMesh:
+    """The roots, on cells of their own type. See `ExportedMesh`."""
+    kind = ExtrudedRoots if forest.cell.name == "prism" else ExportedMesh
+    return kind(LeafMesh(forest, forest.root_keys), joined)

@@ -1,4 +1,4 @@
-"""Extruded meshes of intervals and quadrilaterals, seen as flat ones of quadrilaterals and hexahedra.
+"""Extruded meshes, seen as flat ones of quadrilaterals, prisms and hexahedra.
 
 Their cells number vertices, facets and Lagrange nodes in the same way.
 """
@@ -14,19 +14,20 @@ from .. import internals
 from ..errors import UnsupportedError
 from ..meshes.labels import BOTTOM, HORIZONTAL, SIDES, TOP, VERTICAL
 
-FLAT_CELLS = {"interval": "quadrilateral", "quadrilateral": "hexahedron"}
+FLAT_CELLS = {"interval": "quadrilateral", "triangle": "prism", "quadrilateral": "hexahedron"}
 FLAT_FAMILIES = {"Lagrange": "Q", "Q": "Q", "Discontinuous Lagrange": "DQ", "DQ": "DQ", "Real": "Real"}
 AT_BOTTOM, AT_TOP, FLOOR, CEILING = -1, -2, -3, -4
 """Stand for the points of horizontal facets, which the DMPlex lacks. The last two lie between layers."""
+GIVEN_LABELS = "dwr_given_labels"
+"""An attribute of a topology: labels that differ from layer to layer, which Firedrake cannot hold. It is a pair of
+dictionaries, of boolean arrays [owned cell, facet] and [owned cell]."""
 
 
 def flat_cell(mesh: Any) -> str:
     """The name of the cell as which an extruded mesh is read."""
     base, _ = mesh.ufl_cell().sub_cells
     if base.cellname not in FLAT_CELLS:
-        raise UnsupportedError(
-            f"Prisms, as from extruding a mesh of {base.cellname} cells, are not supported: extrude quadrilaterals."
-        )
+        raise UnsupportedError(f"Extruded meshes of {base.cellname} cells are not supported.")
     if mesh.variable_layers:
         raise UnsupportedError("Extruded meshes with variable layers are not supported: give all columns one count.")
     return FLAT_CELLS[base.cellname]
@@ -38,15 +39,24 @@ def family_of(scalar: Any) -> str:
         families = {FLAT_FAMILIES.get(factor.family()) for factor in scalar.factor_elements}
         common = families.pop() if len(families) == 1 else None
         return common or "TensorProductElement"
-    if (
-        isinstance(scalar, finat.ufl.EnrichedElement)
-        and hasattr(scalar.cell, "sub_cells")
-        and len(set(np.atleast_1d(scalar.degree()))) == 1
-    ):
-        family = "RTCF" if scalar.cell.topological_dimension == 2 else "NCF"
-        if scalar == finat.ufl.FiniteElement(family, scalar.cell, scalar.embedded_superdegree):
-            return family
+    if isinstance(scalar, finat.ufl.EnrichedElement) and hasattr(scalar.cell, "sub_cells"):
+        flux = flux_element(scalar.cell, int(np.max(scalar.embedded_superdegree)))
+        if set(map(repr, internals.summands(scalar))) == set(map(repr, internals.summands(flux))):
+            return "RTCF"
     return str(scalar.family())
+
+
+def flux_element(cell: Any, degree: int) -> Any:
+    """The element of Raviart and Thomas on an extruded cell. Firedrake has no name for that on prisms."""
+    base, line = cell.sub_cells
+    if base.cellname != "triangle":
+        return finat.ufl.FiniteElement("RTCF" if base.cellname == "interval" else "NCF", cell, degree)
+
+    def product(horizontal: tuple[str, int], vertical: tuple[str, int]) -> Any:
+        factors = [finat.ufl.FiniteElement(name, on, n) for (name, n), on in ((horizontal, base), (vertical, line))]
+        return finat.ufl.HDiv(finat.ufl.TensorProductElement(*factors))
+
+    return product(("RT", degree), ("DG", degree - 1)) + product(("DG", degree - 1), ("CG", degree))
 
 
 def factors_of(scalar: Any) -> list[Any]:

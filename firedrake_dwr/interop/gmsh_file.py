@@ -6,38 +6,17 @@ import io
 import re
 import tempfile
 from contextlib import redirect_stderr
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..extras import optional
 from ..internals import search_tree
+from .mesh_file import MeshFile, text_of
 
 FORMAT = re.compile(rb"^\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", re.M)
-
-
-@dataclass(frozen=True)
-class Elements:
-    """A block of elements of one type."""
-
-    kind: str
-    """meshio's name for it"""
-    dim: int
-    nodes: np.ndarray
-    """[element, node]"""
-    groups: dict[int, np.ndarray]
-    """For each physical group, whether each element is in it."""
-
-
-@dataclass(frozen=True)
-class GmshFile:
-    points: np.ndarray
-    blocks: list[Elements]
-    names: dict[int, dict[str, int]]
-    """by dimension"""
-    seams: list[np.ndarray] | None
-    """For each periodic entity, [pair, 2]: its nodes, and those of which they are copies. None if some are unknown."""
 
 
 @dataclass(frozen=True)
@@ -68,19 +47,20 @@ class _Numbers:
         return np.frombuffer(self._stream.read(int(count) * row.itemsize), row, int(count))["tag"]
 
 
-def read_gmsh(path: Path) -> GmshFile:
+def is_gmsh(start: bytes) -> bool:
+    """Whether a file that starts so is Gmsh's, whatever its suffix."""
+    return b"$MeshFormat" in start.replace(b"\0", b"")
+
+
+def read_gmsh(path: Path) -> MeshFile:
     """Reads it by meshio. A file that is no mesh, or is damaged, is refused."""
-    try:
-        import bs4  # noqa: F401
-        import meshio
-    except ImportError as error:
-        raise ImportError(f"read_mesh needs two packages ({error}): pip install meshio beautifulsoup4") from error
+    meshio = optional("meshio")
     content = path.read_bytes()
     if not FORMAT.search(content.lstrip()):  # It may be text with a byte order mark.
-        content = _text(content).encode()
+        content = text_of(content).encode()
     content = content.lstrip()
     if not (header := FORMAT.search(content)):
-        raise ValueError(f"{path} is not a Gmsh mesh in format 2 or 4, nor named as a .geo, .brep or .step file.")
+        raise ValueError(f"{path} is not a Gmsh mesh in format 2 or 4, nor has it the suffix of another format.")
     if header[2] == b"0":
         content = re.sub(rb"[ \t]*(\r\n?|\n)\s*", b"\n", content + b"\n")
     if b"$PartitionedEntities" in content:
@@ -105,20 +85,12 @@ def read_gmsh(path: Path) -> GmshFile:
         raise ValueError(f"The Gmsh file {path} is cut off or damaged: {error!r}") from None
     tags = mesh.cell_data.get("gmsh:physical" if groups is None else "gmsh:geometrical", [])
     tags = tags or [np.zeros(len(block.data), dtype=int) for block in mesh.cells]
-    blocks = []
-    for block, block_tags in zip(mesh.cells, tags, strict=True):
-        members: dict[int, np.ndarray] = {}
+    file = replace(MeshFile.of(mesh), names=_names(names), seams=seams)
+    for block, block_tags in zip(file.blocks, tags, strict=True):
         for tag in np.unique(block_tags).tolist():
             for group in filter(None, [tag] if groups is None else groups.get((block.dim, tag), [])):
-                members[abs(group)] = members.get(abs(group), False) | (block_tags == tag)
-        blocks.append(Elements(block.type, block.dim, block.data, members))
-    return GmshFile(mesh.points, blocks, _names(names), seams)
-
-
-def _text(content: bytes) -> str:
-    from bs4 import UnicodeDammit
-
-    return UnicodeDammit(content or b" ", user_encodings=["utf-8", "cp1252"]).unicode_markup or ""
+                block.groups[abs(group)] = block.groups.get(abs(group), False) | (block_tags == tag)
+    return file
 
 
 def _section(content: bytes, name: bytes) -> tuple[bytes, bytes]:
@@ -132,7 +104,7 @@ def _section(content: bytes, name: bytes) -> tuple[bytes, bytes]:
 def _names(section: bytes) -> dict[int, dict[str, int]]:
     """For each dimension, the number of each physical name."""
     names: dict[int, dict[str, int]] = {dim: {} for dim in range(4)}
-    for dim, number, name in re.findall(r'^([0-3])[ \t]+(-?\d+)[ \t]+"(.*)"', _text(section), re.M):
+    for dim, number, name in re.findall(r'^([0-3])[ \t]+(-?\d+)[ \t]+"(.*)"', text_of(section), re.M):
         names[int(dim)][name] = abs(int(number))
     return names
 

@@ -64,9 +64,9 @@ def read_piecewise(function: firedrake.Function, forest: Forest) -> Piecewise:
     """Samples a Function in each region. One that the polynomials do not reproduce is refused. Collective."""
     cell = forest.cell
     order = order_of(function.function_space(), forest.roots)
-    if cell.name == "hexahedron" and internals.macro_facets(function.function_space()):
+    if cell.dim == 3 and not cell.simplex and internals.macro_facets(function.function_space()):
         raise UnsupportedError(
-            f"The Function '{function.name()}' is in a macro element on hexahedra: project it into a DQ space."
+            f"The Function '{function.name()}' is in a macro element on {cell.name} cells: project it into a DQ space."
         )
     entries, degree, rational = _polynomials(function, forest)
     basis = lagrange(cell, degree, False)

@@ -139,12 +139,19 @@ def _labels(order: CellOrder) -> dict[str, Any]:
     plex_points = extruded.plex_points if order.mesh.extruded else internals.plex_points
     cells, facets = (points[: order.count] for points in plex_points(order.mesh, len(cell.facets)))
     facets = np.take_along_axis(facets, cell.facets_under(order.vertex_order), 1)
-    labels = {
+    labels: dict[str, Any] = {
         "boundary": order.labels(internals.BOUNDARY_LABEL, facets).get(1, np.zeros(0, dtype=int)),
         "facet_labels": order.labels(internals.FACET_LABELS, facets),
         "regions": order.labels(internals.CELL_LABELS, cells),
     }
-    return extruded.with_own_labels(labels, order.gathered(facets)) if order.mesh.extruded else labels
+    if not order.mesh.extruded:
+        return labels
+    of_facets, of_cells = vars(order.mesh.topology).get(extruded.GIVEN_LABELS, ({}, {}))
+    renumbered = cell.facets_under(order.vertex_order)
+    for label, has_label in of_facets.items():
+        labels["facet_labels"][label] = np.flatnonzero(order.gathered(np.take_along_axis(has_label, renumbered, 1)))
+    labels["regions"] |= {label: np.flatnonzero(order.gathered(has_label)) for label, has_label in of_cells.items()}
+    return extruded.with_own_labels(labels, order.gathered(facets))
 
 
 def order_of(space: Any, roots: CoarseMesh) -> CellOrder:
@@ -216,6 +223,14 @@ def read_entities(space: Any, nodes: np.ndarray, roots: CoarseMesh) -> Entities 
     return None if (some & ~whole).any() else Entities(whole)
 
 
+def read_marked(marker: firedrake.Function, roots: CoarseMesh) -> Entities:
+    """The entities at all of whose vertices a Function on the roots' topology is one. Collective."""
+    order = roots.order
+    values = cell_values(marker, lagrange(order.cell, 1))[: order.count, :, 0]
+    is_marked = order.gathered(np.take_along_axis(values, order.vertex_order, 1)) > 1 - 1e-9
+    return Entities(~(~is_marked @ order.cell.entities.T))
+
+
 def write_field(field: Field, function: firedrake.Function) -> None:
     """Interpolate a field on the roots into a Function on the mesh that they were read from."""
     order = order_of(function.function_space(), field.mesh.forest.roots)
@@ -276,7 +291,7 @@ def space_of(mesh: Any, basis: Basis, shape: tuple[int, ...]) -> Any:
     """The Firedrake space that has a basis for each component."""
     scalar = basis.ufl
     if mesh.extruded:
-        scalar = finat.ufl.FiniteElement(scalar.family(), mesh.ufl_cell(), basis.degree, variant=scalar.variant())
+        scalar = finat.ufl.FiniteElement(basis.family, mesh.ufl_cell(), basis.degree, variant="spectral")
     return firedrake.FunctionSpace(mesh, finat.ufl.TensorElement(scalar, shape=shape) if shape else scalar)
 
 
@@ -306,7 +321,7 @@ def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
     )
     if not (
         plain
-        and extruded.family_of(scalar) == basis.ufl.family()
+        and extruded.family_of(scalar) == extruded.family_of(basis.ufl)
         and function.function_space().block_size == np.prod(shape)
     ):
         space = space_of(function.function_space().mesh().unique(), basis, shape)
@@ -318,7 +333,7 @@ def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
 def supported_cell(mesh: Any) -> ReferenceCell:
     """The mesh's reference cell. A kind of mesh that the library cannot refine is refused."""
     if not mesh.extruded and internals.cell_types(mesh) > 1:
-        raise UnsupportedError("Mixed-cell meshes are not supported: use one type of cell.")
+        raise UnsupportedError("Mixed-cell meshes are not supported: open the file with read_mesh, which splits it.")
     name = extruded.flat_cell(mesh) if mesh.extruded else mesh.ufl_cell().cellname
     if name not in CELL_NAMES:
         raise UnsupportedError(f"Meshes of {name} cells are not supported.")

@@ -18,7 +18,8 @@ from ufl.classes import Condition, Expr, Grad, Restricted, Variable
 from ..forms.expressions import Term, components, nodes, rewrite, shaped
 from ..forms.slab_terms import RATE_OF
 from ..forms.time import clock
-from ..meshes.lagrange import lagrange
+from ..interop.extruded import factors_of
+from ..meshes.lagrange import Basis, lagrange
 from ..meshes.reference import reference_cell
 from ..spaces.element import Element
 from ..spaces.time_basis import time_basis
@@ -32,8 +33,7 @@ class Extrusion:
     """
 
     def __init__(self, slots: Slots, on_faces: bool, is_straight: bool = False) -> None:
-        lines = lagrange(reference_cell("interval"), 1).ufl
-        coordinates = finat.ufl.TensorProductElement(lagrange(slots.roots.cell, 1).ufl, lines)
+        coordinates = _on_slab(lagrange(slots.roots.cell, 1), lagrange(reference_cell("interval"), 1))
         self.slab = ufl.Mesh(finat.ufl.VectorElement(coordinates, dim=slots.roots.cell.dim + 1), ufl_id=0)
         sides = (2,) if on_faces else ()
         self.terminals = [self._placeholder(slot, count, sides) for count, slot in enumerate(slots.all, 1)]
@@ -72,10 +72,15 @@ class Extrusion:
         """Fixed counts keep the code the same from run to run."""
         if slot.block is None:
             return firedrake.Constant(np.zeros(sides + slot.shape), name=f"c{count:04}", count=count)
-        product = finat.ufl.TensorProductElement(slot.block.basis.ufl, (slot.time or time_basis(0)).basis.ufl)
+        product = _on_slab(slot.block.basis, (slot.time or time_basis(0)).basis)
         if sides + slot.block.shape:
             product = finat.ufl.TensorElement(product, shape=sides + slot.block.shape)
         return ufl.Coefficient(ufl.FunctionSpace(self.slab, product), count=count)
+
+
+def _on_slab(space: Basis, time: Basis) -> finat.ufl.TensorProductElement:
+    """Their product. UFL cannot nest a prism's own in it."""
+    return finat.ufl.TensorProductElement(*factors_of(space.ufl), time.ufl)
 
 
 def _half(terminal: Expr, side: int) -> Expr:

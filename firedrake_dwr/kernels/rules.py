@@ -131,5 +131,5 @@ def _on_simplex(cell: ReferenceCell, count: int, facet: int | None) -> Factor:
     degree = 2 * count - 1
     if facet is None:
         return Factor(*cell.quadrature(degree))
-    points, weights = cell.facet_cell.quadrature(degree)
-    return Factor(cell.on_facets(points)[facet], weights)
+    points, weights = cell.facet_cell(facet).quadrature(degree)
+    return Factor(cell.on_facet(facet, points), weights)

@@ -9,14 +9,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cache
-from itertools import combinations, permutations
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from .coarse_mesh import CoarseMesh
-from .forest import SLIVER, Axis, Forest, along, as_columns
+from .forest import SLIVER, Axis, Forest, as_columns
 from .names import scramble
 from .overlaps import SIDE, Extents, overlaps
+from .reference import lies_on
 
 KEY = np.dtype("S16")
 DEEPEST = 30
@@ -33,6 +35,22 @@ def from_numbers(numbers: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(numbers, dtype=np.uint32).view(KEY)[:, 0]
 
 
+class Edges(NamedTuple):
+    """The edges of some cells, each as a stretch of a line through its whole root. The arrays are [cell, edge].
+
+    Attributes:
+        start: The name of the line's one end.
+        end: The name of its other end.
+        from_start: How far the edge's middle is from the one.
+        from_end: How far it is from the other.
+    """
+
+    start: np.ndarray
+    end: np.ndarray
+    from_start: np.ndarray
+    from_end: np.ndarray
+
+
 class BoxForest(Forest):
     """The forest of quadrilaterals or hexahedra. `Forest` describes the methods."""
 
@@ -40,12 +58,12 @@ class BoxForest(Forest):
 
     def __init__(self, roots: CoarseMesh) -> None:
         super().__init__(roots)
-        self.directions = dim = self.cell.dim
+        dim = self.cell.dim
         self.root_keys = self._keys(np.arange(len(roots)), np.full((len(roots), dim), SIDE // 2))
         self._root_names = scramble(roots.vertices)
         self._bits = 2 ** np.arange(dim)[::-1]
-        self._digits = 3 ** np.arange(dim)[::-1]
-        """A child's number has a bit for each axis, and a part's a digit: whole, lower half or upper half."""
+        """A child's number has a bit for each axis."""
+        self._first_axes = [axes.start for axes in self.cell.factor_axes]
 
     @staticmethod
     def _keys(root: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -59,10 +77,21 @@ class BoxForest(Forest):
         centres = as_numbers(keys).T[1 : 1 + self.cell.dim].astype(np.int64, order="C").T
         return centres, centres & -centres
 
+    def _axes(self, axis: Axis) -> slice:
+        """The axes of one direction, or all."""
+        return slice(None) if axis is None else self.cell.factor_axes[axis]
+
+    def _parts(self, is_cut: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """[cell]: which of `cell.part_weights` lies on the `sides[cell, axis]`, where `is_cut[..., axis]`."""
+        parts = np.zeros(len(sides), dtype=np.int64)
+        for axes, dim in zip(self.cell.factor_axes, self.cell.factor_dims, strict=True):
+            parts = (1 + 2**dim) * parts + is_cut[..., axes.start] * (1 + sides[:, axes] @ self._bits[-dim:])
+        return parts
+
     def _moved(self, keys: np.ndarray, shifts: np.ndarray, axis: Axis = None) -> np.ndarray:
-        """The keys with their centres shifted."""
+        """The keys with their centres shifted by `shifts[cell, axis]`, in one direction or in all."""
         centres, _ = self._boxes(keys)
-        along(centres, axis)[:] += shifts
+        centres[:, self._axes(axis)] += shifts[:, self._axes(axis)]
         return self._keys(self.root_of(keys), centres)
 
     def _extents(self, keys: np.ndarray) -> Extents:
@@ -77,7 +106,7 @@ class BoxForest(Forest):
         return as_numbers(keys)[:, 0].astype(np.int64)
 
     def axis_levels(self, keys: np.ndarray) -> np.ndarray:
-        return DEEPEST + 1 - np.frexp(self._boxes(keys)[1])[1].astype(np.int64)
+        return DEEPEST + 1 - np.frexp(self._boxes(keys)[1][:, self._first_axes])[1].astype(np.int64)
 
     def _sides(self, keys: np.ndarray) -> np.ndarray:
         """[cell, axis]: 1 for an upper half."""
@@ -85,28 +114,24 @@ class BoxForest(Forest):
         return np.sign(centres & 2 * halves)
 
     def child_number(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray:
-        if axis is None:
-            return self._sides(keys) @ self._bits
-        return self._sides(keys)[:, axis]
+        bits = self._bits[self._axes(axis)]
+        return self._sides(keys)[:, self._axes(axis)] @ (bits // bits[-1])
 
     def parents(self, keys: np.ndarray, axis: Axis = None) -> np.ndarray:
-        return self._moved(keys, along((1 - 2 * self._sides(keys)) * self._boxes(keys)[1], axis), axis)
+        return self._moved(keys, (1 - 2 * self._sides(keys)) * self._boxes(keys)[1], axis)
 
     def child(self, keys: np.ndarray, number: np.ndarray, axis: Axis = None) -> np.ndarray:
-        if axis is None:
-            sides = np.sign(number[:, None] & self._bits)
-        else:
-            sides = number[:, None]
-        return self._moved(keys, (2 * sides - 1) * (along(self._boxes(keys)[1], axis) // 2), axis)
+        sides = np.sign(number[:, None] * self._bits[self._axes(axis)][-1] & self._bits)
+        return self._moved(keys, (2 * sides - 1) * (self._boxes(keys)[1] // 2), axis)
 
     def cut(self, keys: np.ndarray, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        chosen = np.broadcast_to(as_columns(marked), (len(keys), self.cell.dim))
+        chosen = np.broadcast_to(as_columns(marked), (len(keys), self.directions))[:, self.cell.axis_directions]
         rows = np.flatnonzero(chosen.any(1))
         parent, number = np.nonzero(np.arange(self.family_size) & ~(chosen[rows] @ self._bits)[:, None] == 0)
         rows = rows[parent]
         sides = np.sign(number[:, None] & self._bits)
         shifts = chosen[rows] * (2 * sides - 1) * (self._boxes(keys[rows])[1] // 2)
-        return rows, (chosen[rows] + sides) @ self._digits, self._moved(keys[rows], shifts)
+        return rows, self._parts(chosen[rows], sides), self._moved(keys[rows], shifts)
 
     def order(self, leaves: np.ndarray) -> np.ndarray:
         root, low, _ = self._extents(leaves)
@@ -125,7 +150,7 @@ class BoxForest(Forest):
         count = len(boxes.root)
         for ends in np.stack([boxes.low, boxes.high], 1):
             start, end = names.reshape(2, self.family_size // 2, 1, count)
-            names = start * _factors(ends) + end * _factors(SIDE - ends)
+            names = start * weight_factors(ends) + end * weight_factors(SIDE - ends)
         return np.ascontiguousarray(scramble(names).reshape(self.family_size, count).T)
 
     def corners(self, keys: np.ndarray) -> np.ndarray:
@@ -183,19 +208,20 @@ class BoxForest(Forest):
             centres = centres[going]
             last = last[going]
             halves = halves[going]
-            yield rows, ((halves > last) * (1 + np.sign(centres & halves))) @ self._digits
+            yield rows, self._parts(halves > last, np.sign(centres & halves))
             halves = halves // 2
 
     def larger_cells(self, leaves: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         _, halves = self._boxes(leaves)
         sides = self._sides(leaves)
-        axes = np.arange(self.cell.dim)
         fine = halves < halves.max()
-        for tangents in (list(some) for count in axes[1:] for some in combinations(axes, count)):
-            if len(rows := np.flatnonzero(fine[:, tangents].all(1))):
-                merged = np.isin(axes, tangents)
+        for tangents in (
+            some for count in range(1, self.cell.dim) for some in combinations(range(self.directions), count)
+        ):
+            merged = np.isin(self.cell.axis_directions, tangents)
+            if len(rows := np.flatnonzero(fine[:, merged].all(1))):
                 parents = self._moved(leaves[rows], merged * (1 - 2 * sides[rows]) * halves[rows])
-                yield rows, (merged * (1 + sides[rows])) @ self._digits, parents
+                yield rows, self._parts(merged, sides[rows]), parents
 
     def too_coarse(self, leaves: np.ndarray) -> np.ndarray:
         """An edge may have no other cell's vertex inside it but at its middle, and no other edge may cross it there.
@@ -203,46 +229,58 @@ class BoxForest(Forest):
         Faces that overlap are then nested, and differ by at most one level in each direction. On a sliver's long sides
         nothing may hang: the finer function would have to become the coarser one within its width.
         """
-        boxes = self._extents(leaves)
-        centres, halves = self._boxes(leaves)
-        start, end = self._edge_ends(boxes, np.zeros_like(boxes.low), np.full_like(boxes.low, SIDE))
-        # Each edge is an interval on a line through a whole root, and the lines are laid end to end.
+        cell = self.cell
+        along = cell.spans(cell.edges)
+        start, end, from_start, from_end = self._edges(leaves)
+        # The lines are laid end to end.
         line = np.unique(start + end, return_inverse=True)[1].reshape(start.shape)
-        middle = 2 * SIDE * line + np.where(start < end, centres[..., None], SIDE - centres[..., None])
+        middle = 2 * SIDE * line + np.where(start < end, from_start, from_end)
         middles, first, edge = np.unique(middle, return_index=True, return_inverse=True)
-        reach = np.broadcast_to(halves[..., None], middle.shape).ravel()[first]
+        reach = middles & -middles
         vertices = np.sort(np.concatenate([middles - reach, middles + reach]))
         before_middles = np.searchsorted(vertices, middles)
         after_middles = np.searchsorted(vertices, middles, side="right")
         below = before_middles - np.searchsorted(vertices, middles - reach, side="right")
         above = np.searchsorted(vertices, middles + reach) - after_middles
         cuts = below + above > 0
-        if self.cell.dim == 3 and not self.is_isotropic(leaves):
-            names = self._edge_ends(boxes, centres.T, centres.T)[0].ravel()[first]
+        if cell.dim == 3 and not self.is_isotropic(leaves):
+            names = self._middle_names(leaves).ravel()[first]
             _, point, edges = np.unique(names, return_inverse=True, return_counts=True)
             cuts |= edges[point] > 1
-        cuts = cuts[edge].reshape(middle.shape).any(2)
+        cuts = cuts[edge].reshape(middle.shape) @ along
         if self.has_slivers(leaves):
             levels = self.axis_levels(leaves)
-            hangs = (after_middles > before_middles)[edge].reshape(*levels.shape, *(2,) * (self.cell.dim - 1))
-            for axis, thin in permutations(range(self.cell.dim), 2):
-                on_sides = np.moveaxis(hangs[:, axis], 1 + thin - (thin > axis), 1).reshape(len(leaves), 2, -1)
-                cuts[:, axis] |= on_sides.min(2).max(1) & (levels[:, thin] - levels[:, axis] >= SLIVER)
+            hangs = (after_middles > before_middles)[edge].reshape(middle.shape)
+            for in_facet, thin in zip(lies_on(cell.edges, cell.facets).T, cell.facet_directions, strict=True):
+                for axis in np.flatnonzero(along[in_facet].any(0)):
+                    is_thin = levels[:, thin] - levels[:, axis] >= SLIVER
+                    cuts[:, axis] |= is_thin & hangs[:, in_facet & along[:, axis]].all(1)
         return cuts
 
+    def _edges(self, keys: np.ndarray) -> Edges:
+        boxes = self._extents(keys)
+        start, end = self._edge_ends(boxes, np.zeros_like(boxes.low), np.full_like(boxes.low, SIDE))
+        from_start = self._boxes(keys)[0][:, self.cell.spans(self.cell.edges).argmax(1)]
+        return Edges(start, end, from_start, SIDE - from_start)
+
+    def _middle_names(self, keys: np.ndarray) -> np.ndarray:
+        """[cell, edge]: the name of its middle."""
+        centres, _ = self._boxes(keys)
+        return self._edge_ends(self._extents(keys), centres.T, centres.T)[0]
+
     def _edge_ends(self, boxes: Extents, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """[start or end, cell, axis, edge along it]: the names of the points at these places along the edges."""
-        dim = self.cell.dim
-        names = []
-        for axis in range(dim):
-            along_it = np.arange(dim)[:, None] == axis
+        """[start or end, cell, edge]: the names of the points at these places along the edges."""
+        cell = self.cell
+        vertices = np.nonzero(cell.edges)[1].reshape(-1, 2)
+        names = np.empty((len(boxes.root), *vertices.shape), dtype=np.uint64)
+        for axis, edges in enumerate(cell.spans(cell.edges).T):
+            along_it = np.arange(cell.dim)[:, None] == axis
             moved = Extents(boxes.root, np.where(along_it, starts, boxes.low), np.where(along_it, ends, boxes.high))
-            by_axes = self._names(moved).reshape(-1, *(2,) * dim)
-            names.append(np.moveaxis(by_axes, 1 + axis, 0).reshape(2, -1, self.family_size // 2))
-        return np.stack(names, 2)
+            names[:, edges] = self._names(moved)[:, vertices[edges]]
+        return np.moveaxis(names, 2, 0)
 
 
-def _factors(distances: np.ndarray) -> np.ndarray:
+def weight_factors(distances: np.ndarray) -> np.ndarray:
     """The weight of a root's vertex at these distances from it: 1 there, 0 at the other end, and random between."""
     random = scramble(distances) | np.uint64(1)
     return np.where(distances == 0, np.uint64(1), random * (distances < SIDE))

@@ -19,7 +19,7 @@ class CellSizes(NamedTuple):
         factor: Multiplies h in integrals over cells.
         facet_factor: Multiplies h in integrals over facets, where cells then also seem not to be stretched. With None
             those see the true sizes.
-        halved_axis: A reference axis along which cells seem half as wide.
+        halved_axis: A direction in which cells seem half as wide.
     """
 
     factor: float = 1.0
@@ -77,9 +77,8 @@ def cell_sizes(kind: type, cells: Cells, factor: float) -> np.ndarray:
 
 def levels_across(cells: Cells, facets: np.ndarray, halved_axis: int | None) -> np.ndarray:
     """How often each cell has been halved across one of its facets."""
-    if cells.forest.directions == 1:
-        return cells.forest.levels(cells.keys)
-    return cells.forest.axis_levels(cells.keys)[np.arange(len(cells)), facets // 2] + (facets // 2 == halved_axis)
+    across = cells.forest.cell.facet_directions[facets]
+    return cells.forest.axis_levels(cells.keys)[np.arange(len(cells)), across] + (across == halved_axis)
 
 
 def facet_sizes(kind: type, cells: Cells, facets: np.ndarray, levels: np.ndarray, factor: float | None) -> np.ndarray:
@@ -96,6 +95,6 @@ def facet_sizes(kind: type, cells: Cells, facets: np.ndarray, levels: np.ndarray
         return cell_sizes(kind, cells, factor or 1.0)
     if cell.dim == 1:
         return np.ones(len(cells))
-    points, weights = cell.facet_cell.quadrature(0 if roots.affine else 2 * cell.dim * roots.basis.degree)
-    areas = np.linalg.norm(cells.areas(facets, cell.on_facets(points)[facets]), axis=2) @ weights
+    points, weights = cell.facet_quadrature(0 if roots.affine else 2 * cell.dim * roots.basis.degree)
+    areas = (np.linalg.norm(cells.areas(facets, points[facets]), axis=2) * weights[facets]).sum(1)
     return (factor or 1.0) ** (cell.dim - 1) * areas

@@ -17,7 +17,7 @@ from .charts import Charts
 from .labels import BOUNDARY, INSIDE, Difference, Entities, Label, Site
 from .lagrange import Basis, lagrange
 from .names import scramble
-from .reference import ReferenceCell, lies_on
+from .reference import ReferenceCell, columns_of, lies_on
 
 
 @dataclass(eq=False)
@@ -160,7 +160,7 @@ class CoarseMesh:
             return None
         root, facet = np.divmod(self.boundary, len(self.cell.facets))
         # Each facet's centre, and a point near each of its corners, since two facets may share only their ends.
-        corners = self.cell.vertices[np.nonzero(self.cell.facets)[1]].reshape(len(self.cell.facets), -1, self.cell.dim)
+        corners = self.cell.vertices[columns_of(self.cell.facets)]
         centres = corners.mean(1, keepdims=True)
         weights = self.basis.values(np.hstack([centres, centres + 0.95 * (corners - centres)]))
         points = (self.origin[root, None] + weights[facet] @ self.offsets[root]).reshape(-1, self.cell.dim)

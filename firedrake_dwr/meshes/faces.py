@@ -186,11 +186,12 @@ def _pairs(mesh: LeafMesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarr
 
 def _completed(cell: ReferenceCell, corners: np.ndarray, facet: np.ndarray, far_facet: np.ndarray) -> np.ndarray:
     """Corners in the far leaf, of which only those on the face are known, with the others at that leaf's other end."""
-    if cell.simplex:
-        others = cell.vertices[cell.facets.argmin(1)[far_facet], None]
-    else:
-        opposite = np.arange(len(cell.vertices)) ^ (1 << (cell.dim - 1 - facet // 2))[:, None]
-        others = np.take_along_axis(corners, opposite[..., None], 1) - cell.scaled_normals[far_facet, None]
+    is_across = cell.facet_directions[:, None] == cell.axis_directions
+    # [facet, vertex]: one on the facet that differs from it only across the facet.
+    differs = (cell.vertices[:, None] != cell.vertices) @ ~is_across.T
+    partners = (~differs & cell.facets.T).argmax(1).T
+    beside = np.take_along_axis(corners, partners[facet, :, None], 1)
+    others = np.where(is_across[far_facet, None], cell.vertices[cell.facets.argmin(1)[far_facet], None], beside)
     return np.where(cell.facets[facet, :, None], corners, others)
 
 

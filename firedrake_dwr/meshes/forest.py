@@ -11,7 +11,7 @@ from .coarse_mesh import CoarseMesh
 from .names import positions
 
 Axis = int | None
-"""One of a cell's reference axes, or None for all at once."""
+"""One of a cell's directions, or None for all at once."""
 SLIVER = 4
 """A cell is one if it has been halved so many times more in one direction than in another."""
 
@@ -24,13 +24,13 @@ class Forest(ABC):
 
     root_keys: np.ndarray
     deepest: int
-    directions: int
-    """in which a cell can be cut alone; 1 if only in all at once"""
 
     def __init__(self, roots: CoarseMesh) -> None:
         self.roots = roots
         self.cell = roots.cell
         self.comm = roots.comm
+        self.directions = len(self.cell.factor_dims)
+        """The number of those in which a cell can be cut alone."""
         self.family_size = 2**self.cell.dim
 
     @abstractmethod
@@ -141,7 +141,7 @@ class Forest(ABC):
     def families(self, leaves: np.ndarray, chosen: np.ndarray, axis: Axis = None) -> np.ndarray:
         """[family, sibling]: the rows of those families whose members are all chosen leaves."""
         rows = np.flatnonzero(chosen & self.has_parent(leaves, axis))
-        size = self.family_size if axis is None else 2
+        size = self.family_size if axis is None else 2 ** self.cell.factor_dims[axis]
         parents = self.parents(leaves[rows], axis)
         order = np.argsort(parents, kind="stable")
         firsts = np.flatnonzero(parents[order[: max(len(rows) + 1 - size, 0)]] == parents[order[size - 1 :]])

@@ -45,25 +45,36 @@ EXCEPT = "except_labels"
 """In the metadata of a model's `ds`: the labels whose facets it leaves out."""
 
 
-def give_names(mesh: Any, facets: dict[str, int], regions: dict[str, int]) -> None:
-    """Attaches a file's names to a mesh. The topology has them too, so that they outlive new coordinates."""
-    mesh.labels = regions | facets
+def give_names(mesh: Any, facets: dict[str, int], regions: dict[str, int], pins: dict[int, Any]) -> None:
+    """Attaches a file's names to a mesh. The topology has them too, so that they outlive new coordinates.
+
+    `pins` has a Function for each label of nodes that fill no facets. It is one at those, and zero at others.
+    """
+    mesh.labels = regions | {name: label for name, label in facets.items() if not (label in pins and name in regions)}
     mesh.topology.dwr_facet_names = facets
+    mesh.topology.dwr_pins = pins
+
+
+def pins_of(mesh: Any) -> dict[int, Any]:
+    """The `pins` of `give_names`."""
+    return vars(mesh.topology).get("dwr_pins", {})
 
 
 def copy_names(source: Any, target: Any) -> None:
     """Gives a mesh the names of another, if that has any."""
     if facets := vars(source.topology).get("dwr_facet_names"):
         target.topology.dwr_facet_names = facets
-    if hasattr(source, "labels"):
-        target.labels = source.labels
+    for name in {"labels", "cell_data", "point_data"} & set(vars(source)):
+        setattr(target, name, getattr(source, name))
 
 
 def numbered(label: Any, mesh: Any) -> Any:
     """A boundary label, with its number if it is one of the mesh's names."""
-    if mesh.extruded and isinstance(label, str) and label in EXTRUDED_NAMES:
-        return EXTRUDED_NAMES[label]
     names = vars(mesh.topology).get("dwr_facet_names")
+    # Prisms from a file are extruded too, but there the file's own names come first, and the boundary is whole.
+    is_own = names is not None and label in (BOUNDARY, *names)
+    if mesh.extruded and isinstance(label, str) and label in EXTRUDED_NAMES and not is_own:
+        return EXTRUDED_NAMES[label]
     if not (names and isinstance(label, str)) or label == BOUNDARY:
         return label
     if label not in names:

@@ -21,8 +21,8 @@ class Basis:
         self.degree = degree
         self.continuous = continuous
         on_simplices, on_boxes = ("CG", "Q") if continuous else ("DG", "DQ")
-        family = on_simplices if cell.simplex else on_boxes
-        self.ufl = finat.ufl.FiniteElement(family, cell.name, degree, variant="spectral")
+        self.family = on_simplices if cell.simplex else on_boxes
+        self.ufl = finat.ufl.FiniteElement(self.family, cell.ufl, degree, variant="spectral")
         if cell.simplex:
             duals = create_element(self.ufl).fiat_equivalent.dual_basis()
             self.nodes = np.array([next(iter(dual.get_point_dict())) for dual in duals], dtype=float)

@@ -52,16 +52,18 @@ class Cells:
         return rows, Cells(self.forest, keys, self.forest.cell.part_weights[parts] @ self.corners[rows])
 
     def narrowed(self, axis: int) -> Cells:
-        """The cells, shrunk to half their width along a reference axis, about their centres."""
+        """The cells, shrunk to half their width in one direction, about their centres."""
         cell = self.forest.cell
-        shifts = (cell.centre - cell.vertices) * (np.arange(cell.dim) == axis) / 2
+        shifts = (cell.centre - cell.vertices) * (cell.axis_directions == axis) / 2
         return Cells(self.forest, self.keys, self.in_root(cell.vertices + shifts))
 
     def evened(self, levels: np.ndarray) -> Cells:
-        """The boxes at their centres that have the given level in all directions."""
+        """The boxes or prisms at their centres that have the given level in all directions."""
+        cell = self.forest.cell
         scales = np.exp2(levels)[:, None, None]
-        lowest = np.floor(scales * self.corners.mean(1, keepdims=True))
-        return Cells(self.forest, self.keys, (lowest + self.forest.cell.vertices) / scales)
+        lowest, within = np.divmod(scales * self.corners.mean(1, keepdims=True), 1)
+        is_turned = cell.drawn_inside(within) != within
+        return Cells(self.forest, self.keys, (lowest + np.where(is_turned, 1 - cell.vertices, cell.vertices)) / scales)
 
     def piola(self, points: np.ndarray) -> np.ndarray:
         """[cell, point, i, j]: J / |det J| of the roots, at reference points."""
@@ -175,8 +177,8 @@ class Cells:
         return self.forest.root_facets(self.keys)
 
     def at_walls(self, walls: np.ndarray) -> np.ndarray:
-        """[cell, axis, lower or upper side] of a box: whether that lies in one of some facets of the roots."""
-        return np.isin(self.root_facets, walls).reshape(len(self), self.forest.cell.dim, 2)
+        """[cell, facet]: whether it lies in one of some facets of the roots."""
+        return np.isin(self.root_facets, walls)
 
     def facets(self, label: Label) -> np.ndarray:
         """[cell, facet]: whether it has the label."""

@@ -52,10 +52,25 @@ class Dubiner:
         return modes.reshape(shape)
 
 
-def orthogonal_polynomials(cell: ReferenceCell, degree: int) -> Legendre | Dubiner:
+class OnPrism:
+    """Products of a triangle's orthogonal polynomials and an interval's."""
+
+    def __init__(self, cell: ReferenceCell, degree: int) -> None:
+        self._triangle, self._line = (orthogonal_polynomials(factor, degree) for factor in cell.factors)
+
+    def values(self, points: np.ndarray, direction: int | None = None) -> np.ndarray:
+        """[..., mode] at `points[..., axis]`; with a `direction`, the derivatives along that axis."""
+        along = self._triangle.values(points[..., :2], None if direction == 2 else direction)
+        across = self._line.values(points[..., 2:], 0 if direction == 2 else None)
+        return (along[..., None] * across[..., None, :]).reshape(*points.shape[:-1], along.shape[-1] * across.shape[-1])
+
+
+def orthogonal_polynomials(cell: ReferenceCell, degree: int) -> Legendre | Dubiner | OnPrism:
     """In the lowest degrees Legendre's are accurate on a simplex too, and they are quicker to evaluate."""
     if cell.simplex and cell.dim > 1 and degree > 2:
         return Dubiner(cell, degree)
+    if cell.name == "prism" and degree > 2:
+        return OnPrism(cell, degree)
     return Legendre(cell, degree)
 
 

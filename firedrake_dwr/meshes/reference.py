@@ -1,16 +1,21 @@
-"""The five reference cells and how each splits."""
+"""The six reference cells and how each splits."""
 
 from __future__ import annotations
 
 from functools import cache, cached_property, reduce
-from itertools import permutations, product
+from itertools import accumulate, permutations, product
 from math import comb, prod
+from typing import Any
 
 import numpy as np
+import ufl
 from FIAT.quadrature_schemes import create_quadrature
-from FIAT.reference_element import ufc_cell
+from finat.element_factory import as_fiat_cell
+from scipy.linalg import block_diag
 
-CELL_NAMES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+FACTOR_DIMS = {"interval": [1], "triangle": [2], "quadrilateral": [1, 1], "tetrahedron": [3], "prism": [2, 1],
+               "hexahedron": [1, 1, 1]}  # fmt: skip
+CELL_NAMES = tuple(FACTOR_DIMS)
 SIMPLEX_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 # "02" is the midpoint of vertices 0 and 2. In this order (J. Bey, Tetrahedral grid refinement, 1995)
@@ -25,24 +30,32 @@ SIMPLEX_CHILDREN = {
 class ReferenceCell:
     """A product of simplices. Vertices and facets are numbered as in FIAT. Sets of vertices are boolean rows.
 
+    Each factor is a *direction*, in which the cell can be cut alone. Those of a *box* are all intervals.
+
     Attributes:
-        simplex: Whether it has a single factor. The others are boxes, whose factors are intervals.
+        simplex: Whether it has a single factor.
+        factor_dims: [direction], the dimension of its factor.
         factor_axes: The axes of each factor.
+        axis_directions: [axis], its direction.
+        facet_directions: [facet], the direction across it.
     """
 
     def __init__(self, name: str) -> None:
-        fiat = ufc_cell(name)
         self.name = name
+        self.ufl: Any = ufl.TensorProductCell(ufl.triangle, ufl.interval) if name == "prism" else ufl.Cell(name)
+        fiat = self._fiat = as_fiat_cell(self.ufl)
         self.vertices = np.array(fiat.get_vertices(), dtype=float)
         count, self.dim = self.vertices.shape
         self.simplex = count == self.dim + 1
-        self.factor_axes = [slice(0, self.dim)] if self.simplex else [slice(n, n + 1) for n in range(self.dim)]
+        self.factor_dims = np.array(FACTOR_DIMS[name])
+        self.factor_axes = [
+            slice(end - dim, end) for end, dim in zip(accumulate(FACTOR_DIMS[name]), FACTOR_DIMS[name], strict=True)
+        ]
+        self.axis_directions = np.arange(len(self.factor_dims)).repeat(self.factor_dims)
+        self.facet_directions = np.arange(len(self.factor_dims)).repeat(self.factor_dims + 1)
         self._axis_ends = (self.vertices[:, None] == np.eye(self.dim)).all(2).argmax(0)
         self.centre = self.vertices.mean(0)
-        entities = [
-            np.array([np.isin(np.arange(count), vertices) for _, vertices in sorted(fiat.get_topology()[dim].items())])
-            for dim in range(self.dim + 1)
-        ]
+        entities = [self._entities_of(dim) for dim in range(self.dim + 1)]
         self.edges = entities[1]
         self.facets = entities[-2]
         self.entities = np.concatenate(entities)
@@ -51,13 +64,13 @@ class ReferenceCell:
         self.entity_centres = self.entities @ self.vertices / self.entities.sum(1)[:, None]
         self.contacts = np.concatenate(entities[1:-1] or [self.facets])
         """The entities across which neighbours are kept in balance."""
-        self.child_weights = self.vertex_weights(self._children())
+        self.child_weights = self.vertex_weights(self._children() if self.simplex else self._parts(with_whole=False))
         """[child, its vertex, parent's vertex]"""
         self.children = self.child_weights @ self.vertices
         self.part_weights = self.child_weights
         """[part, its vertex, parent's vertex], for all that one cut can leave of the cell."""
         if not self.simplex:
-            self.part_weights = self.vertex_weights(self._parts_of_box())
+            self.part_weights = self.vertex_weights(self._parts(with_whole=True))
         self.touches = lies_on(self.child_weights, self.contacts).sum(1) >= min(2, self.dim)
         """[child, contact]: whether the child has an edge on the parent's contact."""
         inside = self.holding_facets(self.child_weights)
@@ -77,18 +90,30 @@ class ReferenceCell:
         """The size of a Lagrange basis."""
         return prod(comb(degree + factor.dim, degree) for factor in self.factors)
 
+    def _entities_of(self, dim: int) -> np.ndarray:
+        """[entity, vertex]. FIAT gives a prism's entities a dimension in each factor."""
+        groups = [group for dims, group in sorted(self._fiat.get_topology().items()) if np.sum(dims) == dim]
+        return np.array([np.isin(range(len(self.vertices)), group[n]) for group in groups for n in sorted(group)])
+
     def _children(self) -> np.ndarray:
-        """[child, vertex, axis]"""
-        if self.dim not in SIMPLEX_CHILDREN or not self.simplex:
+        """[child, vertex, axis] of a simplex."""
+        if self.dim not in SIMPLEX_CHILDREN:
             return (self.vertices[:, None] + self.vertices) / 2
         pairs = [[[int(i) for i in pair] for pair in child.split()] for child in SIMPLEX_CHILDREN[self.dim]]
         return self.vertices[np.array(pairs)].mean(2)
 
-    def _parts_of_box(self) -> np.ndarray:
-        """Along each axis the whole, the lower half or the upper half."""
-        extents = np.array(list(product([(0, 1), (0, 0.5), (0.5, 1)], repeat=self.dim)))
-        start, end = extents.transpose(2, 0, 1)[:, :, None]
-        return start + (end - start) * self.vertices
+    def _parts(self, with_whole: bool) -> np.ndarray:
+        """[part, vertex, axis] of a product: in each factor the whole, if wanted, and then each child.
+
+        A child's number has a bit for each axis. A triangle's last child is the middle one, turned by half a circle.
+        """
+        choices = []
+        for axes in self.factor_axes:
+            whole = self.vertices[:, axes]
+            offsets = np.array(list(product((0, 1), repeat=whole.shape[1])))
+            children = [(offset + (-whole if offset.sum() > 1 else whole)) / 2 for offset in offsets]
+            choices.append([whole, *children] if with_whole else children)
+        return np.array([np.hstack(chosen) for chosen in product(*choices)])
 
     def vertex_weights(self, points: np.ndarray) -> np.ndarray:
         """The (multi)linear basis at points: [..., vertex]."""
@@ -119,9 +144,8 @@ class ReferenceCell:
     @cached_property
     def scaled_normals(self) -> np.ndarray:
         """Each facet's outer normal, as long as the facet is large relative to the reference facet."""
-        outward = self.facets @ self.vertices / self.facets.sum(1)[:, None] - self.centre
         if not self.simplex:
-            return 2 * outward
+            return block_diag(*(factor.scaled_normals for factor in self.factors))
         opposite = self.facets.argmin(1)
         return np.vstack([np.ones(self.dim), -np.eye(self.dim)])[opposite]
 
@@ -141,19 +165,32 @@ class ReferenceCell:
 
     def quadrature(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """The points and weights of a rule that is exact in a degree."""
-        rule = create_quadrature(ufc_cell(self.name), degree)
+        rule = create_quadrature(self._fiat, degree)
         return np.array(rule.get_points()), np.array(rule.get_weights())
 
-    @property
-    def facet_cell(self) -> ReferenceCell:
-        if self.dim == 2:
-            return reference_cell("interval")
-        return reference_cell("triangle" if self.simplex else "quadrilateral")
+    def facet_cell(self, facet: int) -> ReferenceCell:
+        """The reference cell of one facet."""
+        return reference_cell({2: "interval", 3: "triangle", 4: "quadrilateral"}[self.facets[facet].sum()])
 
-    def on_facets(self, points: np.ndarray) -> np.ndarray:
-        """[facet, point, axis], from points in `facet_cell`."""
-        corners = self.vertices[np.nonzero(self.facets)[1]].reshape(len(self.facets), -1, self.dim)
-        return self.facet_cell.vertex_weights(points) @ corners
+    def on_facet(self, facet: int, points: np.ndarray) -> np.ndarray:
+        """[point, axis], from points in its `facet_cell`."""
+        return self.facet_cell(facet).vertex_weights(points) @ self.vertices[self.facets[facet]]
+
+    def facet_quadrature(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """A rule on each facet, [facet, point, axis] and [facet, point]. The shorter end with weights of zero."""
+        rules = [self.facet_cell(facet).quadrature(degree) for facet in range(len(self.facets))]
+        count = max(len(weights) for _, weights in rules)
+        points = [np.resize(self.on_facet(facet, rule[0]), (count, self.dim)) for facet, rule in enumerate(rules)]
+        return np.array(points), np.array([np.pad(weights, (0, count - len(weights))) for _, weights in rules])
+
+    def spans(self, entities: np.ndarray) -> np.ndarray:
+        """[entity, direction]: whether it extends along that."""
+        extents = np.array([np.ptp(self.vertices[entity], axis=0) for entity in entities])
+        return self.by_direction(extents) > 0
+
+    def by_direction(self, values: np.ndarray) -> np.ndarray:
+        """[..., direction]: the largest of `values[..., axis]` in each."""
+        return np.stack([values[..., axes].max(-1) for axes in self.factor_axes], -1)
 
     def holding_facets(self, weights: np.ndarray) -> np.ndarray:
         """[part, its facet, own facet]: whether the one lies in the other, for parts given as by `part_weights`."""
@@ -170,12 +207,14 @@ class ReferenceCell:
 
     def symmetries(self) -> np.ndarray:
         """The renumberings of the vertices that are affine maps of the cell onto itself."""
-        if self.simplex:
-            return np.array(list(permutations(range(self.dim + 1))))
-        bits = self.vertices.astype(int)
-        place = 2 ** np.arange(self.dim)[::-1]
-        flips = list(product((0, 1), repeat=self.dim))
-        return np.array([(bits[:, order] ^ flip) @ place for order in permutations(range(self.dim)) for flip in flips])
+        numbers = np.arange(len(self.vertices)).reshape(self.factor_dims + 1)
+        orders = [
+            order for order in permutations(range(numbers.ndim)) if numbers.transpose(order).shape == numbers.shape
+        ]
+        within_factors = list(product(*(permutations(range(count)) for count in numbers.shape)))
+        return np.array(
+            [numbers[np.ix_(*turns)].transpose(order).ravel() for order in orders for turns in within_factors]
+        )
 
 
 def barycentric(points: np.ndarray) -> np.ndarray:
@@ -186,6 +225,11 @@ def barycentric(points: np.ndarray) -> np.ndarray:
 def lies_on(weights: np.ndarray, entities: np.ndarray) -> np.ndarray:
     """[..., entity]: whether points, given by their vertex weights, lie in the closure of each entity."""
     return abs(weights) @ ~entities.T < 1e-10
+
+
+def columns_of(is_part: np.ndarray) -> np.ndarray:
+    """[row, part]: the columns at which each row holds. The shorter rows, as of a prism's ends, repeat themselves."""
+    return np.array([np.resize(np.flatnonzero(row), is_part.sum(1).max()) for row in is_part])
 
 
 @cache

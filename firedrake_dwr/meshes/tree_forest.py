@@ -18,7 +18,6 @@ from .names import child_vertex_names, positions, scramble
 class TreeForest(Forest):
     """The forest of intervals or simplices. `Forest` describes the methods."""
 
-    directions = 1
     level_bits = 5
     """Enough for the levels that the other 58 bits can hold in 2D and 3D."""
 

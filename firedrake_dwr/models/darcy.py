@@ -159,9 +159,13 @@ def _level(mesh: Any, pressures: BoundaryValues) -> float:
     if not pressures:
         return 0.0
     labels, value = pressures[0]
-    measures = [measure(degree=2, metadata={}) for _, measure in boundary_parts(mesh, labels)]
+    if mesh.extruded:  # Firedrake does not know all of its labels, and any value near the data will do.
+        parts = [ufl.ds_v(domain=mesh)]
+    else:
+        parts = [measure for _, measure in boundary_parts(mesh, labels)]
+    measures = [measure(degree=2, metadata={}) for measure in parts]
     area = sum(firedrake.assemble(1 * measure) for measure in measures)
     if not area or isinstance(value, Zero):
         return 0.0
     total = sum(firedrake.assemble(value * measure) for measure in measures)
-    return float(np.float32(total / area).round(12))
+    return float(np.nan_to_num(np.float32(total / area), posinf=0, neginf=0).round(12))

@@ -19,7 +19,7 @@ SOLUTION = "solution.pvd"
 FLOW = "flow.pvd"
 PIECES = "paraview"
 VTK_CELLS = {"interval": "Curve", "triangle": "Triangle", "quadrilateral": "Quadrilateral", "tetrahedron": "Tetra",
-             "hexahedron": "Hexahedron"}  # fmt: skip
+             "prism": "Wedge", "hexahedron": "Hexahedron"}  # fmt: skip
 
 Content = tuple[dict[str, Field], dict[str, np.ndarray]]
 """What one file holds: fields, and indicators [goal, leaf], by name."""
@@ -109,14 +109,14 @@ def _vtk_cell(cell: ReferenceCell, degree: int) -> tuple[int, np.ndarray]:
     """VTK's type for the cell, and the reference coordinates of its nodes in VTK's order."""
     model = getattr(optional("vtkmodules.vtkCommonDataModel"), f"vtkLagrange{VTK_CELLS[cell.name]}")()
     lattice = np.indices((degree + 1,) * cell.dim).reshape(cell.dim, -1).T
+    lattice = lattice[cell.distance(lattice / degree) < 1e-9]
     if not cell.simplex:
         nodes = np.empty(lattice.shape)
         nodes[[model.PointIndexFromIJK(*node, [degree] * cell.dim) for node in lattice.tolist()]] = lattice / degree
         return model.GetCellType(), nodes
-    count = int((lattice.sum(1) <= degree).sum())
     if cell.dim == 1:
         return model.GetCellType(), np.array([0, degree, *range(1, degree)])[:, None] / degree
-    indices = [[0] * (cell.dim + 1) for _ in range(count)]
+    indices = [[0] * (cell.dim + 1) for _ in lattice]
     for number, index in enumerate(indices):
         model.BarycentricIndex(number, index, degree)
     return model.GetCellType(), np.array(indices)[:, : cell.dim] / degree

@@ -18,7 +18,7 @@ from ..forms.checks import functional_terms
 from ..forms.controls import Control
 from ..forms.flux import BoundaryFlux
 from ..interop.controls import ControlValues
-from ..interop.export import ExportedMesh
+from ..interop.export import ExportedMesh, ExportedPrisms, exported, exported_roots
 from ..kernels import averages
 from ..kernels.batch import Batch
 from ..kernels.inputs import Inputs
@@ -61,7 +61,7 @@ class Result:
         self._verdict = verdict
         self._given_unknown = unknown
         self._flux_curves = flux_curves
-        self._exported: ExportedMesh | None = None
+        self._exported: ExportedMesh | ExportedPrisms | None = None
         self._roots: dict[Forest, ExportedMesh] = {}
         # They are made at once, so that a single rank may read them.
         self._gradients = [
@@ -86,7 +86,7 @@ class Result:
 
     def _exported_roots(self, forest: Forest) -> ExportedMesh:
         if forest not in self._roots:
-            self._roots[forest] = ExportedMesh(LeafMesh(forest, forest.root_keys))
+            self._roots[forest] = exported_roots(forest)
         return self._roots[forest]
 
     @property
@@ -182,7 +182,7 @@ class Result:
         """
         field = self._record.at(self.times[-1] if time is None else float(in_seconds(time, "The time")))
         if self._exported is None or self._exported.leaves is not field.mesh:
-            self._exported = ExportedMesh(field.mesh)
+            self._exported = exported(field.mesh)
         return self._exported.function(field, "u")
 
     @cached_property
@@ -202,7 +202,7 @@ class Result:
         if self._record.velocity is None:
             raise ValueError("This result has no velocity, since its problem holds no flow.")
         field = self._record.velocity.at(float(in_seconds(time, "The time")))
-        return ExportedMesh(field.mesh).function(field, "velocity")
+        return exported(field.mesh).function(field, "velocity")
 
     @property
     def flow_times(self) -> np.ndarray | None:
@@ -218,9 +218,9 @@ class Result:
             return self._given_unknown
         forest = self._record.primal.grid.forest
         element = self._record.element
-        exported = self._exported_roots(forest)
-        inputs = Inputs(exported.mesh, element.degree + EXTRA_POINTS, Snapshot({exported.mesh: forest}))
-        return Unknown(firedrake.Function(exported.space(element), name="u"), inputs)
+        roots = self._exported_roots(forest)
+        inputs = Inputs(roots.mesh, element.degree + EXTRA_POINTS, Snapshot({roots.mesh: forest}))
+        return Unknown(firedrake.Function(roots.space(element), name="u"), inputs)
 
     @property
     @entry_point

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..meshes.lagrange import Basis
 from .formulas import Formula, in_order, ranges, values
 from .operations import ADD, CHOICE, MAXIMUM, MULTIPLY, Feature, Range
 
@@ -84,11 +85,13 @@ class Roughness:
         with np.errstate(all="ignore"):
             return np.array([known[source.operands[0]].width for source in self.sources])
 
-    def spreads(self, hulls: np.ndarray, times: Range) -> np.ndarray:
-        """[source, box, axis]: how much the operand varies along each axis of a tensor-product cell, at most one."""
-        dim = hulls.shape[2]
-        lattice = hulls.reshape(*(round(len(hulls) ** (1 / dim)),) * dim, *hulls.shape[1:])
-        lines = np.concatenate([lattice.mean(tuple(set(range(dim)) - {axis})) for axis in range(dim)], 1)
+    def spreads(self, basis: Basis, hulls: np.ndarray, times: Range) -> np.ndarray:
+        """[source, box, direction]: how much the operand varies in each, at most one. `basis` is the geometry's."""
+        counts = list(map(len, basis.factors))
+        dim = len(counts)
+        lattice = hulls.reshape(*counts, *hulls.shape[1:])
+        sections = [lattice.mean(tuple(set(range(dim)) - {axis})) for axis in range(dim)]
+        lines = np.concatenate([section[np.arange(max(counts)) % len(section)] for section in sections], 1)
         middles = np.tile((times.low + times.high) / 2, dim)
         widths = (
             self.operand_widths(lines, Range(middles, middles))
@@ -98,11 +101,11 @@ class Roughness:
         with np.errstate(all="ignore"):
             return np.nan_to_num(widths / widths.max(2, keepdims=True), nan=1.0)
 
-    def directions(self, rough: np.ndarray, hulls: np.ndarray, times: Range) -> np.ndarray:
-        """[box, axis]: along which to halve boxes for the sources that are `rough[source, box]`."""
-        chosen = np.zeros(hulls.shape[1:], dtype=bool)
+    def directions(self, rough: np.ndarray, basis: Basis, hulls: np.ndarray, times: Range) -> np.ndarray:
+        """[box, direction]: in which to halve boxes for the sources that are `rough[source, box]`."""
+        chosen = np.zeros((hulls.shape[1], len(basis.factors)), dtype=bool)
         rows = np.flatnonzero(rough.any(0))
-        spreads = self.spreads(hulls[:, rows], Range(times.low[rows], times.high[rows]))
+        spreads = self.spreads(basis, hulls[:, rows], Range(times.low[rows], times.high[rows]))
         chosen[rows] = (rough[:, rows, None] & (spreads > self.fair_spread)).any(0)
         return chosen
 

@@ -72,7 +72,7 @@ class Subdivision:
             if moving and step:
                 rough, in_time = self._in_space_or_time(rough, hulls, times)
             if forest.directions > 1:
-                in_space = self._roughness.directions(rough, hulls, times)
+                in_space = self._roughness.directions(rough, forest.roots.basis, hulls, times)
             else:
                 in_space = rough.max(0)[:, None]
             in_space &= forest.axis_levels(boxes.pieces.keys) < forest.deepest

@@ -88,11 +88,12 @@ def cut_cells(data: Data, cells: Cells, time: float) -> np.ndarray:
 
 
 def steepness(data: Data, cells: Cells, time: float) -> np.ndarray:
-    """[cell, axis] of quadrilaterals or hexahedra: how much the data varies, where one is what one rule integrates."""
+    """[cell, direction]: how much the data varies, where one is what one rule integrates."""
     if not (data.in_space and len(cells)):
         return np.zeros((len(cells), cells.forest.directions))
     roughness, excess = _excess(data, cells, time)
-    return (excess.clip(max=1)[..., None] * roughness.spreads(hulls_of(cells), _instant(time, len(cells)))).max(0)
+    spreads = roughness.spreads(cells.forest.roots.basis, hulls_of(cells), _instant(time, len(cells)))
+    return (excess.clip(max=1)[..., None] * spreads).max(0)
 
 
 def _excess(data: Data, cells: Cells, time: float, scale: float = 1) -> tuple[Roughness, np.ndarray]:
@@ -116,14 +117,14 @@ def short_waves(data: Data, cells: Cells, time: float) -> np.ndarray:
     is_short = (excess > 1) & swings[:, None]
     if cells.forest.directions == 1:
         return is_short.any(0)[:, None]
-    return roughness.directions(is_short, hulls_of(cells), _instant(time, len(cells)))
+    return roughness.directions(is_short, cells.forest.roots.basis, hulls_of(cells), _instant(time, len(cells)))
 
 
 def thin_directions(data: Data, cells: Cells, time: float) -> np.ndarray:
-    """[cell, axis] of quadrilaterals or hexahedra: whether it runs across a thin feature."""
+    """[cell, direction]: whether it runs across a thin feature."""
     roughness, excess = _excess(data, cells, time)
     rough = (excess > 1) & thin_features(data, cells, time)
-    return roughness.directions(rough, hulls_of(cells), _instant(time, len(cells)))
+    return roughness.directions(rough, cells.forest.roots.basis, hulls_of(cells), _instant(time, len(cells)))
 
 
 def thin_features(data: Data, cells: Cells, time: float) -> np.ndarray:

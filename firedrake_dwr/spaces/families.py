@@ -13,7 +13,7 @@ import finat.ufl
 import numpy as np
 
 from ..meshes.lagrange import Basis, lagrange, projection
-from ..meshes.reference import ReferenceCell, reference_cell
+from ..meshes.reference import ReferenceCell
 from .hdiv import flux_basis
 from .piola import ContravariantPiola, PullBack
 
@@ -84,21 +84,19 @@ class Family:
         """R_h as [dof, the source's node and component], from a Lagrange element of any degree."""
         return np.kron(source.interpolation(basis), np.eye(components))
 
-    def restriction_on_line(self, source: Basis, basis: Basis, is_along: bool) -> np.ndarray:
-        """[node, node]: R_h along one axis of a box, and back to the source's degree.
-
-        `is_along` tells whether the component is that of the same axis.
-        """
-        high = _on_line(source.degree, source.continuous)
-        low = _on_line(basis.degree, basis.continuous)
-        return low.values(high.nodes) @ high.values(low.nodes)
+    def restriction_in_factor(self, source: Basis, basis: Basis, components: int, direction: int) -> np.ndarray:
+        """[node, component, node, component]: R_h in one factor of the cell, and back to the source's degree."""
+        high = source.factors[direction]
+        low = basis.factors[direction]
+        back = np.kron(low.values(high.nodes), np.eye(components)) @ self.dofs(low, components).values
+        return (back @ self.restriction(high, low, components)).reshape((len(high), components) * 2)
 
     def ufl_element(self, basis: Basis, shape: tuple[int, ...]) -> Any:
         """The element in which Firedrake gets it back."""
-        return _with_shape(finat.ufl.FiniteElement(self._exported_as(basis), basis.cell.name, basis.degree), shape)
+        return _with_shape(finat.ufl.FiniteElement(self._exported_as(basis), basis.cell.ufl, basis.degree), shape)
 
     def _exported_as(self, basis: Basis) -> str:
-        return basis.ufl.family()
+        return basis.family
 
 
 class _Real(Family):
@@ -129,11 +127,8 @@ class _Discontinuous(Family):
     def restriction(self, source: Basis, basis: Basis, components: int) -> np.ndarray:
         return np.kron(projection(source, basis), np.eye(components))
 
-    def restriction_on_line(self, source: Basis, basis: Basis, is_along: bool) -> np.ndarray:
-        return _projection_on_line(source, basis.degree)
-
     def _exported_as(self, basis: Basis) -> str:
-        return lagrange(basis.cell, basis.degree, False).ufl.family()
+        return lagrange(basis.cell, basis.degree, False).family
 
 
 class _HDiv(Family):
@@ -167,13 +162,18 @@ class _HDiv(Family):
     def restriction(self, source: Basis, basis: Basis, components: int) -> np.ndarray:
         return flux_basis(basis, self._is_complete).functionals(source)
 
-    def restriction_on_line(self, source: Basis, basis: Basis, is_along: bool) -> np.ndarray:
-        if is_along:
-            return super().restriction_on_line(source, basis, is_along)
-        return _projection_on_line(source, basis.degree - 1)
+    def restriction_in_factor(self, source: Basis, basis: Basis, components: int, direction: int) -> np.ndarray:
+        """The components along the factor are a flux in it, and the others discontinuous in one degree less."""
+        lower = DISCONTINUOUS.basis(basis.cell, basis.degree - 1)
+        restriction = DISCONTINUOUS.restriction_in_factor(source, lower, components, direction)
+        axes = basis.cell.factor_axes[direction]
+        dim = axes.stop - axes.start
+        own = LAGRANGE if dim == 1 else self
+        restriction[:, axes, :, axes] = Family.restriction_in_factor(own, source, basis, dim, direction)
+        return restriction
 
     def ufl_element(self, basis: Basis, shape: tuple[int, ...]) -> Any:
-        if basis.cell.name == "hexahedron":  # Firedrake has it only on extruded meshes.
+        if basis.cell.dim == 3 and not basis.cell.simplex:  # Firedrake has it only on extruded meshes.
             return DISCONTINUOUS.ufl_element(basis, shape)
         return finat.ufl.FiniteElement(self.name if basis.cell.simplex else "RTCF", basis.cell.name, basis.degree)
 
@@ -189,16 +189,6 @@ FAMILIES = {family.name: family for family in (LAGRANGE, REAL, DISCONTINUOUS, RA
 
 def family_for(firedrake_name: str) -> Family | None:
     return next((family for family in FAMILIES.values() if firedrake_name in family.firedrake_names), None)
-
-
-def _on_line(degree: int, continuous: bool) -> Basis:
-    return lagrange(reference_cell("interval"), degree, continuous)
-
-
-def _projection_on_line(source: Basis, degree: int) -> np.ndarray:
-    high = _on_line(source.degree, source.continuous)
-    low = _on_line(degree, False)
-    return low.values(high.nodes) @ projection(high, low)
 
 
 def _with_shape(scalar: Any, shape: tuple[int, ...]) -> Any:

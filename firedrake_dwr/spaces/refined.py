@@ -49,13 +49,16 @@ def _jets(basis: Basis, points: np.ndarray) -> np.ndarray:
 def _subcells(basis: Basis) -> np.ndarray:
     """[subcell, vertex]: the nodes of the lattice's cells. A simplex is cut as by H. Freudenthal (1942)."""
     cell = basis.cell
-    places = _places(basis)
-    shapes = cell.vertices[None].astype(int)
-    if cell.simplex:
-        # In the partial sums of the places, each subcell is a path that takes one step along every axis.
-        places = places.cumsum(1)
-        paths = np.eye(cell.dim, dtype=int)[list(permutations(range(cell.dim)))].cumsum(1)
-        shapes = np.pad(paths, ((0, 0), (1, 0), (0, 0)))
+    if not cell.simplex:
+        subcells = np.zeros((1, 1), dtype=int)
+        for factor in basis.factors:
+            own = _subcells(factor)
+            subcells = (len(factor) * subcells[:, None, :, None] + own[:, None]).reshape(len(subcells) * len(own), -1)
+        return subcells
+    # In the partial sums of the places, each subcell is a path that takes one step along every axis.
+    places = _places(basis).cumsum(1)
+    paths = np.eye(cell.dim, dtype=int)[list(permutations(range(cell.dim)))].cumsum(1)
+    shapes = np.pad(paths, ((0, 0), (1, 0), (0, 0)))
     node_at = np.full((basis.degree + 1,) * cell.dim, -1)
     node_at[tuple(places.T)] = np.arange(len(basis))
     origins = np.array(list(product(range(basis.degree), repeat=cell.dim)))
@@ -65,8 +68,6 @@ def _subcells(basis: Basis) -> np.ndarray:
 
 
 def _places(basis: Basis) -> np.ndarray:
-    """[node, axis]: how many nodes come before it along each axis."""
-    if not basis.cell.simplex:
-        return np.array([np.hstack(places) for places in product(*map(_places, basis.factors))])
+    """[node, axis] on a simplex: how many nodes come before it along each axis."""
     nodes, even = (np.array(make_lattice(basis.cell.vertices, basis.degree, variant=v)) for v in ("gll", "equispaced"))
     return np.rint(basis.degree * even).astype(int)[basis.values(nodes).argmax(0)]

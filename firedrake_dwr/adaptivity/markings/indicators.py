@@ -20,6 +20,7 @@ class Indicators:
     Attributes:
         times: The ends of the slabs.
         dim: The dimension of space.
+        directions: The number of those in which a cell can be cut alone: 1 for a simplex, 2 for a prism, else `dim`.
         time: [slab], η_time.
         space: For each slab, [cell]: η_space.
         flow: The indicators of the flow's cells, slab after slab. It is empty if there is no flow.
@@ -40,6 +41,7 @@ class Indicators:
         self._by_direction = by_direction
         self.times = grid.times.copy()
         self.dim = grid.forest.cell.dim
+        self.directions = grid.forest.directions
         self.time = time
         self.space = space
         self.flow = flow

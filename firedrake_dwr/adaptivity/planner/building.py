@@ -39,11 +39,13 @@ def grid_for(errors: GridErrors, model: Model, plan: Plan, limits: RefinementLim
 
 def _mesh_for(forest: Forest, demand: Demand, model: Model, multiplier: float, limits: RefinementLimits) -> np.ndarray:
     """Each rank cuts and merges the leaves of its own roots. All then balance the whole mesh."""
-    errors = demand.evened()
+    errors, merges = demand.by_axis(forest.cell)
     levels = limits.levels(forest, demand.leaves)
-    halvings = model.in_space.cuts(errors, multiplier, demand.merges, model.most_halvings).astype(int)
-    wanted = np.minimum(levels + halvings, np.maximum(levels, limits.deepest(forest)))
+    halvings = model.in_space.cuts(errors, multiplier, merges, model.most_halvings).astype(int)
     worth = model.in_space.worth(errors.shape[1] * errors, multiplier) * (halvings > 0)
+    if errors.shape[1] > 1:
+        halvings, worth = map(forest.cell.by_direction, (halvings, worth))
+    wanted = np.minimum(levels + halvings, np.maximum(levels, limits.deepest(forest)))
     graded = _graded(forest, demand, worth, limits)
 
     leaves, wanted = _merged(forest, demand.leaves, wanted, limits)
@@ -122,11 +124,11 @@ def _dominate(forest: Forest, leaves: np.ndarray, errors: np.ndarray, rows: np.n
     if axis is None:
         of_siblings = (forest.family_sums(leaves, errors) - errors)[rows]
         return errors[rows] > DOMINANT * of_siblings / (forest.family_size - 1)
-    # The other half may be cut differently, so errors are compared for equal volumes.
+    # A sibling may be cut differently, so errors are compared for equal volumes.
     keys = leaves[rows]
-    other_half = forest.child(forest.parents(keys, axis), 1 - forest.child_number(keys, axis), axis)
-    beside = forest.holding(leaves, other_half)
-    volumes = 2.0 ** (forest.axis_levels(leaves[beside]) - forest.axis_levels(keys)).sum(1)
+    sibling = forest.child(forest.parents(keys, axis), 1 ^ forest.child_number(keys, axis), axis)
+    beside = forest.holding(leaves, sibling)
+    volumes = 2.0 ** ((forest.axis_levels(leaves[beside]) - forest.axis_levels(keys)) @ forest.cell.factor_dims)
     return errors[rows] > DOMINANT * errors[beside] * volumes
 
 

@@ -21,6 +21,9 @@ DOFS_MARGIN_BELOW = 1.2
 """A plan's dofs are rough. It aims so far above a size to pass, and is tried up to so far above one to stay under."""
 MOST_RUNGS_TO_OUTGROW = 40
 """A factor of a million in the multiplier. If that does not grow the grid, the limits on halving hold it back."""
+NEARLY_ALL_GAIN = 1.05
+"""Past this factor above the least error that one step can leave, more cells only fill regions that have none. Across a
+thin layer a few cheap loops then outlast the history sooner."""
 
 
 def choose_grid(forecast: Forecast, degrees: Degrees, fits: Callable[[Grids], bool]) -> Grids | None:
@@ -57,7 +60,10 @@ def _highest_rung(forecast: Forecast, ladder: Ladder, degrees: Degrees) -> int:
 
     if forecast.target.must_outgrow_history:
         least_dofs = DOFS_MARGIN_ABOVE * LOOK_BACK * forecast.record.history[-1].dofs
-        rung = max(rung, first_with(least_dofs, rung + MOST_RUNGS_TO_OUTGROW))
+        highest = rung + MOST_RUNGS_TO_OUTGROW
+        least_error = NEARLY_ALL_GAIN * ladder.plan(highest).error
+        exhausted = ladder.first(lambda plan: plan.error <= least_error, rung, highest)
+        rung = max(rung, first_with(least_dofs, exhausted))
     return first_with(DOFS_MARGIN_BELOW * options.overshoot * forecast.max_dofs, rung + 1) - 1
 
 

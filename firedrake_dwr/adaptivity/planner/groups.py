@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 
 from ...meshes.forest import Forest
+from ...meshes.reference import ReferenceCell
 
 MOST_MERGES = 6
 """On a common refinement. It bounds the classes of a histogram."""
@@ -46,17 +46,22 @@ class Demand:
     def _refined(self, forest: Forest, leaves: np.ndarray, holder: np.ndarray, rate: float) -> Demand:
         """On finer leaves, each of which lies in `self.leaves[holder]`."""
         halvings = forest.axis_levels(leaves) - forest.axis_levels(self.leaves)[holder]
-        volumes = 0.5 ** (forest.cell.dim * halvings.mean(1, keepdims=True))
+        volumes = 0.5 ** (halvings @ forest.cell.factor_dims)[:, None]
         if self.errors.shape[1] == 1:
             halvings = halvings.min(1, keepdims=True)
         return Demand(leaves, self.errors[holder] * volumes * 0.5 ** (rate * halvings), self.merges[holder] + halvings)
 
-    def evened(self) -> np.ndarray:
-        """The errors, with those of a cell's leading directions replaced by their mean."""
+    def by_axis(self, cell: ReferenceCell) -> tuple[np.ndarray, np.ndarray]:
+        """The errors and the merges, [leaf, axis or 1]. The errors along a cell's leading axes are set to their mean.
+
+        A prism's triangle is two axes, which share its error, and so are always cut together.
+        """
         if self.errors.shape[1] == 1:
-            return self.errors
-        leading = ALIKE * self.errors >= self.errors.max(1, keepdims=True)
-        return np.where(leading, self.errors.mean(1, keepdims=True, where=leading), self.errors)
+            return self.errors, self.merges
+        errors = (self.errors / cell.factor_dims)[:, cell.axis_directions]
+        leading = ALIKE * errors >= errors.max(1, keepdims=True)
+        evened = np.where(leading, errors.mean(1, keepdims=True, where=leading), errors)
+        return evened, self.merges[:, cell.axis_directions]
 
 
 @dataclass(frozen=True)
@@ -76,15 +81,16 @@ class Histogram:
     merges: np.ndarray
 
     @classmethod
-    def of(cls, demands: list[Demand], comm: MPI.Comm) -> Histogram:
+    def of(cls, demands: list[Demand], forest: Forest) -> Histogram:
         """Sort the cells of all ranks' demands into classes. Collective."""
+        comm = forest.comm
         local = []
         for demand in demands:
-            errors = demand.evened()
+            errors, merges = demand.by_axis(forest.cell)
             # Which direction leads makes no difference to the cost.
             order = np.argsort(-errors, axis=1, kind="stable")
             errors = np.take_along_axis(errors, order, 1)
-            merges = np.take_along_axis(demand.merges, order, 1)
+            merges = np.take_along_axis(merges, order, 1)
             local.append(_by_class(_classes(errors, merges), np.ones(len(errors)), errors, merges))
         if comm.size > 1:
             of_ranks = zip(*comm.allgather(local), strict=True)
@@ -143,7 +149,7 @@ class Groups:
                 last.append(last[pair[-1]])
         self.first = np.array(first)
         self.last = np.array(last)
-        self.cells = Histogram.of(self.demands, forest.comm)
+        self.cells = Histogram.of(self.demands, forest)
         self.group = np.arange(len(first)).repeat(self.last - self.first)
         self.slab = np.tile(np.arange(len(slabs)), len(self.tiers))
         self.starts = np.flatnonzero(np.diff(self.group, prepend=-1))

@@ -89,9 +89,14 @@ def _in_layers(
 
 
 def _wall_sides(forest: Forest, leaves: np.ndarray, walls: np.ndarray) -> np.ndarray:
-    """[leaf, direction]: the one side on which a wall lies, or -1."""
-    at_wall = Cells(forest, leaves).at_walls(walls)
-    return np.where(at_wall.sum(2) == 1, at_wall.argmax(2), -1)
+    """[leaf, direction]: the one end of an interval at which a wall lies, or -1."""
+    cell = forest.cell
+    at_walls = Cells(forest, leaves).at_walls(walls)
+    sides = np.full((len(leaves), forest.directions), -1)
+    for direction in np.flatnonzero(cell.factor_dims == 1):
+        at_ends = at_walls[:, cell.facet_directions == direction]
+        sides[:, direction] = np.where(at_ends.sum(1) == 1, at_ends.argmax(1), -1)
+    return sides
 
 
 def _unresolved(solution: Solution, slab: int, errors: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -43,19 +43,19 @@ def decay_in_time(solution: Solution, errors: np.ndarray) -> float:
 
 
 def decays_by_direction(solution: Solution, slab: int) -> np.ndarray:
-    """[local cell, axis] on quadrilaterals or hexahedra, from the Legendre coefficients along each axis."""
+    """[local cell, direction], from the Legendre coefficients along each that is an interval."""
     space = solution.space(slab)
-    dim = solution.element.cell.dim
+    cell = solution.element.cell
     cells = space.to_cells(_in_units(solution, slab))
-    squares = np.zeros((2, len(cells), dim))
+    squares = np.zeros((2, len(cells), len(cell.factors)))
     for block, dofs in zip(space.element.blocks, space.element.slices, strict=True):
         degree = block.basis.degree
         if degree < 2:
             continue
         line = lagrange(reference_cell("interval"), degree, block.basis.continuous).nodes[:, 0]
         to_modes = np.linalg.inv(legendre.legvander(2 * line - 1, degree)) / np.sqrt(2 * np.c_[: degree + 1] + 1)
-        values = cells[:, dofs].reshape(len(cells), *(degree + 1,) * dim, block.components * cells.shape[2])
-        for axis in range(dim):
+        values = cells[:, dofs].reshape(len(cells), *map(len, block.basis.factors), block.components * cells.shape[2])
+        for axis in np.flatnonzero(cell.factor_dims == 1):
             top_two = np.tensordot(to_modes[[-1, -2]], values, (1, 1 + axis))
             squares[..., axis] += (top_two**2).sum(tuple(range(2, top_two.ndim)))
     return np.exp(_log_ratio(*squares))

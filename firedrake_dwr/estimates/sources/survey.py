@@ -66,11 +66,11 @@ class Survey:
         if not (slab.mesh.comm.allreduce(sizes) > SIGNIFICANT * estimate.absolute_sum).any():
             return np.full(dim, 1 / dim), np.full(dim, 1 / dim)
         cells = slab.mesh.local
+        cell = cells.forest.cell
         # The cube lets the steepest direction take nearly all.
         weights = steepness(self._data, cells, (slab.start + slab.end) / 2) ** 3 + 1e-12
-        weights = sum((prober.steepness(cells) for prober in self._probers), weights)
-        is_normal = cells.at_walls(self._subproblem.equation.dirichlet_facets).sum(2) > 0
-        runs_along_a_wall = is_normal.sum(1, keepdims=True) > is_normal
+        weights = sum((cell.by_direction(prober.steepness(cells)) for prober in self._probers), weights)
+        runs_along_a_wall = cells.at_walls(self._subproblem.equation.dirichlet_facets) @ cell.spans(cell.facets)
         return fractions(weights), fractions(weights * runs_along_a_wall)
 
     @cached_property
