@@ -8,6 +8,7 @@ import numpy as np
 
 from ..forms.goals import PointValue
 from ..forms.misfit import Misfit
+from ..forms.samples import Samples
 from ..meshes.grid import Grid, Grids, merged_times
 from ..meshes.labels import Site
 from ..meshes.refinement_limits import RefinementLimits
@@ -18,7 +19,7 @@ from ..sweeps.subproblem import Subproblem
 from .first_mesh import (
     resolving_data,
     resolving_diffusion,
-    resolving_functions,
+    resolving_gridded,
     resolving_points,
     sampled_middles,
     seeing_dirichlet_data,
@@ -26,6 +27,10 @@ from .first_mesh import (
 
 MOST_NEW_SLABS = 256
 """For each kind of feature. Data that has more is still integrated accurately, and slabs are bisected as needed."""
+SWING = 0.2
+"""A cubic follows snapshots if it leaves less than this share of their rms variation over the run."""
+SAMPLED_NODES = 500
+"""So many of a field's nodes tell that."""
 
 
 def with_goal_breaks(discretisation: Discretisation, times: np.ndarray) -> np.ndarray:
@@ -65,6 +70,10 @@ def following_data(
     leaves, is_resolved = _first_mesh(discretisation, sampled_middles(times), limits)
     is_nonlinear = not problem.linear or any(map(discretisation.is_nonlinear, range(goals)))
     leaves = resolving_data(problem, discretisation.inputs, leaves, times, limits, is_nonlinear)
+    if is_nonlinear or problem.can_oscillate:
+        leaves = resolving_gridded(
+            discretisation.expressions(), discretisation.inputs, leaves, sampled_middles(times), limits
+        )
     if points := _points_read(discretisation):
         leaves = resolving_points(problem, np.vstack(points), discretisation.forest, leaves, limits)
     grid = Grid(discretisation.forest, times, [leaves] * (len(times) - 1))
@@ -87,7 +96,10 @@ def _first_mesh(subproblem: Subproblem, instants: np.ndarray, limits: Refinement
     """Its leaves, and whether they resolve its diffusion."""
     resolving = resolving_diffusion(subproblem.equation, subproblem.inputs, instants, limits)
     leaves = subproblem.inputs.forest.root_keys if resolving is None else resolving
-    leaves = resolving_functions(subproblem, leaves, limits)
+    # A linear equation needs only the projection of its loads.
+    operator = subproblem.equation.terms.coefficients
+    held = subproblem.equation.expressions() if operator is None else operator
+    leaves = resolving_gridded(held, subproblem.inputs, leaves, instants, limits)
     return seeing_dirichlet_data(subproblem.primal, leaves, instants, limits), resolving is not None
 
 
@@ -127,10 +139,30 @@ def _slab_ends(data: Data, times: np.ndarray) -> np.ndarray:
     if len(readings) > MOST_NEW_SLABS:
         for part in data.measured:
             times = _with_ends(times, part.resolved(times, 2, len(times) + MOST_NEW_SLABS // 4))
+    for field in data.snapshots:
+        times = _following_snapshots(field, times)
     times = _with_ends(times, timeline.slab_cuts(times))
     while (long := np.diff(times) * timeline.frequency > 1.01 * 2 * np.pi).any() and len(times) < MOST_INTERVALS:
         times = np.union1d(times, (times[1:] + times[:-1])[long] / 2)
     return times
+
+
+def _following_snapshots(field: Samples, times: np.ndarray) -> np.ndarray:
+    """Slabs end where the field steps, and else at snapshots until a cubic follows it on each."""
+    inner = field.times_within(times[0], times[-1])
+    if field.steps and len(inner) <= MOST_NEW_SLABS:
+        return _with_ends(times, inner)
+    nodes = slice(None, None, 1 + field.values.shape[1] // SAMPLED_NODES)
+    limit = SWING * np.linalg.norm(field.values[field.weights_at(times[[0, -1]])[0], nodes].std(0))
+    waiting = list(zip(times, times[1:], strict=False))
+    ends: list[float] = []
+    while waiting and len(ends) < MOST_NEW_SLABS:
+        start, end = waiting.pop(0)
+        inner = field.times_within(start, end)
+        if len(inner) and np.linalg.norm(field.rest(start, end - start, 4, nodes)) > limit:
+            ends.append(inner[len(inner) // 2])
+            waiting += [(start, ends[-1]), (ends[-1], end)]
+    return _with_ends(times, np.array(ends))
 
 
 def _with_ends(times: np.ndarray, more: np.ndarray) -> np.ndarray:

@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from ufl.classes import Expr
 
 from ..forms.instants import holds_time
 from ..forms.problem import Problem
 from ..forms.weak_form import WeakForm
+from ..kernels.gridded import Gridded
 from ..kernels.inputs import Inputs
-from ..kernels.probes import Prober
 from ..meshes.forest import Forest, as_columns
 from ..meshes.labels import Site
 from ..meshes.leaf_mesh import Cells, LeafMesh
@@ -22,7 +23,6 @@ from ..quadrature.search import Data
 from ..quadrature.thinness import diffusive_terms, short_waves, thin_directions, thin_features, without_stabilisation
 from ..slabs.misfit import BoundaryMisfit
 from ..slabs.solver_cache import SolverCache
-from ..sweeps.subproblem import Subproblem
 
 MOST_FOR_DIFFUSION = 30_000
 """New cells. Without them the run cannot converge, so it is the most that a first loop can bear."""
@@ -32,6 +32,8 @@ MOST_MISSED_CELLS = 256
 """Dirichlet data that is missed on more cells is rough all over, which its `ErrorSource` notices."""
 SAMPLED_SLABS = 32
 """At the most, for data that changes in time."""
+SAMPLED_SNAPSHOTS = 4
+"""Likewise for data on its own grid, each time of which costs a pass over all its cells."""
 NEGLIGIBLE_DEPTH = 18
 """What is still thin after so many halvings is taken for the tip of a wedge."""
 NEAR_FACET = 0.05
@@ -47,15 +49,19 @@ def resolving_diffusion(
 ) -> np.ndarray | None:
     """Leaves on which no layer or inclusion in the diffusion is thinner than the cells; None if that takes too many."""
     data = inputs.data.of([without_stabilisation(term.integrand, equation) for term in diffusive_terms(equation)])
-    if not any(root.in_time for root in data.roots):
-        times = times[:1]
-    find = partial(_thin, data, times, limits)
-    leaves = inputs.forest.root_keys
-    for search in find, partial(_thin_in_functions, inputs.diffusion_probers(equation), limits):
-        leaves, resolved = _resolving(search, inputs.forest, leaves, limits, MOST_FOR_DIFFUSION)
-        if not resolved:
-            return None
-    return leaves
+    find = partial(_thin, data, times if any(root.in_time for root in data.roots) else times[:1], limits)
+    leaves, is_resolved = _resolving(find, inputs.forest, inputs.forest.root_keys, limits, MOST_FOR_DIFFUSION)
+    return leaves if is_resolved else None
+
+
+def resolving_gridded(
+    expressions: list[Expr], inputs: Inputs, leaves: np.ndarray, times: np.ndarray, limits: RefinementLimits
+) -> np.ndarray:
+    """Finer leaves, as far as is cheap, at the thin features of the rasters and other meshes' Functions in them."""
+    find = partial(
+        _thin_in_gridded, inputs.gridded_in(expressions), times[:: 1 + len(times) // SAMPLED_SNAPSHOTS], limits
+    )
+    return _resolving(find, inputs.forest, leaves, limits, MOST_FOR_OTHER_DATA)[0]
 
 
 def resolving_data(
@@ -88,13 +94,6 @@ def resolving_data(
     return leaves
 
 
-def resolving_functions(subproblem: Subproblem, leaves: np.ndarray, limits: RefinementLimits) -> np.ndarray:
-    """Finer leaves, as far as is cheap, at the thin features of all Functions on other meshes."""
-    probers = dict.fromkeys(subproblem.inputs.probers(subproblem.expressions()), False)
-    find = partial(_thin_in_functions, probers, limits)
-    return _resolving(find, subproblem.inputs.forest, leaves, limits, MOST_FOR_OTHER_DATA)[0]
-
-
 def resolving_points(
     problem: Problem, points: np.ndarray, forest: Forest, leaves: np.ndarray, limits: RefinementLimits
 ) -> np.ndarray:
@@ -123,13 +122,14 @@ def resolving_points(
     return _resolving(too_wide, forest, leaves, limits, MOST_FOR_DIFFUSION)[0]
 
 
-def _thin_in_functions(probers: dict[Prober, bool], limits: RefinementLimits, cells: Cells) -> np.ndarray:
-    """Marks across the thin features of some Functions. `probers` tells of each whether it is a mere factor."""
+def _thin_in_gridded(fields: list[Gridded], times: np.ndarray, limits: RefinementLimits, cells: Cells) -> np.ndarray:
+    """Marks across the thin features of data on its own grid, at one of the times. Collective."""
     mesh = LeafMesh(cells.forest, cells.keys)
-    marks = np.zeros((len(cells), cells.forest.cell.dim), dtype=bool)
-    for prober, is_factor in probers.items():
-        marks |= concatenated(mesh.comm, prober.thin(mesh.local, is_factor))
-    return _as_allowed(cells.forest.cell.by_direction(marks), limits, cells.forest)
+    marks = np.zeros((len(mesh.local), cells.forest.directions), dtype=bool)
+    for data in fields:
+        for time in times if data.moves else times[:1]:
+            marks |= data.thin_features(mesh.local, time)
+    return _as_allowed(concatenated(mesh.comm, marks), limits, cells.forest)
 
 
 def _thin(data: Data, times: np.ndarray, limits: RefinementLimits, cells: Cells) -> np.ndarray:

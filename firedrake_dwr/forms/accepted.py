@@ -67,7 +67,9 @@ def check_expression(
         if kind in GEOMETRY:
             _check_geometry(node, mesh, what, on_boundary)
         elif is_time_derivative(node) and holds_moving_flow(node):
-            raise UnsupportedError(f"{what} holds Dt of a flow's velocity, which is not supported: keep it outside Dt.")
+            raise UnsupportedError(
+                f"{what} holds Dt of a flow's velocity or of snapshots, which is not supported: keep it outside Dt."
+            )
         elif kind is classes.CellAvg:
             check_expression(node.ufl_operands[0], mesh, f"{what}, inside cell_avg,")
         elif isinstance(node, classes.BesselFunction) and float(node.ufl_operands[0]) % 1:

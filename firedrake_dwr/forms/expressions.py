@@ -211,7 +211,7 @@ def with_present_values(expression: Expr, excepted: Callable[[Expr], bool]) -> E
     def copied(node: Expr) -> Expr | None:
         if type(node) is firedrake.Constant:
             return firedrake.Constant(node.values().reshape(node.ufl_shape))
-        if isinstance(node, firedrake.Function) and not excepted(node):
+        if isinstance(node, firedrake.Function) and not (excepted(node) or hasattr(node, "dwr_samples")):
             return node.copy(deepcopy=True)
         return None
 

@@ -41,7 +41,7 @@ def holds_time(expressions: Sequence[Expr]) -> bool:
 
 
 def holds_moving_flow(expression: Expr) -> bool:
-    """Whether it holds the velocity of a flow that changes in time."""
+    """Whether it holds the velocity of a flow that changes in time, or snapshots."""
     return any(isinstance(node, Coefficient) and getattr(node, "dwr_in_time", False) for node in nodes(expression))
 
 

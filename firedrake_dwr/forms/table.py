@@ -14,6 +14,7 @@ from ..arguments import in_seconds
 from ..errors import UnsupportedError
 from .expressions import contains, expand_derivatives, nodes, rewrite, substitute, varies_in_space
 from .lookup import tabulated, with_lookups
+from .snapshots import are_snapshots, snapshots
 from .time import Clock, clock, t
 
 
@@ -171,7 +172,8 @@ def Table(times: Any, values: Any, steps: bool = False, *, of: Any = None) -> Ex
     Args:
         times: When the readings were taken, increasing. Durations, such as NumPy's `timedelta64`, are read as seconds.
             With `of`, they are the values of that expression.
-        values: One for each time. A row for each time gives a vector.
+        values: One for each time. A row for each time gives a vector. Functions in one space, or Rasters on one grid,
+            are snapshots of a field. They are copied.
         steps: Whether a value holds until the next reading. Otherwise the data is linear between them.
         of: A scalar expression on which it depends in place of t, such as u for a measured k(u).
     """
@@ -179,24 +181,23 @@ def Table(times: Any, values: Any, steps: bool = False, *, of: Any = None) -> Ex
         raise TypeError(f"A Table's of= must be a scalar UFL expression, such as u or x[0], not {of!r}.")
     argument = "times" if of is None else "xs"
     times = in_seconds(times, f"A Table's {argument}")
-    values = in_seconds(values, "A Table's values")
     if times.ndim != 1 or not len(times):
         raise ValueError(f"A Table's {argument} must be a list of at least one number, not of the shape {times.shape}.")
-    if values.ndim not in (1, 2) or len(values) != len(times):
-        raise ValueError(f"A Table has {len(times)} {argument}, but values of the shape {values.shape}.")
-    for name, numbers in (argument, times), ("values", values):
-        if not np.isfinite(numbers).all():
-            index = int(np.argwhere(~np.isfinite(numbers))[0, 0])
-            raise ValueError(
-                f"A Table's {name} must be finite, but {name}[{index}] is NaN, infinite or missing. "
-                "Leave that reading out, or fill the gap."
-            )
+    _check_finite(times, argument)
     if (np.diff(times) <= 0).any():
         index = int(np.argmax(np.diff(times) <= 0))
         raise ValueError(
             f"A Table's {argument} must increase strictly, but {argument}[{index}] = {times[index]:.15g} is followed "
             f"by {times[index + 1]:.15g}. Sort the readings, and keep one of any that repeat."
         )
+    if are_snapshots(values):
+        if of is not None and of is not t:
+            raise UnsupportedError("A Table of Functions or Rasters depends on t alone: leave out of=.")
+        return snapshots(times, list(values), bool(steps))
+    values = in_seconds(values, "A Table's values")
+    if values.ndim not in (1, 2) or len(values) != len(times):
+        raise ValueError(f"A Table has {len(times)} {argument}, but values of the shape {values.shape}.")
+    _check_finite(values, "values")
 
     def scalar(column: np.ndarray) -> Expr:
         if of is not None and of is not t:
@@ -208,3 +209,12 @@ def Table(times: Any, values: Any, steps: bool = False, *, of: Any = None) -> Ex
     if values.ndim == 1:
         return scalar(values)
     return ufl.as_vector([scalar(column) for column in values.T])
+
+
+def _check_finite(numbers: np.ndarray, name: str) -> None:
+    if not np.isfinite(numbers).all():
+        index = int(np.argwhere(~np.isfinite(numbers))[0, 0])
+        raise ValueError(
+            f"A Table's {name} must be finite, but {name}[{index}] is NaN, infinite or missing. "
+            "Leave that reading out, or fill the gap."
+        )

@@ -48,6 +48,7 @@ from .expressions import (
 from .instants import holds_time, shifted
 from .loads import Loads
 from .roles import FieldRoles, roles_in
+from .samples import samples_of
 from .slab_terms import AT_END, AT_START, SlabTerms
 from .switches import Switch, conditions_on, switches_in
 from .table import with_table_arguments
@@ -367,6 +368,6 @@ class WeakForm:
     def _varies_in_cells(self, node: Expr) -> bool:
         if not isinstance(node, firedrake.Function):
             return isinstance(node, ufl.SpatialCoordinate)
-        return any(
+        return bool(samples_of(node)) or any(
             mesh_of(field) is not self.mesh or not is_plain(field) or degree_of(field) for field in fields_of(node)
         )

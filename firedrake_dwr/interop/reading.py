@@ -197,8 +197,7 @@ def read_load(density: firedrake.Function, basis: Basis, roots: CoarseMesh) -> t
     entries = ufl.as_vector([*(density[index] for index in np.ndindex(density.ufl_shape)), 1])
     test = firedrake.TestFunction(space_of(order.mesh, basis, entries.ufl_shape))
     integrals = firedrake.assemble(ufl.inner(entries, test) * ufl.dx).dat.data_ro
-    nodes = internals.global_cell_nodes(space_of(order.mesh, basis, ()))[: order.count]
-    return order.gathered(basis.reordered(nodes, order.vertex_order)), concatenated(order.comm, integrals)
+    return node_table(space_of(order.mesh, basis, ()), basis, roots), concatenated(order.comm, integrals)
 
 
 def read_entities(space: Any, nodes: np.ndarray, roots: CoarseMesh) -> Entities | None:
@@ -309,8 +308,27 @@ def degree_of(function: firedrake.Function) -> int:
     return int(np.max(function.ufl_element().embedded_superdegree))
 
 
+def own_basis(function: firedrake.Function) -> Basis:
+    """The least Lagrange basis that holds a Function on affine cells."""
+    cell = supported_cell(function.function_space().mesh().unique())
+    return lagrange(cell, degree_of(function), function.ufl_element() in ufl.H1 and degree_of(function) > 0)
+
+
 def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
     """[local cell, node, component] in a basis that can hold the function."""
+    function = in_lagrange_basis(function, basis)
+    values = function.dat.data_ro_with_halos[internals.cell_nodes(function.function_space())]
+    return values.reshape(len(values), len(basis), int(np.prod(function.ufl_shape)))
+
+
+def node_table(space: Any, basis: Basis, roots: CoarseMesh) -> np.ndarray:
+    """[root, node]: the numbers of a scalar space's nodes, which all ranks share. Collective."""
+    order = order_of(space, roots)
+    return order.gathered(basis.reordered(internals.global_cell_nodes(space)[: order.count], order.vertex_order))
+
+
+def in_lagrange_basis(function: firedrake.Function, basis: Basis) -> firedrake.Function:
+    """The Function itself if it is in `space_of` that basis, and else its interpolant there."""
     shape = function.ufl_shape
     scalar = scalar_element(function.ufl_element())
     plain = all(
@@ -325,9 +343,8 @@ def cell_values(function: firedrake.Function, basis: Basis) -> np.ndarray:
         and function.function_space().block_size == np.prod(shape)
     ):
         space = space_of(function.function_space().mesh().unique(), basis, shape)
-        function = firedrake.Function(space).interpolate(function)
-    values = function.dat.data_ro_with_halos[internals.cell_nodes(function.function_space())]
-    return values.reshape(len(values), len(basis), int(np.prod(shape)))
+        return firedrake.Function(space).interpolate(function)
+    return function
 
 
 def supported_cell(mesh: Any) -> ReferenceCell:

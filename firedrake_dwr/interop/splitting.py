@@ -129,3 +129,13 @@ def _pulled(cell: ReferenceCell, names: np.ndarray) -> tuple[np.ndarray, np.ndar
         cells.append(opposite[rows])
         simplices.append(np.column_stack([apex[opposite[rows]], np.flatnonzero(on_facet)[local]]))
     return np.concatenate(cells), np.concatenate(simplices)
+
+
+@cache
+def simplex_corners(cell: ReferenceCell, halvings: int = 0) -> np.ndarray:
+    """[simplex, vertex, axis]: simplices that fill a reference cell, once that has been halved so often."""
+    if halvings:
+        return (cell.vertex_weights(simplex_corners(cell, halvings - 1)) @ cell.children[:, None]).reshape(
+            -1, cell.dim + 1, cell.dim
+        )
+    return cell.vertices[_pulled(cell, np.arange(len(cell.vertices))[None])[1]]

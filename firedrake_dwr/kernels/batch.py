@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from ufl.classes import Expr
@@ -30,6 +31,10 @@ class Batch:
     sizes: CellSizes = CellSizes()
     table_shift: float = 0.0
     """Moves a table's projection by so many times the rms of what the projection leaves out."""
+    data_shift: float = 0.0
+    """Likewise in space, for data on its own grid."""
+    extreme: tuple[Any, int] | None = None
+    """Some `Gridded` data, and 1, −1 or 0: in cells that its grid cuts it takes its largest, least or mean value."""
     numbers: dict[Expr, np.ndarray] = field(default_factory=dict)
     """For each `PerPiece` symbol: a row for each piece, or one for all."""
     mesh: LeafMesh | None = None

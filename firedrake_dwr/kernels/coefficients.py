@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import firedrake
@@ -37,8 +36,6 @@ class TransferredCoefficient:
     """[root, vertex, plane]: the vertices' heights above the planes along which cells must be cut."""
     time: TimeBasis | None = None
     """The basis in which it varies over a slab."""
-    corrected: Callable[[Cells], np.ndarray] | None = None
-    """Gives what kernels are to read in place of `at_nodes`."""
 
     def __init__(self, function: firedrake.Function, source: Forest, target: Forest, block: Block) -> None:
         self.block = block
@@ -94,7 +91,7 @@ class TransferredCoefficient:
                 rows = positions(known.keys, cells.keys[missing])
                 values[missing[rows >= 0]] = known_values[rows[rows >= 0]]
                 missing = missing[rows < 0]
-            nodal = (self.corrected or self.at_nodes)(Cells(cells.forest, cells.keys[missing]))
+            nodal = self.at_nodes(Cells(cells.forest, cells.keys[missing]))
             values[missing] = nodal.reshape(-1, self.element.size, 1)
         self._recent = [(cells, values), *self._recent[:1]]
         return values

@@ -7,13 +7,24 @@ applied here: kernels invert d × d Jacobians, and evaluate functions of t once 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import finat.ufl
 import firedrake
 import numpy as np
 import ufl
-from ufl.classes import Condition, Expr, Grad, Restricted, Variable
+from ufl.classes import (
+    AndCondition,
+    Condition,
+    Conditional,
+    Expr,
+    Grad,
+    NotCondition,
+    OrCondition,
+    Restricted,
+    Variable,
+)
 
 from ..forms.expressions import Term, components, nodes, rewrite, shaped
 from ..forms.slab_terms import RATE_OF
@@ -23,7 +34,10 @@ from ..meshes.lagrange import Basis, lagrange
 from ..meshes.reference import reference_cell
 from ..spaces.element import Element
 from ..spaces.time_basis import time_basis
+from .gridded_parts import blended
 from .slots import Slot, Slots
+
+LOGICAL = AndCondition, OrCondition, NotCondition
 
 
 class Extrusion:
@@ -62,7 +76,10 @@ class Extrusion:
 
         if term.on_faces:
             return rewrite(term.integrand, partial(on_side, 0, False))
-        return rewrite(term.integrand, self._cells[0].image if term.in_cells else self._cells[0].image_on_facet)
+        cell = self._cells[0]
+        if term.at_point:
+            return rewrite(term.integrand, cell.image_at_point)
+        return rewrite(term.integrand, cell.image if term.in_cells else cell.image_on_facet)
 
     def scaling(self, term: Term) -> Expr:
         """What takes the reference slab's measure to that of a term."""
@@ -81,6 +98,12 @@ class Extrusion:
 def _on_slab(space: Basis, time: Basis) -> finat.ufl.TensorProductElement:
     """Their product. UFL cannot nest a prism's own in it."""
     return finat.ufl.TensorProductElement(*factors_of(space.ufl), time.ufl)
+
+
+def _simple_conditions(condition: Expr) -> list[Expr]:
+    """A condition, and those of which And, Or and Not make it."""
+    inner = condition.ufl_operands if isinstance(condition, LOGICAL) else ()
+    return [condition, *(part for operand in inner for part in _simple_conditions(operand))]
 
 
 def _half(terminal: Expr, side: int) -> Expr:
@@ -108,8 +131,10 @@ class _OnCell:
         self._images |= {
             symbol: self._symbol(name, symbol, element) for name, (symbol, element) in slots.symbols.items()
         }
-        self._images |= {node: self._joined(numbers, node) for node, numbers in slots.data.items()}
-        self._has_parts = any(node.ufl_operands for node in slots.data)
+        self._images |= {
+            node: self._joined(numbers, node) for node, numbers in slots.data.items() if not isinstance(node, Condition)
+        }
+        self._has_parts = any(node.ufl_operands for node in (*slots.data, *slots.on_facets, *slots.at_points))
 
     def scaling(self, term: Term) -> Expr:
         length = self._step if self.time else 1
@@ -120,11 +145,11 @@ class _OnCell:
 
     def image_on_facet(self, node: Expr) -> Expr | None:
         """`image`, in an integral over facets."""
-        if not node.ufl_operands and node in self._slots.on_facets:
-            return self._joined(self._slots.on_facets[node], node)
-        if isinstance(node, Variable) and node not in self._slots.data:
-            return rewrite(node.ufl_operands[0], self.image_on_facet)
-        return self.image(node)
+        return self._image(node, self._slots.on_facets, self.image_on_facet)
+
+    def image_at_point(self, node: Expr) -> Expr | None:
+        """`image`, in a term at a point."""
+        return self._image(node, self._slots.at_points, self.image_at_point)
 
     def image_inside(self, node: Expr) -> Expr | None:
         """`image_on_facet` with x moved into the cell, so that data which jumps at a face has two values there."""
@@ -135,16 +160,27 @@ class _OnCell:
 
     def image(self, node: Expr) -> Expr | None:
         """What stands for a node on the reference slab; None for a node that only its operands change."""
-        if self._has_parts and node in self._slots.data:
-            return self._images[node]
+        return self._image(node, {}, self.image)
+
+    def _image(self, node: Expr, own: dict[Expr, list[int]], rule: Callable[[Expr], Expr | None]) -> Expr | None:
+        """By a `rule` for some kind of term, whose `own` slots come before those of all terms."""
+        if self._has_parts or not node.ufl_operands:
+            if numbers := own.get(node):
+                return self._joined(numbers, node)
+            if node in self._slots.data:
+                return self._images[node]
+        if self._has_parts and isinstance(node, Conditional):
+            condition, *branches = node.ufl_operands
+            if any(part in own or part in self._slots.data for part in _simple_conditions(condition)):
+                return blended(self._share(condition, own, rule), *(rewrite(branch, rule) for branch in branches))
         if isinstance(node, Variable):
-            return rewrite(node.ufl_operands[0], self.image)
+            return rewrite(node.ufl_operands[0], rule)
         if isinstance(node, Restricted):  # Outside a face it stands for an end of the slab.
             if not (self.time and self.time.degree):
                 return ufl.zero(*node.ufl_shape)
-            return rewrite(node.ufl_operands[0], self.image)(node.side()) / self._step
+            return rewrite(node.ufl_operands[0], rule)(node.side()) / self._step
         if isinstance(node, Grad):
-            operand = rewrite(node.ufl_operands[0], self.image)
+            operand = rewrite(node.ufl_operands[0], rule)
             if not ufl.domain.extract_domains(operand):
                 return ufl.zero(*node.ufl_shape)
             return ufl.dot(self._reference_gradient(operand), self._inverse)
@@ -153,6 +189,18 @@ class _OnCell:
         if isinstance(node, ufl.FacetNormal):
             return self._scaled_normal / self._normal_length
         return None if node.ufl_operands else self._images.get(node)
+
+    def _share(self, condition: Expr, own: dict[Expr, list[int]], rule: Callable[[Expr], Expr | None]) -> Expr:
+        """The share of the pixels at a point on which a condition holds."""
+        if numbers := own.get(condition) or self._slots.data.get(condition):
+            return self.terminals[numbers[0]]
+        if not isinstance(condition, LOGICAL):
+            return ufl.conditional(rewrite(condition, rule), 1, 0)
+        shares = [self._share(operand, own, rule) for operand in condition.ufl_operands]
+        if isinstance(condition, NotCondition):
+            return 1 - shares[0]
+        both = shares[0] * shares[1]
+        return both if isinstance(condition, AndCondition) else shares[0] + shares[1] - both
 
     def _reference_gradient(self, expression: Expr) -> Expr:
         gradient = ufl.grad(expression)

@@ -39,6 +39,7 @@ from .extrusion import Extrusion
 from .inputs import Inputs
 from .pointwise import Integrand, integrand_of
 from .program import Program, program_for
+from .projected import Projected
 from .rules import Rule
 from .slots import Slots, Symbols
 
@@ -181,6 +182,11 @@ class Functional:
     @cached_property
     def _slots(self) -> Slots:
         return Slots(self.terms, self.symbols, self.time, self.rule, self.inputs)
+
+    @property
+    def projected(self) -> list[Projected]:
+        """The data on its own grid that it integrates over cells and faces."""
+        return self._slots.projected if self.terms else []
 
     @cached_property
     def data(self) -> Data:

@@ -5,30 +5,27 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from itertools import filterfalse
 from typing import Any
 
 import firedrake
-from ufl.classes import Condition, Expr, MathFunction, MaxValue, MinValue, Power, Sum
+from ufl.classes import Expr
 
-from ..forms.expressions import contains, fields_of, functions_in, is_uniform, nodes
+from ..forms.expressions import fields_of, functions_in, is_uniform
 from ..forms.flow import flow_of
 from ..forms.instants import holds_time
-from ..forms.weak_form import WeakForm
+from ..forms.samples import samples_of
 from ..interop.piecewise import is_plain
 from ..interop.reading import degree_of
-from ..meshes.lagrange import lagrange
+from ..meshes.lagrange import Basis, lagrange
 from ..quadrature.search import DataCache
-from ..quadrature.thinness import diffusive_terms
 from ..spaces.element import Block
-from ..spaces.time_basis import time_basis
+from ..spaces.time_basis import TimeBasis, time_basis
 from ..spaces.velocity import Velocity
 from .coefficients import PiecewiseByPoint, PiecewiseByRegion, TransferredCoefficient, TransferredVelocity
-from .probes import Prober
+from .gridded import Gridded
+from .gridded_parts import pixel_parts
+from .projected import Projected, Role
 from .snapshot import Snapshot
-
-NO_FACTORS = Sum, Power, MathFunction, Condition, MaxValue, MinValue
-"""Under these, a small change in a Function may change a diffusion manyfold."""
 
 
 class Inputs:
@@ -39,20 +36,19 @@ class Inputs:
         points: The Gauss points of the forms' rule in each direction of space.
         snapshot: The values of the user's data. All inputs of one equation of a run share it.
         time_points: The Gauss points of that rule in time.
-        corrects: Whether a Function on another mesh gets back the moments that its samples miss. Forms that read it so
-            show the error of those that do not.
+        is_finer: Whether the forms are to show the error of others, and so read gridded data in another way.
     """
 
     def __init__(
-        self, mesh: Any, points: int, snapshot: Snapshot | None = None, time_points: int = 1, corrects: bool = False
+        self, mesh: Any, points: int, snapshot: Snapshot | None = None, time_points: int = 1, is_finer: bool = False
     ) -> None:
         self.snapshot = snapshot or Snapshot()
         self.mesh = mesh
         self.forest = self.snapshot.forest_of(mesh)
         self._points = points
         self._time_points = time_points
-        self._corrects = corrects
-        self._probers: dict[firedrake.Function, Prober] = {}
+        self._is_finer = is_finer
+        self._projected: dict[tuple, Projected] = {}
         self._solves_flows = True
         """Whether a flow's symbol stands for the run's own solution, and not for the values of that Function."""
         self._functions: dict[firedrake.Function, TransferredCoefficient] = {}
@@ -74,7 +70,7 @@ class Inputs:
         """With the values that Functions and Constants have now. The run's flow stays the run's."""
         other = copy.copy(self)
         other._functions = {}
-        other._probers = {}
+        other._projected = {}
         other.snapshot = Snapshot({self.mesh: self.forest})
         other._solves_flows = False
         return other
@@ -108,36 +104,41 @@ class Inputs:
             self._flow_symbols[function].hold(self._held.get(function))
             return self._flow_symbols[function]
         if function not in self._functions:
-            transferred = self._functions[function] = self._transfer_function(function)
-            if transferred.field.mesh.forest is not self.forest:
-                self._probers[function] = Prober(transferred)
-                if self._corrects:
-                    transferred.corrected = self._probers[function].corrected
+            self._functions[function] = self._transfer_function(function)
         return self._functions[function]
 
-    def probers(self, expressions: Iterable[Expr]) -> dict[Prober, firedrake.Function]:
-        """One for each field on another mesh that some expressions hold, with its whole Function. Collective."""
-        found = {}
-        for function in filterfalse(flow_of, functions_in(expressions)):
-            for field in filterfalse(is_uniform, fields_of(function)):
-                if self.snapshot.forest_under(field) is not self.forest:
-                    self.transferred(field)
-                    found[self._probers[field]] = function
-        return found
+    def gridded(self, node: Expr) -> Gridded | None:
+        """A terminal's data, if that has its own grid: a `Raster`, snapshots, or one field on another mesh."""
+        if not isinstance(node, firedrake.Function) or is_uniform(node) or flow_of(node) or len(fields_of(node)) > 1:
+            return None
+        if samples_of(node) is None and self.snapshot.forest_under(node) is self.forest:
+            return None
+        return self.snapshot.gridded(node)
 
-    def diffusion_probers(self, equation: WeakForm) -> dict[Prober, bool]:
-        """The probers of an equation's diffusion, and whether each field is a mere factor or divisor of it.
+    def gridded_in(self, expressions: Iterable[Expr]) -> list[Gridded]:
+        """All such data that some expressions hold. Collective."""
+        fields = (field for function in functions_in(expressions) for field in fields_of(function))
+        return [data for data in map(self.gridded, fields) if data is not None]
 
-        The velocity in a stabilisation is left out. It is told by an entry that is not positive everywhere.
-        """
-        integrands = [term.integrand for term in diffusive_terms(equation)]
-        laws = [node for e in integrands for node in nodes(e) if isinstance(node, NO_FACTORS)]
-        laws = [law for law in laws if not contains(law, equation.symbols["z"])]
-        return {
-            prober: not any(contains(law, function) for law in laws)
-            for prober, function in self.probers(integrands).items()
-            if function.ufl_shape != (self.forest.cell.dim,) or prober.extremes[0].min() > 0
-        }
+    def pixel_parts(self, integrand: Expr) -> list[Expr]:
+        """See `gridded_parts.pixel_parts`."""
+        return pixel_parts(integrand, self._pixels)
+
+    def _pixels(self, node: Expr) -> Gridded | None:
+        data = self.gridded(node)
+        return None if data is None or data.grid.degree or data.moves or node in self.snapshot.controls else data
+
+    def projected(self, node: Expr, role: Role, time: TimeBasis | None, basis: Basis | None = None) -> Projected:
+        """Gridded data or one of the `pixel_parts`, for kernels. By default it has the basis of the rule's points."""
+        data = self.gridded(node) or self.snapshot.on_pixels(node, self._pixels)
+        is_function = not node.ufl_operands and samples_of(node) is None
+        exact = self.transferred(node) if is_function and not _is_polynomial(node, self.snapshot) else None
+        own = lagrange(self.forest.cell, max(data.grid.degree_along_axes, self._points - 1, 1), False)
+        if exact is not None:
+            own = exact.block.basis
+        is_sampled = node in self.snapshot.controls
+        key = data, basis or own, time if data.moves else None, role, is_sampled, self._is_finer, exact
+        return self._projected.setdefault(key, Projected(*key))
 
     def _transfer_velocity(self, symbol: firedrake.Function) -> TransferredCoefficient:
         source = self.snapshot.forest_under(symbol)
@@ -169,3 +170,11 @@ class Inputs:
         """For a field from other cells. On quadrilaterals and hexahedra its nodes are the quadrature points."""
         degree = max(degree_of(function), self._points - 1)
         return Block(lagrange(self.forest.cell, degree, False), function.ufl_shape)
+
+
+def _is_polynomial(function: firedrake.Function, snapshot: Snapshot) -> bool:
+    """Whether it is one on each of its cells."""
+    if is_plain(function):
+        return True
+    piecewise = snapshot.piecewise(function)
+    return not (piecewise.rational or piecewise.heights.size)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from ..forms.expressions import PerPiece, Sampled, Term, Timeless, fields_of, is_uniform
+from ..forms.expressions import PerPiece, Sampled, Term, Timeless, fields_of, is_uniform, nodes
 from ..forms.slab_terms import RATE_OF
 from ..forms.table import TimeSeries
 from ..forms.time import clock
@@ -26,8 +26,10 @@ from ..spaces.piola import inverse_piola
 from ..spaces.time_basis import TimeBasis, time_basis
 from .batch import Batch
 from .compiled import Input, SharedRows
+from .gridded_parts import role_of
 from .inputs import Inputs
 from .layout import Layout
+from .projected import Projected, Role
 from .rules import Rule
 
 Symbols = Mapping[str, tuple[Expr, Element | None]]
@@ -87,7 +89,13 @@ class Slots:
         self.data: dict[Expr, list[int]] = {}
         """For terminals that are no symbols, and for the parts that hold a Table."""
         self.on_facets: dict[Expr, list[int]] = {}
-        """For the sizes in integrals over facets."""
+        """What differs in integrals over facets: the sizes, and gridded data."""
+        self.at_points: dict[Expr, list[int]] = {}
+        """Gridded data in terms at points."""
+        self.projected: list[Projected] = []
+        """All gridded data that it integrates."""
+        self._terms = terms
+        self._rule = rule
         names = {symbol: (name, space is None) for name, (symbol, space) in symbols.items()}
         # These come first, since such a part may be a single terminal, which would otherwise pass for a Constant.
         for term in terms:
@@ -95,10 +103,20 @@ class Slots:
             for part in measured_parts(term.integrand) if holds_table else ():
                 if part not in self.data:
                     self.data[part] = [self._projection(inputs.data.measured(part))]
+        pixel_parts = [self._pixel_parts(term) for term in terms]
         roles = [[names.get(node) or self._role(node, term) for node in term.outline.terminals] for term in terms]
         structure = [(t.outline.digest, t.on_boundary, t.on_faces, t.at_point) for t in terms]
         self.key = repr(
-            (structure, roles, self.all, self.fields, roots.cell.name, time and time.degree > 0, len(self.data))
+            (
+                structure,
+                roles,
+                pixel_parts,
+                self.all,
+                self.fields,
+                roots.cell.name,
+                time and time.degree > 0,
+                len(self.data),
+            )
         )
         fields = [(slot.block.basis, slot.time) for slot in self.all if slot.block]
         self.bases = repr([(basis.degree, basis.continuous, time and time.degree) for basis, time in fields])
@@ -145,6 +163,14 @@ class Slots:
                 slot = self._add(lambda batch: batch.facet_sizes(type(node)), shape=node.ufl_shape, by_facet=True)
                 self.on_facets[node] = [slot]
             return self.on_facets[node]
+        if isinstance(node, firedrake.Function) and self._inputs.gridded_in([node]):
+            known = self._known_in(term)
+            if node not in known:
+                fields = fields_of(node)
+                known[node] = [
+                    self._gridded(f, term, node) if self._inputs.gridded(f) else self._values(f) for f in fields
+                ]
+            return known[node]
         if node not in self.data:
             if type(node) in MEASURES:
                 self.data[node] = [self._add(lambda batch: batch.cell_sizes(type(node)), shape=node.ufl_shape)]
@@ -168,6 +194,50 @@ class Slots:
             time=self.time and transferred.time,
             rational=transferred.rational,
         )
+
+    def _known_in(self, term: Term) -> dict[Expr, list[int]]:
+        """Where the slots of a term's gridded data are listed."""
+        if term.at_point:
+            return self.at_points
+        return self.data if term.in_cells else self.on_facets
+
+    def _pixel_parts(self, term: Term) -> list[tuple[int, list[int]]]:
+        """Gives each its slot. For `key` it returns those, with the parts' places in the term."""
+        if not self._inputs.gridded_in(term.outline.terminals):
+            return []
+        known = self._known_in(term)
+        parts = self._inputs.pixel_parts(term.integrand)
+        known.update({part: [self._gridded(part, term, part)] for part in parts if part not in known})
+        places = {node: place for place, node in enumerate(nodes(term.integrand))}
+        return [(places[part], known[part]) for part in parts]
+
+    def _gridded(self, node: Expr, term: Term, whole: Expr) -> int:
+        """A slot for data on its own grid, in the terms of one kind. It is `whole`, or a field of that."""
+        inputs = self._inputs
+        alike = [other.integrand for other in self._terms if self._known_in(other) is self._known_in(term)]
+        parts = {part for integrand in alike for part in inputs.pixel_parts(integrand)}
+        role = role_of(whole, alike, {symbol for symbol, _ in self.symbols.values()}, parts)
+        time = self.time and time_basis(self._time_points - 1)
+        projected = inputs.projected(node, role or Role.LOAD, time)
+        by_facet = False
+        source: Callable[[Batch], Input]
+        if term.at_point or (self._rule.nodes and not self._rule.nodes.degree):
+            source = projected.at_centres
+        elif self._rule.nodes and projected.exact is None:
+            projected = replace(projected, basis=self._rule.nodes)
+            source = projected.at_nodes
+        elif term.on_boundary:
+            projected = replace(projected, basis=lagrange(self.roots.cell, projected.basis.degree))
+            source = projected.on_boundary
+            by_facet = True
+        else:
+            if term.on_faces and projected.is_finer:
+                # A face has only the trace of its cells' projections.
+                projected = replace(projected, is_sampled=True, is_finer=False)
+            source = projected.on_pieces
+            if role is not None:
+                self.projected.append(projected)
+        return self._add(source, block=projected.block, time=projected.time, by_facet=by_facet)
 
     def _projection(self, measured: Measured) -> int:
         """A slot for a part that holds a table: its projection over the slab, or its value at an instant."""

@@ -7,18 +7,24 @@ from typing import Any
 
 import firedrake
 import numpy as np
+import ufl
 from ufl.classes import Expr
 
-from ..forms.expressions import fields_of, functions_in, is_uniform, parameter_values
+from ..forms.expressions import fields_of, functions_in, is_uniform, nodes, parameter_values
 from ..forms.flow import flow_of
+from ..forms.samples import Lattice, Samples, samples_of
 from ..interop.piecewise import Piecewise, is_plain, read_piecewise
-from ..interop.reading import read_field, read_roots
+from ..interop.reading import node_table, read_field, read_roots
 from ..meshes.forest import Forest
+from ..meshes.lagrange import lagrange
 from ..meshes.new_forest import forest_on
-from ..parallel import largest_over_ranks
+from ..parallel import concatenated, largest_over_ranks
 from ..quadrature.search import DataCache
 from ..quadrature.sites import Sites
 from ..spaces.field import Field
+from .data_grids import DataGrid, LatticeGrid, MeshGrid
+from .gridded import Gridded
+from .gridded_parts import PixelsOf, on_pixels
 
 
 class Snapshot:
@@ -27,14 +33,21 @@ class Snapshot:
     Args:
         forests: The forests of the meshes that have been read already. It is shared, and gains the others.
         constants: The Constants of a `WeakForm` that is a snapshot. Others are read when they are first met.
+        controls: The Functions in which the run takes derivatives.
     """
 
     def __init__(
-        self, forests: dict[Any, Forest] | None = None, constants: dict[Expr, np.ndarray] | None = None
+        self,
+        forests: dict[Any, Forest] | None = None,
+        constants: dict[Expr, np.ndarray] | None = None,
+        controls: Iterable[Any] = (),
     ) -> None:
         self.forests = {} if forests is None else forests
         self._numbers: dict[Expr, np.ndarray] = dict(constants or {})
         self._fields: dict[firedrake.Function, Field] = {}
+        self.controls = frozenset(controls)
+        self._gridded: dict[Expr, Gridded] = {}
+        self._grids: list[tuple[Any, DataGrid]] = []
         self._piecewise: dict[firedrake.Function, Piecewise] = {}
         self._sites: dict[tuple[Forest, tuple[float, ...]], Sites] = {}
         self.data = DataCache(self._numbers)
@@ -48,7 +61,11 @@ class Snapshot:
     def take(self, expressions: Iterable[Expr], unknown: firedrake.Function) -> None:
         """Read all that is constant in space, however it is written, so that formulas can hold it as numbers."""
         for function in functions_in(expressions):
-            if function is not unknown and not flow_of(function) and function not in self._numbers:
+            if (
+                function is not unknown
+                and not (flow_of(function) or samples_of(function))
+                and function not in self._numbers
+            ):
                 self._numbers[function] = np.concatenate([_uniform_entries(field) for field in fields_of(function)])
 
     def numbers_of(self, parameter: firedrake.Constant | firedrake.Function) -> np.ndarray:
@@ -79,6 +96,49 @@ class Snapshot:
         if function not in self._piecewise:
             self._piecewise[function] = read_piecewise(function, self.forest_under(function))
         return self._piecewise[function]
+
+    def gridded(self, function: firedrake.Function) -> Gridded:
+        """A `Raster`, snapshots, or any Function of one field, whole on every rank."""
+        if function not in self._gridded:
+            samples = samples_of(function) or self._whole(function)
+            self._gridded[function] = Gridded(self._grid_of(samples.grid), samples, function.ufl_shape)
+        return self._gridded[function]
+
+    def on_pixels(self, part: Expr, pixels_of: PixelsOf) -> Gridded:
+        """One of the `pixel_parts`."""
+        if part not in self._gridded:
+            first = next(data for data in map(pixels_of, nodes(part)) if data is not None)
+            values = np.broadcast_to(on_pixels(part, pixels_of, self._numbers), first.samples.values.shape[1])
+            self._gridded[part] = Gridded(first.grid, Samples(first.samples.grid, values[None, :, None].copy()), ())
+        return self._gridded[part]
+
+    def _whole(self, function: firedrake.Function) -> Samples:
+        """A Function's values on each root. Their nodes include the vertices, so that they show its range."""
+        field = self.field(function)
+        (block,) = field.element.blocks
+        basis = lagrange(block.basis.cell, block.basis.degree, block.basis.degree > 0)
+        values = concatenated(field.mesh.comm, field.in_cells(basis.nodes))
+        is_broken = is_plain(function) and function.ufl_element() not in ufl.H1
+        return Samples((basis, field.mesh.forest, is_broken), values.reshape(1, -1, block.components))
+
+    def _grid_of(self, grid: Any) -> DataGrid:
+        """One object for equal grids of `Samples`."""
+        for known, found in self._grids:
+            if known.equals(grid) if isinstance(known, Lattice) and isinstance(grid, Lattice) else known == grid:
+                return found
+        if isinstance(grid, Lattice):
+            found = LatticeGrid(grid)
+        elif len(grid) == 2:
+            basis, space = grid
+            roots = self.forest_of(space.mesh().unique()).roots
+            found = MeshGrid(roots, basis, node_table(space, basis, roots), not basis.continuous)
+        else:
+            basis, forest, is_broken = grid
+            found = MeshGrid(
+                forest.roots, basis, np.arange(len(forest.roots) * len(basis)).reshape(-1, len(basis)), is_broken
+            )
+        self._grids.append((grid, found))
+        return found
 
     def forest_under(self, function: firedrake.Function) -> Forest:
         """The forest of the mesh on which a Function is given."""

@@ -249,12 +249,29 @@ class BoxForest(Forest):
             cuts |= edges[point] > 1
         cuts = cuts[edge].reshape(middle.shape) @ along
         if self.has_slivers(leaves):
-            levels = self.axis_levels(leaves)
-            hangs = (after_middles > before_middles)[edge].reshape(middle.shape)
-            for in_facet, thin in zip(lies_on(cell.edges, cell.facets).T, cell.facet_directions, strict=True):
-                for axis in np.flatnonzero(along[in_facet].any(0)):
-                    is_thin = levels[:, thin] - levels[:, axis] >= SLIVER
-                    cuts[:, axis] |= is_thin & hangs[:, in_facet & along[:, axis]].all(1)
+            return self._through_slivers(leaves, cuts, edge.reshape(middle.shape), after_middles > before_middles)
+        return cuts
+
+    def _through_slivers(self, leaves: np.ndarray, cuts: np.ndarray, edge: np.ndarray, hangs: np.ndarray) -> np.ndarray:
+        """The cuts, and those that run on through whole stacks of slivers.
+
+        `edge[leaf, its edge]` numbers the distinct edges, and `hangs` tells of each whether its middle is a vertex.
+        """
+        cell = self.cell
+        along = cell.spans(cell.edges)
+        levels = self.axis_levels(leaves)
+        long_sides = []
+        for in_facet, thin in zip(lies_on(cell.edges, cell.facets).T, cell.facet_directions, strict=True):
+            for axis in np.flatnonzero(along[in_facet].any(0)):
+                rows = np.flatnonzero(levels[:, thin] - levels[:, axis] >= SLIVER)
+                long_sides.append((axis, rows, edge[rows][:, in_facet & along[:, axis]]))
+        is_growing = True
+        while is_growing:
+            is_growing = False
+            for axis, rows, on_side in long_sides:
+                new = rows[hangs[on_side].all(1) & ~cuts[rows, axis]]
+                cuts[new, axis] = hangs[edge[new][:, along[:, axis]]] = True
+                is_growing |= len(new) > 0
         return cuts
 
     def _edges(self, keys: np.ndarray) -> Edges:

@@ -24,13 +24,16 @@ from ..forms.expressions import Rows, Term, fields_of, is_uniform, without_nan_g
 from ..forms.flow import flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
+from ..forms.samples import Lattice, samples_of
 from ..forms.table import Reading
 from ..forms.time import clock
 from ..forms.weak_form import WeakForm
 from ..interop.piecewise import is_plain
+from ..kernels.gridded import Gridded
 from ..kernels.inputs import Inputs
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.labels import INSIDE, Entities
+from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.names import scramble
 from ..parallel import anywhere
 from ..spaces.field import Field
@@ -190,6 +193,8 @@ class Fingerprinter:
             return digest(node.readings.times, node.readings.values, node.readings.steps)
         if isinstance(node, Rows):
             return node.digest
+        if samples_of(node):
+            return self._of_samples(self._inputs.snapshot.gridded(node))
         if isinstance(node, Delta):
             return digest(node.point)
         if isinstance(node, classes.ScalarValue):
@@ -199,6 +204,18 @@ class Fingerprinter:
                 return node.dat.data_ro.ravel().tolist()
             self._functions.add(node)
         return type(node).__name__
+
+    def _of_samples(self, data: Gridded) -> str:
+        """A mesh's nodes have other numbers on other ranks, so its snapshots are summed, in single precision."""
+        samples = data.samples
+        if isinstance(samples.grid, Lattice):
+            lattice = samples.grid
+            return digest(lattice.axes, *lattice.points, lattice.pixels, samples.times, samples.steps, samples.values)
+        mixture = np.tensordot(_weights(len(samples.values)), samples.values, 1)
+        cells = LeafMesh(self._inputs.forest, self._inputs.forest.root_keys).whole
+        at_cells = data.at(cells, cells.forest.cell.centre[None], mixture).ravel()
+        sums = np.array([at_cells @ _weights(len(at_cells)), abs(mixture).sum()], dtype=np.float32)
+        return digest(samples.times, samples.steps, sums)
 
     def _uniform_parts(self, node: Expr) -> list[list[float]]:
         parts = fields_of(node) if isinstance(node, firedrake.Function) else ()

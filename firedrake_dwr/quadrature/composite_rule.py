@@ -77,7 +77,7 @@ class CompositeRule:
         holder = np.searchsorted(self.owners, self.owner)
         return Prolongation(self.cells.forest, self.cells.keys[self.owners], holder, self.pieces.keys)
 
-    def _restrictions(self, time_nodes: int) -> np.ndarray | None:
+    def restrictions(self, time_nodes: int) -> np.ndarray | None:
         """[box, its node in time, the slab's node]; None where they all are the identity."""
         if time_nodes == 1 or not self.split_in_time.any():
             return None
@@ -88,14 +88,14 @@ class CompositeRule:
     def pull(self, element: Element, values: np.ndarray) -> np.ndarray:
         """[cell, dof, time] to [box, dof, time], exactly."""
         values = self._down(element, values)
-        in_time = self._restrictions(values.shape[-1])
+        in_time = self.restrictions(values.shape[-1])
         return values if in_time is None else values @ in_time.swapaxes(1, 2)
 
     def push(self, elements: Sequence[Element], values: np.ndarray) -> np.ndarray:
         """The transpose of `pull`, on each side of [box, dof, time, dof, time, …]: a row for each of the `owners`."""
         for side in range(len(elements)):
             axis = 2 + 2 * side
-            if (in_time := self._restrictions(values.shape[axis])) is not None:
+            if (in_time := self.restrictions(values.shape[axis])) is not None:
                 last = np.moveaxis(values, axis, -1)
                 values = np.moveaxis(
                     (last.reshape(len(self), -1, last.shape[-1]) @ in_time).reshape(last.shape), -1, axis

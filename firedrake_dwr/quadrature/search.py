@@ -11,6 +11,7 @@ from ufl.classes import Expr
 
 from ..forms.expressions import variation, worked_out
 from ..forms.instants import later
+from ..forms.samples import Samples, snapshots_in
 from ..meshes.leaf_mesh import Cells
 from ..parallel import anywhere
 from .composite_rule import CompositeRule
@@ -31,7 +32,8 @@ class Data:
     Args:
         roots: The largest formulas that are not affine.
         measured: The parts that hold a table.
-        affine_in_tables: Whether the integrands are affine in those.
+        snapshots: The fields that are given at several times.
+        affine_in_tables: Whether the integrands are affine in both.
     """
 
     always = 1e300
@@ -45,9 +47,12 @@ class Data:
     min_jump = 1e-6
     """Relative to the data's size: far more than continuous data changes between the two sides of an instant."""
 
-    def __init__(self, roots: list[Formula], measured: list[Measured], affine_in_tables: bool) -> None:
+    def __init__(
+        self, roots: list[Formula], measured: list[Measured], snapshots: list[Samples], affine_in_tables: bool
+    ) -> None:
         self.roots = roots
         self.measured = measured
+        self.snapshots = snapshots
         self.affine_in_tables = affine_in_tables
         within_measured = in_order(part.formula for part in measured)
         self.timeline = Timeline(roots, frozenset(part for part in within_measured if Timeline([part]).readings))
@@ -193,8 +198,10 @@ class DataCache:
         entries = [entry for part in data for entry in self._reader.entries(part)]
         roots = [entry for entry in dict.fromkeys(entries) if not entry.affine]
         parts = list(dict.fromkeys(part for integrand in integrands for part in measured_parts(integrand)))
-        affine = not parts or all(is_affine_in(integrand, parts) for integrand in integrands)
-        key = frozenset(roots), affine
+        moving = snapshots_in(integrands)
+        tables = [*parts, *moving]
+        affine = not tables or all(is_affine_in(integrand, tables) for integrand in integrands)
+        key = frozenset(roots), affine, *moving
         if key not in self._data:
-            self._data[key] = Data(roots, [self.measured(part) for part in parts], affine)
+            self._data[key] = Data(roots, [self.measured(part) for part in parts], list(moving.values()), affine)
         return self._data[key]

@@ -8,11 +8,13 @@ import numpy as np
 from ufl.classes import Expr
 
 from ..errors import UnsupportedError
-from ..forms.expressions import contains, fields_in, nodes
+from ..forms.expressions import contains, fields_in, functions_in, nodes
+from ..forms.samples import Lattice, Samples, samples_of
 from ..forms.table import Readings, Slopes
 from ..forms.time import is_time_derivative
 from ..forms.weak_form import WeakForm
 from ..kernels.inputs import Inputs
+from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.labels import HORIZONTAL, INSIDE, VERTICAL
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import largest_over_ranks
@@ -40,6 +42,8 @@ def data_warnings(discretisation: Discretisation, times: np.ndarray, has_toleran
             )
         for readings in inputs.data.of(subproblem.expressions()).whole_timeline.readings:
             messages += _of_table(readings, span)
+        for samples in filter(None, map(samples_of, functions_in(subproblem.expressions()))):
+            messages += _of_samples(samples, span, inputs.forest.roots)
         if len(jumps := _jump_times(_differentiated_data(equation), inputs, span)):
             messages.append(
                 f"Dt is taken of data that jumps, first at t = {jumps[0]:.12g}. That Dt is its slope between the "
@@ -56,6 +60,22 @@ def data_warnings(discretisation: Discretisation, times: np.ndarray, has_toleran
             "If they only sample an expression, pass that as initial=, so that finer meshes resolve it."
         )
     return list(dict.fromkeys(messages))
+
+
+def _of_samples(samples: Samples, span: np.ndarray, roots: CoarseMesh) -> Iterator[str]:
+    """A raster that ends more than one of its cells inside the domain may be in other units, or transposed."""
+    if samples.times is not None:
+        yield from _of_table(Readings(samples.times, np.arange(len(samples.times)), samples.steps), span)
+    if not isinstance(samples.grid, Lattice):
+        return
+    corners = roots.corners
+    for axis, points in zip(samples.grid.axes, samples.grid.points, strict=True):
+        low, high = corners[..., axis].min(), corners[..., axis].max()
+        if len(points) > 1 and (low < 2 * points[0] - points[1] or high > 2 * points[-1] - points[-2]):
+            yield (
+                f"A Raster has points from x[{axis}] = {points[0]:.12g} to {points[-1]:.12g}, but the mesh goes from "
+                f"{low:.12g} to {high:.12g}. Beyond them it keeps its nearest values."
+            )
 
 
 def _of_table(readings: Readings, span: np.ndarray) -> Iterator[str]:

@@ -69,7 +69,7 @@ def minimise(
     vector = ControlVector(sought, control_tolerance, bounds, snapshot.mesh.comm)
     adaptation = given.adaptation(_limits(given, vector.tolerances))
     # With fewer points than nodes, some changes of a control would be seen by no integral.
-    discretisation = given.discretisation(snapshot, [goal], times, adaptation, least_points=sought.degree + 1)
+    discretisation = given.discretisation(snapshot, [goal], times, adaptation, sought, least_points=sought.degree + 1)
     run = Run(discretisation, [goal], adaptation, given, sought, search=vector.description())
     passes = OptimisingPasses(problem, run.passes, vector, run.first_grids)
     try:

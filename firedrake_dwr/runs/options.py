@@ -16,6 +16,7 @@ from ..algebra.plan import SolverOptions
 from ..arguments import flag, whole_number
 from ..estimates.estimators import EnrichedDual, Estimator
 from ..estimates.paper_estimator import PaperEstimator
+from ..forms.controls import Controls
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..memory import job_memory
@@ -97,7 +98,13 @@ class Options:
         )
 
     def discretisation(
-        self, problem: Problem, goals: list[Goal], times: np.ndarray, adaptation: Adaptation, least_points: int = 1
+        self,
+        problem: Problem,
+        goals: list[Goal],
+        times: np.ndarray,
+        adaptation: Adaptation,
+        controls: Controls | None = None,
+        least_points: int = 1,
     ) -> Discretisation:
         """Checks the degrees and the sizes, and sets their defaults.
 
@@ -136,5 +143,6 @@ class Options:
             size_factor=1.0 if estimator is None else estimator.size_factor,
             anisotropic=adaptation.anisotropic,
             solvers=replace(solvers, limits=replace(solvers.limits, memory=memory)),
+            controls=() if controls is None else tuple(field for fields in controls.fields for field in fields),
         )
         return Discretisation(problem, goals, times, resolution)

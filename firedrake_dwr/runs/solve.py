@@ -105,7 +105,7 @@ def solve(
     checked_controls = None if controls is None else Controls(controls)
     adaptation = options.adaptation(options.limits(len(goals)))
     magnitudes = [other for entry in goals if (other := entry.magnitude()) is not entry]
-    discretisation = options.discretisation(problem, goals + magnitudes, times, adaptation)
+    discretisation = options.discretisation(problem, goals + magnitudes, times, adaptation, checked_controls)
     run = Run(discretisation, goals, adaptation, options, checked_controls, goals_as_list=isinstance(goal, Sequence))
     return run.result(run.passes)
 

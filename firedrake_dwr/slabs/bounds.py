@@ -32,8 +32,13 @@ def check_bounds(equation: WeakForm, inputs: Inputs, times: np.ndarray) -> None:
             continue
         symbols = {"z": (test, element(Block(basis)))}
         sampling = functional(expanded([Term(bound.value * test)]), symbols, None, Rule(4, nodes=basis), inputs)
+        # A single pixel, such as one of −9999 for "no data", lies between all points.
+        extremes = [
+            None,
+            *((data, way) for data in inputs.gridded_in([bound.value]) for way in (1, -1) if not data.shape),
+        ]
         for time in times if holds_time([bound.value]) else times[:1]:
-            least = sampling.derivative(Batch(cells, time), "z").min(initial=np.inf)
+            least = min(sampling.derivative(Batch(cells, time, extreme=e), "z").min(initial=np.inf) for e in extremes)
             bound.check(inputs.forest.comm.allreduce(least, MPI.MIN), f" in some cell at t = {time:.12g}")
 
 

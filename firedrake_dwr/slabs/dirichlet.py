@@ -150,6 +150,6 @@ def _escapes_nodes(data: Data, slab: Slab) -> bool:
     """Whether the data has readings, a jump or a pulse inside the slab."""
     timeline = data.whole_timeline
     ends = np.array([slab.start, slab.end])
-    if len(timeline.readings_within(*ends)):
+    if len(timeline.readings_within(*ends)) or any(len(field.times_within(*ends)) for field in data.snapshots):
         return True
     return bool(timeline) and bool(len(timeline.switches(ends, kinks=False)) or len(timeline.slab_cuts(ends)))

@@ -27,7 +27,7 @@ class BoundaryMisfit:
         self._places = [time_basis(int(holds_time([bc.value]))).nodes for bc in conditions]
         for number, bc in enumerate(conditions):
             is_rough = factory.element.cell.dim > 1 and factory.inputs.data.of(components(bc.value)).in_space
-            if is_rough or factory.inputs.probers([bc.value]):
+            if is_rough or factory.inputs.gridded_in([bc.value]):
                 gaps = [g - u[c] for g, c in zip(components(bc.value), bc.components, strict=True)]
                 if factory.element.blocks[bc.block].is_hdiv:
                     gaps = [ufl.dot(ufl.as_vector(gaps), ufl.FacetNormal(factory.equation.mesh))]

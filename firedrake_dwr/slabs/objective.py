@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..kernels.averages import functional
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.lattice import Lattice
+from ..kernels.projected import Projected
 from ..kernels.slab_forms import ONCE_A_SWEEP, FunctionalFactory, Objective
 from ..kernels.variations import Variation
 from ..meshes.cell_sizes import CellSizes
@@ -212,17 +214,20 @@ class GoalForms:
         values = self._lattice(basis).values(batch)
         return require_finite(slab.mesh.comm, values, "the goal")
 
-    def on_cells(
-        self, slab: Slab, values: CellValues, sizes: CellSizes | None = None, table_shift: float = 0.0
-    ) -> np.ndarray:
-        """The integral over each local cell. `changes` are to the batches."""
+    def on_cells(self, slab: Slab, values: CellValues, sizes: CellSizes | None = None, **shifts: Any) -> np.ndarray:
+        """The integral over each local cell. `Batch` describes the `shifts` of its data."""
         total = np.zeros(len(slab.mesh.local))
         for form, batch, _ in self._parts(slab, values):
             owner = batch.supermesh.owner if batch.supermesh else np.arange(len(total))
             total += np.bincount(
-                owner, form.derivative(replace(batch, sizes=sizes or batch.sizes, table_shift=table_shift)), len(total)
+                owner, form.derivative(replace(batch, sizes=sizes or batch.sizes, **shifts)), len(total)
             )
         return self._factor * total
+
+    @property
+    def projected(self) -> list[Projected]:
+        """The data on its own grid that it integrates."""
+        return self._running.projected + self._final.projected
 
     @property
     def affine_in_tables(self) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -17,6 +18,7 @@ from ..forms.expressions import fields_of, functions_in, is_uniform
 from ..forms.flow import Flow, flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
+from ..forms.samples import samples_of
 from ..kernels.inputs import Inputs
 from ..kernels.rules import Rule
 from ..kernels.slab_forms import Objective
@@ -24,6 +26,7 @@ from ..kernels.snapshot import Snapshot
 from ..meshes.grid import Grid, Grids
 from ..meshes.new_forest import forest_on
 from ..slabs.bounds import check_bounds
+from ..slabs.coverage import check_samples
 from ..slabs.lessons import Lessons
 from ..slabs.level import Level
 from ..slabs.objective import GoalForms
@@ -52,6 +55,7 @@ class Resolution:
             as u_h does, and the estimate would miss the stabilisation's error.
         anisotropic: Whether errors are split by direction.
         solvers: What has been asked of the solvers.
+        controls: The fields in which the run takes derivatives.
     """
 
     degrees: tuple[int, int]
@@ -61,6 +65,7 @@ class Resolution:
     size_factor: float = 1.0
     anisotropic: bool = False
     solvers: SolverOptions = field(default_factory=SolverOptions)
+    controls: tuple[Any, ...] = ()
 
     def in_degrees(self, degrees: tuple[int, int]) -> Resolution:
         """With other primal degrees. The dual's degrees and the quadrature rise by as much."""
@@ -114,7 +119,7 @@ class Discretisation(Subproblem):
             self.lessons: Lessons = base.lessons
         else:
             forests = base.inputs.snapshot.forests if base else {problem.mesh: forest_on(problem.roots)}
-            snapshot = Snapshot(forests, problem.constants)
+            snapshot = Snapshot(forests, problem.constants, resolution.controls)
             self.lessons = Lessons()
         self.primal = SolverCache(self._primal_level(snapshot), self.lessons)
         self.forest = self.inputs.forest
@@ -140,7 +145,7 @@ class Discretisation(Subproblem):
         if self.upstream:
             self.enriched = SolverCache(replace(enriched, inputs=self.inputs.with_own_upstream()), self.lessons)
             self.weighing = SolverCache(replace(enriched, is_solved=False, is_correction=False), self.lessons)
-        finer = enriched.with_finer_rule(FINER_EFFORT, self.finer_inputs(corrects=True))
+        finer = enriched.with_finer_rule(FINER_EFFORT, self.finer_inputs(is_finer=True))
         self.finer = SolverCache(replace(finer, is_solved=False, is_correction=False), self.lessons)
         self.primal_goals = self.goal_forms(self.primal)
         self.enriched_goals = self.goal_forms(self.enriched)
@@ -174,6 +179,7 @@ class Discretisation(Subproblem):
     def _check_data(self) -> None:
         times = self.times
         instants = np.union1d(times, (times[1:] + times[:-1]) / 2)
+        check_samples(self.expressions(), self.inputs)
         check_bounds(self.equation, self.inputs, instants)
         for subproblem in self.upstream:
             # A periodic inflow may balance at all of the user's evenly spaced times, but not at Gauss points too.
@@ -218,10 +224,10 @@ class Discretisation(Subproblem):
         other.upstream = [self._as_subproblem(flow.equation, self.resolution, upstream_rise) for flow in self.upstream]
         return other
 
-    def finer_inputs(self, corrects: bool = False) -> Inputs:
-        """New inputs, for a rule with one more point in each direction. `Inputs` describes `corrects`."""
+    def finer_inputs(self, is_finer: bool = False) -> Inputs:
+        """New inputs, for a rule with one more point in each direction. `Inputs` describes `is_finer`."""
         in_space, in_time = self.resolution.quadrature
-        return Inputs(self.equation.mesh, in_space + 1, self.inputs.snapshot, in_time + 1, corrects)
+        return Inputs(self.equation.mesh, in_space + 1, self.inputs.snapshot, in_time + 1, is_finer)
 
     def goal_forms(self, solvers: SolverCache, lengths_of: SolverCache | None = None) -> list[GoalForms]:
         factory = solvers.level.factory
@@ -237,7 +243,7 @@ class Discretisation(Subproblem):
             if function is self.equation.u:
                 continue
             for part in fields_of(function):
-                if not is_uniform(part):
+                if not (is_uniform(part) or samples_of(part)):
                     self.inputs.transferred(part)
 
     def _flows_in_data(self) -> list[Flow]:
@@ -252,7 +258,9 @@ class Discretisation(Subproblem):
     def _as_subproblem(self, flow: Flow, resolution: Resolution, rise: int = 0) -> FlowSubproblem:
         """A flow keeps its degrees in space, and has the problem's in time; both may `rise`."""
         time_degree = None if flow.steady else resolution.degrees[1]
-        return FlowSubproblem(flow, self.inputs.snapshot.forests, rise, time_degree, resolution.solvers, self.lessons)
+        return FlowSubproblem(
+            flow, self.inputs.snapshot.forests, rise, time_degree, resolution.solvers, self.lessons, resolution.controls
+        )
 
     def solve_upstream(
         self, grids: Grids, enrich: bool, budget: MemoryBudget, progress: Progress

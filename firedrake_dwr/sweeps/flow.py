@@ -23,6 +23,7 @@ from ..meshes.new_forest import forest_on
 from ..parallel import announce, concatenated
 from ..slabs.assembler import SlabAssembler
 from ..slabs.bounds import check_balance, check_bounds
+from ..slabs.coverage import check_samples
 from ..slabs.lessons import Lessons
 from ..slabs.level import Level
 from ..slabs.slab import Slab
@@ -92,11 +93,12 @@ class FlowSubproblem(Subproblem):
         time_degree: int | None = None,
         of_run: SolverOptions | None = None,
         lessons: Lessons | None = None,
+        controls: Sequence[Any] = (),
     ) -> None:
         self.equation = flow
         self.steady = time_degree is None
         lessons = lessons or Lessons()
-        snapshot = Snapshot(forests, flow.constants)
+        snapshot = Snapshot(forests, flow.constants, controls)
         if flow.mesh not in snapshot.forests:
             snapshot.forests[flow.mesh] = forest_on(flow.roots)
         snapshot.take([*flow.expressions(), flow.initial], flow.u)
@@ -122,7 +124,7 @@ class FlowSubproblem(Subproblem):
             roots = LeafMesh(self.forest, self.forest.root_keys)
             primal = replace(primal, offset=_dirichlet_offset(SlabAssembler(primal, Space(roots, primal.element))))
         enriched = primal.in_degrees((p + 1, time.degree + 1))
-        finer = enriched.with_finer_rule(FINER_EFFORT, Inputs(flow.mesh, rule.space + 1, snapshot, corrects=True))
+        finer = enriched.with_finer_rule(FINER_EFFORT, Inputs(flow.mesh, rule.space + 1, snapshot, is_finer=True))
         self.primal = SolverCache(primal, lessons)
         self.enriched = self.weighing = SolverCache(enriched, lessons)
         self.finer = SolverCache(replace(finer, is_solved=False), lessons)
@@ -141,6 +143,7 @@ class FlowSubproblem(Subproblem):
 
     def check_data(self, times: np.ndarray) -> None:
         """Refuses data of the wrong sign, and an enclosed flow whose inflow and outflow differ, at these times."""
+        check_samples(self.expressions(), self.inputs)
         check_bounds(self.equation, self.inputs, times)
         if not self.equation.steady and self.equation.balance:
             check_balance(self.equation, self.inputs, times)

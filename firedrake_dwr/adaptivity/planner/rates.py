@@ -8,11 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import log2
 
 import numpy as np
 
 from ...estimates.drift import size_of_parts
-from ...sweeps.record import Record, Row
+from ...estimates.localisation import quotient
+from ...estimates.sources.heterogeneity import Heterogeneity
+from ...sweeps.record import Part, Record, Row
 from .grid_errors import GridErrors
 from .options import PlannerOptions
 from .smoothness import decay_in_space, decay_in_time
@@ -31,12 +34,14 @@ class Convergence:
         decay: The ratio of the solution's highest mode to the one below, where the error is.
         factors: 2 if the error is a product of the primal's and the dual's, 1 for a norm of the primal's.
         superconvergence: Further orders, as dG has in time.
+        first_order: The share of the error that no degree lessens, and that halving only halves.
     """
 
     degree: int
     decay: float
     factors: int
     superconvergence: int = 0
+    first_order: float = 0.0
     of_full_order = 0.85
     """What even a smooth solution gains of its asymptotic order, on grids that only just resolve it."""
     slowing = 1.25
@@ -54,11 +59,14 @@ class Convergence:
         if_smooth = self.of_full_order * best
         # A singularity allows about the first order, and the cells around it a part of their own.
         if_rough = min(if_smooth, 1 + best / 5)
-        return float(np.interp(self.decay, [SMOOTH, ROUGH], [if_smooth, if_rough]))
+        rate = float(np.interp(self.decay, [SMOOTH, ROUGH], [if_smooth, if_rough]))
+        share = self.first_order / self.gain(raised)
+        return -log2(share / 2 + (1 - share) * 0.5**rate) if share else rate
 
     def gain(self, raised: int) -> float:
         """What so many more degrees leave of the error."""
-        return min(self.min_gain, (self.slowing * self.decay) ** self.factors) ** raised
+        gain = min(self.min_gain, (self.slowing * self.decay) ** self.factors) ** raised
+        return self.first_order + (1 - self.first_order) * gain
 
 
 @dataclass(frozen=True)
@@ -74,9 +82,18 @@ def estimate_rates(record: Record, errors: GridErrors) -> ProblemRates:
     in_space = decay_in_space(record.primal, errors)
     in_time = decay_in_time(record.primal, errors.time)
     return ProblemRates(
-        space=Convergence(space_degree, in_space, factors),
+        space=Convergence(space_degree, in_space, factors, first_order=_share_of_heterogeneity(record.parts[0])),
         time=Convergence(time_degree, in_time, factors, superconvergence=factors - 1),
     )
+
+
+def _share_of_heterogeneity(part: Part) -> float:
+    """Its largest share of a goal's error in space."""
+    errors = (part.source_errors or {}).get(Heterogeneity.name)
+    if errors is None or part.indicators is None:
+        return 0.0
+    own = errors.in_space()
+    return float(quotient(own, own + abs(part.indicators.in_space())).max())
 
 
 def credit_for_rates(history: Sequence[Row], reduction: float, options: PlannerOptions) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from .algebra import Algebra
 from .dirichlet_data import DirichletData
 from .geometry import Geometry
+from .heterogeneity import Heterogeneity
 from .hidden_layers import HiddenLayers
 from .instability import Instability
 from .interfaces import Interfaces
@@ -25,6 +26,7 @@ SOURCES: list[type[ErrorSource]] = [
     Geometry,
     DirichletData,
     Interfaces,
+    Heterogeneity,
     StorageLeak,
     Tables,
     Switches,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -36,10 +37,18 @@ class LocalLagrangian:
         """[local cell]"""
         return share.in_forms(self._forms).on_cells(self._dual.slab, self._goal_values)
 
-    def over(self, first: float, last: float, table_shift: float = 0) -> np.ndarray:
+    def whole(self, **shifts: Any) -> np.ndarray:
+        """`over` the whole slab, with the goal's terms at instants too."""
+        slab = self._dual.slab
+        at_instants = [share.in_forms(self._forms) for share in self.shares if share.place is not None]
+        return sum(
+            (goal.on_cells(slab, self._goal_values, **shifts) for goal in at_instants), self.over(0, 1, **shifts)
+        )
+
+    def over(self, first: float, last: float, **shifts: Any) -> np.ndarray:
         """[local cell]: its integrals over a part of the slab, whose own time runs from 0 to 1.
 
-        `Batch` describes `table_shift`.
+        `Batch` describes the `shifts` of its data.
         """
 
         def restricted(values: np.ndarray, time: TimeBasis) -> np.ndarray:
@@ -50,9 +59,9 @@ class LocalLagrangian:
         part = Slab(whole.mesh, whole.start + first * whole.step, whole.end - (1 - last) * whole.step)
         u = restricted(solver.space.to_cells(self._dual.u_embedded.values), solver.time)
         z = restricted(solver.space.to_cells(self._z), solver.time)
-        batch = replace(solver.batch(part.start, part.step, {"u": u}), table_shift=table_shift)
+        batch = replace(solver.batch(part.start, part.step, {"u": u}), **shifts)
         form = (solver.forms.volume.derivative(batch, "z") * z).sum((1, 2))
         form += solver.forms.volume.imbalance(batch, z)
         values = {name: restricted(cells, self._goal_time) for name, cells in self._goal_values.items()}
         goals = [share.in_forms(self._forms) for share in self.shares if share.place is None]
-        return sum((goal.on_cells(part, values, table_shift=table_shift) for goal in goals), -form)
+        return sum((goal.on_cells(part, values, **shifts) for goal in goals), -form)

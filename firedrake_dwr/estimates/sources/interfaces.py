@@ -40,7 +40,6 @@ class Interfaces(ErrorSource):
             else:
                 slopes += ufl.inner(ufl.grad(u), ufl.grad(u)) * z
         self._diffusion = factory.over_slab(diffusive_terms(factory.equation))
-        self._probers = subproblem.inputs.diffusion_probers(factory.equation)
         self._slopes = factory.over_slab(expanded([Term(slopes)]))
         self._volumes = factory.at_instant([Term(ufl.as_ufl(1))])
 
@@ -50,8 +49,6 @@ class Interfaces(ErrorSource):
         cut = np.zeros(0, dtype=int)
         if self._diffusion.data.in_space:
             cut = cut_cells(self._diffusion.data, mesh.whole, (slab.start + slab.end) / 2)
-        for prober, is_factor in self._probers.items():
-            cut = np.union1d(cut, np.flatnonzero(concatenated(mesh.comm, prober.cut(mesh.local, is_factor))))
         if not len(cut):
             return None
         solver = dual.weighing

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...kernels.probes import Prober
+from ...kernels.gridded import Gridded
 from ...parallel import summed_over_ranks
 from ...quadrature.search import Data
 from ...quadrature.thinness import steepness
@@ -69,7 +69,8 @@ class Survey:
         cell = cells.forest.cell
         # The cube lets the steepest direction take nearly all.
         weights = steepness(self._data, cells, (slab.start + slab.end) / 2) ** 3 + 1e-12
-        weights = sum((cell.by_direction(prober.steepness(cells)) for prober in self._probers), weights)
+        for data in self._gridded:
+            weights = weights + data.changes_in(cells, (slab.start + slab.end) / 2)
         runs_along_a_wall = cells.at_walls(self._subproblem.equation.dirichlet_facets) @ cell.spans(cell.facets)
         return fractions(weights), fractions(weights * runs_along_a_wall)
 
@@ -78,8 +79,8 @@ class Survey:
         return self._subproblem.inputs.data.of(self._subproblem.expressions())
 
     @cached_property
-    def _probers(self) -> list[Prober]:
-        return list(self._subproblem.inputs.probers(self._subproblem.expressions()))
+    def _gridded(self) -> list[Gridded]:
+        return self._subproblem.inputs.gridded_in(self._subproblem.expressions())
 
 
 def _finite(error: SlabError, estimate: SlabEstimate) -> SlabError:

@@ -1,0 +1,135 @@
+"""The error of cells in which a raster, or a Function on another mesh, varies more than polynomials can."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from ufl.classes import Expr, Grad
+
+from ...forms.expressions import PerPiece, components, constant_space, expanded, rewrite, shaped
+from ...kernels.batch import Batch
+from ...kernels.moments import Moments
+from ...kernels.projected import Projected, Role
+from ...quadrature.thinness import diffusive_terms, without_stabilisation
+from ...slabs.dual import DualSlab
+from ...sweeps.subproblem import Subproblem
+from ..directions import fractions
+from .cell_integrals import LocalLagrangian
+from .source import ErrorSource, SlabError, SlabEstimate
+
+MOST_CONTRAST = 1e12
+"""A diffusion that vanishes in a part of a cell counts as so many times lower there."""
+
+
+class Heterogeneity(ErrorSource):
+    """Every degree gives such a cell the arithmetic mean of a diffusion κ, and it may conduct like the harmonic one.
+
+    By the bounds of Voigt and Reuss, the error is at most (κ_a/κ_h − 1) |κ∇u·∇z|, summed over the axes along which κ
+    changes. The ratio is that of a κ with three values: those at the data's extremes and at its mean, in the shares
+    that give the data's variance.
+
+    Data inside any other function has the error of `Tables`: a second difference, by the rms of its projection's rest.
+    """
+
+    name = "heterogeneity"
+    cause = "a raster, or a Function on another mesh, has jumps or layers that are thinner than the cells"
+    advice = "Let the run refine further, or give a mesh whose cells follow its pixels"
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        super().__init__(subproblem)
+        factory = subproblem.weighing.level.factory.with_effort(0)
+        equation = factory.equation
+        dim = factory.element.cell.dim
+        self._axes = PerPiece(constant_space(equation.mesh, (dim,)))
+
+        def along_axes(node: Expr) -> Expr | None:
+            if not (isinstance(node, Grad) and node.ufl_operands[0] is equation.symbols["z"]):
+                return None
+            return shaped([e * self._axes[n % dim] for n, e in enumerate(components(node))], node.ufl_shape)
+
+        terms = diffusive_terms(equation) if subproblem.inputs.gridded_in(equation.expressions()) else []
+        self._diffusion = factory.over_slab(
+            expanded(terms, lambda integrand: rewrite(without_stabilisation(integrand, equation), along_axes))
+        )
+
+    def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
+        if not self.subproblem.inputs.gridded_in(self.subproblem.determining()):
+            return None
+        cells = dual.slab.mesh.local
+        by_axis = np.zeros((len(dual.duals), len(cells), cells.forest.cell.dim))
+        in_diffusion = {projected.data: projected for projected in self._diffusion.projected}
+        for projected in filter(_may_conduct, in_diffusion.values()):
+            by_axis += self._of_diffusion(dual, projected)
+        by_axis += self._of_functions(dual)[..., None] / by_axis.shape[2]
+        if not estimate.by_direction:
+            return SlabError(cells=by_axis.sum(2, keepdims=True))
+        # Each axis's error goes to the directions along which a cell extends in it.
+        extents = cells.forest.cell.by_direction(abs(cells.forest.cell.axes(cells.vertex_offsets)))
+        return SlabError(cells=np.einsum("gca,cad->gcd", by_axis, fractions(extents)))
+
+    def _of_diffusion(self, dual: DualSlab, projected: Projected) -> np.ndarray:
+        """[goal, local cell, axis]"""
+        solver = dual.weighing
+        slab = dual.slab
+        cells = slab.mesh.local
+        element = solver.space.element
+        dim = element.cell.dim
+        errors = np.zeros((len(dual.duals), len(cells), dim))
+        rows, moments = projected.data.projected(cells, projected.data.during(slab.start, slab.step, projected.time))
+        if not solver.comm.allreduce(int(moments.rest(1).any())):
+            return errors
+        u = solver.space.to_cells(dual.u_embedded.values)
+        batch = replace(solver.batch(slab.start, slab.step, {"u": u}), wanted=np.isin(np.arange(len(cells)), rows))
+        in_field = np.array([[dofs.start <= dof < dofs.stop for dofs in element.slices] for dof in range(element.size)])
+
+        def products(batch: Batch, axes: np.ndarray, weights: list[np.ndarray]) -> np.ndarray:
+            """[weight, row, field]: |∫ κ∇u·∇weight|, along some axes."""
+            fluxes = self._diffusion.derivative(replace(batch, numbers={self._axes: axes[None]}), "z")
+            return abs(np.array([(fluxes * weight)[rows].sum(2) @ in_field for weight in weights]))
+
+        usual, *extremes = (
+            products(replace(batch, extreme=(projected.data, n)), np.ones(dim), [u])[0] for n in (0, 1, -1)
+        )
+        ratios = np.divide(extremes, usual, out=np.ones((2, *usual.shape)), where=usual > 0)
+        ratios = np.nan_to_num(ratios, nan=1.0).clip(1 / MOST_CONTRAST, MOST_CONTRAST)
+        # A slope is resolved, unless it is as large as κ itself.
+        of_slope = (1 - ratios.min(0) / ratios.max(0)) ** 2
+        whole, beyond_slope = (_shares_of_extremes(moments, modes)[..., None] for modes in (1, 1 + dim))
+        shares = beyond_slope + of_slope * (whole - beyond_slope)
+        arithmetic, reciprocal = (1 + (shares * (values - 1)).sum(0) for values in (ratios, 1 / ratios))
+        excess = (arithmetic * reciprocal - 1).clip(min=0)
+        duals = [solver.space.to_cells(z) for z in dual.duals]
+        for axis, unit in enumerate(np.eye(dim)):
+            changes = moments.changes_along[..., axis].max(1)
+            errors[:, rows, axis] = changes**2 * (excess * products(batch, unit, duals)).sum(2)
+        return errors
+
+    def _of_functions(self, dual: DualSlab) -> np.ndarray:
+        """[goal, local cell]"""
+        slab = dual.slab
+        errors = np.zeros((len(dual.duals), len(slab.mesh.local)))
+        goals = [goal for load in dual.loads for goal in load.goals(self.subproblem.enriched_goals)]
+        forms: list[Any] = [dual.weighing.forms.volume, *goals]
+        arguments = [projected for form in forms for projected in form.projected if projected.role is Role.ARGUMENT]
+        if not dual.weighing.comm.allreduce(sum(len(p.data.rough(slab.mesh.local)) for p in arguments)):
+            return errors
+        for number, of_goal in enumerate(errors):
+            lagrangian = LocalLagrangian(self.subproblem, dual, number)
+            above, below, usual = (lagrangian.whole(data_shift=shift) for shift in (1, -1, 0))
+            of_goal[:] = abs((above + below) / 2 - usual)
+        return errors
+
+
+def _may_conduct(projected: Projected) -> bool:
+    """The velocity in a stabilisation does not. It is told by an entry that is not positive everywhere."""
+    return projected.data.shape != (projected.basis.cell.dim,) or projected.data.extremes[0].min() > 0
+
+
+def _shares_of_extremes(moments: Moments, modes: int) -> np.ndarray:
+    """[high or low, row]: the shares of a cell in which those values give what so many modes leave."""
+    gaps = np.array([moments.high - moments.mean, moments.mean - moments.low])
+    products = gaps * gaps.sum(0)
+    shares = np.divide(moments.rest(modes), products, out=np.zeros_like(gaps), where=products > 0).max(2, initial=0)
+    return shares / shares.sum(0).clip(min=1)

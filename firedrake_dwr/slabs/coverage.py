@@ -1,0 +1,56 @@
+"""Checks, before anything is solved, that rasters and snapshots have values all over the domain."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from ufl.classes import Expr
+
+from ..forms.expressions import functions_in
+from ..forms.samples import Lattice, samples_of
+from ..kernels.data_grids import LatticeGrid
+from ..kernels.inputs import Inputs
+from ..kernels.moments import moments_of
+from ..meshes.leaf_mesh import LeafMesh
+from ..parallel import concatenated
+
+LEAST_SHARE = 1e-9
+"""A pixel that fills less than this share of a cell only touches it, by the rounding of coordinates."""
+
+
+def check_samples(expressions: Iterable[Expr], inputs: Inputs) -> None:
+    """Refuses snapshots whose mesh does not cover the domain, and a raster that is NaN inside it. Collective."""
+    forest = inputs.forest
+    for function in functions_in(expressions):
+        if (samples := samples_of(function)) is None:
+            continue
+        own = inputs.snapshot.forest_under(function)
+        if own.cell.dim != forest.cell.dim:
+            raise ValueError(
+                f"A Raster or a Table was made for a mesh of dimension {own.cell.dim}, not {forest.cell.dim}."
+            )
+        if not isinstance(samples.grid, Lattice):
+            vertices = LeafMesh(forest, forest.root_keys).local.coordinates(forest.cell.vertices)
+            complaint = "A Table's snapshots do not cover the domain"
+            LeafMesh(own, own.root_keys).locate(vertices.reshape(-1, forest.cell.dim), complaint)
+        elif samples.missing is not None:
+            _check_missing(samples.grid, samples.missing, inputs)
+
+
+def _check_missing(lattice: Lattice, missing: np.ndarray, inputs: Inputs) -> None:
+    """No part of the box around a missing point may lie in the domain."""
+    cells = LeafMesh(inputs.forest, inputs.forest.root_keys).local
+    # The largest entry of the second column in a cell then names one of its missing points.
+    columns = np.column_stack([missing, missing * np.arange(1.0, 1 + len(missing))])
+    moments = moments_of(LatticeGrid(replace(lattice, pixels=True)), columns, cells)
+    found = concatenated(inputs.forest.comm, moments.high[moments.mean[:, 0] > LEAST_SHARE, 1])
+    if len(found):
+        places = np.unravel_index(int(found.max()) - 1, lattice.shape)
+        where = zip(lattice.axes, lattice.points, places, strict=True)
+        point = ", ".join(f"x[{axis}] = {points[place]:.12g}" for axis, points, place in where)
+        raise ValueError(
+            f"A Raster is NaN, infinite or missing at {point}, which lies in the domain or within half a pixel of it. "
+            f"In all it has {missing.sum():,} such points. Fill those that the domain reaches."
+        )
