@@ -1,13 +1,19 @@
 """A groundwater modeller's data: layers, mixed meshes, rasters, snapshots and wells."""
 
+import itertools
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import meshio
 import numpy as np
 from firedrake import *
-from scipy import ndimage
+from scipy import ndimage, special
 
 import firedrake_dwr as dwr
 from firedrake_dwr import Dt, t
 
-from .case import Case, scalar
+from .case import Case, integral, scalar
 
 
 def centres(count: int, length: float = 1) -> np.ndarray:
@@ -87,5 +93,138 @@ def radar_rain(degree: int) -> Case:
     return Case(problem, dwr.Goal(final=u * sin(pi * x) * dx), [0, 0.5, 1], true)
 
 
-RASTERS = plaid, smooth_log, faint_laminae, recharge_on_triangles, tidal_snapshots, radar_rain
-CASES = RASTERS
+def energy_in_laminae(degree: int) -> Case:
+    """The dissipation, whose dual vanishes, across 200 pixels that differ by half."""
+    V, u, v, x = scalar(UnitIntervalMesh(3), degree)
+    k = dwr.Raster(centres(200), 1 + 0.45 * (np.arange(200) % 2), of=x, pixels=True)
+    problem = dwr.Problem(k * u.dx(0) * v.dx(0) * dx, u, [DirichletBC(V, 1, 1), DirichletBC(V, 0, 2)])
+    return Case(problem, dwr.Goal(k * u.dx(0) ** 2 * dx), None, 2 / (1 + 1 / 1.45))
+
+
+def aquitard(degree: int) -> Case:
+    """A layer of a thousandth of the depth, in prisms that do not follow it, has a resistance of five."""
+    V, u, v, _, _, z = scalar(ExtrudedMesh(UnitSquareMesh(2, 2), 2), degree)
+    F = conditional(abs(z - 0.3) < 5e-4, 2e-4, 1) * dot(grad(u), grad(v)) * dx
+    problem = dwr.Problem(F, u, [DirichletBC(V, 1, "bottom"), DirichletBC(V, 0, "top")])
+    return Case(problem, dwr.BoundaryFlux("top"), None, 1 / 5.999)
+
+
+def under_a_hill(degree: int) -> Case:
+    """A harmonic head in prisms between a flat base and a sloping surface, z < 1 + x / 2."""
+    mesh = ExtrudedMesh(UnitSquareMesh(1, 1), 1)
+    x, y, z = SpatialCoordinate(mesh)
+    mesh.coordinates.interpolate(as_vector([x, y, z * (1 + x / 2)]))
+    V, u, v, *_ = scalar(mesh, degree)
+    head = exp(3 * x) * cos(3 * z) + y
+    bcs = [DirichletBC(V, head, side) for side in ("on_boundary", "top")]
+    true = integral(lambda x: np.exp(3 * x) * np.sin(3 + 1.5 * x) / 3, 0, 1) + 0.625
+    return Case(dwr.Problem(dot(grad(u), grad(v)) * dx, u, bcs), dwr.Goal(u * dx), None, true, room=2)
+
+
+def from_file(name: str, cells: list, points: list, **more: object) -> MeshGeometry:
+    """A mesh that has passed through a file of some format."""
+    with tempfile.TemporaryDirectory() as folder:
+        meshio.write_points_cells(f"{folder}/{name}", np.array(points, dtype=float), cells, **more)
+        return dwr.read_mesh(f"{folder}/{name}")
+
+
+def two_soils(degree: int) -> Case:
+    """A quadrilateral of clay beside two triangles of sand, with their conductivities from the file, under recharge."""
+    points = [[0, 0, 0], [1, 0, 0], [2, 0, 0], [0, 1, 0], [1, 1, 0], [2, 1, 0]]
+    cells = [("quad", [[0, 1, 4, 3]]), ("triangle", [[1, 2, 5], [1, 5, 4]])]
+    mesh = from_file("soils.vtu", cells, points, cell_data={"K": [[0.1], [2.0, 2.0]]})
+    V, u, v, x, y = scalar(mesh, degree)
+    k = mesh.cell_data["K"]
+    head = sin(pi * x) * sin(pi * y) / k
+    F = (k * dot(grad(u), grad(v)) - 2 * pi**2 * k * head * v) * dx
+    return Case(dwr.Problem(F, u, DirichletBC(V, 0, "on_boundary")), dwr.Goal(u * dx), None, 38 / np.pi**2)
+
+
+def capped_block(degree: int) -> Case:
+    """A hexahedron under a pyramid, from an Abaqus file, in which a wave decays from the floor's set of nodes."""
+    points = "".join(
+        f"{n + 1}, {x}, {y}, {z}\n"
+        for n, (z, (x, y)) in enumerate(itertools.product((0, 1), ((0, 0), (1, 0), (1, 1), (0, 1))))
+    )
+    cells = "*Element, type=DC3D8\n1, 1, 2, 3, 4, 5, 6, 7, 8\n*Element, type=C3D5\n2, 5, 6, 7, 8, 9\n"
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "block.inp").write_text(f"*Node\n{points}9, .5, .5, 1.5\n{cells}*Nset, nset=floor\n1, 2, 3, 4\n")
+        mesh = dwr.read_mesh(f"{folder}/block.inp")
+    V, u, v, x, _, z = scalar(mesh, degree)
+    wave = cos(2 * x) * exp(-2 * z)
+    F = dot(grad(u), grad(v)) * dx - dot(grad(wave), FacetNormal(mesh)) * v * ds
+    true = np.cos(0.6) * np.exp(-1.4)
+    return Case(dwr.Problem(F, u, DirichletBC(V, wave, "floor")), dwr.PointValue((0.3, 0.4, 0.7)), None, true)
+
+
+def thiem(degree: int) -> Case:
+    """A well of a ten-thousandth of an island's radius, whose rate falls with its head: Q = 1 − h."""
+    mesh = UnitDiskMesh(1)
+    x = SpatialCoordinate(mesh)
+    V, u, v, *_ = scalar(dwr.curved(mesh, {"on_boundary": dot(x, x) - 1}), degree)
+    well = dwr.delta((0.3, 0.1), radius=1e-4)
+    problem = dwr.Problem((dot(grad(u), grad(v)) - (1 - u) * well * v) * dx, u, DirichletBC(V, 0, "on_boundary"))
+    resistance = np.log(0.9 / 1e-4) / (2 * np.pi)
+    return Case(problem, dwr.Goal(u * well * dx), None, resistance / (1 + resistance))
+
+
+def theis(degree: int) -> Case:
+    """The drawdown at the centre of a bore of 0.1 m, after a day, in an aquifer of 10 km with T = 100 and S = 1e-3."""
+    V, u, v, *_ = scalar(SquareMesh(4, 4, 1e4, quadrilateral=True), degree)
+    F = ((1e-3 * Dt(u) - 500 * dwr.delta((5100, 4900), radius=0.1)) * v + 100 * dot(grad(u), grad(v))) * dx
+    true = 500 / (400 * np.pi) * special.exp1(0.1**2 * 1e-3 / 400)
+    return Case(dwr.Problem(F, u), dwr.PointValue((5100, 4900)), [0, 0.5, 1], true)
+
+
+def screen(degree: int) -> Case:
+    """A slanted line sink in a cube, whose walls have the head of one in all space."""
+    V, u, v, *_ = scalar(UnitCubeMesh(2, 2, 2), degree)
+    start, end, point = np.array([[0.3, 0.35, 0.2], [0.45, 0.4, 0.7], [0.7, 0.6, 0.5]])
+    length = np.linalg.norm(end - start)
+
+    def head(x: Any, size: Any = lambda x: sqrt(dot(x, x)), ln: Any = ln, vector: Any = as_vector) -> Any:
+        around = size(x - vector(start)) + size(x - vector(end))
+        return ln((around + length) / (around - length)) / (4 * np.pi * length)
+
+    F = (dot(grad(u), grad(v)) - dwr.delta(start, end) * v) * dx
+    problem = dwr.Problem(F, u, DirichletBC(V, head(SpatialCoordinate(V.mesh())), "on_boundary"))
+    return Case(problem, dwr.PointValue(point), None, head(point, np.linalg.norm, np.log, np.array))
+
+
+def rosenthal(degree: int) -> Case:
+    """A torch crosses a thin plate whose edges are far. Beside its track the temperature nears Rosenthal's."""
+    V, u, v, *_ = scalar(RectangleMesh(6, 4, 3, 2), degree)
+    F = ((Dt(u) - dwr.delta((0.5 + 2 * t, 1.05))) * v + 0.02 * dot(grad(u), grad(v))) * dx
+
+    def from_release(time: float) -> float:
+        age = 1 - time
+        return np.exp(-((1.7 - 0.5 - 2 * time) ** 2 + 0.1**2) / (0.08 * age)) / (0.08 * np.pi * age)
+
+    return Case(dwr.Problem(F, u), dwr.PointValue((1.7, 1.15)), [0, 0.5, 1], integral(from_release, 0, 0.6, 1))
+
+
+def dispersed_slug(degree: int) -> Case:
+    """A Gaussian in a slanted flow spreads ten times faster along it than across. The goal is its product moment."""
+    mesh = RectangleMesh(5, 5, 10, 10)
+    V, (x, y) = FunctionSpace(mesh, "CG", degree), SpatialCoordinate(mesh) - Constant((4.4, 4.2))
+    slug = exp(-(x**2 + y**2) / 0.5) / (0.5 * pi)
+    problem = dwr.Transport(V, (0.3, 0.4), porosity=0.25, dispersivity=(0.1, 0.01), initial=slug)
+    moment = (x - 1.2) * (y - 1.6) + 0.05
+    return Case(problem, dwr.Goal(final=problem.u * moment * dx), [0, 0.5, 1], 0.05 + 2 * 0.09 * 0.12 / 0.5 / 0.25)
+
+
+def draining_column(degree: int) -> Case:
+    """An excess pressure decays in a column under gravity. The goal is a moment of the water that has passed."""
+    mesh = UnitIntervalMesh(4)
+    V, (z,) = FunctionSpace(mesh, "CG", degree), SpatialCoordinate(mesh)
+    flow = dwr.Darcy(mesh, 0.5, {(1, 2): 3 - 2 * z}, storage=2, gravity=(-3,), initial=3 - 2 * z + sin(pi * z))
+    # The velocity is −0.5 − 0.5 π cos(πz) exp(−π²t/4), and here only feeds a store.
+    problem = dwr.Transport(V, source=flow.velocity[0])
+    true = -0.25 + 4 / np.pi**3 * (1 - np.exp(-(np.pi**2) / 4))
+    return Case(problem, dwr.Goal(final=problem.u * z * dx), [0, 0.5, 1], true)
+
+
+MESHES = aquitard, under_a_hill, two_soils, capped_block
+WELLS = thiem, theis, screen, rosenthal, dispersed_slug, draining_column
+RASTERS = energy_in_laminae, plaid, smooth_log, faint_laminae, recharge_on_triangles, tidal_snapshots, radar_rain
+CASES = MESHES + RASTERS + WELLS

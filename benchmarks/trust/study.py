@@ -38,6 +38,7 @@ from . import (
     questions,
     real_fields,
     shapes,
+    sites,
     solids,
     steady,
     unstructured,
@@ -70,6 +71,7 @@ SETS = {
     "Fits": fits,
     "3D": solids,
     "Shapes": shapes,
+    "Sites": sites,
     "Unstructured": unstructured,
 }
 EXTREME_SETS = {

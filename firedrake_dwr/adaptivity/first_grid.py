@@ -10,13 +10,14 @@ from ..forms.goals import PointValue
 from ..forms.misfit import Misfit
 from ..forms.samples import Samples
 from ..meshes.grid import Grid, Grids, merged_times
-from ..meshes.labels import Site
+from ..meshes.labels import Site, Spread
 from ..meshes.refinement_limits import RefinementLimits
 from ..quadrature.search import Data
 from ..quadrature.timeline import MOST_INTERVALS, distinct
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.subproblem import Subproblem
 from .first_mesh import (
+    resolving_bores,
     resolving_data,
     resolving_diffusion,
     resolving_gridded,
@@ -76,7 +77,9 @@ def following_data(
         )
     if points := _points_read(discretisation):
         leaves = resolving_points(problem, np.vstack(points), discretisation.forest, leaves, limits)
-    grid = Grid(discretisation.forest, times, [leaves] * (len(times) - 1))
+    at_bores = resolving_bores(_bores_read(discretisation), discretisation.inputs, leaves, times[0], limits)
+    is_resolved &= at_bores is not None
+    grid = Grid(discretisation.forest, times, [leaves if at_bores is None else at_bores] * (len(times) - 1))
     return Grids(grid, upstream, discretisation.primal.level.degrees), is_resolved and are_resolved
 
 
@@ -107,9 +110,17 @@ def _points_read(discretisation: Discretisation) -> list[np.ndarray]:
     """The coordinates at which the goals read the solution, singly or as [point, axis]."""
     parts = [part for goal in discretisation.goals for part in goal.parts()]
     labels = [term.label for objective in discretisation.objectives for term in objective.running + objective.final]
-    points = [np.array(label.point) for label in labels if isinstance(label, Site) and label.point is not None]
+    points = [np.array(label.point) for label in labels if type(label) is Site and label.point is not None]
     points += [part.point for part in parts if isinstance(part, PointValue) and part.radius]
     return points + [part.points for part in parts if isinstance(part, Misfit)]
+
+
+def _bores_read(discretisation: Discretisation) -> list[Spread]:
+    """The wells that stand still, and on whose walls a term or a maximum over space reads the solution."""
+    terms = discretisation.terms_with_goals()
+    reads_everywhere = any(term.label == Site() for term in terms) and discretisation.has_events
+    labels = [term.label for term in terms if reads_everywhere or term.outline.holds(discretisation.equation.u)]
+    return [own for own in dict.fromkeys(labels) if isinstance(own, Spread) and own.has_radius and not own.moves]
 
 
 def _with_stored_jumps(discretisation: Discretisation, times: np.ndarray) -> np.ndarray:

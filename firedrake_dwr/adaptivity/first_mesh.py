@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from ufl.classes import Expr
 
 from ..forms.instants import holds_time
@@ -15,7 +14,7 @@ from ..forms.weak_form import WeakForm
 from ..kernels.gridded import Gridded
 from ..kernels.inputs import Inputs
 from ..meshes.forest import Forest, as_columns
-from ..meshes.labels import Site
+from ..meshes.labels import Site, Spread
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.refinement_limits import RefinementLimits
 from ..parallel import concatenated
@@ -42,6 +41,8 @@ ON_FACET = 1e-7
 """A point within this share of a root is taken to lie on the facet, as far as a mesh file's digits go."""
 NEAR_SOURCE = 0.1
 """`NEAR_FACET` for the distance from a point source, over the cell's diameter."""
+NEAR_BORE = 3
+"""Within so many radii of a well's axis, a goal's point needs a cell no wider than the radius."""
 
 
 def resolving_diffusion(
@@ -103,9 +104,12 @@ def resolving_points(
     """
     roots, in_roots = forest.roots.locate(points)
     terms = problem.terms.volume + problem.terms.initial
-    sources = [term.label.point for term in terms if isinstance(term.label, Site)]
-    distances = cdist(points, np.array(sources).reshape(-1, points.shape[1]))
-    to_source = distances.min(1, where=distances > 0, initial=np.inf)
+    to_source = np.full(len(points), np.inf)
+    for source in dict.fromkeys(term.label for term in terms if isinstance(term.label, Site)):
+        distances = source.distances(points)
+        if isinstance(source, Spread) and source.has_radius:
+            distances[distances < NEAR_BORE * source.radius] = NEAR_SOURCE * source.radius
+        to_source = np.minimum(to_source, np.where(distances > forest.roots.rounding[roots], distances, np.inf))
 
     def too_wide(cells: Cells) -> np.ndarray:
         leaf, reference = forest.descend(cells.keys, roots, in_roots)
@@ -120,6 +124,31 @@ def resolving_points(
         return _as_allowed(marks, limits, forest)
 
     return _resolving(too_wide, forest, leaves, limits, MOST_FOR_DIFFUSION)[0]
+
+
+def resolving_bores(
+    bores: list[Spread], inputs: Inputs, leaves: np.ndarray, time: float, limits: RefinementLimits
+) -> np.ndarray | None:
+    """Leaves that are no wider than some wells' radii on their walls; None if that takes too many.
+
+    On wider ones every degree takes a well for a point or a line, whose head grows only like the logarithm.
+    """
+    forest = inputs.forest
+
+    def too_wide(cells: Cells) -> np.ndarray:
+        marks = np.zeros((len(cells), forest.directions), dtype=bool)
+        mesh = LeafMesh(forest, cells.keys)
+        for support in (inputs.snapshot.support(bore, time) for bore in bores):
+            sites = support.sites(mesh, 1, np.zeros(0))
+            rows = np.unique(mesh.descend(sites.roots, sites.reference)[0])
+            _, (way,), radius = support.axis(np.zeros(1))
+            across = np.eye(len(way)) - np.outer(way, way) / (way @ way or 1)
+            widths = np.linalg.norm(across @ forest.cell.axes(cells.taken(rows).vertex_offsets), axis=1)
+            marks[rows] |= forest.cell.by_direction(widths) > radius
+        return _as_allowed(marks, limits, forest)
+
+    leaves, is_resolved = _resolving(too_wide, forest, leaves, limits, MOST_FOR_DIFFUSION)
+    return leaves if is_resolved else None
 
 
 def _thin_in_gridded(fields: list[Gridded], times: np.ndarray, limits: RefinementLimits, cells: Cells) -> np.ndarray:

@@ -52,7 +52,7 @@ EXPLANATIONS = {
         f"{REFINE}, or give the job more memory",
     ),
     "thin_layers": Explanation(
-        "a diffusion, permeability or viscosity has layers that are thinner than the cells, and refining cannot reach "
+        "a well's bore, or layers in a diffusion or viscosity, are thinner than the cells, and refining cannot reach "
         "them all within the limits",
         "Give a mesh that follows them",
     ),

@@ -1,11 +1,13 @@
-"""Dirac's delta, and the terms at single points into which it turns."""
+"""Dirac's delta, and the terms at points into which it turns."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import Constant
 from ufl import classes
 from ufl.classes import Expr, Zero
@@ -13,8 +15,21 @@ from ufl.classes import Expr, Zero
 from .. import internals
 from ..errors import UnsupportedError
 from ..meshes.coarse_mesh import CoarseMesh
-from ..meshes.labels import Site
-from .expressions import Term, nodes
+from ..meshes.labels import Site, Spread
+from .expressions import (
+    Term,
+    components,
+    expand_derivatives,
+    is_parameter,
+    nodes,
+    parameter_values,
+    rewrite,
+    shaped,
+    varies_in_space,
+)
+from .instants import holds_time
+from .table import with_table_arguments
+from .time import is_time_derivative
 
 ADDITIVE = classes.Sum, classes.ListTensor
 MULTIPLICATIVE = classes.Product, classes.Dot, classes.Inner, classes.Outer
@@ -27,18 +42,70 @@ LINEAR_IN_FIRST = (
 class Delta(Constant):
     """It is zero where it is evaluated at once, as in Newton's first guess."""
 
-    point: tuple[float, ...]
+    site: Site
 
 
-def delta(point: Any) -> Expr:
+UNSEEN = Constant(1e-300)
+"""Times this, the entries of a `Spread` change no term. But the run then finds their times, tables and controls."""
+
+
+def delta(point: Any, end: Any = None, radius: Any = 0) -> Expr:
     """Dirac's delta, as a factor in a `dx` term or in the initial value: a well, a point load, a spill.
 
     Args:
-        point: Its coordinates. They may lie anywhere in the mesh.
+        point: Its coordinates. They may lie anywhere in the mesh, and may hold `t`, Tables and controls.
+        end: With it, the delta is spread evenly over the segment from `point` to there.
+        radius: With it, it is spread evenly over the wall of that bore: a circle in 2D, and in 3D a cylinder around
+            the segment, or a sphere. The solution is finite there, so a rate may depend on it.
     """
     symbol = Delta(0.0)
-    symbol.point = as_point(point, "The point of a delta")
+    start = _entries(point, "The point of a delta")
+    last = start if end is None else _entries(end, "The end of a delta")
+    entries = (*start, *last, *_entries(radius, "The radius of a delta"))
+    if len(last) != len(start) or len(entries) != 2 * len(start) + 1:
+        raise ValueError(
+            "A delta needs as many coordinates for its end as for its point, and one number for its radius."
+        )
+    *coordinates, width = (float(entry(())) for entry in map(_at_present, entries))
+    first = as_point(coordinates[: len(start)], "The point of a delta")
+    second = as_point(coordinates[len(start) :], "The end of a delta")
+    if not 0 <= width < np.inf or holds_time(entries[-1:]):
+        raise ValueError(f"The radius of a delta must be a length that does not change in time, not {radius}.")
+    if width and len(start) < 2 + (end is not None):
+        raise UnsupportedError("A delta's radius needs a point in 2D or 3D, or a segment in 3D.")
+    if end is not None and first == second:
+        raise ValueError(f"A delta's end is its point, {first}. For a point, leave the end out.")
+    if end is None and not width and all(isinstance(entry, classes.ScalarValue | Zero) for entry in start):
+        symbol.site = Site(first)
+    else:
+        symbol.site = Spread(first, entries, second, width, has_end=end is not None, moves=holds_time(entries))
     return symbol
+
+
+def _entries(point: Any, what: str) -> list[Expr]:
+    """Its coordinates in UFL. They may hold nothing that varies in space."""
+    parts = point if isinstance(point, list | tuple) else [point]
+    if not any(isinstance(part, Expr) for part in parts):
+        return list(map(ufl.as_ufl, as_point(point, what)))
+    entries = [entry for part in parts for entry in components(with_table_arguments(ufl.as_ufl(part)))]
+    if any(map(varies_in_space, entries)):
+        raise ValueError(f"{what} may hold numbers, Constants, Functions in R, Tables and t, but nothing in space.")
+    return entries
+
+
+def _at_present(entry: Expr) -> Expr:
+    """With numbers for its parameters. A Table and t have those of t = 0."""
+
+    def number(node: Expr) -> Expr | None:
+        if isinstance(node, classes.Variable):
+            return rewrite(node.ufl_operands[0], number)
+        return (
+            shaped(list(map(ufl.as_ufl, parameter_values(node).tolist())), node.ufl_shape)
+            if is_parameter(node)
+            else None
+        )
+
+    return rewrite(expand_derivatives(entry), number)
 
 
 def as_point(point: Any, what: str) -> tuple[float, ...]:
@@ -61,29 +128,61 @@ def check_inside(points: np.ndarray, roots: CoarseMesh, what: str) -> None:
         raise ValueError(f"{what} has the point {tuple(outside[0].tolist())}, which lies outside the domain.")
 
 
-def points_in(expression: Expr) -> list[tuple[float, ...]]:
-    """The points of the deltas in an expression."""
-    return sorted({node.point for node in nodes(expression) if isinstance(node, Delta)})
+def sites_in(expression: Expr) -> list[Site]:
+    """Where the deltas of an expression lie."""
+    sites = dict.fromkeys(node.site for node in nodes(expression) if isinstance(node, Delta))
+    return sorted(sites, key=lambda site: site.point or ())
+
+
+def is_singular(site: Site) -> bool:
+    """Whether a source there makes the solution of a diffusion infinite."""
+    if isinstance(site, Spread):
+        return not site.has_radius and len(site.point) - site.has_end > 1
+    return len(site.point or ()) > 1
+
+
+def displacement(spread: Spread, x: Expr, change: Callable[[Expr], Expr]) -> Expr:
+    """How far the point x of a spread moves, if each of its entries moves by its `change`."""
+    dim = len(spread.point)
+    start, end = (ufl.as_vector(spread.entries[first : first + dim]) for first in (0, dim))
+    moved_start, moved_end = (ufl.as_vector(list(map(change, spread.entries[n : n + dim]))) for n in (0, dim))
+    moved, outward = moved_start, x - start
+    if spread.has_end:
+        way, turn = end - start, moved_end - moved_start
+        along = ufl.dot(outward, way) / ufl.dot(way, way)
+        outward = outward - along * way
+        moved = moved + along * turn - ufl.dot(outward, turn) / ufl.dot(way, way) * way
+    return moved + change(spread.entries[-1]) / spread.entries[-1] * outward if spread.has_radius else moved
 
 
 def split_at_deltas(term: Term, roots: CoarseMesh, what: str) -> list[Term]:
     """What the term is without its deltas, and a term at the point of each."""
-    points = points_in(term.integrand)
-    if not points:
+    sites = sites_in(term.integrand)
+    if not sites:
         return [term]
     if term.at_point:
         raise _not_a_factor(what)
     parts = [replace(term, integrand=_part(term.integrand, None, what))]
-    for point in points:
-        check_inside(np.array([point]), roots, what)
-        (root,), _ = roots.locate(np.array([point]))
+    for site in sites:
+        integrand = _part(term.integrand, site, what)
+        if isinstance(site, Spread):
+            # A run checks where it lies, once it knows its times.
+            if len(site.point) != roots.cell.dim:
+                check_inside(np.array([site.point]), roots, what)
+            unseen = 1 + UNSEEN * sum(np.sqrt(2 + place).item() * entry for place, entry in enumerate(site.entries))
+            parts.append(
+                Term(unseen * integrand, label=site if term.label is None else replace(site, region=term.label))
+            )
+            continue
+        check_inside(np.array([site.point]), roots, what)
+        (root,), _ = roots.locate(np.array([site.point]))
         if term.label is None or root in roots.cells(term.label):
-            parts.append(Term(_part(term.integrand, point, what), label=Site(point)))
+            parts.append(Term(integrand, label=site))
     return [part for part in parts if not isinstance(part.integrand, Zero)]
 
 
-def _part(integrand: Expr, point: tuple[float, ...] | None, what: str) -> Expr:
-    """What multiplies the delta at a point; or with None, what holds no delta."""
+def _part(integrand: Expr, site: Site | None, what: str) -> Expr:
+    """What multiplies the delta at a site; or with None, what holds no delta."""
     one = Constant(1.0)  # A plain number would leave Dt(1*u) as Dt of a bare Function, which UFL takes for zero.
     holds_delta: dict[int, bool] = {}
 
@@ -94,11 +193,15 @@ def _part(integrand: Expr, point: tuple[float, ...] | None, what: str) -> Expr:
 
     def visit(node: Expr) -> Expr:
         if not holds(node):
-            return node if point is None else _zero_like(node)
+            return node if site is None else _zero_like(node)
         if isinstance(node, Delta):
-            return one if node.point == point else Zero()
+            return one if node.site == site else Zero()
         operands = list(node.ufl_operands)
         holders = [place for place, operand in enumerate(operands) if holds(operand)]
+        if is_time_derivative(node) and isinstance(site, Spread) and site.moves and site in sites_in(node):
+            raise UnsupportedError(
+                f"{what} holds Dt of a delta that moves, which is not supported: keep it outside Dt."
+            )
         if isinstance(node, ADDITIVE):
             places = list(range(len(operands)))
         elif isinstance(node, classes.Conditional) and 0 not in holders:

@@ -9,6 +9,7 @@ import ufl
 from ufl.classes import Expr
 
 from ..errors import UnsupportedError
+from ..meshes.labels import Site
 from ..spaces.element import Element
 from .expressions import Term, nodes
 from .instants import holds_time
@@ -29,7 +30,7 @@ class Flow(WeakForm):
         F: The form.
         u: The unknown.
         bcs: Its Dirichlet conditions.
-        velocity: An expression that is linear in u.
+        velocity: An expression that is affine in u.
         space: A Firedrake space of the velocity's polynomial degree.
         initial: u at the start, if the form holds `Dt`.
 
@@ -39,7 +40,7 @@ class Flow(WeakForm):
         solver_parameters: The user's argument of that name, as checked `SolverOptions`.
         gradient_only: Whether the form and the velocity stay the same when a constant is added to u.
         pressure_offset: What the form has taken off its last field.
-        wells: The points at which fluid enters or leaves.
+        wells: The points and lines at which fluid enters or leaves, and the velocity is infinite.
     """
 
     max_imbalance = 0.01
@@ -49,7 +50,7 @@ class Flow(WeakForm):
         self, F: ufl.Form, u: firedrake.Function, bcs: Any, velocity: Expr, space: Any, initial: Any = 0
     ) -> None:
         super().__init__(F, u, bcs, None)
-        self.initial = self._at_start(initial, "The flow's initial velocity")
+        self.initial = self._at_start(initial, "The flow's initial value")
         self.terms = self.slab_terms(self.written_terms)
         if any(flow_of(node) for expression in (*self.expressions(), self.initial) for node in nodes(expression)):
             raise UnsupportedError("A flow's data cannot hold another flow's velocity. Pass a copy of that Function.")
@@ -62,7 +63,7 @@ class Flow(WeakForm):
         self.solver_parameters: Any = None
         self.gradient_only = False
         self.pressure_offset = 0.0
-        self.wells: list[tuple[float, ...]] = []
+        self.wells: list[Site] = []
 
     def snapshot(self) -> Flow:
         """A frozen flow with the present coordinates of the mesh and values of its Constants. Collective."""

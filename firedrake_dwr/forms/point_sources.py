@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from ufl.classes import Grad, Zero
 
-from ..meshes.labels import Site
+from ..meshes.labels import Site, Spread
+from .delta import is_singular
 from .expressions import Term, contains, expand_derivatives, fields_in, nodes
 from .flow import flow_of
 from .problem import Problem
@@ -19,7 +20,7 @@ SAME_POINT = 1e-12
 
 @dataclass(frozen=True)
 class _Source:
-    point: tuple[float, ...]
+    site: Site
     fields: set[int]
     """The fields in whose equations it stands."""
 
@@ -29,36 +30,55 @@ def check_form(problem: Problem) -> None:
     written = problem.as_written
     for term in written.written_terms:
         if isinstance(term.label, Site):
-            check_values(written, [term], np.array([term.label.point]), "A term with a delta")
+            check_term(written, term, "A term with a delta")
 
 
-def check_values(problem: Problem, terms: list[Term], points: np.ndarray | None, what: str) -> None:
-    """Refuses terms that have no limit at one of the `points[point, axis]`; or with None, at some time and place."""
+def check_term(problem: Problem, term: Term, what: str) -> None:
+    """Refuses a term at a site, if it has no limit there."""
+    site = term.label
+    assert isinstance(site, Site)
+    if not isinstance(site, Spread) or not (site.has_end or site.has_radius or site.moves):
+        check_values(problem, [term], np.array([site.point]), what)
+    else:
+        check_values(problem, [term], site, what)
+
+
+def check_values(problem: Problem, terms: list[Term], points: np.ndarray | Spread | None, what: str) -> None:
+    """Refuses terms with no limit at one of `points[point, axis]`, or all over a spread; or with None, anywhere."""
     roots = problem.roots
+    rounding = SAME_POINT * abs(roots.offsets).max()
 
-    def is_read(point: tuple[float, ...]) -> bool:
-        return points is None or bool((abs(points - point).max(1) <= SAME_POINT * abs(roots.offsets).max()).any())
+    def is_read(source: Site) -> bool:
+        if points is None:
+            return True
+        if isinstance(points, Spread):
+            if not isinstance(source, Spread) or points.moves or source.moves:
+                return isinstance(source, Spread) and points.entries == source.entries
+            places = np.linspace(points.point, points.end, 5)
+            return points.radius == source.radius and (source.distances(places) <= rounding).sum() > 1
+        is_fixed = not (isinstance(source, Spread) and (source.moves or source.has_radius))
+        return is_fixed and bool((source.distances(points) <= rounding).any())
 
-    if points is not None and roots.cell.dim > 1:
+    if points is not None:
         for well in filter(is_read, _wells(problem.as_written.written_terms + terms)):
             raise ValueError(
-                f"{what} reads the solution at the flow's point source or sink {well} itself, where it has no limit: "
-                "the velocity is infinite there, and all streamlines meet. Read it at a distance, or as a mean by "
-                "PointValue(point, radius), with the well's radius."
+                f"{what} reads the solution at the flow's point source or sink {well.point} itself, where it has no "
+                "limit: the velocity is infinite there, and all streamlines meet. Read it at a distance, or give both "
+                "the well and the goal a bore, by delta(point, radius=…)."
             )
     for source in _sources(problem.as_written):
-        if is_read(source.point):
+        if is_read(source.site):
             reads_slopes, fields = _read_by(terms, problem)
-            if roots.cell.dim > 1 and (reads_slopes or fields & source.fields):
+            if is_singular(source.site) and (reads_slopes or fields & source.fields):
                 cause = f"in {roots.cell.dim}D the solution is infinite there"
             elif reads_slopes and points is not None:
                 cause = "its slope jumps there"
             else:
                 continue
             raise ValueError(
-                f"{what} reads the solution at the point source {source.point} itself, where it has no limit: {cause}. "
-                "Read it at a distance, such as the well's radius, or as a mean by PointValue(point, radius); or give "
-                "the source a width."
+                f"{what} reads the solution at the point source {source.site.point} itself, where it has no limit: "
+                f"{cause}. Read it at a distance, or as a mean by PointValue(point, radius); or give the source a "
+                "width, as by delta(point, radius=…)."
             )
 
 
@@ -70,14 +90,14 @@ def _sources(problem: Problem) -> list[_Source]:
             local = (field for field, block in enumerate(blocks) if not block.family.is_global)
             fields = {field for field in local if not isinstance(problem.tested_with(field, term.integrand), Zero)}
             if fields:
-                found.append(_Source(term.label.point, fields))
+                found.append(_Source(term.label, fields))
     return found
 
 
-def _wells(terms: list[Term]) -> list[tuple[float, ...]]:
-    """The points at which fluid enters or leaves a flow whose velocity stands in the terms."""
+def _wells(terms: list[Term]) -> list[Site]:
+    """The points and lines at which fluid enters or leaves a flow whose velocity stands in the terms."""
     flows = {flow_of(node) for term in terms for node in nodes(term.integrand)}
-    return sorted(well for flow in flows if flow is not None for well in flow.wells)
+    return [well for flow in flows if flow is not None for well in flow.wells]
 
 
 def _read_by(terms: list[Term], problem: Problem) -> tuple[bool, set[int]]:

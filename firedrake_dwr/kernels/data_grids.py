@@ -100,21 +100,29 @@ class MeshGrid(DataGrid):
         self.is_broken = is_broken
 
     def stencils(self, cells: Cells, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shape = len(cells), points.shape[-2]
         if cells.forest.roots is self._roots:
-            return self._table[cells.root, None].repeat(shape[1], 1), self._basis.values(cells.in_root(points))
-        roots, reference = self._roots.locate(cells.coordinates(points).reshape(-1, points.shape[-1]))
-        weights = np.where(roots[:, None] < 0, np.nan, self._basis.values(reference))
-        return self._table[roots].reshape(*shape, len(self._basis)), weights.reshape(*shape, len(self._basis))
+            return self._table[cells.root, None].repeat(len(points), 1), self._basis.values(cells.in_root(points))
+        roots, reference, distances = self._near_centres(cells, points)
+        beyond = distances > 0
+        roots[beyond], reference[beyond] = self._roots.locate(cells.coordinates(points)[beyond])
+        return self._table[roots], np.where(roots[..., None] < 0, np.nan, self._basis.values(reference))
+
+    def _near_centres(self, cells: Cells, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """[cell, point]: the root at its cell's centre, its coordinates there, and how far outside those lie.
+
+        That is far quicker than a search for each point.
+        """
+        x = cells.coordinates(points)
+        roots = self._roots.locate(x.mean(1))[0][:, None].repeat(x.shape[1], 1)
+        reference, distances = self._roots.inverse_map(roots.ravel(), x.reshape(-1, x.shape[2]))
+        return roots, reference.reshape(x.shape), np.where(roots < 0, np.inf, distances.reshape(roots.shape))
 
     def is_rough(self, cells: Cells) -> np.ndarray:
         if cells.forest.roots is self._roots:
             return np.zeros(len(cells), dtype=bool)
         if self.is_broken:
             # A cell whose vertices all lie in one of the data's is within that.
-            inward = cells.forest.cell.vertices + 1e-6 * (cells.forest.cell.centre - cells.forest.cell.vertices)
-            roots = self._roots.locate(cells.coordinates(inward).reshape(-1, inward.shape[1]))[0]
-            return np.ptp(roots.reshape(len(cells), len(inward)), axis=1) > 0
+            return self._near_centres(cells, cells.forest.cell.vertices)[2].max(1) > 1e-9
         low, high = _bounds(cells)
         cell, own = self._roots.overlapping(low, high)
         is_finer = (self._extents[own] < FINER * (high - low)[cell]).any(1)

@@ -20,13 +20,13 @@ from ufl.classes import Expr
 from .. import internals
 from ..forms.expressions import Term
 from ..meshes.cell_sizes import MEASURES
-from ..meshes.labels import BOUNDARY, Label, Site
+from ..meshes.labels import BOUNDARY, Label, Site, Spread
 from ..meshes.lagrange import lagrange
 from ..parallel import once_a_node, summed_over_ranks
 from ..quadrature.composite_rule import CompositeRule
 from ..quadrature.cut_cells import CutCells
 from ..quadrature.search import Data
-from ..quadrature.sites import SiteBoxes
+from ..quadrature.sites import SiteBoxes, Sites
 from ..quadrature.subdivision import Touching
 from ..spaces.element import Element
 from ..spaces.matrices import Summary
@@ -308,27 +308,41 @@ class Functional:
         """A row for each of the batch's boxes."""
         part = np.zeros((len(batch.pieces), *shape))
         _run(kernel, self._arrays(batch), *self._entities(domain, batch), part)
-        if isinstance(batch.boxes, SiteBoxes) and batch.site_weights is not None:
-            part *= batch.site_weights[batch.boxes.site].reshape(-1, *(1,) * len(shape))
+        if isinstance(batch.boxes, SiteBoxes):
+            weights = batch.site_weights if domain.label == Site() else batch.boxes.weights
+            if weights is not None:
+                part *= weights[batch.boxes.site].reshape(-1, *(1,) * len(shape))
         return part
 
-    def _around_sites(self, domain: Domain, site: Site, batch: Batch, is_matrix: bool) -> list[CompositeRule]:
+    def _around_sites(
+        self, domain: Domain, site: Site, batch: Batch, is_matrix: bool, size: int
+    ) -> list[CompositeRule]:
         """The boxes of a term at points, cut in time wherever their cells would be."""
-        sites = batch.sites if site.point is None else self.inputs.snapshot.sites_at(site.point, self.inputs.forest)
+        snapshot = self.inputs.snapshot
+        moves = isinstance(site, Spread) and site.moves
+        sites: Sites | None
+        if isinstance(site, Spread):
+            step = batch.step if self.time and moves else 0.0
+            edges = self._data_in(domain, False).edges(batch.start, step, 1, self.rule.time, 1)
+            count = max(self.rule.space, self.rule.time)
+            sites = snapshot.rule_on(site, batch.mesh, count, batch.start * moves, step, edges.tobytes())
+        else:
+            sites = batch.sites if site.point is None else snapshot.sites_at(site.point, self.inputs.forest)
         if sites is None:
             return []
         assert batch.mesh is not None
         boxes = sites.boxes(batch.mesh, batch.supermesh)
-        if self.time is not None and (finer := self._boxes(domain, batch, boxes.owners, is_matrix)) is not None:
+        if self.time and not moves and (finer := self._boxes(domain, batch, boxes.owners, is_matrix)) is not None:
             boxes = boxes.over_intervals(np.union1d(finer.start, 1.0))
-        return [boxes] if len(boxes) else []
+        largest = max((element.size for _, element in self.symbols.values() if element), default=1)
+        return boxes.chunks(1 + self.chunk_bytes // (8 * (size + largest**2)))
 
     def _subdivided(
         self, domain: Domain, batch: Batch, cells: np.ndarray, is_matrix: bool, size: int
     ) -> tuple[np.ndarray | slice, Iterable[CompositeRule]]:
         """Which of the cells one rule integrates, and the boxes that take the place of the others."""
         if isinstance(domain.label, Site):
-            return slice(0), self._around_sites(domain, domain.label, batch, is_matrix)
+            return slice(0), self._around_sites(domain, domain.label, batch, is_matrix, size)
         boxes = self._boxes(domain, batch, cells, is_matrix)
         most = self.chunk_bytes // (8 * size + 1000)
         whole: np.ndarray | slice = slice(None)
@@ -375,10 +389,8 @@ class Functional:
         """The composite rule for those of the cells on which one rule would miss the data."""
         if not self.rule.effort or batch.boxes is not None:
             return None
-        if (domain, is_matrix) not in self._data:
-            self._data[domain, is_matrix] = self._data_of(self._groups[replace(domain, is_straight=None)], is_matrix)
         with timed("features"):
-            return self._data[domain, is_matrix].boxes(
+            return self._data_in(domain, is_matrix).boxes(
                 batch.pieces,
                 cells,
                 domain=(domain.on_boundary, domain.label, domain.is_straight, self._place(batch)),
@@ -388,6 +400,11 @@ class Functional:
                 effort=self.rule.effort,
                 touching=self._touching(domain, batch),
             )
+
+    def _data_in(self, domain: Domain, is_matrix: bool) -> Data:
+        if (domain, is_matrix) not in self._data:
+            self._data[domain, is_matrix] = self._data_of(self._groups[replace(domain, is_straight=None)], is_matrix)
+        return self._data[domain, is_matrix]
 
     def _place(self, batch: Batch) -> object:
         """What tells one domain from another on the same pieces."""

@@ -95,11 +95,8 @@ class Projected:
         return SharedRows(np.concatenate([rows, np.zeros((1, *rows.shape[1:]))]), row_of_cell)
 
     def at_nodes(self, batch: Batch) -> np.ndarray:
-        """For a rule whose points are the nodes of the basis."""
-        when = self._when(batch)
-        values = self.data.at(batch.pieces, _drawn_in(self.basis), self.data.columns(when))
-        if batch.extreme is not None:
-            values = self._varied(values, batch, when)
+        """For a rule that looks for the largest value at the nodes of the basis."""
+        values = self.data.at(batch.pieces, _drawn_in(self.basis), self.data.columns(self._when(batch)))
         return self._in_time(batch, values, slice(None))
 
     def at_centres(self, batch: Batch) -> np.ndarray:
@@ -133,10 +130,14 @@ class Projected:
         """Gives [cell, node, column], and keeps the last answers."""
 
         def on_cells(cells: Cells, when: When) -> np.ndarray:
-            values = self._samples(cells, self.data.columns(when))
-            if self.is_finer or not self.is_sampled:
-                rows, moments = self.data.projected(cells, when)
-                values[rows] = self._nodal(moments, self.basis)
+            columns = self.data.columns(when)
+            if self.is_sampled and not self.is_finer:
+                return self._samples(cells, columns)
+            rows, moments = self.data.projected(cells, when)
+            others = np.delete(np.arange(len(cells)), rows)
+            values = np.empty((len(cells), len(self.basis), columns.shape[1]))
+            values[others] = self._samples(cells.taken(others), columns)
+            values[rows] = self._nodal(moments, self.basis)
             return values
 
         return lru_cache(2)(on_cells)

@@ -31,6 +31,7 @@ from ..forms.slab_terms import SlabTerms
 from ..forms.switches import switches_in
 from ..forms.weak_form import WeakForm
 from ..internals import search_tree
+from ..meshes.labels import Site
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..spaces.element import Element
 from ..spaces.time_basis import TimeBasis
@@ -193,7 +194,7 @@ class Objective:
     @cached_property
     def is_at_points(self) -> bool:
         """Whether it has nothing to integrate, in space or in time."""
-        return not (self.running or self.flux) and all(term.at_point for term in self.final)
+        return not (self.running or self.flux) and all(type(term.label) is Site for term in self.final)
 
     @property
     def sees_pulses(self) -> bool:

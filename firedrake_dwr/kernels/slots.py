@@ -223,7 +223,7 @@ class Slots:
         source: Callable[[Batch], Input]
         if term.at_point or (self._rule.nodes and not self._rule.nodes.degree):
             source = projected.at_centres
-        elif self._rule.nodes and projected.exact is None:
+        elif self._rule.nodes and self._rule.nodes.continuous and projected.exact is None:
             projected = replace(projected, basis=self._rule.nodes)
             source = projected.at_nodes
         elif term.on_boundary:

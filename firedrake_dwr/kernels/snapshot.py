@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import lru_cache, partial
 from typing import Any
 
 import firedrake
@@ -16,11 +17,14 @@ from ..forms.samples import Lattice, Samples, samples_of
 from ..interop.piecewise import Piecewise, is_plain, read_piecewise
 from ..interop.reading import node_table, read_field, read_roots
 from ..meshes.forest import Forest
+from ..meshes.labels import Spread
 from ..meshes.lagrange import lagrange
+from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.new_forest import forest_on
 from ..parallel import concatenated, largest_over_ranks
 from ..quadrature.search import DataCache
 from ..quadrature.sites import Sites
+from ..quadrature.spreads import Support
 from ..spaces.field import Field
 from .data_grids import DataGrid, LatticeGrid, MeshGrid
 from .gridded import Gridded
@@ -36,6 +40,9 @@ class Snapshot:
         controls: The Functions in which the run takes derivatives.
     """
 
+    kept_rules = 16
+    """The levels and the goals of one slab share so many rules for their deltas."""
+
     def __init__(
         self,
         forests: dict[Any, Forest] | None = None,
@@ -45,6 +52,8 @@ class Snapshot:
         self.forests = {} if forests is None else forests
         self._numbers: dict[Expr, np.ndarray] = dict(constants or {})
         self._fields: dict[firedrake.Function, Field] = {}
+        self.rule_on = lru_cache(self.kept_rules)(self._rule_on)
+        """The `Support.sites` of a spread, with the edges as bytes."""
         self.controls = frozenset(controls)
         self._gridded: dict[Expr, Gridded] = {}
         self._grids: list[tuple[Any, DataGrid]] = []
@@ -79,6 +88,13 @@ class Snapshot:
         if (forest, point) not in self._sites:
             self._sites[forest, point] = Sites.at(np.array([point]), forest.roots)
         return self._sites[forest, point]
+
+    def support(self, spread: Spread, start: float = 0.0, step: float = 0.0) -> Support:
+        """Where a spread lies during a step, or at an instant."""
+        return Support(spread, partial(self.data.values, spread.entries), start, step)
+
+    def _rule_on(self, spread: Spread, mesh: LeafMesh, count: int, start: float, step: float, edges: bytes) -> Sites:
+        return self.support(spread, start, step).sites(mesh, count, np.frombuffer(edges))
 
     def forest_of(self, mesh: Any) -> Forest:
         if mesh not in self.forests:

@@ -8,10 +8,13 @@ from typing import Protocol
 
 import firedrake
 import numpy as np
+import ufl
 
 from ..forms.controls import Directions
-from ..forms.expressions import Term, components, expanded
+from ..forms.delta import displacement
+from ..forms.expressions import Term, components, expand_derivatives, expanded
 from ..forms.instants import holds_time
+from ..meshes.labels import Spread
 from ..meshes.lagrange import lagrange
 from ..spaces.element import Block, Element, element
 from .averages import functional
@@ -79,11 +82,19 @@ class OfControls:
         holding = [term for term in form.terms if directions.stand_in(term.outline.terminals)]
         symbols = {**form.symbols, CHANGE: (directions.symbol, self.element)}
         terms = expanded(holding, directions.variation)
+        terms += expanded(self._displaced(term) for term in holding if isinstance(term.label, Spread))
         rule = form.rule
         if form.time is not None and _is_steady_load(terms, form.symbols):
             # Only z changes in time, and each point costs a product for each control.
             rule = replace(rule, time=form.time.degree // 2 + 1)
         return functional(terms, symbols, form.time, rule, form.inputs)
+
+    def _displaced(self, term: Term) -> Term:
+        """The change of a term with a delta, as the controls move that."""
+        assert isinstance(term.label, Spread)
+        x = ufl.SpatialCoordinate(self.inputs.mesh)
+        moved = displacement(term.label, x, lambda entry: self.directions.variation(expand_derivatives(entry)))
+        return replace(term, integrand=ufl.dot(ufl.grad(term.integrand), moved))
 
 
 def _is_steady_load(terms: list[Term], symbols: Symbols) -> bool:

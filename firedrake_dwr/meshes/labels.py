@@ -38,6 +38,49 @@ class Site:
 
     point: tuple[float, ...] | None = None
 
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """How far `points[point, axis]` lie from it."""
+        return np.linalg.norm(points - np.array(self.point), axis=1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spread(Site):
+    """The support of a delta that is more than one fixed point. `point` is where it starts at first.
+
+    Attributes:
+        entries: Its start's coordinates, its end's, and its radius, as scalars in UFL.
+        end: Where it ends at first.
+        radius: Its radius at first.
+        has_end: Whether it is a segment.
+        moves: Whether the entries hold t.
+        region: If given, only its part in those cells counts.
+    """
+
+    point: tuple[float, ...] = ()
+    entries: tuple[Any, ...] = ()
+    end: tuple[float, ...] = ()
+    radius: float = 0.0
+    has_end: bool = False
+    moves: bool = False
+    region: Any = None
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __repr__(self) -> str:
+        """For fingerprints. Its terms hold its entries."""
+        return f"Spread{self.has_end, self.has_radius, self.region}"
+
+    @property
+    def has_radius(self) -> bool:
+        return self.radius > 0
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """How far `points[point, axis]` lie from its axis at first."""
+        way = np.subtract(self.end, self.point)
+        along = ((points - self.point) @ way / (way @ way or 1)).clip(0, 1)
+        return np.linalg.norm(points - self.point - along[:, None] * way, axis=1)
+
 
 Label = int | str | Entities | Difference | Site
 

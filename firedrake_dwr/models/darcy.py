@@ -16,8 +16,9 @@ from ..arguments import flag, whole_number
 from ..entry import entry_point
 from ..forms.checks import check_boundary_label
 from ..forms.conditions import Dirichlet, read_condition
-from ..forms.delta import points_in
+from ..forms.delta import is_singular, sites_in
 from ..forms.expressions import magnitude
+from ..forms.time import Dt
 from ..interop.reading import supported_cell
 from ..meshes.labels import BOUNDARY
 from ..spaces.element import Element, element
@@ -37,7 +38,7 @@ from .flows import SolvableFlow
 
 
 class Darcy(SolvableFlow):
-    """v = −(K/μ)∇p, ∇·v = q. All data may hold `t`. Boundaries with no data are impermeable.
+    """v = −(K/μ)(∇p − g), ∂ₜ(Sp) + ∇·v = q. All data may hold `t`. Boundaries with no data are impermeable.
 
     On a facet with several labels the last entry holds, and a pressure before a flux.
 
@@ -49,6 +50,9 @@ class Darcy(SolvableFlow):
         viscosity: μ.
         flux: The outflow v·n, by boundary label.
         source: q.
+        storage: S. With it the flow has a memory, and is solved only in a run.
+        gravity: g, the fluid's weight for each volume: a vector such as (0, 0, −9810).
+        initial: p at the start, if there is a storage; by default zero.
         mixed: Whether v is a Raviart–Thomas field, which balances every cell, and p is discontinuous.
         solver_parameters: PETSc options for the flow's solves.
     """
@@ -64,13 +68,28 @@ class Darcy(SolvableFlow):
         viscosity: Any = 1,
         flux: Mapping[Any, Any] | None = None,
         source: Any = 0,
+        storage: Any = 0,
+        gravity: Any = 0,
+        initial: Any = None,
         mixed: bool = False,
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
         permeability = scalar_or_tensor(permeability, supported_cell(mesh).dim, "permeability")
         viscosity = datum(viscosity, (), "viscosity")
         source = datum(source, (), "source")
+        storage = datum(storage, (), "storage")
+        gravity = datum(gravity, (mesh.geometric_dimension,), "gravity")
+        has_storage = not isinstance(storage, Zero)
+        if initial is not None and not has_storage:
+            raise ValueError("Darcy's initial pressure needs a storage. Without one the flow has no memory.")
+        initial = datum(0 if initial is None else initial, (), "initial pressure")
         signs = bounds("permeability", permeability, True) + bounds("viscosity", viscosity, True)
+        signs += bounds("storage", storage, strict=False)
+
+        def supply(pressure: Expr) -> Expr:
+            """The source, less what is stored."""
+            return source - Dt(storage * pressure) if has_storage else source
+
         pressures = [(labels, datum(g, (), "pressure")) for labels, g in by_label(mesh, bcs, "bcs")]
         fluxes = [(labels, datum(g, (), "flux")) for labels, g in by_label(mesh, flux, "flux")]
 
@@ -85,26 +104,40 @@ class Darcy(SolvableFlow):
         self._mixed_data: tuple[BoundaryValues, BoundaryValues] | None = None
         if flag(mixed, "mixed"):
             resistance = viscosity * (ufl.inv(permeability) if permeability.ufl_shape else 1 / permeability)
-            self._pose_mixed(mesh, whole_number(degree, 1, "degree"), resistance, source, pressures, fluxes)
+            self._mixed_data = pressures, fluxes
+            # A storage holds the pressure itself.
+            level = 0.0 if has_storage else _level(mesh, pressures)
+            self._pose_mixed(mesh, whole_number(degree, 1, "degree"), resistance, gravity, supply, initial, level)
         else:
             space = firedrake.FunctionSpace(mesh, "CG", degree)
             p = firedrake.Function(space, name="pressure")
             q = firedrake.TestFunction(space)
-            v = -permeability * ufl.grad(p) / viscosity
+            v = -permeability * (ufl.grad(p) - gravity) / viscosity
             F = -ufl.dot(v, ufl.grad(q)) * ufl.dx(domain=mesh) + outflow(lambda g: g * q)
+            if has_storage:
+                F += Dt(storage * p) * q * ufl.dx(domain=mesh)
             given = [Dirichlet(0, range(1), g, labels) for labels, g in pressures]
-            super().__init__(F, p, given, v, firedrake.VectorFunctionSpace(mesh, discontinuous(mesh), degree))
-            self.gradient_only = True
+            super().__init__(F, p, given, v, firedrake.VectorFunctionSpace(mesh, discontinuous(mesh), degree), initial)
+            self.gradient_only = not has_storage
         self.bounds = signs
-        self.wells = points_in(source)
+        self.wells = list(filter(is_singular, sites_in(source)))
         self.solver_parameters = SolverOptions.of(solver_parameters)
-        if not pressures:
+        if not (pressures or has_storage):
             self._float_pressure(outflow(lambda g: g), outflow(magnitude))
 
     def _pose_mixed(
-        self, mesh: Any, degree: int, resistance: Expr, source: Expr, pressures: BoundaryValues, fluxes: BoundaryValues
+        self,
+        mesh: Any,
+        degree: int,
+        resistance: Expr,
+        gravity: Expr,
+        supply: Callable[[Expr], Expr],
+        initial: Expr,
+        level: float,
     ) -> None:
-        """The dual mixed form, in which pressures are natural data and the normal velocity is essential."""
+        """The dual mixed form for p − `level`. Pressures are natural data, and the normal velocity is essential."""
+        assert self._mixed_data is not None
+        pressures, _ = self._mixed_data
         cell = supported_cell(mesh)
         n = ufl.FacetNormal(mesh)
         # Firedrake has no H(div) space on the others, so a vector space stands for it in the form.
@@ -118,12 +151,10 @@ class Darcy(SolvableFlow):
         )
         v, p = ufl.split(unknown)
         w, q = firedrake.TestFunctions(unknown.function_space())
-        F = (ufl.dot(resistance * v, w) - p * ufl.div(w) + (source - ufl.div(v)) * q) * ufl.dx(domain=mesh)
-        level = _level(mesh, pressures)
+        F = (ufl.dot(resistance * v - gravity, w) - p * ufl.div(w) + (supply(p) - ufl.div(v)) * q) * ufl.dx(domain=mesh)
         for number, (labels, g) in enumerate(pressures):
             F += over_boundary((g - firedrake.Constant(level)) * ufl.dot(w, n), mesh, labels, pressures[number + 1 :])
-        self._mixed_data = pressures, fluxes
-        super().__init__(F, unknown, (), v, velocities)
+        super().__init__(F, unknown, (), v, velocities, (ufl.zero(cell.dim), initial))
         self.pressure_offset = level
 
     def _read_element(self) -> Element:

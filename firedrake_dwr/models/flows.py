@@ -33,7 +33,7 @@ class SolvableFlow(Flow):
     def _solved(self) -> SolvedFlow:
         if self.terms.has_rates:
             raise ValueError(
-                "A flow with an initial velocity is solved only in a run. For its pressure, write it as a Problem."
+                "A flow with an initial value is solved only in a run. For its pressure, write it as a Problem."
             )
         return solve_alone(self)
 

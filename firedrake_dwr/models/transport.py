@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import firedrake
+import numpy as np
 import ufl
 from ufl.classes import Expr, Zero
 
@@ -25,7 +26,7 @@ from .upwind import facet_terms, walls_of
 
 
 class Transport(Problem):
-    """ρ ∂ₜ(φu) − ∇·(φε∇u) + v·∇u + αu = f. All data may vary in space and time.
+    """ρ ∂ₜ(φu) − ∇·((φε + D)∇u) + v·∇u + αu = f. All data may vary in space and time.
 
     The unknown is `self.u`. With no `times`, a run solves for the steady state.
 
@@ -33,13 +34,15 @@ class Transport(Problem):
         V: A scalar CG or DG space. On a DG space the form has upwind fluxes and an interior penalty.
         velocity: v, as a UFL vector, a Function on any mesh that covers the domain, or a flow.
         diffusion: ε, a scalar or a tensor.
+        dispersivity: The lengths (a_L, a_T) along and across the flow, in A. E. Scheidegger's (1961) tensor
+            D = a_T |v| I + (a_L − a_T) v vᵀ / |v|. Without them D is zero.
         reaction: α.
         density: ρ.
         porosity: φ.
         source: f.
         supg: "auto", or δ₀ in δ_K = δ₀·diam K, for the SUPG method of A. N. Brooks and T. J. R. Hughes (1982).
-        flux: φε∇u·n by boundary label; zero where nothing is given. On a facet with several of the labels the last
-            entry holds, unless `bcs` do.
+        flux: (φε + D)∇u·n by boundary label; zero where nothing is given. On a facet with several of the labels the
+            last entry holds, unless `bcs` do.
         bcs: `DirichletBC`s. On a DG space they hold weakly.
         initial: u at the start.
     """
@@ -53,6 +56,7 @@ class Transport(Problem):
         velocity: Any = 0,
         diffusion: Any = 0,
         *,
+        dispersivity: Any = None,
         reaction: Any = 0,
         density: Any = 1,
         porosity: Any = 1,
@@ -76,12 +80,19 @@ class Transport(Problem):
         porosity = datum(porosity, (), "porosity")
         source = datum(source, (), "source")
         signs = bounds("diffusion", diffusion, strict=False)
+        conductivity = porosity * diffusion
+        if dispersivity is not None:
+            if not (isinstance(dispersivity, tuple | list | np.ndarray) and len(dispersivity) == 2):
+                raise TypeError(f"dispersivity must be a pair of lengths, (along, across), not {dispersivity!r}.")
+            along, across = (datum(length, (), "dispersivity") for length in dispersivity)
+            signs += bounds("dispersivity", along, strict=False) + bounds("dispersivity", across, strict=False)
+            conductivity = _with_dispersion(conductivity, v, along, across)
         if V.ufl_element().embedded_superdegree == 0 and (isinstance(supg, str) or supg != 0):
             raise ValueError("SUPG needs degree 1 or more; a DG space is stable without it.")
         if isinstance(supg, str):
             if supg != "auto":
                 raise ValueError(f'supg must be "auto", a number or an expression, not {supg!r}.')
-            delta = _automatic_delta(V, v, porosity * diffusion)
+            delta = _automatic_delta(V, v, conductivity)
         else:
             supg = datum(supg, (), "SUPG parameter")
             delta = supg * ufl.CellDiameter(mesh)
@@ -91,7 +102,7 @@ class Transport(Problem):
         u = firedrake.Function(V, name="u")
         test = firedrake.TestFunction(V)
         dx = ufl.dx(domain=mesh)
-        diffusive_flux = porosity * diffusion * ufl.grad(u)
+        diffusive_flux = conductivity * ufl.grad(u)
         first_order = density * Dt(porosity * u) + ufl.dot(v, ufl.grad(u)) + reaction * u - source
         streamline = delta * ufl.dot(v, ufl.grad(test))
         stabilisation = None
@@ -109,7 +120,7 @@ class Transport(Problem):
             stabilisation=stabilisation,
             fluxes=[(labels, datum(value, (), "flux")) for labels, value in by_label(mesh, flux, "flux")],
             velocity=v,
-            diffusion=porosity * diffusion,
+            diffusion=conductivity,
             is_discontinuous=is_discontinuous,
             bcs=bcs,
         )
@@ -167,6 +178,14 @@ class _TransportForm:
         if self.stabilisation is None:
             return form, form
         return form + self.stabilisation, form
+
+
+def _with_dispersion(diffusion: Expr, velocity: Expr, along: Expr, across: Expr) -> Expr:
+    """A diffusion, plus the tensor of dispersion."""
+    identity = ufl.Identity(len(velocity))
+    speed = ufl.sqrt(ufl.dot(velocity, velocity) + 1e-120)  # Fluid at rest has none.
+    dispersion = across * speed * identity + (along - across) / speed * ufl.outer(velocity, velocity)
+    return dispersion + (diffusion if diffusion.ufl_shape else diffusion * identity)
 
 
 def _automatic_delta(V: Any, velocity: Expr, diffusion: Expr) -> Expr:

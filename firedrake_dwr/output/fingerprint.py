@@ -32,7 +32,7 @@ from ..interop.piecewise import is_plain
 from ..kernels.gridded import Gridded
 from ..kernels.inputs import Inputs
 from ..meshes.coarse_mesh import CoarseMesh
-from ..meshes.labels import INSIDE, Entities
+from ..meshes.labels import INSIDE, Entities, Spread
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.names import scramble
 from ..parallel import anywhere
@@ -195,8 +195,10 @@ class Fingerprinter:
             return node.digest
         if samples_of(node):
             return self._of_samples(self._inputs.snapshot.gridded(node))
+        if isinstance(node, Delta) and isinstance(node.site, Spread):
+            return digest(node.site, list(map(self._coarse, node.site.entries)))
         if isinstance(node, Delta):
-            return digest(node.point)
+            return digest(node.site.point)
         if isinstance(node, classes.ScalarValue):
             return float(node)
         if isinstance(node, firedrake.Function | firedrake.Constant) and not flow_of(node):

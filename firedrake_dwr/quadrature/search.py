@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -166,6 +166,7 @@ class DataCache:
         self._reader = Reader(numbers)
         self._data: dict[tuple, Data] = {}
         self._by_identity: dict[tuple[int, ...], tuple[list[Expr], Data]] = {}
+        self._worked_out = lru_cache(None)(worked_out)
         self._measured: dict[Formula, Measured] = {}
 
     def measured(self, part: Expr) -> Measured:
@@ -174,6 +175,12 @@ class DataCache:
         if formula not in self._measured:
             self._measured[formula] = Measured(formula)
         return self._measured[formula]
+
+    def values(self, scalars: Sequence[Expr], times: np.ndarray) -> np.ndarray:
+        """[time, scalar], for expressions in t and parameters."""
+        formulas = [formula for scalar in scalars for formula in self._reader.entries(self._worked_out(scalar))]
+        known = values(in_order(formulas), None, times)
+        return np.stack([np.broadcast_to(known[formula], times.shape) for formula in formulas], 1)
 
     def of(self, integrands: list[Expr]) -> Data:
         """The data in some integrands."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,16 +20,18 @@ class SiteBoxes(CompositeRule):
 
     site: np.ndarray
     corners: np.ndarray
+    weights: np.ndarray | None = None
+    """[point]: what multiplies its boxes."""
     _matrices: dict[Element, np.ndarray] = field(default_factory=dict)
 
     def over_intervals(self, edges: np.ndarray) -> SiteBoxes:
         """With a box for each point and each interval between the edges."""
         rows = np.arange(len(self)).repeat(len(edges) - 1)
-        starts = np.tile(edges[:-1], len(self))
-        ends = np.tile(edges[1:], len(self))
-        return SiteBoxes(
-            self.cells, self.owner[rows], self.pieces.taken(rows), starts, ends, self.site[rows], self.corners[rows]
-        )
+        return replace(self.taken(rows), start=np.tile(edges[:-1], len(self)), end=np.tile(edges[1:], len(self)))
+
+    def taken(self, rows: np.ndarray | slice) -> SiteBoxes:
+        part = vars(super().taken(rows))
+        return SiteBoxes(**part, site=self.site[rows], corners=self.corners[rows], weights=self.weights)
 
     def _interpolation(self, element: Element) -> np.ndarray:
         """[box, its value, its cell's value]"""
@@ -55,12 +57,23 @@ class SiteBoxes(CompositeRule):
 
 
 class Sites:
-    """Points, the same on all ranks: the root of each, and its reference coordinates there."""
+    """Points, the same on all ranks: the root of each, and its reference coordinates there.
+
+    As a rule they have `weights`; and if they move, `spans[start or end, point]` in the slab's own time.
+    """
 
     box_size = 1 / 32
     """The size of a site's box, over its cell's. Far outside a cell, polynomials of a high degree lose digits."""
 
-    def __init__(self, roots: np.ndarray, reference: np.ndarray) -> None:
+    def __init__(
+        self,
+        roots: np.ndarray,
+        reference: np.ndarray,
+        weights: np.ndarray | None = None,
+        spans: np.ndarray | None = None,
+    ) -> None:
+        self.weights = weights
+        self.spans = np.outer([0.0, 1.0], np.ones(len(roots))) if spans is None else spans
         self.roots = roots
         self.reference = reference
         self._last: SiteBoxes | None = None
@@ -86,14 +99,17 @@ class Sites:
             cell = mesh.forest.cell
             corners = reference[:, None] + self.box_size * (cell.vertices - cell.centre)
             pieces = Cells(mesh.forest, cells.keys[owner], cells.taken(owner).in_root(corners))
-            self._last = SiteBoxes(cells, owner, pieces, np.zeros(len(site)), np.ones(len(site)), site, corners)
+            starts, ends = self.spans[:, site]
+            self._last = SiteBoxes(cells, owner, pieces, starts, ends, site, corners, self.weights)
         return self._last
 
 
 def _in_pieces(supermesh: Supermesh, owner: np.ndarray, in_root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For points in some local cells: the piece that holds each, and its reference coordinates there."""
     cell = supermesh.mesh.forest.cell
-    point, piece = np.nonzero(owner[:, None] == supermesh.owner)
+    first, last = np.searchsorted(supermesh.owner, [owner, owner + 1])
+    point = np.arange(len(owner)).repeat(last - first)
+    piece = np.arange(len(point)) + (last - np.cumsum(last - first))[point]
     corners = supermesh.pieces.corners[piece]
     inside = np.linalg.solve(cell.axes(corners), (in_root[point] - corners[:, 0])[..., None])[..., 0]
     order = np.lexsort((cell.distance(inside).round(9), point))

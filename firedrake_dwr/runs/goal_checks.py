@@ -7,7 +7,7 @@ import ufl
 
 from ..errors import UnsupportedError
 from ..forms import point_sources
-from ..forms.delta import check_inside, points_in
+from ..forms.delta import check_inside, sites_in
 from ..forms.events import Crossing, Maximum, Pointwise
 from ..forms.expressions import Term, contains, expanded, nodes
 from ..forms.goals import Goal
@@ -38,7 +38,7 @@ def check_goals(discretisation: Discretisation) -> None:
             )
         for term in (term for objective in objectives for term in objective.running + objective.final):
             if isinstance(term.label, Site) and term.label.point is not None:
-                point_sources.check_values(problem, [term], np.array([term.label.point]), "The goal")
+                point_sources.check_term(problem, term, "The goal")
         by_id = {id(objective.goal): objective for objective in objectives}
         for part in goal.parts():
             _check_times(part, discretisation)
@@ -79,7 +79,7 @@ def _check_relief(goal: Maximum, objective: Objective, discretisation: Discretis
     """A maximum in space is sought on a polynomial in each cell, so its expression must not jump inside one."""
     problem = discretisation.equation
     point_sources.check_values(problem, objective.final, None, "A Maximum over space")
-    if points_in(problem.initial) and not (goal.window and goal.window[0] > discretisation.times[0]):
+    if sites_in(problem.initial) and not (goal.window and goal.window[0] > discretisation.times[0]):
         raise ValueError("A Maximum over space has no limit, since the initial value holds a delta: give a window.")
     conditions = [node for term in objective.final for node in nodes(term.integrand) if isinstance(node, INEQUALITIES)]
     of_data = [condition for condition in conditions if not contains(condition, problem.u)]

@@ -1,4 +1,4 @@
-"""Checks, before anything is solved, that rasters and snapshots have values all over the domain."""
+"""Checks, before anything is solved, that gridded data covers the domain, and that deltas stay in it."""
 
 from __future__ import annotations
 
@@ -8,14 +8,17 @@ from dataclasses import replace
 import numpy as np
 from ufl.classes import Expr
 
-from ..forms.expressions import functions_in
+from ..forms.expressions import Term, functions_in
 from ..forms.samples import Lattice, samples_of
 from ..kernels.data_grids import LatticeGrid
 from ..kernels.inputs import Inputs
 from ..kernels.moments import moments_of
+from ..meshes.labels import Spread
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import concatenated
 
+SAMPLES = 257
+"""The places at which a path or a segment is looked at."""
 LEAST_SHARE = 1e-9
 """A pixel that fills less than this share of a cell only touches it, by the rounding of coordinates."""
 
@@ -37,6 +40,20 @@ def check_samples(expressions: Iterable[Expr], inputs: Inputs) -> None:
             LeafMesh(own, own.root_keys).locate(vertices.reshape(-1, forest.cell.dim), complaint)
         elif samples.missing is not None:
             _check_missing(samples.grid, samples.missing, inputs)
+
+
+def check_spreads(terms: Iterable[Term], inputs: Inputs, times: np.ndarray) -> None:
+    """Refuses a delta whose point or segment leaves the domain, at any of many times between the given ones."""
+    for spread in dict.fromkeys(term.label for term in terms if isinstance(term.label, Spread)):
+        instants = np.union1d(times, np.linspace(times[0], times[-1], SAMPLES)) if spread.moves else times[:1]
+        start, way, _ = inputs.snapshot.support(spread, 0.0, 1.0).axis(instants)
+        along = np.linspace(0, 1, 1 if not spread.has_end else 2 if spread.moves else SAMPLES)
+        points = (start[:, None] + along[:, None] * way[:, None]).reshape(-1, start.shape[1])
+        if len(outside := np.flatnonzero(inputs.forest.roots.locate(np.nan_to_num(points, nan=1e30))[0] < 0)):
+            when = f" at t = {instants[outside[0] // len(along)]:.12g}" * spread.moves
+            raise ValueError(
+                f"A delta has the point {tuple(points[outside[0]].tolist())}{when}, which lies outside the domain."
+            )
 
 
 def _check_missing(lattice: Lattice, missing: np.ndarray, inputs: Inputs) -> None:

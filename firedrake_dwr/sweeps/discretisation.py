@@ -14,7 +14,7 @@ from ufl.classes import Expr
 from ..algebra.plan import SolverOptions
 from ..errors import UnsupportedError
 from ..forms.events import EventGoal
-from ..forms.expressions import fields_of, functions_in, is_uniform
+from ..forms.expressions import Term, fields_of, functions_in, is_uniform
 from ..forms.flow import Flow, flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
@@ -26,7 +26,7 @@ from ..kernels.snapshot import Snapshot
 from ..meshes.grid import Grid, Grids
 from ..meshes.new_forest import forest_on
 from ..slabs.bounds import check_bounds
-from ..slabs.coverage import check_samples
+from ..slabs.coverage import check_samples, check_spreads
 from ..slabs.lessons import Lessons
 from ..slabs.level import Level
 from ..slabs.objective import GoalForms
@@ -180,6 +180,7 @@ class Discretisation(Subproblem):
         times = self.times
         instants = np.union1d(times, (times[1:] + times[:-1]) / 2)
         check_samples(self.expressions(), self.inputs)
+        check_spreads(self.terms_with_goals(), self.inputs, times)
         check_bounds(self.equation, self.inputs, instants)
         for subproblem in self.upstream:
             # A periodic inflow may balance at all of the user's evenly spaced times, but not at Gauss points too.
@@ -236,6 +237,11 @@ class Discretisation(Subproblem):
 
     def expressions(self) -> list[Expr]:
         return [*self.equation.expressions(), *self._of_goals(), self.equation.initial]
+
+    def terms_with_goals(self) -> list[Term]:
+        """The terms of the form, of the initial value and of the goals."""
+        of_goals = [term for objective in self.objectives for term in objective.running + objective.final]
+        return self.equation.terms.volume + self.equation.terms.initial + of_goals
 
     def _transfer_functions(self) -> None:
         """Reading them now reports one that does not cover the domain before anything is solved."""

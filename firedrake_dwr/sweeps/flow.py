@@ -23,7 +23,7 @@ from ..meshes.new_forest import forest_on
 from ..parallel import announce, concatenated
 from ..slabs.assembler import SlabAssembler
 from ..slabs.bounds import check_balance, check_bounds
-from ..slabs.coverage import check_samples
+from ..slabs.coverage import check_samples, check_spreads
 from ..slabs.lessons import Lessons
 from ..slabs.level import Level
 from ..slabs.slab import Slab
@@ -144,6 +144,7 @@ class FlowSubproblem(Subproblem):
     def check_data(self, times: np.ndarray) -> None:
         """Refuses data of the wrong sign, and an enclosed flow whose inflow and outflow differ, at these times."""
         check_samples(self.expressions(), self.inputs)
+        check_spreads(self.equation.terms.volume, self.inputs, times)
         check_bounds(self.equation, self.inputs, times)
         if not self.equation.steady and self.equation.balance:
             check_balance(self.equation, self.inputs, times)

@@ -14,8 +14,10 @@ from ...kernels.moments import Moments
 from ...kernels.projected import Projected, Role
 from ...quadrature.thinness import diffusive_terms, without_stabilisation
 from ...slabs.dual import DualSlab
+from ...spaces.element import Element
 from ...sweeps.subproblem import Subproblem
 from ..directions import fractions
+from ..localisation import quotient
 from .cell_integrals import LocalLagrangian
 from .source import ErrorSource, SlabError, SlabEstimate
 
@@ -28,7 +30,7 @@ class Heterogeneity(ErrorSource):
 
     By the bounds of Voigt and Reuss, the error is at most (κ_a/κ_h − 1) |κ∇u·∇z|, summed over the axes along which κ
     changes. The ratio is that of a κ with three values: those at the data's extremes and at its mean, in the shares
-    that give the data's variance.
+    that give the data's variance. The goal also reads the slope inside the cell, which errs by that ratio.
 
     Data inside any other function has the error of `Tables`: a second difference, by the rms of its projection's rest.
     """
@@ -101,9 +103,15 @@ class Heterogeneity(ErrorSource):
         arithmetic, reciprocal = (1 + (shares * (values - 1)).sum(0) for values in (ratios, 1 / ratios))
         excess = (arithmetic * reciprocal - 1).clip(min=0)
         duals = [solver.space.to_cells(z) for z in dual.duals]
-        for axis, unit in enumerate(np.eye(dim)):
+        by_axis = np.array([products(batch, unit, [u, *duals]) for unit in np.eye(dim)])
+        swings = _without_means(u[rows], element)
+        of_goals = abs(
+            np.array([(np.broadcast_to(load.cells, u.shape)[rows] * swings).sum(2) @ in_field for load in dual.loads])
+        )
+        for axis, (energies, *with_duals) in enumerate(by_axis):
             changes = moments.changes_along[..., axis].max(1)
-            errors[:, rows, axis] = changes**2 * (excess * products(batch, unit, duals)).sum(2)
+            share = quotient(energies, by_axis[:, 0].sum(0))
+            errors[:, rows, axis] = changes**2 * (excess * (with_duals + share * of_goals)).sum(2)
         return errors
 
     def _of_functions(self, dual: DualSlab) -> np.ndarray:
@@ -120,6 +128,15 @@ class Heterogeneity(ErrorSource):
             above, below, usual = (lagrangian.whole(data_shift=shift) for shift in (1, -1, 0))
             of_goal[:] = abs((above + below) / 2 - usual)
         return errors
+
+
+def _without_means(values: np.ndarray, element: Element) -> np.ndarray:
+    """[cell, dof, time], less each component's mean on each cell. A flux is left out: its mean is what counts."""
+    in_component = element.component_of_dof[:, None] == element.component_of_dof
+    swings = values - in_component / in_component.sum(1, keepdims=True) @ values
+    for dofs in element.hdiv_slices:
+        swings[:, dofs] = 0
+    return swings
 
 
 def _may_conduct(projected: Projected) -> bool:
