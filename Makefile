@@ -73,7 +73,7 @@ bench:
 
 # The meshes are committed; only changing a .geo file needs Gmsh.
 meshes:
-	for name in hemker cylinder; do gmsh -v 2 -2 demos/meshes/$$name.geo; done
+	for name in hemker cylinder site; do gmsh -v 2 -2 demos/meshes/$$name.geo; done
 	gmsh -v 2 -2 demos/meshes/cylinder.geo -clscale 2.5 -o demos/meshes/coarse_cylinder.msh
 	gmsh -v 2 -0 demos/meshes/bracket.geo -o demos/meshes/bracket.step
 	for name in cylinder_3d mixer; do gmsh -v 2 -3 -bin demos/meshes/$$name.geo; done

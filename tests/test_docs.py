@@ -59,6 +59,10 @@ def test_shapes(installed, tmp_path):
     assert abs(error) < 1e-8 and 0 < of_shape < 1e-8
 
 
+def test_sites(installed, tmp_path):
+    assert "Converged" in run_page("docs/sites.md", tmp_path, installed)
+
+
 def test_links_lead_somewhere():
     for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
         for name, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
