@@ -1,4 +1,4 @@
-"""When does a plume reach a pumping well? Three layers, a lognormal conductivity and daily rates, in metres and days."""
+"""When does a plume reach a well? Three layers, a lognormal conductivity and daily rates, in metres and days."""
 
 import numpy as np
 from common import MESHES, parser, picture, settings
@@ -22,7 +22,9 @@ noise = ndimage.gaussian_filter(random.standard_normal((len(east), len(north))),
 conductivity = soil * exp(dwr.Raster((east, north), 0.7 * noise / noise.std(), of=(x, y), pixels=True))
 
 days = np.arange(730)
-rate = dwr.Table(days, 1500 + 400 * np.sin(2 * np.pi * days / 365) + 100 * random.standard_normal(len(days)), steps=True)
+rate = dwr.Table(
+    days, 1500 + 400 * np.sin(2 * np.pi * days / 365) + 100 * random.standard_normal(len(days)), steps=True
+)
 well = dwr.delta((800, 400, 3), (800, 400, 14), radius=0.15)
 heads = {valley.labels["ridge"]: 36, valley.labels["river"]: 28}
 flow = dwr.Darcy(mesh, conductivity, heads, degree=1, source=-rate * well)
@@ -30,7 +32,8 @@ flow = dwr.Darcy(mesh, conductivity, heads, degree=1, source=-rate * well)
 spill = exp(-((x - 520) ** 2 + (y - 430) ** 2) / 60**2)
 V = FunctionSpace(mesh, "CG", args.degree)
 plume = dwr.Transport(V, flow, porosity=0.25, dispersivity=(20, 4), supg="auto", initial=spill)
-arrival = dwr.Crossing(dwr.Goal(final=plume.u * well * dx), 0.01, name="arrival")
+around_the_well = dwr.delta((800, 400, 3), (800, 400, 14), radius=30)
+arrival = dwr.Crossing(dwr.Goal(final=plume.u * around_the_well * dx), 0.02, name="arrival")
 
 options = settings(args, __doc__)
 result = dwr.solve(plume, arrival, np.linspace(0, 730, 5), relative_tolerance=options.pop("tolerance"), **options)

@@ -16,6 +16,7 @@ from scipy import integrate, special
 from support import slow, unit_mesh
 
 import firedrake_dwr as dwr
+from benchmarks.trust.sites import from_file
 from firedrake_dwr import Dt, t
 
 WAYS = {
@@ -24,12 +25,14 @@ WAYS = {
     "second derivative": ["Dt(u, 2)", "system"],
     "space": ["CG", "DG"],
     "label": ["whole", "parts"],
-    "cells": ["straight", "curved"],
+    "cells": ["straight", "curved", "mixed, from a file"],
+    "field": ["formula", "Raster", "Function elsewhere", "snapshots"],
+    "well": ["segment", "bore", "moving bore"],
     "jump": ["under Dt", "two runs"],
     "goal": ["integral", "point", "misfit", "maximum", "crossing"],
 }
 """For each feature. A problem has a second derivative or a jump only if that feature is being tried."""
-QUICK = [("parameter", "data"), ("data", "jump"), ("second derivative", "jump"), ("label", "goal")]
+QUICK = [("parameter", "data"), ("data", "jump"), ("second derivative", "jump"), ("label", "goal"), ("field", "data")]
 TOLERANCE = 1e-3
 
 
@@ -88,6 +91,11 @@ class Solution:
 
 def mesh_for(cell, way):
     """Curved cells fill the same square."""
+    if way == "mixed, from a file":
+        points = [[0, 0, 0], [0.6, 0, 0], [1, 0, 0], [0, 1, 0], [0.5, 1, 0], [1, 1, 0]]
+        lines = [[0, 3], [2, 5], [0, 1], [1, 2], [3, 4], [4, 5]]
+        cells = [("quad", [[0, 1, 4, 3]]), ("triangle", [[1, 2, 5], [1, 5, 4]]), ("line", lines)]
+        return from_file("square.vtu", cells, points, cell_data={"tags": [[9], [9, 9], [1, 2, 3, 3, 4, 4]]})
     mesh = unit_mesh(cell, 2)
     if way != "curved":
         return mesh
@@ -117,10 +125,38 @@ def storage(solution, mesh, ways):
     return smooth * (1 + (solution.factor - 1) * switch) if solution.jump else smooth, smooth
 
 
+def field(mesh, way):
+    """1 + t beyond x = 0.4, and zero before."""
+    x = SpatialCoordinate(mesh)[0]
+    centres = (np.arange(20) + 0.5) / 20
+    if way == "Raster":
+        return (1 + t) * dwr.Raster(centres, centres > 0.4, of=x, pixels=True)
+    if way == "snapshots":
+        return dwr.Table([0, 1], [dwr.Raster(centres, n * (centres > 0.4), of=x, pixels=True) for n in (1, 2)])
+    if way == "Function elsewhere":
+        other = unit_mesh("interval" if mesh.geometric_dimension == 1 else "triangle", 5)
+        return (1 + t) * Function(FunctionSpace(other, "DG", 0)).interpolate(
+            conditional(SpatialCoordinate(other)[0] > 0.4, 1, 0)
+        )
+    return (1 + t) * conditional(x > 0.4, 1, 0)
+
+
+def vanishing_terms(u, exact, mesh, ways):
+    """A sink and its supply, each written in its own way."""
+    terms = 0
+    if "field" in ways:
+        terms += field(mesh, ways["field"]) * u - field(mesh, "formula") * exact
+    if way := ways.get("well"):
+        point = [0.3 + 0.3 * t * (way == "moving bore"), 0.45, 0.2][: mesh.geometric_dimension]
+        well = dwr.delta(point, end=np.full(len(point), 0.8)) if way == "segment" else dwr.delta(point, radius=0.1)
+        terms += (u - exact) * well
+    return terms
+
+
 def diffusion(u, v, wall, labels, broken):
     """With an interior penalty and Nitsche's terms if the space is broken."""
     mesh = ufl.domain.extract_unique_domain(v)
-    form = inner(grad(u), grad(v)) * dx
+    form = inner(grad(u), grad(v)) * dx(mesh)
     if not broken:
         return form
     n = FacetNormal(mesh)
@@ -145,17 +181,23 @@ def posed(solution, mesh, ways, start):
     broken = ways.get("space") == "DG"
     V = FunctionSpace(mesh, "DG" if broken else "CG", 2)
     labels = range(1, 2 * len(solution.wave) + 1) if ways.get("label") == "parts" else ["on_boundary"]
+    if mesh.extruded:
+        labels = [1, 2, 3, 4, "bottom", "top"]
     held = [] if broken else labels
     if ways.get("second derivative") == "system":
         whole = Function(V * V)
         (u, p), (q, v) = split(whole), TestFunctions(V * V)
-        F = ((Dt(c * u) - p) * q + (Dt(p) + decay * u - source) * v) * dx + diffusion(u, v, exact, labels, broken)
+        F = ((Dt(c * u) - p) * q + (Dt(p) + decay * u - source + vanishing_terms(u, exact, mesh, ways)) * v) * dx(
+            mesh
+        ) + diffusion(u, v, exact, labels, broken)
         bcs = [
             DirichletBC(whole.function_space().sub(n), g, i) for n, g in enumerate([exact, m[1] * shape]) for i in held
         ]
         return dwr.Problem(F, whole, bcs, (initial, m[1] * shape)), u
     u, v = Function(V), TestFunction(V)
-    F = (Dt(c * u, solution.order) + decay * u - source) * v * dx + diffusion(u, v, exact, labels, broken)
+    F = (Dt(c * u, solution.order) + decay * u - source + vanishing_terms(u, exact, mesh, ways)) * v * dx(
+        mesh
+    ) + diffusion(u, v, exact, labels, broken)
     rate = None
     if solution.order == 2:
         growth = solution.slope * (start > solution.kink)
@@ -203,3 +245,12 @@ def test_all_ways_to_write_two_features_agree(features):
     for chosen in itertools.product(*(WAYS[feature] for feature in features)):
         value, uncertainty = goal_and_uncertainty(solution, cell, dict(zip(features, chosen, strict=True)))
         assert abs(value - true) <= uncertainty <= TOLERANCE * true * 1.01, chosen
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", ["data", "second derivative", "jump", "goal", "well"])
+def test_all_ways_agree_on_prisms(feature):
+    solution = Solution.drawn(np.random.default_rng(zlib.crc32(feature.encode())), [feature], 3)
+    for way in WAYS[feature]:
+        value, uncertainty = goal_and_uncertainty(solution, "prism", {feature: way})
+        assert abs(value - solution.goal()) <= uncertainty, way

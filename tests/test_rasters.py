@@ -50,6 +50,17 @@ def test_pixels_are_integrated_exactly(cell):
     assert integrals(mesh, *forms) == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.parametrize("base", ["triangle", "quadrilateral"])
+def test_a_map_under_a_terrain(base):
+    mesh = ExtrudedMesh(unit_mesh(base), 2)
+    x, y, z = SpatialCoordinate(mesh)
+    mesh.coordinates.interpolate(as_vector([x, y, z * (1 + x)]))
+    values = np.random.default_rng(0).random((17, 11))
+    f = dwr.Raster((centres(17), centres(11)), values, of=(x, y), pixels=True)
+    expected = (1 + centres(17)) @ values.mean(1) / 17, 2**0.5 * values.mean()
+    assert integrals(mesh, (f, dx), (f, ds_t)) == pytest.approx(expected, rel=1e-9)
+
+
 @pytest.mark.parametrize("pixels", [False, True])
 def test_axes_may_fall_be_uneven_and_come_in_any_order(pixels):
     mesh = unit_mesh("triangle")

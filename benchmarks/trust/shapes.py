@@ -111,10 +111,14 @@ def cooled_pipe(degree: int) -> Case:
 
 
 def heated_ring(degree: int) -> Case:
-    """u is a² less the squared distance from the torus's core circle."""
+    """u is a² less the squared distance from the torus's core circle.
+
+    Linear elements have nine cells for each dof here, all of them bent, so the study's own limit would take an hour.
+    """
     V, u, v, x, y, _ = scalar(dwr.read_mesh(GEOMETRIES / "torus.geo"), degree)
     F = (dot(grad(u), grad(v)) - (6 - 4 / sqrt(x**2 + y**2)) * v) * dx
-    return Case(dwr.Problem(F, u, DirichletBC(V, 0, "on_boundary")), dwr.Goal(u * dx), None, 2 * np.pi**2 * 0.8**4)
+    problem = dwr.Problem(F, u, DirichletBC(V, 0, "on_boundary"))
+    return Case(problem, dwr.Goal(u * dx), None, 2 * np.pi**2 * 0.8**4, room=0.1 if degree == 1 else 1)
 
 
 def round_inclusion(degree: int) -> Case:

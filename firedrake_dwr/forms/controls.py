@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
 import finat.ufl
 import firedrake
+import numpy as np
 import ufl
-from ufl.classes import Expr, Ln, Zero
+from ufl.classes import Condition, Expr, Ln, Zero
 
 from ..interop.reading import degree_of
 from .checks import views_of
@@ -25,6 +26,7 @@ from .expressions import (
     nodes,
     rewrite,
     shaped,
+    substitute,
 )
 from .flow import flow_of
 
@@ -114,6 +116,19 @@ class Directions:
             varied = linear_part(rewrite(expression, self._moved), self._length)
             self._known[expression] = _with_new_logarithms_continued(varied, expression)
         return self._known[expression]
+
+    def variation_by_parts(self, expression: Expr, parts: Container[Expr]) -> Expr:
+        """`variation`, in which the derivative of each of some parts in each uniform control stays in one piece."""
+        count = sum(len(components(field)) for field in self.uniform)
+
+        def moved(node: Expr) -> Expr | None:
+            if node not in parts or isinstance(node, Condition):
+                return self._moved(node)
+            units = (ufl.as_vector(row) for row in np.eye(count, len(self.symbol)).tolist())
+            slopes = [substitute(self.variation(node), self.symbol, unit) for unit in units]
+            return node + self._length * sum(self.symbol[number] * slope for number, slope in enumerate(slopes))
+
+        return _with_new_logarithms_continued(linear_part(rewrite(expression, moved), self._length), expression)
 
     def _moved(self, node: Expr) -> Expr | None:
         if not self.stand_in([node]):

@@ -27,11 +27,13 @@ class DataGrid(ABC):
     Attributes:
         degree: The total degree of those polynomials.
         degree_along_axes: The least degree of a basis in which they are sampled.
+        axes: The axes of space on which they depend.
         is_broken: Whether they may jump from cell to cell.
     """
 
     degree: int
     degree_along_axes: int
+    axes: list[int]
     is_broken: bool
 
     @abstractmethod
@@ -55,6 +57,7 @@ class LatticeGrid(DataGrid):
 
     def __init__(self, lattice: Lattice) -> None:
         self._lattice = lattice
+        self.axes = list(lattice.axes)
         self.degree = 0 if lattice.pixels else len(lattice.axes)
         self.degree_along_axes = self.degree
         self.is_broken = lattice.pixels
@@ -95,6 +98,7 @@ class MeshGrid(DataGrid):
         self._roots = roots
         self._basis = basis
         self._table = table
+        self.axes = list(range(roots.cell.dim))
         self.degree = basis.degree * len(basis.factors)
         self.degree_along_axes = basis.degree
         self.is_broken = is_broken

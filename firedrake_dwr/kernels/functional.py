@@ -323,7 +323,7 @@ class Functional:
         sites: Sites | None
         if isinstance(site, Spread):
             step = batch.step if self.time and moves else 0.0
-            edges = self._data_in(domain, False).edges(batch.start, step, 1, self.rule.time, 1)
+            edges = self._data_in(domain, False).edges_with_readings(batch.start, step, self.rule.time)
             count = max(self.rule.space, self.rule.time)
             sites = snapshot.rule_on(site, batch.mesh, count, batch.start * moves, step, edges.tobytes())
         else:

@@ -91,19 +91,25 @@ class _PixelReader(Reader):
 
 
 def role_of(part: Expr, integrands: list[Expr], fields: Container[Expr], others: Container[Expr]) -> Role | None:
-    """How some integrands hold a part, by the most `fields` that it multiplies. None if only inside `others`."""
+    """How some integrands hold a part, by the most `fields` that it multiplies. None if only inside `others`.
+
+    Those are all the parts and terminals of gridded data. A product of two is no product of their projections.
+    """
     degrees: dict[Expr, tuple[float, float]] = {}
     """For each node: its degree in the fields, and that of the terms in it which hold the part."""
+    gridded: set[Expr] = set()
     for node in (node for integrand in integrands for node in unique_post_traversal(integrand)):
         whole, holding = zip(*(degrees[operand] for operand in node.ufl_operands), (0, -inf), strict=True)
+        if node in others or not gridded.isdisjoint(node.ufl_operands):
+            gridded.add(node)
         if node is part or (node.ufl_operands and node == part):
             degrees[node] = 0, 0
         elif not node.ufl_operands or node in others:
             degrees[node] = int(node in fields), -inf
         elif isinstance(node, classes.Product):
             crosswise = max(holding[0] + whole[1], holding[1] + whole[0])
-            degrees[node] = sum(whole), inf if min(holding[:2]) >= 0 else crosswise
-        elif isinstance(node, classes.Division) and holding[1] < 0:
+            degrees[node] = sum(whole), inf if crosswise >= 0 and gridded.issuperset(node.ufl_operands) else crosswise
+        elif isinstance(node, classes.Division) and node.ufl_operands[1] not in gridded:
             degrees[node] = whole[0] + 2 * whole[1], holding[0] + 2 * whole[1]
         elif isinstance(node, classes.Conditional) and (node.ufl_operands[0] is part or node.ufl_operands[0] == part):
             degrees[node] = max(whole), max(*whole, *holding)

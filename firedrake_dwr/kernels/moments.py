@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..interop.splitting import simplex_corners
-from ..meshes.lagrange import Basis, projection_from_points
+from ..meshes.lagrange import Basis, lagrange, projection_from_points
 from ..meshes.leaf_mesh import Cells
 from ..meshes.reference import SIMPLEX_NAMES, ReferenceCell, reference_cell
 from .clipping import DEGREES, Job
@@ -102,19 +102,26 @@ def moments_of(grid: DataGrid, values: np.ndarray, cells: Cells, facet: int | No
     They are exact on affine cells. On others with straight edges and flat faces the integral of the data itself is.
     """
     cell = cells.forest.cell
+    is_affine = _is_affine(cells, grid.axes)
+    if facet is None and is_affine and (across := _constant_across(cells, grid.axes)) is not None:
+        # A map is the same at all heights of a layer, and its floor is far cheaper to clip.
+        on_floor = moments_of(grid, values, cells, across)
+        return Moments(_from_facet(cell, across) @ on_floor.coefficients, on_floor.statistics)
     shape = cell if facet is None else cell.facet_cell(facet)
     modes = modes_on(shape)
-    corners = simplex_corners(shape, 0 if cells.forest.roots.affine else HALVINGS[shape.dim])
+    corners = simplex_corners(shape, 0 if is_affine else HALVINGS[shape.dim])
     in_cell = corners.reshape(-1, shape.dim)
     centre = shape.centre[None]
     if facet is not None:
         # A facet may lie on an edge of the data's cells.
-        in_cell, centre = (1e-9 * cell.centre + (1 - 1e-9) * cell.on_facet(facet, p) for p in (in_cell, centre))
+        is_across = cell.axis_directions == cell.facet_directions[facet]
+        in_cell, centre = (cell.on_facet(facet, points) for points in (in_cell, centre))
+        in_cell, centre = (points + 1e-9 * is_across * (cell.centre - points) for points in (in_cell, centre))
     x = cells.coordinates(in_cell).reshape(-1, shape.dim + 1, cell.dim)
     nodes, weights = grid.stencils(cells, centre)
     base = np.einsum("cn,cnk->ck", np.nan_to_num(weights[:, 0]), values[nodes[:, 0]])
     # Each simplex of a cell that is not affine has a row of its own at first, since their sizes differ.
-    apart = 1 if cells.forest.roots.affine or facet is not None else len(corners)
+    apart = 1 if is_affine or facet is not None else len(corners)
     rows = len(cells) * apart
     job = Job(
         simplices=len(x),
@@ -147,6 +154,35 @@ def moments_of(grid: DataGrid, values: np.ndarray, cells: Cells, facet: int | No
         coefficients[:, 0] += _lost_in_space(cells, corners, x, integrals[:, :, 0], coefficients)
     coefficients[:, 0] += base
     return Moments(coefficients, statistics)
+
+
+def _is_affine(cells: Cells, axes: list[int]) -> bool:
+    """Whether some coordinates are affine functions on each of the cells."""
+    cell = cells.forest.cell
+    if cells.forest.roots.affine:
+        return True
+    points = lagrange(cell, cells.forest.roots.basis.degree).nodes
+    corners = cells.vertex_offsets[..., axes]
+    flat = corners[:, :1] + points @ cell.axes(corners).swapaxes(1, 2)
+    return bool(
+        (abs(cells.node_offsets[..., axes] - flat).max((1, 2)) <= cells.forest.roots.rounding[cells.root]).all()
+    )
+
+
+def _constant_across(cells: Cells, axes: list[int]) -> int | None:
+    """A facet across which some coordinates change in none of the cells, if boxes or prisms have one."""
+    cell = cells.forest.cell
+    changes = abs(cell.axes(cells.vertex_offsets[..., axes])).max(1) > cells.forest.roots.rounding[cells.root, None]
+    is_constant = ~cell.by_direction(changes.any(0)) & (cell.factor_dims == 1) & (not cell.simplex)
+    return next(iter(np.flatnonzero(is_constant[cell.facet_directions]).tolist()), None)
+
+
+@cache
+def _from_facet(cell: ReferenceCell, facet: int) -> np.ndarray:
+    """[mode, the facet's mode]: a polynomial on a facet, continued unchanged across it."""
+    points, weights = cell.quadrature(2 * max(DEGREES.values()))
+    along = points[:, cell.axis_directions != cell.facet_directions[facet]]
+    return (weights / weights.sum() * modes_on(cell).values(points).T) @ modes_on(cell.facet_cell(facet)).values(along)
 
 
 def _lost_in_space(

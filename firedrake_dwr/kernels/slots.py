@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from ..forms.expressions import PerPiece, Sampled, Term, Timeless, fields_of, is_uniform, nodes
+from ..forms.expressions import PerPiece, Sampled, Term, Timeless, fields_of, functions_in, is_uniform, nodes
 from ..forms.slab_terms import RATE_OF
 from ..forms.table import TimeSeries
 from ..forms.time import clock
@@ -216,6 +216,7 @@ class Slots:
         inputs = self._inputs
         alike = [other.integrand for other in self._terms if self._known_in(other) is self._known_in(term)]
         parts = {part for integrand in alike for part in inputs.pixel_parts(integrand)}
+        parts |= {function for function in functions_in(alike) if inputs.gridded_in([function])}
         role = role_of(whole, alike, {symbol for symbol, _ in self.symbols.values()}, parts)
         time = self.time and time_basis(self._time_points - 1)
         projected = inputs.projected(node, role or Role.LOAD, time)

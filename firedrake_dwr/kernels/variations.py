@@ -9,6 +9,7 @@ from typing import Protocol
 import firedrake
 import numpy as np
 import ufl
+from ufl.classes import Expr
 
 from ..forms.controls import Directions
 from ..forms.delta import displacement
@@ -81,13 +82,19 @@ class OfControls:
         directions = self.directions
         holding = [term for term in form.terms if directions.stand_in(term.outline.terminals)]
         symbols = {**form.symbols, CHANGE: (directions.symbol, self.element)}
-        terms = expanded(holding, directions.variation)
+        terms = expanded(holding, self._variation)
         terms += expanded(self._displaced(term) for term in holding if isinstance(term.label, Spread))
         rule = form.rule
         if form.time is not None and _is_steady_load(terms, form.symbols):
             # Only z changes in time, and each point costs a product for each control.
             rule = replace(rule, time=form.time.degree // 2 + 1)
         return functional(terms, symbols, form.time, rule, form.inputs)
+
+    def _variation(self, integrand: Expr) -> Expr:
+        """A function of pixels is differentiated before it is projected."""
+        if self.inputs.gridded_in([integrand]) and (parts := self.inputs.pixel_parts(integrand)):
+            return self.directions.variation_by_parts(integrand, set(parts))
+        return self.directions.variation(integrand)
 
     def _displaced(self, term: Term) -> Term:
         """The change of a term with a delta, as the controls move that."""

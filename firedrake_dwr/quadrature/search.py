@@ -101,6 +101,11 @@ class Data:
             return np.concatenate([[0], (edges[1:-1] - start) / step, [1]])
         return np.array([0.0, 1.0])
 
+    def edges_with_readings(self, start: float, step: float, points: int) -> np.ndarray:
+        """`edges` for a single point, and those of all tables, since a path may bend at each reading."""
+        readings = self.whole_timeline.readings_within(start, start + step)
+        return np.union1d(self.edges(start, step, 1, points, 1), (readings - start) / (step or 1))
+
     def boxes(
         self,
         cells: Cells,

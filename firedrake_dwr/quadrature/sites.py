@@ -4,14 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from ..meshes.coarse_mesh import CoarseMesh
+from ..meshes.lagrange import Basis
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..spaces.element import Element
 from ..spaces.supermesh import Supermesh
 from .composite_rule import CompositeRule
+
+LARGEST_TABLE = 2**24
+"""The most entries of `_around_nodes`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +28,7 @@ class SiteBoxes(CompositeRule):
     corners: np.ndarray
     weights: np.ndarray | None = None
     """[point]: what multiplies its boxes."""
-    _matrices: dict[Element, np.ndarray] = field(default_factory=dict)
+    _matrices: dict[Basis, np.ndarray] = field(default_factory=dict)
 
     def over_intervals(self, edges: np.ndarray) -> SiteBoxes:
         """With a box for each point and each interval between the edges."""
@@ -33,27 +39,46 @@ class SiteBoxes(CompositeRule):
         part = vars(super().taken(rows))
         return SiteBoxes(**part, site=self.site[rows], corners=self.corners[rows], weights=self.weights)
 
-    def _interpolation(self, element: Element) -> np.ndarray:
-        """[box, its value, its cell's value]"""
-        if element not in self._matrices:
-            matrices = np.zeros((len(self), element.size, element.size))
-            for block, dofs in zip(element.blocks, element.slices, strict=True):
-                scalar = block.basis.values(element.cell.vertex_weights(block.basis.nodes) @ self.corners)
-                matrices[:, dofs, dofs] = np.kron(scalar, np.eye(block.components)[None])
-            self._matrices[element] = matrices
-        return self._matrices[element]
+    def _interpolation(self, basis: Basis) -> np.ndarray:
+        """[box, its node, its cell's node]"""
+        if basis not in self._matrices:
+            centres = self.corners.mean(1)
+            if len(self) > len(basis) and len(basis) ** 3 < LARGEST_TABLE:
+                # The entries are polynomials of the same degree in the box's centre.
+                self._matrices[basis] = np.tensordot(basis.values(centres), _around_nodes(basis), 1)
+            else:
+                self._matrices[basis] = basis.values(_box_nodes(basis, centres))
+        return self._matrices[basis]
+
+    def _applied(self, element: Element, values: np.ndarray, transpose: bool) -> np.ndarray:
+        """The interpolation of each field, or its transpose, on [box, dof, …]."""
+        parts = []
+        for block, dofs in zip(element.blocks, element.slices, strict=True):
+            matrices = self._interpolation(block.basis)
+            own = values[:, dofs].reshape(len(self), len(block.basis), -1)
+            parts.append(((matrices.swapaxes(1, 2) if transpose else matrices) @ own).reshape(values[:, dofs].shape))
+        return np.concatenate(parts, 1)
 
     def _down(self, element: Element, values: np.ndarray) -> np.ndarray:
-        return self._interpolation(element) @ values[self.owner]
+        return self._applied(element, values[self.owner], transpose=False)
 
     def _up(self, elements: Sequence[Element], values: np.ndarray) -> np.ndarray:
         for side, element in enumerate(elements):
-            last = np.moveaxis(values, 1 + 2 * side, -1)
-            product = last.reshape(len(self), -1, element.size) @ self._interpolation(element)
-            values = np.moveaxis(product.reshape(last.shape), -1, 1 + 2 * side)
-        sums = np.zeros((len(self.owners), *values.shape[1:]))
-        np.add.at(sums, np.searchsorted(self.owners, self.owner), values)
-        return sums
+            values = self._applied(element, values.swapaxes(1, 1 + 2 * side), transpose=True).swapaxes(1, 1 + 2 * side)
+        holders = np.searchsorted(self.owners, self.owner)
+        summing = sparse.csc_array((np.ones(len(self)), holders, np.arange(len(self) + 1)))
+        return (summing @ values.reshape(len(self), -1)).reshape(len(self.owners), *values.shape[1:])
+
+
+def _box_nodes(basis: Basis, centres: np.ndarray) -> np.ndarray:
+    """[box, node, axis]"""
+    return centres[:, None] + Sites.box_size * (basis.nodes - basis.cell.centre)
+
+
+@cache
+def _around_nodes(basis: Basis) -> np.ndarray:
+    """[node, node, node]: the interpolation onto the box around each node."""
+    return basis.values(_box_nodes(basis, basis.nodes))
 
 
 class Sites:
