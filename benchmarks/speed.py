@@ -32,6 +32,7 @@ from .directions import directions, thin_layers
 from .first_run import changed_form, cold
 from .multirate import multirate
 from .nonlinear import burgers, first_row, one_loop
+from .sites import sites
 from .sweeps import sweeps
 
 BEST_UNIFORM = 40, (4, 2), 128
@@ -133,7 +134,7 @@ if __name__ == "__main__":
     getLogger("firedrake_dwr").setLevel(WARNING + 1)
     to_tolerance = flagship, five, narrow, corner, step_14, last_loop, two_ranks, pictures, multirate, sweeps
     layers = directions, thin_layers
-    others = fixed, burgers, one_loop, first_row, dual, scaling, cold, changed_form, sensors, parallel, large
+    others = fixed, burgers, one_loop, first_row, dual, scaling, cold, changed_form, sensors, parallel, large, sites
     big_meshes = big_heat, big_nonlinear, big_supg, big_beam, big_duct, big_shape, tenfold, big_parallel, puff_in_a_box
     benchmarks = {run.__name__: run for run in (*to_tolerance, *layers, *others, gradient, fit, *big_meshes)}
     if unknown := set(sys.argv[1:]) - set(benchmarks):

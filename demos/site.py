@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import firedrake_dwr as dwr
 
-args = parser(__doc__, "site", tolerance=0.03).parse_args()
+args = parser(__doc__, "site", degree=2, tolerance=0.03).parse_args()
 random = np.random.default_rng(0)
 
 # Gravel, silt and sand, under a surface that falls toward the river.
@@ -27,13 +27,13 @@ rate = dwr.Table(
 )
 well = dwr.delta((800, 400, 3), (800, 400, 14), radius=0.15)
 heads = {valley.labels["ridge"]: 36, valley.labels["river"]: 28}
-flow = dwr.Darcy(mesh, conductivity, heads, degree=1, source=-rate * well)
+flow = dwr.Darcy(mesh, conductivity, heads, source=-rate * well)
 
-spill = exp(-((x - 520) ** 2 + (y - 430) ** 2) / 60**2)
+spill = exp(-((x - 380) ** 2 + (y - 430) ** 2) / 130**2)
 V = FunctionSpace(mesh, "CG", args.degree)
-plume = dwr.Transport(V, flow, porosity=0.25, dispersivity=(20, 4), supg="auto", initial=spill)
+plume = dwr.Transport(V, flow, porosity=0.25, dispersivity=(40, 10), initial=spill)
 around_the_well = dwr.delta((800, 400, 3), (800, 400, 14), radius=30)
-arrival = dwr.Crossing(dwr.Goal(final=plume.u * around_the_well * dx), 0.02, name="arrival")
+arrival = dwr.Crossing(dwr.Goal(final=plume.u * around_the_well * dx), 0.05, name="arrival")
 
 options = settings(args, __doc__)
 result = dwr.solve(plume, arrival, np.linspace(0, 730, 5), relative_tolerance=options.pop("tolerance"), **options)

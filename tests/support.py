@@ -35,6 +35,7 @@ def manufactured(mesh, exact, degree=1, diffusion=0.1, supg=0.2, velocity=None, 
     dim = mesh.geometric_dimension
     V = FunctionSpace(mesh, "CG", degree)
     velocity, diffusion = Constant([1.0, 0.5, 0.25][:dim]) if velocity is None else velocity, Constant(diffusion)
+    walls = ["on_boundary", "top", "bottom"] if mesh.extruded else ["on_boundary"]
     return dwr.Transport(
         V,
         velocity=velocity if carrier is None else carrier,
@@ -42,7 +43,7 @@ def manufactured(mesh, exact, degree=1, diffusion=0.1, supg=0.2, velocity=None, 
         reaction=1,
         supg=supg,
         source=Dt(exact) - diffusion * div(grad(exact)) + dot(velocity, grad(exact)) + exact,
-        flux={"on_boundary": diffusion * dot(grad(exact), FacetNormal(mesh))},
+        flux=dict.fromkeys(walls, diffusion * dot(grad(exact), FacetNormal(mesh))),
         bcs=[DirichletBC(V, exact, 1)],
         initial=exact,
     )

@@ -91,7 +91,8 @@ def test_a_boundary_layer_keeps_its_curves_and_its_directions(folder, caplog):
     problem = dwr.Transport(V, 0, 1e-8, reaction=1, bcs=DirichletBC(V, 1, "hole"))
     result = dwr.solve(problem, dwr.Goal(problem.u * dx), relative_tolerance=1e-2, adapt_degrees=True)
     assert result.converged and result.value == pytest.approx(2e-4 * np.pi, rel=1e-2)
-    assert result.history[-1].cells < 3 * mesh.num_cells()
+    # Squares of the layer's width would be 2π / 1e-4 along the wall.
+    assert result.history[-1].cells < 0.1 * 2 * np.pi / 1e-4
 
 
 def test_the_split_plate_is_the_plate():

@@ -173,6 +173,39 @@ def test_bad_rasters_are_named(monkeypatch, caplog):
         dwr.Table([0, 1, 2], [Function(FunctionSpace(mesh, "CG", 1))] * 3)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("way", ["source", "initial", "product"])
+def test_fine_data_that_meet_are_not_taken_for_uncorrelated(way):
+    V, u, v, *_ = scalar(UnitIntervalMesh(2), 1)
+    (x,) = SpatialCoordinate(V.mesh())
+    values = np.where(np.arange(50) % 2, 1, 0.02)
+    stripes = dwr.Raster(centres(50), values, of=x, pixels=True)
+    again = dwr.Raster(centres(100), values.repeat(2), of=x, pixels=True)
+    source = {"source": stripes, "initial": 0, "product": stripes * again}[way]
+    problem = dwr.Problem((Dt(u) - source) * v * dx, u, initial=stripes if way == "initial" else 0)
+    goal = dwr.Goal(final=u * dx if way == "product" else stripes * u * dx)
+    result = dwr.solve(problem, goal, [0, 1], relative_tolerance=0.1, adapt_degrees=True)
+    assert result.converged and result.value == pytest.approx(np.mean(values**2), rel=0.1)
+
+
+def test_a_raster_starts_a_nonlinear_problem():
+    V, u, v, *_ = scalar(UnitIntervalMesh(2), 1)
+    start = dwr.Raster(steps(20), 1 + steps(20), of=SpatialCoordinate(V.mesh())[0])
+    problem = dwr.Problem((Dt(u) + u * u) * v * dx, u, initial=start)
+    result = dwr.solve(problem, dwr.Goal(final=u * dx), [0, 1], tolerance=1e-3)
+    assert result.converged and result.value == pytest.approx(1 - np.log(1.5), abs=1e-3)
+
+
+def test_a_permeability_of_high_contrast_is_positive():
+    """Its projection is not. Any flow leaves a uniform concentration as it is."""
+    mesh = unit_mesh("triangle")
+    values = np.exp(2 * np.random.default_rng(1).standard_normal(40))
+    permeability = dwr.Raster(centres(40), values, of=SpatialCoordinate(mesh)[0], pixels=True)
+    problem = dwr.Transport(FunctionSpace(mesh, "CG", 1), dwr.Darcy(mesh, permeability, {1: 1, 2: 0}), 1, initial=3)
+    assert dwr.forward(problem, dwr.Goal(final=problem.u * dx), times=[0, 1]).value == pytest.approx(3)
+
+
 def snapshots_of(way, mesh, times, amounts, held=False):
     """x times the amounts."""
     x = SpatialCoordinate(mesh)

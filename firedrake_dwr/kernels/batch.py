@@ -34,7 +34,9 @@ class Batch:
     data_shift: float = 0.0
     """Likewise in space, for data on its own grid."""
     extreme: tuple[Any, int] | None = None
-    """Some `Gridded` data, and 1, −1 or 0: in cells that its grid cuts it takes its largest, least or mean value."""
+    """Some `Gridded` data, and 1, −1 or 0: in cells that its grid cuts it takes its largest, least or mean value.
+
+    All other such data then takes its mean."""
     numbers: dict[Expr, np.ndarray] = field(default_factory=dict)
     """For each `PerPiece` symbol: a row for each piece, or one for all."""
     mesh: LeafMesh | None = None

@@ -16,7 +16,7 @@ from ..forms.instants import holds_time
 from ..forms.samples import samples_of
 from ..interop.piecewise import is_plain
 from ..interop.reading import degree_of
-from ..meshes.lagrange import Basis, lagrange
+from ..meshes.lagrange import lagrange
 from ..quadrature.search import DataCache
 from ..spaces.element import Block
 from ..spaces.time_basis import TimeBasis, time_basis
@@ -128,16 +128,18 @@ class Inputs:
         data = self.gridded(node)
         return None if data is None or data.grid.degree or data.moves or node in self.snapshot.controls else data
 
-    def projected(self, node: Expr, role: Role, time: TimeBasis | None, basis: Basis | None = None) -> Projected:
-        """Gridded data or one of the `pixel_parts`, for kernels. By default it has the basis of the rule's points."""
+    def projected(self, node: Expr, role: Role, time: TimeBasis | None, on_boundary: bool) -> Projected:
+        """Gridded data or one of the `pixel_parts`, for kernels, in the basis of the rule's points."""
         data = self.gridded(node) or self.snapshot.on_pixels(node, self._pixels)
         is_function = not node.ufl_operands and samples_of(node) is None
-        exact = self.transferred(node) if is_function and not _is_polynomial(node, self.snapshot) else None
+        is_sampled = node in self.snapshot.controls
+        # A derivative reads the cells' samples, on the boundary too. So does the value of a continuous Function.
+        by_cell = is_sampled or (on_boundary and not data.grid.is_broken)
+        exact = self.transferred(node) if is_function and (by_cell or not _is_polynomial(node, self.snapshot)) else None
         own = lagrange(self.forest.cell, max(data.grid.degree_along_axes, self._points - 1, 1), False)
         if exact is not None:
             own = exact.block.basis
-        is_sampled = node in self.snapshot.controls
-        key = data, basis or own, time if data.moves else None, role, is_sampled, self._is_finer, exact
+        key = data, own, time if data.moves else None, role, is_sampled, self._is_finer, exact
         return self._projected.setdefault(key, Projected(*key))
 
     def _transfer_velocity(self, symbol: firedrake.Function) -> TransferredCoefficient:

@@ -48,7 +48,7 @@ class Projected:
         role: How they hold it.
         is_sampled: Whether it is only sampled, as a control must be for its derivative.
         is_finer: Whether the form is one that shows the error of the usual ones. It then reads the data another way.
-        exact: If given, it takes the samples of a Function that is no polynomial on its cells.
+        exact: If given, it takes the samples, as for a control or a Function that is no polynomial on its cells.
     """
 
     data: Gridded
@@ -109,11 +109,8 @@ class Projected:
         pieces = batch.pieces
         inward = INSIDE * (batch.of_owner(batch.cells.corners) - pieces.corners).mean(1, keepdims=True)
         centres = self.data.at(Cells(pieces.forest, pieces.keys, pieces.corners + inward), cell.centre[None], columns)
-        misfit = (
-            self._in_time(batch, centres, slice(None))
-            - np.tensordot(self.basis.values(cell.centre), around, (0, 1))[:, None]
-        )
-        return around + misfit
+        of_samples = np.einsum("cn,pn...->pc...", self.basis.values(cell.centre[None]), around)
+        return around + self._in_time(batch, centres, slice(None)) - of_samples
 
     def _when(self, batch: Batch) -> When:
         return self.data.during(batch.start, batch.step, self.time)
@@ -160,8 +157,9 @@ class Projected:
         if batch.extreme is None:
             kept = int((modes_on(self.basis.cell).degrees <= self.basis.degree).sum())
             values[rows] += batch.data_shift * np.sqrt(moments.rest(kept))[:, None]
-        elif batch.extreme[0] is self.data:
-            values[rows] = (moments.mean, moments.high, moments.low)[batch.extreme[1]][:, None]
+        else:
+            way = batch.extreme[1] if batch.extreme[0] is self.data else 0
+            values[rows] = (moments.mean, moments.high, moments.low)[way][:, None]
         return values
 
     def _pulled(self, batch: Batch, values: np.ndarray) -> np.ndarray:

@@ -219,7 +219,7 @@ class Slots:
         parts |= {function for function in functions_in(alike) if inputs.gridded_in([function])}
         role = role_of(whole, alike, {symbol for symbol, _ in self.symbols.values()}, parts)
         time = self.time and time_basis(self._time_points - 1)
-        projected = inputs.projected(node, role or Role.LOAD, time)
+        projected = inputs.projected(node, role or Role.LOAD, time, term.on_boundary)
         by_facet = False
         source: Callable[[Batch], Input]
         if term.at_point or (self._rule.nodes and not self._rule.nodes.degree):

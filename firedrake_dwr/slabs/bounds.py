@@ -32,9 +32,9 @@ def check_bounds(equation: WeakForm, inputs: Inputs, times: np.ndarray) -> None:
             continue
         symbols = {"z": (test, element(Block(basis)))}
         sampling = functional(expanded([Term(bound.value * test)]), symbols, None, Rule(4, nodes=basis), inputs)
-        # A single pixel, such as one of −9999 for "no data", lies between all points.
+        # A single pixel, such as one of −9999 for "no data", lies between all points. A projection would overshoot.
         extremes = [
-            None,
+            (None, 0),
             *((data, way) for data in inputs.gridded_in([bound.value]) for way in (1, -1) if not data.shape),
         ]
         for time in times if holds_time([bound.value]) else times[:1]:

@@ -15,11 +15,14 @@ from ...sweeps.subproblem import Subproblem
 
 
 class LocalLagrangian:
-    """For the dual with the given number, integrated as its goal was. On a flow's meshes it has only the form."""
+    """For the dual with the given number, integrated as its goal was. On a flow's meshes it has only the form.
 
-    def __init__(self, subproblem: Subproblem, dual: DualSlab, number: int) -> None:
+    Without `has_form` it is the goal alone.
+    """
+
+    def __init__(self, subproblem: Subproblem, dual: DualSlab, number: int, has_form: bool = True) -> None:
         self._dual = dual
-        self._z = dual.duals[number]
+        self._z = dual.duals[number] * has_form
         load = dual.loads[number]
         self.shares = [share for share in load.shares if not subproblem.objectives[share.objective].is_at_points]
         """The goal's terms that some rule integrates."""

@@ -23,6 +23,8 @@ from .source import ErrorSource, SlabError, SlabEstimate
 
 MOST_CONTRAST = 1e12
 """A diffusion that vanishes in a part of a cell counts as so many times lower there."""
+RIPPLE_SAFETY = 4.0
+"""The data's rest may be twice as long a wave as the nodes' ripple, so that diffusion damps it so many times less."""
 
 
 class Heterogeneity(ErrorSource):
@@ -33,6 +35,7 @@ class Heterogeneity(ErrorSource):
     that give the data's variance. The goal also reads the slope inside the cell, which errs by that ratio.
 
     Data inside any other function has the error of `Tables`: a second difference, by the rms of its projection's rest.
+    And that rest passes into the solution, unless diffusion smooths it, where a goal's own such data may weigh it.
     """
 
     name = "heterogeneity"
@@ -64,7 +67,7 @@ class Heterogeneity(ErrorSource):
         in_diffusion = {projected.data: projected for projected in self._diffusion.projected}
         for projected in filter(_may_conduct, in_diffusion.values()):
             by_axis += self._of_diffusion(dual, projected)
-        by_axis += self._of_functions(dual)[..., None] / by_axis.shape[2]
+        by_axis += (self._of_functions(dual) + self._of_weights(dual))[..., None] / by_axis.shape[2]
         if not estimate.by_direction:
             return SlabError(cells=by_axis.sum(2, keepdims=True))
         # Each axis's error goes to the directions along which a cell extends in it.
@@ -128,6 +131,47 @@ class Heterogeneity(ErrorSource):
             above, below, usual = (lagrangian.whole(data_shift=shift) for shift in (1, -1, 0))
             of_goal[:] = abs((above + below) / 2 - usual)
         return errors
+
+    def _of_weights(self, dual: DualSlab) -> np.ndarray:
+        """[goal, local cell]: by Cauchy–Schwarz, the rest of a goal's data times that of the solution."""
+        slab = dual.slab
+        cells = slab.mesh.local
+        subproblem = self.subproblem
+        errors = np.zeros((len(dual.duals), len(cells)))
+        goals = [goal for load in dual.loads for goal in load.goals(subproblem.enriched_goals)]
+        weights = [projected.data for goal in goals for projected in goal.projected]
+        if not dual.weighing.comm.allreduce(sum(len(data.rough(cells)) for data in weights)):
+            return errors
+        initial = [term.integrand for term in subproblem.equation.terms.initial]
+        roughness = np.zeros(len(cells))
+        for data in subproblem.inputs.gridded_in([*subproblem.equation.expressions(), *initial]):
+            rows, moments = data.projected(cells, data.during(slab.start + slab.step / 2, 0.0, None))
+            rest = moments.rest(1 + cells.forest.cell.dim)
+            kept = np.maximum(moments.mean**2 + moments.rest(1) - rest, rest / MOST_CONTRAST)
+            roughness[rows] = np.maximum(roughness[rows], np.sqrt(quotient(rest, kept)).max(1, initial=0))
+        roughness *= self._unsmoothed(dual)
+        for number, of_goal in enumerate(errors):
+            goal = LocalLagrangian(subproblem, dual, number, has_form=False)
+            of_goal[:] = roughness * abs(goal.whole(data_shift=1) - goal.whole(data_shift=-1)) / 2
+        return errors
+
+    def _unsmoothed(self, dual: DualSlab) -> np.ndarray:
+        """[local cell]: the share of the form's response to a growing ripple that is not diffusion's."""
+        solver = dual.weighing
+        u = solver.space.to_cells(dual.u_embedded.values)
+        ripple = _without_means(np.cos(np.arange(u.shape[1]) ** 2)[None, :, None], solver.space.element)
+        ripple = ripple * (solver.time.nodes if u.shape[2] > 1 else 1)
+        size = 1e-4 * (solver.comm.allreduce(abs(u).max(initial=0), max) or 1)
+        axes = {self._axes: np.ones((1, solver.space.element.cell.dim))}
+        batches = [solver.batch(dual.slab.start, dual.slab.step, {"u": at}) for at in (u + size * ripple, u)]
+
+        def response(form: Any) -> np.ndarray:
+            moved, usual = (form.derivative(replace(batch, numbers=batch.numbers | axes), "z") for batch in batches)
+            return ((moved - usual) * ripple).sum((1, 2))
+
+        diffusive = response(self._diffusion)
+        other = RIPPLE_SAFETY * abs(response(solver.forms.volume) - diffusive)
+        return 1 - quotient(abs(diffusive), abs(diffusive) + other)
 
 
 def _without_means(values: np.ndarray, element: Element) -> np.ndarray:
