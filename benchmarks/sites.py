@@ -38,7 +38,7 @@ def snapshots() -> None:
         problem = dwr.Transport(V, velocity, 0.1, bcs=DirichletBC(V, 1, 1))
         run = partial(dwr.forward, problem, dwr.Goal(running=problem.u * dx), times=np.linspace(0, 1, 21))
         seconds.append(measured(run)[0])
-    show("1,000 snapshots of a velocity", seconds[1], seconds[0], "their formula", "2")
+    show("1,000 snapshots of a velocity", seconds[1], seconds[0], "their formula", "3")
 
 
 def sites() -> None:
