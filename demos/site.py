@@ -19,7 +19,7 @@ mesh.coordinates.interpolate(as_vector([x, y, z * (40 - x / 130 + 2 * sin(y / 15
 
 east, north = np.arange(5, 1300, 10), np.arange(5, 800, 10)
 noise = ndimage.gaussian_filter(random.standard_normal((len(east), len(north))), 8)
-conductivity = soil * exp(dwr.Raster((east, north), 0.7 * noise / noise.std(), of=(x, y), pixels=True))
+conductivity = soil * exp(dwr.Raster((east, north), 0.7 * noise / noise.std(), of=(x, y)))
 
 days = np.arange(730)
 rate = dwr.Table(

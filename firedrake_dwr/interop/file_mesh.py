@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from math import prod
 from pathlib import Path
@@ -109,7 +110,7 @@ def _cells(block: Elements, first: int, columns: np.ndarray, copies: np.ndarray,
     return Pieces(basis, first + np.arange(len(nodes)), vertices, copies[vertices], nodes)
 
 
-def _splitting(parts: list[Pieces]) -> Any:
+def _splitting(parts: list[Pieces]) -> Callable[[Pieces], Pieces]:
     """What makes some cells, or their facets, all of one type that Firedrake has."""
     names = {part.basis.cell.name for part in parts}
     if any(part.is_collapsed.any() for part in parts):
