@@ -216,7 +216,7 @@ def snapshots_of(way, mesh, times, amounts, held=False):
         return dwr.Table(times, [dwr.Raster(steps(9), row, of=x[0]) for row in values], held)
     home = mesh if way == "functions" else unit_mesh("quadrilateral", 7)
     shape = Function(FunctionSpace(home, "CG", 1)).interpolate(SpatialCoordinate(home)[0])
-    return dwr.Table(times, [Function(shape.function_space(), amount * shape.dat.data_ro) for amount in amounts], held)
+    return dwr.Table(times, [shape.copy(True).assign(amount * shape) for amount in amounts], held)
 
 
 @pytest.mark.parallel([1, 2])
