@@ -9,12 +9,9 @@ from support import CELLS, scrambling, solved_within, steps, unit_mesh
 import firedrake_dwr as dwr
 from benchmarks.trust import sites
 from benchmarks.trust.case import Case, scalar
+from benchmarks.trust.sites import centres
 from firedrake_dwr import Dt, t
 from firedrake_dwr.forms import samples
-
-
-def centres(count):
-    return (np.arange(count) + 0.5) / count
 
 
 def integrals(mesh, *forms):

@@ -136,10 +136,9 @@ class Inputs:
         # A derivative reads the cells' samples, on the boundary too. So does the value of a continuous Function.
         by_cell = is_sampled or (on_boundary and not data.grid.is_broken)
         exact = self.transferred(node) if is_function and (by_cell or not _is_polynomial(node, self.snapshot)) else None
-        own = lagrange(self.forest.cell, max(data.grid.degree_along_axes, self._points - 1, 1), False)
-        if exact is not None:
-            own = exact.block.basis
-        key = data, own, time if data.moves else None, role, is_sampled, self._is_finer, exact
+        degree = max(data.grid.degree_along_axes, self._points - 1, 1)
+        basis = lagrange(self.forest.cell, degree, False) if exact is None else exact.block.basis
+        key = data, basis, time if data.moves else None, role, is_sampled, self._is_finer, exact
         return self._projected.setdefault(key, Projected(*key))
 
     def _transfer_velocity(self, symbol: firedrake.Function) -> TransferredCoefficient:

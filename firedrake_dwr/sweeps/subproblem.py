@@ -97,10 +97,10 @@ class Subproblem:
         """All the UFL that it reads."""
         return self.equation.expressions()
 
-    def determining(self) -> list[Expr]:
-        """All on which its solution and its goals depend. Newton's guess is not among that."""
+    def determining(self, with_goals: bool = True) -> list[Expr]:
+        """All on which its solution depends, and if asked its goals. Newton's guess is not among that."""
         initial = [term.integrand for term in self.equation.terms.initial]
-        return [*self.equation.expressions(), *self._of_goals(), *initial]
+        return [*self.equation.expressions(), *(self._of_goals() if with_goals else []), *initial]
 
     @property
     def sees_pulses(self) -> bool:

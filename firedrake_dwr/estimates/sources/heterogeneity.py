@@ -121,10 +121,9 @@ class Heterogeneity(ErrorSource):
         """[goal, local cell]"""
         slab = dual.slab
         errors = np.zeros((len(dual.duals), len(slab.mesh.local)))
-        goals = [goal for load in dual.loads for goal in load.goals(self.subproblem.enriched_goals)]
-        forms: list[Any] = [dual.weighing.forms.volume, *goals]
-        arguments = [projected for form in forms for projected in form.projected if projected.role is Role.ARGUMENT]
-        if not dual.weighing.comm.allreduce(sum(len(p.data.rough(slab.mesh.local)) for p in arguments)):
+        held = dual.weighing.forms.volume.projected + self._in_goals(dual)
+        arguments = [projected for projected in held if projected.role is Role.ARGUMENT]
+        if not _is_rough(arguments, dual):
             return errors
         for number, of_goal in enumerate(errors):
             lagrangian = LocalLagrangian(self.subproblem, dual, number)
@@ -138,13 +137,10 @@ class Heterogeneity(ErrorSource):
         cells = slab.mesh.local
         subproblem = self.subproblem
         errors = np.zeros((len(dual.duals), len(cells)))
-        goals = [goal for load in dual.loads for goal in load.goals(subproblem.enriched_goals)]
-        weights = [projected.data for goal in goals for projected in goal.projected]
-        if not dual.weighing.comm.allreduce(sum(len(data.rough(cells)) for data in weights)):
+        if not _is_rough(self._in_goals(dual), dual):
             return errors
-        initial = [term.integrand for term in subproblem.equation.terms.initial]
         roughness = np.zeros(len(cells))
-        for data in subproblem.inputs.gridded_in([*subproblem.equation.expressions(), *initial]):
+        for data in subproblem.inputs.gridded_in(subproblem.determining(with_goals=False)):
             rows, moments = data.projected(cells, data.during(slab.start + slab.step / 2, 0.0, None))
             rest = moments.rest(1 + cells.forest.cell.dim)
             kept = np.maximum(moments.mean**2 + moments.rest(1) - rest, rest / MOST_CONTRAST)
@@ -154,6 +150,11 @@ class Heterogeneity(ErrorSource):
             goal = LocalLagrangian(subproblem, dual, number, has_form=False)
             of_goal[:] = roughness * abs(goal.whole(data_shift=1) - goal.whole(data_shift=-1)) / 2
         return errors
+
+    def _in_goals(self, dual: DualSlab) -> list[Projected]:
+        """The data on its own grid that the goals integrate on this slab."""
+        goals = [goal for load in dual.loads for goal in load.goals(self.subproblem.enriched_goals)]
+        return [projected for goal in goals for projected in goal.projected]
 
     def _unsmoothed(self, dual: DualSlab) -> np.ndarray:
         """[local cell]: the share of the form's response to a growing ripple that is not diffusion's."""
@@ -172,6 +173,12 @@ class Heterogeneity(ErrorSource):
         diffusive = response(self._diffusion)
         other = RIPPLE_SAFETY * abs(response(solver.forms.volume) - diffusive)
         return 1 - quotient(abs(diffusive), abs(diffusive) + other)
+
+
+def _is_rough(held: list[Projected], dual: DualSlab) -> bool:
+    """Whether samples might miss something of that data, in any cell of the slab. Collective."""
+    cells = dual.slab.mesh.local
+    return bool(dual.weighing.comm.allreduce(sum(len(projected.data.rough(cells)) for projected in held)))
 
 
 def _without_means(values: np.ndarray, element: Element) -> np.ndarray:
