@@ -70,6 +70,7 @@ def Raster(axes: Any, values: Any = None, of: Any = None, pixels: bool = False) 
 
 def symbol_for(samples: Samples, mesh: Any, shape: tuple[int, ...]) -> Expr:
     """The expression that stands for a lattice's samples. Firedrake itself sees their interpolant at t = 0."""
+    assert isinstance(samples.grid, Lattice)
     cell = supported_cell(mesh)
     basis = lagrange(cell, 0, False) if samples.grid.pixels else lagrange(cell, 1)
     places = firedrake.Function(space_of(mesh, basis, (cell.dim,))).interpolate(ufl.SpatialCoordinate(mesh))

@@ -14,6 +14,8 @@ from scipy import sparse
 from ufl.classes import Expr
 
 from ..errors import UnsupportedError
+from ..meshes.forest import Forest
+from ..meshes.lagrange import Basis
 from .expressions import functions_in
 
 MOST_POINTS = 64_000_000
@@ -41,9 +43,13 @@ class Lattice:
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.points))
 
-    def equals(self, other: Lattice) -> bool:
-        is_alike = (self.axes, self.pixels) == (other.axes, other.pixels)
-        return is_alike and all(map(np.array_equal, self.points, other.points))
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Lattice) or (self.axes, self.pixels) != (other.axes, other.pixels):
+            return False
+        return all(map(np.array_equal, self.points, other.points))
+
+    def __hash__(self) -> int:
+        return hash((self.axes, self.shape))
 
     def stencils(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[point, entry]: the nodes whose values give that at `x[point, axis]`, and their weights."""
@@ -62,19 +68,39 @@ class Lattice:
         return nodes, weights
 
 
+@dataclass(frozen=True)
+class SpaceNodes:
+    """The nodes of a scalar Firedrake space that has a Lagrange basis, in its global order."""
+
+    basis: Basis
+    space: Any
+
+
+@dataclass(frozen=True)
+class RootNodes:
+    """The nodes of a Lagrange basis in each root of a forest, for data that may jump between them if it `is_broken`."""
+
+    basis: Basis
+    forest: Forest
+    is_broken: bool
+
+
+Nodes = Lattice | SpaceNodes | RootNodes
+
+
 @dataclass(frozen=True, eq=False)
 class Samples:
     """What a Function stands for, where the library does not read its own values.
 
     Attributes:
-        grid: A lattice, or else a Lagrange basis and the Firedrake space that has it for one component.
+        grid: Where the values lie.
         values: [snapshot, node, entry], whole on every rank.
         times: [snapshot]; None if there is only one.
         steps: Whether a snapshot holds until the next. Otherwise the data is linear between them.
         missing: [node], whether its value was NaN in some snapshot, and is now that of the nearest node. Or None.
     """
 
-    grid: Any
+    grid: Nodes
     values: np.ndarray
     times: np.ndarray | None = None
     steps: bool = False

@@ -15,7 +15,7 @@ from ..interop.reading import in_lagrange_basis, own_basis, space_of
 from ..parallel import concatenated
 from .expressions import fields_of, varies_in_space
 from .raster import symbol_for
-from .samples import Lattice, Samples, check_size, samples_of
+from .samples import Lattice, Samples, SpaceNodes, check_size, samples_of
 
 
 def are_snapshots(values: Any) -> bool:
@@ -51,7 +51,7 @@ def snapshots(times: np.ndarray, fields: Sequence[Any], steps: bool) -> Expr:
         values[number] = concatenated(mesh.comm, in_lagrange_basis(field, basis).dat.data_ro.reshape(-1, entries))
         if not np.isfinite(values[number]).all():
             raise ValueError(f"A Table's snapshot {number}, at t = {times[number]:.15g}, holds NaN or infinity.")
-    samples = Samples((basis, scalars), values, own_times, steps)
+    samples = Samples(SpaceNodes(basis, scalars), values, own_times, steps)
     function = firedrake.Function(space_of(mesh, basis, first.ufl_shape), name="snapshots")
     first_owned = mesh.comm.exscan(len(function.dat.data_ro)) or 0
     owned = slice(first_owned, first_owned + len(function.dat.data_ro))
@@ -69,7 +69,7 @@ def _check_kind(field: Any, first: Any, what: str) -> None:
     if own and (own.times is not None or not isinstance(own.grid, Lattice)):
         raise ValueError(f"{what} changes in time itself.")
     if own and of_first:
-        is_alike = own.grid.equals(of_first.grid) and field.ufl_shape == first.ufl_shape
+        is_alike = own.grid == of_first.grid and field.ufl_shape == first.ufl_shape
     else:
         is_alike = own is of_first and field.function_space() == first.function_space()
     if not is_alike:

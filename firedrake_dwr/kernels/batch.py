@@ -18,6 +18,19 @@ from ..spaces.supermesh import Supermesh
 
 
 @dataclass(frozen=True)
+class Flattened:
+    """Gridded data is constant in each cell that its grid cuts. It takes its mean there, unless it is named here.
+
+    Attributes:
+        highest: The `Gridded` that takes its largest value.
+        lowest: The one that takes its least.
+    """
+
+    highest: Any = None
+    lowest: Any = None
+
+
+@dataclass(frozen=True)
 class Batch:
     """Cells, or the pieces into which a supermesh cuts them, or boxes within those, from t = start for one step."""
 
@@ -33,10 +46,7 @@ class Batch:
     """Moves a table's projection by so many times the rms of what the projection leaves out."""
     data_shift: float = 0.0
     """Likewise in space, for data on its own grid."""
-    extreme: tuple[Any, int] | None = None
-    """Some `Gridded` data, and 1, −1 or 0: in cells that its grid cuts it takes its largest, least or mean value.
-
-    All other such data then takes its mean."""
+    flattened: Flattened | None = None
     numbers: dict[Expr, np.ndarray] = field(default_factory=dict)
     """For each `PerPiece` symbol: a row for each piece, or one for all."""
     mesh: LeafMesh | None = None

@@ -36,18 +36,23 @@ class Inputs:
         points: The Gauss points of the forms' rule in each direction of space.
         snapshot: The values of the user's data. All inputs of one equation of a run share it.
         time_points: The Gauss points of that rule in time.
-        is_finer: Whether the forms are to show the error of others, and so read gridded data in another way.
+        is_contrasting: Whether gridded data is read in another way than usual. `Projected` says how.
     """
 
     def __init__(
-        self, mesh: Any, points: int, snapshot: Snapshot | None = None, time_points: int = 1, is_finer: bool = False
+        self,
+        mesh: Any,
+        points: int,
+        snapshot: Snapshot | None = None,
+        time_points: int = 1,
+        is_contrasting: bool = False,
     ) -> None:
         self.snapshot = snapshot or Snapshot()
         self.mesh = mesh
         self.forest = self.snapshot.forest_of(mesh)
         self._points = points
         self._time_points = time_points
-        self._is_finer = is_finer
+        self._is_contrasting = is_contrasting
         self._projected: dict[tuple, Projected] = {}
         self._solves_flows = True
         """Whether a flow's symbol stands for the run's own solution, and not for the values of that Function."""
@@ -138,7 +143,7 @@ class Inputs:
         exact = self.transferred(node) if is_function and (by_cell or not _is_polynomial(node, self.snapshot)) else None
         degree = max(data.grid.degree_along_axes, self._points - 1, 1)
         basis = lagrange(self.forest.cell, degree, False) if exact is None else exact.block.basis
-        key = data, basis, time if data.moves else None, role, is_sampled, self._is_finer, exact
+        key = data, basis, time if data.moves else None, role, is_sampled, self._is_contrasting, exact
         return self._projected.setdefault(key, Projected(*key))
 
     def _transfer_velocity(self, symbol: firedrake.Function) -> TransferredCoefficient:

@@ -47,7 +47,8 @@ class Projected:
         time: Their basis in time, if it moves.
         role: How they hold it.
         is_sampled: Whether it is only sampled, as a control must be for its derivative.
-        is_finer: Whether the form is one that shows the error of the usual ones. It then reads the data another way.
+        is_contrasting: Whether it is read in another way than usual, so that the difference shows the usual error: a
+            control is projected, a coefficient is not damped, and a projection that lacks modes loses its last ones.
         exact: If given, it takes the samples, as for a control or a Function that is no polynomial on its cells.
     """
 
@@ -56,7 +57,7 @@ class Projected:
     time: TimeBasis | None
     role: Role
     is_sampled: bool = False
-    is_finer: bool = False
+    is_contrasting: bool = False
     exact: TransferredCoefficient | None = None
 
     @property
@@ -69,7 +70,7 @@ class Projected:
         values = self._on_cells(batch.cells, when)
         if batch.table_shift and when.time is not None:
             values = values + batch.table_shift * self._samples(batch.cells, self.data.rest_in_time(when))
-        if batch.data_shift or batch.extreme is not None:
+        if batch.data_shift or batch.flattened:
             values = self._varied(values, batch, when)
         return self._pulled(batch, values)
 
@@ -87,7 +88,7 @@ class Projected:
         else:
             sampled = self._pulled(batch, self._samples(batch.cells, columns))[outer]
         rows = sampled[:, None].repeat(len(self.basis.cell.facets), 1)
-        if self.basis.cell.dim > 1 and (self.is_finer or not self.is_sampled):
+        if self.basis.cell.dim > 1 and (self.is_contrasting or not self.is_sampled):
             for facet, chosen, moments in self.data.on_facets(pieces, when):
                 nodes, trace = _facet_nodes(self.basis, facet)
                 on_facet = self._in_time(batch, self._nodal(moments, trace), chosen)
@@ -128,7 +129,7 @@ class Projected:
 
         def on_cells(cells: Cells, when: When) -> np.ndarray:
             columns = self.data.columns(when)
-            if self.is_sampled and not self.is_finer:
+            if self.is_sampled and not self.is_contrasting:
                 return self._samples(cells, columns)
             rows, moments = self.data.projected(cells, when)
             others = np.delete(np.arange(len(cells)), rows)
@@ -143,23 +144,23 @@ class Projected:
         """[row, node, column]: the projection onto a basis."""
         modes = modes_on(basis.cell)
         # Where the modes end below the rule's degree, the last of them stand for those that are missing.
-        is_kept = modes.degrees < modes.degree + (not self.is_finer or basis.degree <= modes.degree)
+        is_kept = modes.degrees < modes.degree + (not self.is_contrasting or basis.degree <= modes.degree)
         is_kept[0] = False
         swings = modes_at_nodes(basis)[:, is_kept] @ moments.coefficients[:, is_kept]
-        if self.role is Role.ARGUMENT or (self.role is Role.COEFFICIENT and not self.is_finer):
+        if self.role is Role.ARGUMENT or (self.role is Role.COEFFICIENT and not self.is_contrasting):
             swings *= _damping(moments, _all_over(basis) @ swings)[:, None]
         return moments.mean[:, None] + swings
 
     def _varied(self, values: np.ndarray, batch: Batch, when: When) -> np.ndarray:
-        """As `Batch` describes `data_shift` and `extreme`."""
+        """The cells' values, with the batch's `data_shift`, or `flattened`."""
         rows, moments = self.data.projected(batch.cells, when)
         values = values.copy()
-        if batch.extreme is None:
+        if batch.flattened is None:
             kept = int((modes_on(self.basis.cell).degrees <= self.basis.degree).sum())
             values[rows] += batch.data_shift * np.sqrt(moments.rest(kept))[:, None]
         else:
-            way = batch.extreme[1] if batch.extreme[0] is self.data else 0
-            values[rows] = (moments.mean, moments.high, moments.low)[way][:, None]
+            extremes = {batch.flattened.highest: moments.high, batch.flattened.lowest: moments.low}
+            values[rows] = extremes.get(self.data, moments.mean)[:, None]
         return values
 
     def _pulled(self, batch: Batch, values: np.ndarray) -> np.ndarray:

@@ -232,9 +232,9 @@ class Slots:
             source = projected.on_boundary
             by_facet = True
         else:
-            if term.on_faces and projected.is_finer:
+            if term.on_faces and projected.is_contrasting:
                 # A face has only the trace of its cells' projections.
-                projected = replace(projected, is_sampled=True, is_finer=False)
+                projected = replace(projected, is_sampled=True, is_contrasting=False)
             source = projected.on_pieces
             if role is not None:
                 self.projected.append(projected)

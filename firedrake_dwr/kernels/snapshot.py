@@ -13,7 +13,7 @@ from ufl.classes import Expr
 
 from ..forms.expressions import fields_of, functions_in, is_uniform, nodes, parameter_values
 from ..forms.flow import flow_of
-from ..forms.samples import Lattice, Samples, samples_of
+from ..forms.samples import Lattice, Nodes, RootNodes, Samples, SpaceNodes, samples_of
 from ..interop.piecewise import Piecewise, is_plain, read_piecewise
 from ..interop.reading import node_table, read_field, read_roots
 from ..meshes.forest import Forest
@@ -56,7 +56,7 @@ class Snapshot:
         """The `Support.sites` of a spread, with the edges as bytes."""
         self.controls = frozenset(controls)
         self._gridded: dict[Expr, Gridded] = {}
-        self._grids: list[tuple[Any, DataGrid]] = []
+        self._grids: dict[Nodes, DataGrid] = {}
         self._piecewise: dict[firedrake.Function, Piecewise] = {}
         self._sites: dict[tuple[Forest, tuple[float, ...]], Sites] = {}
         self.data = DataCache(self._numbers)
@@ -117,7 +117,9 @@ class Snapshot:
         """A `Raster`, snapshots, or any Function of one field, whole on every rank."""
         if function not in self._gridded:
             samples = samples_of(function) or self._whole(function)
-            self._gridded[function] = Gridded(self._grid_of(samples.grid), samples, function.ufl_shape)
+            if samples.grid not in self._grids:
+                self._grids[samples.grid] = self._new_grid(samples.grid)
+            self._gridded[function] = Gridded(self._grids[samples.grid], samples, function.ufl_shape)
         return self._gridded[function]
 
     def on_pixels(self, part: Expr, pixels_of: PixelsOf) -> Gridded:
@@ -135,26 +137,17 @@ class Snapshot:
         basis = lagrange(block.basis.cell, block.basis.degree, block.basis.degree > 0)
         values = concatenated(field.mesh.comm, field.in_cells(basis.nodes))
         is_broken = is_plain(function) and function.ufl_element() not in ufl.H1
-        return Samples((basis, field.mesh.forest, is_broken), values.reshape(1, -1, block.components))
+        return Samples(RootNodes(basis, field.mesh.forest, is_broken), values.reshape(1, -1, block.components))
 
-    def _grid_of(self, grid: Any) -> DataGrid:
-        """One object for equal grids of `Samples`."""
-        for known, found in self._grids:
-            if known.equals(grid) if isinstance(known, Lattice) and isinstance(grid, Lattice) else known == grid:
-                return found
-        if isinstance(grid, Lattice):
-            found = LatticeGrid(grid)
-        elif len(grid) == 2:
-            basis, space = grid
-            roots = self.forest_of(space.mesh().unique()).roots
-            found = MeshGrid(roots, basis, node_table(space, basis, roots), not basis.continuous)
-        else:
-            basis, forest, is_broken = grid
-            found = MeshGrid(
-                forest.roots, basis, np.arange(len(forest.roots) * len(basis)).reshape(-1, len(basis)), is_broken
-            )
-        self._grids.append((grid, found))
-        return found
+    def _new_grid(self, given: Nodes) -> DataGrid:
+        if isinstance(given, Lattice):
+            return LatticeGrid(given)
+        basis = given.basis
+        if isinstance(given, SpaceNodes):
+            roots = self.forest_of(given.space.mesh().unique()).roots
+            return MeshGrid(roots, basis, node_table(given.space, basis, roots), not basis.continuous)
+        roots = given.forest.roots
+        return MeshGrid(roots, basis, np.arange(len(roots) * len(basis)).reshape(-1, len(basis)), given.is_broken)
 
     def forest_under(self, function: firedrake.Function) -> Forest:
         """The forest of the mesh on which a Function is given."""

@@ -11,7 +11,7 @@ from ..forms.flow import Flow, flow_of
 from ..forms.instants import holds_time
 from ..forms.weak_form import WeakForm
 from ..kernels.averages import functional
-from ..kernels.batch import Batch
+from ..kernels.batch import Batch, Flattened
 from ..kernels.inputs import Inputs
 from ..kernels.rules import Rule
 from ..meshes.lagrange import lagrange
@@ -33,12 +33,13 @@ def check_bounds(equation: WeakForm, inputs: Inputs, times: np.ndarray) -> None:
         symbols = {"z": (test, element(Block(basis)))}
         sampling = functional(expanded([Term(bound.value * test)]), symbols, None, Rule(4, nodes=basis), inputs)
         # A single pixel, such as one of −9999 for "no data", lies between all points. A projection would overshoot.
-        extremes = [
-            (None, 0),
-            *((data, way) for data in inputs.gridded_in([bound.value]) for way in (1, -1) if not data.shape),
-        ]
+        ways = [Flattened()]
+        for data in inputs.gridded_in([bound.value]):
+            if not data.shape:
+                ways += [Flattened(highest=data), Flattened(lowest=data)]
         for time in times if holds_time([bound.value]) else times[:1]:
-            least = min(sampling.derivative(Batch(cells, time, extreme=e), "z").min(initial=np.inf) for e in extremes)
+            samples = [sampling.derivative(Batch(cells, time, flattened=way), "z") for way in ways]
+            least = np.min(samples, initial=np.inf)
             bound.check(inputs.forest.comm.allreduce(least, MPI.MIN), f" in some cell at t = {time:.12g}")
 
 

@@ -14,7 +14,7 @@ from ufl.classes import Expr
 from ..algebra.plan import SolverOptions
 from ..errors import UnsupportedError
 from ..forms.events import EventGoal
-from ..forms.expressions import Term, fields_of, functions_in, is_uniform
+from ..forms.expressions import fields_of, functions_in, is_uniform
 from ..forms.flow import Flow, flow_of
 from ..forms.goals import Goal
 from ..forms.problem import Problem
@@ -25,8 +25,6 @@ from ..kernels.slab_forms import Objective
 from ..kernels.snapshot import Snapshot
 from ..meshes.grid import Grid, Grids
 from ..meshes.new_forest import forest_on
-from ..slabs.bounds import check_bounds
-from ..slabs.coverage import check_samples, check_spreads
 from ..slabs.lessons import Lessons
 from ..slabs.level import Level
 from ..slabs.objective import GoalForms
@@ -145,7 +143,7 @@ class Discretisation(Subproblem):
         if self.upstream:
             self.enriched = SolverCache(replace(enriched, inputs=self.inputs.with_own_upstream()), self.lessons)
             self.weighing = SolverCache(replace(enriched, is_solved=False, is_correction=False), self.lessons)
-        finer = enriched.with_finer_rule(FINER_EFFORT, self.finer_inputs(is_finer=True))
+        finer = enriched.with_finer_rule(FINER_EFFORT, self.finer_inputs(is_contrasting=True))
         self.finer = SolverCache(replace(finer, is_solved=False, is_correction=False), self.lessons)
         self.primal_goals = self.goal_forms(self.primal)
         self.enriched_goals = self.goal_forms(self.enriched)
@@ -179,9 +177,7 @@ class Discretisation(Subproblem):
     def _check_data(self) -> None:
         times = self.times
         instants = np.union1d(times, (times[1:] + times[:-1]) / 2)
-        check_samples(self.expressions(), self.inputs)
-        check_spreads(self.terms_with_goals(), self.inputs, times)
-        check_bounds(self.equation, self.inputs, instants)
+        self.check_data(instants)
         for subproblem in self.upstream:
             # A periodic inflow may balance at all of the user's evenly spaced times, but not at Gauss points too.
             subproblem.check_data(np.union1d(instants, times[0] + np.ptp(times) * time_basis(6).nodes))
@@ -225,10 +221,10 @@ class Discretisation(Subproblem):
         other.upstream = [self._as_subproblem(flow.equation, self.resolution, upstream_rise) for flow in self.upstream]
         return other
 
-    def finer_inputs(self, is_finer: bool = False) -> Inputs:
-        """New inputs, for a rule with one more point in each direction. `Inputs` describes `is_finer`."""
+    def finer_inputs(self, is_contrasting: bool = False) -> Inputs:
+        """New `Inputs`, for a rule with one more point in each direction."""
         in_space, in_time = self.resolution.quadrature
-        return Inputs(self.equation.mesh, in_space + 1, self.inputs.snapshot, in_time + 1, is_finer)
+        return Inputs(self.equation.mesh, in_space + 1, self.inputs.snapshot, in_time + 1, is_contrasting)
 
     def goal_forms(self, solvers: SolverCache, lengths_of: SolverCache | None = None) -> list[GoalForms]:
         factory = solvers.level.factory
@@ -237,11 +233,6 @@ class Discretisation(Subproblem):
 
     def expressions(self) -> list[Expr]:
         return [*self.equation.expressions(), *self._of_goals(), self.equation.initial]
-
-    def terms_with_goals(self) -> list[Term]:
-        """The terms of the form, of the initial value and of the goals."""
-        of_goals = [term for objective in self.objectives for term in objective.running + objective.final]
-        return self.equation.terms.volume + self.equation.terms.initial + of_goals
 
     def _transfer_functions(self) -> None:
         """Reading them now reports one that does not cover the domain before anything is solved."""

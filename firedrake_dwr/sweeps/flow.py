@@ -22,8 +22,7 @@ from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.new_forest import forest_on
 from ..parallel import announce, concatenated
 from ..slabs.assembler import SlabAssembler
-from ..slabs.bounds import check_balance, check_bounds
-from ..slabs.coverage import check_samples, check_spreads
+from ..slabs.bounds import check_balance
 from ..slabs.lessons import Lessons
 from ..slabs.level import Level
 from ..slabs.slab import Slab
@@ -124,7 +123,7 @@ class FlowSubproblem(Subproblem):
             roots = LeafMesh(self.forest, self.forest.root_keys)
             primal = replace(primal, offset=_dirichlet_offset(SlabAssembler(primal, Space(roots, primal.element))))
         enriched = primal.in_degrees((p + 1, time.degree + 1))
-        finer = enriched.with_finer_rule(FINER_EFFORT, Inputs(flow.mesh, rule.space + 1, snapshot, is_finer=True))
+        finer = enriched.with_finer_rule(FINER_EFFORT, Inputs(flow.mesh, rule.space + 1, snapshot, is_contrasting=True))
         self.primal = SolverCache(primal, lessons)
         self.enriched = self.weighing = SolverCache(enriched, lessons)
         self.finer = SolverCache(replace(finer, is_solved=False), lessons)
@@ -142,10 +141,8 @@ class FlowSubproblem(Subproblem):
             self._guess = Field(mesh, element(*velocity.element.blocks, pressure), values)
 
     def check_data(self, times: np.ndarray) -> None:
-        """Refuses data of the wrong sign, and an enclosed flow whose inflow and outflow differ, at these times."""
-        check_samples(self.expressions(), self.inputs)
-        check_spreads(self.equation.terms.volume, self.inputs, times)
-        check_bounds(self.equation, self.inputs, times)
+        """Also refuses an enclosed flow whose inflow and outflow differ at these times."""
+        super().check_data(times)
         if not self.equation.steady and self.equation.balance:
             check_balance(self.equation, self.inputs, times)
 

@@ -13,10 +13,13 @@ import numpy as np
 from ufl.classes import Expr
 
 from ..errors import GridError, SolveError
+from ..forms.expressions import Term
 from ..forms.weak_form import WeakForm
 from ..kernels.inputs import Inputs
 from ..kernels.slab_forms import Objective
 from ..meshes.leaf_mesh import LeafMesh
+from ..slabs.bounds import check_bounds
+from ..slabs.coverage import check_samples, check_spreads
 from ..slabs.objective import GoalForms
 from ..slabs.slab import Slab
 from ..slabs.solver import SlabSolver
@@ -101,6 +104,17 @@ class Subproblem:
         """All on which its solution depends, and if asked its goals. Newton's guess is not among that."""
         initial = [term.integrand for term in self.equation.terms.initial]
         return [*self.equation.expressions(), *(self._of_goals() if with_goals else []), *initial]
+
+    def terms_with_goals(self) -> list[Term]:
+        """The terms of the form, of the initial value and of the goals."""
+        of_goals = [term for objective in self.objectives for term in objective.running + objective.final]
+        return self.equation.terms.volume + self.equation.terms.initial + of_goals
+
+    def check_data(self, times: np.ndarray) -> None:
+        """Refuses data that misses a part of the domain, or that has the wrong sign or place at these times."""
+        check_samples(self.expressions(), self.inputs)
+        check_spreads(self.terms_with_goals(), self.inputs, times)
+        check_bounds(self.equation, self.inputs, times)
 
     @property
     def sees_pulses(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from ufl.classes import Expr, Grad
 
 from ...forms.expressions import PerPiece, components, constant_space, expanded, rewrite, shaped
-from ...kernels.batch import Batch
+from ...kernels.batch import Batch, Flattened
 from ...kernels.moments import Moments
 from ...kernels.projected import Projected, Role
 from ...quadrature.thinness import diffusive_terms, without_stabilisation
@@ -94,9 +94,8 @@ class Heterogeneity(ErrorSource):
             fluxes = self._diffusion.derivative(replace(batch, numbers={self._axes: axes[None]}), "z")
             return abs(np.array([(fluxes * weight)[rows].sum(2) @ in_field for weight in weights]))
 
-        usual, *extremes = (
-            products(replace(batch, extreme=(projected.data, n)), np.ones(dim), [u])[0] for n in (0, 1, -1)
-        )
+        ways = Flattened(), Flattened(highest=projected.data), Flattened(lowest=projected.data)
+        usual, *extremes = (products(replace(batch, flattened=way), np.ones(dim), [u])[0] for way in ways)
         ratios = np.divide(extremes, usual, out=np.ones((2, *usual.shape)), where=usual > 0)
         ratios = np.nan_to_num(ratios, nan=1.0).clip(1 / MOST_CONTRAST, MOST_CONTRAST)
         # A slope is resolved, unless it is as large as κ itself.
