@@ -28,6 +28,8 @@ from .first_mesh import (
 
 MOST_NEW_SLABS = 256
 """For each kind of feature. Data that has more is still integrated accurately, and slabs are bisected as needed."""
+NOISE = 1.5
+"""Further slabs that reduce the mean square of a table's rest by less than this factor would only chase its noise."""
 SWING = 0.2
 """A cubic follows snapshots if it leaves less than this share of their rms variation over the run."""
 SAMPLED_NODES = 500
@@ -149,7 +151,9 @@ def _slab_ends(data: Data, times: np.ndarray) -> np.ndarray:
             times = _with_ends(times, found)
     if len(readings) > MOST_NEW_SLABS:
         for part in data.measured:
-            times = _with_ends(times, part.resolved(times, 2, len(times) + MOST_NEW_SLABS // 4))
+            halvings = list(part.halvings(times, 2, len(times) + MOST_NEW_SLABS // 4))
+            enough = (ends for ends, rest in halvings if not rest > NOISE * halvings[-1][1])
+            times = _with_ends(times, next(enough))
     for field in data.snapshots:
         times = _following_snapshots(field, times)
     times = _with_ends(times, timeline.slab_cuts(times))

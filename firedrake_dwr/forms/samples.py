@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import firedrake
@@ -123,11 +124,10 @@ class Samples:
         counting, weights = self.weights_at(np.array([time]))
         return (weights @ self.values[counting].reshape(weights.shape[1], -1)).reshape(self.values.shape[1:])
 
-    def projected(self, start: float, step: float, nodes: np.ndarray) -> np.ndarray:
-        """[node in time, node, entry]: the L² projection over a step, at the given places from 0 to 1 in it."""
-        counting, modes, _ = self._modes(start, step, len(nodes))
-        at_nodes = _orthonormal(nodes, len(nodes)) @ modes
-        return np.tensordot(at_nodes, self.values[counting], 1)
+    def projected(self, start: float, step: float, count: int, places: np.ndarray) -> np.ndarray:
+        """[place, node, entry]: the L² projection over a step onto so many polynomials, at places from 0 to 1 in it."""
+        counting, modes, _ = self._modes(start, step, count)
+        return np.tensordot(_orthonormal(places, count), np.tensordot(modes, self.values[counting], 1), 1)
 
     def rest(self, start: float, step: float, count: int, nodes: slice = slice(None)) -> np.ndarray:
         """[node, entry]: the rms of what so many polynomials leave over a step."""
@@ -137,6 +137,19 @@ class Samples:
         squares = (changes * (masses @ changes)).sum(0)
         rest = squares - ((modes @ changes) ** 2).sum(0)
         return np.sqrt(np.where(rest > 1e-12 * squares, rest, 0)).reshape(values.shape[1:])
+
+    @cached_property
+    def range(self) -> float:
+        """The most that any node's value changes in time."""
+        return float(np.ptp(self.values, axis=0).max())
+
+    def deviations(self, start: float, end: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """What so many polynomials leave over an interval: [snapshot inside, node, entry], and their `rest`."""
+        assert self.times is not None
+        times = self.times_within(start, end)
+        first = np.searchsorted(self.times, start, side="right")
+        projection = self.projected(start, end - start, count, (times - start) / (end - start))
+        return self.values[first : first + len(times)] - projection, self.rest(start, end - start, count)
 
     def _modes(self, start: float, step: float, count: int) -> tuple[slice, np.ndarray, Any]:
         """The snapshots that a step overlaps; their weights' means with each orthonormal polynomial, and each other."""

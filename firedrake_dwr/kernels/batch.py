@@ -15,6 +15,7 @@ from ..quadrature.composite_rule import CompositeRule
 from ..quadrature.sites import Sites
 from ..spaces.element import Element
 from ..spaces.supermesh import Supermesh
+from .dither import Dither
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Batch:
     """Moves a table's projection by so many times the rms of what the projection leaves out."""
     data_shift: float = 0.0
     """Likewise in space, for data on its own grid."""
+    dither: Dither | None = None
     flattened: Flattened | None = None
     numbers: dict[Expr, np.ndarray] = field(default_factory=dict)
     """For each `PerPiece` symbol: a row for each piece, or one for all."""

@@ -164,7 +164,7 @@ class OnFaces(Functional):
         def both(number: int) -> np.ndarray:
             slot = self._slots.all[number]
             size = prod(slot.block.shape if slot.block else slot.shape)
-            halves = [np.asarray(slot.source(side)) for side in sides]
+            halves = [np.asarray(self._input(side, number)) for side in sides]
             return np.stack([half.reshape(len(half), prod(half.shape[1:]) // size, size) for half in halves], 2)
 
         return Arrays(both)

@@ -362,7 +362,12 @@ class Functional:
         return [self._layout(variable) for variable in variables]
 
     def _arrays(self, batch: Batch) -> Arrays:
-        return Arrays(lambda slot: self._slots.all[slot].source(batch))
+        return Arrays(partial(self._input, batch))
+
+    def _input(self, batch: Batch, slot: int) -> Input:
+        if dither := self.inputs.snapshot.dither:
+            batch = replace(batch, dither=dither)
+        return self._slots.all[slot].source(batch)
 
     def _entities(self, domain: Domain, batch: Batch) -> tuple[np.ndarray, np.ndarray | None]:
         """The pieces to visit, and on facets the facet of each."""

@@ -20,6 +20,7 @@ from ..meshes.names import positions
 from ..spaces.time_basis import TimeBasis
 from ..timing import timed
 from .data_grids import DataGrid
+from .dither import Dither
 from .moments import Moments, modes_on, moments_of
 
 INSIDE = 1e-9
@@ -32,6 +33,7 @@ class When(NamedTuple):
     start: float = 0.0
     step: float = 0.0
     time: TimeBasis | None = None
+    dither: Dither | None = None
 
 
 class ByCell:
@@ -94,17 +96,19 @@ class Gridded:
         """[entry]: its least and its largest value."""
         return self.samples.values.min((0, 1)), self.samples.values.max((0, 1))
 
-    def during(self, start: float, step: float, time: TimeBasis | None) -> When:
+    def during(self, start: float, step: float, time: TimeBasis | None, dither: Dither | None = None) -> When:
         """One `When` for all steps, if it does not move."""
         if not self.moves:
             return When()
-        return When(start) if time is None else When(start, step, time)
+        return When(start) if time is None else When(start, step, time, dither)
 
     def _columns(self, when: When) -> np.ndarray:
         """[node, column]"""
         if when.time is None:
             return self.samples.at(when.start)
-        at_nodes = self.samples.projected(when.start, when.step, when.time.nodes)
+        at_nodes = self.samples.projected(when.start, when.step, when.time.size, when.time.nodes)
+        if when.dither:
+            at_nodes += when.dither.offset(self.samples, when.start + when.step / 2)
         return at_nodes.swapaxes(0, 1).reshape(at_nodes.shape[1], -1)
 
     def at_nodes(self, cells: Cells, basis: Basis, columns: np.ndarray) -> np.ndarray:

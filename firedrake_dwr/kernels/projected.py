@@ -114,7 +114,7 @@ class Projected:
         return around + self._in_time(batch, centres, slice(None)) - of_samples
 
     def _when(self, batch: Batch) -> When:
-        return self.data.during(batch.start, batch.step, self.time)
+        return self.data.during(batch.start, batch.step, self.time, batch.dither)
 
     def _samples(self, cells: Cells, columns: np.ndarray) -> np.ndarray:
         """[cell, node, column]"""

@@ -247,6 +247,8 @@ class Slots:
 
         def source(batch: Batch) -> np.ndarray:
             values, rest = measured.on_intervals(batch.starts, batch.steps, self._time_points)
+            if batch.dither:
+                values = values + batch.dither.offset(measured, batch.start + batch.step / 2)
             return values + batch.table_shift * rest[:, None]
 
         return self._add(

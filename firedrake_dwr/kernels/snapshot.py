@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache, partial
 from typing import Any
 
@@ -27,6 +28,7 @@ from ..quadrature.sites import Sites
 from ..quadrature.spreads import Support
 from ..spaces.field import Field
 from .data_grids import DataGrid, LatticeGrid, MeshGrid
+from .dither import Dither
 from .gridded import Gridded
 from .gridded_parts import PixelsOf, on_pixels
 
@@ -61,6 +63,16 @@ class Snapshot:
         self._sites: dict[tuple[Forest, tuple[float, ...]], Sites] = {}
         self.data = DataCache(self._numbers)
         """The formulas in the run's expressions, and their features."""
+        self.dither: Dither | None = None
+
+    @contextmanager
+    def dithered(self, dither: Dither) -> Iterator[None]:
+        """Inside this context, integrals over time read the tables with a dither."""
+        self.dither = dither
+        try:
+            yield
+        finally:
+            self.dither = None
 
     @property
     def numbers(self) -> dict[Expr, np.ndarray]:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import cached_property
+
 import numpy as np
 from numpy.polynomial import legendre
 from ufl import classes
@@ -95,15 +98,33 @@ class Measured:
         at_nodes = coefficients @ legendre.legvander(2 * basis.nodes - 1, points - 1).T
         return at_nodes, np.sqrt(np.add.reduceat((weights * rest**2).sum(1), firsts))
 
+    @cached_property
+    def range(self) -> float:
+        """How far its values at the readings lie apart."""
+        values = self.at(self.timeline.readings_within(-np.inf, np.inf))
+        values = values[np.isfinite(values)]
+        return float(np.ptp(values)) if len(values) else 0.0
+
+    def deviations(self, start: float, end: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """What so many polynomials leave of it over an interval: at each reading inside, and as the rms."""
+        times = self.timeline.readings_within(start, end)
+        (at_nodes,), (rms,) = self.projected(np.array([start]), np.array([end]), count)
+        return self.at(times) - time_basis(count - 1).values((times - start) / (end - start)) @ at_nodes, rms
+
     def resolved(self, edges: np.ndarray, points: int, most: int) -> np.ndarray:
         """More edges, at readings, until the projection is close to f itself or there would be more than `most`."""
+        return list(self.halvings(edges, points, most))[-1][0]
+
+    def halvings(self, edges: np.ndarray, points: int, most: int) -> Iterator[tuple[np.ndarray, float]]:
+        """The edges on the way to the `resolved` ones, each with the integral of the rest's square."""
         readings = self.timeline.readings_within(edges[0], edges[-1])
         limit = 1e-3 * self.at(np.union1d(edges, readings)).std()
         while True:
             _, rest = self.projected(edges[:-1], edges[1:], points)
+            yield edges, rest**2 @ np.diff(edges)
             first = np.searchsorted(readings, edges[:-1], side="right")
             last = np.searchsorted(readings, edges[1:])
             rough = (rest > limit) & (last > first)
             if not rough.any() or len(edges) + rough.sum() > most:
-                return edges
+                return
             edges = np.union1d(edges, readings[(first + last)[rough] // 2])

@@ -232,7 +232,7 @@ class Discretisation(Subproblem):
         return [GoalForms(objective, factory, self.times[-1], facet_factor) for objective in self.objectives]
 
     def expressions(self) -> list[Expr]:
-        return [*self.equation.expressions(), *self._of_goals(), self.equation.initial]
+        return [*self.equation.expressions(), *self.of_goals(), self.equation.initial]
 
     def _transfer_functions(self) -> None:
         """Reading them now reports one that does not cover the domain before anything is solved."""

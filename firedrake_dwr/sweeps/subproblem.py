@@ -103,7 +103,7 @@ class Subproblem:
     def determining(self, with_goals: bool = True) -> list[Expr]:
         """All on which its solution depends, and if asked its goals. Newton's guess is not among that."""
         initial = [term.integrand for term in self.equation.terms.initial]
-        return [*self.equation.expressions(), *(self._of_goals() if with_goals else []), *initial]
+        return [*self.equation.expressions(), *(self.of_goals() if with_goals else []), *initial]
 
     def terms_with_goals(self) -> list[Term]:
         """The terms of the form, of the initial value and of the goals."""
@@ -132,7 +132,7 @@ class Subproblem:
         """The weights of those of its goals that are a `BoundaryFlux`."""
         return [bc.value for objective in self.objectives if objective.flux for bc in objective.flux.weights]
 
-    def _of_goals(self) -> list[Expr]:
+    def of_goals(self) -> list[Expr]:
         """The goals' integrands, and the weights of fluxes."""
         integrands = [term.integrand for objective in self.objectives for term in objective.running + objective.final]
         return integrands + self.flux_weights()

@@ -2,31 +2,129 @@
 
 from __future__ import annotations
 
-import numpy as np
+from contextlib import ExitStack
+from functools import partial
 
+import numpy as np
+from numpy.polynomial import legendre
+from ufl.classes import Expr
+
+from ...errors import SolveError
+from ...kernels.dither import Dither, Tabulated
+from ...quantities.forward import changes_on
 from ...slabs.dual import DualSlab
+from ...storage import MemoryBudget
+from ...sweeps.discretisation import Discretisation
+from ...sweeps.guesses import solution_as_guess
+from ...sweeps.local_errors import LocalErrors, absolute_sum
+from ...sweeps.marching import Progress, as_phase
+from ...sweeps.record import Record
+from ...sweeps.subproblem import Subproblem
+from ...timing import timed
+from ..localisation import quotient
 from .cell_integrals import LocalLagrangian
-from .source import ErrorSource, SlabError, SlabEstimate
+from .source import SIGNIFICANT, ErrorSource, SlabError, SlabEstimate
 
 
 class Tables(ErrorSource):
-    """What a table has beyond its projection averages to zero, unless it enters nonlinearly.
+    """What a table has beyond its projection, its *rest*, is seen by no degree. It averages to zero, but counts
 
-    The error is then the second difference of the Lagrangian, with the table moved up and down by the rms of that rest.
+    - inside a nonlinear term: by the second difference of the Lagrangian, with the table moved by the rest's rms;
+    - where the dual is as rough in time, as before an instant that a goal reads: by the dual's last Legendre modes;
+    - where it makes the solution swing, and something nonlinear reads that: by two solves with a `Dither`.
     """
 
     name = "tables"
-    cause = "the grid does not resolve the readings of a Table that enters nonlinearly"
+    cause = "a Table swings faster than the time steps can follow"
     advice = "Let the run refine further, or put the readings' times among the run's"
 
-    def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
+    def __init__(self, subproblem: Subproblem) -> None:
+        super().__init__(subproblem)
+        self._tables = [] if subproblem.steady else _tables_in(subproblem, subproblem.equation.expressions())
+
+    def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError:
+        errors = np.nan_to_num([self._in_nonlinear_terms(dual), self._against_rough_duals(dual)])
+        return SlabError(step=abs(errors).sum(0))
+
+    def _in_nonlinear_terms(self, dual: DualSlab) -> np.ndarray:
+        """[goal]"""
+        errors = np.zeros(len(dual.duals))
         goals = [goal for load in dual.loads for goal in load.goals(self.subproblem.enriched_goals)]
         if dual.weighing.forms.volume.data.affine_in_tables and all(goal.affine_in_tables for goal in goals):
-            return None
-        errors = np.zeros(len(dual.duals))
+            return errors
         for number in range(len(errors)):
             lagrangian = LocalLagrangian(self.subproblem, dual, number)
-            above = lagrangian.over(0, 1, table_shift=1).sum()
-            below = lagrangian.over(0, 1, table_shift=-1).sum()
-            errors[number] = np.nan_to_num((above + below) / 2 - lagrangian.over(0, 1).sum())
-        return SlabError(step=abs(dual.weighing.comm.allreduce(errors)))
+            above, below, usual = (lagrangian.over(0, 1, table_shift=shift).sum() for shift in (1, -1, 0))
+            errors[number] = np.nan_to_num((above + below) / 2 - usual)
+        return dual.weighing.comm.allreduce(errors)
+
+    def _against_rough_duals(self, dual: DualSlab) -> np.ndarray:
+        """[goal]: the rest's peak times the first mode that the check lacks, if the modes go on falling as they do."""
+        solver = dual.weighing
+        slab = dual.slab
+        time = solver.time
+        dither = Dither(self._tables, np.array([slab.start, slab.end]), time.size + 1, by_peak=True)
+        if not dither.shares().any():
+            return np.zeros(len(dual.duals))
+
+        def data() -> np.ndarray:
+            residual = solver.space.assemble_vector(solver.cell_residual(slab, dual.u_embedded))
+            return np.array([-residual.sum(1), solver.dirichlet.on_slab(slab, time) @ time.weights])
+
+        with self.subproblem.inputs.snapshot.dithered(dither):
+            moved = data()
+        load, dirichlet = moved - data()
+        pairs = zip(dual.duals, dual.reactions, strict=True)
+        at_nodes = solver.comm.allreduce(np.array([load @ z * time.weights + dirichlet @ r for z, r in pairs]))
+        modes = abs(at_nodes @ legendre.legvander(2 * time.nodes - 1, time.degree))
+        modes *= np.sqrt(2 * np.arange(time.size) + 1)
+        return modes[:, -1] * quotient(modes[:, -1], modes.max(1)) ** 2
+
+    @timed("check")
+    def before_converging(self, record: Record, budget: MemoryBudget, progress: Progress) -> list[LocalErrors] | None:
+        problem = self.subproblem
+        assert isinstance(problem, Discretisation)
+        if record.steady or not _feels_swings(problem, len(record.goals)):
+            return None
+
+        def dithers(sign: int) -> list[Dither]:
+            modes = record.grids.degrees[1] + 3
+            return [
+                Dither(_tables_in(own, own.equation.expressions()), part.grid.times, modes, problem.has_events, sign)
+                for own, part in zip(problem.subproblems, record.parts, strict=True)
+            ]
+
+        # A peak moves with the swings themselves, and anything else with their square.
+        sizes = [dither.shares() ** (1 if problem.has_events else 2) for dither in dithers(1)]
+        at_most = max(map(np.max, sizes)) * np.abs(record.magnitudes)
+        if not (at_most > SIGNIFICANT * absolute_sum(record.indicators)).any():
+            return None
+        guess = partial(solution_as_guess, record.primal)
+        changes = []
+        for sign in 1, -1:
+            trial = problem.raised(problem.primal, 0)
+            with ExitStack() as stack:
+                for own, dither in zip(trial.subproblems, dithers(sign), strict=True):
+                    stack.enter_context(own.inputs.snapshot.dithered(dither))
+                try:
+                    changes.append(changes_on(record.grids, trial, record, budget, as_phase("swings", progress), guess))
+                except SolveError:
+                    changes.append(2 * at_most)
+        errors = np.where(record.goal_is_error, 0.0, abs(np.mean(changes, axis=0)))
+        weights = [
+            size * np.diff(part.grid.times) * (abs(indicators.steps) + indicators.on_meshes() > 0)
+            for size, part, indicators in zip(sizes, record.parts, record.indicators, strict=True)
+        ]
+        factors = quotient(errors, np.hstack(weights).sum(1))[:, None]
+        return [LocalErrors.of_steps(factors * own, part.grid) for own, part in zip(weights, record.parts, strict=True)]
+
+
+def _tables_in(subproblem: Subproblem, expressions: list[Expr]) -> list[Tabulated]:
+    data = subproblem.inputs.data.of(expressions)
+    return [*data.measured, *data.snapshots]
+
+
+def _feels_swings(problem: Discretisation, goals: int) -> bool:
+    """Whether tables may be more to the run than loads of a linear equation with linear goals."""
+    has_linear_goals = not (problem.has_events or any(map(problem.is_nonlinear, range(goals))))
+    return not (problem.equation.separable and has_linear_goals) or bool(_tables_in(problem, problem.of_goals()))
