@@ -49,7 +49,8 @@ def resolving_diffusion(
     equation: WeakForm, inputs: Inputs, times: np.ndarray, limits: RefinementLimits
 ) -> np.ndarray | None:
     """Leaves on which no layer or inclusion in the diffusion is thinner than the cells; None if that takes too many."""
-    data = inputs.data.of([without_stabilisation(term.integrand, equation) for term in diffusive_terms(equation)])
+    terms = diffusive_terms(equation)
+    data = inputs.data.of([without_stabilisation(term.integrand, equation, keeps_term=True) for term in terms])
     find = partial(_thin, data, times if any(root.in_time for root in data.roots) else times[:1], limits)
     leaves, is_resolved = _resolving(find, inputs.forest, inputs.forest.root_keys, limits, MOST_FOR_DIFFUSION)
     return leaves if is_resolved else None

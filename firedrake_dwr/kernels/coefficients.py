@@ -182,10 +182,20 @@ class TransferredVelocity(TransferredCoefficient):
         self.velocity = velocity
         self._sampler_of = sampler
         self._sampled = sampled
+        self._last: dict[tuple[Cells, float, float], np.ndarray] = {}
 
     def on_pieces(self, batch: Batch) -> np.ndarray:
         """[piece, node, time, component]"""
         self._require_values()
+        if batch.pieces is not batch.cells:
+            return self._on_pieces(batch)
+        # A matrix-free solve asks for the same in every product.
+        place = batch.cells, batch.start, batch.step
+        if place not in self._last:
+            self._last = dict([*self._last.items()][-1:]) | {place: np.ascontiguousarray(self._on_pieces(batch))}
+        return self._last[place]
+
+    def _on_pieces(self, batch: Batch) -> np.ndarray:
         parts = [self._sampled(slab, batch.cells) @ shares for slab, shares in self._overlaps(batch.start, batch.step)]
         values = batch.from_cells(self.element, sum(parts[1:], parts[0]))
         return values.reshape(-1, len(self._nodes), self.block.components, values.shape[2]).swapaxes(2, 3)

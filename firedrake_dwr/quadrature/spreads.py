@@ -16,6 +16,7 @@ from numpy.polynomial import legendre
 from ..meshes.labels import Spread
 from ..meshes.leaf_mesh import LeafMesh
 from .sites import Sites
+from .timeline import distinct
 
 TIME, AROUND, ALONG = range(3)
 FIRST_CUTS = {TIME: 8, AROUND: 8, ALONG: 1}
@@ -23,6 +24,8 @@ FIRST_CUTS = {TIME: 8, AROUND: 8, ALONG: 1}
 SECTIONS = 6
 ROUNDS = 8
 """A stretch whose ends lie in two cells is divided so often into so many, which finds the crossing to 6e-7."""
+SHORTEST = 1e-9
+"""Cuts in time that are closer differ only by rounding."""
 INSTANT = 1e-4
 """The share of its stretch of a step over which a moving point is held."""
 
@@ -118,7 +121,8 @@ class Support:
         cuts = np.linspace(
             0, 1, 1 + FIRST_CUTS[parameter] * (4 if parameter == ALONG and not self.spread.has_end else 1)
         )
-        cuts = np.union1d(cuts, edges) if parameter == TIME else cuts
+        if parameter == TIME:
+            cuts = np.append(distinct(np.union1d(cuts, edges), SHORTEST)[:-1], 1.0)
         inner = [(0.01, 0.5, 0.99) if own > parameter and own in self.parameters else (0,) for own in range(3)]
         probes = (curves[:, None] + np.array(list(product(*inner)))).reshape(-1, 3)
         probe = np.arange(len(probes)).repeat(len(cuts) - 1)

@@ -63,21 +63,26 @@ def diffusive_terms(equation: WeakForm) -> list[Term]:
     return expanded((term for term in equation.terms.volume if term.over_cells), diffusive)
 
 
-def without_stabilisation(diffusive: Expr, equation: WeakForm) -> Expr:
-    """One of the `diffusive_terms`, without the divisors by which a stabilisation's parameter follows the flow.
+def without_stabilisation(diffusive: Expr, equation: WeakForm, keeps_term: bool) -> Expr:
+    """One of the `diffusive_terms`, without a stabilisation, which is told by the cell's size.
 
-    Those are steep where the flow stagnates, but are no layers of the problem. They are told by the cell's size.
+    If it `keeps_term`, only the divisors go by which its parameter follows the flow. Those are steep where the flow
+    stagnates, but are no layers of the problem.
     """
 
     def holds(expression: Expr, kinds: type | tuple[type, ...]) -> bool:
         return any(isinstance(node, kinds) for node in nodes(expression))
 
     def numerator(node: Expr) -> Expr | None:
+        if type(node) in MEASURES and not keeps_term:
+            return ufl.zero(*node.ufl_shape)
         if not isinstance(node, Division) or contains(node, equation.symbols["z"]):
             return None
         above, below = node.ufl_operands
         is_artificial = holds(below, tuple(MEASURES)) or (holds(above, tuple(MEASURES)) and not holds(above, Sum))
-        return above if is_artificial else None
+        if not is_artificial:
+            return None
+        return above if keeps_term else 0 * above
 
     return rewrite(diffusive, numerator)
 

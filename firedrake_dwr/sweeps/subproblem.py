@@ -93,7 +93,7 @@ class Subproblem:
     def stopping_at(self, reduction: float) -> Self:
         """A copy of the subproblem whose iterations for u_h may stop at that share of their first step."""
         level = self.primal.level
-        level = replace(level, options=replace(level.options, reduction=reduction))
+        level = replace(level, options=replace(level.options, reduction=reduction), is_correction=True)
         return self.on_one_level(SolverCache(level, self.primal.lessons))
 
     def expressions(self) -> list[Expr]:

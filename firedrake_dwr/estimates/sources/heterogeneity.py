@@ -10,6 +10,7 @@ from ufl.classes import Expr, Grad
 
 from ...forms.expressions import PerPiece, components, constant_space, expanded, rewrite, shaped
 from ...kernels.batch import Batch, Flattened
+from ...kernels.gridded import Gridded
 from ...kernels.moments import Moments
 from ...kernels.projected import Projected, Role
 from ...quadrature.thinness import diffusive_terms, without_stabilisation
@@ -35,7 +36,8 @@ class Heterogeneity(ErrorSource):
     that give the data's variance. The goal also reads the slope inside the cell, which errs by that ratio.
 
     Data inside any other function has the error of `Tables`: a second difference, by the rms of its projection's rest.
-    And that rest passes into the solution, unless diffusion smooths it, where a goal's own such data may weigh it.
+    And that rest passes into the solution, unless diffusion smooths it, where a goal's own such data may weigh it,
+    or a coefficient: a front crosses a rough velocity at its harmonic mean.
     """
 
     name = "heterogeneity"
@@ -56,7 +58,7 @@ class Heterogeneity(ErrorSource):
 
         terms = diffusive_terms(equation) if subproblem.inputs.gridded_in(equation.expressions()) else []
         self._diffusion = factory.over_slab(
-            expanded(terms, lambda integrand: rewrite(without_stabilisation(integrand, equation), along_axes))
+            expanded(terms, lambda integrand: rewrite(without_stabilisation(integrand, equation, False), along_axes))
         )
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
@@ -67,7 +69,7 @@ class Heterogeneity(ErrorSource):
         in_diffusion = {projected.data: projected for projected in self._diffusion.projected}
         for projected in filter(_may_conduct, in_diffusion.values()):
             by_axis += self._of_diffusion(dual, projected)
-        by_axis += (self._of_functions(dual) + self._of_weights(dual))[..., None] / by_axis.shape[2]
+        by_axis += self._of_functions(dual)[..., None] / by_axis.shape[2] + self._of_correlations(dual)
         if not estimate.by_direction:
             return SlabError(cells=by_axis.sum(2, keepdims=True))
         # Each axis's error goes to the directions along which a cell extends in it.
@@ -130,25 +132,32 @@ class Heterogeneity(ErrorSource):
             of_goal[:] = abs((above + below) / 2 - usual)
         return errors
 
-    def _of_weights(self, dual: DualSlab) -> np.ndarray:
-        """[goal, local cell]: by Cauchy–Schwarz, the rest of a goal's data times that of the solution."""
-        slab = dual.slab
-        cells = slab.mesh.local
+    def _of_correlations(self, dual: DualSlab) -> np.ndarray:
+        """[goal, local cell, axis]: by Cauchy–Schwarz, the rest of the solution times that of data which weighs it."""
+        cells = dual.slab.mesh.local
         subproblem = self.subproblem
-        errors = np.zeros((len(dual.duals), len(cells)))
-        if not _is_rough(self._in_goals(dual), dual):
+        errors = np.zeros((len(dual.duals), len(cells), cells.forest.cell.dim))
+        in_goals = _is_rough(self._in_goals(dual), dual)
+        coefficients = [own for own in dual.weighing.forms.volume.projected if self._weighs_the_solution(own)]
+        in_form = _is_rough(coefficients, dual)
+        if not (in_goals or in_form):
             return errors
-        roughness = np.zeros(len(cells))
-        for data in subproblem.inputs.gridded_in(subproblem.determining(with_goals=False)):
-            rows, moments = data.projected(cells, data.during(slab.start + slab.step / 2, 0.0, None))
-            rest = moments.rest(1 + cells.forest.cell.dim)
-            kept = np.maximum(moments.mean**2 + moments.rest(1) - rest, rest / MOST_CONTRAST)
-            roughness[rows] = np.maximum(roughness[rows], np.sqrt(quotient(rest, kept)).max(1, initial=0))
-        roughness *= self._unsmoothed(dual)
+        of_all = _roughness(subproblem.inputs.gridded_in(subproblem.determining(with_goals=False)), dual)
+        of_coefficients = _roughness([projected.data for projected in coefficients], dual)
         for number, of_goal in enumerate(errors):
-            goal = LocalLagrangian(subproblem, dual, number, has_form=False)
-            of_goal[:] = roughness * abs(goal.whole(data_shift=1) - goal.whole(data_shift=-1)) / 2
-        return errors
+            for counts, roughness, has_form in (in_goals, of_all, False), (in_form, of_coefficients, True):
+                if counts:
+                    lagrangian = LocalLagrangian(subproblem, dual, number, has_form)
+                    change = lagrangian.whole(data_shift=1) - lagrangian.whole(data_shift=-1)
+                    of_goal += roughness * abs(change[:, None]) / 2
+        return errors * self._unsmoothed(dual)[:, None]
+
+    def _weighs_the_solution(self, projected: Projected) -> bool:
+        """Whether the form may hold some data as a factor of u, other than in a diffusion."""
+        is_diffusive = any(own.data is projected.data for own in self._diffusion.projected)
+        if self.subproblem.equation.terms.has_convection:
+            is_diffusive &= projected.data.shape == (projected.basis.cell.dim,) * 2
+        return projected.role is not Role.LOAD and not is_diffusive
 
     def _in_goals(self, dual: DualSlab) -> list[Projected]:
         """The data on its own grid that the goals integrate on this slab."""
@@ -167,11 +176,26 @@ class Heterogeneity(ErrorSource):
 
         def response(form: Any) -> np.ndarray:
             moved, usual = (form.derivative(replace(batch, numbers=batch.numbers | axes), "z") for batch in batches)
-            return ((moved - usual) * ripple).sum((1, 2))
+            return moved - usual
 
         diffusive = response(self._diffusion)
-        other = RIPPLE_SAFETY * abs(response(solver.forms.volume) - diffusive)
-        return 1 - quotient(abs(diffusive), abs(diffusive) + other)
+        smoothing, other = np.linalg.norm([diffusive, response(solver.forms.volume) - diffusive], axis=(2, 3))
+        return 1 - quotient(smoothing, smoothing + RIPPLE_SAFETY * other)
+
+
+def _roughness(held: list[Gridded], dual: DualSlab) -> np.ndarray:
+    """[local cell, axis]: the largest rest of some data beyond its slope, relative to it, and shared among the axes."""
+    slab = dual.slab
+    cells = slab.mesh.local
+    dim = cells.forest.cell.dim
+    roughness = np.zeros((len(cells), dim))
+    for data in held:
+        rows, moments = data.projected(cells, data.during(slab.start + slab.step / 2, 0.0, None))
+        rest = moments.rest(1 + dim).sum(1)
+        kept = np.maximum((moments.mean**2 + moments.rest(1)).sum(1) - rest, rest / MOST_CONTRAST)
+        shares = fractions(moments.changes_along.max(1) + 1e-12)
+        roughness[rows] = np.maximum(roughness[rows], np.sqrt(quotient(rest, kept))[:, None] * shares)
+    return roughness
 
 
 def _is_rough(held: list[Projected], dual: DualSlab) -> bool:

@@ -37,6 +37,8 @@ class Tables(ErrorSource):
     name = "tables"
     cause = "a Table swings faster than the time steps can follow"
     advice = "Let the run refine further, or put the readings' times among the run's"
+    reduction = 1e-4
+    """A trial starts from u_h, and finds what the dither changes to this share."""
 
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
@@ -102,7 +104,7 @@ class Tables(ErrorSource):
         guess = partial(solution_as_guess, record.primal)
         changes = []
         for sign in 1, -1:
-            trial = problem.raised(problem.primal, 0)
+            trial = problem.raised(problem.primal, 0).stopping_at(self.reduction)
             with ExitStack() as stack:
                 for own, dither in zip(trial.subproblems, dithers(sign), strict=True):
                     stack.enter_context(own.inputs.snapshot.dithered(dither))
