@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from firedrake import *
 from scipy import integrate, special
-from support import scrambling, slow, steps, unit_mesh
+from support import scrambling, slow, solved_within, steps, unit_mesh
 from ufl.algorithms import expand_derivatives
 
 import firedrake_dwr as dwr
-from benchmarks.trust import pitfalls
+from benchmarks.trust import long_tables, pitfalls
 from firedrake_dwr import Dt, internals, t
 from firedrake_dwr.forms import expressions
 from firedrake_dwr.quadrature import formulas
@@ -388,3 +388,8 @@ def test_a_stabilisation_is_no_layer_where_the_flow_stagnates():
     result = dwr.solve(problem, dwr.Goal(problem.u * dx), tolerance=10)
     assert result.converged and result.history[0].cells == 8
     assert abs(result.value - (2 / np.pi) ** 3) <= result.uncertainty
+
+
+@pytest.mark.parametrize("maker", long_tables.CASES)
+def test_swings_that_no_degree_sees(maker):
+    solved_within(maker(1), 0.1)

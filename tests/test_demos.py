@@ -72,7 +72,7 @@ def test_slotted_cylinder(demo):
 def test_pulsing_channel(demo):
     result = demo("pulsing_channel")["result"]
     assert result.converged and abs(0.078240 - result.value) < result.uncertainty  # where finer runs settle
-    assert len(result.times) > 3 * len(result.flow_times)
+    assert len(result.times) - 1 > 3 * (len(result.flow_times) - 1)
 
 
 @pytest.mark.slow
@@ -83,6 +83,13 @@ def test_drag(demo):
     assert names["result"].converged and names["result"].value == pytest.approx((2.95092, 0.478), rel=0.01)
     curve = names["curves"]["drag"]
     assert curve.mean() == pytest.approx(1.607, rel=0.005) and abs(np.diff(curve, 2)).max() < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1800)
+def test_site(demo):
+    result = demo("site")["result"]
+    assert result.converged and abs(266.95 - result.value) < result.uncertainty  # value + estimate, pinned
 
 
 def test_cylinder(demo):

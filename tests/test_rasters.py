@@ -102,7 +102,7 @@ def test_the_matrix_is_galerkins():
     assert result.value == pytest.approx(k[25:].sum() / k.sum(), rel=1e-10)
 
 
-@pytest.mark.parametrize("maker", sites.RASTERS)
+@pytest.mark.parametrize("maker", sites.RASTERS + sites.SNAPSHOTS)
 def test_runs_converge_to_the_truth(maker):
     solved_within(maker(1), 1e-2)
 

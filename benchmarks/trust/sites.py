@@ -101,6 +101,15 @@ def energy_in_laminae(degree: int) -> Case:
     return Case(problem, dwr.Goal(k * u.dx(0) ** 2 * dx), None, 2 / (1 + 1 / 1.45))
 
 
+def age_in_a_rough_stream(degree: int) -> Case:
+    """Water crosses 2,000 pixels at the harmonic mean of their speeds."""
+    mesh = UnitIntervalMesh(4)
+    V, speeds = FunctionSpace(mesh, "CG", degree), np.exp(lognormal((2000,), 0.3, 0.15, 5))
+    velocity = as_vector([dwr.Raster(centres(2000), speeds, of=SpatialCoordinate(mesh), pixels=True)])
+    problem = dwr.Transport(V, velocity, source=1, bcs=DirichletBC(V, 0, 1), supg="auto")
+    return Case(problem, dwr.PointValue((1.0,)), None, np.mean(1 / speeds))
+
+
 def aquitard(degree: int) -> Case:
     """A layer of a thousandth of the depth, in prisms that do not follow it, has a resistance of five."""
     V, u, v, _, _, z = scalar(ExtrudedMesh(UnitSquareMesh(2, 2), 2), degree)
@@ -226,5 +235,6 @@ def draining_column(degree: int) -> Case:
 
 MESHES = aquitard, under_a_hill, two_soils, capped_block
 WELLS = thiem, theis, screen, rosenthal, dispersed_slug, draining_column
-RASTERS = energy_in_laminae, plaid, smooth_log, faint_laminae, recharge_on_triangles, tidal_snapshots, radar_rain
-CASES = MESHES + RASTERS + WELLS
+RASTERS = energy_in_laminae, plaid, smooth_log, faint_laminae, recharge_on_triangles, age_in_a_rough_stream
+SNAPSHOTS = tidal_snapshots, radar_rain
+CASES = MESHES + RASTERS + SNAPSHOTS + WELLS

@@ -29,6 +29,7 @@ from . import (
     held_out_structure,
     instabilities,
     layers,
+    long_tables,
     mixed,
     moving_flows,
     near_points,
@@ -80,6 +81,7 @@ EXTREME_SETS = {
     "Fine structure": fine_structure,
     "Fine structure, held out": held_out_structure,
     "Near points": near_points,
+    "Long tables": long_tables,
 }
 """No grid within the limits meets their tighter tolerances. So their runs must not miss, but need not converge."""
 SETS |= EXTREME_SETS

@@ -39,12 +39,15 @@ class SiteBoxes(CompositeRule):
         part = vars(super().taken(rows))
         return SiteBoxes(**part, site=self.site[rows], corners=self.corners[rows], weights=self.weights)
 
+    def _is_tabulated(self, basis: Basis) -> bool:
+        """Whether `_around_nodes` repays itself. An interpolation is a polynomial of the box's centre."""
+        return len(self) > len(basis) and len(basis) ** 3 < LARGEST_TABLE
+
     def _interpolation(self, basis: Basis) -> np.ndarray:
         """[box, its node, its cell's node]"""
         if basis not in self._matrices:
             centres = self.corners.mean(1)
-            if len(self) > len(basis) and len(basis) ** 3 < LARGEST_TABLE:
-                # The entries are polynomials of the same degree in the box's centre.
+            if self._is_tabulated(basis):
                 self._matrices[basis] = np.tensordot(basis.values(centres), _around_nodes(basis), 1)
             else:
                 self._matrices[basis] = basis.values(_box_nodes(basis, centres))
@@ -60,7 +63,19 @@ class SiteBoxes(CompositeRule):
         return np.concatenate(parts, 1)
 
     def _down(self, element: Element, values: np.ndarray) -> np.ndarray:
-        return self._applied(element, values[self.owner], transpose=False)
+        if not all(self._is_tabulated(block.basis) for block in element.blocks):
+            return self._applied(element, values[self.owner], transpose=False)
+        # Each cell goes onto the boxes around its nodes, and any box is a sum of those.
+        holders = np.searchsorted(self.owners, self.owner)
+        parts = []
+        for block, dofs in zip(element.blocks, element.slices, strict=True):
+            count = len(block.basis)
+            around = _around_nodes(block.basis) @ values[self.owners, dofs].reshape(len(self.owners), 1, count, -1)
+            columns = (count * holders[:, None] + np.arange(count)).ravel()
+            weights = block.basis.values(self.corners.mean(1)).ravel(), columns, count * np.arange(len(self) + 1)
+            on_boxes = sparse.csr_array(weights) @ around.reshape(len(self.owners) * count, -1)
+            parts.append(on_boxes.reshape(len(self), -1, *values.shape[2:]))
+        return np.concatenate(parts, 1)
 
     def _up(self, elements: Sequence[Element], values: np.ndarray) -> np.ndarray:
         for side, element in enumerate(elements):
