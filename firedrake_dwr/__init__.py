@@ -17,6 +17,7 @@ from .forms.goals import Goal, L2Error, L2Norm, PointValue
 from .forms.misfit import Misfit
 from .forms.problem import Problem
 from .forms.raster import Raster
+from .forms.solution_of import solution_of
 from .forms.table import Table
 from .forms.time import Dt, t
 from .geometry.curved import curved
@@ -33,7 +34,7 @@ from .version import __version__
 internals.warn_of_untested_release()
 
 __all__ = [
-    "t", "Dt", "Table", "Raster", "delta", "Problem", "Transport", "Stokes", "NavierStokes", "Darcy",
+    "t", "Dt", "Table", "Raster", "delta", "Problem", "solution_of", "Transport", "Stokes", "NavierStokes", "Darcy",
     "Goal", "L2Error", "L2Norm", "PointValue", "BoundaryFlux", "Maximum", "Crossing", "Misfit",
     "solve", "minimise", "forward", "load", "read_mesh", "curved", "Result", "Output",
     "EnrichedDual", "PaperEstimator", "Greedy", "PaperMarking", "Uniform", "Indicators", "Marks",

@@ -11,6 +11,7 @@ from ufl.algorithms import expand_derivatives
 
 import firedrake_dwr as dwr
 from benchmarks.trust import long_tables, pitfalls
+from benchmarks.trust.case import Case, scalar
 from firedrake_dwr import Dt, internals, t
 from firedrake_dwr.forms import expressions
 from firedrake_dwr.quadrature import formulas
@@ -393,3 +394,21 @@ def test_a_stabilisation_is_no_layer_where_the_flow_stagnates():
 @pytest.mark.parametrize("maker", long_tables.CASES)
 def test_swings_that_no_degree_sees(maker):
     solved_within(maker(1), 0.1)
+
+
+def test_rare_storms_pass_a_level_that_their_rms_stays_below():
+    V, u, v, _ = scalar(UnitIntervalMesh(2), 1)
+    rain = 10.0 * (np.random.default_rng(1).random(4001) < 0.04)
+    problem = dwr.Problem((1e-9 * Dt(u) + u - dwr.Table(steps(4000), rain, steps=True)) * v * dx, u)
+    result = dwr.solve(problem, dwr.Goal((u + 10 * max_value(u - 6, 0)) * dx), [0, 1], tolerance=0.1, max_loops=1)
+    assert result.budget["tables"] > 5 * rain[:-1].mean() - result.value > 1
+
+
+def test_the_flux_of_a_tide_grows_with_its_frequency():
+    """Under A sin ωt a wall's flux has the part A √(ω/2) cos ωt."""
+    V, u, v, _ = scalar(IntervalMesh(4, 1), 2)
+    times, frequency = steps(1000), 100 * np.pi
+    wall = DirichletBC(V, dwr.Table(times, np.sin(frequency * times)), 1)
+    problem = dwr.Problem((Dt(u) * v + u.dx(0) * v.dx(0)) * dx, u, wall)
+    flux = dwr.BoundaryFlux(1, weight=-dwr.Table(times, np.cos(frequency * times)), running=True)
+    solved_within(Case(problem, flux, [0, 1], np.sinc(0.05) ** 4 * np.sqrt(frequency / 2) / 2), 0.1)

@@ -107,7 +107,6 @@ BAD_TYPES = {
     "of= takes an expression": lambda h: h.solve(goal=dwr.L2Norm(of=0)),
 }
 UNSUPPORTED = {
-    "Dt of a flow's velocity": lambda h: h.problem(Dt(moving_flow(h).velocity[0] * h.u) * h.v * dx),
     "cell_avg in dS": lambda h: h.problem(jump(cell_avg(h.u)) * avg(h.v) * dS),
     "macro element in dS": lambda h: h.problem(Function(FunctionSpace(h.mesh, "CG", 1, variant="iso")) * avg(h.v) * dS),
     "family 'Crouzeix-Raviart'": lambda h: Heat(family="CR").problem(),
@@ -142,7 +141,6 @@ UNSUPPORTED = {
     "isolated points": lambda h: h.problem(bcs=DirichletBC(h.V, 0, ((1, 3),))),
     "ASMStarPC": lambda h: h.solve(solver_parameters={"pc_type": "python", "pc_python_type": "firedrake.ASMStarPC"}),
     "AssembledPC": lambda h: h.solve(solver_parameters={"fieldsplit_0": {"pc_python_type": "firedrake.AssembledPC"}}),
-    "another flow's velocity": lambda h: dwr.Stokes(h.mesh, 1, {1: 0}, force=dwr.Darcy(h.mesh, bcs={1: 0}).velocity),
 }
 REFUSALS = {
     message: (kind, action)

@@ -88,7 +88,9 @@ def test_controls_anywhere_in_the_problem(cell):
     problem, controls = everywhere(cell)
     u = problem.u
     goal = dwr.Goal(running=controls[4] * u**2 * dx, final=controls[1] * u * ds(2))
-    assert_consistent(problem, [goal], controls, steps(2))
+    # On tetrahedra Anderson's method leaves 1e-12 of the goal, which the differences would magnify.
+    by_newton = {"snes_rtol": 1e-13} if cell == "tetrahedron" else None
+    assert_consistent(problem, [goal], controls, steps(2), solver_parameters=by_newton)
 
 
 @pytest.mark.parallel(2)

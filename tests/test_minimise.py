@@ -175,3 +175,12 @@ def test_bad_input_leaves_the_controls_alone():
         with pytest.raises(error, match=message):
             dwr.minimise(problem, **{"goal": goal, "controls": [k], "control_tolerance": 1e-3} | changes)
         assert float(k) == 2
+
+
+@pytest.mark.parametrize("guess", [48, 73.7, 73.8])
+def test_a_dent_of_the_first_grid_is_no_minimum(guess):
+    """On two cells the solution passes through zero, where its power has a kink, and the misfit is full of dents."""
+    fit = fits.reaction_rate(1)
+    fit.controls[0].assign(guess)
+    result = fit.solved(1e-2)
+    assert result.converged and fit.errors(result) <= result.control_uncertainty

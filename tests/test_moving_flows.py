@@ -12,6 +12,7 @@ from benchmarks.trust import moving_flows
 from firedrake_dwr import Dt, t
 from firedrake_dwr.meshes.grid import Grid
 from firedrake_dwr.sweeps.flow import FlowSubproblem
+from firedrake_dwr.sweeps.upstream import Setting
 
 
 def carried(error, kind="Stokes", degree=1, initial=True, **options):
@@ -92,7 +93,7 @@ def test_iterations_hold_steady_as_cells_and_steps_shrink(walls, time_degree):
     y = SpatialCoordinate(mesh)[1]
     split = {"pc_type": "fieldsplit"}  # So small a flow with inertia would be factored.
     flow = dwr.Stokes(mesh, 1, {1: (sin(2 * pi * y), y * (1 - y)), walls: 0}, initial=0, solver_parameters=split)
-    solver, iterations = FlowSubproblem(flow, time_degree=time_degree), []
+    solver, iterations = FlowSubproblem(flow, Setting(time_degree=time_degree)), []
     leaves = solver.forest.root_keys
     for _ in range(3):
         for step in 1, 1e-2, 1e-4, 1e-6:

@@ -33,7 +33,7 @@ def planner(stop, max_depth=25, **more):
 def target(made_up, stop, max_depth=25):
     status = ToleranceCheck(made_up, stop)
     reducible = reducible_errors(status, planner(stop, max_depth).refiner, OPTIONS)
-    return target_reduction(status, reducible, estimate_rates(made_up, reducible.parts[0]), OPTIONS)
+    return target_reduction(status, reducible, estimate_rates(made_up, reducible.parts), OPTIONS)
 
 
 def test_the_target_lies_below_the_tolerance_and_leaves_room_for_the_check():
@@ -61,7 +61,7 @@ def test_rates_follow_the_smoothness_where_the_error_is():
         indicators = errors(space=in_one_cell(1e-2, 0, cell))
         made_up = record(indicators, degree=4, u=lambda x: np.exp(x) + abs(x - 0.53) ** 0.5 * (abs(x - 0.53) < 0.1))
         reducible = reducible_errors(ToleranceCheck(made_up, limits(1e-3)), planner(limits(1e-3)).refiner, OPTIONS)
-        return estimate_rates(made_up, reducible.parts[0]).space.rate()
+        return estimate_rates(made_up, reducible.parts).space.rate()
 
     assert rate(cell=0) == pytest.approx(0.85 * 8) and rate(cell=8) < 4
 

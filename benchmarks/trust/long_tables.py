@@ -49,4 +49,12 @@ def tidal_dispersion(degree: int) -> Case:
     return Case(problem, dwr.Goal(final=problem.u * x**2 * dx), [0, 1], np.sqrt(0.08 * np.pi) * 0.08)
 
 
-CASES = power_of_a_tide, flickering_decay, last_readings, tidal_dispersion
+def resonance(degree: int) -> Case:
+    """A faint swing at a spring's own frequency builds up. The zigzag's first harmonic has the size 8/π²."""
+    V, u, v, _ = scalar(UnitIntervalMesh(2), degree)
+    frequency = 2 * np.pi * 96
+    F = (Dt(u, 2) + frequency**2 * (u - dwr.Table(TIMES, 1 + 0.02 * ZIGZAG))) * v * dx
+    return Case(dwr.Problem(F, u, initial=1), dwr.Goal(final=u * dx), [0, 1], 1 - 0.01 * frequency * 8 / np.pi**2)
+
+
+CASES = power_of_a_tide, flickering_decay, last_readings, tidal_dispersion, resonance

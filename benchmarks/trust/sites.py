@@ -110,6 +110,14 @@ def age_in_a_rough_stream(degree: int) -> Case:
     return Case(problem, dwr.PointValue((1.0,)), None, np.mean(1 / speeds))
 
 
+def rare_refuges(degree: int) -> Case:
+    """A supply decays twenty times more slowly in a few of 5,000 pixels, which then hold much of it."""
+    V, u, v, x = scalar(UnitIntervalMesh(4), degree)
+    rates = np.where(np.random.default_rng(1).random(5000) < 0.03, 0.05, 1)
+    F = (dwr.Raster(centres(5000), rates, of=x, pixels=True) * u - 1) * v * dx
+    return Case(dwr.Problem(F, u), dwr.Goal(u * dx), None, np.mean(1 / rates))
+
+
 def aquitard(degree: int) -> Case:
     """A layer of a thousandth of the depth, in prisms that do not follow it, has a resistance of five."""
     V, u, v, _, _, z = scalar(ExtrudedMesh(UnitSquareMesh(2, 2), 2), degree)
@@ -236,5 +244,6 @@ def draining_column(degree: int) -> Case:
 MESHES = aquitard, under_a_hill, two_soils, capped_block
 WELLS = thiem, theis, screen, rosenthal, dispersed_slug, draining_column
 RASTERS = energy_in_laminae, plaid, smooth_log, faint_laminae, recharge_on_triangles, age_in_a_rough_stream
+RASTERS += (rare_refuges,)
 SNAPSHOTS = tidal_snapshots, radar_rain
 CASES = MESHES + RASTERS + SNAPSHOTS + WELLS

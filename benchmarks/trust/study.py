@@ -18,6 +18,7 @@ from firedrake_dwr.algebra.plan import SolverLimits, SolverOptions
 
 from . import (
     calibration,
+    chains,
     discontinuous,
     fine_structure,
     fits,
@@ -73,6 +74,7 @@ SETS = {
     "3D": solids,
     "Shapes": shapes,
     "Sites": sites,
+    "Chains": chains,
     "Unstructured": unstructured,
 }
 EXTREME_SETS = {

@@ -7,15 +7,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from ..algebra.plan import SolverOptions
+from ..forms.flow import Flow
 from ..forms.weak_form import WeakForm
-from ..meshes.grid import Grids
+from ..meshes.grid import Grid, Grids
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import announce
+from ..spaces.element import Element
 from ..spaces.space import Space
 from ..sweeps.record import Record
 from ..timing import timed
 from .markings.greedy import Greedy, Within
-from .planner.degrees import choose_degrees
+from .planner.degrees import choose_degrees, with_best_rises
 from .planner.footprint import loop_bytes
 from .planner.forecast import Forecast
 from .planner.grid import choose_grid
@@ -67,8 +69,8 @@ class RefinementPlanner:
         if self.marking is None and self.has_aim:
             return self._planned(status)
         if self.adapts_degrees:
-            raised = replace(record.grids, degrees=choose_degrees(self.forecast(status)))
-            if raised.degrees != record.grids.degrees and self.fits(raised):
+            raised, _ = _in_best_degrees(self.forecast(status))
+            if not raised.has_degrees_of(record.grids) and self.fits(raised):
                 return raised
         if self.marking is None:
             return self._greedily(status)
@@ -88,7 +90,7 @@ class RefinementPlanner:
     def forecast(self, status: ToleranceCheck) -> Forecast:
         """The model of what other grids would cost, and how far they would reduce the error."""
         errors = reducible_errors(status, self.refiner, self.options)
-        rates = estimate_rates(status.record, errors.parts[0])
+        rates = estimate_rates(status.record, errors.parts)
         target = target_reduction(status, errors, rates, self.options)
         from_below = self.may_check_from_below(status.record)
         return Forecast(
@@ -103,14 +105,14 @@ class RefinementPlanner:
                 announce(grids.grid.forest.comm, f"Degree {space_degree} locks, so the run goes on in the next.")
                 return unlocked
         forecast = self.forecast(status)
-        degrees = status.record.grids.degrees
+        present = grids = status.record.grids
         if self.adapts_degrees:
-            raised = replace(status.record.grids, degrees=choose_degrees(forecast))
+            raised, for_those = _in_best_degrees(forecast)
             if self._fits_memory(raised):
-                degrees = raised.degrees
-        if forecast.target.is_futile and degrees == status.record.grids.degrees and self.limits.may_be_met:
+                grids, forecast = raised, for_those
+        if forecast.target.is_futile and grids.has_degrees_of(present) and self.limits.may_be_met:
             return None
-        return choose_grid(forecast, degrees, self.fits) or self._greedily(status)
+        return choose_grid(forecast, grids.degrees, self.fits) or self._greedily(status)
 
     def _marked(self, status: ToleranceCheck, marking: Marking) -> Grids | None:
         return self.refiner.refine(status.record.grids, self.refiner.mark(status, marking))
@@ -133,11 +135,26 @@ class RefinementPlanner:
         return loop_bytes(self.equations, grids, self.solvers) <= self.memory
 
     def _fits_dofs(self, grids: Grids) -> bool:
-        """Whether the problem's dofs on these grids pass `max_dofs` by no more than the overshoot."""
+        """Whether no problem's dofs on these grids pass `max_dofs` by more than the overshoot. Flows do not count."""
         space_degree, time_degree = grids.degrees
-        grid = grids.grid
-        element = self.equations[0].element.with_degree(space_degree)
-        most = self.options.overshoot * self.limits.dofs / (time_degree + 1)
-        if grid.cells * element.size <= most:
-            return True
-        return sum(grid.for_each_mesh(lambda leaves: Space(LeafMesh(grid.forest, leaves), element).size)) <= most
+        problem, *upstream = self.equations
+        degrees = [space_degree, *(own.element.degree + rise for own, rise in zip(upstream, grids.rises, strict=True))]
+        most = self.options.overshoot * self.limits.dofs
+        return all(
+            _has_at_most(most / own.time_basis(time_degree).size, grid, own.element.with_degree(degree))
+            for own, grid, degree in zip(self.equations, grids.parts, degrees, strict=True)
+            if not isinstance(own, Flow)
+        )
+
+
+def _has_at_most(dofs: float, grid: Grid, element: Element) -> bool:
+    """Whether the spaces on all slabs of a grid have."""
+    if grid.cells * element.size <= dofs:
+        return True
+    return sum(grid.for_each_mesh(lambda leaves: Space(LeafMesh(grid.forest, leaves), element).size)) <= dofs
+
+
+def _in_best_degrees(forecast: Forecast) -> tuple[Grids, Forecast]:
+    """The present grids in the degrees in which the target is cheapest to reach, and the forecast for their rises."""
+    forecast = with_best_rises(forecast)
+    return replace(forecast.record.grids, degrees=choose_degrees(forecast), rises=forecast.rises), forecast

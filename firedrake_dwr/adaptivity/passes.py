@@ -22,8 +22,10 @@ from ..estimates.saturation import SaturationCheck
 from ..estimates.sources.algebra import Algebra
 from ..forms.controls import Controls
 from ..forms.goals import Goal, distinct_names
+from ..forms.problem import Problem
 from ..gradients.adjoint import gradients
-from ..meshes.grid import Grids
+from ..meshes.grid import Grid, Grids
+from ..meshes.refinement_limits import RefinementLimits
 from ..quantities.evaluator import GoalEvaluator
 from ..quantities.forward import ForwardSolution, solve_on
 from ..quantities.stiff_terms import StiffTerms
@@ -31,24 +33,27 @@ from ..quantities.valuation import Valuation
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.excursions import Excursions, RootOperands
-from ..sweeps.flow import FlowSolution
 from ..sweeps.forward import SolvedSlab, Sweep, solve_forward
 from ..sweeps.guesses import Guess, solution_as_guess
 from ..sweeps.impulses import Impulses
+from ..sweeps.marching import Progress
 from ..sweeps.null_space import DroppedSource
 from ..sweeps.record import NOT_COMPUTED, Check, CheckStatus, Loop, Part, Past, Record, Row, parts_of_estimate
 from ..sweeps.reflections import OtherLaws, Reflections
 from ..sweeps.solution import Solution
+from ..sweeps.subproblem import Coefficients, Subproblem
 from ..sweeps.transients import Transients
+from ..sweeps.upstream import UpstreamSolution, UpstreamSubproblem
+from .following import following_features
 
 
 @dataclass(frozen=True, kw_only=True)
 class Solved:
     """A loop between its first two passes. It `began` at that reading of the clock."""
 
-    degrees: tuple[int, int]
+    stage: Stage
     sweep: Sweep
-    upstream: list[FlowSolution]
+    upstream: list[UpstreamSolution]
     valuations: list[Valuation]
     dropped_source: float
     past: Past
@@ -56,14 +61,14 @@ class Solved:
 
 
 class Stage:
-    """What the passes need in one pair of degrees."""
+    """What the passes need while no degree changes."""
 
     def __init__(self, discretisation: Discretisation, estimator: Estimator | None) -> None:
         self.discretisation = discretisation
         self.estimation = Estimation(discretisation, estimator) if estimator else None
-        self.penalty = PenaltyCheck(discretisation)
+        self.penalties = {own: PenaltyCheck(own) for own in discretisation.subproblems}
         self.impulses = Impulses(discretisation)
-        self.roots = RootOperands(discretisation)
+        self.roots = {own: RootOperands(own) for own in discretisation.subproblems}
         self.last_solution: ForwardSolution | None = None
         """It is kept for the gradient, in a run with controls."""
 
@@ -88,6 +93,7 @@ class Passes:
         notify: Tells the user of a failure that the run gets over.
         resolves_diffusion: See `Record`.
         follows_transients: False for a study of the given grid.
+        follows_features: How far cells may be cut to show a solution upstream; None if not at all.
         may_reformulate: Whether a run that has u⁺ may make `Reflections`, and project its `StiffTerms`.
     """
 
@@ -102,24 +108,24 @@ class Passes:
     notify: Callable[[str], None]
     resolves_diffusion: bool
     follows_transients: bool
+    follows_features: RefinementLimits | None
     may_reformulate: bool
-    _stages: dict[tuple[int, int], Stage] = field(default_factory=dict, init=False)
+    _stages: dict[tuple, Stage] = field(default_factory=dict, init=False)
 
     @property
     def _reflections(self) -> Reflections:
         return Reflections(self.discretisation)
 
-    def _stage(self, degrees: tuple[int, int]) -> Stage:
-        """Degrees never fall, so only the last is kept."""
+    def _stage(self, grids: Grids) -> Stage:
+        """For their degrees. Those never fall, so only the last is kept."""
+        degrees = grids.degrees, grids.rises
         if degrees not in self._stages:
             self._stages.clear()
             discretisation = self.discretisation
             if (poles := self._reflections.poles) or discretisation.lessons.projected:
                 problem = discretisation.equation.reflecting(poles) if poles else discretisation.equation
                 discretisation = discretisation.with_data_of(problem, keeps_upstream=True)
-            if degrees != discretisation.primal.level.degrees:
-                discretisation = discretisation.in_degrees(degrees)
-            self._stages[degrees] = Stage(discretisation, self.estimator)
+            self._stages[degrees] = Stage(discretisation.in_degrees_of(grids), self.estimator)
         return self._stages[degrees]
 
     @property
@@ -149,14 +155,34 @@ class Passes:
             inspectors.append(self._reflections.inspector(problem))
         if self.follows_transients and self._needs_enriched and may_miss_transients:
             inspectors.append(Transients(problem, problem.has_events))
-        if stage.roots:
-            inspectors.append(Excursions(stage.roots, last_time))
+        if stage.roots[problem]:
+            inspectors.append(Excursions(stage.roots[problem], last_time))
         return inspectors
+
+    def _following(self, reader: Subproblem, grid: Grid, read: Coefficients) -> Grid:
+        if self.follows_features is None:
+            return grid
+        return following_features(reader, grid, read, self.follows_features)
+
+    def _solve_upstream(
+        self, stage: Stage, progress: Progress, _: int, own: UpstreamSubproblem, grid: Grid, read: Coefficients
+    ) -> UpstreamSolution:
+        """Nothing tells what its readers make of a transient, so each counts."""
+        enrich = self.estimator.estimates_flow if self.estimator else self._needs_enriched
+        inspectors: list[Callable[[SolvedSlab], None]] = []
+        if self.follows_transients and enrich and isinstance(own.equation, Problem) and own.equation.terms.has_rates:
+            inspectors.append(Transients(own, always_matter=True))
+        if stage.roots[own]:
+            inspectors.append(Excursions(stage.roots[own], grid.times[-1]))
+        grid = self._following(own, grid, read)
+        if self.estimator is not None:
+            stage.penalties[own].check(grid, read)
+        return own.solve(grid, read, enrich=enrich, budget=self.budget, progress=progress, inspectors=inspectors)
 
     def resume(self, record: Record) -> bool:
         self.discretisation.lessons.take_over(record.lessons)
-        for flow, velocity in zip(self.discretisation.upstream, record.upstream, strict=True):
-            flow.start_from(velocity, velocity.grid.forest)
+        for own, stored in zip(self.discretisation.upstream, record.upstream, strict=True):
+            own.start_from(stored, stored.solution.grid.forest)
         # A checkpoint of format 1 lacks the evidence on which to converge.
         return record.parts[0].source_errors is not None
 
@@ -167,7 +193,7 @@ class Passes:
             except OtherLaws:
                 pass
             except SolveError:
-                discretisation = self._stage(grids.degrees).discretisation
+                discretisation = self._stage(grids).discretisation
                 if not (self._may_reflect and self._reflections.change_after_failure(discretisation)):
                     raise
             self._stages.clear()
@@ -178,12 +204,8 @@ class Passes:
         began = perf_counter()
         number = len(past.loops) + 1
         progress = partial(self.progress, number)
-        stage = self._stage(grids.degrees)
+        stage = self._stage(grids)
         discretisation = stage.discretisation
-        if self.estimator:
-            enrich_upstream = self.estimator.estimates_flow
-        else:
-            enrich_upstream = self._needs_enriched
         stage.last_solution = None
         evaluators = [GoalEvaluator(discretisation)]
         if self.controls and self._needs_enriched:
@@ -193,11 +215,12 @@ class Passes:
         may_project = self.may_reformulate and isinstance(self.estimator, EnrichedDual)
         stiff = StiffTerms(discretisation, is_wanted=may_project and not learnt.has_no_stiff_terms)
         with _naming(number):
-            upstream = discretisation.solve_upstream(grids, enrich_upstream, self.budget, progress)
-            coefficients = discretisation.coefficients_from(upstream)
-            grid = discretisation.fitted(grids.grid, upstream)
+            upstream, coefficients = discretisation.solve_upstream(
+                grids, partial(self._solve_upstream, stage, progress)
+            )
+            grid = self._following(discretisation, discretisation.fitted(grids.grid, coefficients), coefficients)
             if self.estimator is not None:
-                stage.penalty.check(grid, coefficients)
+                stage.penalties[discretisation].check(grid, coefficients)
             sweep = solve_forward(
                 discretisation,
                 grid,
@@ -227,7 +250,7 @@ class Passes:
                 valuations=valuations[-1][: len(self.goals)],
             )
         return Solved(
-            degrees=grids.degrees,
+            stage=stage,
             sweep=sweep,
             upstream=upstream,
             valuations=valuations[0],
@@ -238,7 +261,7 @@ class Passes:
 
     def _estimate(self, solved: Solved) -> Record:
         """The backward sweeps, if the run has an estimator; and the loop's record, which is not yet checked."""
-        stage = self._stage(solved.degrees)
+        stage = solved.stage
         discretisation = stage.discretisation
         parts, dual = self._parts_and_dual(stage, solved)
         primal = discretisation.primal.level
@@ -260,7 +283,10 @@ class Passes:
             earlier_checks=solved.past.checks,
             primal=Solution(solved.sweep.grid, primal.element, primal.time, u_h),
             dual=dual,
-            upstream=tuple(solution.velocity for solution in solved.upstream),
+            upstream=tuple(
+                own.stored(found, self.budget)
+                for own, found in zip(discretisation.upstream, solved.upstream, strict=True)
+            ),
             parts=parts,
             lessons=deepcopy(discretisation.lessons),
             resolves_diffusion=self.resolves_diffusion,
@@ -270,9 +296,10 @@ class Passes:
         if stage.estimation is None:
             return record
         began = perf_counter()
-        for source in stage.estimation.sources:
-            if (errors := source.after_sweeps(record)) is not None:
-                record = record.with_more(source.name, [errors])
+        for number, sources in enumerate(stage.estimation.sources_by_part):
+            for source in sources:
+                if (errors := source.after_sweeps(record, discretisation)) is not None:
+                    record = record.with_more(source.name, [errors], first=number)
         return self._with_uncertainty(record, began)
 
     def _parts_and_dual(self, stage: Stage, solved: Solved) -> tuple[tuple[Part, ...], Solution | None]:
@@ -297,7 +324,7 @@ class Passes:
             return record
         began = perf_counter()
         number = len(record.history)
-        estimation = self._stage(record.grids.degrees).estimation
+        estimation = self._stage(record.grids).estimation
         assert estimation is not None
         for source in estimation.sources:
             try:
@@ -313,7 +340,7 @@ class Passes:
     def check_from_below(self, record: Record, suffices: Callable[[Record], bool]) -> Record | None:
         if record.has_check(CheckStatus.FROM_BELOW).any():
             return record if suffices(record) else None
-        discretisation = self._stage(record.grids.degrees).discretisation
+        discretisation = self._stage(record.grids).discretisation
         is_possible = may_check_from_below(discretisation, record)
         has_degrees = degrees_below(discretisation.equation, record.grids.degrees) is not None
         if not (record.awaits_check and is_possible and has_degrees and suffices(at_best(record))):
@@ -331,7 +358,7 @@ class Passes:
             return record
         began = perf_counter()
         number = len(record.history)
-        stage = self._stage(record.grids.degrees)
+        stage = self._stage(record.grids)
         assert stage.estimation is not None
         check = stage.saturation
         defects = np.full(len(record.goals), np.inf)
@@ -357,7 +384,7 @@ class Passes:
             return record
         number = len(record.history)
         progress = partial(self.progress, number)
-        stage = self._stage(record.grids.degrees)
+        stage = self._stage(record.grids)
         with _naming(number):
             # A checkpoint has neither a flow's pressure nor the goals' shares.
             solution = stage.last_solution or solve_on(
@@ -387,14 +414,15 @@ class Passes:
 
     def _row(self, solved: Solved, values: np.ndarray, parts: tuple[Part, ...]) -> Row:
         problem, *flows = parts
+        degree, time_degree = solved.stage.discretisation.primal.level.degrees
         etas = parts_of_estimate(parts)
         return Loop(
             slabs=len(problem.grid),
             max_cells=max(map(len, problem.grid.leaves)),
             cells=problem.grid.cells,
             dofs=solved.sweep.dofs,
-            degree=solved.degrees[0],
-            time_degree=solved.degrees[1],
+            degree=degree,
+            time_degree=time_degree,
             flow_cells=sum(flow.grid.cells for flow in flows),
             flow_slabs=sum(len(flow.grid) for flow in flows),
             value=values[: len(self.goals)],

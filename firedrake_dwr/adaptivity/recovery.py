@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import GridError, SingularError, SolveError, StepError
+from ..forms.flow import Flow
 from ..meshes.grid import Grid, Grids
 from ..spaces.element import Element
 from ..sweeps.grading import SMALL_GRID
@@ -43,15 +44,16 @@ def solve_or_refine(
         except GridError as caught:
             error = caught.with_traceback(None)
         owner = owners.get(error.phase, 0)
-        in_flow = owner > 0
+        is_upstream = owner > 0
+        in_flow = isinstance(subproblems[owner].equation, Flow)
         errors = failures[owner]
         errors.append(error)
         grid = grids.parts[owner]
         has_rates = subproblems[owner].equation.terms.has_rates
         if _is_hopeless(errors, grid, has_rates, _rough_dofs(grids, element)):
             raise _explained(errors, has_rates, in_flow)
-        if in_flow:
-            marks = Marks(refine_flow=np.full(grid.cells, True), bisect_flow=np.full(len(grid), True))
+        if is_upstream:
+            marks = _whole_upstream(grids, [own.steady for own in subproblems[1:]], owner - 1)
         else:
             marks = _coarse_half(grid) if len(errors) == 1 else _whole(grid)
         finer = refined(grids, marks)
@@ -59,7 +61,9 @@ def solve_or_refine(
             if _count_singular(errors) >= LEAST_SINGULAR_GRIDS:
                 raise _explained(errors, has_rates, in_flow)
             raise error.reworded(f"{error} The run's limits allow no finer grid, on which that might not happen.")
-        if has_rates and not in_flow and _stays_put(errors[-2:], grid):  # The small grids between would prove nothing.
+        if (
+            has_rates and not is_upstream and _stays_put(errors[-2:], grid)
+        ):  # The small grids between would prove nothing.
             while finer.grid.cells < SMALL_GRID and (further := refined(finer, _whole(finer.grid))):
                 finer = further
         passes.notify(f"{error} Starting that loop again on a finer grid.")
@@ -123,6 +127,13 @@ def _explained(errors: list[GridError], has_rates: bool, in_flow: bool) -> Solve
 
 def _whole(grid: Grid) -> Marks:
     return Marks(bisect=np.full(len(grid), True), refine=[np.full(len(leaves), True) for leaves in grid.leaves])
+
+
+def _whole_upstream(grids: Grids, steady: list[bool], number: int) -> Marks:
+    """All cells and slabs of one subproblem upstream."""
+    is_chosen = np.arange(len(steady)) == number
+    slabs = [len(grid) * (not is_steady) for grid, is_steady in zip(grids.upstream, steady, strict=True)]
+    return Marks(refine_flow=is_chosen.repeat([g.cells for g in grids.upstream]), bisect_flow=is_chosen.repeat(slabs))
 
 
 def _coarse_half(grid: Grid) -> Marks:

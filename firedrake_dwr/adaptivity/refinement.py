@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ class Refiner:
         self._patches = patches
         self.limits = limits
         self.first = first
+        self._steady = steady
         most = limits.max_depth if limits.holds_for_steps else np.inf
         self._most_bisections = [0 if is_steady else most for is_steady in steady]
 
@@ -53,10 +54,8 @@ class Refiner:
     def refine(self, grids: Grids, marks: Marks) -> Grids | None:
         """The grids that the marks ask for; None if nothing changes."""
         may_bisect = [left > 0 for left in self.bisections_left(grids)]
-        upstream = [
-            self._refined_flow(grid, marks, may) for grid, may in zip(grids.upstream, may_bisect[1:], strict=True)
-        ]
-        refined = Grids(self._refined_problem(grids.grid, marks, may_bisect[0]), upstream, grids.degrees)
+        problem = self._refined_problem(grids.grid, marks, may_bisect[0])
+        refined = grids.with_parts([problem, *self._refined_upstream(grids.upstream, marks, may_bisect[1:])])
         return None if refined.equals(grids) else refined
 
     def bisections_left(self, grids: Grids) -> list[np.ndarray]:
@@ -79,19 +78,24 @@ class Refiner:
         bisect = _mask(marks.bisect, len(grid), "bisect")[:, 0]
         return Grid(grid.forest, grid.times, meshes).bisected(bisect & may_bisect)
 
-    def _refined_flow(self, grid: Grid, marks: Marks, may_bisect: np.ndarray) -> Grid:
-        """`Marks` has one array for the cells of all the flow's slabs, and cannot merge them."""
-        forest = grid.forest
-        marked = _mask(marks.refine_flow, grid.cells, "refine_flow", forest.directions)
-        ends = np.cumsum([len(leaves) for leaves in grid.leaves])
-        meshes = []
-        for leaves, wanted in zip(grid.leaves, np.split(marked, ends[:-1]), strict=True):
-            refine = wanted & self._limits_like(wanted).allowed(forest, leaves)
-            meshes.append(forest.adapted(leaves, refine, np.zeros_like(refine)))
-        refined = Grid(forest, grid.times, meshes)
-        if not may_bisect.any():
-            return refined
-        return refined.bisected(may_bisect & _mask(marks.bisect_flow, len(grid), "bisect_flow")[:, 0])
+    def _refined_upstream(self, grids: Sequence[Grid], marks: Marks, may_bisect: list[np.ndarray]) -> Iterator[Grid]:
+        """`Marks` has one array for the cells of all their slabs, and one for the slabs in time. It cannot merge."""
+        if not grids:
+            return
+        counts = [len(leaves) for grid in grids for leaves in grid.leaves]
+        directions = min(grid.forest.directions for grid in grids)
+        refines = iter(np.split(_mask(marks.refine_flow, sum(counts), "refine_flow", directions), np.cumsum(counts)))
+        slabs = [len(grid) * (not is_steady) for grid, is_steady in zip(grids, self._steady[1:], strict=True)]
+        bisects = np.split(
+            _mask(marks.bisect_flow if any(slabs) else None, sum(slabs), "bisect_flow"), np.cumsum(slabs)
+        )
+        for grid, bisect, may in zip(grids, bisects, may_bisect, strict=False):
+            meshes = []
+            for leaves, wanted in zip(grid.leaves, refines, strict=False):
+                refine = wanted & self._limits_like(wanted).allowed(grid.forest, leaves)
+                meshes.append(grid.forest.adapted(leaves, refine, np.zeros_like(refine)))
+            refined = Grid(grid.forest, grid.times, meshes)
+            yield refined.bisected(may & bisect[:, 0]) if len(bisect) else refined
 
     def _limits_like(self, marked: np.ndarray) -> RefinementLimits:
         """With a column for each that the marks have."""

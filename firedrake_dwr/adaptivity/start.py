@@ -51,18 +51,21 @@ def started(first: Grids, earlier: Record, discretisation: Discretisation, needs
     if needs_patches and not all(grid.for_each_mesh(partial(_is_in_patches, forest))):
         raise UnsupportedError("With PaperEstimator, start= must be the result of a run with that estimator.")
     upstream = list(first.upstream)
-    for number, (flow, velocity) in enumerate(zip(discretisation.upstream, earlier.upstream, strict=False)):
-        if not _same_roots(velocity.grid.forest, flow.forest):
+    rises = list(first.rises)
+    for number, (own, stored) in enumerate(zip(discretisation.upstream, earlier.upstream, strict=False)):
+        its_grid = stored.solution.grid
+        if not (_same_roots(its_grid.forest, own.forest) and own.could_have_stored(stored)):
             continue
-        flow.start_from(velocity, flow.forest)
-        own = upstream[number]
-        if flow.steady:
-            upstream[number] = replace(own, leaves=[own.forest.overlay(velocity.grid.leaves[0], own.leaves[0])])
+        own.start_from(stored, own.forest)
+        rises[number] = stored.rise
+        if own.steady:
+            leaves = own.forest.overlay(its_grid.leaves[0], upstream[number].leaves[0])
+            upstream[number] = replace(upstream[number], leaves=[leaves])
         else:
-            upstream[number] = _finer_of(own, velocity.grid)
+            upstream[number] = _finer_of(upstream[number], its_grid)
     space_degree, time_degree = map(max, first.degrees, earlier.grids.degrees)
     solution = Solution(replace(old.grid, forest=forest), old.element, old.time, old.values)
-    return Start(Grids(grid, upstream, (space_degree, time_degree)), partial(solution_as_guess, solution))
+    return Start(Grids(grid, upstream, (space_degree, time_degree), tuple(rises)), partial(solution_as_guess, solution))
 
 
 def _same_roots(first: Forest, second: Forest) -> bool:

@@ -45,9 +45,10 @@ def indicators_for(status: ToleranceCheck, bisections_left: list[np.ndarray], ma
         by_direction = shared_out.__getitem__
 
     of_flow = [on_slab for part in cells[1:] for on_slab in part]
+    in_time = [number for number, part in enumerate(record.parts) if number and not part.steady]
     flow_slabs: tuple[np.ndarray, Sequence[int]] = np.zeros(0), ()
-    if record.moving_flow is not None:
-        flow_slabs = steps[1], list(map(len, of_flow))
+    if in_time:
+        flow_slabs = np.concatenate([steps[n] for n in in_time]), [len(eta) for n in in_time for eta in cells[n]]
     return Indicators(
         record.primal.grid,
         time=steps[0],

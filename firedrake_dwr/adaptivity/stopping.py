@@ -11,8 +11,7 @@ from ..estimates.budget import ErrorBudget
 from ..estimates.diagnosis import diagnosis, remark_on_polygon
 from ..estimates.drift import looks_back
 from ..estimates.sources.geometry import Geometry
-from ..spaces.velocity import Velocity
-from ..sweeps.record import CheckStatus, Record, Verdict
+from ..sweeps.record import CheckStatus, Record, Upstream, Verdict
 
 MAX_LOOPS = 50
 MAX_DOFS = 5_000_000
@@ -75,8 +74,9 @@ class Limits:
             return status.stopped(f"reached max_loops={self.loops}")
         if record.history[-1].dofs >= self.dofs:
             return status.stopped(f"reached max_dofs={self.dofs:,.0f}")
-        if record.moving_flow is not None and _dofs(record.moving_flow) >= self.dofs:
-            return status.stopped(f"the flow reached max_dofs={self.dofs:,.0f}")
+        for own, part in zip(record.upstream, record.parts[1:], strict=True):
+            if not (own.is_flow and part.steady) and _dofs(own) >= self.dofs:
+                return status.stopped(f"the {own.name} reached max_dofs={self.dofs:,.0f}")
         if self.has_tolerance and status.is_down_to_rounding:
             return status.stopped("the tolerance is below rounding error")
         if self.may_be_met and status.is_down_to_the_misfit:
@@ -188,7 +188,10 @@ class ToleranceCheck:
             return int(np.argmax(np.nan_to_num(self.budget.total / self.tolerances)))
 
 
-def _dofs(velocity: Velocity) -> float:
-    """About those of the primal velocity, which is stored one degree higher."""
-    assert velocity.time is not None
-    return velocity.grid.cells * velocity.time.degree * velocity.element.dofs_per_cell(velocity.element.degree - 1)
+def _dofs(upstream: Upstream) -> float:
+    """About those of its u_h. A flow's velocity is stored one degree higher."""
+    solution = upstream.solution
+    assert solution.time is not None
+    above = int(upstream.is_flow)
+    in_cell = solution.element.dofs_per_cell(solution.element.degree - above)
+    return solution.grid.cells * (solution.time.size - above) * in_cell

@@ -88,10 +88,10 @@ def with_uncertainty(record: Record, seconds: float) -> Record:
 
 def _estimated_terms(record: Record, factors: SafetyFactors) -> dict[str, np.ndarray]:
     """The terms that come from the DWR indicators."""
-    of_problem, *of_flow = record.indicators
+    of_problem, *upstream = record.indicators
     terms = {"time": factors.parts * abs(of_problem.in_time()), "space": factors.parts * abs(of_problem.in_space())}
-    if of_flow:
-        terms["flow"] = factors.parts * _size_of_parts(of_flow)
+    for own, errors in zip(record.upstream, upstream, strict=True):
+        terms[own.name] = factors.parts * _size_of_parts([errors])
     terms["cancellation"] = factors.cancellation * _cancelled(record)
     relevant = factors.relevant_drift * sum(terms.values())
     recent = record.history[-1 - factors.recent_loops :]

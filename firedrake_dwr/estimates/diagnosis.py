@@ -12,11 +12,12 @@ from ..geometry.walls import place_of
 from ..meshes.leaf_mesh import Cells
 from ..parallel import concatenated, largest_over_ranks
 from ..sweeps.local_errors import LocalErrors
-from ..sweeps.record import Part, Record
+from ..sweeps.record import Record
 from .budget import CHECK_TERMS, ErrorBudget
 from .sources.catalogue import source_named
 from .sources.quadrature import Quadrature
 from .sources.rounding import Rounding
+from .sources.source import ErrorSource
 
 TIE = 1e-6
 """Among errors within this share of the largest the first is named, so that rounding and the ranks cannot choose."""
@@ -42,7 +43,6 @@ RAISE_DEGREES = ", or pass adapt_degrees=True"
 EXPLANATIONS = {
     "time": Explanation("the time steps are too long", f"{REFINE}, or time_degree"),
     "space": Explanation("the cells are too large", REFINE + RAISE_DEGREES),
-    "flow": Explanation("the flow's grid is too coarse", f"{REFINE}, or give the flow higher degrees"),
     "error": Explanation("the goal is itself the error", REFINE + RAISE_DEGREES),
     "cancellation": Explanation("large local errors of both signs cancel", f"{REFINE}, or stabilise the convection"),
     "drift": Explanation("value + estimate is still moving from loop to loop", REFINE),
@@ -74,15 +74,27 @@ def diagnosis(record: Record, budget: ErrorBudget, goal: int, is_checked: bool, 
     if name in CHECK_TERMS and record.resolves_diffusion and not is_checked:
         name = budget.dominant(goal, leaving_out=CHECK_TERMS)
         opening += f", which is settled once the others meet the tolerance. The largest of those is '{name}'"
-    explanation = EXPLANATIONS.get(name) or source_named(name)
-    place, cell = _place(record.parts, _local_errors(record, budget, name), goal)
+    explanations = _explanations(record)
+    explanation = explanations.get(name) or source_named(name)
+    place, cell = _place(record, _local_errors(record, budget, name), goal)
     largest = budget.terms[name][goal]
-    sentences = [f"{opening}, {largest:.3g}: {explanation.cause}{place}", _on_kink(cell) or _advice(name, given)]
+    sentences = [
+        f"{opening}, {largest:.3g}: {explanation.cause}{place}",
+        _on_kink(cell) or _advice(name, explanation, given),
+    ]
     for other, term in budget.of_goal(goal).items():
-        if other != name and other not in EXPLANATIONS and term >= NOTABLE * largest:
+        if other != name and other not in explanations and term >= NOTABLE * largest:
             source = source_named(other)
-            sentences += [f"'{other}' adds {term:.3g}: {source.cause}", _advice(other, given)]
+            sentences += [f"'{other}' adds {term:.3g}: {source.cause}", _advice(other, source, given)]
     return ". ".join(remarks + sentences)
+
+
+def _explanations(record: Record) -> dict[str, Explanation]:
+    """Those of all terms but the error sources."""
+    advice = {True: f"{REFINE}, or give the flow higher degrees", False: REFINE + RAISE_DEGREES}
+    return EXPLANATIONS | {
+        own.name: Explanation(f"the {own.name}'s grid is too coarse", advice[own.is_flow]) for own in record.upstream
+    }
 
 
 def remark_on_polygon(record: Record, tolerances: np.ndarray) -> str:
@@ -95,7 +107,7 @@ def remark_on_polygon(record: Record, tolerances: np.ndarray) -> str:
         return ""
     which = f" for '{record.goals[goal]}'" if len(record.goals) > 1 else ""
     of_parts = [abs(np.broadcast_to(part.by_smoothing, gains.shape)[goal]) for part in record.parts]
-    whose = "flow's" if np.argmax(of_parts) else "mesh's"
+    whose = ["mesh", *(own.name for own in record.upstream)][np.argmax(of_parts)] + "'s"
     return (
         f". The {whose} boundary looks like a polygon for a curve, and the answer is the polygon's. The smooth shape's"
         f"{which} may lie about {abs(gains[goal]):.2g} {'above' if gains[goal] > 0 else 'below'} it. For that one, "
@@ -117,9 +129,9 @@ def _on_kink(cell: Cells | None) -> str:
     )
 
 
-def _advice(name: str, given: Collection[str]) -> str:
+def _advice(name: str, explanation: Explanation | type[ErrorSource], given: Collection[str]) -> str:
     """What to do about a term of the budget, in a run with the given options."""
-    advice = (EXPLANATIONS.get(name) or source_named(name)).advice
+    advice = explanation.advice
     if name == Quadrature.name and "quadrature" in given:
         return f"{advice}; or leave out quadrature="
     return advice.replace(RAISE_DEGREES, "") if "adapt_degrees" in given else advice
@@ -127,31 +139,34 @@ def _advice(name: str, given: Collection[str]) -> str:
 
 def _local_errors(record: Record, budget: ErrorBudget, name: str) -> list[LocalErrors | None]:
     """For each part, the errors by which a term is located."""
-    if name not in EXPLANATIONS:
+    if name not in _explanations(record):
         return [(part.source_errors or {}).get(name) for part in record.parts]
-    of_problem, *of_flow = record.indicators
+    of_problem, *upstream = record.indicators
     if name == "time":
         return [LocalErrors.of_steps(of_problem.steps, record.parts[0].grid)]
     if name == "space":
         return [replace(of_problem, steps=np.zeros_like(of_problem.steps))]
-    if name == "flow":
-        return [None, *of_flow]
+    names = [own.name for own in record.upstream]
+    if name in names:
+        return [None, *(errors if own == name else None for own, errors in zip(names, upstream, strict=True))]
     if name in ("rounding", "thin_layers"):
         return []
     return list(budget.localised(record.saturation_defects))
 
 
-def _place(parts: Sequence[Part], errors: Sequence[LocalErrors | None], goal: int) -> tuple[str, Cells | None]:
+def _place(record: Record, errors: Sequence[LocalErrors | None], goal: int) -> tuple[str, Cells | None]:
     """The largest step or cell as a clause, and that cell. A step is named only if the steps have most of the error."""
-    candidates = [(part, local) for part, local in zip(parts, errors, strict=False) if local is not None]
-    sizes = np.array([local.absolute_sum()[goal] for _, local in candidates])
+    places = ["", *(f" in the {own.name}" for own in record.upstream)]
+    candidates = [entry for entry in zip(errors, record.parts, places, strict=False) if entry[0] is not None]
+    sizes = np.array([local.absolute_sum()[goal] for local, *_ in candidates if local])
     if not (sizes.any() and np.isfinite(sizes).all()):
         return "", None
     cell = None
-    part, local = candidates[_first_largest(sizes)]
+    local, part, whose = candidates[_first_largest(sizes)]
+    assert local is not None
     grid = part.grid
     steps = abs(local.steps[goal])
-    clause = ", most of all" if part is parts[0] else ", most of all in the flow"
+    clause = f", most of all{whose}"
     if steps.sum() > sizes.max() / 2:
         slab = _first_largest(steps)
     else:

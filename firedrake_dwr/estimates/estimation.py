@@ -13,14 +13,14 @@ from ..quantities.valuation import Valuation
 from ..slabs.dual import DualSlab
 from ..storage import MemoryBudget, Store
 from ..sweeps.adjoint import DualLoads, solve_adjoint
-from ..sweeps.coupling import Coupling
+from ..sweeps.coupling import Coupling, gatherers
 from ..sweeps.discretisation import Discretisation
-from ..sweeps.flow import FlowSolution
 from ..sweeps.forward import Sweep
 from ..sweeps.local_errors import LocalErrors
 from ..sweeps.marching import Progress
 from ..sweeps.record import Part
 from ..sweeps.subproblem import Subproblem
+from ..sweeps.upstream import UpstreamSolution
 from ..timing import timed
 from .estimators import Estimator
 from .sources.geometry import Smoothing
@@ -41,13 +41,14 @@ class Estimation:
         self._estimates_upstream = estimator.estimates_flow
         estimated = discretisation.upstream if estimator.estimates_flow else []
         self._upstream = [_SubproblemEstimation(subproblem, estimator, anisotropic) for subproblem in estimated]
-        self.sources = self._of_problem.survey.sources
+        self.sources_by_part = [own.survey.sources for own in (self._of_problem, *self._upstream)]
+        self.sources = self.sources_by_part[0]
 
     def parts(
         self,
         sweep: Sweep,
         valuations: Sequence[Valuation],
-        upstream: Sequence[FlowSolution],
+        upstream: Sequence[UpstreamSolution],
         keep_dual: bool,
         budget: MemoryBudget,
         progress: Progress,
@@ -67,10 +68,12 @@ class Estimation:
         loads = GoalLoads(discretisation, duals)
         goals = len(valuations)
         pairs = list(zip(discretisation.upstream, upstream, strict=True))
-        couplings = [Coupling(discretisation, *pair, len(duals)) for pair in pairs if self._estimates_upstream]
-        parts = [self._of_problem.part(sweep, loads, goals, budget, progress, couplings, keep_dual)]
+        couplings = [Coupling(*pair, len(duals)) for pair in pairs if self._estimates_upstream]
+        visitors = gatherers(discretisation, None, couplings)
+        parts = [self._of_problem.part(sweep, loads, goals, budget, progress, visitors, keep_dual)]
         for estimation, coupling in zip(self._upstream, couplings, strict=True):
-            parts.append(estimation.part(coupling.solution.sweep, coupling, goals, budget, progress))
+            visitors = gatherers(coupling.upstream, coupling, couplings)
+            parts.append(estimation.part(coupling.solution.sweep, coupling, goals, budget, progress, visitors))
         for subproblem, solution in pairs[len(couplings) :]:
             nothing = LocalErrors.zero(len(duals), solution.sweep.grid)
             parts.append(Part(grid=solution.sweep.grid, steady=subproblem.steady, indicators=nothing, source_errors={}))

@@ -21,6 +21,7 @@ from ..sweeps.forward import solve_forward
 from ..sweeps.guesses import in_other_degrees
 from ..sweeps.marching import Progress
 from ..sweeps.record import Record
+from ..sweeps.subproblem import Coefficients
 from ..timing import timed
 from .drift import size_of_parts
 from .safety import SafetyFactors
@@ -68,7 +69,7 @@ def last_gains(discretisation: Discretisation, record: Record, budget: MemoryBud
     solve_forward(
         lower,
         record.primal.grid,
-        lower.coefficients_from([]),
+        Coefficients(),
         budget=budget,
         progress=progress,
         visitors=[evaluator],

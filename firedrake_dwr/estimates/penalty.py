@@ -34,8 +34,7 @@ from ..parallel import anywhere
 from ..slabs.assembler import SlabAssembler
 from ..slabs.solver_cache import SolverCache
 from ..spaces.space import Space
-from ..sweeps.discretisation import Discretisation
-from ..sweeps.subproblem import Coefficients
+from ..sweeps.subproblem import Coefficients, Subproblem
 
 PATCH_ENTRIES = 5_000_000
 """So many entries of the local matrices are assembled at a time. A large slab has no room for all."""
@@ -66,26 +65,29 @@ class PenaltyCheck:
     window = 1500
     """So many dofs are factored together. A function of negative energy is local, so such windows find it."""
 
-    def __init__(self, discretisation: Discretisation) -> None:
-        self._discretisation = discretisation
-        self._equation = discretisation.equation
+    def __init__(self, subproblem: Subproblem) -> None:
+        self._subproblem = subproblem
+        self._equation = subproblem.equation
         self._forms: dict[tuple[object, bool], Functional] = {}
 
     @cached_property
     def _diffuses(self) -> bool:
-        return self._equation.has_faces and any(term.over_cells for term in _energy(self._equation, False))
+        equation = self._equation
+        if not (isinstance(equation, Problem) and equation.has_faces):
+            return False
+        return any(term.over_cells for term in _energy(equation, False))
 
     def check(self, grid: Grid, coefficients: Coefficients) -> None:
         """Raises a `PenaltyError` if there is one on the grid's deepest mesh, in either degree. Collective."""
         if self._diffuses:
-            with self._discretisation.reading(coefficients):
+            with self._subproblem.reading(coefficients):
                 self._check(grid)
 
     def _check(self, grid: Grid) -> None:
         slab = max(range(len(grid)), key=lambda n: (grid.forest.levels(grid.leaves[n]).max(), len(grid.leaves[n])))
         mesh = LeafMesh(grid.forest, grid.leaves[slab])
         time = grid.times[slab : slab + 2].mean()
-        for solvers in self._discretisation.primal, self._discretisation.enriched:
+        for solvers in self._subproblem.primal, self._subproblem.enriched:
             if any(self._is_unstable(*patch, grid.times[0], time) for patch in _patches(solvers, mesh)):
                 raise PenaltyError(
                     f"the interior penalty is too small for degree {solvers.level.element.degree} on a mesh of "
@@ -105,6 +107,7 @@ class PenaltyCheck:
         space = solver.space
         key = (solver.level, with_fluxes)
         if key not in self._forms:
+            assert isinstance(self._equation, Problem)
             factory = solver.level.factory.with_effort(0)
             self._forms[key] = factory.at_instant(_energy(self._equation, with_fluxes))
         if self._equation.linear:

@@ -6,7 +6,7 @@ R. K. Smith, SIAM J. Numer. Anal. 30, 1993). This solve measures how far that ho
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from ..algebra.corrections import Accuracy
 from ..algebra.plan import plan
+from ..meshes.grid import Grid
 from ..quantities.evaluator import GoalEvaluator
 from ..quantities.valuation import View
 from ..slabs.slab import Slab
@@ -21,13 +22,13 @@ from ..slabs.solver import SlabSolver
 from ..slabs.solver_cache import SolverCache
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
-from ..sweeps.flow import FlowSolution
 from ..sweeps.forward import SolvedSlab, solve_forward
 from ..sweeps.guesses import in_other_degrees
 from ..sweeps.local_errors import LocalErrors
 from ..sweeps.marching import Progress
 from ..sweeps.record import Part, Record
-from ..sweeps.subproblem import FINER_EFFORT, Subproblem
+from ..sweeps.subproblem import FINER_EFFORT, Coefficients, Subproblem
+from ..sweeps.upstream import UpstreamSolution, UpstreamSubproblem
 from ..timing import timed
 from .budget import ErrorBudget
 from .drift import best_values
@@ -64,7 +65,7 @@ class SaturationCheck:
         level = discretisation.correction(
             "check", degrees, discretisation.resolution.size_factor / 2, self.newton_reduction
         )
-        level = level.with_finer_rule(2 * FINER_EFFORT, discretisation.finer_inputs())
+        level = level.with_finer_rule(2 * FINER_EFFORT, discretisation.inputs.finer())
         self.problem = discretisation.raised(SolverCache(level, discretisation.lessons), upstream_rise=2)
 
     def is_affordable(self, record: Record, needed: bool) -> bool:
@@ -98,11 +99,20 @@ class SaturationCheck:
         allowed = self.algebraic_share * ErrorBudget.of(record).before_check
         pairs = zip(discretisation.subproblems, record.parts, strict=True)
         weighed = [_AlgebraicErrors(subproblem, part, allowed) for subproblem, part in pairs]
-        upstream = list(self._solve_upstream(record, weighed[1:], budget, progress))
+
+        def solve(number: int, raised: UpstreamSubproblem, grid: Grid, read: Coefficients) -> UpstreamSolution:
+            lower = discretisation.upstream[number].last_solution
+            errors = weighed[1 + number]
+            guess = lower.final if lower and raised.steady else None
+            return raised.solve(
+                grid, read, guess=guess, budget=budget, progress=progress, visitors=[errors], accuracies=errors.accuracy
+            )
+
+        _, coefficients = self.problem.solve_upstream(record.grids, solve)
         solve_forward(
             self.problem,
             record.primal.grid,
-            self.problem.coefficients_from(upstream),
+            coefficients,
             budget=budget,
             progress=progress,
             visitors=[evaluator, weighed[0]],
@@ -115,17 +125,6 @@ class SaturationCheck:
             evaluator.changes_from(best_values(record.history[-1], record.goal_is_error)),
             [errors.found for errors in weighed],
         )
-
-    def _solve_upstream(
-        self, record: Record, weighed: list[_AlgebraicErrors], budget: MemoryBudget, progress: Progress
-    ) -> Iterator[FlowSolution]:
-        """A steady subproblem starts from its solution in the enriched degrees."""
-        subproblems = zip(self._discretisation.upstream, self.problem.upstream, strict=True)
-        for (lower, flow), grid, errors in zip(subproblems, record.grids.upstream, weighed, strict=True):
-            guess = lower.solve(grid, enrich=True, budget=budget, progress=progress).final if flow.steady else None
-            yield flow.solve(
-                grid, guess=guess, budget=budget, progress=progress, visitors=[errors], accuracies=errors.accuracy
-            )
 
 
 class _AlgebraicErrors:

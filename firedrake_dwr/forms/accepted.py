@@ -16,8 +16,9 @@ from ..interop.piecewise import require_values_in_cells
 from ..meshes.cell_sizes import CELL_MEASURES, MEASURES
 from .delta import Delta
 from .expressions import Symbol, contains, expand_derivatives, nodes, rewrite
-from .instants import holds_moving_flow
+from .links import links_in
 from .lookup import Lookup
+from .samples import snapshots_in
 from .table import holds_table
 from .time import clock, is_time_derivative
 
@@ -66,10 +67,8 @@ def check_expression(
             raise UnsupportedError(f"{what} holds a delta, which may stand only in dx terms and in the initial value.")
         if kind in GEOMETRY:
             _check_geometry(node, mesh, what, on_boundary)
-        elif is_time_derivative(node) and holds_moving_flow(node):
-            raise UnsupportedError(
-                f"{what} holds Dt of a flow's velocity or of snapshots, which is not supported: keep it outside Dt."
-            )
+        elif is_time_derivative(node) and snapshots_in([node]):
+            raise UnsupportedError(f"{what} holds Dt of snapshots, which is not supported: keep them outside Dt.")
         elif kind is classes.CellAvg:
             check_expression(node.ufl_operands[0], mesh, f"{what}, inside cell_avg,")
         elif isinstance(node, classes.BesselFunction) and float(node.ufl_operands[0]) % 1:
@@ -126,7 +125,7 @@ def warn_of_frozen_rates(expression: Expr, u: firedrake.Function, what: str) -> 
     """Warns of a `Dt` that is zero because its operand holds another time than ours."""
     for node in filter(is_time_derivative, nodes(expression)):
         operand = node.ufl_operands[0]
-        if not (contains(operand, u, clock) or holds_table(operand)) and u.comm.rank == 0:
+        if not (contains(operand, u, clock) or holds_table(operand) or links_in([operand])) and u.comm.rank == 0:
             warnings.warn(
                 f"{what} holds Dt of an expression with neither the unknown nor firedrake_dwr's t in it, so that Dt "
                 "is zero. A Constant that stands for the time, as in Irksome, is never advanced here: "

@@ -32,9 +32,10 @@ from ..spaces.element import Block, Element, element
 from ..spaces.families import family_for
 from .accepted import check_expression, check_sides, warn_of_frozen_rates
 from .delta import split_at_deltas
-from .expressions import Term, components, contains, expanded, nodes, partial_derivative, rewrite
+from .expressions import Term, components, expanded, nodes, partial_derivative, rewrite
+from .links import with_links
 from .table import with_table_arguments
-from .time import has_rate, is_time_derivative, t
+from .time import has_rate, is_rate, is_time_derivative, t
 
 VARIANTS = None, "spectral", "equispaced", "integral", "point"
 """They only choose a basis."""
@@ -159,21 +160,21 @@ def _checked_label(label: Any, kind: str, excepted: tuple, roots: CoarseMesh, wh
 def in_terms_of(expression: Expr, u: firedrake.Function) -> Expr:
     """`u.sub(i)` is a Function of its own to UFL, and would pass for data. Put the part of u that it means."""
     views = views_of(u, u)
-    return rewrite(expression, lambda node: views.get(id(node)))
+    return rewrite(expression, lambda node: views.get(node) if isinstance(node, firedrake.Function) else None)
 
 
-def views_of(function: firedrake.Function, expression: Expr) -> dict[int, Expr]:
-    """For the id of each sub-function, the part of the expression that it stands for."""
-    views: dict[int, Expr] = {}
+def views_of(function: firedrake.Function, expression: Expr) -> dict[firedrake.Function, Expr]:
+    """For each sub-function, the part of the expression that it stands for."""
+    views: dict[firedrake.Function, Expr] = {}
     parts = []
     if len(function.function_space()) > 1:
         parts = ufl.split(expression)
     else:
-        views[id(function.subfunctions[0])] = expression
+        views[function.subfunctions[0]] = expression
         if expression.ufl_shape and function.ufl_element().num_sub_elements:
             parts = components(expression)
     for index, part in enumerate(parts):
-        views |= {id(function.sub(index)): part} | views_of(function.sub(index), part)
+        views |= {function.sub(index): part} | views_of(function.sub(index), part)
     return views
 
 
@@ -191,7 +192,9 @@ def functional_terms(form: Any, u: firedrake.Function, roots: CoarseMesh, what: 
         )
     terms = terms_of(form, u, roots, what)
     if any(has_rate(term.integrand, u) for term in terms):
-        raise UnsupportedError(f"{what} holds Dt of the unknown: integrate it by parts in time.")
+        raise UnsupportedError(
+            f"{what} holds Dt of the unknown, or of another solution: integrate it by parts in time."
+        )
     return expanded(terms)
 
 
@@ -205,7 +208,7 @@ def checked(
 ) -> Expr:
     """The expression in terms of u. It is refused if it holds what the library cannot read."""
     check_expression(expression, mesh_of(u), what, on_boundary, deltas=deltas)
-    expression = with_table_arguments(in_terms_of(expression, u))
+    expression = with_table_arguments(with_links(in_terms_of(expression, u)))
     warn_of_frozen_rates(expression, u, what)
     if on_faces:
         check_sides(expression, what)
@@ -219,7 +222,7 @@ def normalised(expression: Expr, u: firedrake.Function) -> Expr:
     def rule(node: Expr) -> Expr | None:
         if isinstance(node, Restricted) or (isinstance(node, CellAvg) and not ufl.domain.extract_domains(node)):
             return rewrite(node.ufl_operands[0], rule)
-        if is_time_derivative(node) and not contains(node, u) and any(isinstance(n, CellAvg) for n in nodes(node)):
+        if is_time_derivative(node) and not is_rate(node, u) and any(isinstance(n, CellAvg) for n in nodes(node)):
             return partial_derivative(rewrite(node.ufl_operands[0], rule), t)
         return None
 

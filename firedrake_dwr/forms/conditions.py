@@ -22,6 +22,7 @@ from ..parallel import anywhere
 from ..spaces.element import Element
 from .checks import check_boundary_label, checked, mesh_of
 from .expressions import Term, as_expression, components, contains, expanded, nodes, rewrite, shaped, variation
+from .time import has_rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,8 @@ def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: Coar
     bc = replace(bc, value=checked(bc.value, u, "Dirichlet data", on_boundary=True))
     if any(isinstance(node, ufl.FacetArea) for node in nodes(bc.value)):
         raise UnsupportedError("Dirichlet data holds FacetArea, which may stand only in ds and dS.")
+    if has_rate(bc.value, u) and not contains(bc.value, u):
+        raise UnsupportedError("Dirichlet data holds Dt of a solution upstream: make that a field of its problem.")
     if contains(bc.value, u):
         raise UnsupportedError(
             "Dirichlet data that depends on the unknown is not supported: write a Robin term. "

@@ -28,7 +28,7 @@ from .expressions import (
     shaped,
     substitute,
 )
-from .flow import flow_of
+from .links import links_in, with_links
 
 Control: TypeAlias = firedrake.Constant | firedrake.Function
 DEFAULT_NAME = re.compile(r"(constant|function)_\d+")
@@ -148,8 +148,8 @@ def _check_kind(control: Any, what: str) -> None:
             f"{what} must be a Firedrake Constant or Function, not {type(control).__name__}. Write the problem in one, "
             "as in k = Constant(0.1), and pass that very object."
         )
-    if flow_of(control):
-        raise ValueError(f"{what} is a flow's velocity, which the run computes. Choose from the flow's data.")
+    if links_in([with_links(control)]):
+        raise ValueError(f"{what} is a flow's velocity or a solution_of, which the run computes. Choose from its data.")
     if any(space.component is not None for space in control.function_space()):
         raise ValueError(f"{what} is one component of a vector Function. Pass the whole Function.")
 
@@ -171,7 +171,7 @@ def _parts(node: Expr) -> tuple[Expr, ...]:
 def _aliases(field: Control, expression: Expr) -> dict[int, Expr]:
     """For the id of a field and of each view of it, the part of an expression in its shape."""
     views = views_of(field, expression) if isinstance(field, firedrake.Function) else {}
-    return {id(field): expression} | views
+    return {id(view): part for view, part in ({field: expression} | views).items()}
 
 
 def _with_new_logarithms_continued(varied: Expr, original: Expr) -> Expr:

@@ -8,19 +8,12 @@ import firedrake
 import ufl
 from ufl.classes import Expr
 
-from ..errors import UnsupportedError
 from ..meshes.labels import Site
 from ..spaces.element import Element
-from .expressions import Term, nodes
+from .expressions import Term
 from .instants import holds_time
+from .links import Link, Way, with_links
 from .weak_form import WeakForm
-
-
-def flow_of(node: Expr) -> Flow | None:
-    """The flow whose velocity a node stands for, on whatever mesh that flow has been refined to."""
-    if isinstance(node, firedrake.Function):
-        return vars(node).get("dwr_flow")
-    return None
 
 
 class Flow(WeakForm):
@@ -52,12 +45,9 @@ class Flow(WeakForm):
         super().__init__(F, u, bcs, None)
         self.initial = self._at_start(initial, "The flow's initial value")
         self.terms = self.slab_terms(self.written_terms)
-        if any(flow_of(node) for expression in (*self.expressions(), self.initial) for node in nodes(expression)):
-            raise UnsupportedError("A flow's data cannot hold another flow's velocity. Pass a copy of that Function.")
-        self.velocity_expression = velocity
-        self.symbol = firedrake.Function(space, name="velocity")
-        self.symbol.dwr_flow = self
-        self.symbol.dwr_in_time = self.terms.has_rates or holds_time(self.expressions())
+        self.velocity_expression = with_links(velocity)
+        way = Way.VALUE if self.terms.has_rates or holds_time(self.expressions()) else Way.STEADY
+        self.symbol = Link(self, 0, way).new_symbol(space, "velocity")
         self.balance: list[Term] = []
         self.balance_sizes: list[Term] = []
         self.solver_parameters: Any = None

@@ -32,17 +32,14 @@ def later(time: Any, margins: int) -> Any:
 
 
 def holds_time(expressions: Sequence[Expr]) -> bool:
-    """Whether any of them changes in time: by t, a table or a flow."""
+    """Whether any of them changes in time: by t, a table, snapshots or a solution upstream."""
 
     def moves(node: Expr) -> bool:
+        if isinstance(node, Coefficient):
+            return getattr(node, "dwr_in_time", False)
         return node is clock or (isinstance(node, TimeSeries) and node.moves)
 
-    return any(any(map(moves, nodes(e))) or holds_moving_flow(e) for e in expressions)
-
-
-def holds_moving_flow(expression: Expr) -> bool:
-    """Whether it holds the velocity of a flow that changes in time, or snapshots."""
-    return any(isinstance(node, Coefficient) and getattr(node, "dwr_in_time", False) for node in nodes(expression))
+    return any(moves(node) for expression in expressions for node in nodes(expression))
 
 
 def shifted(expression: Expr, margins: int) -> Expr:

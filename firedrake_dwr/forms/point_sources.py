@@ -10,7 +10,8 @@ from ufl.classes import Grad, Zero
 from ..meshes.labels import Site, Spread
 from .delta import is_singular
 from .expressions import Term, contains, expand_derivatives, fields_in, nodes
-from .flow import flow_of
+from .flow import Flow
+from .links import sources_in
 from .problem import Problem
 from .time import replace_rates
 
@@ -96,8 +97,8 @@ def _sources(problem: Problem) -> list[_Source]:
 
 def _wells(terms: list[Term]) -> list[Site]:
     """The points and lines at which fluid enters or leaves a flow whose velocity stands in the terms."""
-    flows = {flow_of(node) for term in terms for node in nodes(term.integrand)}
-    return [well for flow in flows if flow is not None for well in flow.wells]
+    sources = sources_in(term.integrand for term in terms)
+    return [well for flow in sources if isinstance(flow, Flow) for well in flow.wells]
 
 
 def _read_by(terms: list[Term], problem: Problem) -> tuple[bool, set[int]]:

@@ -8,23 +8,27 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
+from ufl.classes import Expr
 
 from ..entry import entry_point
+from ..errors import UnsupportedError
 from ..parallel import anywhere
 from .checks import functional_terms
 from .conditions import check_pins
-from .expressions import Term, contains, substitute
+from .expressions import Term, components, contains, nodes, rewrite, shaped, substitute
 from .instants import holds_time
+from .links import Way, link_of, reads_in_time
 from .second_order import FirstOrder, inner_rates
 from .second_order_jumps import ConservingSystem, Continuity
-from .time import at_rest
+from .time import at_rest, is_rate
 from .weak_form import WeakForm
 
 
 class Problem(WeakForm):
     """Find u with F(u; v) = 0 for all v and all times, starting from `initial`.
 
-    With no `Dt` the problem is steady. It is solved with no `times`, and `initial` is Newton's first guess.
+    With no `Dt` the problem is steady. It is solved with no `times`, and `initial` is Newton's first guess. If it
+    reads the `solution_of` a problem in time, it holds at each instant instead.
 
     Args:
         F: A spatial weak form with `Dt` in it. It may be nonlinear in u, and have a `Cofunction` as a load.
@@ -37,6 +41,8 @@ class Problem(WeakForm):
 
     settles = False
     """Whether having no `times` asks for its steady state."""
+    solution: firedrake.Function | None = None
+    """What `solution_of` has given for it."""
 
     @entry_point
     def __init__(
@@ -61,6 +67,9 @@ class Problem(WeakForm):
         self._inner_rates = inner_rates(self.written_terms, u)
         if initial_rate is not None and not self._inner_rates:
             raise ValueError("initial_rate is given, but the form has no second time derivative, such as Dt(u, 2).")
+        rates = [node for term in self.written_terms for node in nodes(term.integrand) if is_rate(node, u)]
+        if self._inner_rates and reads_in_time(*rates):
+            raise UnsupportedError("Beside a second time derivative, a solution upstream must stay outside Dt.")
         self._origin: tuple[Problem, FirstOrder] | None = None
         self.continuity = Continuity()
         if self._inner_rates:
@@ -100,7 +109,14 @@ class Problem(WeakForm):
         """The terms of a functional that the user has written, in this problem's unknown; none for None."""
         if self._origin and isinstance(form, ufl.Form):
             form = self._origin[1].lifted(form, self.symbols["reference"])
-        return [] if form is None else functional_terms(form, self.u, self.roots, what)
+        terms = [] if form is None else functional_terms(form, self.u, self.roots, what)
+        return [replace(term, integrand=_settled(term.integrand)) for term in terms] if self.steady else terms
+
+    def initial_of(self, field: int) -> Expr | None:
+        if field not in self.fields_with_rates:
+            return None
+        entries = components(self.initial)
+        return shaped([entries[number] for number in self.element.components[field]], self.element.blocks[field].shape)
 
     def starts_from_nodal_values(self) -> bool:
         """Whether `initial` was left out, and u is not constant. Collective."""
@@ -119,19 +135,34 @@ class Problem(WeakForm):
         """
         if self.steady and not steady:
             raise ValueError("The form has no time derivative of the unknown: write one as Dt(u), or leave out times.")
-        if steady and not (self.steady or self.settles):
+        if steady and self.terms.has_rates and not self.settles:
             raise TypeError("The form holds Dt of the unknown, so the run needs times, such as times=[0, 0.5, 1].")
         if self._values_of_u is not None:
             self._values_of_u.assign(self.u)
         problem = self._read_again()
         if self._inner_rates:
             return problem._frozen()._in_first_order()._frozen()
+        if steady:
+            problem.initial = _settled(problem.initial)
+            problem.dirichlet = [replace(bc, value=_settled(bc.value)) for bc in problem.dirichlet]
         if steady and not self.steady:
             problem.written_terms = [
-                replace(term, integrand=at_rest(term.integrand, self.u)) for term in problem.written_terms
+                replace(term, integrand=_settled(at_rest(term.integrand, self.u))) for term in problem.written_terms
             ]
             problem.terms = problem.slab_terms(problem.written_terms)
         check_pins(problem.dirichlet, problem.terms.volume, self.symbols, problem.roots)
         if steady and holds_time(problem.expressions()):
-            raise ValueError("A run with no times is steady, so its data cannot hold t.")
+            raise ValueError("A run with no times is steady, so its data cannot hold t, or a solution in time.")
         return problem._frozen()
+
+
+def _settled(expression: Expr) -> Expr:
+    """The expression with the steady states of the problems upstream that need no times."""
+
+    def rule(node: Expr) -> Expr | None:
+        link = link_of(node)
+        if link and isinstance(link.source, Problem) and (link.source.settles or not link.source.terms.has_rates):
+            return link.symbol(Way.STEADY)
+        return None
+
+    return rewrite(expression, rule)

@@ -19,6 +19,7 @@ from .expressions import (
     variation,
 )
 from .instants import holds_time
+from .links import reads_in_time
 
 RATE_OF = {"rate": "u", "direction rate": "direction", "z rate": "z"}
 """The symbols that stand for the time derivative of another."""
@@ -53,6 +54,11 @@ class SlabTerms:
     def has_rates(self) -> bool:
         """Whether the form holds a time derivative of the unknown."""
         return bool(self.start)
+
+    @cached_property
+    def reads_in_time(self) -> bool:
+        """Whether the form holds a solution upstream that changes in time."""
+        return reads_in_time(*(term.integrand for term in self.volume))
 
     @property
     def over_slab(self) -> list[Term]:

@@ -14,6 +14,7 @@ from ..interop.piecewise import require_values_in_cells
 from ..interop.reading import in_lagrange_basis, own_basis, space_of
 from ..parallel import concatenated
 from .expressions import fields_of, varies_in_space
+from .links import links_in, with_links
 from .raster import symbol_for
 from .samples import Lattice, Samples, SpaceNodes, check_size, samples_of
 
@@ -60,7 +61,7 @@ def snapshots(times: np.ndarray, fields: Sequence[Any], steps: bool) -> Expr:
 
 
 def _check_kind(field: Any, first: Any, what: str) -> None:
-    if not isinstance(field, firedrake.Function) or hasattr(field, "dwr_flow"):
+    if not isinstance(field, firedrake.Function) or links_in([with_links(field)]):
         raise TypeError(f"{what} must be a Function or a Raster, like the others, not {type(field).__name__}.")
     if len(fields_of(field)) > 1:
         raise UnsupportedError(f"{what} is a mixed Function. Make a Table for each of its fields.")

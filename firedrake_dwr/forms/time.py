@@ -10,6 +10,7 @@ from firedrake import Constant
 from ufl.classes import Expr, VariableDerivative
 
 from .expressions import contains, expand_derivatives, nodes, rewrite
+from .links import reads_in_time
 
 
 class Clock(Constant):
@@ -45,12 +46,12 @@ def is_time_derivative(node: Expr) -> bool:
 
 
 def is_rate(node: Expr, u: Expr) -> bool:
-    """Whether a node is `Dt` of something that depends on u."""
-    return is_time_derivative(node) and contains(node, u)
+    """Whether a node is `Dt` of something that depends on u, or on a solution upstream. Both jump in dG."""
+    return is_time_derivative(node) and (contains(node, u) or reads_in_time(node))
 
 
 def has_rate(expression: Expr, u: Expr) -> bool:
-    """Whether an expression holds `Dt` of something that depends on u."""
+    """Whether an expression holds a node that `is_rate`."""
     return any(is_rate(node, u) for node in nodes(expression))
 
 

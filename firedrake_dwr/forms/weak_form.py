@@ -46,13 +46,14 @@ from .expressions import (
     variation,
 )
 from .instants import holds_time, shifted
+from .links import Way, before_the_start, link_of, links_in, read_as, reads_in_time, with_links
 from .loads import Loads
 from .roles import FieldRoles, roles_in
 from .samples import samples_of
 from .slab_terms import AT_END, AT_START, SlabTerms
 from .switches import Switch, conditions_on, switches_in
 from .table import with_table_arguments
-from .time import at_rest, has_rate, is_rate, replace_rates, t
+from .time import at_rest, has_rate, is_rate, is_time_derivative, replace_rates, t
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,25 +193,36 @@ class WeakForm:
         """An initial value or rate, checked, in the shape of the unknown."""
         expression = as_expression(value, self.u.ufl_shape, what)
         check_expression(expression, self.mesh, what, deltas=True)
+        expression = with_table_arguments(with_links(expression))
+        if has_rate(expression, self.u) and reads_in_time(expression):
+            raise UnsupportedError(f"{what} holds Dt of a solution upstream, which has no value at the start.")
         warn_of_frozen_rates(expression, self.u, what)
-        return normalised(with_table_arguments(expression), self.u)
+        return normalised(expression, self.u)
+
+    def initial_of(self, field: int) -> Expr | None:
+        """What its readers take for a field before the first jump; None for its limit from after the start."""
+        return None
+
+    def rate_of(self, stored: Expr) -> Expr:
+        """∂ₜb by the chain rule, not yet worked out."""
+        rates = {symbol: link.symbol(Way.RATE) for symbol, link in links_in([stored]).items() if link.moves}
+        rates[self.u] = self.symbols["rate"]
+        return sum((variation(stored, *pair) for pair in rates.items()), partial_derivative(stored, t))
 
     def slab_terms(self, terms: list[Term]) -> SlabTerms:
         """The form of dG on a slab, for some terms with `Dt` in them."""
         u = self.u
         terms = self.continued(terms)
-        if any(has_rate(term.integrand, self.symbols["z"]) for term in terms):
+        derivatives = (node for term in terms for node in nodes(term.integrand) if is_time_derivative(node))
+        if any(contains(node, self.symbols["z"]) for node in derivatives):
             raise UnsupportedError("Dt of the test function is not supported: keep v outside Dt.")
 
-        def chain_rule(b: Expr) -> Expr:
-            return partial_derivative(b, t) + variation(b, u, self.symbols["rate"])
-
         dynamic = [term for term in terms if has_rate(term.integrand, u)]
-        initial = self._jump(dynamic, lambda b: -substitute(b, u, self.initial))
+        initial = self._jump(dynamic, lambda b: -before_the_start(substitute(b, u, self.initial)))
         slab_terms = SlabTerms(
             self.symbols,
-            volume=expanded(terms, lambda integrand: replace_rates(integrand, u, chain_rule)),
-            start=self._jump(dynamic, lambda b: b),
+            volume=expanded(terms, lambda integrand: replace_rates(integrand, u, self.rate_of)),
+            start=self._jump(dynamic, lambda b: read_as(b, Way.AFTER)),
             incoming=self._jump(dynamic, lambda b: -substitute(shifted(b, -2), u, self.symbols["previous"])),
             initial=[part for term in initial for part in split_at_deltas(term, self.roots, "The initial value")],
             stored=[node.ufl_operands[0] for term in dynamic for node in nodes(term.integrand) if is_rate(node, u)],
@@ -262,13 +274,17 @@ class WeakForm:
 
     def expressions(self) -> list[Expr]:
         """The integrands and the Dirichlet data."""
-        return [term.integrand for term in self.terms.volume] + [bc.value for bc in self.dirichlet]
+        return [term.integrand for term in self.terms.volume] + self._dirichlet_values
+
+    @property
+    def _dirichlet_values(self) -> list[Expr]:
+        return [bc.value for bc in self.dirichlet]
 
     @property
     def fields_with_rates(self) -> set[int]:
         """The fields that stand under `Dt`."""
         if len(self.element.blocks) == 1:
-            return {0} if self.terms.has_rates else set()
+            return {0} if any(contains(stored, self.u) for stored in self.terms.stored) else set()
         return set().union(*(fields_in(term.integrand, self.u) for term in self.terms.start))
 
     @property
@@ -280,7 +296,7 @@ class WeakForm:
     @property
     def steady(self) -> bool:
         """Whether its one slab has no extent in time."""
-        return not self.terms.has_rates
+        return not (self.terms.has_rates or self.terms.reads_in_time or reads_in_time(*self._dirichlet_values))
 
     def time_basis(self, degree: int) -> TimeBasis:
         """The basis of dG in some degree, or for a steady equation its one node."""
@@ -310,6 +326,13 @@ class WeakForm:
         """False for a steady equation, and for one in a continuous scalar that only diffuses and reacts."""
         terms = self.terms
         return terms.has_rates and (self.element.component_count > 1 or self.has_faces or terms.has_convection)
+
+    @property
+    def can_resonate(self) -> bool:
+        """Whether more than one of its scalar equations has a time derivative, as after `Dt(u, 2)`."""
+        fields = range(len(self.element.blocks))
+        stored = [n for n in fields if any(self.tested_with(n, term.integrand) != 0 for term in self.terms.start)]
+        return sum(len(self.element.components[field]) for field in stored) > 1
 
     @property
     def cannot_be_unstable(self) -> bool:
@@ -368,6 +391,6 @@ class WeakForm:
     def _varies_in_cells(self, node: Expr) -> bool:
         if not isinstance(node, firedrake.Function):
             return isinstance(node, ufl.SpatialCoordinate)
-        return bool(samples_of(node)) or any(
+        return bool(samples_of(node) or link_of(node)) or any(
             mesh_of(field) is not self.mesh or not is_plain(field) or degree_of(field) for field in fields_of(node)
         )

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 from ufl.classes import Expr
 
 from ..forms.controls import Controls
+from ..forms.links import sources_in
 from ..interop.controls import ControlValues
 from ..kernels.variations import OfControls
 from ..quantities.forward import ForwardSolution
@@ -21,11 +22,12 @@ from ..quantities.loads import GoalLoads
 from ..quantities.valuation import Valuation
 from ..slabs.dual import DualSlab
 from ..slabs.objective import Share
-from ..slabs.slab import Sensitivity
-from ..sweeps.adjoint import solve_adjoint
-from ..sweeps.coupling import Coupling
+from ..sweeps.adjoint import DualLoads, solve_adjoint
+from ..sweeps.coupling import Coupling, derivative_in_data, derivative_in_dirichlet_data, gatherers
+from ..sweeps.forward import Sweep
 from ..sweeps.marching import Progress
 from ..sweeps.subproblem import Subproblem
+from ..sweeps.upstream import UpstreamSubproblem
 from .sums import GradientSum
 
 
@@ -34,21 +36,32 @@ def gradients(solution: ForwardSolution, controls: Controls, progress: Progress)
     problem = _in_own_degrees(solution.problem)
     sums = [GradientSum(controls) for _ in solution.valuations]
     loads = GoalLoads(problem, list(map(_tangent, solution.valuations)))
-    couplings = [
-        Coupling(problem, flow, solved, len(sums))
-        for flow, solved in zip(solution.problem.upstream, solution.upstream, strict=True)
-        if controls.held_by(flow.determining())
-    ]
-    backward = partial(solve_adjoint, exact=True, progress=progress)
-    backward(problem, solution.sweep, loads, visitors=[_Sensitivities(problem, controls, sums), *couplings])
+    moved = moved_by_controls(solution.problem.upstream, controls)
+    solutions = zip(solution.problem.upstream, solution.upstream, strict=True)
+    couplings = [Coupling(own, solved, len(sums)) for own, solved in solutions if moved[own.setting.source]]
+
+    def backward(subproblem: Subproblem, sweep: Sweep, loads: DualLoads, own: Coupling | None) -> None:
+        visitors = gatherers(subproblem, own, couplings)
+        visitors.append(_Sensitivities(subproblem, controls, sums, own))
+        solve_adjoint(subproblem, sweep, loads, visitors=visitors, exact=True, progress=progress)
+
+    backward(problem, solution.sweep, loads, None)
     for coupling in couplings:
-        flow = coupling.upstream
         sweep = replace(coupling.solution.sweep, enriched=None)
-        backward(_in_own_degrees(flow), sweep, coupling, visitors=[_Sensitivities(flow, controls, sums, coupling)])
-        flow.primal.release()
+        backward(_in_own_degrees(coupling.upstream), sweep, coupling, coupling)
+        coupling.upstream.primal.release()
     pairs = zip(sums, solution.valuations, strict=True)
     snapshot = problem.inputs.snapshot
     return [total.values(snapshot, np.nan if goal.finding.is_undefined else 1.0) for total, goal in pairs]
+
+
+def moved_by_controls(upstream: Sequence[UpstreamSubproblem], controls: Controls) -> dict[Any, set[int]]:
+    """For each problem and flow upstream: the numbers of the controls that change its solution."""
+    moved: dict[Any, set[int]] = {}
+    for own in reversed(upstream):
+        read = (moved[source] for source in sources_in(own.determining()))
+        moved[own.setting.source] = set(controls.held_by(own.determining())).union(*read)
+    return moved
 
 
 def _tangent(valuation: Valuation) -> Sequence[Share]:
@@ -67,14 +80,14 @@ class _Sensitivities:
     """A visitor of a backward sweep that adds each slab's part of ∂L/∂k to the sums of the goals.
 
     Args:
-        subproblem: The problem or its flow.
+        subproblem: The problem, or one upstream.
         controls: All of the run's.
         sums: One for each goal.
-        coupling: For a flow, the weights of its velocity. Darcy's holds the permeability itself.
+        coupling: That of a subproblem upstream.
     """
 
     def __init__(
-        self, subproblem: Subproblem, controls: Controls, sums: list[GradientSum], coupling: Coupling | None = None
+        self, subproblem: Subproblem, controls: Controls, sums: list[GradientSum], coupling: Coupling | None
     ) -> None:
         self._subproblem = subproblem
         self._sums = sums
@@ -84,26 +97,14 @@ class _Sensitivities:
         self._on_walls = _variation(controls, subproblem, [bc.value for bc in subproblem.equation.dirichlet])
 
     def __call__(self, dual: DualSlab) -> None:
-        solver = dual.primal
         is_last = dual.index == 0
         for goal, total in enumerate(self._sums):
             if self._inside is not None:
-                total.add(dual.slab.mesh, self._terms(dual, goal, self._inside), self._inside, is_last)
+                terms = derivative_in_data(self._subproblem, self._coupling, dual, goal, self._inside)
+                total.add(dual.slab.mesh, terms, self._inside, is_last)
             if self._on_walls is not None:
-                terms = solver.dirichlet.sensitivity(dual.slab, solver.time, dual.reactions[goal], self._on_walls)
+                terms = derivative_in_dirichlet_data(dual, goal, self._on_walls)
                 total.add(dual.slab.mesh, terms, self._on_walls, is_last)
-
-    def _terms(self, dual: DualSlab, goal: int, variation: OfControls) -> list[Sensitivity]:
-        """One slab's part of one goal's ∂L/∂k, but for the Dirichlet data."""
-        load = dual.loads[goal]
-        goals = load.goals(self._subproblem.primal_goals)
-        terms = dual.lagrangian.derivative_in_data(variation, dual.duals[goal], goals, load.at_primal)
-        for forms in goals:
-            if forms.flux is not None and forms.flux.counts_on(dual.slab):
-                terms += forms.flux.sensitivity_of_weight(dual.primal, dual.slab, dual.u_primal, variation)
-        if self._coupling is not None:
-            terms += self._coupling.sensitivity(dual, goal, variation)
-        return terms
 
 
 def _variation(controls: Controls, subproblem: Subproblem, expressions: list[Expr]) -> OfControls | None:

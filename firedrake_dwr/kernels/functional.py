@@ -103,7 +103,7 @@ class Functional:
         """[piece, dof, time], or with no variable [piece]. A batch that has boxes gets a row for each."""
         return self._evaluate(batch, () if variable is None else (variable,))
 
-    def cell_matrices(self, batch: Batch, first: str = "z", second: str = "u") -> np.ndarray:
+    def cell_matrices(self, batch: Batch, first: str = "z", second: Variable = "u") -> np.ndarray:
         """The second derivative [cell, dof, time, dof, time], with a row for each cell even if a supermesh cuts it."""
         pieces = self._evaluate(batch, (first, second))
         if batch.supermesh is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,19 +11,20 @@ import firedrake
 from ufl.classes import Expr
 
 from ..forms.expressions import fields_of, functions_in, is_uniform
-from ..forms.flow import flow_of
-from ..forms.instants import holds_time
+from ..forms.flow import Flow
+from ..forms.links import Way, link_of
 from ..forms.samples import samples_of
 from ..interop.piecewise import is_plain
 from ..interop.reading import degree_of
 from ..meshes.lagrange import lagrange
 from ..quadrature.search import DataCache
+from ..spaces.cell_solution import CellSolution
 from ..spaces.element import Block
 from ..spaces.time_basis import TimeBasis, time_basis
-from ..spaces.velocity import Velocity
-from .coefficients import PiecewiseByPoint, PiecewiseByRegion, TransferredCoefficient, TransferredVelocity
+from .coefficients import PiecewiseByPoint, PiecewiseByRegion, TransferredCoefficient
 from .gridded import Gridded
 from .gridded_parts import pixel_parts
+from .linked import TransferredInTime, TransferredSolution
 from .projected import Projected, Role
 from .snapshot import Snapshot
 
@@ -54,11 +55,11 @@ class Inputs:
         self._time_points = time_points
         self._is_contrasting = is_contrasting
         self._projected: dict[tuple, Projected] = {}
-        self._solves_flows = True
-        """Whether a flow's symbol stands for the run's own solution, and not for the values of that Function."""
+        self._solved: Container[Any] | None = None
+        """The problems and flows upstream whose solutions it can hold; None for all."""
         self._functions: dict[firedrake.Function, TransferredCoefficient] = {}
-        self._flow_symbols: dict[firedrake.Function, TransferredCoefficient] = {}
-        self._held: Mapping[firedrake.Function, Velocity] = {}
+        self._linked: dict[firedrake.Function, TransferredSolution] = {}
+        self._held: Mapping[Any, CellSolution] = {}
 
     @property
     def data(self) -> DataCache:
@@ -68,26 +69,26 @@ class Inputs:
         """Inputs that share these Functions, but can hold other solutions of the subproblems upstream meanwhile."""
         other = copy.copy(self)
         other._functions = dict(self._functions)
-        other._flow_symbols = {}
+        other._linked = {}
         return other
 
-    def afresh(self) -> Inputs:
-        """With the values that Functions and Constants have now. The run's flow stays the run's."""
+    def finer(self, is_contrasting: bool = False) -> Inputs:
+        """New inputs, for a rule with one more point in each direction."""
+        return Inputs(self.mesh, self._points + 1, self.snapshot, self._time_points + 1, is_contrasting)
+
+    def afresh(self, solved: Container[Any]) -> Inputs:
+        """With the values that Functions and Constants have now. Only the `solved` problems and flows stay a run's."""
         other = copy.copy(self)
         other._functions = {}
         other._projected = {}
-        other.snapshot = Snapshot({self.mesh: self.forest})
-        other._solves_flows = False
+        other._linked = {}
+        other.snapshot = Snapshot(dict(self.snapshot.forests))
+        other._solved = solved
         return other
 
-    @property
-    def upstream_symbols(self) -> list[firedrake.Function]:
-        """The symbols for the solutions of other subproblems that its forms have read."""
-        return functions_in(self._flow_symbols)
-
     @contextmanager
-    def holding(self, solutions: Mapping[firedrake.Function, Velocity]) -> Iterator[None]:
-        """Inside this context, the forms read those solutions of other subproblems for their symbols."""
+    def holding(self, solutions: Mapping[Any, CellSolution]) -> Iterator[None]:
+        """Inside this context, the forms read those solutions of the problems and flows upstream."""
         outer = self._held
         self._hold(solutions)
         try:
@@ -95,26 +96,40 @@ class Inputs:
         finally:
             self._hold(outer)
 
-    def _hold(self, solutions: Mapping[firedrake.Function, Velocity]) -> None:
+    def _hold(self, solutions: Mapping[Any, CellSolution]) -> None:
         self._held = solutions
-        for symbol, transferred in self._flow_symbols.items():
-            transferred.hold(solutions.get(symbol))
+        for transferred in self._linked.values():
+            transferred.hold(solutions.get(transferred.link.source))
 
     def transferred(self, function: firedrake.Function) -> TransferredCoefficient:
         """A Function of one field, on the cells of this mesh's forest."""
-        if function in self._flow_symbols:
-            return self._flow_symbols[function]
-        if self._solves_flows and flow_of(function):
-            self._flow_symbols[function] = self._transfer_velocity(function)
-            self._flow_symbols[function].hold(self._held.get(function))
-            return self._flow_symbols[function]
+        link = link_of(function)
+        if link and (self._solved is None or link.source in self._solved):
+            return self.linked(function)
         if function not in self._functions:
             self._functions[function] = self._transfer_function(function)
         return self._functions[function]
 
+    def linked(self, symbol: firedrake.Function) -> TransferredSolution:
+        """A field upstream, on the cells of this mesh's forest."""
+        if symbol not in self._linked:
+            link = link_of(symbol)
+            assert link is not None
+            parts = symbol, self.snapshot.forest_under(symbol), self.forest, self._block_at_points(symbol), link
+            found: TransferredSolution
+            if not link.moves:
+                found = TransferredSolution(*parts)
+            else:
+                found = TransferredInTime(*parts, time_basis(self._time_points - 1))
+                if link.way is not Way.VALUE:
+                    found.share_samples(self.linked(link.symbol(Way.VALUE)))
+            found.hold(self._held.get(link.source))
+            self._linked[symbol] = found
+        return self._linked[symbol]
+
     def gridded(self, node: Expr) -> Gridded | None:
         """A terminal's data, if that has its own grid: a `Raster`, snapshots, or one field on another mesh."""
-        if not isinstance(node, firedrake.Function) or is_uniform(node) or flow_of(node) or len(fields_of(node)) > 1:
+        if not isinstance(node, firedrake.Function) or is_uniform(node) or link_of(node) or len(fields_of(node)) > 1:
             return None
         if samples_of(node) is None and self.snapshot.forest_under(node) is self.forest:
             return None
@@ -146,18 +161,11 @@ class Inputs:
         key = data, basis, time if data.moves else None, role, is_sampled, self._is_contrasting, exact
         return self._projected.setdefault(key, Projected(*key))
 
-    def _transfer_velocity(self, symbol: firedrake.Function) -> TransferredCoefficient:
-        source = self.snapshot.forest_under(symbol)
-        block = self._block_at_points(symbol)
-        if holds_time([symbol]):
-            return TransferredVelocity(symbol, source, self.forest, block, time_basis(self._time_points - 1))
-        return TransferredCoefficient(symbol, source, self.forest, block)
-
     def _transfer_function(self, function: firedrake.Function) -> TransferredCoefficient:
-        if holds_time([function]):
+        if (link := link_of(function)) and (link.moves or not isinstance(link.source, Flow)):
             raise ValueError(
-                "The velocity of a flow that changes in time is known only to a run that holds it, not to a loaded "
-                "result. Run the program again, which resumes, and use that result."
+                "A solution_of, or the velocity of a flow that changes in time, is known only to a run that holds it, "
+                "not to a loaded result. Run the program again, which resumes, and use that result."
             )
         source = self.snapshot.forest_under(function)
         if source is self.forest:

@@ -37,7 +37,7 @@ from .functional import Functional
 from .inputs import Inputs
 from .rules import Rule
 from .scalars import ROUNDING
-from .variations import CHANGE, OfControls
+from .variations import Variation
 
 WHOLE = np.array([0.0, 1.0])
 """The edges of a slab's one interval."""
@@ -127,16 +127,16 @@ class PointValues:
         moments = moments.reshape(len(points.owner), intervals, *moments.shape[1:])
         return np.einsum("pick,ikt->pct", moments, _projection(edges, gauss, time))
 
-    def changes_with(self, variation: OfControls) -> bool:
+    def changes_with(self, variation: Variation) -> bool:
         return variation.changes(self._form(None))
 
-    def sensitivity_at(self, points: Points, time: float, weights: np.ndarray, variation: OfControls) -> np.ndarray:
-        """[cell, dof, 1]: the derivative in the controls of `at`, summed with weights in the shape of that."""
+    def sensitivity_at(self, points: Points, time: float, weights: np.ndarray, variation: Variation) -> np.ndarray:
+        """[cell, dof, 1]: the derivative in some data of `at`, summed with weights in the shape of that."""
         batch = Batch(points.cells, time, boxes=points.boxes)
         return self._sensitivity(self._form(None), points, batch, weights[:, None, :, None], variation)
 
     def sensitivity_projected(
-        self, points: Points, start: float, step: float, edges: np.ndarray, weights: np.ndarray, variation: OfControls
+        self, points: Points, start: float, step: float, edges: np.ndarray, weights: np.ndarray, variation: Variation
     ) -> np.ndarray:
         """The derivative of `projected` in some data, summed with weights."""
         gauss = time_basis(self._rule.time - 1)
@@ -145,15 +145,15 @@ class PointValues:
         return self._sensitivity(self._form(gauss), points, batch, of_moments, variation)
 
     def _sensitivity(
-        self, form: Functional, points: Points, batch: Batch, weights: np.ndarray, variation: OfControls
+        self, form: Functional, points: Points, batch: Batch, weights: np.ndarray, variation: Variation
     ) -> np.ndarray:
         """From `weights[point, interval, component, Gauss point]`."""
         assert batch.boxes is not None
-        evaluate = partial(variation.varied(form).cell_matrices, first="z", second=CHANGE)
+        evaluate = partial(variation.second_derivative, form)
         matrices = self._evaluate(evaluate, points, batch, weights.shape[1])
-        on_boxes = np.einsum("bck,bckdl->bd", weights.reshape(-1, *weights.shape[2:]), matrices)
-        cells = np.zeros((len(points.cells), variation.element.size, 1))
-        cells[batch.boxes.owners] = batch.boxes.push([variation.element], on_boxes[..., None])
+        on_boxes = np.einsum("bck,bckdl->bdl", weights.reshape(-1, *weights.shape[2:]), matrices)
+        cells = np.zeros((len(points.cells), *on_boxes.shape[1:]))
+        cells[batch.boxes.owners] = batch.boxes.push([variation.element], on_boxes)
         return cells
 
     def _evaluate(self, form: Callable[[Batch], np.ndarray], points: Points, batch: Batch, repeats: int) -> np.ndarray:

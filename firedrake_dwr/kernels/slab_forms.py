@@ -26,6 +26,7 @@ from ..forms.expressions import (
 from ..forms.flux import BoundaryFlux, Flux
 from ..forms.goals import Goal, PointValue
 from ..forms.instants import holds_time
+from ..forms.links import links_in
 from ..forms.problem import Problem
 from ..forms.slab_terms import SlabTerms
 from ..forms.switches import switches_in
@@ -164,7 +165,9 @@ class Objective:
         self.running, self.final = map(problem.continued, goal.terms(problem))
         self.flux = Flux.of(goal, problem) if isinstance(goal, BoundaryFlux) else None
         self.needs_reference = any(contains(t.integrand, problem.symbols["reference"]) for t in self.running)
-        self.holds_unknown = bool(self.flux) or any(contains(t.integrand, problem.u) for t in self.running + self.final)
+        integrands = [term.integrand for term in self.running + self.final]
+        self.holds_unknown = bool(self.flux or links_in(integrands)) or any(contains(e, problem.u) for e in integrands)
+        """Whether it holds u, or a solution upstream."""
         self.nonlinear = coefficients_of(self.running + self.final, problem.u) is None and not goal.linearise_at_primal
         self.is_polynomial = not self.nonlinear and _keeps_degree(self.final, problem)
         """Whether its final integrands lie in the space of the unknown's degree."""

@@ -13,7 +13,7 @@ import ufl
 from ufl.classes import Expr
 
 from ..forms.expressions import fields_of, functions_in, is_uniform, nodes, parameter_values
-from ..forms.flow import flow_of
+from ..forms.links import link_of
 from ..forms.samples import Lattice, Nodes, RootNodes, Samples, SpaceNodes, samples_of
 from ..interop.piecewise import Piecewise, is_plain, read_piecewise
 from ..interop.reading import node_table, read_field, read_roots
@@ -84,7 +84,7 @@ class Snapshot:
         for function in functions_in(expressions):
             if (
                 function is not unknown
-                and not (flow_of(function) or samples_of(function))
+                and not (link_of(function) or samples_of(function))
                 and function not in self._numbers
             ):
                 self._numbers[function] = np.concatenate([_uniform_entries(field) for field in fields_of(function)])

@@ -39,9 +39,12 @@ class Variation(Protocol):
     def derivative(self, form: Functional, batch: Batch) -> np.ndarray:
         """[piece, dof, time]. Collective."""
 
+    def second_derivative(self, form: Functional, batch: Batch) -> np.ndarray:
+        """In z and in the data: [piece, z's dof, time, dof, time]. Collective."""
+
 
 class OfFunction:
-    """The variation of one Function that kernels read, such as a flow's velocity."""
+    """The variation of one Function that kernels read, such as a field upstream."""
 
     def __init__(self, function: firedrake.Function, inputs: Inputs) -> None:
         self._function = function
@@ -52,6 +55,9 @@ class OfFunction:
 
     def derivative(self, form: Functional, batch: Batch) -> np.ndarray:
         return form.derivative(batch, self._function)
+
+    def second_derivative(self, form: Functional, batch: Batch) -> np.ndarray:
+        return form.cell_matrices(batch, "z", self._function)
 
 
 class OfControls:
@@ -76,6 +82,9 @@ class OfControls:
 
     def derivative(self, form: Functional, batch: Batch) -> np.ndarray:
         return self.varied(form).derivative(batch, CHANGE)
+
+    def second_derivative(self, form: Functional, batch: Batch) -> np.ndarray:
+        return self.varied(form).cell_matrices(batch, "z", CHANGE)
 
     def _varied(self, form: Functional) -> Functional:
         """The form's derivative along the symbol `CHANGE`."""

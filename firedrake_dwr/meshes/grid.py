@@ -136,21 +136,33 @@ class Grids:
         grid: The problem's grid.
         upstream: The grid of each subproblem that it reads. A steady one has one slab.
         degrees: The problem's, in space and in time.
+        rises: For each of those subproblems, how far its degree in space is above its own. By default not at all.
     """
 
     grid: Grid
     upstream: Sequence[Grid]
     degrees: Degrees
+    rises: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rises", self.rises or (0,) * len(self.upstream))
 
     @classmethod
-    def of(cls, parts: Sequence[Grid], degrees: Degrees) -> Grids:
+    def of(cls, parts: Sequence[Grid], degrees: Degrees, rises: tuple[int, ...] = ()) -> Grids:
         """From a grid for each subproblem."""
-        return cls(parts[0], parts[1:], degrees)
+        return cls(parts[0], parts[1:], degrees, rises)
+
+    def with_parts(self, parts: Sequence[Grid]) -> Grids:
+        """Other grids, in the same degrees."""
+        return Grids.of(parts, self.degrees, self.rises)
 
     @property
     def parts(self) -> list[Grid]:
         """The grid of each subproblem."""
         return [self.grid, *self.upstream]
 
+    def has_degrees_of(self, other: Grids) -> bool:
+        return (self.degrees, self.rises) == (other.degrees, other.rises)
+
     def equals(self, other: Grids) -> bool:
-        return self.degrees == other.degrees and all(map(Grid.equals, self.parts, other.parts))
+        return self.has_degrees_of(other) and all(map(Grid.equals, self.parts, other.parts))

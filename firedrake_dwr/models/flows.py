@@ -16,6 +16,7 @@ from ..entry import entry_point, gives_solution
 from ..forms.conditions import Dirichlet
 from ..forms.expressions import expanded
 from ..forms.flow import Flow
+from ..forms.links import links_in
 from ..forms.time import Dt
 from ..interop.reading import supported_cell
 from ..kernels.inputs import Inputs
@@ -29,11 +30,16 @@ from .data import boundary_integral, bounds, by_label, datum
 class SolvableFlow(Flow):
     """Using `velocity`, `pressure` or `iterations` solves the flow on the mesh as it was given, with t = 0."""
 
+    @property
+    def _needs_a_run(self) -> bool:
+        return self.terms.has_rates or bool(links_in(self.expressions()))
+
     @cached_property
     def _solved(self) -> SolvedFlow:
-        if self.terms.has_rates:
+        if self._needs_a_run:
             raise ValueError(
-                "A flow with an initial value is solved only in a run. For its pressure, write it as a Problem."
+                "A flow with an initial value, or one that reads another solution, is solved only in a run. For its "
+                "pressure, write it as a Problem."
             )
         return solve_alone(self)
 
@@ -41,7 +47,7 @@ class SolvableFlow(Flow):
     @gives_solution
     def velocity(self) -> firedrake.Function:
         """A Function that, in a problem's form, follows the flow in time and as its mesh is refined."""
-        return self.symbol if self.terms.has_rates else self._solved.velocity
+        return self.symbol if self._needs_a_run else self._solved.velocity
 
     @property
     @gives_solution
@@ -65,7 +71,7 @@ class SolvableFlow(Flow):
             return
         self.balance = expanded(self.terms_of(net_outflow, "The flow"))
         self.balance_sizes = expanded(self.terms_of(sizes, "The flow"))
-        if self.steady:
+        if self.steady and not links_in(term.integrand for term in self.balance):
             snapshot = Snapshot({self.mesh: forest_on(self.roots)})
             check_balance(self, Inputs(self.mesh, BALANCE_POINTS, snapshot), np.zeros(1))
 

@@ -55,6 +55,8 @@ class Assessment:
     """A neighbour's distance, as a share of the controls' sizes. The indicators are smooth, but have few digits."""
     max_contraction = 0.9
     """The slowest contraction of Newton's method that the check assumes. A slower one tells of a chance estimate."""
+    unknown_share = 0.2
+    """If the goal's estimate is this share of it, the minimum may be a dent that only a coarse grid has."""
 
     def __init__(self, passes: Passes, goal: ReducedGoal, minimum: Minimum, vector: ControlVector, past: Past) -> None:
         self._passes = passes
@@ -174,7 +176,22 @@ class Assessment:
         estimated = self._estimated_shift(record.parts)
         is_held = coordinates.is_held(centre.y, centre.gradient)
         y = coordinates.clipped(centre.y + np.where(is_held, 0.0, estimated))
-        point = self._goal.in_higher_degrees(y, SaturationCheck(self._goal.posed(y)).problem, record.primal)
+        point = self._in_checks_degrees(y, record)
         defects = self._vector.norms(y - centre.y + self._shift(point) - estimated)
         contractions = quotient(defects, size_of_parts(record.history[-1])[1:])
+        if size_of_parts(record.history[-1])[0] > self.unknown_share * abs(record.history[-1].value[0]):
+            defects /= self._share_of_curvature(point, record)
         return defects / (1 - contractions.clip(max=self.max_contraction))
+
+    def _in_checks_degrees(self, y: np.ndarray, record: Record) -> Point:
+        return self._goal.in_higher_degrees(y, SaturationCheck(self._goal.posed(y)).problem, record.primal)
+
+    def _share_of_curvature(self, point: Point, record: Record) -> float:
+        """That of the check's goal along Newton's step from one of its points, over the Hessian's; at most one."""
+        coordinates = self._vector.coordinates
+        direction = np.where(coordinates.is_held(point.y, point.gradient), 0.0, self._shift(point))
+        if not direction.any():
+            return 1.0
+        step = coordinates.difference_step(point.y, direction, self.neighbourhood) * direction
+        undone = self._shift(self._in_checks_degrees(point.y + step, record)) - self._shift(point)
+        return float(np.clip(-(undone @ step) / (step @ step), 1e-12, 1))

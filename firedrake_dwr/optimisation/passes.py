@@ -88,9 +88,7 @@ class OptimisingPasses:
 
     def _goal_on(self, grids: Grids, past: Past, guess: Guess | None) -> ReducedGoal:
         number = len(past.loops) + 1
-        discretisation = self.discretisation
-        if grids.degrees != discretisation.primal.level.degrees:
-            discretisation = discretisation.in_degrees(grids.degrees)
+        discretisation = self.discretisation.in_degrees_of(grids)
         progress = partial(self._passes.progress, number)
         report = partial(self._report, number)
         return ReducedGoal(
@@ -133,7 +131,7 @@ class OptimisingPasses:
         if minimum.has_settled:
             first, resolves_diffusion = self._first_grids(goal.posed(minimum.point.y))
             passes = replace(passes, resolves_diffusion=resolves_diffusion)
-            grids = Grids.of(list(map(_as_fine_as, goal.grids.parts, first.parts)), goal.grids.degrees)
+            grids = goal.grids.with_parts(list(map(_as_fine_as, goal.grids.parts, first.parts)))
             if not grids.equals(goal.grids):
                 goal.grids = grids
                 raise GridsChanged

@@ -83,7 +83,7 @@ class ReducedGoal:
 
     def _follow(self, solution: ForwardSolution) -> None:
         """Takes the grids of the best solution so far. A steady one is the next guess, and so stays on its branch."""
-        self.grids = Grids(solution.sweep.grid, [flow.sweep.grid for flow in solution.upstream], self.grids.degrees)
+        self.grids = self.grids.with_parts([solution.sweep.grid, *(own.sweep.grid for own in solution.upstream)])
         if solution.problem.steady or self.guess is not None:
             level = solution.problem.primal.level
             u_h = Solution(solution.sweep.grid, level.element, level.time, solution.sweep.primal)

@@ -22,20 +22,29 @@ from ..meshes.forest import Forest
 from ..meshes.grid import Grid
 from ..parallel import entered_on_first_rank, everywhere, on_first_rank
 from ..slabs.lessons import Lessons
+from ..spaces.cell_solution import CellSolution
 from ..spaces.time_basis import time_basis
-from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget, Store
+from ..sweeps.chain import FLOW
 from ..sweeps.local_errors import LocalErrors
-from ..sweeps.record import Check, CheckStatus, Event, Finding, Part, Record, Verdict
+from ..sweeps.record import Check, CheckStatus, Event, Finding, Part, Record, Upstream, Verdict
 from ..sweeps.solution import Solution
 from . import history
 from .stored_controls import in_order, read_controls, write_controls
 from .stored_grids import as_element, described, leaves_from, put, read_forest, read_grid, write_grid
 
-FORMAT = 2
-PART_NAMES = ("time", "space"), ("flow_time", "flow")
-"""For each of a record's parts: the ends of the names of its steps' errors, and of its cells'."""
+FORMAT = 3
 SOURCES = "source_errors"
+
+
+def _group_of(number: int) -> str:
+    """The name of the group for the subproblem upstream with that number, counted from one."""
+    return "flow" if number == 1 else f"flow_{number}"
+
+
+def _part_names(number: int) -> tuple[str, str]:
+    """For one of a record's parts: the ends of the names of its steps' errors, and of its cells'."""
+    return (f"{_group_of(number)}_time", _group_of(number)) if number else ("time", "space")
 
 
 @contextmanager
@@ -105,13 +114,14 @@ def write(record: Record, verdict: Verdict, fingerprint: dict, path: Path) -> No
     comm = forest.comm
     with replacing(path, comm) as partial, entered_on_first_rank(comm, _new_hdf5(partial)) as file:
         on_first_rank(comm, lambda: _write_shared(file, record, verdict, fingerprint))
-        for part, names in zip(record.parts, PART_NAMES, strict=False):
-            _write_part(file, names, part)
+        for number, part in enumerate(record.parts):
+            _write_part(file, _part_names(number), part)
         for name, solution in ("primal", record.primal), ("dual", record.dual):
             if solution is not None:
-                _write_distributed(file, name, solution.values, comm)
-        if record.velocity is not None:
-            _write_distributed(file, "flow/velocity", record.velocity.values, comm)
+                _write_distributed(file, name, solution, comm)
+        for number, own in enumerate(record.upstream, 1):
+            name = f"{_group_of(number)}/{'velocity' if own.is_flow else 'primal'}"
+            _write_distributed(file, name, own.solution, comm)
         for goal, gradient in enumerate(record.gradients):
             write_controls(file, f"gradients/{goal}", gradient, forest)
         write_controls(file, "optimum", record.optimum, forest)
@@ -120,7 +130,6 @@ def write(record: Record, verdict: Verdict, fingerprint: dict, path: Path) -> No
 def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict) -> None:
     """All that is whole on every rank."""
     file.attrs["firedrake_dwr_format"] = FORMAT
-    velocity = record.velocity
     description = {
         "goals": record.goals,
         "errors": record.goal_is_error,
@@ -140,13 +149,24 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
         "steady": record.steady,
         "fields": record.fields,
         "lessons": record.lessons.as_json(),
-        "velocity": velocity and described(velocity.element),
-        "velocity_time_degree": velocity and velocity.time and velocity.time.degree,
+        "upstream": list(map(_described, record.upstream, record.parts[1:])),
     }
     put(file, "description", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8))
     write_grid(file, record.primal.grid)
-    if velocity is not None:
-        write_grid(file.create_group("flow"), velocity.grid)
+    for number, own in enumerate(record.upstream, 1):
+        write_grid(file.create_group(_group_of(number)), own.solution.grid)
+
+
+def _described(upstream: Upstream, part: Part) -> dict:
+    solution = upstream.solution
+    return {
+        "name": upstream.name,
+        "is_flow": upstream.is_flow,
+        "fields": described(solution.element),
+        "time_degree": None if part.steady else solution.time and solution.time.degree,
+        "users_fields": upstream.fields,
+        "rise": upstream.rise,
+    }
 
 
 def _write_part(file: Any, names: tuple[str, str], part: Part) -> None:
@@ -211,9 +231,11 @@ def _degrees(solution: Solution) -> dict:
     return {"fields": described(solution.element), "time_degree": solution.time.degree}
 
 
-def _write_distributed(file: Any, name: str, arrays: Any, comm: MPI.Comm) -> None:
-    """One array after another, each gathered only while it is written."""
-    starts = np.cumsum([0, *comm.allreduce(np.array([len(arrays[index]) for index in range(len(arrays))]))])
+def _write_distributed(file: Any, name: str, solution: Solution | CellSolution, comm: MPI.Comm) -> None:
+    """One slab after another, each gathered only while it is written."""
+    arrays = solution.values
+    slabs = range(len(solution.grid))
+    starts = np.cumsum([0, *comm.allreduce(np.array([len(arrays[index]) for index in slabs]))])
 
     width = prod(arrays[0].shape[1:])
 
@@ -226,7 +248,7 @@ def _write_distributed(file: Any, name: str, arrays: Any, comm: MPI.Comm) -> Non
         file[f"{name}/values"][starts[index] : starts[index + 1]] = np.concatenate(parts).reshape(-1, width)
 
     on_first_rank(comm, create)
-    for index in range(len(arrays)):
+    for index in slabs:
         parts = comm.gather(arrays[index])
         on_first_rank(comm, lambda: fill(index, parts))  # noqa: B023
 
@@ -269,9 +291,11 @@ def _reading(path: Path, comm: MPI.Comm, action: Any) -> Any:
 def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, forest: Forest | None) -> Record:
     """Needs no communication, so that a failure on one rank cannot leave the others waiting."""
     grid = read_grid(file, forest or read_forest(file["roots"], comm))
-    parts = [_read_part(file, PART_NAMES[0], grid, description.get("steady", False))]
-    upstream = (_read_velocity(file["flow"], description, grid, budget),) if description["velocity"] else ()
-    parts += [_read_part(file, PART_NAMES[1], velocity.grid, velocity.time is None) for velocity in upstream]
+    parts = [_read_part(file, _part_names(0), grid, description.get("steady", False))]
+    upstream = []
+    for number, about in enumerate(_upstream_in(description), 1):
+        upstream.append(_read_upstream(file[_group_of(number)], about, grid, budget))
+        parts.append(_read_part(file, _part_names(number), upstream[-1].solution.grid, about["time_degree"] is None))
     gains_by_part = zip(parts, description.get("by_smoothing", [0.0] * len(parts)), strict=True)
     parts = [replace(part, by_smoothing=np.array(gain)) for part, gain in gains_by_part]
     primal = _read_solution(file["primal"], description["primal"], grid, budget)
@@ -297,7 +321,7 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, fo
         earlier_checks=tuple(earlier_checks),
         primal=primal,
         dual=dual,
-        upstream=upstream,
+        upstream=tuple(upstream),
         parts=tuple(parts),
         lessons=Lessons.from_json(description.get("lessons", {})),
         resolves_diffusion=description.get("resolves_diffusion", True),
@@ -310,7 +334,7 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, fo
 def _read_solution(group: Any, degrees: dict, grid: Grid, budget: MemoryBudget) -> Solution:
     starts = group["starts"][()]
     fields = as_element(grid.forest.cell, degrees["fields"])
-    solution = Solution(grid, fields, time_basis(degrees["time_degree"]), Store(budget))
+    solution = Solution(grid, fields, time_basis(degrees["time_degree"] or 0), Store(budget))
     for slab in range(len(grid)):
         owned = solution.space(slab).owned if grid.forest.comm.size > 1 else slice(None)
         solution.values.append(group["values"][starts[slab] : starts[slab + 1]][owned].copy())
@@ -348,16 +372,33 @@ def _read_errors(file: Any, prefix: str, names: tuple[str, str], grid: Grid) -> 
     return LocalErrors(steps=steps, cells=np.split(cells, ends, axis=1), by_direction=by_direction, comm=MPI.COMM_SELF)
 
 
-def _read_velocity(group: Any, description: dict, of_problem: Grid, budget: MemoryBudget) -> Velocity:
+def _upstream_in(description: dict) -> list[dict]:
+    """Before format 3 there is at most one flow."""
+    if not description.get("velocity"):
+        return description.get("upstream", [])
+    degrees = {"fields": description["velocity"], "time_degree": description.get("velocity_time_degree")}
+    return [{"name": FLOW, "is_flow": True, "users_fields": 1, "rise": 0, **degrees}]
+
+
+def _read_upstream(group: Any, about: dict, of_problem: Grid, budget: MemoryBudget) -> Upstream:
     forest = read_forest(group["roots"], of_problem.forest.comm)
     if "times" in group:
         grid = read_grid(group, forest)
     else:  # Format 1 has only steady flows.
         grid = Grid(forest, of_problem.times[[0, -1]], [leaves_from(group["leaves"][()], forest)])
-    time_degree = description.get("velocity_time_degree")
-    time = None if time_degree is None else time_basis(time_degree)
-    velocity = Velocity(grid, as_element(forest.cell, description["velocity"]), time, Store(budget))
-    for first, mesh in zip(group["velocity/starts"][()], velocity.meshes, strict=False):
-        values = group["velocity/values"][first + mesh.owned.start : first + mesh.owned.stop]
-        velocity.values.append(values.reshape(-1, velocity.element.size, time.size if time else 1))
+    solution: Solution | CellSolution
+    if about["is_flow"]:
+        solution = _read_velocity(group["velocity"], about, grid, budget)
+    else:
+        solution = _read_solution(group["primal"], about, grid, budget)
+    return Upstream(name=about["name"], solution=solution, fields=about["users_fields"], rise=about["rise"])
+
+
+def _read_velocity(group: Any, degrees: dict, grid: Grid, budget: MemoryBudget) -> CellSolution:
+    time = None if degrees["time_degree"] is None else time_basis(degrees["time_degree"])
+    store = Store(budget)
+    velocity = CellSolution(grid, as_element(grid.forest.cell, degrees["fields"]), time, store)
+    for first, mesh in zip(group["starts"][()], velocity.meshes, strict=False):
+        values = group["values"][first + mesh.owned.start : first + mesh.owned.stop]
+        store.append(values.reshape(-1, velocity.element.size, time.size if time else 1))
     return velocity

@@ -21,8 +21,9 @@ from ..forms.controls import Controls
 from ..forms.delta import Delta
 from ..forms.domains import with_plain_roots
 from ..forms.expressions import Rows, Term, fields_of, is_uniform, without_nan_guards
-from ..forms.flow import flow_of
+from ..forms.flow import Flow
 from ..forms.goals import Goal
+from ..forms.links import link_of
 from ..forms.problem import Problem
 from ..forms.samples import Lattice, samples_of
 from ..forms.table import Reading
@@ -59,7 +60,8 @@ class Fingerprinter:
     Of the `sought` controls only the places count, and not the values.
     """
 
-    def __init__(self, equation: WeakForm, inputs: Inputs, sought: Controls | None) -> None:
+    def __init__(self, equation: WeakForm, inputs: Inputs, sought: Controls | None, sources: list[Any]) -> None:
+        self._sources = sources
         self._equation = equation
         self._inputs = inputs
         self._names = {symbol: name for name, symbol in equation.symbols.items()} | {clock: "t"}
@@ -201,7 +203,9 @@ class Fingerprinter:
             return digest(node.site.point)
         if isinstance(node, classes.ScalarValue):
             return float(node)
-        if isinstance(node, firedrake.Function | firedrake.Constant) and not flow_of(node):
+        if (link := link_of(node)) and len(self._sources) + isinstance(link.source, Problem) > 1:
+            return self._sources.index(link.source), link.field
+        if isinstance(node, firedrake.Function | firedrake.Constant) and not link_of(node):
             if is_uniform(node):
                 return node.dat.data_ro.ravel().tolist()
             self._functions.add(node)
@@ -281,9 +285,9 @@ def fingerprint_of(
     discretisation: Discretisation, times: np.ndarray, estimator: object, sought: Controls | None = None
 ) -> dict[str, Any]:
     """A run's fingerprint. It leaves out tolerances, limits, marking and solvers, which a resumed run may change."""
-    coarse, exact = Fingerprinter(discretisation.equation, discretisation.inputs, sought).aspects(
-        discretisation.objectives
-    )
+    sources = [own.setting.source for own in discretisation.upstream]
+    of_problem = Fingerprinter(discretisation.equation, discretisation.inputs, sought, sources)
+    coarse, exact = of_problem.aspects(discretisation.objectives)
     levels = discretisation.primal.level, discretisation.enriched.level
     coarse |= {
         "times": digest(times),
@@ -292,11 +296,12 @@ def fingerprint_of(
     }
     if any(goal.operands for goal in discretisation.goals):
         coarse["goal"] = digest(coarse["goal"], *map(_structure, discretisation.goals))
-    for flow in discretisation.upstream:
-        of_flow, exact_of_flow = Fingerprinter(flow.equation, flow.inputs, sought).aspects()
-        coarse["values of a Function in the flow"] = of_flow.pop("values of a Function")
-        coarse["flow"] = digest(of_flow)
-        exact |= {f"{name} in the flow": value for name, value in exact_of_flow.items()}
+    for number, own in enumerate(discretisation.upstream, 1):
+        name = "flow" if isinstance(own.equation, Flow) and len(sources) == 1 else f"problem or flow {number} upstream"
+        its_coarse, its_exact = Fingerprinter(own.equation, own.inputs, sought, sources).aspects()
+        coarse[f"values of a Function in the {name}"] = its_coarse.pop("values of a Function")
+        coarse[name] = digest(its_coarse)
+        exact |= {f"{aspect} in the {name}": value for aspect, value in its_exact.items()}
     return coarse | {EXACT: exact}
 
 

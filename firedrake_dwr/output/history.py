@@ -44,7 +44,7 @@ def table(record: Record) -> list[list[str]]:
     if any(record.goal_is_error):
         header.append("effectivity")
     header += ["p", "r"]
-    if record.moving_flow:
+    if record.upstream_in_time:
         header.append("flow_slabs")
     if len(record.goals) > 1:
         header.append("goal")
@@ -67,7 +67,7 @@ def _row(record: Record, index: int, goal: int) -> list[str]:
         estimate = numbers["estimate"]
         row.append(f"{estimate / value:.3f}" if record.goal_is_error[goal] and value and estimate is not None else "-")
     row += [str(loop.degree), str(loop.time_degree)]
-    if record.moving_flow:
+    if record.upstream_in_time:
         row.append(f"{loop.flow_slabs:,}")
     if len(record.goals) > 1:
         row.append(record.goals[goal])

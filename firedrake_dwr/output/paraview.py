@@ -12,11 +12,13 @@ from ..extras import optional
 from ..meshes.reference import ReferenceCell
 from ..parallel import everywhere, on_first_rank
 from ..spaces.field import Field
+from ..sweeps.chain import FLOW as FIRST_FLOW
 from ..sweeps.local_errors import LocalErrors
-from ..sweeps.record import Record
+from ..sweeps.record import Part, Record, Upstream
 
 SOLUTION = "solution.pvd"
 FLOW = "flow.pvd"
+UPSTREAM = "upstream_{}.pvd"
 PIECES = "paraview"
 VTK_CELLS = {"interval": "Curve", "triangle": "Triangle", "quadrilateral": "Quadrilateral", "tetrahedron": "Tetra",
              "prism": "Wedge", "hexahedron": "Hexahedron"}  # fmt: skip
@@ -26,9 +28,9 @@ Content = tuple[dict[str, Field], dict[str, np.ndarray]]
 
 
 def write(record: Record, folder: Path, times: Sequence[float] | None) -> None:
-    """`solution.pvd` has u, z, the indicators and the level, and `flow.pvd` likewise the velocity.
+    """`solution.pvd` has u, z, the indicators and the level, and `flow.pvd` likewise the first flow's velocity.
 
-    With no times, each has the ends of its own slabs.
+    Any other subproblem upstream has `upstream_1.pvd` or the like. With no times, each has the ends of its own slabs.
     """
     grid = record.primal.grid
     comm = grid.forest.comm
@@ -46,10 +48,10 @@ def write(record: Record, folder: Path, times: Sequence[float] | None) -> None:
     if times:  # A run may end early.
         times = np.unique(np.minimum(times, grid.times[-1])).tolist()
     series(SOLUTION, times or grid.times[1:].tolist(), _solution)
-    if record.moving_flow is not None:
-        series(FLOW, times or record.moving_flow.grid.times[1:].tolist(), _flow)
-    elif record.velocity is not None:
-        series(FLOW, grid.times[:1].tolist(), _flow)
+    for number, (own, part) in enumerate(zip(record.upstream, record.parts[1:], strict=True), 1):
+        name = FLOW if own.name == FIRST_FLOW else UPSTREAM.format(number)
+        instants = grid.times[:1].tolist() if part.steady else times or part.grid.times[1:].tolist()
+        series(name, instants, partial(_upstream, own, part))
 
 
 def _solution(record: Record, time: float) -> Content:
@@ -67,16 +69,14 @@ def _solution(record: Record, time: float) -> Content:
     return fields, indicators
 
 
-def _flow(record: Record, time: float) -> Content:
-    assert record.velocity is not None
-    part = record.parts[1]
+def _upstream(own: Upstream, part: Part, record: Record, time: float) -> Content:
     indicators = {}
     if part.indicators is not None:
         slab = part.grid.locate(time)[0]
         indicators["eta_flow"] = part.indicators.cells[slab]
         if not part.steady:
             indicators["eta_time"] = _of_step(part.indicators, slab)
-    return {"velocity": record.velocity.at(time)}, indicators
+    return {"velocity" if own.is_flow else "u": own.at(time)}, indicators
 
 
 def _of_step(errors: LocalErrors, slab: int) -> np.ndarray:
@@ -85,9 +85,12 @@ def _of_step(errors: LocalErrors, slab: int) -> np.ndarray:
 
 
 def remove_pieces(folder: Path) -> None:
-    for series in SOLUTION, FLOW:
-        for piece in folder.glob(f"{PIECES}/{Path(series).stem}_*_*.vtu"):
-            piece.unlink()
+    """Also removes the series of the subproblems upstream, whose names depend on the run."""
+    numbered = UPSTREAM.format("[0-9]*")
+    pieces = [f"{PIECES}/{Path(series).stem}_*_*.vtu" for series in (SOLUTION, FLOW, numbered)]
+    for pattern in *pieces, numbered:
+        for file in folder.glob(pattern):
+            file.unlink()
 
 
 def _piece(series: str, number: int, rank: int) -> str:

@@ -13,7 +13,7 @@ from ..estimates.budget import ErrorBudget
 from ..extras import optional
 from ..meshes.grid import Grid
 from ..parallel import everywhere
-from ..sweeps.record import Event, Record
+from ..sweeps.record import Event, Record, Upstream
 from .history import for_goal
 from .pictures import PIECES, Box, Picture, picture
 
@@ -86,13 +86,18 @@ def _draw_history(axes: Any, record: Record, goal: int) -> None:
         axes.legend()
 
 
+def _as_text(name: str) -> str:
+    """A user's name, which Matplotlib is not to read as a formula."""
+    return name.replace("$", r"\$")
+
+
 def _draw_budget(axes: Any, terms: dict[str, float]) -> None:
     """A bar for each term, from the largest down. An infinite one reaches past the others."""
     names = sorted(terms, key=lambda name: terms[name])
     sizes = np.array([terms[name] for name in names])
     widest = 1.2 * (sizes[np.isfinite(sizes)].max(initial=0) or 1)
     colours = ["0.7" if name == "unchecked" else "C0" for name in names]
-    bars = axes.barh(names, np.minimum(sizes, widest), color=colours)
+    bars = axes.barh(list(map(_as_text, names)), np.minimum(sizes, widest), color=colours)
     axes.bar_label(bars, [f"{size:.2g}" for size in sizes], padding=3)
     axes.set(xlim=(0, 1.2 * widest), xticks=[], title=f"uncertainty: {sizes.sum():.3g}")
 
@@ -103,8 +108,7 @@ def steps(record: Record, file: Any) -> Any:
     def draw(figure: Any) -> None:
         upper, lower = figure.subplots(2, sharex=True)
         grids = {"problem": record.primal.grid}
-        if record.moving_flow:
-            grids["flow"] = record.moving_flow.grid
+        grids |= {_as_text(own.name): own.solution.grid for own in record.upstream_in_time}
         for name, grid in grids.items():
             # Rounded, or equal steps would fill a logarithmic axis with their noise.
             upper.stairs(
@@ -113,7 +117,7 @@ def steps(record: Record, file: Any) -> Any:
             lower.stairs([len(leaves) for leaves in grid.leaves], grid.times, baseline=None)
         upper.set(yscale="log", ylabel="time step τ")
         lower.set(xlabel="t", ylabel="cells", ylim=(0, None))
-        if record.moving_flow:
+        if record.upstream_in_time:
             upper.legend()
 
     return _figure(record, draw, file)
@@ -227,14 +231,12 @@ def solution(record: Record, times: np.ndarray, component: int, file: Any, zoom:
     return _figure(record, lambda figure: _draw_panels(figure, record, times, pictures, _limits(pictures), zooms), file)
 
 
-def flow(record: Record, times: np.ndarray, file: Any) -> Any:
-    """The velocity's first component."""
-    velocity = record.velocity
-    assert velocity is not None
-    pictures: list[Any] = [picture(velocity.at(time), 0) for time in times]
+def upstream(record: Record, own: Upstream, times: np.ndarray, file: Any) -> Any:
+    """The first component of a solution upstream."""
+    pictures: list[Any] = [picture(own.at(time), 0) for time in times]
     return _figure(
         record,
-        lambda figure: _draw_panels(figure, record, times, pictures, _limits(pictures), grid=velocity.grid),
+        lambda figure: _draw_panels(figure, record, times, pictures, _limits(pictures), grid=own.solution.grid),
         file,
     )
 

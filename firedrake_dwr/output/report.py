@@ -39,8 +39,11 @@ def page(record: Record, verdict: Verdict, title: str, with_plots: bool) -> str:
         if record.has_estimate:
             sections.append(_image("Convergence, and the error budget", "png", partial(plots.convergence, record)))
         sections.append(_image("Solution on its meshes", "png", partial(plots.solution, record, times, 0)))
-        if record.moving_flow:
-            sections.append(_image("Velocity along x, on the flow's meshes", "png", partial(plots.flow, record, times)))
+        for own, part in zip(record.upstream, record.parts[1:], strict=True):
+            heading = f"{'Velocity along x' if own.is_flow else 'Solution'}, on the {own.name}'s meshes"
+            instants = times[-1:] if part.steady else times
+            if not (own.is_flow and part.steady):
+                sections.append(_image(heading, "png", partial(plots.upstream, record, own, instants)))
         if not record.steady:
             sections.append(_image("Time steps and cells", "png", partial(plots.steps, record)))
             sections.append(_image("Over time", "gif", partial(plots.animation, record, FRAMES, 0)))
@@ -61,4 +64,4 @@ def _image(heading: str, kind: str, write: Callable[[BytesIO], object]) -> str:
     file = BytesIO()
     write(file)
     source = f"data:image/{kind};base64,{b64encode(file.getvalue()).decode()}"
-    return f'<h3>{heading}</h3>\n<img alt="{heading}" src="{source}">'
+    return f'<h3>{escape(heading)}</h3>\n<img alt="{escape(heading)}" src="{source}">'

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from ..estimates.budget import ErrorBudget
 from ..forms.checks import functional_terms
 from ..forms.controls import Control
 from ..forms.flux import BoundaryFlux
+from ..forms.problem import Problem
 from ..interop.controls import ControlValues
 from ..interop.export import ExportedMesh, ExportedPrisms, exported, exported_roots
 from ..kernels import averages
@@ -27,6 +28,7 @@ from ..kernels.snapshot import Snapshot
 from ..meshes.forest import Forest
 from ..meshes.leaf_mesh import LeafMesh
 from ..spaces.field import Field, Sampler
+from ..sweeps.chain import names_of
 from ..sweeps.record import Loop, Record, Verdict
 from . import history, plots, report
 
@@ -36,10 +38,14 @@ EXTRA_POINTS = 3
 
 
 class Unknown(NamedTuple):
-    """The Function in which functionals of a result are written, and what those read."""
+    """The Function in which functionals of a result are written, and what those read.
+
+    `upstream` has the same for each of the user's problems and flows that the run has read, in the record's order.
+    """
 
     u: firedrake.Function
     inputs: Inputs
+    upstream: Mapping[Any, Unknown] = {}
 
 
 class Result:
@@ -185,6 +191,27 @@ class Result:
             self._exported = exported(field.mesh)
         return self._exported.function(field, "u")
 
+    @entry_point
+    def of(self, problem: Problem | str) -> Result:
+        """A result for a problem upstream, with its own meshes and times. It has no goals.
+
+        Args:
+            problem: One whose `solution_of` the run has read, or its name in the `budget`. A loaded result knows a
+                problem only by the name of its unknown.
+        """
+        record = self._record
+        known = self._given_unknown.upstream if self._given_unknown else {}
+        unknowns = dict(zip((own.name for own in record.upstream), known.values(), strict=False))
+        if isinstance(problem, Problem):
+            names = dict(zip(known, unknowns, strict=True))
+            name = names.get(problem) if known else names_of([problem])[0]
+        else:
+            name = problem
+        problems = {own.name: number for number, own in enumerate(record.upstream) if not own.is_flow}
+        if name not in problems:
+            raise ValueError(f"The run has not read that problem. Those upstream are: {', '.join(problems) or 'none'}.")
+        return Result(record.of_upstream(problems[name]), self._verdict, unknowns.get(name))
+
     @cached_property
     def velocity(self) -> firedrake.Function | None:
         """The flow's velocity at the last time, if the problem has a flow."""
@@ -270,13 +297,14 @@ class Result:
                 raise ValueError("A BoundaryFlux needs the problem's form: run the program again, which resumes.")
             return _per_time(self._flux_curves(functional, times.ravel()), times)
         element = self._record.element
-        inputs = self._unknown.inputs.afresh()
+        inputs = self._unknown.inputs.afresh(self._unknown.upstream)
         terms = functional_terms(functional, self.u, inputs.forest.roots, "The functional")
         inputs.snapshot.take([term.integrand for term in terms], self.u)
         rule = Rule(element.degree + EXTRA_POINTS, effort=1)
         form = averages.functional(terms, {"u": (self.u, element)}, None, rule, inputs)
         values = []
-        with inputs.holding(dict(zip(inputs.upstream_symbols, self._record.upstream, strict=False))):
+        pairs = zip(self._unknown.upstream, self._record.upstream, strict=False)
+        with inputs.holding({source: own.on_cells for source, own in pairs}):
             for time in times.flat:
                 field = self._record.at(time)
                 batch = Batch(field.mesh.local, time, values={"u": field.values[..., None]}, mesh=field.mesh)

@@ -111,14 +111,19 @@ class Measured:
         (at_nodes,), (rms,) = self.projected(np.array([start]), np.array([end]), count)
         return self.at(times) - time_basis(count - 1).values((times - start) / (end - start)) @ at_nodes, rms
 
-    def resolved(self, edges: np.ndarray, points: int, most: int) -> np.ndarray:
-        """More edges, at readings, until the projection is close to f itself or there would be more than `most`."""
-        return list(self.halvings(edges, points, most))[-1][0]
+    def resolved(self, edges: np.ndarray, points: int, most: int, rest: float = 0.0) -> np.ndarray:
+        """More edges, at readings, until the projection is close to f itself or there would be more than `most`.
 
-    def halvings(self, edges: np.ndarray, points: int, most: int) -> Iterator[tuple[np.ndarray, float]]:
+        It is close if it leaves a thousandth of f's variation, or the given rms `rest`.
+        """
+        return list(self.halvings(edges, points, most, rest))[-1][0]
+
+    def halvings(
+        self, edges: np.ndarray, points: int, most: int, allowed: float = 0.0
+    ) -> Iterator[tuple[np.ndarray, float]]:
         """The edges on the way to the `resolved` ones, each with the integral of the rest's square."""
         readings = self.timeline.readings_within(edges[0], edges[-1])
-        limit = 1e-3 * self.at(np.union1d(edges, readings)).std()
+        limit = max(allowed, 1e-3 * self.at(np.union1d(edges, readings)).std())
         while True:
             _, rest = self.projected(edges[:-1], edges[1:], points)
             yield edges, rest**2 @ np.diff(edges)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..meshes.grid import Grids
+from ..meshes.grid import Grid, Grids
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
-from ..sweeps.flow import FlowSolution
 from ..sweeps.forward import Sweep, solve_forward
 from ..sweeps.guesses import Guess
 from ..sweeps.marching import Progress
 from ..sweeps.record import Record
+from ..sweeps.subproblem import Coefficients
+from ..sweeps.upstream import UpstreamSolution, UpstreamSubproblem
 from .evaluator import GoalEvaluator
 from .valuation import Valuation
 
@@ -25,7 +26,7 @@ class ForwardSolution:
 
     problem: Discretisation
     sweep: Sweep
-    upstream: Sequence[FlowSolution]
+    upstream: Sequence[UpstreamSolution]
     valuations: Sequence[Valuation]
 
 
@@ -61,10 +62,14 @@ def changes_on(
     budget: MemoryBudget,
     progress: Progress,
     guess: Guess | None = None,
+    given: Mapping[UpstreamSubproblem, UpstreamSolution] | None = None,
 ) -> np.ndarray:
-    """[goal]: J(u_h) on the given grids, less the record's value. No solution is kept. Collective."""
+    """[goal]: J(u_h) on the given grids, less the record's value. No solution is kept. Collective.
+
+    Some subproblems upstream may have their solutions `given`.
+    """
     evaluator = GoalEvaluator(discretisation, len(record.goals))
-    _sweeps(grids, discretisation, evaluator, budget, progress, guess, keep=False)
+    _sweeps(grids, discretisation, evaluator, budget, progress, guess, keep=False, given=given)
     return evaluator.changes_from(record.history[-1].value)
 
 
@@ -76,14 +81,19 @@ def _sweeps(
     progress: Progress,
     guess: Guess | None,
     keep: bool,
-) -> tuple[list[FlowSolution], Sweep]:
+    given: Mapping[UpstreamSubproblem, UpstreamSolution] | None = None,
+) -> tuple[list[UpstreamSolution], Sweep]:
     """Solve the subproblems upstream, and then the problem. Only a goal that compares u_h with u⁺ gets u⁺."""
     enrich = any(objective.needs_reference for objective in discretisation.objectives)
-    upstream = discretisation.solve_upstream(grids, enrich, budget, progress)
+
+    def solve(_: int, own: UpstreamSubproblem, grid: Grid, read: Coefficients) -> UpstreamSolution:
+        return (given or {}).get(own) or own.solve(grid, read, enrich=enrich, budget=budget, progress=progress)
+
+    upstream, coefficients = discretisation.solve_upstream(grids, solve)
     return upstream, solve_forward(
         discretisation,
-        discretisation.fitted(grids.grid, upstream),
-        discretisation.coefficients_from(upstream),
+        discretisation.fitted(grids.grid, coefficients),
+        coefficients,
         budget=budget,
         progress=progress,
         visitors=[evaluator],

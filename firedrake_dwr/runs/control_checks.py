@@ -11,11 +11,13 @@ from ..errors import UnsupportedError
 from ..forms.controls import Controls
 from ..forms.domains import with_plain_roots
 from ..forms.events import Crossing
-from ..forms.expressions import Term, components, contains, is_uniform, nodes, rewrite, varies_in_space, worked_out
+from ..forms.expressions import Term, components, is_uniform, nodes, rewrite, varies_in_space, worked_out
 from ..forms.instants import holds_time
+from ..forms.links import link_of
 from ..forms.lookup import Lookup
 from ..forms.switches import INEQUALITIES, switches_in
 from ..forms.table import HeldTime, Reading
+from ..gradients.adjoint import moved_by_controls
 from ..interop.piecewise import is_plain
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.subproblem import Subproblem
@@ -29,18 +31,12 @@ def check_controls(controls: Controls, discretisation: Discretisation) -> None:
         raise ValueError(f"{controls.names[min(held)]} is the unknown. Pass another Function as `initial`, and that.")
     terms = {subproblem: _terms_of(subproblem) for subproblem in discretisation.subproblems}
     held_in = {subproblem: controls.held_by(term.integrand for term in terms[subproblem]) for subproblem in terms}
-    upstream = {flow.equation.symbol: held_in[flow] for flow in discretisation.upstream}
+    upstream = moved_by_controls(discretisation.upstream, controls)
 
     def moved_by(node: Expr) -> set[int]:
         """The controls that change a terminal."""
-        return upstream[node] if node in upstream else controls.in_terminal(node)
+        return upstream[link.source] if (link := link_of(node)) else controls.in_terminal(node)
 
-    weights = discretisation.flux_weights()
-    if moved := [held for symbol, held in upstream.items() if held and any(contains(w, symbol) for w in weights)]:
-        raise UnsupportedError(
-            f"{controls.names[min(moved[0])]} changes a velocity that stands in the weight of a BoundaryFlux, "
-            "which cannot be differentiated. Write the flux as a Goal."
-        )
     for subproblem, of_subproblem in terms.items():
         if subproblem.equation.switches:
             raise UnsupportedError(

@@ -113,6 +113,7 @@ class Run:
             notify=log.info,
             resolves_diffusion=resolves_diffusion,
             follows_transients=self._follows_data,
+            follows_features=self._refinement_limits if self._follows_data and not self._needs_patches else None,
             # A search for controls solves with no u⁺, which alone tells an undershoot or a stiff term.
             may_reformulate=search is None,
         )

@@ -105,6 +105,7 @@ def _result_on_failure(record: Record, verdict: Verdict, passes: LoopPasses) -> 
 
 def _result(record: Record, verdict: Verdict, passes: LoopPasses) -> Result:
     discretisation = passes.ended_at(record)
-    unknown = Unknown(discretisation.equation.as_written.u, discretisation.inputs)
+    upstream = {own.setting.source: Unknown(own.setting.source.u, own.inputs) for own in discretisation.upstream}
+    unknown = Unknown(discretisation.equation.as_written.u, discretisation.inputs, upstream)
     controls = None if passes.controls is None else passes.controls.given
     return Result(record, verdict, unknown, FluxCurves(discretisation, record), controls)

@@ -6,9 +6,10 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from ..forms.expressions import Term, constant_space, expanded, nodes
-from ..forms.flow import Flow, flow_of
+from ..forms.expressions import Term, constant_space, expanded
+from ..forms.flow import Flow
 from ..forms.instants import holds_time
+from ..forms.links import links_in, with_links
 from ..forms.weak_form import WeakForm
 from ..kernels.averages import functional
 from ..kernels.batch import Batch, Flattened
@@ -28,7 +29,7 @@ def check_bounds(equation: WeakForm, inputs: Inputs, times: np.ndarray) -> None:
     cells = LeafMesh(inputs.forest, inputs.forest.root_keys).local
     test = ufl.Coefficient(constant_space(equation.mesh, ()))
     for bound in equation.bounds:
-        if bound.check_if_constant() or any(flow_of(node) for node in nodes(bound.value)):
+        if bound.check_if_constant() or links_in([with_links(bound.value)]):
             continue
         symbols = {"z": (test, element(Block(basis)))}
         sampling = functional(expanded([Term(bound.value * test)]), symbols, None, Rule(4, nodes=basis), inputs)

@@ -10,7 +10,7 @@ import numpy as np
 from ..forms.conditions import Dirichlet
 from ..kernels.points import Points, PointValues
 from ..kernels.rules import Rule
-from ..kernels.variations import OfControls
+from ..kernels.variations import Variation
 from ..meshes.labels import Entities
 from ..quadrature.search import Data
 from ..spaces.space import Space
@@ -69,32 +69,32 @@ class BoundaryData:
                 values[dofs] = self._of_dofs(number, projected) - self._offset
         return values * self.sizes
 
-    def sensitivity(self, slab: Slab, time: TimeBasis, weights: np.ndarray, variation: OfControls) -> list[Sensitivity]:
-        """The derivative in the controls of `on_slab`, summed with weights in the shape of that."""
+    def sensitivity(self, slab: Slab, time: TimeBasis, weights: np.ndarray, variation: Variation) -> list[Sensitivity]:
+        """The derivative in some data of `on_slab`, summed with weights in the shape of that."""
         found = []
         for number, at_points in self._varied(weights, variation):
             data = self._values[number]
             points = self._points[number]
             edges = self._intervals(number, slab)
             if edges is not None:
-                parts = [data.sensitivity_projected(points, slab.start, slab.step, edges, at_points, variation)]
-            elif data.is_steady:
-                parts = [data.sensitivity_at(points, slab.start, at_points.sum(2), variation)]
-            else:
-                pairs = zip(slab.start + slab.step * time.nodes, np.moveaxis(at_points, 2, 0), strict=True)
-                parts = [data.sensitivity_at(points, instant, part, variation) for instant, part in pairs]
-            found.append(Sensitivity(slab.start, slab.step, sum(parts[1:], parts[0])))
+                weighed = data.sensitivity_projected(points, slab.start, slab.step, edges, at_points, variation)
+                found.append(Sensitivity(slab.start, slab.step, weighed))
+                continue
+            instants = [(slab.start, at_points.sum(2))]
+            if not data.is_steady:
+                instants = list(zip(slab.start + slab.step * time.nodes, np.moveaxis(at_points, 2, 0), strict=True))
+            found += [Sensitivity(at, 0.0, data.sensitivity_at(points, at, part, variation)) for at, part in instants]
         return found
 
-    def sensitivity_at(self, time: float, weights: np.ndarray, variation: OfControls) -> list[Sensitivity]:
-        """The derivative in the controls of the data at an instant, summed with `weights[dof, 1]`."""
+    def sensitivity_at(self, time: float, weights: np.ndarray, variation: Variation) -> list[Sensitivity]:
+        """The derivative in some data of g at an instant, summed with `weights[dof, 1]`."""
         return [
             Sensitivity(time, 0.0, self._values[n].sensitivity_at(self._points[n], time, at_points[..., 0], variation))
             for n, at_points in self._varied(weights, variation)
         ]
 
-    def _varied(self, weights: np.ndarray, variation: OfControls) -> Iterator[tuple[int, np.ndarray]]:
-        """Each condition that holds a control, with the weights [point, component, time] of its data."""
+    def _varied(self, weights: np.ndarray, variation: Variation) -> Iterator[tuple[int, np.ndarray]]:
+        """Each condition that the variation changes, with the weights [point, component, time] of its data."""
         weights = weights * self.sizes
         for number in reversed(range(len(self.dofs))):
             own = weights[self.dofs[number]]

@@ -13,7 +13,7 @@ from ..forms.flux import Flux
 from ..kernels.batch import Batch
 from ..kernels.functional import Functional
 from ..kernels.slab_forms import FunctionalFactory
-from ..kernels.variations import OfControls, Variation
+from ..kernels.variations import Variation
 from ..spaces.time_basis import TimeBasis
 from .dirichlet import BoundaryData
 from .misfit import BoundaryMisfit
@@ -125,9 +125,9 @@ class FluxForms:
         return [Sensitivity(slab.start, slab.step, part) for part in parts]
 
     def sensitivity_of_weight(
-        self, solver: SlabSolver, slab: Slab, state: State, variation: OfControls
+        self, solver: SlabSolver, slab: Slab, state: State, variation: Variation
     ) -> list[Sensitivity]:
-        """What the controls change through w itself."""
+        """What some data changes through w itself."""
         if not any(weight.changes_with(variation) for weight in self._values):
             return []
         reactions = self._slope * self.reactions(solver, slab, state)

@@ -1,86 +1,114 @@
-"""∂L/∂v, the derivative of the problem's Lagrangian in its velocity, which loads the dual flow problem."""
+"""∂L/∂v, the derivative of a reader's Lagrangian in a solution v upstream, which loads the dual problem there."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
+import firedrake
 import numpy as np
 
-from ..kernels.coefficients import TransferredCoefficient, TransferredVelocity
-from ..kernels.variations import OfControls, OfFunction
-from ..meshes.leaf_mesh import LeafMesh
+from ..forms.links import links_in
+from ..kernels.variations import OfFunction, Variation
+from ..meshes.leaf_mesh import Cells
 from ..slabs.dual import DualLoad, DualSlab, Linearisation
 from ..slabs.slab import Sensitivity
-from ..spaces.velocity import Velocity
 from .cell_sums import CellSums
-from .flow import FlowSolution, FlowSubproblem
 from .subproblem import Subproblem
+from .upstream import UpstreamSolution, UpstreamSubproblem
 
 
 class Coupling:
-    """The way back from a problem to a subproblem upstream, whose solution v it has read on the way forward.
+    """The way back to a subproblem upstream, from all that have read its solution v on the way forward.
 
-    As a visitor of the problem's backward sweep it gathers ∂L/∂v. It then is the `DualLoads` of the other's.
+    Their backward sweeps gather ∂L/∂v. It then is the `DualLoads` of that subproblem's own.
 
     Args:
-        problem: The subproblem whose form holds v.
-        flow: The subproblem that gives it.
+        upstream: The subproblem.
         solution: The values at which the derivative is taken.
         goals: The number of dual problems.
+
+    Attributes:
+        weights: For each goal and each of its slabs, ∂L/∂v in the shape of its output.
     """
 
-    def __init__(self, problem: Subproblem, flow: FlowSubproblem, solution: FlowSolution, goals: int) -> None:
-        self._problem = problem
-        self.upstream = flow
+    def __init__(self, upstream: UpstreamSubproblem, solution: UpstreamSolution, goals: int) -> None:
+        self.upstream = upstream
         self.solution = solution
-        velocity = solution.velocity
-        self._variation = OfFunction(flow.equation.symbol, problem.inputs)
-        transferred = problem.inputs.transferred(flow.equation.symbol)
-        self._sums: list[_SteadySum | _SumInTime]
-        if isinstance(transferred, TransferredVelocity):
-            self._sums = [_SumInTime(transferred, velocity) for _ in range(goals)]
-        else:
-            self._sums = [_SteadySum(transferred, velocity) for _ in range(goals)]
-
-    def __call__(self, dual: DualSlab) -> None:
-        for number, load in enumerate(dual.loads):
-            goals = load.goals(self._problem.enriched_goals)
-            terms = dual.lagrangian.derivative_in_data(self._variation, dual.duals[number], goals, load.at_midpoint)
-            self._sums[number].add(dual.slab.mesh, terms, is_last=dual.index == 0)
+        values = solution.output.values
+        self.weights = [
+            [np.zeros(values[slab].shape) for slab in range(len(solution.output.grid))] for _ in range(goals)
+        ]
 
     def on_slab(self, about: Linearisation) -> list[DualLoad]:
-        flow = self.upstream
-        loads = [flow.sampling.transposed(about.slab, of_goal.total[about.index]) for of_goal in self._sums]
-        return [DualLoad(cells=about.enriched.level.embed_transposed(flow.enriched.level, load)) for load in loads]
+        upstream = self.upstream
+        loads = [upstream.output.transposed(about.slab, of_goal[about.index]) for of_goal in self.weights]
+        return [DualLoad(cells=about.enriched.level.embed_transposed(upstream.enriched.level, load)) for load in loads]
 
-    def sensitivity(self, about: Linearisation, goal: int, variation: OfControls) -> list[Sensitivity]:
-        """On one of the flow's slabs: what the controls change in a goal through the formula for the velocity."""
+    def sensitivity(self, about: Linearisation, goal: int, variation: Variation) -> list[Sensitivity]:
+        """On one of its slabs: what some data changes in a goal through the output itself, as Darcy's law has one."""
         solver = about.primal
         cells = solver.level.embed(self.upstream.enriched.level, solver.space.to_cells(about.u_primal.values))
-        return self.upstream.sampling.sensitivity(about.slab, cells, self._sums[goal].total[about.index], variation)
+        return self.upstream.output.sensitivity(about.slab, cells, self.weights[goal][about.index], variation)
 
 
-class _SteadySum:
-    """Takes the weights of many slabs together to the flow's one mesh."""
+def derivative_in_data(
+    subproblem: Subproblem, own: Coupling | None, dual: DualSlab, goal: int, variation: Variation
+) -> list[Sensitivity]:
+    """One slab's part of one goal's derivative in some data, but through the Dirichlet data.
 
-    def __init__(self, transferred: TransferredCoefficient, velocity: Velocity) -> None:
-        self._transferred = transferred
-        self.total = [np.zeros(velocity.values[0].shape)]
-        self._pending = CellSums()
+    A subproblem upstream has its `own` coupling.
+    """
+    load = dual.loads[goal]
+    goals = load.goals(subproblem.enriched_goals)
+    terms = dual.lagrangian.derivative_in_data(variation, dual.duals[goal], goals, load.at_midpoint)
+    for forms in goals:
+        if forms.flux is not None and forms.flux.counts_on(dual.slab):
+            terms += forms.flux.sensitivity_of_weight(dual.weighing, dual.slab, dual.u_embedded, variation)
+    return terms + (own.sensitivity(dual, goal, variation) if own else [])
 
-    def add(self, mesh: LeafMesh, terms: list[Sensitivity], is_last: bool) -> None:
-        nothing = np.zeros((len(mesh.local), self._transferred.element.size, 1))
-        self._pending.add(mesh, sum((term.weights for term in terms), nothing))
-        if is_last or self._pending.is_full:
-            self.total[0] += self._transferred.spread(*self._pending.taken())
+
+def derivative_in_dirichlet_data(dual: DualSlab, goal: int, variation: Variation) -> list[Sensitivity]:
+    """What `derivative_in_data` leaves out."""
+    solver = dual.weighing
+    return solver.dirichlet.sensitivity(dual.slab, solver.time, dual.reactions[goal], variation)
 
 
-class _SumInTime:
-    """Takes the weights of each slab at once to the flow's slabs that it overlaps."""
+def gatherers(
+    reader: Subproblem, own: Coupling | None, couplings: Sequence[Coupling]
+) -> list[Callable[[DualSlab], None]]:
+    """The visitors of a reader's backward sweep that add its ∂L/∂v to some couplings."""
+    by_source = {coupling.upstream.setting.source: coupling for coupling in couplings}
+    links = links_in(reader.determining())
+    return [_Gatherer(reader, own, s, by_source[link.source]) for s, link in links.items() if link.source in by_source]
 
-    def __init__(self, transferred: TransferredVelocity, velocity: Velocity) -> None:
-        self._transferred = transferred
-        self.total = [np.zeros(velocity.values[slab].shape) for slab in range(len(velocity.grid))]
 
-    def add(self, mesh: LeafMesh, terms: list[Sensitivity], is_last: bool) -> None:
-        for term in terms:
-            for slab, weights in self._transferred.spread_in_time(mesh.local, *term).items():
-                self.total[slab] += weights
+class _Gatherer:
+    """For one symbol. The weights for a steady field are summed over many slabs before they go to its one mesh."""
+
+    def __init__(self, reader: Subproblem, own: Coupling | None, symbol: firedrake.Function, target: Coupling) -> None:
+        self._reader = reader
+        self._own = own
+        self._target = target
+        self._variation = OfFunction(symbol, reader.inputs)
+        self._transferred = reader.inputs.linked(symbol)
+        self._pending = [CellSums() for _ in target.weights]
+
+    def __call__(self, dual: DualSlab) -> None:
+        mesh = dual.slab.mesh
+        for goal, pending in enumerate(self._pending):
+            terms = derivative_in_data(self._reader, self._own, dual, goal, self._variation)
+            terms += derivative_in_dirichlet_data(dual, goal, self._variation)
+            if self._transferred.link.moves:
+                for term in terms:
+                    self._spread(goal, mesh.local, term)
+                continue
+            nothing = np.zeros((len(mesh.local), self._transferred.element.size, 1))
+            pending.add(mesh, sum((term.weights for term in terms), nothing))
+            if dual.index == 0 or pending.is_full:
+                cells, weights = pending.taken()
+                self._spread(goal, cells, Sensitivity(0.0, 0.0, weights))
+
+    def _spread(self, goal: int, cells: Cells, term: Sensitivity) -> None:
+        dofs = self._target.solution.output.element.slices[self._transferred.link.field]
+        for slab, weights in self._transferred.spread(cells, *term).items():
+            self._target.weights[goal][slab][:, dofs] += weights

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..forms.checks import in_terms_of
 from ..forms.expressions import with_present_values
-from ..forms.flow import flow_of
 from ..forms.flux import BoundaryFlux
+from ..forms.links import links_in, with_links
 from ..forms.problem import Problem
 from ..kernels.slab_forms import Objective
 from ..meshes.leaf_mesh import LeafMesh, mesh_of
@@ -31,9 +31,7 @@ class FluxCurves:
     def __call__(self, goal: BoundaryFlux, times: np.ndarray) -> np.ndarray:
         """[time]: on each slab the polynomial that has the residual's moments, less a change of mesh's impulse."""
         record = self._record
-        if record.grids.degrees != self._discretisation.primal.level.degrees:
-            self._discretisation = self._discretisation.in_degrees(record.grids.degrees)
-        discretisation = self._discretisation
+        discretisation = self._discretisation = self._discretisation.in_degrees_of(record.grids)
         with discretisation.reading(discretisation.coefficients(record.upstream)):
             values = _Curve(discretisation, record.primal, goal).at(times)
         discretisation.primal.release()
@@ -107,4 +105,6 @@ def _at_an_instant(goal: BoundaryFlux, problem: Problem) -> BoundaryFlux:
     """The form keeps the values that the run read, but the weight has today's, as any functional has."""
     u = problem.as_written.u
     weight = in_terms_of(goal.weight_for(u), u)
-    return BoundaryFlux(goal.labels, with_present_values(weight, lambda node: node is u or bool(flow_of(node))))
+    return BoundaryFlux(
+        goal.labels, with_present_values(weight, lambda node: node is u or bool(links_in([with_links(node)])))
+    )

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from ufl.classes import Expr
 
 from ..algebra.plan import SolverOptions
-from ..errors import UnsupportedError
-from ..forms.events import EventGoal
 from ..forms.expressions import fields_of, functions_in, is_uniform
-from ..forms.flow import Flow, flow_of
+from ..forms.flow import Flow
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..forms.samples import samples_of
@@ -30,14 +27,15 @@ from ..slabs.level import Level
 from ..slabs.objective import GoalForms
 from ..slabs.solver_cache import SolverCache
 from ..spaces.time_basis import time_basis
-from ..spaces.velocity import Velocity
 from ..storage import MemoryBudget
-from .flow import FlowSolution, FlowSubproblem
-from .marching import Progress
-from .subproblem import FINER_EFFORT, Coefficients, Subproblem
+from .chain import names_of, sees_layers, upstream_of
+from .flow import FlowSubproblem
+from .record import Upstream
+from .subproblem import Coefficients, Subproblem
+from .upstream import Setting, UpstreamSolution, UpstreamSubproblem
 
-MOST_FLOW_ENDS = 3
-"""So many of a flow's slabs may end inside one of the problem's. A longer one would see only the mean of a swing."""
+SolveUpstream = Callable[[int, UpstreamSubproblem, Grid, Coefficients], UpstreamSolution]
+"""Solves the subproblem upstream with that number, on a grid and with what it reads."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +82,7 @@ class Discretisation(Subproblem):
         resolution: The degrees, the rule and the solvers.
         base: Another of the same run, whose forests it shares; and if that has the same snapshot, its data and lessons.
         upstream: The subproblems upstream, if they are not to be read from the problem again.
+        rises: If they are: how far the degree of each is above its own.
     """
 
     phase = "primal"
@@ -101,7 +100,8 @@ class Discretisation(Subproblem):
         times: np.ndarray,
         resolution: Resolution,
         base: Discretisation | None = None,
-        upstream: Sequence[FlowSubproblem] | None = None,
+        upstream: Sequence[UpstreamSubproblem] | None = None,
+        rises: Sequence[int] = (),
     ) -> None:
         if resolution.solvers.given.get("snes_type") == "ksponly" and not problem.linear:
             raise ValueError("The form is nonlinear, so snes_type='ksponly' would not solve it: leave that option out.")
@@ -135,16 +135,9 @@ class Discretisation(Subproblem):
         if has_new_data:
             snapshot.take([*self.expressions(), *problem.terms.stored], problem.u)
             self._transfer_functions()
-        if upstream is None:
-            upstream = [self._as_subproblem(flow, resolution) for flow in self._flows_in_data()]
-        self.upstream = list(upstream)
-
-        self.enriched = self.weighing = SolverCache(enriched, self.lessons)
-        if self.upstream:
-            self.enriched = SolverCache(replace(enriched, inputs=self.inputs.with_own_upstream()), self.lessons)
-            self.weighing = SolverCache(replace(enriched, is_solved=False, is_correction=False), self.lessons)
-        finer = enriched.with_finer_rule(FINER_EFFORT, self.finer_inputs(is_contrasting=True))
-        self.finer = SolverCache(replace(finer, is_solved=False, is_correction=False), self.lessons)
+        self.upstream = self._read_upstream(rises) if upstream is None else list(upstream)
+        """Each comes after all its readers."""
+        self._add_levels_above(enriched)
         self.primal_goals = self.goal_forms(self.primal)
         self.enriched_goals = self.goal_forms(self.enriched)
         if has_new_data:
@@ -198,41 +191,39 @@ class Discretisation(Subproblem):
         return not self.goals[goal].is_linear_in_integrals or any(o.nonlinear for o in self.objectives_of(goal))
 
     @property
-    def has_events(self) -> bool:
-        """Whether a goal watches a quantity through the run, so that no stretch of it may be passed over."""
-        return any(isinstance(part, EventGoal) for goal in self.goals for part in goal.parts())
+    def rises(self) -> tuple[int, ...]:
+        """For each subproblem upstream: how far its degree in space is above its own."""
+        return tuple(own.setting.rise for own in self.upstream)
 
-    def in_degrees(self, degrees: tuple[int, int]) -> Discretisation:
-        """This run in other primal degrees. A steady subproblem upstream stays as it is."""
-        resolution = self.resolution.in_degrees(degrees)
-        upstream = [flow if flow.steady else self._as_subproblem(flow.equation, resolution) for flow in self.upstream]
+    def in_degrees_of(self, grids: Grids) -> Discretisation:
+        """This run in the degrees of some grids. A subproblem upstream whose degrees stay keeps its solution."""
+        if (grids.degrees, grids.rises) == (self.primal.level.degrees, self.rises):
+            return self
+        upstream = []
+        for own, rise in zip(self.upstream, grids.rises, strict=True):
+            time_degree = None if own.steady else grids.degrees[1]
+            stays = (own.setting.rise, own.setting.time_degree) == (rise, time_degree)
+            upstream.append(own if stays else own.with_setting(rise=rise, time_degree=time_degree))
+        resolution = self.resolution.in_degrees(grids.degrees)
         return Discretisation(self.equation, self.goals, self.times, resolution, self, upstream)
 
     def with_data_of(self, problem: Problem, keeps_upstream: bool) -> Discretisation:
         """This run for a later snapshot. If it `keeps_upstream`, those subproblems are not read or solved again."""
         upstream = self.upstream if keeps_upstream else None
-        return Discretisation(problem, self.goals, self.times, self.resolution, self, upstream)
+        return Discretisation(problem, self.goals, self.times, self.resolution, self, upstream, self.rises)
 
     def raised(self, solvers: SolverCache, upstream_rise: int) -> Discretisation:
         """The problem on a higher level alone, and its subproblems so many degrees higher, as checks solve them."""
         other = self.on_one_level(solvers)
         other.phase = "check"
         other.is_check = True
-        other.upstream = [self._as_subproblem(flow.equation, self.resolution, upstream_rise) for flow in self.upstream]
+        other.upstream = [own.with_setting(check_rise=upstream_rise) for own in self.upstream]
         return other
-
-    def finer_inputs(self, is_contrasting: bool = False) -> Inputs:
-        """New `Inputs`, for a rule with one more point in each direction."""
-        in_space, in_time = self.resolution.quadrature
-        return Inputs(self.equation.mesh, in_space + 1, self.inputs.snapshot, in_time + 1, is_contrasting)
 
     def goal_forms(self, solvers: SolverCache, lengths_of: SolverCache | None = None) -> list[GoalForms]:
         factory = solvers.level.factory
         facet_factor = (lengths_of or solvers).level.sizes.facet_factor
         return [GoalForms(objective, factory, self.times[-1], facet_factor) for objective in self.objectives]
-
-    def expressions(self) -> list[Expr]:
-        return [*self.equation.expressions(), *self.of_goals(), self.equation.initial]
 
     def _transfer_functions(self) -> None:
         """Reading them now reports one that does not cover the domain before anything is solved."""
@@ -243,46 +234,50 @@ class Discretisation(Subproblem):
                 if not (is_uniform(part) or samples_of(part)):
                     self.inputs.transferred(part)
 
-    def _flows_in_data(self) -> list[Flow]:
-        """A snapshot of each flow whose velocity the problem or a goal holds."""
-        flows = [flow for flow in map(flow_of, functions_in(self.expressions())) if flow is not None]
-        if len(flows) > 1:
-            raise UnsupportedError("A problem can hold only one flow. Pass a copy of the other's velocity Function.")
-        if any(map(flow_of, functions_in([bc.value for bc in self.equation.dirichlet]))):
-            raise UnsupportedError("Dirichlet data cannot hold a flow's velocity. Pass a copy of that Function.")
-        return [flow.snapshot() for flow in flows]
+    def _read_upstream(self, rises: Sequence[int]) -> list[UpstreamSubproblem]:
+        """Those that change in time have the problem's degree in time."""
+        equations = upstream_of(self.equation.as_written.u, self.expressions(), self.steady)
+        resolution = self.resolution
+        readers = self.terms_with_goals() + [term for own in equations.values() for term in own.terms.volume]
+        subproblems = []
+        for (source, equation), name, rise in zip(
+            equations.items(), names_of(list(equations)), rises or [0] * len(equations), strict=True
+        ):
+            setting = Setting(
+                name=name,
+                source=source,
+                forests=self.inputs.snapshot.forests,
+                time_degree=None if equation.steady else resolution.degrees[1],
+                rise=rise,
+                size_factor=resolution.size_factor,
+                layers_count=sees_layers(readers, source),
+                solvers=resolution.solvers,
+                lessons=self.lessons,
+                controls=resolution.controls,
+            )
+            kind = FlowSubproblem if isinstance(source, Flow) else UpstreamSubproblem
+            subproblems.append(kind(equation, setting))
+        return subproblems
 
-    def _as_subproblem(self, flow: Flow, resolution: Resolution, rise: int = 0) -> FlowSubproblem:
-        """A flow keeps its degrees in space, and has the problem's in time; both may `rise`."""
-        time_degree = None if flow.steady else resolution.degrees[1]
-        return FlowSubproblem(
-            flow, self.inputs.snapshot.forests, rise, time_degree, resolution.solvers, self.lessons, resolution.controls
-        )
+    def solve_upstream(self, grids: Grids, solve: SolveUpstream) -> tuple[list[UpstreamSolution], Coefficients]:
+        """The solution of each subproblem upstream, from the furthest on; and all of those as it reads them."""
+        solutions: list[UpstreamSolution] = []
+        coefficients = Coefficients()
+        for number, subproblem in reversed(list(enumerate(self.upstream))):
+            solution = solve(number, subproblem, subproblem.fitted(grids.upstream[number], coefficients), coefficients)
+            source = subproblem.setting.source
+            coefficients = Coefficients(
+                {**coefficients.primal, source: solution.output},
+                {**coefficients.enriched, source: solution.enriched_output},
+            )
+            solutions.insert(0, solution)
+        return solutions, coefficients
 
-    def solve_upstream(
-        self, grids: Grids, enrich: bool, budget: MemoryBudget, progress: Progress
-    ) -> list[FlowSolution]:
-        """Solve each subproblem upstream on its grid."""
-        pairs = zip(self.upstream, grids.upstream, strict=True)
-        return [flow.solve(grid, enrich=enrich, budget=budget, progress=progress) for flow, grid in pairs]
-
-    def coefficients(self, primal: Sequence[Velocity], enriched: Sequence[Velocity] = ()) -> Coefficients:
-        """What it reads, from a solution of each subproblem upstream. Without `enriched` ones, all read `primal`."""
-        symbols = [subproblem.equation.symbol for subproblem in self.upstream]
-        return Coefficients(
-            dict(zip(symbols, primal, strict=True)), dict(zip(symbols, enriched or primal, strict=True))
-        )
-
-    def coefficients_from(self, upstream: Sequence[FlowSolution]) -> Coefficients:
-        return self.coefficients([flow.velocity for flow in upstream], [flow.enriched_velocity for flow in upstream])
-
-    def fitted(self, grid: Grid, upstream: Sequence[FlowSolution]) -> Grid:
-        """A grid with the steps that the solutions upstream need, and the cells that a form with `Dt` on faces does."""
-        for solution in upstream:
-            grid = grid.following(solution.sweep.grid.times, MOST_FLOW_ENDS)
-        if self.equation.has_rates_on_faces:  # What a face stores would be lost with that face.
-            grid = grid.never_coarser()
-        return grid
+    def coefficients(self, stored: Sequence[Upstream]) -> Coefficients:
+        """What all its levels read, from a record's solutions upstream."""
+        pairs = zip(self.upstream, stored, strict=True)
+        solutions = {subproblem.setting.source: own.on_cells for subproblem, own in pairs}
+        return Coefficients(solutions, solutions)
 
     def spare_memory(self, budget: MemoryBudget) -> float:
         """The bytes on each rank for factors that wait for a dual. Collective."""

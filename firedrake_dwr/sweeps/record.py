@@ -13,9 +13,9 @@ import numpy as np
 from ..interop.controls import ControlValues
 from ..meshes.grid import Grid, Grids
 from ..slabs.lessons import Lessons
+from ..spaces.cell_solution import CellSolution
 from ..spaces.element import Element
 from ..spaces.field import Field
-from ..spaces.velocity import Velocity
 from ..storage import Store
 from .local_errors import LocalErrors, absolute_sum, added
 from .solution import Solution
@@ -38,17 +38,17 @@ class Loop(Generic[PerGoal]):
         max_cells: The most cells on one slab.
         cells: The cells on all slabs together.
         dofs: The primal space-time unknowns: with the Dirichlet ones, without the hanging ones.
-        flow_cells: The flow's cells on all its slabs together.
+        flow_cells: The cells of all that is upstream, on all its slabs together.
         value: J(u_h).
         estimate: The estimate of J(u) − J(u_h): the sum of the next three.
         eta_time: The part that the time steps cause.
         eta_space: The part that the meshes cause.
-        eta_flow: The part that the flow's steps and meshes cause.
+        eta_flow: The part that the steps and meshes of all that is upstream cause.
         seconds: The loop's time on the clock.
         uncertainty: The bound within which |J(u) − J(u_h)| lies.
         degree: The highest degree in space.
         time_degree: The r of dG(r).
-        flow_slabs: The number of the flow's slabs.
+        flow_slabs: The slabs of all that is upstream.
     """
 
     slabs: int
@@ -204,6 +204,35 @@ class Part:
         return replace(self, source_errors=known | {name: errors})
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Upstream:
+    """The solution of a subproblem upstream.
+
+    Attributes:
+        name: Its name in the budget and in messages.
+        solution: A problem's u_h, or a flow's velocity.
+        fields: As in a `Record`.
+        rise: How far its degree in space is above the user's.
+    """
+
+    name: str
+    solution: Solution | CellSolution
+    fields: int = 1
+    rise: int = 0
+
+    @property
+    def is_flow(self) -> bool:
+        return isinstance(self.solution, CellSolution)
+
+    @cached_property
+    def on_cells(self) -> CellSolution:
+        return self.solution if isinstance(self.solution, CellSolution) else self.solution.on_cells()
+
+    def at(self, time: float) -> Field:
+        """The user's fields, or the velocity, at an instant."""
+        return self.solution.at(time).leading(self.fields)
+
+
 def parts_of_estimate(parts: Sequence[Part]) -> dict[str, np.ndarray]:
     """[goal] for "eta_time", "eta_space" and "eta_flow"; empty if the parts have no indicators."""
     indicators = [part.indicators for part in parts if part.indicators is not None]
@@ -229,7 +258,7 @@ class Record:
         earlier_checks: The checks of each loop before.
         primal: u_h.
         dual: z of the first goal, if it is kept for the output.
-        upstream: The solution of each subproblem that the problem reads.
+        upstream: The solution of each subproblem that the problem reads, however indirectly.
         parts: The problem's, and then those of the subproblems upstream.
         lessons: What the run has learnt from its solves so far.
         resolves_diffusion: False if a diffusion has layers that are thinner than the cells, which no estimate sees.
@@ -249,7 +278,7 @@ class Record:
     earlier_checks: tuple[tuple[Check, ...], ...]
     primal: Solution
     dual: Solution | None = None
-    upstream: tuple[Velocity, ...] = ()
+    upstream: tuple[Upstream, ...] = ()
     parts: tuple[Part, ...]
     lessons: Lessons = field(default_factory=Lessons)
     resolves_diffusion: bool = True
@@ -291,12 +320,14 @@ class Record:
     def awaits_check(self) -> bool:
         return self.resolves_diffusion and any(check.is_pending for check in self.checks)
 
-    def with_more(self, source: str, errors: Sequence[LocalErrors]) -> Record:
-        """With errors of a source added to its first parts. A goal that has such an error may yet get a value."""
-        changed = [part.with_more(source, more) for part, more in zip(self.parts, errors, strict=False)]
+    def with_more(self, source: str, errors: Sequence[LocalErrors], first: int = 0) -> Record:
+        """With errors of a source added to its parts, from the `first` on. A goal with one may yet get a value."""
+        parts = list(self.parts)
+        for number, more in enumerate(errors, first):
+            parts[number] = parts[number].with_more(source, more)
         pairs = zip(self.findings, absolute_sum(errors), strict=False)
         findings = tuple(replace(finding, is_final=False) if size else finding for finding, size in pairs)
-        return replace(self, parts=(*changed, *self.parts[len(changed) :]), findings=findings)
+        return replace(self, parts=tuple(parts), findings=findings)
 
     def with_defects(self, defects: np.ndarray) -> Record:
         """With the outcome of the checks that were pending. A defect that is not finite is no evidence."""
@@ -342,7 +373,7 @@ class Record:
     def grids(self) -> Grids:
         """What the last loop was solved on."""
         degrees = self.primal.element.degree, self.primal.time.degree
-        return Grids.of([part.grid for part in self.parts], degrees)
+        return Grids.of([part.grid for part in self.parts], degrees, tuple(own.rise for own in self.upstream))
 
     @property
     def has_needed_rescue(self) -> bool:
@@ -350,16 +381,43 @@ class Record:
         return self.lessons.of("primal", self.grids.degrees).rescuer is not None
 
     @property
-    def velocity(self) -> Velocity | None:
-        """The velocity of the problem's flow, if it has one."""
-        return next(iter(self.upstream), None)
+    def velocity(self) -> CellSolution | None:
+        """The velocity of the first flow upstream, if there is one."""
+        return next((own.on_cells for own in self.upstream if own.is_flow), None)
+
+    def of_upstream(self, number: int) -> Record:
+        """The record that a problem upstream would leave alone on its last grid, with no goals."""
+        own = self.upstream[number]
+        solution = own.solution
+        assert isinstance(solution, Solution)
+        grid = solution.grid
+        row = replace(
+            self.history[-1].mapped(lambda _: NOT_COMPUTED),
+            slabs=len(grid),
+            max_cells=len(grid.largest),
+            cells=grid.cells,
+            dofs=grid.forest.comm.allreduce(sum(solution.values[slab].size for slab in range(len(grid)))),
+            degree=solution.element.degree,
+            time_degree=solution.time.degree,
+            flow_cells=0,
+            flow_slabs=0,
+        )
+        return Record(
+            goals=(),
+            goal_is_error=(),
+            magnitudes=(),
+            history=(row,),
+            checks=(),
+            earlier_checks=(),
+            primal=solution,
+            parts=(Part(grid=grid, steady=self.parts[1 + number].steady),),
+            fields=own.fields,
+        )
 
     @property
-    def moving_flow(self) -> Velocity | None:
-        """`velocity`, if it changes in time."""
-        if self.velocity is None or self.velocity.time is None:
-            return None
-        return self.velocity
+    def upstream_in_time(self) -> list[Upstream]:
+        """The solutions upstream that change in time."""
+        return [own for own, part in zip(self.upstream, self.parts[1:], strict=True) if not part.steady]
 
 
 @dataclass(frozen=True, kw_only=True)

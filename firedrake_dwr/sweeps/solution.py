@@ -6,6 +6,7 @@ import numpy as np
 
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
+from ..spaces.cell_solution import CellSolution
 from ..spaces.element import Element
 from ..spaces.field import Field
 from ..spaces.space import Space
@@ -30,9 +31,21 @@ class Solution:
             self._last_space = Space(LeafMesh(self.grid.forest, leaves), self.element)
         return self._last_space
 
+    def on_cells(self) -> CellSolution:
+        """Its cell values, which are worked out whenever they are read."""
+        return CellSolution(self.grid, self.element, self.time, _CellValues(self))
+
     def at(self, time: float) -> Field:
         """The function at an instant, on the mesh of the slab (t₀, t₁] that holds it."""
         slab, place = self.grid.locate(time)
         space = self.space(slab)
         free = self.values[slab] @ self.time.values(place)[:, None]
         return Field(space.mesh, self.element, space.to_cells(free)[..., 0])
+
+
+class _CellValues:
+    def __init__(self, solution: Solution) -> None:
+        self._solution = solution
+
+    def __getitem__(self, slab: int) -> np.ndarray:
+        return self._solution.space(slab).to_cells(self._solution.values[slab])

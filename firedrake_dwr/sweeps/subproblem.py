@@ -6,41 +6,54 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
-import firedrake
 import numpy as np
 from ufl.classes import Expr
 
 from ..errors import GridError, SolveError
+from ..forms.events import EventGoal
 from ..forms.expressions import Term
+from ..forms.goals import Goal
+from ..forms.links import links_in, reads_in_time, sources_in
 from ..forms.weak_form import WeakForm
 from ..kernels.inputs import Inputs
 from ..kernels.slab_forms import Objective
+from ..meshes.forest import Forest
+from ..meshes.grid import Grid, merged_times
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.bounds import check_bounds
 from ..slabs.coverage import check_samples, check_spreads
+from ..slabs.level import Level
 from ..slabs.objective import GoalForms
 from ..slabs.slab import Slab
 from ..slabs.solver import SlabSolver
 from ..slabs.solver_cache import SolverCache
-from ..spaces.velocity import Velocity
+from ..spaces.cell_solution import CellSolution
 from ..storage import MemoryBudget
 from .marching import incoming_value
 
+MOST_ENDS_INSIDE = 3
+"""So many slabs upstream may end inside one of their reader's. A longer one would see only the mean of a swing."""
 FINER_EFFORT = 4
 """How much further than the others the `finer` level subdivides cells, so that it does not miss the same data."""
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """What a subproblem reads of those upstream, by the symbols that stand for them in its forms.
+    """What a subproblem reads of those upstream, by the user's problems and flows.
 
     The enriched level reads the `enriched` solutions, so that no product of two errors is left over in the estimate.
     """
 
-    primal: Mapping[firedrake.Function, Velocity] = field(default_factory=dict)
-    enriched: Mapping[firedrake.Function, Velocity] = field(default_factory=dict)
+    primal: Mapping[Any, CellSolution] = field(default_factory=dict)
+    enriched: Mapping[Any, CellSolution] = field(default_factory=dict)
+
+    def of(self, sources: list[Any]) -> Coefficients:
+        """Only those of some problems and flows."""
+        return Coefficients(
+            *({source: of_all[source] for source in sources} for of_all in (self.primal, self.enriched))
+        )
 
 
 class Subproblem:
@@ -56,7 +69,9 @@ class Subproblem:
         enriched: The solvers for z and u⁺.
         weighing: Has the residual that is weighted with z: the enriched level's, but with the primal coefficients.
         finer: `weighing` by a finer quadrature rule.
-        objectives: The goals that are integrated on its own meshes. A flow has none.
+        forest: That of its mesh.
+        goals: The user's, and then those that give their magnitudes. A subproblem upstream has none.
+        objectives: Their integrals.
         primal_goals: Their forms in the degrees of `primal`.
         enriched_goals: Their forms in the degrees of `enriched`.
     """
@@ -70,6 +85,8 @@ class Subproblem:
     enriched: SolverCache
     weighing: SolverCache
     finer: SolverCache
+    forest: Forest
+    goals: Sequence[Goal] = ()
     objectives: Sequence[Objective] = ()
     primal_goals: Sequence[GoalForms] = ()
     enriched_goals: Sequence[GoalForms] = ()
@@ -79,6 +96,16 @@ class Subproblem:
     def inputs(self) -> Inputs:
         """What its primal forms read."""
         return self.primal.level.inputs
+
+    def _add_levels_above(self, enriched: Level) -> None:
+        """Sets `enriched`, `weighing` and `finer`."""
+        lessons = self.primal.lessons
+        unsolved = replace(enriched, is_solved=False, is_correction=False)
+        self.enriched = self.weighing = SolverCache(enriched, lessons)
+        if links_in(self.expressions()):
+            self.enriched = SolverCache(replace(enriched, inputs=self.inputs.with_own_upstream()), lessons)
+            self.weighing = SolverCache(unsolved, lessons)
+        self.finer = SolverCache(unsolved.with_finer_rule(FINER_EFFORT, self.inputs.finer(True)), lessons)
 
     def on_one_level(self, solvers: SolverCache) -> Self:
         """A copy of the subproblem with both its solution and its dual on the level of some solvers."""
@@ -98,12 +125,19 @@ class Subproblem:
 
     def expressions(self) -> list[Expr]:
         """All the UFL that it reads."""
-        return self.equation.expressions()
+        return [*self.equation.expressions(), *self.of_goals(), self.equation.initial, *self._at_jumps()]
+
+    def _at_jumps(self) -> list[Expr]:
+        """What the jumps in time read of the solutions upstream. The first also has their initial values."""
+        terms = self.equation.terms
+        if not reads_in_time(*terms.stored):
+            return []
+        return [term.integrand for term in terms.start + terms.incoming + terms.initial]
 
     def determining(self, with_goals: bool = True) -> list[Expr]:
         """All on which its solution depends, and if asked its goals. Newton's guess is not among that."""
         initial = [term.integrand for term in self.equation.terms.initial]
-        return [*self.equation.expressions(), *(self.of_goals() if with_goals else []), *initial]
+        return [*self.equation.expressions(), *(self.of_goals() if with_goals else []), *initial, *self._at_jumps()]
 
     def terms_with_goals(self) -> list[Term]:
         """The terms of the form, of the initial value and of the goals."""
@@ -112,14 +146,22 @@ class Subproblem:
 
     def check_data(self, times: np.ndarray) -> None:
         """Refuses data that misses a part of the domain, or that has the wrong sign or place at these times."""
+        for symbol in links_in(self.expressions()):
+            self.inputs.linked(symbol)
         check_samples(self.expressions(), self.inputs)
         check_spreads(self.terms_with_goals(), self.inputs, times)
         check_bounds(self.equation, self.inputs, times)
 
     @property
+    def has_events(self) -> bool:
+        """Whether a goal watches a quantity through the run, so that no stretch of it may be passed over."""
+        return any(isinstance(part, EventGoal) for goal in self.goals for part in goal.parts())
+
+    @property
     def sees_pulses(self) -> bool:
         """Whether the height of a narrow pulse matters to the form or a goal, and not only its integral."""
-        return not self.equation.linear or any(objective.sees_pulses for objective in self.objectives)
+        is_read = not self.goals  # Nothing tells what a reader makes of it.
+        return is_read or not self.equation.linear or any(objective.sees_pulses for objective in self.objectives)
 
     @property
     def may_sharpen(self) -> bool:
@@ -140,6 +182,18 @@ class Subproblem:
     def goal_forms(self, solvers: SolverCache, lengths_of: SolverCache | None = None) -> list[GoalForms]:
         """The objectives on the level of some solvers. Facets see the cell lengths that `lengths_of` see."""
         return []
+
+    def fitted(self, grid: Grid, coefficients: Coefficients) -> Grid:
+        """A grid with the steps that the solutions upstream need, and the cells that a form with `Dt` on faces does."""
+        under_rates = sources_in(self.equation.terms.stored)
+        for source in [] if self.steady else sources_in(self.expressions()):
+            times = coefficients.primal[source].grid.times
+            if source in under_rates:  # Only the start of a slab has a term for a jump.
+                grid = grid.with_ends(merged_times(grid.times, times, 1e-13 * abs(times).max()))
+            grid = grid.following(times, MOST_ENDS_INSIDE)
+        if self.equation.has_rates_on_faces:  # What a face stores would be lost with that face.
+            grid = grid.never_coarser()
+        return grid
 
     def known_mesh(self, leaves: np.ndarray) -> LeafMesh | None:
         """A mesh with these leaves on which an earlier sweep has left its spaces."""

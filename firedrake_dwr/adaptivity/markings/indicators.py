@@ -23,8 +23,8 @@ class Indicators:
         directions: The number of those in which a cell can be cut alone: 1 for a simplex, 2 for a prism, else `dim`.
         time: [slab], η_time.
         space: For each slab, [cell]: η_space.
-        flow: The indicators of the flow's cells, slab after slab. It is empty if there is no flow.
-        flow_time: [slab of the flow]. It is empty unless the flow changes in time.
+        flow: The indicators of the cells upstream, slab after slab, and one flow or problem after another.
+        flow_time: The indicators of the slabs upstream, likewise. A steady flow or problem has none.
         flow_counts: The number of cells on each of those slabs.
     """
 
@@ -102,8 +102,8 @@ class Marks:
         bisect: The slabs to halve.
         refine: For each slab, the cells to refine.
         coarsen: For each slab, the cells to merge. They merge only if all their siblings are marked.
-        refine_flow: The flow's cells to refine, like `Indicators.flow`.
-        bisect_flow: The flow's slabs to halve.
+        refine_flow: The cells upstream to refine, like `Indicators.flow`.
+        bisect_flow: The slabs upstream to halve, like `Indicators.flow_time`.
         smooth: Whether also to refine cells that would have finer neighbours at most of their facets.
     """
 

@@ -29,6 +29,24 @@ def choose_degrees(forecast: Forecast) -> Degrees:
     return cheapest([(together[0], r + n) for n in raises] + [(p + n, together[1]) for n in raises])
 
 
+def with_best_rises(forecast: Forecast) -> Forecast:
+    """The forecast in which each problem upstream has its cheapest degree in space, not below its present one."""
+    options = forecast.options
+    degrees = forecast.record.grids.degrees
+    for number, stored in enumerate(forecast.record.upstream):
+        element = stored.solution.element
+        room = 0 if stored.is_flow else options.highest_degrees[element.cell.dim - 1] - element.degree
+        best = forecast
+        for more in range(1, min(options.most_raise, room) + 1):
+            dofs = stored.solution.grid.cells * element.dofs_per_cell(element.degree + more)
+            other = forecast.with_rises(tuple(rise + more * (n == number) for n, rise in enumerate(forecast.rises)))
+            price = options.work_of_new_degrees * (best is forecast)
+            if dofs <= forecast.max_dofs and _work_to_target(other, degrees) + price < _work_to_target(best, degrees):
+                best = other
+        forecast = best
+    return forecast
+
+
 def _is_allowed(forecast: Forecast, degrees: Degrees) -> bool:
     """Whether they are within the highest, or the user's own if those are higher, and fit on the present grid."""
     options = forecast.options

@@ -25,8 +25,8 @@ def loop_bytes(equations: Sequence[WeakForm], grids: Grids, options: SolverOptio
     problem, *upstream = equations
     total = ranks * (PROCESS_BYTES + LEAF_BYTES * sum(grid.cells for grid in grids.parts))
     total += _sweep_bytes(problem, space_degree, time_degree, grids.grid, options)
-    for equation, grid in zip(upstream, grids.upstream, strict=True):
-        total += _sweep_bytes(equation, equation.element.degree, time_degree, grid, replace(options, given={}))
+    for equation, grid, rise in zip(upstream, grids.upstream, grids.rises, strict=True):
+        total += _sweep_bytes(equation, equation.element.degree + rise, time_degree, grid, replace(options, given={}))
     return total
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,11 +11,13 @@ import numpy as np
 
 from ...algebra.plan import SolverOptions, plan
 from ...estimates.lower_degrees import degrees_below
+from ...forms.flow import Flow
 from ...forms.weak_form import WeakForm
 from ...meshes.grid import Degrees, Grids
 from ...meshes.leaf_mesh import own_stretch, partition
 from ...parallel import redistributed
 from ...slabs.level import foreseen_traits
+from ...spaces.element import Element
 from ..refinement import Refiner
 from ..stopping import ToleranceCheck
 from .building import grid_for
@@ -72,7 +75,9 @@ class Forecast:
         self.limits = refiner.limits
         self.target = target
         self.options = options
-        self._flows = equations[1:]
+        self.upstream = equations[1:]
+        self.rises = self.record.grids.rises
+        """Those that its plans assume."""
         self._rates = rates
         self._credit = credit_for_rates(self.record.history, target.reduction, options)
         scale = target.reduction / errors.total if errors.total else 0.0
@@ -81,7 +86,7 @@ class Forecast:
         present = self.record.grids.degrees
         history = self.record.history
         is_stuck = len(history) > 2 and history[-1].dofs < options.stuck_growth * history[-3].dofs
-        # A steady flow serves all slabs and is solved once for a mesh, so merging its cells would save next to nothing.
+        # A steady solution serves all slabs and is solved once for a mesh, so merging would save next to nothing.
         may_merge = [not is_stuck] + [not (is_stuck or part.steady) for part in self.record.parts[1:]]
         self._groups = [
             self._grouped(part, first.leaves[0], options.most_merges if merges else 0, in_space.halving)
@@ -94,6 +99,13 @@ class Forecast:
         self._last_rung = int(2 * np.log2(self.present_work))
         """Where the next search starts. A multiplier near the present work is a fair first guess."""
         self._to_target: dict[Degrees, Route] = {}
+
+    def with_rises(self, rises: tuple[int, ...]) -> Forecast:
+        """The forecast for other degrees upstream."""
+        other = copy(self)
+        other.rises = rises
+        other._to_target = {}
+        return other
 
     def ladder(self, degrees: Degrees, most_halvings: int) -> Ladder:
         """The plans in these degrees that halve no cell or slab more than so often."""
@@ -155,7 +167,9 @@ class Forecast:
     def built(self, ladder: Ladder, plan: JointPlan, degrees: Degrees) -> Grids:
         """The grids that one of the ladder's plans stands for."""
         parts = zip(self.errors, ladder.models, plan.parts, strict=True)
-        return Grids.of([grid_for(errors, model, part, self.limits) for errors, model, part in parts], degrees)
+        return Grids.of(
+            [grid_for(errors, model, part, self.limits) for errors, model, part in parts], degrees, self.rises
+        )
 
     def _grouped(self, errors: GridErrors, coarsest: np.ndarray, most_merges: int, rate: float) -> Groups:
         """Each rank plans for the same whole roots on all slabs, so that its cells' relatives are its own too."""
@@ -180,29 +194,38 @@ class Forecast:
         return Groups(forest, demands, rate)
 
     def _rates_in_space(self, degrees: Degrees) -> list[Rates]:
-        """For each subproblem. A flow keeps its degrees in space. Merging is taken to lose more than the full order."""
+        """For each subproblem. Merging is taken to lose more than the full order."""
         dim = self.problem.element.cell.dim
-        space = self._rates.space
-        raised = degrees[0] - space.degree
-        rates = [Rates(dim, self._credit * space.rate(raised), space.best_rate(raised) + 1, space.gain(raised))]
-        for flow in self._flows:
-            degree = flow.element.degree
-            rates.append(Rates(dim, self._credit * self.options.flow_rate * degree, 2 * degree + 1))
+        rates = []
+        for element, space in zip(self._elements(degrees), [self._rates.space, *self._rates.upstream], strict=True):
+            if space is None:
+                rates.append(Rates(dim, self._credit * self.options.flow_rate * element.degree, 2 * element.degree + 1))
+            else:
+                raised = element.degree - space.degree
+                rates.append(
+                    Rates(dim, self._credit * space.rate(raised), space.best_rate(raised) + 1, space.gain(raised))
+                )
         return rates
+
+    def _elements(self, degrees: Degrees) -> list[Element]:
+        """For each subproblem."""
+        pairs = zip(self.upstream, self.rises, strict=True)
+        upstream = [equation.element.with_degree(equation.element.degree + rise) for equation, rise in pairs]
+        return [self.problem.element.with_degree(degrees[0]), *upstream]
 
     def _costs(self, degrees: Degrees) -> list[Costs]:
         """For each subproblem."""
-        space_degree, time_degree = degrees
-        problem = self.problem
-        dual = foreseen_traits(
-            problem, problem.element.with_degree(space_degree + 1), 1, self.record.history[-1].max_cells
-        )
-        is_matrix_free = plan(replace(dual, is_correction=True), self._solvers).is_matrix_free
-        of_problem = Costs.matrix_free if is_matrix_free else Costs.of
-        costs = [of_problem(problem.element.with_degree(space_degree), time_degree, problem.separable)]
-        for flow, part in zip(self._flows, self.record.parts[1:], strict=True):
-            if part.steady:
-                costs.append(Costs.of_steady_flow(flow.element))
-            else:
-                costs.append(Costs.of(flow.element, time_degree, flow.separable))
+        costs = []
+        equations = [self.problem, *self.upstream]
+        for equation, element, part in zip(equations, self._elements(degrees), self.record.parts, strict=True):
+            time_degree = 0 if part.steady else degrees[1]
+            if isinstance(equation, Flow):
+                in_time = Costs.of(element, time_degree, equation.separable)
+                costs.append(Costs.of_steady_flow(element) if part.steady else in_time)
+                continue
+            dual = foreseen_traits(
+                equation, equation.element.with_degree(element.degree + 1), 1, len(part.grid.largest)
+            )
+            is_matrix_free = plan(replace(dual, is_correction=True), self._solvers).is_matrix_free
+            costs.append((Costs.matrix_free if is_matrix_free else Costs.of)(element, time_degree, equation.separable))
         return costs

@@ -15,7 +15,11 @@ import numpy as np
 from ...estimates.drift import size_of_parts
 from ...estimates.localisation import quotient
 from ...estimates.sources.heterogeneity import Heterogeneity
+from ...estimates.sources.tables import Tables
+from ...spaces.cell_solution import CellSolution
+from ...sweeps.local_errors import absolute_sum
 from ...sweeps.record import Part, Record, Row
+from ...sweeps.solution import Solution
 from .grid_errors import GridErrors
 from .options import PlannerOptions
 from .smoothness import decay_in_space, decay_in_time
@@ -71,20 +75,31 @@ class Convergence:
 
 @dataclass(frozen=True)
 class ProblemRates:
+    """`upstream` has the convergence in space of each subproblem there; None for a flow, which keeps its degrees."""
+
     space: Convergence
     time: Convergence
+    upstream: Sequence[Convergence | None] = ()
 
 
-def estimate_rates(record: Record, errors: GridErrors) -> ProblemRates:
-    """From the modes of the record's solution, weighted by the problem's errors. Collective."""
-    space_degree, time_degree = record.grids.degrees
+def estimate_rates(record: Record, errors: Sequence[GridErrors]) -> ProblemRates:
+    """From the modes of the record's solutions, weighted by each part's errors. Collective."""
     factors = 1 if any(record.goal_is_error) else 2
-    in_space = decay_in_space(record.primal, errors)
-    in_time = decay_in_time(record.primal, errors.time)
-    return ProblemRates(
-        space=Convergence(space_degree, in_space, factors, first_order=_share_of_heterogeneity(record.parts[0])),
-        time=Convergence(time_degree, in_time, factors, superconvergence=factors - 1),
+
+    def in_space(solution: Solution | CellSolution, part: Part, own: GridErrors) -> Convergence | None:
+        if not isinstance(solution, Solution):
+            return None
+        decay = decay_in_space(solution, own)
+        return Convergence(solution.element.degree, decay, factors, first_order=_share_of_heterogeneity(part))
+
+    solutions = [record.primal, *(own.solution for own in record.upstream)]
+    space, *upstream = map(in_space, solutions, record.parts, errors)
+    assert space is not None
+    in_time = decay_in_time(record.primal, errors[0].time)
+    time = Convergence(
+        record.grids.degrees[1], in_time, factors, superconvergence=factors - 1, first_order=_share_of_tables(record)
     )
+    return ProblemRates(space, time, upstream)
 
 
 def _share_of_heterogeneity(part: Part) -> float:
@@ -94,6 +109,15 @@ def _share_of_heterogeneity(part: Part) -> float:
         return 0.0
     own = errors.in_space()
     return float(quotient(own, own + abs(part.indicators.in_space())).max())
+
+
+def _share_of_tables(record: Record) -> float:
+    """Their largest share of a goal's error in time, over all parts."""
+    found = [errors for part in record.parts if (errors := (part.source_errors or {}).get(Tables.name))]
+    if not found:
+        return 0.0
+    own = absolute_sum(found)
+    return float(quotient(own, own + sum(abs(errors.steps).sum(1) for errors in record.indicators)).max())
 
 
 def credit_for_rates(history: Sequence[Row], reduction: float, options: PlannerOptions) -> float:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from ufl.classes import Expr, Grad
 
 from ...forms.expressions import PerPiece, components, constant_space, expanded, rewrite, shaped
 from ...kernels.batch import Batch, Flattened
+from ...kernels.functional import Functional
 from ...kernels.gridded import Gridded
 from ...kernels.moments import Moments
 from ...kernels.projected import Projected, Role
@@ -143,14 +143,18 @@ class Heterogeneity(ErrorSource):
         if not (in_goals or in_form):
             return errors
         of_all = _roughness(subproblem.inputs.gridded_in(subproblem.determining(with_goals=False)), dual)
-        of_coefficients = _roughness([projected.data for projected in coefficients], dual)
+        response = _RippleResponse(dual, self._axes)
+        of_coefficients = np.zeros_like(of_all)
+        for data in {projected.data: None for projected in coefficients} if in_form else ():
+            of_data = _roughness([data], dual) * response.amplification(data)[:, None]
+            of_coefficients = np.maximum(of_coefficients, of_data)
         for number, of_goal in enumerate(errors):
             for counts, roughness, has_form in (in_goals, of_all, False), (in_form, of_coefficients, True):
                 if counts:
                     lagrangian = LocalLagrangian(subproblem, dual, number, has_form)
                     change = lagrangian.whole(data_shift=1) - lagrangian.whole(data_shift=-1)
                     of_goal += roughness * abs(change[:, None]) / 2
-        return errors * self._unsmoothed(dual)[:, None]
+        return errors * response.unsmoothed(self._diffusion)[:, None]
 
     def _weighs_the_solution(self, projected: Projected) -> bool:
         """Whether the form may hold some data as a factor of u, other than in a diffusion."""
@@ -164,23 +168,49 @@ class Heterogeneity(ErrorSource):
         goals = [goal for load in dual.loads for goal in load.goals(self.subproblem.enriched_goals)]
         return [projected for goal in goals for projected in goal.projected]
 
-    def _unsmoothed(self, dual: DualSlab) -> np.ndarray:
-        """[local cell]: the share of the form's response to a growing ripple that is not diffusion's."""
+
+class _RippleResponse:
+    """How a slab's form responds, in each cell, to a growing ripple on its nodes."""
+
+    def __init__(self, dual: DualSlab, axes: Expr) -> None:
         solver = dual.weighing
         u = solver.space.to_cells(dual.u_embedded.values)
         ripple = _without_means(np.cos(np.arange(u.shape[1]) ** 2)[None, :, None], solver.space.element)
         ripple = ripple * (solver.time.nodes if u.shape[2] > 1 else 1)
         size = 1e-4 * (solver.comm.allreduce(abs(u).max(initial=0), max) or 1)
-        axes = {self._axes: np.ones((1, solver.space.element.cell.dim))}
-        batches = [solver.batch(dual.slab.start, dual.slab.step, {"u": at}) for at in (u + size * ripple, u)]
+        batches = (solver.batch(dual.slab.start, dual.slab.step, {"u": at}) for at in (u + size * ripple, u))
+        self._batches = [
+            replace(batch, numbers={axes: np.ones((1, solver.space.element.cell.dim))}) for batch in batches
+        ]
+        self._form = solver.forms.volume
+        self._slab = dual.slab
 
-        def response(form: Any) -> np.ndarray:
-            moved, usual = (form.derivative(replace(batch, numbers=batch.numbers | axes), "z") for batch in batches)
-            return moved - usual
+    def _of(self, form: Functional, flattened: Flattened | None = None) -> np.ndarray:
+        moved, usual = (form.derivative(replace(batch, flattened=flattened), "z") for batch in self._batches)
+        return moved - usual
 
-        diffusive = response(self._diffusion)
-        smoothing, other = np.linalg.norm([diffusive, response(solver.forms.volume) - diffusive], axis=(2, 3))
+    def unsmoothed(self, diffusion: Functional) -> np.ndarray:
+        """[local cell]: the share of the response that is not diffusion's."""
+        diffusive = self._of(diffusion)
+        smoothing, other = np.linalg.norm([diffusive, self._of(self._form) - diffusive], axis=(2, 3))
         return 1 - quotient(smoothing, smoothing + RIPPLE_SAFETY * other)
+
+    def amplification(self, data: Gridded) -> np.ndarray:
+        """[local cell]: by how much more than in proportion the solution follows some data, at least one.
+
+        It goes like the inverse of the response, so a few pixels at which that is weak may hold much of it.
+        """
+        cells = self._slab.mesh.local
+        rows, moments = data.projected(cells, data.during(self._slab.start + self._slab.step / 2, 0.0, None))
+        ways = Flattened(), Flattened(highest=data), Flattened(lowest=data)
+        usual, *extremes = (np.linalg.norm(self._of(self._form, way)[rows], axis=(1, 2)) for way in ways)
+        ratios = np.nan_to_num([quotient(own, usual) for own in extremes], nan=1.0).clip(
+            1 / MOST_CONTRAST, MOST_CONTRAST
+        )
+        squares = _shares_of_extremes(moments, 1 + cells.forest.cell.dim) * (ratios - 1) ** 2 * (usual > 0)
+        factors = np.ones(len(cells))
+        factors[rows] = quotient((squares / ratios).sum(0), squares.sum(0)).clip(min=1)
+        return factors
 
 
 def _roughness(held: list[Gridded], dual: DualSlab) -> np.ndarray:

@@ -6,15 +6,19 @@ difference between degrees tells how far.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...parallel import largest_over_ranks
 from ...slabs.dual import DualSlab
+from ...slabs.objective import GoalForms
 from ...spaces.element import Element, interpolation
 from ...spaces.space import Space
 from ...sweeps.subproblem import Subproblem
+from ...sweeps.upstream import UpstreamSubproblem
 from ..directions import fractions, surpluses
 from .source import ErrorSource, SlabError, SlabEstimate
 
@@ -41,12 +45,7 @@ class HiddenLayers(ErrorSource):
         self._weak_walls = subproblem.enriched.level.factory.over_slab(nitsche_terms)
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
-        goals = [
-            (number, goal.of_slopes)
-            for number, load in enumerate(dual.loads)
-            for goal in load.goals(self.subproblem.enriched_goals)
-            if goal.objective.reads_slopes
-        ]
+        goals = self._goals(dual)
         if not goals:
             return None
         assert dual.u_enriched is not None
@@ -67,15 +66,30 @@ class HiddenLayers(ErrorSource):
 
         errors = np.zeros((len(dual.loads), len(whole)))
         for number, goal in goals:
-            below_top = goal.on_cells(slab, {"u": without_top})
-            by_top = abs(goal.on_cells(slab, {"u": whole}) - below_top)
-            by_others = abs(below_top - goal.on_cells(slab, {"u": flat}))
+            below_top = goal(without_top)
+            by_top = abs(goal(whole) - below_top)
+            by_others = abs(below_top - goal(flat))
             is_suspect = is_rough & (by_top > self.share_of_goal * by_others)
             errors[number] += is_suspect * by_top * growth
         if not estimate.by_direction:
             return SlabError(cells=errors[..., None])
         along_axes = [((surplus @ whole / least) ** 2).sum((1, 2)) for surplus in surpluses(enriched, primal)]
         return SlabError(cells=errors[..., None] * fractions(np.transpose(along_axes)))
+
+    def _goals(self, dual: DualSlab) -> list[tuple[int, Callable[[np.ndarray], np.ndarray]]]:
+        """For the duals that read slopes: the number, and the goal in each cell as a function of cell values.
+
+        Upstream, the dual's load stands for the goal.
+        """
+        own = self.subproblem
+        if isinstance(own, UpstreamSubproblem) and own.setting.layers_count:
+            return [(n, partial(np.einsum, "cdt,cdt->c", load.cells)) for n, load in enumerate(dual.loads)]
+
+        def of_slopes(goal: GoalForms, values: np.ndarray) -> np.ndarray:
+            return goal.of_slopes.on_cells(dual.slab, {"u": values})
+
+        goals = [(n, goal) for n, load in enumerate(dual.loads) for goal in load.goals(own.enriched_goals)]
+        return [(n, partial(of_slopes, goal)) for n, goal in goals if goal.objective.reads_slopes]
 
     def _moved_to_weak_walls(self, dual: DualSlab, cells: np.ndarray) -> np.ndarray:
         """The cell values, moved by their mean distance from the data at walls where Nitsche's method sets it.

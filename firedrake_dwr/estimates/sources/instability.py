@@ -14,7 +14,7 @@ from ...forms.expressions import components
 from ...meshes.grid import Grid, Grids, shortest_steps
 from ...quantities.forward import changes_on
 from ...storage import MemoryBudget
-from ...sweeps.discretisation import MOST_FLOW_ENDS, Discretisation
+from ...sweeps.discretisation import Discretisation
 from ...sweeps.local_errors import LocalErrors, absolute_sum
 from ...sweeps.marching import Progress, as_phase
 from ...sweeps.record import Record
@@ -50,7 +50,9 @@ class Instability(ErrorSource):
         discretisation = self.subproblem
         assert isinstance(discretisation, Discretisation)
         problem = discretisation.equation
-        may_grow = [flow.equation.terms.has_rates and not flow.equation.linear for flow in discretisation.upstream]
+        may_grow = [
+            own.equation.terms.has_rates and not own.equation.cannot_be_unstable for own in discretisation.upstream
+        ]
         if record.steady or (problem.cannot_be_unstable and not any(may_grow)):
             return None
         shortened = [record.parts[0], *compress(record.parts[1:], may_grow)]
@@ -91,12 +93,10 @@ class Instability(ErrorSource):
 
 def _shorter(grids: Grids, halvings: int, halvings_upstream: int, may_grow: list[bool]) -> Grids:
     """With the steps halved in the problem, and in those subproblems upstream in which a mode `may_grow`."""
-    grid = _halved(grids.grid, halvings)
     upstream = list(grids.upstream)
     for number in np.flatnonzero(may_grow):
         upstream[number] = _halved(upstream[number], halvings_upstream)
-        grid = grid.following(upstream[number].times, MOST_FLOW_ENDS)
-    return Grids(grid, upstream, grids.degrees)
+    return grids.with_parts([_halved(grids.grid, halvings), *upstream])
 
 
 def _halved(grid: Grid, halvings: int) -> Grid:

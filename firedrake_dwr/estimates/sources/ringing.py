@@ -5,26 +5,34 @@ Every degree then ends at rest, and so does the dual, so neither the estimate no
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from ...algebra.iterative_refinement import LinearSolveError
+from ...errors import SolveError
+from ...forms.problem import Problem
+from ...meshes.grid import Grid
 from ...meshes.leaf_mesh import LeafMesh, mesh_of
 from ...parallel import summed_over_ranks
 from ...quantities.evaluator import GoalEvaluator
+from ...quantities.forward import changes_on
 from ...quantities.valuation import View
 from ...slabs.dual import DualSlab
 from ...slabs.slab import Slab, State
 from ...slabs.solver import SlabSolver
 from ...spaces.field import Field
+from ...storage import MemoryBudget, Store
 from ...sweeps.discretisation import Discretisation
 from ...sweeps.forward import SlabSolution, SolvedSlab
 from ...sweeps.local_errors import LocalErrors, added
-from ...sweeps.marching import incoming_value, interpolated, slab_of, slabs_of
+from ...sweeps.marching import incoming_value, interpolated, silently, slab_of, slabs_of
 from ...sweeps.record import Record
+from ...sweeps.solution import Solution
 from ...sweeps.subproblem import Subproblem
+from ...sweeps.upstream import UpstreamSubproblem
 from ...timing import timed
 from ..free_waves import LostWaves, lost_waves
 from ..localisation import by_coarseness
@@ -47,7 +55,7 @@ class Ringing(ErrorSource):
 
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
-        self._applies = isinstance(subproblem, Discretisation) and subproblem.equation.can_oscillate
+        self._applies = isinstance(subproblem.equation, Problem) and subproblem.equation.can_oscillate
         self._jumps: dict[int, np.ndarray] = {}
         """For each slab, [component]: the mean size of the jump at its start."""
 
@@ -67,16 +75,25 @@ class Ringing(ErrorSource):
         self._jumps[dual.index] = sums[:-1] / sums[-1]
 
     @timed("estimate")
-    def after_sweeps(self, record: Record) -> LocalErrors | None:
+    def after_sweeps(self, record: Record, problem: Discretisation) -> LocalErrors | None:
         if not self._applies:
             return None
-        assert isinstance(self.subproblem, Discretisation)
-        with self.subproblem.reading(self.subproblem.coefficients(record.upstream)):
-            errors = [
-                _shared_out(self._changes(record, index, waves), record, index, waves)
-                for index in self._suspects(len(record.primal.grid))
-                for waves in self._lost_on(record, index)
-            ]
+        own = self.subproblem
+        number = problem.subproblems.index(own)
+        u_h = record.upstream[number - 1].solution if number else record.primal
+        assert isinstance(u_h, Solution)
+        coefficients = problem.coefficients(record.upstream)
+        errors = []
+        for index in self._suspects(len(u_h.grid)):
+            with own.reading(coefficients):
+                found = self._lost_on(u_h, index)
+            for waves in found:
+                if isinstance(own, UpstreamSubproblem):
+                    changes = _changes_downstream(own, problem, record, index, waves)
+                else:
+                    with own.reading(coefficients):
+                        changes = self._changes(record, index, waves)
+                errors.append(_shared_out(changes, by_coarseness(record.parts)[number], index, waves))
         return added(errors) if errors else None
 
     def _suspects(self, slabs: int) -> list[int]:
@@ -88,18 +105,18 @@ class Ringing(ErrorSource):
         largest = np.argsort(-rises, kind="stable")[: self.max_rises]
         return [0, *(largest[rises[largest] > 0] + 1).tolist()]
 
-    def _lost_on(self, record: Record, index: int) -> list[LostWaves]:
+    def _lost_on(self, u_h: Solution, index: int) -> list[LostWaves]:
         """The lost waves that start on a slab. A nonlinear form is linearised at u_h, then at the incoming value."""
         subproblem = self.subproblem
-        grid = record.primal.grid
+        grid = u_h.grid
         mesh = subproblem.known_mesh(grid.leaves[index]) or LeafMesh(grid.forest, grid.leaves[index])
         slab = slab_of(grid, index, mesh)
         previous = None
         if index:
             earlier = subproblem.primal.on(mesh_of(grid.leaves[index - 1], mesh))
-            previous = earlier.end_value(record.primal.values[index - 1])
+            previous = earlier.end_value(u_h.values[index - 1])
         primal = subproblem.primal.on(mesh)
-        state = State(record.primal.values[index], previous)
+        state = State(u_h.values[index], previous)
         states = [state.values]
         if not subproblem.equation.linear:
             states.append(incoming_value(primal, slab, previous).repeat(primal.time.size, 1))
@@ -122,21 +139,11 @@ class Ringing(ErrorSource):
 
         evaluators = [GoalEvaluator(discretisation, len(record.goals), reference=as_reference) for _ in PHASES]
         ends: list[np.ndarray | None] = [None] * len(PHASES)
-        shapes = mesh = None
         rectified = np.zeros(len(record.goals))
-        for index, slab in enumerate(slabs_of(grid, discretisation.known_mesh(grid.leaves[0]))):
-            solver = discretisation.primal.on(slab.mesh)
+        for index, (slab, solver, lost) in enumerate(_lost_by_slab(discretisation, grid, first, waves)):
             values = record.primal.values[index]
-            lost = np.zeros(1)
-            if index >= first:
-                if slab.mesh is not mesh:
-                    mesh = slab.mesh
-                    shapes = _shapes_in(solver, waves)
-                # A step cannot hold the swings, so each wave keeps the phase that it has at the end.
-                shares = waves.shares[:, index - first] @ [1 - solver.time.nodes, solver.time.nodes]
-                lost = shapes @ (np.exp(-1j * waves.frequencies * slab.end)[:, None] * shares)
-                if not discretisation.equation.linear:
-                    rectified += self._rectified(record, index, slab, State(values, ends[0]), lost)
+            if index >= first and not discretisation.equation.linear:
+                rectified += self._rectified(record, index, slab, State(values, ends[0]), lost)
             for number, (evaluator, phase) in enumerate(zip(evaluators, PHASES, strict=True)):
                 solution = SlabSolution(solver, State(values + (phase * lost).real, ends[number]))
                 evaluator(SolvedSlab(index, slab, solution, None))
@@ -165,6 +172,46 @@ class Ringing(ErrorSource):
         return summed_over_ranks(solver.comm, np.nan_to_num([(force * z).sum() for z in duals]))
 
 
+def _lost_by_slab(
+    subproblem: Subproblem, grid: Grid, first: int, waves: LostWaves
+) -> Iterator[tuple[Slab, SlabSolver, np.ndarray]]:
+    """Each slab, its solver, and the complex free values [dof, time] of some waves that start on the `first`."""
+    shapes = mesh = None
+    for index, slab in enumerate(slabs_of(grid, subproblem.known_mesh(grid.leaves[0]))):
+        solver = subproblem.primal.on(slab.mesh)
+        if index < first:
+            yield slab, solver, np.zeros((solver.space.owned_size, solver.time.size))
+            continue
+        if slab.mesh is not mesh:
+            mesh = slab.mesh
+            shapes = _shapes_in(solver, waves)
+        # A step cannot hold the swings, so each wave keeps the phase that it has at the end.
+        shares = waves.shares[:, index - first] @ [1 - solver.time.nodes, solver.time.nodes]
+        yield slab, solver, shapes @ (np.exp(-1j * waves.frequencies * slab.end)[:, None] * shares)
+
+
+def _changes_downstream(
+    upstream: UpstreamSubproblem, problem: Discretisation, record: Record, first: int, waves: LostWaves
+) -> np.ndarray:
+    """[goal]: the most that it changes if some waves are put back into a solution upstream, and all read that."""
+    solution = upstream.last_solution
+    assert solution is not None
+    budget = MemoryBudget(problem.comm)
+    changes = []
+    for phase in PHASES[1:]:
+        values = Store(budget)
+        for index, (_, solver, lost) in enumerate(_lost_by_slab(upstream, solution.sweep.grid, first, waves)):
+            cells = solver.level.embed(upstream.enriched.level, solver.space.to_cells((phase * lost).real))
+            values.append(solution.output.values[index] + cells)
+        output = replace(solution.output, values=values)
+        given = {upstream: replace(solution, output=output, enriched_output=output)}
+        try:
+            changes.append(changes_on(record.grids, problem, record, budget, silently, given=given))
+        except SolveError:
+            changes.append(np.abs(record.magnitudes))
+    return np.where(record.goal_is_error, 0.0, np.hypot(*changes))
+
+
 def _shapes_in(solver: SlabSolver, waves: LostWaves) -> np.ndarray:
     """[dof, mode] on the solver's mesh."""
     space = waves.space
@@ -176,12 +223,14 @@ def _shapes_in(solver: SlabSolver, waves: LostWaves) -> np.ndarray:
     return real + 1j * imaginary
 
 
-def _shared_out(changes: np.ndarray, record: Record, first: int, waves: LostWaves) -> LocalErrors:
-    """Errors that sum to `changes[goal]`, on the slabs from `first` on, by how much each damps the waves."""
+def _shared_out(changes: np.ndarray, coarse: LocalErrors, first: int, waves: LostWaves) -> LocalErrors:
+    """Errors that sum to `changes[goal]`, on the slabs from `first` on, by how much each damps the waves.
+
+    Within a mesh they go like the errors `by_coarseness`.
+    """
     weights = np.sqrt(waves.space.comm.allreduce((abs(waves.shapes) ** 2).sum(0)))
     by_steps, by_cells = (np.pad(weights @ losses, (first, 0)) for losses in (waves.by_steps, waves.by_cells))
     total = max(by_steps.sum() + by_cells.sum(), 1e-300)
-    coarse = by_coarseness(record.parts)[0]
     factors = by_cells / total / coarse.on_meshes()[0]
     cells = [factor * errors for factor, errors in zip(factors, coarse.directions(), strict=True)]
     return LocalErrors.from_directions(by_steps[None] / total, cells, coarse.comm).scaled(changes)

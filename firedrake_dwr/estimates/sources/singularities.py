@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ...errors import SolveError
 from ...meshes.forest import Forest
-from ...meshes.grid import Grid, Grids
+from ...meshes.grid import Grid
 from ...parallel import concatenated, summed_over_ranks
 from ...quantities.forward import changes_on
 from ...spaces.vertices import Vertices
@@ -67,7 +67,7 @@ class Singularities(ErrorSource):
             return None
 
         def changes(levels: int) -> np.ndarray:
-            grids = Grids.of([of_part.graded(levels) for of_part in tips], record.grids.degrees)
+            grids = record.grids.with_parts([of_part.graded(levels) for of_part in tips])
             guess = partial(solution_as_guess, record.primal)
             roughly = discretisation.stopping_at(self.reduction)
             return changes_on(grids, roughly, record, budget, as_phase("corners", progress), guess)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...slabs.dual import DualSlab
 from ...storage import MemoryBudget
+from ...sweeps.discretisation import Discretisation
 from ...sweeps.local_errors import LocalErrors
 from ...sweeps.marching import Progress
 from ...sweeps.record import Record
@@ -65,8 +66,8 @@ class ErrorSource:
         """Its local error, in every loop. None stands for zero."""
         return None
 
-    def after_sweeps(self, record: Record) -> LocalErrors | None:
-        """For an error that one slab cannot show: what it adds to the problem's part of the record, in every loop."""
+    def after_sweeps(self, record: Record, problem: Discretisation) -> LocalErrors | None:
+        """For an error that one slab cannot show: what it adds to its own part of a problem's record, in every loop."""
         return None
 
     def before_converging(self, record: Record, budget: MemoryBudget, progress: Progress) -> list[LocalErrors] | None:

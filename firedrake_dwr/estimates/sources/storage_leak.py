@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 import ufl
-from ufl.classes import Condition, Expr
+from ufl.classes import Condition
 
-from ...forms.expressions import expanded, nodes, partial_derivative, variation
+from ...forms.expressions import expanded, nodes
 from ...forms.instants import holds_time
-from ...forms.time import t
 from ...forms.weak_form import WeakForm
 from ...slabs.dual import DualSlab
 from ...sweeps.subproblem import Subproblem
@@ -26,12 +25,10 @@ class StorageLeak(ErrorSource):
         super().__init__(subproblem)
         equation = subproblem.equation
         level = subproblem.finer.level
-
-        def rate(stored: Expr) -> Expr:
-            return partial_derivative(stored, t) + variation(stored, equation.u, equation.symbols["rate"])
-
         self._stored = level.forms.start
-        self._rate = level.factory.over_slab(expanded(equation.terms.start, rate)) if _may_jump(equation) else None
+        self._rate = None
+        if _may_jump(equation):
+            self._rate = level.factory.over_slab(expanded(equation.terms.start, equation.rate_of))
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
         if self._rate is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 
@@ -65,7 +66,7 @@ class Tables(ErrorSource):
         solver = dual.weighing
         slab = dual.slab
         time = solver.time
-        dither = Dither(self._tables, np.array([slab.start, slab.end]), time.size + 1, by_peak=True)
+        dither = Dither(self._tables, np.array([slab.start, slab.end]), time.size + 1)
         if not dither.shares().any():
             return np.zeros(len(dual.duals))
 
@@ -92,12 +93,13 @@ class Tables(ErrorSource):
         def dithers(sign: int) -> list[Dither]:
             modes = record.grids.degrees[1] + 3
             return [
-                Dither(_tables_in(own, own.equation.expressions()), part.grid.times, modes, problem.has_events, sign)
+                Dither(_tables_in(own, own.equation.expressions()), part.grid.times, modes, sign)
                 for own, part in zip(problem.subproblems, record.parts, strict=True)
             ]
 
-        # A peak moves with the swings themselves, and anything else with their square.
-        sizes = [dither.shares() ** (1 if problem.has_events else 2) for dither in dithers(1)]
+        peaks, rms = zip(*(dither.shares() for dither in dithers(1)), strict=True)
+        # An event moves with the swings themselves, and anything else with their square.
+        sizes = [peak ** (1 if problem.has_events else 2) for peak in peaks]
         at_most = max(map(np.max, sizes)) * np.abs(record.magnitudes)
         if not (at_most > SIGNIFICANT * absolute_sum(record.indicators)).any():
             return None
@@ -113,12 +115,20 @@ class Tables(ErrorSource):
                 except SolveError:
                     changes.append(2 * at_most)
         errors = np.where(record.goal_is_error, 0.0, abs(np.mean(changes, axis=0)))
+        if not problem.has_events:
+            errors *= _share_at_peak(peaks, rms, record)
         weights = [
             size * np.diff(part.grid.times) * (abs(indicators.steps) + indicators.on_meshes() > 0)
             for size, part, indicators in zip(sizes, record.parts, record.indicators, strict=True)
         ]
         factors = quotient(errors, np.hstack(weights).sum(1))[:, None]
         return [LocalErrors.of_steps(factors * own, part.grid) for own, part in zip(weights, record.parts, strict=True)]
+
+
+def _share_at_peak(peaks: Sequence[np.ndarray], rms: Sequence[np.ndarray], record: Record) -> float:
+    """For how much of the time the tables can be at their peaks, over the dither's half. Both are [part][slab]."""
+    steps = np.concatenate([np.diff(part.grid.times) for part in record.parts])
+    return min(1.0, 2 * (np.concatenate(rms) ** 2 @ steps) / (np.concatenate(peaks) ** 2 @ steps))
 
 
 def _tables_in(subproblem: Subproblem, expressions: list[Expr]) -> list[Tabulated]:
@@ -129,4 +139,7 @@ def _tables_in(subproblem: Subproblem, expressions: list[Expr]) -> list[Tabulate
 def _feels_swings(problem: Discretisation, goals: int) -> bool:
     """Whether tables may be more to the run than loads of a linear equation with linear goals."""
     has_linear_goals = not (problem.has_events or any(map(problem.is_nonlinear, range(goals))))
-    return not (problem.equation.separable and has_linear_goals) or bool(_tables_in(problem, problem.of_goals()))
+    is_alone = all(own.steady for own in problem.upstream)
+    return not (problem.equation.separable and has_linear_goals and is_alone) or bool(
+        _tables_in(problem, problem.of_goals())
+    )
