@@ -1,8 +1,8 @@
-"""Finished runs whose checkpoints data/format_2 keeps. `stored_runs.py FOLDER [NAME...]` writes them.
+"""Finished runs whose checkpoints data/format_2 and format_3 keep. `stored_runs.py FOLDER [NAME...]` writes them.
 
 Between them they hold every kind of goal, datum, model and mesh that a fingerprint or a record can have. Each function
 returns the arguments of `solve` or of `minimise`. Those up to `papers_estimator` are as 0edc51c wrote them, and the
-others as 98816f6 did.
+others of format 2 as 98816f6 did.
 """
 
 import json
@@ -158,13 +158,34 @@ def fit():
     return dict(problem=problem, goal=goal, times=steps(2), **arguments)
 
 
+def chain():
+    """A steady problem is read by one in time, and that by a flow and by the transport which the flow carries."""
+    V = FunctionSpace(unit_mesh("quadrilateral"), "CG", 1)
+    a, b, v, x = Function(V, name="a"), Function(V, name="b"), TestFunction(V), SpatialCoordinate(V.mesh())
+    steady = dwr.solution_of(dwr.Problem((dot(grad(a), grad(v)) + (a - x[0]) * v) * dx, a))
+    moving = dwr.solution_of(dwr.Problem(((Dt(b) + b**2) * v + dot(grad(b), grad(v))) * dx, b, initial=steady))
+    flow = dwr.Darcy(unit_mesh("triangle"), 1 + moving, {1: 1, 2: 0})
+    problem = dwr.Transport(FunctionSpace(unit_mesh("triangle"), "CG", 1), flow, 1, source=moving, initial=0)
+    goal = dwr.Goal(final=problem.u * dx)
+    return dict(problem=problem, goal=goal, times=[0, 1], relative_tolerance=1e-3, adapt_degrees=True)
+
+
+def long_table():
+    """Its knots are far more than the steps."""
+    V = FunctionSpace(unit_mesh("interval", 4), "CG", 1)
+    u, v, knots = Function(V), TestFunction(V), np.linspace(0, 1, 2001)
+    supply = dwr.Table(knots, 1 + 0.1 * np.sin(np.arange(2001) ** 2))
+    problem = dwr.Problem(((Dt(u) - supply) * v + u.dx(0) * v.dx(0)) * dx, u, DirichletBC(V, 0, 1), initial=0)
+    return dict(problem=problem, goal=dwr.Goal(u * dx), times=[0, 1], relative_tolerance=0.01)
+
+
 RUNS = {
     run.__name__: run
     for run in (
         *(steady_nonlinear, tetrahedra, tables, driven_rod),
         *(stokes_in_a_pipe, upwind_in_mixed_darcy, ring_with_a_real_field, papers_estimator),
         *(dead_core, layered_aquifer, well_in_darcy, flow_with_inertia, cavity_as_a_problem),
-        *(gradients, fit),
+        *(gradients, fit, chain, long_table),
     )
 }
 

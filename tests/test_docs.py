@@ -63,6 +63,10 @@ def test_sites(installed, tmp_path):
     assert "Converged" in run_page("docs/sites.md", tmp_path, installed)
 
 
+def test_coupling(installed, tmp_path):
+    assert "Converged" in run_page("docs/coupling.md", tmp_path, installed)
+
+
 def test_links_lead_somewhere():
     for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
         for name, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):

@@ -220,8 +220,9 @@ def test_format_2_opens_whole_and_resumes(name, folder):
 
 
 @pytest.mark.parametrize("name", stored_runs.RUNS)
-def test_finished_runs_of_format_2_open_whole_and_go_further(name, folder):
-    shutil.copytree(FORMAT_1.with_name("format_2") / name, folder)
+def test_finished_runs_of_later_formats_open_whole_and_go_further(name, folder):
+    (kept,) = FORMAT_1.parent.glob(f"format_*/{name}")
+    shutil.copytree(kept, folder)
     loaded, expected = dwr.load(folder), json.loads((folder / "samples.json").read_text())
     assert stored_runs.samples(loaded) == pytest.approx(expected, rel=1e-10)
     again = stored_runs.run(name, folder)
