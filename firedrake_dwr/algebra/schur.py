@@ -164,9 +164,20 @@ class SchurComplement:
         ksp.setPC(of_velocity)
         ksp.setTolerances(**self.driven_solve)
         ksp.solve(load, velocity)
-        speeds = abs(velocity.array_r)
+        speeds = self._speeds(velocity.array_r)
         permeability = self.permeability_factor * np.sign(self._inverse_diagonal) * speeds * reciprocal(volumes)
         return permeability, masses * reciprocal(speeds)
+
+    def _speeds(self, velocity: np.ndarray) -> np.ndarray:
+        """The root mean square of each node's free components. Convection turns a velocity, so one alone may vanish."""
+        space = self._space
+        squares = np.zeros(space.owned_size)
+        squares[~self._is_pressure] = velocity**2
+        for field in set(range(len(space.element.blocks))) - set(self._blocks.roles.multipliers):
+            dofs = space.by_node([field])
+            is_free = ~self._constraints.fixed[dofs]
+            squares[dofs] = is_free * (squares[dofs].sum(1) / is_free.sum(1).clip(min=1))[:, None]
+        return np.sqrt(squares[~self._is_pressure])
 
     def _set_up(self, pc: PETSc.PC, is_mass: bool) -> None:
         if self._blocks.are_factored:
