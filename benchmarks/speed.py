@@ -26,6 +26,7 @@ from .big_meshes import (
     tenfold,
 )
 from .bump import NARROW, NARROW_TOLERANCE, bump_problem, irksome_run
+from .chain import separate_grids
 from .clock import measured, show
 from .controls import fit, gradient
 from .directions import directions, thin_layers
@@ -136,7 +137,9 @@ if __name__ == "__main__":
     layers = directions, thin_layers
     others = fixed, burgers, one_loop, first_row, dual, scaling, cold, changed_form, sensors, parallel, large, sites
     big_meshes = big_heat, big_nonlinear, big_supg, big_beam, big_duct, big_shape, tenfold, big_parallel, puff_in_a_box
-    benchmarks = {run.__name__: run for run in (*to_tolerance, *layers, *others, gradient, fit, *big_meshes)}
+    benchmarks = {
+        run.__name__: run for run in (*to_tolerance, *layers, *others, separate_grids, gradient, fit, *big_meshes)
+    }
     if unknown := set(sys.argv[1:]) - set(benchmarks):
         sys.exit(f"No benchmark {', '.join(unknown)}. There are: {', '.join(benchmarks)}.")
     for name in sys.argv[1:] or benchmarks:

@@ -105,6 +105,22 @@ def test_cryers_peak_as_a_goal_in_the_solution_upstream():
     assert result.argmax[0] == pytest.approx(0.0493945, rel=0.1)
 
 
+def test_mandels_peak():
+    """The plates are rigid, so the strain between them is one number. The first pressure is half of the load."""
+    mesh = UnitIntervalMesh(4)
+    W = FunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0)
+    state = Function(W)
+    (u, p, strain), (v, q, test) = split(state), TestFunctions(W)
+    volume = u.dx(0) + strain
+    F = (2 * u.dx(0) + volume - p) * v.dx(0) + (2 * strain + volume - p + 1) * test
+    F += Dt(volume) * q + p.dx(0) * q.dx(0) / 3
+    slab = dwr.Problem(F * dx, state, [DirichletBC(W.sub(0), 0, 1), DirichletBC(W.sub(1), 0, 2)], initial=0)
+    pressure = dwr.solution_of(slab).sub(1)
+    peak = dwr.Maximum(dwr.Goal(final=2 * pressure * ds(1)), window=(0.01, 0.2))
+    result = solved_within(Case(store(mesh, pressure), peak, [0, 0.2], 1.09225093), 3e-3)
+    assert result.argmax[0] == pytest.approx(0.0680207, rel=0.1)
+
+
 def test_a_steady_chain_of_transports():
     V, _, _, x = scalar(UnitIntervalMesh(3), 1)
     walls = DirichletBC(V, 0, "on_boundary")

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from firedrake import *
 
+import firedrake_dwr as dwr
+
 
 @pytest.fixture
 def demo(monkeypatch, tmp_path):
@@ -121,6 +123,15 @@ def test_terzaghi(demo):
     result, (settlement, pressure) = names["result"], names["series"](0.5)
     assert result.converged and result.estimate == pytest.approx(settlement - result.value, rel=0.05)
     assert result.probe((0.2, 0.5), [0.1])[0, 2] == pytest.approx(pressure, rel=0.02)
+
+
+def test_consolidation(demo):
+    """What the layer has lost is what Darcy's flux carries through the drain."""
+    names = demo("consolidation", "--tolerance", "1e-4")
+    drained = dwr.Goal(running=names["PERMEABILITY"] * names["p"].dx(1) * names["c"] * ds(names["BOTTOM"]))
+    flux = dwr.solve(names["tracer"], drained, [0, 1], tolerance=1e-4, adapt_degrees=True)
+    assert names["result"].converged and flux.converged
+    assert abs(names["result"].value - flux.value) < names["result"].uncertainty + flux.uncertainty
 
 
 def test_unsteady_stokes(demo):
