@@ -25,7 +25,7 @@ def store(mesh, supply, degree=1):
     return dwr.Problem(((Dt(u) - supply) * v + dot(grad(u), grad(v))) * dx(mesh), u, initial=0)
 
 
-@pytest.mark.parametrize("maker", chains.CASES[:-4])
+@pytest.mark.parametrize("maker", chains.PLAIN)
 def test_runs_converge_and_estimate_their_error(maker):
     solved_and_estimated(maker(1), 1e-2)
 
@@ -37,9 +37,35 @@ def test_what_a_reader_could_miss(maker):
 
 @pytest.mark.parallel(2)
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("maker", [chains.solute_in_a_wetting_soil, chains.nested_model, chains.hot_spot])
+@pytest.mark.parametrize("maker", [chains.solute_in_a_wetting_soil, chains.nested_model, *chains.HIDDEN[2:-1]])
 def test_on_two_ranks(maker):
     solved_within(maker(1), 1e-2)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_narrow_law_along_a_moving_level(cell):
+    """Each point is passed once by the peak, whose integral over the level is one."""
+    V, u, v, x, y = scalar(unit_mesh(cell, 2), 1)
+    level = dwr.solution_of(dwr.Transport(V, source=1, initial=-0.2 - 0.2 * x - 0.1 * y))
+    peak = exp(-((level / 0.01) ** 2)) / (0.01 * sqrt(pi))
+    problem = dwr.Problem((Dt(u) - 1 - peak) * v * dx, u, initial=0)
+    solved_within(Case(problem, dwr.Goal(final=u * dx), [0, 1], 2), 0.1)
+
+
+def test_laws_with_no_peak_leave_the_grid_alone():
+    """Kinks and jumps, also between two fields that are all but equal."""
+    V, u, v, x, y = scalar(unit_mesh("triangle", 2), 1)
+    level = dwr.solution_of(dwr.Transport(V, source=1, initial=x - y))
+    laws = abs(level - 0.3) + conditional(level > 0.4, 1, 0) + max_value(level, x - y + t - 1e-9) + exp(-5 * level)
+    result = dwr.solve(dwr.Problem((Dt(u) - laws) * v * dx, u), dwr.Goal(final=u * dx), [0, 1], max_loops=1)
+    assert result.history[0].cells == 8
+
+
+def test_dirichlet_data_follows_a_steady_solution_as_that_is_refined():
+    V, w, s, x = scalar(UnitIntervalMesh(1), 1)
+    outer = dwr.solution_of(dwr.Problem((w - exp(3 * x)) * s * dx, w))
+    problem = dwr.Transport(V, 0, 1, bcs=DirichletBC(V, outer, 2))
+    solved_within(Case(problem, dwr.Goal(problem.u * dx), None, np.exp(3)), 1e-3, False)
 
 
 @pytest.mark.parametrize("coarse", ["upstream", "time", "space"])

@@ -177,6 +177,59 @@ def warmed_by_a_string(degree: int) -> Case:
     return Case(problem, dwr.Goal(final=problem.u * dx), [0, 1], 2, room=3)
 
 
+def window_of_heat(degree: int) -> Case:
+    """A reaction runs only while a temperature passes through a window."""
+    V, u, v, _ = scalar(UnitIntervalMesh(2), degree)
+    T = dwr.solution_of(dwr.Transport(V, reaction=2, source=2))
+    problem = dwr.Problem((Dt(u) - 1 - conditional(And(T > 0.5, T < 0.52), 50, 0)) * v * dx, u, initial=0)
+    return Case(problem, dwr.Goal(final=u * dx), [0, 1], 1 + 25 * np.log(0.5 / 0.48))
+
+
+def frozen_seam(degree: int) -> Case:
+    """A conductivity drops where a temperature is near one level, which it has at a node."""
+    V, u, v, _ = scalar(UnitIntervalMesh(2), degree)
+    T = dwr.solution_of(dwr.Transport(V, 0, 1, bcs=[DirichletBC(V, 0, 1), DirichletBC(V, 1, 2)]))
+    resistance = 1 + 1e3 * exp(-(((T - 0.5) / 1e-3) ** 2))
+    problem = dwr.Problem(u.dx(0) * v.dx(0) / resistance * dx - v * ds(2), u, DirichletBC(V, 0, 1))
+    return Case(problem, dwr.PointValue((1.0,)), None, 1 + np.sqrt(np.pi))
+
+
+def skin_temperature(degree: int) -> Case:
+    """A flux warms a layer of 1e-4, whose wall's value is another's Dirichlet data."""
+    Q, T, s, _ = scalar(UnitIntervalMesh(2), degree)
+    skin = dwr.Problem((1e-8 * T.dx(0) * s.dx(0) + T * s) * dx - 1e-4 * s * ds(2), T)
+    V, u, v, _ = scalar(UnitIntervalMesh(3), degree)
+    problem = dwr.Problem(u.dx(0) * v.dx(0) * dx, u, DirichletBC(V, 1 + dwr.solution_of(skin), 2))
+    return Case(problem, dwr.PointValue((0.3,)), None, 2)
+
+
+def over_a_kink(degree: int) -> Case:
+    """Only the very tip of a point source's peak passes a threshold."""
+    V, u, v, _ = scalar(UnitIntervalMesh(2), degree)
+    peak = dwr.Problem((u.dx(0) * v.dx(0) - dwr.delta((0.37,)) * v) * dx, u, DirichletBC(V, 0, "on_boundary"))
+    reader = dwr.Transport(V, 0, 1, reaction=1, source=1 + 1e4 * max_value(dwr.solution_of(peak) / 0.2331 - 0.99, 0))
+    return Case(reader, dwr.Goal(reader.u * dx), None, 1.5)
+
+
+def seeded_growth(degree: int) -> Case:
+    """A linear equation grows from a seed of 1e-6, at a rate from upstream."""
+    V, u, v, _ = scalar(UnitIntervalMesh(2), degree)
+    rate = dwr.solution_of(dwr.Problem((u - 60) * v * dx, u))
+    problem = dwr.Transport(V, 0, 1, reaction=-rate, source=-rate, initial=1 + 1e-6)
+    return Case(problem, dwr.Goal(final=problem.u * dx), [0, 0.25], 1 + 1e-6 * np.exp(15))
+
+
+def in_sympathy(degree: int) -> Case:
+    """A faint swing of twenty periods drives another at its own frequency."""
+    k = 40 * np.pi
+    V, w, v, _ = scalar(UnitIntervalMesh(1), degree)
+    swing, u = dwr.solution_of(dwr.Problem((Dt(w, 2) + k**2 * w) * v * dx, w, initial=0.03)), Function(V)
+    problem = dwr.Problem((Dt(u, 2) + k**2 * (u - 1 - swing)) * v * dx, u, initial=1)
+    return Case(problem, dwr.Goal(running=u**2 * dx), [0, 1], 0.97 + 0.015**2 * (k**2 / 6 - 1 / 4))
+
+
 MANUFACTURED = heated_plate, tracer_in_a_sponge, solute_in_a_wetting_soil
-HIDDEN = heat_of_a_thin_layer, heat_of_a_fast_reaction, hot_spot
-CASES = *MANUFACTURED, decay_chain, spun_up, nested_model, warm_spring, *HIDDEN, warmed_by_a_string
+PLAIN = *MANUFACTURED, decay_chain, spun_up, nested_model, warm_spring
+HIDDEN_UPSTREAM = heat_of_a_thin_layer, heat_of_a_fast_reaction, hot_spot, skin_temperature, over_a_kink
+HIDDEN = *HIDDEN_UPSTREAM, window_of_heat, frozen_seam, seeded_growth, in_sympathy
+CASES = *PLAIN, *HIDDEN, warmed_by_a_string

@@ -25,6 +25,7 @@ from .first_mesh import (
     resolving_data,
     resolving_diffusion,
     resolving_gridded,
+    resolving_kinks,
     resolving_points,
     sampled_middles,
     seeing_dirichlet_data,
@@ -93,6 +94,8 @@ def _with_features(
     leaves = resolving_data(problem, inputs, leaves, times, limits, is_nonlinear)
     if is_nonlinear or problem.can_oscillate:
         leaves = resolving_gridded(subproblem.expressions(), inputs, leaves, sampled_middles(times), limits)
+    if is_nonlinear:
+        leaves = resolving_kinks(problem, subproblem.forest, leaves, limits)
     if points := _points_read(subproblem):
         leaves = resolving_points(problem, np.vstack(points), subproblem.forest, leaves, limits)
     at_bores = resolving_bores(_bores_read(subproblem), inputs, leaves, times[0], limits)

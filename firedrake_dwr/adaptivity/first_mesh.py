@@ -35,6 +35,8 @@ SAMPLED_SNAPSHOTS = 4
 """Likewise for data on its own grid, each time of which costs a pass over all its cells."""
 NEGLIGIBLE_DEPTH = 18
 """What is still thin after so many halvings is taken for the tip of a wedge."""
+KINK_DEPTH = 12
+"""So many halvings leave a kink 1e-4 of its height to lose, for as many new cells."""
 NEAR_FACET = 0.05
 """From this share of a cell on, what a degree changes at a point is as large as a layer that it may hide."""
 ON_FACET = 1e-7
@@ -125,6 +127,20 @@ def resolving_points(
         return _as_allowed(marks, limits, forest)
 
     return _resolving(too_wide, forest, leaves, limits, MOST_FOR_DIFFUSION)[0]
+
+
+def resolving_kinks(problem: Problem, forest: Forest, leaves: np.ndarray, limits: RefinementLimits) -> np.ndarray:
+    """Leaves in 1D that are graded towards the point sources. Every degree cuts off the peak that one has in a cell."""
+    points = [term.label.point for term in problem.terms.volume if type(term.label) is Site]
+    if forest.cell.dim > 1 or not points:
+        return leaves
+    roots, in_roots = forest.roots.locate(np.array(points))
+
+    def too_wide(cells: Cells) -> np.ndarray:
+        holds_one = np.isin(np.arange(len(cells)), forest.descend(cells.keys, roots, in_roots)[0])
+        return (holds_one & (forest.levels(cells.keys) < min(KINK_DEPTH, limits.max_depth)))[:, None]
+
+    return _resolving(too_wide, forest, leaves, limits, MOST_FOR_OTHER_DATA)[0]
 
 
 def resolving_bores(

@@ -45,6 +45,7 @@ from ..sweeps.subproblem import Coefficients, Subproblem
 from ..sweeps.transients import Transients
 from ..sweeps.upstream import UpstreamSolution, UpstreamSubproblem
 from .following import following_features
+from .following_laws import following_laws
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,7 +163,8 @@ class Passes:
     def _following(self, reader: Subproblem, grid: Grid, read: Coefficients) -> Grid:
         if self.follows_features is None:
             return grid
-        return following_features(reader, grid, read, self.follows_features)
+        grid = following_features(reader, grid, read, self.follows_features)
+        return following_laws(reader, grid, read, self.follows_features)
 
     def _solve_upstream(
         self, stage: Stage, progress: Progress, _: int, own: UpstreamSubproblem, grid: Grid, read: Coefficients
@@ -373,7 +375,7 @@ class Passes:
         record = record.with_defects(defects)
         for source in stage.estimation.sources:
             if (errors := source.after_check(record)) is not None:
-                record = record.with_more(source.name, [errors])
+                record = record.with_more(source.name, errors)
         return self._with_uncertainty(record, began)
 
     def ended_at(self, record: Record) -> Discretisation:

@@ -36,6 +36,7 @@ class Flow(WeakForm):
         wells: The points and lines at which fluid enters or leaves, and the velocity is infinite.
     """
 
+    is_flow = True
     max_imbalance = 0.01
     """Less than this share is taken for the error of a polygonal boundary, or of rounded data."""
 

@@ -72,6 +72,11 @@ def links_in(expressions: Iterable[Expr]) -> dict[firedrake.Function, Link]:
     return {function: link for function in functions_in(expressions) if (link := link_of(function))}
 
 
+def solutions_in(expressions: Iterable[Expr]) -> list[Expr]:
+    """The symbols among them for the fields of problems, as opposed to a flow's velocity."""
+    return [symbol for symbol, link in links_in(expressions).items() if not link.source.is_flow]
+
+
 def sources_in(expressions: Iterable[Expr]) -> list[Any]:
     """The problems and flows that some expressions read."""
     return list(dict.fromkeys(link.source for link in links_in(expressions).values()))

@@ -104,6 +104,14 @@ class SlabTerms:
         return any(term.outline.holds(self.symbols["frozen"]) for term in fluxes)
 
     @cached_property
+    def reactions(self) -> list[Term]:
+        """What the cells' terms of a linear form have in u and the test function alone, with no derivative of them."""
+        u, z, rate = (self.symbols[name] for name in ("u", "z", "rate"))
+        in_cells = [term for term in self.homogeneous.volume if term.over_cells]
+        at_rest = expanded(in_cells, lambda integrand: substitute(integrand, rate, Zero(rate.ufl_shape)))
+        return [term for term in _without_gradient_of(u, _without_gradient_of(z, at_rest)) if term.outline.holds(u)]
+
+    @cached_property
     def is_conservation_law(self) -> bool:
         """Whether the form is ∂ₜb(u) − ∇·(K(u)∇u + f(u)) + v·∇u = g in the cells, and linear on the boundary."""
         u, z, rate, frozen = (self.symbols[name] for name in ("u", "z", "rate", "frozen"))

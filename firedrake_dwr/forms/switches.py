@@ -12,6 +12,7 @@ from ufl import classes
 from ufl.classes import Expr
 
 from .expressions import Term, contains, nodes, rewrite
+from .links import solutions_in
 
 INEQUALITIES = classes.LT, classes.LE, classes.GT, classes.GE
 
@@ -33,6 +34,19 @@ def conditions_on(u: Expr, integrand: Expr) -> list[Expr]:
 def switches_in(terms: list[Term], u: Expr) -> list[Switch]:
     """The switches of expanded terms, less those whose branches are seen to meet."""
     found = [_switch(term, condition, u) for term in terms for condition in conditions_on(u, term.integrand)]
+    return [switch for switch in found if switch is not None]
+
+
+def switches_upstream(terms: list[Term], u: Expr) -> list[Switch]:
+    """Those at a level of a solution upstream, whatever u is."""
+    conditions = {
+        (term, condition): symbol
+        for symbol in solutions_in(term.integrand for term in terms)
+        for term in terms
+        for condition in conditions_on(symbol, term.integrand)
+        if not (term.on_faces or contains(condition, u))
+    }
+    found = [_switch(term, condition, symbol) for (term, condition), symbol in conditions.items()]
     return [switch for switch in found if switch is not None]
 
 

@@ -98,6 +98,7 @@ class WeakForm:
         reflected: The poles whose denominators `terms` and the goals have reflected.
     """
 
+    is_flow = False
     terms: SlabTerms
     initial: Expr
     reflected: Sequence[Operand] = ()
@@ -336,8 +337,8 @@ class WeakForm:
 
     @property
     def cannot_be_unstable(self) -> bool:
-        """Whether it is linear, or a scalar conservation law, in which no two solutions move apart (Kruzhkov, 1970)."""
-        return self.linear or (self.element.component_count == 1 and self.terms.is_conservation_law)
+        """Whether it has no rates, or is a scalar conservation law, whose solutions never part (Kruzhkov, 1970)."""
+        return not self.terms.has_rates or (self.element.component_count == 1 and self.terms.is_conservation_law)
 
     @property
     def has_faces(self) -> bool:

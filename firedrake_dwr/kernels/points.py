@@ -23,6 +23,7 @@ from ..forms.expressions import (
     rewrite,
 )
 from ..forms.instants import holds_time
+from ..forms.links import links_in
 from ..meshes.charts import Charts
 from ..meshes.lagrange import lagrange
 from ..meshes.leaf_mesh import Cells
@@ -86,6 +87,8 @@ class PointValues:
         self._forms: dict[TimeBasis | None, Functional] = {}
         self.components = len(components(value))
         self.is_steady = not holds_time([value])
+        self.never_changes = self.is_steady and not links_in([value])
+        """A steady solution upstream does change, with its grid."""
 
     @cached_property
     def data(self) -> Data:

@@ -29,7 +29,7 @@ from ..forms.instants import holds_time
 from ..forms.links import links_in
 from ..forms.problem import Problem
 from ..forms.slab_terms import SlabTerms
-from ..forms.switches import switches_in
+from ..forms.switches import switches_in, switches_upstream
 from ..forms.weak_form import WeakForm
 from ..internals import search_tree
 from ..meshes.labels import Site
@@ -172,7 +172,7 @@ class Objective:
         self.is_polynomial = not self.nonlinear and _keeps_degree(self.final, problem)
         """Whether its final integrands lie in the space of the unknown's degree."""
         parts = ([], []) if goal.linearise_at_primal else (self.running, self.final)
-        self.switches = [switches_in(terms, problem.u) for terms in parts]
+        self.switches = [switches_in(terms, problem.u) + switches_upstream(terms, problem.u) for terms in parts]
         """The switches of the running part, and those of the final part."""
         self._sloped = [_slope_parts(terms, problem) for terms in (self.running, self.final)]
         sloped = [term for terms in self._sloped for term in terms]

@@ -32,6 +32,8 @@ class Law(Reader):
 
     pieces = 64
     """What interval arithmetic overstates falls by this factor."""
+    zooms = 4
+    """So many rounds of pieces find a peak of 1e-7 of a variable's range."""
 
     def __init__(self, scalar: Expr, watched: list[Expr], numbers: Numbers, for_peaks: bool = False) -> None:
         super().__init__(numbers)
@@ -40,6 +42,7 @@ class Law(Reader):
         self._parts = in_order([self._formula])
         self.variables = [node[component] if component else node for node, component in self._variables]
         moving = {formula for (node, _), formula in self._variables.items() if contains(node, *watched)}
+        self._moving = [number for number, formula in enumerate(self._variables.values()) if formula in moving]
         parts = in_order(_below_valleys(self._formula)) if for_peaks else self._parts
         self._features = [
             part for part in parts if feature_of(part) and not moving.isdisjoint(in_order(part.operands[:1]))
@@ -59,20 +62,66 @@ class Law(Reader):
 
         The two are the same unless a feature lies in the box. Interval arithmetic alone would overstate a smooth g.
         """
-        enclosures = self._ranges(samples.min(2), samples.max(2))
         ends = np.concatenate([samples.argmin(2), samples.argmax(2)]).T
         at_ends = np.take_along_axis(samples, ends[None], 2)
-        values = self._ranges(at_ends, at_ends)[self._formula].low
-        seen = Range(np.fmin.reduce(values, 1), np.fmax.reduce(values, 1))
+        seen = self._range_at(at_ends)
+        is_rough = self._is_rough(samples)
+        whole = np.array(seen)
+        if is_rough.any():
+            whole[:, is_rough] = self._in_pieces(samples[:, is_rough].min(2), samples[:, is_rough].max(2))
+        return Range(*np.where(np.isfinite(whole).all(0), whole, seen)), seen
+
+    @np.errstate(all="ignore")
+    def peaks(self, samples: np.ndarray) -> tuple[np.ndarray, Range]:
+        """For `samples[variable, box, point]`: the height of a peak or dip that few points would miss; and g's range.
+
+        It is sought on the lines between the extremes of each watched variable. So g really takes the values found,
+        however the variables depend on each other.
+        """
+        low, high = self._range_at(samples)
+        heights = np.zeros(len(low))
+        rows = np.flatnonzero(self._is_rough(samples))
+        for variable in self._moving if len(rows) else []:
+            places = samples[variable, rows].argmin(1), samples[variable, rows].argmax(1)
+            first, last = (samples[:, rows, place] for place in places)
+            least, most = (self._extreme(first, last, sign) for sign in (-1, 1))
+            # The points reach beyond the line, so that a peak at its very end counts. One set may hit it by chance.
+            for count in 3, 4:
+                seen = self._range_at(np.linspace(first - (last - first) / 4, last + (last - first) / 4, count, axis=2))
+                missed = np.fmax(most - seen.high, seen.low - least)
+                heights[rows] = np.fmax(heights[rows], np.where(missed > seen.width, missed, 0))
+            low[rows], high[rows] = np.fmin(low[rows], least), np.fmax(high[rows], most)
+        return heights, Range(low, high)
+
+    def _extreme(self, first: np.ndarray, last: np.ndarray, sign: int) -> np.ndarray:
+        """[box]: the largest or least g found on some lines, by cutting up the piece whose enclosure goes furthest."""
+        rows = np.arange(first.shape[1])
+        found = np.full(len(rows), np.nan)
+        for _ in range(self.zooms):
+            cuts = np.linspace(first, last, self.pieces + 1, axis=2)
+            at_cuts = self._range_at(cuts)
+            found = np.fmax(found, at_cuts.high if sign > 0 else -at_cuts.low)
+            ends = cuts[..., :-1], cuts[..., 1:]
+            low, high = self._ranges(np.minimum(*ends), np.maximum(*ends))[self._formula]
+            best = np.nan_to_num(high if sign > 0 else -low, nan=-np.inf).argmax(1)
+            first, last = (end[:, rows, best] for end in ends)
+        return sign * found
+
+    def _range_at(self, points: np.ndarray) -> Range:
+        """[box]: that of g's finite values at `points[variable, box, point]`."""
+        values = self._ranges(points, points)[self._formula].low
+        values = np.where(np.isfinite(values), values, np.nan)
+        return Range(np.fmin.reduce(values, 1), np.fmax.reduce(values, 1))
+
+    def _is_rough(self, samples: np.ndarray) -> np.ndarray:
+        """[box]: whether a feature lies in the range of its samples."""
+        enclosures = self._ranges(samples.min(2), samples.max(2))
         is_rough = np.zeros(samples.shape[1], dtype=bool)
         with np.errstate(all="ignore"):
             for part in self._features:
                 assert part.operation and part.operation.excess
                 is_rough |= part.operation.excess(enclosures[part.operands[0]]) > 1
-        whole = np.array(seen)
-        if is_rough.any():
-            whole[:, is_rough] = self._in_pieces(samples[:, is_rough].min(2), samples[:, is_rough].max(2))
-        return Range(*np.where(np.isfinite(whole).all(0), whole, seen)), seen
+        return is_rough
 
     def _in_pieces(self, lows: np.ndarray, highs: np.ndarray) -> Range:
         """The range of g on some boxes. Each variable in turn is cut into pieces, since it may occur twice in g."""

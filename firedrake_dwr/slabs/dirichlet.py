@@ -119,7 +119,7 @@ class BoundaryData:
         data = self._values[number]
         points = self._points[number]
         if data.is_steady:
-            if number not in self._steady:
+            if number not in self._steady or not data.never_changes:
                 self._steady[number] = self._of_dofs(number, data.at(points, times[0]))[:, None]
             return self._steady[number].repeat(len(times), 1)
         return np.stack([self._of_dofs(number, data.at(points, time)) for time in times], 1)

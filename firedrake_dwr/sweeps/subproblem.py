@@ -165,10 +165,15 @@ class Subproblem:
 
     @property
     def may_sharpen(self) -> bool:
-        """Whether it `sees_pulses`, and its equation may carry one that every degree smears."""
+        """Whether it `sees_pulses`, and its equation may have one that every degree smears.
+
+        That is one which it carries, or the layer in which storage or a reaction takes up a wall's flux.
+        """
         equation = self.equation
         is_transport = equation.element.component_count == 1 and equation.terms.has_convection
-        return (equation.can_oscillate or is_transport) and self.sees_pulses
+        has_flux = any(term.on_boundary and not term.is_penalised for term in equation.terms.volume)
+        has_skin = has_flux and (equation.terms.has_rates or bool(equation.terms.reactions))
+        return (equation.can_oscillate or is_transport or has_skin) and self.sees_pulses
 
     def flux_weights(self) -> list[Expr]:
         """The weights of those of its goals that are a `BoundaryFlux`."""

@@ -1,4 +1,4 @@
-"""What long steps hide of a nonlinear problem.
+"""What long steps hide of a problem whose solutions can move apart.
 
 dG damps whatever is much faster than its step, also a mode that should grow, such as the shedding of vortices. It does
 so in every degree, so neither the estimate nor its check can tell. A solve with far shorter steps can.
@@ -6,6 +6,7 @@ so in every degree, so neither the estimate nor its check can tell. A solve with
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -18,7 +19,9 @@ from ...sweeps.discretisation import Discretisation
 from ...sweeps.local_errors import LocalErrors, absolute_sum
 from ...sweeps.marching import Progress, as_phase
 from ...sweeps.record import Record
+from ...sweeps.subproblem import Coefficients, Subproblem
 from ...timing import timed
+from ..growth import outgrows_steps
 from ..localisation import quotient
 from .source import ErrorSource
 
@@ -50,10 +53,11 @@ class Instability(ErrorSource):
         discretisation = self.subproblem
         assert isinstance(discretisation, Discretisation)
         problem = discretisation.equation
-        may_grow = [
-            own.equation.terms.has_rates and not own.equation.cannot_be_unstable for own in discretisation.upstream
-        ]
-        if record.steady or (problem.cannot_be_unstable and not any(may_grow)):
+        if record.steady:
+            return None
+        read = discretisation.coefficients(record.upstream)
+        grows_itself, *may_grow = map(partial(_may_grow, read), discretisation.subproblems, record.grids.parts)
+        if not (grows_itself or any(may_grow)):
             return None
         shortened = [record.parts[0], *compress(record.parts[1:], may_grow)]
         estimated = np.sum([errors.in_time() for errors in compress(record.indicators, [True, *may_grow])], axis=0)
@@ -89,6 +93,15 @@ class Instability(ErrorSource):
             LocalErrors.of_steps(np.outer(found - known, of_steps / total), part.grid)
             for part, of_steps in zip(record.parts, weights, strict=True)
         ]
+
+
+def _may_grow(read: Coefficients, subproblem: Subproblem, grid: Grid) -> bool:
+    """Whether the steps may damp a mode that should grow. Collective."""
+    equation = subproblem.equation
+    if not equation.linear:
+        return not equation.cannot_be_unstable
+    with subproblem.reading(read):
+        return equation.terms.has_rates and outgrows_steps(subproblem, grid)
 
 
 def _shorter(grids: Grids, halvings: int, halvings_upstream: int, may_grow: list[bool]) -> Grids:

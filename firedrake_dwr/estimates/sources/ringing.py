@@ -193,9 +193,17 @@ def _lost_by_slab(
 def _changes_downstream(
     upstream: UpstreamSubproblem, problem: Discretisation, record: Record, first: int, waves: LostWaves
 ) -> np.ndarray:
-    """[goal]: the most that it changes if some waves are put back into a solution upstream, and all read that."""
+    """[goal]: the most that it changes if some waves are put back into a solution upstream, and all read that.
+
+    The readers' steps show only their response to a load that stands still. So for one that can resonate, the waves
+    are as much higher as a resonance would make that response.
+    """
     solution = upstream.last_solution
     assert solution is not None
+    readers = problem.subproblems[: problem.subproblems.index(upstream)]
+    if any(isinstance(own.equation, Problem) and own.equation.can_resonate for own in readers):
+        gains = 1 + abs(waves.frequencies) * np.ptp(solution.sweep.grid.times[first:]) / 2
+        waves = replace(waves, shapes=waves.shapes * gains)
     budget = MemoryBudget(problem.comm)
     changes = []
     for phase in PHASES[1:]:

@@ -1,4 +1,4 @@
-"""The height of a carried pulse that is far narrower than the grid.
+"""The height of a carried pulse, or of the layer under a wall's flux, that is far narrower than the grid.
 
 Every degree smears it over about a cell and a step, so a point that it passes reads only a small share of its height.
 That share grows by as much with each degree, and the saturation check then bounds nothing.
@@ -6,9 +6,12 @@ That share grows by as much with each degree, and the saturation check then boun
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
-from ...sweeps.local_errors import LocalErrors
+from ...sweeps.discretisation import Discretisation
+from ...sweeps.local_errors import LocalErrors, absolute_sum
 from ...sweeps.record import Record
 from ..drift import size_of_parts
 from ..localisation import quotient
@@ -20,7 +23,7 @@ class Sharpening(ErrorSource):
     """What further degrees would add to a goal that two in a row have moved alike, until a later check finds less."""
 
     name = "sharpening"
-    cause = "each degree moves the goal as far as the last, as where a narrow pulse is carried past a point"
+    cause = "each degree moves the goal as far as the last, as where a point lies in a narrow pulse or layer"
     advice = "Let the run refine further, or pass adapt_degrees=True"
     slow = 0.5
     """A defect shows no convergence if it is over this share of the estimate's parts, and of any earlier defect."""
@@ -29,8 +32,11 @@ class Sharpening(ErrorSource):
     noise = 1e5
     """A defect within so many times the rounding term is the solvers', whose backward error is 1e-11."""
 
-    def after_check(self, record: Record) -> LocalErrors | None:
-        if not self.subproblem.may_sharpen:
+    def after_check(self, record: Record) -> list[LocalErrors] | None:
+        problem = self.subproblem
+        assert isinstance(problem, Discretisation)
+        may_sharpen = [not own.equation.is_flow and own.may_sharpen for own in problem.subproblems]
+        if not any(may_sharpen):
             return None
         last = record.history[-1]
         onwards = np.sign(last.estimate) * [check.defect for check in record.checks]
@@ -38,5 +44,6 @@ class Sharpening(ErrorSource):
         sharpens = onwards > self.slow * np.maximum(size_of_parts(last), earlier)
         if rounding := (record.parts[0].source_errors or {}).get(Rounding.name):
             sharpens &= onwards > self.noise * rounding.absolute_sum()
-        indicators = record.indicators[0].sizes()
-        return indicators.scaled(quotient(sharpens * self.further_degrees * onwards, indicators.absolute_sum()))
+        sizes = [indicators.sizes() for indicators in record.indicators]
+        factors = quotient(sharpens * self.further_degrees * onwards, absolute_sum(compress(sizes, may_sharpen)))
+        return [own.scaled(factors * counts) for own, counts in zip(sizes, may_sharpen, strict=True)]

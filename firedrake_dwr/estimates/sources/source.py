@@ -77,6 +77,6 @@ class ErrorSource:
         """
         return None
 
-    def after_check(self, record: Record) -> LocalErrors | None:
-        """For an error that the saturation check's defects point to: what it adds to the problem's part."""
+    def after_check(self, record: Record) -> list[LocalErrors] | None:
+        """For an error that the saturation check's defects point to: what it adds to each of the record's parts."""
         return None

@@ -1,9 +1,10 @@
-"""The error of integrating across a level of u at which the form or a goal jumps."""
+"""The error of integrating across a level of u, or of a solution upstream, at which the form or a goal jumps."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from ...forms.switches import switches_upstream
 from ...slabs.dual import DualSlab
 from ...slabs.switches import SwitchForms
 from ...sweeps.subproblem import Subproblem
@@ -20,7 +21,9 @@ class Switches(ErrorSource):
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
         factory = subproblem.weighing.level.factory
-        self._in_form = [SwitchForms(switch, factory) for switch in subproblem.equation.switches]
+        equation = subproblem.equation
+        switches = equation.switches + switches_upstream(equation.terms.over_slab, equation.u)
+        self._in_form = [SwitchForms(switch, factory) for switch in switches]
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
         forms = self.subproblem.enriched_goals

@@ -1,0 +1,147 @@
+"""A reader's grid, refined to the narrow peaks of its laws in the solutions that it reads.
+
+A rate may be large only in a window of a temperature upstream. That temperature can be smooth and exact, while all the
+reader's points miss the window.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import ufl
+from ufl.classes import Condition, Expr
+
+from ..errors import SolveError
+from ..forms.expressions import Symbol, contains, entries_of, nodes, worked_out
+from ..forms.instants import holds_time
+from ..forms.links import solutions_in
+from ..kernels.batch import Batch
+from ..kernels.lattice import Lattice
+from ..meshes.cell_sizes import MEASURES
+from ..meshes.grid import Grid, shortest_steps
+from ..meshes.lagrange import lagrange
+from ..meshes.leaf_mesh import LeafMesh
+from ..meshes.refinement_limits import RefinementLimits
+from ..parallel import anywhere, concatenated, largest_over_ranks
+from ..quadrature.laws import Law
+from ..slabs.hidden_values import OF_FACETS
+from ..sweeps.subproblem import Coefficients, Subproblem
+from ..timing import timed
+from .following import MOST_NEW_CELLS
+
+MOST_NEW_SLABS = 4096
+MOST_NEW_CELLS_IN_ALL = 100 * MOST_NEW_CELLS
+LEAST_PEAK = 0.05
+"""A peak counts from this share of the law's range on the slab."""
+PLACES = np.linspace(1e-3, 1, 6)
+"""Where a step is sampled. Its very start belongs to the slab before."""
+
+
+@timed("meshes")
+def following_laws(reader: Subproblem, grid: Grid, read: Coefficients, limits: RefinementLimits) -> Grid:
+    """The grid with its steps and cells cut until points would notice every such peak. Collective."""
+    watched = solutions_in(reader.determining())
+    if not watched:
+        return grid
+    equation = reader.equation
+    running = equation.terms.volume + [term for objective in reader.objectives for term in objective.running]
+    final = [term for objective in reader.objectives for term in objective.final]
+    if reader.has_events:
+        running, final = running + final, []
+    over_slabs = [*(term.integrand for term in running), *(bc.value for bc in equation.dirichlet)]
+    ends = np.unique(np.concatenate([solution.grid.times for solution in read.primal.values()]))
+    peaks_in = partial(_peaks_in, reader, watched)
+    with reader.reading(read):
+        for peaks in peaks_in([*over_slabs, *reader.flux_weights()]):
+            grid = _resolved(grid, peaks, ends, limits)
+        for slab, terms in (0, equation.terms.initial), (-1, final):
+            for peaks in peaks_in([term.integrand for term in terms]):
+                leaves = list(grid.leaves)
+                leaves[slab], _ = peaks.resolved(LeafMesh(grid.forest, leaves[slab]), grid.times[[slab]], limits)
+                grid = Grid(grid.forest, grid.times, leaves)
+    return grid
+
+
+def _peaks_in(reader: Subproblem, watched: list[Expr], expressions: list[Expr]) -> Iterator[_Peaks]:
+    """A search for each law in them that has a feature."""
+    for scalar in dict.fromkeys(part for own in expressions for part in _laws(own, watched, reader.equation.u)):
+        if law := Law(scalar, watched, reader.inputs.snapshot.numbers):
+            yield _Peaks(law, reader)
+
+
+def _laws(expression: Expr, watched: list[Expr], u: Expr) -> list[Expr]:
+    """The entries of its largest parts that hold some watched fields, and else only data that has values in cells."""
+    if not contains(expression, *watched):
+        return []
+    if any(node is u or isinstance(node, (Symbol, *OF_FACETS, *MEASURES)) for node in nodes(expression)):
+        return [part for operand in expression.ufl_operands for part in _laws(operand, watched, u)]
+    if isinstance(expression, Condition):
+        expression = ufl.conditional(expression, 1, 0)
+    return [worked_out(entry) for entry in entries_of(expression)]
+
+
+class _Peaks:
+    """The search in one law."""
+
+    def __init__(self, law: Law, reader: Subproblem) -> None:
+        factory = reader.primal.level.factory
+        basis = lagrange(factory.element.cell, factory.rule.space)
+        self._law = law
+        self._lattices = [Lattice(variable, basis, factory) for variable in law.variables]
+        self.moves = not reader.steady and holds_time(law.variables)
+
+    def resolved(self, mesh: LeafMesh, times: np.ndarray, limits: RefinementLimits) -> tuple[np.ndarray, bool]:
+        """Leaves that hide no peak at some times of a step; and whether the step must be cut before more of them."""
+        forest = mesh.forest
+        most = len(mesh.leaves) + MOST_NEW_CELLS
+        while len(mesh.leaves) <= most:
+            by_step, by_cell = self._hiding(mesh, times)
+            cuts = concatenated(mesh.comm, by_cell)[:, None] & limits.allowed(forest, mesh.leaves)
+            if (is_long := anywhere(mesh.comm, by_step.any())) or not cuts.any():
+                return mesh.leaves, is_long
+            mesh = LeafMesh(forest, forest.adapted(mesh.leaves, cuts, np.zeros_like(cuts)))
+        raise _too_narrow(f"{most:,} cells")
+
+    def _hiding(self, mesh: LeafMesh, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[local cell]: whether it hides a peak for which the step is more to blame; and one for which it is itself."""
+        batches = [Batch(mesh.local, time, mesh=mesh) for time in times]
+        samples = np.array([[lattice.values(batch) for batch in batches] for lattice in self._lattices]).swapaxes(1, 2)
+        heights, whole = self._law.peaks(samples.reshape(*samples.shape[:2], np.prod(samples.shape[2:])))
+        ends = np.fmax.reduce(whole.high, initial=-np.inf), -np.fmin.reduce(whole.low, initial=np.inf)
+        extremes = largest_over_ranks(mesh.comm, ends)
+        hides = heights > LEAST_PEAK * extremes.sum() + 1e-9 * abs(extremes).max()
+        widths = np.ptp(samples, axis=(2, 3)) + 1e-9 * abs(samples).max((2, 3)) + 1e-300
+        in_time, in_space = ((np.ptp(samples, axis=axis).max(2) / widths).sum(0) for axis in (2, 3))
+        return hides & (in_time > in_space), hides & (in_time <= in_space)
+
+
+def _resolved(grid: Grid, peaks: _Peaks, ends_upstream: np.ndarray, limits: RefinementLimits) -> Grid:
+    """Over all slabs. A step is cut where one upstream ends, if any does, since the field may jump there."""
+    forest = grid.forest
+    if not peaks.moves:
+        found = grid.for_each_mesh(lambda own: peaks.resolved(LeafMesh(forest, own), grid.times[-1:], limits)[0])
+        return Grid(forest, grid.times, found)
+    waiting = list(grid)[::-1]
+    times, meshes = [grid.times[0]], []
+    most_cells = cells_left = grid.cells + MOST_NEW_CELLS_IN_ALL
+    while waiting:
+        start, end, leaves = waiting.pop()
+        leaves_found, is_long = peaks.resolved(LeafMesh(forest, leaves), start + (end - start) * PLACES, limits)
+        margin = 10 * shortest_steps(start, end)
+        if is_long and end - start > 2 * margin:
+            inner = ends_upstream[(ends_upstream > start + margin) & (ends_upstream < end - margin)]
+            middle = inner[len(inner) // 2] if len(inner) else (start + end) / 2
+            waiting += [(middle, end, leaves), (start, middle, leaves)]
+            continue
+        times.append(end)
+        meshes.append(leaves_found)
+        cells_left -= len(leaves_found)
+        if len(meshes) > len(grid) + MOST_NEW_SLABS or cells_left < 0:
+            raise _too_narrow(f"{len(grid) + MOST_NEW_SLABS:,} slabs and {most_cells:,} cells")
+    return Grid(forest, np.array(times), meshes)
+
+
+def _too_narrow(limit: str) -> SolveError:
+    return SolveError(f"a function of a solution upstream has a peak that {limit} cannot follow. Make that peak wider")
