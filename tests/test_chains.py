@@ -52,6 +52,15 @@ def test_a_narrow_law_along_a_moving_level(cell):
     solved_within(Case(problem, dwr.Goal(final=u * dx), [0, 1], 2), 0.1)
 
 
+@pytest.mark.parametrize("place", ["source", "initial"])
+def test_a_narrow_spot_at_a_place_that_is_read(place):
+    V, u, v, x = scalar(UnitIntervalMesh(2), 1)
+    centre = dwr.solution_of(dwr.Problem((u - 0.37) * v * dx, u))
+    spot = 1 + exp(-(((x - centre) / 1e-3) ** 2)) / (1e-3 * sqrt(pi))
+    problem = dwr.Transport(V, 0, 1, **{place: spot})
+    solved_within(Case(problem, dwr.Goal(final=problem.u * dx), [0, 1], 2), 0.1)
+
+
 def test_laws_with_no_peak_leave_the_grid_alone():
     """Kinks and jumps, also between two fields that are all but equal."""
     V, u, v, x, y = scalar(unit_mesh("triangle", 2), 1)

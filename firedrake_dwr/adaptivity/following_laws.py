@@ -35,7 +35,9 @@ MOST_NEW_SLABS = 4096
 MOST_NEW_CELLS_IN_ALL = 100 * MOST_NEW_CELLS
 LEAST_PEAK = 0.05
 """A peak counts from this share of the law's range on the slab."""
-PLACES = np.linspace(1e-3, 1, 6)
+FOLLOWED_NODES = 8
+"""About so many of a cell are followed through a step."""
+PLACES = np.linspace(1e-3, 1, 5)
 """Where a step is sampled. Its very start belongs to the slab before."""
 
 
@@ -66,17 +68,18 @@ def following_laws(reader: Subproblem, grid: Grid, read: Coefficients, limits: R
 
 def _peaks_in(reader: Subproblem, watched: list[Expr], expressions: list[Expr]) -> Iterator[_Peaks]:
     """A search for each law in them that has a feature."""
-    for scalar in dict.fromkeys(part for own in expressions for part in _laws(own, watched, reader.equation.u)):
+    unknowns = set(reader.equation.symbols.values())
+    for scalar in dict.fromkeys(part for own in expressions for part in _laws(own, watched, unknowns)):
         if law := Law(scalar, watched, reader.inputs.snapshot.numbers):
             yield _Peaks(law, reader)
 
 
-def _laws(expression: Expr, watched: list[Expr], u: Expr) -> list[Expr]:
+def _laws(expression: Expr, watched: list[Expr], unknowns: set[Expr]) -> list[Expr]:
     """The entries of its largest parts that hold some watched fields, and else only data that has values in cells."""
     if not contains(expression, *watched):
         return []
-    if any(node is u or isinstance(node, (Symbol, *OF_FACETS, *MEASURES)) for node in nodes(expression)):
-        return [part for operand in expression.ufl_operands for part in _laws(operand, watched, u)]
+    if any(node in unknowns or isinstance(node, (Symbol, *OF_FACETS, *MEASURES)) for node in nodes(expression)):
+        return [part for operand in expression.ufl_operands for part in _laws(operand, watched, unknowns)]
     if isinstance(expression, Condition):
         expression = ufl.conditional(expression, 1, 0)
     return [worked_out(entry) for entry in entries_of(expression)]
@@ -105,16 +108,16 @@ class _Peaks:
         raise _too_narrow(f"{most:,} cells")
 
     def _hiding(self, mesh: LeafMesh, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """[local cell]: whether it hides a peak for which the step is more to blame; and one for which it is itself."""
+        """[local cell]: whether a peak hides in the course of one of its nodes; and in the cell at one of the times."""
         batches = [Batch(mesh.local, time, mesh=mesh) for time in times]
         samples = np.array([[lattice.values(batch) for batch in batches] for lattice in self._lattices]).swapaxes(1, 2)
-        heights, whole = self._law.peaks(samples.reshape(*samples.shape[:2], np.prod(samples.shape[2:])))
-        ends = np.fmax.reduce(whole.high, initial=-np.inf), -np.fmin.reduce(whole.low, initial=np.inf)
+        courses = samples[..., :: 1 + samples.shape[3] // FOLLOWED_NODES].swapaxes(2, 3)
+        (in_time, of_courses), (in_space, of_cells) = map(self._law.peaks, (courses, samples))
+        lows, highs = (np.append(*ends) for ends in zip(of_courses, of_cells, strict=True))
+        ends = np.fmax.reduce(highs, initial=-np.inf), -np.fmin.reduce(lows, initial=np.inf)
         extremes = largest_over_ranks(mesh.comm, ends)
-        hides = heights > LEAST_PEAK * extremes.sum() + 1e-9 * abs(extremes).max()
-        widths = np.ptp(samples, axis=(2, 3)) + 1e-9 * abs(samples).max((2, 3)) + 1e-300
-        in_time, in_space = ((np.ptp(samples, axis=axis).max(2) / widths).sum(0) for axis in (2, 3))
-        return hides & (in_time > in_space), hides & (in_time <= in_space)
+        least = LEAST_PEAK * extremes.sum() + 1e-9 * abs(extremes).max()
+        return (in_time > least).any(1), (in_space > least).any(1)
 
 
 def _resolved(grid: Grid, peaks: _Peaks, ends_upstream: np.ndarray, limits: RefinementLimits) -> Grid:

@@ -32,8 +32,9 @@ class Law(Reader):
 
     pieces = 64
     """What interval arithmetic overstates falls by this factor."""
-    zooms = 4
-    """So many rounds of pieces find a peak of 1e-7 of a variable's range."""
+    pieces_in_zoom = 16
+    zooms = 6
+    """So many rounds of those find a peak of 1e-7 of a variable's range."""
 
     def __init__(self, scalar: Expr, watched: list[Expr], numbers: Numbers, for_peaks: bool = False) -> None:
         super().__init__(numbers)
@@ -42,7 +43,6 @@ class Law(Reader):
         self._parts = in_order([self._formula])
         self.variables = [node[component] if component else node for node, component in self._variables]
         moving = {formula for (node, _), formula in self._variables.items() if contains(node, *watched)}
-        self._moving = [number for number, formula in enumerate(self._variables.values()) if formula in moving]
         parts = in_order(_below_valleys(self._formula)) if for_peaks else self._parts
         self._features = [
             part for part in parts if feature_of(part) and not moving.isdisjoint(in_order(part.operands[:1]))
@@ -73,15 +73,17 @@ class Law(Reader):
 
     @np.errstate(all="ignore")
     def peaks(self, samples: np.ndarray) -> tuple[np.ndarray, Range]:
-        """For `samples[variable, box, point]`: the height of a peak or dip that few points would miss; and g's range.
+        """For `samples[variable, …, point]`: the height of a peak or dip that few points would miss; and g's range.
 
-        It is sought on the lines between the extremes of each watched variable. So g really takes the values found,
+        It is sought on the lines between the extremes of each variable. So g really takes the values found,
         however the variables depend on each other.
         """
+        shape = samples.shape[1:-1]
+        samples = samples.reshape(len(samples), -1, samples.shape[-1])
         low, high = self._range_at(samples)
         heights = np.zeros(len(low))
         rows = np.flatnonzero(self._is_rough(samples))
-        for variable in self._moving if len(rows) else []:
+        for variable in np.flatnonzero(np.ptp(samples[:, rows], axis=2).any(1)):
             places = samples[variable, rows].argmin(1), samples[variable, rows].argmax(1)
             first, last = (samples[:, rows, place] for place in places)
             least, most = (self._extreme(first, last, sign) for sign in (-1, 1))
@@ -91,14 +93,14 @@ class Law(Reader):
                 missed = np.fmax(most - seen.high, seen.low - least)
                 heights[rows] = np.fmax(heights[rows], np.where(missed > seen.width, missed, 0))
             low[rows], high[rows] = np.fmin(low[rows], least), np.fmax(high[rows], most)
-        return heights, Range(low, high)
+        return heights.reshape(shape), Range(low, high)
 
     def _extreme(self, first: np.ndarray, last: np.ndarray, sign: int) -> np.ndarray:
         """[box]: the largest or least g found on some lines, by cutting up the piece whose enclosure goes furthest."""
         rows = np.arange(first.shape[1])
         found = np.full(len(rows), np.nan)
         for _ in range(self.zooms):
-            cuts = np.linspace(first, last, self.pieces + 1, axis=2)
+            cuts = np.linspace(first, last, self.pieces_in_zoom + 1, axis=2)
             at_cuts = self._range_at(cuts)
             found = np.fmax(found, at_cuts.high if sign > 0 else -at_cuts.low)
             ends = cuts[..., :-1], cuts[..., 1:]
