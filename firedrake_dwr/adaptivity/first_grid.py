@@ -183,7 +183,8 @@ def _slab_ends(data: Data, times: np.ndarray) -> np.ndarray:
 def _amplified(subproblem: Subproblem, is_upstream: bool) -> list[Expr]:
     """The data to which the goals may respond the more, the faster it swings.
 
-    That is all of it in an equation that can resonate. And slopes at a wall grow with the frequency of its values.
+    That is all of it in an equation that can resonate. Slopes at a wall grow with the frequency of its values, and so
+    does the rate of a coefficient under Dt.
     """
     equation = subproblem.equation
     if isinstance(equation, Problem) and equation.can_resonate:
@@ -192,9 +193,9 @@ def _amplified(subproblem: Subproblem, is_upstream: bool) -> list[Expr]:
     reads_slopes = is_upstream or any(
         own.reads_slopes or (own.flux and (weights_swing or not own.flux.over_time)) for own in subproblem.objectives
     )
-    if not (reads_slopes and equation.terms.has_rates):
-        return []
-    return [bc.value for bc in equation.dirichlet] + [t.integrand for t in equation.terms.volume if t.is_penalised]
+    terms = equation.terms
+    at_walls = [bc.value for bc in equation.dirichlet] + [term.integrand for term in terms.volume if term.is_penalised]
+    return terms.stored + (at_walls if reads_slopes and terms.has_rates else [])
 
 
 def _following_swings(subproblem: Subproblem, expressions: list[Expr], times: np.ndarray) -> np.ndarray:

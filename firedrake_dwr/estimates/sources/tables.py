@@ -20,7 +20,7 @@ from ...sweeps.guesses import solution_as_guess
 from ...sweeps.local_errors import LocalErrors, absolute_sum
 from ...sweeps.marching import Progress, as_phase
 from ...sweeps.record import Record
-from ...sweeps.subproblem import Subproblem
+from ...sweeps.subproblem import MOST_ENDS_INSIDE, Subproblem
 from ...timing import timed
 from ..localisation import quotient
 from .cell_integrals import LocalLagrangian
@@ -92,9 +92,11 @@ class Tables(ErrorSource):
 
         def dithers(sign: int) -> list[Dither]:
             modes = record.grids.degrees[1] + 3
+            # A reader's polynomials are shared among several slabs upstream.
+            of_parts = [modes] + [max(2, modes // (MOST_ENDS_INSIDE + 1))] * len(problem.upstream)
             return [
-                Dither(_tables_in(own, own.equation.expressions()), part.grid.times, modes, sign)
-                for own, part in zip(problem.subproblems, record.parts, strict=True)
+                Dither(_tables_in(own, own.equation.expressions()), part.grid.times, count, sign)
+                for own, part, count in zip(problem.subproblems, record.parts, of_parts, strict=True)
             ]
 
         peaks, rms = zip(*(dither.shares() for dither in dithers(1)), strict=True)
