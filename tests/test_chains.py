@@ -61,6 +61,10 @@ def test_a_narrow_spot_at_a_place_that_is_read(place):
     solved_within(Case(problem, dwr.Goal(final=problem.u * dx), [0, 1], 2), 0.1)
 
 
+def test_a_layer_whose_samples_swing_with_the_degree():
+    solved_within(chains.skin_temperature(2), 0.1, False)
+
+
 def test_laws_with_no_peak_leave_the_grid_alone():
     """Kinks and jumps, also between two fields that are all but equal."""
     V, u, v, x, y = scalar(unit_mesh("triangle", 2), 1)

@@ -135,7 +135,8 @@ def under_a_hill(degree: int) -> Case:
     head = exp(3 * x) * cos(3 * z) + y
     bcs = [DirichletBC(V, head, side) for side in ("on_boundary", "top")]
     true = integral(lambda x: np.exp(3 * x) * np.sin(3 + 1.5 * x) / 3, 0, 1) + 0.625
-    return Case(dwr.Problem(dot(grad(u), grad(v)) * dx, u, bcs), dwr.Goal(u * dx), None, true, room=2)
+    room = 2 if degree > 1 else 0.3  # In degree one 0.01% would take over a million prisms.
+    return Case(dwr.Problem(dot(grad(u), grad(v)) * dx, u, bcs), dwr.Goal(u * dx), None, true, room=room)
 
 
 def from_file(name: str, cells: list, points: list, **more: object) -> MeshGeometry:

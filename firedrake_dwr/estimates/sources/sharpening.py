@@ -40,6 +40,8 @@ class Sharpening(ErrorSource):
             return None
         last = record.history[-1]
         onwards = np.sign(last.estimate) * [check.defect for check in record.checks]
+        if any(may_sharpen[1:]):  # A reader's samples of such a layer may swing either way.
+            onwards = abs(onwards)
         earlier = np.abs([[check.defect for check in checks] for checks in record.earlier_checks] or [[0]]).max(0)
         sharpens = onwards > self.slow * np.maximum(size_of_parts(last), earlier)
         if rounding := (record.parts[0].source_errors or {}).get(Rounding.name):
