@@ -70,7 +70,7 @@ def following_data(
     for own in reversed(discretisation.subproblems):
         instants = times[:1]
         if not own.steady or own is discretisation:
-            times = _slab_ends(_data_in_time(own), _with_stored_jumps(own, times))
+            times = _slab_ends(own.inputs.data.of(own.read_over_slabs()), _with_stored_jumps(own, times))
             times = _following_swings(own, _amplified(own, own is not discretisation), times)
             instants = sampled_middles(times)
         leaves, is_resolved = _first_mesh(own, instants, limits)
@@ -146,15 +146,6 @@ def _with_stored_jumps(subproblem: Subproblem, times: np.ndarray) -> np.ndarray:
     """Inside a slab, the jump of a coefficient under Dt would be lost. So slabs end at all of those, in any run."""
     stored = subproblem.inputs.data.of(subproblem.equation.terms.stored)
     return _with_ends(times, stored.whole_timeline.possible_jumps(times[[0, -1]]))
-
-
-def _data_in_time(subproblem: Subproblem) -> Data:
-    """All that is integrated over the slabs, and the Dirichlet data."""
-    problem = subproblem.equation
-    terms = problem.terms.volume + [term for objective in subproblem.objectives for term in objective.running]
-    if subproblem.has_events:
-        terms += [term for objective in subproblem.objectives for term in objective.final]
-    return subproblem.inputs.data.of([*(term.integrand for term in terms), *(bc.value for bc in problem.dirichlet)])
 
 
 def _slab_ends(data: Data, times: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ SAMPLED_SNAPSHOTS = 4
 NEGLIGIBLE_DEPTH = 18
 """What is still thin after so many halvings is taken for the tip of a wedge."""
 KINK_DEPTH = 12
-"""So many halvings leave a kink 1e-4 of its height to lose, for as many new cells."""
+"""The cell of a point source in 1D is halved so often. It then cuts about 1e-4 of the height off the peak."""
 NEAR_FACET = 0.05
 """From this share of a cell on, what a degree changes at a point is as large as a layer that it may hide."""
 ON_FACET = 1e-7

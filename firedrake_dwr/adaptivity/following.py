@@ -14,7 +14,6 @@ from ufl.classes import Expr, Grad
 
 from ..errors import SolveError
 from ..forms.expressions import contains, nodes
-from ..forms.flow import Flow
 from ..forms.links import Link, links_in
 from ..meshes.grid import Grid
 from ..meshes.lagrange import Basis
@@ -40,7 +39,7 @@ def following_features(reader: Subproblem, grid: Grid, read: Coefficients, limit
     """The grid with its cells cut until their samples show all that the problems upstream have found. Collective."""
     fields = {(link.source, link.field): (symbol, link) for symbol, link in links_in(reader.determining()).items()}
     for symbol, link in fields.values():
-        if isinstance(link.source, Flow):
+        if link.source.is_flow:
             continue
         solution = read.primal[link.source]
         features = _Features(solution, link, reader.inputs.linked(symbol).block.basis, _share(reader, link), limits)

@@ -36,7 +36,7 @@ MOST_NEW_CELLS_IN_ALL = 100 * MOST_NEW_CELLS
 LEAST_PEAK = 0.05
 """A peak counts from this share of the law's range on the slab."""
 FOLLOWED_NODES = 8
-"""About so many of a cell are followed through a step."""
+"""About so many of a cell's nodes are followed through a step."""
 PLACES = np.linspace(1e-3, 1, 5)
 """Where a step is sampled. Its very start belongs to the slab before."""
 
@@ -47,18 +47,13 @@ def following_laws(reader: Subproblem, grid: Grid, read: Coefficients, limits: R
     watched = solutions_in(reader.determining())
     if not watched:
         return grid
-    equation = reader.equation
-    running = equation.terms.volume + [term for objective in reader.objectives for term in objective.running]
-    final = [term for objective in reader.objectives for term in objective.final]
-    if reader.has_events:
-        running, final = running + final, []
-    over_slabs = [*(term.integrand for term in running), *(bc.value for bc in equation.dirichlet)]
+    final = [] if reader.has_events else [term for objective in reader.objectives for term in objective.final]
     ends = np.unique(np.concatenate([solution.grid.times for solution in read.primal.values()]))
     peaks_in = partial(_peaks_in, reader, watched)
     with reader.reading(read):
-        for peaks in peaks_in([*over_slabs, *reader.flux_weights()]):
+        for peaks in peaks_in([*reader.read_over_slabs(), *reader.flux_weights()]):
             grid = _resolved(grid, peaks, ends, limits)
-        for slab, terms in (0, equation.terms.initial), (-1, final):
+        for slab, terms in (0, reader.equation.terms.initial), (-1, final):
             for peaks in peaks_in([term.integrand for term in terms]):
                 leaves = list(grid.leaves)
                 leaves[slab], _ = peaks.resolved(LeafMesh(grid.forest, leaves[slab]), grid.times[[slab]], limits)
@@ -121,7 +116,7 @@ class _Peaks:
 
 
 def _resolved(grid: Grid, peaks: _Peaks, ends_upstream: np.ndarray, limits: RefinementLimits) -> Grid:
-    """Over all slabs. A step is cut where one upstream ends, if any does, since the field may jump there."""
+    """The grid refined to one law's peaks. A step is cut where one upstream ends, since the field may jump there."""
     forest = grid.forest
     if not peaks.moves:
         found = grid.for_each_mesh(lambda own: peaks.resolved(LeafMesh(forest, own), grid.times[-1:], limits)[0])

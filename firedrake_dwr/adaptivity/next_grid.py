@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from ..algebra.plan import SolverOptions
-from ..forms.flow import Flow
 from ..forms.weak_form import WeakForm
 from ..meshes.grid import Grid, Grids
 from ..meshes.leaf_mesh import LeafMesh
@@ -137,18 +136,18 @@ class RefinementPlanner:
     def _fits_dofs(self, grids: Grids) -> bool:
         """Whether no problem's dofs on these grids pass `max_dofs` by more than the overshoot. Flows do not count."""
         space_degree, time_degree = grids.degrees
-        problem, *upstream = self.equations
+        upstream = self.equations[1:]
         degrees = [space_degree, *(own.element.degree + rise for own, rise in zip(upstream, grids.rises, strict=True))]
         most = self.options.overshoot * self.limits.dofs
         return all(
             _has_at_most(most / own.time_basis(time_degree).size, grid, own.element.with_degree(degree))
             for own, grid, degree in zip(self.equations, grids.parts, degrees, strict=True)
-            if not isinstance(own, Flow)
+            if not own.is_flow
         )
 
 
 def _has_at_most(dofs: float, grid: Grid, element: Element) -> bool:
-    """Whether the spaces on all slabs of a grid have."""
+    """Whether the element's spaces on all slabs of a grid together have at most `dofs` dofs."""
     if grid.cells * element.size <= dofs:
         return True
     return sum(grid.for_each_mesh(lambda leaves: Space(LeafMesh(grid.forest, leaves), element).size)) <= dofs

@@ -169,7 +169,7 @@ class Passes:
     def _solve_upstream(
         self, stage: Stage, progress: Progress, _: int, own: UpstreamSubproblem, grid: Grid, read: Coefficients
     ) -> UpstreamSolution:
-        """Nothing tells what its readers make of a transient, so each counts."""
+        """Solve one subproblem upstream. Every transient in it counts, since its readers may depend on any."""
         enrich = self.estimator.estimates_flow if self.estimator else self._needs_enriched
         inspectors: list[Callable[[SolvedSlab], None]] = []
         if self.follows_transients and enrich and isinstance(own.equation, Problem) and own.equation.terms.has_rates:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import GridError, SingularError, SolveError, StepError
-from ..forms.flow import Flow
 from ..meshes.grid import Grid, Grids
 from ..spaces.element import Element
 from ..sweeps.grading import SMALL_GRID
@@ -45,7 +44,7 @@ def solve_or_refine(
             error = caught.with_traceback(None)
         owner = owners.get(error.phase, 0)
         is_upstream = owner > 0
-        in_flow = isinstance(subproblems[owner].equation, Flow)
+        in_flow = subproblems[owner].equation.is_flow
         errors = failures[owner]
         errors.append(error)
         grid = grids.parts[owner]
@@ -61,9 +60,8 @@ def solve_or_refine(
             if _count_singular(errors) >= LEAST_SINGULAR_GRIDS:
                 raise _explained(errors, has_rates, in_flow)
             raise error.reworded(f"{error} The run's limits allow no finer grid, on which that might not happen.")
-        if (
-            has_rates and not is_upstream and _stays_put(errors[-2:], grid)
-        ):  # The small grids between would prove nothing.
+        if has_rates and not is_upstream and _stays_put(errors[-2:], grid):
+            # The small grids between would prove nothing.
             while finer.grid.cells < SMALL_GRID and (further := refined(finer, _whole(finer.grid))):
                 finer = further
         passes.notify(f"{error} Starting that loop again on a finer grid.")

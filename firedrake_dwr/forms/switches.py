@@ -38,7 +38,7 @@ def switches_in(terms: list[Term], u: Expr) -> list[Switch]:
 
 
 def switches_upstream(terms: list[Term], u: Expr) -> list[Switch]:
-    """Those at a level of a solution upstream, whatever u is."""
+    """The switches of expanded terms whose conditions hold a solution upstream, and not u."""
     conditions = {
         (term, condition): symbol
         for symbol in solutions_in(term.integrand for term in terms)

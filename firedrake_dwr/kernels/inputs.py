@@ -11,7 +11,6 @@ import firedrake
 from ufl.classes import Expr
 
 from ..forms.expressions import fields_of, functions_in, is_uniform
-from ..forms.flow import Flow
 from ..forms.links import Way, link_of
 from ..forms.samples import samples_of
 from ..interop.piecewise import is_plain
@@ -162,7 +161,7 @@ class Inputs:
         return self._projected.setdefault(key, Projected(*key))
 
     def _transfer_function(self, function: firedrake.Function) -> TransferredCoefficient:
-        if (link := link_of(function)) and (link.moves or not isinstance(link.source, Flow)):
+        if (link := link_of(function)) and (link.moves or not link.source.is_flow):
             raise ValueError(
                 "A solution_of, or the velocity of a flow that changes in time, is known only to a run that holds it, "
                 "not to a loaded result. Run the program again, which resumes, and use that result."

@@ -7,7 +7,6 @@ from functools import lru_cache
 import firedrake
 import numpy as np
 
-from ..forms.flow import Flow
 from ..forms.instants import later
 from ..forms.links import Link, Way
 from ..meshes.forest import Forest
@@ -31,7 +30,7 @@ class TransferredSolution(TransferredCoefficient):
         self._is_readable = False
 
     def _describe(self, function: firedrake.Function, target: Forest) -> str:
-        if isinstance(self.link.source, Flow):
+        if self.link.source.is_flow:
             return super()._describe(function, target)
         return f"The mesh of the problem upstream whose unknown is '{function.name()}'"
 

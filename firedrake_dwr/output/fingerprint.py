@@ -21,7 +21,6 @@ from ..forms.controls import Controls
 from ..forms.delta import Delta
 from ..forms.domains import with_plain_roots
 from ..forms.expressions import Rows, Term, fields_of, is_uniform, without_nan_guards
-from ..forms.flow import Flow
 from ..forms.goals import Goal
 from ..forms.links import link_of
 from ..forms.problem import Problem
@@ -297,7 +296,7 @@ def fingerprint_of(
     if any(goal.operands for goal in discretisation.goals):
         coarse["goal"] = digest(coarse["goal"], *map(_structure, discretisation.goals))
     for number, own in enumerate(discretisation.upstream, 1):
-        name = "flow" if isinstance(own.equation, Flow) and len(sources) == 1 else f"problem or flow {number} upstream"
+        name = "flow" if own.equation.is_flow and len(sources) == 1 else f"problem or flow {number} upstream"
         its_coarse, its_exact = Fingerprinter(own.equation, own.inputs, sought, sources).aspects()
         coarse[f"values of a Function in the {name}"] = its_coarse.pop("values of a Function")
         coarse[name] = digest(its_coarse)

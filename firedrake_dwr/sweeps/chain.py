@@ -10,7 +10,6 @@ from ufl.classes import Expr, Grad
 
 from ..errors import UnsupportedError
 from ..forms.expressions import Symbol, Term, coefficients_of, constant_space, expanded, rewrite
-from ..forms.flow import Flow
 from ..forms.links import links_in, sources_in
 from ..forms.weak_form import WeakForm
 from ..meshes.cell_sizes import MEASURES
@@ -38,7 +37,7 @@ def upstream_of(u: Any, expressions: list[Expr], is_steady: bool) -> dict[Any, W
             )
         if source in found:
             return
-        equation = source.snapshot() if isinstance(source, Flow) else source.snapshot(is_steady or source.steady)
+        equation = source.snapshot() if source.is_flow else source.snapshot(is_steady or source.steady)
         for other in reversed(sources_in([*equation.expressions(), equation.initial])):
             visit(other, [*readers, source.u])
         found[source] = equation
@@ -54,7 +53,7 @@ def sees_layers(terms: list[Term], source: Any) -> bool:
     They do off the cells, or nonlinearly. A stabilisation does not count, and an H(div) field is a slope.
     """
     for symbol, link in links_in(term.integrand for term in terms).items():
-        if link.source is not source or isinstance(source, Flow):
+        if link.source is not source or source.is_flow:
             continue
         read = symbol if source.element.blocks[link.field].is_hdiv else Grad(symbol)
         slope = Symbol(constant_space(source.mesh, read.ufl_shape))
@@ -78,8 +77,8 @@ def names_of(sources: list[Any]) -> list[str]:
     names: list[str] = []
     for source in sources:
         own = source.u.name()
-        number = sum(other.u.count() <= source.u.count() for other in sources if not isinstance(other, Flow))
-        if isinstance(source, Flow):
+        number = sum(other.u.count() <= source.u.count() for other in sources if not other.is_flow)
+        if source.is_flow:
             name = FLOW
         else:
             name = f"upstream {number if re.fullmatch(r'u|function_[0-9]+', own) else own}"

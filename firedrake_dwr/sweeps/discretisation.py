@@ -12,7 +12,6 @@ from mpi4py import MPI
 
 from ..algebra.plan import SolverOptions
 from ..forms.expressions import fields_of, functions_in, is_uniform
-from ..forms.flow import Flow
 from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..forms.samples import samples_of
@@ -255,7 +254,7 @@ class Discretisation(Subproblem):
                 lessons=self.lessons,
                 controls=resolution.controls,
             )
-            kind = FlowSubproblem if isinstance(source, Flow) else UpstreamSubproblem
+            kind = FlowSubproblem if source.is_flow else UpstreamSubproblem
             subproblems.append(kind(equation, setting))
         return subproblems
 

@@ -105,7 +105,8 @@ class Subproblem:
         if links_in(self.expressions()):
             self.enriched = SolverCache(replace(enriched, inputs=self.inputs.with_own_upstream()), lessons)
             self.weighing = SolverCache(unsolved, lessons)
-        self.finer = SolverCache(unsolved.with_finer_rule(FINER_EFFORT, self.inputs.finer(True)), lessons)
+        contrasting = self.inputs.finer(is_contrasting=True)
+        self.finer = SolverCache(unsolved.with_finer_rule(FINER_EFFORT, contrasting), lessons)
 
     def on_one_level(self, solvers: SolverCache) -> Self:
         """A copy of the subproblem with both its solution and its dual on the level of some solvers."""
@@ -143,6 +144,13 @@ class Subproblem:
         """The terms of the form, of the initial value and of the goals."""
         of_goals = [term for objective in self.objectives for term in objective.running + objective.final]
         return self.equation.terms.volume + self.equation.terms.initial + of_goals
+
+    def read_over_slabs(self) -> list[Expr]:
+        """The integrands that are read at all times, and the Dirichlet data."""
+        terms = self.equation.terms.volume + [term for objective in self.objectives for term in objective.running]
+        if self.has_events:
+            terms += [term for objective in self.objectives for term in objective.final]
+        return [*(term.integrand for term in terms), *(bc.value for bc in self.equation.dirichlet)]
 
     def check_data(self, times: np.ndarray) -> None:
         """Refuses data that misses a part of the domain, or that has the wrong sign or place at these times."""

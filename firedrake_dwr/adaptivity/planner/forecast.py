@@ -11,7 +11,6 @@ import numpy as np
 
 from ...algebra.plan import SolverOptions, plan
 from ...estimates.lower_degrees import degrees_below
-from ...forms.flow import Flow
 from ...forms.weak_form import WeakForm
 from ...meshes.grid import Degrees, Grids
 from ...meshes.leaf_mesh import own_stretch, partition
@@ -219,7 +218,7 @@ class Forecast:
         equations = [self.problem, *self.upstream]
         for equation, element, part in zip(equations, self._elements(degrees), self.record.parts, strict=True):
             time_degree = 0 if part.steady else degrees[1]
-            if isinstance(equation, Flow):
+            if equation.is_flow:
                 in_time = Costs.of(element, time_degree, equation.separable)
                 costs.append(Costs.of_steady_flow(element) if part.steady else in_time)
                 continue
