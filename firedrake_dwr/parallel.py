@@ -140,3 +140,10 @@ def largest_over_ranks(comm: MPI.Comm, numbers: Any) -> np.ndarray:
     gathered = np.empty((comm.size, *numbers.shape))
     comm.Allgather(numbers, gathered)
     return gathered.max(0)
+
+
+def range_over_ranks(comm: MPI.Comm, lows: np.ndarray, highs: np.ndarray) -> tuple[float, float]:
+    """The least of some lower ends on all ranks, and the largest of some upper ends. NaN is passed over."""
+    ends = np.fmax.reduce(-lows, None, initial=-np.inf), np.fmax.reduce(highs, None, initial=-np.inf)
+    depth, height = largest_over_ranks(comm, ends)
+    return -depth, height

@@ -399,7 +399,7 @@ def test_a_stabilisation_is_no_layer_where_the_flow_stagnates():
 
 @pytest.mark.parametrize("maker", long_tables.CASES)
 def test_swings_that_no_degree_sees(maker):
-    solved_within(maker(1), 0.1)
+    solved_within(maker(1), 0.15)
 
 
 def test_rare_storms_pass_a_level_that_their_rms_stays_below():

@@ -224,7 +224,7 @@ def last_mass(solution, mesh, ways, u):
     }[ways["goal"]]
 
 
-def goal_and_uncertainty(solution, cell, ways):
+def goal_and_uncertainty(solution, cell, ways, tolerance=TOLERANCE):
     mesh = mesh_for(cell, ways.get("cells"))
     found = np.zeros(2)
     for start, end in itertools.pairwise([0, solution.jump, 1] if ways.get("jump") == "two runs" else [0, 1]):
@@ -232,7 +232,7 @@ def goal_and_uncertainty(solution, cell, ways):
         goal = dwr.Goal(running=u * dx, final=u * dx if end == 1 else None)
         if end == 1 and "goal" in ways:
             goal = dwr.Goal(running=u * dx) + last_mass(solution, mesh, ways, u)
-        result = dwr.solve(problem, goal, [start, end], relative_tolerance=TOLERANCE, max_dofs=1e6)
+        result = dwr.solve(problem, goal, [start, end], relative_tolerance=tolerance, max_dofs=1e6)
         assert result.converged, (ways, result.reason)
         found += result.value, result.uncertainty
     return found
@@ -255,6 +255,7 @@ def test_all_ways_to_write_two_features_agree(features):
 @pytest.mark.parametrize("feature", ["data", "second derivative", "jump", "goal", "well"])
 def test_all_ways_agree_on_prisms(feature):
     solution = Solution.drawn(np.random.default_rng(zlib.crc32(feature.encode())), [feature], 3)
+    tolerance = 0.05 if feature == "well" else TOLERANCE  # The rule on so wide a bore has tens of thousands of points.
     for way in WAYS[feature]:
-        value, uncertainty = goal_and_uncertainty(solution, "prism", {feature: way})
+        value, uncertainty = goal_and_uncertainty(solution, "prism", {feature: way}, tolerance)
         assert abs(value - solution.goal()) <= uncertainty, way

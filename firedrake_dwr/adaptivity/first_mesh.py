@@ -19,7 +19,13 @@ from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.refinement_limits import RefinementLimits
 from ..parallel import concatenated
 from ..quadrature.search import Data
-from ..quadrature.thinness import diffusive_terms, short_waves, thin_directions, thin_features, without_stabilisation
+from ..quadrature.thinness import (
+    diffusive_terms,
+    short_waves,
+    thin_directions,
+    thin_features,
+    without_stabilising_divisors,
+)
 from ..slabs.misfit import BoundaryMisfit
 from ..slabs.solver_cache import SolverCache
 
@@ -52,7 +58,7 @@ def resolving_diffusion(
 ) -> np.ndarray | None:
     """Leaves on which no layer or inclusion in the diffusion is thinner than the cells; None if that takes too many."""
     terms = diffusive_terms(equation)
-    data = inputs.data.of([without_stabilisation(term.integrand, equation, keeps_term=True) for term in terms])
+    data = inputs.data.of([without_stabilising_divisors(term.integrand, equation) for term in terms])
     find = partial(_thin, data, times if any(root.in_time for root in data.roots) else times[:1], limits)
     leaves, is_resolved = _resolving(find, inputs.forest, inputs.forest.root_keys, limits, MOST_FOR_DIFFUSION)
     return leaves if is_resolved else None

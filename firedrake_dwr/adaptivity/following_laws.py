@@ -6,9 +6,6 @@ reader's points miss the window.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import partial
-
 import numpy as np
 import ufl
 from ufl.classes import Condition, Expr
@@ -18,13 +15,13 @@ from ..forms.expressions import Symbol, contains, entries_of, nodes, worked_out
 from ..forms.instants import holds_time
 from ..forms.links import solutions_in
 from ..kernels.batch import Batch
-from ..kernels.lattice import Lattice
+from ..kernels.lattice import Lattice, sampled
 from ..meshes.cell_sizes import MEASURES
 from ..meshes.grid import Grid, shortest_steps
 from ..meshes.lagrange import lagrange
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.refinement_limits import RefinementLimits
-from ..parallel import anywhere, concatenated, largest_over_ranks
+from ..parallel import anywhere, concatenated, range_over_ranks
 from ..quadrature.laws import Law
 from ..slabs.hidden_values import OF_FACETS
 from ..sweeps.subproblem import Coefficients, Subproblem
@@ -41,32 +38,42 @@ PLACES = np.linspace(1e-3, 1, 5)
 """Where a step is sampled. Its very start belongs to the slab before."""
 
 
-@timed("meshes")
-def following_laws(reader: Subproblem, grid: Grid, read: Coefficients, limits: RefinementLimits) -> Grid:
-    """The grid with its steps and cells cut until points would notice every such peak. Collective."""
-    watched = solutions_in(reader.determining())
-    if not watched:
+class NarrowLaws:
+    """The laws of one reader that may have such peaks."""
+
+    def __init__(self, reader: Subproblem) -> None:
+        self._reader = reader
+        self._watched = solutions_in(reader.determining())
+        final = [] if reader.has_events else [term for objective in reader.objectives for term in objective.final]
+        self._over_slabs = self._searches([*reader.read_over_slabs(), *reader.flux_weights()])
+        self._at_ends = {
+            0: self._searches([term.integrand for term in reader.equation.terms.initial]),
+            -1: self._searches([term.integrand for term in final]),
+        }
+
+    def _searches(self, expressions: list[Expr]) -> list[_Peaks]:
+        """One for each law in some expressions that has a feature."""
+        if not self._watched:
+            return []
+        reader = self._reader
+        unknowns = set(reader.equation.symbols.values())
+        scalars = dict.fromkeys(part for own in expressions for part in _laws(own, self._watched, unknowns))
+        laws = (Law(scalar, self._watched, reader.inputs.snapshot.numbers) for scalar in scalars)
+        return [_Peaks(law, reader) for law in laws if law]
+
+    @timed("meshes")
+    def followed(self, grid: Grid, read: Coefficients, limits: RefinementLimits) -> Grid:
+        """The grid with its steps and cells cut until points would notice every peak. Collective."""
+        with self._reader.reading(read):
+            for peaks in self._over_slabs:
+                ends = np.unique(np.concatenate([solution.grid.times for solution in read.primal.values()]))
+                grid = _resolved(grid, peaks, ends, limits)
+            for slab, searches in self._at_ends.items():
+                for peaks in searches:
+                    leaves = list(grid.leaves)
+                    leaves[slab], _ = peaks.resolved(LeafMesh(grid.forest, leaves[slab]), grid.times[[slab]], limits)
+                    grid = Grid(grid.forest, grid.times, leaves)
         return grid
-    final = [] if reader.has_events else [term for objective in reader.objectives for term in objective.final]
-    ends = np.unique(np.concatenate([solution.grid.times for solution in read.primal.values()]))
-    peaks_in = partial(_peaks_in, reader, watched)
-    with reader.reading(read):
-        for peaks in peaks_in([*reader.read_over_slabs(), *reader.flux_weights()]):
-            grid = _resolved(grid, peaks, ends, limits)
-        for slab, terms in (0, reader.equation.terms.initial), (-1, final):
-            for peaks in peaks_in([term.integrand for term in terms]):
-                leaves = list(grid.leaves)
-                leaves[slab], _ = peaks.resolved(LeafMesh(grid.forest, leaves[slab]), grid.times[[slab]], limits)
-                grid = Grid(grid.forest, grid.times, leaves)
-    return grid
-
-
-def _peaks_in(reader: Subproblem, watched: list[Expr], expressions: list[Expr]) -> Iterator[_Peaks]:
-    """A search for each law in them that has a feature."""
-    unknowns = set(reader.equation.symbols.values())
-    for scalar in dict.fromkeys(part for own in expressions for part in _laws(own, watched, unknowns)):
-        if law := Law(scalar, watched, reader.inputs.snapshot.numbers):
-            yield _Peaks(law, reader)
 
 
 def _laws(expression: Expr, watched: list[Expr], unknowns: set[Expr]) -> list[Expr]:
@@ -105,14 +112,12 @@ class _Peaks:
     def _hiding(self, mesh: LeafMesh, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[local cell]: whether a peak hides in the course of one of its nodes; and in the cell at one of the times."""
         batches = [Batch(mesh.local, time, mesh=mesh) for time in times]
-        samples = np.array([[lattice.values(batch) for batch in batches] for lattice in self._lattices]).swapaxes(1, 2)
+        samples = sampled(self._lattices, batches)
         courses = samples[..., :: 1 + samples.shape[3] // FOLLOWED_NODES].swapaxes(2, 3)
         (in_time, of_courses), (in_space, of_cells) = map(self._law.peaks, (courses, samples))
-        lows, highs = (np.append(*ends) for ends in zip(of_courses, of_cells, strict=True))
-        ends = np.fmax.reduce(highs, initial=-np.inf), -np.fmin.reduce(lows, initial=np.inf)
-        extremes = largest_over_ranks(mesh.comm, ends)
-        least = LEAST_PEAK * extremes.sum() + 1e-9 * abs(extremes).max()
-        return (in_time > least).any(1), (in_space > least).any(1)
+        low, high = range_over_ranks(mesh.comm, *map(np.append, of_courses, of_cells))
+        least = LEAST_PEAK * (high - low) + 1e-9 * max(abs(low), abs(high))
+        return in_time.max(1) > least, in_space.max(1) > least
 
 
 def _resolved(grid: Grid, peaks: _Peaks, ends_upstream: np.ndarray, limits: RefinementLimits) -> Grid:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from time import perf_counter
 
 import numpy as np
@@ -45,7 +45,7 @@ from ..sweeps.subproblem import Coefficients, Subproblem
 from ..sweeps.transients import Transients
 from ..sweeps.upstream import UpstreamSolution, UpstreamSubproblem
 from .following import following_features
-from .following_laws import following_laws
+from .following_laws import NarrowLaws
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +70,8 @@ class Stage:
         self.penalties = {own: PenaltyCheck(own) for own in discretisation.subproblems}
         self.impulses = Impulses(discretisation)
         self.roots = {own: RootOperands(own) for own in discretisation.subproblems}
+        self.narrow_laws = cache(NarrowLaws)
+        """For each subproblem."""
         self.last_solution: ForwardSolution | None = None
         """It is kept for the gradient, in a run with controls."""
 
@@ -160,11 +162,11 @@ class Passes:
             inspectors.append(Excursions(stage.roots[problem], last_time))
         return inspectors
 
-    def _following(self, reader: Subproblem, grid: Grid, read: Coefficients) -> Grid:
+    def _following(self, stage: Stage, reader: Subproblem, grid: Grid, read: Coefficients) -> Grid:
         if self.follows_features is None:
             return grid
         grid = following_features(reader, grid, read, self.follows_features)
-        return following_laws(reader, grid, read, self.follows_features)
+        return stage.narrow_laws(reader).followed(grid, read, self.follows_features)
 
     def _solve_upstream(
         self, stage: Stage, progress: Progress, _: int, own: UpstreamSubproblem, grid: Grid, read: Coefficients
@@ -176,7 +178,7 @@ class Passes:
             inspectors.append(Transients(own, always_matter=True))
         if stage.roots[own]:
             inspectors.append(Excursions(stage.roots[own], grid.times[-1]))
-        grid = self._following(own, grid, read)
+        grid = self._following(stage, own, grid, read)
         if self.estimator is not None:
             stage.penalties[own].check(grid, read)
         return own.solve(grid, read, enrich=enrich, budget=self.budget, progress=progress, inspectors=inspectors)
@@ -220,7 +222,7 @@ class Passes:
             upstream, coefficients = discretisation.solve_upstream(
                 grids, partial(self._solve_upstream, stage, progress)
             )
-            grid = self._following(discretisation, discretisation.fitted(grids.grid, coefficients), coefficients)
+            grid = self._following(stage, discretisation, discretisation.fitted(grids.grid, coefficients), coefficients)
             if self.estimator is not None:
                 stage.penalties[discretisation].check(grid, coefficients)
             sweep = solve_forward(

@@ -90,7 +90,7 @@ def diagnosis(record: Record, budget: ErrorBudget, goal: int, is_checked: bool, 
 
 
 def _explanations(record: Record) -> dict[str, Explanation]:
-    """Those of all terms but the error sources."""
+    """The explanations of the budget's terms, but for the error sources."""
     advice = {True: f"{REFINE}, or give the flow higher degrees", False: REFINE + RAISE_DEGREES}
     return EXPLANATIONS | {
         own.name: Explanation(f"the {own.name}'s grid is too coarse", advice[own.is_flow]) for own in record.upstream

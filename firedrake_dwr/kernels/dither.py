@@ -65,3 +65,11 @@ class Dither:
         if not len(deviations):
             return Swing(*np.zeros((2, *deviations.shape[1:])))
         return Swing(np.copysign(abs(deviations).max(0), deviations[int(self.probe * len(deviations))]), rms)
+
+
+class TypicalDither(Dither):
+    """It moves a table by the rms of what polynomials leave, and not by the peak."""
+
+    def _swing_of(self, table: Tabulated, slab: int) -> Swing:
+        peak, rms = super()._swing_of(table, slab)
+        return Swing(np.copysign(rms, peak), rms)

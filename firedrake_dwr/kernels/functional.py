@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
-from ufl.classes import Expr
+from ufl.classes import Expr, Grad
 
 from .. import internals
-from ..forms.expressions import Term
+from ..forms.expressions import Term, nodes
 from ..meshes.cell_sizes import MEASURES
 from ..meshes.labels import BOUNDARY, Label, Site, Spread
 from ..meshes.lagrange import lagrange
@@ -295,7 +295,7 @@ class Functional:
         """[site]: the values at the batch's own points, on all ranks. It must have no other terms."""
         assert batch.sites is not None and batch.mesh is not None
         values = np.zeros(len(batch.sites))
-        boxes = batch.sites.boxes(batch.mesh)
+        boxes = self._at_sites(batch.sites, batch)
         for domain, kernel in self._kernels_for(()).items():
             with timed("assembly"):
                 # Gathering the inputs is collective.
@@ -330,12 +330,24 @@ class Functional:
             sites = batch.sites if site.point is None else snapshot.sites_at(site.point, self.inputs.forest)
         if sites is None:
             return []
-        assert batch.mesh is not None
-        boxes = sites.boxes(batch.mesh, batch.supermesh)
+        boxes = self._at_sites(sites, batch)
         if self.time and not moves and (finer := self._boxes(domain, batch, boxes.owners, is_matrix)) is not None:
             boxes = boxes.over_intervals(np.union1d(finer.start, 1.0))
         largest = max((element.size for _, element in self.symbols.values() if element), default=1)
-        return boxes.chunks(1 + self.chunk_bytes // (8 * (size + largest**2)))
+        return boxes.chunks(1 + self.chunk_bytes // (8 * (size + largest * (boxes.order + 1) ** 3)))
+
+    def _at_sites(self, sites: Sites, batch: Batch) -> SiteBoxes:
+        assert batch.mesh is not None
+        return replace(sites.boxes(batch.mesh, batch.supermesh), order=self._order_at_sites)
+
+    @cached_property
+    def _order_at_sites(self) -> int:
+        """One more than the highest derivative in the terms at points, which a curved cell's map needs."""
+
+        def order(node: Expr) -> int:
+            return 1 + order(node.ufl_operands[0]) if isinstance(node, Grad) else 1
+
+        return max((order(node) for term in self.terms if term.at_point for node in nodes(term.integrand)), default=1)
 
     def _subdivided(
         self, domain: Domain, batch: Batch, cells: np.ndarray, is_matrix: bool, size: int

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,3 +40,8 @@ class Lattice:
         pieces = Cells(cells.forest, cells.keys, cells.in_root(self._shrunk))
         boxes = CutCells(cells, rows, pieces, np.zeros(len(rows)), np.ones(len(rows)), self._shrunk[None], 0 * rows)
         return self._form.derivative(replace(batch, boxes=boxes), "lattice")[..., 0] @ self._to_whole.T
+
+
+def sampled(lattices: Sequence[Lattice], batches: Sequence[Batch]) -> np.ndarray:
+    """[expression, cell, instant, node], for batches of the same cells at several instants. Collective."""
+    return np.array([[lattice.values(batch) for batch in batches] for lattice in lattices]).swapaxes(1, 2)

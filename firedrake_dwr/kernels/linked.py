@@ -47,12 +47,15 @@ class TransferredSolution(TransferredCoefficient):
 
     @property
     def solution(self) -> CellSolution:
-        assert self._is_readable, "A form that holds a solution upstream was evaluated outside Subproblem.reading."
+        self._require_held()
         assert self._solution is not None
         return self._solution
 
+    def _require_held(self) -> None:
+        assert self._is_readable, "A form that holds a solution upstream was evaluated outside Subproblem.reading."
+
     def on_pieces(self, batch: Batch) -> np.ndarray:
-        assert self.solution
+        self._require_held()
         return super().on_pieces(batch)
 
     def spread(self, cells: Cells, start: float, step: float, weights: np.ndarray) -> dict[int, np.ndarray]:
@@ -117,7 +120,7 @@ class TransferredInTime(TransferredSolution):
 
     def on_pieces(self, batch: Batch) -> np.ndarray:
         """[piece, node, time, component]"""
-        assert self.solution
+        self._require_held()
         if batch.pieces is not batch.cells:
             return self._on_pieces(batch)
         # A matrix-free solve asks for the same in every product.

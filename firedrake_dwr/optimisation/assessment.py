@@ -187,7 +187,7 @@ class Assessment:
         return self._goal.in_higher_degrees(y, SaturationCheck(self._goal.posed(y)).problem, record.primal)
 
     def _share_of_curvature(self, point: Point, record: Record) -> float:
-        """That of the check's goal along Newton's step from one of its points, over the Hessian's; at most one."""
+        """The check's curvature along Newton's step from one of its points, over the Hessian's; at most one."""
         coordinates = self._vector.coordinates
         direction = np.where(coordinates.is_held(point.y, point.gradient), 0.0, self._shift(point))
         if not direction.any():

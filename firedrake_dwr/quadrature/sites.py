@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, reduce
 
 import numpy as np
 from scipy import sparse
+from scipy.special import factorial
 
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.lagrange import Basis
@@ -16,19 +17,19 @@ from ..spaces.element import Element
 from ..spaces.supermesh import Supermesh
 from .composite_rule import CompositeRule
 
-LARGEST_TABLE = 2**24
-"""The most entries of `_around_nodes`."""
-
 
 @dataclass(frozen=True, eq=False)
 class SiteBoxes(CompositeRule):
-    """Box i is around the point number `site[i]`, and has the `corners[i]` in its cell's reference coordinates."""
+    """Box i is around the point number `site[i]`, and has the `corners[i]` in its cell's reference coordinates.
+
+    A kernel reads a box only at its centre. So a box gets its cell's Taylor polynomial there, up to some `order`.
+    """
 
     site: np.ndarray
     corners: np.ndarray
     weights: np.ndarray | None = None
     """[point]: what multiplies its boxes."""
-    _matrices: dict[Basis, np.ndarray] = field(default_factory=dict)
+    order: int = 1
 
     def over_intervals(self, edges: np.ndarray) -> SiteBoxes:
         """With a box for each point and each interval between the edges."""
@@ -37,45 +38,23 @@ class SiteBoxes(CompositeRule):
 
     def taken(self, rows: np.ndarray | slice) -> SiteBoxes:
         part = vars(super().taken(rows))
-        return SiteBoxes(**part, site=self.site[rows], corners=self.corners[rows], weights=self.weights)
-
-    def _is_tabulated(self, basis: Basis) -> bool:
-        """Whether `_around_nodes` repays itself. An interpolation is a polynomial of the box's centre."""
-        return len(self) > len(basis) and len(basis) ** 3 < LARGEST_TABLE
-
-    def _interpolation(self, basis: Basis) -> np.ndarray:
-        """[box, its node, its cell's node]"""
-        if basis not in self._matrices:
-            centres = self.corners.mean(1)
-            if self._is_tabulated(basis):
-                self._matrices[basis] = np.tensordot(basis.values(centres), _around_nodes(basis), 1)
-            else:
-                self._matrices[basis] = basis.values(_box_nodes(basis, centres))
-        return self._matrices[basis]
+        return SiteBoxes(
+            **part, site=self.site[rows], corners=self.corners[rows], weights=self.weights, order=self.order
+        )
 
     def _applied(self, element: Element, values: np.ndarray, transpose: bool) -> np.ndarray:
-        """The interpolation of each field, or its transpose, on [box, dof, …]."""
+        """The map from a cell to its box, or its transpose, on [box, dof, …]."""
         parts = []
         for block, dofs in zip(element.blocks, element.slices, strict=True):
-            matrices = self._interpolation(block.basis)
+            derivatives, monomials = _taylor(block.basis, self.order)
+            at_centres = np.tensordot(block.basis.values(self.corners.mean(1)), derivatives, 1)
             own = values[:, dofs].reshape(len(self), len(block.basis), -1)
-            parts.append(((matrices.swapaxes(1, 2) if transpose else matrices) @ own).reshape(values[:, dofs].shape))
+            mapped = at_centres.swapaxes(1, 2) @ (monomials.T @ own) if transpose else monomials @ (at_centres @ own)
+            parts.append(mapped.reshape(values[:, dofs].shape))
         return np.concatenate(parts, 1)
 
     def _down(self, element: Element, values: np.ndarray) -> np.ndarray:
-        if not all(self._is_tabulated(block.basis) for block in element.blocks):
-            return self._applied(element, values[self.owner], transpose=False)
-        # Each cell goes onto the boxes around its nodes, and any box is a sum of those.
-        holders = np.searchsorted(self.owners, self.owner)
-        parts = []
-        for block, dofs in zip(element.blocks, element.slices, strict=True):
-            count = len(block.basis)
-            around = _around_nodes(block.basis) @ values[self.owners, dofs].reshape(len(self.owners), 1, count, -1)
-            columns = (count * holders[:, None] + np.arange(count)).ravel()
-            weights = block.basis.values(self.corners.mean(1)).ravel(), columns, count * np.arange(len(self) + 1)
-            on_boxes = sparse.csr_array(weights) @ around.reshape(len(self.owners) * count, -1)
-            parts.append(on_boxes.reshape(len(self), -1, *values.shape[2:]))
-        return np.concatenate(parts, 1)
+        return self._applied(element, values[self.owner], transpose=False)
 
     def _up(self, elements: Sequence[Element], values: np.ndarray) -> np.ndarray:
         for side, element in enumerate(elements):
@@ -85,15 +64,15 @@ class SiteBoxes(CompositeRule):
         return (summing @ values.reshape(len(self), -1)).reshape(len(self.owners), *values.shape[1:])
 
 
-def _box_nodes(basis: Basis, centres: np.ndarray) -> np.ndarray:
-    """[box, node, axis]"""
-    return centres[:, None] + Sites.box_size * (basis.nodes - basis.cell.centre)
-
-
 @cache
-def _around_nodes(basis: Basis) -> np.ndarray:
-    """[node, node, node]: the interpolation onto the box around each node."""
-    return basis.values(_box_nodes(basis, basis.nodes))
+def _taylor(basis: Basis, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """For the multi-indices α up to an order: ∂ᵅφⱼ at the nodes, as [node, α, j]; and ξᵅ/α! on a box, as [node, α]."""
+    dim = basis.cell.dim
+    slopes = np.moveaxis(basis.gradients(basis.nodes), 2, 0)
+    powers = np.array([alpha for alpha in np.ndindex((order + 1,) * dim) if sum(alpha) <= order])
+    derivatives = [reduce(np.matmul, map(np.linalg.matrix_power, slopes, alpha)) for alpha in powers]
+    offsets = Sites.box_size * (basis.nodes - basis.cell.centre)
+    return np.stack(derivatives, 1), (offsets[:, None] ** powers / factorial(powers)).prod(2)
 
 
 class Sites:
@@ -103,7 +82,7 @@ class Sites:
     """
 
     box_size = 1 / 32
-    """The size of a site's box, over its cell's. Far outside a cell, polynomials of a high degree lose digits."""
+    """The size of a site's box, over its cell's."""
 
     def __init__(
         self,

@@ -63,28 +63,37 @@ def diffusive_terms(equation: WeakForm) -> list[Term]:
     return expanded((term for term in equation.terms.volume if term.over_cells), diffusive)
 
 
-def without_stabilisation(diffusive: Expr, equation: WeakForm, keeps_term: bool) -> Expr:
-    """One of the `diffusive_terms`, without a stabilisation, which is told by the cell's size.
+def without_stabilisation(diffusive: Expr, equation: WeakForm) -> Expr:
+    """One of the `diffusive_terms`, without a stabilisation, which is told by the cell's size."""
 
-    If it `keeps_term`, only the divisors go by which its parameter follows the flow. Those are steep where the flow
-    stagnates, but are no layers of the problem.
+    def vanishing(node: Expr) -> Expr | None:
+        if type(node) in MEASURES:
+            return ufl.zero(*node.ufl_shape)
+        return 0 * node.ufl_operands[0] if _is_stabilisation_parameter(node, equation) else None
+
+    return rewrite(diffusive, vanishing)
+
+
+def without_stabilising_divisors(diffusive: Expr, equation: WeakForm) -> Expr:
+    """One of the `diffusive_terms`, without the divisors by which a stabilisation's parameter follows the flow.
+
+    They are steep where the flow stagnates, but are no layers of the problem.
     """
+    return rewrite(
+        diffusive, lambda node: node.ufl_operands[0] if _is_stabilisation_parameter(node, equation) else None
+    )
+
+
+def _is_stabilisation_parameter(node: Expr, equation: WeakForm) -> bool:
+    """Whether a node is a quotient with the cell's size in its divisor, or as a factor of its dividend."""
 
     def holds(expression: Expr, kinds: type | tuple[type, ...]) -> bool:
-        return any(isinstance(node, kinds) for node in nodes(expression))
+        return any(isinstance(part, kinds) for part in nodes(expression))
 
-    def numerator(node: Expr) -> Expr | None:
-        if type(node) in MEASURES and not keeps_term:
-            return ufl.zero(*node.ufl_shape)
-        if not isinstance(node, Division) or contains(node, equation.symbols["z"]):
-            return None
-        above, below = node.ufl_operands
-        is_artificial = holds(below, tuple(MEASURES)) or (holds(above, tuple(MEASURES)) and not holds(above, Sum))
-        if not is_artificial:
-            return None
-        return above if keeps_term else 0 * above
-
-    return rewrite(diffusive, numerator)
+    if not isinstance(node, Division) or contains(node, equation.symbols["z"]):
+        return False
+    above, below = node.ufl_operands
+    return holds(below, tuple(MEASURES)) or (holds(above, tuple(MEASURES)) and not holds(above, Sum))
 
 
 def cut_cells(data: Data, cells: Cells, time: float) -> np.ndarray:

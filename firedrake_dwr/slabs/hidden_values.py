@@ -15,11 +15,11 @@ from ufl.classes import Restricted
 from ..forms.domains import with_plain_roots
 from ..forms.expressions import Term
 from ..kernels.batch import Batch
-from ..kernels.lattice import Lattice
+from ..kernels.lattice import Lattice, sampled
 from ..kernels.slab_forms import FunctionalFactory
 from ..meshes.labels import Site
 from ..meshes.lagrange import lagrange
-from ..parallel import concatenated, largest_over_ranks
+from ..parallel import concatenated, range_over_ranks
 from ..quadrature.laws import Law
 from .slab import Slab
 
@@ -80,12 +80,11 @@ class HiddenValues:
             Batch(mesh.local, slab.time_at(place), values={"u": cells @ time.at(place)[:, None]}, mesh=mesh)
             for place in places
         ]
-        samples = np.array([[lattice.values(batch) for batch in batches] for lattice in self._lattices]).swapaxes(1, 2)
+        samples = sampled(self._lattices, batches)
         whole, seen = self._law.beyond_ends(samples.reshape(*samples.shape[:2], np.prod(samples.shape[2:])))
-        ends = np.fmax.reduce(whole.high, initial=-np.inf), -np.fmin.reduce(whole.low, initial=np.inf)
-        span = largest_over_ranks(mesh.comm, ends).sum()
+        low, high = range_over_ranks(mesh.comm, *whole)
         sizes = np.maximum(whole.high - seen.high, seen.low - whole.low)
-        sizes = np.where(sizes > np.maximum(seen.width, self.min_excursion * span), sizes, 0)
+        sizes = np.where(sizes > np.maximum(seen.width, self.min_excursion * (high - low)), sizes, 0)
         if not self._is_anywhere:
             sizes = sizes * self._measure.derivative(batches[-1])
         (rows,) = np.nonzero(sizes)

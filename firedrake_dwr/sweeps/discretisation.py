@@ -234,7 +234,7 @@ class Discretisation(Subproblem):
                     self.inputs.transferred(part)
 
     def _read_upstream(self, rises: Sequence[int]) -> list[UpstreamSubproblem]:
-        """Those that change in time have the problem's degree in time."""
+        """The subproblems upstream. One that changes in time has the problem's degree in time."""
         equations = upstream_of(self.equation.as_written.u, self.expressions(), self.steady)
         resolution = self.resolution
         readers = self.terms_with_goals() + [term for own in equations.values() for term in own.terms.volume]

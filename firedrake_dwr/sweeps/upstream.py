@@ -95,7 +95,7 @@ class UpstreamSubproblem(Subproblem):
     """
 
     prefix = "dwr_upstream_"
-    """That of its PETSc options on the command line."""
+    """The prefix of its PETSc options on the command line."""
 
     def __init__(self, equation: WeakForm, setting: Setting | None = None) -> None:
         self.equation = equation
@@ -148,7 +148,7 @@ class UpstreamSubproblem(Subproblem):
         return LeadingFields(self.enriched.level.element, len(self.equation.element.blocks))
 
     def with_setting(self, **changes: Any) -> UpstreamSubproblem:
-        """The same equation afresh, with some of its `Setting` changed."""
+        """A new subproblem for its equation, with some of its `Setting` changed."""
         other = type(self)(self.equation, replace(self.setting, **changes))
         other._guess = self._guess
         return other

@@ -76,7 +76,7 @@ class Forecast:
         self.options = options
         self.upstream = equations[1:]
         self.rises = self.record.grids.rises
-        """Those that its plans assume."""
+        """The rises of the degrees upstream that its plans assume."""
         self._rates = rates
         self._credit = credit_for_rates(self.record.history, target.reduction, options)
         scale = target.reduction / errors.total if errors.total else 0.0

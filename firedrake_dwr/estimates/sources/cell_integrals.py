@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -15,14 +16,11 @@ from ...sweeps.subproblem import Subproblem
 
 
 class LocalLagrangian:
-    """For the dual with the given number, integrated as its goal was. On a flow's meshes it has only the form.
+    """For the dual with the given number, integrated as its goal was. On a flow's meshes it has only the form."""
 
-    Without `has_form` it is the goal alone.
-    """
-
-    def __init__(self, subproblem: Subproblem, dual: DualSlab, number: int, has_form: bool = True) -> None:
+    def __init__(self, subproblem: Subproblem, dual: DualSlab, number: int) -> None:
         self._dual = dual
-        self._z = dual.duals[number] * has_form
+        self._z = dual.duals[number]
         load = dual.loads[number]
         self.shares = [share for share in load.shares if not subproblem.objectives[share.objective].is_at_points]
         """The goal's terms that some rule integrates."""
@@ -39,6 +37,12 @@ class LocalLagrangian:
     def goal_on_cells(self, share: Share) -> np.ndarray:
         """[local cell]"""
         return share.in_forms(self._forms).on_cells(self._dual.slab, self._goal_values)
+
+    def goal_alone(self) -> LocalLagrangian:
+        """L(u_h, 0)."""
+        other = copy(self)
+        other._z = np.zeros_like(self._z)
+        return other
 
     def whole(self, **shifts: Any) -> np.ndarray:
         """`over` the whole slab, with the goal's terms at instants too."""

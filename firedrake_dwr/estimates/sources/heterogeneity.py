@@ -58,7 +58,7 @@ class Heterogeneity(ErrorSource):
 
         terms = diffusive_terms(equation) if subproblem.inputs.gridded_in(equation.expressions()) else []
         self._diffusion = factory.over_slab(
-            expanded(terms, lambda integrand: rewrite(without_stabilisation(integrand, equation, False), along_axes))
+            expanded(terms, lambda integrand: rewrite(without_stabilisation(integrand, equation), along_axes))
         )
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
@@ -149,9 +149,12 @@ class Heterogeneity(ErrorSource):
             of_data = _roughness([data], dual) * response.amplification(data)[:, None]
             of_coefficients = np.maximum(of_coefficients, of_data)
         for number, of_goal in enumerate(errors):
-            for counts, roughness, has_form in (in_goals, of_all, False), (in_form, of_coefficients, True):
+            whole = LocalLagrangian(subproblem, dual, number)
+            for counts, roughness, lagrangian in (
+                (in_goals, of_all, whole.goal_alone()),
+                (in_form, of_coefficients, whole),
+            ):
                 if counts:
-                    lagrangian = LocalLagrangian(subproblem, dual, number, has_form)
                     change = lagrangian.whole(data_shift=1) - lagrangian.whole(data_shift=-1)
                     of_goal += roughness * abs(change[:, None]) / 2
         return errors * response.unsmoothed(self._diffusion)[:, None]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...forms.links import solutions_in
 from ...slabs.dual import DualSlab
 from ...slabs.solver import SlabSolver
 from ...sweeps.subproblem import Subproblem
@@ -17,7 +18,7 @@ class Quadrature(ErrorSource):
     """How much the Lagrangian changes on each cell with a finer rule.
 
     Where an integral grows like r^α, n Gauss points leave an error of the order n^(−2α). So one more point shows only
-    the share 2α/n of it.
+    the share 2α/n of it. A solution upstream is sampled at the rule's points, so its Dirichlet data changes too.
     """
 
     name = "quadrature"
@@ -27,6 +28,7 @@ class Quadrature(ErrorSource):
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
         self._finer_goals = subproblem.goal_forms(subproblem.finer, lengths_of=subproblem.primal)
+        self._samples_at_walls = bool(solutions_in(bc.value for bc in subproblem.equation.dirichlet))
         order = subproblem.inputs.data.of(subproblem.determining()).order_of_poles
         rule = subproblem.finer.level.factory.rule
         self._factor = max(rule.space, rule.time) / (2 * order) if order < STRONG_SINGULARITY else 1.0
@@ -52,6 +54,8 @@ class Quadrature(ErrorSource):
                 share = min(comm.allreduce(abs(by_halving).sum()) / total, 1.0)
                 steps[number] = total * share
                 cells[number] *= 1 - share
+        if self._samples_at_walls:
+            cells += _change_of_dirichlet_data(dual, finer)
         return SlabError(step=self._factor * steps, cells=self._factor * cells)
 
     def _change_of_goal(self, dual: DualSlab, number: int, lagrangian: LocalLagrangian) -> np.ndarray | float:
@@ -61,6 +65,13 @@ class Quadrature(ErrorSource):
             share.in_forms(self._finer_goals).on_cells(dual.slab, values) - lagrangian.goal_on_cells(share)
             for share in lagrangian.shares
         )
+
+
+def _change_of_dirichlet_data(dual: DualSlab, finer: SlabSolver) -> np.ndarray:
+    """[goal, local cell]: the data on the finer level less that on the usual one, times the dual's flux."""
+    usual = dual.weighing
+    change = finer.dirichlet.on_slab(dual.slab, usual.time) - usual.dirichlet.on_slab(dual.slab, usual.time)
+    return np.array([usual.space.share(abs((change * flux).sum(1))) for flux in dual.reactions])
 
 
 class _ChangeOfForm:

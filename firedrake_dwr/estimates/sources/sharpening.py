@@ -6,15 +6,14 @@ That share grows by as much with each degree, and the saturation check then boun
 
 from __future__ import annotations
 
-from itertools import compress
-
 import numpy as np
 
 from ...sweeps.discretisation import Discretisation
-from ...sweeps.local_errors import LocalErrors, absolute_sum
+from ...sweeps.local_errors import LocalErrors, absolute_sum, added
 from ...sweeps.record import Record
 from ..drift import size_of_parts
 from ..localisation import quotient
+from .quadrature import Quadrature
 from .rounding import Rounding
 from .source import ErrorSource
 
@@ -40,12 +39,17 @@ class Sharpening(ErrorSource):
             return None
         last = record.history[-1]
         onwards = np.sign(last.estimate) * [check.defect for check in record.checks]
-        if any(may_sharpen[1:]):  # A reader's samples of such a layer may swing either way.
+        is_sampled = any(may_sharpen[1:])
+        if is_sampled:  # A reader's samples of such a layer may swing either way.
             onwards = abs(onwards)
         earlier = np.abs([[check.defect for check in checks] for checks in record.earlier_checks] or [[0]]).max(0)
         sharpens = onwards > self.slow * np.maximum(size_of_parts(last), earlier)
         if rounding := (record.parts[0].source_errors or {}).get(Rounding.name):
             sharpens &= onwards > self.noise * rounding.absolute_sum()
-        sizes = [indicators.sizes() for indicators in record.indicators]
-        factors = quotient(sharpens * self.further_degrees * onwards, absolute_sum(compress(sizes, may_sharpen)))
-        return [own.scaled(factors * counts) for own, counts in zip(sizes, may_sharpen, strict=True)]
+        blamed = []
+        for part, indicators, counts in zip(record.parts, record.indicators, may_sharpen, strict=True):
+            sizes = indicators.sizes().scaled(np.full(len(onwards), counts))
+            of_samples = (part.source_errors or {}).get(Quadrature.name)
+            blamed.append(added([sizes, of_samples]) if is_sampled and of_samples else sizes)
+        factors = quotient(sharpens * self.further_degrees * onwards, absolute_sum(blamed))
+        return [sizes.scaled(factors) for sizes in blamed]

@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 from ufl.classes import Expr
 
 from ...errors import SolveError
-from ...kernels.dither import Dither, Tabulated
+from ...kernels.dither import Dither, Tabulated, TypicalDither
 from ...quantities.forward import changes_on
 from ...slabs.dual import DualSlab
 from ...storage import MemoryBudget
@@ -46,8 +46,10 @@ class Tables(ErrorSource):
         self._tables = [] if subproblem.steady else _tables_in(subproblem, subproblem.equation.expressions())
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError:
-        errors = np.nan_to_num([self._in_nonlinear_terms(dual), self._against_rough_duals(dual)])
-        return SlabError(step=abs(errors).sum(0))
+        errors = abs(np.nan_to_num(self._in_nonlinear_terms(dual)))
+        if self._tables:
+            errors += abs(np.nan_to_num(self._against_rough_duals(dual)))
+        return SlabError(step=errors)
 
     def _in_nonlinear_terms(self, dual: DualSlab) -> np.ndarray:
         """[goal]"""
@@ -90,35 +92,41 @@ class Tables(ErrorSource):
         if record.steady or not _feels_swings(problem, len(record.goals)):
             return None
 
-        def dithers(sign: int) -> list[Dither]:
+        def dithers(kind: type[Dither], sign: int) -> list[Dither]:
             modes = record.grids.degrees[1] + 3
             # A reader's polynomials are shared among several slabs upstream.
             of_parts = [modes] + [max(2, modes // (MOST_ENDS_INSIDE + 1))] * len(problem.upstream)
             return [
-                Dither(_tables_in(own, own.equation.expressions()), part.grid.times, count, sign)
+                kind(_tables_in(own, own.equation.expressions()), part.grid.times, count, sign)
                 for own, part, count in zip(problem.subproblems, record.parts, of_parts, strict=True)
             ]
 
-        peaks, rms = zip(*(dither.shares() for dither in dithers(1)), strict=True)
+        peaks, rms = zip(*(dither.shares() for dither in dithers(Dither, 1)), strict=True)
         # An event moves with the swings themselves, and anything else with their square.
         sizes = [peak ** (1 if problem.has_events else 2) for peak in peaks]
         at_most = max(map(np.max, sizes)) * np.abs(record.magnitudes)
         if not (at_most > SIGNIFICANT * absolute_sum(record.indicators)).any():
             return None
         guess = partial(solution_as_guess, record.primal)
-        changes = []
-        for sign in 1, -1:
-            trial = problem.raised(problem.primal, 0).stopping_at(self.reduction)
-            with ExitStack() as stack:
-                for own, dither in zip(trial.subproblems, dithers(sign), strict=True):
-                    stack.enter_context(own.inputs.snapshot.dithered(dither))
-                try:
-                    changes.append(changes_on(record.grids, trial, record, budget, as_phase("swings", progress), guess))
-                except SolveError:
-                    changes.append(2 * at_most)
-        errors = np.where(record.goal_is_error, 0.0, abs(np.mean(changes, axis=0)))
-        if not problem.has_events:
-            errors *= _share_at_peak(peaks, rms, record)
+        progress = as_phase("swings", progress)
+
+        def change_by(kind: type[Dither]) -> np.ndarray:
+            changes = []
+            for sign in 1, -1:
+                trial = problem.raised(problem.primal, 0).stopping_at(self.reduction)
+                with ExitStack() as stack:
+                    for own, dither in zip(trial.subproblems, dithers(kind, sign), strict=True):
+                        stack.enter_context(own.inputs.snapshot.dithered(dither))
+                    try:
+                        changes.append(changes_on(record.grids, trial, record, budget, progress, guess))
+                    except SolveError:
+                        changes.append(2 * at_most)
+            return np.where(record.goal_is_error, 0.0, abs(np.mean(changes, axis=0)))
+
+        errors = change_by(Dither)
+        if not problem.has_events and (share := _share_at_peak(peaks, rms, record)) < 1:
+            # That share holds for a response that grows like the square of a swing. One may also level off.
+            errors = np.maximum(share * errors, 2 * change_by(TypicalDither))
         weights = [
             size * np.diff(part.grid.times) * (abs(indicators.steps) + indicators.on_meshes() > 0)
             for size, part, indicators in zip(sizes, record.parts, record.indicators, strict=True)
