@@ -212,6 +212,27 @@ def plex_points(mesh: Any, facets: int) -> tuple[np.ndarray, np.ndarray]:
     return closure[:, -1], closure[:, -1 - facets : -1]
 
 
+def plex_vertices(mesh: Any) -> np.ndarray:
+    """[local cell, vertex], halo included: their points in the DMPlex, in FIAT's order."""
+    return _private(mesh, "cell_closure")[:, : mesh.ufl_cell().num_vertices]
+
+
+def parent_points(submesh: Any) -> np.ndarray:
+    """For each of this rank's points of a Submesh's DMPlex, that of its parent's."""
+    return submesh.topology_dm.getSubpointIS().indices
+
+
+def submesh(mesh: Any, dim: int, points: np.ndarray) -> Any:
+    """The Submesh of some of this rank's points of the DMPlex, which have that dimension. Collective."""
+    plex = mesh.topology_dm
+    name = "dwr part"
+    plex.removeLabel(name)
+    plex.createLabel(name)
+    indices = PETSc.IS().createGeneral(np.unique(points).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    plex.getLabel(name).setStratumIS(1, indices)
+    return firedrake.Submesh(mesh, dim, 1, label_name=name)
+
+
 def labelled_points(mesh: Any, name: str) -> dict[int, np.ndarray]:
     """This rank's points of the DMPlex, for each value of a label."""
     plex = mesh.topology_dm

@@ -148,8 +148,9 @@ def vanishing_terms(u, exact, mesh, ways):
         terms += field(mesh, ways["field"]) * u - field(mesh, "formula") * exact
     if way := ways.get("well"):
         point = [0.3 + 0.3 * t * (way == "moving bore"), 0.45, 0.2][: mesh.geometric_dimension]
+        end = [*point[:2], 0.8] if len(point) == 3 else np.full(len(point), 0.8)
         well = (
-            dwr.delta(point, end=np.full(len(point), 0.8), radius=0.1 * (len(point) == 3))
+            dwr.delta(point, end=end, radius=0.1 * (len(point) == 3))
             if way == "segment"
             else dwr.delta(point, radius=0.1)
         )

@@ -39,6 +39,7 @@ from . import (
     properties,
     questions,
     real_fields,
+    regions,
     shapes,
     sites,
     solids,
@@ -75,6 +76,7 @@ SETS = {
     "Shapes": shapes,
     "Sites": sites,
     "Chains": chains,
+    "Regions": regions,
     "Unstructured": unstructured,
 }
 EXTREME_SETS = {

@@ -137,7 +137,7 @@ def _points_read(subproblem: Subproblem) -> list[np.ndarray]:
 def _bores_read(subproblem: Subproblem) -> list[Spread]:
     """The wells that stand still, and on whose walls a term or a maximum over space reads the solution."""
     terms = subproblem.terms_with_goals()
-    reads_everywhere = any(term.label == Site() for term in terms) and subproblem.has_events
+    reads_everywhere = any(term.is_anywhere for term in terms) and subproblem.has_events
     labels = [term.label for term in terms if reads_everywhere or term.outline.holds(subproblem.equation.u)]
     return [own for own in dict.fromkeys(labels) if isinstance(own, Spread) and own.has_radius and not own.moves]
 

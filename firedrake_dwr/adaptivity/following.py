@@ -15,8 +15,8 @@ from ufl.classes import Expr, Grad
 from ..errors import SolveError
 from ..forms.expressions import contains, nodes
 from ..forms.links import Link, links_in
+from ..kernels.linked import TransferredSolution
 from ..meshes.grid import Grid
-from ..meshes.lagrange import Basis
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.refinement_limits import RefinementLimits
 from ..parallel import anywhere, concatenated
@@ -42,7 +42,7 @@ def following_features(reader: Subproblem, grid: Grid, read: Coefficients, limit
         if link.source.is_flow:
             continue
         solution = read.primal[link.source]
-        features = _Features(solution, link, reader.inputs.linked(symbol).block.basis, _share(reader, link), limits)
+        features = _Features(solution, reader.inputs.linked(symbol), _share(reader, link), limits)
         known: dict[tuple[int, int], np.ndarray] = {}
         meshes: list[np.ndarray] = []
         is_initial = not any(map(_holding(link), [*reader.equation.expressions(), *reader.of_goals()]))
@@ -75,12 +75,13 @@ class _Features:
     """Compares one field, at the centres of its own cells, with its interpolant in a basis on its reader's."""
 
     def __init__(
-        self, solution: CellSolution, link: Link, basis: Basis, share: float, limits: RefinementLimits
+        self, solution: CellSolution, linked: TransferredSolution, share: float, limits: RefinementLimits
     ) -> None:
         self._solution = solution
-        self._link = link
+        self._link = link = linked.link
+        self._covered = linked.covered
         self._block = solution.element.blocks[link.field]
-        self._basis = basis
+        self._basis = linked.block.basis
         self._share = share
         self._limits = limits
 
@@ -114,10 +115,12 @@ class _Features:
         size = max((highest - lowest).max(), 1e-6 * abs(highest).max())
 
         holders, holder = np.unique(leaf, return_inverse=True)
-        at_nodes = Sampler.at_nodes(upstream, mesh.whole.taken(holders), self._basis.nodes)
+        at_nodes = Sampler.at_nodes(upstream, mesh.whole.taken(holders), self._basis.nodes, covered=self._covered)
         samples = at_nodes.in_time(self._block, values).reshape(len(holders), len(self._basis), *true.shape[1:])
         interpolated = np.einsum("pn,pnct->pct", self._basis.values(reference), samples[holder])
         is_missed = abs(true[own] - interpolated).max((1, 2), initial=0) > self._share * size
+        if self._link.support is not None:
+            is_missed &= upstream.local.carry(self._link.support)[own]
         leaf, is_thin = (concatenated(mesh.comm, rows[is_missed]) for rows in (leaf, is_thin))
         np.logical_or.at(cuts, leaf, is_thin if cuts.shape[1] > 1 else is_thin.any(1, keepdims=True))
         return cuts

@@ -18,6 +18,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from ..meshes.faces import faces_of
 from ..parallel import anywhere, concatenated, summed_over_ranks
 from ..spaces.matrices import in_time, summed
+from ..spaces.space import Space
 from .constraints import Constraints
 from .iterative_refinement import LinearSolveError
 from .operators import Kronecker, Operator
@@ -62,7 +63,7 @@ class Condensed:
             matrices = [operator.cells]
             diagonals = _diagonal_sizes(operator.cells).reshape(-1, operator.space.dofs.size, time_nodes).sum(2)
             across = [operator.across]
-        skeleton = _Skeleton(constraints, (diagonals > 0).all(0), across[0], time_nodes)
+        skeleton = _Skeleton(constraints, _weak_dofs(operator.space, diagonals), across[0], time_nodes)
         self._parts = [_Part(skeleton, cells, n % self._comm.size) for n, cells in enumerate(matrices)]
         couplings = [None if blocks is None else skeleton.couplings(blocks) for blocks in across]
         if anywhere(self._comm, not all(map(_Part.factor, self._parts, cycle(couplings)))):
@@ -91,13 +92,22 @@ def _diagonal_sizes(cells: np.ndarray) -> np.ndarray:
     return abs(np.einsum("cii->ci", cells))
 
 
+def _weak_dofs(space: Space, diagonals: np.ndarray) -> np.ndarray:
+    """[dof of a cell]: whether some cell has no diagonal for it; in a field with a support, whether none has any."""
+    dofs = space.dofs
+    lacking, having = summed_over_ranks(space.comm, np.array([(~(diagonals > 0)).sum(0), (diagonals > 0).sum(0)]))
+    has_support = np.array([block.support is not None for block in space.element.blocks])[dofs.block_of_dof]
+    return np.where(has_support, np.bincount(dofs.component_of_dof, having)[dofs.component_of_dof] == 0, lacking > 0)
+
+
 class _Skeleton:
     """The unknowns that are left: free dofs on the cells' boundaries, less the fixed ones and one for each constant.
 
     Attributes:
         inner: The rows of a cell's matrix that are eliminated.
         outer: Its other rows.
-        inner_entries: [local cell, inner row], among this rank's values.
+        is_present: [local cell, inner row], whether it lies in its field's support.
+        inner_entries: The rows that do, among this rank's values.
         outer_entries: This rank's unknowns of the skeleton, among its values.
         owned: This rank's unknowns, among all of the skeleton's.
         rows: The sparse matrix from those unknowns to the outer rows of all cells.
@@ -106,12 +116,11 @@ class _Skeleton:
     """
 
     def __init__(
-        self, constraints: Constraints, has_diagonal: np.ndarray, across: np.ndarray | None, time_nodes: int
+        self, constraints: Constraints, is_weak: np.ndarray, across: np.ndarray | None, time_nodes: int
     ) -> None:
         space = constraints.space
         self.comm = space.comm
         self._mesh = space.mesh
-        is_weak = summed_over_ranks(self.comm, (~has_diagonal).astype(int)) > 0
         inside = ~space.dofs.on_facet.any(0) & ~space.dofs.is_global & ~is_weak
         if across is not None:
             couples = across.any((0, 1))
@@ -141,10 +150,17 @@ class _Skeleton:
 
         self.inner = at_all_times(np.flatnonzero(inside))
         self.outer = at_all_times(np.flatnonzero(~inside))
-        self.inner_entries = at_all_times(np.flatnonzero(is_inside).reshape(cells, inside.sum()))
+        self.is_present = space.dofs.present_on(space.mesh.local)[:, inside].repeat(time_nodes, 1)
+        self.inner_entries = at_all_times(np.flatnonzero(is_inside))
         self.outer_entries = at_all_times(np.flatnonzero(is_left[space.owned]))
         first = int(is_left[: space.owned.start].sum()) * time_nodes
         self.owned = slice(first, first + len(self.outer_entries))
+
+    def inner_rows(self, values: np.ndarray) -> np.ndarray:
+        """[local cell, inner row], from this rank's values."""
+        rows = np.zeros(self.is_present.shape, dtype=values.dtype)
+        rows[self.is_present] = values[self.inner_entries]
+        return rows
 
     def couplings(self, across: np.ndarray) -> sparse.csr_matrix:
         """The transposed matrix of the blocks between neighbours, on every rank."""
@@ -168,8 +184,13 @@ class _Part:
         if len(inner):
             inner_rows = cells.take(inner, 1)
             outer_rows = cells.take(outer, 1)
+            own = inner_rows.take(inner, 2)
+            cell, absent = np.nonzero(~skeleton.is_present)
+            own[cell, absent] = own[cell, :, absent] = 0
+            own[cell, absent, absent] = 1
             try:
-                self._inverse = np.linalg.inv(inner_rows.take(inner, 2))
+                self._inverse = np.linalg.inv(own)
+                self._inverse[cell, absent, absent] = 0
             except np.linalg.LinAlgError:
                 self._inverse = np.full((len(cells), len(inner), len(inner)), np.nan, dtype=cells.dtype)
             right = inner_rows.take(outer, 2)
@@ -203,7 +224,7 @@ class _Part:
         outer = np.zeros(skeleton.rows.shape[1], dtype=load.dtype)
         outer[skeleton.owned] = load[skeleton.outer_entries]
         if len(skeleton.inner):
-            inner = load[skeleton.inner_entries]
+            inner = skeleton.inner_rows(load)
             passed_on = _times(self._right if transpose else self._left, inner, transpose)
             outer -= skeleton.local_transposed @ passed_on.ravel()
         return outer
@@ -223,8 +244,9 @@ class _Part:
         values[skeleton.outer_entries] = outer[skeleton.owned]
         if len(skeleton.inner):
             around = (skeleton.local @ outer).reshape(len(self._inverse), len(skeleton.outer))
-            inner = _times(self._inverse, load[skeleton.inner_entries], transpose)
-            values[skeleton.inner_entries] = inner - _times(self._left if transpose else self._right, around, transpose)
+            inner = _times(self._inverse, skeleton.inner_rows(load), transpose)
+            inner -= _times(self._left if transpose else self._right, around, transpose)
+            values[skeleton.inner_entries] = inner[skeleton.is_present]
         return values
 
 

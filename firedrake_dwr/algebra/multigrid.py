@@ -56,7 +56,7 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
 
 def _linear_space(nodes: Space) -> Space:
     """Continuous linear elements. They serve discontinuous ones too, whose jumps the smoother removes."""
-    linear = element(Block(LAGRANGE.basis(nodes.element.cell, 1)))
+    linear = element(Block(LAGRANGE.basis(nodes.element.cell, 1), support=nodes.element.blocks[0].support))
     return nodes if nodes.element is linear else Space(nodes.mesh, linear)
 
 

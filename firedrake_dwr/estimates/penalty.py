@@ -29,6 +29,7 @@ from ..forms.weak_form import WeakForm
 from ..kernels.functional import Functional
 from ..meshes.faces import faces_of
 from ..meshes.grid import Grid
+from ..meshes.labels import Within
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import anywhere
 from ..slabs.assembler import SlabAssembler
@@ -179,13 +180,17 @@ def _energy(equation: Problem, with_fluxes: bool) -> list[Term]:
             return node
         return sign * (node("+") - node("-")) / 2 if is_field(node) else None
 
+    def is_interface(term: Term) -> bool:
+        """Whether its penalty may join two fields, and not the two sides of one."""
+        return equation.element.has_supports and not (term.label is None or isinstance(term.label, Within))
+
     def energy(term: Term, integrand: Expr) -> Expr:
         integrand = rewrite(integrand, lambda node: in_place if isinstance(node, ufl.Argument) else None)
         linear = expand_derivatives(variation(integrand, equation.u, w))
         if term.in_cells:
             return rewrite(linear, slopes)
         plain = rewrite(linear, values)
-        penalty = rewrite(plain, partial(jumps, 0)) if term.on_faces else plain
+        penalty = rewrite(plain, partial(jumps, 0)) if term.on_faces and not is_interface(term) else plain
         if with_fluxes and plain is not linear:
             return penalty + linear - plain
         return penalty

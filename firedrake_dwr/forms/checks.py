@@ -21,6 +21,7 @@ from ..meshes.labels import (
     EXTRUDED_LABELS,
     HORIZONTAL,
     INSIDE,
+    PART,
     SIDES,
     TOP,
     VERTICAL,
@@ -32,8 +33,10 @@ from ..spaces.element import Block, Element, element
 from ..spaces.families import family_for
 from .accepted import check_expression, check_sides, warn_of_frozen_rates
 from .delta import split_at_deltas
-from .expressions import Term, components, expanded, nodes, partial_derivative, rewrite
+from .expressions import Term, expanded, mesh_of, nodes, partial_derivative, rewrite
 from .links import with_links
+from .submeshes import in_terms_of, on_whole_mesh
+from .supports import confined, regionals_in
 from .table import with_table_arguments
 from .time import has_rate, is_rate, is_time_derivative, t
 
@@ -88,6 +91,7 @@ def _block_of(field: Any, cell: ReferenceCell) -> Block:
 def terms_of(form: ufl.Form, u: firedrake.Function, roots: CoarseMesh, what: str) -> list[Term]:
     """A term for each integral and label of a form, checked. `what` names the form in errors."""
     terms = []
+    form = on_whole_mesh(form, u, roots, what)
     for integral in form.integrals():
         _check_measure(integral, mesh_of(u), what)
         kind, part = EXTRUDED_MEASURES.get(integral.integral_type(), (integral.integral_type(), None))
@@ -100,7 +104,7 @@ def terms_of(form: ufl.Form, u: firedrake.Function, roots: CoarseMesh, what: str
         for given in labels if isinstance(labels, tuple) else (labels,):
             if part is not None and (given := _within_extruded(part, given, roots, what)) is None:
                 continue
-            label = _checked_label(given, kind, metadata.get(EXCEPT, ()), roots, what)
+            label = metadata.get(PART) or _checked_label(given, kind, metadata.get(EXCEPT, ()), roots, what)
             degree = metadata.get("quadrature_degree") or 0
             terms += split_at_deltas(Term(integrand, kind == "exterior_facet", label, degree, on_faces), roots, what)
         if part == HORIZONTAL and _is_numerical_flux(integral, form, element_of(u.function_space(), roots.cell)):
@@ -122,7 +126,7 @@ def _check_measure(integral: ufl.classes.Integral, mesh: Any, what: str) -> None
     if integral.ufl_domain() is not mesh or integral.extra_domain_integral_type_map():
         raise UnsupportedError(
             f"{what} has an integral over another mesh than the unknown's. Integrate over the unknown's mesh, "
-            "as in dx(domain=mesh); Functions from other meshes may stand in that integral."
+            "as in dx(domain=mesh), or over a Submesh of it; Functions from other meshes may stand in that integral."
         )
     if integral.metadata().get("quadrature_rule", "default") != "default" or integral.subdomain_data() is not None:
         raise UnsupportedError(f"{what} has its own quadrature scheme or subdomain data: use solve(quadrature=…).")
@@ -157,35 +161,18 @@ def _checked_label(label: Any, kind: str, excepted: tuple, roots: CoarseMesh, wh
     return roots.without(label, excepted) if excepted else label
 
 
-def in_terms_of(expression: Expr, u: firedrake.Function) -> Expr:
-    """`u.sub(i)` is a Function of its own to UFL, and would pass for data. Put the part of u that it means."""
-    views = views_of(u, u)
-    return rewrite(expression, lambda node: views.get(node) if isinstance(node, firedrake.Function) else None)
-
-
-def views_of(function: firedrake.Function, expression: Expr) -> dict[firedrake.Function, Expr]:
-    """For each sub-function, the part of the expression that it stands for."""
-    views: dict[firedrake.Function, Expr] = {}
-    parts = []
-    if len(function.function_space()) > 1:
-        parts = ufl.split(expression)
-    else:
-        views[function.subfunctions[0]] = expression
-        if expression.ufl_shape and function.ufl_element().num_sub_elements:
-            parts = components(expression)
-    for index, part in enumerate(parts):
-        views |= {function.sub(index): part} | views_of(function.sub(index), part)
-    return views
-
-
 def arguments_of(form: ufl.Form) -> list[ufl.Argument]:
     """UFL's own list needs a form on one mesh."""
     found = (node for integral in form.integrals() for node in nodes(integral.integrand()))
     return list(dict.fromkeys(node for node in found if isinstance(node, ufl.Argument)))
 
 
-def functional_terms(form: Any, u: firedrake.Function, roots: CoarseMesh, what: str) -> list[Term]:
-    """`terms_of` a form that must have no test function and no Dt of u, with its derivatives worked out."""
+def functional_terms(form: Any, symbols: dict[str, Expr], own: Element, roots: CoarseMesh, what: str) -> list[Term]:
+    """`terms_of` a form that must have no test function and no Dt of u, with its derivatives worked out.
+
+    `symbols` has "u", and any others in its element `own`.
+    """
+    u = symbols["u"]
     if not isinstance(form, ufl.Form) or arguments_of(form):
         raise ValueError(
             f"{what} is not a functional of u: it must be an integral such as u*dx, with no test function."
@@ -195,7 +182,8 @@ def functional_terms(form: Any, u: firedrake.Function, roots: CoarseMesh, what: 
         raise UnsupportedError(
             f"{what} holds Dt of the unknown, or of another solution: integrate it by parts in time."
         )
-    return expanded(terms)
+    terms = expanded(terms)
+    return confined(terms, regionals_in([term.integrand for term in terms], symbols, own, roots), u, roots, what)
 
 
 def checked(
@@ -207,8 +195,9 @@ def checked(
     deltas: bool = False,
 ) -> Expr:
     """The expression in terms of u. It is refused if it holds what the library cannot read."""
+    expression = in_terms_of(expression, u)
     check_expression(expression, mesh_of(u), what, on_boundary, deltas=deltas)
-    expression = with_table_arguments(with_links(in_terms_of(expression, u)))
+    expression = with_table_arguments(with_links(expression))
     warn_of_frozen_rates(expression, u, what)
     if on_faces:
         check_sides(expression, what)
@@ -227,12 +216,6 @@ def normalised(expression: Expr, u: firedrake.Function) -> Expr:
         return None
 
     return rewrite(expression, rule)
-
-
-def mesh_of(u: firedrake.Function) -> Any:
-    if len(meshes := set(u.function_space().mesh())) > 1:
-        raise UnsupportedError("An unknown whose fields live on different meshes is not supported: use one mesh.")
-    return meshes.pop()
 
 
 def check_boundary_label(label: Label, roots: CoarseMesh, what: str, interior: bool) -> None:

@@ -16,12 +16,15 @@ from ufl.classes import Expr, Grad, Restricted
 from .. import internals
 from ..errors import UnsupportedError
 from ..interop.reading import read_entities, read_marked
+from ..interop.submeshes import original_of
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.labels import Entities, Label, numbered, pins_of
 from ..parallel import anywhere
 from ..spaces.element import Element
-from .checks import check_boundary_label, checked, mesh_of
-from .expressions import Term, as_expression, components, contains, expanded, nodes, rewrite, shaped, variation
+from .checks import check_boundary_label, checked
+from .expressions import Term, as_expression, components, contains, expanded, mesh_of, nodes, rewrite, shaped, variation
+from .submeshes import label_of_field, with_extensions
+from .supports import check_entities, regionals_in
 from .time import has_rate
 
 
@@ -53,10 +56,17 @@ def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: Coar
     if not isinstance(bc, Dirichlet):
         bc = _from_firedrake(bc, u, element, roots)
     pins = pins_of(mesh_of(u))
-    bc = replace(bc, labels=tuple(read_marked(pins[own], roots) if own in pins else own for own in bc.labels))
-    for label in bc.labels:
+    labels = [
+        read_marked(pins[own], roots) if own in pins else label_of_field(own, u, bc.block, roots) for own in bc.labels
+    ]
+    for label in labels:
         check_boundary_label(label, roots, "A Dirichlet condition", interior=True)
-    bc = replace(bc, value=checked(bc.value, u, "Dirichlet data", on_boundary=True))
+    bc = replace(bc, labels=tuple(labels), value=checked(bc.value, u, "Dirichlet data", on_boundary=True))
+    if (support := element.blocks[bc.block].support) is not None:
+        bc = _on_support(bc, support, roots)
+    for (data,) in regionals_in([bc.value], {"u": u}, element.whole, roots).values():
+        assert data is not None
+        check_entities(Entities(bc.entities(roots)), data, roots, "Dirichlet data")
     if any(isinstance(node, ufl.FacetArea) for node in nodes(bc.value)):
         raise UnsupportedError("Dirichlet data holds FacetArea, which may stand only in ds and dS.")
     if has_rate(bc.value, u) and not contains(bc.value, u):
@@ -71,23 +81,33 @@ def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: Coar
     return bc
 
 
+def _on_support(bc: Dirichlet, support: Entities, roots: CoarseMesh) -> Dirichlet:
+    """The condition where its field lives. A wall that only touches that one's cells holds no node of theirs."""
+    chosen = bc.entities(roots) & support.chosen
+    if support.has_cells and not _pins(bc, roots):
+        chosen = roots.closure(roots.facets(Entities(chosen)))
+    if not chosen.any():
+        raise ValueError(f"A Dirichlet condition of field {bc.block} lies outside the region of that field's terms.")
+    return replace(bc, labels=(Entities(chosen),))
+
+
 def restrictions(u: firedrake.Function, element: Element, roots: CoarseMesh, given: list[Dirichlet]) -> list[Dirichlet]:
     """On the `boundary_set` of a restricted space u keeps its values, wherever no given condition holds. Collective."""
     conditions = []
-    for block, field in enumerate(u.subfunctions):
+    for block, field in enumerate(original_of(u).subfunctions):
         family = element.blocks[block].family
         if family.is_discontinuous or family.is_global:
             continue
         components = element.components[block]
         labels = sorted(field.function_space().boundary_set or (), key=str)
-        labels = [numbered(label, mesh_of(u)) for label in labels]
+        labels = [label_of_field(numbered(label, mesh_of(u)), u, block, roots) for label in labels]
         for label in labels:
             check_boundary_label(label, roots, "The space's boundary_set", interior=True)
         free = [label for label in labels if not all(_holds(given, n, label, roots) for n in components)]
         if free:
             is_zero = not anywhere(u.comm, field.dat.data_ro.any())
             value = ufl.zero(*field.ufl_shape) if is_zero else field.copy(deepcopy=True)
-            conditions.append(Dirichlet(block, components, value, tuple(free)))
+            conditions.append(Dirichlet(block, components, with_extensions(value, mesh_of(u)), tuple(free)))
     return conditions
 
 
@@ -105,7 +125,7 @@ def _from_firedrake(bc: Any, u: firedrake.Function, element: Element, roots: Coa
     if type(bc).node_set is not firedrake.DirichletBC.node_set:
         raise UnsupportedError(f"{type(bc).__name__} has its own node_set, which is not supported: give it `nodes`.")
     space, block, component = internals.dirichlet_place(bc)
-    if space != u.function_space():
+    if space != original_of(u).function_space():
         raise ValueError("A DirichletBC is on another space than the unknown's or one of its sub-spaces.")
     if element.blocks[block].family.is_discontinuous:
         raise UnsupportedError(
@@ -125,6 +145,8 @@ def _from_firedrake(bc: Any, u: firedrake.Function, element: Element, roots: Coa
         own_nodes = internals.own_nodes(bc)
     if own_nodes is None:
         return Dirichlet(block, components, value, tuple(numbered(label, mesh_of(u)) for label in bc.sub_domain))
+    if bc.function_space().mesh().unique() is not mesh_of(u):
+        raise UnsupportedError("A DirichletBC on a Submesh has its own nodes, which is not supported: use its labels.")
     if (entities := read_entities(bc.function_space(), own_nodes, roots)) is None:
         raise UnsupportedError(
             "A DirichletBC has its own nodes, and one of them stands alone inside an edge, a face or a cell, where "

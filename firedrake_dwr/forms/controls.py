@@ -14,7 +14,6 @@ import ufl
 from ufl.classes import Condition, Expr, Ln, Zero
 
 from ..interop.reading import degree_of
-from .checks import views_of
 from .expressions import (
     Symbol,
     Timeless,
@@ -27,6 +26,7 @@ from .expressions import (
     rewrite,
     shaped,
     substitute,
+    views_of,
 )
 from .links import links_in, with_links
 

@@ -15,7 +15,7 @@ from ufl.classes import Expr, Zero
 from .. import internals
 from ..errors import UnsupportedError
 from ..meshes.coarse_mesh import CoarseMesh
-from ..meshes.labels import Site, Spread
+from ..meshes.labels import Entities, Site, Spread
 from .expressions import (
     Term,
     components,
@@ -78,7 +78,7 @@ def delta(point: Any, end: Any = None, radius: Any = 0) -> Expr:
     if end is None and not width and all(isinstance(entry, classes.ScalarValue | Zero) for entry in start):
         symbol.site = Site(first)
     else:
-        symbol.site = Spread(first, entries, second, width, has_end=end is not None, moves=holds_time(entries))
+        symbol.site = Spread(first, None, entries, second, width, has_end=end is not None, moves=holds_time(entries))
     return symbol
 
 
@@ -162,9 +162,9 @@ def split_at_deltas(term: Term, roots: CoarseMesh, what: str) -> list[Term]:
         return [term]
     if term.at_point:
         raise _not_a_factor(what)
-    parts = [replace(term, integrand=_part(term.integrand, None, what))]
+    parts = [replace(term, integrand=factor_of(term.integrand, None, what))]
     for site in sites:
-        integrand = _part(term.integrand, site, what)
+        integrand = factor_of(term.integrand, site, what)
         if isinstance(site, Spread):
             # A run checks where it lies, once it knows its times.
             if len(site.point) != roots.cell.dim:
@@ -175,13 +175,13 @@ def split_at_deltas(term: Term, roots: CoarseMesh, what: str) -> list[Term]:
             )
             continue
         check_inside(np.array([site.point]), roots, what)
-        (root,), _ = roots.locate(np.array([site.point]))
+        (root,), _ = roots.locate(np.array([site.point]), term.label if isinstance(term.label, Entities) else None)
         if term.label is None or root in roots.cells(term.label):
             parts.append(Term(integrand, label=site))
     return [part for part in parts if not isinstance(part.integrand, Zero)]
 
 
-def _part(integrand: Expr, site: Site | None, what: str) -> Expr:
+def factor_of(integrand: Expr, site: Site | None, what: str) -> Expr:
     """What multiplies the delta at a site; or with None, what holds no delta."""
     one = Constant(1.0)  # A plain number would leave Dt(1*u) as Dt of a bare Function, which UFL takes for zero.
     holds_delta: dict[int, bool] = {}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,8 +10,8 @@ import ufl
 from ufl.classes import Expr
 
 from ..errors import UnsupportedError
-from ..meshes.labels import Site
-from .expressions import Term
+from ..meshes.labels import PART, Site
+from .delta import sites_in
 from .flux import BoundaryFlux
 from .goals import Combination, Goal, L2Norm, PointValue, scalar_part
 from .problem import Problem
@@ -27,13 +26,10 @@ class Pointwise(Goal):
         self._what = what
 
     def forms(self, problem: Problem) -> tuple[Any, Any]:
-        return None, scalar_part(self._of, problem, self._what) * ufl.dx(problem.mesh)
-
-    def terms(self, problem: Problem) -> tuple[list[Term], list[Term]]:
-        _, final = super().terms(problem)
-        if any(term.at_point for term in final):
+        value = scalar_part(self._of, problem, self._what)
+        if sites_in(value):
             raise UnsupportedError(f"{self._what} holds a delta, which has no value at a point.")
-        return [], [replace(term, label=Site()) for term in final]
+        return None, value * ufl.dx(problem.mesh, metadata={PART: Site()})
 
 
 class EventGoal(Goal):

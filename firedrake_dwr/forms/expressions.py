@@ -41,6 +41,7 @@ from ufl.classes import Label as UflLabel
 from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
 from .. import internals
+from ..errors import UnsupportedError
 from ..meshes.cell_sizes import MEASURES
 from ..meshes.labels import Label, Site
 
@@ -74,6 +75,11 @@ class Term:
     def at_point(self) -> bool:
         """Whether it is a value at a point. That lies in a cell."""
         return isinstance(self.label, Site)
+
+    @property
+    def is_anywhere(self) -> bool:
+        """Whether it is a value at points that the caller gives."""
+        return isinstance(self.label, Site) and self.label.point is None
 
     @property
     def over_cells(self) -> bool:
@@ -177,6 +183,30 @@ def fields_of(function: firedrake.Function) -> tuple[firedrake.Function, ...]:
     if len(function.function_space()) > 1:
         return function.subfunctions
     return (function,)
+
+
+def views_of(function: firedrake.Function, expression: Expr) -> dict[firedrake.Function, Expr]:
+    """For each sub-function, the part of the expression that it stands for."""
+    views: dict[firedrake.Function, Expr] = {}
+    parts = []
+    if len(function.function_space()) > 1:
+        parts = ufl.split(expression)
+    else:
+        views[function.subfunctions[0]] = expression
+        if expression.ufl_shape and function.ufl_element().num_sub_elements:
+            parts = components(expression)
+    for index, part in enumerate(parts):
+        views |= {function.sub(index): part} | views_of(function.sub(index), part)
+    return views
+
+
+def mesh_of(u: firedrake.Function) -> Any:
+    """The one mesh of a Function's fields."""
+    if len(meshes := set(u.function_space().mesh())) > 1:
+        raise UnsupportedError(
+            "An unknown whose fields live on different meshes is not supported: use one mesh, or Submeshes of one."
+        )
+    return meshes.pop()
 
 
 def is_uniform(node: Expr) -> bool:

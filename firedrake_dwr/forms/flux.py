@@ -18,6 +18,7 @@ from .conditions import Dirichlet, read_condition
 from .expressions import Term, as_expression, components, contains, expanded, rewrite, shaped
 from .goals import Goal
 from .problem import Problem
+from .submeshes import label_of_field
 
 
 class BoundaryFlux(Goal):
@@ -59,7 +60,7 @@ class BoundaryFlux(Goal):
             if problem.element.block_of(component).family.is_discontinuous
         }
         if weights:
-            terms = _numerical_flux(problem, _labels(self, problem), weights)
+            terms = _numerical_flux(problem, _labels(self, problem, min(weights)), weights)
         else:
             terms = []
         return (terms, []) if self.over_time else ([], terms)
@@ -84,7 +85,6 @@ class Flux:
     def of(cls, goal: BoundaryFlux, problem: Problem) -> Flux | None:
         """The part of a goal that is in continuous fields; None if it has none."""
         roots = problem.roots
-        labels = _labels(goal, problem)
         weights = []
         by_other_facets = defaultdict(list)
         for component, value in _weights(goal, problem).items():
@@ -95,16 +95,21 @@ class Flux:
                 )
             if problem.element.blocks[block].family.is_discontinuous:
                 continue
-            weight = Dirichlet(block, range(component, component + 1), value, labels)
-            held = [bc.facets(roots) for bc in problem.dirichlet if component in bc.components]
+            weight = Dirichlet(block, range(component, component + 1), value, _labels(goal, problem, component))
+            weight = read_condition(weight, problem.u, problem.element, roots)
+            held = [bc for bc in problem.dirichlet if component in bc.components]
             weighted_facets = weight.facets(roots)
-            held_facets = np.concatenate([np.zeros(0, dtype=int), *held])
-            if not (len(weighted_facets) and np.isin(weighted_facets, held_facets).all()):
+            held_facets = np.concatenate([np.zeros(0, dtype=int), *(bc.facets(roots) for bc in held)])
+            if problem.element.blocks[block].is_on_facets:
+                is_held = not (weight.entities(roots) & ~np.any([bc.entities(roots) for bc in held], axis=0)).any()
+            else:
+                is_held = bool(len(weighted_facets) and np.isin(weighted_facets, held_facets).all())
+            if not is_held:
                 raise ValueError(
                     f"BoundaryFlux needs Dirichlet data on all of {goal.labels} wherever its weight is not zero. "
                     "Elsewhere the form gives the flux itself: write that as a Goal."
                 )
-            weights.append(read_condition(weight, problem.u, problem.element, roots))
+            weights.append(weight)
             by_other_facets[tuple(np.setdiff1d(held_facets, weighted_facets).tolist())].append(component)
         elsewhere: dict[Label | None, list[Term]] = defaultdict(list)
         for facets, chosen in by_other_facets.items():
@@ -115,8 +120,15 @@ class Flux:
         return cls(weights, goal.over_time, dict(elsewhere)) if weights else None
 
 
-def _labels(goal: BoundaryFlux, problem: Problem) -> tuple[Label, ...]:
-    labels = tuple(numbered(label, problem.mesh) for label in goal.labels)
+def _labels(goal: BoundaryFlux, problem: Problem, component: int) -> tuple[Label, ...]:
+    """The goal's labels, for the field of one component."""
+    written = problem.as_written
+    # A form of the second order in time tests a field's equation in the place of its rate.
+    own = next(n for n in range(written.element.component_count) if problem.tested_in(n) == component)
+    field = written.element.field_of(own)
+    labels = tuple(
+        label_of_field(numbered(label, problem.mesh), written.u, field, problem.roots) for label in goal.labels
+    )
     for label in labels:
         check_boundary_label(label, problem.roots, "BoundaryFlux", interior=True)
     return labels

@@ -16,11 +16,11 @@ from ufl.classes import BinaryCondition, Expr
 from ..arguments import in_seconds
 from ..errors import UnsupportedError
 from ..meshes.coarse_mesh import CoarseMesh
-from .checks import in_terms_of
 from .delta import as_point, delta
-from .expressions import Term, as_expression, contains, expand_derivatives, expanded, nodes, substitute
+from .expressions import Term, as_expression, components, contains, expand_derivatives, expanded, nodes, substitute
 from .instants import holds_time
 from .problem import Problem
+from .submeshes import in_terms_of, with_extensions
 from .table import holds_table
 from .time import clock, t
 
@@ -277,7 +277,10 @@ class L2Norm(Goal):
 
     def forms(self, problem: Problem) -> tuple[Any, Any]:
         measured = self._measured(problem)
-        return ufl.inner(measured, measured) * ufl.dx(problem.mesh), None
+        if not problem.element.has_supports:
+            return problem.integral(ufl.inner(measured, measured)), None
+        first, *others = (problem.integral(entry**2) for entry in components(measured))
+        return sum(others, first), None
 
     def breaks(self, running: list[Term]) -> list[float]:
         return []
@@ -308,7 +311,8 @@ class L2Error(L2Norm):
     def _measured(self, problem: Problem) -> Expr:
         measured = super()._measured(problem)
         if self.exact is not None:
-            return measured - as_expression(self.exact, measured.ufl_shape, "The exact solution")
+            exact = as_expression(self.exact, measured.ufl_shape, "The exact solution")
+            return measured - with_extensions(exact, problem.mesh)
         return measured - substitute(measured, problem.u, problem.symbols["reference"])
 
     def slope(self, integral: float, enriched: float) -> float:
@@ -378,7 +382,8 @@ class PointValue(Goal):
         return roots.translations[reach.all(1) | ~roots.translations.any(1)]
 
     def forms(self, problem: Problem) -> tuple[Any, Any]:
-        form = self.weight(problem) * scalar_part(self.of, problem, "A point value") * ufl.dx(problem.mesh)
+        weighted = self.weight(problem) * scalar_part(self.of, problem, "A point value")
+        form = problem.integral(weighted) if self.radius else weighted * ufl.dx(problem.mesh)
         return (form, None) if self.over_time else (None, form)
 
 

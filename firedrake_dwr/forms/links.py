@@ -11,6 +11,7 @@ from typing import Any
 import firedrake
 from ufl.classes import Expr
 
+from ..meshes.labels import Entities
 from .expressions import functions_in, rewrite
 
 
@@ -46,6 +47,11 @@ class Link:
     @property
     def moves(self) -> bool:
         return self.way is not Way.STEADY
+
+    @property
+    def support(self) -> Entities | None:
+        """Where the field lives, among the roots of its own mesh; None for everywhere."""
+        return None if self.source.is_flow else self.source.element.blocks[self.field].support
 
     def new_symbol(self, space: Any, name: str) -> firedrake.Function:
         """A Function that stands for it. Its own values are never read."""

@@ -88,7 +88,13 @@ def _sources(problem: Problem) -> list[_Source]:
     found = []
     for term in problem.written_terms:
         if isinstance(term.label, Site) and term.label.point is not None:
-            local = (field for field, block in enumerate(blocks) if not block.family.is_global)
+            # Along facets there is one dimension less.
+            is_sharp = problem.roots.cell.dim == 3 and is_singular(term.label) and type(term.label) is Site
+            local = (
+                n
+                for n, block in enumerate(blocks)
+                if not block.family.is_global and (is_sharp or not block.is_on_facets)
+            )
             fields = {field for field in local if not isinstance(problem.tested_with(field, term.integrand), Zero)}
             if fields:
                 found.append(_Source(term.label, fields))

@@ -12,6 +12,7 @@ from ufl.classes import Expr
 
 from ..entry import entry_point
 from ..errors import UnsupportedError
+from ..interop.submeshes import original_of
 from ..parallel import anywhere
 from .checks import functional_terms
 from .conditions import check_pins
@@ -20,6 +21,7 @@ from .instants import holds_time
 from .links import Way, link_of, reads_in_time
 from .second_order import FirstOrder, inner_rates
 from .second_order_jumps import ConservingSystem, Continuity
+from .submeshes import on_whole_mesh
 from .time import at_rest, is_rate
 from .weak_form import WeakForm
 
@@ -32,7 +34,8 @@ class Problem(WeakForm):
 
     Args:
         F: A spatial weak form with `Dt` in it. It may be nonlinear in u, and have a `Cofunction` as a load.
-        u: The unknown, a Function whose space is CG, DG, H(div) or mixed of those.
+        u: The unknown, a Function whose space is CG, DG, H(div) or mixed of those. A field lives where its terms are:
+            on its `Submesh`, or in the regions of their labels.
         bcs: `DirichletBC`s, whose data may hold `t`.
         initial: The value at the start, which enters weakly. By default, the values that u has when it is solved.
         initial_rate: ∂ₜu at the start, for a form with `Dt(u, 2)`. By default zero.
@@ -57,6 +60,7 @@ class Problem(WeakForm):
     ) -> None:
         super().__init__(F, u, bcs, nullspace)
         self.initial = self._at_start(u if initial is None else initial, "The initial value")
+        u = self.u
         self._initial_rate = self._at_start(0 if initial_rate is None else initial_rate, "The initial rate")
         self._values_of_u = None
         if contains(self.initial, u) or contains(self._initial_rate, u):
@@ -87,7 +91,7 @@ class Problem(WeakForm):
         """The system for (u, ∂ₜu)."""
         system = FirstOrder(self.symbols, self.element, self._inner_rates)
         initial = system.initial(self.initial, self._initial_rate)
-        problem = Problem(system.form(self.F), system.u, system.conditions(self.dirichlet), initial)
+        problem = Problem(system.form(self.F, self.roots), system.u, system.conditions(self.dirichlet), initial)
         problem.nullspace_components = self.nullspace_components
         problem._origin = self, system
         conserving = ConservingSystem(system, self)
@@ -108,8 +112,9 @@ class Problem(WeakForm):
     def functional_terms(self, form: Any, what: str) -> list[Term]:
         """The terms of a functional that the user has written, in this problem's unknown; none for None."""
         if self._origin and isinstance(form, ufl.Form):
-            form = self._origin[1].lifted(form, self.symbols["reference"])
-        terms = [] if form is None else functional_terms(form, self.u, self.roots, what)
+            written, system = self._origin
+            form = system.lifted(on_whole_mesh(form, written.u, self.roots, what), self.symbols["reference"])
+        terms = [] if form is None else functional_terms(form, self.symbols, self.element, self.roots, what)
         return [replace(term, integrand=_settled(term.integrand)) for term in terms] if self.steady else terms
 
     def initial_of(self, field: int) -> Expr | None:
@@ -122,7 +127,7 @@ class Problem(WeakForm):
         """Whether `initial` was left out, and u is not constant. Collective."""
         if self._has_own_start:
             return False
-        parts = [part.dat.data_ro for part in self.u.subfunctions]
+        parts = [part.dat.data_ro for part in original_of(self.u).subfunctions]
         return anywhere(self.mesh.comm, any(len(part) and np.ptp(part, axis=0).any() for part in parts))
 
     def snapshot(self, steady: bool) -> Problem:

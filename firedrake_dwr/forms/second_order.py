@@ -10,14 +10,16 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import CoefficientDerivative, Expr
 
 from ..errors import UnsupportedError
+from ..meshes.coarse_mesh import CoarseMesh
+from ..meshes.labels import Entities
 from ..spaces.element import Element
-from .checks import in_terms_of, mesh_of
 from .conditions import Dirichlet
 from .expressions import (
     Term,
     components,
     expand_derivatives,
     fields_in,
+    mesh_of,
     nodes,
     partial_derivative,
     rewrite,
@@ -25,6 +27,8 @@ from .expressions import (
     variation,
 )
 from .instants import holds_time
+from .submeshes import in_terms_of
+from .supports import form_on
 from .time import Dt, has_rate, is_rate, t
 
 
@@ -72,9 +76,20 @@ class FirstOrder:
         """The component of the new test function that stands for one of the user's."""
         return self._place.get(component, component)
 
-    def form(self, F: ufl.Form) -> ufl.Form:
+    def form(self, F: ufl.Form, roots: CoarseMesh) -> ufl.Form:
         """The system's form, from the user's."""
-        return self.lifted(F) + self.kinematic(self.doubled) * ufl.dx(domain=self.mesh)
+        kinematic = (
+            form_on(self.kinematic(own), support, roots, self.mesh) for support, own in self.by_support.items()
+        )
+        return sum(kinematic, self.lifted(F))
+
+    @property
+    def by_support(self) -> dict[Entities | None, list[int]]:
+        """The doubled components, by where they live."""
+        supports = [self._element.block_of(component).support for component in self.doubled]
+        return {
+            own: [n for n, support in zip(self.doubled, supports, strict=True) if support == own] for own in supports
+        }
 
     def kinematic(self, chosen: list[int]) -> Expr:
         """The integrand of ∂ₜu = w, for some of the doubled components."""

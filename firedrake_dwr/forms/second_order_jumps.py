@@ -18,6 +18,7 @@ from ufl.algorithms import expand_indices
 from ufl.classes import Expr, Zero
 
 from .. import internals
+from ..meshes.labels import Entities
 from .conditions import Dirichlet
 from .expressions import (
     Symbol,
@@ -35,6 +36,7 @@ from .expressions import (
 )
 from .instants import holds_time
 from .second_order import FirstOrder
+from .supports import place_of, terms_on
 from .table import holds_table
 from .time import has_rate, is_rate
 from .weak_form import WeakForm
@@ -152,26 +154,34 @@ class ConservingSystem:
         """
         system = self._system
         inertial = [_Inertia(system, term) for term in written if has_rate(term.integrand, self._u)]
+        by_support = system.by_support.items()
+        plain = [term for support, own in by_support for term in terms_on(system.kinematic(own), support, self._roots)]
         sloped = any(inertia.is_sloped for inertia in inertial)
         if sloped and self._has_rough_start:
             self.continuity.expressions += self._inner
             self.continuity.conditions = self._walls
-            return [Term(system.kinematic(system.doubled))]
+            return plain
         if not (any(map(self._may_jump, self._inner)) or (sloped and self._walls)):
-            return [Term(system.kinematic(system.doubled))]
+            return plain
         self._keeps_a_jump = True
         terms = [inertia.kinematic for inertia in inertial if inertia.tested]
         return terms + self._without_inertia(inertial)
 
     def _without_inertia(self, inertial: list[_Inertia]) -> list[Term]:
-        """The plain ∂ₜu = w for each component, in the cells where the form gives it no inertia."""
+        """The plain ∂ₜu = w for each component, in the cells or facets where the form gives it no inertia."""
         terms = []
-        for component in self._system.doubled:
-            massive = [part.term for part in inertial if part.term.over_cells and component in part.tested]
-            labels = [term.label for term in massive if term.label is not None]
-            if len(labels) == len(massive):
-                rest = self._roots.cells_outside(labels) if labels else None
-                terms.append(Term(self._system.kinematic([component]), label=rest))
+        roots = self._roots
+        for support, chosen in self._system.by_support.items():
+            for component in chosen:
+                massive = [part.term for part in inertial if component in part.tested and not part.term.at_point]
+                rest = (support or roots.closure_of_cells(slice(None))).chosen
+                for term in massive:
+                    rest = rest & ~place_of(term, roots).chosen
+                if support is None or support.has_cells:
+                    place = roots.closure_of_cells(rest[:, -1])
+                else:
+                    place = roots.entities(roots.facets(Entities(rest)))
+                terms += terms_on(self._system.kinematic([component]), place, roots)
         return terms
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import firedrake
 
 from ..entry import entry_point
-from .checks import views_of
-from .expressions import components, fields_of, is_uniform, shaped
+from .expressions import components, fields_of, is_uniform, shaped, views_of
 from .flow import Flow
 from .links import Link, Way
 from .problem import Problem

@@ -17,12 +17,12 @@ from .. import internals
 from ..errors import UnsupportedError
 from ..interop.piecewise import is_plain
 from ..interop.reading import degree_of, read_roots
-from ..meshes.labels import BOUNDARY
+from ..meshes.labels import BOUNDARY, Entities
 from ..spaces.element import Element
 from ..spaces.families import LAGRANGE
 from ..spaces.time_basis import STEADY, TimeBasis, time_basis
 from .accepted import check_expression, warn_of_frozen_rates
-from .checks import arguments_of, element_of, mesh_of, normalised, terms_of
+from .checks import arguments_of, element_of, normalised, terms_of
 from .conditions import Dirichlet, read_condition, restrictions
 from .delta import split_at_deltas
 from .domains import Operand, with_plain_roots, with_poles_reflected, with_roots_continued
@@ -37,6 +37,7 @@ from .expressions import (
     expanded,
     fields_in,
     fields_of,
+    mesh_of,
     nodes,
     parameter_values,
     partial_derivative,
@@ -51,6 +52,8 @@ from .loads import Loads
 from .roles import FieldRoles, roles_in
 from .samples import samples_of
 from .slab_terms import AT_END, AT_START, SlabTerms
+from .submeshes import on_whole_mesh, unknown_on_whole_mesh, with_extensions
+from .supports import common_support, confined, form_on, regionals_in, with_supports
 from .switches import Switch, conditions_on, switches_in
 from .table import with_table_arguments
 from .time import at_rest, has_rate, is_rate, is_time_derivative, replace_rates, t
@@ -108,6 +111,7 @@ class WeakForm:
     def __init__(self, F: ufl.Form, u: firedrake.Function, bcs: Any, nullspace: Any) -> None:
         if not isinstance(u, firedrake.Function):
             raise TypeError(f"The unknown must be a Firedrake Function, not {type(u).__name__}.")
+        u = unknown_on_whole_mesh(u, F)
         self._loads = Loads(F, u)
         F = self._loads.form
         if not isinstance(F, ufl.Form):
@@ -115,7 +119,6 @@ class WeakForm:
                 f"F must be a UFL form, the residual of F(u; v) = 0, not {type(F).__name__}. It may have no assembled "
                 "parts but Cofunctions. For a == L, pass a − L written in u."
             )
-        self.F = F
         self.u = u
         space = u.function_space()
         self.mesh = mesh_of(u)
@@ -123,6 +126,7 @@ class WeakForm:
         if not self.roots.conforming:
             raise UnsupportedError("Meshes with hanging nodes, as from result.at(), cannot be the mesh of a problem.")
         self.element = self._read_element()
+        self.F = F = on_whole_mesh(F, u, self.roots, "The form")
         arguments = arguments_of(F)
         if len(arguments) != 1 or arguments[0].function_space() != space:
             raise ValueError("F must be linear in one TestFunction of the unknown's space, and hold no TrialFunction.")
@@ -137,6 +141,7 @@ class WeakForm:
             bcs = []
         self._bcs = list(bcs) if isinstance(bcs, Sequence) else [bcs]
         self.dirichlet = self._read_conditions()
+        self._confine_fields()
         floating = internals.constant_fields(nullspace)
         if floating is None:
             raise UnsupportedError(
@@ -155,6 +160,29 @@ class WeakForm:
     def _read_element(self) -> Element:
         return element_of(self.u.function_space(), self.roots.cell)
 
+    def _confine_fields(self) -> None:
+        """Lets each field live where its test function has terms, and refuses a term that reads it elsewhere."""
+        labels = [(bc.block, label) for bc in self.dirichlet for label in bc.labels if isinstance(label, Entities)]
+        pinned = [[label for own, label in labels if own == field] for field in range(len(self.element.blocks))]
+        self.element = with_supports(self.element, self.written_terms, self.u, self.symbols["z"], pinned, self.roots)
+        self.written_terms = self._confined(self.written_terms, "The form")
+        if self.element.has_supports:
+            self.dirichlet = self._read_conditions()
+
+    def _confined(self, terms: list[Term], what: str) -> list[Term]:
+        regionals = regionals_in([term.integrand for term in terms], self.symbols, self.element, self.roots)
+        return confined(terms, regionals, self.u, self.roots, what)
+
+    def support_of(self, expression: Expr) -> Entities | None:
+        """Where all the fields in an expression of a goal have values; None for everywhere."""
+        expression = with_links(expression)
+        regionals = regionals_in([expression], self.symbols, self.element, self.roots)
+        return common_support(expression, regionals, self.u, self.roots, "The goal")
+
+    def integral(self, integrand: Expr) -> ufl.Form:
+        """The integral over the cells or facets on which all its fields have values."""
+        return form_on(integrand, self.support_of(integrand), self.roots, self.mesh)
+
     def _read_conditions(self) -> list[Dirichlet]:
         given = [read_condition(bc, self.u, self.element, self.roots) for bc in self._bcs]
         return restrictions(self.u, self.element, self.roots, given) + given
@@ -164,6 +192,8 @@ class WeakForm:
         self._loads.read()
         equation = copy(self)
         equation.roots = read_roots(self.mesh, self.roots)
+        if self.element.has_supports and not np.array_equal(equation.roots.vertices, self.roots.vertices):
+            raise UnsupportedError("The mesh has moved since the problem was made, and it has regions: make it anew.")
         equation.dirichlet = equation._read_conditions()
         self._loads.check(self.element, equation.dirichlet, equation.roots)
         return equation
@@ -192,7 +222,7 @@ class WeakForm:
 
     def _at_start(self, value: Any, what: str) -> Expr:
         """An initial value or rate, checked, in the shape of the unknown."""
-        expression = as_expression(value, self.u.ufl_shape, what)
+        expression = with_extensions(as_expression(value, self.u.ufl_shape, what), self.mesh)
         check_expression(expression, self.mesh, what, deltas=True)
         expression = with_table_arguments(with_links(expression))
         if has_rate(expression, self.u) and reads_in_time(expression):
@@ -220,12 +250,15 @@ class WeakForm:
 
         dynamic = [term for term in terms if has_rate(term.integrand, u)]
         initial = self._jump(dynamic, lambda b: -before_the_start(substitute(b, u, self.initial)))
+        what = "The initial value"
         slab_terms = SlabTerms(
             self.symbols,
             volume=expanded(terms, lambda integrand: replace_rates(integrand, u, self.rate_of)),
             start=self._jump(dynamic, lambda b: read_as(b, Way.AFTER)),
             incoming=self._jump(dynamic, lambda b: -substitute(shifted(b, -2), u, self.symbols["previous"])),
-            initial=[part for term in initial for part in split_at_deltas(term, self.roots, "The initial value")],
+            initial=self._confined(
+                [part for term in initial for part in split_at_deltas(term, self.roots, what)], what
+            ),
             stored=[node.ufl_operands[0] for term in dynamic for node in nodes(term.integrand) if is_rate(node, u)],
         )
         return replace(slab_terms, by_parts=self._by_parts(terms, slab_terms))

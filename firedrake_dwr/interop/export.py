@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import finat.ufl
@@ -11,8 +11,9 @@ import numpy as np
 
 from .. import internals
 from ..meshes.coarse_mesh import CoarseMesh
+from ..meshes.faces import plus_facets
 from ..meshes.forest import Forest
-from ..meshes.labels import BOUNDARY, EXTRUDED_LABELS
+from ..meshes.labels import BOUNDARY, EXTRUDED_LABELS, Entities
 from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.names import number_by_first_use, scramble
@@ -25,6 +26,7 @@ from .extruded import GIVEN_LABELS
 from .layers import layers_of
 from .reading import broken_function, snapped, space_of, write_flux
 from .splitting import Pieces, box_corners
+from .submeshes import like_on, restrict
 
 PLEX_VERTEX_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
 """DMPlex goes round each face, where FIAT counts lexicographically."""
@@ -58,6 +60,8 @@ class ExportedMesh:
         self.cell = leaves.forest.cell
         roots = leaves.forest.roots
         names = forest_on(roots if joined else roots.unwrapped()).vertex_names(leaves.leaves)
+        self._vertex_names = names
+        self._submesh = cache(self._new_submesh)
         numbers, first = number_by_first_use(names.ravel())
         numbers = numbers.reshape(len(leaves.whole), -1)
         corners = leaves.whole.exact_coordinates(self.cell.vertices)
@@ -102,9 +106,32 @@ class ExportedMesh:
         return firedrake.FunctionSpace(self.mesh, finat.ufl.MixedElement(fields) if len(fields) > 1 else fields[0])
 
     def function(self, field: Field, name: str) -> firedrake.Function:
-        """A field on these leaves, as a Function. Collective."""
+        """A field on these leaves, as a Function. Those of its fields that were on Submeshes are again. Collective."""
         if field.element.has_hdiv and self.cell.name == "hexahedron":
             field = field.as_vectors()  # Firedrake has no H(div) space there.
+        whole = self._on_whole_mesh(field, name)
+        blocks = field.element.blocks
+        if not any(block.is_on_submesh for block in blocks):
+            return whole
+        meshes = [self._submesh(block.support) if block.is_on_submesh else self.mesh for block in blocks]
+        spaces = list(map(like_on, whole.function_space(), meshes))
+        function = firedrake.Function(firedrake.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0], name=name)
+        for part, source in zip(function.subfunctions, whole.subfunctions, strict=True):
+            restrict(source, part)
+        return function
+
+    def _new_submesh(self, support: Entities) -> Any:
+        cells, facets = internals.plex_points(self.mesh, len(self.cell.facets))
+        whole = self.leaves.whole
+        if support.has_cells:
+            return internals.submesh(self.mesh, self.cell.dim, cells[whole.region(support)[self._leaf]])
+        # Where a face hangs, each side of the slit has its own facets.
+        names = self._vertex_names @ self.cell.facets.T.astype(np.uint64)
+        is_chosen = np.isin(names, names[whole.facets(support) & whole.at_walls(plus_facets(whole.forest.roots))])
+        place = self._leaf[:, None], self.cell.facets_under(self._vertex)
+        return internals.submesh(self.mesh, self.cell.dim - 1, facets[is_chosen[place]])
+
+    def _on_whole_mesh(self, field: Field, name: str) -> firedrake.Function:
         function = firedrake.Function(self.space(field.element), name=name)
         values = self._exchange.fetch(field.values)
         for part, block, dofs in zip(function.subfunctions, field.element.blocks, field.element.slices, strict=True):
@@ -203,7 +230,7 @@ class ExportedPrisms:
         blocks = []
         parts = []
         for block, dofs in zip(field.element.blocks, field.element.slices, strict=True):
-            blocks.append(replace(block, basis=lagrange(box, block.basis.degree, block.basis.continuous)))
+            blocks.append(Block(lagrange(box, block.basis.degree, block.basis.continuous), block.shape, block.family))
             on_pieces = block.basis.values(box.vertex_weights(blocks[-1].basis.nodes) @ self._corners)
             at_nodes = on_pieces[piece] @ values[:, dofs].reshape(-1, len(block.basis), block.components)
             parts.append(at_nodes.reshape(len(leaf), at_nodes.shape[1] * block.components))

@@ -38,13 +38,18 @@ class TransferredCoefficient:
         self.block = block
         self.element = element(block)
         self._nodes = block.basis.nodes
-        self._complaint = f"{self._describe(function, target)} does not cover the domain"
+        self.complaint = f"{self._describe(function, target)} does not cover the domain"
         if source.cell.dim != target.cell.dim:
-            raise ValueError(f"{self._complaint}: its mesh has dimension {source.cell.dim}.")
-        if source is not target:
-            cells = LeafMesh(target, target.root_keys).local
-            points = np.vstack([target.cell.vertices, self._nodes])
-            Sampler.at_nodes(LeafMesh(source, source.root_keys), cells, points, self._complaint)
+            raise ValueError(f"{self.complaint}: its mesh has dimension {source.cell.dim}.")
+        self.covered = None if source is target else self._covered(source, target)
+        """[root of the target]: whether it lies in the source's mesh; None if all do."""
+
+    def _covered(self, source: Forest, target: Forest) -> np.ndarray | None:
+        """Refuses a source that misses any root."""
+        cells = LeafMesh(target, target.root_keys).local
+        points = np.vstack([target.cell.vertices, self._nodes])
+        Sampler.at_nodes(LeafMesh(source, source.root_keys), cells, points, self.complaint)
+        return None
 
     def _describe(self, function: firedrake.Function, target: Forest) -> str:
         kind = "velocity (or other vector Function)" if function.ufl_shape == (target.cell.dim,) else "Function"
@@ -77,7 +82,7 @@ class TransferredCoefficient:
         return values
 
     def _sampler(self, cells: Cells) -> Sampler:
-        return Sampler.at_nodes(self.field.mesh, cells, self._nodes, self._complaint)
+        return Sampler.at_nodes(self.field.mesh, cells, self._nodes, self.complaint, self.covered)
 
     def at_nodes(self, cells: Cells) -> np.ndarray:
         """[cell, node, entry]: the field at the nodes of `element`. Collective."""

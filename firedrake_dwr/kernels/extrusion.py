@@ -183,12 +183,28 @@ class _OnCell:
             operand = rewrite(node.ufl_operands[0], rule)
             if not ufl.domain.extract_domains(operand):
                 return ufl.zero(*node.ufl_shape)
-            return ufl.dot(self._reference_gradient(operand), self._inverse)
+            gradient = ufl.dot(self._reference_gradient(operand), self._inverse)
+            return self._along_facets(node, gradient) if rule == self.image_on_facet else gradient
         if isinstance(node, ufl.SpatialCoordinate):
             return self._x
         if isinstance(node, ufl.FacetNormal):
             return self._scaled_normal / self._normal_length
         return None if node.ufl_operands else self._images.get(node)
+
+    def _along_facets(self, node: Grad, gradient: Expr) -> Expr:
+        """The gradient of a terminal, without the normal part in those of its fields that live on facets."""
+        slots = self._slots
+        terminal = next(part for part in nodes(node) if not part.ufl_operands)
+        name = next((name for name, (symbol, _) in slots.symbols.items() if symbol is terminal), "")
+        fields = [slots.all[n] for n in slots.fields.get(RATE_OF.get(name, name)) or slots.data.get(terminal) or ()]
+        is_along = np.array([own.is_on_facets for own in fields if own.block for _ in range(own.block.components)])
+        if not is_along.any():
+            return gradient
+        normal = self._scaled_normal / self._normal_length
+        rows = [gradient[(*index, slice(None))] for index in np.ndindex(gradient.ufl_shape[:-1])]
+        pairs = zip(rows, is_along.repeat(len(rows) // len(is_along)), strict=True)
+        rows = [row - ufl.dot(row, normal) * normal if along else row for row, along in pairs]
+        return shaped([entry for row in rows for entry in components(row)], gradient.ufl_shape)
 
     def _share(self, condition: Expr, own: dict[Expr, list[int]], rule: Callable[[Expr], Expr | None]) -> Expr:
         """The share of the pixels at a point on which a condition holds."""

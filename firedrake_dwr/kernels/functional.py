@@ -309,7 +309,8 @@ class Functional:
         part = np.zeros((len(batch.pieces), *shape))
         _run(kernel, self._arrays(batch), *self._entities(domain, batch), part)
         if isinstance(batch.boxes, SiteBoxes):
-            weights = batch.site_weights if domain.label == Site() else batch.boxes.weights
+            assert isinstance(domain.label, Site)
+            weights = batch.site_weights if domain.label.point is None else batch.boxes.weights
             if weights is not None:
                 part *= weights[batch.boxes.site].reshape(-1, *(1,) * len(shape))
         return part
@@ -327,7 +328,7 @@ class Functional:
             count = max(self.rule.space, self.rule.time)
             sites = snapshot.rule_on(site, batch.mesh, count, batch.start * moves, step, edges.tobytes())
         else:
-            sites = batch.sites if site.point is None else snapshot.sites_at(site.point, self.inputs.forest)
+            sites = batch.sites if site.point is None else snapshot.sites_at(site, self.inputs.forest)
         if sites is None:
             return []
         boxes = self._at_sites(sites, batch)

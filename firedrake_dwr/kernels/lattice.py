@@ -9,6 +9,7 @@ import numpy as np
 from ufl.classes import Expr
 
 from ..forms.expressions import Symbol, Term, constant_space
+from ..meshes.labels import Entities
 from ..meshes.lagrange import Basis
 from ..meshes.leaf_mesh import Cells
 from ..quadrature.cut_cells import CutCells
@@ -22,16 +23,22 @@ INSIDE = 1 - 1e-7
 
 
 class Lattice:
-    """By a kernel whose rule is the nodes of a continuous basis."""
+    """By a kernel whose rule is the nodes of a continuous basis.
 
-    def __init__(self, value: Expr, basis: Basis, factory: FunctionalFactory) -> None:
+    A node outside the `region` gets the value of one inside it, or zero if its cell has none.
+    """
+
+    def __init__(self, value: Expr, basis: Basis, factory: FunctionalFactory, region: Entities | None = None) -> None:
         test = Symbol(constant_space(factory.equation.mesh, ()))
         symbols = {**factory.symbols(), "lattice": (test, element(Block(basis)))}
         rule = replace(factory.rule, nodes=basis, effort=0)
         self._form = functional([Term(value * test)], symbols, None, rule, factory.inputs)
         cell = basis.cell
-        self._shrunk = cell.centre + INSIDE * (cell.vertices - cell.centre)
-        self._to_whole = basis.values(cell.centre + (basis.nodes - cell.centre) / INSIDE)
+        self._region = region
+        self._nodes = basis.nodes
+        inside = INSIDE if region is None or region.has_cells else 1.0
+        self._shrunk = cell.centre + inside * (cell.vertices - cell.centre)
+        self._to_whole = basis.values(cell.centre + (basis.nodes - cell.centre) / inside)
 
     def values(self, batch: Batch) -> np.ndarray:
         """[cell, node], at the batch's instant. Collective."""
@@ -39,7 +46,12 @@ class Lattice:
         rows = np.arange(len(cells))
         pieces = Cells(cells.forest, cells.keys, cells.in_root(self._shrunk))
         boxes = CutCells(cells, rows, pieces, np.zeros(len(rows)), np.ones(len(rows)), self._shrunk[None], 0 * rows)
-        return self._form.derivative(replace(batch, boxes=boxes), "lattice")[..., 0] @ self._to_whole.T
+        values = self._form.derivative(replace(batch, boxes=boxes), "lattice")[..., 0]
+        if self._region is not None:
+            is_inside = cells.lie_in(self._region, self._nodes) & cells.carry(self._region)[:, None]
+            of_cell = np.where(is_inside.any(1), values[rows, is_inside.argmax(1)], 0)
+            values = np.where(is_inside, values, of_cell[:, None])
+        return values @ self._to_whole.T
 
 
 def sampled(lattices: Sequence[Lattice], batches: Sequence[Batch]) -> np.ndarray:

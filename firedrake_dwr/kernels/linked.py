@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import firedrake
 import numpy as np
@@ -10,7 +10,10 @@ import numpy as np
 from ..forms.instants import later
 from ..forms.links import Link, Way
 from ..meshes.forest import Forest
+from ..meshes.labels import Entities
 from ..meshes.leaf_mesh import Cells, LeafMesh
+from ..meshes.reference import lies_on
+from ..parallel import concatenated
 from ..spaces.cell_solution import CellSolution
 from ..spaces.element import Block, element
 from ..spaces.field import Field, Sampler
@@ -25,6 +28,7 @@ class TransferredSolution(TransferredCoefficient):
 
     def __init__(self, symbol: firedrake.Function, source: Forest, target: Forest, block: Block, link: Link) -> None:
         self.link = link
+        self._forests = source, target
         super().__init__(symbol, source, target, block)
         self._solution: CellSolution | None = None
         self._is_readable = False
@@ -33,6 +37,33 @@ class TransferredSolution(TransferredCoefficient):
         if self.link.source.is_flow:
             return super()._describe(function, target)
         return f"The mesh of the problem upstream whose unknown is '{function.name()}'"
+
+    def _covered(self, source: Forest, target: Forest) -> np.ndarray | None:
+        """A reader may reach beyond the source's mesh, where none of its terms reads it."""
+        covered = self._located_in(source, target, None).min(1)
+        return None if covered.all() else covered
+
+    def _located_in(self, source: Forest, target: Forest, support: Entities | None) -> np.ndarray:
+        """[root, point]: whether the centre of each of its entities, and then each node, lies in a source's support."""
+        cells = LeafMesh(target, target.root_keys).local
+        points = cells.coordinates(np.vstack([target.cell.entity_centres, self._nodes]))
+        found = source.roots.locate(points.reshape(-1, target.cell.dim), support)[0] >= 0
+        return concatenated(target.comm, found.reshape(points.shape[:2]))
+
+    @cached_property
+    def support(self) -> Entities | None:
+        """The entities of the reader's roots on which it has values; None for all. Collective."""
+        source, target = self._forests
+        own = self.link.support
+        if source is target or (own is None and self.covered is None):
+            return own
+        roots = target.roots
+        is_located = self._located_in(source, target, own)
+        if own is None or own.has_cells:
+            return roots.closure_of_cells(is_located.min(1))
+        entities = roots.cell.entities
+        is_whole = ~(~is_located[:, : len(entities)] @ lies_on(entities, entities))
+        return roots.entities(roots.facets(Entities(is_whole)))
 
     def hold(self, solution: CellSolution | None) -> None:
         """Gives it values, or with None takes them away. Samples are kept for the same solution's return."""
@@ -67,23 +98,24 @@ class TransferredSolution(TransferredCoefficient):
 class _Samples:
     """The last few samples of one field, at the nodes of its readers' cells. It holds no solution but the last."""
 
-    def __init__(self, field: int, nodes: np.ndarray, complaint: str) -> None:
+    def __init__(self, field: int, nodes: np.ndarray, complaint: str, covered: np.ndarray | None) -> None:
         self._field = field
         self._nodes = nodes
         self._complaint = complaint
+        self._covered = covered
         self._solution: CellSolution | None = None
 
     def follow(self, solution: CellSolution) -> None:
         if solution is self._solution:
             return
         # The caches do not refer back to this object, so a solution is freed as soon as another takes its place.
-        field, nodes, complaint = self._field, self._nodes, self._complaint
+        field, nodes, complaint, covered = self._field, self._nodes, self._complaint, self._covered
         block = solution.element.blocks[field]
 
         @lru_cache(4)
         @timed("meshes")
         def sampler(mesh: LeafMesh, cells: Cells) -> Sampler:
-            return Sampler.at_nodes(mesh, cells, nodes, complaint)
+            return Sampler.at_nodes(mesh, cells, nodes, complaint, covered)
 
         @lru_cache(8)
         def values(slab: int, cells: Cells) -> np.ndarray:
@@ -107,7 +139,7 @@ class TransferredInTime(TransferredSolution):
     ) -> None:
         super().__init__(symbol, source, target, block, link)
         self.time: TimeBasis = time
-        self._samples = _Samples(link.field, self._nodes, self._complaint)
+        self._samples = _Samples(link.field, self._nodes, self.complaint, self.covered)
 
     def share_samples(self, other: TransferredSolution) -> None:
         """With another way to read the same field."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 from ufl import inner
 from ufl.classes import Expr, Grad, Zero
 
+from ..errors import UnsupportedError
 from ..forms.expressions import (
     Term,
     coefficients_of,
@@ -29,10 +31,11 @@ from ..forms.instants import holds_time
 from ..forms.links import links_in
 from ..forms.problem import Problem
 from ..forms.slab_terms import SlabTerms
+from ..forms.supports import terms_on
 from ..forms.switches import switches_in, switches_upstream
 from ..forms.weak_form import WeakForm
 from ..internals import search_tree
-from ..meshes.labels import Site
+from ..meshes.labels import Entities, Site
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..spaces.element import Element
 from ..spaces.time_basis import TimeBasis
@@ -97,7 +100,7 @@ class Residual:
         self.incoming = factory.at_instant(terms.incoming)
         self.initial = factory.with_effort(ONCE_A_SWEEP).at_instant(terms.initial)
         self.dirichlet = [factory.at_points(bc.value) for bc in self.equation.dirichlet]
-        self.integral = factory.at_instant([Term(sum(components(self.equation.symbols["z"])))])
+        self.integral = factory.at_instant(_integrals_of_test(self.equation))
 
     @cached_property
     def action(self) -> Functional:
@@ -133,6 +136,14 @@ class Residual:
     @cached_property
     def initial_guess(self) -> PointValues:
         return self.factory.at_points(self.equation.initial)
+
+
+def _integrals_of_test(equation: WeakForm) -> list[Term]:
+    """Each of its components over its own support."""
+    by_support = defaultdict(list)
+    for number, entry in enumerate(components(equation.symbols["z"])):
+        by_support[equation.element.block_of(number).support].append(entry)
+    return [term for own, entries in by_support.items() for term in terms_on(sum(entries), own, equation.roots)]
 
 
 class Tangent:
@@ -188,11 +199,21 @@ class Objective:
         self.factor = 1.0
         if isinstance(goal, PointValue) and goal.radius:
             self.support = _leaves_around(goal, inputs)
-            weight = Functional([Term(goal.weight(problem))], {}, None, rule, inputs)
+            places = [replace(term, integrand=goal.weight(problem)) for term in self.running + self.final]
+            if any(term.on_faces for term in places):
+                raise UnsupportedError("A PointValue of a field on interior facets takes no radius.")
+            weight = Functional(places, {}, None, rule, inputs)
             mass = weight.value(Batch(LeafMesh(inputs.forest, self.support).local))
-            if not mass > 0:
-                raise ValueError(f"The goal's point {tuple(goal.point.tolist())} lies outside the domain.")
-            self.factor = 1 / mass
+            if places and not mass > 0:
+                raise ValueError(
+                    f"The goal's point {tuple(goal.point.tolist())} lies outside the domain, or its field's region."
+                )
+            self.factor = 1 / (mass or 1)
+
+    @property
+    def region(self) -> Entities | None:
+        """For a `Pointwise` goal: where its fields live; None for everywhere."""
+        return next((term.label.region for term in self.final if isinstance(term.label, Site)), None)
 
     @cached_property
     def is_at_points(self) -> bool:

@@ -15,6 +15,7 @@ from ufl.classes import Expr
 
 from ..forms.expressions import PerPiece, Sampled, Term, Timeless, fields_of, functions_in, is_uniform, nodes
 from ..forms.slab_terms import RATE_OF
+from ..forms.submeshes import lies_on_facets
 from ..forms.table import TimeSeries
 from ..forms.time import clock
 from ..meshes.cell_sizes import MEASURES
@@ -47,12 +48,16 @@ class Slot:
     rational: bool = False
     by_facet: bool = False
     """Whether each row has an entry for each facet of the reference cell."""
+    is_on_facets: bool = False
+    """Whether the field lives on facets, so that its gradient is the one along them."""
 
     def __repr__(self) -> str:
         """All that an integrand depends on. UFL drops the derivatives of degree zero."""
         block = self.block
         basis = block and (block.basis.degree > 0, block.shape, block.is_hdiv)
-        return repr((self.shape, basis, self.time and self.time.degree > 0, self.rational, self.by_facet))
+        return repr(
+            (self.shape, basis, self.time and self.time.degree > 0, self.rational, self.by_facet, self.is_on_facets)
+        )
 
     def layout(self, sides: int) -> Layout:
         """The layout of its rows, which on faces hold two sides."""
@@ -80,7 +85,12 @@ class Slots:
         self._add_geometry(rule)
         self.fields = {
             name: [
-                self._add(partial(_field_values, name, block, dofs), block=block, time=self.time_of(symbol))
+                self._add(
+                    partial(_field_values, name, block, dofs),
+                    block=block,
+                    time=self.time_of(symbol),
+                    is_on_facets=block.is_on_facets,
+                )
                 for block, dofs in zip(space.blocks, space.slices, strict=True)
             ]
             for name, (symbol, space) in symbols.items()
@@ -193,6 +203,7 @@ class Slots:
             block=transferred.block,
             time=self.time and transferred.time,
             rational=transferred.rational,
+            is_on_facets=lies_on_facets(terminal),
         )
 
     def _known_in(self, term: Term) -> dict[Expr, list[int]]:

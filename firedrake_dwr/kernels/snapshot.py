@@ -17,8 +17,9 @@ from ..forms.links import link_of
 from ..forms.samples import Lattice, Nodes, RootNodes, Samples, SpaceNodes, samples_of
 from ..interop.piecewise import Piecewise, is_plain, read_piecewise
 from ..interop.reading import node_table, read_field, read_roots
+from ..interop.submeshes import original_of, read_extension
 from ..meshes.forest import Forest
-from ..meshes.labels import Spread
+from ..meshes.labels import Site, Spread
 from ..meshes.lagrange import lagrange
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.new_forest import forest_on
@@ -60,7 +61,7 @@ class Snapshot:
         self._gridded: dict[Expr, Gridded] = {}
         self._grids: dict[Nodes, DataGrid] = {}
         self._piecewise: dict[firedrake.Function, Piecewise] = {}
-        self._sites: dict[tuple[Forest, tuple[float, ...]], Sites] = {}
+        self._sites: dict[tuple[Forest, Site], Sites] = {}
         self.data = DataCache(self._numbers)
         """The formulas in the run's expressions, and their features."""
         self.dither: Dither | None = None
@@ -87,6 +88,8 @@ class Snapshot:
                 and not (link_of(function) or samples_of(function))
                 and function not in self._numbers
             ):
+                if original_of(function) is not function:
+                    read_extension(function)
                 self._numbers[function] = np.concatenate([_uniform_entries(field) for field in fields_of(function)])
 
     def numbers_of(self, parameter: firedrake.Constant | firedrake.Function) -> np.ndarray:
@@ -95,11 +98,11 @@ class Snapshot:
             self._numbers[parameter] = parameter_values(parameter)
         return self._numbers[parameter]
 
-    def sites_at(self, point: tuple[float, ...], forest: Forest) -> Sites:
+    def sites_at(self, site: Site, forest: Forest) -> Sites:
         """One point, which is located once for all forms."""
-        if (forest, point) not in self._sites:
-            self._sites[forest, point] = Sites.at(np.array([point]), forest.roots)
-        return self._sites[forest, point]
+        if (forest, site) not in self._sites:
+            self._sites[forest, site] = Sites(*forest.roots.locate(np.array([site.point]), site.region))
+        return self._sites[forest, site]
 
     def support(self, spread: Spread, start: float = 0.0, step: float = 0.0) -> Support:
         """Where a spread lies during a step, or at an instant."""

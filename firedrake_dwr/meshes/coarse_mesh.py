@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .charts import Charts
-from .labels import BOUNDARY, INSIDE, Difference, Entities, Label, Site
+from .labels import BOUNDARY, INSIDE, Difference, Entities, Label, Site, Within
 from .lagrange import Basis, lagrange
 from .names import scramble
 from .reference import ReferenceCell, columns_of, lies_on
@@ -176,10 +176,8 @@ class CoarseMesh:
 
     def _parts(self) -> np.ndarray:
         """[root]: the number of its connected part, in which cells are joined by facets."""
-        names = self.facet_names
-        order = np.argsort(names)
-        shared = np.flatnonzero(np.diff(names[order]) == 0)
-        neighbours = order[[shared, shared + 1]] // len(self.cell.facets)
+        shared = np.flatnonzero(self.facing >= 0)
+        neighbours = np.array([shared, self.facing[shared]]) // len(self.cell.facets)
         graph = sparse.coo_array((np.ones(len(shared)), tuple(neighbours)), shape=(len(self), len(self)))
         return connected_components(graph, directed=False)[1]
 
@@ -237,6 +235,9 @@ class CoarseMesh:
             return np.flatnonzero(label.chosen[:, -1 - len(self.cell.facets) : -1])
         if isinstance(label, Difference):
             return np.setdiff1d(self.facets(label.label), np.concatenate([*map(self.facets, label.others)]))
+        if isinstance(label, Within):
+            facets = np.arange(len(self.facing))
+            return facets[self.sides_in(label.cells, facets).all(1)]
         assert not isinstance(label, Site)
         if label == INSIDE:
             return np.array([-1])  # As in `Forest.root_facets`.
@@ -252,13 +253,36 @@ class CoarseMesh:
         """The roots of a region."""
         if isinstance(label, Entities):
             return np.flatnonzero(label.chosen[:, -1])
-        assert not isinstance(label, Difference | Site)
+        assert not isinstance(label, Difference | Within | Site)
         return self.regions[int(label)]
 
-    def cells_outside(self, labels: Sequence[Label]) -> Entities:
-        """The cells that lie in none of some regions."""
-        outside = np.isin(np.arange(len(self)), np.concatenate([*map(self.cells, labels)]), invert=True)
-        return Entities(np.isin(self.entity_names, self.entity_names[outside]))
+    def closure_of_cells(self, cells: np.ndarray | slice) -> Entities:
+        """Some roots, with all their entities."""
+        return Entities(np.isin(self.entity_names, self.entity_names[cells]))
+
+    def closed(self, chosen: np.ndarray) -> Entities:
+        """All that lies in some entities `chosen[root, entity]`."""
+        inside = chosen @ lies_on(self.cell.entities, self.cell.entities).T
+        return Entities(np.isin(self.entity_names, self.entity_names[inside]))
+
+    def centre_of(self, root: int, entity: int) -> np.ndarray:
+        """The coordinates of the centre of one entity."""
+        return self.exact_points(np.array([root]), self.cell.entity_centres[entity][None, None])[0, 0]
+
+    @cached_property
+    def facing(self) -> np.ndarray:
+        """[root * facets + facet]: the same facet as its other root has it, or -1."""
+        names = self.facet_names
+        order = np.argsort(names)
+        shared = np.flatnonzero(np.diff(names[order]) == 0)
+        facing = np.full(len(names), -1)
+        facing[order[[shared, shared + 1]]] = order[[shared + 1, shared]]
+        return facing
+
+    def sides_in(self, region: Entities, facets: np.ndarray) -> np.ndarray:
+        """[facet, its own root or the other]: whether that is a cell of the region."""
+        both = np.column_stack([facets, self.facing[facets]])
+        return region.chosen[both // len(self.cell.facets), -1] & (both >= 0)
 
     @cached_property
     def entity_names(self) -> np.ndarray:
@@ -325,14 +349,21 @@ class CoarseMesh:
     def on_boundary(self, facets: np.ndarray) -> np.ndarray:
         return np.isin(facets, self.boundary)
 
-    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The root of each point, or -1, and its reference coordinates there."""
+    def locate(self, points: np.ndarray, within: Entities | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The root of each point, or -1, and its reference coordinates there; perhaps `within` some cells or facets."""
         roots = np.full(len(points), -1)
         reference = np.zeros_like(points)
         if not len(points):
             return roots, reference
         point, candidates = self.overlapping(points, points)
         inside, distance = self.inverse_map(candidates, points[point])
+        if within is not None and within.has_cells:
+            distance[~within.chosen[candidates, -1]] = np.inf
+        elif within is not None:
+            row, facet = np.nonzero(within.chosen[candidates, -1 - len(self.cell.facets) : -1])
+            point, candidates = point[row], candidates[row]
+            on_facet = self.cell.onto_facets(inside[row], facet)
+            inside, distance = on_facet, np.maximum(distance[row], abs(on_facet - inside[row]).max(1))
         # Rounding lets the lowest root win on a shared facet.
         order = np.lexsort((candidates, distance.clip(min=0).round(9), point))
         best = order[np.diff(point[order], prepend=-1) > 0]
@@ -340,6 +371,13 @@ class CoarseMesh:
         roots[point[best]] = candidates[best]
         reference[point[best]] = inside[best]
         return roots, reference
+
+    def nearest(self, points: np.ndarray, within: Entities | None) -> np.ndarray:
+        """Points that `locate` finds `within` some facets, moved onto those. Points in cells stay as they are."""
+        if within is None or within.has_cells:
+            return points
+        roots, reference = self.locate(points, within)
+        return self.exact_points(roots, reference[:, None])[:, 0]
 
     def overlapping(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For boxes from `low[box, axis]` to `high`: the pairs of a box and a root whose bounding box meets it."""

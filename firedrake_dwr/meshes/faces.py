@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Protocol, Self
 from weakref import WeakKeyDictionary
 
@@ -12,9 +12,11 @@ from scipy import sparse
 from ..parallel import Exchange, concatenated
 from ..timing import timed
 from .charts import UPWARD
+from .coarse_mesh import CoarseMesh
 from .directory import Directory
 from .labels import HORIZONTAL
 from .leaf_mesh import Cells, LeafMesh
+from .new_forest import forest_on
 from .reference import ReferenceCell
 
 
@@ -193,6 +195,16 @@ def _completed(cell: ReferenceCell, corners: np.ndarray, facet: np.ndarray, far_
     beside = np.take_along_axis(corners, partners[facet, :, None], 1)
     others = np.where(is_across[far_facet, None], cell.vertices[cell.facets.argmin(1)[far_facet], None], beside)
     return np.where(cell.facets[facet, :, None], corners, others)
+
+
+@lru_cache(1)
+def plus_facets(roots: CoarseMesh) -> np.ndarray:
+    """Each facet of the roots once, as `root * facets + facet`: as its side '+' has it, or its only root."""
+    forest = forest_on(roots)
+    facets = np.arange(len(roots.facing))
+    root, facet = np.divmod(facets, len(roots.cell.facets))
+    is_plus = _is_plus(Cells(forest, forest.root_keys[root]), facet, roots.facing // len(roots.cell.facets))
+    return facets[is_plus | (roots.facing < 0)]
 
 
 def _is_plus(near: Cells, facet: np.ndarray, far_roots: np.ndarray) -> np.ndarray:

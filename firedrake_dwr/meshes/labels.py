@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,27 @@ class Entities:
     chosen: np.ndarray
     """[root, entity of the reference cell]"""
 
+    @cached_property
+    def _key(self) -> tuple:
+        return self.chosen.shape, np.packbits(self.chosen).tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Entities) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def has_cells(self) -> bool:
+        return bool(self.chosen[:, -1].any())
+
+
+@dataclass(frozen=True)
+class Within:
+    """The faces that have some cells on both their sides, with those that refining makes inside them."""
+
+    cells: Entities
+
 
 @dataclass(frozen=True)
 class Difference:
@@ -34,9 +57,13 @@ class Difference:
 
 @dataclass(frozen=True)
 class Site:
-    """A single point, at which a term is evaluated and not integrated. With None, the caller gives the points."""
+    """A single point, at which a term is evaluated and not integrated. With None, the caller gives the points.
+
+    With a `region`, they are sought in that.
+    """
 
     point: tuple[float, ...] | None = None
+    region: Any = field(default=None, repr=False)
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """How far `points[point, axis]` lie from it."""
@@ -62,14 +89,18 @@ class Spread(Site):
     radius: float = 0.0
     has_end: bool = False
     moves: bool = False
-    region: Any = None
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
     def __repr__(self) -> str:
         """For fingerprints. Its terms hold its entries."""
-        return f"Spread{self.has_end, self.has_radius, self.region}"
+        region = (
+            hashlib.sha256(self.region.chosen.tobytes()).hexdigest()
+            if isinstance(self.region, Entities)
+            else self.region
+        )
+        return f"Spread{self.has_end, self.has_radius, region}"
 
     @property
     def has_radius(self) -> bool:
@@ -82,10 +113,12 @@ class Spread(Site):
         return np.linalg.norm(points - self.point - along[:, None] * way, axis=1)
 
 
-Label = int | str | Entities | Difference | Site
+Label = int | str | Entities | Within | Difference | Site
 
 EXCEPT = "except_labels"
 """In the metadata of a model's `ds`: the labels whose facets it leaves out."""
+PART = "part"
+"""In the metadata of a measure that the library has made: its `Label`."""
 
 
 def give_names(mesh: Any, facets: dict[str, int], regions: dict[str, int], pins: dict[int, Any]) -> None:

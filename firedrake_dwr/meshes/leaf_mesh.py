@@ -12,7 +12,7 @@ from ..parallel import anywhere
 from .charts import Charts
 from .directory import Directory
 from .forest import Forest
-from .labels import Label
+from .labels import Entities, Label, Within
 from .lagrange import Basis
 
 
@@ -187,11 +187,28 @@ class Cells:
             has_label = np.zeros(len(roots) * len(roots.cell.facets) + 1, dtype=bool)
             has_label[roots.facets(label)] = True
             self._facets[label] = has_label[self.root_facets]
+            if isinstance(label, Within):
+                self._facets[label] |= (self.root_facets < 0) & self.region(label.cells)[:, None]
         return self._facets[label]
 
     def region(self, label: Label) -> np.ndarray:
         """[cell]: whether it has the label."""
         return np.isin(self.root, self.forest.roots.cells(label))
+
+    def carry(self, support: Entities) -> np.ndarray:
+        """[cell]: whether it is one of a support's cells; or if that has none, whether it has one of its facets."""
+        return self.region(support) if support.has_cells else self.facets(support).max(1)
+
+    def lie_in(self, entities: Entities, points: np.ndarray) -> np.ndarray:
+        """[cell, point]: whether some reference points lie in a closed set of the roots' entities."""
+        cell = self.forest.cell
+        chosen = entities.chosen[self.root]
+        inside = chosen[:, -1:].repeat(len(points), 1)
+        rows = np.flatnonzero(chosen.any(1) & ~chosen[:, -1])
+        # The root's vertices that have a weight in a point span its entity. No cell is too small for that test.
+        spanning = (abs(cell.vertex_weights(points)) > 1e-10) @ (cell.vertex_weights(self.corners[rows]) > 0)
+        inside[rows] = (~(spanning @ ~cell.entities.T) & chosen[rows, None]).any(2)
+        return inside
 
 
 class HangingContacts(NamedTuple):

@@ -176,6 +176,11 @@ class ReferenceCell:
         """[point, axis], from points in its `facet_cell`."""
         return self.facet_cell(facet).vertex_weights(points) @ self.vertices[self.facets[facet]]
 
+    def onto_facets(self, points: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        """`points[point, axis]`, each moved onto one facet, away from what lies opposite to that."""
+        weights = (self.vertex_weights(points).clip(min=0) + 1e-300) * self.facets[facets]
+        return weights @ self.vertices / weights.sum(1, keepdims=True)
+
     def facet_quadrature(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """A rule on each facet, [facet, point, axis] and [facet, point]. The shorter end with weights of zero."""
         rules = [self.facet_cell(facet).quadrature(degree) for facet in range(len(self.facets))]

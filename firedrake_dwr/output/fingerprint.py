@@ -32,7 +32,7 @@ from ..interop.piecewise import is_plain
 from ..kernels.gridded import Gridded
 from ..kernels.inputs import Inputs
 from ..meshes.coarse_mesh import CoarseMesh
-from ..meshes.labels import INSIDE, Entities, Spread
+from ..meshes.labels import INSIDE, Entities, Spread, Within
 from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.names import scramble
 from ..parallel import anywhere
@@ -115,7 +115,8 @@ class Fingerprinter:
             return "dS" if term.on_faces else term.on_boundary
 
         def places(labels: tuple) -> tuple:
-            return tuple(digest(label.chosen) if isinstance(label, Entities) else label for label in labels)
+            own = (label.cells if isinstance(label, Within) else label for label in labels)
+            return tuple(digest(label.chosen) if isinstance(label, Entities) else label for label in own)
 
         def of_conditions(conditions: list[Dirichlet]) -> str:
             return digest([(bc.components, places(bc.labels), of(bc.value)) for bc in conditions])

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..extras import optional
+from ..meshes.faces import plus_facets
 from ..meshes.reference import ReferenceCell
 from ..parallel import everywhere, on_first_rank
 from ..spaces.field import Field
@@ -19,7 +20,9 @@ from ..sweeps.record import Part, Record, Upstream
 SOLUTION = "solution.pvd"
 FLOW = "flow.pvd"
 UPSTREAM = "upstream_{}.pvd"
+FACETS = "{}_facets.pvd"
 PIECES = "paraview"
+POINTS = "points"
 VTK_CELLS = {"interval": "Curve", "triangle": "Triangle", "quadrilateral": "Quadrilateral", "tetrahedron": "Tetra",
              "prism": "Wedge", "hexahedron": "Hexahedron"}  # fmt: skip
 
@@ -31,6 +34,7 @@ def write(record: Record, folder: Path, times: Sequence[float] | None) -> None:
     """`solution.pvd` has u, z, the indicators and the level, and `flow.pvd` likewise the first flow's velocity.
 
     Any other subproblem upstream has `upstream_1.pvd` or the like. With no times, each has the ends of its own slabs.
+    Fields that live on facets are also in `solution_facets.pvd` or the like, whose cells are those facets.
     """
     grid = record.primal.grid
     comm = grid.forest.comm
@@ -40,9 +44,16 @@ def write(record: Record, folder: Path, times: Sequence[float] | None) -> None:
         remove_pieces(folder)
 
     def series(name: str, times: Sequence[float], content: Callable[[Record, float], Content]) -> None:
+        names = [name]
         for number, time in enumerate(times):
-            everywhere(comm, partial(_write_piece, folder / _piece(name, number, comm.rank), *content(record, time)))
-        on_first_rank(comm, lambda: _write_series(folder, name, times, comm.size))
+            fields, indicators = content(record, time)
+            everywhere(comm, partial(_write_cells, folder / _piece(name, number, comm.rank), fields, indicators))
+            element = next(iter(fields.values())).element
+            if element.cell.dim > 1 and any(block.is_on_facets for block in element.blocks):
+                names = [name, FACETS.format(Path(name).stem)]
+                everywhere(comm, partial(_write_facets, folder / _piece(names[1], number, comm.rank), fields))
+        for own in names:
+            on_first_rank(comm, partial(_write_series, folder, own, times, comm.size))
 
     on_first_rank(comm, clear)
     if times:  # A run may end early.
@@ -88,7 +99,7 @@ def remove_pieces(folder: Path) -> None:
     """Also removes the series of the subproblems upstream, whose names depend on the run."""
     numbered = UPSTREAM.format("[0-9]*")
     pieces = [f"{PIECES}/{Path(series).stem}_*_*.vtu" for series in (SOLUTION, FLOW, numbered)]
-    for pattern in *pieces, numbered:
+    for pattern in *pieces, numbered, FACETS.format(Path(SOLUTION).stem):
         for file in folder.glob(pattern):
             file.unlink()
 
@@ -125,45 +136,80 @@ def _vtk_cell(cell: ReferenceCell, degree: int) -> tuple[int, np.ndarray]:
     return model.GetCellType(), np.array(indices)[:, : cell.dim] / degree
 
 
-def _write_piece(file: Path, fields: dict[str, Field], indicators: dict[str, np.ndarray]) -> None:
-    model = optional("vtkmodules.vtkCommonDataModel")
-    arrays = optional("vtkmodules.util.numpy_support")
+def _write_cells(file: Path, fields: dict[str, Field], indicators: dict[str, np.ndarray]) -> None:
     mesh = next(iter(fields.values())).mesh
     cell = mesh.forest.cell
     cells = mesh.local
-    kind, nodes = _vtk_cell(cell, max(mesh.forest.roots.basis.degree, *(f.element.degree for f in fields.values())))
-    grid = model.vtkUnstructuredGrid()
-    points = optional("vtkmodules.vtkCommonCore").vtkPoints()
-    connectivity = model.vtkCellArray()
+    kind, nodes = _vtk_cell(cell, _degree(fields))
+    # VTK integrates with the sign of a cell's orientation; swapping two axes mirrors the negative ones.
+    mirrored = (np.linalg.det(cell.axes(cells.vertex_offsets)) < 0)[:, None, None]
+    mirror = nodes[:, [1, 0, *range(2, cell.dim)]] if cell.dim > 1 else nodes
+    plain, turned = _at_nodes(fields, nodes), _at_nodes(fields, mirror)
+    at_nodes = {name: np.where(mirrored, turned[name], plain[name]) for name in plain}
+    on_cells = {"level": mesh.forest.levels(cells.keys)}
+    if mesh.forest.directions > 1:
+        on_cells["levels"] = mesh.forest.axis_levels(cells.keys)
+    _write_grid(file, [(kind, at_nodes)], on_cells | {name: values.T for name, values in indicators.items()})
+
+
+def _write_facets(file: Path, fields: dict[str, Field]) -> None:
+    """The facets on which some fields live, each from one side."""
+    first = next(iter(fields.values()))
+    cells = first.mesh.local
+    cell = cells.forest.cell
+    supports = [block.support for block in first.element.blocks if block.support and block.is_on_facets]
+    is_shown = np.any(list(map(cells.facets, supports)), axis=0) & cells.at_walls(plus_facets(cells.forest.roots))
+    groups = []
+    for facet, rows in enumerate(is_shown.T):
+        kind, nodes = _vtk_cell(cell.facet_cell(facet), _degree(fields))
+        groups.append((kind, {name: at[rows] for name, at in _at_nodes(fields, cell.on_facet(facet, nodes)).items()}))
+    _write_grid(file, groups, {})
+
+
+def _degree(fields: dict[str, Field]) -> int:
+    return max(max(field.element.degree, field.mesh.forest.roots.basis.degree) for field in fields.values())
+
+
+def _at_nodes(fields: dict[str, Field], nodes: np.ndarray) -> dict[str, np.ndarray]:
+    """[local cell, node, entry] for the `POINTS`, and for each field of each. Vectors in space get three entries."""
+    cells = next(iter(fields.values())).mesh.local
+    dim = nodes.shape[1]
+    in_3d = partial(np.pad, pad_width=((0, 0), (0, 0), (0, 3 - dim)))
+    found = {POINTS: in_3d(cells.coordinates(nodes))}
+    for name, field in fields.items():
+        values = field.shown(nodes)
+        for number, (block, chosen) in enumerate(zip(field.element.blocks, field.element.components, strict=True)):
+            label = f"{name}_{number}" if len(field.element.blocks) > 1 else name
+            found[label] = in_3d(values[..., chosen]) if block.shape == (dim,) else values[..., chosen]
+    return found
+
+
+def _write_grid(file: Path, groups: list[tuple[int, dict[str, np.ndarray]]], on_cells: dict[str, np.ndarray]) -> None:
+    """For groups of cells, each with its VTK type and its `_at_nodes`."""
+    model = optional("vtkmodules.vtkCommonDataModel")
+    arrays = optional("vtkmodules.util.numpy_support")
 
     def named(name: str, values: np.ndarray) -> object:
         array = arrays.numpy_to_vtk(np.ascontiguousarray(values), deep=True)
         array.SetName(name)
         return array
 
-    def in_3d(vectors: np.ndarray) -> np.ndarray:
-        return np.pad(vectors, ((0, 0), (0, 3 - cell.dim)))
+    def joined(name: str) -> object:
+        return named(name, np.concatenate([own[name].reshape(-1, own[name].shape[2]) for _, own in groups]))
 
-    # VTK integrates with the sign of a cell's orientation; swapping two axes mirrors the negative ones.
-    mirrored = (np.linalg.det(cell.axes(cells.vertex_offsets)) < 0)[:, None, None]
-    mirror = nodes[:, [1, 0, *range(2, cell.dim)]] if cell.dim > 1 else nodes
-    coordinates = np.where(mirrored, cells.coordinates(mirror), cells.coordinates(nodes)).reshape(-1, cell.dim)
-    points.SetData(named("points", in_3d(coordinates)))
+    counts, sizes = np.transpose([own[POINTS].shape[:2] for _, own in groups])
+    offsets = np.append(0, sizes.repeat(counts).cumsum())
+    grid = model.vtkUnstructuredGrid()
+    points = optional("vtkmodules.vtkCommonCore").vtkPoints()
+    points.SetData(joined(POINTS))
     grid.SetPoints(points)
-    numbers = np.arange(len(coordinates) + 1)
-    connectivity.SetData(named("offsets", numbers[:: len(nodes)]), named("connectivity", numbers[:-1]))
-    grid.SetCells(kind, connectivity)
-    for name, field in fields.items():
-        values = np.where(mirrored, field.in_cells(mirror), field.in_cells(nodes))
-        for number, (block, chosen) in enumerate(zip(field.element.blocks, field.element.components, strict=True)):
-            part = values[..., chosen].reshape(-1, len(chosen))
-            label = f"{name}_{number}" if len(field.element.blocks) > 1 else name
-            grid.GetPointData().AddArray(named(label, in_3d(part) if block.shape == (cell.dim,) else part))
-    grid.GetCellData().AddArray(named("level", mesh.forest.levels(cells.keys)))
-    if mesh.forest.directions > 1:
-        grid.GetCellData().AddArray(named("levels", mesh.forest.axis_levels(cells.keys)))
-    for name, values in indicators.items():
-        grid.GetCellData().AddArray(named(name, values.T))
+    connectivity = model.vtkCellArray()
+    connectivity.SetData(named("offsets", offsets), named("connectivity", np.arange(offsets[-1])))
+    grid.SetCells(named("types", np.repeat([kind for kind, _ in groups], counts).astype(np.uint8)), connectivity)
+    for name in filter(POINTS.__ne__, groups[0][1]):
+        grid.GetPointData().AddArray(joined(name))
+    for name, values in on_cells.items():
+        grid.GetCellData().AddArray(named(name, values))
     writer = optional("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridWriter()
     writer.SetFileName(str(file))
     writer.SetCompressionLevel(1)  # Numbers with all their digits gain little by more.

@@ -12,7 +12,7 @@ from scipy.spatial import Delaunay
 
 from ..extras import optional
 from ..meshes.coarse_mesh import CoarseMesh
-from ..spaces.field import Field, Sampler
+from ..spaces.field import Field
 
 OUTLINE = {"triangle": [0, 1, 2, 0], "quadrilateral": [0, 1, 3, 2, 0]}
 PIXELS = 500
@@ -87,7 +87,19 @@ class Picture:
             axes.imshow(edges[..., None] * np.array([1, 1, 1, 0.45]), origin="lower", extent=extent)
             return image
         triangles = (self.triangles + x.shape[1] * np.arange(len(x))[:, None, None]).reshape(-1, 3)
-        image = axes.tripcolor(x.ravel(), y.ravel(), triangles, self.values.ravel(), shading="gouraud", **colours)
+        values = self.values.ravel()
+        lives = np.isfinite(values[triangles])
+        if not lives.all(1).any():  # The field lives on facets.
+            edges = triangles[lives.sum(1) == 2][lives[lives.sum(1) == 2]].reshape(-1, 2)
+            axes.add_collection(lines(self.outlines, colors="0.8", linewidths=0.2))
+            image = lines(
+                self.points.reshape(-1, 2)[edges], array=values[edges].mean(1), clim=(low, high), linewidths=3
+            )
+            axes.add_collection(image)
+            axes.autoscale()
+            return image
+        triangles = triangles[lives.all(1)]
+        image = axes.tripcolor(x.ravel(), y.ravel(), triangles, np.nan_to_num(values), shading="gouraud", **colours)
         # Thin lines for small cells, so that the mesh does not hide the layer that it resolves.
         shown = self.outlines / (max(np.ptp(x), np.ptp(y)) if self.box is None else np.ptp(self.box, axis=1))
         widths = (20 * _thicknesses(shown)).clip(0.02, 0.4)
@@ -125,7 +137,7 @@ def picture(field: Field, component: int, box: Box = None, pieces: int = PIECES)
     steps = max(field.element.degree, int(np.clip(np.sqrt(pieces / count), 2, max(8, 4 * field.element.degree))))
     lattice = np.array(list(product(np.linspace(0, 1, steps + 1), repeat=cell.dim)))
     lattice = lattice[cell.distance(lattice) < 1e-9]
-    local = cells.coordinates(lattice), field.in_cells(lattice)[..., component], outlines
+    local = cells.coordinates(lattice), field.shown(lattice)[..., component], outlines
     parts = comm.gather([part[shown] for part in local])
     if parts is None:
         return None
@@ -149,14 +161,14 @@ def _cut(field: Field, component: int, box: Box) -> Picture | None:
     axes = [low[axis] + size[axis] * (np.arange(count) + 0.5) / max(count, 1) for axis, count in enumerate(counts)]
     points = np.stack([*np.meshgrid(*axes), np.full(counts[::-1], low[2] + 0.5001 * size[2])], -1)
     located = _located.setdefault(roots, {})
-    key = low.tobytes(), size.tobytes(), counts.tobytes()
+    support = field.element.block_of(component).support
+    key = low.tobytes(), size.tobytes(), counts.tobytes(), support
     if key not in located:
-        located[key] = roots.locate(points.reshape(-1, 3))
+        located[key] = roots.locate(points.reshape(-1, 3), support)
     root, reference = located[key]
     leaves = np.full(len(root), -1)
-    values = np.full(len(root), np.nan)
-    leaves[root >= 0], reference = mesh.descend(root[root >= 0], reference[root >= 0])
-    values[root >= 0] = Sampler(mesh, leaves[root >= 0], reference).evaluate(field)[:, component]
+    leaves[root >= 0], _ = mesh.descend(root[root >= 0], reference[root >= 0])
+    values = field.at(root, reference)[:, component]
     if mesh.comm.rank:
         return None
     return Picture(points, values.reshape(counts[::-1]), None, leaves.reshape(counts[::-1]), box)

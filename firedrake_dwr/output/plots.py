@@ -173,8 +173,8 @@ def _boxes(zoom: Any, dim: int) -> np.ndarray:
 
 def _limits(pictures: list[Picture]) -> tuple[float, float]:
     """The range of the colours."""
-    low = min(np.nanmin(p.values) for p in pictures)
-    high = max(np.nanmax(p.values) for p in pictures)
+    values = np.concatenate([p.values[np.isfinite(p.values)] for p in pictures])
+    low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     if high - low > 1e-12 * abs(high):
         return low, high
     return low - 0.5, high + 0.5

@@ -27,7 +27,8 @@ from ..kernels.rules import Rule
 from ..kernels.snapshot import Snapshot
 from ..meshes.forest import Forest
 from ..meshes.leaf_mesh import LeafMesh
-from ..spaces.field import Field, Sampler
+from ..slabs.coverage import check_links
+from ..spaces.field import Field
 from ..sweeps.chain import names_of
 from ..sweeps.record import Loop, Record, Verdict
 from . import history, plots, report
@@ -265,6 +266,8 @@ class Result:
     def probe(self, points: Any, times: Any = None) -> np.ndarray:
         """The solution at points, as [time, point, component]. A single time, point or component has no axis.
 
+        A field that lives on a part of the mesh is NaN elsewhere.
+
         Args:
             points: The coordinates of one, or a list of them.
             times: One or several; by default the ends of the slabs.
@@ -275,11 +278,20 @@ class Result:
         is_single = points.ndim < (1 if dim == 1 else 2)
         if dim > 1 and points.shape[-1:] != (dim,):
             raise ValueError(f"A point needs {dim} coordinates; got an array of shape {points.shape}.")
-        in_roots = LeafMesh(forest, forest.root_keys).locate(points.reshape(-1, dim), "The solution cannot be probed")
+        flat = points.reshape(-1, dim)
+        LeafMesh(forest, forest.root_keys).locate(flat, "The solution cannot be probed")
+        element = self._record.element
+        supports = [element.block_of(component).support for component in range(element.component_count)]
+        located = {support: forest.roots.locate(flat, support) for support in dict.fromkeys(supports)}
+
+        def at(time: float) -> np.ndarray:
+            field = self._record.at(time)
+            found = {support: field.at(*places) for support, places in located.items()}
+            return np.column_stack([found[support][:, component] for component, support in enumerate(supports)])
+
         times = self._times(times)
-        fields = map(self._record.at, times.flat)
-        values = np.array([Sampler(field.mesh, *field.mesh.descend(*in_roots)).evaluate(field) for field in fields])
-        if self._record.element.component_count == 1:
+        values = np.array(list(map(at, times.flat)))
+        if element.component_count == 1:
             values = values[..., 0]
         return _per_time(values[:, 0] if is_single else values, times)
 
@@ -298,9 +310,10 @@ class Result:
             return _per_time(self._flux_curves(functional, times.ravel()), times)
         element = self._record.element
         inputs = self._unknown.inputs.afresh(self._unknown.upstream)
-        terms = functional_terms(functional, self.u, inputs.forest.roots, "The functional")
+        terms = functional_terms(functional, {"u": self.u}, element, inputs.forest.roots, "The functional")
         inputs.snapshot.take([term.integrand for term in terms], self.u)
         rule = Rule(element.degree + EXTRA_POINTS, effort=1)
+        check_links(terms, self.u, inputs)
         form = averages.functional(terms, {"u": (self.u, element)}, None, rule, inputs)
         values = []
         pairs = zip(self._unknown.upstream, self._record.upstream, strict=False)

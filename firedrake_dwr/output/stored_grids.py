@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import zlib
+from base64 import b64decode, b64encode
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,7 @@ from ..meshes.charts import Charts
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid
+from ..meshes.labels import Entities
 from ..meshes.lagrange import lagrange
 from ..meshes.new_forest import forest_on
 from ..meshes.reference import ReferenceCell, reference_cell
@@ -91,8 +95,21 @@ def described(element: Element) -> list[dict]:
     """For JSON."""
     return [
         {"degree": b.basis.degree, "continuous": b.basis.continuous, "shape": b.shape, "kind": b.family.name}
+        | ({} if b.support is None else {"support": _packed(b.support), "submesh": b.is_on_submesh})
         for b in element.blocks
     ]
+
+
+def _packed(support: Entities) -> dict:
+    return {
+        "shape": support.chosen.shape,
+        "bits": b64encode(zlib.compress(np.packbits(support.chosen).tobytes())).decode(),
+    }
+
+
+def _unpacked(stored: dict) -> Entities:
+    bits = np.frombuffer(zlib.decompress(b64decode(stored["bits"])), dtype=np.uint8)
+    return Entities(np.unpackbits(bits, count=prod(stored["shape"])).reshape(stored["shape"]).astype(bool))
 
 
 def as_element(cell: ReferenceCell, fields: list[dict]) -> Element:
@@ -100,5 +117,7 @@ def as_element(cell: ReferenceCell, fields: list[dict]) -> Element:
     blocks = []
     for field in fields:
         basis = lagrange(cell, field["degree"], field["continuous"])
-        blocks.append(Block(basis, tuple(field["shape"]), FAMILIES[field.get("kind", LAGRANGE.name)]))
+        family = FAMILIES[field.get("kind", LAGRANGE.name)]
+        support = _unpacked(field["support"]) if "support" in field else None
+        blocks.append(Block(basis, tuple(field["shape"]), family, support, field.get("submesh", False)))
     return element(*blocks)

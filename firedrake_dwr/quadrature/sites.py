@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 from scipy.special import factorial
 
-from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.lagrange import Basis
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..spaces.element import Element
@@ -96,11 +95,6 @@ class Sites:
         self.roots = roots
         self.reference = reference
         self._last: SiteBoxes | None = None
-
-    @classmethod
-    def at(cls, points: np.ndarray, mesh: CoarseMesh) -> Sites:
-        """From coordinates [point, axis] inside the mesh."""
-        return cls(*mesh.locate(points))
 
     def __len__(self) -> int:
         return len(self.roots)

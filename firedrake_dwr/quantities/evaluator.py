@@ -11,6 +11,7 @@ from ..errors import GridError
 from ..forms.events import Crossing, Maximum
 from ..forms.goals import Combination, Goal, terms_of
 from ..forms.misfit import Misfit
+from ..quadrature.sites import Sites
 from ..slabs.objective import Share
 from ..slabs.slab import Slab
 from ..sweeps.discretisation import Discretisation
@@ -66,7 +67,9 @@ class GoalEvaluator:
         if isinstance(part, Crossing):
             return CrossingWatcher(part, numbers)
         if isinstance(part, Misfit):
-            return MisfitWatcher(part, numbers[id(part.sensed)], self._discretisation.forest.roots)
+            number = numbers[id(part.sensed)]
+            region = self._discretisation.objectives[number].region
+            return MisfitWatcher(part, number, Sites(*self._discretisation.forest.roots.locate(part.points, region)))
         return _IntegralWatcher(part, goal, numbers[id(part)], self._reference)
 
     def __call__(self, solved: SolvedSlab) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..forms.misfit import Misfit
-from ..meshes.coarse_mesh import CoarseMesh
 from ..quadrature.sites import Sites
 from ..slabs.objective import Share
 from ..slabs.slab import Slab
@@ -18,12 +17,12 @@ SAME_TIME = 1e-13
 
 
 class MisfitWatcher:
-    """`number` is that of the objective which the sensors read."""
+    """`number` is that of the objective which the sensors read, and `sites` are their points."""
 
-    def __init__(self, goal: Misfit, number: int, roots: CoarseMesh) -> None:
+    def __init__(self, goal: Misfit, number: int, sites: Sites) -> None:
         self._goal = goal
         self._number = number
-        self._sites = Sites.at(goal.points, roots)
+        self._sites = sites
         self._done = 0
         """The number of times in the slabs so far."""
         self._sums = np.zeros(2)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..kernels.lattice import INSIDE
 from ..meshes.forest import Forest
+from ..meshes.labels import Entities
 from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import Cells
 from ..parallel import largest_over_ranks
@@ -29,12 +30,14 @@ class Regions:
     Attributes:
         slabs: [region, index or start or end]
         keys: The keys of the cells.
+        corners: [region, vertex, axis] in its cell. One for a facet is the cell, flattened onto that.
         values: [region, solution, node, node in time]
         heights: [region, solution, node, place in time]
     """
 
     slabs: np.ndarray
     keys: np.ndarray
+    corners: np.ndarray
     values: np.ndarray
     heights: np.ndarray
     max_regions = 2048
@@ -55,6 +58,18 @@ class Regions:
         margins[(highest >= tops).any(1)] = np.inf  # The tops themselves are always kept.
         rows = np.sort(np.argsort(-margins, kind="stable")[: min(self.max_regions, np.sum(margins >= 0))])
         return Regions(*(array[rows] for array in vars(self).values()))
+
+
+def _regions_in(cells: Cells, support: Entities | None) -> tuple[np.ndarray, np.ndarray]:
+    """The cell and the corners of each region: of those cells, or those of their facets, that lie in a support."""
+    cell = cells.forest.cell
+    if support is None or support.has_cells:
+        rows = np.arange(len(cells)) if support is None else np.flatnonzero(cells.region(support))
+        return rows, np.broadcast_to(cell.vertices, (len(rows), *cell.vertices.shape))
+    rows, facets = np.nonzero(cells.facets(support))
+    distances = abs(cell.vertices[:, None] - cell.vertices).sum(2)
+    nearest_in_facet = np.where(cell.facets[:, None], distances, np.inf).argmin(2)
+    return rows, cell.vertices[nearest_in_facet[facets]]
 
 
 class CandidateRecorder:
@@ -79,6 +94,7 @@ class CandidateRecorder:
         best = views[BEST].forms[self.number]
         self.forest = slab.mesh.forest
         self.basis = best.lattice_basis
+        self._rows, self._corners = _regions_in(slab.mesh.local, best.objective.region)
         self.is_polynomial = best.objective.is_polynomial
         self.hidden += [(index, found) for found, _ in best.hidden(slab, views[BEST].solution.cells, at_all_times=True)]
         self.time = views[BEST].nodes_for(best.objective)
@@ -89,7 +105,7 @@ class CandidateRecorder:
         self.course.append(np.array([slab.start + slab.step * self.places, in_time[PRIMAL]]))
         self._tops = np.maximum(self._tops, in_time.max(1))
         slabs = np.tile([index, slab.start, slab.end], (len(values), 1))
-        local = Regions(slabs, slab.mesh.local.keys, values, heights).contenders(self._tops)
+        local = Regions(slabs, slab.mesh.local.keys[self._rows], self._corners, values, heights).contenders(self._tops)
         self._kept = [Regions.joined(self._kept + comm.allgather(local)).contenders(self._tops)]
         for view in views if index == 0 else ():
             if start := initial_view(view, slab, with_data=False):
@@ -97,11 +113,14 @@ class CandidateRecorder:
                 self.initial.append(largest_over_ranks(comm, [highest])[0])
 
     def _sampled(self, view: View, slab: Slab) -> np.ndarray:
-        """[local cell, node, node in time]"""
+        """[local region, node, node in time]"""
         forms = view.forms[self.number]
         own = view.nodes_for(forms.objective)
         nodal = [forms.on_lattice(slab, view.solution.cells, place, self.basis) for place in own.nodes]
-        return self.time.interpolate(own, np.stack(nodal, -1))
+        values = self.time.interpolate(own, np.stack(nodal, -1))[self._rows]
+        if (region := forms.objective.region) is None or region.has_cells:
+            return values
+        return self.basis.values(self.forest.cell.vertex_weights(self.basis.nodes) @ self._corners) @ values
 
     @property
     def regions(self) -> Regions:
@@ -157,7 +176,8 @@ class PeakCandidates(SampledQuantity):
         return points
 
     def _cells(self, regions: np.ndarray) -> Cells:
-        return Cells(self._forest, self._regions.keys[regions])
+        keys = self._regions.keys[regions]
+        return Cells(self._forest, keys, Cells(self._forest, keys).in_root(self._regions.corners[regions]))
 
     def shares(self, regions: np.ndarray, points: np.ndarray, weights: np.ndarray) -> list[Share]:
         centre = self._forest.cell.centre

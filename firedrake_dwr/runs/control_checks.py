@@ -11,7 +11,7 @@ from ..errors import UnsupportedError
 from ..forms.controls import Controls
 from ..forms.domains import with_plain_roots
 from ..forms.events import Crossing
-from ..forms.expressions import Term, components, is_uniform, nodes, rewrite, varies_in_space, worked_out
+from ..forms.expressions import Term, components, fields_of, is_uniform, nodes, rewrite, varies_in_space, worked_out
 from ..forms.instants import holds_time
 from ..forms.links import link_of
 from ..forms.lookup import Lookup
@@ -19,6 +19,7 @@ from ..forms.switches import INEQUALITIES, switches_in
 from ..forms.table import HeldTime, Reading
 from ..gradients.adjoint import moved_by_controls
 from ..interop.piecewise import is_plain
+from ..interop.submeshes import has_extensions
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.subproblem import Subproblem
 
@@ -29,6 +30,11 @@ def check_controls(controls: Controls, discretisation: Discretisation) -> None:
     unknowns = [discretisation.equation.as_written.u]
     if held := controls.held_by(unknowns):
         raise ValueError(f"{controls.names[min(held)]} is the unknown. Pass another Function as `initial`, and that.")
+    for name, control in zip(controls.names, controls.given, strict=True):
+        if any(map(has_extensions, fields_of(control) if isinstance(control, firedrake.Function) else ())):
+            raise UnsupportedError(
+                f"{name} is a Function on a Submesh, which cannot be a control: make it on the parent."
+            )
     terms = {subproblem: _terms_of(subproblem) for subproblem in discretisation.subproblems}
     held_in = {subproblem: controls.held_by(term.integrand for term in terms[subproblem]) for subproblem in terms}
     upstream = moved_by_controls(discretisation.upstream, controls)

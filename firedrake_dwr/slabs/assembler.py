@@ -45,7 +45,7 @@ class SlabAssembler:
         floating = self.forms.equation.nullspace_components
         volumes = None
         if floating:
-            volumes = self.space.assemble_vector(self.forms.integral.derivative(Batch(self.space.mesh.local), "z"))
+            volumes = self.space.assemble_vector(self.forms.integral.derivative(self.batch(), "z"))
         return Constraints(self.space, self.dirichlet.fixed, floating, volumes)
 
     def interpolate(self, source: SlabAssembler, values: np.ndarray) -> np.ndarray:

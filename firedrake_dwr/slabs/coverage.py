@@ -1,19 +1,24 @@
-"""Checks, before anything is solved, that gridded data covers the domain, and that deltas stay in it."""
+"""Checks before a run: gridded data and solutions upstream must cover the domain, and deltas stay in it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from ufl import H1
 from ufl.classes import Expr
 
-from ..forms.expressions import Term, functions_in
+from ..forms.conditions import Dirichlet
+from ..forms.expressions import Term, contains, functions_in
+from ..forms.links import links_in
 from ..forms.samples import Lattice, samples_of
+from ..forms.supports import Regional, check_entities, confined, place_of
 from ..kernels.data_grids import LatticeGrid
 from ..kernels.inputs import Inputs
+from ..kernels.linked import TransferredSolution
 from ..kernels.moments import moments_of
-from ..meshes.labels import Spread
+from ..meshes.labels import Entities, Spread
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import concatenated
 
@@ -40,6 +45,23 @@ def check_samples(expressions: Iterable[Expr], inputs: Inputs) -> None:
             LeafMesh(own, own.root_keys).locate(vertices.reshape(-1, forest.cell.dim), complaint)
         elif samples.missing is not None:
             _check_missing(samples.grid, samples.missing, inputs)
+
+
+def check_links(terms: list[Term], u: Expr, inputs: Inputs, conditions: Sequence[Dirichlet] = ()) -> None:
+    """Refuses terms and Dirichlet data that read a solution upstream where it has no values. Collective."""
+    roots = inputs.forest.roots
+    for symbol in links_in([*(term.integrand for term in terms), *(bc.value for bc in conditions)]):
+        linked = inputs.transferred(symbol)
+        if not isinstance(linked, TransferredSolution) or linked.support is None:
+            continue
+        # Beyond its mesh it has no values, not even in the cells that touch that.
+        regional = Regional(f"'{symbol.name()}'", linked.support, linked.covered is None and symbol.ufl_element() in H1)
+        what = f"{linked.complaint}: a term or a condition"
+        confined(terms, {symbol: [regional]}, u, roots, what)
+        for term in (term for term in terms if term.is_anywhere and term.outline.holds(symbol)):
+            check_entities(place_of(term, roots), regional, roots, what)
+        for bc in (bc for bc in conditions if contains(bc.value, symbol)):
+            check_entities(Entities(bc.entities(roots)), regional, roots, what)
 
 
 def check_spreads(terms: Iterable[Term], inputs: Inputs, times: np.ndarray) -> None:

@@ -14,6 +14,7 @@ from ufl.classes import Restricted
 
 from ..forms.domains import with_plain_roots
 from ..forms.expressions import Term
+from ..forms.supports import place_of
 from ..kernels.batch import Batch
 from ..kernels.lattice import Lattice, sampled
 from ..kernels.slab_forms import FunctionalFactory
@@ -52,7 +53,7 @@ class HiddenValues:
 
     def __init__(self, term: Term, factory: FunctionalFactory) -> None:
         self._factory = factory
-        self._is_anywhere = term.label == Site()
+        self._is_anywhere = term.is_anywhere
         # The rules for integrals follow the data by themselves.
         watched = [factory.equation.u]
         watched += [
@@ -63,7 +64,11 @@ class HiddenValues:
             (plain,) = with_plain_roots([term]) if self._is_anywhere else [term]
             self._law = Law(plain.integrand, watched, factory.inputs.snapshot.numbers, self._is_anywhere)
         basis = lagrange(factory.element.cell, factory.element.degree + 1)
-        self._lattices = [Lattice(variable, basis, factory) for variable in self._law.variables] if self._law else []
+        self._region = term.label.region if isinstance(term.label, Site) else None
+        if factory.element.has_supports and not term.at_point:
+            self._region = place_of(term, factory.equation.roots)
+        variables = self._law.variables if self._law else []
+        self._lattices = [Lattice(variable, basis, factory, self._region) for variable in variables]
         self._measure = factory.at_instant([replace(term, integrand=ufl.as_ufl(1))])
 
     def __bool__(self) -> bool:
@@ -81,6 +86,8 @@ class HiddenValues:
             for place in places
         ]
         samples = sampled(self._lattices, batches)
+        if self._region is not None:
+            samples[:, ~mesh.local.carry(self._region)] = np.nan
         whole, seen = self._law.beyond_ends(samples.reshape(*samples.shape[:2], np.prod(samples.shape[2:])))
         low, high = range_over_ranks(mesh.comm, *whole)
         sizes = np.maximum(whole.high - seen.high, seen.low - whole.low)

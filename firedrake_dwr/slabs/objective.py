@@ -19,7 +19,6 @@ from ..kernels.projected import Projected
 from ..kernels.slab_forms import ONCE_A_SWEEP, FunctionalFactory, Objective
 from ..kernels.variations import Variation
 from ..meshes.cell_sizes import CellSizes
-from ..meshes.labels import Site
 from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import require_finite
@@ -84,7 +83,9 @@ class GoalForms:
         self._of_slopes = cache(
             lambda: GoalForms(objective.of_slopes(), self._factory, last_time, self._sizes.facet_factor or 1.0)
         )
-        self._lattice = cache(lambda basis: Lattice(objective.final[0].integrand, basis, self._factory))
+        self._lattice = cache(
+            lambda basis: Lattice(objective.final[0].integrand, basis, self._factory, objective.region)
+        )
         self._initially = cache(
             lambda: GoalForms(objective.initially(self._factory.equation), self._factory, np.nan, 1)
         )
@@ -132,7 +133,7 @@ class GoalForms:
     def _hidden_values(self) -> list[list[HiddenValues]]:
         """The searches in the running and in the final part."""
         objective = self.objective
-        may_hide = objective.nonlinear or any(term.label == Site() for term in objective.final)
+        may_hide = objective.nonlinear or any(term.is_anywhere for term in objective.final)
         parts = (objective.running, objective.final) if may_hide else ([], [])
         return [[search for term in terms if (search := HiddenValues(term, self._factory))] for terms in parts]
 

@@ -7,6 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..meshes.leaf_mesh import Cells
 from ..meshes.names import scramble
 from ..meshes.reference import lies_on
 from .element import Element
@@ -47,6 +48,16 @@ class Dofs:
         """[the element's value, dof] on the reference cell"""
         self._restrictions: dict[Element, np.ndarray] = {}
         self._master_weights: dict[int, np.ndarray] = {}
+
+    def present_on(self, cells: Cells) -> np.ndarray:
+        """[cell, dof]: whether it lies in its field's support."""
+        is_present = np.full((len(cells), self.size), True)
+        for field, block in enumerate(self.element.blocks):
+            if block.support is not None:
+                own = self.block_of_dof == field
+                places = np.where(self.is_private[own, None], self.cell.centre, self.nodes[own])
+                is_present[:, own] = cells.lie_in(block.support, places)
+        return is_present
 
     def restriction(self, source: Element) -> np.ndarray:
         """R_h as [dof, the value of an element in other degrees], on the reference cell."""

@@ -3,36 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from math import prod
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..meshes.labels import Entities
 from ..meshes.lagrange import Basis
 from .families import LAGRANGE, Family
 
 
 @dataclass(frozen=True)
 class Block:
-    """One field of an element: a Lagrange basis for each entry of a tensor, which holds a space of the family."""
+    """One field of an element: a Lagrange basis for each entry of a tensor, which holds a space of the family.
+
+    Attributes:
+        support: The cells or facets of the roots on which it lives; None for all cells. It has no dofs elsewhere.
+        is_on_submesh: Whether the user has it on a `Submesh`, and so gets it back on one.
+    """
 
     basis: Basis
     shape: tuple[int, ...] = ()
     family: Family = LAGRANGE
+    support: Entities | None = None
+    is_on_submesh: bool = False
 
     def in_degree(self, degree: int) -> Block:
-        return Block(self.family.basis(self.basis.cell, degree), self.shape, self.family)
+        return replace(self, basis=self.family.basis(self.basis.cell, degree))
 
     @property
     def is_hdiv(self) -> bool:
         return self.family.is_hdiv
 
     @property
+    def is_continuous(self) -> bool:
+        return not (self.family.is_discontinuous or self.is_hdiv)
+
+    @property
+    def is_on_facets(self) -> bool:
+        return self.support is not None and not self.support.has_cells
+
+    @property
+    def share_of_cells(self) -> float:
+        """The share of the roots on which it lives."""
+        return 1.0 if self.support is None else float(self.support.chosen[:, -1].mean())
+
+    @property
     def scalar(self) -> Block:
         """One component of a nodal field. Fields with equal ones share their nodes."""
-        return self if self.is_hdiv else Block(self.basis, (), self.family)
+        return self if self.is_hdiv else Block(self.basis, (), self.family, self.support)
 
     @property
     def components(self) -> int:
@@ -67,6 +88,7 @@ class Element:
             self.component_count = self.components[-1].stop
         self.hdiv_slices = [dofs for block, dofs in zip(blocks, self.slices, strict=True) if block.is_hdiv]
         self.has_hdiv = bool(self.hdiv_slices)
+        self.has_supports = any(block.support is not None for block in blocks)
         self.nodes = np.concatenate([block.basis.nodes.repeat(block.components, 0) for block in blocks])
         self.component_of_dof = np.concatenate(
             [np.tile(components, len(block.basis)) for block, components in zip(blocks, self.components, strict=True)]
@@ -78,6 +100,11 @@ class Element:
 
     def block_of(self, component: int) -> Block:
         return self.blocks[self.field_of(component)]
+
+    @property
+    def whole(self) -> Element:
+        """The element in which all fields live on all cells."""
+        return element(*(Block(block.basis, block.shape, block.family) for block in self.blocks))
 
     def leading(self, fields: int) -> Element:
         """The element of its first so many fields."""
@@ -126,7 +153,9 @@ class Element:
     def dofs_per_cell(self, degree: int) -> float:
         """Roughly the dofs for each cell of a large mesh, in the element `with_degree`."""
         pairs = zip(self.blocks, self._degrees(degree), strict=True)
-        return sum(block.components * block.family.dofs_per_cell(self.cell, n) for block, n in pairs)
+        sizes = np.array([block.components * block.family.dofs_per_cell(self.cell, n) for block, n in pairs])
+        # A run may put all its cells where the largest field lives.
+        return max(sizes @ [block.share_of_cells for block in self.blocks], sizes.max())
 
     def _degrees(self, highest: int) -> list[int]:
         return [0 if block.family.is_global else block.basis.degree + highest - self.degree for block in self.blocks]

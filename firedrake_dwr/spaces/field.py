@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -13,6 +13,7 @@ from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..parallel import Exchange
 from .element import Block, Element, element
+from .families import LAGRANGE
 
 
 @dataclass
@@ -37,7 +38,7 @@ class Field:
             if block.is_hdiv:
                 basis = lagrange(block.basis.cell, block.basis.degree, False)
                 values = Field(self.mesh, element(block), values).in_cells(basis.nodes)
-                block = Block(basis, block.shape)
+                block = replace(block, basis=basis, family=LAGRANGE)
             blocks.append(block)
             parts.append(values.reshape(-1, len(block.basis) * block.components))
         return Field(self.mesh, element(*blocks), np.hstack(parts))
@@ -49,6 +50,24 @@ class Field:
             for block, dofs in zip(self.element.blocks, self.element.slices, strict=True)
         ]
         return self.element.mapped_at_points(lambda: self.mesh.local.piola(points), np.concatenate(parts, 2))
+
+    def shown(self, points: np.ndarray) -> np.ndarray:
+        """`in_cells`, with NaN where a field does not live."""
+        values = self.in_cells(points)
+        cells = self.mesh.local
+        for block, chosen in zip(self.element.blocks, self.element.components, strict=True):
+            if block.support is not None:
+                lives = cells.lie_in(block.support, points) if block.is_on_facets else cells.region(block.support)
+                values[..., chosen.start : chosen.stop][~lives] = np.nan
+        return values
+
+    def at(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """[point, component] at points that have been located in the roots; NaN where none was found. Collective."""
+        values = np.full((len(roots), self.element.component_count), np.nan)
+        values[roots >= 0] = Sampler(self.mesh, *self.mesh.descend(roots[roots >= 0], reference[roots >= 0])).evaluate(
+            self
+        )
+        return values
 
 
 class Sampler:
@@ -64,14 +83,26 @@ class Sampler:
         self.leaves = leaves
         self.reference = reference
         self._matrices: dict[Basis, sparse.csr_matrix] = {}
+        self._lost: np.ndarray | slice = slice(0)
+        """The points that lie outside the mesh, and give NaN."""
 
     @classmethod
-    def at_nodes(cls, mesh: LeafMesh, cells: Cells, nodes: np.ndarray, complaint: str = "") -> Sampler:
-        """At the same reference points in each of some cells, of this forest or another."""
+    def at_nodes(
+        cls, mesh: LeafMesh, cells: Cells, nodes: np.ndarray, complaint: str = "", covered: np.ndarray | None = None
+    ) -> Sampler:
+        """At the same reference points in each of some cells, of this forest or another.
+
+        With `covered[root]`, the cells of the other roots need not lie in the mesh, and give NaN.
+        """
         dim = nodes.shape[1]
         if cells.forest is mesh.forest:
             return cls(mesh, *mesh.descend(cells.root.repeat(len(nodes)), cells.in_root(nodes).reshape(-1, dim)))
-        return cls(mesh, *mesh.locate(cells.coordinates(nodes).reshape(-1, dim), complaint))
+        points = cells.coordinates(nodes)
+        is_lost = np.zeros(len(cells), dtype=bool) if covered is None else ~covered[cells.root]
+        points[is_lost] = mesh.forest.roots.centre_of(0, -1)
+        sampler = cls(mesh, *mesh.locate(points.reshape(-1, dim), complaint))
+        sampler._lost = np.flatnonzero(is_lost.repeat(len(nodes)))
+        return sampler
 
     def _matrix(self, block: Block) -> sparse.csr_matrix:
         """[point, node of the leaves that are needed]"""
@@ -89,7 +120,9 @@ class Sampler:
 
     def evaluate(self, field: Field) -> np.ndarray:
         """[point, component]"""
-        return field.element.mapped_at_points(lambda: self._piola, self.on_roots(field))
+        values = field.element.mapped_at_points(lambda: self._piola, self.on_roots(field))
+        values[self._lost] = np.nan
+        return values
 
     def on_roots(self, field: Field) -> np.ndarray:
         """[point, component], with fluxes as cell values have them: not yet mapped from the root's reference cell."""
@@ -101,6 +134,7 @@ class Sampler:
         """[local cell, dof, time] of one field, to [point, component, time]"""
         shape = block.components, cells.shape[2]
         values = (self._matrix(block) @ self._exchange.fetch(cells).reshape(-1, prod(shape))).reshape(-1, *shape)
+        values[self._lost] = np.nan
         return block.family.pull_back.apply(lambda: self._piola, values)
 
     def spread(self, block: Block, weights: np.ndarray) -> np.ndarray:

@@ -28,7 +28,9 @@ class HangingDofs(NamedTuple):
     weights: sparse.csr_matrix
 
 
-def hanging_dofs(mesh: LeafMesh, dofs: Dofs, numbers: np.ndarray, names: np.ndarray) -> HangingDofs:
+def hanging_dofs(
+    mesh: LeafMesh, dofs: Dofs, numbers: np.ndarray, names: np.ndarray, is_present: np.ndarray
+) -> HangingDofs:
     """A dof hangs if it lies on an edge or face of a larger cell around its own that a leaf still has whole.
 
     Collective.
@@ -38,10 +40,11 @@ def hanging_dofs(mesh: LeafMesh, dofs: Dofs, numbers: np.ndarray, names: np.ndar
         dofs: The dofs of a cell.
         numbers: [local cell, dof], their places in `names`.
         names: The names of the local cells' dofs.
+        is_present: [local cell, dof], whether it lies in its field's support. Its masters then do too.
     """
     if mesh.hanging_contacts is None:
         return HangingDofs(names, np.zeros(0, dtype=int), sparse.csr_matrix((0, len(names))))
-    seen, masters, weights = _constraints(mesh.hanging_contacts, dofs, numbers)
+    seen, masters, weights = _constraints(mesh.hanging_contacts, dofs, numbers, is_present)
     directory = Directory(mesh.comm, names[seen], masters, weights)
 
     # A master may hang itself, and on a cell of yet another rank.
@@ -68,9 +71,11 @@ def hanging_dofs(mesh: LeafMesh, dofs: Dofs, numbers: np.ndarray, names: np.ndar
     return HangingDofs(names, hanging, matrix)
 
 
-def _constraints(contacts: HangingContacts, dofs: Dofs, numbers: np.ndarray) -> tuple[np.ndarray, ...]:
+def _constraints(
+    contacts: HangingContacts, dofs: Dofs, numbers: np.ndarray, is_present: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The numbers of the dofs on the contacts; and [that dof, dof of its larger cell], the names and the weights."""
-    rows, dof = np.nonzero(dofs.may_hang[contacts.part, contacts.contact])
+    rows, dof = np.nonzero(dofs.may_hang[contacts.part, contacts.contact] & is_present[contacts.cell])
     hanging, once = np.unique(numbers[contacts.cell[rows], dof], return_index=True)
     rows = rows[once]
     dof = dof[once]

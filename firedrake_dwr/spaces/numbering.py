@@ -25,14 +25,18 @@ class Numbering:
         first_uses: [owned dof], its first place among the local cells' dofs.
         needed: The free dofs on which the local cells depend, in ascending order.
         rows: P, from those to the local cells' dofs.
-        is_free: [local cell, dof], whether it does not hang.
+        is_free: [local cell, dof], whether it lies in its field's support, and does not hang.
     """
 
     def __init__(self, mesh: LeafMesh, dofs: Dofs) -> None:
         comm = mesh.comm
         of_cells = dofs.names(mesh.local_vertex_names).ravel()
         places, first = number_by_first_use(of_cells)
-        names, hanging, weights = hanging_dofs(mesh, dofs, places.reshape(-1, dofs.size), of_cells[first])
+        is_present = dofs.present_on(mesh.local)
+        names, hanging, weights = hanging_dofs(mesh, dofs, places.reshape(-1, dofs.size), of_cells[first], is_present)
+        # A dof outside its field's support is zero, as if it hung on no masters.
+        hanging = np.append(hanging, np.flatnonzero(~is_present.ravel()[first]))
+        weights.resize(len(hanging), len(names))
         is_free = np.ones(len(names), dtype=bool)
         is_free[hanging] = False
         self.is_free = is_free[places].reshape(-1, dofs.size)

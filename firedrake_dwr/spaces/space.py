@@ -17,7 +17,6 @@ from scipy import sparse
 from ..meshes.faces import faces_of
 from ..meshes.labels import Entities
 from ..meshes.leaf_mesh import LeafMesh
-from ..meshes.reference import lies_on
 from ..parallel import Exchange
 from ..timing import timed
 from .dofs import dofs_of
@@ -223,10 +222,7 @@ class Space:
 
     def dofs_in(self, entities: Entities, components: range) -> np.ndarray:
         """Which owned dofs determine the given components on some entities of the roots."""
-        cell = self.element.cell
-        cells = self.mesh.local.taken(self.cell_of_dof)
-        weights = cell.vertex_weights(cells.in_root(self.dofs.nodes[self.node_of_dof, None])[:, 0])
-        inside = (lies_on(weights, cell.entities) & entities.chosen[cells.root]).any(1)
+        inside = self.mesh.local.lie_in(entities, self.dofs.nodes)[self.cell_of_dof, self.node_of_dof]
         return inside & np.isin(self.component, components)
 
     def normals(self, facets: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from ..meshes.forest import Forest
 from ..meshes.grid import Grid, merged_times
 from ..meshes.leaf_mesh import LeafMesh
 from ..slabs.bounds import check_bounds
-from ..slabs.coverage import check_samples, check_spreads
+from ..slabs.coverage import check_links, check_samples, check_spreads
 from ..slabs.level import Level
 from ..slabs.objective import GoalForms
 from ..slabs.slab import Slab
@@ -156,6 +156,8 @@ class Subproblem:
         """Refuses data that misses a part of the domain, or that has the wrong sign or place at these times."""
         for symbol in links_in(self.expressions()):
             self.inputs.linked(symbol)
+        weights = [bc for objective in self.objectives if objective.flux for bc in objective.flux.weights]
+        check_links(self.terms_with_goals(), self.equation.u, self.inputs, [*self.equation.dirichlet, *weights])
         check_samples(self.expressions(), self.inputs)
         check_spreads(self.terms_with_goals(), self.inputs, times)
         check_bounds(self.equation, self.inputs, times)
