@@ -17,6 +17,7 @@ from ..forms.expressions import contains, nodes
 from ..forms.links import Link, links_in
 from ..kernels.linked import TransferredSolution
 from ..meshes.grid import Grid
+from ..meshes.labels import Entities
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.refinement_limits import RefinementLimits
 from ..parallel import anywhere, concatenated
@@ -79,7 +80,7 @@ class _Features:
     ) -> None:
         self._solution = solution
         self._link = link = linked.link
-        self._covered = linked.covered
+        self._sampler_on = linked.sampler_on
         self._block = solution.element.blocks[link.field]
         self._basis = linked.block.basis
         self._share = share
@@ -102,11 +103,11 @@ class _Features:
     def _cuts(self, mesh: LeafMesh, upstream: LeafMesh, slab: int) -> np.ndarray:
         """[leaf, direction or 1]"""
         cuts = np.zeros((len(mesh.leaves), self._limits.directions(mesh.forest)), dtype=bool)
-        own, leaf, reference, is_thin = _thin_cells(upstream.local, mesh)
+        centres = _centres(upstream.local, self._link.support)
+        own, leaf, reference, is_thin = _thin_cells(upstream.local, centres, mesh)
         if not anywhere(mesh.comm, len(own) > 0):
             return cuts
         values = self._solution.of_field(slab, self._link.field)
-        centres = np.tile(upstream.forest.cell.centre, (len(upstream.local), 1))
         at_centres = Sampler(upstream, upstream.owned.start + np.arange(len(centres)), centres)
         true = at_centres.in_time(self._block, values)
         highest = mesh.comm.allreduce(true.max((0, 2), initial=-np.inf), np.maximum)
@@ -115,7 +116,7 @@ class _Features:
         size = max((highest - lowest).max(), 1e-6 * abs(highest).max())
 
         holders, holder = np.unique(leaf, return_inverse=True)
-        at_nodes = Sampler.at_nodes(upstream, mesh.whole.taken(holders), self._basis.nodes, covered=self._covered)
+        at_nodes = self._sampler_on(upstream, mesh.whole.taken(holders))
         samples = at_nodes.in_time(self._block, values).reshape(len(holders), len(self._basis), *true.shape[1:])
         interpolated = np.einsum("pn,pnct->pct", self._basis.values(reference), samples[holder])
         is_missed = abs(true[own] - interpolated).max((1, 2), initial=0) > self._share * size
@@ -126,16 +127,25 @@ class _Features:
         return cuts
 
 
-def _thin_cells(cells: Cells, mesh: LeafMesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _centres(cells: Cells, support: Entities | None) -> np.ndarray:
+    """[cell, axis]: the reference coordinates of its centre; for a field on facets, of that of one of those."""
+    cell = cells.forest.cell
+    if support is None or support.has_cells:
+        return np.tile(cell.centre, (len(cells), 1))
+    return cell.onto_facets(cell.centre, cells.facets(support).argmax(1))
+
+
+def _thin_cells(
+    cells: Cells, centres: np.ndarray, mesh: LeafMesh
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The rows of the cells that are `THIN` in a mesh's.
 
     With each come the leaf that holds its centre, its place there, and [direction] of that leaf: whether it is thin.
     """
-    centre = cells.forest.cell.centre[None]
     if cells.forest is mesh.forest:
-        roots, reference = cells.root, cells.in_root(centre)[:, 0]
+        roots, reference = cells.root, cells.in_root(centres[:, None])[:, 0]
     else:
-        roots, reference = mesh.forest.roots.locate(cells.coordinates(centre)[:, 0])
+        roots, reference = mesh.forest.roots.locate(cells.coordinates(centres[:, None])[:, 0])
     rows = np.flatnonzero(roots >= 0)
     leaf, reference = mesh.descend(roots[rows], reference[rows])
     cell = mesh.forest.cell

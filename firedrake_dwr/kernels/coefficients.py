@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import firedrake
 import numpy as np
 
@@ -41,15 +44,16 @@ class TransferredCoefficient:
         self.complaint = f"{self._describe(function, target)} does not cover the domain"
         if source.cell.dim != target.cell.dim:
             raise ValueError(f"{self.complaint}: its mesh has dimension {source.cell.dim}.")
-        self.covered = None if source is target else self._covered(source, target)
-        """[root of the target]: whether it lies in the source's mesh; None if all do."""
+        self.sampler_on = self._sampling(source, target)
+        """Gives the `Sampler` of a mesh of the source's forest, at the nodes of some cells of the target's."""
 
-    def _covered(self, source: Forest, target: Forest) -> np.ndarray | None:
+    def _sampling(self, source: Forest, target: Forest) -> Callable[[LeafMesh, Cells], Sampler]:
         """Refuses a source that misses any root."""
-        cells = LeafMesh(target, target.root_keys).local
-        points = np.vstack([target.cell.vertices, self._nodes])
-        Sampler.at_nodes(LeafMesh(source, source.root_keys), cells, points, self.complaint)
-        return None
+        if source is not target:
+            cells = LeafMesh(target, target.root_keys).local
+            points = np.vstack([target.cell.vertices, self._nodes])
+            Sampler.at_nodes(LeafMesh(source, source.root_keys), cells, points, self.complaint)
+        return partial(Sampler.at_nodes, nodes=self._nodes, complaint=self.complaint)
 
     def _describe(self, function: firedrake.Function, target: Forest) -> str:
         kind = "velocity (or other vector Function)" if function.ufl_shape == (target.cell.dim,) else "Function"
@@ -82,7 +86,7 @@ class TransferredCoefficient:
         return values
 
     def _sampler(self, cells: Cells) -> Sampler:
-        return Sampler.at_nodes(self.field.mesh, cells, self._nodes, self.complaint, self.covered)
+        return self.sampler_on(self.field.mesh, cells)
 
     def at_nodes(self, cells: Cells) -> np.ndarray:
         """[cell, node, entry]: the field at the nodes of `element`. Collective."""

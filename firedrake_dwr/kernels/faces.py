@@ -226,6 +226,9 @@ class WithFaces(Functional):
     def vanishes(self) -> bool:
         return self._cells.vanishes and self._faces.vanishes
 
+    def has_kernels(self, *variables: Variable) -> bool:
+        return self._cells.has_kernels(*variables) or self._faces.has_kernels(*variables)
+
     def _evaluate(self, batch: Batch, variables: tuple[Variable, ...]) -> np.ndarray:
         total = self._cells.derivative(batch, *variables)
         if self._faces.has_kernels(*variables):

@@ -13,6 +13,7 @@ from ufl.classes import Expr
 from ..forms.expressions import fields_of, functions_in, is_uniform
 from ..forms.links import Way, link_of
 from ..forms.samples import samples_of
+from ..forms.submeshes import lies_on_facets
 from ..interop.piecewise import is_plain
 from ..interop.reading import degree_of
 from ..meshes.lagrange import lagrange
@@ -180,9 +181,12 @@ class Inputs:
         return PiecewiseByPoint(function, self.snapshot.piecewise(function), self.forest, block.basis)
 
     def _block_at_points(self, function: firedrake.Function) -> Block:
-        """For a field from other cells. On quadrilaterals and hexahedra its nodes are the quadrature points."""
+        """For a field from other cells. On quadrilaterals and hexahedra its nodes are the quadrature points.
+
+        A field that lives on facets gets nodes on those.
+        """
         degree = max(degree_of(function), self._points - 1)
-        return Block(lagrange(self.forest.cell, degree, False), function.ufl_shape)
+        return Block(lagrange(self.forest.cell, degree, lies_on_facets(function)), function.ufl_shape)
 
 
 def _is_polynomial(function: firedrake.Function, snapshot: Snapshot) -> bool:

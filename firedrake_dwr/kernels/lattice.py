@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import ufl
 from ufl.classes import Expr
 
 from ..forms.expressions import Symbol, Term, constant_space
@@ -31,6 +32,10 @@ class Lattice:
     def __init__(self, value: Expr, basis: Basis, factory: FunctionalFactory, region: Entities | None = None) -> None:
         test = Symbol(constant_space(factory.equation.mesh, ()))
         symbols = {**factory.symbols(), "lattice": (test, element(Block(basis)))}
+        if region is not None:  # One infinite value would spoil those at all nodes of its cell.
+            mask = Symbol(test.ufl_function_space())
+            symbols["is inside"] = mask, element(Block(basis))
+            value = ufl.conditional(mask > 0.5, value, 0)
         rule = replace(factory.rule, nodes=basis, effort=0)
         self._form = functional([Term(value * test)], symbols, None, rule, factory.inputs)
         cell = basis.cell
@@ -46,12 +51,13 @@ class Lattice:
         rows = np.arange(len(cells))
         pieces = Cells(cells.forest, cells.keys, cells.in_root(self._shrunk))
         boxes = CutCells(cells, rows, pieces, np.zeros(len(rows)), np.ones(len(rows)), self._shrunk[None], 0 * rows)
-        values = self._form.derivative(replace(batch, boxes=boxes), "lattice")[..., 0]
-        if self._region is not None:
-            is_inside = cells.lie_in(self._region, self._nodes) & cells.carry(self._region)[:, None]
-            of_cell = np.where(is_inside.any(1), values[rows, is_inside.argmax(1)], 0)
-            values = np.where(is_inside, values, of_cell[:, None])
-        return values @ self._to_whole.T
+        batch = replace(batch, boxes=boxes)
+        if self._region is None:
+            return self._form.derivative(batch, "lattice")[..., 0] @ self._to_whole.T
+        is_inside = cells.lie_in(self._region, self._nodes) & cells.carry(self._region)[:, None]
+        batch = replace(batch, values=batch.values | {"is inside": 1.0 * is_inside[..., None]})
+        values = self._form.derivative(batch, "lattice")[..., 0]
+        return np.where(is_inside, values, values[rows, is_inside.argmax(1), None]) @ self._to_whole.T
 
 
 def sampled(lattices: Sequence[Lattice], batches: Sequence[Batch]) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 
 import firedrake
 import numpy as np
@@ -38,10 +39,16 @@ class TransferredSolution(TransferredCoefficient):
             return super()._describe(function, target)
         return f"The mesh of the problem upstream whose unknown is '{function.name()}'"
 
-    def _covered(self, source: Forest, target: Forest) -> np.ndarray | None:
+    def _sampling(self, source: Forest, target: Forest) -> Callable[[LeafMesh, Cells], Sampler]:
         """A reader may reach beyond the source's mesh, where none of its terms reads it."""
-        covered = self._located_in(source, target, None).min(1)
-        return None if covered.all() else covered
+        covered = (
+            np.full(len(target.roots), True) if source is target else self._located_in(source, target, None).min(1)
+        )
+        self.covers_all = bool(covered.all())
+        """Whether all the reader's roots lie in the source's mesh."""
+        return partial(
+            Sampler.at_nodes, nodes=self._nodes, complaint=self.complaint, covered=covered, support=self.link.support
+        )
 
     def _located_in(self, source: Forest, target: Forest, support: Entities | None) -> np.ndarray:
         """[root, point]: whether the centre of each of its entities, and then each node, lies in a source's support."""
@@ -55,7 +62,7 @@ class TransferredSolution(TransferredCoefficient):
         """The entities of the reader's roots on which it has values; None for all. Collective."""
         source, target = self._forests
         own = self.link.support
-        if source is target or (own is None and self.covered is None):
+        if source is target or (own is None and self.covers_all):
             return own
         roots = target.roots
         is_located = self._located_in(source, target, own)
@@ -98,29 +105,25 @@ class TransferredSolution(TransferredCoefficient):
 class _Samples:
     """The last few samples of one field, at the nodes of its readers' cells. It holds no solution but the last."""
 
-    def __init__(self, field: int, nodes: np.ndarray, complaint: str, covered: np.ndarray | None) -> None:
+    def __init__(self, field: int, size: int, sampler_on: Callable[[LeafMesh, Cells], Sampler]) -> None:
         self._field = field
-        self._nodes = nodes
-        self._complaint = complaint
-        self._covered = covered
+        self._size = size
+        self._sampler_on = sampler_on
         self._solution: CellSolution | None = None
 
     def follow(self, solution: CellSolution) -> None:
         if solution is self._solution:
             return
         # The caches do not refer back to this object, so a solution is freed as soon as another takes its place.
-        field, nodes, complaint, covered = self._field, self._nodes, self._complaint, self._covered
-        block = solution.element.blocks[field]
-
-        @lru_cache(4)
-        @timed("meshes")
-        def sampler(mesh: LeafMesh, cells: Cells) -> Sampler:
-            return Sampler.at_nodes(mesh, cells, nodes, complaint, covered)
+        field, size = self._field, self._size
+        sampler = lru_cache(4)(timed("meshes")(self._sampler_on))
 
         @lru_cache(8)
         def values(slab: int, cells: Cells) -> np.ndarray:
-            found = sampler(solution.meshes[slab], cells).in_time(block, solution.of_field(slab, field))
-            return found.reshape(-1, len(nodes) * block.components, found.shape[2])
+            found = sampler(solution.meshes[slab], cells).in_time(
+                solution.element.blocks[field], solution.of_field(slab, field)
+            )
+            return found.reshape(-1, size, found.shape[2])
 
         self._solution = solution
         self.sampler = sampler
@@ -139,7 +142,7 @@ class TransferredInTime(TransferredSolution):
     ) -> None:
         super().__init__(symbol, source, target, block, link)
         self.time: TimeBasis = time
-        self._samples = _Samples(link.field, self._nodes, self.complaint, self.covered)
+        self._samples = _Samples(link.field, self.element.size, self.sampler_on)
 
     def share_samples(self, other: TransferredSolution) -> None:
         """With another way to read the same field."""

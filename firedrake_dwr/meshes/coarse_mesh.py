@@ -373,11 +373,11 @@ class CoarseMesh:
         return roots, reference
 
     def nearest(self, points: np.ndarray, within: Entities | None) -> np.ndarray:
-        """Points that `locate` finds `within` some facets, moved onto those. Points in cells stay as they are."""
+        """The points, with those that `locate` finds `within` some facets moved onto them."""
         if within is None or within.has_cells:
             return points
         roots, reference = self.locate(points, within)
-        return self.exact_points(roots, reference[:, None])[:, 0]
+        return np.where(roots[:, None] < 0, points, self.exact_points(roots, reference[:, None])[:, 0])
 
     def overlapping(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For boxes from `low[box, axis]` to `high`: the pairs of a box and a root whose bounding box meets it."""

@@ -55,7 +55,7 @@ def check_links(terms: list[Term], u: Expr, inputs: Inputs, conditions: Sequence
         if not isinstance(linked, TransferredSolution) or linked.support is None:
             continue
         # Beyond its mesh it has no values, not even in the cells that touch that.
-        regional = Regional(f"'{symbol.name()}'", linked.support, linked.covered is None and symbol.ufl_element() in H1)
+        regional = Regional(f"'{symbol.name()}'", linked.support, linked.covers_all and symbol.ufl_element() in H1)
         what = f"{linked.complaint}: a term or a condition"
         confined(terms, {symbol: [regional]}, u, roots, what)
         for term in (term for term in terms if term.is_anywhere and term.outline.holds(symbol)):

@@ -9,6 +9,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
+from ..meshes.labels import Entities
 from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..parallel import Exchange
@@ -88,19 +89,27 @@ class Sampler:
 
     @classmethod
     def at_nodes(
-        cls, mesh: LeafMesh, cells: Cells, nodes: np.ndarray, complaint: str = "", covered: np.ndarray | None = None
+        cls,
+        mesh: LeafMesh,
+        cells: Cells,
+        nodes: np.ndarray,
+        complaint: str = "",
+        covered: np.ndarray | None = None,
+        support: Entities | None = None,
     ) -> Sampler:
         """At the same reference points in each of some cells, of this forest or another.
 
-        With `covered[root]`, the cells of the other roots need not lie in the mesh, and give NaN.
+        With `covered[root]`, the cells of the other roots need not lie in the mesh, and give NaN. Points that lie near
+        the facets of a `support` are moved onto those.
         """
         dim = nodes.shape[1]
         if cells.forest is mesh.forest:
             return cls(mesh, *mesh.descend(cells.root.repeat(len(nodes)), cells.in_root(nodes).reshape(-1, dim)))
+        roots = mesh.forest.roots
         points = cells.coordinates(nodes)
         is_lost = np.zeros(len(cells), dtype=bool) if covered is None else ~covered[cells.root]
-        points[is_lost] = mesh.forest.roots.centre_of(0, -1)
-        sampler = cls(mesh, *mesh.locate(points.reshape(-1, dim), complaint))
+        points[is_lost] = roots.centre_of(0, -1)
+        sampler = cls(mesh, *mesh.locate(roots.nearest(points.reshape(-1, dim), support), complaint))
         sampler._lost = np.flatnonzero(is_lost.repeat(len(nodes)))
         return sampler
 
