@@ -55,7 +55,7 @@ def settings(args: argparse.Namespace, title: str) -> dict[str, Any]:
 
 
 def picture(
-    result: dwr.Result, times: list[float], args: argparse.Namespace, component: int = 0, zoom: Any = ()
+    result: dwr.Result, times: list[float] | None, args: argparse.Namespace, component: int = 0, zoom: Any = ()
 ) -> None:
     result.plot_solution(times, f"{args.output}/solution.png", component=component, zoom=zoom)
     PETSc.Sys.Print(f"The solution on its meshes: {args.output}/solution.png")

@@ -39,10 +39,8 @@ def moving_flow(heat, walls=3):
 
 
 def on_two_meshes(heat):
-    part = Function(FunctionSpace(heat.mesh, "DG", 0)).interpolate(conditional(heat.x < 0.5, 1, 0))
-    whole = RelabeledMesh(heat.mesh, [part], [1])
-    u = Function(W := FunctionSpace(whole, "CG", 1) * FunctionSpace(Submesh(whole, 2, 1), "CG", 1))
-    dwr.Problem(Dt(split(u)[0]) * TestFunctions(W)[0] * dx(whole), u)
+    u = Function(W := FunctionSpace(heat.mesh, "CG", 1) * FunctionSpace(UnitSquareMesh(1, 1), "CG", 1))
+    dwr.Problem(Dt(split(u)[0]) * TestFunctions(W)[0] * dx(heat.mesh), u)
 
 
 def own_view_as_data(heat):

@@ -286,6 +286,8 @@ def test_what_a_submesh_cannot_have():
         dwr.Problem(u * v * dx + v * ds(2), u)
     with pytest.raises(ValueError, match="nothing in common"):
         dwr.Problem(u * v * Measure("dx", line, intersect_measures=[Measure("ds", mesh)]), u)
+    with pytest.raises(ValueError, match="outside its region"):
+        dwr.Problem(u * v * dx(mesh), u)
     source = Function(u.function_space()).assign(1)
     with pytest.raises(dwr.UnsupportedError, match="on a Submesh, which cannot be a control"):
         dwr.solve(dwr.Problem((u - source) * v * dx, u), dwr.Goal(u * dx), controls=[source])

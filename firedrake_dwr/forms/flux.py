@@ -101,7 +101,7 @@ class Flux:
             weighted_facets = weight.facets(roots)
             held_facets = np.concatenate([np.zeros(0, dtype=int), *(bc.facets(roots) for bc in held)])
             if problem.element.blocks[block].is_on_facets:
-                is_held = not (weight.entities(roots) & ~np.any([bc.entities(roots) for bc in held], axis=0)).any()
+                is_held = bool((weight.entities(roots) <= np.any([bc.entities(roots) for bc in held], axis=0)).all())
             else:
                 is_held = bool(len(weighted_facets) and np.isin(weighted_facets, held_facets).all())
             if not is_held:

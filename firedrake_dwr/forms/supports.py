@@ -23,7 +23,6 @@ from .expressions import (
     expand_derivatives,
     fields_of,
     functions_in,
-    mesh_of,
     rewrite,
     shaped,
 )
@@ -103,8 +102,11 @@ def with_supports(
         support = (
             None if block.family.is_global else _support(own, block.family.is_discontinuous or block.is_hdiv, roots)
         )
-        if support is not None and not any((nodes.chosen & ~support.chosen).any() for nodes in pinned[field]):
-            block = replace(block, support=support, is_on_submesh=mesh_of(written) is not mesh_of(u))
+        if support is not None and not all(nodes <= support for nodes in pinned[field]):
+            support = None
+        if (submesh := support_of(written, roots)) is not None and not (support and support <= submesh):
+            support = submesh
+        block = replace(block, support=support, is_on_submesh=submesh is not None)
         blocks.append(block)
     return element(*blocks)
 

@@ -35,6 +35,9 @@ class Entities:
     def __hash__(self) -> int:
         return hash(self._key)
 
+    def __le__(self, other: Entities) -> bool:
+        return bool((self.chosen <= other.chosen).all())
+
     @cached_property
     def has_cells(self) -> bool:
         return bool(self.chosen[:, -1].any())
