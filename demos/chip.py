@@ -1,7 +1,7 @@
 """A chip that a channel flow cools: conjugate heat transfer, with each temperature on its own Submesh.
 
-The chip stands on the channel's floor, and has a hot core. A film of paste lies between it and the coolant. The goal is the
-temperature of the hottest spot.
+The chip stands on the channel's floor, and has a hot core. A film of paste lies between it and the coolant. The goal is
+the temperature of the hottest spot.
 """
 
 import common

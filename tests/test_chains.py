@@ -257,3 +257,11 @@ def test_refusals():
         dwr.solution_of(dwr.Darcy(mesh, 1, {1: 0}))
     with pytest.raises(ValueError, match="has not read"):
         dwr.forward(store(mesh, 1), times=[0, 1]).of(upstream)
+
+
+def test_a_value_at_a_point_source_upstream_is_refused():
+    V, u, v, *_ = scalar(unit_mesh("triangle", 2), 1)
+    well = dwr.Problem((dot(grad(u), grad(v)) - dwr.delta((0.3, 0.4)) * v) * dx, u, DirichletBC(V, 0, "on_boundary"))
+    reader = dwr.Transport(V, 0, 1, reaction=1, source=dwr.solution_of(well))
+    with pytest.raises(ValueError, match="point source .* infinite there"):
+        dwr.solve(reader, dwr.PointValue((0.3, 0.4), of=dwr.solution_of(well)))

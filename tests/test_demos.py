@@ -125,6 +125,15 @@ def test_terzaghi(demo):
     assert result.probe((0.2, 0.5), [0.1])[0, 2] == pytest.approx(pressure, rel=0.02)
 
 
+def test_chip(demo):
+    """The core's heat, but for its tail below the floor, leaves through the film."""
+    names = demo("chip", "--tolerance", "1e-2")
+    through_film = dwr.Goal(names["CONDUCTANCE"] * (names["solid"] - names["fluid"]) * names["film"])
+    heat = dwr.solve(names["problem"], through_film, start=names["result"], relative_tolerance=1e-4)
+    assert names["result"].converged and names["result"].argmax[1] == pytest.approx((1.2, 0.05), abs=0.05)
+    assert heat.value == pytest.approx(400 * np.pi * 0.08**2 * (erf(1) + erf(0.17 / 0.08)) / 2, rel=2e-4)
+
+
 def test_consolidation(demo):
     """What the layer has lost is what Darcy's flux carries through the drain."""
     names = demo("consolidation", "--tolerance", "1e-4")

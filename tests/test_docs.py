@@ -63,8 +63,9 @@ def test_sites(installed, tmp_path):
     assert "Converged" in run_page("docs/sites.md", tmp_path, installed)
 
 
-def test_coupling(installed, tmp_path):
-    assert "Converged" in run_page("docs/coupling.md", tmp_path, installed)
+@pytest.mark.parametrize("page", ["coupling", "regions"])
+def test_coupling(page, installed, tmp_path):
+    assert "Converged" in run_page(f"docs/{page}.md", tmp_path, installed)
 
 
 def test_links_lead_somewhere():

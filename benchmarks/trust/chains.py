@@ -211,6 +211,16 @@ def over_a_kink(degree: int) -> Case:
     return Case(reader, dwr.Goal(reader.u * dx), None, 1.5)
 
 
+def window_of_speed(degree: int) -> Case:
+    """A rate is large only at one speed of a flow, which a channel's profile has on two lines."""
+    mesh = UnitSquareMesh(2, 2, quadrilateral=True)
+    _, u, v, _, y = scalar(mesh, degree)
+    flow = dwr.Stokes(mesh, 1, {1: (4 * y * (1 - y), 0), (3, 4): (0, 0)})
+    rate = 1 + 100 * exp(-(((flow.velocity[0] - 0.7) / 3e-3) ** 2))
+    true = 1 + 200 * integral(lambda y: np.exp(-(((4 * y * (1 - y) - 0.7) / 3e-3) ** 2)), 0.2, 0.226, 0.25)
+    return Case(dwr.Problem((u - rate) * v * dx, u), dwr.Goal(u * dx), None, true)
+
+
 def seeded_growth(degree: int) -> Case:
     """A linear equation grows from a seed of 1e-6, at a rate from upstream."""
     V, u, v, _ = scalar(UnitIntervalMesh(2), degree)
@@ -231,5 +241,5 @@ def in_sympathy(degree: int) -> Case:
 MANUFACTURED = heated_plate, tracer_in_a_sponge, solute_in_a_wetting_soil
 PLAIN = *MANUFACTURED, decay_chain, spun_up, nested_model, warm_spring
 HIDDEN_UPSTREAM = heat_of_a_thin_layer, heat_of_a_fast_reaction, hot_spot, skin_temperature, over_a_kink
-HIDDEN = *HIDDEN_UPSTREAM, window_of_heat, frozen_seam, seeded_growth, in_sympathy
+HIDDEN = *HIDDEN_UPSTREAM, window_of_heat, window_of_speed, frozen_seam, seeded_growth, in_sympathy
 CASES = *PLAIN, *HIDDEN, warmed_by_a_string

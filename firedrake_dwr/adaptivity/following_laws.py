@@ -6,14 +6,16 @@ reader's points miss the window.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import ufl
-from ufl.classes import Condition, Expr
+from ufl.classes import Condition, Division, Expr, Product, Sqrt
 
 from ..errors import SolveError
-from ..forms.expressions import Symbol, contains, entries_of, nodes, worked_out
+from ..forms.expressions import Symbol, contains, entries_of, nodes, rewrite, worked_out
 from ..forms.instants import holds_time
-from ..forms.links import solutions_in
+from ..forms.links import links_in, solutions_in
 from ..kernels.batch import Batch
 from ..kernels.lattice import Lattice, sampled
 from ..meshes.cell_sizes import MEASURES
@@ -23,6 +25,7 @@ from ..meshes.leaf_mesh import LeafMesh
 from ..meshes.refinement_limits import RefinementLimits
 from ..parallel import anywhere, concatenated, range_over_ranks
 from ..quadrature.laws import Law
+from ..quadrature.thinness import without_stabilising_divisors
 from ..slabs.hidden_values import OF_FACETS
 from ..sweeps.subproblem import Coefficients, Subproblem
 from ..timing import timed
@@ -43,7 +46,7 @@ class NarrowLaws:
 
     def __init__(self, reader: Subproblem) -> None:
         self._reader = reader
-        self._watched = solutions_in(reader.determining())
+        self._watched = list(links_in(reader.determining()))
         final = [] if reader.has_events else [term for objective in reader.objectives for term in objective.final]
         self._over_slabs = self._searches([*reader.read_over_slabs(), *reader.flux_weights()])
         self._at_ends = {
@@ -57,9 +60,12 @@ class NarrowLaws:
             return []
         reader = self._reader
         unknowns = set(reader.equation.symbols.values())
-        scalars = dict.fromkeys(part for own in expressions for part in _laws(own, self._watched, unknowns))
-        laws = (Law(scalar, self._watched, reader.inputs.snapshot.numbers) for scalar in scalars)
-        return [_Peaks(law, reader) for law in laws if law]
+        plain = (without_stabilising_divisors(own, reader.equation) for own in expressions)
+        scalars = dict.fromkeys(part for own in plain for part in _laws(own, self._watched, unknowns))
+        law_of = partial(Law, watched=self._watched, numbers=reader.inputs.snapshot.numbers)
+        # A flow's speed and direction hide no peak, and searching every dispersion for one would be slow.
+        rough = (own for own in scalars if law_of(own if solutions_in([own]) else rewrite(own, _without_roots)))
+        return [_Peaks(law_of(scalar), reader) for scalar in rough]
 
     @timed("meshes")
     def followed(self, grid: Grid, read: Coefficients, limits: RefinementLimits) -> Grid:
@@ -74,6 +80,17 @@ class NarrowLaws:
                     leaves[slab], _ = peaks.resolved(LeafMesh(grid.forest, leaves[slab]), grid.times[[slab]], limits)
                     grid = Grid(grid.forest, grid.times, leaves)
         return grid
+
+
+def _without_roots(node: Expr) -> Expr | None:
+    """For `rewrite`: a square root becomes its operand, and a division by a multiple of one goes."""
+
+    def is_root(factor: Expr) -> bool:
+        return isinstance(factor, Sqrt) or (isinstance(factor, Product) and any(map(is_root, factor.ufl_operands)))
+
+    if isinstance(node, Sqrt) or (isinstance(node, Division) and is_root(node.ufl_operands[1])):
+        return rewrite(node.ufl_operands[0], _without_roots)
+    return None
 
 
 def _laws(expression: Expr, watched: list[Expr], unknowns: set[Expr]) -> list[Expr]:

@@ -9,9 +9,9 @@ from ufl.classes import Grad, Zero
 
 from ..meshes.labels import Site, Spread
 from .delta import is_singular
-from .expressions import Term, contains, expand_derivatives, fields_in, nodes
+from .expressions import Term, contains, expand_derivatives, fields_in, nodes, worked_out
 from .flow import Flow
-from .links import sources_in
+from .links import links_in, sources_in
 from .problem import Problem
 from .time import replace_rates
 
@@ -67,9 +67,11 @@ def check_values(problem: Problem, terms: list[Term], points: np.ndarray | Sprea
                 "limit: the velocity is infinite there, and all streamlines meet. Read it at a distance, or give both "
                 "the well and the goal a bore, by delta(point, radius=…)."
             )
-    for source in _sources(problem.as_written):
+    upstream = [own for own in sources_in(term.integrand for term in terms) if isinstance(own, Problem)]
+    sources = [(own, source) for own in (problem, *upstream) for source in _sources(own.as_written)]
+    for own, source in sources:
         if is_read(source.site):
-            reads_slopes, fields = _read_by(terms, problem)
+            reads_slopes, fields = _read_by(terms, problem) if own is problem else _read_upstream(terms, own)
             if is_singular(source.site) and (reads_slopes or fields & source.fields):
                 cause = f"in {roots.cell.dim}D the solution is infinite there"
             elif reads_slopes and points is not None:
@@ -105,6 +107,16 @@ def _wells(terms: list[Term]) -> list[Site]:
     """The points and lines at which fluid enters or leaves a flow whose velocity stands in the terms."""
     sources = sources_in(term.integrand for term in terms)
     return [well for flow in sources if isinstance(flow, Flow) for well in flow.wells]
+
+
+def _read_upstream(terms: list[Term], upstream: Problem) -> tuple[bool, set[int]]:
+    """`_read_by`, for the solution of a problem upstream."""
+    integrands = [worked_out(term.integrand) for term in terms]
+    links = {symbol: link for symbol, link in links_in(integrands).items() if link.source is upstream}
+    gradients = (node for integrand in integrands for node in nodes(integrand) if isinstance(node, Grad))
+    fields = {link.field for link in links.values()}
+    has_flux = any(upstream.element.blocks[field].is_hdiv for field in fields)
+    return has_flux or any(contains(node, *links) for node in gradients), fields
 
 
 def _read_by(terms: list[Term], problem: Problem) -> tuple[bool, set[int]]:

@@ -74,13 +74,13 @@ def without_stabilisation(diffusive: Expr, equation: WeakForm) -> Expr:
     return rewrite(diffusive, vanishing)
 
 
-def without_stabilising_divisors(diffusive: Expr, equation: WeakForm) -> Expr:
-    """One of the `diffusive_terms`, without the divisors by which a stabilisation's parameter follows the flow.
+def without_stabilising_divisors(integrand: Expr, equation: WeakForm) -> Expr:
+    """An integrand without the divisors by which a stabilisation's parameter follows the flow.
 
     They are steep where the flow stagnates, but are no layers of the problem.
     """
     return rewrite(
-        diffusive, lambda node: node.ufl_operands[0] if _is_stabilisation_parameter(node, equation) else None
+        integrand, lambda node: node.ufl_operands[0] if _is_stabilisation_parameter(node, equation) else None
     )
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...forms.links import solutions_in
+from ...forms.links import links_in
 from ...slabs.dual import DualSlab
 from ...slabs.solver import SlabSolver
 from ...sweeps.subproblem import Subproblem
@@ -28,7 +28,7 @@ class Quadrature(ErrorSource):
     def __init__(self, subproblem: Subproblem) -> None:
         super().__init__(subproblem)
         self._finer_goals = subproblem.goal_forms(subproblem.finer, lengths_of=subproblem.primal)
-        self._samples_at_walls = bool(solutions_in(bc.value for bc in subproblem.equation.dirichlet))
+        self._samples_at_walls = bool(links_in(bc.value for bc in subproblem.equation.dirichlet))
         order = subproblem.inputs.data.of(subproblem.determining()).order_of_poles
         rule = subproblem.finer.level.factory.rule
         self._factor = max(rule.space, rule.time) / (2 * order) if order < STRONG_SINGULARITY else 1.0
