@@ -16,9 +16,51 @@ from firedrake_dwr import Dt, t
 ALL_RANKS = pytest.mark.parallel([1, 2])
 
 
-@pytest.mark.parametrize("maker", regions.CASES)
+@pytest.mark.parametrize("maker", regions.PLAIN)
 def test_runs_converge_and_estimate_their_error(maker):
     solved_and_estimated(maker(1), 1e-2)
+
+
+@pytest.mark.parametrize("maker", regions.HIDDEN)
+def test_what_could_hide_along_facets(maker):
+    solved_within(maker(1), 0.1)
+
+
+@pytest.mark.parametrize("region", [LEFT, RIGHT])
+@pytest.mark.parametrize("end", [None, (0.5, 0.7)])
+def test_a_delta_on_an_interface_goes_to_the_field_that_it_multiplies(region, end):
+    _, z, (a, b), (v, w), *_ = pair(halved(UnitSquareMesh(2, 2)), 1)
+    source = dwr.delta((0.5, 0.1), end) * (v if region == LEFT else w) * dx(region)
+    problem = dwr.Problem(a * v * dx(LEFT) + b * w * dx(RIGHT) - source, z)
+    masses = dwr.forward(problem, [dwr.Goal(a * dx(LEFT)), dwr.Goal(b * dx(RIGHT))]).value
+    assert masses == pytest.approx((region == LEFT, region == RIGHT) * np.ones(2), abs=1e-12)
+
+
+@pytest.mark.parametrize("way", ["a load", "Dirichlet data"])
+def test_a_problem_next_door_is_read_on_the_common_wall(way):
+    left, right, _ = halves(halved(UnitSquareMesh(2, 2)))
+    _, a, v, _, y = scalar(left, 1)
+    there = dwr.solution_of(dwr.Problem((a - exp(y)) * v * dx, a))
+    V, b, w, *_ = scalar(right, 1)
+    F = (dot(grad(b), grad(w)) + b * w) * dx(right)
+    if way == "a load":
+        case = Case(dwr.Problem(F - there * w * ds(right)(INTERFACE), b), dwr.Goal(b * dx), None, np.e - 1)
+    else:
+        case = Case(
+            dwr.Problem(F, b, DirichletBC(V, 2 * there, INTERFACE)),
+            dwr.Goal(b * dx),
+            None,
+            2 * (np.e - 1) * np.tanh(0.5),
+        )
+    solved_within(case, 1e-4)
+    with pytest.raises(ValueError, match="does not cover .* gradient .* outside its region"):
+        dwr.forward(dwr.Problem(F - there.dx(0) * w * ds(right)(INTERFACE), b))
+
+
+def test_a_peak_at_the_start_of_a_window_refines_the_mesh_there():
+    case = regions.cell_membrane(1)
+    peak = dwr.Maximum(split(case.problem.u)[1], window=(1, 1.3))
+    solved_within(Case(case.problem, peak, [0, 1.3], case.true / np.pi), 1e-2, adapt_degrees=False, max_dofs=1e5)
 
 
 @pytest.mark.parallel(2)

@@ -1,6 +1,7 @@
 """Fields that live on a part of the mesh: on some cells, or on facets."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from firedrake import *
@@ -234,7 +235,51 @@ def thin_film(degree: int) -> Case:
     return Case(problem, dwr.BoundaryFlux(1, (-1, 0)), None, 1 / (0.5 + 0.25 + 2))
 
 
-CASES = (
+def _on_a_wall(degree: int) -> tuple[Any, ...]:
+    """A field g on the wall y = 0, with its space, test function, measure and x; and the form of a bulk beside it."""
+    mesh = UnitSquareMesh(2, 2)
+    wall = Submesh(mesh, 1, 3)
+    Z = FunctionSpace(mesh, "CG", degree) * FunctionSpace(wall, "CG", degree)
+    z, (v, w) = Function(Z), TestFunctions(Z)
+    c, g = split(z)
+    F = (dot(grad(c), grad(v)) + c * v) * dx(mesh) - g * v * Measure(
+        "dx", wall, intersect_measures=[Measure("ds", mesh)]
+    )
+    return z, g, Z.sub(1), w, dx(wall), SpatialCoordinate(wall)[0], F
+
+
+def plugged_fracture(degree: int) -> Case:
+    """A thousandth of its length holds nine tenths of its resistance."""
+    z, g, G, w, along, x, F = _on_a_wall(degree)
+    F += conditional(abs(x - 0.3) < 5e-4, 1e-4, 1) * dot(grad(g), grad(w)) * along
+    problem = dwr.Problem(F, z, [DirichletBC(G, 1, 1), DirichletBC(G, 0, 2)])
+    return Case(problem, dwr.BoundaryFlux(2, (0, 1)), None, 1 / 10.999)
+
+
+def spike_on_a_film(degree: int) -> Case:
+    """A point source makes a peak that is a thousandth wide."""
+    z, g, _, w, along, x, F = _on_a_wall(degree)
+    F += (1e-6 * dot(grad(g), grad(w)) + (g - 1 - x - 2e-3 * dwr.delta((0.3, 0))) * w) * along
+    return Case(dwr.Problem(F, z), dwr.Maximum(g), None, 2.3)
+
+
+def ripples_on_a_film(degree: int) -> Case:
+    """A faint short wave grows e¹⁰ times."""
+    z, g, _, w, along, x, F = _on_a_wall(degree)
+    F += (1e-3 * dot(grad(g), grad(w)) + (Dt(g) - (10 + 0.9 * pi**2) * g) * w) * along
+    problem = dwr.Problem(F, z, initial=(0, 1e-4 * cos(30 * pi * x)))
+    return Case(problem, dwr.Goal(final=(1 + g**2) * along), [0, 1], 1 + 0.5e-8 * np.exp(20), room=3)
+
+
+def slug_in_a_fracture(degree: int) -> Case:
+    """A unit mass is released at a point, and carried on."""
+    z, g, G, w, along, x, F = _on_a_wall(degree)
+    F += ((Dt(g) + g.dx(0)) * w + 0.01 * dot(grad(g), grad(w))) * along
+    problem = dwr.Problem(F, z, DirichletBC(G, 0, 1), initial=(0, dwr.delta((0.3, 0))))
+    return Case(problem, dwr.PointValue((0.6, 0), of=g), [0, 0.3], 1 / np.sqrt(0.012 * np.pi))
+
+
+PLAIN = (
     contact_resistance,
     two_rods,
     conjugate_heat,
@@ -247,3 +292,5 @@ CASES = (
     glued_strings,
     thin_film,
 )
+HIDDEN = plugged_fracture, spike_on_a_film, ripples_on_a_film, slug_in_a_fracture
+CASES = *PLAIN, *HIDDEN

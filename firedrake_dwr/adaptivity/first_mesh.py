@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 from ufl.classes import Expr
 
+from ..forms.expressions import Term, components
 from ..forms.instants import holds_time
 from ..forms.problem import Problem
 from ..forms.weak_form import WeakForm
 from ..kernels.gridded import Gridded
 from ..kernels.inputs import Inputs
 from ..meshes.forest import Forest, as_columns
-from ..meshes.labels import Site, Spread
+from ..meshes.labels import Entities, Site, Spread
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.refinement_limits import RefinementLimits
 from ..parallel import concatenated
@@ -58,10 +59,29 @@ def resolving_diffusion(
 ) -> np.ndarray | None:
     """Leaves on which no layer or inclusion in the diffusion is thinner than the cells; None if that takes too many."""
     terms = diffusive_terms(equation)
-    data = inputs.data.of([without_stabilising_divisors(term.integrand, equation) for term in terms])
-    find = partial(_thin, data, times if any(root.in_time for root in data.roots) else times[:1], limits)
-    leaves, is_resolved = _resolving(find, inputs.forest, inputs.forest.root_keys, limits, MOST_FOR_DIFFUSION)
-    return leaves if is_resolved else None
+    pairs = [(_facets_of(term, equation), without_stabilising_divisors(term.integrand, equation)) for term in terms]
+    leaves = inputs.forest.root_keys
+    for facets, data in _by_facets(pairs, inputs):
+        find = partial(_thin, data, times if any(root.in_time for root in data.roots) else times[:1], limits)
+        leaves, is_resolved = _resolving(_along(facets, find), inputs.forest, leaves, limits, MOST_FOR_DIFFUSION)
+        if not is_resolved:
+            return None
+    return leaves
+
+
+def _facets_of(term: Term, equation: WeakForm) -> Entities | None:
+    return term.place(equation.roots) if term.along_facets else None
+
+
+def _by_facets(pairs: list[tuple[Entities | None, Expr]], inputs: Inputs) -> list[tuple[Entities | None, Data]]:
+    """The data of some expressions, gathered by the facets on which a field reads them; None stands for cells."""
+    places = dict.fromkeys(facets for facets, _ in pairs)
+    return [(own, inputs.data.of([expression for facets, expression in pairs if facets == own])) for own in places]
+
+
+def _along(facets: Entities | None, find: Callable[[Cells], np.ndarray]) -> Callable[[Cells], np.ndarray]:
+    """A search that marks only the cells at some facets."""
+    return find if facets is None else lambda cells: find(cells) & cells.carry(facets)[:, None]
 
 
 def resolving_gridded(
@@ -87,18 +107,20 @@ def resolving_data(
     A linear problem and goal need only the mean of a thin feature. An equation that can oscillate may carry on a wave
     in the data, though, or a pulse in the initial value.
     """
-    initial = inputs.data.of([problem.initial])
-    volume = inputs.data.of([t.integrand for t in problem.terms.volume])
-    middles = sampled_middles(times) if any(root.in_time for root in volume.roots) else times[:1]
+    facets = [block.support if block.is_on_facets else None for block in problem.element.blocks]
+    entries = [(facets[problem.element.field_of(n)], entry) for n, entry in enumerate(components(problem.initial))]
     searches = []
-    if is_nonlinear or problem.can_oscillate:
-        searches.append(partial(_thin, initial, times[:1], limits))
-    if problem.can_oscillate:
-        searches.append(partial(_short_waves, initial, times[:1], limits))
-    if is_nonlinear and not volume.moving:
-        searches.append(partial(_thin, volume, middles, limits))
-    if problem.can_oscillate and not volume.moving:
-        searches.append(partial(_short_waves, volume, middles, limits))
+    for own, initial in _by_facets(entries, inputs):
+        if is_nonlinear or problem.can_oscillate:
+            searches.append(_along(own, partial(_thin, initial, times[:1], limits)))
+        if problem.can_oscillate:
+            searches.append(_along(own, partial(_short_waves, initial, times[:1], limits)))
+    for own, volume in _by_facets([(_facets_of(t, problem), t.integrand) for t in problem.terms.volume], inputs):
+        middles = sampled_middles(times) if any(root.in_time for root in volume.roots) else times[:1]
+        if is_nonlinear and not volume.moving:
+            searches.append(_along(own, partial(_thin, volume, middles, limits)))
+        if problem.can_oscillate and not volume.moving:
+            searches.append(_along(own, partial(_short_waves, volume, middles, limits)))
     for find in searches:
         leaves, _ = _resolving(find, inputs.forest, leaves, limits, MOST_FOR_OTHER_DATA)
     return leaves
@@ -136,9 +158,13 @@ def resolving_points(
 
 
 def resolving_kinks(problem: Problem, forest: Forest, leaves: np.ndarray, limits: RefinementLimits) -> np.ndarray:
-    """Leaves in 1D that are graded towards the point sources. Every degree cuts off the peak that one has in a cell."""
-    points = [term.label.point for term in problem.terms.volume if type(term.label) is Site]
-    if forest.cell.dim > 1 or not points:
+    """Leaves that are graded towards the point sources on lines: in 1D, and along facets in 2D.
+
+    Every degree cuts off the peak that one has in a cell.
+    """
+    sites = [term.label for term in problem.terms.volume if type(term.label) is Site]
+    points = [site.point for site in sites if forest.cell.dim == 1 + bool(site.region and not site.region.has_cells)]
+    if not points:
         return leaves
     roots, in_roots = forest.roots.locate(np.array(points))
 

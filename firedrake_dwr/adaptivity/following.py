@@ -81,6 +81,7 @@ class _Features:
         self._solution = solution
         self._link = link = linked.link
         self._sampler_on = linked.sampler_on
+        self._reach = linked.reach
         self._block = solution.element.blocks[link.field]
         self._basis = linked.block.basis
         self._share = share
@@ -122,6 +123,8 @@ class _Features:
         is_missed = abs(true[own] - interpolated).max((1, 2), initial=0) > self._share * size
         if self._link.support is not None:
             is_missed &= upstream.local.carry(self._link.support)[own]
+        if self._reach is not None:
+            is_missed &= mesh.whole.taken(leaf).carry(self._reach)
         leaf, is_thin = (concatenated(mesh.comm, rows[is_missed]) for rows in (leaf, is_thin))
         np.logical_or.at(cuts, leaf, is_thin if cuts.shape[1] > 1 else is_thin.any(1, keepdims=True))
         return cuts

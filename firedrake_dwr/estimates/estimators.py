@@ -111,6 +111,10 @@ def _weighted_residuals(dual: DualSlab, by_direction: bool) -> list[SlabIndicato
         z_tau = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
         z_h = primal.constraints.normalised(primal.interpolate(enriched, z))
         residual = dual.residual
+        if any(share.place == 0 for share in load.shares):
+            # Such a goal reads the jump at the slab's start. What a change of mesh adds to that is no error in time.
+            rest = z - z_tau
+            z_tau = z - enriched.space.interpolate(primal.space, primal.space.interpolate(enriched.space, rest))
         if load.fluxes:
             z_tau = np.where(is_fixed, sum(flux.primal_in_time for flux in load.fluxes), z_tau)
             z_h = np.where(primal.constraints.fixed[:, None], sum(flux.primal for flux in load.fluxes), z_h)

@@ -20,7 +20,7 @@ def outgrows_steps(subproblem: Subproblem, grid: Grid) -> bool:
     factory = subproblem.primal.level.factory
     assert factory.time is not None
     reactions = factory.over_slab(terms.reactions)
-    storage = factory.at_instant([term for term in terms.homogeneous.start if term.over_cells])
+    storage = factory.at_instant([term for term in terms.homogeneous.start if term.in_bulk])
     units = np.eye(factory.element.component_count)[factory.element.component_of_dof]
 
     def on_constants(form: Functional, start: float, step: float, times: int) -> np.ndarray:

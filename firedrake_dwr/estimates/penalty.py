@@ -195,4 +195,9 @@ def _energy(equation: Problem, with_fluxes: bool) -> list[Term]:
             return penalty + linear - plain
         return penalty
 
-    return [found for term in equation.terms.volume for found in expanded([term], partial(energy, term))]
+    return [
+        found
+        for term in equation.terms.volume
+        if not term.along_facets
+        for found in expanded([term], partial(energy, term))
+    ]

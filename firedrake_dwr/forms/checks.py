@@ -98,7 +98,12 @@ def terms_of(form: ufl.Form, u: firedrake.Function, roots: CoarseMesh, what: str
         metadata = integral.metadata()
         on_faces = kind == "interior_facet"
         integrand = checked(
-            integral.integrand(), u, what, on_boundary=kind != "cell", on_faces=on_faces, deltas=kind == "cell"
+            integral.integrand(),
+            u,
+            what,
+            on_boundary=kind != "cell",
+            on_faces=on_faces,
+            deltas=kind == "cell" or PART in metadata,
         )
         labels = integral.subdomain_id()
         for given in labels if isinstance(labels, tuple) else (labels,):

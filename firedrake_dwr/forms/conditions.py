@@ -84,8 +84,8 @@ def read_condition(bc: Any, u: firedrake.Function, element: Element, roots: Coar
 def _on_support(bc: Dirichlet, support: Entities, roots: CoarseMesh) -> Dirichlet:
     """The condition where its field lives. A wall that only touches that one's cells holds no node of theirs."""
     chosen = bc.entities(roots) & support.chosen
-    if support.has_cells and not _pins(bc, roots):
-        chosen = roots.closure(roots.facets(Entities(chosen)))
+    if not _pins(bc, roots) or not support.has_cells:
+        chosen = roots.closure(roots.facets(Entities(chosen))) | (roots.ridges(chosen) & (not support.has_cells))
     if not chosen.any():
         raise ValueError(f"A Dirichlet condition of field {bc.block} lies outside the region of that field's terms.")
     return replace(bc, labels=(Entities(chosen),))
@@ -162,12 +162,15 @@ def _pins(bc: Dirichlet, roots: CoarseMesh) -> bool:
     return any(isinstance(label, Entities) and roots.beyond_facets(label) for label in bc.labels)
 
 
-def check_pins(conditions: list[Dirichlet], terms: list[Term], symbols: dict[str, Expr], roots: CoarseMesh) -> None:
+def check_pins(
+    conditions: list[Dirichlet], terms: list[Term], symbols: dict[str, Expr], element: Element, roots: CoarseMesh
+) -> None:
     """Refuses Dirichlet data at points, or on lines in 3D, whose flux would fade like 1/log h on finer meshes.
 
     Such a pin may fix a constant that the equations leave open, or lie on facets that conduct along themselves.
     """
-    for component in {component for bc in conditions if _pins(bc, roots) for component in bc.components}:
+    of_cells = (bc for bc in conditions if not element.blocks[bc.block].is_on_facets)
+    for component in {component for bc in of_cells if _pins(bc, roots) for component in bc.components}:
         own = [bc for bc in conditions if component in bc.components]
         conductors = roots.closure(_conducting_facets(terms, symbols, component, roots))
         pinned = np.any([bc.entities(roots) for bc in own], axis=0)

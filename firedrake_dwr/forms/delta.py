@@ -15,7 +15,7 @@ from ufl.classes import Expr, Zero
 from .. import internals
 from ..errors import UnsupportedError
 from ..meshes.coarse_mesh import CoarseMesh
-from ..meshes.labels import Entities, Site, Spread
+from ..meshes.labels import Site, Spread
 from .expressions import (
     Term,
     components,
@@ -35,7 +35,7 @@ ADDITIVE = classes.Sum, classes.ListTensor
 MULTIPLICATIVE = classes.Product, classes.Dot, classes.Inner, classes.Outer
 LINEAR_IN_FIRST = (
     classes.Division, classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.Conj, classes.Real,
-    classes.Variable, classes.VariableDerivative,
+    classes.Variable, classes.VariableDerivative, classes.Restricted,
 )  # fmt: skip
 
 
@@ -156,32 +156,34 @@ def displacement(spread: Spread, x: Expr, change: Callable[[Expr], Expr]) -> Exp
 
 
 def split_at_deltas(term: Term, roots: CoarseMesh, what: str) -> list[Term]:
-    """What the term is without its deltas, and a term at the point of each."""
+    """What the term is without its deltas, and a term at the site of each, whose `region` is the term's measure."""
     sites = sites_in(term.integrand)
     if not sites:
         return [term]
     if term.at_point:
         raise _not_a_factor(what)
-    parts = [replace(term, integrand=factor_of(term.integrand, None, what))]
+    parts = [replace(term, integrand=_part(term.integrand, None, what))]
     for site in sites:
-        integrand = factor_of(term.integrand, site, what)
+        integrand = rewrite(_part(term.integrand, site, what), _without_sides)
+        region = term.label if term.in_cells else term.place(roots)
         if isinstance(site, Spread):
             # A run checks where it lies, once it knows its times.
             if len(site.point) != roots.cell.dim:
                 check_inside(np.array([site.point]), roots, what)
             unseen = 1 + UNSEEN * sum(np.sqrt(2 + place).item() * entry for place, entry in enumerate(site.entries))
-            parts.append(
-                Term(unseen * integrand, label=site if term.label is None else replace(site, region=term.label))
-            )
+            parts.append(Term(unseen * integrand, label=site if region is None else replace(site, region=region)))
             continue
         check_inside(np.array([site.point]), roots, what)
-        (root,), _ = roots.locate(np.array([site.point]), term.label if isinstance(term.label, Entities) else None)
-        if term.label is None or root in roots.cells(term.label):
-            parts.append(Term(integrand, label=site))
+        if region is None or not term.in_cells or roots.touches(np.array([site.point]), term.place(roots)).all():
+            parts.append(Term(integrand, label=Site(site.point, region)))
     return [part for part in parts if not isinstance(part.integrand, Zero)]
 
 
-def factor_of(integrand: Expr, site: Site | None, what: str) -> Expr:
+def _without_sides(node: Expr) -> Expr | None:
+    return rewrite(node.ufl_operands[0], _without_sides) if isinstance(node, classes.Restricted) else None
+
+
+def _part(integrand: Expr, site: Site | None, what: str) -> Expr:
     """What multiplies the delta at a site; or with None, what holds no delta."""
     one = Constant(1.0)  # A plain number would leave Dt(1*u) as Dt of a bare Function, which UFL takes for zero.
     holds_delta: dict[int, bool] = {}

@@ -43,7 +43,8 @@ from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 from .. import internals
 from ..errors import UnsupportedError
 from ..meshes.cell_sizes import MEASURES
-from ..meshes.labels import Label, Site
+from ..meshes.coarse_mesh import CoarseMesh
+from ..meshes.labels import BOUNDARY, INSIDE, Entities, Label, Site, Within
 
 NEVER_CHOSEN = {MaxValue: ufl.as_ufl(-1.75e308), MinValue: ufl.as_ufl(1.75e308)}
 """max_value(g, this) is g, or where g is NaN a number that loses every comparison."""
@@ -59,6 +60,7 @@ class Term:
         label: The region, the facets or the point; None for all.
         least_degree: The least degree of its quadrature rule.
         on_faces: Whether it is over `dS`, the facets between cells.
+        along_facets: Whether it is in the equation of a field that lives on its facets, and so no mere condition.
     """
 
     integrand: Expr
@@ -66,6 +68,7 @@ class Term:
     label: Label | None = None
     least_degree: int = 0
     on_faces: bool = False
+    along_facets: bool = False
 
     @property
     def in_cells(self) -> bool:
@@ -86,13 +89,33 @@ class Term:
         return self.in_cells and not self.at_point
 
     @property
+    def in_bulk(self) -> bool:
+        """Whether it is an integral over the cells or the facets on which some field has its differential equation."""
+        return self.over_cells or self.along_facets
+
+    @property
     def is_penalised(self) -> bool:
-        """Whether it is over facets, and holds the size of a cell or a facet."""
-        return not (self.in_cells or self.outline.kinds.isdisjoint(MEASURES))
+        """Whether it is a condition on facets that holds the size of a cell or a facet."""
+        return not (self.in_cells or self.along_facets or self.outline.kinds.isdisjoint(MEASURES))
 
     @cached_property
     def outline(self) -> Outline:
         return Outline(self.integrand)
+
+    def place(self, roots: CoarseMesh) -> Entities:
+        """The entities of the roots in which it is integrated, or in which its point is sought."""
+        label = self.label
+        if isinstance(label, Within):
+            return label.cells
+        if isinstance(label, Site):
+            is_own = isinstance(label.region, Entities)
+            return label.region if is_own else Term(self.integrand, label=label.region).place(roots)
+        if not self.on_boundary and label in (None, INSIDE):
+            return roots.closure_of_cells(slice(None))
+        if self.in_cells and label is not None:
+            return roots.closure_of_cells(roots.cells(label))
+        facets = roots.facets(BOUNDARY if label is None else label)
+        return roots.entities(facets[roots.on_boundary(facets) == self.on_boundary])
 
 
 class Outline:

@@ -83,7 +83,7 @@ class Problem(WeakForm):
         if self.steady and holds_time([term.integrand for term in self.written_terms]):
             raise ValueError("The form holds t, but no time derivative of the unknown: write one as Dt(u).")
         if not self._inner_rates:
-            check_pins(self.dirichlet, self.terms.volume, self.symbols, self.roots)
+            check_pins(self.dirichlet, self.terms.volume, self.symbols, self.element, self.roots)
         self.unstabilised = self.F
         """The form without its stabilisation, which the paper's estimator treats apart."""
 
@@ -155,7 +155,7 @@ class Problem(WeakForm):
                 replace(term, integrand=_settled(at_rest(term.integrand, self.u))) for term in problem.written_terms
             ]
             problem.terms = problem.slab_terms(problem.written_terms)
-        check_pins(problem.dirichlet, problem.terms.volume, self.symbols, problem.roots)
+        check_pins(problem.dirichlet, problem.terms.volume, self.symbols, self.element, problem.roots)
         if steady and holds_time(problem.expressions()):
             raise ValueError("A run with no times is steady, so its data cannot hold t, or a solution in time.")
         return problem._frozen()

@@ -14,6 +14,7 @@ from ufl.classes import Expr, FixedIndex, Indexed
 from ..arguments import flag, in_seconds
 from ..entry import entry_point
 from ..interop.reading import space_of, supported_cell
+from ..interop.submeshes import common_ancestor
 from ..meshes.lagrange import lagrange
 from .expressions import components
 from .samples import Lattice, Samples, between, check_size
@@ -44,6 +45,7 @@ def Raster(axes: Any, values: Any = None, of: Any = None, pixels: bool = False) 
     elif values is None:
         raise TypeError("A Raster needs axes and values, or an xarray.DataArray in their place.")
     mesh, numbers = _read_of(of)
+    mesh = common_ancestor([mesh]) or mesh  # For a Submesh of facets, its parent.
     if len(numbers) == 1 and len(axes) != 1:
         axes = [axes]
     if isinstance(of, ufl.SpatialCoordinate) and sorted(AXIS_NAMES.get(name, TIME) for name in names) == numbers:

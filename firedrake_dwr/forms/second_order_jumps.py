@@ -36,7 +36,7 @@ from .expressions import (
 )
 from .instants import holds_time
 from .second_order import FirstOrder
-from .supports import place_of, terms_on
+from .supports import terms_on
 from .table import holds_table
 from .time import has_rate, is_rate
 from .weak_form import WeakForm
@@ -176,7 +176,7 @@ class ConservingSystem:
                 massive = [part.term for part in inertial if component in part.tested and not part.term.at_point]
                 rest = (support or roots.closure_of_cells(slice(None))).chosen
                 for term in massive:
-                    rest = rest & ~place_of(term, roots).chosen
+                    rest = rest & ~term.place(roots).chosen
                 if support is None or support.has_cells:
                     place = roots.closure_of_cells(rest[:, -1])
                 else:

@@ -89,7 +89,9 @@ class SlabTerms:
                 return self.symbols["frozen"]
             return node if isinstance(node, Grad) else None
 
-        in_cells = [term for term in self.volume if term.in_cells and CellAvg not in term.outline.kinds]
+        in_cells = [
+            term for term in self.volume if (term.in_cells or term.in_bulk) and CellAvg not in term.outline.kinds
+        ]
         fluxes = expanded(in_cells, lambda integrand: rewrite(integrand, frozen))
         return [term for term in fluxes if term.outline.holds(self.symbols["frozen"])]
 
@@ -97,7 +99,7 @@ class SlabTerms:
     def has_convection(self) -> bool:
         """Whether in cells ∇u stands beside the test function itself, or u itself beside that function's gradient."""
         u = self.symbols["u"]
-        sources = _without_gradient_of(self.symbols["z"], [term for term in self.volume if term.over_cells])
+        sources = _without_gradient_of(self.symbols["z"], [term for term in self.volume if term.in_bulk])
         if any(isinstance(node, Grad) and contains(node, u) for term in sources for node in nodes(term.integrand)):
             return True
         fluxes = _without_gradient_of(u, self.frozen_fluxes)
@@ -107,7 +109,7 @@ class SlabTerms:
     def reactions(self) -> list[Term]:
         """What the cells' terms of a linear form have in u and the test function alone, with no derivative of them."""
         u, z, rate = (self.symbols[name] for name in ("u", "z", "rate"))
-        in_cells = [term for term in self.homogeneous.volume if term.over_cells]
+        in_cells = [term for term in self.homogeneous.volume if term.in_bulk]
         at_rest = expanded(in_cells, lambda integrand: substitute(integrand, rate, Zero(rate.ufl_shape)))
         return [term for term in _without_gradient_of(u, _without_gradient_of(z, at_rest)) if term.outline.holds(u)]
 
@@ -118,7 +120,7 @@ class SlabTerms:
         if any(CellAvg in term.outline.kinds for term in self.volume):
             return False
         at_rest = expanded(self.volume, lambda integrand: substitute(integrand, rate, Zero(rate.ufl_shape)))
-        in_cells = [term for term in at_rest if term.over_cells]
+        in_cells = [term for term in at_rest if term.in_bulk]
         sources = _without_gradient_of(z, in_cells)
         if any(term.outline.holds(u) for term in _without_gradient_of(u, sources)):
             return False
@@ -126,7 +128,7 @@ class SlabTerms:
         def with_values_frozen(integrand: Expr) -> Expr:
             return rewrite(integrand, lambda node: node if isinstance(node, Grad) else frozen if node is u else None)
 
-        others = [term for term in at_rest if not term.over_cells]
+        others = [term for term in at_rest if not term.in_bulk]
         return coefficients_of([*sources, *others, *expanded(in_cells, with_values_frozen)], u) is not None
 
     def _varied(self, symbols: dict[str, Expr], direction: Expr, rate: Expr) -> SlabTerms:

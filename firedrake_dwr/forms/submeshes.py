@@ -26,7 +26,7 @@ from ..meshes.cell_sizes import CELL_SIZES
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.faces import plus_facets
 from ..meshes.labels import BOUNDARY, PART, Entities, Label, Within
-from .delta import Delta, delta, factor_of, sites_in
+from .delta import delta
 from .expressions import (
     components,
     expand_derivatives,
@@ -138,7 +138,7 @@ def on_whole_mesh(form: ufl.Form, u: firedrake.Function, roots: CoarseMesh, what
     def has_parts(integral: Integral) -> bool:
         meshes = [*_measures(integral), *ufl.domain.extract_domains(integral.integrand())]
         is_related = all(mesh is whole or is_part_of(mesh, whole) for mesh in _measures(integral))
-        return is_related and any(is_part_of(mesh, whole) for mesh in meshes)
+        return is_related and PART not in integral.metadata() and any(is_part_of(mesh, whole) for mesh in meshes)
 
     if not any(map(has_parts, form.integrals())):
         return form
@@ -215,24 +215,9 @@ class _SubmeshIntegral:
             usual = next((only[region] for region in regions[: len(self._measures)] if region in only), "+")
             place = roots.entities(facets[group.ravel() == number])
             if is_outer[leader]:
-                yield self._piece("exterior_facet", place, self._without_deltas(self._on_whole()))
+                yield self._piece("exterior_facet", place, self._on_whole())
             else:
-                yield self._piece("interior_facet", place, self._without_deltas(self._on_whole(only, usual))(usual))
-        yield from self._at_deltas()
-
-    def _without_deltas(self, integrand: Expr) -> Expr:
-        return factor_of(integrand, None, self._what) if self._has_deltas else integrand
-
-    @property
-    def _has_deltas(self) -> bool:
-        return self._integral.integral_type() == "cell" and bool(sites_in(self._integrand))
-
-    def _at_deltas(self) -> Iterator[Integral]:
-        """The deltas in an integral over a Submesh of facets."""
-        deltas = {node.site: node for node in nodes(self._integrand) if isinstance(node, Delta)}
-        for site in sites_in(self._integrand) if self._has_deltas else ():
-            factor = factor_of(self._on_whole(), site, self._what)
-            yield self._piece("cell", None, deltas[site] * factor)
+                yield self._piece("interior_facet", place, self._on_whole(only, usual)(usual))
 
     def _on_rim(self, part: MeshPart, kind: str, label: Label | None) -> Iterator[Integral]:
         """The boundary of a Submesh of facets is made of points or segments, and each of those gets a delta."""

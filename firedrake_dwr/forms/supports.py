@@ -14,7 +14,7 @@ from ufl.classes import Expr, Grad, Restricted, Variable
 from ..errors import UnsupportedError
 from ..meshes.coarse_mesh import CoarseMesh
 from ..meshes.faces import plus_facets
-from ..meshes.labels import BOUNDARY, INSIDE, PART, Entities, Site, Spread, Within
+from ..meshes.labels import INSIDE, PART, Entities, Site, Spread, Within
 from ..spaces.element import Element, element
 from .expressions import (
     Symbol,
@@ -26,24 +26,31 @@ from .expressions import (
     rewrite,
     shaped,
 )
-from .submeshes import original_of, support_of
+from .submeshes import lies_on_facets, original_of, support_of
 from .time import replace_rates
 
 
 class Reading(NamedTuple):
     """One place at which an integrand holds a field: its number, its side on a face, and whether it is a gradient."""
 
+    is_test: bool
     field: int
     side: str
     is_slope: bool
 
 
 class Regional(NamedTuple):
-    """A field that has values only in its `support`. With `is_continuous`, both sides of that one's rim have them."""
+    """A field that has values only in its `support`.
+
+    Attributes:
+        is_continuous: Whether its value on a facet of that may be read from either side.
+        is_on_facets: Whether its gradient may too, since it is the one along the facet.
+    """
 
     name: str
     support: Entities
     is_continuous: bool
+    is_on_facets: bool
 
 
 Regionals = dict[Expr, Sequence[Regional | None]]
@@ -68,7 +75,11 @@ def readings(integrand: Expr, terminal: Expr, u: Expr) -> set[Reading]:
         node, side, is_slope = waiting.pop()
         if (id(node), side, is_slope) not in seen:
             seen.add((id(node), side, is_slope))
-            found |= {Reading(number, side, is_slope) for number, field in enumerate(apart) if node is field}
+            found |= {
+                Reading(isinstance(terminal, ufl.Argument), number, side, is_slope)
+                for number, field in enumerate(apart)
+                if node is field
+            }
             side = node.side() if isinstance(node, Restricted) else side
             waiting += [(operand, side, is_slope or isinstance(node, Grad)) for operand in node.ufl_operands]
     return found
@@ -93,7 +104,7 @@ def with_supports(
         roots: The mesh.
     """
     terms = [term for term in terms if not term.at_point]
-    if len(whole.blocks) == 1 and any(term.in_cells and term.label is None for term in terms):
+    if len(whole.blocks) == 1 and original_of(u) is u and any(term.in_cells and term.label is None for term in terms):
         return whole
     tested = [{reading.field for reading in readings(term.integrand, test, u)} for term in terms]
     blocks = []
@@ -116,26 +127,11 @@ def _support(terms: list[Term], needs_cells: bool, roots: CoarseMesh) -> Entitie
     joins_all_cells = any(term.on_faces and term.label in (None, INSIDE) for term in terms)
     of_cells = [term for term in terms if term.in_cells or isinstance(term.label, Within)]
     if of_cells and not (needs_cells and joins_all_cells):
-        support = Entities(np.any([place_of(term, roots).chosen for term in of_cells], axis=0))
+        support = Entities(np.any([term.place(roots).chosen for term in of_cells], axis=0))
         return None if support.chosen.all() else support
     if needs_cells or joins_all_cells or not terms:
         return None
-    return Entities(np.any([place_of(term, roots).chosen for term in terms], axis=0))
-
-
-def place_of(term: Term, roots: CoarseMesh) -> Entities:
-    """The entities of the roots in which an integral lies, or in which a point is sought."""
-    label = term.label
-    if isinstance(label, Within):
-        return label.cells
-    if isinstance(label, Site):
-        return label.region or roots.closure_of_cells(slice(None))
-    if not term.on_boundary and label in (None, INSIDE):
-        return roots.closure_of_cells(slice(None))
-    if term.in_cells and label is not None:
-        return roots.closure_of_cells(roots.cells(label))
-    facets = roots.facets(BOUNDARY if label is None else label)
-    return roots.entities(facets[roots.on_boundary(facets) == term.on_boundary])
+    return Entities(np.any([term.place(roots).chosen for term in terms], axis=0))
 
 
 def terms_on(integrand: Expr, support: Entities | None, roots: CoarseMesh) -> list[Term]:
@@ -163,13 +159,21 @@ def regionals_in(expressions: Iterable[Expr], symbols: dict[str, Expr], own: Ele
         owner = "the test function" if name == "z" else "the unknown"
         names = [f"field {number} of {owner}" for number in range(len(own.blocks))] if len(own.blocks) > 1 else [owner]
         found[symbol] = [
-            None if block.support is None else Regional(name, block.support, block.is_continuous)
+            None if block.support is None else Regional(name, block.support, block.is_continuous, block.is_on_facets)
             for name, block in zip(names, own.blocks, strict=True)
         ]
     for function in functions_in(expressions):
-        if function is not symbols["u"] and len(fields_of(function)) == 1 and (support := support_of(function, roots)):
-            found[function] = [Regional(f"the Function '{function.name()}'", support, function.ufl_element() in ufl.H1)]
+        is_data = function is not symbols["u"] and len(fields_of(function)) == 1
+        if is_data and (support := support_of(function, roots)):
+            found[function] = [regional_of(function, support)]
     return found
+
+
+def regional_of(function: firedrake.Function, support: Entities) -> Regional:
+    """For data of one field."""
+    return Regional(
+        f"the Function '{function.name()}'", support, function.ufl_element() in ufl.H1, lies_on_facets(function)
+    )
 
 
 def _read_by(term: Term, regionals: Regionals, u: Expr) -> list[tuple[Regional, Reading]]:
@@ -185,7 +189,11 @@ def _read_by(term: Term, regionals: Regionals, u: Expr) -> list[tuple[Regional, 
 
 def common_support(expression: Expr, regionals: Regionals, u: Expr, roots: CoarseMesh, what: str) -> Entities | None:
     """Where all the fields of an expression have values; None for everywhere."""
-    read = {regional.name: regional.support for regional, _ in _read_by(Term(expression), regionals, u)}
+    return _common([regional for regional, _ in _read_by(Term(expression), regionals, u)], roots, what)
+
+
+def _common(regionals: list[Regional], roots: CoarseMesh, what: str) -> Entities | None:
+    read = {regional.name: regional.support for regional in regionals}
     if not read:
         return None
     common = np.all([support.chosen for support in read.values()], axis=0)
@@ -198,59 +206,77 @@ def common_support(expression: Expr, regionals: Regionals, u: Expr, roots: Coars
 
 def confined(terms: list[Term], regionals: Regionals, u: Expr, roots: CoarseMesh, what: str) -> list[Term]:
     """The terms, with each point on the support of what is read there. One that reads a field elsewhere is refused."""
-    if not regionals:
-        return terms
     found = []
     for term in terms:
         read = _read_by(term, regionals, u)
+        if isinstance(term.label, Site):
+            found += _at_site(term, read, roots, what)
+            continue
         for regional, reading in read:
-            _check_reading(term, regional, reading, roots, what)
-        if read and type(term.label) is Site:
-            region = common_support(term.integrand, regionals, u, roots, what)
-            point = term.label.point and tuple(roots.nearest(np.array([term.label.point]), region)[0].tolist())
-            term = replace(term, label=Site(point, region))
-        found.append(term)
+            _check_integral(term, regional, reading, roots, what)
+        is_along = any(reading.is_test and own.is_on_facets for own, reading in read)
+        found.append(replace(term, along_facets=True) if is_along else term)
     return found
 
 
-def _check_reading(term: Term, regional: Regional, reading: Reading, roots: CoarseMesh, what: str) -> None:
-    support = regional.support
-    if isinstance(term.label, Site):
-        if reading.is_slope and not support.has_cells:
+def _at_site(term: Term, read: list[tuple[Regional, Reading]], roots: CoarseMesh, what: str) -> list[Term]:
+    """A term at a site, on the side of the fields that it reads; or nothing, if the site lies outside its measure."""
+    site = term.label
+    assert isinstance(site, Site)
+    measure = site.region and (site.region if isinstance(site.region, Entities) else term.place(roots))
+    in_cells = bool(measure and measure.has_cells)
+    points = np.zeros((0, roots.cell.dim))
+    if site.point:
+        points = np.linspace(site.point, site.end if isinstance(site, Spread) else site.point, 17)
+    for regional, reading in read:
+        if reading.is_slope and not regional.support.has_cells:
             raise UnsupportedError(
                 f"{what} takes the gradient of {regional.name} at a point, but that lives on facets."
             )
-        if term.label.point is not None:
-            end = term.label.end if isinstance(term.label, Spread) else term.label.point
-            check_points(np.linspace(term.label.point, end, 17), regional, roots, what)
-        return
-    place = place_of(term, roots)
+        if not (in_cells and measure <= regional.support):
+            check_points(points, regional.support, regional.name, roots, what)
+    middle = points[len(points) // 2 :][:1]
+    if measure and not in_cells and (roots.locate(middle, measure)[0] < 0).any():
+        return []
+    support = _common([regional for regional, _ in read], roots, what)
+    if isinstance(site, Spread):
+        region = (measure if read else site.region) if in_cells else support
+        return [term if region == site.region else replace(term, label=replace(site, region=region))]
+    # On an interface, a field that lives on both sides gets it from only one.
+    if in_cells and not read and not np.isin(roots.locate(middle)[0], roots.cells(measure)).all():
+        return []
+    point = site.point and tuple(roots.nearest(middle, support)[0].tolist())
+    return [replace(term, label=Site(point, support))]
+
+
+def _check_integral(term: Term, regional: Regional, reading: Reading, roots: CoarseMesh, what: str) -> None:
+    place = term.place(roots)
     check_entities(place, regional, roots, what)
-    if term.on_faces and not place.has_cells and support.has_cells and (reading.is_slope or not regional.is_continuous):
-        facets = np.intersect1d(roots.facets(place), plus_facets(roots))
-        if not roots.sides_in(support, facets)[:, "+-".index(reading.side)].all():
-            raise ValueError(
-                f"{what} reads {'the gradient of ' * reading.is_slope}{regional.name} on the side '{reading.side}' of "
-                "an interface, which lies outside its region. '+' is the side whose cells have the lower label."
-            )
+    if place.has_cells or regional.is_on_facets or (regional.is_continuous and not reading.is_slope):
+        return
+    facets = np.intersect1d(roots.facets(place), plus_facets(roots))
+    if not roots.sides_in(regional.support, facets)[:, "+-".index(reading.side)].all():
+        raise ValueError(
+            f"{what} reads {'the gradient of ' * reading.is_slope}{regional.name} on the side '{reading.side}' of "
+            "an interface, which lies outside its region. '+' is the side whose cells have the lower label."
+        )
 
 
 def check_entities(place: Entities, regional: Regional, roots: CoarseMesh, what: str) -> None:
     """Refuses a place in a part of which a field has no values."""
     root, entity = np.nonzero(place.chosen & ~regional.support.chosen)
     if len(root):
-        raise _outside(what, regional, roots.centre_of(root[entity.argmax()], entity.max()))
+        raise _outside(what, regional.name, roots.centre_of(root[entity.argmax()], entity.max()))
 
 
-def check_points(points: np.ndarray, regional: Regional, roots: CoarseMesh, what: str) -> None:
-    """Refuses `points[point, axis]` at which a field has no values."""
-    if len(outside := points[roots.locate(points, regional.support)[0] < 0]):
-        raise _outside(what, regional, outside[0])
+def check_points(points: np.ndarray, support: Entities, name: str, roots: CoarseMesh, what: str) -> None:
+    """Refuses `points[point, axis]` outside the support of the field with that name."""
+    if len(outside := points[roots.locate(points, support)[0] < 0]):
+        raise _outside(what, name, outside[0])
 
 
-def _outside(what: str, regional: Regional, point: np.ndarray) -> ValueError:
+def _outside(what: str, name: str, point: np.ndarray) -> ValueError:
     return ValueError(
-        f"{what} reads {regional.name} outside its region, at x = ({', '.join(f'{x:.6g}' for x in point)}). That "
-        f"lives only on some {'cells' if regional.support.has_cells else 'facets'}, so integrate it there, as by "
-        "dx(label), ds(label), dS(label) or a measure of its Submesh."
+        f"{what} reads {name} outside its region, at x = ({', '.join(f'{x:.6g}' for x in point)}). Read it only on the "
+        "cells or facets where it lives, as by dx(label), ds(label), dS(label) or a measure of its Submesh."
     )

@@ -81,6 +81,10 @@ class Bound:
             raise ValueError(f"The {self.name} must {rule}, but it is {least:g}{where}.")
 
 
+def _may_switch(term: Term) -> bool:
+    return term.along_facets or not term.on_faces
+
+
 class WeakForm:
     """F(u; v) = 0 for all v, with Dirichlet data: what problems and flows share.
 
@@ -130,7 +134,7 @@ class WeakForm:
         arguments = arguments_of(F)
         if len(arguments) != 1 or arguments[0].function_space() != space:
             raise ValueError("F must be linear in one TestFunction of the unknown's space, and hold no TrialFunction.")
-        self.written_terms = self.terms_of(F, "The form")
+        self.written_terms = terms_of(F, u, self.roots, "The form")
         if not any(contains(term.integrand, u) for term in self.written_terms):
             raise ValueError(
                 "The form does not hold the Function that was passed as the unknown, so no Dt of it either."
@@ -218,7 +222,7 @@ class WeakForm:
 
     def terms_of(self, form: ufl.Form, what: str) -> list[Term]:
         """The terms of a form in this equation's unknown, checked. `what` names it in errors."""
-        return terms_of(form, self.u, self.roots, what)
+        return self._confined(terms_of(form, self.u, self.roots, what), what)
 
     def _at_start(self, value: Any, what: str) -> Expr:
         """An initial value or rate, checked, in the shape of the unknown."""
@@ -384,9 +388,9 @@ class WeakForm:
     @property
     def switches(self) -> list[Switch]:
         """Where the user's conditions on u make the form jump. A numerical flux in `dS` only chooses a side by them."""
-        if not any(conditions_on(self.u, term.integrand) for term in self.written_terms if not term.on_faces):
+        if not any(conditions_on(self.u, term.integrand) for term in self.written_terms if _may_switch(term)):
             return []
-        return switches_in(with_plain_roots([term for term in self.terms.over_slab if not term.on_faces]), self.u)
+        return switches_in(with_plain_roots([term for term in self.terms.over_slab if _may_switch(term)]), self.u)
 
     @property
     def dirichlet_facets(self) -> np.ndarray:

@@ -235,6 +235,11 @@ class WithFaces(Functional):
             return total + self._faces.derivative(batch, *variables)
         return total
 
+    def cell_matrices(self, batch: Batch, first: str = "z", second: Variable = "u") -> np.ndarray:
+        """Without the blocks between neighbours."""
+        assert first == "z" and isinstance(second, str)
+        return self.matrices(batch, second)[0]
+
     def matrices(self, batch: Batch, second: str = "u") -> tuple[np.ndarray, np.ndarray]:
         on_cells, across = self._faces.matrices(batch, second)
         on_cells += self._cells.cell_matrices(batch, "z", second)

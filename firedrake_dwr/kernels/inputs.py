@@ -8,12 +8,12 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake
+from ufl import H1
 from ufl.classes import Expr
 
 from ..forms.expressions import fields_of, functions_in, is_uniform
 from ..forms.links import Way, link_of
 from ..forms.samples import samples_of
-from ..forms.submeshes import lies_on_facets
 from ..interop.piecewise import is_plain
 from ..interop.reading import degree_of
 from ..meshes.lagrange import lagrange
@@ -24,7 +24,7 @@ from ..spaces.time_basis import TimeBasis, time_basis
 from .coefficients import PiecewiseByPoint, PiecewiseByRegion, TransferredCoefficient
 from .gridded import Gridded
 from .gridded_parts import pixel_parts
-from .linked import TransferredInTime, TransferredSolution
+from .linked import TransferredInTime, TransferredSolution, reach_of
 from .projected import Projected, Role
 from .snapshot import Snapshot
 
@@ -115,7 +115,11 @@ class Inputs:
         if symbol not in self._linked:
             link = link_of(symbol)
             assert link is not None
-            parts = symbol, self.snapshot.forest_under(symbol), self.forest, self._block_at_points(symbol), link
+            source = self.snapshot.forest_under(symbol)
+            reach = reach_of(link, source, self.forest)
+            # Where it ends, a cell on the other side has its values only on the facets.
+            block = self._block_at_points(symbol, on_facets=reach is not None and symbol.ufl_element() in H1)
+            parts = symbol, source, self.forest, block, link, reach
             found: TransferredSolution
             if not link.moves:
                 found = TransferredSolution(*parts)
@@ -180,13 +184,13 @@ class Inputs:
             return PiecewiseByRegion(function, self.snapshot.piecewise(function))
         return PiecewiseByPoint(function, self.snapshot.piecewise(function), self.forest, block.basis)
 
-    def _block_at_points(self, function: firedrake.Function) -> Block:
+    def _block_at_points(self, function: firedrake.Function, on_facets: bool = False) -> Block:
         """For a field from other cells. On quadrilaterals and hexahedra its nodes are the quadrature points.
 
-        A field that lives on facets gets nodes on those.
+        With `on_facets` they are those of a continuous element.
         """
         degree = max(degree_of(function), self._points - 1)
-        return Block(lagrange(self.forest.cell, degree, lies_on_facets(function)), function.ufl_shape)
+        return Block(lagrange(self.forest.cell, degree, on_facets), function.ufl_shape)
 
 
 def _is_polynomial(function: firedrake.Function, snapshot: Snapshot) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 
 import firedrake
 import numpy as np
@@ -12,6 +12,7 @@ from ..forms.instants import later
 from ..forms.links import Link, Way
 from ..meshes.forest import Forest
 from ..meshes.labels import Entities
+from ..meshes.lagrange import lagrange
 from ..meshes.leaf_mesh import Cells, LeafMesh
 from ..meshes.reference import lies_on
 from ..parallel import concatenated
@@ -24,12 +25,37 @@ from .batch import Batch
 from .coefficients import TransferredCoefficient
 
 
+def reach_of(link: Link, source: Forest, target: Forest) -> Entities | None:
+    """The cells and facets of a reader's roots on which a field upstream has values; None for all. Collective."""
+    cell = target.cell
+    if source is target or source.cell.dim != cell.dim:
+        return link.support
+    cells = LeafMesh(target, target.root_keys).local
+    points = cells.coordinates(np.vstack([cell.entity_centres, lagrange(cell, 2, False).nodes]))
+    found = source.roots.locate(points.reshape(-1, cell.dim), link.support)[0] >= 0
+    found = concatenated(target.comm, found.reshape(points.shape[:2]))
+    if found.all():
+        return None
+    is_whole = ~(~found[:, : len(cell.entities)] @ lies_on(cell.entities, cell.entities))
+    is_whole[:, -1] = found.all(1)
+    return target.roots.closed(is_whole & (cell.entity_dims >= cell.dim - 1))
+
+
 class TransferredSolution(TransferredCoefficient):
     """A steady field. `TransferredCoefficient` describes the other arguments."""
 
-    def __init__(self, symbol: firedrake.Function, source: Forest, target: Forest, block: Block, link: Link) -> None:
+    def __init__(
+        self,
+        symbol: firedrake.Function,
+        source: Forest,
+        target: Forest,
+        block: Block,
+        link: Link,
+        reach: Entities | None,
+    ) -> None:
         self.link = link
-        self._forests = source, target
+        self.reach = reach
+        """See `reach_of`."""
         super().__init__(symbol, source, target, block)
         self._solution: CellSolution | None = None
         self._is_readable = False
@@ -40,37 +66,9 @@ class TransferredSolution(TransferredCoefficient):
         return f"The mesh of the problem upstream whose unknown is '{function.name()}'"
 
     def _sampling(self, source: Forest, target: Forest) -> Callable[[LeafMesh, Cells], Sampler]:
-        """A reader may reach beyond the source's mesh, where none of its terms reads it."""
-        covered = (
-            np.full(len(target.roots), True) if source is target else self._located_in(source, target, None).min(1)
-        )
-        self.covers_all = bool(covered.all())
-        """Whether all the reader's roots lie in the source's mesh."""
-        return partial(
-            Sampler.at_nodes, nodes=self._nodes, complaint=self.complaint, covered=covered, support=self.link.support
-        )
-
-    def _located_in(self, source: Forest, target: Forest, support: Entities | None) -> np.ndarray:
-        """[root, point]: whether the centre of each of its entities, and then each node, lies in a source's support."""
-        cells = LeafMesh(target, target.root_keys).local
-        points = cells.coordinates(np.vstack([target.cell.entity_centres, self._nodes]))
-        found = source.roots.locate(points.reshape(-1, target.cell.dim), support)[0] >= 0
-        return concatenated(target.comm, found.reshape(points.shape[:2]))
-
-    @cached_property
-    def support(self) -> Entities | None:
-        """The entities of the reader's roots on which it has values; None for all. Collective."""
-        source, target = self._forests
-        own = self.link.support
-        if source is target or (own is None and self.covers_all):
-            return own
-        roots = target.roots
-        is_located = self._located_in(source, target, own)
-        if own is None or own.has_cells:
-            return roots.closure_of_cells(is_located.min(1))
-        entities = roots.cell.entities
-        is_whole = ~(~is_located[:, : len(entities)] @ lies_on(entities, entities))
-        return roots.entities(roots.facets(Entities(is_whole)))
+        """A reader may reach beyond the field, where none of its terms reads it."""
+        nodes, complaint = self._nodes, self.complaint
+        return partial(Sampler.at_nodes, nodes=nodes, complaint=complaint, needed=self.reach, support=self.link.support)
 
     def hold(self, solution: CellSolution | None) -> None:
         """Gives it values, or with None takes them away. Samples are kept for the same solution's return."""
@@ -138,9 +136,16 @@ class TransferredInTime(TransferredSolution):
     """
 
     def __init__(
-        self, symbol: firedrake.Function, source: Forest, target: Forest, block: Block, link: Link, time: TimeBasis
+        self,
+        symbol: firedrake.Function,
+        source: Forest,
+        target: Forest,
+        block: Block,
+        link: Link,
+        reach: Entities | None,
+        time: TimeBasis,
     ) -> None:
-        super().__init__(symbol, source, target, block, link)
+        super().__init__(symbol, source, target, block, link, reach)
         self.time: TimeBasis = time
         self._samples = _Samples(link.field, self.element.size, self.sampler_on)
 

@@ -372,6 +372,12 @@ class CoarseMesh:
         reference[point[best]] = inside[best]
         return roots, reference
 
+    def touches(self, points: np.ndarray, cells: Entities) -> np.ndarray:
+        """[point]: whether it lies no further from some cells than from all others."""
+        found, reference = self.locate(points, cells)
+        least = self.cell.distance(self.locate(points)[1]).clip(min=0)
+        return (found >= 0) & (self.cell.distance(reference) <= least + 1e-9)
+
     def nearest(self, points: np.ndarray, within: Entities | None) -> np.ndarray:
         """The points, with those that `locate` finds `within` some facets moved onto them."""
         if within is None or within.has_cells:

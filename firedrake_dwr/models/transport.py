@@ -18,6 +18,7 @@ from ..forms.problem import Problem
 from ..forms.slab_terms import SlabTerms
 from ..forms.time import Dt
 from ..interop.extruded import family_of
+from ..interop.submeshes import common_ancestor
 from ..meshes.cell_sizes import InverseAxes
 from ..meshes.labels import Entities
 from ..spaces.families import DISCONTINUOUS
@@ -196,7 +197,7 @@ def _automatic_delta(V: Any, velocity: Expr, diffusion: Expr) -> Expr:
     mesh = V.mesh()
     p = firedrake.Constant(V.ufl_element().embedded_subdegree)
     v = velocity + 1e-60 * ufl.unit_vector(0, mesh.geometric_dimension)  # Fluid at rest has a direction too.
-    across = ufl.dot(InverseAxes(mesh), v)
+    across = ufl.dot(InverseAxes(common_ancestor([mesh]) or mesh), v)
     speed_squared = ufl.dot(v, v)
     rate_squared = ufl.dot(across, across)
     diffusive_rate = ufl.dot(v, diffusion * v) / speed_squared * (rate_squared / speed_squared)

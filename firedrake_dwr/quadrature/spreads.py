@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..meshes.labels import Spread
+from ..meshes.labels import Entities, Spread
 from ..meshes.leaf_mesh import LeafMesh
 from .sites import Sites
 from .timeline import distinct
@@ -91,8 +91,14 @@ class Support:
         _, instant = np.unique(parameters[:, TIME], return_inverse=True)
         covered = np.bincount(instant, weights * (roots >= 0)) / np.bincount(instant, weights)
         is_kept = roots >= 0
-        if self.spread.region is not None:
-            is_kept &= np.isin(roots, mesh.forest.roots.cells(self.spread.region))
+        region = self.spread.region
+        if isinstance(region, Entities):  # A field that lives there gets all that lies on its rim.
+            points = self.points(parameters)
+            is_kept &= mesh.forest.roots.touches(points, region) | (not region.has_cells)
+            roots, reference = mesh.forest.roots.locate(points, region)
+            is_kept &= roots >= 0
+        elif region is not None:
+            is_kept &= np.isin(roots, mesh.forest.roots.cells(region))
         weights = weights[is_kept] / covered[instant[is_kept]]
         if TIME not in self.parameters:
             return Sites(roots[is_kept], reference[is_kept], weights)

@@ -60,7 +60,7 @@ def diffusive_terms(equation: WeakForm) -> list[Term]:
         varied = variation(integrand, u, direction) + variation(integrand, equation.symbols["rate"], direction)
         return substitute(rewrite(expand_derivatives(varied), gradients_only), direction, u)
 
-    return expanded((term for term in equation.terms.volume if term.over_cells), diffusive)
+    return expanded((term for term in equation.terms.volume if term.in_bulk), diffusive)
 
 
 def without_stabilisation(diffusive: Expr, equation: WeakForm) -> Expr:

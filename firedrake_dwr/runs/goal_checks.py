@@ -12,7 +12,7 @@ from ..forms.events import Crossing, Maximum, Pointwise
 from ..forms.expressions import Term, contains, expanded, nodes
 from ..forms.goals import Goal
 from ..forms.misfit import Misfit
-from ..forms.supports import Regional, check_points
+from ..forms.supports import check_points
 from ..forms.switches import INEQUALITIES
 from ..kernels.batch import Batch
 from ..kernels.slab_forms import Objective
@@ -46,7 +46,7 @@ def check_goals(discretisation: Discretisation) -> None:
             if isinstance(part, Misfit):
                 check_inside(part.points, problem.roots, "A Misfit")
                 if region := by_id[id(part.sensed)].region:
-                    check_points(part.points, Regional("its field", region, True), problem.roots, "A Misfit")
+                    check_points(part.points, region, "its field", problem.roots, "A Misfit")
                 point_sources.check_values(problem, by_id[id(part.sensed)].final, part.points, "A Misfit")
             elif isinstance(part, Maximum) and isinstance(part.quantity, Pointwise):
                 _check_relief(part, by_id[id(part.quantity)], discretisation)

@@ -6,14 +6,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from ufl import H1
 from ufl.classes import Expr
 
 from ..forms.conditions import Dirichlet
 from ..forms.expressions import Term, contains, functions_in
 from ..forms.links import links_in
 from ..forms.samples import Lattice, samples_of
-from ..forms.supports import Regional, check_entities, confined, place_of
+from ..forms.supports import check_entities, confined, regional_of
 from ..kernels.data_grids import LatticeGrid
 from ..kernels.inputs import Inputs
 from ..kernels.linked import TransferredSolution
@@ -52,14 +51,13 @@ def check_links(terms: list[Term], u: Expr, inputs: Inputs, conditions: Sequence
     roots = inputs.forest.roots
     for symbol in links_in([*(term.integrand for term in terms), *(bc.value for bc in conditions)]):
         linked = inputs.transferred(symbol)
-        if not isinstance(linked, TransferredSolution) or linked.support is None:
+        if not isinstance(linked, TransferredSolution) or linked.reach is None:
             continue
-        # Beyond its mesh it has no values, not even in the cells that touch that.
-        regional = Regional(f"'{symbol.name()}'", linked.support, linked.covers_all and symbol.ufl_element() in H1)
+        regional = regional_of(symbol, linked.reach)
         what = f"{linked.complaint}: a term or a condition"
-        confined(terms, {symbol: [regional]}, u, roots, what)
+        confined([term for term in terms if term.outline.holds(symbol)], {symbol: [regional]}, u, roots, what)
         for term in (term for term in terms if term.is_anywhere and term.outline.holds(symbol)):
-            check_entities(place_of(term, roots), regional, roots, what)
+            check_entities(term.place(roots), regional, roots, what)
         for bc in (bc for bc in conditions if contains(bc.value, symbol)):
             check_entities(Entities(bc.entities(roots)), regional, roots, what)
 

@@ -14,7 +14,6 @@ from ufl.classes import Restricted
 
 from ..forms.domains import with_plain_roots
 from ..forms.expressions import Term
-from ..forms.supports import place_of
 from ..kernels.batch import Batch
 from ..kernels.lattice import Lattice, sampled
 from ..kernels.slab_forms import FunctionalFactory
@@ -66,7 +65,7 @@ class HiddenValues:
         basis = lagrange(factory.element.cell, factory.element.degree + 1)
         self._region = term.label.region if isinstance(term.label, Site) else None
         if factory.element.has_supports and not term.at_point:
-            self._region = place_of(term, factory.equation.roots)
+            self._region = term.place(factory.equation.roots)
         variables = self._law.variables if self._law else []
         self._lattices = [Lattice(variable, basis, factory, self._region) for variable in variables]
         self._measure = factory.at_instant([replace(term, integrand=ufl.as_ufl(1))])

@@ -84,8 +84,6 @@ class Sampler:
         self.leaves = leaves
         self.reference = reference
         self._matrices: dict[Basis, sparse.csr_matrix] = {}
-        self._lost: np.ndarray | slice = slice(0)
-        """The points that lie outside the mesh, and give NaN."""
 
     @classmethod
     def at_nodes(
@@ -94,24 +92,22 @@ class Sampler:
         cells: Cells,
         nodes: np.ndarray,
         complaint: str = "",
-        covered: np.ndarray | None = None,
+        needed: Entities | None = None,
         support: Entities | None = None,
     ) -> Sampler:
         """At the same reference points in each of some cells, of this forest or another.
 
-        With `covered[root]`, the cells of the other roots need not lie in the mesh, and give NaN. Points that lie near
-        the facets of a `support` are moved onto those.
+        If only some entities of the cells' roots are `needed`, the other points may lie anywhere, and give values of no
+        meaning. Points that lie near the facets of a `support` are moved onto those.
         """
         dim = nodes.shape[1]
         if cells.forest is mesh.forest:
             return cls(mesh, *mesh.descend(cells.root.repeat(len(nodes)), cells.in_root(nodes).reshape(-1, dim)))
         roots = mesh.forest.roots
         points = cells.coordinates(nodes)
-        is_lost = np.zeros(len(cells), dtype=bool) if covered is None else ~covered[cells.root]
-        points[is_lost] = roots.centre_of(0, -1)
-        sampler = cls(mesh, *mesh.locate(roots.nearest(points.reshape(-1, dim), support), complaint))
-        sampler._lost = np.flatnonzero(is_lost.repeat(len(nodes)))
-        return sampler
+        if needed is not None:
+            points[~cells.lie_in(needed, nodes)] = roots.centre_of(0, -1)
+        return cls(mesh, *mesh.locate(roots.nearest(points.reshape(-1, dim), support), complaint))
 
     def _matrix(self, block: Block) -> sparse.csr_matrix:
         """[point, node of the leaves that are needed]"""
@@ -129,9 +125,7 @@ class Sampler:
 
     def evaluate(self, field: Field) -> np.ndarray:
         """[point, component]"""
-        values = field.element.mapped_at_points(lambda: self._piola, self.on_roots(field))
-        values[self._lost] = np.nan
-        return values
+        return field.element.mapped_at_points(lambda: self._piola, self.on_roots(field))
 
     def on_roots(self, field: Field) -> np.ndarray:
         """[point, component], with fluxes as cell values have them: not yet mapped from the root's reference cell."""
@@ -143,7 +137,6 @@ class Sampler:
         """[local cell, dof, time] of one field, to [point, component, time]"""
         shape = block.components, cells.shape[2]
         values = (self._matrix(block) @ self._exchange.fetch(cells).reshape(-1, prod(shape))).reshape(-1, *shape)
-        values[self._lost] = np.nan
         return block.family.pull_back.apply(lambda: self._piola, values)
 
     def spread(self, block: Block, weights: np.ndarray) -> np.ndarray:

@@ -57,6 +57,7 @@ class Heterogeneity(ErrorSource):
             return shaped([e * self._axes[n % dim] for n, e in enumerate(components(node))], node.ufl_shape)
 
         terms = diffusive_terms(equation) if subproblem.inputs.gridded_in(equation.expressions()) else []
+        terms = [term for term in terms if term.over_cells]
         self._diffusion = factory.over_slab(
             expanded(terms, lambda integrand: rewrite(without_stabilisation(integrand, equation), along_axes))
         )

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+
 import numpy as np
 import ufl
 from mpi4py import MPI
+from ufl.classes import Expr, Zero
 
 from ...forms.expressions import Term, components, expanded
+from ...forms.supports import terms_on
+from ...meshes.labels import Entities
 from ...parallel import concatenated
 from ...quadrature.thinness import cut_cells, diffusive_terms
 from ...slabs.dual import DualSlab
 from ...spaces.vertices import Vertices
 from ...sweeps.subproblem import Subproblem
+from ..localisation import quotient
 from .source import STRONG_SINGULARITY, ErrorSource, SlabError, SlabEstimate
 
 
@@ -33,14 +39,13 @@ class Interfaces(ErrorSource):
         super().__init__(subproblem)
         factory = subproblem.finer.level.factory.with_effort(0)
         symbols = factory.equation.symbols
-        slopes = 0
+        slopes: dict[Entities | None, Expr] = defaultdict(Zero)
         for number, (u, z) in enumerate(zip(components(symbols["u"]), components(symbols["z"]), strict=True)):
-            if factory.element.block_of(number).is_hdiv:
-                slopes += u * z
-            else:
-                slopes += ufl.inner(ufl.grad(u), ufl.grad(u)) * z
+            block = factory.element.block_of(number)
+            slopes[block.support] += u * z if block.is_hdiv else ufl.inner(ufl.grad(u), ufl.grad(u)) * z
+        roots = factory.equation.roots
         self._diffusion = factory.over_slab(diffusive_terms(factory.equation))
-        self._slopes = factory.over_slab(expanded([Term(slopes)]))
+        self._slopes = factory.over_slab(expanded(term for own in slopes for term in terms_on(slopes[own], own, roots)))
         self._volumes = factory.at_instant([Term(ufl.as_ufl(1))])
 
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
@@ -55,7 +60,6 @@ class Interfaces(ErrorSource):
         element = solver.space.element
         u = solver.space.to_cells(dual.u_embedded.values)
         batch = solver.batch(slab.start, slab.step, {"u": u})
-        volumes = concatenated(mesh.comm, self._volumes.derivative(batch))
         squares = self._slopes.derivative(batch, "z")
         group_of_dof = element.component_of_dof.copy()
         for dofs in element.hdiv_slices:  # A flux counts whole, by its squared length.
@@ -63,9 +67,18 @@ class Interfaces(ErrorSource):
             squares[:, dofs] *= u[:, dofs]
         in_group = group_of_dof[:, None] == np.unique(group_of_dof)
 
+        # A field on facets has their measure in place of the cell's.
+        volumes = np.outer(self._volumes.derivative(batch), np.ones(in_group.shape[1]))
+        is_on_facets = [element.block_of(group).is_on_facets for group in np.unique(group_of_dof)]
+        if any(is_on_facets):
+            volumes = np.where(
+                is_on_facets, solver.forms.integral.derivative(solver.batch(), "z").sum(2) @ in_group, volumes
+            )
+        volumes = concatenated(mesh.comm, volumes)
+
         def densities(integrals: np.ndarray) -> np.ndarray:
             """[leaf, component or flux]"""
-            return abs(concatenated(mesh.comm, integrals.sum(2) @ in_group)) / volumes[:, None]
+            return quotient(abs(concatenated(mesh.comm, integrals.sum(2) @ in_group)), volumes)
 
         cells, neighbours = _whole_neighbours(mesh.vertex_names, cut)
         slopes = np.sqrt(densities(squares))
@@ -75,9 +88,9 @@ class Interfaces(ErrorSource):
         errors = np.zeros((len(dual.duals), len(mesh.leaves)))
         for of_goal, z in zip(errors, dual.duals, strict=True):
             products = densities(fluxes * solver.space.to_cells(z))
-            np.maximum.at(of_goal, cells, (products[neighbours] * missing).sum(1) * volumes[cells] / 2)
+            np.maximum.at(of_goal, cells, (products[neighbours] * missing * volumes[cells]).sum(1) / 2)
             if (order := self._diffusion.data.order_of_zeros) < STRONG_SINGULARITY:
-                of_goal[cut] += products[cut].sum(1) * volumes[cut] / (2 * order)
+                of_goal[cut] += (products * volumes)[cut].sum(1) / (2 * order)
         return SlabError(cells=errors[:, mesh.owned])
 
 
