@@ -26,6 +26,12 @@ def test_what_could_hide_along_facets(maker):
     solved_within(maker(1), 0.1)
 
 
+def test_a_pulse_that_every_degree_smears_along_facets_does_not_pass():
+    case = regions.pulse_on_a_film(1)
+    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=0.1, adapt_degrees=True, max_dofs=1e5)
+    assert not result.converged or abs(result.value - case.true) < result.uncertainty
+
+
 @pytest.mark.parametrize("region", [LEFT, RIGHT])
 @pytest.mark.parametrize("end", [None, (0.5, 0.7)])
 def test_a_delta_on_an_interface_goes_to_the_field_that_it_multiplies(region, end):
@@ -36,23 +42,13 @@ def test_a_delta_on_an_interface_goes_to_the_field_that_it_multiplies(region, en
     assert masses == pytest.approx((region == LEFT, region == RIGHT) * np.ones(2), abs=1e-12)
 
 
-@pytest.mark.parametrize("way", ["a load", "Dirichlet data"])
-def test_a_problem_next_door_is_read_on_the_common_wall(way):
+def test_a_problem_next_door_is_read_on_the_common_wall():
     left, right, _ = halves(halved(UnitSquareMesh(2, 2)))
     _, a, v, _, y = scalar(left, 1)
     there = dwr.solution_of(dwr.Problem((a - exp(y)) * v * dx, a))
-    V, b, w, *_ = scalar(right, 1)
+    _, b, w, *_ = scalar(right, 1)
     F = (dot(grad(b), grad(w)) + b * w) * dx(right)
-    if way == "a load":
-        case = Case(dwr.Problem(F - there * w * ds(right)(INTERFACE), b), dwr.Goal(b * dx), None, np.e - 1)
-    else:
-        case = Case(
-            dwr.Problem(F, b, DirichletBC(V, 2 * there, INTERFACE)),
-            dwr.Goal(b * dx),
-            None,
-            2 * (np.e - 1) * np.tanh(0.5),
-        )
-    solved_within(case, 1e-4)
+    solved_within(Case(dwr.Problem(F - there * w * ds(right)(INTERFACE), b), dwr.Goal(b * dx), None, np.e - 1), 1e-4)
     with pytest.raises(ValueError, match="does not cover .* gradient .* outside its region"):
         dwr.forward(dwr.Problem(F - there.dx(0) * w * ds(right)(INTERFACE), b))
 

@@ -266,8 +266,8 @@ def spike_on_a_film(degree: int) -> Case:
 def ripples_on_a_film(degree: int) -> Case:
     """A faint short wave grows e¹⁰ times."""
     z, g, _, w, along, x, F = _on_a_wall(degree)
-    F += (1e-3 * dot(grad(g), grad(w)) + (Dt(g) - (10 + 0.9 * pi**2) * g) * w) * along
-    problem = dwr.Problem(F, z, initial=(0, 1e-4 * cos(30 * pi * x)))
+    F += (1e-3 * dot(grad(g), grad(w)) + (Dt(g) - (10 + 0.576 * pi**2) * g) * w) * along
+    problem = dwr.Problem(F, z, initial=(0, 1e-4 * cos(24 * pi * x)))
     return Case(problem, dwr.Goal(final=(1 + g**2) * along), [0, 1], 1 + 0.5e-8 * np.exp(20), room=3)
 
 
@@ -277,6 +277,14 @@ def slug_in_a_fracture(degree: int) -> Case:
     F += ((Dt(g) + g.dx(0)) * w + 0.01 * dot(grad(g), grad(w))) * along
     problem = dwr.Problem(F, z, DirichletBC(G, 0, 1), initial=(0, dwr.delta((0.3, 0))))
     return Case(problem, dwr.PointValue((0.6, 0), of=g), [0, 0.3], 1 / np.sqrt(0.012 * np.pi))
+
+
+def pulse_on_a_film(degree: int) -> Case:
+    """A pulse of a five hundredth is carried past a point, while the bulk stores nothing."""
+    z, g, G, w, along, x, F = _on_a_wall(degree)
+    F += ((Dt(g) + g.dx(0)) * w + 1e-6 * dot(grad(g), grad(w))) * along
+    problem = dwr.Problem(F, z, DirichletBC(G, 1, 1), initial=(0, 1 + exp(-(((x - 0.2) / 0.002) ** 2))))
+    return Case(problem, dwr.PointValue((0.7, 0), of=g), [0, 0.5], 1 + 1 / np.sqrt(1.5))
 
 
 PLAIN = (

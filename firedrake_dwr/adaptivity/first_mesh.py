@@ -162,7 +162,7 @@ def resolving_kinks(problem: Problem, forest: Forest, leaves: np.ndarray, limits
 
     Every degree cuts off the peak that one has in a cell.
     """
-    sites = [term.label for term in problem.terms.volume if type(term.label) is Site]
+    sites = [term.label for term in problem.terms.volume + problem.terms.initial if type(term.label) is Site]
     points = [site.point for site in sites if forest.cell.dim == 1 + bool(site.region and not site.region.has_cells)]
     if not points:
         return leaves

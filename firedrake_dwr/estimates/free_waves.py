@@ -107,7 +107,7 @@ def lost_waves(
     losses = _Losses(primal.time, modes.rates, in_enriched[rings], np.diff(times))
     is_single = _are_converged(modes)
     # A constraint takes out part of a pulse at once, however short the step.
-    if sees_pulses and (is_single.any() or primal.forms.equation.has_rate.all()):
+    if sees_pulses and (is_single.any() or not primal.forms.equation.has_instant_response):
         damping = min(losses.damping[is_single], default=0)
         yield from _lost_pulse(start, enriched, about, modes.taken(is_single), damping, times)
     yield from _lost_modes(primal, state, modes, losses, times)
@@ -206,7 +206,7 @@ def _survival(
 
     removal = quotient(1.0 * constant)
     diffusion = max(quotient(constant * pulse) - removal, 0)
-    dim = solver.space.element.cell.dim
+    dim = max(solver.space.element.cell.dim - solver.space.element.block_of(component).is_on_facets, 1)
     return np.exp(-max(removal, damping) * ages) * (1 + 4 * diffusion * ages / dim) ** (-dim / 2)
 
 

@@ -30,7 +30,7 @@ def roles_in(terms: list[Term], symbols: dict[str, Expr], element: Element) -> F
     fields = range(len(element.blocks))
     if len(fields) == 1:
         return FieldRoles()
-    held, sloped = zip(*(_fields_in_equation(terms, symbols, field) for field in fields), strict=True)
+    held, sloped = zip(*(fields_in_equation(terms, symbols, field) for field in fields), strict=True)
     vectors = [field for field in fields if element.blocks[field].shape == (element.cell.dim,)]
 
     def constrains(p: int, v: int) -> bool:
@@ -44,7 +44,7 @@ def roles_in(terms: list[Term], symbols: dict[str, Expr], element: Element) -> F
     return FieldRoles(constraints, multipliers, algebraic)
 
 
-def _fields_in_equation(terms: list[Term], symbols: dict[str, Expr], equation: int) -> tuple[set[int], set[int]]:
+def fields_in_equation(terms: list[Term], symbols: dict[str, Expr], equation: int) -> tuple[set[int], set[int]]:
     """The fields that stand beside one field's test function, and those of them whose gradient does."""
     u = symbols["u"]
     apart = [Symbol(space) for space in u.function_space()]

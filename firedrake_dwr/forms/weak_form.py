@@ -49,7 +49,7 @@ from .expressions import (
 from .instants import holds_time, shifted
 from .links import Way, before_the_start, link_of, links_in, read_as, reads_in_time, with_links
 from .loads import Loads
-from .roles import FieldRoles, roles_in
+from .roles import FieldRoles, fields_in_equation, roles_in
 from .samples import samples_of
 from .slab_terms import AT_END, AT_START, SlabTerms
 from .submeshes import on_whole_mesh, unknown_on_whole_mesh, with_extensions
@@ -343,6 +343,14 @@ class WeakForm:
     @cached_property
     def roles(self) -> FieldRoles:
         return roles_in(self.terms.volume, self.symbols, self.element)
+
+    @cached_property
+    def has_instant_response(self) -> bool:
+        """Whether a field with no `Dt` is a multiplier, or has its gradient in the equation of one that has."""
+        stored = self.fields_with_rates
+        instant = set(range(len(self.element.blocks))) - stored
+        sloped = (fields_in_equation(self.terms.volume, self.symbols, field)[1] for field in stored)
+        return bool(instant) and not instant.isdisjoint(set(self.roles.multipliers).union(*sloped))
 
     @property
     def lattice_fields(self) -> list[int]:

@@ -43,6 +43,8 @@ class Instability(ErrorSource):
     """Every step of a system is halved so often, since its modes may swing as they grow."""
     growth = 4
     """A change of so many times the last one may be only the start of a growth, so the steps are halved again."""
+    most_amplification = 100
+    """The cells may damp such a growth too. So it counts as many times again as it has grown, but no more than this."""
     algebraic_share = 1e-2
     """Newton's method leaves about this share of Σ|η|. It goes by each step's change, so small modes still grow."""
     largest_share = 1e-2
@@ -87,10 +89,11 @@ class Instability(ErrorSource):
             if grows:
                 grids = _shorter(grids, 1, 1, may_grow)
 
+        errors = (found - known) * quotient(found, self.growth * (known + noise)).clip(1, self.most_amplification)
         weights = [np.diff(part.grid.times) ** 2 * (part in shortened) for part in record.parts]
         total = sum(map(np.sum, weights))
         return [
-            LocalErrors.of_steps(np.outer(found - known, of_steps / total), part.grid)
+            LocalErrors.of_steps(np.outer(errors, of_steps / total), part.grid)
             for part, of_steps in zip(record.parts, weights, strict=True)
         ]
 
