@@ -28,8 +28,8 @@ def test_what_could_hide_along_facets(maker):
 
 def test_a_pulse_that_every_degree_smears_along_facets_does_not_pass():
     case = regions.pulse_on_a_film(1)
-    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=0.1, adapt_degrees=True, max_dofs=1e5)
-    assert not result.converged or abs(result.value - case.true) < result.uncertainty
+    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=0.3, adapt_degrees=True, max_dofs=1e5)
+    assert abs(result.value - case.true) < result.uncertainty
 
 
 @pytest.mark.parametrize("region", [LEFT, RIGHT])

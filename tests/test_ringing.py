@@ -73,6 +73,13 @@ def test_a_slug_that_every_degree_smears_does_not_converge(duration):
     assert not result.converged and result.budget["sharpening"] > case.true - result.value > 0.9
 
 
+@pytest.mark.parametrize("tolerance", [0.5, 0.3])
+def test_a_pulse_that_comes_out_as_the_grid_grows_is_followed_to_its_height(tolerance):
+    case = oscillations.passing_pulse(1)
+    result = dwr.solve(case.problem, case.goal, case.times, relative_tolerance=tolerance, adapt_degrees=True)
+    assert result.converged and abs(result.value - case.true) < result.uncertainty
+
+
 def test_a_slug_is_followed_to_its_probe():
     solved_within(fine_structure.slug(1, 0.01), 0.1)
 

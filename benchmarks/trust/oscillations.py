@@ -97,7 +97,15 @@ def pulse_in_a_ring(degree: int, width: float = 0.03, turns: int = 10) -> Case:
     return Case(problem, dwr.PointValue(0.4), [0, turns], 3, room=10)
 
 
+def passing_pulse(degree: int) -> Case:
+    """It fits the first slab's cells, and is flattened little by little on the later ones."""
+    V, u, v, x = scalar(UnitIntervalMesh(2), degree)
+    F = ((Dt(u) + u.dx(0)) * v + 1e-6 * u.dx(0) * v.dx(0)) * dx
+    problem = dwr.Problem(F, u, DirichletBC(V, 1, 1), initial=1 + exp(-(((x - 0.2) / 0.002) ** 2)))
+    return Case(problem, dwr.PointValue(0.7), [0, 0.5], 1 + 1 / np.sqrt(1.5), room=20)
+
+
 CASES = (
     *(loaded_string, ring, short_waves_in_a_ring, circuit, damped_drum, late_load, ripple_on_a_swell, pendulum),
-    *(heating_by_a_swing, pulse_in_a_ring),
+    *(heating_by_a_swing, pulse_in_a_ring, passing_pulse),
 )

@@ -71,7 +71,7 @@ class Stage:
         self.impulses = Impulses(discretisation)
         self.roots = {own: RootOperands(own) for own in discretisation.subproblems}
         self.narrow_laws = cache(NarrowLaws)
-        """For each subproblem."""
+        """Gives a subproblem's, which are found once."""
         self.last_solution: ForwardSolution | None = None
         """It is kept for the gradient, in a run with controls."""
 

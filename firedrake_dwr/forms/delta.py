@@ -78,7 +78,9 @@ def delta(point: Any, end: Any = None, radius: Any = 0) -> Expr:
     if end is None and not width and all(isinstance(entry, classes.ScalarValue | Zero) for entry in start):
         symbol.site = Site(first)
     else:
-        symbol.site = Spread(first, None, entries, second, width, has_end=end is not None, moves=holds_time(entries))
+        symbol.site = Spread(
+            first, entries=entries, end=second, radius=width, has_end=end is not None, moves=holds_time(entries)
+        )
     return symbol
 
 

@@ -90,7 +90,7 @@ def _sources(problem: Problem) -> list[_Source]:
     found = []
     for term in problem.written_terms:
         if isinstance(term.label, Site) and term.label.point is not None:
-            # Along facets there is one dimension less.
+            # A field on facets has a dimension less, so only a point on a surface makes it infinite.
             is_sharp = problem.roots.cell.dim == 3 and is_singular(term.label) and type(term.label) is Site
             local = (
                 n

@@ -29,6 +29,9 @@ from .expressions import (
 from .submeshes import lies_on_facets, original_of, support_of
 from .time import replace_rates
 
+POINTS_ON_A_SEGMENT = 17
+"""A delta's segment is taken to lie in a support if so many of its points do."""
+
 
 class Reading(NamedTuple):
     """One place at which an integrand holds a field: its number, its side on a face, and whether it is a gradient."""
@@ -43,8 +46,9 @@ class Regional(NamedTuple):
     """A field that has values only in its `support`.
 
     Attributes:
-        is_continuous: Whether its value on a facet of that may be read from either side.
-        is_on_facets: Whether its gradient may too, since it is the one along the facet.
+        name: What errors call it.
+        is_continuous: Whether its value on the rim of its support may be read from either side.
+        is_on_facets: Whether its gradient may be read from either side too, since it is the one along the facet.
     """
 
     name: str
@@ -110,15 +114,12 @@ def with_supports(
     blocks = []
     for field, (block, written) in enumerate(zip(whole.blocks, fields_of(original_of(u)), strict=True)):
         own = [term for term, fields in zip(terms, tested, strict=True) if field in fields]
-        support = (
-            None if block.family.is_global else _support(own, block.family.is_discontinuous or block.is_hdiv, roots)
-        )
+        support = None if block.family.is_global else _support(own, not block.is_continuous, roots)
         if support is not None and not all(nodes <= support for nodes in pinned[field]):
             support = None
         if (submesh := support_of(written, roots)) is not None and not (support and support <= submesh):
             support = submesh
-        block = replace(block, support=support, is_on_submesh=submesh is not None)
-        blocks.append(block)
+        blocks.append(replace(block, support=support, is_on_submesh=submesh is not None))
     return element(*blocks)
 
 
@@ -223,17 +224,15 @@ def _at_site(term: Term, read: list[tuple[Regional, Reading]], roots: CoarseMesh
     """A term at a site, on the side of the fields that it reads; or nothing, if the site lies outside its measure."""
     site = term.label
     assert isinstance(site, Site)
-    measure = site.region and (site.region if isinstance(site.region, Entities) else term.place(roots))
-    in_cells = bool(measure and measure.has_cells)
-    points = np.zeros((0, roots.cell.dim))
-    if site.point:
-        points = np.linspace(site.point, site.end if isinstance(site, Spread) else site.point, 17)
+    measure = None if site.region is None else term.place(roots)
+    in_cells = measure is not None and measure.has_cells
+    points = _points_on(site, roots.cell.dim)
     for regional, reading in read:
         if reading.is_slope and not regional.support.has_cells:
             raise UnsupportedError(
                 f"{what} takes the gradient of {regional.name} at a point, but that lives on facets."
             )
-        if not (in_cells and measure <= regional.support):
+        if not (measure and in_cells and measure <= regional.support):
             check_points(points, regional.support, regional.name, roots, what)
     middle = points[len(points) // 2 :][:1]
     if measure and not in_cells and (roots.locate(middle, measure)[0] < 0).any():
@@ -243,10 +242,17 @@ def _at_site(term: Term, read: list[tuple[Regional, Reading]], roots: CoarseMesh
         region = (measure if read else site.region) if in_cells else support
         return [term if region == site.region else replace(term, label=replace(site, region=region))]
     # On an interface, a field that lives on both sides gets it from only one.
-    if in_cells and not read and not np.isin(roots.locate(middle)[0], roots.cells(measure)).all():
+    if measure and in_cells and not read and not np.isin(roots.locate(middle)[0], roots.cells(measure)).all():
         return []
     point = site.point and tuple(roots.nearest(middle, support)[0].tolist())
     return [replace(term, label=Site(point, support))]
+
+
+def _points_on(site: Site, dim: int) -> np.ndarray:
+    """[point, axis] along a site, from end to end; none if the caller gives its points."""
+    if site.point is None:
+        return np.zeros((0, dim))
+    return np.linspace(site.point, site.end if isinstance(site, Spread) else site.point, POINTS_ON_A_SEGMENT)
 
 
 def _check_integral(term: Term, regional: Regional, reading: Reading, roots: CoarseMesh, what: str) -> None:

@@ -120,7 +120,7 @@ Label = int | str | Entities | Within | Difference | Site
 
 EXCEPT = "except_labels"
 """In the metadata of a model's `ds`: the labels whose facets it leaves out."""
-PART = "part"
+PART = "dwr_part"
 """In the metadata of a measure that the library has made: its `Label`."""
 
 

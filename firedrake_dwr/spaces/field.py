@@ -65,9 +65,9 @@ class Field:
     def at(self, roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """[point, component] at points that have been located in the roots; NaN where none was found. Collective."""
         values = np.full((len(roots), self.element.component_count), np.nan)
-        values[roots >= 0] = Sampler(self.mesh, *self.mesh.descend(roots[roots >= 0], reference[roots >= 0])).evaluate(
-            self
-        )
+        is_found = roots >= 0
+        sampler = Sampler(self.mesh, *self.mesh.descend(roots[is_found], reference[is_found]))
+        values[is_found] = sampler.evaluate(self)
         return values
 
 

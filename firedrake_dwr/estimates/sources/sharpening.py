@@ -26,6 +26,10 @@ class Sharpening(ErrorSource):
     advice = "Let the run refine further, or pass adapt_degrees=True"
     slow = 0.5
     """A defect shows no convergence if it is over this share of the estimate's parts, and of any earlier defect."""
+    grown = 2
+    """An estimate of so many times the first loop's shows that refining has uncovered something."""
+    fallen = 0.25
+    """That is resolved once the estimate and the defect together are below this share of the largest estimate."""
     further_degrees = 10_000
     """The goal is then taken to move by so many more defects, as it would for a pulse of 1e-4 of a cell."""
     noise = 1e5
@@ -37,19 +41,33 @@ class Sharpening(ErrorSource):
         may_sharpen = [not own.equation.is_flow and own.may_sharpen for own in problem.subproblems]
         if not any(may_sharpen):
             return None
+        is_sampled = any(may_sharpen[1:])
+        moves = np.maximum(self._alike(record, is_sampled), self._emerging(record))
+        if rounding := (record.parts[0].source_errors or {}).get(Rounding.name):
+            moves *= moves > self.noise * rounding.absolute_sum()
+        blamed = []
+        for part, indicators, counts in zip(record.parts, record.indicators, may_sharpen, strict=True):
+            sizes = indicators.sizes().scaled(np.full(len(moves), counts))
+            of_samples = (part.source_errors or {}).get(Quadrature.name)
+            blamed.append(added([sizes, of_samples]) if is_sampled and of_samples else sizes)
+        factors = quotient(self.further_degrees * moves, absolute_sum(blamed))
+        return [sizes.scaled(factors) for sizes in blamed]
+
+    def _alike(self, record: Record, is_sampled: bool) -> np.ndarray:
+        """[goal]: the check's defect, if it moves the goal on about as far as the estimate did; otherwise 0."""
         last = record.history[-1]
         onwards = np.sign(last.estimate) * [check.defect for check in record.checks]
-        is_sampled = any(may_sharpen[1:])
         if is_sampled:  # A reader's samples of such a layer may swing either way.
             onwards = abs(onwards)
         earlier = np.abs([[check.defect for check in checks] for checks in record.earlier_checks] or [[0]]).max(0)
-        sharpens = onwards > self.slow * np.maximum(size_of_parts(last), earlier)
-        if rounding := (record.parts[0].source_errors or {}).get(Rounding.name):
-            sharpens &= onwards > self.noise * rounding.absolute_sum()
-        blamed = []
-        for part, indicators, counts in zip(record.parts, record.indicators, may_sharpen, strict=True):
-            sizes = indicators.sizes().scaled(np.full(len(onwards), counts))
-            of_samples = (part.source_errors or {}).get(Quadrature.name)
-            blamed.append(added([sizes, of_samples]) if is_sampled and of_samples else sizes)
-        factors = quotient(sharpens * self.further_degrees * onwards, absolute_sum(blamed))
-        return [sizes.scaled(factors) for sizes in blamed]
+        return np.where(onwards > self.slow * np.maximum(size_of_parts(last), earlier), onwards, 0)
+
+    def _emerging(self, record: Record) -> np.ndarray:
+        """[goal]: how far two degrees move it, if refining has made the estimates grow, and not yet fall; otherwise 0.
+
+        A pulse that the grid begins to hold is a little out of place, so one degree may move the goal either way.
+        """
+        parts = np.nan_to_num([size_of_parts(loop) for loop in record.history], posinf=0)
+        moves = parts[-1] + np.abs([check.defect for check in record.checks])
+        largest = parts.max(0)
+        return np.where((largest > self.grown * parts[0]) & (moves > self.fallen * largest), moves, 0)
