@@ -44,6 +44,33 @@ def test_a_maximum_and_its_place(maker, time, point):
     assert result.argmax == (time and pytest.approx(time, abs=2e-4), point and pytest.approx(point, abs=2e-4))
 
 
+@pytest.mark.parametrize("offset", [-0.5, -2e-3, -1e-5, 0, 1e-3, 0.5])
+def test_a_size_on_either_side_of_its_kink(offset):
+    case = questions.outlet_concentration(1)
+    goal = abs(case.goal - (case.true + offset))
+    result = dwr.solve(case.problem, goal, case.times, tolerance=1e-4, adapt_degrees=True)
+    assert result.converged and abs(result.value - abs(offset)) <= result.uncertainty
+
+
+def test_a_size_whose_estimate_cancels_across_its_kink_keeps_its_uncertainty():
+    case = questions.outlet_concentration(1)
+    plain = dwr.solve(case.problem, case.goal, case.times)
+    folded = dwr.solve(case.problem, abs(case.goal - (plain.value + plain.estimate / 2)), case.times)
+    assert abs(folded.estimate) < 1e-3 * abs(plain.estimate) and folded.uncertainty > abs(plain.estimate)
+
+
+def test_the_largest_size_of_a_swing_and_its_gradient():
+    height = Constant(2.0)
+    problem = questions.manufactured(UnitIntervalMesh(3), 1, lambda x: height * sin(pi * x) * t * cos(3 * t))
+    size = abs(dwr.PointValue(0.5))
+    goals = [dwr.Maximum(size), size]
+    result = dwr.solve(problem, goals, [0, 1.5], tolerance=1e-5, adapt_degrees=True, controls=[height])
+    times = np.linspace(0, 1.5, 100_001)
+    sizes = abs(times * np.cos(3 * times))
+    assert result.converged and result.value == pytest.approx([2 * sizes.max(), 2 * sizes[-1]], abs=1e-5)
+    assert np.ravel(result.gradient) == pytest.approx([sizes.max(), sizes[-1]], abs=1e-4)
+
+
 def two_walls():
     V, u, v, x, y = scalar(unit_mesh("quadrilateral"), 1)
     F = (Dt(u) * v + dot(grad(u), grad(v)) - exp(x + 2 * y) * cos(4 * t) * v) * dx

@@ -32,7 +32,7 @@ LONGEST_NAME = 200
 class Goal:
     """J(u) = ∫ running dt + final at the last time. In a steady problem it is the sum of the two parts.
 
-    Goals combine with goals and numbers by `+ - * / **`, into one goal with one dual problem.
+    Goals combine with goals and numbers by `+ - * / **` and `abs`, into one goal with one dual problem.
 
     A subclass may give other `forms`, and a function of their integral Q by `value` and `slope`.
 
@@ -155,9 +155,12 @@ class Goal:
     def __neg__(self) -> Goal:
         return Combination("*", -1, self)
 
+    def __abs__(self) -> Goal:
+        return Combination("abs", self, 0)
+
 
 class Combination(Goal):
-    """`left operator right`, of which one may be a number."""
+    """`left operator right`, of which one may be a number. The operator "abs" reads only its left side."""
 
     def __init__(self, operator: str, left: Goal | float, right: Goal | float) -> None:
         self.operator = operator
@@ -169,6 +172,8 @@ class Combination(Goal):
         name = "J"
         if all(operand.name != "J" for operand in self.operands):
             name = f"{_label(self.left)} {operator} {_label(self.right)}"
+            if operator == "abs":
+                name = f"|{self.operands[0].name}|"
         if len(name) > LONGEST_NAME:
             name = f"{name[: LONGEST_NAME // 2]} ... {name[-LONGEST_NAME // 2 :]}"
         super().__init__(name=name)
@@ -177,7 +182,7 @@ class Combination(Goal):
         elif operator == "/":
             is_linear = not isinstance(self.right, Goal)
         else:
-            is_linear = operator != "**"
+            is_linear = operator in ("+", "-")
         self._is_linear = is_linear and all(operand.is_linear_in_integrals for operand in self.operands)
 
     @property

@@ -1,4 +1,4 @@
-"""The chain rule for `+ - * / **`, with secants from u_h to u⁺, so that it leaves no remainder."""
+"""The chain rule for `+ - * / **` and `abs`, with secants from u_h to u⁺, so that it leaves no remainder."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ from ..sweeps.record import Finding
 from .valuation import UnseenError, Valuation
 
 Item = TypeVar("Item", Share, UnseenError)
-OPERATORS: dict[str, Callable] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
+OPERATORS: dict[str, Callable] = {
+    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power, "abs": lambda left, _: abs(left),
+}  # fmt: skip
 NOISE = 1e-12
 """A denominator below this share of the sizes of its terms has no sure sign."""
 VANISHED = 1e-6
@@ -98,11 +100,19 @@ def _combined(goal: Combination, left: _Operand, right: _Operand) -> _Operand:
         )
     slopes = _secants(goal.operator, lefts, rights)
     gains = abs(slopes[0]), abs(slopes[1])
+    of_kink: _Multiples[UnseenError] = _Multiples({}, {})
+    if goal.operator == "abs":
+        # Across its kink the secant is flat, while any further error of the operand counts in full.
+        change = np.diff(lefts).item()
+        if unseen_share := (1 - gains[0]) * bool(change):
+            whole = UnseenError(abs(change), [share.scaled(np.sign(change)) for share in left.shares.scaled()])
+            of_kink = _Multiples.of([whole.scaled(unseen_share)])
+        gains = 1.0, 0.0
     size = gains[0] * left.valuation.size + gains[1] * right.valuation.size
     return _Operand(
         Valuation(value=value, enriched=enriched, size=size, finding=finding),
         left.shares.plus(right.shares, slopes),
-        left.unseen_errors.plus(right.unseen_errors, gains),
+        left.unseen_errors.plus(right.unseen_errors, gains).plus(of_kink),
     )
 
 
@@ -110,6 +120,8 @@ def _secants(operator: str, lefts: np.ndarray, rights: np.ndarray) -> tuple[floa
     """(s, t) with f(a⁺, b⁺) − f(a, b) = s (a⁺ − a) + t (b⁺ − b)."""
     if operator in "+-":
         return 1.0, 1.0 if operator == "+" else -1.0
+    if operator == "abs":
+        return (lefts.sum() / abs(lefts).sum() if lefts.any() else 1.0), 0.0
     if operator == "*":
         return rights.mean(), lefts.mean()
     if operator == "/":
