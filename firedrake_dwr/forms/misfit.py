@@ -23,12 +23,13 @@ class Misfit(Goal):
         times: When the readings were taken, in any order; None in a steady problem. Durations are read as seconds.
         readings: [time, point], as an array or a pandas DataFrame; in a steady problem [point]. NaN is a missing one.
         of: A scalar expression in the unknown, which the sensors read in its place.
-        sigma: σ: a number, one for each sensor, or one for each reading.
+        sigma: σ: a number, one for each sensor, or one for each reading. Without it σ is one in the sum, and a fit
+            estimates the noise from its residuals.
         name: Labels tables and plots.
     """
 
     def __init__(
-        self, points: Any, times: Any, readings: Any, of: Expr | None = None, sigma: Any = 1, *, name: str = "misfit"
+        self, points: Any, times: Any, readings: Any, of: Expr | None = None, sigma: Any = None, *, name: str = "misfit"
     ) -> None:
         super().__init__(name=name)
         self.sensed = Pointwise(of, "What the sensors of a Misfit read")
@@ -39,13 +40,20 @@ class Misfit(Goal):
             raise ValueError("A Misfit's times must be a list of finite numbers, or None in a steady problem.")
         given = in_seconds(readings, "A Misfit's readings")
         table = _as_table(given, len(times))
-        points, sigma = matched(points, sigma, readings, table.shape)
+        points, deviations = matched(points, 1 if sigma is None else sigma, readings, table.shape)
         self.points = _as_points(points, table.shape)
-        order = np.argsort(times, kind="stable")
-        self.times = times[order]
-        self.readings = np.nan_to_num(table)[order]
-        self.weights = _weights(sigma, table, given.shape)[order]
+        self.shape = given.shape
+        """The shape of the readings as they were given."""
+        self.order = np.argsort(times, kind="stable")
+        """For each of its times, which increase, the row in which it was given."""
+        self.times = times[self.order]
+        self.readings = np.nan_to_num(table)[self.order]
+        self.weights = _weights(deviations, table, given.shape)[self.order]
         """[time, point]: 1/σ², and zero for a missing reading."""
+        self.sigma = np.full(table.shape, np.nan)
+        """[time, point], with NaN where none is known."""
+        if sigma is not None:
+            np.power(self.weights, -0.5, out=self.sigma, where=self.weights > 0)
 
     @property
     def is_linear_in_integrals(self) -> bool:

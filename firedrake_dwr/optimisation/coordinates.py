@@ -54,6 +54,10 @@ class Coordinates:
     def clipped(self, y: np.ndarray) -> np.ndarray:
         return y.clip(self.lower, self.upper)
 
+    def is_on_bound(self, y: np.ndarray) -> np.ndarray:
+        """[entry]"""
+        return np.minimum(y - self.lower, self.upper - y) <= self.on_bound
+
     def is_held(self, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """[entry]: whether it lies on a bound against which the gradient presses it."""
         return np.where(gradient > 0, y - self.lower, self.upper - y) <= self.on_bound

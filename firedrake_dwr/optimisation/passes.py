@@ -17,12 +17,13 @@ from ..forms.problem import Problem
 from ..interop.controls import ControlValues
 from ..meshes.grid import Grid, Grids
 from ..sweeps.discretisation import Discretisation
-from ..sweeps.guesses import Guess
+from ..sweeps.guesses import Guess, solution_as_guess
 from ..sweeps.record import Past, Record
 from .assessment import Assessment, GridsChanged
 from .descent import Minimum, descend
 from .reduced_goal import ReducedGoal
 from .remarks import names_of
+from .standard_errors import fit_statistics
 from .vector import ControlVector
 
 
@@ -163,7 +164,9 @@ class OptimisingPasses:
 
     def differentiated(self, record: Record) -> Record:
         self._assessment = None
-        return replace(self._passes, discretisation=self.discretisation).differentiated(record)
+        record = replace(self._passes, discretisation=self.discretisation).differentiated(record)
+        goal = self._goal_on(record.grids, record.past.without_last(), partial(solution_as_guess, record.primal))
+        return replace(record, statistics=fit_statistics(self._passes.goals[0], goal, self._vector, self.optimum))
 
 
 def _as_fine_as(grid: Grid, first: Grid) -> Grid:

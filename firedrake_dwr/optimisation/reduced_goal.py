@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -80,6 +80,10 @@ class ReducedGoal:
             self._follow(solution)
         self._report(y, solution.valuations[0].value)
         return point
+
+    def sensed(self, y: np.ndarray) -> Sequence[np.ndarray]:
+        """For each `Misfit` in the goal, [time, sensor]: what its sensors read of the solution."""
+        return self._solve_on(self.grids, self.posed(y), guess=self.guess).sensed
 
     def _follow(self, solution: ForwardSolution) -> None:
         """Takes the grids of the best solution so far. A steady one is the next guess, and so stays on its branch."""

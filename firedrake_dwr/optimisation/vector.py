@@ -47,15 +47,26 @@ class ControlVector:
         )
         self._bounds = lower, upper
 
+    def entries(self) -> np.ndarray:
+        """The values that the controls have now, in their own units."""
+        return self._gathered(self.controls.given)
+
     def read(self) -> np.ndarray:
-        """y, for the values that the controls have now."""
-        return self._gathered(self.controls.given) * self._scales
+        """y, for those values."""
+        return self.entries() * self._scales
+
+    def unscaled(self, y: np.ndarray) -> np.ndarray:
+        """The entries that some coordinates stand for."""
+        return y / self._scales
 
     def assign(self, y: np.ndarray) -> None:
         """Gives the controls those values. One that lies on a bound gets that to the last bit."""
-        values = y / self._scales
+        values = self.unscaled(y)
         for scaled, bound in zip((self.coordinates.lower, self.coordinates.upper), self._bounds, strict=True):
             values = np.where(y == scaled, bound, values)
+        self.assign_entries(values)
+
+    def assign_entries(self, values: np.ndarray) -> None:
         for fields, parts in zip(self._fields, self._split(values), strict=True):
             for field, part in zip(fields, parts, strict=True):
                 field.assign(part)

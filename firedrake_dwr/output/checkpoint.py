@@ -29,7 +29,7 @@ from ..sweeps.chain import FLOW
 from ..sweeps.local_errors import LocalErrors
 from ..sweeps.record import Check, CheckStatus, Event, Finding, Part, Record, Upstream, Verdict
 from ..sweeps.solution import Solution
-from . import history
+from . import fits, history
 from .stored_controls import in_order, read_controls, write_controls
 from .stored_grids import as_element, described, leaves_from, put, read_forest, read_grid, write_grid
 
@@ -150,6 +150,7 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
         "fields": record.fields,
         "lessons": record.lessons.as_json(),
         "upstream": list(map(_described, record.upstream, record.parts[1:])),
+        "statistics": record.statistics and fits.as_json(record.statistics),
     }
     put(file, "description", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8))
     write_grid(file, record.primal.grid)
@@ -328,6 +329,7 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, fo
         fields=description.get("fields", len(primal.element.blocks)),
         gradients=[read_controls(group, grid.forest) for group in in_order(file.get("gradients", {}))],
         optimum=read_controls(file.get("optimum", {}), grid.forest),
+        statistics=fits.from_json(description["statistics"]) if description.get("statistics") else None,
     )
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..sweeps.record import NOT_COMPUTED, PER_GOAL, CheckStatus, Loop, Record, Row, Verdict
+from . import fits
 
 COUNTS = ("slabs", "max_cells", "cells", "dofs")
 WIDTHS = {"loop": 4, "slabs": 6, "max_cells": 9, "cells": 10, "dofs": 10, "value": 13, "seconds": 8, "p": 2, "r": 2}
@@ -75,20 +76,28 @@ def _row(record: Record, index: int, goal: int) -> list[str]:
 
 
 def answers(record: Record) -> list[str]:
-    """For each goal, "name = value ± uncertainty"."""
-    found = []
-    for goal, name in enumerate(record.goals):
-        numbers = for_goal(record.history[-1], goal)
-        value = numbers["value"]
-        uncertainty = numbers["uncertainty"]
-        assert value is not None
-        if uncertainty is None:
-            found.append(f"{name} = {value:.7g}")
-        elif record.checks[goal].status in (CheckStatus.DONE, CheckStatus.FROM_BELOW):
-            found.append(f"{name} = {plus_minus(value, uncertainty)}")
-        else:
-            found.append(f"{name} = {plus_minus(value, uncertainty)} (unchecked)")
-    return found
+    """For each goal, "name = value ± uncertainty". A fit to readings adds its standard errors, and how well it fits."""
+    found = [_answer(record, goal) for goal in range(len(record.goals))]
+    if record.statistics is None:
+        return found
+    controls = [f"{answer} (discretisation)" for answer in found[1:]]
+    for number, errors in enumerate(record.standard_errors):
+        if errors.size > 1:  # Its standard errors are those of its entries, not of its norm.
+            entries = ", ".join(f"{entry:.7g}" for entry in np.ravel(record.optimum[number].as_value(None)))
+            controls[number] += f", with the entries [{entries}]"
+        controls[number] += fits.noise_errors(errors)
+    return [found[0], *controls, *fits.remarks(record.statistics)]
+
+
+def _answer(record: Record, goal: int) -> str:
+    numbers = for_goal(record.history[-1], goal)
+    value = numbers["value"]
+    uncertainty = numbers["uncertainty"]
+    assert value is not None
+    if uncertainty is None:
+        return f"{record.goals[goal]} = {value:.7g}"
+    is_checked = record.checks[goal].status in (CheckStatus.DONE, CheckStatus.FROM_BELOW)
+    return f"{record.goals[goal]} = {plus_minus(value, uncertainty)}{'' if is_checked else ' (unchecked)'}"
 
 
 def plus_minus(value: float, uncertainty: float) -> str:

@@ -14,6 +14,7 @@ from ..extras import optional
 from ..meshes.grid import Grid
 from ..parallel import everywhere
 from ..sweeps.record import Event, Record, Upstream
+from . import fits
 from .history import for_goal
 from .pictures import PIECES, Box, Picture, picture
 
@@ -149,6 +150,13 @@ def events(record: Record, file: Any) -> Any:
         axes.set_xlabel("t")
 
     return _figure(record, draw, file)
+
+
+def fit(record: Record, file: Any) -> Any:
+    """For each `Misfit` of a fit: the readings, what the fit makes of them, and the residuals."""
+    if record.statistics is None:
+        raise ValueError("This result has no readings to plot: it needs a run of minimise with a Misfit.")
+    return _figure(record, partial(fits.draw, record.statistics), file)
 
 
 def _pictures(record: Record, times: np.ndarray, component: int, box: Box = None, pieces: int = PIECES) -> list[Any]:

@@ -34,6 +34,8 @@ def page(record: Record, verdict: Verdict, title: str, with_plots: bool) -> str:
     sections = [summary(record, verdict)]
     if with_plots:
         times = record.primal.grid.spaced(2 if record.steady else 4)[1:]
+        if record.statistics:
+            sections.append(_image("Readings, fit and residuals", "png", partial(plots.fit, record)))
         if plots.watched(record):
             sections.append(_image("Peaks and crossings", "png", partial(plots.events, record)))
         if record.has_estimate:

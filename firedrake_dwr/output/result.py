@@ -49,6 +49,13 @@ class Unknown(NamedTuple):
     upstream: Mapping[Any, Unknown] = {}
 
 
+class Prediction(NamedTuple):
+    """A goal at a fit's controls, and what the noise in the readings leaves unknown of it."""
+
+    value: float
+    standard_error: float
+
+
 class Result:
     """The last loop of a run, and the history of all.
 
@@ -68,6 +75,7 @@ class Result:
         self._verdict = verdict
         self._given_unknown = unknown
         self._flux_curves = flux_curves
+        self._predictor: Callable[..., list[Prediction]] | None = None
         self._exported: ExportedMesh | ExportedPrisms | None = None
         self._roots: dict[Forest, ExportedMesh] = {}
         # They are made at once, so that a single rank may read them.
@@ -164,6 +172,49 @@ class Result:
         if not self._record.optimum:
             return None
         return self._record.history[-1].uncertainty[1:].tolist()
+
+    @property
+    def covariance(self) -> np.ndarray | None:
+        """What the noise in a `Misfit`'s readings leaves unknown of the `controls`, as [entry, entry] through them all.
+
+        An entry on its bound has NaN, and one that the readings do not determine infinity. It is None unless the goal
+        of `minimise` is a sum of Misfits, and the controls are numbers or vectors.
+        """
+        statistics = self._record.statistics
+        return None if statistics is None or statistics.covariance is None else statistics.covariance.copy()
+
+    @property
+    def standard_errors(self) -> list[Any] | None:
+        """The roots of that matrix's diagonal, as a float or an array for each control."""
+        return [errors if errors.ndim else float(errors) for errors in self._record.standard_errors] or None
+
+    @property
+    def residuals(self) -> Any:
+        """A fit's readings less the fitted values, in the readings' shape; a tuple of those for several Misfits."""
+        if self._record.statistics is None:
+            return None
+        residuals = tuple(own.residuals.reshape(own.shape) for own in self._record.statistics.readings)
+        return residuals if len(residuals) > 1 else residuals[0]
+
+    @gives_solution
+    def predict(self, goal: Any, times: Any = None, **options: Any) -> Any:
+        """`(value, standard_error)` of another goal at the fitted controls; a tuple of those for a list of goals.
+
+        It solves the problem again, until the discretisation's error is within a tenth of the standard error.
+
+        Args:
+            goal: One goal, or a list of them.
+            times: As for `solve`; by default the fit's.
+            options: Keyword arguments of `solve`, in place of the fit's.
+        """
+        statistics = self._record.statistics
+        if statistics is None or statistics.covariance is None:
+            cause = statistics.obstacle if statistics else "it comes from no finished run of minimise with a Misfit"
+            raise ValueError(f"This result has no standard errors to predict with, since {cause}.")
+        if self._predictor is None:
+            raise ValueError("A prediction needs the problem's form: run the program again, which resumes.")
+        predictions = self._predictor(self, goal, times, **options)
+        return tuple(predictions) if isinstance(goal, Sequence) else predictions[0]
 
     @property
     def converged(self) -> bool:
@@ -352,6 +403,15 @@ class Result:
         return plots.events(self._record, file)
 
     @entry_point
+    def plot_fit(self, file: File = None) -> Any:
+        """A figure of the readings of a fit's `Misfit`, the fitted values, and the residuals.
+
+        Args:
+            file: Where to save it, if anywhere.
+        """
+        return plots.fit(self._record, file)
+
+    @entry_point
     def plot_solution(
         self, times: float | Sequence[float] | None = None, file: File = None, *, component: int = 0, zoom: Any = ()
     ) -> Any:
@@ -393,6 +453,12 @@ def record_of(result: Any, name: str) -> Record:
     if not isinstance(result, Result):
         raise TypeError(f"{name} must be a result of solve, forward or load, not {type(result).__name__}.")
     return result._record
+
+
+def predicting(fit: Result, predictor: Callable[..., list[Prediction]]) -> Result:
+    """The result of `minimise`, with what solves its problem for other goals."""
+    fit._predictor = predictor
+    return fit
 
 
 def _per_time(values: np.ndarray, times: np.ndarray) -> Any:

@@ -89,6 +89,12 @@ class GoalEvaluator:
         return found
 
     @property
+    def sensed(self) -> list[np.ndarray]:
+        """For each `Misfit` in the goals, [time, sensor]: what its sensors read of u_h."""
+        watchers = (watcher for of_goal in self._watchers for watcher in of_goal.values())
+        return [watcher.sensed for watcher in watchers if isinstance(watcher, MisfitWatcher)]
+
+    @property
     def early_end(self) -> EarlyEnd | None:
         """If all goals are made of crossings: whether each is surely past, so that no later slab can change them."""
         watchers = [watcher for of_goal in self._watchers for watcher in of_goal.values()]

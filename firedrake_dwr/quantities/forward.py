@@ -22,12 +22,13 @@ from .valuation import Valuation
 
 @dataclass(frozen=True, kw_only=True)
 class ForwardSolution:
-    """A problem and its subproblems, solved on any level. `valuations` are the goals' for that solution alone."""
+    """A problem and its subproblems, solved on any level. `valuations` and `sensed` are a `GoalEvaluator`'s for it."""
 
     problem: Discretisation
     sweep: Sweep
     upstream: Sequence[UpstreamSolution]
     valuations: Sequence[Valuation]
+    sensed: Sequence[np.ndarray] = ()
 
 
 def solve_on(
@@ -52,7 +53,13 @@ def solve_on(
     evaluator = GoalEvaluator(discretisation, goals)
     discretisation.primal.keep_factors(discretisation.spare_memory(budget))
     upstream, sweep = _sweeps(grids, discretisation, evaluator, budget, progress, guess, keep=True)
-    return ForwardSolution(problem=discretisation, sweep=sweep, upstream=upstream, valuations=evaluator.valuations())
+    return ForwardSolution(
+        problem=discretisation,
+        sweep=sweep,
+        upstream=upstream,
+        valuations=evaluator.valuations(),
+        sensed=evaluator.sensed,
+    )
 
 
 def changes_on(

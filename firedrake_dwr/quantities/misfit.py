@@ -27,6 +27,8 @@ class MisfitWatcher:
         """The number of times in the slabs so far."""
         self._sums = np.zeros(2)
         self._shares: list[Share] = []
+        self.sensed = np.full(goal.readings.shape, np.nan)
+        """[time, sensor], of u_h; NaN on a slab that has no reading."""
 
     def visit(self, index: int, slab: Slab, views: Sequence[View]) -> None:
         goal = self._goal
@@ -36,7 +38,9 @@ class MisfitWatcher:
         if not weights.any():
             return
         places = ((goal.times[rows] - slab.start) / slab.step).clip(0, 1)
-        residuals = np.array([self._sensed(view, slab, places) - goal.readings[rows] for view in views])
+        sensed = np.array([self._read(view, slab, places) for view in views])
+        self.sensed[rows] = sensed[PRIMAL]
+        residuals = sensed - goal.readings[rows]
         self._sums += (weights * residuals**2).sum((1, 2))[[PRIMAL, BEST]] / 2
         # The mean of the two residuals is the secant of a square.
         loads = weights * residuals.mean(0)
@@ -49,7 +53,7 @@ class MisfitWatcher:
                 Share(objective=self._number, slab=index, place=place, sites=self._sites, site_weights=load)
             )
 
-    def _sensed(self, view: View, slab: Slab, places: np.ndarray) -> np.ndarray:
+    def _read(self, view: View, slab: Slab, places: np.ndarray) -> np.ndarray:
         """[place, sensor]"""
 
         def at(place: float) -> np.ndarray:

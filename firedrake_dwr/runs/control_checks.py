@@ -36,7 +36,6 @@ def check_controls(controls: Controls, discretisation: Discretisation) -> None:
                 f"{name} is a Function on a Submesh, which cannot be a control: make it on the parent."
             )
     terms = {subproblem: _terms_of(subproblem) for subproblem in discretisation.subproblems}
-    held_in = {subproblem: controls.held_by(term.integrand for term in terms[subproblem]) for subproblem in terms}
     upstream = moved_by_controls(discretisation.upstream, controls)
 
     def moved_by(node: Expr) -> set[int]:
@@ -55,14 +54,20 @@ def check_controls(controls: Controls, discretisation: Discretisation) -> None:
                 "moves a switch or an edge, which cannot be differentiated. Write a kink with max_value, min_value or "
                 "abs, and a jump as a short ramp or tanh."
             )
-        for number in held_in[subproblem]:
+        for number in controls.held_by(term.integrand for term in of_subproblem):
             _check_element(controls, number, subproblem)
-    if absent := set(range(len(controls))).difference(*held_in.values()):
+    if absent := absent_controls(controls, discretisation):
         raise ValueError(
             f"Neither the problem nor the goal holds {controls.names[min(absent)]}. Pass the very object that they are "
             "written in. A point, a time, a window, an assembled load and a Function that was interpolated from it "
             "keep only its value, and the `initial` of a steady problem is only a guess."
         )
+
+
+def absent_controls(controls: Controls, discretisation: Discretisation) -> set[int]:
+    """The numbers of those that neither a subproblem nor a goal holds."""
+    terms = (term for subproblem in discretisation.subproblems for term in _terms_of(subproblem))
+    return set(range(len(controls))) - controls.held_by(term.integrand for term in terms)
 
 
 def _check_goals(discretisation: Discretisation) -> None:

@@ -16,9 +16,10 @@ from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..optimisation.passes import OptimisingPasses
 from ..optimisation.vector import ControlVector
-from ..output.result import Result
+from ..output.result import Result, predicting
 from . import arguments
 from .options import Options
+from .predict import Predictor
 from .run import Run
 
 NO_TOLERANCE = 1e200
@@ -61,7 +62,7 @@ def minimise(
         raise TypeError(f"minimise() got an unexpected keyword argument '{unknown[0]}'.")
     given = Options(**options)
     snapshot = arguments.snapshot_of(problem, steady=times is None)
-    times = arguments.checked_times(times)
+    ends = arguments.checked_times(times)
     _check_goal(goal)
     sought = Controls(controls)
     if not sought:
@@ -69,13 +70,14 @@ def minimise(
     vector = ControlVector(sought, control_tolerance, bounds, snapshot.mesh.comm)
     adaptation = given.adaptation(_limits(given, vector.tolerances))
     # With fewer points than nodes, some changes of a control would be seen by no integral.
-    discretisation = given.discretisation(snapshot, [goal], times, adaptation, sought, least_points=sought.degree + 1)
+    discretisation = given.discretisation(snapshot, [goal], ends, adaptation, sought, least_points=sought.degree + 1)
     run = Run(discretisation, [goal], adaptation, given, sought, search=vector.description())
     passes = OptimisingPasses(problem, run.passes, vector, run.first_grids)
     try:
-        return run.result(passes)
+        result = run.result(passes)
     finally:
         vector.assign(passes.optimum)
+    return predicting(result, Predictor(problem, None if times is None else ends, given, vector, passes.optimum))
 
 
 def _check_goal(goal: Any) -> None:

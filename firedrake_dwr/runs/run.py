@@ -159,6 +159,6 @@ class Run:
         limits = self._adaptation.limits
         resumed = self._folder.resume(self.passes.budget) if self._folder else None
         if resumed is not None and passes.controls:  # The stored gradient may be in other controls.
-            resumed = replace(resumed, gradients=())
+            resumed = replace(resumed, gradients=(), statistics=None)
         loops = adapt(passes, limits, self._planner, self._start, resumed)
         return self._supervisor.watch(loops, passes, must_converge=limits.has_tolerance)

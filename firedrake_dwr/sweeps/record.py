@@ -17,6 +17,7 @@ from ..spaces.cell_solution import CellSolution
 from ..spaces.element import Element
 from ..spaces.field import Field
 from ..storage import Store
+from .fit_statistics import FitStatistics
 from .local_errors import LocalErrors, absolute_sum, added
 from .solution import Solution
 
@@ -266,6 +267,7 @@ class Record:
         dropped_source: The share of a floating field's loads that the null space has taken. It is not stored.
         gradients: For each of the user's goals, its derivative in each control. Only a run's last record has them.
         optimum: The controls that `minimise` has found. Each then also counts as a goal, after the user's one.
+        statistics: What the noise in a `Misfit` leaves unknown of those. Only a fit's last record has them.
     """
 
     goals: tuple[str, ...]
@@ -286,6 +288,7 @@ class Record:
     dropped_source: float = 0.0
     gradients: Sequence[Sequence[ControlValues]] = ()
     optimum: Sequence[ControlValues] = ()
+    statistics: FitStatistics | None = None
 
     @property
     def steady(self) -> bool:
@@ -315,6 +318,13 @@ class Record:
     def is_control(self) -> np.ndarray:
         """[goal]: whether it stands for a control of the `optimum`."""
         return np.arange(len(self.goals)) >= len(self.goals) - len(self.optimum)
+
+    @property
+    def standard_errors(self) -> list[np.ndarray]:
+        """For each control of the `optimum`, in its shape; none if there is no covariance."""
+        if self.statistics is None or self.statistics.covariance is None:
+            return []
+        return self.statistics.standard_errors([np.shape(control.as_value(None)) for control in self.optimum])
 
     @property
     def awaits_check(self) -> bool:
