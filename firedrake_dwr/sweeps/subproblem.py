@@ -181,7 +181,10 @@ class Subproblem:
         """
         equation = self.equation
         is_transport = equation.element.component_count == 1 and equation.terms.has_convection
-        has_flux = any(term.on_boundary and not term.is_penalised for term in equation.terms.volume)
+        on_walls = [term for term in equation.terms.volume if term.on_boundary and not term.is_penalised]
+        # In the equation of a field in H(div), such a term gives a value and no flux.
+        nodal = [field for field, block in enumerate(equation.element.blocks) if not block.is_hdiv]
+        has_flux = any(equation.tested_with(field, term.integrand) != 0 for term in on_walls for field in nodal)
         has_skin = has_flux and (equation.terms.has_rates or bool(equation.terms.reactions))
         return (equation.can_oscillate or is_transport or has_skin) and self.sees_pulses
 
