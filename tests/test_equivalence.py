@@ -149,11 +149,8 @@ def vanishing_terms(u, exact, mesh, ways):
     if way := ways.get("well"):
         point = [0.3 + 0.3 * t * (way == "moving bore"), 0.45, 0.2][: mesh.geometric_dimension]
         end = [*point[:2], 0.8] if len(point) == 3 else np.full(len(point), 0.8)
-        well = (
-            dwr.delta(point, end=end, radius=0.1 * (len(point) == 3))
-            if way == "segment"
-            else dwr.delta(point, radius=0.1)
-        )
+        shape = {"end": end, "radius": 0.1 * (len(point) == 3)} if way == "segment" else {"radius": 0.1}
+        well = dwr.delta(point, **shape)
         terms += (u - exact) * well
     return terms
 

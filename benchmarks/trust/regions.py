@@ -71,9 +71,8 @@ def two_rods(degree: int, mesh: MeshGeometry | None = None) -> Case:
     problem = dwr.Problem(F + 5 * (a - b) * (v - w) * dS(INTERFACE), z, initial=(1, 0))
 
     def heat(s: np.ndarray) -> np.ndarray:
-        return (
-            1 / s**2 / (1 / 5 + 1 / (np.sqrt(s) * np.tanh(np.sqrt(s) / 2)) + 0.5 / (np.sqrt(s) * np.tanh(np.sqrt(s))))
-        )
+        root = np.sqrt(s)
+        return 1 / s**2 / (1 / 5 + 1 / (root * np.tanh(root / 2)) + 0.5 / (root * np.tanh(root)))
 
     return Case(problem, dwr.Goal(final=4 * b * dx(RIGHT)), [0, 0.2], inverse_laplace(heat, 0.2))
 
@@ -171,9 +170,8 @@ def cell_membrane(degree: int) -> Case:
     Z = FunctionSpace(mesh, "CG", degree) * FunctionSpace(rim, "CG", degree)
     z, (v, w), (x, y) = Function(Z), TestFunctions(Z), SpatialCoordinate(mesh)
     inner_, outer_ = split(z)
-    F = (Dt(inner_) * v + dot(grad(inner_), grad(v))) * dx(mesh) + (Dt(outer_) * w + dot(grad(outer_), grad(w))) * dx(
-        rim
-    )
+    F = (Dt(inner_) * v + dot(grad(inner_), grad(v))) * dx(mesh)
+    F += (Dt(outer_) * w + dot(grad(outer_), grad(w))) * dx(rim)
     F += (inner_ - outer_) * (v - w) * Measure("dx", rim, intersect_measures=[Measure("ds", mesh)])
     k = optimize.brentq(lambda k: k * special.jvp(1, k) * (2 - k**2) + (1 - k**2) * special.jv(1, k), 0.5, 1.4)
     on_rim = special.jv(1, k) / (2 - k**2)
@@ -242,9 +240,8 @@ def _on_a_wall(degree: int) -> tuple[Any, ...]:
     Z = FunctionSpace(mesh, "CG", degree) * FunctionSpace(wall, "CG", degree)
     z, (v, w) = Function(Z), TestFunctions(Z)
     c, g = split(z)
-    F = (dot(grad(c), grad(v)) + c * v) * dx(mesh) - g * v * Measure(
-        "dx", wall, intersect_measures=[Measure("ds", mesh)]
-    )
+    both = Measure("dx", wall, intersect_measures=[Measure("ds", mesh)])
+    F = (dot(grad(c), grad(v)) + c * v) * dx(mesh) - g * v * both
     return z, g, Z.sub(1), w, dx(wall), SpatialCoordinate(wall)[0], F
 
 
@@ -280,7 +277,10 @@ def slug_in_a_fracture(degree: int) -> Case:
 
 
 def pulse_on_a_film(degree: int) -> Case:
-    """A pulse of a five hundredth is carried past a point, while the bulk stores nothing."""
+    """A pulse of a five hundredth is carried past a point, while the bulk stores nothing.
+
+    No grid within the study's limits holds it, so only the tests run it.
+    """
     z, g, G, w, along, x, F = _on_a_wall(degree)
     F += ((Dt(g) + g.dx(0)) * w + 1e-6 * dot(grad(g), grad(w))) * along
     problem = dwr.Problem(F, z, DirichletBC(G, 1, 1), initial=(0, 1 + exp(-(((x - 0.2) / 0.002) ** 2))))
