@@ -113,6 +113,5 @@ def _readings_of(misfit: Misfit, sensed: np.ndarray) -> Readings:
         times=None if misfit.is_steady else misfit.times[given],
         given=np.where(misfit.weights > 0, misfit.readings, np.nan)[given],
         fitted=sensed[given],
-        sigma=misfit.sigma[given] if np.isfinite(misfit.sigma).any() else None,
         shape=misfit.shape,
     )

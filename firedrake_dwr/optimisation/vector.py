@@ -52,7 +52,7 @@ class ControlVector:
         return self._gathered(self.controls.given)
 
     def read(self) -> np.ndarray:
-        """y, for those values."""
+        """y, for the values that the controls have now."""
         return self.entries() * self._scales
 
     def unscaled(self, y: np.ndarray) -> np.ndarray:
@@ -67,6 +67,7 @@ class ControlVector:
         self.assign_entries(values)
 
     def assign_entries(self, values: np.ndarray) -> None:
+        """Gives the controls some values in their own units, as `entries` returns them."""
         for fields, parts in zip(self._fields, self._split(values), strict=True):
             for field, part in zip(fields, parts, strict=True):
                 field.assign(part)

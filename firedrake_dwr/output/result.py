@@ -185,7 +185,7 @@ class Result:
 
     @property
     def standard_errors(self) -> list[Any] | None:
-        """The roots of that matrix's diagonal, as a float or an array for each control."""
+        """The roots of the `covariance`'s diagonal, as a float or an array for each control."""
         return [errors if errors.ndim else float(errors) for errors in self._record.standard_errors] or None
 
     @property

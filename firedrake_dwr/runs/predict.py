@@ -21,9 +21,10 @@ from .options import Adaptation, Options
 from .solve import solve
 
 SHARE_OF_VALUE = 1e-3
+"""A prediction's tolerance is this share of its value, as far as its standard error allows."""
 LEAST_SHARE = 0.01
 LARGEST_SHARE = 0.1
-"""A tolerance is the first share of the value, but kept between the other two of the standard error."""
+"""A prediction's tolerance stays between these two shares of its standard error."""
 MOST_RUNS = 3
 """A run may find a smaller standard error than its tolerance was made for, and is then followed by another."""
 

@@ -16,7 +16,6 @@ class Readings:
         times: [time]; None in a steady problem.
         given: [time, sensor], with NaN for a missing one.
         fitted: [time, sensor].
-        sigma: [time, sensor]; None if the user has given none.
         shape: The shape in which the user has given them.
     """
 
@@ -24,7 +23,6 @@ class Readings:
     times: np.ndarray | None
     given: np.ndarray
     fitted: np.ndarray
-    sigma: np.ndarray | None
     shape: tuple[int, ...]
 
     @property
