@@ -160,14 +160,14 @@ def test_they_are_stored_and_reported(tmp_path):
 
 def test_controls_that_the_readings_cannot_tell_apart():
     jacobian = np.column_stack([SENSORS, 2 * SENSORS, np.ones(9)])
-    covariance, (_, freedom), _ = least_squares_errors(jacobian, np.zeros(9), np.ones(9), np.ones(9))
-    assert np.isinf(covariance[:2]).all() and freedom == 7
-    assert covariance[2, 2] == pytest.approx(np.linalg.inv(jacobian[:, 1:].T @ jacobian[:, 1:])[1, 1])
+    found = least_squares_errors(jacobian, np.zeros(9), np.ones(9), np.ones(9))
+    assert np.isinf(found.covariance[:2]).all() and found.chi_squared.freedom == 7
+    assert found.covariance[2, 2] == pytest.approx(np.linalg.inv(jacobian[:, 1:].T @ jacobian[:, 1:])[1, 1])
 
 
 def test_as_many_controls_as_readings_leave_no_estimate_of_the_noise():
-    covariance, _, noise = least_squares_errors(np.eye(2), np.zeros(2), np.ones(2), np.full(2, np.nan))
-    assert np.isinf(covariance).all() and noise == (np.inf, 0)
+    found = least_squares_errors(np.eye(2), np.zeros(2), np.ones(2), np.full(2, np.nan))
+    assert np.isinf(found.covariance).all() and found.noise == (np.inf, 0)
 
 
 @pytest.mark.slow

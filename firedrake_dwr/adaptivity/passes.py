@@ -384,22 +384,28 @@ class Passes:
         return self.discretisation
 
     def differentiated(self, record: Record) -> Record:
-        if not self.controls:
-            return record
+        return self.with_gradients(record, self.solution_of(record)) if self.controls else record
+
+    def solution_of(self, record: Record) -> ForwardSolution:
+        """A record's u_h, with what a checkpoint lacks: a flow's pressure, and the goals' shares."""
         number = len(record.history)
-        progress = partial(self.progress, number)
         stage = self._stage(record.grids)
         with _naming(number):
-            # A checkpoint has neither a flow's pressure nor the goals' shares.
-            solution = stage.last_solution or solve_on(
+            return stage.last_solution or solve_on(
                 record.grids,
                 stage.discretisation,
                 len(self.goals),
                 budget=self.budget,
-                progress=progress,
+                progress=partial(self.progress, number),
                 guess=partial(solution_as_guess, record.primal),
             )
-            return replace(record, gradients=gradients(solution, self.controls, progress))
+
+    def with_gradients(self, record: Record, solution: ForwardSolution) -> Record:
+        """The record with its goals' derivatives in the controls, from the `solution_of` it."""
+        assert self.controls is not None
+        number = len(record.history)
+        with _naming(number):
+            return replace(record, gradients=gradients(solution, self.controls, partial(self.progress, number)))
 
     def _with_uncertainty(self, record: Record, since: float) -> Record:
         """The record with the latest lessons, its budget's total, and the seconds since a reading of the clock."""

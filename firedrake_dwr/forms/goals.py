@@ -47,6 +47,8 @@ class Goal:
     """Whether J is the linear functional that touches Q at the computed solution."""
     operands: tuple[Goal, ...] = ()
     """The goals that it is made of, if it has no integral of its own."""
+    is_linear_in_terms = True
+    """Whether its arithmetic only adds multiples of its `terms_of`, and numbers."""
     __array_ufunc__ = None  # So that NumPy's numbers leave the arithmetic to the methods below.
 
     def __init__(
@@ -183,6 +185,7 @@ class Combination(Goal):
             is_linear = not isinstance(self.right, Goal)
         else:
             is_linear = operator in ("+", "-")
+        self.is_linear_in_terms = is_linear and all(operand.is_linear_in_terms for operand in self.operands)
         self._is_linear = is_linear and all(operand.is_linear_in_integrals for operand in self.operands)
 
     @property

@@ -164,9 +164,12 @@ class OptimisingPasses:
 
     def differentiated(self, record: Record) -> Record:
         self._assessment = None
-        record = replace(self._passes, discretisation=self.discretisation).differentiated(record)
+        passes = replace(self._passes, discretisation=self.discretisation)
+        solution = passes.solution_of(record)
+        record = passes.with_gradients(record, solution)
         goal = self._goal_on(record.grids, record.past.without_last(), partial(solution_as_guess, record.primal))
-        return replace(record, statistics=fit_statistics(self._passes.goals[0], goal, self._vector, self.optimum))
+        statistics = fit_statistics(passes.goals[0], solution.sensed, goal, self._vector, self.optimum)
+        return replace(record, statistics=statistics)
 
 
 def _as_fine_as(grid: Grid, first: Grid) -> Grid:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..forms.expressions import is_parameter
 from ..forms.goals import Goal, terms_of
 from ..forms.misfit import Misfit
 from ..quantities.arithmetic import values_of
-from ..sweeps.fit_statistics import FitStatistics, Readings
+from ..sweeps.fit_statistics import FitStatistics, Readings, Statistic
 from .reduced_goal import ReducedGoal
 from .vector import ControlVector
 
@@ -21,12 +22,16 @@ DETERMINED = 1e-4
 """The readings do not tell some controls apart if a unit change of their scaled derivatives cancels to this."""
 
 
-def fit_statistics(goal: Goal, reduced: ReducedGoal, vector: ControlVector, y: np.ndarray) -> FitStatistics | None:
-    """At the optimum y; None for a goal with no `Misfit`. It takes a solve, and one for each free entry. Collective."""
+def fit_statistics(
+    goal: Goal, sensed: Sequence[np.ndarray], reduced: ReducedGoal, vector: ControlVector, y: np.ndarray
+) -> FitStatistics | None:
+    """At the optimum y, where the sensors have `sensed` so much; None for a goal with no `Misfit`. Collective.
+
+    It takes a solve for each free entry.
+    """
     misfits = [term for term in terms_of(goal) if isinstance(term, Misfit)]
     if not misfits:
         return None
-    sensed = reduced.sensed(y)
     readings = tuple(map(_readings_of, misfits, sensed))
     factors = _factors(goal, misfits)
     if factors is None:
@@ -52,16 +57,16 @@ def fit_statistics(goal: Goal, reduced: ReducedGoal, vector: ControlVector, y: n
     weights = of_readings([factor * misfit.weights for misfit, factor in zip(misfits, factors, strict=True)])
     sigma = of_readings([misfit.sigma for misfit in misfits])
     residuals = of_readings([misfit.readings for misfit in misfits]) - fitted
-    of_free, chi_squared, noise = least_squares_errors(jacobian, residuals, weights, sigma)
+    of_free = least_squares_errors(jacobian, residuals, weights, sigma)
     covariance = np.full((len(y), len(y)), np.nan)
-    covariance[np.ix_(is_free, is_free)] = of_free
-    return FitStatistics(readings=readings, covariance=covariance, chi_squared=chi_squared, noise=noise)
+    covariance[np.ix_(is_free, is_free)] = of_free.covariance
+    return replace(of_free, readings=readings, covariance=covariance)
 
 
 def least_squares_errors(
     jacobian: np.ndarray, residuals: np.ndarray, weights: np.ndarray, sigma: np.ndarray
-) -> tuple[np.ndarray, tuple[float, float] | None, tuple[float, float] | None]:
-    """The covariance of the q that minimises Σ w r², and the `chi_squared` and `noise` of a `FitStatistics`.
+) -> FitStatistics:
+    """The `covariance` of the q that minimises Σ w r², with `chi_squared` and `noise`.
 
     Args:
         jacobian: [reading, entry], J.
@@ -79,31 +84,30 @@ def least_squares_errors(
     variances = weights * sigma**2
     chi_squared = noise = None
     if has_sigma.any():
-        chi_squared = float(((residuals / sigma)[has_sigma] ** 2).sum()), round(float(freedom[has_sigma].sum()), 6)
+        degrees = round(float(freedom[has_sigma].sum()), 6)
+        chi_squared = Statistic(float(((residuals / sigma)[has_sigma] ** 2).sum()), degrees)
     if not has_sigma.all():
         degrees = round(float(freedom[~has_sigma].sum()), 6)
         variances[~has_sigma] = (weights * residuals**2)[~has_sigma].sum() / degrees if degrees else np.inf
-        noise = float(np.sqrt((variances / weights)[~has_sigma].mean())), degrees
+        noise = Statistic(float(np.sqrt((variances / weights)[~has_sigma].mean())), degrees)
     if not np.isfinite(variances).all():
-        return np.full((len(lengths), len(lengths)), np.inf), chi_squared, noise
+        return FitStatistics(covariance=np.full((len(lengths),) * 2, np.inf), chi_squared=chi_squared, noise=noise)
     gains = right[is_seen].T / singular_values[is_seen] @ left[:, is_seen].T / lengths[:, None]
     covariance = gains * variances @ gains.T
     is_open = 1 - (right[is_seen] ** 2).sum(0) > DETERMINED
     covariance[is_open] = covariance[:, is_open] = np.inf
-    return covariance, chi_squared, noise
+    return FitStatistics(covariance=covariance, chi_squared=chi_squared, noise=noise)
 
 
-@np.errstate(all="ignore")
 def _factors(goal: Goal, misfits: list[Misfit]) -> np.ndarray | None:
     """[misfit]: its factor in a goal that is a sum of positive multiples of them, and perhaps a number."""
-    if len(terms_of(goal)) > len(misfits):
+    if len(terms_of(goal)) > len(misfits) or not goal.is_linear_in_terms:
         return None
-    # Its values with one Misfit at one, with all at zero, and at a further point, which tells whether it is linear.
-    further = np.sqrt(2 + np.arange(len(misfits)))
-    trials = dict(zip(map(id, misfits), np.c_[np.eye(len(misfits)), 0 * further, further], strict=True))
-    *with_each, with_none, at_further = values_of(goal, lambda misfit: trials[id(misfit)])
+    # Its values with one Misfit at one, and with all at zero.
+    units = dict(zip(map(id, misfits), np.eye(len(misfits), len(misfits) + 1), strict=True))
+    *with_each, with_none = values_of(goal, lambda misfit: units[id(misfit)])
     factors = np.subtract(with_each, with_none)
-    return factors if (factors > 0).all() and np.isclose(factors @ further / (at_further - with_none), 1) else None
+    return factors if (factors > 0).all() else None
 
 
 def _readings_of(misfit: Misfit, sensed: np.ndarray) -> Readings:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..sweeps.fit_statistics import FitStatistics, Readings
+from ..sweeps.fit_statistics import FitStatistics, Readings, Statistic
 
 MOST_IN_LEGEND = 10
 """More sensors are not named."""
@@ -75,9 +75,9 @@ def as_json(statistics: FitStatistics) -> dict:
 
 
 def from_json(stored: dict) -> FitStatistics:
-    def restored(fields: dict[str, Any], tuples: set[str]) -> dict[str, Any]:
-        lists = {name: value for name, value in fields.items() if isinstance(value, list)}
-        return fields | {name: tuple(value) if name in tuples else np.array(value) for name, value in lists.items()}
+    def restored(fields: dict[str, Any]) -> dict[str, Any]:
+        return {name: np.array(value) if isinstance(value, list) else value for name, value in fields.items()}
 
-    readings = [Readings(**restored(own, {"shape"})) for own in stored["readings"]]
-    return FitStatistics(**restored(stored | {"readings": readings}, {"readings", "chi_squared", "noise"}))
+    readings = tuple(Readings(**restored(own) | {"shape": tuple(own["shape"])}) for own in stored["readings"])
+    statistics = {name: stored[name] and Statistic(*stored[name]) for name in ("chi_squared", "noise")}
+    return FitStatistics(**restored(stored | statistics | {"readings": readings}))

@@ -56,6 +56,10 @@ class Prediction(NamedTuple):
     standard_error: float
 
 
+Predict = Callable[..., list[Prediction]]
+"""Solves a fit's problem for other goals, from the fit, those goals, the times and options of `solve`."""
+
+
 class Result:
     """The last loop of a run, and the history of all.
 
@@ -70,12 +74,13 @@ class Result:
         unknown: Unknown | None = None,
         flux_curves: Callable[[BoundaryFlux, np.ndarray], np.ndarray] | None = None,
         controls: Sequence[Control] | None = None,
+        predictor: Predict | None = None,
     ) -> None:
         self._record = record
         self._verdict = verdict
         self._given_unknown = unknown
         self._flux_curves = flux_curves
-        self._predictor: Callable[..., list[Prediction]] | None = None
+        self._predictor = predictor
         self._exported: ExportedMesh | ExportedPrisms | None = None
         self._roots: dict[Forest, ExportedMesh] = {}
         # They are made at once, so that a single rank may read them.
@@ -453,12 +458,6 @@ def record_of(result: Any, name: str) -> Record:
     if not isinstance(result, Result):
         raise TypeError(f"{name} must be a result of solve, forward or load, not {type(result).__name__}.")
     return result._record
-
-
-def predicting(fit: Result, predictor: Callable[..., list[Prediction]]) -> Result:
-    """The result of `minimise`, with what solves its problem for other goals."""
-    fit._predictor = predictor
-    return fit
 
 
 def _per_time(values: np.ndarray, times: np.ndarray) -> Any:

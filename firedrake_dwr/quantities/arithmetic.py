@@ -68,6 +68,9 @@ class _Multiples(Generic[Item]):
             factors[key] = factors.get(key, 0.0) + others * factor
         return _Multiples(self.items | other.items, factors)
 
+    def times(self, weight: float) -> _Multiples[Item]:
+        return self.plus(_Multiples({}, {}), (weight, 0.0))
+
     def scaled(self) -> list[Item]:
         """Each item times its factor."""
         return [item.scaled(self.factors[key]) for key, item in self.items.items()]
@@ -98,30 +101,33 @@ def _combined(goal: Combination, left: _Operand, right: _Operand) -> _Operand:
         return _Operand(
             Valuation(value=value, enriched=enriched, size=0.0, finding=finding), _Multiples({}, {}), unseen_errors
         )
+    if goal.operator == "abs":
+        return _absolute(left, replace(left.valuation, value=value, enriched=enriched, finding=finding))
     slopes = _secants(goal.operator, lefts, rights)
     gains = abs(slopes[0]), abs(slopes[1])
-    of_kink: _Multiples[UnseenError] = _Multiples({}, {})
-    if goal.operator == "abs":
-        # Across its kink the secant is flat, while any further error of the operand counts in full.
-        change = np.diff(lefts).item()
-        if unseen_share := (1 - gains[0]) * bool(change):
-            whole = UnseenError(abs(change), [share.scaled(np.sign(change)) for share in left.shares.scaled()])
-            of_kink = _Multiples.of([whole.scaled(unseen_share)])
-        gains = 1.0, 0.0
     size = gains[0] * left.valuation.size + gains[1] * right.valuation.size
     return _Operand(
         Valuation(value=value, enriched=enriched, size=size, finding=finding),
         left.shares.plus(right.shares, slopes),
-        left.unseen_errors.plus(right.unseen_errors, gains).plus(of_kink),
+        left.unseen_errors.plus(right.unseen_errors, gains),
     )
+
+
+def _absolute(operand: _Operand, valuation: Valuation) -> _Operand:
+    """`abs`. Across its kink the secant is flat, while any further error of the operand counts in full."""
+    ends = np.array([operand.valuation.value, operand.valuation.enriched])
+    slope = ends.sum() / abs(ends).sum() if ends.any() else 1.0
+    unseen_errors = operand.unseen_errors
+    if unseen_change := (1 - abs(slope)) * np.diff(ends).item():
+        shares = operand.shares.times((1 - abs(slope)) * np.sign(unseen_change)).scaled()
+        unseen_errors = unseen_errors.plus(_Multiples.of([UnseenError(abs(unseen_change), shares)]))
+    return _Operand(valuation, operand.shares.times(slope), unseen_errors)
 
 
 def _secants(operator: str, lefts: np.ndarray, rights: np.ndarray) -> tuple[float, float]:
     """(s, t) with f(a⁺, b⁺) − f(a, b) = s (a⁺ − a) + t (b⁺ − b)."""
     if operator in "+-":
         return 1.0, 1.0 if operator == "+" else -1.0
-    if operator == "abs":
-        return (lefts.sum() / abs(lefts).sum() if lefts.any() else 1.0), 0.0
     if operator == "*":
         return rights.mean(), lefts.mean()
     if operator == "/":

@@ -35,28 +35,30 @@ def check_controls(controls: Controls, discretisation: Discretisation) -> None:
             raise UnsupportedError(
                 f"{name} is a Function on a Submesh, which cannot be a control: make it on the parent."
             )
-    terms = {subproblem: _terms_of(subproblem) for subproblem in discretisation.subproblems}
     upstream = moved_by_controls(discretisation.upstream, controls)
 
     def moved_by(node: Expr) -> set[int]:
         """The controls that change a terminal."""
         return upstream[link.source] if (link := link_of(node)) else controls.in_terminal(node)
 
-    for subproblem, of_subproblem in terms.items():
+    held_anywhere: set[int] = set()
+    for subproblem in discretisation.subproblems:
+        terms = _terms_of(subproblem)
         if subproblem.equation.switches:
             raise UnsupportedError(
                 f"The form jumps where the unknown passes a level, and {controls.names[0]} moves that edge, which "
                 "cannot be differentiated. Put a short ramp or tanh in the conditional's place."
             )
-        if moving := {number for term in of_subproblem for number in _moving_an_edge(term, moved_by)}:
+        if moving := {number for term in terms for number in _moving_an_edge(term, moved_by)}:
             raise UnsupportedError(
                 f"{controls.names[min(moving)]} stands in a condition, or in the time of a Table that jumps, and so "
                 "moves a switch or an edge, which cannot be differentiated. Write a kink with max_value, min_value or "
                 "abs, and a jump as a short ramp or tanh."
             )
-        for number in controls.held_by(term.integrand for term in of_subproblem):
+        for number in controls.held_by(term.integrand for term in terms):
             _check_element(controls, number, subproblem)
-    if absent := absent_controls(controls, discretisation):
+            held_anywhere.add(number)
+    if absent := set(range(len(controls))) - held_anywhere:
         raise ValueError(
             f"Neither the problem nor the goal holds {controls.names[min(absent)]}. Pass the very object that they are "
             "written in. A point, a time, a window, an assembled load and a Function that was interpolated from it "

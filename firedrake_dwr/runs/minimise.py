@@ -16,7 +16,7 @@ from ..forms.goals import Goal
 from ..forms.problem import Problem
 from ..optimisation.passes import OptimisingPasses
 from ..optimisation.vector import ControlVector
-from ..output.result import Result, predicting
+from ..output.result import Result
 from . import arguments
 from .options import Options
 from .predict import Predictor
@@ -73,11 +73,11 @@ def minimise(
     discretisation = given.discretisation(snapshot, [goal], ends, adaptation, sought, least_points=sought.degree + 1)
     run = Run(discretisation, [goal], adaptation, given, sought, search=vector.description())
     passes = OptimisingPasses(problem, run.passes, vector, run.first_grids)
+    predictor = Predictor(problem, None if times is None else ends, given, vector, lambda: passes.optimum)
     try:
-        result = run.result(passes)
+        return run.result(passes, predictor)
     finally:
         vector.assign(passes.optimum)
-    return predicting(result, Predictor(problem, None if times is None else ends, given, vector, passes.optimum))
 
 
 def _check_goal(goal: Any) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -30,14 +30,16 @@ MOST_RUNS = 3
 
 
 class Predictor:
-    """For the problem, the times and the options of a fit whose optimum has the coordinates y."""
+    """For the problem, the times and the options of a fit. `optimum` gives its coordinates, once it has ended."""
 
-    def __init__(self, problem: Problem, times: Any, options: Options, vector: ControlVector, y: np.ndarray) -> None:
+    def __init__(
+        self, problem: Problem, times: Any, options: Options, vector: ControlVector, optimum: Callable[[], np.ndarray]
+    ) -> None:
         self._problem = problem
         self._times = times
         self._options = replace(options, tolerance=None, relative_tolerance=None, max_loops=None, output=None)
         self._vector = vector
-        self._y = y
+        self._optimum = optimum
 
     def __call__(self, fit: Result, goal: Any, times: Any, **changes: Any) -> list[Prediction]:
         """One for each goal. The `changes` are keyword arguments of `solve`. Collective."""
@@ -64,7 +66,7 @@ class Predictor:
     @contextmanager
     def _at_optimum(self) -> Iterator[None]:
         before = self._vector.entries()
-        self._vector.assign(self._y)
+        self._vector.assign(self._optimum())
         try:
             yield
         finally:

@@ -25,7 +25,7 @@ from ..meshes.refinement_limits import RefinementLimits
 from ..output.fingerprint import fingerprint_of
 from ..output.folder import Folder
 from ..output.progress import Log
-from ..output.result import Result
+from ..output.result import Predict, Result
 from ..storage import MemoryBudget
 from ..sweeps.discretisation import Discretisation
 from . import arguments
@@ -154,11 +154,11 @@ class Run:
             options=PlannerOptions(most_merges=0) if discretisation.has_events else PlannerOptions(),
         )
 
-    def result(self, passes: LoopPasses) -> Result:
+    def result(self, passes: LoopPasses, predictor: Predict | None = None) -> Result:
         """Makes loops with its own passes or with others, from the folder's checkpoint if that has one."""
         limits = self._adaptation.limits
         resumed = self._folder.resume(self.passes.budget) if self._folder else None
         if resumed is not None and passes.controls:  # The stored gradient may be in other controls.
             resumed = replace(resumed, gradients=(), statistics=None)
         loops = adapt(passes, limits, self._planner, self._start, resumed)
-        return self._supervisor.watch(loops, passes, must_converge=limits.has_tolerance)
+        return self._supervisor.watch(loops, passes, limits.has_tolerance, predictor)

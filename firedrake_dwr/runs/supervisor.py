@@ -12,7 +12,7 @@ from ..errors import SolveError
 from ..output import history
 from ..output.folder import Folder
 from ..output.progress import Log
-from ..output.result import Result, Unknown
+from ..output.result import Predict, Result, Unknown
 from ..sweeps.curves import FluxCurves
 from ..sweeps.record import Record, Verdict
 from .last_words import LastWords
@@ -36,7 +36,13 @@ class Supervisor:
         self._check_signals()
         self._log.progress(loop, phase, done, slabs)
 
-    def watch(self, loops: Iterator[tuple[Record, Verdict]], passes: LoopPasses, must_converge: bool) -> Result:
+    def watch(
+        self,
+        loops: Iterator[tuple[Record, Verdict]],
+        passes: LoopPasses,
+        must_converge: bool,
+        predictor: Predict | None,
+    ) -> Result:
         """Runs the loops to their end. An interruption or a failure gets the last of them as its `result`."""
         last = None
         last_words = LastWords([])
@@ -71,7 +77,7 @@ class Supervisor:
                     self._folder.finish(record, verdict)
         finally:
             say(history.conclusion(record, verdict))
-        return _result(record, verdict, passes)
+        return _result(record, verdict, passes, predictor)
 
     def _keep(self, record: Record, verdict: Verdict, passes: LoopPasses) -> None:
         if self._folder:
@@ -103,9 +109,9 @@ def _result_on_failure(record: Record, verdict: Verdict, passes: LoopPasses) -> 
         raise
 
 
-def _result(record: Record, verdict: Verdict, passes: LoopPasses) -> Result:
+def _result(record: Record, verdict: Verdict, passes: LoopPasses, predictor: Predict | None = None) -> Result:
     discretisation = passes.ended_at(record)
     upstream = {own.setting.source: Unknown(own.setting.source.u, own.inputs) for own in discretisation.upstream}
     unknown = Unknown(discretisation.equation.as_written.u, discretisation.inputs, upstream)
     controls = None if passes.controls is None else passes.controls.given
-    return Result(record, verdict, unknown, FluxCurves(discretisation, record), controls)
+    return Result(record, verdict, unknown, FluxCurves(discretisation, record), controls, predictor)

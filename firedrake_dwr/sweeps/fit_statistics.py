@@ -3,8 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+
+
+class Statistic(NamedTuple):
+    """A number that is found from residuals, and its degrees of freedom."""
+
+    value: float
+    freedom: float
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,15 +47,15 @@ class FitStatistics:
         readings: In the order in which the goal is written.
         covariance: [entry, entry], through all controls. An entry on its bound has NaN in its row and its column.
         obstacle: Why there is no covariance, if there is none.
-        chi_squared: Σ (residual / σ)² over the readings that have a σ, and its degrees of freedom.
-        noise: The standard deviation of the other readings, as their residuals tell it, and its degrees of freedom.
+        chi_squared: Σ (residual / σ)² over the readings that have a σ.
+        noise: The standard deviation of the other readings, as their residuals tell it.
     """
 
-    readings: tuple[Readings, ...]
+    readings: tuple[Readings, ...] = ()
     covariance: np.ndarray | None = None
     obstacle: str = ""
-    chi_squared: tuple[float, float] | None = None
-    noise: tuple[float, float] | None = None
+    chi_squared: Statistic | None = None
+    noise: Statistic | None = None
 
     def standard_errors(self, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
         """For each control, in its shape."""
