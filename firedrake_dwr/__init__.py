@@ -11,7 +11,7 @@ from .errors import CheckpointError, SolveError, UnsupportedError
 from .estimates.estimators import EnrichedDual
 from .estimates.paper_estimator import PaperEstimator
 from .forms.delta import delta
-from .forms.events import Crossing, Maximum
+from .forms.events import Crossing, Curve, Maximum
 from .forms.flux import BoundaryFlux
 from .forms.goals import Goal, L2Error, L2Norm, PointValue
 from .forms.misfit import Misfit
@@ -35,7 +35,7 @@ internals.warn_of_untested_release()
 
 __all__ = [
     "t", "Dt", "Table", "Raster", "delta", "Problem", "solution_of", "Transport", "Stokes", "NavierStokes", "Darcy",
-    "Goal", "L2Error", "L2Norm", "PointValue", "BoundaryFlux", "Maximum", "Crossing", "Misfit",
+    "Goal", "L2Error", "L2Norm", "PointValue", "BoundaryFlux", "Maximum", "Crossing", "Curve", "Misfit",
     "solve", "minimise", "forward", "load", "read_mesh", "curved", "Result", "Output",
     "EnrichedDual", "PaperEstimator", "Greedy", "PaperMarking", "Uniform", "Indicators", "Marks",
     "CheckpointError", "SolveError", "UnsupportedError", "__version__",

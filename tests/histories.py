@@ -15,7 +15,7 @@ from firedrake_dwr.spaces.space import Space
 from firedrake_dwr.spaces.time_basis import time_basis
 from firedrake_dwr.storage import MemoryBudget, Store
 from firedrake_dwr.sweeps.local_errors import LocalErrors
-from firedrake_dwr.sweeps.record import Check, Loop, Part, Record
+from firedrake_dwr.sweeps.record import Check, Loop, Part, Record, Row
 from firedrake_dwr.sweeps.solution import Solution
 
 CELLS, SLABS = 16, 4
@@ -47,11 +47,12 @@ def in_one_cell(size, slab, cell):
 
 
 def loop(dofs, value, time=0.0, space=0.0, degree=1):
-    return Loop(
+    row = Loop(
         **dict(slabs=SLABS, max_cells=CELLS, cells=SLABS * CELLS, dofs=dofs, flow_cells=0, flow_slabs=0, seconds=0.0),
         **dict(value=value, estimate=time + space, eta_time=time, eta_space=space, eta_flow=0.0, uncertainty=[]),
         **dict(degree=degree, time_degree=degree),
-    ).mapped(np.atleast_1d)
+    )
+    return Row.of(row.mapped(np.atleast_1d))
 
 
 def record(indicators, *, value=1.0, earlier=(), check=None, sources=None, degree=1, u=np.sin, **more):

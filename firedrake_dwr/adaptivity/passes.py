@@ -38,7 +38,7 @@ from ..sweeps.guesses import Guess, solution_as_guess
 from ..sweeps.impulses import Impulses
 from ..sweeps.marching import Progress
 from ..sweeps.null_space import DroppedSource
-from ..sweeps.record import NOT_COMPUTED, Check, CheckStatus, Loop, Part, Past, Record, Row, parts_of_estimate
+from ..sweeps.record import NOT_COMPUTED, Check, CheckStatus, Part, Past, Record, Row, parts_of_estimate
 from ..sweeps.reflections import OtherLaws, Reflections
 from ..sweeps.solution import Solution
 from ..sweeps.subproblem import Coefficients, Subproblem
@@ -426,7 +426,9 @@ class Passes:
         problem, *flows = parts
         degree, time_degree = solved.stage.discretisation.primal.level.degrees
         etas = parts_of_estimate(parts)
-        return Loop(
+        curves = (valuation.curve for valuation in solved.valuations)
+        return Row(
+            curves={goal: curve for goal, curve in enumerate(curves) if curve is not None},
             slabs=len(problem.grid),
             max_cells=max(map(len, problem.grid.leaves)),
             cells=problem.grid.cells,

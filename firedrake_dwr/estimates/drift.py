@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..sweeps.curve_values import Entries, differences
 from ..sweeps.record import Row
 
 LOOK_BACK = 3
@@ -28,6 +29,12 @@ def best_values(loop: Row, goal_is_error: Sequence[bool]) -> np.ndarray:
     return loop.value + np.where(goal_is_error, 0.0, loop.estimate)
 
 
+def best_entries(loop: Row, goal_is_error: Sequence[bool]) -> list[Entries]:
+    """`best_values`, with all the entries of each curve."""
+    best = best_values(loop, goal_is_error)
+    return [loop.curves[goal].enriched if goal in loop.curves else value for goal, value in enumerate(best)]
+
+
 def size_of_parts(loop: Row) -> np.ndarray:
     """[goal]: |η_time| + |η_space| + |η_flow|."""
     return abs(loop.eta_time) + abs(loop.eta_space) + abs(loop.eta_flow)
@@ -39,13 +46,12 @@ def drift(history: Sequence[Row], goal_is_error: Sequence[bool], relevant: np.nd
     The distance from a loop whose parts were larger than `relevant` is scaled down in proportion.
     """
     *earlier, last = history
-    best = best_values(last, goal_is_error)
+    best = best_entries(last, goal_is_error)
     largest = np.zeros(len(best))
     for loop in reversed(earlier):
         parts = size_of_parts(loop)
         share = np.divide(relevant, parts, out=np.ones(len(best)), where=parts > relevant)
-        with np.errstate(invalid="ignore"):  # A goal may have had no value.
-            distance = np.nan_to_num(abs(best_values(loop, goal_is_error) - best), posinf=0)
+        distance = np.nan_to_num(abs(differences(best_entries(loop, goal_is_error), best)), posinf=0)
         largest = np.maximum(largest, share * distance)
         if LOOK_BACK * loop.dofs <= last.dofs:
             break

@@ -64,7 +64,7 @@ class Estimation:
             progress: Told of each slab.
         """
         discretisation = self._discretisation
-        duals = [*(valuation.shares for valuation in valuations), *further_duals(valuations).values()]
+        duals = [*(valuation.shares for valuation in valuations), *further_duals(valuations)]
         loads = GoalLoads(discretisation, duals)
         goals = len(valuations)
         pairs = list(zip(discretisation.upstream, upstream, strict=True))

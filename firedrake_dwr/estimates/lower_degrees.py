@@ -77,4 +77,4 @@ def last_gains(discretisation: Discretisation, record: Record, budget: MemoryBud
         keep=False,
         early_end=evaluator.early_end,
     )
-    return -evaluator.changes_from(record.history[-1].value)
+    return -evaluator.changes_from(record.history[-1].entries)

@@ -31,7 +31,7 @@ from ..sweeps.subproblem import FINER_EFFORT, Coefficients, Subproblem
 from ..sweeps.upstream import UpstreamSolution, UpstreamSubproblem
 from ..timing import timed
 from .budget import ErrorBudget
-from .drift import best_values
+from .drift import best_entries
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class SaturationCheck:
             early_end=evaluator.early_end,
         )
         return CheckOutcome(
-            evaluator.changes_from(best_values(record.history[-1], record.goal_is_error)),
+            evaluator.changes_from(best_entries(record.history[-1], record.goal_is_error)),
             [errors.found for errors in weighed],
         )
 

@@ -1,4 +1,4 @@
-"""Goals that read a quantity wherever something happens to it: at its peak, or as it reaches a level."""
+"""Goals that watch a quantity through a run: at its peak, as it reaches a level, or at given times."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ import math
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl.classes import Expr
 
+from ..arguments import in_seconds
 from ..errors import UnsupportedError
 from ..meshes.labels import PART, Site
 from .delta import sites_in
@@ -75,7 +77,8 @@ class Crossing(EventGoal):
     """The first time at which a quantity reaches a level, from the side on which it starts. It is `inf` for never.
 
     Args:
-        quantity: A UFL functional, a `PointValue`, a `BoundaryFlux`, or arithmetic on goals with only a final part.
+        quantity: A UFL functional, a `PointValue`, a `BoundaryFlux`, a `Maximum` of an expression, which then is that
+            over space at each time; or arithmetic on those, and on goals with only a final part.
         level: A number.
         window: The pair of times between which it is sought.
         name: Labels tables and plots.
@@ -98,15 +101,47 @@ class Crossing(EventGoal):
         return "Crossing", self.level, self.window
 
 
+class Curve(EventGoal):
+    """A quantity at each of some times. The value is an array, and one uncertainty holds for all its entries.
+
+    A relative tolerance refers to the largest entry.
+
+    Args:
+        quantity: As for `Crossing`. A scalar expression in the unknown stands for its `Maximum` over space.
+        times: Any within the run, in any order. Slabs need not end there. Durations are read as seconds.
+        name: Labels tables and plots.
+    """
+
+    is_one_number = False
+
+    def __init__(self, quantity: ufl.Form | Expr | Goal, times: Any, *, name: str = "curve") -> None:
+        if isinstance(quantity, Expr) and quantity.ufl_shape:
+            raise ValueError(f"Curve takes a scalar, not an expression of the shape {quantity.ufl_shape}.")
+        super().__init__(
+            _at_an_instant(Maximum(quantity) if isinstance(quantity, Expr) else quantity, "Curve"), None, name
+        )
+        self.times = np.atleast_1d(in_seconds(times, "A Curve's times"))
+        if self.times.ndim != 1 or not len(self.times) or not np.isfinite(self.times).all():
+            raise ValueError("A Curve's times must be a list of finite numbers.")
+
+    def description(self) -> tuple:
+        return "Curve", self.times
+
+
 def _at_an_instant(quantity: Any, what: str) -> Goal:
     """A goal that has a value at each time."""
     if isinstance(quantity, ufl.Form):
         return Goal(final=quantity)
     if not isinstance(quantity, Goal):
         raise TypeError(
-            f"{what} takes a functional such as u*dx, a PointValue or a BoundaryFlux, not {type(quantity).__name__}."
+            f"{what} takes a functional such as u*dx, a PointValue, a BoundaryFlux or the Maximum of an expression, "
+            f"not {type(quantity).__name__}."
         )
     for part in quantity.parts():
+        if isinstance(part, Maximum) and isinstance(part.quantity, Pointwise):
+            if part.window is not None:
+                raise ValueError(f"A Maximum inside {what} is that over space at each time, so it takes no window.")
+            continue
         if isinstance(part, PointValue | BoundaryFlux):
             spans_time = part.over_time
         else:

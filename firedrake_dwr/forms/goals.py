@@ -47,6 +47,8 @@ class Goal:
     """Whether J is the linear functional that touches Q at the computed solution."""
     operands: tuple[Goal, ...] = ()
     """The goals that it is made of, if it has no integral of its own."""
+    is_one_number = True
+    """False for a `Curve`."""
     is_linear_in_terms = True
     """Whether its arithmetic only adds multiples of its `terms_of`, and numbers."""
     __array_ufunc__ = None  # So that NumPy's numbers leave the arithmetic to the methods below.
@@ -250,6 +252,8 @@ def _operand(side: Any) -> Goal | float:
             raise UnsupportedError(
                 "L2Error is an error, not a value, and takes no arithmetic: put it in a list of goals."
             )
+        if not side.is_one_number:
+            raise UnsupportedError("A Curve takes no arithmetic: write that inside it, as in Curve(a - b, times).")
         return side
     if not isinstance(side, Real):
         raise TypeError(

@@ -7,7 +7,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import astuple, replace
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from ..spaces.cell_solution import CellSolution
 from ..spaces.time_basis import time_basis
 from ..storage import MemoryBudget, Store
 from ..sweeps.chain import FLOW
+from ..sweeps.curve_values import CurveValues
 from ..sweeps.local_errors import LocalErrors
 from ..sweeps.record import Check, CheckStatus, Event, Finding, Part, Record, Upstream, Verdict
 from ..sweeps.solution import Solution
@@ -153,6 +154,8 @@ def _write_shared(file: Any, record: Record, verdict: Verdict, fingerprint: dict
         "statistics": record.statistics and fits.as_json(record.statistics),
     }
     put(file, "description", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8))
+    for goal in record.history[-1].curves:
+        put(file, f"curves/{goal}", np.array([astuple(loop.curves[goal]) for loop in record.history]))
     write_grid(file, record.primal.grid)
     for number, own in enumerate(record.upstream, 1):
         write_grid(file.create_group(_group_of(number)), own.solution.grid)
@@ -304,6 +307,11 @@ def _read(file: Any, description: dict, comm: MPI.Comm, budget: MemoryBudget, fo
     if description["dual"]:
         dual = _read_solution(file["dual"], description["dual"], grid, budget)
     loops, goals_as_list = history.from_json(description["history"], primal.element.degree, primal.time.degree)
+    curves = {int(goal): stored[()] for goal, stored in file.get("curves", {}).items()}
+    loops = tuple(
+        replace(loop, curves={goal: CurveValues(*curves[goal][number]) for goal in sorted(curves)})
+        for number, loop in enumerate(loops)
+    )
     pending = [np.nan] * len(description["goals"])
     remainders = [
         *description.get("earlier_remainders", [pending] * (len(loops) - 1)),

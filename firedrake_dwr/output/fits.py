@@ -78,6 +78,6 @@ def from_json(stored: dict) -> FitStatistics:
     def restored(fields: dict[str, Any]) -> dict[str, Any]:
         return {name: np.array(value) if isinstance(value, list) else value for name, value in fields.items()}
 
-    readings = tuple(Readings(**restored(own) | {"shape": tuple(own["shape"])}) for own in stored["readings"])
+    readings = tuple(Readings(**restored(own | {"shape": tuple(own["shape"])})) for own in stored["readings"])
     statistics = {name: stored[name] and Statistic(*stored[name]) for name in ("chi_squared", "noise")}
     return FitStatistics(**restored(stored | statistics | {"readings": readings}))

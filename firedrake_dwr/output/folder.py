@@ -27,8 +27,9 @@ from .result import Result
 CHECKPOINT = "checkpoint.h5"
 CSV = "history.csv"
 JSON = "history.json"
+CURVES = "curves.csv"
 REPORT = "report.html"
-VIEWS = (REPORT, paraview.SOLUTION, paraview.FLOW)
+VIEWS = (CURVES, REPORT, paraview.SOLUTION, paraview.FLOW)
 FILES = (*VIEWS, CSV, JSON, CHECKPOINT)
 
 
@@ -122,6 +123,8 @@ class Folder:
         on_first_rank(self._comm, self._remove_views)
         self._write(CSV, history.as_csv(record.history, record.goals))
         self._write(JSON, history.as_strict_json(record))
+        if record.history[-1].curves:
+            self._write(CURVES, history.curves_as_csv(record))
 
     def _remove_views(self) -> None:
         paraview.remove_pieces(self.path)
@@ -135,7 +138,8 @@ class Folder:
         title = self.options.title or self.path.resolve().name
         self._write(REPORT, report.page(record, verdict, title, self._with_plots))
         series = f", {paraview.SOLUTION} for ParaView" if self._with_paraview else ""
-        self._log.info(f"Results are in {self.path}: {REPORT}{series}, {CSV}, {CHECKPOINT}.")
+        curves = f", {CURVES}" if record.history[-1].curves else ""
+        self._log.info(f"Results are in {self.path}: {REPORT}{series}{curves}, {CSV}, {CHECKPOINT}.")
 
     def _write(self, name: str, text: str) -> None:
         with checkpoint.replacing(self.path / name, self._comm) as partial:

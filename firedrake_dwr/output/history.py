@@ -7,7 +7,7 @@ import io
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from decimal import ROUND_UP, Context, Decimal
 from typing import Any
 
@@ -31,6 +31,19 @@ def unwrapped(rows: Sequence[Row], as_list: bool) -> list[Loop]:
         return tuple(numbers.tolist()) if as_list else float(numbers[0])
 
     return [row.mapped(plain) for row in rows]
+
+
+def with_curves(row: Row, as_list: bool) -> Loop:
+    """An `unwrapped` row, in which each curve has arrays of its own as its value and its estimate."""
+    (loop,) = unwrapped([row], as_list=True)
+    values = list(loop.value or ())
+    estimates = list(loop.estimate or ())
+    for goal, curve in row.curves.items():
+        values[goal] = curve.primal.copy()
+        if estimates:
+            estimates[goal] = curve.enriched - curve.primal
+    loop = replace(loop, value=tuple(values) or None, estimate=tuple(estimates) or None)
+    return loop if as_list else loop.mapped(lambda entries: entries and entries[0])
 
 
 def for_goal(row: Row, goal: int) -> dict[str, float | None]:
@@ -94,10 +107,13 @@ def _answer(record: Record, goal: int) -> str:
     value = numbers["value"]
     uncertainty = numbers["uncertainty"]
     assert value is not None
+    opening = f"{record.goals[goal]} ="
+    if curve := record.history[-1].curves.get(goal):
+        opening += f" {len(curve.times):,} value(s), as large as"
     if uncertainty is None:
-        return f"{record.goals[goal]} = {value:.7g}"
+        return f"{opening} {value:.7g}"
     is_checked = record.checks[goal].status in (CheckStatus.DONE, CheckStatus.FROM_BELOW)
-    return f"{record.goals[goal]} = {plus_minus(value, uncertainty)}{'' if is_checked else ' (unchecked)'}"
+    return f"{opening} {plus_minus(value, uncertainty)}{'' if is_checked else ' (unchecked)'}"
 
 
 def plus_minus(value: float, uncertainty: float) -> str:
@@ -138,23 +154,44 @@ def lines(record: Record) -> list[str]:
     return [" ".join(map(str.rjust, row, widths)) for row in rows]
 
 
-def as_csv(history: Sequence[Loop], goals: Sequence[str]) -> str:
+def as_csv(history: Sequence[Row], goals: Sequence[str]) -> str:
     """A row for each loop and goal."""
+    columns = [field.name for field in fields(Loop)]
+    rows = [
+        {"loop": number, "goal": name} | {column: getattr(row, column) for column in columns} | for_goal(row, goal)
+        for number, row in enumerate(history, 1)
+        for goal, name in enumerate(goals or [""])
+    ]
+    return _csv(rows)
+
+
+def curves_as_csv(record: Record) -> str:
+    """A row for each time of each curve in the last loop."""
+    last = record.history[-1]
+    rows = []
+    for goal, curve in last.curves.items():
+        uncertainty = for_goal(last, goal)["uncertainty"]
+        estimates = (curve.enriched - curve.primal).tolist() if record.has_estimate else [None] * len(curve.times)
+        rows += [
+            {"goal": record.goals[goal], "time": time, "value": value, "estimate": estimate, "uncertainty": uncertainty}
+            for time, value, estimate in zip(curve.times.tolist(), curve.primal.tolist(), estimates, strict=True)
+        ]
+    return _csv(rows)
+
+
+def _csv(rows: list[dict[str, Any]]) -> str:
+    """For rows whose column "goal" has the user's names."""
     text = io.StringIO()
-    columns = ["loop", "goal", *(field.name for field in fields(Loop))]
     # Before Python 3.13 the writer leaves a carriage return unquoted, and readers would end the row there.
-    has_return = any("\r" in name for name in goals)
+    has_return = any("\r" in row["goal"] for row in rows)
     writer = csv.DictWriter(
-        text, columns, lineterminator="\n", quoting=csv.QUOTE_ALL if has_return else csv.QUOTE_MINIMAL
+        text, list(rows[0]), lineterminator="\n", quoting=csv.QUOTE_ALL if has_return else csv.QUOTE_MINIMAL
     )
     writer.writeheader()
-    for number, loop in enumerate(history, 1):
-        row = _wrapped(loop)
-        for goal, name in enumerate(goals or [""]):
-            # A spreadsheet would run a name that starts like a formula, and may skip the white space before that.
-            if name.lstrip().startswith(("=", "+", "-", "@")):
-                name = f"'{name}"
-            writer.writerow({"loop": number, "goal": name} | asdict(loop) | for_goal(row, goal))
+    for row in rows:
+        # A spreadsheet would run a name that starts like a formula, and may skip the white space before that.
+        is_formula = row["goal"].lstrip().startswith(("=", "+", "-", "@"))
+        writer.writerow(row | {"goal": "'" + row["goal"]} if is_formula else row)
     return text.getvalue()
 
 
@@ -179,4 +216,4 @@ def from_json(text: str, degree: int, time_degree: int) -> tuple[tuple[Row, ...]
 
 
 def _wrapped(loop: Loop) -> Row:
-    return loop.mapped(lambda numbers: NOT_COMPUTED if numbers is None else np.array(numbers, dtype=float, ndmin=1))
+    return Row.of(loop.mapped(lambda plain: NOT_COMPUTED if plain is None else np.array(plain, dtype=float, ndmin=1)))

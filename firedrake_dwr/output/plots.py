@@ -13,6 +13,7 @@ from ..estimates.budget import ErrorBudget
 from ..extras import optional
 from ..meshes.grid import Grid
 from ..parallel import everywhere
+from ..sweeps.curve_values import CurveValues
 from ..sweeps.record import Event, Record, Upstream
 from . import fits
 from .history import for_goal
@@ -124,32 +125,50 @@ def steps(record: Record, file: Any) -> Any:
     return _figure(record, draw, file)
 
 
-def watched(record: Record) -> list[tuple[str, Event]]:
-    """The name and the event of each goal that has watched a quantity over time."""
-    pairs = zip(record.goals, record.findings, strict=False)
-    return [(name, found.event) for name, found in pairs if found.event and found.event.course is not None]
+def watched(record: Record) -> list[int]:
+    """The numbers of the goals that have watched a quantity over time."""
+    events = (finding.event for finding in record.findings)
+    with_events = [goal for goal, event in enumerate(events) if event and event.course is not None]
+    return sorted([*with_events, *record.history[-1].curves])
 
 
 def events(record: Record, file: Any) -> Any:
-    """For each such goal: the quantity against time, with its peak, its crossing or its closest approach."""
-    if not (named := watched(record)):
-        raise ValueError("This result has no curve to plot: it needs a Maximum or a Crossing in a run with times.")
+    """For each such goal: the quantity against time, with its band, its peak, its crossing or its closest approach."""
+    if not (goals := watched(record)):
+        raise ValueError(
+            "This result has no curve to plot: it needs a Curve, a Maximum or a Crossing in a run with times."
+        )
+    last = record.history[-1]
 
     def draw(figure: Any) -> None:
-        figure.set_size_inches(6, 1 + 2.5 * len(named))
-        for axes, (name, event) in zip(
-            figure.subplots(len(named), sharex=True, squeeze=False)[:, 0], named, strict=True
-        ):
-            assert event.course is not None
-            axes.plot(*event.course)
-            axes.axhline(event.level, color="0.7", linewidth=0.8)
-            axes.plot(event.time, event.level, "o", label=f"{event.level:.6g} at t = {event.time:.6g}")
-            axes.set_title(name, parse_math=False)
+        figure.set_size_inches(6, 1 + 2.5 * len(goals))
+        for axes, goal in zip(figure.subplots(len(goals), sharex=True, squeeze=False)[:, 0], goals, strict=True):
+            if event := record.findings[goal].event:
+                _draw_event(axes, event)
+            else:
+                _draw_curve(axes, last.curves[goal], for_goal(last, goal)["uncertainty"])
+            axes.set_title(record.goals[goal], parse_math=False)
             axes.grid(alpha=0.3)
             axes.legend()
         axes.set_xlabel("t")
 
     return _figure(record, draw, file)
+
+
+def _draw_event(axes: Any, event: Event) -> None:
+    assert event.course is not None
+    axes.plot(*event.course)
+    axes.axhline(event.level, color="0.7", linewidth=0.8)
+    axes.plot(event.time, event.level, "o", label=f"{event.level:.6g} at t = {event.time:.6g}")
+
+
+def _draw_curve(axes: Any, curve: CurveValues, uncertainty: float | None) -> None:
+    order = np.argsort(curve.times)
+    times = curve.times[order]
+    values = curve.primal[order]
+    axes.plot(times, values, ".-" if len(times) < 50 else "-", label="value")
+    if uncertainty is not None and np.isfinite(uncertainty):
+        axes.fill_between(times, values - uncertainty, values + uncertainty, alpha=0.3, label=f"± {uncertainty:.2g}")
 
 
 def fit(record: Record, file: Any) -> Any:

@@ -37,7 +37,7 @@ def page(record: Record, verdict: Verdict, title: str, with_plots: bool) -> str:
         if record.statistics:
             sections.append(_image("Readings, fit and residuals", "png", partial(plots.fit, record)))
         if plots.watched(record):
-            sections.append(_image("Peaks and crossings", "png", partial(plots.events, record)))
+            sections.append(_image("Curves, peaks and crossings", "png", partial(plots.events, record)))
         if record.has_estimate:
             sections.append(_image("Convergence, and the error budget", "png", partial(plots.convergence, record)))
         sections.append(_image("Solution on its meshes", "png", partial(plots.solution, record, times, 0)))

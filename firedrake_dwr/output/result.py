@@ -112,16 +112,16 @@ class Result:
     @property
     def history(self) -> list[Loop]:
         """A row for each loop."""
-        return history.unwrapped(self._record.history, self._record.goals_as_list)
+        return [history.with_curves(row, self._record.goals_as_list) for row in self._record.history]
 
     @property
     def value(self) -> Any:
-        """J(u_h); a tuple for a list of goals."""
+        """J(u_h), which for a `Curve` is an array; a tuple for a list of goals."""
         return self.history[-1].value
 
     @property
     def estimate(self) -> Any:
-        """The estimate of J(u) − J(u_h), with its sign; a tuple for a list of goals."""
+        """The estimate of J(u) − J(u_h), with its sign, in the shape of `value`; a tuple for a list of goals."""
         return self.history[-1].estimate
 
     @property
@@ -400,7 +400,7 @@ class Result:
 
     @entry_point
     def plot_events(self, file: File = None) -> Any:
-        """A figure of the quantity of each `Maximum` and `Crossing` against time, with that point on it.
+        """A figure of each `Curve` with its band, and of the quantity of each `Maximum` and `Crossing` with its point.
 
         Args:
             file: Where to save it, if anywhere.

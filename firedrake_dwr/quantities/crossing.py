@@ -16,7 +16,7 @@ from ..forms.events import Crossing
 from ..slabs.objective import Share
 from ..slabs.slab import Slab
 from ..sweeps.record import Event, Finding
-from .maximum import Peak
+from .peak import Peak
 from .sampled import CAUTION, COVERED, NEAR, Spot
 from .time_course import CourseRecorder, TimeCourse
 from .valuation import BEST, NO_VALUE, PRIMAL, ErrorLocation, UnseenError, Valuation, View, largest_of
@@ -164,7 +164,7 @@ class _Approach:
                 heights = self._heights[remainder.region : last + 2]
                 shift = remainder.size / NEAR * (np.arange(len(times)) == 0)[:, None]
                 size = (_first_time(times, heights - shift) - _first_time(times, heights + shift)) / 2
-                unseen_errors.append(UnseenError(size, location=remainder.location))
+                unseen_errors.append(remainder.unseen(size))
         return largest_of(unseen_errors)
 
     def _shares(self, primal: Spot, best: Spot, delay: float) -> list[Share]:
@@ -232,7 +232,7 @@ class _Approach:
     def _missed(self, value: float, enriched: float) -> Valuation:
         """Where some solution may not reach the level, the run seeks the closest approach as a maximum."""
         curve = self._curve
-        top = Peak(curve)
+        top = Peak.of(curve)
         time, _ = curve.where(top.best)
         closest = self._level + self._sign * top.best.height
         unknown = [unseen.scaled(self._span / unseen.size) for unseen in self._between_samples(self._regions[-1])]

@@ -8,16 +8,18 @@ from functools import partial
 import numpy as np
 
 from ..errors import GridError
-from ..forms.events import Crossing, Maximum
+from ..forms.events import Crossing, Curve, Maximum
 from ..forms.goals import Combination, Goal, terms_of
 from ..forms.misfit import Misfit
 from ..quadrature.sites import Sites
 from ..slabs.objective import Share
 from ..slabs.slab import Slab
+from ..sweeps.curve_values import Entries, differences
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.forward import EarlyEnd, SolvedSlab
 from .arithmetic import valuation_of
 from .crossing import CrossingWatcher
+from .curve import CurveWatcher
 from .maximum import MaximumWatcher
 from .misfit import MisfitWatcher
 from .valuation import BEST, PRIMAL, ErrorLocation, UnseenError, Valuation, View, Watcher
@@ -66,6 +68,8 @@ class GoalEvaluator:
             return MaximumWatcher(part, numbers)
         if isinstance(part, Crossing):
             return CrossingWatcher(part, numbers)
+        if isinstance(part, Curve):
+            return CurveWatcher(part, numbers)
         if isinstance(part, Misfit):
             number = numbers[id(part.sensed)]
             region = self._discretisation.objectives[number].region
@@ -107,12 +111,15 @@ class GoalEvaluator:
 
         return EarlyEnd(self._discretisation.times[-1], partial(are_past, True), partial(are_past, False))
 
-    def changes_from(self, values: np.ndarray) -> np.ndarray:
-        """[goal]: how far it lies from some values; and far indeed if it has none."""
-        changes = np.array([valuation.value for valuation in self.valuations()]) - values
-        return np.where(
-            np.isfinite(changes), changes, self.undefined * (abs(values) + np.ptp(self._discretisation.times))
-        )
+    def entries(self) -> list[Entries]:
+        """The value of each goal, once the sweep has ended."""
+        return [valuation.entries for valuation in self.valuations()]
+
+    def changes_from(self, values: Sequence[Entries]) -> np.ndarray:
+        """[goal]: its `differences` from some values; and a large one indeed if it has none."""
+        changes = differences(self.entries(), values)
+        sizes = np.array([np.abs(entries).max() for entries in values])
+        return np.where(np.isfinite(changes), changes, self.undefined * (sizes + np.ptp(self._discretisation.times)))
 
 
 class _IntegralWatcher:

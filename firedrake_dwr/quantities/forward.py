@@ -77,7 +77,7 @@ def changes_on(
     """
     evaluator = GoalEvaluator(discretisation, len(record.goals))
     _sweeps(grids, discretisation, evaluator, budget, progress, guess, keep=False, given=given)
-    return evaluator.changes_from(record.history[-1].value)
+    return evaluator.changes_from(record.history[-1].entries)
 
 
 def _sweeps(

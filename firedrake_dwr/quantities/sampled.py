@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..slabs.objective import Share
 from ..spaces.time_basis import TimeBasis, time_basis
-from .valuation import BEST, PRIMAL, ErrorLocation
+from .valuation import BEST, PRIMAL, ErrorLocation, UnseenError
 
 CAUTION = 10
 """A place is ruled out only if it falls short by so many times what one more degree changes there."""
@@ -24,11 +25,20 @@ NEAR = SLOW_MODES / CAUTION
 
 @dataclass(frozen=True)
 class Remainder:
-    """How far a quantity may lie from its interpolant on a region, and what to refine against that."""
+    """How far a quantity may lie from its interpolant on a region, and what to refine against that.
+
+    That is a `location`, or else what the dual with some `shares` points to.
+    """
 
     region: int
     size: float
-    location: ErrorLocation
+    location: ErrorLocation | None = None
+    shares: Sequence[Share] = ()
+
+    def unseen(self, size: float | None = None) -> UnseenError:
+        """As an error of a goal, which it changes by so much; by default by its own size."""
+        error = UnseenError(self.size, self.shares, self.location)
+        return error if size is None else error.scaled(size / self.size)
 
 
 def without_top_modes(time: TimeBasis) -> np.ndarray:
@@ -54,11 +64,13 @@ class SampledQuantity(ABC):
         lattice: [point, axis], the same in each region.
         heights: For each solution, [region, point].
         spacing: [axis], about that of the lattice. It is zero along the time of a steady problem.
+        groups: [region], increasing from zero. Each group of regions has its own top.
     """
 
     lattice: np.ndarray
     heights: list[np.ndarray]
     spacing: np.ndarray
+    groups: np.ndarray
     finest_width = 1e-8
     """The search ends at this share of a region. A smooth peak has no more digits of its place."""
     max_steps = 200
@@ -90,7 +102,7 @@ class SampledQuantity(ABC):
     def summits(self, solution: int, only_highest: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each region's highest point and height, by a compass search from the lattice's.
 
-        With `only_highest`, a region is left as soon as it cannot win.
+        With `only_highest`, a region is left as soon as it cannot win in its group.
         """
         sampled = self.heights[solution]
         points = self.lattice[sampled.argmax(1)]
@@ -111,14 +123,31 @@ class SampledQuantity(ABC):
             spread = np.ptp(values, axis=1)
             goes_on = (widths[active] > self.finest_width) & (spread > 1e-15 * abs(heights[active]))
             if only_highest:
-                goes_on &= rises | (heights[active] + spread >= heights.max())
+                goes_on &= rises | (heights[active] + spread >= self.tops_of(heights)[active])
             active = active[goes_on]
         return points, heights
 
-    def highest(self, solution: int) -> Spot:
+    def tops_of(self, heights: np.ndarray) -> np.ndarray:
+        """[region]: the largest of `heights[region]` in its group."""
+        starts = np.flatnonzero(np.diff(self.groups, prepend=-1))
+        return np.maximum.reduceat(heights, starts)[self.groups]
+
+    def highest_in_groups(self, solution: int) -> list[Spot]:
         points, heights = self.summits(solution, only_highest=True)
-        region = int(heights.argmax())
-        return Spot(region, points[region], float(heights[region]))
+        tops = np.flatnonzero(heights == self.tops_of(heights))
+        firsts = tops[np.unique(self.groups[tops], return_index=True)[1]]
+        return [Spot(region, points[region], float(heights[region])) for region in firsts.tolist()]
+
+    def shares_at(self, spots: Sequence[Spot], weights: np.ndarray) -> list[Share]:
+        """`shares`, at some spots."""
+        return self.shares(np.array([spot.region for spot in spots]), np.array([spot.point for spot in spots]), weights)
+
+    def rivalries(self, gaps: np.ndarray, change: np.ndarray | float) -> np.ndarray:
+        """[region]: how far it may rise above a top that is `gaps[region]` higher, and has had that `change` itself.
+
+        A region's own top may be wrong by what one more degree changes in it. Its gap counts only with caution.
+        """
+        return abs(self.changes()) - gaps / CAUTION - COVERED * change
 
     def changes(self) -> np.ndarray:
         """[region]: how far one more degree moves its highest value on the lattice."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..slabs.hidden_values import Hidden
 from ..slabs.objective import GoalForms, Share
 from ..slabs.slab import Slab
 from ..spaces.time_basis import TimeBasis, time_basis
+from ..sweeps.curve_values import CurveValues, Entries
 from ..sweeps.forward import SlabSolution
 from ..sweeps.record import Finding
 
@@ -21,6 +22,8 @@ BEST = -1
 """The places of u_h, and of u⁺ if it is there, in a list with an entry for each solution."""
 EXTRA_NODES = 3
 """In time, for a quantity that is no polynomial of the solution's degree."""
+SAME_TIME = 1e-13
+"""Relative. A time that is this near to a slab's end belongs to that slab."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,8 @@ class Valuation:
         unseen_errors: What else may move it.
         finding: What else the user is told.
         is_error: Whether the value is an error, which u⁺ lowers by what the shares gain.
+        curve: The entries of a `Curve`. Its `value` is their largest size, and its shares gain their largest change.
+        survey: The load of a further dual, with which the error sources are weighed too.
     """
 
     value: float
@@ -85,6 +90,12 @@ class Valuation:
     unseen_errors: Sequence[UnseenError] = ()
     finding: Finding = Finding()
     is_error: bool = False
+    curve: CurveValues | None = None
+    survey: Sequence[Share] = ()
+
+    @property
+    def entries(self) -> Entries:
+        return self.value if self.curve is None else self.curve.primal
 
     @classmethod
     def of_number(cls, number: float) -> Valuation:
@@ -126,6 +137,11 @@ class Watcher(Protocol):
 
     def valuation(self) -> Valuation:
         """Once the sweep has ended."""
+
+
+def slab_ends_after(end: Any) -> Any:
+    """The last time that belongs to a slab with that end."""
+    return end + SAME_TIME * abs(end)
 
 
 def lies_within(slab: Slab, window: tuple[float, float] | None) -> bool:

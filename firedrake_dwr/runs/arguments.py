@@ -42,7 +42,7 @@ def checked_goals(goal: Any) -> list[Goal]:
     if not goals or not all(isinstance(entry, Goal) for entry in goals):
         raise TypeError(
             "The goal must be a functional of u, given as Goal(running=…, final=…), L2Norm(), L2Error(), "
-            "PointValue(…), BoundaryFlux(…), Maximum(…), Crossing(…) or Misfit(…), or a list of these; "
+            "PointValue(…), BoundaryFlux(…), Maximum(…), Crossing(…), Curve(…) or Misfit(…), or a list of these; "
             f"not {type(goal).__name__}."
         )
     return goals

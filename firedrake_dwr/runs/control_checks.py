@@ -77,6 +77,11 @@ def _check_goals(discretisation: Discretisation) -> None:
         raise UnsupportedError(
             "L2Error() with no exact solution measures only the grid, so it has no gradient in the controls."
         )
+    if not all(goal.is_one_number for goal in discretisation.goals):
+        raise UnsupportedError(
+            "A Curve would need a dual for each of its times, so it has no gradient and no standard error. To fit "
+            "readings, write a Misfit."
+        )
     has_crossing = any(isinstance(part, Crossing) for goal in discretisation.goals for part in goal.parts())
     if has_crossing and discretisation.primal.level.time.degree == 0:
         raise UnsupportedError("In dG(0) a Crossing does not move with the controls. Give time_degree=1 or more.")

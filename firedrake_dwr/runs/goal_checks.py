@@ -8,9 +8,9 @@ import ufl
 from ..errors import UnsupportedError
 from ..forms import point_sources
 from ..forms.delta import check_inside, sites_in
-from ..forms.events import Crossing, Maximum, Pointwise
+from ..forms.events import Crossing, Curve, Maximum, Pointwise
 from ..forms.expressions import Term, contains, expanded, nodes
-from ..forms.goals import Goal
+from ..forms.goals import Goal, terms_of
 from ..forms.misfit import Misfit
 from ..forms.supports import check_points
 from ..forms.switches import INEQUALITIES
@@ -19,7 +19,7 @@ from ..kernels.slab_forms import Objective
 from ..meshes.labels import Site
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import anywhere
-from ..quantities.misfit import SAME_TIME
+from ..quantities.valuation import SAME_TIME, slab_ends_after
 from ..sweeps.discretisation import Discretisation
 
 UNCUT = 1e-6
@@ -48,8 +48,10 @@ def check_goals(discretisation: Discretisation) -> None:
                 if region := by_id[id(part.sensed)].region:
                     check_points(part.points, region, "its field", problem.roots, "A Misfit")
                 point_sources.check_values(problem, by_id[id(part.sensed)].final, part.points, "A Misfit")
-            elif isinstance(part, Maximum) and isinstance(part.quantity, Pointwise):
-                _check_relief(part, by_id[id(part.quantity)], discretisation)
+        for watcher in terms_of(goal):
+            for part in watcher.parts():
+                if isinstance(part, Maximum) and isinstance(part.quantity, Pointwise):
+                    _check_relief(watcher, by_id[id(part.quantity)], discretisation)
 
 
 def _check_times(goal: Goal, discretisation: Discretisation) -> None:
@@ -57,6 +59,8 @@ def _check_times(goal: Goal, discretisation: Discretisation) -> None:
     if discretisation.steady:
         if isinstance(goal, Crossing):
             raise ValueError("A Crossing is a time, but a run with no times is steady.")
+        if isinstance(goal, Curve):
+            raise ValueError("A Curve has times, but a run with no times is steady: give solve its times too.")
         if isinstance(goal, Misfit) and not goal.is_steady:
             raise ValueError("A run with no times is steady, so its Misfit takes None for the times.")
         if goal.window is not None:
@@ -65,25 +69,26 @@ def _check_times(goal: Goal, discretisation: Discretisation) -> None:
         slack = 1e-10 * (last - first) if goal.operands else 0.0
         if min(goal.window[1], last) - max(goal.window[0], first) <= 2 * slack:
             raise ValueError(f"The goal's window {goal.window} lies outside the times [{first:.12g}, {last:.12g}].")
-    elif isinstance(goal, Misfit):
-        if goal.is_steady:
-            raise ValueError("The run has times, so its Misfit needs the times of its readings.")
-        outside = goal.times[
-            (goal.times < first - SAME_TIME * abs(first)) | (goal.times > last + SAME_TIME * abs(last))
-        ]
+    elif isinstance(goal, Misfit) and goal.is_steady:
+        raise ValueError("The run has times, so its Misfit needs the times of its readings.")
+    elif isinstance(goal, Misfit | Curve):
+        outside = goal.times[(goal.times < first - SAME_TIME * abs(first)) | (goal.times > slab_ends_after(last))]
         if len(outside):
+            kind, what = ("Misfit", "those readings") if isinstance(goal, Misfit) else ("Curve", "those")
             raise ValueError(
-                f"A Misfit has {len(outside)} time(s) outside the run's [{first:.12g}, {last:.12g}], such as "
-                f"{outside[0]:.15g}. Leave those readings out, or run longer."
+                f"A {kind} has {len(outside)} time(s) outside the run's [{first:.12g}, {last:.12g}], such as "
+                f"{outside[0]:.15g}. Leave {what} out, or run longer."
             )
 
 
-def _check_relief(goal: Maximum, objective: Objective, discretisation: Discretisation) -> None:
+def _check_relief(watcher: Goal, objective: Objective, discretisation: Discretisation) -> None:
     """A maximum in space is sought on a polynomial in each cell, so its expression must not jump inside one."""
     problem = discretisation.equation
     point_sources.check_values(problem, objective.final, None, "A Maximum over space")
-    if sites_in(problem.initial) and not (goal.window and goal.window[0] > discretisation.times[0]):
-        raise ValueError("A Maximum over space has no limit, since the initial value holds a delta: give a window.")
+    watched = watcher.times if isinstance(watcher, Curve) else watcher.window or discretisation.times
+    if sites_in(problem.initial) and not min(watched) > discretisation.times[0]:
+        advice = "leave the start out of the Curve's times" if isinstance(watcher, Curve) else "give a window"
+        raise ValueError(f"A Maximum over space has no limit, since the initial value holds a delta: {advice}.")
     conditions = [node for term in objective.final for node in nodes(term.integrand) if isinstance(node, INEQUALITIES)]
     of_data = [condition for condition in conditions if not contains(condition, problem.u)]
     if any(objective.switches) or any(_cuts_cells(condition, discretisation) for condition in of_data):

@@ -114,9 +114,14 @@ class GoalForms:
         """The forms of `Objective.of_slopes`."""
         return self._of_slopes().for_share(self._share)
 
+    @property
+    def of_initial(self) -> GoalForms:
+        """For an objective with no flux and no slopes: its final part, with the initial value itself in place of u."""
+        return self._initially()
+
     def initially(self, mesh: LeafMesh, time: float) -> float:
-        """The final part of an objective with no flux and no slopes, for the initial value itself. Collective."""
-        return self._initially().for_share(Share(objective=0, place=0.0)).integral(Slab(mesh, time, time), {})
+        """The integral `of_initial`. Collective."""
+        return self.of_initial.for_share(Share(objective=0, place=0.0)).integral(Slab(mesh, time, time), {})
 
     def hidden(self, slab: Slab, cells: np.ndarray, at_all_times: bool = False) -> list[tuple[Hidden, float]]:
         """What points may miss of each term for some cell values of u, and the time for which that counts. Collective.
@@ -209,9 +214,10 @@ class GoalForms:
         element = self._factory.element
         return lagrange(element.cell, max(element.degree, 1) + (0 if self.objective.is_polynomial else EXTRA_DEGREES))
 
-    def on_lattice(self, slab: Slab, cells: np.ndarray, place: float, basis: Basis) -> np.ndarray:
-        """[local cell, node]: the final part at a place in the slab, for some cell values of u."""
-        _, batch, _ = self.for_share(Share(objective=0, place=place))._parts(slab, {"u": cells})[-1]
+    def on_lattice(self, slab: Slab, cells: np.ndarray | None, place: float, basis: Basis) -> np.ndarray:
+        """[local cell, node]: the final part at a place in the slab, for the cell values of u if it holds that."""
+        of_u = {} if cells is None else {"u": cells}
+        _, batch, _ = self.for_share(Share(objective=0, place=place))._parts(slab, of_u)[-1]
         values = self._lattice(basis).values(batch)
         return require_finite(slab.mesh.comm, values, "the goal")
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -17,6 +17,7 @@ from ..spaces.cell_solution import CellSolution
 from ..spaces.element import Element
 from ..spaces.field import Field
 from ..storage import Store
+from .curve_values import CurveValues, Entries
 from .fit_statistics import FitStatistics
 from .local_errors import LocalErrors, absolute_sum, added
 from .solution import Solution
@@ -32,7 +33,7 @@ class Loop(Generic[PerGoal]):
     """One row of a run's history.
 
     In a record the fields in `PER_GOAL` are arrays over the goals, and empty if they were not computed. In a result
-    each is a float, a tuple for a list of goals, or None.
+    each is a float, a tuple for a list of goals, or None. There a `Curve` has arrays as its value and its estimate.
 
     Attributes:
         slabs: The number of slabs.
@@ -73,11 +74,29 @@ class Loop(Generic[PerGoal]):
 
     def mapped(self, function: Callable[[PerGoal], Other]) -> Loop[Other]:
         """The row with a function applied to each field in `PER_GOAL`."""
-        changed: dict[str, Any] = {name: function(getattr(self, name)) for name in PER_GOAL}
-        return Loop(**vars(self) | changed)
+        columns = {column.name: getattr(self, column.name) for column in fields(Loop)}
+        changed: dict[str, Any] = {name: function(columns[name]) for name in PER_GOAL}
+        return Loop(**columns | changed)
 
 
-Row = Loop[np.ndarray]
+@dataclass(frozen=True, kw_only=True)
+class Row(Loop[np.ndarray]):
+    """A loop in a record. A `Curve` has its largest size as its value, and its largest error as its estimate.
+
+    Attributes:
+        curves: The entries of each goal that is a curve, by its number.
+    """
+
+    curves: Mapping[int, CurveValues] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, loop: Loop[np.ndarray]) -> Row:
+        return cls(**vars(loop))
+
+    @property
+    def entries(self) -> list[Entries]:
+        """`value`, with all the entries of each curve."""
+        return [self.curves[goal].primal if goal in self.curves else value for goal, value in enumerate(self.value)]
 
 
 class CheckStatus(Enum):
@@ -154,7 +173,7 @@ class Past:
 
     def of_first_goal(self) -> Past:
         return Past(
-            tuple(loop.mapped(lambda numbers: numbers[:1]) for loop in self.loops),
+            tuple(Row.of(loop.mapped(lambda numbers: numbers[:1])) for loop in self.loops),
             tuple(checks[:1] for checks in self.checks),
         )
 
@@ -402,7 +421,7 @@ class Record:
         assert isinstance(solution, Solution)
         grid = solution.grid
         row = replace(
-            self.history[-1].mapped(lambda _: NOT_COMPUTED),
+            Row.of(self.history[-1].mapped(lambda _: NOT_COMPUTED)),
             slabs=len(grid),
             max_cells=len(grid.largest),
             cells=grid.cells,

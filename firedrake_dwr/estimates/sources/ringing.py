@@ -25,6 +25,7 @@ from ...slabs.slab import Slab, State
 from ...slabs.solver import SlabSolver
 from ...spaces.field import Field
 from ...storage import MemoryBudget, Store
+from ...sweeps.curve_values import differences
 from ...sweeps.discretisation import Discretisation
 from ...sweeps.forward import SlabSolution, SolvedSlab
 from ...sweeps.local_errors import LocalErrors, added
@@ -148,11 +149,8 @@ class Ringing(ErrorSource):
                 solution = SlabSolution(solver, State(values + (phase * lost).real, ends[number]))
                 evaluator(SolvedSlab(index, slab, solution, None))
                 ends[number] = solution.end
-        plain, *others = (
-            np.array([valuation.value for valuation in evaluator.valuations()]) for evaluator in evaluators
-        )
-        with np.errstate(invalid="ignore"):
-            changes = np.where(np.equal(others, plain), 0, others - plain)
+        plain, *others = (evaluator.entries() for evaluator in evaluators)
+        changes = [differences(other, plain) for other in others]
         # A level that only the waves reach may be crossed at any time.
         return np.nan_to_num(np.hypot(*changes), nan=0, posinf=np.ptp(grid.times)) + abs(rectified)
 

@@ -29,19 +29,33 @@ class Rivals(ErrorSource):
     advice = "Let the run refine further. If a quantity in time is singular as the run starts, give it a later window"
 
 
-def further_duals(valuations: Sequence[Valuation]) -> dict[int, list[Share]]:
-    """The load of one for each goal that needs it, by the goal's number."""
+def further_duals(valuations: Sequence[Valuation]) -> list[Sequence[Share]]:
+    """The loads of the duals that follow the goals' own: for their unseen errors, and then their surveys."""
+    return [*_for_unseen_errors(valuations).values(), *_surveys(valuations).values()]
+
+
+def _for_unseen_errors(valuations: Sequence[Valuation]) -> dict[int, Sequence[Share]]:
+    """By the number of each goal that needs one."""
     loads = ([share for unseen in valuation.unseen_errors for share in unseen.shares] for valuation in valuations)
     return {goal: shares for goal, shares in enumerate(loads) if shares}
 
 
+def _surveys(valuations: Sequence[Valuation]) -> dict[int, Sequence[Share]]:
+    return {goal: valuation.survey for goal, valuation in enumerate(valuations) if valuation.survey}
+
+
 def with_rivals(parts: Sequence[Part], valuations: Sequence[Valuation]) -> tuple[Part, ...]:
-    """Parts whose rows after the goals' are those of the `further_duals`, with those rows turned into this source."""
+    """Parts whose rows after the goals' are those of the `further_duals`, with those rows turned into sources."""
     goals = len(valuations)
-    rows = {goal: row for row, goal in enumerate(further_duals(valuations), goals)}
-    found = [_with_rows(part, slice(goals)) for part in parts] if rows else list(parts)
+    rows = {goal: row for row, goal in enumerate(_for_unseen_errors(valuations), goals)}
+    surveys = {goal: row for row, goal in enumerate(_surveys(valuations), goals + len(rows))}
+    found = [_with_rows(part, slice(goals)) for part in parts] if rows or surveys else list(parts)
     for goal, valuation in enumerate(valuations):
         only_goal = (np.arange(goals) == goal).astype(float)
+        for number, part in enumerate(parts if goal in surveys else ()):
+            for name, of_rows in (part.source_errors or {}).items():
+                surveyed = of_rows.of_goals(slice(surveys[goal], surveys[goal] + 1))
+                found[number] = found[number].with_more(name, surveyed.scaled(only_goal))
         found[0] = found[0].with_more(Rivals.name, _located(valuation.unseen_errors, parts[0].grid).scaled(only_goal))
         size = sum(unseen.size for unseen in valuation.unseen_errors if unseen.location is None)
         if size:
@@ -61,7 +75,9 @@ def _located(unseen_errors: Sequence[UnseenError], grid: Grid) -> LocalErrors:
             errors.steps[0, location.slab] += unseen.size * location.of_step
             if location.keys is not None and location.shares is not None:
                 places = positions(grid.local_leaves[location.slab], location.keys)
-                errors.cells[location.slab][0, places[places >= 0]] += unseen.size * location.shares[places >= 0]
+                np.add.at(
+                    errors.cells[location.slab][0], places[places >= 0], unseen.size * location.shares[places >= 0]
+                )
     return errors
 
 
