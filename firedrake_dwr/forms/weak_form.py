@@ -60,7 +60,7 @@ from .time import at_rest, has_rate, is_rate, is_time_derivative, replace_rates,
 
 
 @dataclass(frozen=True, eq=False)
-class Bound:
+class SignRule:
     """Data that must not be negative, or must be positive, anywhere."""
 
     name: str
@@ -75,7 +75,7 @@ class Bound:
         return constant
 
     def check(self, least: float, where: str = "") -> None:
-        """Refuses a least value that is out of bounds."""
+        """Refuses a least value of the wrong sign."""
         if not (least > 0 if self.strict else least >= 0):
             rule = "be positive" if self.strict else "not be negative"
             raise ValueError(f"The {self.name} must {rule}, but it is {least:g}{where}.")
@@ -99,7 +99,7 @@ class WeakForm:
         terms: The form on a slab.
         dirichlet: The conditions, of which a later one overrides an earlier one.
         nullspace_components: The components that are determined only up to a constant.
-        bounds: Data that must have a sign.
+        signs: Data that must have a sign.
         constants: In a snapshot, the values of the Constants that it holds.
         wants_fieldsplit: Whether it is solved by a Schur fieldsplit at any size.
         reflected: The poles whose denominators `terms` and the goals have reflected.
@@ -153,7 +153,7 @@ class WeakForm:
                 "MixedVectorSpaceBasis. Remove other modes with Dirichlet data."
             )
         self.nullspace_components = [component for block in floating for component in self.element.components[block]]
-        self.bounds: list[Bound] = []
+        self.signs: list[SignRule] = []
         self.constants: dict[Expr, np.ndarray] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -27,7 +27,6 @@ from .data import (
     BoundaryValues,
     boundary_integral,
     boundary_parts,
-    bounds,
     by_label,
     datum,
     discontinuous,
@@ -83,8 +82,8 @@ class Darcy(SolvableFlow):
         if initial is not None and not has_storage:
             raise ValueError("Darcy's initial pressure needs a storage. Without one the flow has no memory.")
         initial = datum(0 if initial is None else initial, (), "initial pressure")
-        signs = bounds("permeability", permeability, True) + bounds("viscosity", viscosity, True)
-        signs += bounds("storage", storage, strict=False)
+        signs = sign_rules("permeability", permeability, True) + sign_rules("viscosity", viscosity, True)
+        signs += sign_rules("storage", storage, strict=False)
 
         def supply(pressure: Expr) -> Expr:
             """The source, less what is stored."""
@@ -119,7 +118,7 @@ class Darcy(SolvableFlow):
             given = [Dirichlet(0, range(1), g, labels) for labels, g in pressures]
             super().__init__(F, p, given, v, firedrake.VectorFunctionSpace(mesh, discontinuous(mesh), degree), initial)
             self.gradient_only = not has_storage
-        self.bounds = signs
+        self.signs = signs
         self.wells = list(filter(is_singular, sites_in(source)))
         self.solver_parameters = SolverOptions.of(solver_parameters)
         if not (pressures or has_storage):

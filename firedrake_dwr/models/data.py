@@ -13,7 +13,7 @@ from ufl.classes import Expr, Zero
 
 from ..forms.expressions import as_expression
 from ..forms.table import holds_table, with_table_arguments
-from ..forms.weak_form import Bound
+from ..forms.weak_form import SignRule
 from ..meshes.labels import BOUNDARY, EXCEPT, numbered
 
 BoundaryValues = list[tuple[tuple[Any, ...], Expr]]
@@ -36,13 +36,13 @@ def scalar_or_tensor(value: Any, dim: int, name: str) -> Expr:
     return datum(value, (dim, dim) if is_tensor else (), name)
 
 
-def bounds(name: str, value: Expr, strict: bool) -> list[Bound]:
+def sign_rules(name: str, value: Expr, strict: bool) -> list[SignRule]:
     """Demands that a value, or a tensor's diagonal, is not negative; if `strict`, positive. Constants are checked."""
     if value.ufl_shape:
         entries = [value[i, i] for i in range(value.ufl_shape[0])]
     else:
         entries = [value]
-    found = [Bound(name, entry, strict) for entry in entries]
+    found = [SignRule(name, entry, strict) for entry in entries]
     for bound in found:
         bound.check_if_constant()
     return found

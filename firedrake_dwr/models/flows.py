@@ -22,9 +22,9 @@ from ..interop.reading import supported_cell
 from ..kernels.inputs import Inputs
 from ..kernels.snapshot import Snapshot
 from ..meshes.new_forest import forest_on
-from ..slabs.bounds import BALANCE_POINTS, check_balance
+from ..slabs.signs import BALANCE_POINTS, check_balance
 from ..sweeps.flow import SolvedFlow, solve_alone
-from .data import boundary_integral, bounds, by_label, datum
+from .data import boundary_integral, by_label, datum, sign_rules
 
 
 class SolvableFlow(Flow):
@@ -116,7 +116,7 @@ class Stokes(SolvableFlow):
         w, q = firedrake.TestFunctions(space)
         viscosity = datum(viscosity, (), "viscosity")
         force = datum(force, (dim,), "force")
-        signs = bounds("viscosity", viscosity, True)
+        signs = sign_rules("viscosity", viscosity, True)
         walls = [
             Dirichlet(0, range(dim), datum(value, (dim,), "boundary velocity"), labels)
             for labels, value in by_label(mesh, bcs, "bcs")
@@ -134,7 +134,7 @@ class Stokes(SolvableFlow):
         super().__init__(F, unknown, walls, v, velocities, (start, 0))
         if not isinstance(start, Zero) and set(ufl.domain.extract_domains(start)) <= {mesh}:
             self.symbol.interpolate(start)
-        self.bounds = signs
+        self.signs = signs
         self.solver_parameters = SolverOptions.of(solver_parameters)
         self.wants_fieldsplit = (
             self.linear and self.solver_parameters.given.get("pc_type", "fieldsplit") == "fieldsplit"

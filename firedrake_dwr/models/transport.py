@@ -22,7 +22,7 @@ from ..interop.submeshes import common_ancestor
 from ..meshes.cell_sizes import InverseAxes
 from ..meshes.labels import Entities
 from ..spaces.families import DISCONTINUOUS
-from .data import BoundaryValues, bounds, by_label, datum, over_boundary, scalar_or_tensor
+from .data import BoundaryValues, by_label, datum, over_boundary, scalar_or_tensor, sign_rules
 from .upwind import facet_terms, walls_of
 
 
@@ -80,13 +80,13 @@ class Transport(Problem):
         density = datum(density, (), "density")
         porosity = datum(porosity, (), "porosity")
         source = datum(source, (), "source")
-        signs = bounds("diffusion", diffusion, strict=False)
+        signs = sign_rules("diffusion", diffusion, strict=False)
         conductivity = porosity * diffusion
         if dispersivity is not None:
             if not (isinstance(dispersivity, tuple | list | np.ndarray) and len(dispersivity) == 2):
                 raise TypeError(f"dispersivity must be a pair of lengths, (along, across), not {dispersivity!r}.")
             along, across = (datum(length, (), "dispersivity") for length in dispersivity)
-            signs += bounds("dispersivity", along, strict=False) + bounds("dispersivity", across, strict=False)
+            signs += sign_rules("dispersivity", along, strict=False) + sign_rules("dispersivity", across, strict=False)
             conductivity = _with_dispersion(conductivity, v, along, across)
         if V.ufl_element().embedded_superdegree == 0 and (isinstance(supg, str) or supg != 0):
             raise ValueError("SUPG needs degree 1 or more; a DG space is stable without it.")
@@ -97,8 +97,8 @@ class Transport(Problem):
         else:
             supg = datum(supg, (), "SUPG parameter")
             delta = supg * ufl.CellDiameter(mesh)
-            signs += bounds("SUPG parameter", supg, strict=False)
-        signs += bounds("density", density, strict=True) + bounds("porosity", porosity, strict=True)
+            signs += sign_rules("SUPG parameter", supg, strict=False)
+        signs += sign_rules("density", density, strict=True) + sign_rules("porosity", porosity, strict=True)
 
         u = firedrake.Function(V, name="u")
         test = firedrake.TestFunction(V)
@@ -128,7 +128,7 @@ class Transport(Problem):
         F, unstabilised = self._form.written()
         super().__init__(F, u, () if is_discontinuous else bcs, initial)
         self.unstabilised = unstabilised
-        self.bounds = signs
+        self.signs = signs
 
     def slab_terms(self, terms: list[Term]) -> SlabTerms:
         """A flux does not hold where there is Dirichlet data. No solution would see it, but `BoundaryFlux` would."""

@@ -17,8 +17,8 @@ from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import announce, concatenated
 from ..slabs.assembler import SlabAssembler
-from ..slabs.bounds import check_balance
 from ..slabs.level import Level
+from ..slabs.signs import check_balance
 from ..slabs.slab import Slab
 from ..slabs.solver import SlabSolver
 from ..spaces.element import element

@@ -22,10 +22,10 @@ from ..kernels.slab_forms import Objective
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid, merged_times
 from ..meshes.leaf_mesh import LeafMesh
-from ..slabs.bounds import check_bounds
 from ..slabs.coverage import check_links, check_samples, check_spreads
 from ..slabs.level import Level
 from ..slabs.objective import GoalForms
+from ..slabs.signs import check_signs
 from ..slabs.slab import Slab
 from ..slabs.solver import SlabSolver
 from ..slabs.solver_cache import SolverCache
@@ -160,7 +160,7 @@ class Subproblem:
         check_links(self.terms_with_goals(), self.equation.u, self.inputs, [*self.equation.dirichlet, *weights])
         check_samples(self.expressions(), self.inputs)
         check_spreads(self.terms_with_goals(), self.inputs, times)
-        check_bounds(self.equation, self.inputs, times)
+        check_signs(self.equation, self.inputs, times)
 
     @property
     def has_events(self) -> bool:

@@ -23,25 +23,25 @@ BALANCE_POINTS = 5
 """The Gauss points in each direction of the rule that integrates a flow's net outflow."""
 
 
-def check_bounds(equation: WeakForm, inputs: Inputs, times: np.ndarray) -> None:
+def check_signs(equation: WeakForm, inputs: Inputs, times: np.ndarray) -> None:
     """Refuses data of the wrong sign at points inside any cell of the user's mesh, at the given times."""
     basis = lagrange(inputs.forest.cell, 3, False)
     cells = LeafMesh(inputs.forest, inputs.forest.root_keys).local
     test = ufl.Coefficient(constant_space(equation.mesh, ()))
-    for bound in equation.bounds:
-        if bound.check_if_constant() or links_in([with_links(bound.value)]):
+    for rule in equation.signs:
+        if rule.check_if_constant() or links_in([with_links(rule.value)]):
             continue
         symbols = {"z": (test, element(Block(basis)))}
-        sampling = functional(expanded([Term(bound.value * test)]), symbols, None, Rule(4, nodes=basis), inputs)
+        sampling = functional(expanded([Term(rule.value * test)]), symbols, None, Rule(4, nodes=basis), inputs)
         # A single pixel, such as one of −9999 for "no data", lies between all points. A projection would overshoot.
         ways = [Flattened()]
-        for data in inputs.gridded_in([bound.value]):
+        for data in inputs.gridded_in([rule.value]):
             if not data.shape:
                 ways += [Flattened(highest=data), Flattened(lowest=data)]
-        for time in times if holds_time([bound.value]) else times[:1]:
+        for time in times if holds_time([rule.value]) else times[:1]:
             samples = [sampling.derivative(Batch(cells, time, flattened=way), "z") for way in ways]
             least = np.min(samples, initial=np.inf)
-            bound.check(inputs.forest.comm.allreduce(least, MPI.MIN), f" in some cell at t = {time:.12g}")
+            rule.check(inputs.forest.comm.allreduce(least, MPI.MIN), f" in some cell at t = {time:.12g}")
 
 
 def check_balance(flow: Flow, inputs: Inputs, times: np.ndarray) -> None:
