@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from firedrake import *
 from scipy import integrate
 
@@ -15,7 +16,7 @@ class Case:
     problem: dwr.Problem
     goal: dwr.Goal
     times: Sequence[float] | None
-    true: float
+    true: float | np.ndarray
     smooth: bool = False
     room: float = 1
     """Multiplies the study's `max_dofs`."""

@@ -17,8 +17,10 @@ import firedrake_dwr as dwr
 from firedrake_dwr.algebra.plan import SolverLimits, SolverOptions
 
 from . import (
+    bounds,
     calibration,
     chains,
+    curves,
     discontinuous,
     fine_structure,
     fits,
@@ -77,6 +79,8 @@ SETS = {
     "Sites": sites,
     "Chains": chains,
     "Regions": regions,
+    "Curves": curves,
+    "Bounds": bounds,
     "Unstructured": unstructured,
 }
 EXTREME_SETS = {
@@ -134,22 +138,25 @@ def study(name: str, start: str, max_dofs: float, iterative: bool = False) -> li
     return runs
 
 
-def measures(result: dwr.Result, true: float, tolerance: float) -> dict:
+def measures(result: dwr.Result, true: float | np.ndarray, tolerance: float) -> dict:
+    def error(loop: object) -> float:
+        return np.abs(true - loop.value).max()
+
     def parts(loop: object) -> float:
         return abs(loop.eta_time) + abs(loop.eta_space) + abs(loop.eta_flow)
 
     last = result.history[-1]
-    credulous = next((loop for loop in result.history if parts(loop) <= tolerance * abs(loop.value)), last)
+    credulous = next((loop for loop in result.history if parts(loop) <= tolerance * np.abs(loop.value).max()), last)
     return {
         "converged": result.converged,
         "reason": result.reason,
         "dofs": last.dofs,
         "loops": len(result.history),
         "over_last_loop": sum(loop.seconds for loop in result.history) / last.seconds,
-        "miss": abs(result.value / true - 1) / tolerance,
-        "covered": [bool(abs(true - loop.value) <= loop.uncertainty) for loop in result.history],
+        "miss": error(last) / np.abs(true).max() / tolerance,
+        "covered": [bool(error(loop) <= loop.uncertainty) for loop in result.history],
         "credulous_dofs": credulous.dofs,
-        "credulous_miss": abs(credulous.value / true - 1) / tolerance,
+        "credulous_miss": error(credulous) / np.abs(true).max() / tolerance,
     }
 
 

@@ -102,7 +102,7 @@ def resolving_data(
     limits: RefinementLimits,
     is_nonlinear: bool,
 ) -> np.ndarray:
-    """Finer leaves, as far as is cheap, for the initial value and for data that does not move.
+    """Finer leaves, as far as is cheap, for the initial value, the bounds and data that does not move.
 
     A linear problem and goal need only the mean of a thin feature. An equation that can oscillate may carry on a wave
     in the data, though, or a pulse in the initial value.
@@ -121,6 +121,10 @@ def resolving_data(
             searches.append(_along(own, partial(_thin, volume, middles, limits)))
         if problem.can_oscillate and not volume.moving:
             searches.append(_along(own, partial(_short_waves, volume, middles, limits)))
+    if bounds := [bound.value for bound in problem.bounds if bound.number is None]:
+        searches.append(
+            partial(_thin, inputs.data.of(bounds), sampled_middles(times) if holds_time(bounds) else times[:1], limits)
+        )
     for find in searches:
         leaves, _ = _resolving(find, inputs.forest, leaves, limits, MOST_FOR_OTHER_DATA)
     return leaves

@@ -139,7 +139,7 @@ class Passes:
             return True
         if self.estimator is None:
             return False
-        if self.discretisation.has_events:
+        if self.discretisation.has_events or self.discretisation.equation.bounds:
             return True
         has_nonlinear_goal = any(map(self.discretisation.is_nonlinear, range(len(self.goals))))
         return self.estimator.at_midpoint and (has_nonlinear_goal or not self.discretisation.equation.linear)

@@ -40,6 +40,11 @@ class Assembled:
     def has_cells(self) -> bool:
         return self.cells is not None
 
+    @property
+    def own_row_sums(self) -> np.ndarray:
+        """[dof, time]: `row_sums` over the columns of each dof's own component."""
+        return np.take_along_axis(self.row_sums, self.space.component[:, None, None], 2)[..., 0]
+
     @cached_property
     def matrix(self) -> PETSc.Mat:
         cells = self.cells
@@ -56,6 +61,39 @@ class Assembled:
         local = self.space.gather(values)
         flat = local.reshape(-1, self.cells.shape[1], 1)
         return self.space.scatter(_products(self.space, self.cells, self.across, flat, transpose).reshape(local.shape))
+
+
+class WithSprings(Assembled):
+    """A + diag(stiffness[dof, time]), for an A that has its cells and stays as it is.
+
+    An infinite stiffness holds its unknown at zero, for a load that vanishes there.
+    """
+
+    rigid = 1e20
+    """In the cells' matrices, which hanging nodes mix, infinity is so many times the largest sum of a row."""
+
+    def __init__(self, operator: Assembled, stiffness: np.ndarray) -> None:
+        assert operator.cells is not None
+        space = self.space = operator.space
+        self.time_nodes = operator.time_nodes
+        self.row_sums = operator.row_sums
+        self.across = operator.across
+        self.cells = operator.cells.copy()
+        self._is_rigid = np.isinf(stiffness)
+        largest = self.rigid * self.row_sums.max(initial=1e-200)
+        rows = space.node_of_dof[:, None] * self.time_nodes + np.arange(self.time_nodes)
+        self.cells[space.cell_of_dof[:, None], rows, rows] += stiffness.clip(-largest, largest)
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """With rigid springs as rows of the usual size, since no iteration could cope with those in the cells."""
+        matrix = super().matrix
+        rows = np.flatnonzero(self._is_rigid) + self.space.owned.start * self.time_nodes
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
+        diagonal = matrix.getDiagonal()
+        diagonal.array_w[self._is_rigid.ravel()] = self.own_row_sums[self._is_rigid].clip(min=1e-200)
+        matrix.setDiagonal(diagonal)
+        return matrix
 
 
 class InBases(Assembled):

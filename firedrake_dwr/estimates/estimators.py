@@ -56,7 +56,8 @@ class EnrichedDual:
 
     R_τ and R_h being the interpolations onto the primal degrees. The last term is the stabilisation's: it vanishes
     unless the form holds a cell size, of which ρ sees a quarter. Each part adds its share of the Dirichlet data's
-    error. For a linear problem and goal their sum is exactly J(u⁺) − J(u_h), u⁺ being the solution in z's degrees.
+    error, and of what the bounds change. For a linear problem and goal their sum is exactly J(u⁺) − J(u_h), u⁺ being
+    the solution in z's degrees.
     """
 
     needs_patches: ClassVar[bool] = False
@@ -79,6 +80,9 @@ class EnrichedDual:
                         in_time += _gain_by_degree(goal, of_primal, dual, load)
                     if goal.objective.is_penalised:
                         cells += _gain_by_penalty(goal, dual, load)[:, None] * fractions(cells)
+                if load.by_limiter is not None:
+                    in_time += load.by_limiter @ dual.share_of_step
+                    cells += (load.by_limiter * (1 - dual.share_of_step))[:, None] * fractions(cells)
                 indicators[number] = SlabIndicators(in_time, cells)
             return indicators
 
@@ -104,11 +108,17 @@ def _weighted_residuals(dual: DualSlab, by_direction: bool) -> list[SlabIndicato
     is_fixed = enriched.constraints.fixed[:, None]
     g = require_finite(enriched.comm, enriched.dirichlet.on_slab(dual.slab, enriched.time), "the Dirichlet data")
     g_tau = enriched.time.interpolate(primal.time, enriched.dirichlet.on_slab(dual.slab, primal.time))
+    is_held = is_fixed
+    if dual.contact is not None:  # There u⁺ is known, as it is on a wall.
+        assert dual.u_enriched is not None
+        is_held = is_fixed | dual.contact.any(1, keepdims=True)
+        g = np.where(is_fixed, g, dual.u_enriched)
+        g_tau = np.where(is_fixed, g_tau, dual.in_primal_time(dual.u_enriched))
     stabilisation = _Stabilisation(dual, by_direction)
     indicators = []
     for z, reaction, load in zip(dual.duals, dual.reactions, dual.loads, strict=True):
         # z_tau is R_τ z, and z_h is R_h R_τ z in the primal space.
-        z_tau = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
+        z_tau = dual.in_primal_time(z)
         z_h = primal.constraints.normalised(primal.interpolate(enriched, z))
         residual = dual.residual
         if any(share.place == 0 for share in load.shares):
@@ -118,7 +128,12 @@ def _weighted_residuals(dual: DualSlab, by_direction: bool) -> list[SlabIndicato
         if load.fluxes:
             z_tau = np.where(is_fixed, sum(flux.primal_in_time for flux in load.fluxes), z_tau)
             z_h = np.where(primal.constraints.fixed[:, None], sum(flux.primal for flux in load.fluxes), z_h)
-        reaction = np.where(is_fixed, reaction, 0.0)
+        if (contact := dual.primal_contact) is not None:
+            # u_h meets its equations only off its contact. The step is to blame where that begins or ends in the slab.
+            on_contact = (contact * (z_h @ primal.time.to_radau.T)) @ primal.time.from_radau.T
+            z_tau = z_tau - enriched.interpolate(primal, on_contact * ~contact.all(1, keepdims=True))
+            z_h = z_h - on_contact
+        reaction = np.where(is_held, reaction, 0.0)
         in_time = residual * (z - z_tau) + reaction * (g - g_tau)
         in_space = residual * (z_tau - enriched.interpolate(primal, z_h)) + reaction * (g_tau - dual.u_embedded.values)
         for flux in load.fluxes:

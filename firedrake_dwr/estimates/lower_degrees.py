@@ -42,11 +42,15 @@ def may_check_from_below(discretisation: Discretisation, record: Record) -> bool
     """Whether a loop may be checked from below, if its degrees have `degrees_below`.
 
     It may not where a goal can see a layer or a pulse that every degree smears. What each degree adds to that is
-    small, and would be lost beside what the lowest misses of the smooth part.
+    small, and would be lost beside what the lowest misses of the smooth part. Nor may it with a table, whose error
+    source has only what lies beyond the degrees of the check from above.
     """
+    data = discretisation.inputs.data.of(discretisation.expressions())
+    if data.measured or data.snapshots:
+        return False
     if discretisation.may_sharpen or any(objective.reads_slopes for objective in discretisation.objectives):
         return False
-    if record.upstream or record.optimum or any(record.goal_is_error):
+    if record.upstream or discretisation.equation.bounds or record.optimum or any(record.goal_is_error):
         return False
     return record.history[-1].dofs >= discretisation.resolution.solvers.limits.check_from_below
 

@@ -48,6 +48,7 @@ class PaperEstimator:
         unsupported = {
             "a steady problem": problem.steady,
             "BoundaryFlux": any(objective.flux for objective in subproblem.objectives),
+            "bounds": bool(problem.bounds),
             "Real fields": REAL in families,
             "DG or H(div) fields": not set(families) <= {LAGRANGE, REAL},
         }

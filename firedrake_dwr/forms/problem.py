@@ -14,6 +14,7 @@ from ..entry import entry_point
 from ..errors import UnsupportedError
 from ..interop.submeshes import original_of
 from ..parallel import anywhere
+from .bounds import check_fields, read_bounds
 from .checks import functional_terms
 from .conditions import check_pins
 from .expressions import Term, components, contains, nodes, rewrite, shaped, substitute
@@ -40,6 +41,9 @@ class Problem(WeakForm):
         initial: The value at the start, which enters weakly. By default, the values that u has when it is solved.
         initial_rate: ∂ₜu at the start, for a form with `Dt(u, 2)`. By default zero.
         nullspace: The fields that are determined only up to a constant, in Firedrake's way. They get the mean zero.
+        bounds: (lower, upper), within which u stays at every point and time. Each is None, a number or an expression in
+            x and t. A mixed unknown takes such a pair, or None, for each field. Where the equation would take u past a
+            bound, it rests on that as on an obstacle.
     """
 
     settles = False
@@ -57,6 +61,7 @@ class Problem(WeakForm):
         *,
         initial_rate: Any = None,
         nullspace: Any = None,
+        bounds: Any = None,
     ) -> None:
         super().__init__(F, u, bcs, nullspace)
         self.initial = self._at_start(u if initial is None else initial, "The initial value")
@@ -84,8 +89,17 @@ class Problem(WeakForm):
             raise ValueError("The form holds t, but no time derivative of the unknown: write one as Dt(u).")
         if not self._inner_rates:
             check_pins(self.dirichlet, self.terms.volume, self.symbols, self.element, self.roots)
+        self.bounds = read_bounds(bounds, u, self.element)
+        if self.bounds and self._inner_rates:
+            raise UnsupportedError("A form with a second time derivative takes no bounds: an impact needs its own law.")
+        if self.bounds:
+            self._read_bounds_again()
+            check_fields(self.bounds, self.element, self.roles.constraints, self.nullspace_components)
         self.unstabilised = self.F
         """The form without its stabilisation, which the paper's estimator treats apart."""
+
+    def _read_bounds_again(self) -> None:
+        self.bounds = [bound.with_present_number() for bound in self.bounds]
 
     def _in_first_order(self) -> Problem:
         """The system for (u, ∂ₜu)."""
@@ -145,6 +159,7 @@ class Problem(WeakForm):
         if self._values_of_u is not None:
             self._values_of_u.assign(self.u)
         problem = self._read_again()
+        problem._read_bounds_again()
         if self._inner_rates:
             return problem._frozen()._in_first_order()._frozen()
         if steady:

@@ -22,6 +22,7 @@ from ..spaces.element import Element
 from ..spaces.families import LAGRANGE
 from ..spaces.time_basis import STEADY, TimeBasis, time_basis
 from .accepted import check_expression, warn_of_frozen_rates
+from .bounds import Bound
 from .checks import arguments_of, element_of, normalised, terms_of
 from .conditions import Dirichlet, read_condition, restrictions
 from .delta import split_at_deltas
@@ -98,7 +99,9 @@ class WeakForm:
         written_terms: F, checked, with its derivatives not yet worked out.
         terms: The form on a slab.
         dirichlet: The conditions, of which a later one overrides an earlier one.
+        weak_dirichlet: In a snapshot, the conditions that a model has made terms of its form.
         nullspace_components: The components that are determined only up to a constant.
+        bounds: Those within which the solution is sought.
         signs: Data that must have a sign.
         constants: In a snapshot, the values of the Constants that it holds.
         wants_fieldsplit: Whether it is solved by a Schur fieldsplit at any size.
@@ -108,6 +111,8 @@ class WeakForm:
     is_flow = False
     terms: SlabTerms
     initial: Expr
+    weak_dirichlet: Sequence[Dirichlet] = ()
+    bounds: Sequence[Bound] = ()
     reflected: Sequence[Operand] = ()
     wants_fieldsplit = False
     _is_frozen = False
@@ -311,8 +316,12 @@ class WeakForm:
         return expand_derivatives(rewrite(integrand, lambda node: part if isinstance(node, ufl.Argument) else None))
 
     def expressions(self) -> list[Expr]:
-        """The integrands and the Dirichlet data."""
-        return [term.integrand for term in self.terms.volume] + self._dirichlet_values
+        """The integrands, the Dirichlet data and the bounds."""
+        return [term.integrand for term in self.terms.volume] + self._dirichlet_values + self.bound_values
+
+    @property
+    def bound_values(self) -> list[Expr]:
+        return [bound.value for bound in self.bounds]
 
     @property
     def _dirichlet_values(self) -> list[Expr]:

@@ -6,12 +6,15 @@ from collections import defaultdict
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from ufl import inner
 from ufl.classes import Expr, Grad, Zero
 
 from ..errors import UnsupportedError
+from ..forms.bounds import Bound, force_at
+from ..forms.conditions import Dirichlet
 from ..forms.expressions import (
     Term,
     coefficients_of,
@@ -82,6 +85,13 @@ class FunctionalFactory:
         return PointValues(value, self.rule, self.inputs)
 
 
+class BoundForms(NamedTuple):
+    """A bound's `values`, and `force_at` it over a slab."""
+
+    values: PointValues
+    force: Functional | None
+
+
 class Residual:
     """A(u)(z) = ∫ volume dt + start + incoming on a slab, where `initial` takes the place of `incoming` on the first.
 
@@ -101,6 +111,22 @@ class Residual:
         self.initial = factory.with_effort(ONCE_A_SWEEP).at_instant(terms.initial)
         self.dirichlet = [factory.at_points(bc.value) for bc in self.equation.dirichlet]
         self.integral = factory.at_instant(_integrals_of_test(self.equation))
+        self.orientations: dict[int, float] = {}
+        """What `SlabBounds.orientations` has found, by component."""
+
+    @cached_property
+    def weak_dirichlet(self) -> list[tuple[Dirichlet, PointValues]]:
+        return [(bc, self.factory.at_points(bc.value)) for bc in self.equation.weak_dirichlet]
+
+    @cached_property
+    def bounds(self) -> dict[Bound, BoundForms]:
+        forces = {bound: force_at(bound, self._terms, self.equation.symbols) for bound in self.equation.bounds}
+        return {
+            bound: BoundForms(
+                self.factory.at_points(bound.value), None if terms is None else self.factory.over_slab(terms)
+            )
+            for bound, terms in forces.items()
+        }
 
     @cached_property
     def action(self) -> Functional:

@@ -51,7 +51,12 @@ class Basis:
     @cached_property
     def to_control_points(self) -> np.ndarray:
         """[control point, node]: to the coefficients in Bernstein's basis, whose convex hull holds every value."""
-        return np.linalg.inv(bernstein(self.cell, self.degree, self.nodes))
+        return np.linalg.inv(self.from_control_points)
+
+    @cached_property
+    def from_control_points(self) -> np.ndarray:
+        """[node, control point]: the values of Bernstein's basis."""
+        return bernstein(self.cell, self.degree, self.nodes)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """[..., node] at `points[..., axis]`"""

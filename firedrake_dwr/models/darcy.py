@@ -32,6 +32,7 @@ from .data import (
     discontinuous,
     over_boundary,
     scalar_or_tensor,
+    sign_rules,
 )
 from .flows import SolvableFlow
 

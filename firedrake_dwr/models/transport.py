@@ -12,6 +12,7 @@ import ufl
 from ufl.classes import Expr, Zero
 
 from ..entry import entry_point
+from ..forms.conditions import Dirichlet, read_condition
 from ..forms.expressions import Term
 from ..forms.flow import Flow
 from ..forms.problem import Problem
@@ -46,6 +47,7 @@ class Transport(Problem):
             last entry holds, unless `bcs` do.
         bcs: `DirichletBC`s. On a DG space they hold weakly.
         initial: u at the start.
+        bounds: (lower, upper), as for a `Problem`.
     """
 
     settles = True
@@ -66,6 +68,7 @@ class Transport(Problem):
         flux: Mapping[Any, Any] | None = None,
         bcs: Any = (),
         initial: Any = 0,
+        bounds: Any = None,
     ) -> None:
         if not isinstance(V, ufl.FunctionSpace) or V.value_shape:
             raise ValueError("Transport needs a scalar FunctionSpace. Write a system as a Problem.")
@@ -126,7 +129,7 @@ class Transport(Problem):
             bcs=bcs,
         )
         F, unstabilised = self._form.written()
-        super().__init__(F, u, () if is_discontinuous else bcs, initial)
+        super().__init__(F, u, () if is_discontinuous else bcs, initial, bounds=bounds)
         self.unstabilised = unstabilised
         self.signs = signs
 
@@ -148,6 +151,11 @@ class Transport(Problem):
             problem.F, problem.unstabilised = self._form.written()
             problem.written_terms = problem.terms_of(problem.F, "The form")
             problem.terms = problem.slab_terms(problem.written_terms)
+            walls = walls_of(self._form.bcs, self._form.u.function_space()) if self.bounds else []
+            problem.weak_dirichlet = [
+                read_condition(Dirichlet(0, range(1), value, labels), self.u, self.element, problem.roots)
+                for labels, value in walls
+            ]
         elif any(isinstance(label, Entities) for bc in problem.dirichlet for label in bc.labels):
             problem.terms = problem.slab_terms(problem.written_terms)  # Those are numbered like the roots.
         return problem

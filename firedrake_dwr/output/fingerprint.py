@@ -133,6 +133,8 @@ class Fingerprinter:
             "form": of_terms(equation.written_terms),
             "Dirichlet data": of_conditions(equation.dirichlet),
         }
+        if equation.bounds:
+            found["bounds"] = digest([(bound.component, bound.side, of(bound.value)) for bound in equation.bounds])
         if isinstance(equation, Problem):
             found |= {"initial value": of(equation.initial), "goal": digest(list(map(of_goal, objectives)))}
         elif equation.terms.has_rates:

@@ -25,10 +25,10 @@ class GoalLoads:
 
     def on_slab(self, about: Linearisation) -> list[DualLoad]:
         space = about.enriched.space
-        primal_cells = space.to_cells(about.u_embedded.values)
+        primal_cells = space.to_cells(about.u_embedded.values) + (by_limiter := about.by_limiter)
         midpoint_cells = primal_cells
         if about.midpoint is not about.u_embedded:
-            midpoint_cells = space.to_cells(about.midpoint.values)
+            midpoint_cells = space.to_cells(about.midpoint.values) + by_limiter / 2
         return [
             self._load(about, by_slab[None] + by_slab[about.index], primal_cells, midpoint_cells)
             for by_slab in self._by_slab
@@ -48,16 +48,23 @@ class GoalLoads:
         best = about.u_embedded.values if about.u_enriched is None else about.u_enriched
         cells = about.at_midpoint.derivative_in_u(goals, at_midpoint, best)
         fluxes = []
+        of_fluxes: np.ndarray | float = 0.0
         for goal in goals:
             if goal.flux is not None and goal.flux.counts_on(about.slab):
                 fluxes.append(_weights(goal.flux, about))
-                cells += goal.flux.elsewhere(
+                of_fluxes += goal.flux.elsewhere(
                     about.enriched, about.slab, "u", u=about.midpoint.values, z=fluxes[-1].enriched
                 )
         # The dual of a boundary flux has the flux's weight as its Dirichlet data.
         dirichlet = np.sum([flux.enriched for flux in fluxes], axis=0) if fluxes else None
         return DualLoad(
-            cells=cells, dirichlet=dirichlet, fluxes=fluxes, shares=shares, at_primal=at_primal, at_midpoint=at_midpoint
+            cells=cells + of_fluxes,
+            of_fluxes=of_fluxes,
+            dirichlet=dirichlet,
+            fluxes=fluxes,
+            shares=shares,
+            at_primal=at_primal,
+            at_midpoint=at_midpoint,
         )
 
 

@@ -49,6 +49,8 @@ def check_controls(controls: Controls, discretisation: Discretisation) -> None:
                 f"The form jumps where the unknown passes a level, and {controls.names[0]} moves that edge, which "
                 "cannot be differentiated. Put a short ramp or tanh in the conditional's place."
             )
+        if held := controls.held_by(subproblem.equation.bound_values):
+            raise UnsupportedError(f"{controls.names[min(held)]} stands in a bound, which cannot be differentiated.")
         if moving := {number for term in terms for number in _moving_an_edge(term, moved_by)}:
             raise UnsupportedError(
                 f"{controls.names[min(moving)]} stands in a condition, or in the time of a Table that jumps, and so "

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cache
+from dataclasses import dataclass, field, fields
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -30,6 +30,9 @@ class Linearisation:
         u_embedded: u_h in the enriched space.
         u_enriched: The free values of u⁺, if it was computed.
         midpoint: Where the form is linearised: (u_h + u⁺)/2, or else `u_embedded` itself.
+        u_limited: The free values of u_h within its bounds, in the enriched space; None if the problem has none.
+        contact: The `Outcome.contact`, where a bound holds the solution in z's degrees; None for nowhere.
+        primal_contact: Likewise for u_h.
     """
 
     index: int
@@ -40,6 +43,30 @@ class Linearisation:
     u_embedded: State
     u_enriched: np.ndarray | None
     midpoint: State
+    u_limited: np.ndarray | None = None
+    contact: np.ndarray | None = None
+    primal_contact: np.ndarray | None = None
+
+    def in_primal_time(self, values: np.ndarray) -> np.ndarray:
+        """R_τ of values on the enriched basis."""
+        primal = self.primal.time
+        enriched = self.enriched.time
+        return enriched.interpolate(primal, primal.interpolate(enriched, values))
+
+    @cached_property
+    def share_of_step(self) -> np.ndarray:
+        """[local cell]: how much of what u⁺ has beyond the primal degrees is in time, and not in space."""
+        u = self.u_enriched
+        assert u is not None
+        space = self.enriched.space
+        lowered = self.in_primal_time(u), space.interpolate(self.primal.space, self.primal.space.interpolate(space, u))
+        in_time, in_space = (abs(space.to_cells(u - part)).sum((1, 2)) for part in lowered)
+        return np.divide(in_time, in_time + in_space, out=np.zeros(len(in_time)), where=in_time > 0)
+
+    @cached_property
+    def by_limiter(self) -> np.ndarray | float:
+        """[local cell, dof, time]: what goals and readers get beyond u_h, on the enriched basis."""
+        return 0.0 if self.u_limited is None else self.enriched.space.to_cells(self.u_limited - self.u_embedded.values)
 
     @property
     def at_midpoint(self) -> Lagrangian:
@@ -53,6 +80,8 @@ class DualLoad:
 
     Attributes:
         cells: J'(u) on the enriched basis, [local cell, dof, time].
+        of_fluxes: The part of that for fluxes, which read u_h as its equations have left it.
+        by_limiter: [local cell], what J(u⁺) − J(u_h) has beyond the load times u⁺ − u_h, for a problem with bounds.
         dirichlet: The dual's Dirichlet values, as free values; None for zero.
         fluxes: What the estimate needs of each flux that has those.
         shares: The goal, linearised. A flow's dual has none.
@@ -61,6 +90,8 @@ class DualLoad:
     """
 
     cells: np.ndarray
+    of_fluxes: np.ndarray | float = 0.0
+    by_limiter: np.ndarray | None = None
     dirichlet: np.ndarray | None = None
     fluxes: Sequence[FluxWeights] = ()
     shares: Sequence[Share] = ()
@@ -80,7 +111,7 @@ class DualSlab(Linearisation):
         lagrangian: L at u_h, on the level whose residual is weighted with the duals.
         loads: The data of the dual problems.
         duals: The free values of z.
-        reactions: The dual residual. Off the Dirichlet dofs it has only what the solver has left.
+        reactions: The dual residual. Off the Dirichlet dofs and the contact it has only what the solver has left.
         algebraic_errors: [goal], what that changes in the estimate; None if the solves went on to rounding error.
     """
 
@@ -134,7 +165,7 @@ def solve_duals(
         return solver.matrix_free.roughly(about.slab, about.midpoint.values, lagrangian.derivative_in_z)[None]
 
     accuracy = EXACT if reduction is None else Accuracy(reduction, primal_error)
-    solved = solver.solve_dual(about.slab, about.midpoint, right_sides, accuracy)
+    solved = solver.solve_dual(about.slab, about.midpoint, right_sides, accuracy, about.contact)
     duals = []
     errors = np.zeros(len(loads))
     for number, (found, load) in enumerate(zip(solved, loads, strict=True)):
@@ -143,7 +174,7 @@ def solve_duals(
         if reduction is not None and found.errors is not None:
             (errors[number],) = found.errors
     return DualSlab(
-        **vars(about),
+        **{own.name: getattr(about, own.name) for own in fields(about)},
         lagrangian=lagrangian,
         loads=loads,
         duals=duals,

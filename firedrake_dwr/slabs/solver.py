@@ -23,8 +23,11 @@ from ..errors import GridError
 from ..parallel import announce, anywhere, require_finite
 from ..spaces.space import Space
 from .assembler import SlabAssembler
+from .bounds import SlabBounds
+from .contact import ContactSlab
 from .lessons import Lessons, LevelLessons
 from .level import Level
+from .limiter import Limiter
 from .matrix_free import MatrixFree
 from .nonlinear import NonlinearSlab, Values
 from .slab import Outcome, Slab, State
@@ -116,6 +119,25 @@ class SlabSolver(SlabAssembler):
     def linear_solvers(self) -> LinearSolvers:
         return LinearSolvers(self.constraints, self._traits, self.level.options, self.lessons.failed)
 
+    def _contact(self, slab: Slab) -> ContactSlab:
+        return ContactSlab(self, self.bounds, slab, self._solvers_for_contact)
+
+    def _solvers_for_contact(self) -> LinearSolvers:
+        """Contact differs from one node in time to the next, and from step to step, so it needs whole matrices."""
+        needed = self._traits.bytes_with_matrices(decoupled=False)
+        if needed > self.level.options.limits.memory:
+            raise LinearSolveError(f"the contact with a bound needs matrices, which would take {needed / 1e9:.3g} GB")
+        self._make_room(self)
+        return self.linear_solvers
+
+    @cached_property
+    def bounds(self) -> SlabBounds:
+        return SlabBounds(self)
+
+    @cached_property
+    def limiter(self) -> Limiter:
+        return Limiter(self, self.bounds)
+
     @cached_property
     def coarse(self) -> SlabSolver:
         """The solver of the coarse level, on the same mesh."""
@@ -149,11 +171,16 @@ class SlabSolver(SlabAssembler):
         """
         self._log_plan(self.level.name, slab)
         lift = require_finite(self.comm, self.dirichlet.on_slab(slab, self.time), "the Dirichlet data")
-        if self.level.linear:
-            outcome = self._solve_linear(slab, State(lift, previous), guesses[0], accuracy)
-        else:
-            nonlinear = NonlinearSlab(self, slab, State(lift, previous), self.linear_solvers, self.lessons)
-            outcome = self._solve_nonlinear(slab, nonlinear, guesses, accuracy, gives_up_early)
+        lifted = State(lift, previous)
+
+        def without_bounds() -> Outcome:
+            if self.level.linear:
+                return self._solve_linear(slab, lifted, guesses[0], accuracy)
+            nonlinear = NonlinearSlab(self, slab, lifted, self.linear_solvers, self.lessons)
+            return self._solve_nonlinear(slab, nonlinear, guesses, accuracy, gives_up_early)
+
+        has_bounds = self.level.equation.bounds
+        outcome = self._contact(slab).solve(lifted, guesses, without_bounds) if has_bounds else without_bounds()
         if anywhere(self.comm, not np.isfinite(outcome.values).all()):
             raise GridError("the solution is NaN or infinite")
         return outcome
@@ -211,9 +238,16 @@ class SlabSolver(SlabAssembler):
             self.lessons.rescuer = outcome.method
         return outcome
 
-    def solve_dual(self, slab: Slab, state: State, loads: list[np.ndarray], accuracy: Accuracy) -> list[Corrected]:
-        """For each load: z with A'(state)ᵀ z = load. Its residual is left at the Dirichlet dofs."""
+    def solve_dual(
+        self, slab: Slab, state: State, loads: list[np.ndarray], accuracy: Accuracy, contact: np.ndarray | None = None
+    ) -> list[Corrected]:
+        """For each load: z with A'(state)ᵀ z = load. It vanishes at the Dirichlet dofs, and in `contact[dof, time]`.
+
+        Its residual is left there.
+        """
         self._log_plan(f"dual of {self.level.name}", slab)
+        if contact is not None:
+            return self._contact(slab).duals(state, contact, loads)
         found = []
         operator = None
         for load in loads:

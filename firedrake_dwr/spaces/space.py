@@ -37,6 +37,7 @@ class Space:
         component: [owned dof].
         cell_of_dof: [owned dof], the first local cell that has it.
         node_of_dof: [owned dof], its place among that cell's dofs.
+        is_free: [local cell, dof, 1], whether it is a free dof itself, and does not hang.
     """
 
     @timed("meshes")
@@ -50,7 +51,7 @@ class Space:
         self._needed = numbering.needed
         self._rows = numbering.rows
         self._columns = numbering.rows.T
-        self._is_free = numbering.is_free[..., None]
+        self.is_free = numbering.is_free[..., None]
         self.size = int(self._starts[-1])
         self.owned = slice(*self._starts[self.comm.rank : self.comm.rank + 2])
         self.cell_of_dof, self.node_of_dof = np.divmod(numbering.first_uses, self.dofs.size)
@@ -100,7 +101,7 @@ class Space:
 
     def scatter_diagonal(self, local: np.ndarray) -> np.ndarray:
         """The diagonal of PᵀDP, for each column of local values as the diagonal matrix D."""
-        return self._summed(self._columns if self._is_free.all() else self._columns.power(2), local)
+        return self._summed(self._columns if self.is_free.all() else self._columns.power(2), local)
 
     def _summed(self, columns: sparse.csc_matrix, local: np.ndarray) -> np.ndarray:
         sums = columns @ local.reshape(-1, local.shape[-1])
@@ -178,6 +179,16 @@ class Space:
         """The function in this space that has the cells' free dofs."""
         return self.local_values(cells, source)[self.cell_of_dof, self.node_of_dof]
 
+    def on_first_cells(self, weights: np.ndarray) -> np.ndarray:
+        """Cell values whose `assemble_vector` is `weights`, which must vanish at the dofs of fluxes."""
+        cells = np.zeros((len(self.mesh.local), self.element.size, weights.shape[1]))
+        for component, dofs in enumerate(self.element.component_of_dof == np.c_[: self.element.component_count]):
+            if not self.element.block_of(component).is_hdiv:
+                own = self.component == component
+                nodes = np.searchsorted(np.flatnonzero(self.dofs.component_of_dof == component), self.node_of_dof[own])
+                cells[self.cell_of_dof[own], np.flatnonzero(dofs)[nodes]] = weights[own]
+        return cells
+
     def from_nodes(self, values: np.ndarray) -> np.ndarray:
         """[dof, 1], from all components at the node of each of the cells' values."""
         element = self.element
@@ -208,12 +219,12 @@ class Space:
 
     def shared_out(self, nodal: np.ndarray) -> np.ndarray:
         """Local values from free ones, each of which is shared evenly among the cells that have its dof."""
-        return self.gather(nodal / self._users) * self._is_free
+        return self.gather(nodal / self._users) * self.is_free
 
     @cached_property
     def _users(self) -> np.ndarray:
         """[owned dof, 1]: the number of cells that have it."""
-        return self.scatter(self._is_free.astype(float))
+        return self.scatter(self.is_free.astype(float))
 
     def dofs_on(self, facets: np.ndarray, components: range) -> np.ndarray:
         """Which owned dofs determine the given components on the facets `[local cell, facet]`."""
@@ -231,8 +242,8 @@ class Space:
         normals = _unit(self.mesh.local.taken(cell).areas(facet, self.dofs.nodes))
         sums = np.zeros((len(facets), *normals.shape[1:]))
         np.add.at(sums, cell, normals * self.dofs.on_facet[facet, :, None])
-        of_free = self.scatter(sums * self._is_free)
-        of_hanging = self._summed(abs(self._columns), sums * ~self._is_free)
+        of_free = self.scatter(sums * self.is_free)
+        of_hanging = self._summed(abs(self._columns), sums * ~self.is_free)
         return _unit(np.where(of_free.any(1, keepdims=True), of_free, of_hanging))
 
     def areas(self, chosen: np.ndarray) -> np.ndarray:

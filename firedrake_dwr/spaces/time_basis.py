@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -25,6 +25,21 @@ class TimeBasis:
         slopes = self.basis.gradients(self.basis.nodes)[..., 0]
         self.derivative = self.weights[:, None] * slopes + np.outer(self.start, self.start)
         """∫ φᵢ φⱼ' + φᵢ(0) φⱼ(0)"""
+
+    @cached_property
+    def radau(self) -> np.ndarray:
+        """[node]: Radau's places, of which the last is the end."""
+        return (1 + np.sort(legendre.legroots([0] * self.degree + [1, -1]))) / 2
+
+    @cached_property
+    def to_radau(self) -> np.ndarray:
+        """[Radau's node, node]"""
+        return self.values(self.radau)
+
+    @cached_property
+    def from_radau(self) -> np.ndarray:
+        """[node, Radau's node]"""
+        return np.linalg.inv(self.to_radau)
 
     def values(self, places: np.ndarray | float) -> np.ndarray:
         """[…, node] at places from 0 to 1."""

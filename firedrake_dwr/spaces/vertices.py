@@ -40,8 +40,15 @@ class Vertices:
 
     def largest_nearby(self, sizes: np.ndarray) -> np.ndarray:
         """[local vertex]: the largest of `sizes[local vertex]` on the cells that have it. None may be negative."""
-        largest = np.zeros(len(sizes))
-        np.maximum.at(largest, self._places, sizes[self._places].max(1, keepdims=True))
+        return self._largest(sizes[self._places].max(1))
+
+    def largest_at_corners(self, of_cells: np.ndarray) -> np.ndarray:
+        """[local cell, vertex]: the largest of `of_cells[local cell]` at that vertex. None may be negative."""
+        return self._largest(of_cells)[self._places]
+
+    def _largest(self, of_cells: np.ndarray) -> np.ndarray:
+        largest = np.zeros(len(self.names))
+        np.maximum.at(largest, self._places, of_cells[:, None])
         return self._combined(largest, MPI.MAX)
 
     def _combined(self, local: np.ndarray, operation: MPI.Op) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -45,7 +46,8 @@ def solve_adjoint(
         visitors: Each is called with the duals on every slab, from the last to the first. Nothing else keeps them.
         at_midpoint: Whether to linearise at (u_h + u⁺)/2 where the sweep has u⁺. That leaves a remainder of third
             order in the error (R. Becker and R. Rannacher, Acta Numerica 10, 2001).
-        exact: Whether even matrix-free solves go on to rounding error, and not only as far as an estimate needs.
+        exact: Whether it is the discrete adjoint, in u_h's own degrees. Even matrix-free solves then go on to rounding
+            error, and not only as far as an estimate needs.
         progress: Told of each slab.
     """
     grid = sweep.grid
@@ -65,7 +67,10 @@ def solve_adjoint(
             with subproblem.naming(subproblem.adjoint_phase, index, slab):
                 about = _linearisation(subproblem, sweep, index, slab, earlier_mesh, at_midpoint)
                 at_u_h = Lagrangian(subproblem.weighing.on(mesh, about.enriched.space), slab, about.u_embedded)
-                dual = solve_duals(about, at_u_h, loads.on_slab(about), from_later, reduction)
+                on_slab = loads.on_slab(about)
+                if about.u_limited is not None:
+                    on_slab = [_through_limiter(load, about) for load in on_slab]
+                dual = solve_duals(about, at_u_h, on_slab, from_later, reduction)
                 if earlier_mesh is not None:
                     from_later = list(map(about.at_midpoint.derivative_in_previous, dual.duals))
                     mesh = earlier_mesh
@@ -73,6 +78,28 @@ def solve_adjoint(
                     visit(dual)
             PETSc.garbage_cleanup(mesh.comm)
     subproblem.end_adjoint()
+
+
+def _through_limiter(load: DualLoad, about: Linearisation) -> DualLoad:
+    """By the chain rule, for a goal that reads u_h within its bounds.
+
+    Towards u⁺ it takes the secant of clipping each node. So the dual finds what has caused an undershoot, however far
+    away. What the limiter changes beyond that is an error of each cell.
+    """
+    plain = load.cells - load.of_fluxes
+    if about.u_enriched is None:
+        space = about.primal.space
+        weights = about.primal.limiter.transposed(about.slab, about.u_primal.values, space.assemble_vector(plain))
+        cells = plain + space.on_first_cells(weights - space.assemble_vector(plain))
+        return replace(load, cells=cells + load.of_fluxes)
+    solver = about.enriched
+    u_h = about.u_embedded.values
+    limits = solver.bounds.at(about.slab.start + about.slab.step * solver.time.nodes)
+    errors, of_clipped = about.u_enriched - u_h, about.u_enriched - u_h.clip(*limits)
+    errors, of_clipped = map(solver.space.to_cells, (errors, of_clipped))
+    secants = np.divide(of_clipped, errors, out=np.ones_like(errors), where=abs(of_clipped) < abs(errors))
+    by_limiter = (plain * ((1 - secants) * errors - about.by_limiter)).sum((1, 2))
+    return replace(load, cells=secants * plain + load.of_fluxes, by_limiter=by_limiter)
 
 
 def _linearisation(
@@ -107,4 +134,7 @@ def _linearisation(
         u_embedded=u_embedded,
         u_enriched=u_enriched,
         midpoint=midpoint,
+        u_limited=None if sweep.limited is sweep.primal else enriched.interpolate(primal, sweep.limited[index]),
+        contact=(sweep.contact if sweep.enriched is None else sweep.enriched_contact).get(index),
+        primal_contact=sweep.contact.get(index),
     )

@@ -216,6 +216,7 @@ class Discretisation(Subproblem):
         other = self.on_one_level(solvers)
         other.phase = "check"
         other.is_check = True
+        other.is_reference = upstream_rise > 0
         other.upstream = [own.with_setting(check_rise=upstream_rise) for own in self.upstream]
         return other
 

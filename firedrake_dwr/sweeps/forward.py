@@ -13,6 +13,7 @@ from ..algebra.corrections import EXACT, Accuracy
 from ..errors import GridError, SolveError, StepError
 from ..meshes.grid import Grid
 from ..meshes.leaf_mesh import LeafMesh
+from ..slabs.bound_checks import check_given_values, check_initial_value
 from ..slabs.slab import Outcome, Slab, State
 from ..slabs.solver import SlabSolver
 from ..storage import MemoryBudget, Store
@@ -40,21 +41,29 @@ class EarlyEnd:
 
 @dataclass(frozen=True)
 class SlabSolution:
-    """A solution on one slab, with its solver, and in a sweep the outcome of its solve."""
+    """A solution on one slab, with its solver, and in a sweep the outcome of its solve.
+
+    `limited` are its free values within the problem's bounds. Goals and readers get those, and the next slab does not.
+    """
 
     solver: SlabSolver
     state: State
     outcome: Outcome | None = None
+    limited: np.ndarray | None = None
 
     @cached_property
     def cells(self) -> np.ndarray:
-        """[local cell, dof, time]"""
-        return self.solver.space.to_cells(self.state.values)
+        """[local cell, dof, time], as goals and readers get it."""
+        return self.solver.space.to_cells(self.state.values if self.limited is None else self.limited)
 
     @cached_property
     def end(self) -> np.ndarray:
         """[local cell, dof, 1]: its value at the slab's end."""
-        return self.cells @ self.solver.time.end[:, None]
+        return (
+            self.cells @ self.solver.time.end[:, None]
+            if self.limited is None
+            else self.solver.end_value(self.state.values)
+        )
 
     @property
     def sizes(self) -> np.ndarray:
@@ -81,14 +90,20 @@ class Sweep:
             `EarlyEnd` it may stop at another time.
         coefficients: What the forms have read of the subproblems upstream.
         primal: The free values of u_h on each slab. It is empty if they were not to be kept.
+        limited: Those of u_h within the problem's bounds; `primal` itself if it has none.
         enriched: The free values of u⁺, or None if it was not computed.
+        contact: For each slab on which a bound holds u_h, by its index: the `Outcome.contact`.
+        enriched_contact: Likewise for u⁺.
         dofs: The number of primal space-time unknowns.
     """
 
     grid: Grid
     coefficients: Coefficients
     primal: Store
+    limited: Store
     enriched: Store | None
+    contact: dict[int, np.ndarray]
+    enriched_contact: dict[int, np.ndarray]
     dofs: int
 
 
@@ -125,6 +140,8 @@ def solve_forward(
     """
     primal = Store(budget)
     enriched = Store(budget)
+    limited = Store(budget) if subproblem.is_limited else primal
+    contacts: tuple[dict[int, np.ndarray], ...] = {}, {}
     dofs = 0
 
     def store(solved: SolvedSlab) -> None:
@@ -132,8 +149,13 @@ def solve_forward(
         dofs += solved.primal.solver.space.size * solved.primal.solver.time.size
         if keep:
             primal.append(solved.primal.state.values)
+        if keep and solved.primal.limited is not None:
+            limited.append(solved.primal.limited)
         if keep and solved.enriched is not None:
             enriched.append(solved.enriched.state.values)
+        for contact, solution in zip(contacts, (solved.primal, solved.enriched), strict=True):
+            if keep and solution and solution.outcome and solution.outcome.contact is not None:
+                contact[solved.index] = solution.outcome.contact
 
     of_primal = Accuracy(max(subproblem.primal.level.options.reduction, EXACT.reduction))
     of_enriched = Accuracy(Accuracy.on_each_slab(Accuracy.of_estimate, len(grid))) if enrich else None
@@ -146,7 +168,16 @@ def solve_forward(
             grid = _march(subproblem, grid, stepper, progress, early_end)
     finally:
         subproblem.end_forward()
-    return Sweep(grid=grid, coefficients=coefficients, primal=primal, enriched=enriched if enrich else None, dofs=dofs)
+    return Sweep(
+        grid=grid,
+        coefficients=coefficients,
+        primal=primal,
+        limited=limited,
+        enriched=enriched if enrich else None,
+        contact=contacts[0],
+        enriched_contact=contacts[1],
+        dofs=dofs,
+    )
 
 
 class _Stepper:
@@ -191,8 +222,13 @@ class _Stepper:
         guesses = [] if self._guess is None else [partial(self._guess, slab, solver)]
         if not (guesses and subproblem.is_check):
             guesses.append(partial(subproblem.first_guess, solver, slab, self._primal_end))
+        if subproblem.equation.bounds and not index:
+            check_initial_value(solver, slab.start)
+        if subproblem.equation.bounds:
+            check_given_values(solver, slab.start + slab.step * solver.time.nodes)
         outcome = solver.solve(slab, self._primal_end, guesses, self._accuracies(index, solver), gives_up_early)
-        return SlabSolution(solver, State(outcome.values, self._primal_end), outcome)
+        limited = solver.limiter(slab, outcome.values) if subproblem.is_limited else None
+        return SlabSolution(solver, State(outcome.values, self._primal_end), outcome, limited)
 
     def _solve_enriched(
         self, slab: Slab, primal: SlabSolution, accuracy: Accuracy, gives_up_early: bool

@@ -66,12 +66,12 @@ class Impulses:
         """u_h as if each slab had started from the projection of the last onto its own constraint."""
         leaves = sweep.grid.leaves
         if not self._components or all(map(np.array_equal, leaves, leaves[1:])):
-            return sweep.primal
+            return sweep.limited
         smooth = Store(budget)
         earlier_mesh = None
         with self._subproblem.reading(sweep.coefficients):
             for index, slab in enumerate(slabs_of(sweep.grid)):
-                values = sweep.primal[index]
+                values = sweep.limited[index]
                 if earlier_mesh is not None and (impulse := self.into(slab, earlier_mesh, sweep.primal[index - 1])):
                     values = values - impulse.spike
                 smooth.append(values)

@@ -22,6 +22,7 @@ from ..kernels.slab_forms import Objective
 from ..meshes.forest import Forest
 from ..meshes.grid import Grid, merged_times
 from ..meshes.leaf_mesh import LeafMesh
+from ..slabs.bound_checks import check_given_values, check_initial_value
 from ..slabs.coverage import check_links, check_samples, check_spreads
 from ..slabs.level import Level
 from ..slabs.objective import GoalForms
@@ -63,6 +64,7 @@ class Subproblem:
         phase: The name of its forward sweep in messages and timings.
         adjoint_phase: The name of its backward sweep.
         is_check: Whether it must keep to the grid and the guess that it is given, even where Newton's method fails.
+        is_reference: Whether its solution stands for the true one, as u⁺⁺ does.
         equation: The form, with its Dirichlet data.
         steady: Whether its one slab has no extent in time.
         primal: The solvers for u_h.
@@ -79,6 +81,7 @@ class Subproblem:
     phase: str
     adjoint_phase: str
     is_check = False
+    is_reference = False
     equation: WeakForm
     steady: bool
     primal: SolverCache
@@ -146,11 +149,15 @@ class Subproblem:
         return self.equation.terms.volume + self.equation.terms.initial + of_goals
 
     def read_over_slabs(self) -> list[Expr]:
-        """The integrands that are read at all times, and the Dirichlet data."""
+        """The integrands that are read at all times, the Dirichlet data and the bounds."""
         terms = self.equation.terms.volume + [term for objective in self.objectives for term in objective.running]
         if self.has_events:
             terms += [term for objective in self.objectives for term in objective.final]
-        return [*(term.integrand for term in terms), *(bc.value for bc in self.equation.dirichlet)]
+        return [
+            *(term.integrand for term in terms),
+            *(bc.value for bc in self.equation.dirichlet),
+            *self.equation.bound_values,
+        ]
 
     def check_data(self, times: np.ndarray) -> None:
         """Refuses data that misses a part of the domain, or that has the wrong sign or place at these times."""
@@ -161,6 +168,15 @@ class Subproblem:
         check_samples(self.expressions(), self.inputs)
         check_spreads(self.terms_with_goals(), self.inputs, times)
         check_signs(self.equation, self.inputs, times)
+        if self.equation.bounds:
+            solver = self.primal.on(LeafMesh(self.forest, self.forest.root_keys))
+            check_initial_value(solver, times[0], with_functions=True)
+            check_given_values(solver, times, with_functions=True)
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether its solution is brought within bounds. One that checks another in higher degrees is left as it is."""
+        return bool(self.equation.bounds) and not self.is_reference
 
     @property
     def has_events(self) -> bool:

@@ -103,6 +103,7 @@ class UpstreamSubproblem(Subproblem):
         self.phase = setting.name
         self.adjoint_phase = f"dual {setting.name}"
         self.steady = setting.time_degree is None
+        self.is_reference = setting.check_rise > 0
         snapshot = Snapshot(setting.forests, equation.constants, setting.controls)
         if equation.mesh not in snapshot.forests:
             snapshot.forests[equation.mesh] = forest_on(equation.roots)

@@ -43,4 +43,6 @@ def _weighted_residuals(dual: DualSlab) -> np.ndarray:
     else:
         residual = solver.residual(dual.slab, dual.u_primal)
     residual = solver.constraints.admissible_load(residual)
+    if dual.primal_contact is not None:
+        residual[dual.primal_contact.any(1)] = 0
     return np.array([(residual * solver.interpolate(dual.enriched, z)).sum(1) for z in dual.duals])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from .algebra import Algebra
+from .contact import Contact
 from .dirichlet_data import DirichletData
 from .geometry import Geometry
 from .heterogeneity import Heterogeneity
@@ -30,6 +31,7 @@ SOURCES: list[type[ErrorSource]] = [
     StorageLeak,
     Tables,
     Switches,
+    Contact,
     HiddenLayers,
     Instability,
     Ringing,

@@ -27,7 +27,11 @@ class LocalLagrangian:
         self._forms = subproblem.primal_goals
         self._goal_time = dual.primal.time
         self._goal_values: CellValues = {}
-        if "reference" in load.at_primal or any(goal.is_projected for goal in load.goals(self._forms)):
+        if (
+            "reference" in load.at_primal
+            or dual.u_limited is not None
+            or any(goal.is_projected for goal in load.goals(self._forms))
+        ):
             self._forms = subproblem.enriched_goals
             self._goal_time = dual.weighing.time
             self._goal_values = load.at_primal

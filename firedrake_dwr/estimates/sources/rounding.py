@@ -33,7 +33,8 @@ class Rounding(ErrorSource):
         sizes = abs(solver.space.to_cells(u))
         of_sums = [EPSILON * np.vdot(abs(load.cells), sizes) for load in dual.loads]
         # What is left of the dual's residual is a sample of the same rounding, and costs nothing.
-        of_duals = [np.vdot(abs(solver.constraints.admissible_load(left)), abs(u)) for left in dual.reactions]
+        solved_for = abs(u) if dual.contact is None else abs(u) * ~dual.contact.any(1, keepdims=True)
+        of_duals = [np.vdot(abs(solver.constraints.admissible_load(left)), solved_for) for left in dual.reactions]
         errors, by_dual = solver.comm.allreduce(np.array([of_sums, of_duals]))
         is_rough = laws_of(self.subproblem.equation).is_rough
         if not is_rough and (by_dual > WORTH_MEASURING * estimate.absolute_sum).any():

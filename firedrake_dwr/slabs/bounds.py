@@ -1,0 +1,158 @@
+"""A problem's bounds on one mesh: their values, and where they may exert a force."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from ..forms.bounds import Bound
+from ..kernels.points import Points
+from ..meshes.lagrange import Basis
+from .assembler import SlabAssembler
+from .dirichlet import nodes_of
+from .slab import Slab, State
+
+ROUNDING = 1e-10
+"""A force counts as none below this share of the largest in its cell."""
+NO_STABILISATION = 1e-20
+"""Cells of this share of their size have none. Its test functions take either sign."""
+
+
+def in_control_points(basis: Basis, time: Basis, cells: np.ndarray) -> np.ndarray:
+    """[cell, node, node in time] in Bernstein's bases, whose coefficients enclose all values."""
+    return basis.to_control_points @ cells @ time.to_control_points.T
+
+
+class SlabBounds:
+    """The bounds of an assembler's equation. All methods are collective."""
+
+    probe = 1e-4
+    """The share of a component's size by which it is moved, to find the sign of its equation."""
+
+    def __init__(self, assembler: SlabAssembler) -> None:
+        self._assembler = assembler
+        self._space = assembler.space
+        self._forms = assembler.forms.bounds
+        self.bounds = list(self._forms)
+        self._steady: dict[tuple[Bound, Basis | None], np.ndarray] = {}
+        self.points = cache(self._points_of)
+
+    def in_cells(self, component: int) -> tuple[Basis, np.ndarray]:
+        """A component's basis, and its places among a cell's values."""
+        element = self._space.element
+        return element.block_of(component).basis, np.flatnonzero(element.component_of_dof == component)
+
+    def _points_of(self, component: int, lattice: Basis | None) -> Points:
+        if lattice is None:
+            return nodes_of(self._space, self._space.component == component)
+        cells = self._space.mesh.local
+        owner, node = np.divmod(np.arange(len(cells) * len(lattice)), len(lattice))
+        return Points(cells, owner, lattice.nodes, node)
+
+    def values(self, bound: Bound, times: np.ndarray, lattice: Basis | None = None) -> np.ndarray:
+        """A bound at its component's dofs, [dof, time]; or at the nodes of a `lattice`, [local cell, node, time]."""
+        shape = [int(np.sum(self._space.component == bound.component))]
+        if lattice is not None:
+            shape = [len(self._space.mesh.local), len(lattice)]
+        if bound.number is not None:
+            return np.full((*shape, len(times)), bound.number)
+        data = self._forms[bound].values
+        if (values := self._steady.get((bound, lattice))) is None:
+            points = self.points(bound.component, lattice)
+            values = np.hstack([data.at(points, time) for time in (times[:1] if data.is_steady else times)])
+            complaint = f"{bound.name} is NaN or infinite; where there is to be none, give a distant one"
+            self.refuse(~np.isfinite(values), points, times, complaint)
+            if data.is_steady:
+                self._steady[bound, lattice] = values
+        return np.broadcast_to(values, (len(values), len(times))).reshape(*shape, len(times))
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """[lower or upper, dof, time], which is infinite where there is no bound."""
+        limits = np.multiply.outer([-np.inf, np.inf], np.ones((self._space.owned_size, len(times))))
+        for bound in self.bounds:
+            limits[bound.row, self._space.component == bound.component] = self.values(bound, times)
+        return limits
+
+    def enforced(self, slab: Slab, state: Callable[[], State]) -> np.ndarray | None:
+        """The bounds `at` a slab's Radau nodes, but only where they may exert a force; None if that is nowhere."""
+        may_push = {bound: self.may_push(bound, slab, state) for bound in self.bounds}
+        space = self._space
+        if not space.comm.allreduce(sum(map(np.count_nonzero, may_push.values()))):
+            return None
+        limits = self.at(np.array(list(map(slab.time_at, self._assembler.time.radau))))
+        for bound, cells in may_push.items():
+            is_near = space.scatter_diagonal(np.repeat(1.0 * cells[:, None, None], space.dofs.size, 1))[:, 0] > 0
+            is_free = (space.component == bound.component) & (~is_near | self._assembler.constraints.fixed)
+            limits[bound.row, is_free] = -bound.side * np.inf
+        return limits
+
+    @property
+    def depend_on_state(self) -> bool:
+        """Whether the other components decide where a bound is `enforced`."""
+        return any(forms.force and forms.force.depends_on("u") for forms in self._forms.values())
+
+    def may_push(self, bound: Bound, slab: Slab, state: Callable[[], State]) -> np.ndarray:
+        """[local cell]: whether `force_at` the bound has its sign for a test function of Bernstein's basis.
+
+        Elsewhere a solution passes the bound only by its error. A force there would add mass, and take far longer.
+        """
+        assembler = self._assembler
+        force = self._forms[bound].force
+        if force is None or not force.terms:
+            return np.full(len(self._space.mesh.local), force is None)
+        values = (
+            {"u": self._clipped(self._space.to_cells(state().values))}
+            if self._space.element.component_count > 1
+            else {}
+        )
+        sizes = assembler.level.sizes._replace(factor=NO_STABILISATION)
+        moments = force.derivative(replace(assembler.batch(slab.start, slab.step, values), sizes=sizes), "z")
+        basis, dofs = self.in_cells(bound.component)
+        moments = basis.from_control_points.T @ moments[:, dofs] @ assembler.time.basis.from_control_points
+        moments *= bound.side * self.orientations(slab, state)[bound.component]
+        return ~(moments.max((1, 2)) <= ROUNDING * abs(moments).max((1, 2)))
+
+    def _clipped(self, cells: np.ndarray) -> np.ndarray:
+        """Cell values whose control points are within the constant bounds. Neighbours may disagree at hanging nodes."""
+        cells = cells.copy()
+        time = self._assembler.time.basis
+        for bound in self.bounds:
+            if bound.number is not None:
+                basis, dofs = self.in_cells(bound.component)
+                excess = (bound.side * in_control_points(basis, time, bound.number - cells[:, dofs])).clip(min=0)
+                cells[:, dofs] += bound.side * basis.from_control_points @ excess @ time.from_control_points.T
+        return cells
+
+    def orientations(self, slab: Slab, state: Callable[[], State]) -> np.ndarray:
+        """[component]: −1 if its equation is written so that it falls as that component rises, and otherwise 1."""
+        known = self._assembler.forms.orientations
+        for component in sorted({bound.component for bound in self.bounds} - known.keys()):
+            if (sign := self._orientation(component, slab, state())) != 0:
+                known[component] = sign
+        return np.array([known.get(component, 1.0) for component in range(self._space.element.component_count)])
+
+    def _orientation(self, component: int, slab: Slab, state: State) -> float:
+        """The sign of the work along a rough change, in the terms under `Dt` if there are any."""
+        assembler = self._assembler
+        space = self._space
+        is_moved = (space.component == component) & ~assembler.constraints.fixed
+        size = assembler.constraints.components.maxima(state.values)[component] or 1.0
+        change = (self.probe * size * is_moved * np.random.default_rng(0).random(space.owned_size))[:, None]
+        terms = assembler.jump if assembler.level.equation.has_rate[component] else assembler.cell_residual
+        forces = terms(slab, replace(state, values=state.values + change)) - terms(slab, state)
+        return float(np.sign(space.comm.allreduce(np.nansum(forces * space.to_cells(change)))))
+
+    def refuse(self, sizes: np.ndarray, points: Points, times: np.ndarray, complaint: str) -> None:
+        """Raises an error for the largest of `sizes[point, time]` on all ranks, if that is not zero."""
+        worst: tuple[float, list[float], float] = 0.0, [], 0.0
+        if sizes.any():
+            point, time = np.unravel_index(sizes.argmax(), sizes.shape)
+            worst = float(sizes.max()), points.coordinates[point].tolist(), float(times[time])
+        size, coordinates, instant = max(self._space.comm.allgather(worst))
+        if size:
+            place = f"x = ({', '.join(f'{x:.6g}' for x in coordinates)})"
+            when = "" if self._assembler.level.equation.steady else f" and t = {instant:.6g}"
+            raise ValueError(f"At {place}{when}, {complaint.format(size)}.")
