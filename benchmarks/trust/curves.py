@@ -64,11 +64,12 @@ def heat_taken_up(degree: int) -> Case:
     heat = dwr.Problem((Dt(u) * v + u.dx(0) * v.dx(0)) * dx, u, DirichletBC(V, 0, "on_boundary"), initial=sin(pi * x))
     _, store, w, _ = scalar(UnitIntervalMesh(3), degree)
     temperature = dwr.solution_of(heat)
-    problem = dwr.Problem((Dt(store) - 40 * temperature**2) * w * dx, store, initial=0)
+    own = dx(store.function_space().mesh())
+    problem = dwr.Problem((Dt(store) - 40 * temperature**2) * w * own, store, initial=0)
     times = np.linspace(0, 0.5, 100)
     decay = np.exp(-(np.pi**2) * times)
     true = 10 / np.pi**2 * (1 - decay**2) - 2 / np.pi * decay
-    return Case(problem, dwr.Curve((store - temperature) * dx(store.function_space().mesh()), times), [0, 0.5], true)
+    return Case(problem, dwr.Curve((store - temperature) * own, times), [0, 0.5], true)
 
 
 def top_of_a_puff(degree: int) -> Case:

@@ -94,6 +94,8 @@ def _with_features(
     leaves = resolving_data(problem, inputs, leaves, times, limits, is_nonlinear)
     if is_nonlinear or problem.can_oscillate:
         leaves = resolving_gridded(subproblem.expressions(), inputs, leaves, sampled_middles(times), limits)
+    elif problem.bounds:
+        leaves = resolving_gridded(problem.bound_values, inputs, leaves, sampled_middles(times), limits)
     if is_nonlinear:
         leaves = resolving_kinks(problem, subproblem.forest, leaves, limits)
     if points := _points_read(subproblem):

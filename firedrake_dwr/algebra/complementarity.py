@@ -43,7 +43,7 @@ class Complementarity:
     """It makes so many in any case."""
     max_steps = 40
     max_releases = 3
-    """After the interior points an unknown that has been let go so often stays held, or high degrees could go in a circle."""
+    """In the last steps, an unknown that has been let go so often stays held. High degrees could go in a circle."""
     max_interior_steps = 60
     interior_reduction = 1e-6
     """The interior point method goes on until its gap has fallen so far, and it holds the same unknowns twice."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.classes import Expr, Grad, Zero
+from ufl.classes import Expr, Grad, NegativeRestricted, Zero
 
 from ..errors import UnsupportedError
 from ..spaces.element import Element
@@ -140,6 +140,8 @@ def force_at(bound: Bound, terms: SlabTerms, symbols: dict[str, Expr]) -> list[T
     def rule(node: Expr) -> Expr | None:
         if isinstance(node, Grad) and len(components(u)) == 1 and (contains(node, u) or contains(node, rate)):
             return Zero(node.ufl_shape)
+        if isinstance(node, NegativeRestricted) and isinstance(node.ufl_operands[0], ufl.FacetNormal):
+            return -node.ufl_operands[0]("+")  # So the jump of a constant leaves no rounding error.
         return held.get(id(node))
 
     try:

@@ -6,10 +6,9 @@ from collections import defaultdict
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from ufl import inner
+from ufl import as_vector, inner
 from ufl.classes import Expr, Grad, Zero
 
 from ..errors import UnsupportedError
@@ -20,6 +19,7 @@ from ..forms.expressions import (
     coefficients_of,
     components,
     contains,
+    expand_derivatives,
     expanded,
     fields_in,
     is_parameter,
@@ -40,6 +40,7 @@ from ..forms.weak_form import WeakForm
 from ..internals import search_tree
 from ..meshes.labels import Entities, Site
 from ..meshes.leaf_mesh import Cells, LeafMesh
+from ..quadrature.laws import Law
 from ..spaces.element import Element
 from ..spaces.time_basis import TimeBasis
 from .averages import functional
@@ -85,11 +86,26 @@ class FunctionalFactory:
         return PointValues(value, self.rule, self.inputs)
 
 
-class BoundForms(NamedTuple):
-    """A bound's `values`, and `force_at` it over a slab."""
+class BoundForms:
+    """A bound in the degrees of a factory.
 
-    values: PointValues
-    force: Functional | None
+    Attributes:
+        values: The bound.
+        force: `force_at` it, over a slab.
+        force_at_instant: The same at one time.
+        law: The bound times its side, as a formula.
+        variables: The values of that one's variables, if it has a feature that points could miss.
+    """
+
+    def __init__(self, bound: Bound, factory: FunctionalFactory, terms: SlabTerms) -> None:
+        self.values = factory.at_points(bound.value)
+        force = force_at(bound, terms, factory.equation.symbols)
+        self.force = None if force is None else factory.over_slab(force)
+        self.force_at_instant = None if force is None else factory.at_instant(force)
+        signed = expand_derivatives(bound.side * bound.value)
+        terminals = [node for node in nodes(signed) if not node.ufl_operands]
+        self.law = Law(signed, terminals, factory.inputs.snapshot.numbers)
+        self.variables = factory.at_points(as_vector(self.law.variables)) if self.law else None
 
 
 class Residual:
@@ -120,13 +136,7 @@ class Residual:
 
     @cached_property
     def bounds(self) -> dict[Bound, BoundForms]:
-        forces = {bound: force_at(bound, self._terms, self.equation.symbols) for bound in self.equation.bounds}
-        return {
-            bound: BoundForms(
-                self.factory.at_points(bound.value), None if terms is None else self.factory.over_slab(terms)
-            )
-            for bound, terms in forces.items()
-        }
+        return {bound: BoundForms(bound, self.factory, self._terms) for bound in self.equation.bounds}
 
     @cached_property
     def action(self) -> Functional:

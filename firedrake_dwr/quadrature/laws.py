@@ -72,6 +72,15 @@ class Law(Reader):
         return Range(*np.where(np.isfinite(whole).all(0), whole, seen)), seen
 
     @np.errstate(all="ignore")
+    def highest(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[box], for `samples[variable, box, point]`: the most that g can be there, and whether it has a feature."""
+        lows, highs = samples.min(2), samples.max(2)
+        highest = np.array(np.broadcast_to(self._ranges(lows, highs)[self._formula].high, lows.shape[1]))
+        if (is_rough := self._is_rough(samples)).any():
+            highest[is_rough] = self._in_pieces(lows[:, is_rough], highs[:, is_rough]).high
+        return highest, is_rough
+
+    @np.errstate(all="ignore")
     def peaks(self, samples: np.ndarray) -> tuple[np.ndarray, Range]:
         """For `samples[variable, …, point]`: the height of a peak or dip that few points would miss; and g's range.
 

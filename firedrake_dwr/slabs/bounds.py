@@ -11,12 +11,13 @@ import numpy as np
 from ..forms.bounds import Bound
 from ..kernels.points import Points
 from ..meshes.lagrange import Basis
+from ..parallel import largest_over_ranks
 from .assembler import SlabAssembler
 from .dirichlet import nodes_of
 from .slab import Slab, State
 
-ROUNDING = 1e-10
-"""A force counts as none below this share of the largest in its cell."""
+ROUNDING = 1e-13
+"""A force counts as none below this share of the largest on its slab."""
 NO_STABILISATION = 1e-20
 """Cells of this share of their size have none. Its test functions take either sign."""
 
@@ -38,6 +39,7 @@ class SlabBounds:
         self._forms = assembler.forms.bounds
         self.bounds = list(self._forms)
         self._steady: dict[tuple[Bound, Basis | None], np.ndarray] = {}
+        self._highest: dict[Bound, tuple[np.ndarray, np.ndarray]] = {}
         self.points = cache(self._points_of)
 
     def in_cells(self, component: int) -> tuple[Basis, np.ndarray]:
@@ -68,6 +70,19 @@ class SlabBounds:
             if data.is_steady:
                 self._steady[bound, lattice] = values
         return np.broadcast_to(values, (len(values), len(times))).reshape(*shape, len(times))
+
+    def highest(self, bound: Bound, slab: Slab, lattice: Basis) -> tuple[np.ndarray, np.ndarray]:
+        """`Law.highest` on each local cell, for a bound times its side. One with no feature anywhere gives infinity."""
+        forms = self._forms[bound]
+        cells = len(self._space.mesh.local)
+        if (variables := forms.variables) is None:
+            return np.full(cells, np.inf), np.zeros(cells, dtype=bool)
+        if bound not in self._highest or not variables.is_steady:
+            places = [0.0] if variables.is_steady else [0.0, *self._assembler.time.radau]
+            points = self.points(bound.component, lattice)
+            samples = np.stack([variables.at(points, slab.time_at(place)).T for place in places], 2)
+            self._highest[bound] = forms.law.highest(samples.reshape(len(samples), cells, len(lattice) * len(places)))
+        return self._highest[bound]
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """[lower or upper, dof, time], which is infinite where there is no bound."""
@@ -100,20 +115,25 @@ class SlabBounds:
         Elsewhere a solution passes the bound only by its error. A force there would add mass, and take far longer.
         """
         assembler = self._assembler
-        force = self._forms[bound].force
-        if force is None or not force.terms:
-            return np.full(len(self._space.mesh.local), force is None)
-        values = (
-            {"u": self._clipped(self._space.to_cells(state().values))}
-            if self._space.element.component_count > 1
-            else {}
-        )
+        forms = self._forms[bound]
+        if forms.force is None or forms.force_at_instant is None or not forms.force.terms:
+            return np.full(len(self._space.mesh.local), forms.force is None)
+        time = assembler.time
+        values = {}
+        if self._space.element.component_count > 1:
+            values["u"] = self._clipped(self._space.to_cells(state().values))
         sizes = assembler.level.sizes._replace(factor=NO_STABILISATION)
-        moments = force.derivative(replace(assembler.batch(slab.start, slab.step, values), sizes=sizes), "z")
+        over_slab = replace(assembler.batch(slab.start, slab.step, values), sizes=sizes)
+        moments = [forms.force.derivative(over_slab, "z") @ time.basis.from_control_points]
+        if not assembler.level.equation.steady:  # A push may end just after the slab has started.
+            at_start = {name: cells @ time.start[:, None] for name, cells in values.items()}
+            instant = replace(over_slab, start=slab.time_at(0), step=0.0, values=at_start)
+            moments.append(slab.step * forms.force_at_instant.derivative(instant, "z"))
         basis, dofs = self.in_cells(bound.component)
-        moments = basis.from_control_points.T @ moments[:, dofs] @ assembler.time.basis.from_control_points
-        moments *= bound.side * self.orientations(slab, state)[bound.component]
-        return ~(moments.max((1, 2)) <= ROUNDING * abs(moments).max((1, 2)))
+        pushes = basis.from_control_points.T @ np.concatenate(moments, 2)[:, dofs]
+        pushes *= bound.side * self.orientations(slab, state)[bound.component]
+        (largest,) = largest_over_ranks(self._space.comm, [np.nan_to_num(abs(pushes), posinf=0).max(initial=0)])
+        return ~(pushes.max((1, 2)) <= ROUNDING * largest)
 
     def _clipped(self, cells: np.ndarray) -> np.ndarray:
         """Cell values whose control points are within the constant bounds. Neighbours may disagree at hanging nodes."""
@@ -122,8 +142,10 @@ class SlabBounds:
         for bound in self.bounds:
             if bound.number is not None:
                 basis, dofs = self.in_cells(bound.component)
-                excess = (bound.side * in_control_points(basis, time, bound.number - cells[:, dofs])).clip(min=0)
-                cells[:, dofs] += bound.side * basis.from_control_points @ excess @ time.from_control_points.T
+                gaps = (bound.side * in_control_points(basis, time, cells[:, dofs] - bound.number)).clip(min=0)
+                cells[:, dofs] = (
+                    bound.number + bound.side * basis.from_control_points @ gaps @ time.from_control_points.T
+                )
         return cells
 
     def orientations(self, slab: Slab, state: Callable[[], State]) -> np.ndarray:

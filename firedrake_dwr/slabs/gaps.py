@@ -11,23 +11,41 @@ from ..meshes.lagrange import Basis
 from .bounds import in_control_points
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Gaps:
-    """`values` are [local cell, node of `basis`, node of `time`]. Each property is [local cell], and not negative."""
+    """Each property is [local cell], and not negative.
+
+    Attributes:
+        basis: In space.
+        time: The basis in time.
+        values: [local cell, node, node in time].
+        varies_in_time: Whether the bound does.
+        most_lacking: [local cell]: what the solution lacks at worst, or infinity if that is not known.
+        is_rough: [local cell]: whether the bound has a kink, a jump or a steep part there.
+        above_samples: [local cell]: how far it may rise there above all the values that are known.
+    """
 
     basis: Basis
     time: Basis
     values: np.ndarray
     varies_in_time: bool
-    """Whether the bound does."""
+    most_lacking: np.ndarray
+    is_rough: np.ndarray
+    above_samples: np.ndarray
+    at_kink = 2
+    """At a kink an interpolant is off by up to so many times what its two highest degrees add."""
+    first_node = 0.1
+    """About where the check has its first node in time."""
 
     @cached_property
     def unresolved(self) -> np.ndarray:
         """About how far the true gap may lie from that polynomial."""
         sizes = abs(self.basis.beyond(self.basis.degree - 1) @ self.values).max((1, 2))
+        at_kinks = self.at_kink * abs(self.basis.beyond(max(self.basis.degree - 2, 1)) @ self.values).max((1, 2))
+        sizes = np.where(self.is_rough, at_kinks, sizes)
         if self.varies_in_time:
             sizes += abs(self.values @ self.time.beyond(self.time.degree - 1).T).max((1, 2))
-        return sizes
+        return np.maximum(sizes, self.above_samples)
 
     @property
     def lacking(self) -> np.ndarray:
@@ -36,7 +54,7 @@ class Gaps:
         near = least < self.unresolved
         in_time = self.values[near] @ _in_parts(self.time).reshape(-1, len(self.time)).T
         least[near] = np.min([(part @ in_time).min((1, 2)) for part in _in_parts(self.basis)], axis=0)
-        return (self.unresolved - least).clip(min=0)
+        return np.minimum(self.unresolved - least, self.most_lacking).clip(min=0)
 
     @property
     def beyond_cells(self) -> np.ndarray:
@@ -49,7 +67,29 @@ class Gaps:
         stretches = 1 + np.array([0.25, 0.5, 1, 2])[:, None, None] / basis.degree
         outside = basis.values(centre + stretches * (basis.nodes - centre)).reshape(-1, len(basis))
         curvatures = abs(basis.beyond(1) @ self.values).max((1, 2))
-        return (-(outside @ self.values).min((1, 2))).clip(0, 4 * curvatures / basis.degree**2)
+        dips = (-(outside @ self.values).min((1, 2))).clip(0, 4 * curvatures / basis.degree**2)
+        return dips * self._may_touch
+
+    @property
+    @np.errstate(all="ignore")
+    def before_nodes(self) -> np.ndarray:
+        """How far a gap that opens as the slab starts would dip, if it really opened before or after that.
+
+        Its slope tells by how much that is. Its value at the start does not, which has the error of a jump.
+        """
+        time = self.time
+        powers = self.values @ np.linalg.inv(np.vander(time.nodes[:, 0], increasing=True)).T
+        if time.degree < 2:
+            return np.zeros(len(powers))
+        start, slope, curvature = np.moveaxis(powers[..., :3], 2, 0)
+        opens = (curvature > 0) & (abs(start) + self.first_node * abs(slope) < 3 * self.first_node**2 * curvature)
+        dips = np.where(opens, slope**2 / (4 * curvature), 0.0).max(1)
+        return dips * self._may_touch
+
+    @property
+    def _may_touch(self) -> np.ndarray:
+        """Whether the gap is smooth, and not surely open."""
+        return ~self.is_rough & (self.most_lacking >= 0)
 
 
 @cache

@@ -16,7 +16,7 @@ from ..parallel import anywhere
 from ..spaces.projection import BoundedProjection
 from ..spaces.vertices import Vertices
 from .assembler import SlabAssembler
-from .bounds import SlabBounds
+from .bounds import SlabBounds, in_control_points
 from .gaps import Gaps
 from .slab import Slab
 
@@ -32,8 +32,6 @@ class Limiter:
     further_lifts = 4
     extra_degrees = 2
     """A bound that varies is interpolated in so many degrees more than the solution."""
-    reach = 2
-    """In a cell, a bound is taken to lie no further from the solution than so many times that one's range."""
 
     def __init__(self, assembler: SlabAssembler, bounds: SlabBounds) -> None:
         self._assembler = assembler
@@ -86,11 +84,21 @@ class Limiter:
         own = bound.side * instants.interpolate(time, basis.values(lattice.nodes) @ cells[:, dofs])
         limits = bound.side * self._bounds.values(bound, slab.start + slab.step * instants.nodes, lattice)
         # A bound that drops away would make its interpolant swing.
-        floor = own.min((1, 2), keepdims=True) - self.reach * np.ptp(own, axis=(1, 2), keepdims=True)
-        gaps = own - np.maximum(limits, floor)
+        limits = np.maximum(limits, own.min((1, 2), keepdims=True) - np.ptp(own, axis=(1, 2), keepdims=True))
+        highest, is_rough = self._bounds.highest(bound, slab, lattice)
+        highest = np.maximum(np.nan_to_num(highest, nan=np.inf, posinf=np.inf), limits.max((1, 2)))
+        lives = np.ones(len(own), dtype=bool)
         if (support := self._space.element.block_of(bound.component).support) is not None:
-            gaps[~self._space.mesh.local.carry(support)] = 0
-        return Gaps(lattice, instants.basis, gaps, varies_in_time=instants is not time)
+            lives = self._space.mesh.local.carry(support)
+        return Gaps(
+            basis=lattice,
+            time=instants.basis,
+            values=(own - limits) * lives[:, None, None],
+            varies_in_time=instants is not time,
+            most_lacking=highest - in_control_points(lattice, instants.basis, own).min((1, 2)),
+            is_rough=is_rough & lives,
+            above_samples=np.where(is_rough & lives & np.isfinite(highest), highest - limits.max((1, 2)), 0.0),
+        )
 
     def lift(self, bound: Bound, heights: np.ndarray) -> np.ndarray:
         """[dof, 1]: a function away from a bound, which is linear in each cell and has `heights[cell]` or more."""

@@ -50,9 +50,10 @@ class Contact(ErrorSource):
         lacking = may_push * gaps.lacking
 
         # Where no node touches, the force is that which would lift u⁺ clear of the bound.
-        lifted = replace(state, values=state.values + limiter.lift(bound, lacking * ~space.cells_at(is_held)))
+        missed = np.maximum(lacking, may_push * gaps.before_nodes) * ~space.cells_at(is_held)
+        lifted = replace(state, values=state.values + limiter.lift(bound, missed))
         forces = np.nan_to_num(solver.residual(dual.slab, lifted) - solver.residual(dual.slab, state))
-        errors = np.array([space.share(abs(forces * z).sum(1)) / 2 for z in dual.duals])
+        errors = np.array([space.share(abs((forces * z).sum(1))) for z in dual.duals])
 
         basis, dofs = solver.bounds.in_cells(bound.component)
         cell = basis.cell
