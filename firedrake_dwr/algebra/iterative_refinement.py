@@ -107,7 +107,8 @@ class IterativeRefinement:
         to_correct = load
         earlier_size = np.inf
         for corrections in range(self.max_corrections + 1):
-            solution += self._inverse.apply(to_correct, transpose)
+            # On curved cells a constant is a null vector only to the rule's error, so its removal leaves a residual.
+            solution += self._constraints.normalised(self._inverse.apply(to_correct, transpose))
             self.iterations += self._inverse.iterations
             residual = self._constraints.admissible_load(load - self._operator.apply(solution, transpose))
             errors = components.sums(residual)
