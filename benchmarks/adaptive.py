@@ -17,7 +17,7 @@ from firedrake import UnitSquareMesh, pi, sin
 import firedrake_dwr as dwr
 
 from .clock import measured, show
-from .trust import calibration, pitfalls, questions, steady
+from .trust import bounds, calibration, curves, pitfalls, questions, steady
 from .trust.case import Case
 
 CHANNEL = 0.085264
@@ -87,6 +87,39 @@ def adaptive(case: Case, tolerance: float, **more: object) -> tuple[float, dwr.R
     )
     assert result.converged and abs(result.value / case.true - 1) <= tolerance
     return seconds, result
+
+
+def with_bounds() -> None:
+    """A run's last grid is partly a matter of chance, so the channel is solved to several tolerances."""
+
+    def run(limits: tuple | None, tolerance: float) -> dwr.Result:
+        return dwr.solve(channel(0.1, bounds=limits), dwr.L2Norm(), times(10), tolerance=tolerance, adapt_degrees=True)
+
+    run((0, None), 1e-3)
+    for tolerance in 1e-3, 3e-4, 1e-4, 5e-5:
+        theirs, _ = measured(partial(run, None, tolerance), 1)
+        for limits in (0, None), (0, 0.1):
+            ours, result = measured(partial(run, limits, tolerance), 1)
+            assert result.converged and abs(result.value - CHANNEL) <= tolerance
+            show(f"The channel within {limits}, to {tolerance:g}", ours, theirs, "without bounds", "2")
+    for make, tolerance in (bounds.radial_obstacle, 1e-5), (bounds.american_put, 1e-4):
+        case = make(1)
+        seconds, result = measured(
+            partial(dwr.solve, case.problem, case.goal, case.times, tolerance=tolerance, adapt_degrees=True), 1
+        )
+        assert result.converged
+        print(f"{make.__name__} to {tolerance:g}: {seconds:.1f} s, with the error {case.true - result.value:.1e}")
+
+
+def whole_curves() -> None:
+    for make in curves.breakthrough_of_a_pulse, curves.hydrograph, curves.outflow_of_a_membrane, curves.top_of_a_puff:
+        case = make(1)
+        quantity = case.goal.quantity
+        run = partial(dwr.solve, case.problem, times=case.times, relative_tolerance=1e-3, adapt_degrees=True)
+        theirs, _ = measured(partial(run, quantity if isinstance(quantity, dwr.Maximum) else dwr.Maximum(quantity)))
+        ours, result = measured(partial(run, dwr.Curve(quantity, np.linspace(*case.times, 1000))))
+        assert result.converged
+        show(f"{make.__name__} at 1,000 times, to 0.1%", ours, theirs, "its Maximum", "2")
 
 
 def five() -> None:

@@ -13,7 +13,18 @@ from firedrake import *
 import firedrake_dwr as dwr
 from firedrake_dwr import timing
 
-from .adaptive import corner, five, flagship, last_loop, pictures, sensors, step_14, two_ranks
+from .adaptive import (
+    corner,
+    five,
+    flagship,
+    last_loop,
+    pictures,
+    sensors,
+    step_14,
+    two_ranks,
+    whole_curves,
+    with_bounds,
+)
 from .big_meshes import (
     big_beam,
     big_duct,
@@ -133,7 +144,20 @@ def large() -> None:
 
 if __name__ == "__main__":
     getLogger("firedrake_dwr").setLevel(WARNING + 1)
-    to_tolerance = flagship, five, narrow, corner, step_14, last_loop, two_ranks, pictures, multirate, sweeps
+    to_tolerance = (
+        flagship,
+        with_bounds,
+        whole_curves,
+        five,
+        narrow,
+        corner,
+        step_14,
+        last_loop,
+        two_ranks,
+        pictures,
+        multirate,
+        sweeps,
+    )
     layers = directions, thin_layers
     others = fixed, burgers, one_loop, first_row, dual, scaling, cold, changed_form, sensors, parallel, large, sites
     big_meshes = big_heat, big_nonlinear, big_supg, big_beam, big_duct, big_shape, tenfold, big_parallel, puff_in_a_box

@@ -27,14 +27,19 @@ def stokes(mesh: MeshGeometry) -> dwr.Stokes:
 
 
 def channel(
-    cell_size: float, degree: int = 1, diffusion: float = 1e-4, supg: float = 0, flow: dwr.Stokes | None = None
+    cell_size: float,
+    degree: int = 1,
+    diffusion: float = 1e-4,
+    supg: float = 0,
+    flow: dwr.Stokes | None = None,
+    bounds: tuple | None = None,
 ) -> dwr.Transport:
     mesh = channel_mesh(cell_size)
     y = SpatialCoordinate(mesh)[1]
     V = FunctionSpace(mesh, "CG", degree)
     injection = max_value(1 - 16 * y**2, 0) * min_value(100 * t, 0.1)
     bcs = [DirichletBC(V, injection, INFLOW), DirichletBC(V, 0, WALLS)]
-    return dwr.Transport(V, velocity=flow or stokes(mesh), diffusion=diffusion, supg=supg, bcs=bcs)
+    return dwr.Transport(V, velocity=flow or stokes(mesh), diffusion=diffusion, supg=supg, bcs=bcs, bounds=bounds)
 
 
 def times(slabs: int) -> np.ndarray:

@@ -268,8 +268,6 @@ class Passes:
         stage = solved.stage
         discretisation = stage.discretisation
         parts, dual = self._parts_and_dual(stage, solved)
-        primal = discretisation.primal.level
-        u_h = stage.impulses.removed(solved.sweep, self.budget)
         values = np.array([valuation.value for valuation in solved.valuations])
         checks = []
         for number, goal in enumerate(self.goals):
@@ -285,7 +283,7 @@ class Passes:
             history=(*solved.past.loops, self._row(solved, values, parts)),
             checks=tuple(checks),
             earlier_checks=solved.past.checks,
-            primal=Solution(solved.sweep.grid, primal.element, primal.time, u_h),
+            primal=stage.impulses.removed(solved.sweep, self.budget),
             dual=dual,
             upstream=tuple(
                 own.stored(found, self.budget)

@@ -30,9 +30,9 @@ class BoundedProjection:
         fixed: [owned dof], whether it has Dirichlet data. That changes only where it leaves the range itself.
     """
 
-    steps = 12
-    """More steps gain little. The result is within the range after any number."""
-    penalty = 0.05
+    steps = 4
+    """More steps come less than a tenth nearer. The result is within the range after any number."""
+    penalty = 0.1
     """On the distance from the agreed coefficients, over the mass of a constant."""
     relaxation = 1.7
     max_passes = 60

@@ -33,7 +33,7 @@ class FluxCurves:
         record = self._record
         discretisation = self._discretisation = self._discretisation.in_degrees_of(record.grids)
         with discretisation.reading(discretisation.coefficients(record.upstream)):
-            values = _Curve(discretisation, record.primal, goal).at(times)
+            values = _Curve(discretisation, record.primal.as_solved, goal).at(times)
         discretisation.primal.release()
         return values
 

@@ -22,6 +22,7 @@ from ..storage import MemoryBudget, Store
 from ..timing import timed
 from .forward import Sweep
 from .marching import interpolated, slabs_of, solved_once
+from .solution import Solution
 from .subproblem import Subproblem
 
 INSTANT = 1e-5
@@ -61,17 +62,22 @@ class Impulses:
         self._solvers = subproblem.primal
         self._components = _multipliers(subproblem.equation)
 
-    @timed("primal")
-    def removed(self, sweep: Sweep, budget: MemoryBudget) -> Store:
+    def removed(self, sweep: Sweep, budget: MemoryBudget) -> Solution:
         """u_h as if each slab had started from the projection of the last onto its own constraint."""
+        level = self._solvers.level
+        unlimited = None if sweep.limited is sweep.primal else self._taken_off(sweep.primal, sweep, budget)
+        return Solution(sweep.grid, level.element, level.time, self._taken_off(sweep.limited, sweep, budget), unlimited)
+
+    @timed("primal")
+    def _taken_off(self, given: Store, sweep: Sweep, budget: MemoryBudget) -> Store:
         leaves = sweep.grid.leaves
         if not self._components or all(map(np.array_equal, leaves, leaves[1:])):
-            return sweep.limited
+            return given
         smooth = Store(budget)
         earlier_mesh = None
         with self._subproblem.reading(sweep.coefficients):
             for index, slab in enumerate(slabs_of(sweep.grid)):
-                values = sweep.limited[index]
+                values = given[index]
                 if earlier_mesh is not None and (impulse := self.into(slab, earlier_mesh, sweep.primal[index - 1])):
                     values = values - impulse.spike
                 smooth.append(values)

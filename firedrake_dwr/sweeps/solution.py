@@ -15,14 +15,25 @@ from ..storage import Store
 
 
 class Solution:
-    """A function in `element` ⊗ `time` on each slab of a grid. `values` has each slab's free values, [dof, time]."""
+    """A function in `element` ⊗ `time` on each slab of a grid. `values` has each slab's free values, [dof, time].
 
-    def __init__(self, grid: Grid, element: Element, time: TimeBasis, values: Store) -> None:
+    If it has been brought within bounds, `unlimited` has those from before. No checkpoint keeps them.
+    """
+
+    def __init__(
+        self, grid: Grid, element: Element, time: TimeBasis, values: Store, unlimited: Store | None = None
+    ) -> None:
         self.grid = grid
         self.element = element
         self.time = time
         self.values = values
+        self._unlimited = unlimited
         self._last_space: Space | None = None
+
+    @property
+    def as_solved(self) -> Solution:
+        """The function that meets the discrete equations, as far as that is known."""
+        return self if self._unlimited is None else Solution(self.grid, self.element, self.time, self._unlimited)
 
     def space(self, slab: int) -> Space:
         """The finite element space on a slab's mesh."""

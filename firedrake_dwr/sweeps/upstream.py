@@ -29,7 +29,6 @@ from .impulses import Impulses
 from .marching import Progress, silently
 from .outputs import LeadingFields, Output
 from .record import Upstream
-from .solution import Solution
 from .subproblem import Coefficients, Subproblem
 
 Visitors = Sequence[Callable[[SolvedSlab], None]]
@@ -156,8 +155,7 @@ class UpstreamSubproblem(Subproblem):
 
     def stored(self, solution: UpstreamSolution, budget: MemoryBudget) -> Upstream:
         """What a record keeps of it."""
-        level = self.primal.level
-        u_h = Solution(solution.sweep.grid, level.element, level.time, Impulses(self).removed(solution.sweep, budget))
+        u_h = Impulses(self).removed(solution.sweep, budget)
         fields = len(self.setting.source.element.blocks)
         return Upstream(name=self.setting.name, solution=u_h, fields=fields, rise=self.setting.rise)
 

@@ -87,7 +87,7 @@ class Ringing(ErrorSource):
         errors = []
         for index in self._suspects(len(u_h.grid)):
             with own.reading(coefficients):
-                found = self._lost_on(u_h, index)
+                found = self._lost_on(u_h.as_solved, index)
             for waves in found:
                 if isinstance(own, UpstreamSubproblem):
                     changes = _changes_downstream(own, problem, record, index, waves)
