@@ -77,6 +77,7 @@ def following_data(
         if isinstance(own.equation, Problem):
             # What reads a problem upstream may well be nonlinear in it.
             is_nonlinear = own is not discretisation or not own.equation.linear or has_nonlinear_goal
+            is_nonlinear |= bool(own.equation.bounds)
             leaves, has_bores = _with_features(own, leaves, times, limits, is_nonlinear)
             is_resolved &= has_bores
         grids.insert(0, _grid(own, times, leaves))
@@ -94,8 +95,6 @@ def _with_features(
     leaves = resolving_data(problem, inputs, leaves, times, limits, is_nonlinear)
     if is_nonlinear or problem.can_oscillate:
         leaves = resolving_gridded(subproblem.expressions(), inputs, leaves, sampled_middles(times), limits)
-    elif problem.bounds:
-        leaves = resolving_gridded(problem.bound_values, inputs, leaves, sampled_middles(times), limits)
     if is_nonlinear:
         leaves = resolving_kinks(problem, subproblem.forest, leaves, limits)
     if points := _points_read(subproblem):

@@ -112,13 +112,12 @@ def _weighted_residuals(dual: DualSlab, by_direction: bool) -> list[SlabIndicato
     if dual.contact is not None:  # There u⁺ is known, as it is on a wall.
         assert dual.u_enriched is not None
         is_held = is_fixed | dual.contact.any(1, keepdims=True)
-        g = np.where(is_fixed, g, dual.u_enriched)
-        g_tau = np.where(is_fixed, g_tau, dual.in_primal_time(dual.u_enriched))
+        g, g_tau = (np.where(is_fixed, data, dual.u_enriched) for data in (g, g_tau))
     stabilisation = _Stabilisation(dual, by_direction)
     indicators = []
     for z, reaction, load in zip(dual.duals, dual.reactions, dual.loads, strict=True):
         # z_tau is R_τ z, and z_h is R_h R_τ z in the primal space.
-        z_tau = dual.in_primal_time(z)
+        z_tau = enriched.time.interpolate(primal.time, primal.time.interpolate(enriched.time, z))
         z_h = primal.constraints.normalised(primal.interpolate(enriched, z))
         residual = dual.residual
         if any(share.place == 0 for share in load.shares):
@@ -128,11 +127,8 @@ def _weighted_residuals(dual: DualSlab, by_direction: bool) -> list[SlabIndicato
         if load.fluxes:
             z_tau = np.where(is_fixed, sum(flux.primal_in_time for flux in load.fluxes), z_tau)
             z_h = np.where(primal.constraints.fixed[:, None], sum(flux.primal for flux in load.fluxes), z_h)
-        if (contact := dual.primal_contact) is not None:
-            # u_h meets its equations only off its contact. The step is to blame where that begins or ends in the slab.
-            on_contact = (contact * (z_h @ primal.time.to_radau.T)) @ primal.time.from_radau.T
-            z_tau = z_tau - enriched.interpolate(primal, on_contact * ~contact.all(1, keepdims=True))
-            z_h = z_h - on_contact
+        if dual.primal_contact is not None:  # u_h meets its equations only off its contact.
+            z_h = z_h - (dual.primal_contact * (z_h @ primal.time.to_lobatto.T)) @ primal.time.from_lobatto.T
         reaction = np.where(is_held, reaction, 0.0)
         in_time = residual * (z - z_tau) + reaction * (g - g_tau)
         in_space = residual * (z_tau - enriched.interpolate(primal, z_h)) + reaction * (g_tau - dual.u_embedded.values)
@@ -140,12 +136,25 @@ def _weighted_residuals(dual: DualSlab, by_direction: bool) -> list[SlabIndicato
             in_time += flux.elsewhere * (flux.enriched - flux.primal_in_time)
             in_space += flux.elsewhere * (flux.primal_in_time - enriched.interpolate(primal, flux.primal))
         cells = enriched.space.share(in_space.sum(1))[:, None]
+        to_step: np.ndarray | float = 0.0
+        if dual.contact is not None or dual.primal_contact is not None:
+            to_step = _moved_to_step(dual, enriched.space.share(in_time.sum(1)), cells[:, 0])
+            cells = cells - np.c_[to_step]
         if by_direction:
             products = [(residual, z_tau), (reaction, g_tau), *((f.elsewhere, f.primal_in_time) for f in load.fluxes)]
             along_axes = np.sum([interpolation_errors(enriched.space, primal.space.element, *p) for p in products], 0)
             cells = summing_to(cells[:, 0], along_axes)
-        indicators.append(SlabIndicators(in_time.sum(), stabilisation.added_to(cells, z_h)))
+        indicators.append(SlabIndicators(in_time.sum() + np.sum(to_step), stabilisation.added_to(cells, z_h)))
     return indicators
+
+
+def _moved_to_step(dual: DualSlab, in_time: np.ndarray, in_space: np.ndarray) -> np.ndarray:
+    """[local cell]: what goes from η_space to η_time. Beside a contact no interpolation tells the two apart."""
+    is_beside = np.zeros(len(in_time), dtype=bool)
+    for solver, contact in (dual.enriched, dual.contact), (dual.primal, dual.primal_contact):
+        if contact is not None:
+            is_beside |= solver.space.cells_at(np.c_[contact.any(1)])
+    return is_beside * (dual.share_of_step * (in_time + in_space) - in_time)
 
 
 class _Stabilisation:

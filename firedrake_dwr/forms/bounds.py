@@ -13,8 +13,10 @@ import ufl
 from ufl.classes import Expr, Grad, NegativeRestricted, Zero
 
 from ..errors import UnsupportedError
+from ..meshes.coarse_mesh import CoarseMesh
 from ..spaces.element import Element
 from .checks import checked
+from .delta import split_at_deltas
 from .expressions import Term, as_expression, components, contains, expanded, nodes, rewrite, shaped
 from .instants import holds_time
 from .links import links_in
@@ -47,8 +49,12 @@ class Bound:
         return int(self.side == UPPER)
 
     def with_present_number(self) -> Bound:
-        is_constant = not (ufl.domain.extract_domains(self.value) or holds_time([self.value]))
-        return replace(self, number=float(self.value(())) if is_constant else None)
+        return replace(self, number=_number_of(self.value))
+
+
+def _number_of(value: Expr) -> float | None:
+    """Its present value, if that is the same everywhere and always."""
+    return None if ufl.domain.extract_domains(value) or holds_time([value]) else float(value(()))
 
 
 def read_bounds(given: Any, u: Expr, element: Element) -> list[Bound]:
@@ -117,6 +123,15 @@ def check_fields(bounds: Sequence[Bound], element: Element, constraints: Sequenc
         for obstacle, is_there in obstacles.items():
             if is_there:
                 raise UnsupportedError(f"A field cannot take {bound.name}, since {obstacle}.")
+
+
+def check_deltas(bounds: Sequence[Bound], initial: Expr, roots: CoarseMesh) -> None:
+    """Refuses a delta in the initial value on the side of a bound. One whose weight varies is taken to be positive."""
+    for bound in bounds:
+        for term in split_at_deltas(Term(components(initial)[bound.component]), roots, "The initial value"):
+            is_negative = term.at_point and (_number_of(term.integrand) or 0) < 0
+            if term.at_point and is_negative == (bound.side == LOWER):
+                raise ValueError(f"The initial value holds a delta, which passes {bound.name}.")
 
 
 def force_at(bound: Bound, terms: SlabTerms, symbols: dict[str, Expr]) -> list[Term] | None:

@@ -14,7 +14,7 @@ from ..entry import entry_point
 from ..errors import UnsupportedError
 from ..interop.submeshes import original_of
 from ..parallel import anywhere
-from .bounds import check_fields, read_bounds
+from .bounds import check_deltas, check_fields, read_bounds
 from .checks import functional_terms
 from .conditions import check_pins
 from .expressions import Term, components, contains, nodes, rewrite, shaped, substitute
@@ -95,6 +95,7 @@ class Problem(WeakForm):
         if self.bounds:
             self._read_bounds_again()
             check_fields(self.bounds, self.element, self.roles.constraints, self.nullspace_components)
+            check_deltas(self.bounds, self.initial, self.roots)
         self.unstabilised = self.F
         """The form without its stabilisation, which the paper's estimator treats apart."""
 

@@ -9,14 +9,16 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from ..forms.expressions import Symbol, Term, constant_space
+from ..forms.expressions import Symbol, Term, constant_space, expanded
 from ..meshes.labels import Entities
-from ..meshes.lagrange import Basis
+from ..meshes.lagrange import Basis, lagrange
 from ..meshes.leaf_mesh import Cells
 from ..quadrature.cut_cells import CutCells
 from ..spaces.element import Block, element
 from .averages import functional
-from .batch import Batch
+from .batch import Batch, Flattened
+from .inputs import Inputs
+from .rules import Rule
 from .slab_forms import FunctionalFactory
 
 INSIDE = 1 - 1e-7
@@ -58,6 +60,27 @@ class Lattice:
         batch = replace(batch, values=batch.values | {"is inside": 1.0 * is_inside[..., None]})
         values = self._form.derivative(batch, "lattice")[..., 0]
         return np.where(is_inside, values, values[rows, is_inside.argmax(1), None]) @ self._to_whole.T
+
+
+class Extremes:
+    """Data at some points inside each cell; also with each of its gridded scalars at its highest there, and lowest.
+
+    A single pixel, such as one of −9999 for "no data", lies between all points. A projection would overshoot.
+    """
+
+    def __init__(self, value: Expr, inputs: Inputs) -> None:
+        basis = lagrange(inputs.forest.cell, 3, False)
+        test = ufl.Coefficient(constant_space(inputs.mesh, ()))
+        symbols = {"z": (test, element(Block(basis)))}
+        self._form = functional(expanded([Term(value * test)]), symbols, None, Rule(4, nodes=basis), inputs)
+        self._ways = [Flattened()]
+        for data in inputs.gridded_in([value]):
+            if not data.shape:
+                self._ways += [Flattened(highest=data), Flattened(lowest=data)]
+
+    def at(self, cells: Cells, time: float) -> np.ndarray:
+        """[cell, sample]. Collective."""
+        return np.hstack([self._form.derivative(Batch(cells, time, flattened=way), "z")[..., 0] for way in self._ways])
 
 
 def sampled(lattices: Sequence[Lattice], batches: Sequence[Batch]) -> np.ndarray:

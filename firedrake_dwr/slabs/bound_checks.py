@@ -13,7 +13,7 @@ from ..forms.expressions import functions_in
 from ..forms.links import links_in
 from ..kernels.points import Points
 from ..meshes.lagrange import lagrange
-from ..parallel import largest_over_ranks
+from ..parallel import anywhere, largest_over_ranks
 from .solver import SlabSolver
 
 ROUNDING = 1e-10
@@ -71,12 +71,34 @@ def _check_at_dofs(solver: SlabSolver, data: np.ndarray, times: np.ndarray, what
         _check(solver, own, bound, bounds.values(bound, times), bounds.points(bound.component, None), times, what)
 
 
+def _size(solver: SlabSolver, bound: Bound, times: np.ndarray) -> float:
+    """The size of a bound and of the data all over the mesh. Where they meet, both may be only rounding error."""
+    forms = solver.forms
+    lattice = lagrange(solver.space.element.cell, 3, False)
+    points = solver.bounds.points(bound.component, lattice)
+    limits = bound.side * solver.bounds.values(bound, times, lattice)
+    sizes = [limits.max(initial=0), np.median(abs(limits)) if limits.size else 0.0]
+    conditions = [*zip(forms.equation.dirichlet, forms.dirichlet, strict=True), *forms.weak_dirichlet]
+    given = [
+        (data, bound.component - bc.components.start)
+        for bc, data in conditions
+        if bound.component in bc.components and _counts(bc.value, False)
+    ]
+    if _counts(forms.equation.initial, True):
+        given.append((forms.initial_guess, bound.component))
+    for data, entry in given:
+        values = np.hstack([data.at(points, time)[:, entry] for time in times[[0, -1]]])
+        sizes.append(abs(values[np.isfinite(values)]).max(initial=0))
+    return largest_over_ranks(solver.comm, sizes).max()
+
+
 def _check(
     solver: SlabSolver, data: np.ndarray, bound: Bound, limits: np.ndarray, points: Points, times: np.ndarray, what: str
 ) -> None:
     """For the data and a bound's `limits`, each as [point, time]."""
-    (size,) = largest_over_ranks(solver.comm, [np.nanmax(abs(data), initial=0)])
     excess = np.nan_to_num(bound.side * (limits - data))
-    excess *= excess > ROUNDING * np.maximum(size, abs(limits))
+    if not anywhere(solver.comm, (excess > 0).any()):
+        return
+    excess *= excess > ROUNDING * np.maximum(_size(solver, bound, times), abs(limits))
     side = "below" if bound.side == LOWER else "above"
     solver.bounds.refuse(excess, points, times, f"{what} is {side} {bound.name}, by {{:.3g}}")

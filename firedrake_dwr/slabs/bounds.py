@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from ..forms.bounds import Bound
+from ..kernels.lattice import Extremes
 from ..kernels.points import Points
 from ..meshes.lagrange import Basis
 from ..parallel import largest_over_ranks
@@ -30,6 +31,8 @@ def in_control_points(basis: Basis, time: Basis, cells: np.ndarray) -> np.ndarra
 class SlabBounds:
     """The bounds of an assembler's equation. All methods are collective."""
 
+    beyond_gauss_points = 0.5
+    """A peak of gridded data may be higher than it seems by this share of its rise over a cell's vertices."""
     probe = 1e-4
     """The share of a component's size by which it is moved, to find the sign of its equation."""
 
@@ -39,13 +42,20 @@ class SlabBounds:
         self._forms = assembler.forms.bounds
         self.bounds = list(self._forms)
         self._steady: dict[tuple[Bound, Basis | None], np.ndarray] = {}
-        self._highest: dict[Bound, tuple[np.ndarray, np.ndarray]] = {}
+        self._highest: dict[Bound, tuple[tuple[float, float], np.ndarray, np.ndarray]] = {}
+        """For the last slab, with its ends."""
+        self._extremes = cache(self._extremes_of)
         self.points = cache(self._points_of)
 
     def in_cells(self, component: int) -> tuple[Basis, np.ndarray]:
         """A component's basis, and its places among a cell's values."""
         element = self._space.element
         return element.block_of(component).basis, np.flatnonzero(element.component_of_dof == component)
+
+    def _extremes_of(self, bound: Bound) -> Extremes | None:
+        """For a bound that holds data on its own grid."""
+        inputs = self._assembler.level.inputs
+        return Extremes(bound.side * bound.value, inputs) if inputs.gridded_in([bound.value]) else None
 
     def _points_of(self, component: int, lattice: Basis | None) -> Points:
         if lattice is None:
@@ -72,17 +82,37 @@ class SlabBounds:
         return np.broadcast_to(values, (len(values), len(times))).reshape(*shape, len(times))
 
     def highest(self, bound: Bound, slab: Slab, lattice: Basis) -> tuple[np.ndarray, np.ndarray]:
-        """`Law.highest` on each local cell, for a bound times its side. One with no feature anywhere gives infinity."""
+        """[local cell]: the most that a bound times its side can be, or infinity; and whether it is rough there."""
+        data = self._forms[bound].values
+        ends = (0.0, 0.0) if data.is_steady else (slab.start, slab.end)
+        if bound not in self._highest or self._highest[bound][0] != ends:
+            places = [0.0] if data.is_steady else np.union1d([0.0], self._assembler.time.lobatto)
+            highest, is_rough = self._highest_at(bound, list(map(slab.time_at, places)), lattice)
+            # A table has its peaks at its readings.
+            snapshots = (field.times_within(*ends) for field in data.data.snapshots)
+            if len(readings := np.concatenate([data.data.whole_timeline.readings_within(*ends), *snapshots])):
+                highest = np.where(np.isinf(highest), -np.inf, highest)
+                for time in readings:
+                    highest = np.maximum(
+                        highest, (bound.side * self.values(bound, np.array([time]), lattice)).max((1, 2))
+                    )
+                is_rough = np.ones_like(is_rough)
+            self._highest[bound] = ends, highest, is_rough
+        return self._highest[bound][1:]
+
+    def _highest_at(self, bound: Bound, times: list[float], lattice: Basis) -> tuple[np.ndarray, np.ndarray]:
         forms = self._forms[bound]
-        cells = len(self._space.mesh.local)
-        if (variables := forms.variables) is None:
-            return np.full(cells, np.inf), np.zeros(cells, dtype=bool)
-        if bound not in self._highest or not variables.is_steady:
-            places = [0.0] if variables.is_steady else [0.0, *self._assembler.time.radau]
-            points = self.points(bound.component, lattice)
-            samples = np.stack([variables.at(points, slab.time_at(place)).T for place in places], 2)
-            self._highest[bound] = forms.law.highest(samples.reshape(len(samples), cells, len(lattice) * len(places)))
-        return self._highest[bound]
+        cells = self._space.mesh.local
+        if (extremes := self._extremes(bound)) is not None:
+            highest = np.hstack([extremes.at(cells, time) for time in times]).max(1)
+            at_vertices = (bound.side * self.values(bound, np.array(times), lattice))[:, lattice.vertex_nodes]
+            # The data's range is that at Gauss points, which fall short of a sharp top.
+            highest += self.beyond_gauss_points * (highest - at_vertices.max((1, 2))).clip(min=0)
+            return highest, np.ones(len(cells), dtype=bool)
+        if forms.variables is None:
+            return np.full(len(cells), np.inf), np.zeros(len(cells), dtype=bool)
+        samples = np.stack([forms.variables.at(self.points(bound.component, lattice), time).T for time in times], 2)
+        return forms.law.highest(samples.reshape(len(samples), len(cells), len(lattice) * len(times)))
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """[lower or upper, dof, time], which is infinite where there is no bound."""
@@ -92,12 +122,12 @@ class SlabBounds:
         return limits
 
     def enforced(self, slab: Slab, state: Callable[[], State]) -> np.ndarray | None:
-        """The bounds `at` a slab's Radau nodes, but only where they may exert a force; None if that is nowhere."""
+        """The bounds `at` a slab's Lobatto nodes, but only where they may exert a force; None if that is nowhere."""
         may_push = {bound: self.may_push(bound, slab, state) for bound in self.bounds}
         space = self._space
         if not space.comm.allreduce(sum(map(np.count_nonzero, may_push.values()))):
             return None
-        limits = self.at(np.array(list(map(slab.time_at, self._assembler.time.radau))))
+        limits = self.at(np.array(list(map(slab.time_at, self._assembler.time.lobatto))))
         for bound, cells in may_push.items():
             is_near = space.scatter_diagonal(np.repeat(1.0 * cells[:, None, None], space.dofs.size, 1))[:, 0] > 0
             is_free = (space.component == bound.component) & (~is_near | self._assembler.constraints.fixed)

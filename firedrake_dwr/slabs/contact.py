@@ -1,6 +1,7 @@
 """A slab's variational inequality: its equations, with the forces by which bounds hold some of its nodes.
 
-In time those nodes are Radau's. One is the slab's end, so no contact can begin or end unseen after the last.
+In time those nodes are Lobatto's. A force at the start can be the impulse of a bound that jumps, and with one at the
+end no contact can begin or end unseen after the last node.
 """
 
 from __future__ import annotations
@@ -73,7 +74,7 @@ class ContactSlab:
         if limits is not None and anywhere(
             self._assembler.comm, self._passed(start().values, limits, -self.near).any()
         ):
-            with suppress(NewtonError, LinearSolveError):  # The plain solution may be a better guess.
+            with suppress(NewtonError):  # The plain solution may be a better guess.
                 return self._in_contact(start(), limits)
         try:
             outcome = without_bounds()
@@ -81,8 +82,8 @@ class ContactSlab:
             if limits is None:
                 raise
             # A body may have nothing to rest on but its bounds.
-            resting = np.select(list(np.isfinite(limits)), list(limits), start().values @ self._time.to_radau.T)
-            return self._in_contact(replace(lifted, values=resting @ self._time.from_radau.T), limits)
+            resting = np.select(list(np.isfinite(limits)), list(limits), start().values @ self._time.to_lobatto.T)
+            return self._in_contact(replace(lifted, values=resting @ self._time.from_lobatto.T), limits)
         state = replace(lifted, values=outcome.values)
         limits = self._widened(limits, state)
         if limits is None or not anywhere(self._assembler.comm, self._passed(state.values, limits).any()):
@@ -98,7 +99,8 @@ class ContactSlab:
     def _passed(self, values: np.ndarray, limits: np.ndarray, share: float = Complementarity.rounding) -> np.ndarray:
         """[side, dof, node]: whether a bound is passed by more than a share of its component's size."""
         slack = share * self._components.spread(self._components.maxima(values))
-        return SIDES * (limits - values @ self._time.to_radau.T) >= np.nextafter(slack, np.sign(share))
+        excess = SIDES * (limits - values @ self._time.to_lobatto.T)
+        return excess > slack if share > 0 else excess >= slack
 
     @timed("solves")
     @np.errstate(all="ignore")
@@ -112,18 +114,21 @@ class ContactSlab:
         at_state = residual(state.values)
         for _ in range(self.max_steps):
             operator = self._jacobian(state)
-            x = state.values @ self._time.to_radau.T
+            x = state.values @ self._time.to_lobatto.T
             on_bounds = np.select(list(held), list(limits), x)
             problem = Complementarity(
                 operator=operator,
-                load=at_state @ self._time.from_radau - operator.apply(x),
+                load=at_state @ self._time.from_lobatto - operator.apply(x),
                 limits=limits,
                 signs=signs,
                 sizes=self._components.maxima(np.maximum(abs(x), abs(on_bounds))),
                 solvers=self._solvers(),
             )
-            solved, held = problem.solve(x, held)
-            new = replace(state, values=solved @ self._time.from_radau.T)
+            try:
+                solved, held = problem.solve(x, held)
+            except LinearSolveError as error:  # A shorter step or a finer mesh may have a solution.
+                raise NewtonError(str(error)) from None
+            new = replace(state, values=solved @ self._time.from_lobatto.T)
             limits = self._widened(limits, new)  # type: ignore[assignment]
             is_small = (self._components.maxima(solved - x) <= self.small_step * self._components.maxima(solved)).all()
             if (assembler.level.linear or is_small) and not anywhere(
@@ -146,7 +151,7 @@ class ContactSlab:
         time = self._time
         operator = problem.operator
         step = target - state.values
-        change = operator.apply(step @ time.to_radau.T)
+        change = operator.apply(step @ time.to_lobatto.T)
         is_free = ~self._assembler.constraints.fixed[:, None]
         terms = (operator.row_sums @ self._components.maxima(step)).clip(min=1e-300)
         noise = Complementarity.rounding * (operator.row_sums @ self._components.maxima(target))
@@ -154,7 +159,7 @@ class ContactSlab:
         while damping >= self.least_damping:
             values = state.values + damping * step
             at_values = residual(values)
-            remainder = abs((at_values - at_state) @ time.from_radau - damping * change) - noise
+            remainder = abs((at_values - at_state) @ time.from_lobatto - damping * change) - noise
             shares = np.nan_to_num(is_free * remainder / terms, nan=np.inf)
             if largest_over_ranks(self._assembler.comm, [shares.max(initial=0)])[0] <= damping:
                 return replace(state, values=values), at_values
@@ -162,9 +167,9 @@ class ContactSlab:
         raise NewtonError("Newton's method failed, with the solution resting on its bounds")
 
     def _jacobian(self, state: State) -> Assembled:
-        """For unknowns and test functions at Radau's nodes."""
+        """For unknowns and test functions at Lobatto's nodes."""
         self._solvers()
-        change = self._time.from_radau
+        change = self._time.from_lobatto
         cells, across = (
             None if local is None else np.einsum("ta,...itjb->...iajb", change, local @ change)
             for local in self._assembler.local_jacobians(self._slab, state)
@@ -177,8 +182,8 @@ class ContactSlab:
         time = self._time
         operator = self._jacobian(state)
         solver = self._solvers()(WithSprings(operator, np.where(contact, np.inf, 0.0)))
-        duals = (~contact * solver.solve(~contact * (load @ time.from_radau), transpose=True) for load in loads)
+        duals = (~contact * solver.solve(~contact * (load @ time.from_lobatto), transpose=True) for load in loads)
         return [
-            Corrected(z @ time.from_radau.T, operator.apply(z, transpose=True) @ time.to_radau - load)
+            Corrected(z @ time.from_lobatto.T, operator.apply(z, transpose=True) @ time.to_lobatto - load)
             for z, load in zip(duals, loads, strict=True)
         ]

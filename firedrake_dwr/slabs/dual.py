@@ -47,21 +47,18 @@ class Linearisation:
     contact: np.ndarray | None = None
     primal_contact: np.ndarray | None = None
 
-    def in_primal_time(self, values: np.ndarray) -> np.ndarray:
-        """R_τ of values on the enriched basis."""
-        primal = self.primal.time
-        enriched = self.enriched.time
-        return enriched.interpolate(primal, primal.interpolate(enriched, values))
-
     @cached_property
     def share_of_step(self) -> np.ndarray:
-        """[local cell]: how much of what u⁺ has beyond the primal degrees is in time, and not in space."""
-        u = self.u_enriched
-        assert u is not None
-        space = self.enriched.space
-        lowered = self.in_primal_time(u), space.interpolate(self.primal.space, self.primal.space.interpolate(space, u))
-        in_time, in_space = (abs(space.to_cells(u - part)).sum((1, 2)) for part in lowered)
-        return np.divide(in_time, in_time + in_space, out=np.zeros(len(in_time)), where=in_time > 0)
+        """[local cell]: how much u⁺ − u_h varies over the step, and not over the cell, in the bounded components."""
+        assert self.u_enriched is not None
+        solver = self.enriched
+        changes = solver.space.to_cells(self.u_enriched - self.u_embedded.values)
+        in_time, in_space = np.zeros((2, len(changes)))
+        for bound in solver.bounds.bounds:
+            own = changes[:, solver.bounds.in_cells(bound.component)[1]]
+            in_time += np.ptp(own, axis=2).mean(1)
+            in_space += np.ptp(own, axis=1).mean(1)
+        return np.divide(in_time, in_time + in_space, out=np.zeros(len(changes)), where=in_time > 0)
 
     @cached_property
     def by_limiter(self) -> np.ndarray | float:

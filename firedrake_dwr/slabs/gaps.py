@@ -40,12 +40,20 @@ class Gaps:
     @cached_property
     def unresolved(self) -> np.ndarray:
         """About how far the true gap may lie from that polynomial."""
-        sizes = abs(self.basis.beyond(self.basis.degree - 1) @ self.values).max((1, 2))
-        at_kinks = self.at_kink * abs(self.basis.beyond(max(self.basis.degree - 2, 1)) @ self.values).max((1, 2))
-        sizes = np.where(self.is_rough, at_kinks, sizes)
-        if self.varies_in_time:
-            sizes += abs(self.values @ self.time.beyond(self.time.degree - 1).T).max((1, 2))
-        return np.maximum(sizes, self.above_samples)
+        sizes = []
+        for degrees in 1, 2:
+            rest = abs(self.basis.beyond(max(self.basis.degree - degrees, 1)) @ self.values)
+            if self.varies_in_time:
+                rest += abs(self.values @ self.time.beyond(max(self.time.degree - degrees, 1)).T)
+            sizes.append(rest.max((1, 2)))
+        return np.maximum(np.where(self.is_rough, self.at_kink * sizes[1], sizes[0]), self.above_samples)
+
+    @property
+    def share_of_step(self) -> np.ndarray:
+        """How much it varies over the step, and not over the cell."""
+        in_time, in_space = (np.ptp(self.values, axis=axis).mean(1) for axis in (2, 1))
+        is_flat = in_time + in_space <= 1e-12 * abs(self.values).max((1, 2))
+        return np.where(is_flat, self.varies_in_time, in_time / (in_time + in_space + is_flat))
 
     @property
     def lacking(self) -> np.ndarray:
@@ -64,7 +72,7 @@ class Gaps:
         """
         basis = self.basis
         centre = basis.cell.centre
-        stretches = 1 + np.array([0.25, 0.5, 1, 2])[:, None, None] / basis.degree
+        stretches = 1 + np.geomspace(2, 2e-3, 11)[:, None, None] / basis.degree
         outside = basis.values(centre + stretches * (basis.nodes - centre)).reshape(-1, len(basis))
         curvatures = abs(basis.beyond(1) @ self.values).max((1, 2))
         dips = (-(outside @ self.values).min((1, 2))).clip(0, 4 * curvatures / basis.degree**2)

@@ -90,6 +90,7 @@ class Limiter:
         lives = np.ones(len(own), dtype=bool)
         if (support := self._space.element.block_of(bound.component).support) is not None:
             lives = self._space.mesh.local.carry(support)
+        above_samples = np.where(is_rough & lives & np.isfinite(highest), highest - limits.max((1, 2)), 0.0)
         return Gaps(
             basis=lattice,
             time=instants.basis,
@@ -97,7 +98,8 @@ class Limiter:
             varies_in_time=instants is not time,
             most_lacking=highest - in_control_points(lattice, instants.basis, own).min((1, 2)),
             is_rough=is_rough & lives,
-            above_samples=np.where(is_rough & lives & np.isfinite(highest), highest - limits.max((1, 2)), 0.0),
+            # The solution may be lower at the bound's top than at its highest sample.
+            above_samples=above_samples + np.minimum(above_samples, np.ptp(own, axis=(1, 2))),
         )
 
     def lift(self, bound: Bound, heights: np.ndarray) -> np.ndarray:

@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
-import ufl
 from mpi4py import MPI
 
-from ..forms.expressions import Term, constant_space, expanded
 from ..forms.flow import Flow
 from ..forms.instants import holds_time
 from ..forms.links import links_in, with_links
 from ..forms.weak_form import WeakForm
 from ..kernels.averages import functional
-from ..kernels.batch import Batch, Flattened
+from ..kernels.batch import Batch
 from ..kernels.inputs import Inputs
+from ..kernels.lattice import Extremes
 from ..kernels.rules import Rule
-from ..meshes.lagrange import lagrange
 from ..meshes.leaf_mesh import LeafMesh
-from ..spaces.element import Block, element
 
 BALANCE_POINTS = 5
 """The Gauss points in each direction of the rule that integrates a flow's net outflow."""
@@ -25,22 +22,13 @@ BALANCE_POINTS = 5
 
 def check_signs(equation: WeakForm, inputs: Inputs, times: np.ndarray) -> None:
     """Refuses data of the wrong sign at points inside any cell of the user's mesh, at the given times."""
-    basis = lagrange(inputs.forest.cell, 3, False)
     cells = LeafMesh(inputs.forest, inputs.forest.root_keys).local
-    test = ufl.Coefficient(constant_space(equation.mesh, ()))
     for rule in equation.signs:
         if rule.check_if_constant() or links_in([with_links(rule.value)]):
             continue
-        symbols = {"z": (test, element(Block(basis)))}
-        sampling = functional(expanded([Term(rule.value * test)]), symbols, None, Rule(4, nodes=basis), inputs)
-        # A single pixel, such as one of −9999 for "no data", lies between all points. A projection would overshoot.
-        ways = [Flattened()]
-        for data in inputs.gridded_in([rule.value]):
-            if not data.shape:
-                ways += [Flattened(highest=data), Flattened(lowest=data)]
+        extremes = Extremes(rule.value, inputs)
         for time in times if holds_time([rule.value]) else times[:1]:
-            samples = [sampling.derivative(Batch(cells, time, flattened=way), "z") for way in ways]
-            least = np.min(samples, initial=np.inf)
+            least = extremes.at(cells, time).min(initial=np.inf)
             rule.check(inputs.forest.comm.allreduce(least, MPI.MIN), f" in some cell at t = {time:.12g}")
 
 

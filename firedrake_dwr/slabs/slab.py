@@ -58,7 +58,7 @@ class Outcome(NamedTuple):
         method: The candidate of its plan that found them.
         iterations: How many the Krylov method took, if the solve was a single linear one.
         errors: [goal], the algebraic errors that a matrix-free solve has left, by the weights of its `Accuracy`.
-        contact: [dof, Radau's node in time], whether a bound holds it; None if none is held on any rank.
+        contact: [dof, Lobatto's node in time], whether a bound holds it; None if none is held on any rank.
     """
 
     values: np.ndarray

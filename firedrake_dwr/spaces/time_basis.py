@@ -27,19 +27,19 @@ class TimeBasis:
         """∫ φᵢ φⱼ' + φᵢ(0) φⱼ(0)"""
 
     @cached_property
-    def radau(self) -> np.ndarray:
-        """[node]: Radau's places, of which the last is the end."""
-        return (1 + np.sort(legendre.legroots([0] * self.degree + [1, -1]))) / 2
+    def lobatto(self) -> np.ndarray:
+        """[node]: Lobatto's places, among which are both ends; in degree zero, the end."""
+        return np.sort(lagrange(self.basis.cell, self.degree).nodes[:, 0]) if self.degree else np.ones(1)
 
     @cached_property
-    def to_radau(self) -> np.ndarray:
-        """[Radau's node, node]"""
-        return self.values(self.radau)
+    def to_lobatto(self) -> np.ndarray:
+        """[Lobatto's node, node]"""
+        return self.values(self.lobatto)
 
     @cached_property
-    def from_radau(self) -> np.ndarray:
-        """[node, Radau's node]"""
-        return np.linalg.inv(self.to_radau)
+    def from_lobatto(self) -> np.ndarray:
+        """[node, Lobatto's node]"""
+        return np.linalg.inv(self.to_lobatto)
 
     def values(self, places: np.ndarray | float) -> np.ndarray:
         """[…, node] at places from 0 to 1."""

@@ -75,7 +75,7 @@ class Transients:
     def _grading_matters(self, slab: Slab, primal: SlabSolution, first_step: float, sizes: np.ndarray) -> bool:
         """Whether graded steps change the slab's end value, or what it adds to a goal, by more than is expected."""
         solver = primal.solver
-        whole = self._integrals(slab, primal)
+        whole = self._integrals(slab, SlabSolution(solver, primal.state))  # Like its parts, it is not limited.
         changes = -whole
         before = slab.before
         previous = primal.state.previous

@@ -1,68 +1,155 @@
 """What the goals lose because a bound holds the solution only at its nodes.
 
 Inside a cell each degree has other nodes, so the estimate and its check see what they miss. All degrees share the
-cells' boundaries, though. The edge of a contact may stick to one, and a bound may rise unseen between all nodes.
+boundaries of cells and steps, though. The edge of a contact may stick to one, and a peak may lie between all nodes.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ...forms.bounds import Bound
+from ...parallel import anywhere, largest_over_ranks
+from ...quantities.sampled import SLOW_MODES
 from ...slabs.dual import DualSlab
-from ...slabs.slab import State
+from ...slabs.gaps import Gaps
+from ...sweeps.subproblem import Subproblem
+from ..localisation import quotient
 from .source import ErrorSource, SlabError, SlabEstimate
 
 
 class Contact(ErrorSource):
-    """How far u⁺ passes a bound in such cells, times the force that the dual has there."""
+    """How far u⁺ may be off there, times the force that the dual has."""
 
     name = "contact"
     cause = "the grid does not resolve the edge of the region in which the solution rests on a bound, or that bound"
     advice = "Let the run refine further"
 
+    def __init__(self, subproblem: Subproblem) -> None:
+        super().__init__(subproblem)
+        self._forces: dict[Bound, np.ndarray] = {}
+        """[goal]: the dual's force on all the contact from the present slab on."""
+
     def on_slab(self, dual: DualSlab, estimate: SlabEstimate) -> SlabError | None:
         if dual.u_enriched is None or not self.subproblem.equation.bounds:
             return None
         solver = dual.enriched
-        state = replace(dual.u_embedded, values=dual.u_enriched)
-        errors = np.zeros((len(dual.duals), len(dual.slab.mesh.local)))
+        step = np.zeros(len(dual.duals))
+        cells = np.zeros((len(dual.duals), len(dual.slab.mesh.local)))
         for bound in solver.bounds.bounds:
-            may_push = solver.bounds.may_push(bound, dual.slab, lambda: state)
-            if solver.comm.allreduce(np.count_nonzero(may_push)):
-                errors += self._of(bound, dual, state, may_push)
-        if not solver.comm.allreduce(np.count_nonzero(errors)):
-            return None
-        by_step = dual.share_of_step
-        return SlabError(step=solver.comm.allreduce(errors @ by_step), cells=errors * (1 - by_step))
+            if anywhere(solver.comm, (near := _NearBound(bound, dual)).may_push.any()):
+                self._forces[bound] = self._forces.get(bound, 0.0) + near.force
+                errors = near.off_contact() + near.in_contact() + np.outer(self._forces[bound], near.hidden_peak())
+                by_step = np.where(near.gaps.is_rough, near.gaps.share_of_step, dual.share_of_step)
+                step += solver.comm.allreduce(errors @ by_step + near.at_end())
+                cells += errors * (1 - by_step)
+        if not dual.index:
+            self._forces.clear()
+        return SlabError(step=step, cells=cells)
 
-    def _of(self, bound: Bound, dual: DualSlab, state: State, may_push: np.ndarray) -> np.ndarray:
-        """[goal, local cell]"""
-        solver = dual.enriched
-        space = solver.space
-        limiter = solver.limiter
-        gaps = limiter.gaps(bound, dual.slab, space.to_cells(state.values))
-        is_held = np.zeros((space.owned_size, 1), dtype=bool)
-        if dual.contact is not None:
-            is_held = dual.contact.any(1, keepdims=True) & (space.component[:, None] == bound.component)
-        lacking = may_push * gaps.lacking
 
-        # Where no node touches, the force is that which would lift u⁺ clear of the bound.
-        missed = np.maximum(lacking, may_push * gaps.before_nodes) * ~space.cells_at(is_held)
-        lifted = replace(state, values=state.values + limiter.lift(bound, missed))
-        forces = np.nan_to_num(solver.residual(dual.slab, lifted) - solver.residual(dual.slab, state))
-        errors = np.array([space.share(abs((forces * z).sum(1))) for z in dual.duals])
+class _NearBound:
+    """u⁺ and the duals on one slab, beside one bound. An error is [goal, local cell]. All methods are collective."""
 
-        basis, dofs = solver.bounds.in_cells(bound.component)
-        cell = basis.cell
-        in_cells = space.to_cells(1.0 * is_held)[:, dofs, 0] > 1 - 1e-9
-        # A cell sticks if it is held just on the entities that its held vertices span.
-        weights = cell.vertex_weights(basis.nodes)
-        held_vertices = in_cells[:, weights.argmax(0)]
-        sticks = (in_cells == (~held_vertices @ weights.T < 1e-9)).all(1) & ~in_cells.all(1)
-        heights = np.where(
-            sticks, np.maximum(lacking, may_push * gaps.beyond_cells), np.minimum(lacking, gaps.unresolved)
+    def __init__(self, bound: Bound, dual: DualSlab) -> None:
+        assert dual.u_enriched is not None
+        self._bound = bound
+        self._dual = dual
+        self._solver = solver = dual.enriched
+        self._state = replace(dual.u_embedded, values=dual.u_enriched)
+        self._basis, self._dofs = solver.bounds.in_cells(bound.component)
+        self.may_push = solver.bounds.may_push(bound, dual.slab, lambda: self._state)
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        """With what a narrow load may hide."""
+        hidden = self._hidden_by_loads()
+        gaps = self._plain_gaps
+        return replace(gaps, above_samples=gaps.above_samples + hidden, most_lacking=gaps.most_lacking + hidden)
+
+    @cached_property
+    def _plain_gaps(self) -> Gaps:
+        return self._solver.limiter.gaps(self._bound, self._dual.slab, self._solver.space.to_cells(self._state.values))
+
+    @cached_property
+    def _lacking(self) -> np.ndarray:
+        return self.may_push * self.gaps.lacking
+
+    @cached_property
+    def _is_held(self) -> np.ndarray:
+        """[dof, 1]: whether it is in contact at some node in time."""
+        is_own = self._solver.space.component == self._bound.component
+        return np.c_[is_own & (self._dual.contact is not None and self._dual.contact.any(1))]
+
+    @property
+    def force(self) -> np.ndarray:
+        """[goal]: the size of the dual's on this slab's contact."""
+        return abs(self._solver.comm.allreduce(np.array([np.sum(own * self._is_held) for own in self._dual.reactions])))
+
+    def _hidden_by_loads(self) -> np.ndarray:
+        """[local cell]: about how far the peak under a point source, or a narrow one, may lie beyond u⁺.
+
+        That is the highest mode of u⁺, times the share that this mode has in the load's projection.
+        """
+        solver = self._solver
+        slab = self._dual.slab
+        basis = self._basis
+        points, weights = basis.cell.quadrature(2 * basis.degree)
+        tests = basis.values(points)
+        loads = solver.forms.load.derivative(solver.batch(slab.start, slab.step), "z")[:, self._dofs]
+        projected = np.linalg.inv(tests.T * weights @ tests) @ np.nan_to_num(loads, posinf=0, neginf=0)
+        solution = solver.space.to_cells(self._state.values)[:, self._dofs]
+        highest = basis.beyond(max(basis.degree - 1, 1))
+        of_load, of_solution = (abs(highest @ cells).max((1, 2)) for cells in (projected, solution))
+        return SLOW_MODES * quotient(of_load, abs(projected).max((1, 2))).clip(max=1) * of_solution
+
+    def off_contact(self) -> np.ndarray:
+        """In cells that no node touches: the force that would lift u⁺ clear of the bound, times the dual."""
+        solver = self._solver
+        slab = self._dual.slab
+        missed = np.maximum(self._lacking, self.may_push * self.gaps.before_nodes) * ~solver.space.cells_at(
+            self._is_held
         )
-        return errors + [heights * abs(space.share((reaction * is_held).sum(1))) for reaction in dual.reactions]
+        lifted = replace(self._state, values=self._state.values + solver.limiter.lift(self._bound, missed))
+        forces = np.nan_to_num(solver.residual(slab, lifted) - solver.residual(slab, self._state))
+        return np.array([solver.space.share(abs((forces * z).sum(1))) for z in self._dual.duals])
+
+    def in_contact(self) -> np.ndarray:
+        """How much higher the nodes in contact should be, times the dual's force on them."""
+        space = self._solver.space
+        gaps = self.gaps
+        is_held = space.to_cells(1.0 * self._is_held)[:, self._dofs, 0] > 1 - 1e-9
+        # A cell sticks if it is held just on the entities that its held vertices span.
+        weights = self._basis.cell.vertex_weights(self._basis.nodes)
+        is_spanned = ~is_held[:, weights.argmax(0)] @ weights.T < 1e-9
+        sticks = (is_held == is_spanned).all(1) & is_held.any(1) & ~is_held.all(1)
+        heights = np.where(sticks | gaps.is_rough, self._lacking, np.minimum(self._lacking, gaps.unresolved))
+        heights = np.maximum(heights, sticks * self.may_push * gaps.beyond_cells)
+        higher = self._solver.limiter.lift(self._bound, heights) * self._is_held
+        return np.array([abs(space.share((reaction * higher).sum(1))) for reaction in self._dual.reactions])
+
+    def hidden_peak(self) -> np.ndarray:
+        """[local cell]: the height of the bound's highest unseen peak, shared out among all of them.
+
+        It may lift the solution off a contact elsewhere, behind which the dual vanishes.
+        """
+        comm = self._solver.comm
+        peaks = np.minimum(self._lacking, self._plain_gaps.above_samples)
+        (highest,) = largest_over_ranks(comm, [peaks.max(initial=0)])
+        return highest * peaks / (comm.allreduce(peaks.sum()) or 1)
+
+    def at_end(self) -> np.ndarray:
+        """[goal], this rank's share: a node that has only just come into contact may have left it again by the end."""
+        dual = self._dual
+        time = self._solver.time
+        if dual.contact is None or time.size == 1:
+            return np.zeros(len(dual.duals))
+        is_own = self._solver.space.component == self._bound.component
+        limits = self._solver.bounds.values(self._bound, np.array(list(map(dual.slab.time_at, time.lobatto))))
+        gaps = abs(self._state.values[is_own] @ time.to_lobatto.T - limits)
+        bends = abs(gaps @ time.from_lobatto.T @ time.basis.beyond(max(time.degree - 1, 1)).T).max(1)
+        heights = bends * dual.contact[is_own, -1] * (gaps[:, -1] < gaps.max(1))
+        return np.array([heights @ abs(reaction[is_own] @ time.from_lobatto[:, -1]) for reaction in dual.reactions])

@@ -102,8 +102,9 @@ class Tables(ErrorSource):
             ]
 
         peaks, rms = zip(*(dither.shares() for dither in dithers(Dither, 1)), strict=True)
-        # An event moves with the swings themselves, and anything else with their square.
-        sizes = [peak ** (1 if problem.has_events else 2) for peak in peaks]
+        # An event or a contact moves with the swings themselves, and anything else with their square.
+        sees_peaks = problem.has_events or any(own.equation.bounds for own in problem.subproblems)
+        sizes = [peak ** (1 if sees_peaks else 2) for peak in peaks]
         at_most = max(map(np.max, sizes)) * np.abs(record.magnitudes)
         if not (at_most > SIGNIFICANT * absolute_sum(record.indicators)).any():
             return None
@@ -124,7 +125,7 @@ class Tables(ErrorSource):
             return np.where(record.goal_is_error, 0.0, abs(np.mean(changes, axis=0)))
 
         errors = change_by(Dither)
-        if not problem.has_events and (share := _share_at_peak(peaks, rms, record)) < 1:
+        if not sees_peaks and (share := _share_at_peak(peaks, rms, record)) < 1:
             # That share holds for a response that grows like the square of a swing. One may also level off.
             errors = np.maximum(share * errors, 2 * change_by(TypicalDither))
         weights = [
@@ -148,7 +149,9 @@ def _tables_in(subproblem: Subproblem, expressions: list[Expr]) -> list[Tabulate
 
 def _feels_swings(problem: Discretisation, goals: int) -> bool:
     """Whether tables may be more to the run than loads of a linear equation with linear goals."""
-    has_linear_goals = not (problem.has_events or any(map(problem.is_nonlinear, range(goals))))
+    has_linear_goals = not (
+        problem.has_events or problem.equation.bounds or any(map(problem.is_nonlinear, range(goals)))
+    )
     is_alone = all(own.steady for own in problem.upstream)
     return not (problem.equation.separable and has_linear_goals and is_alone) or bool(
         _tables_in(problem, problem.of_goals())
