@@ -10,18 +10,20 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.classes import Expr, Grad, NegativeRestricted, Zero
+from ufl.classes import CompoundDerivative, Dot, Expr, Grad, Inner, NegativeRestricted, Product, Zero
 
+from .. import internals
 from ..errors import UnsupportedError
 from ..meshes.coarse_mesh import CoarseMesh
 from ..spaces.element import Element
 from .checks import checked
 from .delta import split_at_deltas
-from .expressions import Term, as_expression, components, contains, expanded, nodes, rewrite, shaped
+from .expressions import Term, as_expression, components, contains, expanded, nodes, rewrite, shaped, substitute
 from .instants import holds_time
 from .links import links_in
 from .slab_terms import SlabTerms
 from .submeshes import with_extensions
+from .time import has_rate
 
 LOWER = 1
 UPPER = -1
@@ -132,6 +134,37 @@ def check_deltas(bounds: Sequence[Bound], initial: Expr, roots: CoarseMesh) -> N
             is_negative = term.at_point and (_number_of(term.integrand) or 0) < 0
             if term.at_point and is_negative == (bound.side == LOWER):
                 raise ValueError(f"The initial value holds a delta, which passes {bound.name}.")
+
+
+def with_coefficients_clipped(terms: list[Term], bounds: Sequence[Bound], u: Expr) -> list[Term]:
+    """With u clipped to its bounds in whatever multiplies its gradient.
+
+    That changes nothing for the true solution. An undershoot could otherwise turn a diffusion negative.
+    """
+    if not bounds:
+        return terms
+    entries = components(u)
+    for bound in bounds:
+        entries[bound.component] = (ufl.max_value if bound.side == LOWER else ufl.min_value)(
+            entries[bound.component], bound.value
+        )
+    clipped = shaped(entries, u.ufl_shape)
+
+    def has_slope(expression: Expr) -> bool:
+        return any(isinstance(node, CompoundDerivative) and contains(node, u) for node in nodes(expression))
+
+    def is_coefficient(factor: Expr) -> bool:
+        return contains(factor, u) and not has_slope(factor) and not has_rate(factor, u)
+
+    def rule(node: Expr) -> Expr | None:
+        if not (isinstance(node, Product | Dot | Inner) and has_slope(node)):
+            return None
+        factors = [
+            substitute(own, u, clipped) if is_coefficient(own) else rewrite(own, rule) for own in node.ufl_operands
+        ]
+        return internals.with_operands(node, factors)
+
+    return [replace(term, integrand=rewrite(term.integrand, rule)) for term in terms]
 
 
 def force_at(bound: Bound, terms: SlabTerms, symbols: dict[str, Expr]) -> list[Term] | None:

@@ -34,17 +34,17 @@ class Operand:
         return expression
 
 
-def with_roots_continued(terms: list[Term], u: Expr) -> list[Term]:
+def with_roots_continued(terms: list[Term], *unknowns: Expr) -> list[Term]:
     """With zero for a root where its argument is not positive. Its derivative is then zero there too, and not 0·∞."""
 
     def continued(node: Expr) -> Expr | None:
-        if not isinstance(node, classes.Sqrt | classes.Power) or not contains(node.ufl_operands[0], u):
+        if not isinstance(node, classes.Sqrt | classes.Power) or not contains(node.ufl_operands[0], *unknowns):
             return None
         base, *others = node.ufl_operands
         exponent = others[0] if others else ufl.as_ufl(0.5)
         base = rewrite(base, continued)
         must_be_positive = _must_be_positive(base, exponent)
-        if must_be_positive is None or contains(exponent, u):
+        if must_be_positive is None or contains(exponent, *unknowns):
             return None
         # An inequality would pass for one of the user's switches. A NaN goes to the root, so that it is not hidden.
         is_positive = ufl.ne(ufl.max_value(0, must_be_positive), 0)

@@ -76,6 +76,9 @@ class Problem(WeakForm):
         self._inner_rates = inner_rates(self.written_terms, u)
         if initial_rate is not None and not self._inner_rates:
             raise ValueError("initial_rate is given, but the form has no second time derivative, such as Dt(u, 2).")
+        self.bounds = read_bounds(bounds, u, self.element)
+        if self.bounds and self._inner_rates:
+            raise UnsupportedError("A form with a second time derivative takes no bounds: an impact needs its own law.")
         rates = [node for term in self.written_terms for node in nodes(term.integrand) if is_rate(node, u)]
         if self._inner_rates and reads_in_time(*rates):
             raise UnsupportedError("Beside a second time derivative, a solution upstream must stay outside Dt.")
@@ -89,9 +92,6 @@ class Problem(WeakForm):
             raise ValueError("The form holds t, but no time derivative of the unknown: write one as Dt(u).")
         if not self._inner_rates:
             check_pins(self.dirichlet, self.terms.volume, self.symbols, self.element, self.roots)
-        self.bounds = read_bounds(bounds, u, self.element)
-        if self.bounds and self._inner_rates:
-            raise UnsupportedError("A form with a second time derivative takes no bounds: an impact needs its own law.")
         if self.bounds:
             self._read_bounds_again()
             check_fields(self.bounds, self.element, self.roles.constraints, self.nullspace_components)

@@ -22,7 +22,7 @@ from ..spaces.element import Element
 from ..spaces.families import LAGRANGE
 from ..spaces.time_basis import STEADY, TimeBasis, time_basis
 from .accepted import check_expression, warn_of_frozen_rates
-from .bounds import Bound
+from .bounds import Bound, with_coefficients_clipped
 from .checks import arguments_of, element_of, normalised, terms_of
 from .conditions import Dirichlet, read_condition, restrictions
 from .delta import split_at_deltas
@@ -223,7 +223,9 @@ class WeakForm:
 
     def continued(self, terms: list[Term]) -> list[Term]:
         """Terms of the form or of a goal, with their laws continued to where a solution undershoots."""
-        return with_roots_continued(with_poles_reflected(terms, self.reflected, self.u), self.u)
+        links = links_in(term.integrand for term in terms)
+        bounded = [symbol for symbol, link in links.items() if link.source.bounds]
+        return with_roots_continued(with_poles_reflected(terms, self.reflected, self.u), self.u, *bounded)
 
     def terms_of(self, form: ufl.Form, what: str) -> list[Term]:
         """The terms of a form in this equation's unknown, checked. `what` names it in errors."""
@@ -252,7 +254,7 @@ class WeakForm:
     def slab_terms(self, terms: list[Term]) -> SlabTerms:
         """The form of dG on a slab, for some terms with `Dt` in them."""
         u = self.u
-        terms = self.continued(terms)
+        terms = self.continued(with_coefficients_clipped(terms, self.bounds, u))
         derivatives = (node for term in terms for node in nodes(term.integrand) if is_time_derivative(node))
         if any(contains(node, self.symbols["z"]) for node in derivatives):
             raise UnsupportedError("Dt of the test function is not supported: keep v outside Dt.")

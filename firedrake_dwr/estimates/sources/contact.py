@@ -42,7 +42,12 @@ class Contact(ErrorSource):
         for bound in solver.bounds.bounds:
             if anywhere(solver.comm, (near := _NearBound(bound, dual)).may_push.any()):
                 self._forces[bound] = self._forces.get(bound, 0.0) + near.force
-                errors = near.off_contact() + near.in_contact() + np.outer(self._forces[bound], near.hidden_peak())
+                errors = (
+                    near.off_contact()
+                    + near.in_contact()
+                    + near.on_slivers()
+                    + np.outer(self._forces[bound], near.hidden_peak())
+                )
                 by_step = np.where(near.gaps.is_rough, near.gaps.share_of_step, dual.share_of_step)
                 step += solver.comm.allreduce(errors @ by_step + near.at_end())
                 cells += errors * (1 - by_step)
@@ -84,6 +89,19 @@ class _NearBound:
         is_own = self._solver.space.component == self._bound.component
         return np.c_[is_own & (self._dual.contact is not None and self._dual.contact.any(1))]
 
+    @cached_property
+    def _held_in_cells(self) -> np.ndarray:
+        """[local cell, node]"""
+        return self._solver.space.to_cells(1.0 * self._is_held)[:, self._dofs, 0] > 1 - 1e-9
+
+    @cached_property
+    def _sticks(self) -> np.ndarray:
+        """[local cell]: whether it is held just on the entities that its held vertices span."""
+        is_held = self._held_in_cells
+        weights = self._basis.cell.vertex_weights(self._basis.nodes)
+        is_spanned = ~is_held[:, weights.argmax(0)] @ weights.T < 1e-9
+        return (is_held == is_spanned).all(1) & is_held.any(1) & ~is_held.all(1)
+
     @property
     def force(self) -> np.ndarray:
         """[goal]: the size of the dual's on this slab's contact."""
@@ -121,15 +139,37 @@ class _NearBound:
         """How much higher the nodes in contact should be, times the dual's force on them."""
         space = self._solver.space
         gaps = self.gaps
-        is_held = space.to_cells(1.0 * self._is_held)[:, self._dofs, 0] > 1 - 1e-9
-        # A cell sticks if it is held just on the entities that its held vertices span.
-        weights = self._basis.cell.vertex_weights(self._basis.nodes)
-        is_spanned = ~is_held[:, weights.argmax(0)] @ weights.T < 1e-9
-        sticks = (is_held == is_spanned).all(1) & is_held.any(1) & ~is_held.all(1)
+        sticks = self._sticks
         heights = np.where(sticks | gaps.is_rough, self._lacking, np.minimum(self._lacking, gaps.unresolved))
         heights = np.maximum(heights, sticks * self.may_push * gaps.beyond_cells)
         higher = self._solver.limiter.lift(self._bound, heights) * self._is_held
         return np.array([abs(space.share((reaction * higher).sum(1))) for reaction in self._dual.reactions])
+
+    def on_slivers(self) -> np.ndarray:
+        """In a cell that sticks, the force on its boundary belongs to a sliver of it, on which the dual is not zero.
+
+        The sliver's share of the cell is that force over the one which would hold the whole cell on the bound.
+        """
+        solver = self._solver
+        space = solver.space
+        slab = self._dual.slab
+        if not anywhere(solver.comm, (counts := self._sticks & ~self.gaps.is_rough).any()):
+            return np.zeros((len(self._dual.duals), len(counts)))
+        resting = self._state.values.copy()
+        resting[space.component == self._bound.component] = solver.bounds.values(
+            self._bound, slab.start + slab.step * solver.time.nodes
+        )
+        on_boundary, on_cell = (
+            solver.forms.volume.derivative(solver.batch(slab.start, slab.step, {"u": space.to_cells(values)}), "z")[
+                :, self._dofs
+            ].sum(2)
+            for values in (self._state.values, resting)
+        )
+        forces = np.nan_to_num(abs((on_boundary * self._held_in_cells).sum(1)))
+        shares = quotient(forces, abs(on_cell.sum(1)))
+        # A force beyond that is a wall's own, as in Signorini's problem.
+        weights = counts * (shares < 1) * forces * shares / 2
+        return np.array([weights * abs(space.to_cells(z)[:, self._dofs]).max((1, 2)) for z in self._dual.duals])
 
     def hidden_peak(self) -> np.ndarray:
         """[local cell]: the height of the bound's highest unseen peak, shared out among all of them.
