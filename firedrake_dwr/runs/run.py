@@ -140,6 +140,7 @@ class Run:
         adaptation = self._adaptation
         subproblems = discretisation.subproblems
         steady = [subproblem.steady for subproblem in subproblems]
+        has_obstacle = any(bound.number is None for own in subproblems for bound in own.equation.bounds)
         return RefinementPlanner(
             equations=[subproblem.equation for subproblem in subproblems],
             limits=adaptation.limits,
@@ -150,8 +151,8 @@ class Run:
             memory=job_memory(discretisation.comm),
             solvers=discretisation.resolution.solvers,
             may_check_from_below=partial(may_check_from_below, discretisation),
-            # A place that was ruled out has no indicators, and merged cells would make it a rival again.
-            options=PlannerOptions(most_merges=0) if discretisation.has_events else PlannerOptions(),
+            # A peak or an obstacle that was ruled out has no indicators, and merged cells would bring it back.
+            options=PlannerOptions(most_merges=0) if discretisation.has_events or has_obstacle else PlannerOptions(),
         )
 
     def result(self, passes: LoopPasses, predictor: Predict | None = None) -> Result:

@@ -102,6 +102,11 @@ class _NearBound:
         is_spanned = ~is_held[:, weights.argmax(0)] @ weights.T < 1e-9
         return (is_held == is_spanned).all(1) & is_held.any(1) & ~is_held.all(1)
 
+    @cached_property
+    def _dual_sizes(self) -> np.ndarray:
+        """[goal, local cell]"""
+        return np.array([abs(self._solver.space.to_cells(z)[:, self._dofs]).max((1, 2)) for z in self._dual.duals])
+
     @property
     def force(self) -> np.ndarray:
         """[goal]: the size of the dual's on this slab's contact."""
@@ -133,7 +138,10 @@ class _NearBound:
         )
         lifted = replace(self._state, values=self._state.values + solver.limiter.lift(self._bound, missed))
         forces = np.nan_to_num(solver.residual(slab, lifted) - solver.residual(slab, self._state))
-        return np.array([solver.space.share(abs((forces * z).sum(1))) for z in self._dual.duals])
+        # A lift reaches into the neighbours, which are not to blame.
+        blamed = missed * self._dual_sizes
+        sums = [[abs((forces * z).sum(1)).sum() for z in self._dual.duals], blamed.sum(1)]
+        return blamed * quotient(*solver.comm.allreduce(np.array(sums)))[:, None]
 
     def in_contact(self) -> np.ndarray:
         """How much higher the nodes in contact should be, times the dual's force on them."""
@@ -168,8 +176,7 @@ class _NearBound:
         forces = np.nan_to_num(abs((on_boundary * self._held_in_cells).sum(1)))
         shares = quotient(forces, abs(on_cell.sum(1)))
         # A force beyond that is a wall's own, as in Signorini's problem.
-        weights = counts * (shares < 1) * forces * shares / 2
-        return np.array([weights * abs(space.to_cells(z)[:, self._dofs]).max((1, 2)) for z in self._dual.duals])
+        return counts * (shares < 1) * forces * shares / 2 * self._dual_sizes
 
     def hidden_peak(self) -> np.ndarray:
         """[local cell]: the height of the bound's highest unseen peak, shared out among all of them.
