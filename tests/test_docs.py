@@ -63,8 +63,8 @@ def test_sites(installed, tmp_path):
     assert "Converged" in run_page("docs/sites.md", tmp_path, installed)
 
 
-@pytest.mark.parametrize("page", ["coupling", "regions"])
-def test_coupling(page, installed, tmp_path):
+@pytest.mark.parametrize("page", ["bounds", "coupling", "regions"])
+def test_a_page_converges(page, installed, tmp_path):
     assert "Converged" in run_page(f"docs/{page}.md", tmp_path, installed)
 
 

@@ -52,6 +52,13 @@ def test_in_time_both_degrees_are_lowered(from_above):
     assert result.converged and not from_above and abs(result.value - case.true) <= result.uncertainty
 
 
+def test_a_table_in_time_keeps_the_check_from_above(from_above):
+    case = calibration.heated_square(2)
+    goal = dwr.Goal(dwr.Table([0, case.times[-1]], [1, 2]) * case.problem.u * dx)
+    options = {"time_degree": 2, "relative_tolerance": 0.1, "solver_parameters": AT_ANY_SIZE}
+    assert dwr.solve(case.problem, goal, case.times, **options).converged and from_above
+
+
 def test_a_large_run_is_checked_from_below_by_default(from_above):
     assert dwr.solve(*poisson(2, cells=40), tolerance=1e-3).converged and not from_above
     assert dwr.solve(*poisson(2, cells=8), tolerance=1e-2).converged and from_above

@@ -42,8 +42,8 @@ def may_check_from_below(discretisation: Discretisation, record: Record) -> bool
     """Whether a loop may be checked from below, if its degrees have `degrees_below`.
 
     It may not where a goal can see a layer or a pulse that every degree smears. What each degree adds to that is
-    small, and would be lost beside what the lowest misses of the smooth part. Nor may it with a table, whose error
-    source has only what lies beyond the degrees of the check from above.
+    small, and would be lost beside what the lowest misses of the smooth part. Nor may it with a table in time, whose
+    error source has only what lies beyond the degrees of the check from above.
     """
     data = discretisation.inputs.data.of(discretisation.expressions())
     if data.measured or data.snapshots:
