@@ -34,7 +34,7 @@ def hydrograph(degree: int) -> Case:
     F = (1e-3 * Dt(u) * v + 10 * dot(grad(u), grad(v)) - conditional(t < 2, 100, 0) * dwr.delta((1000, 1000)) * v) * dx
     times = np.append(np.geomspace(0.01, 2, 20), 2 + np.geomspace(0.01, 2, 20))
     on, off = (2.5 / np.pi * special.exp1(0.0625 / since.clip(min=1e-12)) for since in (times, times - 2))
-    return Case(dwr.Problem(F, u, initial=0), dwr.Curve(dwr.PointValue((1030, 1040)), times), [0, 4], on - off, room=30)
+    return Case(dwr.Problem(F, u, initial=0), dwr.Curve(dwr.PointValue((1030, 1040)), times), [0, 4], on - off, room=5)
 
 
 def outflow_of_a_membrane(degree: int) -> Case:

@@ -31,7 +31,7 @@ def in_control_points(basis: Basis, time: Basis, cells: np.ndarray) -> np.ndarra
 class SlabBounds:
     """The bounds of an assembler's equation. All methods are collective."""
 
-    beyond_gauss_points = 0.5
+    beyond_samples = 0.5
     """A peak of gridded data may be higher than it seems by this share of its rise over a cell's vertices."""
     probe = 1e-4
     """The share of a component's size by which it is moved, to find the sign of its equation."""
@@ -106,8 +106,8 @@ class SlabBounds:
         if (extremes := self._extremes(bound)) is not None:
             highest = np.hstack([extremes.at(cells, time) for time in times]).max(1)
             at_vertices = (bound.side * self.values(bound, np.array(times), lattice))[:, lattice.vertex_nodes]
-            # The data's range is that at Gauss points, which fall short of a sharp top.
-            highest += self.beyond_gauss_points * (highest - at_vertices.max((1, 2))).clip(min=0)
+            # In cells about as fine as its grid the data is only sampled, which falls short of a sharp top.
+            highest += self.beyond_samples * (highest - at_vertices.max((1, 2))).clip(min=0)
             return highest, np.ones(len(cells), dtype=bool)
         if forms.variables is None:
             return np.full(len(cells), np.inf), np.zeros(len(cells), dtype=bool)
