@@ -50,8 +50,9 @@ def test_history_as_csv_and_json(written):
             for name in "slabs", "max_cells", "dofs", "value", "uncertainty", "eta_flow":
                 assert float(row[name]) == loop[name]
     assert tables[0][0]["goal"] == "'" + NAME
+    loops, _ = history.from_json((folder / "history.json").read_text(), 1, 1)
     for name in "\t=1+1", "\r@A1", "  -1":
-        (row,) = csv.DictReader(io.StringIO(history.as_csv(result.history[:1], [name]), newline=""))
+        (row,) = csv.DictReader(io.StringIO(history.as_csv(loops[:1], [name]), newline=""))
         assert row["goal"] == "'" + name
 
 

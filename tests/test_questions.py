@@ -166,7 +166,7 @@ def check_restart(folder, **more):
 
 def test_output_and_restart(tmp_path):
     result = check_restart(tmp_path, adapt_degrees=True)
-    assert "Peaks and crossings" in (tmp_path / "report.html").read_text()
+    assert "Curves, peaks and crossings" in (tmp_path / "report.html").read_text()
     assert len(result.plot_events().axes) == 2
 
 
@@ -214,7 +214,7 @@ def test_a_scrambled_grid_has_the_curves_own_peak():
 
 REFUSALS = {
     "one number for the whole run": lambda p: dwr.Maximum(dwr.Goal(p.u * dx)),
-    "'maximum' is one number": lambda p: dwr.Crossing(dwr.Maximum(p.u), 1),
+    "'crossing' is one number": lambda p: dwr.Maximum(dwr.Crossing(dwr.Maximum(p.u), 1)),
     "takes a functional": lambda p: dwr.Crossing(p.u, 1),
     "takes a scalar": lambda p: dwr.Maximum(grad(p.u)),
     "finite number": lambda p: dwr.Crossing(p.u * dx, np.nan),
