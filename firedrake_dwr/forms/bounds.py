@@ -84,9 +84,8 @@ def read_bounds(given: Any, u: Expr, element: Element) -> list[Bound]:
 
 
 def _has_length(value: Any, length: int) -> bool:
-    return (isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)) and len(
-        value
-    ) == length
+    is_sequence = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return is_sequence and len(value) == length
 
 
 def _entries(value: Any, count: int, name: str) -> Sequence[Any]:

@@ -117,9 +117,9 @@ class Curve(EventGoal):
     def __init__(self, quantity: ufl.Form | Expr | Goal, times: Any, *, name: str = "curve") -> None:
         if isinstance(quantity, Expr) and quantity.ufl_shape:
             raise ValueError(f"Curve takes a scalar, not an expression of the shape {quantity.ufl_shape}.")
-        super().__init__(
-            _at_an_instant(Maximum(quantity) if isinstance(quantity, Expr) else quantity, "Curve"), None, name
-        )
+        if isinstance(quantity, Expr):
+            quantity = Maximum(quantity)
+        super().__init__(_at_an_instant(quantity, "Curve"), None, name)
         self.times = np.atleast_1d(in_seconds(times, "A Curve's times"))
         if self.times.ndim != 1 or not len(self.times) or not np.isfinite(self.times).all():
             raise ValueError("A Curve's times must be a list of finite numbers.")

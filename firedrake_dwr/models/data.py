@@ -43,8 +43,8 @@ def sign_rules(name: str, value: Expr, strict: bool) -> list[SignRule]:
     else:
         entries = [value]
     found = [SignRule(name, entry, strict) for entry in entries]
-    for bound in found:
-        bound.check_if_constant()
+    for rule in found:
+        rule.check_if_constant()
     return found
 
 

@@ -115,19 +115,23 @@ class Result:
         return [history.with_curves(row, self._record.goals_as_list) for row in self._record.history]
 
     @property
+    def _last_loop(self) -> Loop:
+        return history.with_curves(self._record.history[-1], self._record.goals_as_list)
+
+    @property
     def value(self) -> Any:
         """J(u_h), which for a `Curve` is an array; a tuple for a list of goals."""
-        return self.history[-1].value
+        return self._last_loop.value
 
     @property
     def estimate(self) -> Any:
         """The estimate of J(u) − J(u_h), with its sign, in the shape of `value`; a tuple for a list of goals."""
-        return self.history[-1].estimate
+        return self._last_loop.estimate
 
     @property
     def uncertainty(self) -> Any:
         """What the run stands behind: |J(u) − value| is within it. A tuple for a list of goals."""
-        return self.history[-1].uncertainty
+        return self._last_loop.uncertainty
 
     @property
     @entry_point

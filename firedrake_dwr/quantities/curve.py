@@ -16,7 +16,7 @@ from ..slabs.slab import Slab
 from ..sweeps.curve_values import CurveValues
 from ..sweeps.record import Finding
 from .time_course import CourseRecorder, TimeCourse
-from .valuation import BEST, PRIMAL, Valuation, View, largest_of, slab_ends_after
+from .valuation import BEST, PRIMAL, Valuation, View, largest_of, last_time_in_slab
 
 
 class CurveWatcher:
@@ -37,7 +37,7 @@ class CurveWatcher:
         self._recorder = CourseRecorder(goal.quantity, numbers, None)
 
     def visit(self, index: int, slab: Slab, views: Sequence[View]) -> None:
-        done = int(np.searchsorted(self._increasing, slab_ends_after(slab.end), side="right"))
+        done = int(np.searchsorted(self._increasing, last_time_in_slab(slab.end), side="right"))
         if done > self._done:
             self._recorder.visit(index, slab, views)
         self._done = done
@@ -45,7 +45,7 @@ class CurveWatcher:
     def valuation(self) -> Valuation:
         course = TimeCourse(self._recorder)
         times = self._times
-        regions = np.searchsorted(slab_ends_after(course.ends), times)
+        regions = np.searchsorted(last_time_in_slab(course.ends), times)
         places = ((times - course.starts[regions]) / (course.ends - course.starts)[regions]).clip(0, 1)
         primal, best = (course.at(solution, regions, places[:, None, None])[:, 0] for solution in (PRIMAL, BEST))
         is_initial = (course.indices[regions] == 0) & (places == 0) & self._recorder.has_exact_initial

@@ -10,7 +10,7 @@ from ..forms.misfit import Misfit
 from ..quadrature.sites import Sites
 from ..slabs.objective import Share
 from ..slabs.slab import Slab
-from .valuation import BEST, PRIMAL, Valuation, View, slab_ends_after
+from .valuation import BEST, PRIMAL, Valuation, View, last_time_in_slab
 
 
 class MisfitWatcher:
@@ -29,7 +29,7 @@ class MisfitWatcher:
 
     def visit(self, index: int, slab: Slab, views: Sequence[View]) -> None:
         goal = self._goal
-        rows = slice(self._done, int(np.searchsorted(goal.times, slab_ends_after(slab.end), side="right")))
+        rows = slice(self._done, int(np.searchsorted(goal.times, last_time_in_slab(slab.end), side="right")))
         self._done = rows.stop
         weights = goal.weights[rows]
         if not weights.any():

@@ -139,7 +139,7 @@ class Watcher(Protocol):
         """Once the sweep has ended."""
 
 
-def slab_ends_after(end: Any) -> Any:
+def last_time_in_slab(end: Any) -> Any:
     """The last time that belongs to a slab with that end."""
     return end + SAME_TIME * abs(end)
 

@@ -19,7 +19,7 @@ from ..kernels.slab_forms import Objective
 from ..meshes.labels import Site
 from ..meshes.leaf_mesh import LeafMesh
 from ..parallel import anywhere
-from ..quantities.valuation import SAME_TIME, slab_ends_after
+from ..quantities.valuation import SAME_TIME, last_time_in_slab
 from ..sweeps.discretisation import Discretisation
 
 UNCUT = 1e-6
@@ -72,7 +72,7 @@ def _check_times(goal: Goal, discretisation: Discretisation) -> None:
     elif isinstance(goal, Misfit) and goal.is_steady:
         raise ValueError("The run has times, so its Misfit needs the times of its readings.")
     elif isinstance(goal, Misfit | Curve):
-        outside = goal.times[(goal.times < first - SAME_TIME * abs(first)) | (goal.times > slab_ends_after(last))]
+        outside = goal.times[(goal.times < first - SAME_TIME * abs(first)) | (goal.times > last_time_in_slab(last))]
         if len(outside):
             kind, what = ("Misfit", "those readings") if isinstance(goal, Misfit) else ("Curve", "those")
             raise ValueError(

@@ -168,7 +168,7 @@ class ContactSlab:
 
     def _jacobian(self, state: State) -> Assembled:
         """For unknowns and test functions at Lobatto's nodes."""
-        self._solvers()
+        self._solvers()  # It refuses matrices that have no room, before they are built.
         change = self._time.from_lobatto
         cells, across = (
             None if local is None else np.einsum("ta,...itjb->...iajb", change, local @ change)

@@ -89,8 +89,9 @@ def _through_limiter(load: DualLoad, about: Linearisation) -> DualLoad:
     plain = load.cells - load.of_fluxes
     if about.u_enriched is None:
         space = about.primal.space
-        weights = about.primal.limiter.transposed(about.slab, about.u_primal.values, space.assemble_vector(plain))
-        cells = plain + space.on_first_cells(weights - space.assemble_vector(plain))
+        assembled = space.assemble_vector(plain)
+        weights = about.primal.limiter.transposed(about.slab, about.u_primal.values, assembled)
+        cells = plain + space.on_first_cells(weights - assembled)
         return replace(load, cells=cells + load.of_fluxes)
     solver = about.enriched
     u_h = about.u_embedded.values

@@ -58,12 +58,10 @@ class SlabSolution:
 
     @cached_property
     def end(self) -> np.ndarray:
-        """[local cell, dof, 1]: its value at the slab's end."""
-        return (
-            self.cells @ self.solver.time.end[:, None]
-            if self.limited is None
-            else self.solver.end_value(self.state.values)
-        )
+        """[local cell, dof, 1]: its value at the slab's end, as it was solved and not limited."""
+        if self.limited is not None:
+            return self.solver.end_value(self.state.values)
+        return self.cells @ self.solver.time.end[:, None]
 
     @property
     def sizes(self) -> np.ndarray:
@@ -222,9 +220,9 @@ class _Stepper:
         guesses = [] if self._guess is None else [partial(self._guess, slab, solver)]
         if not (guesses and subproblem.is_check):
             guesses.append(partial(subproblem.first_guess, solver, slab, self._primal_end))
-        if subproblem.equation.bounds and not index:
-            check_initial_value(solver, slab.start)
         if subproblem.equation.bounds:
+            if index == 0:
+                check_initial_value(solver, slab.start)
             check_given_values(solver, slab.start + slab.step * solver.time.nodes)
         outcome = solver.solve(slab, self._primal_end, guesses, self._accuracies(index, solver), gives_up_early)
         limited = solver.limiter(slab, outcome.values) if subproblem.is_limited else None

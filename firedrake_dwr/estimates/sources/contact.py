@@ -70,7 +70,7 @@ class _NearBound:
 
     @cached_property
     def gaps(self) -> Gaps:
-        """With what a narrow load may hide."""
+        """The gaps between u⁺ and the bound, with the peak that a narrow load may hide counted as lacking."""
         hidden = self._hidden_by_loads()
         gaps = self._plain_gaps
         return replace(gaps, above_samples=gaps.above_samples + hidden, most_lacking=gaps.most_lacking + hidden)
@@ -104,12 +104,12 @@ class _NearBound:
 
     @cached_property
     def _dual_sizes(self) -> np.ndarray:
-        """[goal, local cell]"""
+        """[goal, local cell]: the largest size of the dual's bounded component."""
         return np.array([abs(self._solver.space.to_cells(z)[:, self._dofs]).max((1, 2)) for z in self._dual.duals])
 
     @property
     def force(self) -> np.ndarray:
-        """[goal]: the size of the dual's on this slab's contact."""
+        """[goal]: the size of the dual's total force on this slab's contact."""
         return abs(self._solver.comm.allreduce(np.array([np.sum(own * self._is_held) for own in self._dual.reactions])))
 
     def _hidden_by_loads(self) -> np.ndarray:
@@ -133,9 +133,8 @@ class _NearBound:
         """In cells that no node touches: the force that would lift u⁺ clear of the bound, times the dual."""
         solver = self._solver
         slab = self._dual.slab
-        missed = np.maximum(self._lacking, self.may_push * self.gaps.before_nodes) * ~solver.space.cells_at(
-            self._is_held
-        )
+        is_untouched = ~solver.space.cells_at(self._is_held)
+        missed = is_untouched * np.maximum(self._lacking, self.may_push * self.gaps.before_nodes)
         lifted = replace(self._state, values=self._state.values + solver.limiter.lift(self._bound, missed))
         forces = np.nan_to_num(solver.residual(slab, lifted) - solver.residual(slab, self._state))
         # A lift reaches into the neighbours, which are not to blame.
