@@ -21,6 +21,8 @@ class Entity:
     """The patches of Gmsh's built-in kernel miss the nearest point by up to a hundredth."""
     samples: ClassVar = {1: 256, 2: 24}
     """Along each parameter of a curve, and of a face."""
+    on_it: ClassVar = 1e-9
+    """A point within this share of its size lies on it."""
 
     @property
     def box(self) -> np.ndarray:
@@ -33,10 +35,15 @@ class Entity:
             return points
         if self.dim == 0:
             return np.broadcast_to(self.model.getValue(0, self.tag, []), points.shape)
-        feet, parameters = self.model.getClosestPoint(self.dim, self.tag, points.ravel())
         if self.model.getType(self.dim, self.tag) == "Plane":
-            return np.reshape(feet, (-1, 3))
-        return self._polished(points, self._mended(points, np.reshape(parameters, (-1, self.dim))))
+            return np.reshape(self.model.getClosestPoint(self.dim, self.tag, points.ravel())[0], (-1, 3))
+        # Gmsh's search is slow on splines. It is needed only where these steps do not end at the point itself.
+        starts = self._nearest_samples(points)
+        feet = self._polished(points, starts.copy())
+        is_off = np.linalg.norm(feet - points, axis=1) > self.on_it * np.linalg.norm(np.ptp(self.box, axis=0))
+        if is_off.any():
+            feet[is_off] = self._polished(points[is_off], self._found_by_gmsh(points[is_off], starts[is_off]))
+        return feet
 
     def holds(self, feet: np.ndarray) -> np.ndarray:
         """Whether each point that `closest` has given lies within the entity's bounds."""
@@ -56,15 +63,19 @@ class Entity:
     def _at(self, parameters: np.ndarray) -> np.ndarray:
         return np.reshape(self.model.getValue(self.dim, self.tag, parameters.ravel()), (-1, 3))
 
-    def _mended(self, points: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """The parameters of Gmsh's feet, or of a nearer sample: where OpenCASCADE finds no foot, they are arbitrary."""
+    def _nearest_samples(self, points: np.ndarray) -> np.ndarray:
+        """The parameters of each point's nearest sample."""
         low, high = self._bounds
-        parameters = np.where(abs(parameters - (low + high) / 2) <= high - low, parameters, low)
         samples = np.stack(np.meshgrid(*np.linspace(low, high, self.samples[self.dim]).T), -1).reshape(-1, self.dim)
-        distances, nearest = search_tree(self._at(samples)).query(points)
-        has_failed = distances < np.linalg.norm(self._at(parameters) - points, axis=1)
-        parameters[has_failed] = samples[nearest[has_failed]]
-        return parameters
+        return samples[search_tree(self._at(samples)).query(points)[1]]
+
+    def _found_by_gmsh(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The parameters of Gmsh's feet, or `others` if nearer: where OpenCASCADE finds no foot, they are arbitrary."""
+        low, high = self._bounds
+        found = np.reshape(self.model.getClosestPoint(self.dim, self.tag, points.ravel())[1], (-1, self.dim))
+        found = np.where(abs(found - (low + high) / 2) <= high - low, found, low)
+        of_others, of_found = (np.linalg.norm(self._at(own) - points, axis=1) for own in (others, found))
+        return np.where((of_others < of_found)[:, None], others, found)
 
     def _polished(self, points: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The feet of the points, by Gauss–Newton steps from those with the given parameters."""
