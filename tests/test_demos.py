@@ -2,6 +2,7 @@
 
 import runpy
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,12 +10,14 @@ from firedrake import *
 
 import firedrake_dwr as dwr
 
+DEMOS = Path(__file__).parents[1] / "demos"
+
 
 @pytest.fixture
 def demo(monkeypatch, tmp_path):
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, "--output", str(tmp_path), *arguments])
-        names = runpy.run_module(name, run_name="__main__", alter_sys=False)
+        names = runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
         assert (tmp_path / "solution.png").stat().st_size > 10_000 and (tmp_path / "solution.pvd").exists()
         return names
 
