@@ -47,6 +47,33 @@ def test_a_spike_in_a_gridded_obstacle():
     assert_covered(dwr.Problem(STRING, u, DirichletBC(V, 0, "on_boundary"), bounds=(ground, None)), MASS, 0.5)
 
 
+GRID = np.linspace(0, 1, 1001)
+SPIKED = 1000 * GRID - 0.1 + 0.5 * (GRID[311] == GRID)
+
+
+@pytest.mark.parametrize(
+    "ground",
+    [
+        dwr.Raster((GRID,), SPIKED, of=(x,)),
+        dwr.Table(GRID, SPIKED, of=x),
+        1000 * x - 0.1 + conditional(abs(x - 0.57) < 1e-5, 0.5, 0),
+    ],
+    ids=["raster", "table", "formula"],
+)
+def test_a_spike_on_a_slope_is_not_the_highest_point_of_its_cell(ground):
+    problem = dwr.Problem(STRING, u, DirichletBC(V, 1000 * x, "on_boundary"), bounds=(ground, None))
+    assert_covered(problem, MASS, 500.2, tolerance=2e-5)
+
+
+def test_a_wall_across_a_sloping_terrain():
+    """The membrane is a tent. No cell of the start has a node on its ridge."""
+    W, w, q, *X = scalar(UnitSquareMesh(2, 2), 1)
+    axis = np.linspace(0, 1, 65)
+    ground = dwr.Raster((axis, axis), np.tile(100 * axis - 0.1 + 0.5 * (axis == axis[19]), (65, 1)).T, of=tuple(X))
+    problem = dwr.Problem(dot(grad(w), grad(q)) * dx, w, DirichletBC(W, 100 * X[0], (1, 2)), bounds=(ground, None))
+    assert_covered(problem, dwr.Goal(final=w * dx), 50.2, tolerance=1e-3)
+
+
 def test_data_that_meets_a_bound_to_rounding_error_is_taken():
     """At x = 1 the bound is 1e-16 above the wall's value. Until t = 0.3 all is zero."""
     floor = max_value(t - 0.3, 0) * sin(pi * x)

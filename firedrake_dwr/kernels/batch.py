@@ -25,10 +25,12 @@ class Flattened:
     Attributes:
         highest: The `Gridded` that takes its largest value.
         lowest: The one that takes its least.
+        less_rest: Whether those two fall short of that, by the range of what their projections leave.
     """
 
     highest: Any = None
     lowest: Any = None
+    less_rest: bool = False
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,8 @@ class Job:
         statistics: [row, column, 4 + dim]: the integral of the rest's square; the least and the largest value; the most
             cells of the data across a simplex, in a direction in which it changes; and along each axis, how much it
             might change at that rate.
+        trend: [row, mode, column]. If it is given, nothing is integrated, and the least and the largest value are those
+            of the data less that polynomial, at the rule's points.
         axis_of: On a lattice, [axes]: the axis of x. It is None on a mesh.
         counts: [axes], the lattice's points. A multilinear one has one cell more, and pixels as many.
         edges: The edges of its cells, one axis after another.
@@ -75,6 +77,7 @@ class Job:
     base: np.ndarray
     moments: np.ndarray
     statistics: np.ndarray
+    trend: np.ndarray | None = None
     edges: np.ndarray | None = None
     to_barycentric: np.ndarray | None = None
     corners: np.ndarray | None = None
@@ -108,6 +111,12 @@ static double measure(integer m, simplex const *s)
               + e[0][2] * (e[1][0] * e[2][1] - e[1][1] * e[2][0])) / (m == 3 ? 6 : m);
 }
 
+static void widen(double *statistics, double value)
+{
+  statistics[1] = fmin(statistics[1], value);
+  statistics[2] = fmax(statistics[2], value);
+}
+
 static void integrate(overlap *o, simplex const *s)
 {
   job const *j = o->j;
@@ -127,7 +136,7 @@ static void integrate(overlap *o, simplex const *s)
         p[n + 1] = ((2 * n + 1) * p[1] * p[n] - n * p[n - 1]) * (1. / (n + 1));
     }
     EACH(k, j->modes) {
-      modes[k] = weight;
+      modes[k] = j->trend ? 1 : weight;
       EACH(a, j->m) modes[k] *= legendre[a][j->powers[k * j->m + a]];
     }
     EACH(n, j->nodes) monomials[n] = 1;
@@ -142,6 +151,11 @@ static void integrate(overlap *o, simplex const *s)
     EACH(c, j->columns) {
       double value = 0, *statistics = j->statistics + (o->row * j->columns + c) * (4 + j->dim);
       EACH(n, j->nodes) value += monomials[n] * o->coefficients[c * j->nodes + n];
+      if (j->trend) {
+        EACH(k, j->modes) value -= j->trend[(o->row * j->modes + k) * j->columns + c] * modes[k];
+        widen(statistics, value);
+        continue;
+      }
       double const rest = value - j->base[o->row * j->columns + c];
       EACH(k, j->modes) moments[k * j->columns + c] += rest * modes[k];
       statistics[0] += weight * rest * rest;
@@ -207,12 +221,8 @@ static int add_overlap(job const *j, integer row, simplex const *s, integer cons
     coefficients[c * j->nodes + n] = sum;
   }
   clip(&o, s, 0);
-  if (o.is_met) EACH(c, j->columns) EACH(k, j->nodes) {
-    double const value = j->values[cell[k] * j->columns + c];
-    double *statistics = j->statistics + (row * j->columns + c) * (4 + j->dim);
-    statistics[1] = fmin(statistics[1], value);
-    statistics[2] = fmax(statistics[2], value);
-  }
+  if (o.is_met && !j->trend) EACH(c, j->columns) EACH(k, j->nodes)
+    widen(j->statistics + (row * j->columns + c) * (4 + j->dim), j->values[cell[k] * j->columns + c]);
   return o.is_met;
 }
 

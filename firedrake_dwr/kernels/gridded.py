@@ -21,7 +21,7 @@ from ..spaces.time_basis import TimeBasis
 from ..timing import timed
 from .data_grids import DataGrid
 from .dither import Dither
-from .moments import Moments, modes_on, moments_of
+from .moments import Moments, modes_on, moments_of, range_of_rest
 
 INSIDE = 1e-9
 """A node is sampled this share of the way to its cell's centre. On an edge it might take the neighbour's value."""
@@ -89,6 +89,7 @@ class Gridded:
         self._steady_moments = ByCell(lambda cells: tuple(vars(moments_of(grid, samples.values[0], cells)).values()))
         self.columns = lru_cache(4)(self._columns)
         self.projected = lru_cache(4)(self._projected)
+        self.range_of_rest = lru_cache(4)(self._range_of_rest)
         self.on_facets = lru_cache(4)(self._on_facets)
 
     @cached_property
@@ -134,6 +135,12 @@ class Gridded:
         if self.moves:
             return rows, moments_of(self.grid, self.columns(when), cells.taken(rows))
         return rows, Moments(*self._steady_moments(cells.taken(rows)))
+
+    @timed("features")
+    def _range_of_rest(self, cells: Cells, when: When) -> np.ndarray:
+        """[rough cell, column]: of what is left of it beyond `projected`."""
+        rows, moments = self.projected(cells, when)
+        return range_of_rest(self.grid, self.columns(when), cells.taken(rows), moments)
 
     @timed("features")
     def _on_facets(self, pieces: Cells, when: When) -> list[tuple[int, np.ndarray, Moments]]:

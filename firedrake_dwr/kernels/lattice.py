@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import ufl
@@ -66,21 +67,34 @@ class Extremes:
     """Data at some points inside each cell; also with each of its gridded scalars at its highest there, and lowest.
 
     A single pixel, such as one of −9999 for "no data", lies between all points. A projection would overshoot.
+    `with_vectors` takes those too, with all entries highest at once, though they may be so at no point.
     """
 
-    def __init__(self, value: Expr, inputs: Inputs) -> None:
+    def __init__(self, value: Expr, inputs: Inputs, with_vectors: bool = False) -> None:
         basis = lagrange(inputs.forest.cell, 3, False)
         test = ufl.Coefficient(constant_space(inputs.mesh, ()))
         symbols = {"z": (test, element(Block(basis)))}
         self._form = functional(expanded([Term(value * test)]), symbols, None, Rule(4, nodes=basis), inputs)
-        self._ways = [Flattened()]
-        for data in inputs.gridded_in([value]):
-            if not data.shape:
-                self._ways += [Flattened(highest=data), Flattened(lowest=data)]
+        self._ways = [
+            (Flattened(highest=data), Flattened(lowest=data))
+            for data in inputs.gridded_in([value])
+            if with_vectors or not data.shape
+        ]
 
     def at(self, cells: Cells, time: float) -> np.ndarray:
         """[cell, sample]. Collective."""
-        return np.hstack([self._form.derivative(Batch(cells, time, flattened=way), "z")[..., 0] for way in self._ways])
+        return np.hstack([self._values(cells, time, way) for way in chain([Flattened()], *self._ways)])
+
+    def beyond_projections(self, cells: Cells, time: float) -> np.ndarray:
+        """[cell]: about how far it strays from what it is for the projections of its gridded data. Collective."""
+
+        def change(way: Flattened) -> np.ndarray:
+            return abs(self._values(cells, time, way) - self._values(cells, time, replace(way, less_rest=True))).max(1)
+
+        return np.sum([np.fmax(change(highest), change(lowest)) for highest, lowest in self._ways], axis=0)
+
+    def _values(self, cells: Cells, time: float, way: Flattened) -> np.ndarray:
+        return self._form.derivative(Batch(cells, time, flattened=way), "z")[..., 0]
 
 
 def sampled(lattices: Sequence[Lattice], batches: Sequence[Batch]) -> np.ndarray:

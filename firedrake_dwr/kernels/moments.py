@@ -110,6 +110,42 @@ def moments_of(grid: DataGrid, values: np.ndarray, cells: Cells, facet: int | No
     shape = cell if facet is None else cell.facet_cell(facet)
     modes = modes_on(shape)
     corners = simplex_corners(shape, 0 if is_affine else HALVINGS[shape.dim])
+    # Each simplex of a cell that is not affine has a row of its own at first, since their sizes differ.
+    apart = 1 if is_affine or facet is not None else len(corners)
+    job = _job(grid, values, cells, facet, corners, apart)
+    job.run()
+    integrals = job.moments.reshape(len(cells), apart, *job.moments.shape[1:])
+    by_simplex = job.statistics.reshape(len(cells), apart, *job.statistics.shape[1:])
+    coefficients = modes.from_legendre.T @ integrals.sum(1) / modes.volume
+    statistics = by_simplex.max(1)
+    statistics[..., 0] = (by_simplex[..., 0].sum(1) / modes.volume - coefficients[:, 0] ** 2).clip(min=0)
+    statistics[..., 1] = by_simplex[..., 1].min(1)
+    if grid.degree and job.axis_of is None:  # A mesh tells the directions only of data that is constant on its cells.
+        statistics[..., 3:] = np.inf
+    if apart > 1:
+        coefficients[:, 0] += _lost_in_space(cells, corners, job.x, integrals[:, :, 0], coefficients)
+    coefficients[:, 0] += job.base[::apart]
+    return Moments(coefficients, statistics)
+
+
+def range_of_rest(grid: DataGrid, values: np.ndarray, cells: Cells, moments: Moments) -> np.ndarray:
+    """[cell, column]: the largest less the least value of what the projection leaves. A spike has about its height."""
+    cell = cells.forest.cell
+    corners = simplex_corners(cell, 0 if _is_affine(cells, grid.axes) else HALVINGS[cell.dim])
+    job = _job(grid, values, cells, None, corners, 1)
+    job.trend = modes_on(cell).from_legendre @ moments.coefficients
+    simplex = reference_cell(SIMPLEX_NAMES[cell.dim])
+    job.rule = np.pad(simplex.vertex_weights(lagrange(simplex, max(grid.degree, 2)).nodes), ((0, 0), (0, 1)))
+    job.points = len(job.rule)
+    job.run()
+    return (job.statistics[..., 2] - job.statistics[..., 1]).clip(min=0)
+
+
+def _job(grid: DataGrid, values: np.ndarray, cells: Cells, facet: int | None, corners: np.ndarray, apart: int) -> Job:
+    """For the simplices with some `corners` in each cell, or in one facet of each. A cell has `apart` rows."""
+    cell = cells.forest.cell
+    shape = cell if facet is None else cell.facet_cell(facet)
+    modes = modes_on(shape)
     in_cell = corners.reshape(-1, shape.dim)
     centre = shape.centre[None]
     if facet is not None:
@@ -120,10 +156,8 @@ def moments_of(grid: DataGrid, values: np.ndarray, cells: Cells, facet: int | No
     x = cells.coordinates(in_cell).reshape(-1, shape.dim + 1, cell.dim)
     nodes, weights = grid.stencils(cells, centre)
     base = np.einsum("cn,cnk->ck", np.nan_to_num(weights[:, 0]), values[nodes[:, 0]])
-    # Each simplex of a cell that is not affine has a row of its own at first, since their sizes differ.
-    apart = 1 if is_affine or facet is not None else len(corners)
     rows = len(cells) * apart
-    job = Job(
+    return Job(
         simplices=len(x),
         m=shape.dim,
         dim=cell.dim,
@@ -141,19 +175,6 @@ def moments_of(grid: DataGrid, values: np.ndarray, cells: Cells, facet: int | No
         statistics=np.tile([0, 1e300, -1e300, 0, *[0] * cell.dim], (rows, values.shape[1], 1)),
         **grid.clipping(x),
     )
-    job.run()
-    integrals = job.moments.reshape(len(cells), apart, *job.moments.shape[1:])
-    by_simplex = job.statistics.reshape(len(cells), apart, *job.statistics.shape[1:])
-    coefficients = modes.from_legendre.T @ integrals.sum(1) / modes.volume
-    statistics = by_simplex.max(1)
-    statistics[..., 0] = (by_simplex[..., 0].sum(1) / modes.volume - coefficients[:, 0] ** 2).clip(min=0)
-    statistics[..., 1] = by_simplex[..., 1].min(1)
-    if grid.degree and job.axis_of is None:  # A mesh tells the directions only of data that is constant on its cells.
-        statistics[..., 3:] = np.inf
-    if apart > 1:
-        coefficients[:, 0] += _lost_in_space(cells, corners, x, integrals[:, :, 0], coefficients)
-    coefficients[:, 0] += base
-    return Moments(coefficients, statistics)
 
 
 def _is_affine(cells: Cells, axes: list[int]) -> bool:

@@ -159,7 +159,11 @@ class Projected:
             kept = int((modes_on(self.basis.cell).degrees <= self.basis.degree).sum())
             values[rows] += batch.data_shift * np.sqrt(moments.rest(kept))[:, None]
         else:
-            extremes = {batch.flattened.highest: moments.high, batch.flattened.lowest: moments.low}
+            high, low = moments.high, moments.low
+            if batch.flattened.less_rest:
+                rest = np.minimum(self.data.range_of_rest(batch.cells, when), high - low)
+                high, low = high - rest, low + rest
+            extremes = {batch.flattened.highest: high, batch.flattened.lowest: low}
             values[rows] = extremes.get(self.data, moments.mean)[:, None]
         return values
 

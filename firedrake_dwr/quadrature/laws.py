@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from ufl.classes import Expr
 
@@ -15,6 +17,22 @@ from .roughness import feature_of
 
 GIVEN = Operation(np.asarray, lambda given: given)
 """The operation of a variable, whose range is known beforehand."""
+
+
+class Tops(NamedTuple):
+    """What samples may miss of a function. Each is [box].
+
+    Attributes:
+        highest: The most that it can be there, or infinity.
+        is_rough: Whether it has a kink, a jump or a steep part.
+        spikes: About the range of what a polynomial leaves of it. On a slope, a spike need not be the highest point.
+        most_beyond_trend: A limit on that range, where one is known.
+    """
+
+    highest: np.ndarray
+    is_rough: np.ndarray
+    spikes: np.ndarray
+    most_beyond_trend: np.ndarray | float = np.inf
 
 
 class Law(Reader):
@@ -32,6 +50,8 @@ class Law(Reader):
 
     pieces = 64
     """What interval arithmetic overstates falls by this factor."""
+    degree_of_trend = 4
+    """That of the polynomial from which a spike stands out."""
     pieces_in_zoom = 16
     zooms = 6
     """So many rounds of those find a peak of 1e-7 of a variable's range."""
@@ -68,17 +88,26 @@ class Law(Reader):
         is_rough = self._is_rough(samples)
         whole = np.array(seen)
         if is_rough.any():
-            whole[:, is_rough] = self._in_pieces(samples[:, is_rough].min(2), samples[:, is_rough].max(2))
+            low, high = self._in_pieces(samples[:, is_rough].min(2), samples[:, is_rough].max(2), self.pieces)
+            whole[:, is_rough] = low.min(2).max(0), high.max(2).min(0)
         return Range(*np.where(np.isfinite(whole).all(0), whole, seen)), seen
 
     @np.errstate(all="ignore")
-    def highest(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """[box], for `samples[variable, box, point]`: the most that g can be there, and whether it has a feature."""
+    def tops(self, samples: np.ndarray) -> Tops:
+        """For `samples[variable, box, point]`."""
         lows, highs = samples.min(2), samples.max(2)
-        highest = np.array(np.broadcast_to(self._ranges(lows, highs)[self._formula].high, lows.shape[1]))
-        if (is_rough := self._is_rough(samples)).any():
-            highest[is_rough] = self._in_pieces(lows[:, is_rough], highs[:, is_rough]).high
-        return highest, is_rough
+        enclosures = self._ranges(lows, highs)
+        highest = np.array(np.broadcast_to(enclosures[self._formula].high, lows.shape[1]))
+        spikes = np.zeros_like(highest)
+        is_rough = self._is_rough(samples)
+        counts = np.broadcast_to(self._pieces_for_tables(enclosures), highest.shape)
+        for count in np.unique(counts[is_rough]):
+            rows = is_rough & (counts == count)
+            _, in_pieces = self._in_pieces(lows[:, rows], highs[:, rows], count)
+            highest[rows] = in_pieces.max(2).min(0)
+            trends, _ = np.linalg.qr(np.vander(np.linspace(-1, 1, count), self.degree_of_trend + 1))
+            spikes[rows] = np.ptp(in_pieces - in_pieces @ trends @ trends.T, axis=2).max(0)
+        return Tops(highest, is_rough, np.nan_to_num(spikes, posinf=0))
 
     @np.errstate(all="ignore")
     def peaks(self, samples: np.ndarray) -> tuple[np.ndarray, Range]:
@@ -134,18 +163,26 @@ class Law(Reader):
                 is_rough |= part.operation.excess(enclosures[part.operands[0]]) > 1
         return is_rough
 
-    def _in_pieces(self, lows: np.ndarray, highs: np.ndarray) -> Range:
-        """The range of g on some boxes. Each variable in turn is cut into pieces, since it may occur twice in g."""
-        cuts = np.linspace(lows, highs, self.pieces + 1, axis=2)
+    def _pieces_for_tables(self, enclosures: dict[Formula, Range]) -> np.ndarray:
+        """[box]: `pieces`, or a power of two that gives each reading of a table two or more of its own."""
+        counts = np.array(self.pieces)
+        for part in self._features:
+            if part.operation and part.operation.knots is not None:
+                first, last = (np.searchsorted(part.operation.knots, end) for end in enclosures[part.operands[0]])
+                counts = np.maximum(counts, 2 ** np.ceil(np.log2(2 * (last - first) + 1)).astype(int))
+        return counts
+
+    def _in_pieces(self, lows: np.ndarray, highs: np.ndarray, count: int) -> Range:
+        """[variable, box, piece]: the range of g. Each variable in turn is cut up, since it may occur twice in g."""
+        cuts = np.linspace(lows, highs, count + 1, axis=2)
         found = []
         for is_cut in np.eye(len(lows), dtype=bool)[..., None, None]:
             of_pieces = (
                 np.where(is_cut, cuts[..., :-1], lows[..., None]),
                 np.where(is_cut, cuts[..., 1:], highs[..., None]),
             )
-            low, high = self._ranges(*of_pieces)[self._formula]
-            found.append((low.min(1), high.max(1)))
-        return Range(np.max(found, axis=0)[0], np.min(found, axis=0)[1])
+            found.append(self._ranges(*of_pieces)[self._formula])
+        return Range(*np.swapaxes(found, 0, 1))
 
     def _ranges(self, lows: np.ndarray, highs: np.ndarray) -> dict[Formula, Range]:
         known = dict(zip(self._variables.values(), map(Range, lows, highs), strict=True))

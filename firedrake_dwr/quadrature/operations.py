@@ -56,6 +56,7 @@ class Operation:
         swings: Whether it oscillates.
         exponent: The exponent, if it is a power that is singular at zero.
         domain: It is NaN where its first operand lies outside these limits.
+        knots: Where it has its kinks or jumps, if it is a table.
     """
 
     value: Callable[..., np.ndarray]
@@ -65,6 +66,7 @@ class Operation:
     swings: bool = False
     exponent: float = 0.0
     domain: tuple[float, float] = (-np.inf, np.inf)
+    knots: np.ndarray | None = None
 
 
 def _hull(*values: np.ndarray) -> Range:
@@ -235,4 +237,4 @@ def lookup(function: Broken) -> Operation:
     def holds_a_knot(a: Range) -> np.ndarray:
         return np.where(np.searchsorted(knots, a.low, side="right") < np.searchsorted(knots, a.high), np.inf, 0.0)
 
-    return Operation(function, enclosure, Feature.JUMP if has_jumps else Feature.KINK, holds_a_knot)
+    return Operation(function, enclosure, Feature.JUMP if has_jumps else Feature.KINK, holds_a_knot, knots=knots)

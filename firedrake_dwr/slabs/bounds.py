@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..kernels.lattice import Extremes
 from ..kernels.points import Points
 from ..meshes.lagrange import Basis
 from ..parallel import largest_over_ranks
+from ..quadrature.laws import Tops
 from .assembler import SlabAssembler
 from .dirichlet import nodes_of
 from .slab import Slab, State
@@ -42,7 +44,7 @@ class SlabBounds:
         self._forms = assembler.forms.bounds
         self.bounds = list(self._forms)
         self._steady: dict[tuple[Bound, Basis | None], np.ndarray] = {}
-        self._highest: dict[Bound, tuple[tuple[float, float], np.ndarray, np.ndarray]] = {}
+        self._tops: dict[Bound, tuple[tuple[float, float], Tops]] = {}
         """For the last slab, with its ends."""
         self._extremes = cache(self._extremes_of)
         self.points = cache(self._points_of)
@@ -55,7 +57,8 @@ class SlabBounds:
     def _extremes_of(self, bound: Bound) -> Extremes | None:
         """For a bound that holds data on its own grid."""
         inputs = self._assembler.level.inputs
-        return Extremes(bound.side * bound.value, inputs) if inputs.gridded_in([bound.value]) else None
+        is_gridded = inputs.gridded_in([bound.value])
+        return Extremes(bound.side * bound.value, inputs, with_vectors=True) if is_gridded else None
 
     def _points_of(self, component: int, lattice: Basis | None) -> Points:
         if lattice is None:
@@ -81,26 +84,27 @@ class SlabBounds:
                 self._steady[bound, lattice] = values
         return np.broadcast_to(values, (len(values), len(times))).reshape(*shape, len(times))
 
-    def highest(self, bound: Bound, slab: Slab, lattice: Basis) -> tuple[np.ndarray, np.ndarray]:
-        """[local cell]: the most that a bound times its side can be, or infinity; and whether it is rough there."""
+    def tops(self, bound: Bound, slab: Slab, lattice: Basis) -> Tops:
+        """Those of a bound times its side, in the local cells of a slab."""
         data = self._forms[bound].values
         ends = (0.0, 0.0) if data.is_steady else (slab.start, slab.end)
-        if bound not in self._highest or self._highest[bound][0] != ends:
+        if bound not in self._tops or self._tops[bound][0] != ends:
             places = [0.0] if data.is_steady else np.union1d([0.0], self._assembler.time.lobatto)
-            highest, is_rough = self._highest_at(bound, list(map(slab.time_at, places)), lattice)
+            times = list(map(slab.time_at, places))
             # A table has its peaks at its readings.
-            snapshots = (field.times_within(*ends) for field in data.data.snapshots)
-            if len(readings := np.concatenate([data.data.whole_timeline.readings_within(*ends), *snapshots])):
-                highest = np.where(np.isinf(highest), -np.inf, highest)
+            snapshots = [field.times_within(*ends) for field in data.data.snapshots]
+            readings = np.concatenate([data.data.whole_timeline.readings_within(*ends), *snapshots])
+            tops = self._tops_at(bound, [*times, *chain(*snapshots)], lattice)
+            if len(readings):
+                highest = np.where(np.isinf(tops.highest), -np.inf, tops.highest)
                 for time in readings:
-                    highest = np.maximum(
-                        highest, (bound.side * self.values(bound, np.array([time]), lattice)).max((1, 2))
-                    )
-                is_rough = np.ones_like(is_rough)
-            self._highest[bound] = ends, highest, is_rough
-        return self._highest[bound][1:]
+                    at_reading = bound.side * self.values(bound, np.array([time]), lattice)
+                    highest = np.maximum(highest, at_reading.max((1, 2)))
+                tops = Tops(highest, np.ones_like(tops.is_rough), tops.spikes)
+            self._tops[bound] = ends, tops
+        return self._tops[bound][1]
 
-    def _highest_at(self, bound: Bound, times: list[float], lattice: Basis) -> tuple[np.ndarray, np.ndarray]:
+    def _tops_at(self, bound: Bound, times: list[float], lattice: Basis) -> Tops:
         forms = self._forms[bound]
         cells = self._space.mesh.local
         if (extremes := self._extremes(bound)) is not None:
@@ -108,11 +112,13 @@ class SlabBounds:
             at_vertices = (bound.side * self.values(bound, np.array(times), lattice))[:, lattice.vertex_nodes]
             # In cells about as fine as its grid the data is only sampled, which falls short of a sharp top.
             highest += self.beyond_samples * (highest - at_vertices.max((1, 2))).clip(min=0)
-            return highest, np.ones(len(cells), dtype=bool)
+            spikes = np.max([extremes.beyond_projections(cells, time) for time in times], axis=0)
+            where_clipped = np.where(spikes > 0, spikes, np.inf)
+            return Tops(highest, np.ones(len(cells), dtype=bool), np.nan_to_num(spikes), where_clipped)
         if forms.variables is None:
-            return np.full(len(cells), np.inf), np.zeros(len(cells), dtype=bool)
+            return Tops(np.full(len(cells), np.inf), np.zeros(len(cells), dtype=bool), np.zeros(len(cells)))
         samples = np.stack([forms.variables.at(self.points(bound.component, lattice), time).T for time in times], 2)
-        return forms.law.highest(samples.reshape(len(samples), len(cells), len(lattice) * len(times)))
+        return forms.law.tops(samples.reshape(len(samples), len(cells), len(lattice) * len(times)))
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """[lower or upper, dof, time], which is infinite where there is no bound."""

@@ -11,6 +11,7 @@ import numpy as np
 from ..algebra.corrections import EXACT, Accuracy
 from ..parallel import require_finite
 from .flux import FluxWeights
+from .gaps import spreads
 from .lagrangian import Lagrangian
 from .objective import CellValues, GoalForms, Share
 from .slab import Slab, State
@@ -53,11 +54,8 @@ class Linearisation:
         assert self.u_enriched is not None
         solver = self.enriched
         changes = solver.space.to_cells(self.u_enriched - self.u_embedded.values)
-        in_time, in_space = np.zeros((2, len(changes)))
-        for bound in solver.bounds.bounds:
-            own = changes[:, solver.bounds.in_cells(bound.component)[1]]
-            in_time += np.ptp(own, axis=2).mean(1)
-            in_space += np.ptp(own, axis=1).mean(1)
+        dofs = (solver.bounds.in_cells(bound.component)[1] for bound in solver.bounds.bounds)
+        in_time, in_space = sum((spreads(changes[:, own]) for own in dofs), np.zeros((2, len(changes))))
         return np.divide(in_time, in_time + in_space, out=np.zeros(len(changes)), where=in_time > 0)
 
     @cached_property

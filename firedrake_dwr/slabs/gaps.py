@@ -40,18 +40,14 @@ class Gaps:
     @cached_property
     def unresolved(self) -> np.ndarray:
         """About how far the true gap may lie from that polynomial."""
-        sizes = []
-        for degrees in 1, 2:
-            rest = abs(self.basis.beyond(max(self.basis.degree - degrees, 1)) @ self.values)
-            if self.varies_in_time:
-                rest += abs(self.values @ self.time.beyond(max(self.time.degree - degrees, 1)).T)
-            sizes.append(rest.max((1, 2)))
-        return np.maximum(np.where(self.is_rough, self.at_kink * sizes[1], sizes[0]), self.above_samples)
+        time = self.time if self.varies_in_time else None
+        in_one, in_two = (in_highest_degrees(self.basis, time, self.values, count) for count in (1, 2))
+        return np.maximum(np.where(self.is_rough, self.at_kink * in_two, in_one), self.above_samples)
 
     @property
     def share_of_step(self) -> np.ndarray:
         """How much it varies over the step, and not over the cell."""
-        in_time, in_space = (np.ptp(self.values, axis=axis).mean(1) for axis in (2, 1))
+        in_time, in_space = spreads(self.values)
         is_flat = in_time + in_space <= 1e-12 * abs(self.values).max((1, 2))
         return np.where(is_flat, self.varies_in_time, in_time / (in_time + in_space + is_flat))
 
@@ -98,6 +94,19 @@ class Gaps:
     def _may_touch(self) -> np.ndarray:
         """Whether the gap is smooth, and not surely open."""
         return ~self.is_rough & (self.most_lacking >= 0)
+
+
+def spreads(values: np.ndarray) -> np.ndarray:
+    """[in time or in space, cell]: how much `values[cell, node, node in time]` vary, in the mean."""
+    return np.array([np.ptp(values, axis=axis).mean(1) for axis in (2, 1)])
+
+
+def in_highest_degrees(basis: Basis, time: Basis | None, values: np.ndarray, count: int) -> np.ndarray:
+    """[cell]: what so many degrees add to `values[cell, node, node in time]`, in space, and in any `time`."""
+    rest = abs(basis.beyond(max(basis.degree - count, 1)) @ values)
+    if time is not None:
+        rest += abs(values @ time.beyond(max(time.degree - count, 1)).T)
+    return rest.max((1, 2))
 
 
 @cache

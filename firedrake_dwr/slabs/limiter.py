@@ -17,7 +17,7 @@ from ..spaces.projection import BoundedProjection
 from ..spaces.vertices import Vertices
 from .assembler import SlabAssembler
 from .bounds import SlabBounds, in_control_points
-from .gaps import Gaps
+from .gaps import Gaps, in_highest_degrees
 from .slab import Slab
 
 ROUNDING = 1e-12
@@ -83,14 +83,17 @@ class Limiter:
         )
         own = bound.side * instants.interpolate(time, basis.values(lattice.nodes) @ cells[:, dofs])
         limits = bound.side * self._bounds.values(bound, slab.start + slab.step * instants.nodes, lattice)
+        highest, is_rough, spikes, most_beyond_trend = self._bounds.tops(bound, slab, lattice)
+        seen = Gaps.at_kink * in_highest_degrees(lattice, None if instants is time else instants.basis, limits, 2)
         # A bound that drops away would make its interpolant swing.
         limits = np.maximum(limits, own.min((1, 2), keepdims=True) - np.ptp(own, axis=(1, 2), keepdims=True))
-        highest, is_rough = self._bounds.highest(bound, slab, lattice)
         highest = np.maximum(np.nan_to_num(highest, nan=np.inf, posinf=np.inf), limits.max((1, 2)))
         lives = np.ones(len(own), dtype=bool)
         if (support := self._space.element.block_of(bound.component).support) is not None:
             lives = self._space.mesh.local.carry(support)
-        above_samples = np.where(is_rough & lives & np.isfinite(highest), highest - limits.max((1, 2)), 0.0)
+        above = np.where(is_rough & np.isfinite(highest), highest - limits.max((1, 2)), 0.0)
+        # The solution may be lower at the bound's top than at its highest sample.
+        above += np.minimum(above, np.ptp(own, axis=(1, 2)))
         return Gaps(
             basis=lattice,
             time=instants.basis,
@@ -98,8 +101,7 @@ class Limiter:
             varies_in_time=instants is not time,
             most_lacking=highest - in_control_points(lattice, instants.basis, own).min((1, 2)),
             is_rough=is_rough & lives,
-            # The solution may be lower at the bound's top than at its highest sample.
-            above_samples=above_samples + np.minimum(above_samples, np.ptp(own, axis=(1, 2))),
+            above_samples=lives * np.maximum(spikes - seen, np.minimum(above, most_beyond_trend)),
         )
 
     def lift(self, bound: Bound, heights: np.ndarray) -> np.ndarray:

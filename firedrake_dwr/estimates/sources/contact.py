@@ -135,6 +135,8 @@ class _NearBound:
         slab = self._dual.slab
         is_untouched = ~solver.space.cells_at(self._is_held)
         missed = is_untouched * np.maximum(self._lacking, self.may_push * self.gaps.before_nodes)
+        if not anywhere(solver.comm, missed.any()):
+            return np.zeros((len(self._dual.duals), len(missed)))
         lifted = replace(self._state, values=self._state.values + solver.limiter.lift(self._bound, missed))
         forces = np.nan_to_num(solver.residual(slab, lifted) - solver.residual(slab, self._state))
         # A lift reaches into the neighbours, which are not to blame.
