@@ -14,8 +14,8 @@ HEAT = Dt(u) * v * dx + STRING
 MASS = dwr.Goal(final=u * dx)
 
 
-def assert_covered(problem, goal, true, times=None, tolerance=1e-2):
-    result = dwr.solve(problem, goal, times, relative_tolerance=tolerance, adapt_degrees=True)
+def assert_covered(problem, goal, true, times=None, tolerance=1e-2, **options):
+    result = dwr.solve(problem, goal, times, relative_tolerance=tolerance, adapt_degrees=True, **options)
     assert result.converged and abs(result.value - true) <= result.uncertainty
 
 
@@ -32,6 +32,20 @@ def test_a_floor_that_rises_within_a_step(floor, decay, true):
     assert_covered(
         dwr.Problem(HEAT + Constant(decay) * u * v * dx, u, initial=0, bounds=(floor, None)), MASS, true, [0, 1]
     )
+
+
+def test_a_floor_that_peaks_just_after_a_step_has_begun():
+    """The top is at π/40, and halving gives steps that begin at 5/64."""
+    problem = dwr.Problem(HEAT, u, initial=0, bounds=(sin(20 * t), None))
+    assert_covered(problem, MASS, 1, [0, 1], tolerance=1e-5)
+
+
+def test_three_degrees_agree_on_the_wrong_instant_of_release():
+    """u′ + 3u = 1/2 above a swinging floor, by its running maximum."""
+    frequency, phase, times = 16.5303, -0.5409, np.linspace(0, 1, 100_001)
+    true = 1 / 6 + np.max(np.exp(3 * (times - 1)) * (np.sin(frequency * times + phase) - 1 / 6))
+    problem = dwr.Problem(HEAT + (3 * u - 0.5) * v * dx, u, initial=0, bounds=(sin(frequency * t + phase), None))
+    assert_covered(problem, MASS, true, [0, 1], tolerance=1.65e-3, time_degree=3)
 
 
 @pytest.mark.parametrize("place", [0.37, 0.49])

@@ -20,6 +20,9 @@ from ...sweeps.subproblem import Subproblem
 from ..localisation import quotient
 from .source import ErrorSource, SlabError, SlabEstimate
 
+NEAR_ENDS = np.geomspace(5e-4, 0.5, 7)
+"""Shares of the way from a step's end to its next node. One of them finds two thirds of a parabola's dip, or more."""
+
 
 class Contact(ErrorSource):
     """How far u⁺ may be off there, times the force that the dual has."""
@@ -49,7 +52,7 @@ class Contact(ErrorSource):
                     + np.outer(self._forces[bound], near.hidden_peak())
                 )
                 by_step = np.where(near.gaps.is_rough, near.gaps.share_of_step, dual.share_of_step)
-                step += solver.comm.allreduce(errors @ by_step + near.at_end())
+                step += solver.comm.allreduce(errors @ by_step + near.in_time())
                 cells += errors * (1 - by_step)
         if not dual.index:
             self._forces.clear()
@@ -135,6 +138,10 @@ class _NearBound:
         slab = self._dual.slab
         is_untouched = ~solver.space.cells_at(self._is_held)
         missed = is_untouched * np.maximum(self._lacking, self.may_push * self.gaps.before_nodes)
+        if self.gaps.varies_in_time:
+            dips = np.zeros((solver.space.owned_size, 1))
+            dips[solver.space.component == self._bound.component, 0] = self._dips_beside_ends.max(1)
+            missed = np.maximum(missed, is_untouched * solver.space.to_cells(dips)[:, self._dofs].max((1, 2)))
         if not anywhere(solver.comm, missed.any()):
             return np.zeros((len(self._dual.duals), len(missed)))
         lifted = replace(self._state, values=self._state.values + solver.limiter.lift(self._bound, missed))
@@ -189,15 +196,38 @@ class _NearBound:
         (highest,) = largest_over_ranks(comm, [peaks.max(initial=0)])
         return highest * peaks / (comm.allreduce(peaks.sum()) or 1)
 
-    def at_end(self) -> np.ndarray:
-        """[goal], this rank's share: a node that has only just come into contact may have left it again by the end."""
+    def in_time(self) -> np.ndarray:
+        """[goal], this rank's share: how much higher the nodes should be whose contact begins or ends in the step.
+
+        One that has only just come into contact may have left it again by the end. One that is held at no inner time
+        may pass the bound beside an end. And one that is let go is off by about its gap's highest mode, in any degree.
+        """
         dual = self._dual
         time = self._solver.time
         if dual.contact is None or time.size == 1:
             return np.zeros(len(dual.duals))
         is_own = self._solver.space.component == self._bound.component
-        limits = self._solver.bounds.values(self._bound, np.array(list(map(dual.slab.time_at, time.lobatto))))
-        gaps = abs(self._state.values[is_own] @ time.to_lobatto.T - limits)
+        contact = dual.contact[is_own]
+        gaps = abs(self._gaps_at(time.lobatto))
         bends = abs(gaps @ time.from_lobatto.T @ time.basis.beyond(max(time.degree - 1, 1)).T).max(1)
-        heights = bends * dual.contact[is_own, -1] * (gaps[:, -1] < gaps.max(1))
-        return np.array([heights @ abs(reaction[is_own] @ time.from_lobatto[:, -1]) for reaction in dual.reactions])
+        just_come = np.outer(bends * (gaps[:, -1] < gaps.max(1)), [0, 1])
+        sticks = ~contact[:, 1:-1].any(1, keepdims=True)
+        heights = contact[:, [0, -1]] * np.maximum(just_come, sticks * self._dips_beside_ends)
+        to_ends = time.from_lobatto[:, [0, -1]]
+        released = bends * (contact.any(1) & ~contact[:, -1])
+        forces = (reaction[is_own] for reaction in dual.reactions)
+        return np.array([np.sum(heights * abs(own @ to_ends)) + released @ abs(own.sum(1)) for own in forces])
+
+    @cached_property
+    def _dips_beside_ends(self) -> np.ndarray:
+        """[bounded dof, start or end]: how far u⁺ passes the bound so near an end that no degree has a node there."""
+        time = self._solver.time
+        beside = time.lobatto[min(1, time.degree)] * NEAR_ENDS
+        return -np.column_stack([self._gaps_at(places).min(1, initial=0) for places in (beside, 1 - beside)])
+
+    def _gaps_at(self, places: np.ndarray) -> np.ndarray:
+        """[bounded dof, place in the step]: how far u⁺ lies inside the bound."""
+        solver = self._solver
+        limits = solver.bounds.values(self._bound, np.array(list(map(self._dual.slab.time_at, places))))
+        own = self._state.values[solver.space.component == self._bound.component]
+        return self._bound.side * (own @ solver.time.values(places).T - limits)
