@@ -1,5 +1,6 @@
 """Timing, and the line that each benchmark prints."""
 
+import gc
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +20,7 @@ def own_peak_megabytes() -> float:
 def measured(action: Callable[[], Any], repeats: int = 2) -> tuple[float, Any]:
     """The last of some runs, so that its kernels are cached."""
     for _ in range(repeats):
+        gc.collect()  # Or a short run pays for what the runs before it left.
         timing.seconds.clear()
         start, outcome = perf_counter(), action()
     return perf_counter() - start, outcome

@@ -19,7 +19,6 @@ from .clock import measured, show
 def multirate() -> None:
     run = partial(dwr.solve, pulsing_channel(1, 1e-3), dwr.L2Norm(), [0, 1.25, 2.5], tolerance=5e-4, adapt_degrees=True)
     run(max_loops=2)  # Compiles most kernels.
-    ours, result = measured(run, 1)
     record_on = Passes.record_on
 
     def on_equal_steps(self: Passes, grids: Grids, *rest: Any) -> Record:
@@ -31,5 +30,6 @@ def multirate() -> None:
 
     with patch.object(Passes, "record_on", on_equal_steps):
         theirs, equal = measured(run, 1)
+    ours, result = measured(run, 1)
     counts = [f"{len(own.flow_times) - 1} slabs of the flow for {len(own.times) - 1}" for own in (result, equal)]
     show(f"The pulsing channel, {counts[0]}", ours, theirs, f"with {counts[1]}", "below 1")

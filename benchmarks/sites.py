@@ -31,7 +31,7 @@ def snapshots() -> None:
     mesh, other = UnitSquareMesh(16, 16), UnitSquareMesh(20, 20)
     times = np.linspace(0, 1, 1000)
     shear = Function(VectorFunctionSpace(other, "CG", 1)).interpolate(as_vector([1 + SpatialCoordinate(other)[1], 0]))
-    frames = [shear.copy(True).assign((2 + np.sin(6 * time)) * shear) for time in times]
+    frames = [shear.copy(True).assign(Constant(2 + np.sin(6 * time)) * shear) for time in times]
     V = FunctionSpace(mesh, "CG", 1)
     seconds = []
     for velocity in (2 + sin(6 * t)) * as_vector([1 + SpatialCoordinate(mesh)[1], 0]), dwr.Table(times, frames):
