@@ -19,7 +19,7 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 .PHONY: help python demo test test-quick test-slow lint trust paper bench meshes
 
 help:
-	@echo "make demo         the paper's channel, in about half a minute"
+	@echo "make demo         the paper's channel, in under half a minute"
 	@echo "make demo-NAME    one of: $(filter-out common,$(basename $(notdir $(wildcard demos/*.py))))"
 	@echo "make test         the tests;  make lint: ruff and mypy"
 	@echo "make test-quick   two minutes of them, for use between commits;  make test-slow: the long ones"
