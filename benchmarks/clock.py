@@ -20,13 +20,14 @@ def own_peak_megabytes() -> float:
 def measured(action: Callable[[], Any], repeats: int = 2) -> tuple[float, Any]:
     """The last of some runs, so that its kernels are cached."""
     for _ in range(repeats):
-        gc.collect()  # Or a short run pays for what the runs before it left.
+        gc.collect()  # Keeps the garbage of earlier runs out of this run's time.
         timing.seconds.clear()
         start, outcome = perf_counter(), action()
     return perf_counter() - start, outcome
 
 
 def show(work: str, ours: float, other: float, against: str, target: str) -> None:
+    """Prints two times and their ratio, then the phases of the run that was measured last."""
     print(f"{work}: {ours:.2f} s, {against} {other:.2f} s, ratio {ours / other:.2f} (target {target})")
     spent = dict.fromkeys(KINDS, 0.0)
     for stack, seconds in timing.seconds.items():
